@@ -1,0 +1,1 @@
+"""The ATNA audit trail: events, their encodings, the spool and the senders."""

@@ -1,0 +1,1 @@
+"""The xcwado command: one module for each subcommand."""

@@ -1,0 +1,1 @@
+"""YAML to frozen settings, with messages that an operator can act on."""

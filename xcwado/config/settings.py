@@ -1,0 +1,140 @@
+"""The settings of a node, as frozen values.
+
+Settings hold the contents of the key, certificate and secret files that the configuration names, so
+nothing reads those files again. They can be compared, and pickled for a worker process.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+KIB = 1024
+MIB = 1024 * KIB
+GIB = 1024 * MIB
+
+Role = Literal["initiating", "responding"]
+
+
+@dataclass(frozen=True)
+class Tls:
+    """One TLS identity and whom it trusts. Everything is DER; the key is unencrypted PKCS #8."""
+
+    chain: tuple[bytes, ...] = field(repr=False)  # leaf first
+    key: bytes = field(repr=False)
+    trust: tuple[bytes, ...] = field(default=(), repr=False)
+    pins: tuple[bytes, ...] = field(default=(), repr=False)
+    crls: tuple[bytes, ...] = field(default=(), repr=False)
+    server_name: str | None = None  # the name to expect of a server, in place of its URL's host
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str  # lower-case ASCII; an IPv6 address has no brackets
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+DEFAULT_PORTS = {"https": 443, "http": 80, "tls": 6514, "udp": 514}
+
+
+@dataclass(frozen=True)
+class BaseUrl:
+    scheme: str  # a key of DEFAULT_PORTS
+    address: Address
+    path: str = ""  # ASCII, percent-encoded; empty, or with a leading and no trailing slash
+
+    @property
+    def authority(self) -> str:
+        """The host, and the port unless it is the scheme's own."""
+        return str(self.address).removesuffix(f":{DEFAULT_PORTS[self.scheme]}")
+
+    def __str__(self) -> str:
+        return f"{self.scheme}://{self.authority}{self.path}"
+
+
+@dataclass(frozen=True)
+class Listener:
+    role: Role
+    listen: Address  # the host is an IP address; port 0 takes any free port
+    tls: Tls
+    path: str = ""  # as BaseUrl.path
+    public_url: BaseUrl | None = None
+    # Lower-cased certificate names, and "sha256:" with 64 hex digits. None admits all that `tls` trusts.
+    allow: frozenset[str] | None = None
+    resources: frozenset[str] = frozenset({"instances", "rendered"})
+    federate: frozenset[str] = frozenset()  # bare OIDs; responding only
+
+
+@dataclass(frozen=True)
+class Upstream:
+    """A WADO-RS archive, or another community's gateway."""
+
+    url: BaseUrl
+    tls: Tls | None  # None only if the URL and all aliases are http://
+    aliases: tuple[BaseUrl, ...] = ()
+    redirect: bool = False  # sources only
+    forward_headers: tuple[bytes, ...] = ()  # lower-cased names
+    authorization: bytes | None = field(default=None, repr=False)  # the whole header value
+    accept_quoting: Literal["keep", "quoted", "unquoted"] = "keep"
+
+
+@dataclass(frozen=True)
+class Folder:
+    """DICOM files that the node serves itself."""
+
+    path: Path
+
+
+@dataclass(frozen=True)
+class Repository:
+    url: BaseUrl
+    tls: Tls | None
+
+
+@dataclass(frozen=True)
+class Audit:
+    spool: Path
+    repositories: tuple[Repository, ...] = ()
+    source_id: str | None = None  # AuditSourceID; None takes the host's name
+
+
+@dataclass(frozen=True)
+class Limits:
+    url_bytes: int = 8 * KIB
+    header_bytes: int = 64 * KIB  # all headers of a request, or of an upstream's reply
+    header_seconds: float = 10  # for a caller to send a request's headers
+    idle_seconds: float = 60  # a kept-alive connection with no request, in either direction
+    boundary_bytes: int = 256
+    part_header_bytes: int = 16 * KIB
+    dicom_header_bytes: int = 8 * MIB  # searched for the patient, in each instance
+    dicom_depth: int = 64
+    patients: int = 1000  # different patients in one reply
+    connect_seconds: float = 10  # connection and handshake, in either direction
+    first_byte_seconds: float = 120
+    silence_seconds: float = 60
+    stalled_reader_seconds: float = 120
+    connections: int = 4096
+    upstream_transfers: int = 64
+    upstream_queue: int = 1024
+    queue_seconds: float = 30
+    hops: int = 8
+    redirects: int = 5
+    spool_bytes: int = 2 * GIB
+    record_bytes: int = 8000
+    reconnect_seconds: float = 30
+    rescan_seconds: float = 10  # between looks at a folder source
+    shutdown_seconds: float = 30
+
+
+@dataclass(frozen=True)
+class Settings:
+    file: Path  # absolute, as is every path here
+    community: str  # a bare OID
+    audit: Audit
+    listeners: tuple[Listener, ...] = ()
+    communities: Mapping[str, Upstream] = field(default_factory=dict)  # by bare OID
+    sources: Mapping[str, Upstream | Folder] = field(default_factory=dict)  # by RetrieveLocationUID
+    limits: Limits = Limits()

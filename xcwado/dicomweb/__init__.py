@@ -1,0 +1,1 @@
+"""DICOMweb's formats: URIs, media types, multipart and DICOM headers. No I/O."""

@@ -1,0 +1,1 @@
+"""The gateway roles: front, access, routing and exchange."""
