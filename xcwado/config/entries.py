@@ -1,0 +1,228 @@
+"""Walking the tree of nodes, and collecting every problem on the way.
+
+Reading never stops at a problem. The entry concerned is marked `broken` and reads as None or as empty, and
+any check that depends on a broken entry keeps quiet, so that one mistake makes one problem.
+"""
+
+import re
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+from typing import TypeVar
+
+from xcwado.config import keys
+from xcwado.config.errors import Invalid, Problem, quoted
+from xcwado.config.nodes import List, Map, Node, Scalar
+from xcwado.text import printable
+
+T = TypeVar("T")
+Section = dict[str, "Entry"]
+
+_MAX_GUESSES = 200  # guessing is slow, and a file with this many problems is not a configuration
+_CURLY_QUOTES = tuple("\u2018\u2019\u201a\u201c\u201d\u201e\u00ab\u00bb")
+_DASHES = tuple("\u2013\u2014\u2022")
+_RUN_ON = re.compile(r"[:= ].*", re.DOTALL)
+
+
+class Report:
+    """The problems of one file."""
+
+    def __init__(self, file: Path) -> None:
+        self.file = file
+        self.misplaced: set[str] = set()  # keys found in a section that does not take them
+        self._found: dict[object, tuple[Problem, Collection[str]]] = {}
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+    def add(self, origin: object, line: int | None, key: str, message: str, lacks: Collection[str]) -> None:
+        # Aliases and inheritance lead to one `origin` by many ways.
+        self._found.setdefault((origin, message), (Problem(self.file, line, key, message), lacks))
+
+    def problems(self) -> list[Problem]:
+        # A key that is missing here and misplaced there is one slip of indentation.
+        kept = [problem for problem, lacks in self._found.values() if self.misplaced.isdisjoint(lacks)]
+        return sorted(kept, key=lambda problem: (problem.line is None, problem.line))
+
+
+class Entry:
+    """A place in the configuration, whether or not the file has a value there."""
+
+    def __init__(
+        self,
+        report: Report,
+        node: Node | None,
+        key: str = "",
+        line: int | None = None,
+        parent: "Entry | None" = None,
+    ) -> None:
+        self._report = report
+        self._parent = parent
+        self.node = node
+        self.key = key
+        self.line = line
+        self.broken = False  # a problem has been reported for it, or for something in it
+
+    @property
+    def given(self) -> bool:
+        """Whether the file has this key, or may have meant to."""
+        return self.node is not None or self.broken
+
+    @property
+    def empty(self) -> bool:
+        match self.node:
+            case Scalar():
+                return self.node.empty
+            case List():
+                return not self.node.items
+            case Map():
+                return not self.node.pairs and not self.node.merged
+        return True
+
+    @property
+    def blank(self) -> bool:
+        """Whether the key is there with nothing after it, not even "[]"."""
+        return isinstance(self.node, Scalar) and self.node.empty
+
+    def reject(self, message: str, lacks: Collection[str] = ()) -> None:
+        """Report a problem here. `lacks` names the keys whose absence is the problem."""
+        origin = self.node or (self._parent and self._parent.node, self.line)
+        self._report.add(origin, self.line, self.key, message, lacks)
+        entry: Entry | None = self
+        while entry:
+            entry.broken, entry = True, entry._parent
+
+    def value(self, parse: Callable[[str], T]) -> T | None:
+        """The parsed value; None if there is none, or if it was rejected."""
+        if self.empty:
+            return None
+        if not isinstance(self.node, Scalar):
+            found = "a list" if isinstance(self.node, List) else "a section"
+            self.reject(f"expected one value, but found {found}")
+            return None
+        try:
+            return parse(_text(self.node))
+        except Invalid as error:
+            self.reject(str(error))
+            return None
+
+    def require(self, parse: Callable[[str], T]) -> T | None:
+        """As `value`, but None always means that a problem has been reported."""
+        if self.empty and not self.broken:
+            name = self.key.rpartition(".")[2]
+            self.reject("needs a value" if self.node else f'the key "{name}" is required', lacks=[name])
+        return self.value(parse)
+
+    def items(self) -> list["Entry"]:
+        """The items of a list. A single value is a list of one."""
+        if self.empty or self.node is None:
+            return []
+        nodes = self.node.items if isinstance(self.node, List) else [self.node]
+        return [Entry(self._report, node, self.key, node.line, self) for node in nodes]
+
+    def values(self, parse: Callable[[str], T]) -> tuple[T, ...]:
+        """The good values of a list, in order and without repeats."""
+        parsed = (item.require(parse) for item in self.items())
+        return tuple(dict.fromkeys(value for value in parsed if value is not None))
+
+    def section(self, names: Collection[str]) -> Section:
+        """An entry for each of `names`, present or not. Any other key is a problem."""
+        unreadable = not self._is_map() or self.broken
+        found: Section = {}
+        meant = set()
+        for name, entry in self._children(keys.normalise, keys.normalise):
+            if name is not None and name in names:
+                found[name] = entry
+            else:
+                meant.add(self._unknown(name, entry, names))
+        for name in names:
+            if name not in found:
+                found[name] = self.absent(name)
+                found[name].broken = unreadable or name in meant
+        return found
+
+    def absent(self, name: str) -> "Entry":
+        """The entry of a key that is not written here."""
+        return self._child(name, None, self.line)
+
+    def table(self, parse_key: Callable[[str], str]) -> list[tuple[str | None, "Entry"]]:
+        """The entries of a section whose keys the operator chooses. A rejected key is None."""
+        self._is_map()
+        children = self._children(parse_key, str.strip)
+        # A rejected key with no section under it is a stray line, of which there is no more to say.
+        return [(name, entry) for name, entry in children if name or isinstance(entry.node, Map)]
+
+    def _is_map(self) -> bool:
+        if self.empty or isinstance(self.node, Map):
+            return True
+        found = "a list" if isinstance(self.node, List) else "one value"
+        self.reject(f'expected "key: value" lines, with a space after each colon, but found {found}')
+        return False
+
+    def _child(self, name: str, node: Node | None, line: int | None) -> "Entry":
+        name = printable(name, 140)
+        return Entry(self._report, node, f"{self.key}.{name}" if self.key else name, line, self)
+
+    def _children(
+        self, parse_key: Callable[[str], str], label: Callable[[str], str]
+    ) -> Iterator[tuple[str | None, "Entry"]]:
+        taken: set[str] = set()
+        for layer in _layers(self.node):
+            lines: dict[str, int] = {}
+            for key, node in layer.pairs:
+                entry = self._child(label(key.text), node, key.line)
+                try:
+                    name = parse_key(_text(key))
+                except Invalid as error:
+                    self._child(label(key.text), key, key.line).reject(str(error))
+                    yield None, entry
+                    continue
+                if name in lines:
+                    message = f"duplicate key; it is also on line {lines[name]}"
+                    self._child(label(key.text), key, key.line).reject(message)
+                elif name not in taken:
+                    yield name, entry
+                lines.setdefault(name, key.line)
+            taken.update(lines)
+
+    def _unknown(self, name: str | None, entry: "Entry", names: Collection[str]) -> str | None:
+        """Report an unknown key, and return the one of `names` that it was probably meant to be."""
+        if name is None:  # reported already
+            return keys.nearest(entry.key.rpartition(".")[2], names)
+        # In "{password:secret}" the value is part of the key, and must not be shown.
+        word = _RUN_ON.sub("", name)
+        if word != name:
+            entry = self._child(word, entry.node, entry.line)
+        meant, advice = None, ""
+        if word in names:
+            meant, advice = word, f'; write "{word}: ...", with a colon and a space'
+        elif len(self._report) < _MAX_GUESSES:
+            # A key that is exactly right for another section is a slip here only if it is very close.
+            other = keys.elsewhere(word)
+            if meant := keys.nearest(word, names, 0.85 if other and other[0] == word else 0.65):
+                advice = f'; did you mean "{meant}"?'
+            elif other:
+                self._report.misplaced.add(other[0])
+                advice = f"; {quoted(other[0])} belongs {other[1]}"
+        entry.reject(f"unknown key{advice}")
+        return meant
+
+
+def _layers(node: Node | None) -> Iterator[Map]:
+    """A map and those merged into it, the strongest first."""
+    if isinstance(node, Map):
+        yield node
+        for merged in node.merged:
+            yield from _layers(merged)
+
+
+def _text(scalar: Scalar) -> str:
+    text = scalar.text.strip()
+    if "-----BEGIN" in text:
+        raise Invalid("expected a file's name or a plain value, but found PEM text")
+    if not text.isprintable():
+        raise Invalid("holds a line break, or a control or invisible character")
+    if text.startswith(_CURLY_QUOTES):
+        raise Invalid("is in curly (smart) quotes; replace them with straight ones")
+    if text.startswith(_DASHES):
+        raise Invalid('begins with a typographic dash or bullet; a list item begins with a plain "-"')
+    return text

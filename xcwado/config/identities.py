@@ -1,0 +1,100 @@
+"""The `tls` sections: the top-level one, and the overrides of a listener, an upstream or a repository."""
+
+from collections.abc import Callable
+from itertools import chain as flatten
+
+from cryptography import x509
+
+from xcwado.config import addresses, certificates, keys
+from xcwado.config.entries import Entry, Section
+from xcwado.config.errors import quoted
+from xcwado.config.files import Files
+from xcwado.config.settings import Tls
+
+
+class Identities:
+    """Makes each `Tls`. An inherited key is the top-level entry itself, so its problem is reported once."""
+
+    def __init__(self, entry: Entry, files: Files) -> None:
+        self._files = files
+        self._entry = entry
+        self._defaults = entry.section(keys.TLS)
+        self._inherited = self._read(self._defaults)
+
+    def resolve(self, entry: Entry, *, needed: bool = True) -> Tls | None:
+        """The defaults with the overrides in `entry`. What is not `needed` is checked, but may be partial."""
+        own = entry.section(keys.TLS)
+        for name in ("trust", "pin", "crl"):
+            if own[name].blank:
+                own[name].reject("is empty; write [] to clear the top-level list, or remove this key")
+        merged = {name: own[name] if own[name].given else self._defaults[name] for name in keys.TLS}
+        tls = self._inherited if merged == self._defaults else self._read(merged)
+        if not needed:
+            return None
+
+        def blame(*names: str) -> Entry:
+            return entry if any(own[name].given for name in names) else self._entry
+
+        lacking = [name for name in ("certificate", "key") if _unset(merged[name])]
+        untrusting = _unset(merged["trust"]) and _unset(merged["pin"])
+        if len(lacking) == 2 and untrusting and entry.empty:
+            message = 'needs "certificate", "key", and "trust" or "pin", since every link uses mutual TLS'
+            self._entry.reject(message, lacks=["tls", *keys.TLS])
+            return None
+        if lacking:
+            message = f"needs {' and '.join(map(quoted, lacking))}"
+            blame("certificate", "key").reject(message, lacks=["tls", *lacking])
+        if untrusting:
+            message = (
+                'needs "trust" or "pin"; no peer is trusted without one, and system roots are never used'
+            )
+            blame("trust", "pin").reject(message, lacks=["tls", "trust", "pin"])
+        return tls
+
+    def _read(self, section: Section) -> Tls | None:
+        chain = section["certificate"].value(self._files.certificates)
+        key = self._key(section["key"], section["key_password_file"])
+        trust = _bundle(section["trust"], self._files.certificates)
+        pins = _bundle(section["pin"], self._files.certificates)
+        crls = _bundle(section["crl"], self._files.crls)
+        server_name = section["server_name"].value(addresses.host)
+        if not chain or not key:
+            return None
+        self._check_pair(section, chain, key)
+        return Tls(chain, key.private, trust, pins, crls, server_name)
+
+    def _key(self, entry: Entry, password_file: Entry) -> certificates.Key | None:
+        password = password_file.value(self._files.secret)
+
+        def read(name: str) -> certificates.Key | None:
+            try:
+                return self._files.key(name, password)
+            except certificates.WrongPassword:
+                if password_file.broken:
+                    return None
+                raise
+
+        return entry.value(read)
+
+    def _check_pair(self, section: Section, chain: tuple[bytes, ...], key: certificates.Key) -> None:
+        index = certificates.owner(chain, key)
+        if index is None:
+            subject = quoted(certificates.describe(x509.load_der_x509_certificate(chain[0]).subject))
+            inherited = [name for name in ("certificate", "key") if section[name] is self._defaults[name]]
+            if inherited == ["key"]:
+                message = f'the top-level key does not match the certificate of {subject}; set "key" here too'
+                section["certificate"].reject(message)
+            else:
+                section["key"].reject(f"the key does not match the certificate of {subject}")
+        elif index > 0:
+            section["certificate"].reject(
+                f"the chain must be leaf first, but the key's certificate is number {index + 1} in the file"
+            )
+
+
+def _unset(entry: Entry) -> bool:
+    return entry.empty and not entry.broken
+
+
+def _bundle(entry: Entry, read: Callable[[str], tuple[bytes, ...]]) -> tuple[bytes, ...]:
+    return tuple(dict.fromkeys(flatten.from_iterable(entry.values(read))))

@@ -1,0 +1,132 @@
+"""A configuration's bytes to `Settings`: the top level, the listeners and `audit`."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from xcwado.config import addresses, decoding, keys, nodes, values
+from xcwado.config.entries import Entry, Report, Section
+from xcwado.config.errors import ConfigError, Invalid, Problem
+from xcwado.config.files import Disk, Files
+from xcwado.config.identities import Identities
+from xcwado.config.limits import read_limits
+from xcwado.config.settings import Address, Audit, BaseUrl, Listener, Repository, Role, Settings
+from xcwado.config.upstreams import read_community, read_source
+
+_ROLES: dict[Role, tuple[str, ...]] = {"initiating": keys.INITIATING, "responding": keys.RESPONDING}
+_RESOURCES = ("instances", "rendered")
+
+
+def parse(data: bytes, file: Path, disk: Disk, shown_as: Path | None = None) -> Settings:
+    """Parse the contents of the absolute path `file`, or raise ConfigError with every problem."""
+    report = Report(shown_as or file)
+    try:
+        root = nodes.parse(decoding.decode(data))
+        if root is None:
+            raise Invalid("the file holds no settings")
+    except Invalid as error:
+        raise ConfigError([Problem(report.file, error.line, "", str(error))]) from None
+    settings = _settings(Entry(report, root).section(keys.TOP), file, Files(disk, file.parent))
+    if problems := report.problems():
+        raise ConfigError(problems)
+    assert settings is not None
+    return settings
+
+
+def _settings(top: Section, file: Path, files: Files) -> Settings | None:
+    own = top["community"].require(values.oid)
+    identities = Identities(top["tls"], files)
+
+    table = top["communities"].table(values.oid)
+    # If a key of the table was unreadable, it may be the one that `federate` names.
+    known = None if top["communities"].broken else {oid for oid, _ in table}
+    communities = {}
+    for oid, entry in table:
+        upstream = read_community(entry, files, identities)
+        if oid and oid == own:
+            entry.reject('this is the gateway\'s own community; its archives go under "sources"')
+        if oid and upstream:
+            communities[oid] = upstream
+
+    sources = {}
+    for location, entry in top["sources"].table(values.location):
+        source = read_source(entry, files, identities)
+        if location and source:
+            sources[location] = source
+
+    def federated(text: str) -> str:
+        oid = values.oid(text)
+        if oid == own:
+            raise Invalid(f"{oid} is the gateway's own community, which is always served")
+        if known is not None and oid not in known:
+            raise Invalid(f'{oid} is not under "communities", so there is nowhere to relay to')
+        return oid
+
+    listeners = _listeners(top, identities, federated)
+    audit = _audit(top["audit"], files, identities)
+    limits = read_limits(top["limits"])
+    if own is None or audit is None:
+        return None
+    return Settings(file, own, audit, listeners, communities, sources, limits)
+
+
+def _listeners(top: Section, identities: Identities, federated: Callable[[str], str]) -> tuple[Listener, ...]:
+    listeners = []
+    taken: dict[Role, Address] = {}
+    for role, names in _ROLES.items():
+        if top[role].empty:
+            continue
+        section = top[role].section(names)
+        listen = section["listen"].require(addresses.listen)
+        if listen:
+            for other, address in taken.items():
+                if addresses.overlap(listen, address):
+                    section["listen"].reject(f'"{other}" already listens on {address}; choose another port')
+            taken[role] = listen
+        tls = identities.resolve(section["tls"])
+        path = section["path"].value(addresses.path) or ""
+        public_url = section["public_url"].value(addresses.public_url)
+        allow = _restriction(section["allow"], values.peer, "admit every certificate that is trusted")
+        resources = _restriction(section["resources"], values.one_of(*_RESOURCES), "serve them all")
+        federate = section["federate"].values(federated) if "federate" in section else ()
+        if listen and tls:
+            listeners.append(
+                Listener(
+                    role=role,
+                    listen=listen,
+                    tls=tls,
+                    path=path,
+                    public_url=public_url,
+                    allow=allow,
+                    resources=resources or Listener.resources,
+                    federate=frozenset(federate),
+                )
+            )
+    return tuple(listeners)
+
+
+def _restriction(entry: Entry, parse_item: Callable[[str], str], default: str) -> frozenset[str] | None:
+    """A list that narrows a default. Deleting its last item must not bring the default back."""
+    if entry.node is None:
+        return None
+    if entry.empty:
+        entry.reject(f"is empty; list at least one, or remove this key to {default}")
+    return frozenset(entry.values(parse_item))
+
+
+def _audit(entry: Entry, files: Files, identities: Identities) -> Audit | None:
+    section = entry.section(keys.AUDIT)
+    if not entry.given:
+        entry.reject('the section "audit" is required, with a "spool" folder', lacks=["audit", "spool"])
+        return None
+    spool = section["spool"].require(files.path)
+    source_id = section["source_id"].value(values.source_id)
+    repositories: dict[BaseUrl, Repository] = {}
+    for item in section["repositories"].items():
+        keyed = item.section(keys.REPOSITORY) if isinstance(item.node, nodes.Map) else None
+        url = (keyed["url"] if keyed else item).require(addresses.repository_url)
+        tls = identities.resolve(keyed["tls"] if keyed else item.absent("tls"), needed=url is not None)
+        if url in repositories:
+            item.reject(f"{url} is listed twice")
+        elif url:
+            repositories[url] = Repository(url, tls)
+    return Audit(spool, tuple(repositories.values()), source_id) if spool else None

@@ -1,0 +1,100 @@
+"""The `communities` and `sources` sections."""
+
+import base64
+import re
+from typing import Literal
+
+from xcwado.config import addresses, keys, values
+from xcwado.config.entries import Entry, Section
+from xcwado.config.errors import Invalid
+from xcwado.config.files import Files
+from xcwado.config.identities import Identities
+from xcwado.config.settings import BaseUrl, Folder, Upstream
+
+_QUOTINGS: tuple[Literal["keep", "quoted", "unquoted"], ...] = ("keep", "quoted", "unquoted")
+
+
+def read_community(entry: Entry, files: Files, identities: Identities) -> Upstream | None:
+    return _upstream(entry.section(keys.COMMUNITY), "xc-wado", files, identities, redirect=False)
+
+
+def read_source(entry: Entry, files: Files, identities: Identities) -> Upstream | Folder | None:
+    section = entry.section(keys.SOURCE)
+    folder = section["folder"]
+    if folder.given:
+        others = [name for name, other in section.items() if other.node and other is not folder]
+        if others and folder.node:
+            folder.reject(f'a source with "folder" takes no other key; remove it, or {", ".join(others)}')
+            return None
+        if not section["url"].given:
+            path = folder.require(files.folder)
+            return Folder(path) if path else None
+    if not section["url"].given:
+        entry.reject('a source needs "url" or "folder"', lacks=["url", "folder"])
+        section["url"].broken = True
+    redirect = section["redirect"].value(values.boolean) or False
+    return _upstream(section, "wado-rs", files, identities, redirect=redirect)
+
+
+def _upstream(
+    section: Section, protocol: str, files: Files, identities: Identities, *, redirect: bool
+) -> Upstream | None:
+    section["protocol"].value(values.one_of(protocol))
+    plaintext = section["allow_plaintext"].value(values.boolean) or section["allow_plaintext"].broken
+
+    def base_url(text: str) -> BaseUrl:
+        nonlocal plaintext
+        url = addresses.upstream_url(text)
+        if url.scheme == "http" and not plaintext:
+            plaintext = True  # one key would mend them all
+            raise Invalid('http:// is not encrypted; use https://, or set "allow_plaintext: true"')
+        return url
+
+    url = section["url"].require(base_url)
+    aliases = tuple(alias for alias in section["aliases"].values(base_url) if alias != url)
+    encrypted = any(base and base.scheme == "https" for base in (url, *aliases))
+    tls = identities.resolve(section["tls"], needed=encrypted)
+    forward_headers = section["forward_headers"].values(values.header_name)
+    authorization = _authorization(section["credentials"], files)
+    if b"authorization" in forward_headers and not section["credentials"].empty:
+        section["forward_headers"].reject('Authorization cannot be forwarded where "credentials" sets it')
+    quoting = section["accept_quoting"].value(values.one_of(*_QUOTINGS)) or "keep"
+    if url is None:
+        return None
+    return Upstream(
+        url=url,
+        tls=tls,
+        aliases=aliases,
+        redirect=redirect,
+        forward_headers=forward_headers,
+        authorization=authorization,
+        accept_quoting=quoting,
+    )
+
+
+def _authorization(entry: Entry, files: Files) -> bytes | None:
+    def token(name: str) -> bytes:
+        text = files.secret(name)
+        # Wider than RFC 6750's b64token, which real tokens stray from.
+        if not re.fullmatch("[!-~]+", text):
+            raise Invalid(
+                'the file must hold the token alone: ASCII, with no space and no "Bearer" before it'
+            )
+        return text.encode("ascii")
+
+    if entry.empty:
+        return None
+    section = entry.section(keys.CREDENTIALS)
+    if section["token_file"].node:
+        if section["username"].node or section["password_file"].node:
+            entry.reject('takes "username" with "password_file", or "token_file" alone')
+            return None
+        bearer = section["token_file"].require(token)
+        return b"Bearer " + bearer if bearer else None
+    if not section["username"].node and not section["password_file"].node:
+        return None  # whatever it holds instead has been reported
+    username = section["username"].require(values.username)
+    password = section["password_file"].require(files.secret)
+    if username is None or password is None:
+        return None
+    return b"Basic " + base64.b64encode(f"{username}:{password}".encode())
