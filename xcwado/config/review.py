@@ -1,0 +1,123 @@
+"""What will fail, or is risky, in settings that load. No I/O: the time is an argument."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+from xcwado.config.fitness import Fault, Severity, inspect
+from xcwado.config.settings import Settings, Tls, Upstream
+from xcwado.text import printable
+
+
+@dataclass(frozen=True)
+class Finding:
+    severity: Severity
+    key: str  # dotted, as in a Problem; empty if it concerns no key
+    message: str
+
+    def __str__(self) -> str:
+        return ": ".join(printable(part) for part in (self.severity, self.key, self.message) if part)
+
+
+@dataclass(frozen=True)
+class _Link:
+    key: str
+    tls: Tls
+    serves: bool
+
+
+def review(settings: Settings, now: datetime) -> list[Finding]:
+    """One finding for each cause, errors first. `now` has a time zone."""
+    findings = [*_certificates(settings, now), *_exposure(settings), *_plaintext(settings), *_gaps(settings)]
+    return sorted(findings, key=lambda finding: finding.severity != "error")
+
+
+def _upstreams(settings: Settings) -> Iterator[tuple[str, Upstream]]:
+    for oid, community in settings.communities.items():
+        yield f"communities.{oid}", community
+    for location, source in settings.sources.items():
+        if isinstance(source, Upstream):
+            yield f"sources.{location}", source
+
+
+def _links(settings: Settings) -> Iterator[_Link]:
+    for listener in settings.listeners:
+        yield _Link(listener.role, listener.tls, serves=True)
+    for key, upstream in _upstreams(settings):
+        if upstream.tls:
+            yield _Link(key, upstream.tls, serves=False)
+    for repository in settings.audit.repositories:
+        if repository.tls:
+            yield _Link("audit.repositories", repository.tls, serves=False)
+
+
+def _certificates(settings: Settings, now: datetime) -> Iterator[Finding]:
+    links = list(_links(settings))
+    inspected: dict[tuple[Tls, bool], list[Fault]] = {}
+    faults: dict[Hashable, Fault] = {}
+    places: dict[Hashable, dict[str, None]] = defaultdict(dict)
+    for link in links:
+        use = (replace(link.tls, server_name=None), link.serves)
+        if use not in inspected:
+            inspected[use] = list(inspect(link.tls, now, serves=link.serves))
+        for fault in inspected[use]:
+            kept = faults.setdefault(fault.cause, fault)
+            if (kept.severity, fault.severity) == ("warning", "error"):
+                faults[fault.cause] = fault
+            if faults[fault.cause].key == fault.key:
+                places[fault.cause][link.key] = None
+
+    # Settings do not record where a value was written. What every link shares is taken to be top-level.
+    everywhere = {link.key for link in links}
+    for cause, fault in faults.items():
+        first, *others = places[cause]
+        if places[cause].keys() == everywhere:
+            yield Finding(fault.severity, f"tls.{fault.key}", fault.message)
+        else:
+            more = f" and {len(others) - 3} more" if len(others) > 3 else ""
+            also = f" (also used by {', '.join(others[:3])}{more})" if others else ""
+            yield Finding(fault.severity, f"{first}.tls.{fault.key}", fault.message + also)
+
+
+def _exposure(settings: Settings) -> Iterator[Finding]:
+    """The initiating listener reaches every community and source, so partners must not be let in there."""
+    listeners = {listener.role: listener for listener in settings.listeners}
+    initiating = listeners.get("initiating")
+    if initiating is None or initiating.allow is not None:
+        return
+    outward = {f"communities.{oid}": community.tls for oid, community in settings.communities.items()}
+    if "responding" in listeners:
+        outward = {"responding": listeners["responding"].tls, **outward}
+    admitted = {*initiating.tls.trust, *initiating.tls.pins}
+    for key, tls in outward.items():
+        if tls and not admitted.isdisjoint((*tls.trust, *tls.pins)):
+            yield Finding(
+                "warning",
+                "initiating.allow",
+                f"partners' certificates are good for the initiating listener, which trusts what {key} "
+                'trusts; list this community\'s consumers in "allow", or give the listener its own "tls"',
+            )
+            return
+
+
+def _plaintext(settings: Settings) -> Iterator[Finding]:
+    for key, upstream in _upstreams(settings):
+        url = next((url for url in (upstream.url, *upstream.aliases) if url.scheme == "http"), None)
+        if url is None:
+            continue
+        message = f"{url} is plain HTTP: images and patient data travel unencrypted, to an unverified peer"
+        if upstream.authorization or {b"authorization", b"cookie"} & set(upstream.forward_headers):
+            message += "; so do credentials, which anyone on the way can copy and use"
+        yield Finding("warning", f"{key}.{'url' if url == upstream.url else 'aliases'}", message)
+
+
+def _gaps(settings: Settings) -> Iterator[Finding]:
+    if not settings.audit.repositories:
+        yield Finding(
+            "warning",
+            "audit.repositories",
+            "there is no audit repository, so records pile up in the spool until retrievals are refused",
+        )
+    if not settings.listeners:
+        yield Finding("warning", "", 'there is no listener; add "initiating" or "responding"')
