@@ -21,6 +21,7 @@ _MAX_GUESSES = 200  # guessing is slow, and a file with this many problems is no
 _CURLY_QUOTES = tuple("\u2018\u2019\u201a\u201c\u201d\u201e\u00ab\u00bb")
 _DASHES = tuple("\u2013\u2014\u2022")
 _RUN_ON = re.compile(r"[:= ].*", re.DOTALL)
+_IDENTIFIER = re.compile(r"(urn:oid:)?[0-9]+\.[0-9.]+")
 
 
 class Report:
@@ -83,9 +84,14 @@ class Entry:
         """Whether the key is there with nothing after it, not even "[]"."""
         return isinstance(self.node, Scalar) and self.node.empty
 
+    @property
+    def misplaced(self) -> bool:
+        """Whether this top-level key, or something of it, has turned up in another section."""
+        return self.key in self._report.misplaced
+
     def reject(self, message: str, lacks: Collection[str] = ()) -> None:
         """Report a problem here. `lacks` names the keys whose absence is the problem."""
-        origin = self.node or (self._parent and self._parent.node, self.line)
+        origin = self.node or (self._parent and self._parent.node) or self.key
         self._report.add(origin, self.line, self.key, message, lacks)
         entry: Entry | None = self
         while entry:
@@ -132,8 +138,11 @@ class Entry:
         for name, entry in self._children(keys.normalise, keys.normalise):
             if name is not None and name in names:
                 found[name] = entry
-            else:
-                meant.add(self._unknown(name, entry, names))
+                continue
+            meant.add(self._unknown(name, entry, names))
+            if entry._is_stray_heading(name):
+                unreadable = True
+                break
         for name in names:
             if name not in found:
                 found[name] = self.absent(name)
@@ -147,9 +156,27 @@ class Entry:
     def table(self, parse_key: Callable[[str], str]) -> list[tuple[str | None, "Entry"]]:
         """The entries of a section whose keys the operator chooses. A rejected key is None."""
         self._is_map()
-        children = self._children(parse_key, str.strip)
-        # A rejected key with no section under it is a stray line, of which there is no more to say.
-        return [(name, entry) for name, entry in children if name or isinstance(entry.node, Map)]
+        # Keys of other sections that were indented wrongly. An id may be the same word, if it has a route.
+        pairs = (pair for layer in _layers(self.node) for pair in layer.pairs)
+        strays = {key.text for key, node in pairs if key.text in keys.ALL and not _has_route(node)}
+
+        def parse(text: str) -> str:
+            return text if text in strays else parse_key(text)
+
+        found = []
+        for name, entry in self._children(parse, str.strip):
+            if name in strays:
+                self._unknown(name, entry, ())
+                if entry._is_stray_heading(name):
+                    break
+            # A rejected key with no section under it is a stray line, of which there is no more to say.
+            elif name or isinstance(entry.node, Map):
+                found.append((name, entry))
+        return found
+
+    def _is_stray_heading(self, name: str | None) -> bool:
+        """Whether this is a top-level heading indented by mistake, so that the next keys are its own."""
+        return name in keys.TOP and self.blank
 
     def _is_map(self) -> bool:
         if self.empty or isinstance(self.node, Map):
@@ -167,7 +194,7 @@ class Entry:
     ) -> Iterator[tuple[str | None, "Entry"]]:
         taken: set[str] = set()
         for layer in _layers(self.node):
-            lines: dict[str, int] = {}
+            seen: dict[str, Entry] = {}
             for key, node in layer.pairs:
                 entry = self._child(label(key.text), node, key.line)
                 try:
@@ -176,18 +203,23 @@ class Entry:
                     self._child(label(key.text), key, key.line).reject(str(error))
                     yield None, entry
                     continue
-                if name in lines:
-                    message = f"duplicate key; it is also on line {lines[name]}"
+                if name in seen:
+                    seen[name].broken = True  # what it lacks may be under the duplicate
+                    message = f"duplicate key; it is also on line {seen[name].line}"
                     self._child(label(key.text), key, key.line).reject(message)
                 elif name not in taken:
                     yield name, entry
-                lines.setdefault(name, key.line)
-            taken.update(lines)
+                seen.setdefault(name, entry)
+            taken.update(seen)
 
     def _unknown(self, name: str | None, entry: "Entry", names: Collection[str]) -> str | None:
         """Report an unknown key, and return the one of `names` that it was probably meant to be."""
         if name is None:  # reported already
             return keys.nearest(entry.key.rpartition(".")[2], names)
+        if _IDENTIFIER.fullmatch(name):
+            self._report.misplaced.update(("communities", "sources"))
+            entry.reject('unknown key; an id belongs directly under "communities" or "sources"')
+            return None
         # In "{password:secret}" the value is part of the key, and must not be shown.
         word = _RUN_ON.sub("", name)
         if word != name:
@@ -213,6 +245,11 @@ def _layers(node: Node | None) -> Iterator[Map]:
         yield node
         for merged in node.merged:
             yield from _layers(merged)
+
+
+def _has_route(node: Node) -> bool:
+    names = (keys.normalise(key.text) for layer in _layers(node) for key, _ in layer.pairs)
+    return not {"url", "folder"}.isdisjoint(names)
 
 
 def _text(scalar: Scalar) -> str:

@@ -44,6 +44,8 @@ PLACES = {
     'under "limits"': LIMITS,
 }
 
+ALL = frozenset(key for section in PLACES.values() for key in section)
+
 # Other programs' words for the same thing, which no likeness of spelling would find.
 _SYNONYMS = {
     "address": "listen",
@@ -77,7 +79,7 @@ def nearest(word: str, choices: Collection[str], likeness: float = 0.65) -> str 
 
 def elsewhere(word: str) -> tuple[str, str] | None:
     """The key of any section that `word` is, or nearly is, and where that key belongs."""
-    key = nearest(word, {key for section in PLACES.values() for key in section}, 0.85)
+    key = nearest(word, ALL, 0.85)
     if key is None:
         return None
     return key, " or ".join(place for place, section in PLACES.items() if key in section)

@@ -57,6 +57,7 @@ _HINTS = tuple(
     (re.compile(pattern), hint)
     for pattern, hint in (
         (r"^(<{7}|={7}|>{7})", "this is a merge conflict marker"),
+        ("^```", "remove this Markdown code fence"),
         (r"\[[0-9A-Fa-f]{0,4}:[0-9A-Fa-f:.]{1,45}\]", 'put an IPv6 address in quotes, as in "[::1]:8443"'),
         ("[\u2018-\u201e]", "replace the curly (smart) quotes with straight ones"),
         ("^ *[\u2013\u2014\u2022]", 'begin a list item with a plain "-", not a typographic dash or bullet'),

@@ -57,13 +57,14 @@ def _settings(top: Section, file: Path, files: Files) -> Settings | None:
         oid = values.oid(text)
         if oid == own:
             raise Invalid(f"{oid} is the gateway's own community, which is always served")
-        if known is not None and oid not in known:
+        if known is not None and oid not in known and not top["communities"].misplaced:
             raise Invalid(f'{oid} is not under "communities", so there is nowhere to relay to')
         return oid
 
-    listeners = _listeners(top, identities, federated)
     audit = _audit(top["audit"], files, identities)
     limits = read_limits(top["limits"])
+    # Last, so that `federated` knows of a "communities" that strayed into any other section.
+    listeners = _listeners(top, identities, federated)
     if own is None or audit is None:
         return None
     return Settings(file, own, audit, listeners, communities, sources, limits)

@@ -24,7 +24,7 @@ def read_source(entry: Entry, files: Files, identities: Identities) -> Upstream 
     if folder.given:
         others = [name for name, other in section.items() if other.node and other is not folder]
         if others and folder.node:
-            folder.reject(f'a source with "folder" takes no other key; remove it, or {", ".join(others)}')
+            folder.reject(f'a source with "folder" takes no other key, but this has {", ".join(others)}')
             return None
         if not section["url"].given:
             path = folder.require(files.folder)
