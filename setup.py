@@ -22,6 +22,7 @@ setup(
         "pydicom>=3.0.2",
         "PyYAML>=6",
         "httptools>=0.9",
+        "msgspec>=0.19",
         "rich>=15",
     ],
     extras_require={

@@ -1,0 +1,226 @@
+"""A streaming HTTP/1.1 client for GET, with pooled connections and a timer for every wait."""
+
+from enum import Enum, auto
+from typing import Any
+from typing import Protocol as Interface
+
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.error import ConnectionDone
+from twisted.internet.interfaces import IPushProducer
+from twisted.internet.protocol import Protocol, connectionDone
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from xcwado.config.settings import Address, Limits
+from xcwado.net.connect import LinkError, connect
+from xcwado.net.http1 import Malformed, ReplyHead, ReplyReader
+from xcwado.net.runtime import Deadline, Runtime
+from xcwado.net.tls import TlsContext
+from xcwado.net.transport import Transport
+
+
+class Receiver(Interface):
+    """Hears of one reply. Nothing follows `last`, `link_failed`, or the call's `stopProducing`."""
+
+    def head_received(self, head: ReplyHead) -> None: ...
+
+    def body_received(self, data: bytes, last: bool) -> None: ...
+
+    def link_failed(self, error: LinkError) -> None: ...
+
+
+class _Wait(Enum):
+    FIRST_BYTE = auto()
+    MORE = auto()
+    REUSE = auto()
+
+
+class Pool:
+    """The connections to one server under one TLS identity. Identities never share a connection."""
+
+    def __init__(self, runtime: Runtime, address: Address, tls: TlsContext | None, limits: Limits) -> None:
+        self.runtime = runtime
+        self.address = address
+        self.tls = tls
+        self.limits = limits
+        self.idle: list[_Connection] = []
+        self.closed = False
+
+    def close(self) -> None:
+        """Close the idle connections now, and the others as their replies end."""
+        self.closed = True
+        while self.idle:
+            self.idle.pop().link.abortConnection()
+
+
+@implementer(IPushProducer)
+class Call:
+    """One request and its reply. The receiver may hear of a failure before `start` returns."""
+
+    def __init__(self, pool: Pool, request: bytes, receiver: Receiver) -> None:
+        self.request = request
+        self.receiver: Receiver | None = receiver
+        self.paused = False
+        self.connection: _Connection | None = None
+        self._pool = pool
+        self._connecting: Deferred[None] | None = None
+
+    def start(self) -> None:
+        if self._pool.idle:
+            self._pool.idle.pop().send(self)
+        else:
+            self.start_afresh()
+
+    def start_afresh(self) -> None:
+        self._connecting = Deferred.fromCoroutine(self._connect())
+
+    async def _connect(self) -> None:
+        pool = self._pool
+        connection = _Connection(pool)
+        try:
+            await connect(pool.runtime, pool.address, pool.tls, connection, pool.limits)
+        except LinkError as error:
+            self.fail(error)
+        except OSError as error:
+            self.fail(LinkError("tcp", f"cannot connect: {error.strerror}"))
+        except CancelledError:
+            pass
+        else:
+            connection.send(self)
+
+    def fail(self, error: LinkError) -> None:
+        receiver, self.receiver = self.receiver, None
+        if receiver is not None:
+            receiver.link_failed(error)
+
+    def pauseProducing(self) -> None:
+        self.paused = True
+        if self.connection is not None:
+            self.connection.pause()
+
+    def resumeProducing(self) -> None:
+        self.paused = False
+        if self.connection is not None:
+            self.connection.resume()
+
+    def stopProducing(self) -> None:
+        if self.receiver is None:
+            return
+        self.receiver = None
+        if self.connection is not None:
+            self.connection.abandon()
+        elif self._connecting is not None:
+            self._connecting.cancel()
+
+
+class _Connection(Protocol):
+    link: Transport
+    _reader: ReplyReader
+
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+        self._limits = pool.limits
+        self._deadline = Deadline(pool.runtime.clock, self._expired)
+        self._call: Call | None = None
+        self._used = False
+        self._heard = False
+        self._flowing = False
+
+    def makeConnection(self, transport: Any) -> None:
+        self.link = transport
+
+    def send(self, call: Call) -> None:
+        self._call, call.connection = call, self
+        self._reader = ReplyReader(self._limits.header_bytes)
+        self._heard = self._flowing = False
+        self._deadline.set(self._limits.first_byte_seconds, _Wait.FIRST_BYTE)
+        self.link.write(call.request)
+        if call.paused:
+            self.pause()
+
+    def pause(self) -> None:
+        self._deadline.clear()  # the silence is now of our making
+        self.link.pauseProducing()
+
+    def resume(self) -> None:
+        self._deadline.set(self._limits.silence_seconds, _Wait.MORE)
+        self.link.resumeProducing()
+
+    def abandon(self) -> None:
+        self._detach()
+        self.link.abortConnection()
+
+    def _detach(self) -> Call | None:
+        call, self._call = self._call, None
+        if call is not None:
+            call.connection = None
+        return call
+
+    def dataReceived(self, data: bytes) -> None:
+        call = self._call
+        if call is None:  # an idle server has nothing to say but goodbye
+            self.link.abortConnection()
+            return
+        reader = self._reader
+        self._heard = True
+        had_head = reader.head is not None
+        try:
+            body = reader.feed(data)
+        except Malformed as error:
+            self.abandon()
+            call.fail(LinkError("http", str(error)))
+            return
+        if reader.head is None:
+            return
+        last = reader.complete
+        if last:
+            self._release(reader.reusable)
+        elif (body or self._flowing) and not call.paused:
+            self._flowing = True
+            self._deadline.set(self._limits.silence_seconds, _Wait.MORE)
+        if not had_head and call.receiver is not None:
+            call.receiver.head_received(reader.head)
+        receiver = call.receiver
+        if receiver is not None and (body or last):
+            if last:
+                call.receiver = None
+            receiver.body_received(body, last)
+
+    def _release(self, reusable: bool) -> None:
+        self._detach()
+        pool = self._pool
+        if reusable and not pool.closed:
+            self._used = True
+            self.link.resumeProducing()
+            # Half of what we grant our own callers, so that between two gateways the client closes first.
+            self._deadline.set(self._limits.idle_seconds / 2, _Wait.REUSE)
+            pool.idle.append(self)
+        else:
+            self.link.abortConnection()
+
+    def _expired(self, wait: _Wait) -> None:
+        call = self._call
+        self.abandon()
+        if call is not None:
+            if wait is _Wait.FIRST_BYTE:
+                why = f"it sent no data within {self._limits.first_byte_seconds:g} s"
+            else:
+                why = f"it fell silent for {self._limits.silence_seconds:g} s"
+            call.fail(LinkError("http", why, timed_out=True))
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self._deadline.close()
+        if self in self._pool.idle:
+            self._pool.idle.remove(self)
+        call = self._detach()
+        if call is None or call.receiver is None:
+            return
+        head = self._reader.head
+        if self._used and not self._heard:
+            call.start_afresh()  # the server closed it just as we used it again
+        elif head is not None and not head.framed and isinstance(reason.value, ConnectionDone):
+            receiver, call.receiver = call.receiver, None
+            receiver.body_received(b"", True)
+        else:
+            assert reason.value is not None
+            call.fail(LinkError.of("http", reason.value))

@@ -1,0 +1,211 @@
+"""Reading HTTP/1.1 messages, with llhttp doing the grammar. No I/O."""
+
+import re
+from typing import NamedTuple
+
+import httptools
+
+from xcwado.config.settings import Limits
+from xcwado.refusal import Refusal
+
+Fields = dict[bytes, list[bytes]]  # by lower-cased name
+
+# Lines that end in a bare LF end the head too, so that the parser gets to refuse them at once.
+_END_OF_HEAD = re.compile(rb"\n\r?\n")
+
+
+class Malformed(Exception):
+    """An upstream's reply breaks HTTP. The message holds nothing from the reply."""
+
+
+class _Collector:
+    """Receives httptools' callbacks."""
+
+    def __init__(self) -> None:
+        self.target = b""
+        self.fields: Fields = {}
+        self.body: list[bytes] = []
+        self.on_body = self.body.append
+        self.begun = 0
+        self.complete = False
+
+    def on_message_begin(self) -> None:
+        self.begun += 1
+
+    def on_url(self, target: bytes) -> None:
+        self.target += target
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self.fields.setdefault(name.lower(), []).append(value.strip())
+
+    def on_message_complete(self) -> None:
+        self.complete = True
+
+
+def _tokens(values: list[bytes] | None) -> list[bytes]:
+    return [token.strip() for token in b",".join(values).lower().split(b",")] if values else []
+
+
+class RequestHead(NamedTuple):
+    method: bytes
+    target: bytes
+    version: bytes
+    fields: Fields
+    keep_alive: bool
+    fault: Refusal | None = None  # why this request cannot be served; nothing after it can be trusted
+
+    @classmethod
+    def unreadable(cls, status: int, cause: str) -> "RequestHead":
+        return cls(b"GET", b"/", b"HTTP/1.1", {}, False, Refusal(status, cause))
+
+
+class RequestReader:
+    """Cuts the bytes of one connection into requests. No request may have a body."""
+
+    def __init__(self) -> None:
+        self.buffer = b""
+        self._searched = 0
+
+    def feed(self, data: bytes) -> None:
+        self.buffer += data
+
+    def next(self, limits: Limits) -> RequestHead | None:
+        if not self._searched:
+            self.buffer = self.buffer.lstrip(b"\r\n")
+        buffer = self.buffer
+        found = _END_OF_HEAD.search(buffer, max(self._searched - 2, 0))
+        size = found.end() if found else len(buffer)
+        if size > min(limits.url_bytes, limits.header_bytes) and (excess := _excess(buffer[:size], limits)):
+            return excess
+        if found is None:
+            self._searched = size
+            return None
+        self.buffer, self._searched = buffer[size:], 0
+        return _parse_request(buffer[:size])
+
+
+def _excess(head: bytes, limits: Limits) -> RequestHead | None:
+    line, _, fields = head.partition(b"\n")
+    words = line.split(b" ", 2)
+    if max(map(len, words)) > limits.url_bytes:
+        return RequestHead.unreadable(414, f"the URL is longer than {limits.url_bytes} bytes")
+    if len(fields) > limits.header_bytes:
+        return RequestHead.unreadable(431, f"the headers are longer than {limits.header_bytes} bytes")
+    return None
+
+
+def _parse_request(head: bytes) -> RequestHead:
+    seen = _Collector()
+    parser = httptools.HttpRequestParser(seen)
+    try:
+        parser.feed_data(head)
+    except httptools.HttpParserUpgrade:
+        pass  # an offer, which is ours to ignore
+    except httptools.HttpParserError:
+        return RequestHead.unreadable(400, "the request is not valid HTTP/1.1")
+    fields = seen.fields
+    version = b"HTTP/" + parser.get_http_version().encode()
+    fault = None
+    if version not in (b"HTTP/1.1", b"HTTP/1.0"):
+        return RequestHead.unreadable(505, "only HTTP/1.1 is spoken here")
+    if b"transfer-encoding" in fields or any(size.strip(b"0") for size in fields.get(b"content-length", ())):
+        fault = Refusal(413, "a request here must have no body")
+    elif version == b"HTTP/1.1" and len(fields.get(b"host", ())) != 1:
+        fault = Refusal(400, "the request must have one Host header")
+    keep_alive = version == b"HTTP/1.1" and b"close" not in _tokens(fields.get(b"connection")) and not fault
+    return RequestHead(parser.get_method(), seen.target, version, fields, keep_alive, fault)
+
+
+class ReplyHead(NamedTuple):
+    status: int
+    fields: Fields
+    length: int | None
+    framed: bool  # False: the body ends when the connection does, whole or not
+
+
+class ReplyReader:
+    """Reads one reply to a GET. Any method may raise Malformed."""
+
+    def __init__(self, header_bytes: int) -> None:
+        self._limit = header_bytes
+        self._buffer = b""
+        self._overhead = 0  # bytes read since the last that belonged to the body
+        self._remaining: int | None = None
+        self._chunked: tuple[httptools.HttpResponseParser, _Collector] | None = None
+        self.head: ReplyHead | None = None
+        self.complete = False
+        self.reusable = False
+
+    def feed(self, data: bytes) -> bytes:
+        """Returns the body bytes in `data`. `head` and `complete` are set as soon as they are known."""
+        if self.head is None:
+            data = self._read_head(data)
+            if self.head is None:
+                return b""
+        if self._remaining is not None:
+            if len(data) > self._remaining:
+                data, self.reusable = data[: self._remaining], False
+            self._remaining -= len(data)
+            self.complete = not self._remaining
+        elif self._chunked is not None and data:
+            return self._read_chunks(data, *self._chunked)
+        return data
+
+    def _read_head(self, data: bytes) -> bytes:
+        searched = max(len(self._buffer) - 2, 0)
+        data = self._buffer + data
+        while self.head is None:
+            if not b"HTTP/1.".startswith(data[:7]):
+                raise Malformed("its reply is not HTTP/1.1")
+            found = _END_OF_HEAD.search(data, searched)
+            size = found.end() if found else len(data)
+            if self._overhead + size > self._limit:
+                raise Malformed(f"its reply's headers are longer than {self._limit} bytes")
+            if found is None:
+                self._buffer = data
+                return b""
+            self._overhead += size
+            self._parse_head(data[:size])
+            data, searched = data[size:], 0
+        self._buffer, self._overhead = b"", 0
+        return data
+
+    def _parse_head(self, head: bytes) -> None:
+        seen = _Collector()
+        parser = httptools.HttpResponseParser(seen)
+        try:
+            parser.feed_data(head)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+            raise Malformed("its reply's headers are not valid HTTP/1.1") from None
+        status, fields = parser.get_status_code(), seen.fields
+        if status < 200:
+            return
+        if status in (204, 304):
+            self._remaining = 0
+        elif b"transfer-encoding" in fields:
+            if _tokens(fields[b"transfer-encoding"]) != [b"chunked"]:
+                raise Malformed("its reply has a transfer coding other than chunked")
+            self._chunked = parser, seen
+        elif b"content-length" in fields:
+            self._remaining = int(fields[b"content-length"][0])
+        framed = self._remaining is not None or self._chunked is not None
+        self.head = ReplyHead(status, fields, self._remaining, framed)
+        self.reusable = framed and head[7:8] == b"1" and b"close" not in _tokens(fields.get(b"connection"))
+        seen.fields = {}  # trailers are not headers
+
+    def _read_chunks(self, data: bytes, parser: httptools.HttpResponseParser, seen: _Collector) -> bytes:
+        try:
+            parser.feed_data(data)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+            if not seen.complete:
+                raise Malformed("its reply's chunks are malformed") from None
+            self.reusable = False
+        if seen.begun > 1:
+            raise Malformed("it sent more than one reply")
+        self.complete = seen.complete
+        body = b"".join(seen.body)
+        seen.body.clear()
+        self._overhead = 0 if body else self._overhead + len(data)
+        if self._overhead > self._limit:
+            raise Malformed(f"its reply's trailers are longer than {self._limit} bytes")
+        return body

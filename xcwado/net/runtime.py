@@ -1,0 +1,107 @@
+"""The reactor and the clock, as everything else receives them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
+from twisted.internet.task import deferLater
+from twisted.internet.threads import deferToThreadPool
+from twisted.python.threadpool import ThreadPool
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Runtime:
+    """Sockets and threads come from `reactor` and every wait from `clock`, so tests can fake time alone."""
+
+    reactor: Any  # provides half a dozen zope interfaces, and typing has no intersection
+    clock: IReactorTime
+
+    def sleep(self, seconds: float) -> Deferred[None]:
+        return deferLater(self.clock, seconds, lambda: None)
+
+    def next_turn(self) -> Deferred[None]:
+        return deferLater(self.reactor, 0, lambda: None)
+
+    def in_thread(self, work: Callable[[], T], pool: ThreadPool | None = None) -> Deferred[T]:
+        return deferToThreadPool(self.reactor, pool or self.reactor.getThreadPool(), work)
+
+
+class Deadline(Generic[T]):
+    """A timer that is cheap enough to move on every read.
+
+    Moving it later or clearing it only changes a number; the scheduled call looks at that when it fires.
+    """
+
+    __slots__ = ("_call", "_call_at", "_clock", "_due", "_expired", "_reason")
+
+    _reason: T
+
+    def __init__(self, clock: IReactorTime, expired: Callable[[T], None]) -> None:
+        self._clock = clock
+        self._expired: Callable[[T], None] | None = expired
+        self._due: float | None = None
+        self._call: IDelayedCall | None = None
+        self._call_at = 0.0
+
+    def set(self, seconds: float, reason: T) -> None:
+        self._reason = reason
+        self._due = due = self._clock.seconds() + seconds
+        if self._call is not None:
+            if self._call_at <= due:
+                return
+            self._call.cancel()
+        elif self._expired is None:
+            return
+        self._call_at = due
+        self._call = self._clock.callLater(seconds, self._fire)
+
+    def clear(self) -> None:
+        self._due = None
+
+    def close(self) -> None:
+        """Stop for good, and let go of the owner so that it is freed without the cycle collector."""
+        self._due = self._expired = None
+        if self._call is not None:
+            self._call.cancel()
+            self._call = None
+
+    def _fire(self) -> None:
+        self._call = None
+        if self._due is None or self._expired is None:
+            return
+        remaining = self._due - self._clock.seconds()
+        if remaining > 0:
+            self.set(remaining, self._reason)
+        else:
+            self._due = None
+            self._expired(self._reason)
+
+
+class Signal:
+    """Wakes the coroutines that wait for something to change."""
+
+    def __init__(self) -> None:
+        self._waiting: list[Deferred[None]] = []
+
+    def wait(self) -> Deferred[None]:
+        waiter: Deferred[None] = Deferred(self._forget)
+        self._waiting.append(waiter)
+        return waiter
+
+    def wait_at_most(self, seconds: float, clock: IReactorTime) -> Deferred[None]:
+        return self.wait().addTimeout(seconds, clock, onTimeoutCancel=lambda _result, _seconds: None)
+
+    def fire(self) -> None:
+        if self._waiting:
+            waiting, self._waiting = self._waiting, []
+            for waiter in waiting:
+                if not waiter.called:
+                    waiter.callback(None)
+
+    def _forget(self, waiter: Deferred[None]) -> None:
+        if waiter in self._waiting:
+            self._waiting.remove(waiter)

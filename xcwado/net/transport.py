@@ -1,0 +1,411 @@
+"""A TCP transport with TLS built in, made for bulk data.
+
+Twisted's own stack hands each 16 KiB TLS record through several layers, and copies and queues every write
+for the next turn of the reactor. This one decrypts all that one read brought and delivers it as one chunk,
+and encrypts and sends a write at once. It queues only what the kernel refused, and pauses its producer as
+soon as there is any, so a connection never holds much more than one chunk.
+
+The protocol is connected only once the peer is verified. `connectionLost` gets ConnectionDone if the peer
+closed in good order, and may be called from inside `abortConnection`.
+"""
+
+import contextlib
+import socket
+import struct
+from collections import deque
+from collections.abc import Callable, Iterable
+from enum import Enum, auto
+from typing import Any
+
+from OpenSSL import SSL
+from twisted.internet.address import IPv4Address, IPv6Address
+from twisted.internet.error import ConnectionAborted, ConnectionDone, ConnectionLost
+from twisted.internet.interfaces import (
+    IConsumer,
+    IProtocol,
+    IPushProducer,
+    IReadWriteDescriptor,
+    ITransport,
+)
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from xcwado.config.settings import Address
+from xcwado.net.runtime import Deadline, Runtime
+from xcwado.net.tls import Session, TlsFailure
+from xcwado.net.trust import Peer
+
+CHUNK_BYTES = 256 * 1024
+_RECORD_BYTES = 16 * 1024
+_LINGER_SECONDS = 10
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+
+# Every read lands here first. Only the reactor's thread reads, and nothing keeps a view of it.
+_inbox = memoryview(bytearray(CHUNK_BYTES))
+
+
+class Stalled(Exception):
+    """The peer did not do its part in time."""
+
+
+class Silent(Exception):
+    """The peer left without sending a byte, as port scans and health checks do."""
+
+
+class _State(Enum):
+    HANDSHAKE = auto()
+    OPEN = auto()
+    CLOSING = auto()
+    CLOSED = auto()
+
+
+_OPEN = _State.OPEN
+
+
+def _twisted_address(address: Address) -> IPv4Address | IPv6Address:
+    return (IPv6Address if ":" in address.host else IPv4Address)("TCP", address.host, address.port)
+
+
+@implementer(ITransport, IConsumer, IPushProducer, IReadWriteDescriptor)
+class Transport:
+    disconnecting = False
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        sock: socket.socket,
+        remote: Address,
+        session: Session | None,
+        stall_seconds: float,
+    ) -> None:
+        sock.setblocking(False)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        self.remote = remote
+        self.local = Address(*sock.getsockname()[:2])
+        self.peer: Peer | None = None
+        self._peer_address = _twisted_address(remote)
+        self._host_address = _twisted_address(self.local)
+        self._reactor = runtime.reactor
+        self._socket = sock
+        self._fileno = sock.fileno()
+        self._session = session
+        self._stall_seconds = stall_seconds
+        self._deadline = Deadline(runtime.clock, self._expired)
+        self._state = _State.HANDSHAKE
+        self._protocol: IProtocol | None = None
+        self._unconnected: IProtocol | None = None
+        self._settled: Callable[[Exception | None], None] | None = None
+        self._closed: Callable[[Transport], None] | None = None
+        self._producer: IPushProducer | None = None
+        self._unsent: deque[memoryview] = deque()
+        self._write_error: OSError | None = None
+        self._heard = False
+        self._reading = False
+
+    def start(
+        self,
+        protocol: IProtocol,
+        seconds: float,
+        settled: Callable[[Exception | None], None],
+        closed: Callable[["Transport"], None] | None = None,
+    ) -> None:
+        """Shake hands within `seconds`, and then connect `protocol`.
+
+        `settled` is called once: with why that failed, or with None.
+        `closed` is called when the socket is gone, whatever happened.
+        """
+        self._unconnected, self._settled, self._closed = protocol, settled, closed
+        self.resumeProducing()
+        if self._session is None:
+            self._open()
+        else:
+            self._deadline.set(seconds, f"it did not finish the TLS handshake within {seconds:g} s")
+            self._shake_hands(self._session)
+
+    @property
+    def backlogged(self) -> bool:
+        """Whether some of what was written has yet to reach the kernel."""
+        return bool(self._unsent)
+
+    def _shake_hands(self, session: Session) -> None:
+        try:
+            session.connection.do_handshake()
+        except SSL.WantReadError:
+            self._send_records(session, 0)
+            return
+        except SSL.Error as error:
+            self._refuse(session, session.failure(error))
+            return
+        self.peer = session.verdict.peer
+        if self.peer is None:
+            self._refuse(session, TlsFailure("its certificate was not verified"))
+            return
+        self._deadline.clear()
+        self._send_records(session, 0)
+        self._open()
+
+    def _refuse(self, session: Session, failure: TlsFailure) -> None:
+        # Linger, or the reset that unread data causes could overtake the alert that says why.
+        self._send_records(session, 0)
+        self._begin_closing()
+        self._settle(failure)
+
+    def _settle(self, failure: Exception | None) -> None:
+        settled, self._settled, self._unconnected = self._settled, None, None
+        if settled is not None:
+            settled(failure)
+
+    def _open(self) -> None:
+        assert self._unconnected is not None
+        self._state = _OPEN
+        self._protocol = self._unconnected
+        self._protocol.makeConnection(self)
+        self._settle(None)
+
+    # Reading
+
+    def doRead(self) -> None:
+        try:
+            size = self._socket.recv_into(_inbox)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self._close(ConnectionLost(error.strerror))
+            return
+        session = self._session
+        if not size:
+            self._peer_closed()
+        elif session is None:
+            if self._state is _OPEN and self._protocol is not None:
+                self._protocol.dataReceived(bytes(_inbox[:size]))
+        elif self._protocol is not None or self._state is _State.HANDSHAKE:
+            self._heard = True
+            session.connection.bio_write(_inbox[:size])
+            if self._state is _State.HANDSHAKE:
+                self._shake_hands(session)
+            if self._protocol is not None:
+                self._decrypt(session, self._protocol)
+
+    def _decrypt(self, session: Session, protocol: IProtocol) -> None:
+        records: list[bytes] = []
+        receive, keep = session.connection.recv, records.append
+        ended, failure = False, None
+        try:
+            while True:
+                keep(receive(_RECORD_BYTES))
+        except SSL.WantReadError:
+            pass
+        except SSL.ZeroReturnError:
+            ended = True
+        except SSL.Error as error:
+            failure = session.failure(error)
+        if records and self._state is _OPEN:
+            protocol.dataReceived(b"".join(records))
+        if failure is not None:
+            self._close(failure)
+        elif ended:
+            self._peer_closed()
+
+    def _peer_closed(self) -> None:
+        if self._state is _State.HANDSHAKE:
+            left = TlsFailure("it hung up during the TLS handshake; it may not trust our certificate")
+            self._close(left if self._heard else Silent("it hung up before the TLS handshake"))
+        elif self._write_error is not None:
+            # The failed send used up the socket's error, so this read saw a plain end.
+            self._close(ConnectionLost(self._write_error.strerror))
+        else:
+            if self._state is _OPEN:
+                self._say_goodbye()
+            self._close(ConnectionLost("closed with data unsent") if self._unsent else ConnectionDone())
+
+    def pauseProducing(self) -> None:
+        if self._reading and self._state is _OPEN:
+            self._reading = False
+            self._reactor.removeReader(self)
+
+    def resumeProducing(self) -> None:
+        if not self._reading and self._state is not _State.CLOSED:
+            self._reading = True
+            self._reactor.addReader(self)
+
+    def stopProducing(self) -> None:
+        self.abortConnection()
+
+    # Writing
+
+    def write(self, data: bytes) -> None:
+        if self._state is not _OPEN or not data:
+            return
+        session = self._session
+        if session is None:
+            self._send(data)
+        else:
+            session.connection.send(data)
+            self._send_records(session, len(data))
+
+    def writeSequence(self, data: Iterable[bytes]) -> None:
+        self.write(b"".join(data))
+
+    def _send_records(self, session: Session, plain_bytes: int) -> None:
+        room = plain_bytes + plain_bytes // 256 + 8192
+        try:
+            while True:
+                records = session.connection.bio_read(room)
+                self._send(records)
+                if len(records) < room:
+                    return
+        except SSL.WantReadError:
+            return
+
+    def _send(self, data: bytes) -> None:
+        if self._unsent:
+            self._unsent.append(memoryview(data))
+            return
+        try:
+            sent = self._socket.send(data)
+        except BlockingIOError:
+            sent = 0
+        except OSError as error:
+            # The reactor reports the loss on its next turn; the writer is not to be re-entered.
+            self._write_error, sent = error, 0
+        if sent < len(data):
+            self._unsent.append(memoryview(data)[sent:])
+            self._reactor.addWriter(self)
+            self._await_reader()
+            if self._producer is not None:
+                self._producer.pauseProducing()
+
+    def _await_reader(self) -> None:
+        if self._state is not _State.HANDSHAKE:
+            self._deadline.set(self._stall_seconds, f"it read nothing for {self._stall_seconds:g} s")
+
+    def doWrite(self) -> None:
+        self._send_unsent()
+
+    def _send_unsent(self) -> bool:
+        """Returns whether anything changed."""
+        unsent, moved = self._unsent, False
+        while unsent:
+            try:
+                sent = self._socket.send(unsent[0])
+            except BlockingIOError:
+                break
+            except OSError as error:
+                self._close(ConnectionLost((self._write_error or error).strerror))
+                return True
+            moved = True
+            if sent < len(unsent[0]):
+                unsent[0] = unsent[0][sent:]
+                break
+            unsent.popleft()
+        if moved and unsent:
+            self._await_reader()
+        elif moved:
+            self._reactor.removeWriter(self)
+            if self._state is _State.CLOSING:
+                self._half_close()
+            elif self._state is _OPEN:
+                self._deadline.clear()
+                if self._producer is not None:
+                    self._producer.resumeProducing()
+        return moved
+
+    def registerProducer(self, producer: Any, streaming: bool) -> None:
+        if not streaming:
+            raise ValueError("only streaming producers are supported")
+        self._producer = producer
+        if self._unsent:
+            producer.pauseProducing()
+
+    def unregisterProducer(self) -> None:
+        self._producer = None
+
+    # Ending
+
+    def loseConnection(self) -> None:
+        """Send what is queued and close our half; the peer then has a few seconds to close its own."""
+        if self._state is _OPEN:
+            self._say_goodbye()
+            self._begin_closing()
+
+    def _say_goodbye(self) -> None:
+        if self._session is not None:
+            with contextlib.suppress(SSL.Error):
+                self._session.connection.shutdown()
+            self._producer = None
+            self._send_records(self._session, 0)
+
+    def _begin_closing(self) -> None:
+        self._state = _State.CLOSING
+        self.disconnecting = True
+        self.resumeProducing()
+        if not self._unsent:
+            self._half_close()
+
+    def _half_close(self) -> None:
+        try:
+            self._socket.shutdown(socket.SHUT_WR)
+        except OSError as error:
+            self._write_error = error
+        self._deadline.set(_LINGER_SECONDS, f"it did not close its end within {_LINGER_SECONDS} s")
+
+    def abortConnection(self) -> None:
+        self._close(ConnectionAborted())
+
+    def _expired(self, why: str) -> None:
+        if self._state is _State.HANDSHAKE or not self._unsent:
+            self._close(Stalled(why))
+        # The kernel calls a socket writable only when much of its buffer is free, which takes a slow
+        # reader longer than any timeout. A send tells slow from stalled.
+        elif not self._send_unsent():
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            self._close(Stalled(why))
+
+    def connectionLost(self, reason: Failure) -> None:
+        # From the reactor: the socket failed, a protocol raised, or the process is stopping.
+        self._close(ConnectionLost(reason.getErrorMessage()))
+
+    def _close(self, reason: Exception) -> None:
+        if self._state is _State.CLOSED:
+            return
+        if self._state is _State.HANDSHAKE and not self._heard and isinstance(reason, ConnectionLost):
+            reason = Silent("it reset the connection before the TLS handshake")
+        self._state = _State.CLOSED
+        self._deadline.close()
+        self._reactor.removeReader(self)
+        self._reactor.removeWriter(self)
+        # The reactor may hold another event for this descriptor, which must not meet a new socket.
+        self._reactor.callLater(0, self._socket.close)
+        self._unsent.clear()
+        protocol, closed = self._protocol, self._closed
+        self._protocol = self._closed = self._producer = self._session = None
+        self._settle(reason)
+        if protocol is not None:
+            protocol.connectionLost(Failure(reason))
+        if closed is not None:
+            closed(self)
+
+    def fileno(self) -> int:
+        return self._fileno
+
+    def logPrefix(self) -> str:
+        return "xcwado"
+
+    def getPeer(self) -> IPv4Address | IPv6Address:
+        return self._peer_address
+
+    def getHost(self) -> IPv4Address | IPv6Address:
+        return self._host_address
+
+
+def describe(reason: BaseException) -> str:
+    """Why a connection ended, for a log line."""
+    if isinstance(reason, ConnectionDone):
+        return "it closed the connection"
+    if isinstance(reason, ConnectionLost):
+        return f"the connection broke ({reason.args[0]})" if reason.args else "the connection broke"
+    if isinstance(reason, ConnectionAborted):
+        return "the gateway closed the connection"
+    return str(reason)

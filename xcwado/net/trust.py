@@ -1,0 +1,170 @@
+"""Whether a peer's certificate is good enough (ITI-19), and if not, why. No I/O."""
+
+import hashlib
+import ipaddress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.x509.oid import NameOID
+from OpenSSL import SSL, crypto
+from service_identity.cryptography import verify_certificate_hostname, verify_certificate_ip_address
+
+from xcwado.config.settings import Tls
+from xcwado.text import printable
+
+# OpenSSL's X509_V_ERR_* numbers.
+_NO_CRL = 3
+_NOT_YET_VALID = 9
+_EXPIRED = 10
+_REVOKED = 23
+_UNKNOWN_CA = (2, 19, 20, 21)
+_SELF_SIGNED = 18
+_MEANINGS = {
+    _NO_CRL: "cannot be checked for revocation: tls.crl holds no CRL from its issuer",
+    7: "has a bad signature",
+    8: "cannot be checked for revocation: its issuer's CRL has a bad signature",
+    11: "cannot be checked for revocation: its issuer's CRL is not valid yet; check the clock",
+    12: "cannot be checked for revocation: its issuer's CRL is stale; fetch a new one",
+    _SELF_SIGNED: "is self-signed and not pinned (unknown CA); add it to tls.pin if it is a partner's",
+    _REVOKED: "is revoked",
+    26: "is not meant for this use; it needs the right extended key usage (clientAuth or serverAuth)",
+    66: "has too weak a key",
+    67: "comes from a CA with too weak a key",
+    68: "is signed with too weak a digest",
+}
+# A pin stands in for the chain, and for nothing else.
+_DESPITE_A_PIN = frozenset({_NOT_YET_VALID, _EXPIRED, _REVOKED, 66})
+
+
+@dataclass(frozen=True)
+class Peer:
+    """The holder of a verified certificate."""
+
+    name: str  # the common name, for logs and metrics
+    subject: str  # RFC 4514
+    fingerprint: str  # "sha256:" and 64 hex digits
+    names: frozenset[str]  # all that `allow` may call it, lower-cased
+    expires: float
+
+    @classmethod
+    def of(cls, certificate: x509.Certificate) -> "Peer":
+        common, alternative = _common_names(certificate), _alternative_names(certificate)
+        fingerprint = "sha256:" + certificate.fingerprint(hashes.SHA256()).hex()
+        # A name that poses as a fingerprint must not match one in `allow`.
+        names = {n.lower() for n in (*common, *alternative) if not n.lower().startswith("sha256:")}
+        return cls(
+            name=printable(next(iter(common + alternative), fingerprint), 128),
+            subject=certificate.subject.rfc4514_string() or next(iter(alternative), fingerprint),
+            fingerprint=fingerprint,
+            names=frozenset({*names, fingerprint}),
+            expires=certificate.not_valid_after_utc.timestamp(),
+        )
+
+
+def _common_names(certificate: x509.Certificate) -> list[str]:
+    return [str(a.value) for a in certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME)]
+
+
+def _alternative_names(certificate: x509.Certificate) -> list[str]:
+    try:
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    except x509.ExtensionNotFound:
+        return []
+    kinds = (x509.DNSName, x509.IPAddress, x509.UniformResourceIdentifier, x509.RFC822Name)
+    return [str(name.value) for name in names if isinstance(name, kinds)]
+
+
+def is_ip_address(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return True
+
+
+def pinned_fingerprints(tls: Tls) -> frozenset[str]:
+    return frozenset("sha256:" + hashlib.sha256(der).hexdigest() for der in tls.pins)
+
+
+class Verdict:
+    """The judgement of one handshake. It has `peer` only if the certificate was accepted.
+
+    OpenSSL calls `check` once for each fault it finds, and once for each certificate that it is done
+    with, the leaf last. Whether a fault above the leaf matters depends on whether the leaf is pinned, so
+    with pins such a fault waits for the leaf.
+    """
+
+    def __init__(self, pins: frozenset[str], server_name: str | None) -> None:
+        self._pins = pins
+        self._server_name = server_name
+        self._waiting_fault = ""
+        self._pinned = False
+        self.peer: Peer | None = None
+        self.problem = ""
+
+    def check(
+        self, _connection: SSL.Connection, current: crypto.X509, error: int, depth: int, ok: int
+    ) -> bool:
+        try:
+            self.problem = self.problem or self._judge(current.to_cryptography(), 0 if ok else error, depth)
+        except Exception as failure:  # noqa: BLE001 - whatever goes wrong, the answer must be no
+            self.problem = f"its certificate cannot be read ({type(failure).__name__})"
+        if self.problem:
+            self.peer = None
+        return not self.problem
+
+    def _judge(self, certificate: x509.Certificate, error: int, depth: int) -> str:
+        if depth > 0:
+            # CAs are checked for revocation only where their issuer's CRL is at hand.
+            if error in (0, _NO_CRL) or self._pinned:
+                return ""
+            fault = _explain(certificate, error, "its CA certificate")
+            if self._pins and error != _REVOKED:
+                self._waiting_fault = self._waiting_fault or fault
+                return ""
+            return fault
+        peer = Peer.of(certificate)
+        self._pinned = peer.fingerprint in self._pins
+        if self._waiting_fault and not self._pinned:
+            return self._waiting_fault
+        if error:
+            excused = self._pinned and error not in _DESPITE_A_PIN
+            return "" if excused else _explain(certificate, error, "its certificate")
+        if self._pinned and peer.expires < datetime.now(UTC).timestamp():
+            return _explain(certificate, _EXPIRED, "its certificate")
+        if self._server_name is not None and not self._is_named(certificate, self._server_name):
+            offered = ", ".join(_alternative_names(certificate)) or "no subject alternative name"
+            return printable(
+                f'wrong name: its certificate "{peer.name}" is not for {self._server_name} '
+                f"(it has {offered}); correct the URL, or set tls.server_name"
+            )
+        self.peer = peer
+        return ""
+
+    def _is_named(self, certificate: x509.Certificate, host: str) -> bool:
+        if self._pinned and not _alternative_names(certificate):
+            # Old self-signed node certificates have only a common name, and the pin vouches for it.
+            return host in (name.lower() for name in _common_names(certificate))
+        verify = verify_certificate_ip_address if is_ip_address(host) else verify_certificate_hostname
+        try:
+            verify(certificate, host)
+        except Exception:  # noqa: BLE001 - Twisted's own check passes all but VerificationError
+            return False
+        return True
+
+
+def _explain(certificate: x509.Certificate, error: int, which: str) -> str:
+    if error == _EXPIRED:
+        meaning = f"expired on {certificate.not_valid_after_utc:%Y-%m-%d}"
+    elif error == _NOT_YET_VALID:
+        meaning = f"is not valid before {certificate.not_valid_before_utc:%Y-%m-%d %H:%M} UTC"
+    elif error in _UNKNOWN_CA:
+        meaning = (
+            f'comes from an unknown CA, "{certificate.issuer.rfc4514_string()}"; '
+            "add that CA to tls.trust, or have the peer send its intermediate certificates"
+        )
+    else:
+        meaning = _MEANINGS.get(error, f"fails verification (OpenSSL error {error})")
+    return printable(f'{which} "{certificate.subject.rfc4514_string()}" {meaning}')
