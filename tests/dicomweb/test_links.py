@@ -1,0 +1,61 @@
+import random
+from urllib.parse import unquote
+
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.support.generate import mutated
+from xcwado.config.settings import Address, BaseUrl
+from xcwado.dicomweb.links import follow, hide_warning, names_base, relocate
+
+BASE = BaseUrl("https", Address("pacs.example.com", 443), "/wado")
+CURRENT = "https://pacs.example.com/wado/studies/1"
+
+
+class Links(SynchronousTestCase):
+    def test_retrieve_urls(self):
+        for url in ("pacs.example.com/wado/", "HTTPS://Pacs.example.com:443/wado", f" {CURRENT}/series/2"):
+            self.assertTrue(names_base(url, [BASE]), url)
+        for url in (
+            "http://pacs.example.com/wado",
+            "https://pacs.example.com:8443/wado",
+            "https://pacs.example.com/wado2",
+            "https://pacs.example.com/wado/other",
+            "https://pacs.example.com@evil.invalid/wado",
+            "https://[",
+            "",
+        ):
+            self.assertFalse(names_base(url, [BASE]), url)
+
+    def test_relative_redirect(self):
+        self.assertEqual(follow("2?a=b#c", CURRENT, [BASE]), (BASE, "/wado/studies/2?a=b"))
+
+    def test_no_redirect_leaves_the_base(self):
+        generator = random.Random(307)
+        words = [b"/../", b"%2e%2e", b"/", b"@", b"\\", b"//", b"..;", b"\r\n", b"%25", b"."]
+        followed = 0
+        for _ in range(4000):
+            if onward := follow(
+                mutated(generator, CURRENT.encode(), words).decode("latin-1"), CURRENT, [BASE]
+            ):
+                followed += 1
+                path = unquote(onward[1].partition("?")[0])
+                self.assertRegex(onward[1], r"\A/wado([/?][\x21-\x7e]*)?\Z")
+                self.assertNotIn("..", path.replace(";", "/").split("/"))
+        self.assertGreater(followed, 100)
+
+    def test_relocation(self):
+        self.assertEqual(
+            relocate("http://in/studies/x/studies/1/series/2?k=in", "/p"), "/p/studies/1/series/2"
+        )
+        self.assertEqual(relocate("studies/1", "/p"), "/p/studies/1")
+        self.assertIsNone(relocate("http://in/blobs/1", "/p"))
+
+    def test_warnings(self):
+        cases = {
+            '299 node7: "1.2.840.10008.1.2 is not supported"': "1.2.840.10008.1.2 is not supported",
+            "299 node7 see http://a.b/c or 10.1.2.3:80, [fd00::1], fd00::2": "see [hidden] or [hidden], [hidden], [hidden]",
+            "299 node7 NODE7, pacs, db:5432 and store.local are down": "[hidden], [hidden], [hidden] and [hidden] are down",
+            'no code \x1b"at all"': "no code at all",
+        }
+        for warning, text in cases.items():
+            self.assertEqual(hide_warning(warning, "gw", ["pacs"]), f'299 gw "{text}"')

@@ -1,0 +1,59 @@
+"""Media types and Accept headers (RFC 9110 8.3.1 and 12.5.1), as DICOMweb peers really write them."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+DICOM = "application/dicom"
+MULTIPART = "multipart/related"
+
+_QUOTED = r'"(?:[^"\\]|\\.)*+"'
+# An unquoted value may hold "/", which the RFC forbids and the profile's own examples do.
+_PARAMETER = re.compile(rf';\s*+([^\s=;"]++)\s*+=\s*+({_QUOTED}|[^;]*+)')
+_RANGE = re.compile(rf'(?:{_QUOTED}|[^,"])++')
+_ESCAPE = re.compile(r"\\(.)")
+_NAME = re.compile(r"[a-z0-9!#$&^_.+*-]+/[a-z0-9!#$&^_.+*-]+\Z")
+_BARE = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+\Z")
+_TYPE_PARAMETER = re.compile(
+    rb'(;\s*+type\s*+=\s*+)(?:"([\w.+*/-]++)"|([\w.+*/-]++))|"(?:[^"\\]|\\.)*+"?', re.IGNORECASE
+)
+
+
+class MediaType(NamedTuple):
+    name: str  # lower case; empty if the text names none
+    parameters: dict[str, str]  # names in lower case, values unquoted
+
+    def __str__(self) -> str:
+        return "; ".join([self.name, *(f"{name}={_quote(value)}" for name, value in self.parameters.items())])
+
+
+def _quote(value: str) -> str:
+    return value if _BARE.match(value) else '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+def parse_media_type(text: str) -> MediaType:
+    name = text.partition(";")[0].strip().lower()
+    parameters: dict[str, str] = {}
+    for key, value in _PARAMETER.findall(text):
+        value = value.strip()
+        if len(value) > 1 and value[0] == value[-1] == '"':
+            value = _ESCAPE.sub(r"\1", value[1:-1]) if "\\" in value else value[1:-1]
+        parameters.setdefault(key.lower(), value)
+    return MediaType(name if _NAME.match(name) else "", parameters)
+
+
+def parse_accept(lines: Iterable[bytes]) -> list[MediaType]:
+    """Every media range of some Accept lines, in the order written."""
+    ranges = (text for line in lines for text in _RANGE.findall(line.decode("latin-1")))
+    return [media for media in map(parse_media_type, ranges) if media.name]
+
+
+def requote_accept(line: bytes, quoted: bool) -> bytes:
+    """Put quotes around each plain `type` parameter, or take them off, and change nothing else."""
+
+    def respell(found: re.Match[bytes]) -> bytes:
+        if found[1] is None:
+            return found[0]
+        return found[1] + (b'"%b"' if quoted else b"%b") % (found[2] or found[3])
+
+    return _TYPE_PARAMETER.sub(respell, line)

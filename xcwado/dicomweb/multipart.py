@@ -1,0 +1,154 @@
+"""A streaming reader of multipart bodies (RFC 2046 5.1.1).
+
+Payload is handed on as ranges of the chunk that brought it, so the boundary search copies none. Between
+chunks the reader keeps only what may be the start of a delimiter, or a part's unfinished headers.
+"""
+
+import re
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import Protocol
+
+PartHeaders = Sequence[tuple[bytes, bytes]]  # names in lower case
+
+_MAX_PADDING = 256
+_MAX_OUTSIDE = 1024 * 1024  # of preamble, and of epilogue
+# After "--boundary": the rest of a delimiter line, or something that could still become one.
+_LINE_REST = re.compile(rb"(--)?[ \t]{0,%d}(?:(\r?\n)|\r?\Z)|-\Z" % _MAX_PADDING)
+_END_OF_HEADERS = re.compile(rb"\n\r?\n")
+_HEADER = re.compile(rb"([!#$%&'*+.^_`|~0-9A-Za-z-]+)[ \t]*:([^\x00-\x08\x0a-\x1f\x7f]*)\Z")
+_FOLD = re.compile(rb"\r?\n[ \t]+")
+
+
+class MultipartError(Exception):
+    """The body is not a whole multipart. The message holds nothing from the body."""
+
+
+class PartHandler(Protocol):
+    def part_began(self, headers: PartHeaders) -> None: ...
+
+    def part_data(self, data: bytes, start: int, end: int) -> None: ...
+
+    def part_ended(self) -> None: ...
+
+
+class _State(Enum):
+    PREAMBLE = auto()
+    HEADERS = auto()
+    PAYLOAD = auto()
+    EPILOGUE = auto()
+
+
+class MultipartReader:
+    def __init__(self, boundary: bytes, max_header_bytes: int) -> None:
+        self._dashes = b"--" + boundary
+        self._max_header_bytes = max_header_bytes
+        self._state = _State.PREAMBLE
+        # The first delimiter shows whether lines end in CRLF or LF. Guessing at each one would take the
+        # last byte from a payload that ends in CR.
+        self._needle = b"\n" + self._dashes
+        self._held = b"\n"  # so that a delimiter at the very start is found like any other
+        self._skip = 0  # held bytes that are context, not payload
+        self._outside = 0
+        self._parts = 0
+
+    def feed(self, data: bytes, handler: PartHandler) -> None:
+        if self._held:
+            data, self._held = self._held + data, b""
+        position = 0
+        while 0 <= position < len(data):
+            if self._state is _State.HEADERS:
+                position = self._read_headers(data, position, handler)
+            else:
+                position = self._read_to_delimiter(data, position, handler)
+
+    def finish(self, handler: PartHandler) -> None:
+        """The body has ended. Raises MultipartError unless it was whole."""
+        if self._state is not _State.EPILOGUE and self._held.rstrip().endswith(self._dashes + b"--"):
+            self.feed(b"\n", handler)
+        if self._state is _State.PREAMBLE:
+            raise MultipartError("its multipart body never shows the declared boundary")
+        if self._state is not _State.EPILOGUE:
+            raise MultipartError("its multipart body ended before the closing delimiter")
+        if not self._parts:
+            raise MultipartError("its multipart body has no parts")
+
+    def _read_to_delimiter(self, data: bytes, position: int, handler: PartHandler) -> int:
+        """Returns where to go on, or -1 when `data` is used up."""
+        needle, search = self._needle, position
+        while (found := data.find(needle, search)) >= 0:
+            rest = _LINE_REST.match(data, found + len(needle))
+            if rest is None:  # a longer line that merely starts like a delimiter
+                search = found + 1
+                continue
+            if rest[2] is None:
+                break
+            self._pass(data, position, found, handler)
+            self._delimiter(closing=bool(rest[1]), line_end=rest[2], handler=handler)
+            return rest.end() - 1  # on the LF, which finding an empty line needs
+        else:
+            found = data.rfind(needle[0], max(position, len(data) - len(needle) + 1))
+            if found < 0 or not needle.startswith(data[found:]):
+                found = len(data)
+        self._pass(data, position, found, handler)
+        self._held = data[found:]
+        return -1
+
+    def _pass(self, data: bytes, start: int, end: int, handler: PartHandler) -> None:
+        if self._state is not _State.PAYLOAD:
+            self._outside += end - start
+            if self._outside > _MAX_OUTSIDE:
+                raise MultipartError("its multipart body has too much data outside the parts")
+            return
+        if self._skip:
+            skipped = min(self._skip, end - start)
+            self._skip -= skipped
+            start += skipped
+        if start < end:
+            handler.part_data(data, start, end)
+
+    def _delimiter(self, closing: bool, line_end: bytes, handler: PartHandler) -> None:
+        if self._state is _State.EPILOGUE:
+            # What looked like the end was inside a payload, and the rest would be lost unnoticed.
+            raise MultipartError("its multipart body goes on after the closing delimiter")
+        if self._state is _State.PAYLOAD:
+            handler.part_ended()
+        else:
+            self._needle, self._outside = line_end + self._dashes, 0
+        self._state = _State.EPILOGUE if closing else _State.HEADERS
+
+    def _read_headers(self, data: bytes, position: int, handler: PartHandler) -> int:
+        limit = position + self._max_header_bytes + 3
+        found = _END_OF_HEADERS.search(data, position, limit)
+        if found is None:
+            if len(data) >= limit:
+                raise MultipartError(f"a part's headers are longer than {self._max_header_bytes} bytes")
+            self._held = data[position:]
+            return -1
+        handler.part_began(_parse_headers(data[position + 1 : found.start()]))
+        self._parts += 1
+        self._state = _State.PAYLOAD
+        # An empty part may share the end of its blank line with the next delimiter.
+        self._skip = 2 if data[found.end() - 2] == 0x0D else 1
+        return found.end() - self._skip
+
+
+def _parse_headers(block: bytes) -> PartHeaders:
+    if b"\n " in block or b"\n\t" in block:
+        block = _FOLD.sub(b" ", block)
+    headers = []
+    for line in block.split(b"\n") if block else ():
+        found = _HEADER.match(line.removesuffix(b"\r"))
+        if found is None:
+            raise MultipartError("a part's headers are malformed")
+        headers.append((found[1].lower(), found[2].strip()))
+    return headers
+
+
+def part_opening(boundary: bytes, headers: Sequence[tuple[bytes, bytes]], first: bool) -> bytes:
+    lines = b"".join([b"%b: %b\r\n" % header for header in headers])
+    return b"%b--%b\r\n%b\r\n" % (b"" if first else b"\r\n", boundary, lines)
+
+
+def closing_delimiter(boundary: bytes) -> bytes:
+    return b"\r\n--%b--\r\n" % boundary

@@ -1,0 +1,150 @@
+"""RAD-160 request URIs (XC-WADO 58.4.1.5 and 4.160.4.1.2).
+
+The profile spells them in several ways and all are read; one spelling is written. An outgoing URI is built
+from the parsed parts alone, so nothing that could alter a path survives.
+"""
+
+import re
+from typing import NamedTuple
+from urllib.parse import unquote, unquote_plus
+
+from xcwado.refusal import Refusal
+
+# Real archives hold UIDs with letters, and over-long ones. Left out are path syntax, ";" (servlet
+# containers cut a segment there) and "," (some archives read a list).
+_TOKEN = re.compile(r"(?!\.+\Z)[A-Za-z0-9._~+:=@-]{1,256}\Z")
+_FRAME_LIST = re.compile(r"[0-9]+(,[0-9]+)*\Z")
+_UNSAFE_IN_QUERY = re.compile(rb"[^\x21\x22\x24-\x7e]")
+_ABSOLUTE_FORM = re.compile(rb"https?://[^/?]*", re.IGNORECASE)
+
+_COMMUNITY = "homeCommunityId"
+_LOCATION = "RetrieveLocationUID"
+_RETRIEVE_URL = "RetrieveURL"
+_OWN_PARAMETERS = {name.lower(): name for name in (_COMMUNITY, _LOCATION, _RETRIEVE_URL)}
+_LEVELS = (("studies", "study"), ("series",), ("instances", "instance"))
+_LEVEL_NAMES = ("Study", "Series", "SOP")
+_SHAPE = f"expected {_COMMUNITY}/OID/{_LOCATION}/UID/studies/UID[/series/UID[/instances/UID]][/rendered]"
+
+
+class Resource(NamedTuple):
+    """What is asked of a DICOMweb service (PS3.18 10.4.1)."""
+
+    kind: str  # instances, rendered, thumbnail, metadata, frames, bulkdata or search
+    path: str  # from "/studies" on
+    study: str = ""
+    series: str = ""
+    instance: str = ""
+
+
+class Target(NamedTuple):
+    community: str  # a bare OID
+    location: str
+    resource: Resource
+    query: bytes  # as received
+    source_query: bytes  # without RetrieveURL and the two ids
+    retrieve_url: str
+
+    @property
+    def location_path(self) -> str:
+        return location_path(self.community, self.location)
+
+
+def location_path(community: str, location: str) -> str:
+    return f"/{_COMMUNITY}/{community}/{_LOCATION}/{location}"
+
+
+def parse_target(uri: bytes, base: str) -> Target:
+    """Read the URI of a request to a listener whose path is `base`, or raise a Refusal."""
+    if uri[:1] != b"/" and (authority := _ABSOLUTE_FORM.match(uri)):
+        uri = uri[authority.end() :]
+    raw_path, _, query = uri.partition(b"?")
+    path = raw_path.decode("latin-1")
+    if path != base and not path.startswith(base + "/"):
+        raise Refusal(404, f"nothing is served at this path; the gateway's is {base or '/'}")
+    segments = _segments(path[len(base) :])
+    parameters, source_query = _read_query(query) if query else ({}, b"")
+    community = _identifier(_COMMUNITY, segments, parameters)
+    location = _identifier(_LOCATION, segments, parameters)
+    return Target(
+        community, location, _resource(segments), query, source_query, parameters.get(_RETRIEVE_URL, "")
+    )
+
+
+def parse_resource(path: str) -> Resource:
+    """Read a path from "/studies" on, or raise a Refusal."""
+    return _resource(_segments(path))
+
+
+def _segments(path: str) -> list[str]:
+    segments = path.removesuffix("/").split("/")[1:]
+    return [unquote(segment) for segment in segments] if "%" in path else segments
+
+
+def _read_query(query: bytes) -> tuple[dict[str, str], bytes]:
+    if _UNSAFE_IN_QUERY.search(query):
+        raise Refusal(400, "the query holds a character that must be percent-encoded")
+    own: dict[str, str] = {}
+    others = []
+    for pair in query.decode("ascii").split("&"):
+        raw_name, _, raw_value = pair.partition("=")
+        name = _OWN_PARAMETERS.get(unquote_plus(raw_name).lower())
+        if name is None:
+            others.append(pair)
+            continue
+        value = unquote(raw_value) if name == _RETRIEVE_URL else _bare(unquote(raw_value))
+        if value and own.setdefault(name, value) != value:
+            raise Refusal(400, f"the query gives two values for {name}")
+    return own, "&".join(others).encode("ascii")
+
+
+def _bare(identifier: str) -> str:
+    return identifier[8:] if identifier[:8].lower() == "urn:oid:" else identifier
+
+
+def _identifier(name: str, segments: list[str], parameters: dict[str, str]) -> str:
+    """Take NAME/VALUE or NAME=VALUE off the front of `segments`, or else find it in the query."""
+    value = in_query = parameters.get(name)
+    label, equals, rest = segments[0].partition("=") if segments else ("", "", "")
+    if label.lower() == name.lower() and (equals or len(segments) > 1):
+        value = _bare(rest if equals else segments[1])
+        del segments[: 1 if equals else 2]
+        if in_query is not None and in_query != value:
+            raise Refusal(400, f"the path and the query disagree on {name}")
+    if value is None:
+        raise Refusal(400, f"the URL has no {name}; {_SHAPE}")
+    if not _TOKEN.match(value):
+        raise Refusal(400, f"the {name} is not a valid identifier")
+    return value
+
+
+def _resource(segments: list[str]) -> Resource:
+    uids: list[str] = []
+    path = ""
+    for spellings, level in zip(_LEVELS, _LEVEL_NAMES, strict=True):
+        if len(segments) < 2 or segments[0].lower() not in spellings:
+            break
+        uid, segments = segments[1], segments[2:]
+        if not _TOKEN.match(uid):
+            raise Refusal(400, f"the {level} Instance UID is empty, or holds characters that no UID has")
+        uids.append(uid)
+        path += f"/{spellings[0]}/{uid}"
+    if uids and not segments:
+        return Resource("instances", path, *uids)
+    kind, tail = _subresource(segments, len(uids))
+    return Resource(kind, "/".join([path, *tail]), *uids)
+
+
+def _subresource(segments: list[str], depth: int) -> tuple[str, list[str]]:
+    words = [segment.lower() for segment in segments]
+    match words:
+        case ["rendered" | "thumbnail" | "metadata" as kind] if depth:
+            return kind, words
+        case ["frames", frames] if depth == 3 and _FRAME_LIST.match(frames):
+            return "frames", words
+        case ["frames", frames, "rendered" | "thumbnail" as kind] if depth == 3 and _FRAME_LIST.match(frames):
+            return kind, words
+        case ["bulk" | "bulkdata" | "pixeldata", *_] if depth and all(map(_TOKEN.match, segments)):
+            return "bulkdata", segments
+        case [level] if level in ("studies", "series", "instances")[depth:]:
+            return "search", words
+    raise Refusal(400, f"the URL names no DICOMweb resource; {_SHAPE}")
