@@ -1,0 +1,62 @@
+import random
+
+from msgspec.structs import replace
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.audit.samples import ACCESS, ORIGIN, record
+from tests.support.audit import Message
+from xcwado.audit import syslog
+from xcwado.audit.events import Activity, Alert, Party, Record, Subject, Transfer
+
+
+def only(stored, limit=8000):
+    [raw] = syslog.messages(stored, limit)
+    return Message(raw).validate()
+
+
+def about(patient, **keys):
+    return Record(0, ORIGIN, Transfer(ACCESS, 0, patient=patient, **keys))
+
+
+class Encoding(SynchronousTestCase):
+    def test_syslog_header(self):
+        message = only(replace(record(), origin=replace(ORIGIN, host="my hôst")))
+        self.assertEqual(
+            message.raw.partition(b"<AuditMessage")[0],
+            b"<85>1 2027-01-15T08:00:00.250Z my_h_st xcwado 4242 IHE+RFC-3881 - ",
+        )
+
+    def test_a_patient_id_cannot_forge_an_issuer(self):
+        self.assertEqual(only(about(Subject("1^^^X&y", "A|B"))).patient, r"1\S\\S\\S\X\T\y^^^A\F\B")
+        self.assertEqual(only(about(Subject("1", "", "2.9", "ISO"))).patient, "1^^^&2.9&ISO")
+
+    def test_names_in_any_script_stay_as_they_are(self):
+        name = "山田^太郎\u3000=\u200c<b>&\"'"
+        self.assertEqual(only(about(Subject("1", name=name))).patient_name, name)
+
+    def test_every_kind_is_valid(self):
+        events = [Activity("start", "xcwado"), Activity("stop")]
+        for kind in ("authentication", "authorization", "configuration", "recording"):
+            events += [Alert(kind, 4, "why"), Alert(kind, 4, "why", Party("[::1]:1", "::1"), "id")]
+        types = [only(Record(0, ORIGIN, event)).type for event in events]
+        self.assertEqual(sorted(set(types)), ["110120", "110121", "110126", "110129", "110132", "110133"])
+
+    def test_any_text_gives_one_valid_line_within_the_limit(self):
+        generator = random.Random(20)
+
+        def text():
+            alphabet = generator.choice(['"', "😀", "a<&>\"'\n\r\t\0\x1b\x85\u2028\uffff\u202eé^"])
+            return "".join(generator.choices(alphabet, k=generator.choice([1, 20, 3000])))
+
+        for _ in range(100):
+            party = Party(text(), text(), "sha256:00")
+            access = replace(
+                ACCESS, requester=party, gateway=party, study=text(), series=text(), location=text()
+            )
+            counts = tuple((f"{number}{text()}", 2) for number in range(generator.choice([1, 64])))
+            patient = Subject(text(), text(), text(), text(), text())
+            limit = generator.choice([4000, 8000])
+            message = only(Record(0, ORIGIN, Transfer(access, 8, text(), patient, False, counts)), limit)
+            self.assertLessEqual(len(message.raw), limit)
+            self.assertEqual(len(message.raw.decode().splitlines()), 1)
+            self.assertEqual(sum(map(int, message.xml.xpath("//@NumberOfInstances"))), 2 * len(counts))

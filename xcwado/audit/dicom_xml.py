@@ -1,0 +1,226 @@
+"""Records as DICOM PS3.15 A.5 audit messages, each on one line. No I/O."""
+
+import re
+import time
+from binascii import b2a_base64
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, TypeVar
+
+from msgspec import Struct, structs
+
+from xcwado.audit.events import Access, Activity, Alert, Origin, Party, Record, Subject, Transfer
+
+UNKNOWN_PATIENT = "<unknown>"
+
+# What XML 1.0 cannot hold, what ends a line, and what turns a terminal's text around.
+_SPECIAL = re.compile('[&<>"\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ufffe\uffff]')
+_ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;"}
+_HL7_ESCAPES = str.maketrans({"\\": "\\E\\", "^": "\\S\\", "&": "\\T\\", "~": "\\R\\", "|": "\\F\\"})
+_UID = re.compile(r"[0-9.]{1,64}\Z")
+_CODED_FIELDS = frozenset({"kind", "change", "transaction", "upstream_transaction"})
+_IP_ADDRESS = re.compile(r"[0-9.]+\Z|.*:")
+
+
+def _text(value: str) -> str:
+    return _SPECIAL.sub(lambda found: _ENTITIES.get(found[0]) or ascii(found[0])[1:-1], value)
+
+
+def _code(element: str, code: str, meaning: str, system: str = "DCM") -> str:
+    return f'<{element} csd-code="{code}" codeSystemName="{system}" originalText="{meaning}"/>'
+
+
+_TRANSFERRED = _code("EventID", "110104", "DICOM Instances Transferred")
+_ACCESSED = _code("EventID", "110103", "DICOM Instances Accessed")
+_ACTIVITY = _code("EventID", "110100", "Application Activity")
+_ALERT = _code("EventID", "110113", "Security Alert")
+_TYPES = {
+    "RAD-160": _code("EventTypeCode", "RAD-160", "Cross-Community WADO-RS Retrieve", "IHE Transactions"),
+    "RAD-107": _code("EventTypeCode", "RAD-107", "WADO-RS Retrieve", "IHE Transactions"),
+    "start": _code("EventTypeCode", "110120", "Application Start"),
+    "stop": _code("EventTypeCode", "110121", "Application Stop"),
+    "authentication": _code("EventTypeCode", "110126", "Node Authentication"),
+    "authorization": _code("EventTypeCode", "110132", "Use of Restricted Function"),
+    "configuration": _code("EventTypeCode", "110129", "Security Configuration"),
+    "recording": _code("EventTypeCode", "110133", "Audit Recording Stopped"),
+}
+_APPLICATION = _code("RoleIDCode", "110150", "Application")
+_LAUNCHER = _code("RoleIDCode", "110151", "Application Launcher")
+_DESTINATION = _code("RoleIDCode", "110152", "Destination Role ID")
+_SOURCE = _code("RoleIDCode", "110153", "Source Role ID")
+_STUDY_UID = _code("ParticipantObjectIDTypeCode", "110180", "Study Instance UID")
+_PATIENT_NUMBER = _code("ParticipantObjectIDTypeCode", "2", "Patient Number", "RFC-3881")
+_NODE_ID = _code("ParticipantObjectIDTypeCode", "110182", "Node ID")
+
+
+@lru_cache(maxsize=4)
+def _second(second: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(second))
+
+
+def timestamp(seconds: float) -> str:
+    return f"{_second(int(seconds))}.{int(seconds % 1 * 1000):03d}Z"
+
+
+def encode(record: Record, max_bytes: int) -> list[bytes]:
+    """The messages for a record, in UTF-8. Long text is cut until each fits `max_bytes`."""
+    keep = 1024
+    while True:
+        messages = [message.encode() for message in _messages(record)]
+        if max(map(len, messages)) <= max_bytes or keep < 4:
+            return messages
+        record, keep = _shortened(record, keep), keep // 2
+
+
+V = TypeVar("V", bound=Struct)
+
+
+def _shortened(value: V, keep: int) -> V:
+    changes: dict[str, Any] = {}
+    for name, field in structs.asdict(value).items():
+        if isinstance(field, Struct):
+            changes[name] = _shortened(field, keep)
+        elif isinstance(field, str) and len(field) > keep and name not in _CODED_FIELDS:
+            changes[name] = field[:keep] + "..."
+        elif name == "counts":
+            # The total stays true: the rest are counted as of unknown class.
+            known = [pair for pair in field if _UID.match(pair[0])][: keep // 8]
+            rest = sum(n for _, n in field) - sum(n for _, n in known)
+            changes[name] = (*known, ("", rest)) if rest else tuple(known)
+    return structs.replace(value, **changes)
+
+
+def _messages(record: Record) -> Iterator[str]:
+    event, origin = record.event, record.origin
+    if isinstance(event, Transfer):
+        yield from _retrieval(record, event)
+        return
+    node = Party(origin.source_id, origin.host)
+    if isinstance(event, Activity):
+        launcher = _participant(Party(event.user), _LAUNCHER, True) if event.user else ""
+        yield _message(
+            _identification(record, "E", 0, _ACTIVITY + _TYPES[event.change], ""),
+            _participant(node, _APPLICATION, False, origin.pid) + launcher,
+            origin,
+            "",
+        )
+    else:
+        yield _message(
+            _identification(record, "E", event.outcome, _ALERT + _TYPES[event.kind], event.description),
+            _participant(node, "", False, origin.pid)
+            + (_participant(event.peer, "", False) if event.peer else ""),
+            origin,
+            _alert_subject(event, event.peer or node),
+        )
+
+
+def _retrieval(record: Record, event: Transfer) -> Iterator[str]:
+    """Roles follow the direction of the images: whoever sends them is the source."""
+    access, origin = event.access, record.origin
+    requester = _participant(access.requester, _DESTINATION, True)
+    objects = _study(access, event.counts) + _patient(event.patient, event.inferred)
+    if access.accessed and access.upstream is not None:
+        codes = _ACCESSED + _TYPES[access.upstream_transaction]
+        head = _identification(record, "R", event.outcome, codes, event.description)
+        yield _message(head, _participant(access.upstream, _SOURCE, False) + requester, origin, objects)
+    if access.transferred:
+        codes = _TRANSFERRED + _TYPES[access.transaction]
+        head = _identification(record, "R", event.outcome, codes, event.description)
+        yield _message(
+            head, _participant(access.gateway, _SOURCE, False, origin.pid) + requester, origin, objects
+        )
+
+
+def _message(identification: str, participants: str, origin: Origin, objects: str) -> str:
+    return f"<AuditMessage>{identification}{participants}{_audit_source(origin)}{objects}</AuditMessage>"
+
+
+def _identification(record: Record, action: str, outcome: int, codes: str, description: str) -> str:
+    if description:
+        codes += f"<EventOutcomeDescription>{_text(description)}</EventOutcomeDescription>"
+    return (
+        f'<EventIdentification EventActionCode="{action}" EventDateTime="{timestamp(record.time)}" '
+        f'EventOutcomeIndicator="{outcome}">{codes}</EventIdentification>'
+    )
+
+
+@lru_cache(maxsize=256)
+def _participant(party: Party, role: str, requestor: bool, pid: int = 0) -> str:
+    attributes = f'UserID="{_text(party.id)}"'
+    if alternative := pid or party.fingerprint:
+        attributes += f' AlternativeUserID="{alternative}"'
+    attributes += f' UserIsRequestor="{"true" if requestor else "false"}"'
+    if party.address:
+        kind = 2 if _IP_ADDRESS.match(party.address) else 1
+        attributes += f' NetworkAccessPointID="{_text(party.address)}" NetworkAccessPointTypeCode="{kind}"'
+    return f"<ActiveParticipant {attributes}>{role}</ActiveParticipant>"
+
+
+@lru_cache(maxsize=16)
+def _audit_source(origin: Origin) -> str:
+    return (
+        f'<AuditSourceIdentification AuditEnterpriseSiteID="urn:oid:{_text(origin.community)}" '
+        f'AuditSourceID="{_text(origin.source_id)}">'
+        f"{_code('AuditSourceTypeCode', '4', 'Application Server Process')}</AuditSourceIdentification>"
+    )
+
+
+def _detail(kind: str, value: str) -> str:
+    if not value:
+        return ""
+    encoded = b2a_base64(value.encode(), newline=False).decode()
+    return f'<ParticipantObjectDetail type="{kind}" value="{encoded}"/>'
+
+
+def _object(identifier: str, kind: int, role: int, id_type: str, name: str, rest: str) -> str:
+    return (
+        f'<ParticipantObjectIdentification ParticipantObjectID="{_text(identifier)}" '
+        f'ParticipantObjectTypeCode="{kind}" ParticipantObjectTypeCodeRole="{role}">{id_type}'
+        f"<ParticipantObjectName>{_text(name)}</ParticipantObjectName>{rest}"
+        "</ParticipantObjectIdentification>"
+    )
+
+
+@lru_cache(maxsize=64)
+def _route_details(community: str, requesting: str, location: str, resource: str) -> str:
+    return (
+        _detail("ihe:homeCommunityID", f"urn:oid:{community}")
+        + _detail("RequestingCommunityID", requesting and f"urn:oid:{requesting}")
+        + _detail("RetrieveLocationUID", location)
+        + _detail("Resource", resource)
+    )
+
+
+def _study(access: Access, counts: tuple[tuple[str, int], ...]) -> str:
+    rest = (
+        _route_details(access.community, access.requesting_community, access.location, access.resource)
+        + _detail("SeriesInstanceUID", access.series)
+        + _detail("SOPInstanceUID", access.instance)
+        + _detail("RequestID", access.request_id)
+    )
+    if counts:
+        rest += "<ParticipantObjectDescription>"
+        for sop_class, count in counts:
+            uid = f'UID="{_text(sop_class)}" ' if sop_class else ""
+            rest += f'<SOPClass {uid}NumberOfInstances="{count}"/>'
+        rest += "</ParticipantObjectDescription>"
+    return _object(access.study, 2, 3, _STUDY_UID, access.study, rest)
+
+
+@lru_cache(maxsize=64)
+def _patient(patient: Subject | None, inferred: bool) -> str:
+    identifier = _cx(patient) if patient and patient.id else UNKNOWN_PATIENT
+    note = _detail("PatientKnownFrom", "an earlier retrieval of this study" if inferred else "")
+    return _object(identifier, 1, 1, _PATIENT_NUMBER, (patient and patient.name) or identifier, note)
+
+
+def _cx(patient: Subject) -> str:
+    """HL7 v2's form of a patient identifier: id^^^issuer&universal id&its type."""
+    authority = (patient.issuer, patient.universal_id, patient.universal_id_type)
+    joined = "&".join(part.translate(_HL7_ESCAPES) for part in authority).rstrip("&")
+    return patient.id.translate(_HL7_ESCAPES) + (f"^^^{joined}" if joined else "")
+
+
+def _alert_subject(alert: Alert, party: Party) -> str:
+    details = _detail("Alert Description", alert.description) + _detail("RequestID", alert.request_id)
+    return _object(party.address or party.id, 2, 11, _NODE_ID, party.id, details)

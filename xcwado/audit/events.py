@@ -1,0 +1,99 @@
+"""What happened, in the gateway's own terms.
+
+These values are what the spool stores, as JSON by field name. Stored records must keep opening: a field may
+be added with a default, and never renamed or given another meaning.
+"""
+
+from typing import Literal
+
+from msgspec import Struct
+
+# EventOutcomeIndicator, DICOM PS3.15 A.5.1.
+SUCCESS = 0
+MINOR_FAILURE = 4
+SERIOUS_FAILURE = 8
+
+
+class _Value(Struct, frozen=True, omit_defaults=True, gc=False):
+    pass
+
+
+class Party(_Value, frozen=True):
+    id: str  # a certificate's subject, or a service's URL
+    address: str = ""  # an IP address or a host name
+    fingerprint: str = ""
+
+
+class Subject(_Value, frozen=True):
+    """A patient, as a DICOM header identifies one."""
+
+    id: str = ""
+    issuer: str = ""
+    universal_id: str = ""
+    universal_id_type: str = ""
+    name: str = ""
+
+
+class Access(_Value, frozen=True):
+    """Who asked for what."""
+
+    request_id: str
+    requester: Party
+    gateway: Party
+    community: str  # the one that holds the study
+    location: str
+    study: str
+    series: str = ""
+    instance: str = ""
+    resource: str = "instances"
+    requesting_community: str = ""
+    upstream: Party | None = None
+    transaction: str = "RAD-160"  # between requester and gateway
+    upstream_transaction: str = ""
+    transferred: bool = True  # logs Instances-Stored
+    accessed: bool = False  # logs Study-used
+
+
+class Transfer(_Value, frozen=True, tag="transfer"):
+    """What one request disclosed of one patient, which may be nothing."""
+
+    access: Access
+    outcome: int
+    description: str = ""
+    patient: Subject | None = None
+    inferred: bool = False  # the patient is known from an earlier reply for this study
+    counts: tuple[tuple[str, int], ...] = ()  # by SOP class, "" if unknown; a cut instance counts
+
+
+class Activity(_Value, frozen=True, tag="activity"):
+    change: Literal["start", "stop"]
+    user: str = ""  # the account that runs the service
+
+
+AlertKind = Literal["authentication", "authorization", "configuration", "recording"]
+
+
+class Alert(_Value, frozen=True, tag="alert"):
+    kind: AlertKind
+    outcome: int
+    description: str
+    peer: Party | None = None  # None: it concerns this node
+    request_id: str = ""
+
+
+Event = Transfer | Activity | Alert
+
+
+class Origin(_Value, frozen=True):
+    """The process that makes a record."""
+
+    source_id: str
+    community: str
+    host: str
+    pid: int
+
+
+class Record(_Value, frozen=True):
+    time: float
+    origin: Origin
+    event: Event

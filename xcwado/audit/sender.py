@@ -1,0 +1,162 @@
+"""At-least-once delivery of one spool to one repository.
+
+Records go out in rounds. A round sends for some seconds over one link and then has the link confirm them;
+only then does the cursor move. A round that fails is sent again whole, so a repository may get duplicates.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.logger import Logger
+
+from xcwado.audit.events import Record
+from xcwado.audit.spool import Spool
+from xcwado.net.connect import LinkError
+from xcwado.net.runtime import Runtime, Signal
+
+ROUND_SECONDS = 10
+_BATCH_SECONDS = 0.05
+_BATCH_BYTES = 128 * 1024
+_MAX_BATCH_BYTES = 2 * 1024 * 1024
+
+log = Logger("xcwado")
+
+
+class Link(Protocol):
+    """One round's connection. Each coroutine may raise LinkError."""
+
+    async def open(self) -> None: ...
+
+    async def send(self, records: list[Record]) -> None: ...
+
+    async def confirm(self) -> None:
+        """Return only if the repository has all that was sent."""
+
+    def close(self) -> None: ...
+
+
+class Sender:
+    def __init__(
+        self,
+        runtime: Runtime,
+        spool: Spool,
+        url: str,
+        new_link: Callable[[], Link],
+        max_wait: float,
+        outage_began: Callable[[LinkError], None],
+    ) -> None:
+        self.url = url
+        self.problem = ""  # why the last round failed
+        self._runtime = runtime
+        self._spool = spool
+        self._new_link = new_link
+        self._max_wait = max_wait
+        self._outage_began = outage_began
+        self._draining = False
+        self._hurry = Signal()
+        self._appended = spool.appended
+        self._task = Deferred.fromCoroutine(self._run())
+
+    def drain(self) -> Deferred[None]:
+        """Make one last attempt to deliver everything. Cancel the result to give up."""
+        self._draining = True
+        self._hurry.fire()
+        self._spool.changed.fire()
+        return self._task
+
+    def stop(self) -> None:
+        self._task.cancel()
+
+    async def _run(self) -> None:
+        wait = 0.0
+        try:
+            while True:
+                if self._spool.cursor(self.url) >= self._spool.lane.end:
+                    if self._draining:
+                        return
+                    await self._spool.changed.wait()
+                    await self._pause(_BATCH_SECONDS)
+                    continue
+                last_attempt = self._draining
+                if await self._attempt():
+                    wait = 0
+                elif last_attempt:
+                    return
+                else:
+                    wait = min(wait * 2 or 0.25, self._max_wait)
+                    await self._pause(wait)
+        except CancelledError:
+            return
+
+    async def _pause(self, seconds: float) -> None:
+        if not self._draining:
+            await self._hurry.wait_at_most(seconds, self._runtime.clock)
+
+    async def _attempt(self) -> bool:
+        try:
+            await self._round()
+        except LinkError as error:
+            self._failed(error)
+        except CancelledError:
+            raise
+        except OSError as error:
+            self._failed(LinkError("tcp", str(error)))
+        except Exception:  # noqa: BLE001 - delivery must outlive any fault of its own
+            log.failure("audit repository {url}: a round of delivery failed", url=self.url)
+        else:
+            return True
+        return False
+
+    def _failed(self, error: LinkError) -> None:
+        before, self.problem = self.problem, str(error)
+        if self.problem != before:
+            log.warn(
+                "audit repository {url}: {why}; records wait in the spool", url=self.url, why=self.problem
+            )
+        if not before:
+            self._outage_began(error)
+
+    async def _round(self) -> None:
+        spool, clock = self._spool, self._runtime.clock
+        position = spool.cursor(self.url)
+        records: list[Record] = []
+        while not records and position < spool.lane.end:
+            spool.confirm(self.url, position)
+            records, position = await spool.read(position, self._batch_bytes())
+        if not records:
+            spool.confirm(self.url, position)
+            return
+        link = self._new_link()
+        try:
+            await link.open()
+            # After a failure, confirm early: a link that never lasts a whole round must still advance.
+            ends = clock.seconds() + (1 if self.problem else ROUND_SECONDS)
+            began_at = spool.appended
+            while True:
+                await link.send(records)
+                if clock.seconds() >= ends or spool.appended - began_at > spool.max_bytes // 4:
+                    break
+                if position >= spool.lane.end:
+                    if self._draining or self.problem or spool.obstacle:
+                        break
+                    # Once a second even so, for `send` to notice a link that has died.
+                    await spool.changed.wait_at_most(1, clock)
+                    await self._pause(_BATCH_SECONDS)
+                elif spool.lane.end.offset - position.offset < _BATCH_BYTES and (
+                    position.segment == spool.lane.current
+                ):
+                    await self._pause(_BATCH_SECONDS)
+                records, position = await spool.read(position, self._batch_bytes())
+            await link.confirm()
+        finally:
+            link.close()
+        spool.confirm(self.url, position)
+        if self.problem:
+            log.info("audit repository {url}: delivering again", url=self.url)
+            self.problem = ""
+
+    def _batch_bytes(self) -> int:
+        """More than was written since the last batch, so that a busy reactor cannot outrun delivery."""
+        written, self._appended = self._spool.appended - self._appended, self._spool.appended
+        return min(max(_BATCH_BYTES, 2 * written), _MAX_BATCH_BYTES)

@@ -1,0 +1,238 @@
+"""The durable queue between what happened and its delivery.
+
+A transfer first takes a `Slot`, which fails if there is no room. It writes a draft before it discloses
+anything, and the final record when it ends. If the process dies in between, the draft becomes the record.
+"""
+
+import time
+from collections.abc import Iterable
+from itertools import count
+
+from twisted.internet.defer import Deferred, DeferredLock
+from twisted.logger import Logger
+from twisted.python.threadpool import ThreadPool
+
+from xcwado.audit import journal
+from xcwado.audit.events import Record
+from xcwado.audit.lane import Lane, Position, read_lines
+from xcwado.net.runtime import Deadline, Runtime, Signal
+
+FLUSH_SECONDS = 0.5
+_STUCK_SECONDS = 10  # a flush that takes this long means that nothing is reaching the disk
+_SLOT_BYTES = 2048  # set aside for a transfer's draft and final record
+_MAX_SEGMENT_BYTES = 8 * 1024 * 1024
+
+log = Logger("xcwado")
+
+
+class SpoolFull(Exception):
+    """A record cannot be stored now. The message says why."""
+
+
+class Spool:
+    def __init__(self, runtime: Runtime, lane: Lane, max_bytes: int) -> None:
+        self.max_bytes = max_bytes
+        self.lane = lane
+        self.appended = 0  # bytes, ever
+        self.changed = Signal()
+        self.slots = 0
+        self._runtime = runtime
+        self._keys = count(1)
+        self._drafts: dict[int, bytes] = {}
+        self._unwritten: list[bytes] = []  # final lines that the disk refused
+        self._fault = ""
+        self._cursors: dict[str, Position] = {}
+        self._segment_began = self._flushed = 0
+        self._flushing_since: float | None = None
+        self._flush_lock = DeferredLock()
+        self._timer: Deadline[None] = Deadline(runtime.clock, lambda _: self._tick())
+        self._timer.set(FLUSH_SECONDS, None)
+        # Its own threads, so that no slow name look-up or image folder can delay a flush.
+        self._threads = ThreadPool(0, 2, "audit spool")
+        self._threads.start()
+
+    # Writing
+
+    @property
+    def obstacle(self) -> str:
+        """Why no new transfer can be recorded; empty if one can."""
+        if self._fault:
+            return self._fault
+        if self.lane.size + (self.slots + 1) * _SLOT_BYTES > self.max_bytes:
+            return f"the spool is full ({self.max_bytes} bytes)"
+        since = self._flushing_since
+        if since is not None and time.monotonic() - since > _STUCK_SECONDS:
+            return "the spool's disk does not answer"
+        return ""
+
+    def reserve(self, even_if_full: bool = False) -> "Slot":
+        if (obstacle := self.obstacle) and not even_if_full:
+            raise SpoolFull(obstacle)
+        self.slots += 1
+        return Slot(self, next(self._keys))
+
+    def add(self, record: Record) -> None:
+        """Store a record whether or not there is room. For the few that no caller can multiply."""
+        self.write_final(0, record)
+
+    def write_draft(self, key: int, record: Record) -> None:
+        line = journal.draft(key, record)
+        if not self._append(line):
+            raise SpoolFull(self._fault)
+        self._drafts[key] = line
+
+    def write_final(self, key: int, record: Record) -> None:
+        line = journal.final(key, record)
+        if not self._append(line):
+            self._unwritten.append(line)  # bounded: no slot is given out until these are written
+        self._drafts.pop(key, None)
+
+    def _append(self, line: bytes) -> bool:
+        try:
+            if self.appended - self._segment_began > min(self.max_bytes // 8, _MAX_SEGMENT_BYTES):
+                self._roll()
+            self.lane.append(line)
+        except OSError as error:
+            self._fail(error)
+            return False
+        self.appended += len(line)
+        self.changed.fire()
+        return True
+
+    def _roll(self) -> None:
+        self.lane.roll([*self._drafts.values(), *self._unwritten])
+        self._unwritten.clear()
+        self.appended += self.lane.end.offset
+        self._segment_began = self.appended
+
+    def _fail(self, error: OSError) -> None:
+        if not self._fault:
+            log.error(
+                "the audit spool {folder} cannot be written: {why}; retrievals are refused until it can",
+                folder=self.lane.folder,
+                why=error.strerror,
+            )
+        self._fault = f"the spool cannot be written ({error.strerror})"
+
+    # Reading
+
+    def serve(self, repositories: Iterable[str]) -> None:
+        """Keep each record until all these have confirmed it. With none, keep everything."""
+        known = self.lane.cursors | self._cursors
+        self._cursors = {url: max(known.get(url, self.lane.start), self.lane.start) for url in repositories}
+
+    def cursor(self, repository: str) -> Position:
+        return self._cursors[repository]
+
+    def confirm(self, repository: str, position: Position) -> None:
+        self._cursors[repository] = position
+
+    def backlog(self, repository: str) -> int:
+        """Bytes that the repository has not confirmed."""
+        cursor = self._cursors[repository]
+        return sum(
+            max(size - cursor.offset, 0) if number == cursor.segment else size
+            for number, size in self.lane.sizes.items()
+            if number >= cursor.segment
+        )
+
+    async def read(self, position: Position, size: int) -> tuple[list[Record], Position]:
+        """The records in about `size` bytes from `position`, and where they end."""
+        lane = self.lane
+        while position.segment < lane.current and position.offset >= lane.sizes.get(position.segment, 0):
+            position = Position(min(number for number in lane.sizes if number > position.segment), 0)
+        end = lane.sizes[position.segment]
+        if position.offset >= end:
+            return [], position
+        try:
+            data = await self._runtime.in_thread(
+                lambda: read_lines(lane.folder, position, end, size), self._threads
+            )
+        except FileNotFoundError:
+            data = b""
+        if not data:
+            log.error("records in the audit spool {folder} were removed before delivery", folder=lane.folder)
+            if position.segment == lane.current:
+                self._roll()
+            return [], Position(position.segment, end)
+        records, damaged = journal.records(data)
+        if damaged:
+            log.warn(
+                "passed over {n} damaged lines in the audit spool {folder}", n=damaged, folder=lane.folder
+            )
+        return records, Position(position.segment, position.offset + len(data))
+
+    # Flushing
+
+    def _tick(self) -> None:
+        self._timer.set(FLUSH_SECONDS, None)
+        if not self._flush_lock.locked:
+            self.flush()
+
+    def flush(self) -> Deferred[None]:
+        """Put all that was written on the disk, save the cursors, and delete what everyone has confirmed."""
+        return self._flush_lock.run(self._flush)
+
+    async def _flush(self) -> None:
+        lane, cursors = self.lane, dict(self._cursors)
+        oldest = min(cursors.values()).segment if cursors else 0
+        delivered = [number for number in lane.sizes if number < oldest]
+        retrying = bool(self._fault) and self._try_again()
+        if self._flushed == self.appended and cursors == lane.cursors and not delivered:
+            return
+        files, self._flushed = lane.files_to_flush(), self.appended
+
+        def work() -> None:
+            try:
+                lane.flush(files)
+            finally:
+                lane.delete(delivered)  # before saving, which needs room on the disk
+            if cursors != lane.cursors:
+                lane.save_cursors(cursors)
+
+        self._flushing_since = time.monotonic()
+        try:
+            await self._runtime.in_thread(work, self._threads)
+        except OSError as error:
+            self._fail(error)
+        else:
+            lane.cursors = cursors
+            lane.forget(delivered)
+            if retrying and not self._unwritten:
+                self._fault = ""
+                log.info("the audit spool {folder} can be written again", folder=lane.folder)
+        finally:
+            self._flushing_since = None
+
+    def _try_again(self) -> bool:
+        # In a new file: after a failed fsync, the next one on the same file proves nothing.
+        try:
+            self._roll()
+        except OSError:
+            return False
+        self.changed.fire()
+        return True
+
+    async def close(self) -> None:
+        self._timer.close()
+        await self.flush()
+        self._threads.stop()
+        self.lane.close()
+
+
+class Slot:
+    """Room for one record. It ends with `commit`."""
+
+    __slots__ = ("_key", "_spool")
+
+    def __init__(self, spool: Spool, key: int) -> None:
+        self._spool = spool
+        self._key = key
+
+    def draft(self, record: Record) -> None:
+        """Store what to report if the process dies before `commit`. Raises SpoolFull if that fails."""
+        self._spool.write_draft(self._key, record)
+
+    def commit(self, record: Record) -> None:
+        self._spool.slots -= 1
+        self._spool.write_final(self._key, record)

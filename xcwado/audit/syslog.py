@@ -1,0 +1,89 @@
+"""Audit messages over syslog: RFC 5424, with ITI-20's header values, in RFC 5425's TLS."""
+
+import re
+from functools import lru_cache
+
+from twisted.internet.error import ConnectionDone
+from twisted.internet.protocol import Protocol, connectionDone
+from twisted.python.failure import Failure
+
+from xcwado.audit import dicom_xml
+from xcwado.audit.events import Origin, Record
+from xcwado.config.settings import Address, Limits
+from xcwado.net.connect import LinkError, connect
+from xcwado.net.runtime import Runtime, Signal
+from xcwado.net.tls import TlsContext
+from xcwado.net.transport import Transport
+
+SETTLE_SECONDS = 0.5
+
+
+@lru_cache(maxsize=16)
+def _header_end(origin: Origin) -> bytes:
+    host = re.sub(r"[^\x21-\x7e]", "_", origin.host)[:255] or "-"
+    return f" {host} xcwado {origin.pid} IHE+RFC-3881 - ".encode()
+
+
+def messages(record: Record, max_bytes: int) -> list[bytes]:
+    # Facility 10 and severity 5, whatever the outcome (ITI-20 3.20.4.1.2).
+    header = b"<85>1 " + dicom_xml.timestamp(record.time).encode() + _header_end(record.origin)
+    return [header + message for message in dicom_xml.encode(record, max_bytes - len(header))]
+
+
+class TlsLink(Protocol):
+    """One connection to a repository.
+
+    Syslog has no acknowledgement, and a finished write proves nothing. But a receiver answers our close
+    with its own (RFC 5425 4.4) only after reading all that came before; one that dies or gives up with
+    data unread resets the connection. So an orderly close, begun by us, confirms the whole connection.
+    """
+
+    _link: Transport
+
+    def __init__(self, runtime: Runtime, address: Address, tls: TlsContext | None, limits: Limits) -> None:
+        self._runtime, self._address, self._tls, self._limits = runtime, address, tls, limits
+        self._changed = Signal()
+        self._lost: BaseException | None = None
+
+    async def open(self) -> None:
+        self._link = await connect(self._runtime, self._address, self._tls, self, self._limits)
+        self._link.registerProducer(self, True)
+
+    async def send(self, records: list[Record]) -> None:
+        limit = self._limits.record_bytes
+        self._link.writeSequence(
+            [b"%d %b" % (len(m), m) for record in records for m in messages(record, limit)]
+        )
+        while self._link.backlogged:
+            await self._changed.wait()
+        self._check()
+
+    async def confirm(self) -> None:
+        # The pause keeps a close of the receiver's own, or its refusal of our certificate, from crossing
+        # ours and passing for the answer.
+        if self._lost is None:
+            await self._changed.wait_at_most(SETTLE_SECONDS, self._runtime.clock)
+        self._check()
+        self._link.loseConnection()
+        while self._lost is None:
+            await self._changed.wait()
+        if not isinstance(self._lost, ConnectionDone):
+            self._check()
+
+    def close(self) -> None:
+        if self.connected:
+            self._link.abortConnection()
+
+    def _check(self) -> None:
+        if self._lost is not None:
+            raise LinkError.of("http", self._lost)
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self._lost = reason.value
+        self._changed.fire()
+
+    def pauseProducing(self) -> None:
+        """`send` asks the transport instead."""
+
+    def resumeProducing(self) -> None:
+        self._changed.fire()

@@ -1,0 +1,111 @@
+"""The one way into the audit trail."""
+
+import os
+import socket
+from pathlib import Path
+
+from twisted.logger import Logger
+
+from xcwado.audit.delivery import Delivery
+from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, Alert, Event, Origin, Party, Record
+from xcwado.audit.lane import Lane, LaneBusy, UnknownFormat
+from xcwado.audit.spool import Slot, Spool, SpoolFull
+from xcwado.audit.throttle import Throttle
+from xcwado.config.settings import Repository, Settings
+from xcwado.net.connect import LinkError
+from xcwado.net.runtime import Runtime
+from xcwado.net.tls import TlsContexts
+from xcwado.refusal import StartError
+
+log = Logger("xcwado")
+
+
+def open_lane(spool: Path, name: str) -> Lane:
+    """Take a lane of the spool, creating both if absent, or raise StartError."""
+    try:
+        spool.mkdir(0o700, parents=True, exist_ok=True)
+        return Lane(spool / name)
+    except OSError as error:
+        raise StartError(f"audit.spool: {error.strerror}: cannot write to {spool}") from None
+    except LaneBusy:
+        raise StartError(f"audit.spool: another xcwado is using {spool}") from None
+    except UnknownFormat as error:
+        raise StartError(f"audit.spool: {error}") from None
+
+
+def origin_of(settings: Settings) -> Origin:
+    host = socket.gethostname()
+    return Origin(settings.audit.source_id or host, settings.community, host, os.getpid())
+
+
+class Trail:
+    def __init__(self, runtime: Runtime, lane: Lane, settings: Settings, contexts: TlsContexts) -> None:
+        if lane.recovered:
+            log.warn("{n} records of transfers that a crash cut short are now reported", n=lane.recovered)
+        self.spool = Spool(runtime, lane, settings.limits.spool_bytes)
+        self.delivery = Delivery(runtime, self.spool, self._outage_began)
+        self.now = runtime.clock.seconds
+        self._failures = Throttle(runtime.clock, self._flooded)
+        self._unrecorded = 0
+        self.configure(settings, contexts)
+
+    def configure(self, settings: Settings, contexts: TlsContexts) -> None:
+        self._origin = origin_of(settings)
+        self.spool.max_bytes = settings.limits.spool_bytes
+        self.delivery.configure(settings, contexts)
+
+    def stamp(self, event: Event) -> Record:
+        return Record(self.now(), self._origin, event)
+
+    def reserve(self) -> Slot:
+        """Room for the record of a request, or SpoolFull. Requests that found none are reported later."""
+        try:
+            slot = self.spool.reserve()
+        except SpoolFull:
+            self._unrecorded += 1
+            raise
+        if self._unrecorded:
+            self._report_gap()
+        return slot
+
+    def record(self, event: Event) -> None:
+        """For the node's own events, which are stored even past the spool's limit."""
+        self.spool.add(self.stamp(event))
+
+    def authentication_failed(self, peer: Party, description: str) -> None:
+        """Log and record a failed TLS handshake, unless there is a flood of them."""
+        if self._failures.admit((peer.address, description)):
+            log.warn("{description}", description=description)
+            self._alert_if_room(Alert("authentication", MINOR_FAILURE, description, peer))
+
+    def _flooded(self, count: int) -> None:
+        description = f"{count} more TLS handshakes failed in the last minute"
+        log.warn("{description}", description=description)
+        self._alert_if_room(Alert("authentication", MINOR_FAILURE, description))
+
+    def _alert_if_room(self, alert: Alert) -> None:
+        # Anyone can cause these, so they may never take the room that retrievals need.
+        if self.spool.lane.size < self.spool.max_bytes // 2 and not self.spool.obstacle:
+            self.record(alert)
+
+    def _outage_began(self, repository: Repository, error: LinkError) -> None:
+        # Once for each outage, not each attempt, or the failure to deliver would feed the spool.
+        if error.stage == "tls":
+            peer = Party(str(repository.url), repository.url.address.host)
+            description = f"TLS with the audit repository {repository.url} failed: {error}"
+            self._alert_if_room(Alert("authentication", MINOR_FAILURE, description, peer))
+
+    def _report_gap(self) -> None:
+        count, self._unrecorded = self._unrecorded, 0
+        description = (
+            f"{count} requests were refused, with no record of their own, while the spool had no room"
+        )
+        self.record(Alert("recording", SERIOUS_FAILURE, description))
+
+    async def close(self, last: Event | None = None) -> None:
+        self._failures.close()
+        if self._unrecorded:
+            self._report_gap()
+        if last is not None:
+            self.record(last)
+        await self.delivery.close()
