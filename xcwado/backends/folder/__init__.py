@@ -1,0 +1,1 @@
+"""A folder of DICOM files as an Imaging Document Source."""

@@ -1,0 +1,192 @@
+"""A WADO-RS archive (RAD-107) or another community's gateway (RAD-160), over HTTP."""
+
+from collections.abc import Callable
+from functools import partial
+
+from xcwado.audit.events import Party
+from xcwado.backends.base import Retrieval, Sink, Stream
+from xcwado.backends.inflate import Inflater
+from xcwado.config.settings import BaseUrl, Limits, Upstream
+from xcwado.dicomweb.links import follow
+from xcwado.dicomweb.media import requote_accept
+from xcwado.net.client import Call, Pool
+from xcwado.net.connect import LinkError
+from xcwado.net.http1 import ReplyHead
+from xcwado.net.runtime import Runtime
+from xcwado.refusal import Refusal
+
+_REDIRECTS = frozenset({301, 302, 303, 307, 308})
+# Statuses that mean the same to our caller. The upstream's own text may name it, so this stands in.
+_RELAYED = {
+    400: "rejected the request",
+    404: "does not have this resource",
+    406: "cannot supply any of the accepted media types",
+    410: "no longer has this resource",
+    416: "cannot supply this range",
+    503: "is unavailable for now",
+    504: "timed out waiting for its own upstream",
+    508: "found a routing loop, or too many hops",
+}
+_TLS_CAUSES = ("wrong name", "unknown CA", "expired", "revoked")
+
+
+class WadoBackend:
+    def __init__(
+        self,
+        runtime: Runtime,
+        upstream: Upstream,
+        *,
+        is_gateway: bool,
+        pools: Callable[[BaseUrl], Pool],
+        limits: Limits,
+        tls_failed: Callable[[Party, str], None],
+    ) -> None:
+        self.runtime = runtime
+        self.upstream = upstream
+        self.is_gateway = is_gateway
+        self.limits = limits
+        self.tls_failed = tls_failed
+        self.bases = (upstream.url, *upstream.aliases)
+        self.pools = {base: pools(base) for base in self.bases}
+        self.called = "the remote gateway" if is_gateway else "the source"
+        self.party: Party | None = Party(str(upstream.url), upstream.url.address.host)
+        self.transaction = "RAD-160" if is_gateway else "RAD-107"
+        self.hosts = tuple(base.address.host for base in self.bases)
+        self._passed = (b"accept-charset", b"accept-language", *upstream.forward_headers)
+        self._own_lines = b"User-Agent: xcwado\r\nAccept-Encoding: identity\r\n"
+        if upstream.authorization:
+            self._own_lines += b"Authorization: %b\r\n" % upstream.authorization
+        self._requote = None
+        if upstream.accept_quoting != "keep":
+            self._requote = partial(requote_accept, quoted=upstream.accept_quoting == "quoted")
+
+    def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
+        return _Fetch(self, retrieval, sink)
+
+    def request_target(self, retrieval: Retrieval) -> str:
+        target = retrieval.target
+        location, query = (
+            (target.location_path, target.query) if self.is_gateway else ("", target.source_query)
+        )
+        path = self.upstream.url.path + location + target.resource.path
+        return f"{path}?{query.decode('ascii')}" if query else path
+
+    def header_lines(self, retrieval: Retrieval) -> bytes:
+        fields = retrieval.fields
+        accept = fields.get(b"accept", ())
+        lines = [
+            b"Accept: %b\r\n" % line for line in (map(self._requote, accept) if self._requote else accept)
+        ]
+        # A range of DICOM instances could leave without the header that names their patient.
+        ranged = (b"range",) if retrieval.target.resource.kind == "rendered" else ()
+        for name in dict.fromkeys((*self._passed, *ranged)):
+            for value in fields.get(name, ()):
+                lines.append(b"%b: %b\r\n" % (name.title(), value))
+        via = ", 1.1 ".join(retrieval.via)
+        lines.append(f"Via: 1.1 {via}\r\nX-Request-Id: {retrieval.request_id}\r\n".encode())
+        return self._own_lines + b"".join(lines)
+
+
+class _Fetch:
+    """One retrieval, through any redirects."""
+
+    def __init__(self, backend: WadoBackend, retrieval: Retrieval, sink: Sink) -> None:
+        self._backend = backend
+        self._sink = sink
+        self._headers = backend.header_lines(retrieval)
+        self._redirects = 0
+        self._inflater: Inflater | None = None
+        self._aim(backend.upstream.url, backend.request_target(retrieval))
+
+    def _aim(self, base: BaseUrl, target: str) -> None:
+        self._base, self._target = base, target
+        request = f"GET {target} HTTP/1.1\r\nHost: {base.authority}\r\n".encode() + self._headers + b"\r\n"
+        self._call = Call(self._backend.pools[base], request, self)
+
+    def start(self) -> None:
+        self._call.start()
+
+    def head_received(self, head: ReplyHead) -> None:
+        if head.status in (200, 204, 206):
+            self._accept(head)
+            return
+        self._call.stopProducing()
+        if head.status in _REDIRECTS:
+            self._redirect(head)
+        else:
+            self._sink.reply_failed(self._refusal(head))
+
+    def _accept(self, head: ReplyHead) -> None:
+        coding = b",".join(head.fields.get(b"content-encoding", ())).lower()
+        if coding in (b"", b"identity") or head.status == 204:
+            self._sink.reply_started(head)
+        elif coding in (b"gzip", b"x-gzip", b"deflate") and b"content-range" not in head.fields:
+            backend = self._backend
+            self._inflater = Inflater(backend.runtime.reactor, self._call, self._sink, backend.called)
+            self._sink.reply_started(head._replace(length=None, framed=True))
+        else:
+            self._call.stopProducing()
+            self._fail(502, "sent a malformed reply", "its Content-Encoding cannot be undone")
+
+    def _redirect(self, head: ReplyHead) -> None:
+        backend = self._backend
+        current = f"{self._base.scheme}://{self._base.authority}{self._target}"
+        onward = follow(head.fields.get(b"location", [b""])[0].decode("latin-1"), current, backend.bases)
+        self._redirects += 1
+        if onward is None:
+            why = "the Location is under neither its url nor its aliases"
+            self._fail(502, "redirected to an address that is not configured", why)
+        elif self._redirects > backend.limits.redirects:
+            self._fail(502, f"redirected more than {backend.limits.redirects} times", "")
+        else:
+            paused = self._call.paused
+            self._aim(*onward)
+            self._call.paused = paused
+            self.start()
+
+    def _refusal(self, head: ReplyHead) -> Refusal:
+        status, called = head.status, self._backend.called
+        if status in _RELAYED:
+            delay = head.fields.get(b"retry-after", [b""])[0]
+            retry = [(b"Retry-After", delay if delay.isdigit() else b"5")] if status == 503 else []
+            return Refusal(status, f"{called} {_RELAYED[status]}", headers=retry)
+        meaning = "does not allow this gateway, or this request" if status in (401, 403) else "failed"
+        return Refusal(502, f"{called} {meaning} (it answered {status})", str(self._base))
+
+    def _fail(self, status: int, cause: str, detail: str) -> None:
+        where = f"{self._base}: {detail}" if detail else str(self._base)
+        self._sink.reply_failed(Refusal(status, f"{self._backend.called} {cause}", where))
+
+    def body_received(self, data: bytes, last: bool) -> None:
+        if self._inflater is None:
+            self._sink.reply_data(data, last)
+        else:
+            self._inflater.feed(data, last)
+
+    def link_failed(self, error: LinkError) -> None:
+        if self._inflater is not None:
+            self._inflater.stopProducing()
+        why = str(error)
+        if error.stage == "tls":
+            base = self._base
+            self._backend.tls_failed(Party(str(base), base.address.host), f"TLS with {base} failed: {why}")
+        if error.timed_out:
+            self._fail(504, "was too slow", why)
+        elif error.refused_us:
+            self._fail(502, "refused this gateway's certificate", why)
+        elif error.stage == "tls":
+            named = next((f" ({cause})" for cause in _TLS_CAUSES if cause in why), "")
+            self._fail(502, f"could not be authenticated{named}", why)
+        elif error.stage == "http":
+            self._fail(502, "sent a broken or malformed reply", why)
+        else:
+            self._fail(502, "is unreachable", why)
+
+    def pauseProducing(self) -> None:
+        (self._inflater or self._call).pauseProducing()
+
+    def resumeProducing(self) -> None:
+        (self._inflater or self._call).resumeProducing()
+
+    def stopProducing(self) -> None:
+        (self._inflater or self._call).stopProducing()

@@ -1,0 +1,241 @@
+"""One request from its admission to its end: the relay, its back-pressure, its ending and its record."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from twisted.internet.interfaces import IPushProducer
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS
+from xcwado.audit.spool import SpoolFull
+from xcwado.backends.base import Backend, Retrieval, Stream
+from xcwado.config.settings import Limits
+from xcwado.gateway.bodies import BadBody, Body, Disguise, body_for
+from xcwado.gateway.disclosure import Disclosure
+from xcwado.net.channel import Request
+from xcwado.net.http1 import ReplyHead
+from xcwado.net.transport import describe
+from xcwado.refusal import HeaderList, Refusal, unavailable
+
+CALLER_LEFT = 499  # for the log, when no status was sent
+
+log = Logger("xcwado")
+
+
+class Report(NamedTuple):
+    """How a request ended. It holds no patient data, UID of a study, or query."""
+
+    request_id: str
+    role: str
+    peer: str
+    address: str
+    route: str
+    status: int
+    sent: int
+    seconds: float
+    outcome: str  # whole, incomplete, redirected, refused or broken
+    cause: str
+
+
+def no_room(error: SpoolFull) -> Refusal:
+    return unavailable("the audit trail cannot take a record", str(error))
+
+
+@implementer(IPushProducer)
+class Exchange:
+    """Ends exactly once, by `refuse`, `redirect`, the end of a `relay`, or the caller's leaving."""
+
+    _limits: Limits
+    _disguise: Disguise
+    _body: Body
+
+    def __init__(
+        self,
+        request: Request,
+        request_id: str,
+        role: str,
+        now: Callable[[], float],
+        ended: Callable[["Exchange", Report], None],
+    ) -> None:
+        self.route = "-"
+        self.disclosure: Disclosure | None = None
+        self._request: Any = request  # its Twisted base class has no annotations
+        self._request_id = request_id
+        self._role = role
+        self._now = now
+        self._began = now()
+        self._ended: Callable[[Exchange, Report], None] | None = ended
+        self._stream: Stream | None = None
+        self._head: ReplyHead | None = None
+        self._sent = 0
+
+    # Answers with no images
+
+    def refuse(self, refusal: Refusal) -> None:
+        """Answer with the refusal, or, if images have left already, break the transfer visibly."""
+        self._stop_stream()
+        if self._sent:
+            self._break(SERIOUS_FAILURE, str(refusal))
+            self._request.loseConnection()
+            return
+        severity = MINOR_FAILURE if refusal.status < 500 else SERIOUS_FAILURE
+        self._end(refusal.status, "refused", severity, str(refusal))
+        self._answer(refusal.status, refusal.headers, refusal.cause)
+
+    def crashed(self) -> None:
+        """For an `except` block: a fault of our own must still end in a record and a visible failure."""
+        log.failure("request {id} failed inside the gateway", id=self._request_id)
+        self.refuse(Refusal(500, "the gateway failed; its log has the cause"))
+
+    def redirect(self, url: str) -> None:
+        self._end(307, "redirected", SUCCESS, "redirected to the source; no image passed the gateway")
+        self._answer(307, [(b"Location", url.encode())], "the source answers this request itself")
+
+    def _answer(self, status: int, headers: HeaderList, text: str) -> None:
+        body = f"{status} {text}\nrequest id: {self._request_id}\n".encode()
+        length = b"%d" % len(body)
+        self._set_head(
+            status, [*headers, (b"Content-Type", b"text/plain; charset=utf-8"), (b"Content-Length", length)]
+        )
+        self._request.finish_with(body)
+
+    def _set_head(self, status: int, headers: HeaderList) -> None:
+        self._request.setResponseCode(status, b"Loop Detected" if status == 508 else None)
+        add = self._request.responseHeaders.addRawHeader
+        for name, value in headers:
+            add(name, value)
+        add(b"X-Request-Id", self._request_id.encode())
+        add(b"Cache-Control", b"no-store")  # a reply from a cache would be a disclosure with no record
+        add(b"X-Content-Type-Options", b"nosniff")
+
+    # The relay
+
+    def relay(self, backend: Backend, retrieval: Retrieval, disguise: Disguise, limits: Limits) -> None:
+        self._limits, self._disguise = limits, disguise
+        self._request.notifyFinish().addCallbacks(self._delivered, self._caller_left)
+        self._stream = stream = backend.stream(retrieval, self)
+        self._request.registerProducer(self, True)
+        stream.start()
+
+    def reply_started(self, head: ReplyHead) -> None:
+        assert self.disclosure is not None
+        self._head = head
+        if head.status == 204:
+            self._stop_stream()
+            self._set_head(204, [])
+            self._request.finish_with(b"")
+            return
+        try:
+            self._body = body_for(head, self.disclosure, self._disguise, self._limits)
+        except BadBody as error:
+            self.refuse(_malformed(error))
+
+    def reply_data(self, data: bytes, last: bool) -> None:
+        try:
+            try:
+                self._body.feed(data, last)
+            except (BadBody, Refusal, SpoolFull):
+                if self._sent:  # what was counted leaves too, so that the record is true
+                    self._pass_on(last=False)
+                raise
+            self._pass_on(last)
+        except BadBody as error:
+            self.refuse(_malformed(error))
+        except SpoolFull as error:
+            self.refuse(no_room(error))
+        except Refusal as refusal:
+            self.refuse(refusal)
+        except Exception:  # noqa: BLE001 - see `crashed`
+            self.crashed()
+
+    def _pass_on(self, last: bool) -> None:
+        assert self.disclosure is not None and self._head is not None
+        data = self._body.take()
+        if data:
+            self.disclosure.secure()
+            if not self._sent:
+                # The head waits for the first bytes, so a reply that is bad from the start gets a status.
+                self._set_head(self._head.status, self._body.headers)
+            self._sent += len(data)
+        if last:
+            self._stop_stream()
+            self._request.finish_with(data)
+        elif data:
+            self._request.write(data)
+
+    def reply_failed(self, refusal: Refusal) -> None:
+        self.refuse(refusal)
+
+    def pauseProducing(self) -> None:
+        if self._stream is not None:
+            self._stream.pauseProducing()
+
+    def resumeProducing(self) -> None:
+        if self._stream is not None:
+            self._stream.resumeProducing()
+
+    def stopProducing(self) -> None:
+        self._request.transport.abortConnection()
+
+    # The end
+
+    def _stop_stream(self) -> None:
+        stream, self._stream = self._stream, None
+        if stream is not None:
+            if self._request.channel is not None:
+                self._request.unregisterProducer()
+            stream.stopProducing()
+
+    def _delivered(self, _result: None) -> None:
+        head = self._head
+        if head is None or self._ended is None:
+            return
+        if head.status == 206 and b"content-range" not in head.fields:
+            self._end(206, "incomplete", MINOR_FAILURE, "the source sent only some of the instances")
+        else:
+            self._end(head.status, "whole", SUCCESS, "")
+
+    def _caller_left(self, reason: Failure) -> None:
+        assert reason.value is not None
+        self._stop_stream()
+        if self._ended is not None:
+            self._break(MINOR_FAILURE, f"the caller did not take the whole reply: {describe(reason.value)}")
+
+    def _break(self, severity: int, cause: str) -> None:
+        assert self.disclosure is not None
+        if self._head is None or not self._sent:
+            self._end(CALLER_LEFT, "broken", severity, cause)
+            return
+        self.disclosure.cut()
+        counts = f"{self.disclosure.instances} instances begun, at most {self.disclosure.whole} whole"
+        self._end(
+            self._head.status, "broken", severity, f"broken after {self._sent} bytes ({counts}): {cause}"
+        )
+
+    def _end(self, status: int, outcome: str, severity: int, cause: str) -> None:
+        ended, self._ended = self._ended, None
+        if ended is None:
+            return
+        if self.disclosure is not None:
+            description = f"{status} {cause}" if outcome == "refused" else cause
+            self.disclosure.close(severity, description, disclosed=bool(self._sent))
+        request = self._request
+        report = Report(
+            self._request_id,
+            self._role,
+            request.peer.name if request.peer else "-",
+            request.remote.host,
+            self.route,
+            status,
+            self._sent,
+            self._now() - self._began,
+            outcome,
+            cause,
+        )
+        ended(self, report)
+
+
+def _malformed(error: BadBody) -> Refusal:
+    return Refusal(502, f"the upstream's reply cannot be relayed: {error}")

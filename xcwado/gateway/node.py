@@ -1,0 +1,87 @@
+"""The gateway roles of one process, running on sockets that are already bound."""
+
+import ipaddress
+import socket
+from collections.abc import Callable, Mapping
+from functools import partial
+
+from xcwado.audit.events import Party
+from xcwado.audit.trail import Trail
+from xcwado.backends.registry import Backends
+from xcwado.config.settings import Address, BaseUrl, Listener, Settings
+from xcwado.gateway.disclosure import KnownStudies
+from xcwado.gateway.exchange import Exchange, Report
+from xcwado.gateway.front import ROLES, ImagingGateway, Station
+from xcwado.gateway.routing import pseudonym
+from xcwado.net.listener import bound_address
+from xcwado.net.runtime import Runtime, Signal
+from xcwado.net.server import Server
+from xcwado.net.tls import TlsContexts
+
+
+class Node:
+    def __init__(
+        self,
+        runtime: Runtime,
+        settings: Settings,
+        contexts: TlsContexts,
+        sockets: Mapping[str, socket.socket],
+        trail: Trail,
+        observe: Callable[[Report], None],
+    ) -> None:
+        self.trail = trail
+        self.studies = KnownStudies()
+        self.stopping = False
+        self.settings = settings
+        self.exchanges: set[Exchange] = set()
+        self.backends = Backends(runtime, settings, contexts, trail.authentication_failed)
+        self.addresses = {role: bound_address(sock) for role, sock in sockets.items()}
+        self.servers: dict[str, Server] = {}
+        self._runtime = runtime
+        self._observe = observe
+        self._exchange_ended = Signal()
+        self._fronts: dict[str, ImagingGateway] = {}
+        for listener in settings.listeners:
+            role = listener.role
+            front = self._fronts[role] = ROLES[role](self, self._station(listener))
+            failed = partial(self._handshake_failed, role)
+            self.servers[role] = Server(
+                runtime, sockets[role], front, contexts[listener.tls], settings.limits, failed
+            )
+
+    def _station(self, listener: Listener) -> Station:
+        address = self.addresses[listener.role]
+        url = listener.public_url or BaseUrl("https", address, listener.path)
+        # A link to 0.0.0.0 leads nowhere; one that is only a path leads back here.
+        nameless = listener.public_url is None and ipaddress.ip_address(address.host).is_unspecified
+        party = Party(str(url), socket.gethostname() if nameless else url.address.host)
+        public_url = listener.path if nameless else str(url)
+        return Station(
+            self.settings, listener, self.backends, public_url, party, pseudonym(listener, self.settings)
+        )
+
+    def _handshake_failed(self, role: str, remote: Address, why: str) -> None:
+        description = f"{role}: TLS with the caller at {remote.host} failed: {why}"
+        self.trail.authentication_failed(Party(str(remote), remote.host), description)
+
+    def exchange_began(self, exchange: Exchange) -> None:
+        self.exchanges.add(exchange)
+
+    def exchange_ended(self, exchange: Exchange, report: Report) -> None:
+        self.exchanges.discard(exchange)
+        self._observe(report)
+        self._exchange_ended.fire()
+
+    async def stop(self, grace_seconds: float) -> None:
+        """Stop accepting, let transfers finish for a while, and then break those that have not."""
+        self.stopping = True
+        for server in self.servers.values():
+            server.stop_accepting()
+        clock = self._runtime.clock
+        deadline = clock.seconds() + grace_seconds
+        while self.exchanges and clock.seconds() < deadline:
+            await self._exchange_ended.wait_at_most(deadline - clock.seconds(), clock)
+            await self._runtime.next_turn()  # the exchange that woke us is still ending
+        for server in self.servers.values():
+            server.abort()
+        self.backends.close()

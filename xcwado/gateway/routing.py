@@ -1,0 +1,77 @@
+"""Where a request goes (XC-WADO 58.1.1.2.1 and 58.1.1.3). Pure functions of the request and the settings."""
+
+import re
+from typing import NamedTuple
+
+from xcwado.backends.registry import Kind
+from xcwado.config.settings import Listener, Settings, Upstream
+from xcwado.dicomweb.links import names_base
+from xcwado.dicomweb.uri import Target
+from xcwado.refusal import Refusal
+
+_PSEUDONYM = re.compile(r"xcwado-[a-z]{1,20}-([0-9.]{1,128})\Z")
+_COMMENT = re.compile(r"\([^()]*\)")
+
+
+class Route(NamedTuple):
+    kind: Kind
+    name: str  # the key under `communities` or `sources`
+    reason: str
+    redirect: str = ""  # the URL to answer 307 with, in place of relaying
+
+
+def route(target: Target, listener: Listener, settings: Settings) -> Route:
+    """Raises a Refusal if there is nowhere to go."""
+    community = target.community
+    if community == settings.community:
+        return _to_source(target, listener, settings)
+    if listener.role == "responding":
+        if community not in listener.federate:
+            raise Refusal(404, "this gateway neither serves nor federates that homeCommunityId")
+        return Route("community", community, "the community is listed under responding.federate")
+    if community not in settings.communities:
+        raise Refusal(404, "this gateway knows no community with that homeCommunityId")
+    return Route("community", community, "the community is listed under communities")
+
+
+def _to_source(target: Target, listener: Listener, settings: Settings) -> Route:
+    sources = settings.sources
+    name, reason = target.location, "the community is this one, and the location is listed under sources"
+    if target.retrieve_url:
+        named = [
+            key
+            for key, source in sources.items()
+            if isinstance(source, Upstream) and names_base(target.retrieve_url, (source.url, *source.aliases))
+        ]
+        if named and name not in named:
+            name, reason = named[0], "the community is this one, and the RetrieveURL names this source"
+    source = sources.get(name)
+    if source is None:
+        raise Refusal(404, "this community has no source with that RetrieveLocationUID")
+    if listener.role == "initiating" and isinstance(source, Upstream) and source.redirect:
+        query = f"?{target.source_query.decode('ascii')}" if target.source_query else ""
+        return Route("source", name, reason, f"{source.url}{target.resource.path}{query}")
+    return Route("source", name, reason)
+
+
+def pseudonym(listener: Listener, settings: Settings) -> str:
+    return f"xcwado-{listener.role}-{settings.community}"
+
+
+def hops_so_far(via: list[bytes]) -> tuple[str, ...]:
+    """The entries of a request's Via headers. Other proxies count as hops, but their names stay here."""
+    text = _COMMENT.sub("", b",".join(via).decode("latin-1"))
+    names = (entry.split()[-1] for entry in text.split(",") if entry.strip())
+    return tuple(name if _PSEUDONYM.match(name) else "proxy" for name in names)
+
+
+def check_loop(hops: tuple[str, ...], own: str, max_hops: int) -> None:
+    if own in hops:
+        raise Refusal(508, "routing loop: the request has passed this gateway before")
+    if len(hops) >= max_hops:
+        raise Refusal(508, f"the request has made more than {max_hops} hops")
+
+
+def first_community(hops: tuple[str, ...]) -> str:
+    """The community in which a request says it began; empty if it does not."""
+    return next((found[1] for found in map(_PSEUDONYM.match, hops) if found), "")
