@@ -1,0 +1,127 @@
+"""What a DICOM instance says of itself as it streams by: whose it is, and whether it has ended."""
+
+import sys
+from typing import NamedTuple
+
+from xcwado.dicomweb.charset import decode
+from xcwado.dicomweb.elements import LAST_TAG, TRANSFER_SYNTAX, Walker
+
+PATIENT = 0x00100024  # Issuer of Patient ID Qualifiers Sequence, the last of the patient's attributes
+SERIES = 0x0020000E
+
+_MEDIA_SOP_CLASS = 0x00020002
+_MEDIA_SOP_INSTANCE = 0x00020003
+_CHARACTER_SET = 0x00080005
+_SOP_CLASS = 0x00080016
+_SOP_INSTANCE = 0x00080018
+_NAME = 0x00100010
+_ID = 0x00100020
+_ISSUER = 0x00100021
+_STUDY = 0x0020000D
+_UNIVERSAL_ID = 0x00400032
+_UNIVERSAL_ID_TYPE = 0x00400033
+
+_META = {_MEDIA_SOP_CLASS, _MEDIA_SOP_INSTANCE, TRANSFER_SYNTAX}
+_WANTED = frozenset(
+    _META | {_CHARACTER_SET, _SOP_CLASS, _SOP_INSTANCE, _NAME, _ID, _ISSUER, PATIENT, _STUDY, SERIES}
+)
+_QUALIFIERS = {PATIENT: frozenset({_UNIVERSAL_ID, _UNIVERSAL_ID_TYPE})}
+
+_PIXEL_DATA = frozenset({0x7FE00008, 0x7FE00009, 0x7FE00010})  # float, double float and integer
+
+
+class Patient(NamedTuple):
+    """From the top level of the data set only. What is absent is ""."""
+
+    id: str
+    issuer: str
+    universal_id: str
+    universal_id_type: str
+    name: str
+
+
+class Header(NamedTuple):
+    """What is unknown is "". There is no patient if neither an id nor a name could be read."""
+
+    patient: Patient | None
+    sop_class: str
+    sop_instance: str
+    transfer_syntax: str
+    study: str
+    series: str
+
+
+class HeaderReader:
+    """Reads one instance as far as the top-level tag `through`. No input makes it raise.
+
+    It gives up after `max_bytes`, counted after inflating too, or below `max_depth` sequences of undefined
+    length. The others are skipped whole, so their depth costs nothing.
+    """
+
+    __slots__ = ("_walker",)
+
+    def __init__(self, *, max_bytes: int, max_depth: int, through: int = PATIENT) -> None:
+        self._walker = Walker(_WANTED, _QUALIFIERS, through=through, max_bytes=max_bytes, max_depth=max_depth)
+
+    def feed(self, data: bytes, start: int = 0, end: int | None = None) -> Header | None:
+        """Take data[start:end]. Once there is no more to learn, return the header, and expect no more."""
+        self._walker.feed(data, start, len(data) if end is None else min(end, len(data)))
+        return self._header() if self._walker.stopped else None
+
+    def finish(self) -> Header:
+        """What was learnt before the instance ended. Half an id could be another patient's, so is dropped."""
+        self._walker.finish()
+        return self._header()
+
+    def _header(self) -> Header:
+        text = self._text
+        # Empty groups at the end of a name may be left out (PS3.5 6.2.1), so they make no other name.
+        patient_id, name = text(_ID), text(_NAME).rstrip("=")
+        patient = None
+        if patient_id or name:
+            patient = Patient(patient_id, text(_ISSUER), text(_UNIVERSAL_ID), text(_UNIVERSAL_ID_TYPE), name)
+        return Header(
+            patient,
+            text(_SOP_CLASS) or text(_MEDIA_SOP_CLASS),
+            text(_SOP_INSTANCE) or text(_MEDIA_SOP_INSTANCE),
+            text(TRANSFER_SYNTAX),
+            text(_STUDY),
+            text(SERIES),
+        )
+
+    def _text(self, tag: int) -> str:
+        values = self._walker.values
+        if tag not in values:
+            return ""
+        text = values[tag].decode("latin-1")
+        if not text.isascii() or "\x1b" in text:
+            text = decode(values[tag], values.get(_CHARACTER_SET, b""), is_name=tag == _NAME)
+        return text.strip(" \0")
+
+
+class EndFinder:
+    """Tells whether an instance is whole, where nothing around it does. Memory is constant at any size."""
+
+    __slots__ = ("_walker",)
+
+    def __init__(self, *, max_depth: int) -> None:
+        self._walker = Walker(
+            _PIXEL_DATA | {TRANSFER_SYNTAX},
+            {},
+            through=LAST_TAG,
+            max_bytes=sys.maxsize,
+            max_depth=max_depth,
+            read_deflated=False,
+        )
+
+    def feed(self, data: bytes) -> None:
+        self._walker.feed(data, 0, len(data))
+
+    @property
+    def complete(self) -> bool:
+        """Whether the bytes so far end with the pixel data, an element after it, or the deflate stream.
+
+        A data set has no mark at its end, so one without pixel data is never known to be whole.
+        """
+        walker = self._walker
+        return walker.deflate_ended or (walker.between_elements and not _PIXEL_DATA.isdisjoint(walker.values))
