@@ -213,7 +213,8 @@ class Walker:
         self._step = Walker._elements
         if group in _LITTLE_STARTS[1:]:  # no deflater starts so: it would be a stored block, badly padded
             return at
-        could_be_element = self._explicit or 0 in group
+        # Without a VR, an element shows itself by a low group, or by a length that is small or undefined.
+        could_be_element = self._explicit or 0 in group or data[at + 6 : at + 8] in (b"\0\0", b"\xff\xff")
         if self._inflater is None and (syntax in _DEFLATED or not could_be_element):
             self._start_inflating(at, wrapped=group[0] in b"\x78\x1f")
         elif group in _BIG_STARTS or syntax == _BIG_ENDIAN:
