@@ -23,6 +23,7 @@ setup(
         "PyYAML>=6",
         "httptools>=0.9",
         "msgspec>=0.19",
+        "prometheus-client>=0.27",
         "rich>=15",
     ],
     extras_require={
@@ -33,6 +34,7 @@ setup(
             "types-PyYAML",
             "build",
             "lxml",
+            "fhirclient",
             "dicomweb-client",
         ],
     },

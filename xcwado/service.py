@@ -1,33 +1,40 @@
 """The twistd plugin: its options, and the wiring of a node."""
 
 import contextlib
-import os
-import pwd
 import resource
+import signal
 import socket
 import sys
-from collections.abc import Iterator
-from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from twisted.application.service import Service
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import Deferred, DeferredLock, gatherResults
 from twisted.logger import Logger
 from twisted.python import usage
 
-from xcwado.audit.events import Activity
-from xcwado.audit.trail import Trail, open_lane
+from xcwado.audit.events import MINOR_FAILURE, SUCCESS, Activity, Alert
+from xcwado.audit.lane import MAIN_LANE
+from xcwado.audit.orphans import Adopter
+from xcwado.audit.trail import open_lane
 from xcwado.config.errors import ConfigError
 from xcwado.config.load import load
-from xcwado.config.review import review
-from xcwado.config.settings import Settings
-from xcwado.gateway.exchange import Report
-from xcwado.gateway.node import Node
-from xcwado.net.listener import bind
+from xcwado.config.settings import Address, Settings
+from xcwado.net.listener import bind, bound_address
 from xcwado.net.runtime import Runtime
-from xcwado.net.tls import contexts_for
+from xcwado.net.server import Server, Terms
+from xcwado.process.account import account_name, acting_as
+from xcwado.process.engine import Engine
+from xcwado.process.reload import Prepared, Rejected, changes, prepare_reload
+from xcwado.process.supervisor import Supervisor, worker_lanes
 from xcwado.refusal import StartError
 from xcwado.text import printable
+from xcwado.watch import clock
+from xcwado.watch.admin import Admin
+from xcwado.watch.measures import Counts
+from xcwado.watch.metrics import Overview
+from xcwado.watch.requestlog import check_writable
 
 log = Logger("xcwado")
 
@@ -46,92 +53,163 @@ def makeService(options: Options) -> Service:
     """All that can fail is done here, while twistd still has its privileges and its terminal."""
     from twisted.internet import reactor
 
-    twistd = options.parent or {}
+    twistd: Any = options.parent or {}
+    elsewhere = twistd.get("syslog") or twistd.get("logger") or twistd.get("logfile") not in (None, "-")
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     try:
-        settings = load(Path(options["config"]))
-        if not settings.listeners:
-            raise StartError(f"{settings.file}: there is neither an initiating nor a responding section")
-        _allow_many_connections()
-        return GatewayService(Runtime(reactor, reactor), settings, twistd.get("uid"), twistd.get("gid"))  # type: ignore[arg-type]
+        return GatewayService(
+            Runtime.of(reactor),
+            load(Path(options["config"])),
+            account=(twistd.get("uid"), twistd.get("gid")),
+            standard_output=bool(twistd.get("nodaemon")) and not elsewhere,
+            handle_signals=True,
+        )
     except (ConfigError, StartError) as error:
         sys.exit(f"xcwado: {printable(str(error))}")
 
 
-def _allow_many_connections() -> None:
-    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
-
-
-@contextlib.contextmanager
-def _acting_as(uid: int | None, gid: int | None) -> Iterator[None]:
-    """Borrow the identity that twistd will switch to, so that the spool belongs to it."""
-    if uid is None or os.geteuid() != 0:
-        yield
-        return
-    groups, own_gid = os.getgroups(), os.getegid()
-    account = pwd.getpwuid(uid)
-    gid = account.pw_gid if gid is None else gid
-    os.initgroups(account.pw_name, gid)
-    os.setegid(gid)
-    os.seteuid(uid)
-    try:
-        yield
-    finally:
-        os.seteuid(0)
-        os.setegid(own_gid)
-        os.setgroups(groups)
-
-
-def _account() -> str:
-    try:
-        return pwd.getpwuid(os.geteuid()).pw_name
-    except KeyError:
-        return str(os.geteuid())
-
-
 class GatewayService(Service):
-    node: Node
-    trail: Trail
+    """The main process. With one worker it serves requests itself; with more it leaves that to them."""
 
-    def __init__(self, runtime: Runtime, settings: Settings, uid: int | None = None, gid: int | None = None):
+    engine: Engine
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        settings: Settings,
+        *,
+        account: tuple[int | None, int | None] = (None, None),
+        standard_output: bool = False,
+        handle_signals: bool = False,
+    ) -> None:
         """Takes the ports and the spool, or raises StartError. Nothing runs until `startService`."""
-        self.settings = settings
+        if not settings.listeners:
+            raise StartError(f"{settings.file}: there is neither an initiating nor a responding section")
         self._runtime = runtime
-        self._contexts = contexts_for(settings)
+        self._standard_output = standard_output
+        self._handle_signals = handle_signals
+        self._current = Prepared.of(settings)
+        self._counts = Counts()
+        self._reloading = DeferredLock()
+        self._reload_failed = False
+        self._admin: Server | None = None
+        wanted: dict[str, Address] = {listener.role: listener.listen for listener in settings.listeners}
+        wanted |= {"admin": settings.admin} if settings.admin else {}
         self._sockets: dict[str, socket.socket] = {}
         with contextlib.ExitStack() as undo:
-            for listener in settings.listeners:
-                self._sockets[listener.role] = undo.enter_context(
-                    bind(listener.listen, f"{listener.role}.listen")
-                )
-            with _acting_as(uid, gid):
-                self._lane = open_lane(settings.audit.spool, "main")
+            for name, address in wanted.items():
+                self._sockets[name] = undo.enter_context(bind(address, f"{name}.listen"))
+            with acting_as(*account):
+                check_writable(settings.log)
+                self._lane = open_lane(settings.audit.spool, MAIN_LANE)
             undo.pop_all()
+        self.addresses = {name: bound_address(sock) for name, sock in self._sockets.items()}
+
+    @property
+    def settings(self) -> Settings:
+        return self._current.settings
 
     def startService(self) -> None:
         Service.startService(self)
-        settings = self.settings
-        for finding in review(settings, datetime.now(UTC)):
-            log.warn("{key}: {message}", key=finding.key, message=finding.message)
-        self.trail = Trail(self._runtime, self._lane, settings, self._contexts)
-        self.trail.record(Activity("start", _account()))
-        self.node = Node(self._runtime, settings, self._contexts, self._sockets, self.trail, _log_request)
-        for role, address in self.node.addresses.items():
-            log.info("{role}: listening on {address}", role=role, address=address)
+        runtime, settings, sockets = self._runtime, self.settings, dict(self._sockets)
+        if admin := sockets.pop("admin", None):
+            self._admin = Server(
+                runtime, admin, Admin(self.overview), Terms(None, settings.limits), lambda *_: None
+            )
+        own = sockets if settings.workers == 1 else {}
+        self.engine = Engine(
+            runtime, settings, self._current.contexts, self._lane, own, self._standard_output
+        )
+        self.engine.trail.record(Activity("start", account_name()))
+        self._supervisor = Supervisor(runtime, settings, sockets, self._standard_output, self._counts)
+        self._adopter = Adopter(
+            runtime,
+            self.engine.trail.spool,
+            {MAIN_LANE, *worker_lanes(settings)},
+            lambda: [str(repository.url) for repository in self.settings.audit.repositories],
+        )
+        self._clock_watch = clock.Watch(runtime.clock)
+        self._on_signal(signal.SIGHUP, self.reload)
+        self._log_findings()
+        # Once the reactor runs it has its own signal handlers, so whoever waits for this line may signal.
+        for name, address in self.addresses.items():
+            runtime.reactor.callWhenRunning(
+                log.info, "{name}: listening on {address}", name=name, address=address
+            )
+
+    def _on_signal(self, number: int, action: Any) -> None:
+        if self._handle_signals:
+            signal.signal(number, lambda *_: self._runtime.reactor.callFromThread(action))
+
+    def _log_findings(self) -> None:
+        for finding in self._current.findings:
+            log.warn("{finding}", finding=str(finding))
+
+    def overview(self) -> Overview:
+        self._counts.add(self.engine.take_counts())
+        workers = self._supervisor.states
+        return Overview(
+            now=self._runtime.clock.seconds(),
+            settings=self.settings,
+            expiries=self._current.expiries,
+            counts=self._counts,
+            states=[self.engine.state(), *workers],
+            serving=1 if self.settings.workers == 1 else len(workers),
+            restarts=self._supervisor.restarts,
+            stopping=not self.running,
+            reload_failed=self._reload_failed,
+            clock_synchronised=clock.is_synchronised(),
+        )
+
+    def reload(self) -> Deferred[None]:
+        return self._reloading.run(self._reload)
+
+    async def _reload(self) -> None:
+        if not self.running:
+            return
+        before = self.settings
+        try:
+            self._current = await self._runtime.in_thread(partial(prepare_reload, before))
+        except Rejected as rejected:
+            self._reload_failed = True
+            for reason in rejected.args:
+                log.error("{reason}", reason=printable(reason))
+            self._report_reload(
+                MINOR_FAILURE, f"reload refused, and the old settings stay: {rejected.args[0]}"
+            )
+            return
+        self._reload_failed = False
+        self.engine.configure(self.settings, self._current.contexts)
+        await self._supervisor.configure(self.settings)
+        self._log_findings()
+        self._report_reload(
+            SUCCESS, f"reloaded: {', '.join(changes(before, self.settings)) or 'nothing changed'}"
+        )
+
+    def _report_reload(self, outcome: int, description: str) -> None:
+        self.engine.trail.record(Alert("configuration", outcome, description))
+        (log.error if outcome else log.info)("{description}", description=printable(description))
 
     def stopService(self) -> Deferred[None]:
         Service.stopService(self)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            self._on_signal(number, self._hurry)
         return Deferred.fromCoroutine(self._stop())
 
+    def _hurry(self) -> None:
+        """A second signal: wait for no transfer."""
+        self.engine.node.abort()
+        self._supervisor.abort()
+
     async def _stop(self) -> None:
-        await self.node.stop(self.settings.limits.shutdown_seconds)
-        await self.trail.close(Activity("stop", _account()))
-
-
-def _log_request(report: Report) -> None:
-    line = (
-        f"request id={report.request_id} listener={report.role} peer={report.peer} route={report.route} "
-        f"status={report.status} outcome={report.outcome} bytes={report.sent} {report.cause}"
-    )
-    log.info("{line}", line=printable(line.rstrip()))
+        grace = self.settings.limits.shutdown_seconds
+        log.info("stopping; transfers in progress have {grace:g} s to finish", grace=grace)
+        self._clock_watch.close()
+        stops = (self.engine.node.stop(grace), self._supervisor.stop(grace))
+        await gatherResults([*map(Deferred.fromCoroutine, stops), self._adopter.stop()])
+        await self._reloading.run(self.engine.close, Activity("stop", account_name()))
+        if self._admin is not None:
+            self._admin.stop_accepting()
+            self._admin.abort()

@@ -43,7 +43,7 @@ class Repository:
 class Delivering(GatewayCase):
     def start(self, *repositories, **sections):
         self.node = self.gateway(audit={"repositories": [r.url for r in repositories]}, **sections)
-        self.trail = self.node.service.trail
+        self.trail = self.node.service.engine.trail
 
     def add(self, *patients):
         for patient in patients:

@@ -53,8 +53,8 @@ class Links(SynchronousTestCase):
     def test_warnings(self):
         cases = {
             '299 node7: "1.2.840.10008.1.2 is not supported"': "1.2.840.10008.1.2 is not supported",
-            "299 node7 see http://a.b/c or 10.1.2.3:80, [fd00::1], fd00::2": "see [hidden] or [hidden], [hidden], [hidden]",
-            "299 node7 NODE7, pacs, db:5432 and store.local are down": "[hidden], [hidden], [hidden] and [hidden] are down",
+            "299 node7 http://a.b/c 10.1.2.3:80 [fd00::1] fd00::2": " ".join(["[hidden]"] * 4),
+            "299 node7 NODE7, pacs, db:5432, store.local, down": "[hidden], " * 4 + "down",
             'no code \x1b"at all"': "no code at all",
         }
         for warning, text in cases.items():

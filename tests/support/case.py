@@ -45,7 +45,7 @@ class Gateway:
     def __init__(self, case, service):
         self.case = case
         self.service = service
-        self.ports = {role: address.port for role, address in service.node.addresses.items()}
+        self.ports = {role: address.port for role, address in service.addresses.items()}
         self.spool = service.settings.audit.spool
 
     def base(self, role="responding"):

@@ -5,9 +5,10 @@ from functools import partial
 
 from twisted.internet.defer import gatherResults
 
+from xcwado.audit.feed import FeedLink
 from xcwado.audit.sender import Link, Sender
 from xcwado.audit.spool import Spool
-from xcwado.audit.syslog import TlsLink
+from xcwado.audit.syslog import TlsLink, UdpLink
 from xcwado.config.settings import Limits, Repository, Settings
 from xcwado.net.connect import LinkError
 from xcwado.net.runtime import Runtime
@@ -17,17 +18,22 @@ DRAIN_SECONDS = 5
 
 
 def new_link(runtime: Runtime, repository: Repository, tls: TlsContext | None, limits: Limits) -> Link:
-    return TlsLink(runtime, repository.url.address, tls, limits)
+    url = repository.url
+    if url.scheme == "https":
+        return FeedLink(runtime, url, tls, limits)
+    if url.scheme == "udp":
+        return UdpLink(runtime, url.address, limits)
+    return TlsLink(runtime, url.address, tls, limits)
 
 
 class Delivery:
     def __init__(
-        self, runtime: Runtime, spool: Spool, outage_began: Callable[[Repository, LinkError], None]
+        self, runtime: Runtime, spool: Spool, tls_failed: Callable[[Repository, LinkError], None]
     ) -> None:
         self.spool = spool
         self._senders: dict[tuple[Repository, Limits], Sender] = {}
         self._runtime = runtime
-        self._outage_began = outage_began
+        self._tls_failed = tls_failed
 
     @property
     def senders(self) -> list[Sender]:
@@ -49,7 +55,7 @@ class Delivery:
                     str(repository.url),
                     partial(new_link, self._runtime, repository, tls, limits),
                     limits.reconnect_seconds,
-                    partial(self._outage_began, repository),
+                    partial(self._tls_failed, repository),
                 )
 
     def _stop_senders(self) -> None:

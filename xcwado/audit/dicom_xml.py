@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from msgspec import Struct, structs
 
-from xcwado.audit.events import Access, Activity, Alert, Origin, Party, Record, Subject, Transfer
+from xcwado.audit.events import Access, Activity, Alert, LogUse, Origin, Party, Record, Subject, Transfer
 
 UNKNOWN_PATIENT = "<unknown>"
 
@@ -34,6 +34,7 @@ _TRANSFERRED = _code("EventID", "110104", "DICOM Instances Transferred")
 _ACCESSED = _code("EventID", "110103", "DICOM Instances Accessed")
 _ACTIVITY = _code("EventID", "110100", "Application Activity")
 _ALERT = _code("EventID", "110113", "Security Alert")
+_LOG_USED = _code("EventID", "110101", "Audit Log Used")
 _TYPES = {
     "RAD-160": _code("EventTypeCode", "RAD-160", "Cross-Community WADO-RS Retrieve", "IHE Transactions"),
     "RAD-107": _code("EventTypeCode", "RAD-107", "WADO-RS Retrieve", "IHE Transactions"),
@@ -50,6 +51,7 @@ _DESTINATION = _code("RoleIDCode", "110152", "Destination Role ID")
 _SOURCE = _code("RoleIDCode", "110153", "Source Role ID")
 _STUDY_UID = _code("ParticipantObjectIDTypeCode", "110180", "Study Instance UID")
 _PATIENT_NUMBER = _code("ParticipantObjectIDTypeCode", "2", "Patient Number", "RFC-3881")
+_URI = _code("ParticipantObjectIDTypeCode", "12", "URI", "RFC-3881")
 _NODE_ID = _code("ParticipantObjectIDTypeCode", "110182", "Node ID")
 
 
@@ -103,6 +105,13 @@ def _messages(record: Record) -> Iterator[str]:
             _participant(node, _APPLICATION, False, origin.pid) + launcher,
             origin,
             "",
+        )
+    elif isinstance(event, LogUse):
+        yield _message(
+            _identification(record, "R", 0, _LOG_USED, event.description),
+            _participant(Party(event.user, origin.host), "", True, origin.pid),
+            origin,
+            _object(event.uri, 2, 13, _URI, "Security Audit Log", ""),
         )
     else:
         yield _message(

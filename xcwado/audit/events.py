@@ -81,7 +81,15 @@ class Alert(_Value, frozen=True, tag="alert"):
     request_id: str = ""
 
 
-Event = Transfer | Activity | Alert
+class LogUse(_Value, frozen=True, tag="log-use"):
+    """Someone read the spool."""
+
+    user: str
+    uri: str
+    description: str = ""
+
+
+Event = Transfer | Activity | Alert | LogUse
 
 
 class Origin(_Value, frozen=True):

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from xcwado.audit import journal
 
+MAIN_LANE = "main"
 _CURSORS = "cursors.json"
 
 
@@ -28,6 +29,11 @@ class UnknownFormat(Exception):
 class Position(NamedTuple):
     segment: int
     offset: int
+
+
+def lane_folders(spool: Path) -> list[Path]:
+    """The lanes of a spool. Whatever else is there, such as lost+found, is left alone."""
+    return sorted(path for pattern in (MAIN_LANE, "worker-*", "reader-*") for path in spool.glob(pattern))
 
 
 def segment_path(folder: Path, number: int) -> Path:

@@ -24,7 +24,7 @@ log = Logger("xcwado")
 
 
 class Link(Protocol):
-    """One round's connection. Each coroutine may raise LinkError."""
+    """One round's connection. Each coroutine may raise LinkError or OSError."""
 
     async def open(self) -> None: ...
 
@@ -44,16 +44,17 @@ class Sender:
         url: str,
         new_link: Callable[[], Link],
         max_wait: float,
-        outage_began: Callable[[LinkError], None],
+        tls_failed: Callable[[LinkError], None],
     ) -> None:
         self.url = url
         self.problem = ""  # why the last round failed
+        self.oldest: float | None = None  # the time of the first record that is not confirmed
         self._runtime = runtime
         self._spool = spool
         self._new_link = new_link
         self._max_wait = max_wait
-        self._outage_began = outage_began
-        self._draining = False
+        self._tls_failed = tls_failed
+        self._draining = self._alerted = False
         self._hurry = Signal()
         self._appended = spool.appended
         self._task = Deferred.fromCoroutine(self._run())
@@ -101,7 +102,7 @@ class Sender:
         except CancelledError:
             raise
         except OSError as error:
-            self._failed(LinkError("tcp", str(error)))
+            self._failed(LinkError("tcp", error.strerror or str(error)))
         except Exception:  # noqa: BLE001 - delivery must outlive any fault of its own
             log.failure("audit repository {url}: a round of delivery failed", url=self.url)
         else:
@@ -114,8 +115,10 @@ class Sender:
             log.warn(
                 "audit repository {url}: {why}; records wait in the spool", url=self.url, why=self.problem
             )
-        if not before:
-            self._outage_began(error)
+        # Once for each outage, not each attempt, or the failure to deliver would feed the spool.
+        if error.stage == "tls" and not self._alerted:
+            self._alerted = True
+            self._tls_failed(error)
 
     async def _round(self) -> None:
         spool, clock = self._spool, self._runtime.clock
@@ -127,6 +130,7 @@ class Sender:
         if not records:
             spool.confirm(self.url, position)
             return
+        self.oldest = records[0].time
         link = self._new_link()
         try:
             await link.open()
@@ -152,9 +156,10 @@ class Sender:
         finally:
             link.close()
         spool.confirm(self.url, position)
+        self.oldest = None
         if self.problem:
             log.info("audit repository {url}: delivering again", url=self.url)
-            self.problem = ""
+            self.problem, self._alerted = "", False
 
     def _batch_bytes(self) -> int:
         """More than was written since the last batch, so that a busy reactor cannot outrun delivery."""

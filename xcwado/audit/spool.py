@@ -65,6 +65,10 @@ class Spool:
             return "the spool's disk does not answer"
         return ""
 
+    @property
+    def writable(self) -> bool:
+        return not self._fault
+
     def reserve(self, even_if_full: bool = False) -> "Slot":
         if (obstacle := self.obstacle) and not even_if_full:
             raise SpoolFull(obstacle)

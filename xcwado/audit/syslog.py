@@ -1,6 +1,8 @@
-"""Audit messages over syslog: RFC 5424, with ITI-20's header values, in RFC 5425's TLS."""
+"""Audit messages as RFC 5424 syslog, with ITI-20's header, over TLS (RFC 5425) or UDP (RFC 5426)."""
 
+import os
 import re
+import socket
 from functools import lru_cache
 
 from twisted.internet.error import ConnectionDone
@@ -10,12 +12,15 @@ from twisted.python.failure import Failure
 from xcwado.audit import dicom_xml
 from xcwado.audit.events import Origin, Record
 from xcwado.config.settings import Address, Limits
-from xcwado.net.connect import LinkError, connect
+from xcwado.net.connect import LinkError, connect, resolve
 from xcwado.net.runtime import Runtime, Signal
 from xcwado.net.tls import TlsContext
 from xcwado.net.transport import Transport
 
 SETTLE_SECONDS = 0.5
+_MAX_DATAGRAM_BYTES = 65_000
+_BURST = 32  # datagrams; about half of what a receiver's default socket buffer holds
+_BURST_SECONDS = 0.002
 
 
 @lru_cache(maxsize=16)
@@ -87,3 +92,41 @@ class TlsLink(Protocol):
 
     def resumeProducing(self) -> None:
         self._changed.fire()
+
+
+class UdpLink:
+    """One datagram for each message. The only failure that shows is an ICMP error from the far host."""
+
+    def __init__(self, runtime: Runtime, address: Address, limits: Limits) -> None:
+        self._runtime, self._address, self._limits = runtime, address, limits
+        self._socket: socket.socket | None = None
+
+    async def open(self) -> None:
+        found = await resolve(self._runtime, self._address, socket.SOCK_DGRAM, self._limits.connect_seconds)
+        family, target = min(found, key=lambda candidate: candidate[0] != socket.AF_INET)
+        self._socket = socket.socket(family, socket.SOCK_DGRAM)
+        self._socket.setblocking(False)
+        self._socket.connect(target)
+
+    async def send(self, records: list[Record]) -> None:
+        assert self._socket is not None
+        limit = min(self._limits.record_bytes, _MAX_DATAGRAM_BYTES)
+        for number, message in enumerate((m for record in records for m in messages(record, limit)), 1):
+            if number % _BURST == 0:
+                await self._runtime.sleep(_BURST_SECONDS)
+            while True:
+                try:
+                    self._socket.send(message)
+                    break
+                except BlockingIOError:
+                    await self._runtime.sleep(_BURST_SECONDS)
+
+    async def confirm(self) -> None:
+        assert self._socket is not None
+        await self._runtime.sleep(SETTLE_SECONDS)
+        if code := self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            raise OSError(code, os.strerror(code))
+
+    def close(self) -> None:
+        if self._socket is not None:
+            self._socket.close()

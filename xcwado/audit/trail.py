@@ -17,6 +17,8 @@ from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
 from xcwado.refusal import StartError
 
+_MIN_LANE_BYTES = 128 * 1024
+
 log = Logger("xcwado")
 
 
@@ -43,15 +45,16 @@ class Trail:
         if lane.recovered:
             log.warn("{n} records of transfers that a crash cut short are now reported", n=lane.recovered)
         self.spool = Spool(runtime, lane, settings.limits.spool_bytes)
-        self.delivery = Delivery(runtime, self.spool, self._outage_began)
+        self.delivery = Delivery(runtime, self.spool, self._tls_failed)
         self.now = runtime.clock.seconds
         self._failures = Throttle(runtime.clock, self._flooded)
         self._unrecorded = 0
+        self.tls_failures = 0
         self.configure(settings, contexts)
 
     def configure(self, settings: Settings, contexts: TlsContexts) -> None:
         self._origin = origin_of(settings)
-        self.spool.max_bytes = settings.limits.spool_bytes
+        self.spool.max_bytes = max(settings.limits.spool_bytes // settings.workers, _MIN_LANE_BYTES)
         self.delivery.configure(settings, contexts)
 
     def stamp(self, event: Event) -> Record:
@@ -74,6 +77,7 @@ class Trail:
 
     def authentication_failed(self, peer: Party, description: str) -> None:
         """Log and record a failed TLS handshake, unless there is a flood of them."""
+        self.tls_failures += 1
         if self._failures.admit((peer.address, description)):
             log.warn("{description}", description=description)
             self._alert_if_room(Alert("authentication", MINOR_FAILURE, description, peer))
@@ -88,12 +92,10 @@ class Trail:
         if self.spool.lane.size < self.spool.max_bytes // 2 and not self.spool.obstacle:
             self.record(alert)
 
-    def _outage_began(self, repository: Repository, error: LinkError) -> None:
-        # Once for each outage, not each attempt, or the failure to deliver would feed the spool.
-        if error.stage == "tls":
-            peer = Party(str(repository.url), repository.url.address.host)
-            description = f"TLS with the audit repository {repository.url} failed: {error}"
-            self._alert_if_room(Alert("authentication", MINOR_FAILURE, description, peer))
+    def _tls_failed(self, repository: Repository, error: LinkError) -> None:
+        peer = Party(str(repository.url), repository.url.address.host)
+        description = f"TLS with the audit repository {repository.url} failed: {error}"
+        self._alert_if_room(Alert("authentication", MINOR_FAILURE, description, peer))
 
     def _report_gap(self) -> None:
         count, self._unrecorded = self._unrecorded, 0

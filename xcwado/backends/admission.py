@@ -2,6 +2,7 @@
 
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
+from xcwado.audit.events import Party
 from xcwado.backends.base import Backend, Retrieval, Sink, Stream
 from xcwado.config.settings import Limits
 from xcwado.net.http1 import ReplyHead
@@ -12,13 +13,25 @@ class Admission:
     """A backend that makes transfers take turns at another."""
 
     def __init__(self, backend: Backend, clock: IReactorTime, limits: Limits) -> None:
-        self.party, self.transaction, self.hosts = backend.party, backend.transaction, backend.hosts
         self.active = 0
         self.waiting: dict[_Turn, IDelayedCall] = {}
-        self.limits = limits
-        self.backend = backend
         self._clock = clock
         self._admitting = False
+        self.configure(backend, limits)
+
+    def configure(self, backend: Backend, limits: Limits) -> None:
+        # Those waiting were routed, and will be recorded, as going to the old address.
+        if self.waiting and backend.party != self.party:
+            self.refuse_waiting()
+        self.party: Party | None = backend.party
+        self.transaction, self.hosts = backend.transaction, backend.hosts
+        self.limits = limits
+        self.backend = backend
+        self._admit()
+
+    def refuse_waiting(self) -> None:
+        for turn in list(self.waiting):
+            turn.reply_failed(unavailable("the route changed while this request was waiting"))
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         return _Turn(self, retrieval, sink)
@@ -44,6 +57,10 @@ class Admission:
                 timer.cancel()
             return
         self.active -= 1
+        if self.waiting:
+            self._admit()
+
+    def _admit(self) -> None:
         if self._admitting:  # a turn that fails at once must not admit the next from inside `begin`
             return
         self._admitting = True

@@ -1,7 +1,6 @@
 """The live backend for each configured community and source."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable
 from typing import Literal
 
 from xcwado.audit.events import Party
@@ -15,6 +14,7 @@ from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
 
 Kind = Literal["community", "source"]
+_PoolKey = tuple[Address, Tls | None]
 
 
 class Backends:
@@ -25,20 +25,42 @@ class Backends:
         contexts: TlsContexts,
         tls_failed: Callable[[Party, str], None],
     ) -> None:
+        self.by_name: dict[tuple[Kind, str], Admission] = {}
         self._runtime = runtime
-        self._limits = settings.limits
-        self._contexts = contexts
         self._tls_failed = tls_failed
-        self._pools: dict[tuple[Address, Tls | None], Pool] = {}
-        configured: dict[Kind, Mapping[str, Upstream | Folder]] = {
-            "community": settings.communities,
-            "source": settings.sources,
+        self._limits = settings.limits
+        self._places: dict[tuple[Kind, str], Upstream | Folder] = {}
+        self._pools: dict[_PoolKey, Pool] = {}
+        self.configure(settings, contexts)
+
+    def configure(self, settings: Settings, contexts: TlsContexts) -> None:
+        """What is unchanged keeps its connections and its index, and every name keeps its queue."""
+        limits = settings.limits
+        if limits != self._limits:
+            self.close()
+            self._limits, self._pools, self._places = limits, {}, {}
+        places: dict[tuple[Kind, str], Upstream | Folder] = {
+            **{("community", name): place for name, place in settings.communities.items()},
+            **{("source", name): place for name, place in settings.sources.items()},
         }
-        self.by_name = {
-            (kind, name): Admission(self._build(kind, place), runtime.clock, settings.limits)
-            for kind, places in configured.items()
-            for name, place in places.items()
+        wanted = {
+            _pool_key(place, base)
+            for place in places.values()
+            if isinstance(place, Upstream)
+            for base in (place.url, *place.aliases)
         }
+        for key in self._pools.keys() - wanted:
+            self._pools.pop(key).close()
+        for address, tls in wanted - self._pools.keys():
+            self._pools[address, tls] = Pool(self._runtime, address, contexts[tls] if tls else None, limits)
+        for name in self.by_name.keys() - places.keys():
+            self.by_name.pop(name).refuse_waiting()
+        for name, place in places.items():
+            if name not in self.by_name:
+                self.by_name[name] = Admission(self._build(name[0], place), self._runtime.clock, limits)
+            elif place != self._places.get(name):
+                self.by_name[name].configure(self._build(name[0], place), limits)
+        self._places = places
 
     def _build(self, kind: Kind, place: Upstream | Folder) -> Backend:
         if isinstance(place, Folder):
@@ -47,21 +69,19 @@ class Backends:
             self._runtime,
             place,
             is_gateway=kind == "community",
-            pools=partial(self._pool, place),
+            pools={base: self._pools[_pool_key(place, base)] for base in (place.url, *place.aliases)},
             limits=self._limits,
             tls_failed=self._tls_failed,
         )
-
-    def _pool(self, upstream: Upstream, base: BaseUrl) -> Pool:
-        tls = upstream.tls if base.scheme == "https" else None
-        assert tls is not None or base.scheme == "http"
-        key = base.address, tls
-        if key not in self._pools:
-            context = self._contexts[tls] if tls else None
-            self._pools[key] = Pool(self._runtime, base.address, context, self._limits)
-        return self._pools[key]
 
     def close(self) -> None:
         """Transfers in progress go on; their connections are not used again."""
         for pool in self._pools.values():
             pool.close()
+
+
+def _pool_key(upstream: Upstream, base: BaseUrl) -> _PoolKey:
+    if base.scheme == "http":
+        return base.address, None
+    assert upstream.tls is not None
+    return base.address, upstream.tls

@@ -1,6 +1,6 @@
 """A WADO-RS archive (RAD-107) or another community's gateway (RAD-160), over HTTP."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 from xcwado.audit.events import Party
@@ -37,7 +37,7 @@ class WadoBackend:
         upstream: Upstream,
         *,
         is_gateway: bool,
-        pools: Callable[[BaseUrl], Pool],
+        pools: Mapping[BaseUrl, Pool],
         limits: Limits,
         tls_failed: Callable[[Party, str], None],
     ) -> None:
@@ -47,7 +47,7 @@ class WadoBackend:
         self.limits = limits
         self.tls_failed = tls_failed
         self.bases = (upstream.url, *upstream.aliases)
-        self.pools = {base: pools(base) for base in self.bases}
+        self.pools = pools
         self.called = "the remote gateway" if is_gateway else "the source"
         self.party: Party | None = Party(str(upstream.url), upstream.url.address.host)
         self.transaction = "RAD-160" if is_gateway else "RAD-107"

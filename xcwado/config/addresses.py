@@ -4,11 +4,11 @@ No message repeats a whole URL, since one may hold a password or a key.
 """
 
 import re
-from ipaddress import IPv4Address, IPv6Address, ip_address
+from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from urllib.parse import quote, unquote
 
 from xcwado.config.errors import Invalid, quoted
-from xcwado.config.settings import DEFAULT_PORTS, Address, BaseUrl
+from xcwado.config.settings import DEFAULT_PORTS, Address, BaseUrl, Network
 
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]{0,20})://([^/?#]*)(.*)")
 _HOST_AND_PORT = re.compile(r"(\[[^\]]*\]|[^:\[\]]*)(?::([^:]*))?")
@@ -64,6 +64,16 @@ def listen(text: str) -> Address:
     return Address(name, _port(port, 0))
 
 
+def network(text: str) -> Network:
+    try:
+        found = ip_network("127.0.0.1" if text.lower() == "localhost" else text.strip("[]"))
+    except ValueError:
+        raise Invalid(f"{quoted(text)} is not an IP address, or a network such as 192.0.2.0/28") from None
+    if found.prefixlen == 0:
+        raise Invalid("this would let anyone claim any address; list the load balancers")
+    return found
+
+
 def overlap(one: Address, other: Address) -> bool:
     """Whether listening on one address keeps a second listener from the other."""
     if one.port != other.port or one.port == 0:
@@ -115,7 +125,7 @@ def public_url(text: str) -> BaseUrl:
 
 
 def repository_url(text: str) -> BaseUrl:
-    url = _url(text, "tls")
-    if url.path:
+    url = _url(text, "tls", "udp", "https")
+    if url.path and url.scheme != "https":
         raise Invalid("a syslog address has no path")
     return url

@@ -10,9 +10,21 @@ from difflib import get_close_matches
 
 from xcwado.config.settings import Limits
 
-TOP = ("community", "tls", "initiating", "responding", "communities", "sources", "audit", "limits")
+TOP = (
+    "community",
+    "tls",
+    "initiating",
+    "responding",
+    "communities",
+    "sources",
+    "audit",
+    "admin",
+    "log",
+    "workers",
+    "limits",
+)
 TLS = ("certificate", "key", "key_password_file", "trust", "pin", "crl", "server_name")
-INITIATING = ("listen", "path", "public_url", "allow", "resources", "tls")
+INITIATING = ("listen", "path", "public_url", "allow", "resources", "proxy_protocol", "tls")
 RESPONDING = (*INITIATING, "federate")
 COMMUNITY = (
     "url",
@@ -28,6 +40,8 @@ SOURCE = (*COMMUNITY, "redirect", "folder")
 CREDENTIALS = ("username", "password_file", "token_file")
 AUDIT = ("spool", "repositories", "source_id")
 REPOSITORY = ("url", "tls")
+ADMIN = ("listen",)
+LOG = ("format", "file")
 LIMITS = tuple(field.name for field in fields(Limits))
 
 # Each section, as a message names it.
@@ -41,6 +55,8 @@ PLACES = {
     'under "credentials"': CREDENTIALS,
     'under "audit"': AUDIT,
     "under an audit repository": REPOSITORY,
+    'under "admin"': ADMIN,
+    'under "log"': LOG,
     'under "limits"': LIMITS,
 }
 

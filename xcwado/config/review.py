@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
+from ipaddress import ip_address
 
 from xcwado.config.fitness import Fault, Severity, inspect
 from xcwado.config.settings import Settings, Tls, Upstream
@@ -29,7 +30,9 @@ class _Link:
 
 def review(settings: Settings, now: datetime) -> list[Finding]:
     """One finding for each cause, errors first. `now` has a time zone."""
-    findings = [*_certificates(settings, now), *_exposure(settings), *_plaintext(settings), *_gaps(settings)]
+    findings = list(_certificates(settings, now))
+    for look in (_exposure, _plaintext, _unprotected, _gaps):
+        findings += look(settings)
     return sorted(findings, key=lambda finding: finding.severity != "error")
 
 
@@ -110,6 +113,16 @@ def _plaintext(settings: Settings) -> Iterator[Finding]:
         if upstream.authorization or {b"authorization", b"cookie"} & set(upstream.forward_headers):
             message += "; so do credentials, which anyone on the way can copy and use"
         yield Finding("warning", f"{key}.{'url' if url == upstream.url else 'aliases'}", message)
+
+
+def _unprotected(settings: Settings) -> Iterator[Finding]:
+    for repository in settings.audit.repositories:
+        if repository.url.scheme == "udp":
+            message = f"{repository.url} is UDP: records travel unencrypted, and can be lost unnoticed"
+            yield Finding("warning", "audit.repositories", message)
+    if settings.admin and not ip_address(settings.admin.host).is_loopback:
+        message = "this is plain HTTP with no authentication, and its metrics name partners and sources"
+        yield Finding("warning", "admin.listen", message)
 
 
 def _gaps(settings: Settings) -> Iterator[Finding]:

@@ -9,7 +9,7 @@ from xcwado.config.errors import ConfigError, Invalid, Problem
 from xcwado.config.files import Disk, Files
 from xcwado.config.identities import Identities
 from xcwado.config.limits import read_limits
-from xcwado.config.settings import Address, Audit, BaseUrl, Listener, Repository, Role, Settings
+from xcwado.config.settings import Address, Audit, BaseUrl, Listener, Log, Repository, Role, Settings
 from xcwado.config.upstreams import read_community, read_source
 
 _ROLES: dict[Role, tuple[str, ...]] = {"initiating": keys.INITIATING, "responding": keys.RESPONDING}
@@ -64,31 +64,47 @@ def _settings(top: Section, file: Path, files: Files) -> Settings | None:
     audit = _audit(top["audit"], files, identities)
     limits = read_limits(top["limits"])
     # Last, so that `federated` knows of a "communities" that strayed into any other section.
-    listeners = _listeners(top, identities, federated)
+    taken: dict[str, Address] = {}
+    listeners = _listeners(top, identities, federated, taken)
+    admin = None if top["admin"].empty else _listen(top["admin"].section(keys.ADMIN), "admin", taken)
+    log = _log(top["log"].section(keys.LOG), files)
+    workers = top["workers"].value(values.workers) or 1
     if own is None or audit is None:
         return None
-    return Settings(file, own, audit, listeners, communities, sources, limits)
+    return Settings(file, own, audit, listeners, communities, sources, limits, workers, admin, log)
 
 
-def _listeners(top: Section, identities: Identities, federated: Callable[[str], str]) -> tuple[Listener, ...]:
+def _listen(section: Section, name: str, taken: dict[str, Address]) -> Address | None:
+    listen = section["listen"].require(addresses.listen)
+    if listen:
+        for other, address in taken.items():
+            if addresses.overlap(listen, address):
+                section["listen"].reject(f'"{other}" already listens on {address}; choose another port')
+        taken[name] = listen
+    return listen
+
+
+def _log(section: Section, files: Files) -> Log:
+    as_json = section["format"].value(values.one_of("text", "json")) == "json"
+    return Log("json" if as_json else "text", section["file"].value(files.path))
+
+
+def _listeners(
+    top: Section, identities: Identities, federated: Callable[[str], str], taken: dict[str, Address]
+) -> tuple[Listener, ...]:
     listeners = []
-    taken: dict[Role, Address] = {}
     for role, names in _ROLES.items():
         if top[role].empty:
             continue
         section = top[role].section(names)
-        listen = section["listen"].require(addresses.listen)
-        if listen:
-            for other, address in taken.items():
-                if addresses.overlap(listen, address):
-                    section["listen"].reject(f'"{other}" already listens on {address}; choose another port')
-            taken[role] = listen
+        listen = _listen(section, role, taken)
         tls = identities.resolve(section["tls"])
         path = section["path"].value(addresses.path) or ""
         public_url = section["public_url"].value(addresses.public_url)
         allow = _restriction(section["allow"], values.peer, "admit every certificate that is trusted")
         resources = _restriction(section["resources"], values.one_of(*_RESOURCES), "serve them all")
         federate = section["federate"].values(federated) if "federate" in section else ()
+        balancers = section["proxy_protocol"].values(addresses.network)
         if listen and tls:
             listeners.append(
                 Listener(
@@ -100,6 +116,7 @@ def _listeners(top: Section, identities: Identities, federated: Callable[[str], 
                     allow=allow,
                     resources=resources or Listener.resources,
                     federate=frozenset(federate),
+                    proxy_protocol=balancers,
                 )
             )
     return tuple(listeners)
@@ -125,7 +142,8 @@ def _audit(entry: Entry, files: Files, identities: Identities) -> Audit | None:
     for item in section["repositories"].items():
         keyed = item.section(keys.REPOSITORY) if isinstance(item.node, nodes.Map) else None
         url = (keyed["url"] if keyed else item).require(addresses.repository_url)
-        tls = identities.resolve(keyed["tls"] if keyed else item.absent("tls"), needed=url is not None)
+        secure = url is not None and url.scheme != "udp"
+        tls = identities.resolve(keyed["tls"] if keyed else item.absent("tls"), needed=secure)
         if url in repositories:
             item.reject(f"{url} is listed twice")
         elif url:

@@ -6,6 +6,7 @@ nothing reads those files again. They can be compared, and pickled for a worker 
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import Literal
 
@@ -13,6 +14,7 @@ KIB = 1024
 MIB = 1024 * KIB
 GIB = 1024 * MIB
 
+Network = IPv4Network | IPv6Network
 Role = Literal["initiating", "responding"]
 
 
@@ -66,6 +68,7 @@ class Listener:
     allow: frozenset[str] | None = None
     resources: frozenset[str] = frozenset({"instances", "rendered"})
     federate: frozenset[str] = frozenset()  # bare OIDs; responding only
+    proxy_protocol: tuple[Network, ...] = ()  # load balancers
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,14 @@ class Audit:
     spool: Path
     repositories: tuple[Repository, ...] = ()
     source_id: str | None = None  # AuditSourceID; None takes the host's name
+
+
+@dataclass(frozen=True)
+class Log:
+    """The request log."""
+
+    format: Literal["text", "json"] = "text"
+    file: Path | None = None  # None: with twistd's own log
 
 
 @dataclass(frozen=True)
@@ -138,3 +149,16 @@ class Settings:
     communities: Mapping[str, Upstream] = field(default_factory=dict)  # by bare OID
     sources: Mapping[str, Upstream | Folder] = field(default_factory=dict)  # by RetrieveLocationUID
     limits: Limits = Limits()
+    workers: int = 1
+    admin: Address | None = None
+    log: Log = Log()
+
+    @property
+    def identities(self) -> set[Tls]:
+        users = (
+            *self.listeners,
+            *self.communities.values(),
+            *self.sources.values(),
+            *self.audit.repositories,
+        )
+        return {user.tls for user in users if not isinstance(user, Folder) and user.tls is not None}

@@ -92,6 +92,13 @@ def count(text: str) -> int:
     return int(text)
 
 
+def workers(text: str) -> int:
+    number = count(text)
+    if not 1 <= number <= 256:
+        raise Invalid("must be from 1 to 256")
+    return number
+
+
 def size(text: str) -> int:
     """A number of bytes."""
     if re.fullmatch(r"[0-9]*\.[0-9]+", text):  # "8.000" is eight thousand in much of the world

@@ -34,7 +34,9 @@ class Report(NamedTuple):
     route: str
     status: int
     sent: int
+    ended: float
     seconds: float
+    first_byte: float | None
     outcome: str  # whole, incomplete, redirected, refused or broken
     cause: str
 
@@ -70,6 +72,7 @@ class Exchange:
         self._stream: Stream | None = None
         self._head: ReplyHead | None = None
         self._sent = 0
+        self._first_byte: float | None = None
 
     # Answers with no images
 
@@ -158,6 +161,7 @@ class Exchange:
             if not self._sent:
                 # The head waits for the first bytes, so a reply that is bad from the start gets a status.
                 self._set_head(self._head.status, self._body.headers)
+                self._first_byte = self._now() - self._began
             self._sent += len(data)
         if last:
             self._stop_stream()
@@ -221,7 +225,7 @@ class Exchange:
         if self.disclosure is not None:
             description = f"{status} {cause}" if outcome == "refused" else cause
             self.disclosure.close(severity, description, disclosed=bool(self._sent))
-        request = self._request
+        request, now = self._request, self._now()
         report = Report(
             self._request_id,
             self._role,
@@ -230,7 +234,9 @@ class Exchange:
             self.route,
             status,
             self._sent,
-            self._now() - self._began,
+            now,
+            now - self._began,
+            self._first_byte,
             outcome,
             cause,
         )

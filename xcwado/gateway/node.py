@@ -15,7 +15,7 @@ from xcwado.gateway.front import ROLES, ImagingGateway, Station
 from xcwado.gateway.routing import pseudonym
 from xcwado.net.listener import bound_address
 from xcwado.net.runtime import Runtime, Signal
-from xcwado.net.server import Server
+from xcwado.net.server import Server, Terms
 from xcwado.net.tls import TlsContexts
 
 
@@ -41,13 +41,25 @@ class Node:
         self._observe = observe
         self._exchange_ended = Signal()
         self._fronts: dict[str, ImagingGateway] = {}
-        for listener in settings.listeners:
+        for listener in self._served():
             role = listener.role
             front = self._fronts[role] = ROLES[role](self, self._station(listener))
-            failed = partial(self._handshake_failed, role)
+            terms = Terms(contexts[listener.tls], settings.limits, listener.proxy_protocol)
             self.servers[role] = Server(
-                runtime, sockets[role], front, contexts[listener.tls], settings.limits, failed
+                runtime, sockets[role], front, terms, partial(self._handshake_failed, role)
             )
+
+    def configure(self, settings: Settings, contexts: TlsContexts) -> None:
+        """For every request from now on. Transfers in progress finish as they began."""
+        self.settings = settings
+        self.backends.configure(settings, contexts)
+        for listener in self._served():
+            self._fronts[listener.role].station = self._station(listener)
+            terms = Terms(contexts[listener.tls], settings.limits, listener.proxy_protocol)
+            self.servers[listener.role].configure(terms)
+
+    def _served(self) -> list[Listener]:
+        return [listener for listener in self.settings.listeners if listener.role in self.addresses]
 
     def _station(self, listener: Listener) -> Station:
         address = self.addresses[listener.role]
@@ -82,6 +94,10 @@ class Node:
         while self.exchanges and clock.seconds() < deadline:
             await self._exchange_ended.wait_at_most(deadline - clock.seconds(), clock)
             await self._runtime.next_turn()  # the exchange that woke us is still ending
+        self.abort()
+        self.backends.close()
+
+    def abort(self) -> None:
+        """Break every transfer."""
         for server in self.servers.values():
             server.abort()
-        self.backends.close()

@@ -189,7 +189,8 @@ class _Connection(Protocol):
     def _release(self, reusable: bool) -> None:
         self._detach()
         pool = self._pool
-        if reusable and not pool.closed:
+        peer = self.link.peer
+        if reusable and not pool.closed and (peer is None or peer.expires > pool.runtime.clock.seconds()):
             self._used = True
             self.link.resumeProducing()
             # Half of what we grant our own callers, so that between two gateways the client closes first.

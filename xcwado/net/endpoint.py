@@ -13,6 +13,7 @@ from xcwado.config.settings import Address, Limits
 from xcwado.net.connect import LinkError, connect
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext
+from xcwado.net.transport import Transport
 
 
 @implementer(IAgentEndpointFactory, IStreamClientEndpoint)
@@ -21,6 +22,7 @@ class _FixedEndpoint:
 
     def __init__(self, runtime: Runtime, address: Address, tls: TlsContext | None, limits: Limits) -> None:
         self._runtime, self._address, self._tls, self._limits = runtime, address, tls, limits
+        self.transports: list[Transport] = []
 
     def endpointForURI(self, uri: URI) -> IStreamClientEndpoint:
         return self
@@ -30,7 +32,7 @@ class _FixedEndpoint:
 
     async def _connect(self, factory: Any) -> IProtocol:
         protocol: IProtocol = factory.buildProtocol(None)
-        await connect(self._runtime, self._address, self._tls, protocol, self._limits)
+        self.transports.append(await connect(self._runtime, self._address, self._tls, protocol, self._limits))
         return protocol
 
 
@@ -39,12 +41,14 @@ class SideClient:
 
     def __init__(self, runtime: Runtime, address: Address, tls: TlsContext | None, limits: Limits) -> None:
         self._pool = HTTPConnectionPool(runtime.clock)
-        endpoint = _FixedEndpoint(runtime, address, tls, limits)
+        endpoint = self._endpoint = _FixedEndpoint(runtime, address, tls, limits)
         agent = Agent.usingEndpointFactory(runtime.reactor, endpoint, self._pool)
         self.http = HTTPClient(agent)
 
     def close(self) -> Deferred[None]:
         closed: Deferred[None] = self._pool.closeCachedConnections()
+        for transport in self._endpoint.transports:  # those in use too
+            transport.abortConnection()
         return closed
 
 

@@ -20,6 +20,10 @@ class Runtime:
     reactor: Any  # provides half a dozen zope interfaces, and typing has no intersection
     clock: IReactorTime
 
+    @classmethod
+    def of(cls, reactor: Any) -> "Runtime":
+        return cls(reactor, reactor)
+
     def sleep(self, seconds: float) -> Deferred[None]:
         return deferLater(self.clock, seconds, lambda: None)
 

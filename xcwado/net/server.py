@@ -1,13 +1,17 @@
 """An HTTP server on one listening socket: accepts, shakes hands, and keeps count."""
 
+import ipaddress
 import socket
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 from twisted.web.resource import IResource
 
-from xcwado.config.settings import Address, Limits
+from xcwado.config.settings import Address, Limits, Network
 from xcwado.net.channel import Channel
 from xcwado.net.listener import Acceptor
+from xcwado.net.proxy_protocol import Header, HeaderReader
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext
 from xcwado.net.transport import Silent, Transport, describe
@@ -17,27 +21,44 @@ from xcwado.refusal import unavailable
 _TURNED_AWAY = 64
 
 
+class Terms(NamedTuple):
+    """On which a server accepts connections."""
+
+    tls: TlsContext | None
+    limits: Limits
+    balancers: tuple[Network, ...] = ()  # must send a PROXY header; nobody else may
+
+    @property
+    def trust(self) -> object:
+        return self.tls and self.tls.settings, self.balancers
+
+
 class Server:
     def __init__(
         self,
         runtime: Runtime,
         sock: socket.socket,
         resource: IResource,
-        tls: TlsContext | None,
-        limits: Limits,
+        terms: Terms,
         handshake_failed: Callable[[Address, str], None],
     ) -> None:
         self._runtime = runtime
         self._resource = resource
-        self._tls = tls
-        self._limits = limits
+        self._terms = terms
         self._handshake_failed = handshake_failed
         self._channels: dict[Transport, Channel] = {}
+        self._unannounced: set[HeaderReader] = set()
         self._acceptor = Acceptor(runtime, sock, self._accepted)
 
     @property
     def connections(self) -> int:
-        return len(self._channels)
+        return len(self._channels) + len(self._unannounced)
+
+    def configure(self, terms: Terms) -> None:
+        """If trust has changed, no connection that was verified under the old may start another request."""
+        before, self._terms = self._terms, terms
+        if terms.trust != before.trust:
+            self._retire_all()
 
     def stop_accepting(self) -> None:
         """Close the port, and each connection as soon as it has no request in progress."""
@@ -49,6 +70,8 @@ class Server:
             transport.abortConnection()
 
     def _retire_all(self) -> None:
+        for reader in list(self._unannounced):
+            reader.abort()
         for transport, channel in list(self._channels.items()):
             if channel.connected:
                 channel.retire()
@@ -57,22 +80,42 @@ class Server:
                 transport.abortConnection()
 
     def _accepted(self, sock: socket.socket, remote: Address) -> None:
-        limits = self._limits
-        excess = self.connections - limits.connections
-        if excess >= _TURNED_AWAY:
+        terms = self._terms
+        if self.connections >= terms.limits.connections + _TURNED_AWAY:
             sock.close()
-            return
-        refusal = unavailable("the gateway has too many connections") if excess >= 0 else None
-        channel = Channel(self._runtime, self._resource, lambda: self._limits, refusal)
-        session = self._tls.accept() if self._tls else None
+        elif any(ipaddress.ip_address(remote.host) in network for network in terms.balancers):
+            announced = partial(self._announced, sock, remote)
+            self._unannounced.add(HeaderReader(self._runtime, sock, terms.limits.connect_seconds, announced))
+        else:
+            self._serve(sock, remote)
+
+    def _announced(
+        self, sock: socket.socket, balancer: Address, reader: HeaderReader, result: Header | Exception
+    ) -> None:
+        self._unannounced.discard(reader)
+        if isinstance(result, Header):
+            self._serve(sock, result.caller or balancer)
+        else:
+            self._failed(balancer, result)
+
+    def _serve(self, sock: socket.socket, remote: Address) -> None:
+        tls, limits, _ = self._terms
+        full = self.connections >= limits.connections
+        refusal = unavailable("the gateway has too many connections") if full else None
+        channel = Channel(self._runtime, self._resource, lambda: self._terms.limits, refusal)
+        session = tls.accept() if tls else None
         transport = Transport(self._runtime, sock, remote, session, limits.stalled_reader_seconds)
         self._channels[transport] = channel
 
         def settled(failure: Exception | None) -> None:
-            if failure is not None and not isinstance(failure, Silent) and transport in self._channels:
-                self._handshake_failed(remote, describe(failure))
+            if failure is not None and transport in self._channels:
+                self._failed(remote, failure)
 
         transport.start(channel, limits.connect_seconds, settled, self._forget)
+
+    def _failed(self, remote: Address, failure: Exception) -> None:
+        if not isinstance(failure, Silent):
+            self._handshake_failed(remote, describe(failure))
 
     def _forget(self, transport: Transport) -> None:
         self._channels.pop(transport, None)

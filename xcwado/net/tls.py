@@ -8,7 +8,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import load_der_private_key
 from OpenSSL import SSL, crypto
 
-from xcwado.config.settings import Folder, Settings, Tls
+from xcwado.config.settings import Settings, Tls
 from xcwado.net.trust import Verdict, is_ip_address, pinned_fingerprints
 from xcwado.refusal import StartError
 
@@ -150,6 +150,4 @@ TlsContexts = Mapping[Tls, TlsContext]
 
 def contexts_for(settings: Settings) -> TlsContexts:
     """One context for each distinct identity in the settings. Raises StartError."""
-    users = (*settings.listeners, *settings.communities.values(), *settings.sources.values())
-    identities = {user.tls for user in (*users, *settings.audit.repositories) if not isinstance(user, Folder)}
-    return {tls: TlsContext(tls) for tls in identities if tls is not None}
+    return {tls: TlsContext(tls) for tls in settings.identities}

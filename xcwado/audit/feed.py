@@ -1,0 +1,117 @@
+"""Audit events to a FHIR server, as batch Bundles over HTTPS (ITI-20's FHIR Feed option)."""
+
+import msgspec
+import treq
+from twisted.internet.defer import CancelledError, Deferred
+
+from xcwado.audit import dicom_xml
+from xcwado.audit.events import Record
+from xcwado.audit.fhir import audit_event
+from xcwado.config.settings import MIB, BaseUrl, Limits
+from xcwado.net.connect import LinkError
+from xcwado.net.endpoint import SideClient, link_error
+from xcwado.net.runtime import Runtime
+from xcwado.net.tls import TlsContext
+
+_BUNDLE_RECORDS = 50
+_MAX_REPLY_BYTES = 4 * MIB
+_FHIR_JSON = "application/fhir+json"
+_HEADERS: dict[bytes | str, bytes | str] = {
+    "Content-Type": _FHIR_JSON,
+    "Accept": _FHIR_JSON,
+    "Prefer": "return=minimal",
+}
+
+
+class _Response(msgspec.Struct):
+    status: str
+
+
+class _Entry(msgspec.Struct):
+    response: _Response
+
+
+class _BatchResponse(msgspec.Struct):
+    entry: list[_Entry] = []
+
+
+class FeedLink:
+    """The server answers for each event, so `send` itself confirms."""
+
+    def __init__(self, runtime: Runtime, url: BaseUrl, tls: TlsContext | None, limits: Limits) -> None:
+        self._clock, self._url, self._limits = runtime.clock, url, limits
+        self._client = SideClient(runtime, url.address, tls, limits)
+
+    async def open(self) -> None:
+        """The first request connects."""
+
+    async def send(self, records: list[Record]) -> None:
+        limit = self._limits.record_bytes
+        for start in range(0, len(records), _BUNDLE_RECORDS):
+            batch = records[start : start + _BUNDLE_RECORDS]
+            entries = [
+                {"resource": audit_event(message), "request": {"method": "POST", "url": "AuditEvent"}}
+                for record in batch
+                for message in dicom_xml.encode(record, limit)
+            ]
+            bundle = msgspec.json.encode({"resourceType": "Bundle", "type": "batch", "entry": entries})
+            _check(await self._post_in_time(bundle), len(entries))
+
+    async def _post_in_time(self, bundle: bytes) -> bytes:
+        # Agent reports a cancellation as any other failure, so the wait is on a Deferred of our own.
+        seconds = self._limits.silence_seconds
+        posting = Deferred.fromCoroutine(self._post(bundle))
+        answered: Deferred[bytes] = Deferred()
+        posting.chainDeferred(answered)
+        timer = self._clock.callLater(seconds, answered.cancel)
+        try:
+            return await answered
+        except CancelledError:
+            posting.cancel()
+            if timer.active():
+                raise
+            raise LinkError("http", f"it did not answer within {seconds:g} s", timed_out=True) from None
+        except Exception as error:  # noqa: BLE001 - treq and Agent have no common base for theirs
+            raise link_error(error) from None
+        finally:
+            if timer.active():
+                timer.cancel()
+
+    async def _post(self, bundle: bytes) -> bytes:
+        response = await self._client.http.post(
+            str(self._url), data=bundle, headers=_HEADERS, allow_redirects=False, unbuffered=True
+        )
+        if response.code != 200:
+            raise LinkError("http", f"it answered {response.code} to a batch of AuditEvents")
+        body = bytearray()
+
+        def keep(data: bytes) -> None:
+            body.extend(data)
+            if len(body) > _MAX_REPLY_BYTES:
+                self.close()
+
+        try:
+            await treq.collect(response, keep)
+        finally:
+            if len(body) > _MAX_REPLY_BYTES:
+                raise LinkError("http", "its answer is too long")
+        return bytes(body)
+
+    async def confirm(self) -> None:
+        """Nothing is outstanding."""
+
+    def close(self) -> None:
+        self._client.close()
+
+
+def _check(reply: bytes, sent: int) -> None:
+    try:
+        statuses = [entry.response.status for entry in msgspec.json.decode(reply, type=_BatchResponse).entry]
+    except (ValueError, msgspec.DecodeError, RecursionError):
+        raise LinkError("http", "its answer is not a FHIR batch response") from None
+    if len(statuses) != sent:
+        raise LinkError("http", f"it answered for {len(statuses)} of {sent} AuditEvents")
+    for status in statuses:
+        if not status.startswith("2"):
+            code = status[:3] if status[:3].isdecimal() else "no status"
+            raise LinkError("http", f"it refused an AuditEvent with {code}")

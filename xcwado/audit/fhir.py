@@ -1,0 +1,113 @@
+"""A DICOM audit message as a FHIR R4 AuditEvent, which has the same structure under other names. No I/O."""
+
+import re
+from binascii import a2b_base64
+from typing import Any
+from xml.etree.ElementTree import Element, fromstring
+
+Json = dict[str, Any]
+
+_TERMINOLOGY = "http://terminology.hl7.org/CodeSystem/"
+_SYSTEMS = {
+    "DCM": "http://dicom.nema.org/resources/ontology/DCM",
+    "IHE Transactions": "urn:ihe:event-type-code",
+    "RFC-3881": "urn:ietf:rfc:3881",
+}
+_NUMBER_OF_INSTANCES = "http://hl7.org/fhir/StructureDefinition/auditevent-NumberOfInstances"
+_HL7_ESCAPE = re.compile(r"\\([ESTRF])\\")
+_HL7_CHARACTERS = dict(zip("ESTRF", "\\^&~|", strict=True))
+_OID = re.compile(r"[0-2](\.(0|[1-9][0-9]*))+\Z")
+
+
+def _present(**fields: object) -> Json:
+    """FHIR allows no empty value."""
+    return {name: value for name, value in fields.items() if value is False or value}
+
+
+def audit_event(message: bytes) -> Json:
+    """For messages of our own making."""
+    root = fromstring(message)
+    [event] = root.findall("EventIdentification")
+    [source] = root.findall("AuditSourceIdentification")
+    return _present(
+        resourceType="AuditEvent",
+        type=_codings(event, "EventID")[0],
+        subtype=_codings(event, "EventTypeCode"),
+        action=event.get("EventActionCode"),
+        recorded=event.get("EventDateTime"),
+        outcome=event.get("EventOutcomeIndicator"),
+        outcomeDesc=event.findtext("EventOutcomeDescription"),
+        agent=[_agent(participant) for participant in root.findall("ActiveParticipant")],
+        source={
+            "site": source.get("AuditEnterpriseSiteID"),
+            "observer": {"identifier": {"value": source.get("AuditSourceID")}},
+            "type": [{"system": _TERMINOLOGY + "security-source-type", "code": "4"}],
+        },
+        entity=[_entity(item) for item in root.findall("ParticipantObjectIdentification")],
+    )
+
+
+def _codings(parent: Element, name: str) -> list[Json]:
+    return [
+        {
+            "system": _SYSTEMS[code.attrib["codeSystemName"]],
+            "code": code.get("csd-code"),
+            "display": code.get("originalText"),
+        }
+        for code in parent.findall(name)
+    ]
+
+
+def _agent(participant: Element) -> Json:
+    return _present(
+        type=_present(coding=_codings(participant, "RoleIDCode")),
+        who={"identifier": {"value": participant.get("UserID")}},
+        altId=participant.get("AlternativeUserID"),
+        requestor=participant.get("UserIsRequestor") == "true",
+        network=_present(
+            address=participant.get("NetworkAccessPointID"),
+            type=participant.get("NetworkAccessPointTypeCode"),
+        ),
+    )
+
+
+def _entity(item: Element) -> Json:
+    kinds = _codings(item, "ParticipantObjectIDTypeCode")
+    value, role = item.attrib["ParticipantObjectID"], item.get("ParticipantObjectTypeCodeRole")
+    if role == "1":
+        identifier = _patient_identifier(value)
+    elif kinds[0]["code"] == "110180" and _OID.match(value):
+        identifier = {"system": "urn:dicom:uid", "value": f"urn:oid:{value}"}
+    else:
+        identifier = {"value": value}
+    details = [
+        {"type": detail.get("type"), "valueString": a2b_base64(detail.attrib["value"]).decode()}
+        for detail in item.findall("ParticipantObjectDetail")
+    ]
+    # R4's own extension has room for one SOP class, so each count is a detail.
+    counts = {
+        entry.get("UID", "unknown"): int(entry.attrib["NumberOfInstances"]) for entry in item.iter("SOPClass")
+    }
+    details += [{"type": f"SOPClass {uid}", "valueString": str(count)} for uid, count in counts.items()]
+    return _present(
+        extension=counts and [{"url": _NUMBER_OF_INSTANCES, "valueInteger": sum(counts.values())}],
+        what={"identifier": {"type": {"coding": kinds}, **identifier}},
+        type={"system": _TERMINOLOGY + "audit-entity-type", "code": item.get("ParticipantObjectTypeCode")},
+        role={"system": _TERMINOLOGY + "object-role", "code": role},
+        name=item.findtext("ParticipantObjectName"),
+        detail=details,
+    )
+
+
+def _patient_identifier(cx: str) -> Json:
+    identifier, _, authority = cx.partition("^^^")
+    parts = (identifier, *authority.split("&"), "", "")
+    value, issuer, universal_id, kind, *_ = (
+        _HL7_ESCAPE.sub(lambda m: _HL7_CHARACTERS[m[1]], p) for p in parts
+    )
+    is_oid = kind == "ISO" and _OID.match(universal_id)
+    return _present(
+        system=(is_oid and f"urn:oid:{universal_id}") or None,
+        value=value,
+        assigner=_present(display=issuer or ("" if is_oid else universal_id)),
+    )

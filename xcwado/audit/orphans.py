@@ -1,0 +1,87 @@
+"""Lanes that no process will open again, such as a worker's after `workers` was lowered.
+
+Their undelivered records move into the main process's lane, and only once those are on disk is the old lane
+removed. A crash in between repeats the move, which makes duplicates and loses nothing.
+"""
+
+import shutil
+from collections.abc import Callable, Collection
+from functools import partial
+from pathlib import Path
+
+from twisted.internet.defer import Deferred
+from twisted.logger import Logger
+
+from xcwado.audit import journal
+from xcwado.audit.lane import Lane, LaneBusy, Position, UnknownFormat, lane_folders, read_lines
+from xcwado.audit.spool import Spool
+from xcwado.net.runtime import Runtime, Signal
+
+SEARCH_SECONDS = 5
+_BATCH_BYTES = 128 * 1024
+
+log = Logger("xcwado")
+
+
+class Adopter:
+    def __init__(
+        self, runtime: Runtime, spool: Spool, owned: Collection[str], repositories: Callable[[], list[str]]
+    ) -> None:
+        """`owned` names the lanes that have a process of their own."""
+        self._runtime = runtime
+        self._spool = spool
+        self._owned = owned
+        self._repositories = repositories
+        self._reported: set[str] = set()
+        self._stopping = False
+        self._wake = Signal()
+        self._task = Deferred.fromCoroutine(self._run())
+
+    def stop(self) -> Deferred[None]:
+        self._stopping = True
+        self._wake.fire()
+        return self._task
+
+    async def _run(self) -> None:
+        while not self._stopping:
+            for folder in await self._runtime.in_thread(
+                partial(lane_folders, self._spool.lane.folder.parent)
+            ):
+                if folder.name not in self._owned:
+                    await self._try(folder)
+            if not self._stopping:
+                await self._wake.wait_at_most(SEARCH_SECONDS, self._runtime.clock)
+
+    async def _try(self, folder: Path) -> None:
+        try:
+            lane = await self._runtime.in_thread(partial(Lane, folder))
+            try:
+                await self._absorb(lane)
+            finally:
+                lane.close()
+        except LaneBusy:
+            pass
+        except (OSError, UnknownFormat) as error:
+            if folder.name not in self._reported:
+                self._reported.add(folder.name)
+                log.error("the records in {folder} cannot be delivered: {why}", folder=folder, why=error)
+
+    async def _absorb(self, lane: Lane) -> None:
+        spool, in_thread = self._spool, self._runtime.in_thread
+        start = min((lane.cursors.get(url, lane.start) for url in self._repositories()), default=lane.start)
+        for number, size in lane.sizes.items():
+            offset = size if number < start.segment else start.offset if number == start.segment else 0
+            while offset < size:
+                if self._stopping or not spool.writable:
+                    return
+                data = await in_thread(
+                    partial(read_lines, lane.folder, Position(number, offset), size, _BATCH_BYTES)
+                )
+                offset = offset + len(data) if data else size
+                for record in journal.records(data)[0]:
+                    spool.add(record)
+            await spool.flush()
+            if not spool.writable:
+                return
+            await in_thread(partial(lane.delete, [number]))
+        await in_thread(partial(shutil.rmtree, lane.folder))

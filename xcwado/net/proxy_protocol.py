@@ -1,0 +1,131 @@
+"""HAProxy's PROXY protocol, versions 1 and 2: a load balancer says who the caller really is."""
+
+import ipaddress
+import re
+import socket
+from collections.abc import Callable
+from typing import NamedTuple
+
+from twisted.internet.interfaces import IReadDescriptor
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from xcwado.config.settings import Address
+from xcwado.net.runtime import Deadline, Runtime
+from xcwado.net.transport import Silent, Stalled
+
+_V1 = b"PROXY "
+_V1_MAX = 107
+_V1_LINE = re.compile(
+    rb"PROXY (?:UNKNOWN.*|TCP[46] ([0-9A-Fa-f:.]+) [0-9A-Fa-f:.]+ ([0-9]{1,5}) [0-9]{1,5})\r\n"
+)
+_V2 = b"\r\n\r\n\0\r\nQUIT\n"
+_V2_MAX = 4096
+_V2_LOCAL, _V2_PROXY = 0x20, 0x21
+_V2_ADDRESS_BYTES = {0x11: 4, 0x21: 16}  # TCP over IPv4, and over IPv6
+
+
+class BadHeader(Exception):
+    def __init__(self) -> None:
+        super().__init__("it is listed under proxy_protocol, but sent no valid PROXY header")
+
+
+class Header(NamedTuple):
+    size: int
+    caller: Address | None  # None: the balancer speaks for itself, as in a health check
+
+
+def parse(data: bytes) -> Header | None:
+    """The header at the start of `data`, or None if more is needed. Raises BadHeader. No I/O."""
+    if _V2.startswith(data[: len(_V2)]):
+        return _parse_v2(data)
+    if not _V1.startswith(data[: len(_V1)]):
+        raise BadHeader
+    size = data.find(b"\n", 0, _V1_MAX) + 1
+    if not size and len(data) < _V1_MAX:
+        return None
+    line = _V1_LINE.fullmatch(data[:size])
+    if line is None:
+        raise BadHeader
+    return Header(size, _address(line[1].decode(), int(line[2])) if line[1] else None)
+
+
+def _parse_v2(data: bytes) -> Header | None:
+    if len(data) < 16:
+        return None
+    command, size = data[12], 16 + int.from_bytes(data[14:16])
+    width = _V2_ADDRESS_BYTES.get(data[13], 0) if command == _V2_PROXY else 0
+    if command not in (_V2_LOCAL, _V2_PROXY) or size > _V2_MAX or (width and size < 16 + 2 * width + 4):
+        raise BadHeader
+    if len(data) < size:
+        return None
+    port = int.from_bytes(data[16 + 2 * width : 18 + 2 * width])
+    return Header(size, _address(data[16 : 16 + width], port) if width else None)
+
+
+def _address(host: str | bytes, port: int) -> Address:
+    try:
+        address = ipaddress.ip_address(host)
+    except ValueError:
+        raise BadHeader from None
+    if port > 65535:
+        raise BadHeader
+    return Address(str(getattr(address, "ipv4_mapped", None) or address), port)
+
+
+@implementer(IReadDescriptor)
+class HeaderReader:
+    """Takes the header off a new socket, and not a byte more. `done` gets it, or why there is none."""
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        sock: socket.socket,
+        seconds: float,
+        done: Callable[["HeaderReader", Header | Exception], None],
+    ) -> None:
+        sock.setblocking(False)
+        self._reactor = runtime.reactor
+        self._socket = sock
+        self._fileno = sock.fileno()
+        self._done = done
+        self._taken = b""
+        self._deadline: Deadline[Exception] = Deadline(runtime.clock, self._end)
+        self._deadline.set(seconds, Stalled(f"it sent no PROXY header within {seconds:g} s"))
+        self._reactor.addReader(self)
+
+    def doRead(self) -> None:
+        try:
+            ahead = self._socket.recv(_V2_MAX, socket.MSG_PEEK)
+            if not ahead:
+                raise ConnectionResetError
+            header = parse(self._taken + ahead)
+            self._taken += self._socket.recv(header.size - len(self._taken) if header else len(ahead))
+        except BlockingIOError:
+            return
+        except OSError:
+            self.abort()
+        except BadHeader as error:
+            self._end(error)
+        else:
+            if header is not None:
+                self._end(header)
+
+    def abort(self) -> None:
+        self._end(Silent())
+
+    def _end(self, result: Header | Exception) -> None:
+        self._deadline.close()
+        self._reactor.removeReader(self)
+        if isinstance(result, Exception):
+            self._reactor.callLater(0, self._socket.close)
+        self._done(self, result)
+
+    def connectionLost(self, reason: Failure) -> None:
+        self.abort()
+
+    def fileno(self) -> int:
+        return self._fileno
+
+    def logPrefix(self) -> str:
+        return "xcwado"

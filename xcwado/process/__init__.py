@@ -1,0 +1,1 @@
+"""The processes of a node: what each runs, and how the first one keeps the others."""

@@ -1,0 +1,66 @@
+"""What every process of a node runs: its lane of the audit trail, and the roles whose sockets it is given."""
+
+import socket
+from collections.abc import Mapping
+
+from xcwado.audit.events import Event
+from xcwado.audit.lane import Lane
+from xcwado.audit.trail import Trail
+from xcwado.config.settings import Settings
+from xcwado.gateway.exchange import Report
+from xcwado.gateway.node import Node
+from xcwado.net.runtime import Runtime
+from xcwado.net.tls import TlsContexts
+from xcwado.watch.measures import Backlog, Counts, State
+from xcwado.watch.requestlog import RequestLog
+
+
+class Engine:
+    def __init__(
+        self,
+        runtime: Runtime,
+        settings: Settings,
+        contexts: TlsContexts,
+        lane: Lane,
+        sockets: Mapping[str, socket.socket],
+        standard_output: bool,
+    ) -> None:
+        self.trail = Trail(runtime, lane, settings, contexts)
+        self.node = Node(runtime, settings, contexts, sockets, self.trail, self._observe)
+        self._requests = RequestLog(runtime, settings.log, standard_output)
+        self._counts = Counts()
+
+    def configure(self, settings: Settings, contexts: TlsContexts) -> None:
+        self.trail.configure(settings, contexts)
+        self.node.configure(settings, contexts)
+        self._requests.settings = settings.log
+
+    def _observe(self, report: Report) -> None:
+        self._requests.add(report)
+        self._counts.observe(report)
+
+    def take_counts(self) -> Counts:
+        """What has been counted since the last call."""
+        counts, self._counts = self._counts, Counts()
+        counts.tls_failures, self.trail.tls_failures = self.trail.tls_failures, 0
+        return counts
+
+    def state(self) -> State:
+        spool = self.trail.spool
+        routes = {f"{kind}:{name}": backend for (kind, name), backend in self.node.backends.by_name.items()}
+        return State(
+            active={route: backend.active for route, backend in routes.items()},
+            queued={route: len(backend.waiting) for route, backend in routes.items()},
+            connections={role: server.connections for role, server in self.node.servers.items()},
+            backlogs={
+                sender.url: Backlog(spool.backlog(sender.url), sender.oldest, bool(sender.problem))
+                for sender in self.trail.delivery.senders
+            },
+            spool_bytes=spool.lane.size,
+            obstacle=spool.obstacle,
+        )
+
+    async def close(self, last: Event | None = None) -> None:
+        """For after the node has stopped."""
+        await self.trail.close(last)
+        await self._requests.close()

@@ -1,0 +1,1 @@
+"""What an operator watches: the request log, metrics, health and the clock."""
