@@ -1,0 +1,1 @@
+"""Three communities on this machine, and a checked retrieval from each."""
