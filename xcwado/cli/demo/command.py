@@ -1,0 +1,21 @@
+"""Run three communities on this machine, and retrieve studies across them.
+
+Each is a real gateway with throwaway certificates, serving some of pydicom's sample files. The demo checks
+every image against its original and the audit trail against the patients, and fails if anything differs.
+"""
+
+import argparse
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--once", action="store_true", help="exit after the checks, instead of staying up")
+    parser.add_argument("--dir", type=Path, help="keep the configurations, logs and retrieved images here")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    # Here, so that --help and the other subcommands do not wait for pydicom and treq to load.
+    from xcwado.cli.demo.tour import run_demo
+
+    run_demo(arguments.dir, arguments.once)
+    return 0

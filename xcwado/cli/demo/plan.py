@@ -1,0 +1,82 @@
+"""The demo's communities, and the studies that each holds."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import pydicom
+
+from xcwado.cli.errors import CommandError
+
+VIEWER = "viewer.test"
+REPOSITORY = "audit.test"
+
+
+@dataclass(frozen=True)
+class Community:
+    name: str
+    oid: str
+    purpose: str
+    samples: tuple[str, ...]  # for each study, a pattern for its files in pydicom's data folder
+
+    @property
+    def stem(self) -> str:
+        return self.name.lower()
+
+    @property
+    def host(self) -> str:
+        """The name in its gateway's certificate."""
+        return f"{self.stem}.test"
+
+    @property
+    def location(self) -> str:
+        return f"{self.oid}.1"
+
+
+# Each knows only the next, so the last is reached by federation.
+CHAIN = (
+    Community("Alder", "2.999.1", "initiating gateway; the viewer's own", ("test_files/CT_small.dcm",)),
+    Community(
+        "Birch",
+        "2.999.2",
+        "responding gateway; federates Cedar",
+        ("test_files/dicomdirtests/77654033/CT2/*",),
+    ),
+    Community(
+        "Cedar",
+        "2.999.3",
+        "responding gateway; admits only Birch",
+        ("test_files/dicomdirtests/98892001/*/*", "charset_files/chrGerm.dcm", "test_files/waveform_ecg.dcm"),
+    ),
+)
+HOME = CHAIN[0]
+
+
+@dataclass(frozen=True)
+class Study:
+    community: Community
+    uid: str
+    patient_id: str
+    patient_name: str
+    files: tuple[Path, ...]
+
+    @property
+    def route(self) -> tuple[Community, ...]:
+        return CHAIN[: CHAIN.index(self.community) + 1]
+
+    def url(self, base: str) -> str:
+        held = self.community
+        return f"{base}/homeCommunityId/{held.oid}/RetrieveLocationUID/{held.location}/studies/{self.uid}"
+
+
+def find_studies() -> list[Study]:
+    return [_study(community, pattern) for community in CHAIN for pattern in community.samples]
+
+
+def _study(community: Community, pattern: str) -> Study:
+    # Not pydicom's own look-up, which downloads what it does not find.
+    data = Path(pydicom.__file__).with_name("data")
+    files = tuple(sorted(data.glob(pattern)))
+    if not files:
+        raise CommandError(f"this installation of pydicom lacks its sample files {data / pattern}")
+    header = pydicom.dcmread(files[0], stop_before_pixels=True)
+    return Study(community, str(header.StudyInstanceUID), header.PatientID, str(header.PatientName), files)

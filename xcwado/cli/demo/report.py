@@ -1,0 +1,111 @@
+"""What the demo prints. Blocking."""
+
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from rich.console import Console
+from rich.filesize import decimal
+from rich.table import Table
+from rich.text import Text
+
+from xcwado.audit.summary import Summary
+from xcwado.cli.demo.plan import CHAIN, Study
+from xcwado.cli.demo.stage import Stage
+from xcwado.cli.demo.viewer import ACCEPT, Retrieval
+from xcwado.cli.records import RecordView, plain
+
+
+@dataclass(frozen=True)
+class Verdict:
+    retrieval: Retrieval
+    image_problems: Sequence[str]
+    trail_problems: Sequence[str]
+
+    @property
+    def problems(self) -> list[str]:
+        return [*self.image_problems, *self.trail_problems]
+
+
+def _table(*headings: str) -> Table:
+    table = Table(box=None, pad_edge=False, header_style="dim")
+    for heading in headings:
+        table.add_column(
+            heading, overflow="fold", justify="right" if heading in ("Files", "Size") else "left"
+        )
+    return table
+
+
+def _mark(problems: Sequence[str], good: str) -> Text:
+    return plain("WRONG", "bold red") if problems else plain(good, "green")
+
+
+class Report:
+    def __init__(self) -> None:
+        self._console = Console(markup=False, highlight=False, emoji=False)
+        self._records = RecordView(self._console, {community.oid: community.name for community in CHAIN})
+
+    def _heading(self, text: str) -> None:
+        self._console.print()
+        self._console.print(plain(text, "bold"))
+
+    def communities(self, stage: Stage) -> None:
+        self._console.print(
+            plain("Three communities, each a twistd process; every link is mutual TLS", "bold")
+        )
+        table = _table("Name", "Community", "Address", "Part")
+        for community, address in stage.addresses.items():
+            table.add_row(community.name, community.oid, str(address), community.purpose)
+        self._console.print(table)
+
+    def retrievals(self, verdicts: Sequence[Verdict]) -> None:
+        self._heading("The viewer asks Alder for each study")
+        table = _table("Patient", "Route", "Files", "Size", "Images", "Audit")
+        for verdict in verdicts:
+            retrieval = verdict.retrieval
+            table.add_row(
+                plain(retrieval.study.patient_id),
+                " > ".join(community.name for community in retrieval.study.route),
+                str(len(retrieval.files)),
+                decimal(retrieval.size),
+                _mark(verdict.image_problems, "identical"),
+                _mark(verdict.trail_problems, "every hop"),
+            )
+        self._console.print(table)
+
+    def trail(self, records: Sequence[Summary]) -> None:
+        self._heading("The audit trail that the gateways sent over syslog")
+        self._records.heading()
+        self.records(records)
+
+    def records(self, records: Sequence[Summary]) -> None:
+        for record in records:
+            self._records.show(record)
+
+    def conclusion(self, verdicts: Sequence[Verdict], kept: Path | None) -> None:
+        self._console.print()
+        for verdict in verdicts:
+            for problem in verdict.problems:
+                self._console.print(plain(f"Patient {verdict.retrieval.study.patient_id}: {problem}", "red"))
+        if not any(verdict.problems for verdict in verdicts):
+            count = sum(len(verdict.retrieval.files) for verdict in verdicts)
+            text = f"All {count} instances arrived byte for byte, and every hop recorded its patient."
+            self._console.print(plain(text, "bold green"))
+        if kept:
+            self._console.print(plain(f"Configurations, logs and retrieved/ are in {kept}"), soft_wrap=True)
+
+    def invitation(self, stage: Stage, study: Study) -> None:
+        self._heading("The gateways are still running. In another terminal, try:")
+        authority, certificate, key = map(str, stage.viewer_files)
+        lines = (
+            ("curl", "--fail", "--noproxy", "127.0.0.1", "--dump-header", "-", "--output", "study.multipart"),
+            ("--cacert", authority),
+            ("--cert", certificate.replace("\\", "\\\\").replace(":", "\\:")),  # curl's certificate:password
+            ("--key", key),
+            ("--header", f"Accept: {ACCEPT}"),
+            (study.url(stage.base_url),),
+        )
+        self._console.print(Text(" \\\n  ".join(map(shlex.join, lines))), soft_wrap=True)
+        self._heading("New records appear here. Ctrl-C ends the demo.")
+        self._records.heading()

@@ -1,0 +1,129 @@
+"""Writes what the communities need: certificates, images and configurations. Blocking."""
+
+import contextlib
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+
+from xcwado import pki
+from xcwado.cli.demo.plan import CHAIN, HOME, REPOSITORY, VIEWER, Community, Study
+from xcwado.cli.demo.workspace import Workspace
+from xcwado.config.settings import Address, Tls
+from xcwado.net.listener import bind, bound_address
+
+ANY_LOOPBACK_PORT = Address("127.0.0.1", 0)
+
+_CONFIGURATION = """\
+# {community.name}: {community.purpose}.
+# Run it with: twistd -n xcwado --config {community.stem}.yaml
+# The next `xcwado demo` in this folder replaces this file, so edit a copy.
+community: urn:oid:{community.oid}
+
+tls:
+  certificate: certificates/{community.host}.pem
+  key: certificates/{community.host}.key
+  trust: certificates/ca.pem
+
+{role}:
+  listen: {listen}
+  path: /wado
+  allow: [{caller}]
+{onward}
+sources:
+  {community.location}:
+    folder: images/{community.stem}
+
+audit:
+  spool: spool/{community.stem}
+  source_id: {community.host}
+  # The demo's own receiver. While that is not running, records wait in the spool.
+  repositories: tls://{repository}
+
+limits:
+  shutdown_seconds: 2
+"""
+
+
+@dataclass(frozen=True)
+class Stage:
+    addresses: Mapping[Community, Address]
+    configurations: Mapping[Community, Path]
+    viewer: Tls
+    repository: Tls
+    viewer_files: tuple[Path, Path, Path]  # the CA, the certificate and the key
+
+    @property
+    def base_url(self) -> str:
+        return _base_url(self.addresses[HOME])
+
+
+def _base_url(address: Address) -> str:
+    return f"https://{address}/wado"
+
+
+def set_stage(workspace: Workspace, studies: Sequence[Study], repository: Address) -> Stage:
+    configurations = {community: workspace.claim(f"{community.stem}.yaml") for community in CHAIN}
+    addresses = _free_addresses()
+    for community, path in configurations.items():
+        workspace.claim(f"spool/{community.stem}")
+        path.write_text(_configuration(community, addresses, repository), encoding="utf-8")
+    for study in studies:
+        for number, file in enumerate(study.files, 1):
+            name = f"images/{study.community.stem}/{study.patient_id}/{number}.dcm"
+            shutil.copyfile(file, workspace.claim(name))
+
+    authority = pki.issue("xcwado demo CA", authority=True)
+    ca_file = workspace.claim("certificates/ca.pem")  # its key is never stored
+    ca_file.write_bytes(authority.certificate.public_bytes(Encoding.PEM))
+    for community in CHAIN:
+        _save(workspace, community.host, pki.issue(community.host, authority))
+    viewer = pki.issue(VIEWER, authority)
+    return Stage(
+        addresses,
+        configurations,
+        _tls(viewer, authority),
+        _tls(pki.issue(REPOSITORY, authority), authority),
+        (ca_file, *_save(workspace, VIEWER, viewer)),
+    )
+
+
+def _free_addresses() -> dict[Community, Address]:
+    """Chosen here, not by the gateways, because the files name each other's ports."""
+    with contextlib.ExitStack() as stack:
+        return {c: bound_address(stack.enter_context(bind(ANY_LOOPBACK_PORT, c.name))) for c in CHAIN}
+
+
+def _configuration(community: Community, addresses: Mapping[Community, Address], repository: Address) -> str:
+    place = CHAIN.index(community)
+    onward = ""
+    if beyond := CHAIN[place + 1 :]:
+        if community != HOME:
+            onward += f"  federate: [{', '.join(other.oid for other in beyond)}]\n"
+        onward += "\ncommunities:\n"
+        for other in beyond:
+            through = "" if other == beyond[0] else f", through {beyond[0].name}"
+            onward += f"  {other.oid}:  # {other.name}{through}\n    url: {_base_url(addresses[beyond[0]])}\n"
+    return _CONFIGURATION.format(
+        community=community,
+        role="initiating" if community == HOME else "responding",
+        listen=addresses[community],
+        caller=VIEWER if community == HOME else CHAIN[place - 1].host,
+        onward=onward,
+        repository=repository,
+    )
+
+
+def _save(workspace: Workspace, name: str, credential: pki.Credential) -> tuple[Path, Path]:
+    workspace.claim(f"certificates/{name}.key")
+    return credential.save(workspace.claim(f"certificates/{name}.pem").parent, name)
+
+
+def _tls(credential: pki.Credential, authority: pki.Credential) -> Tls:
+    return Tls(
+        chain=(credential.certificate.public_bytes(Encoding.DER),),
+        key=credential.key.private_bytes(Encoding.DER, PrivateFormat.PKCS8, NoEncryption()),
+        trust=(authority.certificate.public_bytes(Encoding.DER),),
+    )
