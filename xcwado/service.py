@@ -11,6 +11,7 @@ from typing import Any
 
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred, DeferredLock, gatherResults
+from twisted.internet.error import ReactorNotRunning
 from twisted.logger import Logger
 from twisted.python import usage
 
@@ -132,6 +133,8 @@ class GatewayService(Service):
         )
         self._clock_watch = clock.Watch(runtime.clock)
         self._on_signal(signal.SIGHUP, self.reload)
+        # After the reactor's own handler, with which twistd would end by SIGTERM and not with status 0.
+        runtime.reactor.callWhenRunning(self._on_signal, signal.SIGTERM, self._terminate)
         self._log_findings()
         # Once the reactor runs it has its own signal handlers, so whoever waits for this line may signal.
         for name, address in self.addresses.items():
@@ -142,6 +145,10 @@ class GatewayService(Service):
     def _on_signal(self, number: int, action: Any) -> None:
         if self._handle_signals:
             signal.signal(number, lambda *_: self._runtime.reactor.callFromThread(action))
+
+    def _terminate(self) -> None:
+        with contextlib.suppress(ReactorNotRunning):
+            self._runtime.reactor.stop()
 
     def _log_findings(self) -> None:
         for finding in self._current.findings:
