@@ -77,9 +77,6 @@ class Orthanc(_Server):
         self.front = TlsFront(site, self.port)
         self.url = f"https://127.0.0.1:{self.front.port}/dicom-web"
         self.plain_url = f"http://127.0.0.1:{self.port}/dicom-web"
-        self.http = site.enter_context(requests.Session())
-        self.http.trust_env = False
-        self.http.headers["Connection"] = "close"  # or a request may cross the end of its 1 s keep-alive
         config = {
             "HttpPort": self.port,
             "RemoteAccessAllowed": False,
@@ -105,9 +102,15 @@ class Orthanc(_Server):
         self.front.kill()
         super().kill()
 
+    def request(self, method, path, **options):
+        """Straight to Orthanc, on a new connection: a kept one may cross the end of its 1 s keep-alive."""
+        with requests.Session() as session:
+            session.trust_env = False
+            return session.request(method, f"http://127.0.0.1:{self.port}{path}", timeout=60, **options)
+
     def store(self, data):
         """Returns whether it took the file as a new instance."""
-        reply = self.http.post(f"http://127.0.0.1:{self.port}/instances", data=data, timeout=60)
+        reply = self.request("POST", "/instances", data=data)
         return reply.ok and reply.json()["Status"] == "Success"
 
 
