@@ -1,0 +1,23 @@
+"""Running the command as a user does."""
+
+import os
+import subprocess
+import sys
+
+XCWADO = [sys.executable, "-P", "-m", "xcwado.cli"]
+
+
+def environment(**changes):
+    """With no virtual environment activated, and nothing that asks for colour."""
+    return {"PATH": os.defpath, "LANG": "C.UTF-8", "COLUMNS": "80", **changes}
+
+
+def xcwado(*arguments, **variables):
+    return subprocess.run(
+        [*XCWADO, *arguments],
+        env=environment(**variables),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=180,
+    )
