@@ -1,0 +1,83 @@
+"""The layout that lets twistd find the plugin, and the direction of imports."""
+
+import ast
+import subprocess
+import tempfile
+from collections import defaultdict
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
+
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.support.shared import ROOT
+from xcwado.cli import twistd
+
+# A package may import from those on later lines, and from those on its own.
+LAYERS = [
+    {"cli", "service"},
+    {"process"},
+    {"watch"},
+    {"gateway"},
+    {"backends"},
+    {"audit", "net"},
+    {"dicomweb", "soap", "config"},
+    {"pki", "refusal", "text"},
+]
+DEPTH = {package: depth for depth, layer in enumerate(LAYERS) for package in layer}
+
+
+def module_imports():
+    """For each of the product's modules, those of the others that it imports anywhere."""
+    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.glob("xcwado/**/*.py")}
+    del paths["xcwado.__init__"]
+    graph = {}
+    for module, path in paths.items():
+        names = set()
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                base = resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+                names |= {base, *(f"{base}.{alias.name}" for alias in node.names)}
+        graph[module] = (names | {f"{name}.__init__" for name in names}) & paths.keys()
+    return graph
+
+
+def package(module):
+    return module.split(".")[1]
+
+
+class Plugin(SynchronousTestCase):
+    def test_nothing_shadows_twisted(self):
+        sources = [path.relative_to(ROOT).as_posix() for path in ROOT.glob("twisted/**/*.py")]
+        self.assertEqual(sources, ["twisted/plugins/xcwado_plugin.py"])
+
+    def test_twistd_finds_it_from_any_folder(self):
+        with tempfile.TemporaryDirectory() as folder:
+            text = subprocess.check_output([*twistd.TWISTD, "--help"], cwd=folder, text=True, timeout=60)
+        self.assertRegex(text, r"\n +xcwado +An IHE XC-WADO")
+
+
+class Imports(SynchronousTestCase):
+    def setUp(self):
+        self.graph = module_imports()
+        self.assertIn("xcwado.config.load", self.graph["xcwado.service"])
+
+    def test_every_package_has_a_layer(self):
+        self.assertEqual(set(map(package, self.graph)) - DEPTH.keys(), set())
+
+    def test_they_point_down(self):
+        edges = [(module, other) for module, others in self.graph.items() for other in others]
+        self.assertEqual([(a, b) for a, b in edges if DEPTH[package(b)] < DEPTH[package(a)]], [])
+
+    def test_no_cycles(self):
+        packages = defaultdict(set)
+        for module, others in self.graph.items():
+            packages[package(module)] |= set(map(package, others)) - {package(module)}
+        for graph in (self.graph, packages):
+            self.assertEqual(set(TopologicalSorter(graph).static_order()), set(graph))  # or CycleError
+
+    def test_every_folder_of_source_is_a_package(self):
+        """Or setup.py would leave it out of the wheel."""
+        folders = {path.parent for path in ROOT.glob("xcwado/**/*.py")}
+        self.assertEqual([folder for folder in folders if not (folder / "__init__.py").exists()], [])
