@@ -32,6 +32,7 @@ class Files:
         self._disk = disk
         self._base = base
         self._parsed: dict[Hashable, Any] = {}
+        self.secrets: dict[Path, None] = {}  # in the order of their first use
 
     def path(self, name: str) -> Path:
         if name.startswith("~"):
@@ -53,9 +54,11 @@ class Files:
         return self._load(name, MAX_CRL_BYTES, read_crls)
 
     def key(self, name: str, password: str | None) -> Key:
+        self.secrets[self.path(name)] = None
         return self._load(name, MAX_CERTIFICATE_BYTES, read_key, password)
 
     def secret(self, name: str) -> str:
+        self.secrets[self.path(name)] = None
         # The name is not shown: people do put the secret itself where its file's name belongs.
         return decoding.secret(self._disk.read(self.path(name), MAX_SECRET_BYTES))
 

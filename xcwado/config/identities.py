@@ -20,6 +20,12 @@ class Identities:
         self._entry = entry
         self._defaults = entry.section(keys.TLS)
         self._inherited = self._read(self._defaults)
+        self._used: list[tuple[str, Tls]] = []
+
+    @property
+    def used(self) -> tuple[tuple[str, Tls], ...]:
+        """Each identity with the key of its section; if no section has one, the top-level identity."""
+        return tuple(self._used or ([("", self._inherited)] if self._inherited else []))
 
     def resolve(self, entry: Entry, *, needed: bool = True) -> Tls | None:
         """The defaults with the overrides in `entry`. What is not `needed` is checked, but may be partial."""
@@ -49,6 +55,8 @@ class Identities:
                 'needs "trust" or "pin"; no peer is trusted without one, and system roots are never used'
             )
             blame("trust", "pin").reject(message, lacks=["tls", "trust", "pin"])
+        if tls:
+            self._used.append((entry.key.removesuffix(".tls"), tls))
         return tls
 
     def _read(self, section: Section) -> Tls | None:

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from xcwado.config.errors import ConfigError, Invalid, Problem
-from xcwado.config.sections import parse
+from xcwado.config.errors import Invalid, Problem
+from xcwado.config.reading import Reading
+from xcwado.config.sections import read
 from xcwado.config.settings import KIB, MIB, Settings
 
 MAX_CONFIGURATION_BYTES = 4 * MIB
@@ -15,13 +16,17 @@ MAX_CONFIGURATION_BYTES = 4 * MIB
 
 def load(path: Path) -> Settings:
     """Read a configuration and every file it names, or raise ConfigError with all their problems."""
+    return examine(path).require()
+
+
+def examine(path: Path) -> Reading:
     disk = _RealDisk()
     try:
         data = disk.read(path, MAX_CONFIGURATION_BYTES)
     except Invalid as error:
-        raise ConfigError([Problem(path, None, "", str(error))]) from None
+        return Reading((Problem(path, None, "", str(error)),))
     # Links are not resolved: a reload must follow one that has since been pointed elsewhere.
-    return parse(data, path.absolute(), disk, shown_as=path)
+    return read(data, path.absolute(), disk, shown_as=path)
 
 
 class _RealDisk:

@@ -7,6 +7,7 @@ from datetime import datetime
 from ipaddress import ip_address
 
 from xcwado.config.fitness import Fault, Severity, inspect
+from xcwado.config.reading import Reading
 from xcwado.config.settings import Settings, Tls, Upstream
 from xcwado.text import printable
 
@@ -30,10 +31,21 @@ class _Link:
 
 def review(settings: Settings, now: datetime) -> list[Finding]:
     """One finding for each cause, errors first. `now` has a time zone."""
-    findings = list(_certificates(settings, now))
+    findings = list(_certificates(list(_links(settings)), now))
     for look in (_exposure, _plaintext, _unprotected, _gaps):
         findings += look(settings)
     return sorted(findings, key=lambda finding: finding.severity != "error")
+
+
+def review_remains(reading: Reading, now: datetime) -> list[Finding]:
+    """As `review`, for a file with problems. Nothing is called missing, since it may only be misspelt."""
+    links = [_Link(key, tls, key in ("initiating", "responding")) for key, tls in reading.identities]
+    findings = list(_certificates(links, now))
+    if reading.settings is not None:
+        findings += [*_plaintext(reading.settings), *_unprotected(reading.settings)]
+        if not any(problem.key.startswith("initiating") for problem in reading.problems):
+            findings += _exposure(reading.settings)
+    return findings
 
 
 def _upstreams(settings: Settings) -> Iterator[tuple[str, Upstream]]:
@@ -55,8 +67,7 @@ def _links(settings: Settings) -> Iterator[_Link]:
             yield _Link("audit.repositories", repository.tls, serves=False)
 
 
-def _certificates(settings: Settings, now: datetime) -> Iterator[Finding]:
-    links = list(_links(settings))
+def _certificates(links: list[_Link], now: datetime) -> Iterator[Finding]:
     inspected: dict[tuple[Tls, bool], list[Fault]] = {}
     faults: dict[Hashable, Fault] = {}
     places: dict[Hashable, dict[str, None]] = defaultdict(dict)

@@ -5,10 +5,11 @@ from pathlib import Path
 
 from xcwado.config import addresses, decoding, keys, nodes, values
 from xcwado.config.entries import Entry, Report, Section
-from xcwado.config.errors import ConfigError, Invalid, Problem
+from xcwado.config.errors import Invalid, Problem
 from xcwado.config.files import Disk, Files
 from xcwado.config.identities import Identities
 from xcwado.config.limits import read_limits
+from xcwado.config.reading import Reading
 from xcwado.config.settings import Address, Audit, BaseUrl, Listener, Log, Repository, Role, Settings
 from xcwado.config.upstreams import read_community, read_source
 
@@ -18,21 +19,21 @@ _RESOURCES = ("instances", "rendered")
 
 def parse(data: bytes, file: Path, disk: Disk, shown_as: Path | None = None) -> Settings:
     """Parse the contents of the absolute path `file`, or raise ConfigError with every problem."""
+    return read(data, file, disk, shown_as).require()
+
+
+def read(data: bytes, file: Path, disk: Disk, shown_as: Path | None = None) -> Reading:
     report = Report(shown_as or file)
     try:
         root = nodes.parse(decoding.decode(data))
         if root is None:
             raise Invalid("the file holds no settings")
     except Invalid as error:
-        raise ConfigError([Problem(report.file, error.line, "", str(error))]) from None
-    settings = _settings(Entry(report, root).section(keys.TOP), file, Files(disk, file.parent))
-    if problems := report.problems():
-        raise ConfigError(problems)
-    assert settings is not None
-    return settings
+        return Reading((Problem(report.file, error.line, "", str(error)),))
+    return _read(Entry(report, root).section(keys.TOP), file, Files(disk, file.parent), report)
 
 
-def _settings(top: Section, file: Path, files: Files) -> Settings | None:
+def _read(top: Section, file: Path, files: Files, report: Report) -> Reading:
     own = top["community"].require(values.oid)
     identities = Identities(top["tls"], files)
 
@@ -69,9 +70,12 @@ def _settings(top: Section, file: Path, files: Files) -> Settings | None:
     admin = None if top["admin"].empty else _listen(top["admin"].section(keys.ADMIN), "admin", taken)
     log = _log(top["log"].section(keys.LOG), files)
     workers = top["workers"].value(values.workers) or 1
-    if own is None or audit is None:
-        return None
-    return Settings(file, own, audit, listeners, communities, sources, limits, workers, admin, log)
+    settings = None
+    if audit is not None:
+        settings = Settings(
+            file, own or "", audit, listeners, communities, sources, limits, workers, admin, log
+        )
+    return Reading(tuple(report.problems()), settings, identities.used, log.file, tuple(files.secrets))
 
 
 def _listen(section: Section, name: str, taken: dict[str, Address]) -> Address | None:

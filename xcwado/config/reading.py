@@ -1,0 +1,24 @@
+"""All that could be learnt from a configuration, good or bad."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from xcwado.config.errors import ConfigError, Problem
+from xcwado.config.settings import Settings, Tls
+
+
+@dataclass(frozen=True)
+class Reading:
+    """With problems, the other fields lack whatever those concern, and are fit only for finding more."""
+
+    problems: tuple[Problem, ...]
+    settings: Settings | None = None  # None if not even the spool is known
+    identities: tuple[tuple[str, Tls], ...] = ()  # each with the key of the section that uses it
+    log_file: Path | None = None
+    secrets: tuple[Path, ...] = ()  # the files that hold keys, passwords and tokens
+
+    def require(self) -> Settings:
+        if self.problems:
+            raise ConfigError(self.problems)
+        assert self.settings is not None
+        return self.settings
