@@ -1,0 +1,100 @@
+"""Whether this account can use the files that a gateway needs. Nothing is created, changed or locked."""
+
+import os
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+
+from xcwado.audit.lane import UnknownFormat, check_format, lane_folders, segment_sizes
+from xcwado.config.reading import Reading
+from xcwado.config.review import Finding
+from xcwado.config.settings import Folder
+from xcwado.process.account import account_name
+
+_USE = os.R_OK | os.W_OK | os.X_OK
+
+
+def inspect_disk(reading: Reading) -> Iterator[Finding]:
+    if reading.settings is not None:
+        yield from _spool(reading.settings.audit.spool)
+    if reading.log_file is not None and (why := _log_obstacle(reading.log_file)):
+        yield Finding("error", "log.file", why)
+    for name, source in reading.settings.sources.items() if reading.settings else ():
+        if isinstance(source, Folder) and not _may(source.path, os.R_OK | os.X_OK):
+            yield Finding("error", f"sources.{name}.folder", _denied("read", source.path))
+    for path in reading.secrets:
+        status = _status(path)
+        if status and stat.S_ISREG(status.st_mode) and status.st_mode & (stat.S_IROTH | stat.S_IWOTH):
+            yield Finding("warning", "", f"{path} holds a secret, but {_open_to_all(status)}")
+
+
+def _status(path: Path) -> os.stat_result | None:
+    try:
+        return path.stat()
+    except (OSError, ValueError):
+        return None
+
+
+def _may(path: Path, mode: int) -> bool:
+    return os.access(path, mode, effective_ids=True)
+
+
+def _open_to_all(status: os.stat_result) -> str:
+    return f"is open to every account (mode {stat.S_IMODE(status.st_mode):o}); use chmod o-rwx"
+
+
+def _denied(verb: str, path: Path) -> str:
+    message = f"the account {account_name()} cannot {verb} {path}"
+    status = _status(path)
+    if status is None:
+        return message
+    if verb != "read" and os.statvfs(path).f_flag & os.ST_RDONLY:
+        return f"{message}, which is on a read-only file system"
+    return f"{message} (owner uid {status.st_uid}, mode {stat.S_IMODE(status.st_mode):o})"
+
+
+def _nearest(path: Path) -> Path:
+    """The path itself, or else the closest of its parents that can be seen."""
+    return next(place for place in (path, *path.parents) if os.path.lexists(place))
+
+
+def _folder_obstacle(path: Path, mode: int) -> str:
+    status = _status(path)
+    if status is None:
+        return f"{path} is a link that leads nowhere that {account_name()} can reach"
+    if not stat.S_ISDIR(status.st_mode):
+        return f"{path} is not a folder"
+    return "" if _may(path, mode) else _denied("write to", path)
+
+
+def _spool(spool: Path) -> Iterator[Finding]:
+    nearest = _nearest(spool)
+    if why := _folder_obstacle(nearest, _USE if nearest == spool else os.W_OK | os.X_OK):
+        yield Finding("error", "audit.spool", why if nearest == spool else f"cannot create {spool}: {why}")
+        return
+    for lane in lane_folders(spool):
+        try:
+            if why := _folder_obstacle(lane, _USE):
+                yield Finding("error", "audit.spool", why)
+                continue
+            if (status := lane.stat()).st_mode & spool.stat().st_mode & stat.S_IXOTH:
+                yield Finding("warning", "audit.spool", f"{lane} names patients, but {_open_to_all(status)}")
+            check_format(lane, segment_sizes(lane))
+        except FileNotFoundError:
+            continue  # a running gateway has delivered it
+        except OSError as error:
+            yield Finding("error", "audit.spool", f"cannot read {error.filename}: {error.strerror}")
+        except UnknownFormat as error:
+            yield Finding("error", "audit.spool", str(error))
+
+
+def _log_obstacle(file: Path) -> str:
+    if status := _status(file):
+        if stat.S_ISDIR(status.st_mode):
+            return f"{file} is a folder"
+        return "" if _may(file, os.W_OK) else _denied("write to", file)
+    nearest = _nearest(file.parent)
+    if nearest != file.parent and _may(nearest, os.X_OK):
+        return f"the folder {file.parent} does not exist"
+    why = _folder_obstacle(nearest, os.W_OK | os.X_OK)
+    return why and f"cannot create {file}: {why}"
