@@ -9,13 +9,14 @@ from xcwado.backends.inflate import Inflater
 from xcwado.config.settings import BaseUrl, Limits, Upstream
 from xcwado.dicomweb.links import follow
 from xcwado.dicomweb.media import requote_accept
+from xcwado.dicomweb.uri import Target
 from xcwado.net.client import Call, Pool
 from xcwado.net.connect import LinkError
 from xcwado.net.http1 import ReplyHead
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal
 
-_REDIRECTS = frozenset({301, 302, 303, 307, 308})
+REDIRECTS = frozenset({301, 302, 303, 307, 308})
 # Statuses that mean the same to our caller. The upstream's own text may name it, so this stands in.
 _RELAYED = {
     400: "rejected the request",
@@ -28,6 +29,16 @@ _RELAYED = {
     508: "found a routing loop, or too many hops",
 }
 _TLS_CAUSES = ("wrong name", "unknown CA", "expired", "revoked")
+
+
+def request_target(base: BaseUrl, target: Target, *, is_gateway: bool) -> str:
+    location, query = (target.location_path, target.query) if is_gateway else ("", target.source_query)
+    path = base.path + location + target.resource.path
+    return f"{path}?{query.decode('ascii')}" if query else path
+
+
+def request_head(base: BaseUrl, target: str, header_lines: bytes) -> bytes:
+    return f"GET {target} HTTP/1.1\r\nHost: {base.authority}\r\n".encode() + header_lines + b"\r\n"
 
 
 class WadoBackend:
@@ -63,14 +74,6 @@ class WadoBackend:
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         return _Fetch(self, retrieval, sink)
 
-    def request_target(self, retrieval: Retrieval) -> str:
-        target = retrieval.target
-        location, query = (
-            (target.location_path, target.query) if self.is_gateway else ("", target.source_query)
-        )
-        path = self.upstream.url.path + location + target.resource.path
-        return f"{path}?{query.decode('ascii')}" if query else path
-
     def header_lines(self, retrieval: Retrieval) -> bytes:
         fields = retrieval.fields
         accept = fields.get(b"accept", ())
@@ -96,12 +99,12 @@ class _Fetch:
         self._headers = backend.header_lines(retrieval)
         self._redirects = 0
         self._inflater: Inflater | None = None
-        self._aim(backend.upstream.url, backend.request_target(retrieval))
+        base = backend.upstream.url
+        self._aim(base, request_target(base, retrieval.target, is_gateway=backend.is_gateway))
 
     def _aim(self, base: BaseUrl, target: str) -> None:
         self._base, self._target = base, target
-        request = f"GET {target} HTTP/1.1\r\nHost: {base.authority}\r\n".encode() + self._headers + b"\r\n"
-        self._call = Call(self._backend.pools[base], request, self)
+        self._call = Call(self._backend.pools[base], request_head(base, target, self._headers), self)
 
     def start(self) -> None:
         self._call.start()
@@ -111,7 +114,7 @@ class _Fetch:
             self._accept(head)
             return
         self._call.stopProducing()
-        if head.status in _REDIRECTS:
+        if head.status in REDIRECTS:
             self._redirect(head)
         else:
             self._sink.reply_failed(self._refusal(head))

@@ -1,0 +1,119 @@
+"""The gateway's own reading and routing of a URL, step by step in words. No I/O."""
+
+import os
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from xcwado.backends.wado import request_target
+from xcwado.cli.errors import CommandError
+from xcwado.config.settings import DEFAULT_PORTS, Folder, Listener, Settings
+from xcwado.dicomweb.uri import Target, parse_target
+from xcwado.gateway import access, routing
+from xcwado.net.http1 import RequestReader
+from xcwado.refusal import Refusal
+
+Fact = tuple[str, str]
+
+_AUTHORITY = re.compile(r"(?:[A-Za-z][A-Za-z0-9+.-]*://)?[^/?]*")
+
+
+class Explanation(NamedTuple):
+    facts: list[Fact]
+    served: bool
+
+
+def explain(settings: Settings, url: str, role: str | None = None) -> list[Explanation]:
+    """One for each listener that the URL may mean."""
+    url = url.strip().partition("#")[0]  # no client sends a fragment
+    target = _AUTHORITY.sub("", url, count=1)
+    origin = url.removesuffix(target)
+    target = target if target.startswith("/") else f"/{target}"
+    explanations = []
+    listeners, why = _listeners(settings, _port(origin), target, role)
+    for listener in listeners:
+        facts = [("listener", f"{listener.role}, on {listener.listen} ({why})")]
+        try:
+            for fact in _steps(settings, listener, target):
+                facts.append(fact)
+        except Refusal as refusal:
+            explanations.append(Explanation([*facts, ("refused", f"{refusal.status} {refusal}")], False))
+        else:
+            explanations.append(Explanation(facts, True))
+    return explanations
+
+
+def _port(origin: str) -> int | None:
+    if not origin:
+        return None
+    try:
+        parts = urlsplit(origin if "://" in origin else f"https://{origin}")
+        port = parts.port
+    except ValueError:
+        raise CommandError("the URL's host or port is malformed") from None
+    if parts.scheme != "https":
+        raise CommandError("the URL must begin with https://, since the listeners speak only TLS")
+    return port or DEFAULT_PORTS["https"]
+
+
+def _listeners(
+    settings: Settings, port: int | None, target: str, role: str | None
+) -> tuple[list[Listener], str]:
+    listeners = [listener for listener in settings.listeners if role in (None, listener.role)]
+    if not listeners:
+        raise CommandError(f"{settings.file} has no {role or 'initiating or responding'} listener")
+    if role:
+        return listeners, "as asked"
+    path = target.partition("?")[0] + "/"
+    by_port = [listener for listener in listeners if port in _ports(listener)]
+    by_path = [listener for listener in by_port or listeners if path.startswith(listener.path + "/")]
+    if len(by_port) == 1:
+        return by_port, "chosen by the URL's port"
+    other_port = f"; no listener has port {port}" if port and not by_port else ""
+    if len(by_path) == 1:
+        return by_path, f"chosen by the URL's path{other_port}"
+    if len(listeners) == 1:
+        return listeners, f"the only one{other_port}"
+    return listeners, f"the URL fits {'both' if by_path else 'neither'}{other_port}"
+
+
+def _ports(listener: Listener) -> set[int]:
+    return {listener.listen.port, *([listener.public_url.address.port] if listener.public_url else [])}
+
+
+def _steps(settings: Settings, listener: Listener, uri: str) -> Iterator[Fact]:
+    """Raises the Refusal that a caller who is allowed would get."""
+    allowed = (
+        "any with a trusted certificate" if listener.allow is None else ", ".join(sorted(listener.allow))
+    )
+    yield "callers", allowed
+    target = _read(uri, listener, settings)
+    own = " (this one)" if target.community == settings.community else ""
+    yield "community", target.community + own
+    yield "location", target.location
+    yield "resource", f"{target.resource.path} ({target.resource.kind})"
+    access.check_resource(target.resource, listener)
+    route = routing.route(target, listener, settings)
+    yield "route", f"{route.kind} {route.name}"
+    yield "because", route.reason
+    place = (settings.communities if route.kind == "community" else settings.sources)[route.name]
+    if route.redirect:
+        yield "redirect", f"307 to {route.redirect}"
+    elif isinstance(place, Folder):
+        yield "folder", str(place.path)
+    else:
+        onward = request_target(place.url, target, is_gateway=route.kind == "community")
+        yield "upstream", f"{place.url.scheme}://{place.url.authority}{onward}"
+
+
+def _read(uri: str, listener: Listener, settings: Settings) -> Target:
+    if " " in uri or not uri.isprintable():
+        raise Refusal(400, "the URL holds a space or a control character, which must be percent-encoded")
+    reader = RequestReader()
+    reader.feed(b"GET %b HTTP/1.1\r\nHost: gateway\r\n\r\n" % os.fsencode(uri))
+    head = reader.next(settings.limits)
+    assert head is not None
+    if head.fault is not None:
+        raise head.fault
+    return parse_target(head.target, listener.path)
