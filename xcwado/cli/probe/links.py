@@ -1,0 +1,191 @@
+"""Trying each configured link as the gateway would use it, but moving no image and no audit record."""
+
+import contextlib
+import secrets
+import uuid
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from twisted.internet.defer import Deferred, DeferredSemaphore
+
+from xcwado.audit.delivery import new_link
+from xcwado.backends.base import Retrieval
+from xcwado.backends.folder.index import Index
+from xcwado.backends.wado import REDIRECTS, WadoBackend, request_head, request_target
+from xcwado.cli.page import counted
+from xcwado.cli.probe.asking import ask
+from xcwado.cli.probe.verdicts import Answer, Kind, Step, Verdict, of_answer, of_error
+from xcwado.config.settings import BaseUrl, Folder, Repository, Settings, Tls, Upstream
+from xcwado.dicomweb.links import follow
+from xcwado.dicomweb.media import DICOM, MULTIPART
+from xcwado.dicomweb.uri import Target, parse_resource
+from xcwado.gateway.routing import pseudonym
+from xcwado.net.client import Pool
+from xcwado.net.connect import LinkError
+from xcwado.net.runtime import Runtime
+from xcwado.net.tls import TlsContexts
+
+AT_ONCE = 32
+
+_STEPS: dict[str, tuple[Step, ...]] = {
+    "https": ("name", "TCP", "TLS", "trust", "HTTP"),
+    "http": ("name", "TCP", "HTTP"),
+    "tls": ("name", "TCP", "TLS", "trust"),
+    "udp": ("name", "delivery"),
+}
+_MATCHES = b"application/dicom+json"
+_IMAGES = f'{MULTIPART}; type="{DICOM}"; transfer-syntax=*'.encode()
+_ALIAS = "An alias is called only when a redirect leads there."
+_UDP = "nothing was sent: UDP has no answer, so only the repository can show that records arrive"
+
+
+class Link(NamedTuple):
+    kind: Kind
+    name: str  # the key in the configuration; a repository's host
+    place: Upstream | Folder | Repository
+    alias: BaseUrl | None = None
+
+    @property
+    def url(self) -> BaseUrl | None:
+        return None if isinstance(self.place, Folder) else self.alias or self.place.url
+
+    @property
+    def where(self) -> str:
+        return str(self.place.path if isinstance(self.place, Folder) else self.url)
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return _STEPS[self.url.scheme] if self.url else ("files",)
+
+
+class Result(NamedTuple):
+    link: Link
+    verdict: Verdict
+    seconds: float
+
+
+def links_of(settings: Settings) -> Iterator[Link]:
+    places: list[tuple[Kind, str, Upstream | Folder]] = []
+    places += (("community", name, place) for name, place in settings.communities.items())
+    places += (("source", name, place) for name, place in settings.sources.items())
+    for kind, name, place in places:
+        yield Link(kind, name, place)
+        for alias in place.aliases if isinstance(place, Upstream) else ():
+            yield Link(kind, name, place, alias)
+    for repository in settings.audit.repositories:
+        yield Link("repository", repository.url.address.host, repository)
+
+
+class Prober:
+    def __init__(self, runtime: Runtime, settings: Settings, contexts: TlsContexts, seconds: float) -> None:
+        """`seconds` bounds each wait."""
+        self._runtime = runtime
+        self._settings = settings
+        self._contexts = contexts
+        self._limits = replace(
+            settings.limits,
+            connect_seconds=min(seconds, settings.limits.connect_seconds),
+            first_byte_seconds=seconds,
+            silence_seconds=seconds,
+            stalled_reader_seconds=seconds,
+        )
+        self._turns = DeferredSemaphore(AT_ONCE)
+
+    def probe(self, link: Link) -> Deferred[Result]:
+        return self._turns.run(self._timed, link)
+
+    async def _timed(self, link: Link) -> Result:
+        began = self._runtime.clock.seconds()
+        verdict = await self._verdict(link)
+        if link.alias and verdict.state == "failed":
+            verdict = verdict._replace(advice=f"{verdict.advice} {_ALIAS}".strip())
+        return Result(link, verdict, self._runtime.clock.seconds() - began)
+
+    async def _verdict(self, link: Link) -> Verdict:
+        place = link.place
+        if isinstance(place, Folder):
+            return await self._folder(place)
+        url = link.alias or place.url
+        try:
+            if isinstance(place, Upstream):
+                return await self._upstream(link, place, url)
+            if url.scheme == "https":
+                request = request_head(url, f"{url.path}/metadata", b"Accept: application/fhir+json\r\n")
+                return of_answer(await self._ask(url, place.tls, request), link.kind)
+            return await self._syslog(place)
+        except LinkError as error:
+            return of_error(error, url)
+        except OSError as error:
+            return of_error(LinkError("tcp", f"cannot connect: {error.strerror}"), url)
+
+    async def _upstream(self, link: Link, upstream: Upstream, base: BaseUrl) -> Verdict:
+        answer, searched = await self._ask_for_study(link, upstream, base, "", _IMAGES), None
+        if answer.status == 404 and link.kind == "source":
+            # A wrong path gives 404 too, but only the right one answers a search, with an empty list.
+            with contextlib.suppress(LinkError):
+                searched = await self._ask_for_study(link, upstream, base, "/series", _MATCHES)
+        return of_answer(answer, link.kind, searched)
+
+    async def _ask_for_study(
+        self, link: Link, upstream: Upstream, base: BaseUrl, below: str, accept: bytes
+    ) -> Answer:
+        settings, is_gateway = self._settings, link.kind == "community"
+        uid = f"2.25.{uuid.uuid4().int}"  # PS3.5 B.2: no one else will ever have this one
+        target = Target(link.name, uid, parse_resource(f"/studies/{uid}{below}"), b"", b"", "")
+        # Under this node's own pseudonym, so that a route which leads back here shows as a loop.
+        via = tuple(pseudonym(listener, settings) for listener in settings.listeners[:1]) or ("xcwado",)
+        backend = WadoBackend(
+            self._runtime, upstream, is_gateway=is_gateway, pools={}, limits=self._limits, tls_failed=_ignore
+        )
+        lines = backend.header_lines(
+            Retrieval(target, {b"accept": [accept]}, f"probe-{secrets.token_hex(8)}", via)
+        )
+        path = request_target(base, target, is_gateway=is_gateway)
+        for _ in range(self._limits.redirects + 1):
+            answer = await self._ask(base, upstream.tls, request_head(base, path, lines))
+            onward = follow(answer.location, f"{base.scheme}://{base.authority}{path}", backend.bases)
+            # A redirect that drops the made-up UID could lead to a real study.
+            if answer.status not in REDIRECTS or onward is None or uid not in onward[1].partition("?")[0]:
+                break
+            base, path = onward
+        return answer
+
+    async def _ask(self, url: BaseUrl, tls: Tls | None, request: bytes) -> Answer:
+        context = self._contexts[tls] if tls and url.scheme == "https" else None
+        pool = Pool(self._runtime, url.address, context, self._limits)
+        try:
+            return await ask(pool, request)
+        finally:
+            pool.close()
+
+    async def _syslog(self, repository: Repository) -> Verdict:
+        """A round of delivery with no records in it."""
+        context = self._contexts[repository.tls] if repository.tls else None
+        connection = new_link(self._runtime, repository, context, self._limits)
+        try:
+            await connection.open()
+            if repository.url.scheme == "udp":
+                return Verdict("unknown", "delivery", _UDP)
+            await connection.confirm()
+        finally:
+            connection.close()
+        return Verdict("ok", "trust", "it kept the connection and closed it in order; no record was sent")
+
+    async def _folder(self, folder: Folder) -> Verdict:
+        try:
+            index = await self._runtime.in_thread(partial(Index, folder.path, self._limits))
+        except OSError as error:
+            return Verdict("failed", "files", f"cannot read it: {error.strerror}", "Check its permissions.")
+        found = f"{counted(index.instances, 'instance')}, {counted(index.skipped, 'other file')}"
+        if index.unreadable:
+            finding = f"{found}; {index.unreadable} files or folders cannot be read"
+            return Verdict("failed", "files", finding, "Check their permissions.")
+        if not index.instances:
+            return Verdict("unknown", "files", found, "Only DICOM Part 10 files are served.")
+        return Verdict("ok", "files", found)
+
+
+def _ignore(*_: object) -> None:
+    """A probe's TLS failures are shown, not audited."""

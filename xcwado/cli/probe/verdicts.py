@@ -1,0 +1,148 @@
+"""What the result of a probe means, and what to do about it. No I/O."""
+
+from typing import Literal, NamedTuple
+
+from xcwado.config.settings import BaseUrl
+from xcwado.net.connect import LinkError
+
+Kind = Literal["community", "source", "repository"]
+Step = Literal["name", "TCP", "TLS", "trust", "HTTP", "delivery", "files"]
+State = Literal["ok", "unknown", "failed"]
+
+_TRUST_US = "Ask its operator to trust our CA, or to pin our certificate; xcwado check finds faults in ours."
+_ITS_LOG = "Ask its operator what its log says."
+
+# Fragments of an xcwado partner's 404, which show that the request never came as far as its sources.
+_WRONG_DOOR = {
+    "nothing is served at this path": "Correct the path in url.",
+    "neither serves nor federates": "Check the community's OID, or ask the partner to list it in federate.",
+    "knows no community": "Check the community's OID, and that url is the partner's responding listener.",
+}
+_RIGHT_DOOR = ("has no source with that", "does not have this resource")
+_NGINX_REFUSALS = ("No required SSL certificate", "SSL certificate error")
+
+
+class Verdict(NamedTuple):
+    state: State
+    step: Step  # the last one reached; those before it passed
+    finding: str
+    advice: str = ""
+
+
+class Answer(NamedTuple):
+    status: int
+    media_type: str
+    text: str = ""  # the start of the body, unless that could be an image
+    location: str = ""
+
+
+def of_error(error: LinkError, url: BaseUrl) -> Verdict:
+    why, address = str(error), url.address
+    if error.stage == "name":
+        return Verdict("failed", "name", why, f"Check the spelling of {address.host}, and this host's DNS.")
+    if error.stage == "tcp":
+        if "refused" in why:
+            advice = f"Nothing listens on {address}. Check the port, and that the service is running."
+        else:
+            advice = f"Check the address, and that routes and firewalls let this host reach {address}."
+        return Verdict("failed", "delivery" if url.scheme == "udp" else "TCP", why, advice)
+    if error.refused_us or "may not trust our" in why:
+        return Verdict("failed", "trust", why, _TRUST_US)
+    if error.stage == "tls":
+        return Verdict("failed", "TLS", why, _tls_advice(error))
+    # Under TLS 1.3 a server judges us after the handshake, and not every one sends an alert.
+    hung_up = why.startswith(("it closed", "the connection broke", "it ended the handshake", "TLS error"))
+    if url.scheme == "tls" or (hung_up and url.scheme == "https"):
+        if error.timed_out:
+            return Verdict(
+                "failed", "trust", why, f"It does not end a connection as RFC 5425 asks. {_ITS_LOG}"
+            )
+        finding = f"{why} after the handshake, which is how some servers refuse a certificate"
+        return Verdict("failed", "trust", finding, _TRUST_US)
+    if error.timed_out:
+        return Verdict("failed", "HTTP", why, "It may be overloaded. Try a longer --timeout.")
+    return Verdict("failed", "HTTP", why, f"Check that this port speaks {url.scheme.upper()}.")
+
+
+def _tls_advice(error: LinkError) -> str:
+    why = str(error)
+    if "; " in why:  # the message has its own
+        return ""
+    if error.timed_out or "not speak TLS" in why or "before the TLS" in why or "valid TLS record" in why:
+        return "Check that this is its TLS port, and that no proxy or firewall is in the way."
+    if "not valid before" in why:
+        return "Check this host's clock."
+    if "CRL" in why:
+        return "Add a current CRL from that issuer to tls.crl."
+    if "certificate" in why:
+        return "Ask its operator for a new certificate; if the old one is pinned, replace the pin."
+    return "It must offer TLS 1.2 or 1.3 with a BCP 195 cipher suite, and trust our certificate."
+
+
+def of_answer(answer: Answer, kind: Kind, searched: Answer | None = None) -> Verdict:
+    """For a request for a study that does not exist, or for a FHIR server's capabilities.
+
+    `searched` is the answer to a search for that study's series.
+    """
+    status = answer.status
+    said = f"it answered {status}{_quotation(answer)}"
+    if status in (495, 496) or (status == 400 and any(words in answer.text for words in _NGINX_REFUSALS)):
+        return Verdict("failed", "trust", f"it refused our certificate, with status {status}", _TRUST_US)
+    if status in (401, 403):
+        if kind == "community" and status == 403 and "not allowed here" in answer.text:
+            advice = "Ask the partner to add our certificate's name to its allow list."
+            return Verdict("failed", "trust", said, advice)
+        advice = "Ask its operator to admit our certificate"
+        return Verdict(
+            "failed", "HTTP", said, advice + ("." if kind == "repository" else ", or check credentials.")
+        )
+    if 300 <= status < 400:
+        finding = (
+            f"{said}, a redirect to {answer.location.partition('?')[0] or 'nowhere'} that is not followed"
+        )
+        return Verdict("failed", "HTTP", finding, "Correct url, or add the redirect's base to aliases.")
+    if status == 508:
+        return Verdict("failed", "HTTP", said, "The route leads back here. Check url, and the partner's own.")
+    if status >= 500:
+        return Verdict("failed", "HTTP", said, f"The fault is at its end, or behind it. {_ITS_LOG}")
+    if kind == "repository":
+        if _is_json(answer):
+            return Verdict(
+                "ok", "HTTP", "it serves its FHIR capabilities; only a real record can test storing"
+            )
+        return Verdict("failed", "HTTP", f"{said} for /metadata", "Check that url is the FHIR server's base.")
+    return _about_the_study(answer, kind, said, searched)
+
+
+def _about_the_study(answer: Answer, kind: Kind, said: str, searched: Answer | None) -> Verdict:
+    status = answer.status
+    if status == 404 and kind == "community":
+        for words, advice in _WRONG_DOOR.items():
+            if words in answer.text:
+                return Verdict("failed", "HTTP", said, advice)
+        if any(words in answer.text for words in _RIGHT_DOOR):
+            return Verdict("ok", "HTTP", "it admits us and serves this community")
+    if status in (404, 410):
+        if searched is not None and (searched.status == 204 or _is_json(searched)):
+            return Verdict("ok", "HTTP", f"{status} for a made-up study, and it speaks DICOMweb at this path")
+        finding = f"{status} for a made-up study, which is right; but a wrong path would give the same"
+        return Verdict("unknown", "HTTP", finding, "To be sure of the path, retrieve a test study.")
+    if status == 204 or (status == 200 and answer.media_type.startswith("multipart/")):
+        return Verdict("ok", "HTTP", f"{status} for a made-up study, as some archives answer")
+    if status < 300:
+        finding = f"{said} with {answer.media_type or 'no media type'} for a study that does not exist"
+        return Verdict(
+            "failed", "HTTP", finding, "This looks like a web or login page. Check the path in url."
+        )
+    if status in (400, 406, 422):
+        return Verdict("unknown", "HTTP", said, "It may only dislike the made-up ids. Retrieve a test study.")
+    return Verdict("failed", "HTTP", said, "Check that url is the base of its DICOMweb service.")
+
+
+def _quotation(answer: Answer) -> str:
+    line = answer.text.partition("\n")[0].strip().removeprefix(f"{answer.status} ")
+    return f' ("{line[:200]}")' if line and answer.media_type == "text/plain" else ""
+
+
+def _is_json(answer: Answer) -> bool:
+    return answer.status == 200 and "json" in answer.media_type
