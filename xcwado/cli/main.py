@@ -18,6 +18,11 @@ from xcwado.refusal import StartError
 from xcwado.text import printable
 
 SUBCOMMANDS = {
+    "init": "xcwado.cli.init.command",
+    "check": "xcwado.cli.check.command",
+    "probe": "xcwado.cli.probe.command",
+    "route": "xcwado.cli.route.command",
+    "audit": "xcwado.cli.audit.command",
     "demo": "xcwado.cli.demo.command",
 }
 
