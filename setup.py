@@ -16,7 +16,7 @@ setup(
     install_requires=[
         "Twisted>=26.10",
         "treq>=26.7",
-        "pyOpenSSL>=26.5",
+        "pyOpenSSL>=26.5,<28",
         "cryptography>=51",
         "service-identity>=26.1",
         "pydicom>=3.0.2",

@@ -5,7 +5,7 @@ from typing import Any
 
 from xcwado.backends.base import Sink
 from xcwado.net.client import Call
-from xcwado.net.transport import CHUNK_BYTES
+from xcwado.net.records import CHUNK_BYTES
 from xcwado.refusal import Refusal
 
 _GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS

@@ -1,13 +1,11 @@
 """Text in any Specific Character Set (PS3.5 6.1).
 
-The tables are pydicom's, but its decoding functions are not called. On a misspelt term or a bad byte they
-warn and log, quoting the instance, and only process-wide settings would silence them.
+pydicom is not used here, but is what the tests compare with. On a misspelt term or a bad byte it warns and
+logs, quoting the instance, and importing it would add up to 40 MB to every worker.
 """
 
 import codecs
 import re
-
-from pydicom.charset import CODES_TO_ENCODINGS, STAND_ALONE_ENCODINGS, python_encoding
 
 # Unlike U+FFFD, this keeps two undecodable identifiers apart.
 _ERRORS = "backslashreplace"
@@ -24,25 +22,35 @@ def _key(term: str) -> str:
 
 
 _LATIN_1 = _codec("latin-1")
-_LATIN_9 = _codec("iso8859-15")  # in PS3.3 C.12.1.1.2, but not in pydicom 3.0
 _KANJI = _codec("iso2022_jp_2")
 _KANJI_ESCAPES = (b"\x1b$B", b"\x1b$(D")
-_STAND_ALONE = {_codec(python_encoding[term]) for term in STAND_ALONE_ENCODINGS}
+_G0_ESCAPES = (b"\x1b(B", b"\x1b(J", *_KANJI_ESCAPES)
 
 # ISO 2022 has two sets in use at a time: G0 for the bytes below 0x80, and G1 for the rest. These are the
-# terms and the escape sequences that choose G1. Each of their codecs reads ASCII too.
-_TERMS = {
-    _key(term): _codec(name)
-    for term, name in {**python_encoding, "ISO_IR 203": _LATIN_9}.items()
-    if _key(term) not in ("", "ISOIR6", "ISOIR87", "ISOIR159")
-}
-_TERMS |= {_key(codec): codec for codec in _TERMS.values()}  # some writers put "UTF-8" or "ISO-8859-5"
-_G0_ESCAPES = (b"\x1b(B", b"\x1b(J", *_KANJI_ESCAPES)
-_G1_ESCAPES = {
-    escape: _codec(name)
-    for escape, name in {**CODES_TO_ENCODINGS, b"\x1b-b": _LATIN_9}.items()
-    if escape not in _G0_ESCAPES
-}
+# sets that can be G1 (PS3.3 C.12.1.1.2): registration number, escape sequence, and a codec that reads
+# ASCII too.
+_G1_SETS = (
+    (13, b")I", "shift_jis"),
+    (58, b"$)A", "gb2312"),
+    (100, b"-A", "iso8859-1"),
+    (101, b"-B", "iso8859-2"),
+    (109, b"-C", "iso8859-3"),
+    (110, b"-D", "iso8859-4"),
+    (126, b"-F", "iso8859-7"),
+    (127, b"-G", "iso8859-6"),
+    (138, b"-H", "iso8859-8"),
+    (144, b"-L", "iso8859-5"),
+    (148, b"-M", "iso8859-9"),
+    (149, b"$)C", "euc_kr"),
+    (166, b"-T", "tis-620"),
+    (203, b"-b", "iso8859-15"),
+)
+_G1_ESCAPES = {b"\x1b" + escape: _codec(name) for _, escape, name in _G1_SETS}
+_STAND_ALONE = {_codec(name) for name in ("utf-8", "gbk", "gb18030")}
+_TERMS = {f"ISOIR{number}": _codec(name) for number, _, name in _G1_SETS}
+_TERMS |= {"ISOIR192": _codec("utf-8"), "ISOGBK": _codec("gbk"), "ISO58": _codec("gb2312")}
+# Some writers put "UTF-8" or "ISO-8859-5".
+_TERMS |= {_key(codec): codec for codec in (*_TERMS.values(), *_STAND_ALONE)}
 
 _ESCAPE = re.compile(b"(%b)" % b"|".join(map(re.escape, (*_G0_ESCAPES, *_G1_ESCAPES))))
 _HALVES = re.compile(rb"[\x21-\x7e]+|[^\x21-\x7e]+")

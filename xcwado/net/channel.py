@@ -202,12 +202,12 @@ class Channel(Protocol):
     # From the request
 
     def writeHeaders(self, _version: bytes, code: bytes, reason: bytes, headers: Headers) -> None:
-        held = self._held
-        held.append(b"HTTP/1.1 %b %b\r\n%b" % (code, reason, _own_headers(int(time.time()))))
+        head = [b"HTTP/1.1 ", code, b" ", reason, b"\r\n", _own_headers(int(time.time()))]
         for name, values in headers.getAllRawHeaders():
             for value in values:
-                held += (name, b": ", value, b"\r\n")
-        held.append(b"\r\n" if self._persistent else b"Connection: close\r\n\r\n")
+                head += (name, b": ", value, b"\r\n")
+        head.append(b"\r\n" if self._persistent else b"Connection: close\r\n\r\n")
+        self._held.append(b"".join(head))
 
     def write(self, data: bytes) -> None:
         self.writeSequence((data,))

@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.serialization import load_der_private_key
 from OpenSSL import SSL, crypto
 
 from xcwado.config.settings import Settings, Tls
+from xcwado.net.records import Records
 from xcwado.net.trust import Verdict, is_ip_address, pinned_fingerprints
 from xcwado.refusal import StartError
 
@@ -61,6 +62,7 @@ class Session(NamedTuple):
 
     connection: SSL.Connection
     verdict: Verdict
+    records: Records
 
     def failure(self, error: SSL.Error) -> TlsFailure:
         if self.verdict.problem:
@@ -108,7 +110,7 @@ class TlsContext:
         connection = SSL.Connection(self._context, None)
         verdict = Verdict(self._pins, server_name)
         connection.set_verify(SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT, verdict.check)
-        return Session(connection, verdict)
+        return Session(connection, verdict, Records(connection))
 
 
 def _build(tls: Tls) -> SSL.Context:

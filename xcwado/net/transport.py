@@ -31,17 +31,14 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from xcwado.config.settings import Address
+from xcwado.net.records import CHUNK_BYTES, INBOX
 from xcwado.net.runtime import Deadline, Runtime
 from xcwado.net.tls import Session, TlsFailure
 from xcwado.net.trust import Peer
 
-CHUNK_BYTES = 256 * 1024
-_RECORD_BYTES = 16 * 1024
+_HANDSHAKE_READ = 32 * 1024
 _LINGER_SECONDS = 10
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
-
-# Every read lands here first. Only the reactor's thread reads, and nothing keeps a view of it.
-_inbox = memoryview(bytearray(CHUNK_BYTES))
 
 
 class Stalled(Exception):
@@ -132,7 +129,7 @@ class Transport:
         try:
             session.connection.do_handshake()
         except SSL.WantReadError:
-            self._send_records(session, 0)
+            session.records.encrypt((), 0, self._send)
             return
         except SSL.Error as error:
             self._refuse(session, session.failure(error))
@@ -142,12 +139,12 @@ class Transport:
             self._refuse(session, TlsFailure("its certificate was not verified"))
             return
         self._deadline.clear()
-        self._send_records(session, 0)
+        session.records.encrypt((), 0, self._send)
         self._open()
 
     def _refuse(self, session: Session, failure: TlsFailure) -> None:
         # Linger, or the reset that unread data causes could overtake the alert that says why.
-        self._send_records(session, 0)
+        session.records.encrypt((), 0, self._send)
         self._begin_closing()
         self._settle(failure)
 
@@ -167,7 +164,7 @@ class Transport:
 
     def doRead(self) -> None:
         try:
-            size = self._socket.recv_into(_inbox)
+            size = self._socket.recv_into(INBOX, CHUNK_BYTES if self._state is _OPEN else _HANDSHAKE_READ)
         except BlockingIOError:
             return
         except OSError as error:
@@ -178,34 +175,24 @@ class Transport:
             self._peer_closed()
         elif session is None:
             if self._state is _OPEN and self._protocol is not None:
-                self._protocol.dataReceived(bytes(_inbox[:size]))
-        elif self._protocol is not None or self._state is _State.HANDSHAKE:
+                self._protocol.dataReceived(INBOX[:size].tobytes())
+        elif self._protocol is not None:
+            self._decrypt(session, self._protocol, size)
+        elif self._state is _State.HANDSHAKE:
             self._heard = True
-            session.connection.bio_write(_inbox[:size])
-            if self._state is _State.HANDSHAKE:
-                self._shake_hands(session)
+            session.connection.bio_write(INBOX[:size])
+            self._shake_hands(session)
             if self._protocol is not None:
-                self._decrypt(session, self._protocol)
+                self._decrypt(session, self._protocol, 0)
 
-    def _decrypt(self, session: Session, protocol: IProtocol) -> None:
-        records: list[bytes] = []
-        receive, keep = session.connection.recv, records.append
-        ended, failure = False, None
-        try:
-            while True:
-                keep(receive(_RECORD_BYTES))
-        except SSL.WantReadError:
-            pass
-        except SSL.ZeroReturnError:
-            ended = True
-        except SSL.Error as error:
-            failure = session.failure(error)
-        if records and self._state is _OPEN:
-            protocol.dataReceived(b"".join(records))
-        if failure is not None:
-            self._close(failure)
-        elif ended:
+    def _decrypt(self, session: Session, protocol: IProtocol, size: int) -> None:
+        data, error = session.records.decrypt(size)
+        if data and self._state is _OPEN:
+            protocol.dataReceived(data)
+        if isinstance(error, SSL.ZeroReturnError):
             self._peer_closed()
+        elif error is not None:
+            self._close(session.failure(error))
 
     def _peer_closed(self) -> None:
         if self._state is _State.HANDSHAKE:
@@ -235,32 +222,23 @@ class Transport:
     # Writing
 
     def write(self, data: bytes) -> None:
-        if self._state is not _OPEN or not data:
-            return
-        session = self._session
-        if session is None:
-            self._send(data)
-        else:
-            session.connection.send(data)
-            self._send_records(session, len(data))
+        self.writeSequence((data,))
 
     def writeSequence(self, data: Iterable[bytes]) -> None:
-        self.write(b"".join(data))
-
-    def _send_records(self, session: Session, plain_bytes: int) -> None:
-        room = plain_bytes + plain_bytes // 256 + 8192
-        try:
-            while True:
-                records = session.connection.bio_read(room)
-                self._send(records)
-                if len(records) < room:
-                    return
-        except SSL.WantReadError:
+        if self._state is not _OPEN:
             return
+        pieces = tuple(data)
+        if self._session is None:
+            self._send(memoryview(b"".join(pieces)))
+            return
+        try:
+            self._session.records.encrypt(pieces, sum(map(len, pieces)), self._send)
+        except SSL.Error as error:  # it has failed already, and the read that found that out will say so
+            self._write_error = OSError(0, str(self._session.failure(error)))
 
-    def _send(self, data: bytes) -> None:
+    def _send(self, data: memoryview) -> None:
         if self._unsent:
-            self._unsent.append(memoryview(data))
+            self._unsent.append(memoryview(data.tobytes()))
             return
         try:
             sent = self._socket.send(data)
@@ -270,7 +248,7 @@ class Transport:
             # The reactor reports the loss on its next turn; the writer is not to be re-entered.
             self._write_error, sent = error, 0
         if sent < len(data):
-            self._unsent.append(memoryview(data)[sent:])
+            self._unsent.append(memoryview(data[sent:].tobytes()))
             self._reactor.addWriter(self)
             self._await_reader()
             if self._producer is not None:
@@ -334,7 +312,7 @@ class Transport:
             with contextlib.suppress(SSL.Error):
                 self._session.connection.shutdown()
             self._producer = None
-            self._send_records(self._session, 0)
+            self._session.records.encrypt((), 0, self._send)
 
     def _begin_closing(self) -> None:
         self._state = _State.CLOSING

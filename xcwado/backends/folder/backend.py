@@ -17,8 +17,8 @@ from xcwado.config.settings import Limits
 from xcwado.dicomweb.media import DICOM, MULTIPART, parse_accept, parse_media_type
 from xcwado.dicomweb.multipart import closing_delimiter, part_opening
 from xcwado.net.http1 import Fields, ReplyHead
+from xcwado.net.records import CHUNK_BYTES
 from xcwado.net.runtime import Runtime, Signal
-from xcwado.net.transport import CHUNK_BYTES
 from xcwado.refusal import Refusal
 
 _UID = re.compile(r"[0-9A-Za-z.]+\Z")
