@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+.PHONY: bench demo test lint clean
 
 demo: .venv/installed
 	$(BIN)/xcwado demo --once
 
 test: lint
 	$(BIN)/python -m twisted.trial $(or $(TESTS),tests)
+
+bench: .venv/installed-dev
+	$(BIN)/python -m tests.benchmarks $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,0 +1,65 @@
+import argparse
+import os
+import resource
+import sys
+
+from twisted.trial.unittest import SkipTest
+
+from tests.benchmarks import bodies, relays, report, scale, speed
+from tests.support.peers import Rsyslog
+from tests.support.processes import Site
+
+
+def progress(text):
+    print(text, file=sys.stderr, flush=True)
+
+
+def run(site, rounds):
+    core, others = relays.cores()
+    os.sched_setaffinity(0, others)  # which the origin, rsyslog and the client inherit
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    expected = bodies.static_bodies()
+    origin, rsyslog = relays.static_origin(site, expected), site.run(Rsyslog(site))
+    upstream = f"https://127.0.0.1:{origin.port}"
+    gateways = [
+        relays.GatewayRelay(site, role, upstream, rsyslog, core) for role in ("responding", "initiating")
+    ]
+    rivals = [relays.nginx(site, origin, core), relays.haproxy(site, origin, core), *gateways]
+    compared = {}
+    for load in speed.LOADS:
+        progress(load.name)
+        compared[load] = speed.compare(rivals, load, expected[load.study], rounds)
+    direct, relayed = (speed.first_byte(relay, "3", expected["3"], 1000) for relay in (origin, gateways[1]))
+    added = (relayed - direct) * 1000
+    results = [
+        scale.Result(
+            "Added to the first byte, on a warm connection", f"{added:.2f} ms", "under 2 ms", added < 2
+        )
+    ]
+    for relay in rivals:
+        relay.process.kill()
+    alone = scale.Scale(site, rsyslog, core)
+    for measure in (alone.memory, alone.stalled, alone.proportion, alone.responsiveness):
+        for result in measure():
+            progress(result.name)
+            results.append(result)
+    return compared, f"{report.speed_table(compared)}\n\n{report.scale_table(results)}"
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="make bench")
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--write", action="store_true", help="put the figures into docs/performance.md")
+    options = parser.parse_args()
+    try:
+        with Site() as site:
+            compared, tables = run(site, options.rounds)
+    except SkipTest as absent:
+        sys.exit(str(absent))
+    print(tables)
+    if options.write:
+        report.write_docs(compared, tables)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""A lean blocking HTTP client that checks every byte."""
+
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+_BLOCK = 256 * 1024
+
+
+class Connection:
+    def __init__(self, context, port, base):
+        raw = socket.create_connection(("127.0.0.1", port), timeout=120)
+        raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.socket = context.wrap_socket(raw, server_hostname="localhost")
+        self._file = self.socket.makefile("rb", 16384)
+        self._base = base
+
+    def ask(self, study):
+        accept = 'multipart/related; type="application/dicom"; transfer-syntax=*'
+        lines = f"GET {self._base}/studies/{study} HTTP/1.1\r\nHost: localhost\r\nAccept: {accept}\r\n\r\n"
+        self.socket.sendall(lines.encode())
+
+    def blocks(self):
+        """The body of the next reply."""
+        status, length = self._file.readline(), None
+        assert status.startswith(b"HTTP/1.1 200"), status
+        while (line := self._file.readline()) != b"\r\n":
+            assert line, "the reply was cut"
+            if line[:15].lower() == b"content-length:":
+                length = int(line[15:])
+        if length is not None:
+            yield from self._read(length)
+            return
+        while size := int(self._file.readline(), 16):
+            yield from self._read(size)
+            self._file.readline()
+        self._file.readline()
+
+    def _read(self, size):
+        first = True
+        while size:
+            block = self._file.read1(size) if first else self._file.read(min(size, _BLOCK))
+            assert block, "the reply was cut"
+            size, first = size - len(block), False
+            yield block
+
+    def get(self, study, expected):
+        """Returns the seconds to the first byte of the body."""
+        began, first_byte, position = time.perf_counter(), None, 0
+        self.ask(study)
+        for block in self.blocks():
+            first_byte = first_byte or time.perf_counter() - began
+            assert expected.startswith(block, position), "the bytes differ"
+            position += len(block)
+        assert position == len(expected), "the length differs"
+        return first_byte
+
+    def get_repeated(self, study, part, count, closing, pace=lambda _position: None):
+        """Check a body that is `part`, `count` times, without holding it."""
+        window, position, end = part * (2 + _BLOCK // len(part)), 0, len(part) * count
+        self.ask(study)
+        tail = b""
+        for block in self.blocks():
+            inside = max(min(len(block), end - position), 0)
+            assert window.startswith(block[:inside], position % len(part)), "the bytes differ"
+            tail += block[inside:]
+            position += len(block)
+            pace(position)
+        assert (position, tail) == (end + len(closing), closing), "the end differs"
+
+    def close(self):
+        self._file.close()
+        self.socket.close()
+
+
+def run_load(connections, study, expected, requests):
+    """Share `requests` among the connections, each asking again as soon as it has an answer."""
+
+    def work(connection):
+        for _ in range(requests // len(connections)):
+            connection.get(study, expected)
+
+    with ThreadPoolExecutor(len(connections)) as pool:
+        list(pool.map(work, connections))
