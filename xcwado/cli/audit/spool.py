@@ -8,9 +8,9 @@ from pathlib import Path
 
 from xcwado.audit import dicom_xml
 from xcwado.audit.events import LogUse, Origin, Record
-from xcwado.audit.log_use import leave_record
 from xcwado.audit.query import Query
 from xcwado.audit.reading import SpoolReader, lanes_of
+from xcwado.cli.audit.log_use import leave_record
 from xcwado.cli.errors import CommandError
 from xcwado.config.settings import MIB
 from xcwado.process.account import account_name
