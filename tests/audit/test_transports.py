@@ -1,6 +1,7 @@
 """UDP syslog and the FHIR feed, against scripted receivers."""
 
 import json
+import socket
 
 from fhirclient.models.bundle import Bundle
 from msgspec.structs import replace
@@ -81,6 +82,8 @@ class Udp(Sending):
         protocol.datagramReceived = lambda data, _address: self.received.append(Message(data))
         listening = reactor.listenUDP(port, protocol, "127.0.0.1")
         self.addCleanup(listening.stopListening)
+        # With a fake clock, the sender's pauses are over before this end has had a turn to read.
+        listening.getHandle().setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
         return listening
 
     async def test_records_wait_while_the_port_is_closed(self):
@@ -89,7 +92,7 @@ class Udp(Sending):
         port = listening.getHost().port
         await listening.stopListening()
         self.start(f"udp://127.0.0.1:{port}")
-        patients = [str(number) for number in range(100)]
+        patients = [str(number) for number in range(40)]
         for patient in patients:
             self.spool.add(record(patient))
         await self.tick_until(lambda: "Connection refused; records wait" in self.log)

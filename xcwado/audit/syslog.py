@@ -19,7 +19,7 @@ from xcwado.net.transport import Transport
 
 SETTLE_SECONDS = 0.5
 _MAX_DATAGRAM_BYTES = 65_000
-_BURST = 32  # datagrams; about half of what a receiver's default socket buffer holds
+_BURST = 16  # datagrams; about a third of what a receiver's default socket buffer holds
 _BURST_SECONDS = 0.002
 
 

@@ -15,7 +15,8 @@ from twisted.internet.interfaces import IPushProducer
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.logger import Logger
 from twisted.python.failure import Failure
-from twisted.web import http
+from twisted.web.http import Request as TwistedRequest
+from twisted.web.http import datetimeToString
 from twisted.web.http_headers import Headers
 from twisted.web.resource import IResource
 from twisted.web.server import NOT_DONE_YET
@@ -32,10 +33,10 @@ log = Logger("xcwado")
 
 @lru_cache(maxsize=1)
 def _own_headers(second: int) -> bytes:
-    return b"Server: xcwado\r\nDate: %b\r\n" % http.datetimeToString(second)
+    return b"Server: xcwado\r\nDate: %b\r\n" % datetimeToString(second)
 
 
-class Request(http.Request):
+class Request(TwistedRequest):
     """A request with no body, and who sent it."""
 
     def __init__(self, channel: "Channel", head: RequestHead) -> None:
@@ -61,8 +62,8 @@ class Request(http.Request):
     def finish_with(self, data: bytes) -> None:
         """Write the end of the body and finish, in one TLS write."""
         self._channel.corked = True
-        http.Request.write(self, data)
-        http.Request.finish(self)
+        TwistedRequest.write(self, data)
+        TwistedRequest.finish(self)
 
     def close_after_reply(self) -> None:
         self._channel.retire()
@@ -129,7 +130,7 @@ class Channel(Protocol):
         self._deadline.close()
         request, self._request, self._producer = self._request, None, None
         if request is not None and not self._replied:
-            http.Request.connectionLost(request, reason)
+            TwistedRequest.connectionLost(request, reason)
         watchers, self.watchers = self.watchers, []
         for watcher in watchers:
             watcher.errback(reason)
