@@ -91,9 +91,13 @@ class Spool:
             self._unwritten.append(line)  # bounded: no slot is given out until these are written
         self._drafts.pop(key, None)
 
+    @property
+    def _roll_due(self) -> bool:
+        return self.appended - self._segment_began > min(self.max_bytes // 8, _MAX_SEGMENT_BYTES)
+
     def _append(self, line: bytes) -> bool:
         try:
-            if self.appended - self._segment_began > min(self.max_bytes // 8, _MAX_SEGMENT_BYTES):
+            if self._roll_due:
                 self._roll()
             self.lane.append(line)
         except OSError as error:
@@ -170,6 +174,9 @@ class Spool:
 
     def _tick(self) -> None:
         self._timer.set(FLUSH_SECONDS, None)
+        # Under a lowered limit the open segment alone can fill the spool, and then no append rolls it.
+        if self._roll_due and not self._fault:
+            self._try_again()
         if not self._flush_lock.locked:
             self.flush()
 
