@@ -1,6 +1,7 @@
 """What the main process and a worker tell each other, pickled over two pipes that nothing else holds."""
 
 import pickle
+import signal
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from xcwado.config.settings import Settings
 from xcwado.watch.measures import Counts, State
 
 TO_WORKER, FROM_WORKER, FIRST_SOCKET = 3, 4, 5  # descriptors, as the worker sees them
+HELD_SIGNALS = (signal.SIGINT, signal.SIGHUP, signal.SIGTERM)  # blocked until a new worker has its handlers
 
 
 @dataclass(frozen=True)

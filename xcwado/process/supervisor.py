@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import socket
 import sys
 from collections.abc import Mapping
@@ -111,6 +112,7 @@ class _Post(ProcessProtocol):
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(path for path in sys.path if path)}
         self._started = self._clock.seconds()
         self._inbox = messages.Inbox(self._heard)
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, messages.HELD_SIGNALS)  # the child inherits this
         try:
             self._process = supervisor.runtime.reactor.spawnProcess(
                 self, sys.executable, command, environment, childFDs=descriptors
@@ -118,6 +120,8 @@ class _Post(ProcessProtocol):
         except OSError as error:
             self._replace(f"could not be started: {error.strerror}")
             return
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         log.info("{lane}: started as process {pid}", lane=self._lane, pid=self._process.pid)
         self._tell(Start(supervisor.settings, self._lane, numbers, supervisor.standard_output))
         self._expect_news()

@@ -56,6 +56,8 @@ class Worker(messages.Inbox):
                 self._stop(message.grace_seconds)
 
     def _start(self, start: Start) -> None:
+        if self._stopping:  # SIGTERM came first
+            return
         settings = start.settings
         sockets = {role: socket.socket(fileno=number) for role, number in start.sockets.items()}
         try:
@@ -118,6 +120,7 @@ def main() -> None:
     for number in (signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: runtime.reactor.callFromThread(worker.terminated))
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, messages.HELD_SIGNALS)
     runtime.reactor.run(installSignalHandlers=False)
 
 
