@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from tests.process.support import COMMUNITY, ROLES, WorkersCase
 from tests.soak.client import Client
-from tests.soak.observe import INTERRUPTED, admin, metric
+from tests.soak.observe import INTERRUPTED, Usage, admin, metric
 from tests.soak.studies import study
 from tests.support.processes import alive, children, wait_for
 from xcwado import pki
@@ -40,6 +40,20 @@ class Sharing(WorkersCase):
         self.kill("worker-2")
         self.assertEqual(metric(self.gateway, "requests_total"), 6)
         self.assertEqual(metric(self.gateway, "transfers_active"), 2)
+
+    def test_memory_goes_back_to_the_system_after_a_burst(self):
+        self.start(limits={"idle_seconds": 2})
+        pid = self.workers["worker-1"]
+        cold = Usage.of(pid).memory
+        with self.only("worker-1"):
+            unread = [self.client().begin(self.plan(49)) for _ in range(30)]
+        wait_for(lambda: Usage.of(pid).memory > cold + 10_000_000)
+        peak = Usage.of(pid).memory
+        self.assertTrue(all(transfer.finish().whole for transfer in unread))
+        wait_for(
+            lambda: Usage.of(pid).memory - cold < (peak - cold) / 2,
+            explain=lambda: (cold, peak, Usage.of(pid)),
+        )
 
     def load(self, requests=150):
         """Keep every worker busy at once. Returns the request ids."""

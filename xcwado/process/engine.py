@@ -9,8 +9,9 @@ from xcwado.audit.trail import Trail
 from xcwado.config.settings import Settings
 from xcwado.gateway.exchange import Report
 from xcwado.gateway.node import Node
-from xcwado.net.runtime import Runtime
+from xcwado.net.runtime import Deadline, Runtime
 from xcwado.net.tls import TlsContexts
+from xcwado.process import memory
 from xcwado.watch.measures import Backlog, Counts, State
 from xcwado.watch.requestlog import RequestLog
 
@@ -29,6 +30,7 @@ class Engine:
         self.node = Node(runtime, settings, contexts, sockets, self.trail, self._observe)
         self._requests = RequestLog(runtime, settings.log, standard_output)
         self._counts = Counts()
+        self._quiet: Deadline[None] = Deadline(runtime.clock, self._rest)
 
     def configure(self, settings: Settings, contexts: TlsContexts) -> None:
         self.trail.configure(settings, contexts)
@@ -38,6 +40,12 @@ class Engine:
     def _observe(self, report: Report) -> None:
         self._requests.add(report)
         self._counts.observe(report)
+        self._quiet.set(memory.QUIET_SECONDS, None)
+
+    def _rest(self, _: None) -> None:
+        if not self.node.exchanges:
+            memory.release()
+            self._quiet.set(memory.QUIET_SECONDS, None)  # idle connections and deliveries end later
 
     def take_counts(self) -> Counts:
         """What has been counted since the last call."""
@@ -62,5 +70,6 @@ class Engine:
 
     async def close(self, last: Event | None = None) -> None:
         """For after the node has stopped."""
+        self._quiet.close()
         await self.trail.close(last)
         await self._requests.close()
