@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: bench demo test lint clean
+.PHONY: soak bench demo test lint clean
 
 demo: .venv/installed
 	$(BIN)/xcwado demo --once
@@ -11,6 +11,9 @@ test: lint
 
 bench: .venv/installed-dev
 	$(BIN)/python -m tests.benchmarks $(ARGS)
+
+soak: .venv/installed-dev
+	$(BIN)/python -m tests.soak $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,0 +1,35 @@
+"""Retrieve through two real gateways while everything around them fails, and check the promises."""
+
+import argparse
+import sys
+
+from twisted.trial.unittest import SkipTest
+
+from tests.soak.campaign import SHORTEST, run
+from tests.soak.ledger import problems
+from tests.soak.report import table
+
+LONGEST = 1_000_000
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tests.soak", description=__doc__)
+    parser.add_argument("--seed", type=int, default=1, metavar="N", help="default: 1")
+    parser.add_argument("--retrievals", type=int, default=10_000, metavar="N", help="default: 10000")
+    arguments = parser.parse_args()
+    if not SHORTEST <= arguments.retrievals <= LONGEST:
+        parser.error(f"--retrievals must be from {SHORTEST}, which has every kind of fault, to {LONGEST}")
+    if not 0 <= arguments.seed < 2**64:
+        parser.error("--seed must be from 0 to 2**64 - 1")
+    print(f"seed {arguments.seed}, {arguments.retrievals} retrievals", flush=True)
+    try:
+        ledger = run(arguments.seed, arguments.retrievals)
+    except SkipTest as absent:
+        sys.exit(str(absent))
+    found = problems(ledger)
+    print(table(ledger, found))
+    sys.exit(1 if found else 0)
+
+
+if __name__ == "__main__":
+    main()
