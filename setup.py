@@ -2,6 +2,11 @@ from pathlib import Path
 
 from setuptools import find_packages, setup
 
+# For a folder source to render and to decompress.
+IMAGES = ["numpy", "Pillow", "pylibjpeg", "pylibjpeg-openjpeg", "pylibjpeg-rle", "pyjpegls"]
+# Lossless and 12-bit JPEG. Apart, because it is under the GPL.
+JPEG = ["pylibjpeg-libjpeg"]
+
 setup(
     name="xcwado",
     version="0.1.0",
@@ -27,7 +32,12 @@ setup(
         "rich>=15",
     ],
     extras_require={
+        "images": IMAGES,
+        "jpeg": [*IMAGES, *JPEG],
+        "all": [*IMAGES, *JPEG],
         "dev": [
+            *IMAGES,
+            *JPEG,
             "ruff==0.17.8",
             "mypy==2.4.1",
             "mypy-zope==1.0.17",

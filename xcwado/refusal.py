@@ -28,5 +28,10 @@ def unavailable(cause: str, detail: str = "") -> Refusal:
     return Refusal(503, cause, detail, [(b"Retry-After", b"5")])
 
 
+def malformed(error: Exception) -> Refusal:
+    """A 502, for an error whose message holds nothing from the reply."""
+    return Refusal(502, f"the upstream's reply cannot be relayed: {error}")
+
+
 class StartError(Exception):
     """Something that the operator must mend before the service can run. The message is one line."""

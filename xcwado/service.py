@@ -87,7 +87,7 @@ class GatewayService(Service):
     ) -> None:
         """Takes the ports and the spool, or raises StartError. Nothing runs until `startService`."""
         if not settings.listeners:
-            raise StartError(f"{settings.file}: there is neither an initiating nor a responding section")
+            raise StartError(f"{settings.file}: there is no initiating, responding or dicomweb section")
         self._runtime = runtime
         self._standard_output = standard_output
         self._handle_signals = handle_signals

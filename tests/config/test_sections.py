@@ -207,7 +207,7 @@ class ProblemTests(ConfigTestCase):
             (listener("") + "\ninitiating: {listen: '0.0.0.0:1'}", "responding.listen", "already listens"),
             ("sources: {A: {url: http://a, aliases: http://b}}", "sources.A.url", "allow_plaintext"),
             (source("aliases: http://b"), "sources.A.aliases", "allow_plaintext"),
-            (source("folder: images"), "sources.A.folder", "no other key"),
+            (source("folder: images"), "sources.A.folder", "takes only"),
             (source("protocol: xc-wado"), "sources.A.protocol", 'expected "wado-rs"'),
             ("sources: {A: {folder: absent}}", "sources.A.folder", "no such folder"),
             (

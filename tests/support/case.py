@@ -148,6 +148,7 @@ class GatewayCase(TestCase):
             "audit": {"spool": f"spool-{community}"},
         }
         document = {"community": community, **sections}
+        defaults |= {"dicomweb": listener} if "dicomweb" in sections else {}
         for name, keys in defaults.items():
             document[name] = keys | sections.get(name, {})
         if source is not None:

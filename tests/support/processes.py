@@ -26,7 +26,7 @@ import yaml
 from xcwado import pki
 from xcwado.cli import twistd
 
-LISTENERS = ("initiating", "responding", "admin")
+LISTENERS = ("initiating", "responding", "dicomweb", "admin")
 
 
 def wait_for(condition, seconds=30, explain=lambda: ""):
@@ -235,7 +235,7 @@ class Site(contextlib.ExitStack):
     def config(self, community, **sections):
         """A configuration with its own identity and spool. A role given as {} listens on any free port."""
         defaults = {"tls": self.tls(f"gateway-{community}"), "audit": {"spool": f"spool-{community}"}}
-        for role in sections.keys() & {"initiating", "responding"}:
+        for role in sections.keys() & {"initiating", "responding", "dicomweb"}:
             defaults[role] = {"listen": "127.0.0.1:0", "path": "/wado"}
         merged = {name: keys | sections.get(name, {}) for name, keys in defaults.items()}
         return {"community": community, **sections, **merged}

@@ -1,9 +1,12 @@
 """A limit on one backend's concurrent transfers, with a bounded queue in front."""
 
+from collections.abc import Sequence
+
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
 from xcwado.audit.events import Party
-from xcwado.backends.base import Backend, Retrieval, Sink, Stream
+from xcwado.backends.base import Backend, Content, Retrieval, Sink, Stream
+from xcwado.backends.relay import Relay
 from xcwado.config.settings import Limits
 from xcwado.net.http1 import ReplyHead
 from xcwado.refusal import Refusal, unavailable
@@ -29,6 +32,10 @@ class Admission:
         self.backend = backend
         self._admit()
 
+    def close(self) -> None:
+        self.refuse_waiting()
+        self.backend.close()
+
     def refuse_waiting(self) -> None:
         for turn in list(self.waiting):
             turn.reply_failed(unavailable("the route changed while this request was waiting"))
@@ -40,7 +47,7 @@ class Admission:
         limits = self.limits
         if self.active < limits.upstream_transfers and not self.waiting:
             self.active += 1
-            turn.begin()
+            turn.admit()
         elif len(self.waiting) < limits.upstream_queue:
             self.waiting[turn] = self._clock.callLater(limits.queue_seconds, self._give_up, turn)
         else:
@@ -61,7 +68,7 @@ class Admission:
             self._admit()
 
     def _admit(self) -> None:
-        if self._admitting:  # a turn that fails at once must not admit the next from inside `begin`
+        if self._admitting:  # a turn that fails at once must not admit the next from inside `admit`
             return
         self._admitting = True
         try:
@@ -69,61 +76,40 @@ class Admission:
                 following = next(iter(self.waiting))
                 self.waiting.pop(following).cancel()
                 self.active += 1
-                following.begin()
+                following.admit()
         finally:
             self._admitting = False
 
 
-class _Turn:
+class _Turn(Relay):
     """Stands between a stream and its sink, to see the end of the transfer."""
 
-    __slots__ = ("_admission", "_paused", "_retrieval", "_sink", "_stream")
-
     def __init__(self, admission: Admission, retrieval: Retrieval, sink: Sink) -> None:
+        Relay.__init__(self, sink)
         self._admission = admission
         self._retrieval = retrieval
-        self._sink: Sink | None = sink
-        self._stream: Stream | None = None
-        self._paused = False
 
     def start(self) -> None:
         self._admission.enter(self)
 
-    def begin(self) -> None:
-        self._stream = self._admission.backend.stream(self._retrieval, self)
-        if self._paused:
-            self._stream.pauseProducing()
-        self._stream.start()
+    def admit(self) -> None:
+        self.begin(self._admission.backend.stream(self._retrieval, self))
 
-    def _end(self) -> Sink | None:
-        sink, stream, self._sink, self._stream = self._sink, self._stream, None, None
+    def end(self) -> Sink | None:
+        began = self.stream is not None
+        sink = Relay.end(self)
         if sink is not None:
-            self._admission.leave(self, began=stream is not None)
+            self._admission.leave(self, began)
         return sink
 
-    def reply_started(self, head: ReplyHead) -> None:
-        if self._sink is not None:
-            self._sink.reply_started(head)
+    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+        if self.sink is not None:
+            self.sink.reply_started(head, contents)
 
     def reply_data(self, data: bytes, last: bool) -> None:
-        if sink := self._end() if last else self._sink:
+        if sink := self.end() if last else self.sink:
             sink.reply_data(data, last)
 
     def reply_failed(self, refusal: Refusal) -> None:
-        if sink := self._end():
+        if sink := self.end():
             sink.reply_failed(refusal)
-
-    def pauseProducing(self) -> None:
-        self._paused = True
-        if self._stream is not None:
-            self._stream.pauseProducing()
-
-    def resumeProducing(self) -> None:
-        self._paused = False
-        if self._stream is not None:
-            self._stream.resumeProducing()
-
-    def stopProducing(self) -> None:
-        if self._stream is not None:
-            self._stream.stopProducing()
-        self._end()

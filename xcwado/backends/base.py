@@ -1,11 +1,17 @@
 """What every backend takes and gives."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from xcwado.audit.events import Party
+from xcwado.dicomweb.header import Patient
 from xcwado.dicomweb.uri import Target
 from xcwado.net.http1 import Fields, ReplyHead
 from xcwado.refusal import Refusal
+
+Listing = Mapping[str, frozenset[str]]  # SOP Instance UIDs of one study, by series
+
+NOT_FOUND = "the source does not have this resource"
 
 
 class Retrieval(NamedTuple):
@@ -15,6 +21,15 @@ class Retrieval(NamedTuple):
     fields: Fields  # the caller's headers; a backend passes on only those it has reason to
     request_id: str
     via: tuple[str, ...]  # the gateways so far, this one last
+    only: Listing | None = None  # what is published; for a backend that can select, nothing else exists
+
+
+class Content(NamedTuple):
+    """Some of the instances that a reply is made from."""
+
+    patient: Patient | None
+    sop_class: str
+    instances: int
 
 
 class Sink(Protocol):
@@ -23,7 +38,8 @@ class Sink(Protocol):
     Nothing follows `last`, a failure, or the stream's `stopProducing`.
     """
 
-    def reply_started(self, head: ReplyHead) -> None: ...
+    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+        """`contents` is for the audit of a reply that has no DICOM headers, where the backend knows it."""
 
     def reply_data(self, data: bytes, last: bool) -> None: ...
 
@@ -48,3 +64,6 @@ class Backend(Protocol):
     hosts: tuple[str, ...]  # never to be shown to a caller
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream: ...
+
+    def close(self) -> None:
+        """It is no longer configured. Transfers in progress go on."""

@@ -7,6 +7,8 @@ from xcwado.audit.events import Party
 from xcwado.backends.admission import Admission
 from xcwado.backends.base import Backend
 from xcwado.backends.folder.backend import FolderBackend
+from xcwado.backends.published.backend import Published
+from xcwado.backends.published.catalogue import Catalogue
 from xcwado.backends.wado import WadoBackend
 from xcwado.config.settings import Address, BaseUrl, Folder, Settings, Tls, Upstream
 from xcwado.net.client import Pool
@@ -37,7 +39,7 @@ class Backends:
         """What is unchanged keeps its connections and its index, and every name keeps its queue."""
         limits = settings.limits
         if limits != self._limits:
-            self.close()
+            self._close_pools()
             self._limits, self._pools, self._places = limits, {}, {}
         places: dict[tuple[Kind, str], Upstream | Folder] = {
             **{("community", name): place for name, place in settings.communities.items()},
@@ -54,17 +56,29 @@ class Backends:
         for address, tls in wanted - self._pools.keys():
             self._pools[address, tls] = Pool(self._runtime, address, contexts[tls] if tls else None, limits)
         for name in self.by_name.keys() - places.keys():
-            self.by_name.pop(name).refuse_waiting()
+            self.by_name.pop(name).close()
         for name, place in places.items():
             if name not in self.by_name:
-                self.by_name[name] = Admission(self._build(name[0], place), self._runtime.clock, limits)
+                self.by_name[name] = Admission(
+                    self._build(name[0], place, settings), self._runtime.clock, limits
+                )
             elif place != self._places.get(name):
-                self.by_name[name].configure(self._build(name[0], place), limits)
+                self.by_name[name].backend.close()
+                self.by_name[name].configure(self._build(name[0], place, settings), limits)
         self._places = places
 
-    def _build(self, kind: Kind, place: Upstream | Folder) -> Backend:
+    def _build(self, kind: Kind, place: Upstream | Folder, settings: Settings) -> Backend:
+        backend: Backend
         if isinstance(place, Folder):
-            return FolderBackend(self._runtime, place.path, self._limits)
+            backend = FolderBackend(self._runtime, place.path, settings.index_file(place), self._limits)
+        else:
+            backend = self._upstream(kind, place)
+        if place.published is None:
+            return backend
+        catalogue = Catalogue(self._runtime, place.published, self._limits)
+        return Published(backend, catalogue, self._limits, selects=isinstance(place, Folder))
+
+    def _upstream(self, kind: Kind, place: Upstream) -> Backend:
         return WadoBackend(
             self._runtime,
             place,
@@ -75,6 +89,11 @@ class Backends:
         )
 
     def close(self) -> None:
+        for backend in self.by_name.values():
+            backend.close()
+        self._close_pools()
+
+    def _close_pools(self) -> None:
         """Transfers in progress go on; their connections are not used again."""
         for pool in self._pools.values():
             pool.close()

@@ -74,6 +74,9 @@ class WadoBackend:
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         return _Fetch(self, retrieval, sink)
 
+    def close(self) -> None:
+        """Its pools are shared, and closed by their owner."""
+
     def header_lines(self, retrieval: Retrieval) -> bytes:
         fields = retrieval.fields
         accept = fields.get(b"accept", ())
@@ -81,7 +84,7 @@ class WadoBackend:
             b"Accept: %b\r\n" % line for line in (map(self._requote, accept) if self._requote else accept)
         ]
         # A range of DICOM instances could leave without the header that names their patient.
-        ranged = (b"range",) if retrieval.target.resource.kind == "rendered" else ()
+        ranged = (b"range",) if retrieval.target.resource.kind in ("rendered", "bulkdata") else ()
         for name in dict.fromkeys((*self._passed, *ranged)):
             for value in fields.get(name, ()):
                 lines.append(b"%b: %b\r\n" % (name.title(), value))

@@ -15,6 +15,7 @@ TOP = (
     "tls",
     "initiating",
     "responding",
+    "dicomweb",
     "communities",
     "sources",
     "audit",
@@ -36,7 +37,7 @@ COMMUNITY = (
     "accept_quoting",
     "tls",
 )
-SOURCE = (*COMMUNITY, "redirect", "folder")
+SOURCE = (*COMMUNITY, "redirect", "folder", "index", "published")
 CREDENTIALS = ("username", "password_file", "token_file")
 AUDIT = ("spool", "repositories", "source_id")
 REPOSITORY = ("url", "tls")
@@ -49,6 +50,7 @@ PLACES = {
     "at the top level": TOP,
     'under "tls"': TLS,
     'under "initiating"': INITIATING,
+    'under "dicomweb"': INITIATING,
     'under "responding"': RESPONDING,
     "under a community": COMMUNITY,
     "under a source": SOURCE,

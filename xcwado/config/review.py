@@ -5,10 +5,11 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from ipaddress import ip_address
+from typing import get_args
 
 from xcwado.config.fitness import Fault, Severity, inspect
 from xcwado.config.reading import Reading
-from xcwado.config.settings import Settings, Tls, Upstream
+from xcwado.config.settings import Role, Settings, Tls, Upstream
 from xcwado.text import printable
 
 
@@ -39,7 +40,7 @@ def review(settings: Settings, now: datetime) -> list[Finding]:
 
 def review_remains(reading: Reading, now: datetime) -> list[Finding]:
     """As `review`, for a file with problems. Nothing is called missing, since it may only be misspelt."""
-    links = [_Link(key, tls, key in ("initiating", "responding")) for key, tls in reading.identities]
+    links = [_Link(key, tls, key in get_args(Role)) for key, tls in reading.identities]
     findings = list(_certificates(links, now))
     if reading.settings is not None:
         findings += [*_plaintext(reading.settings), *_unprotected(reading.settings)]

@@ -13,8 +13,12 @@ from xcwado.config.reading import Reading
 from xcwado.config.settings import Address, Audit, BaseUrl, Listener, Log, Repository, Role, Settings
 from xcwado.config.upstreams import read_community, read_source
 
-_ROLES: dict[Role, tuple[str, ...]] = {"initiating": keys.INITIATING, "responding": keys.RESPONDING}
-_RESOURCES = ("instances", "rendered")
+_ROLES: dict[Role, tuple[str, ...]] = {
+    "initiating": keys.INITIATING,
+    "responding": keys.RESPONDING,
+    "dicomweb": keys.INITIATING,
+}
+_RESOURCES = ("instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata")
 
 
 def parse(data: bytes, file: Path, disk: Disk, shown_as: Path | None = None) -> Settings:
@@ -67,6 +71,12 @@ def _read(top: Section, file: Path, files: Files, report: Report) -> Reading:
     # Last, so that `federated` knows of a "communities" that strayed into any other section.
     taken: dict[str, Address] = {}
     listeners = _listeners(top, identities, federated, taken)
+    if (
+        not top["dicomweb"].empty
+        and top["sources"].empty
+        and not (top["sources"].broken or top["sources"].misplaced)
+    ):
+        top["dicomweb"].reject('there is nothing to serve: "sources" is empty')
     admin = None if top["admin"].empty else _listen(top["admin"].section(keys.ADMIN), "admin", taken)
     log = _log(top["log"].section(keys.LOG), files)
     workers = top["workers"].value(values.workers) or 1
@@ -106,7 +116,7 @@ def _listeners(
         path = section["path"].value(addresses.path) or ""
         public_url = section["public_url"].value(addresses.public_url)
         allow = _restriction(section["allow"], values.peer, "admit every certificate that is trusted")
-        resources = _restriction(section["resources"], values.one_of(*_RESOURCES), "serve them all")
+        resources = _restriction(section["resources"], values.one_of(*_RESOURCES), "serve the default ones")
         federate = section["federate"].values(federated) if "federate" in section else ()
         balancers = section["proxy_protocol"].values(addresses.network)
         if listen and tls:
@@ -118,7 +128,8 @@ def _listeners(
                     path=path,
                     public_url=public_url,
                     allow=allow,
-                    resources=resources or Listener.resources,
+                    resources=resources
+                    or (frozenset(_RESOURCES) if role == "dicomweb" else Listener.resources),
                     federate=frozenset(federate),
                     proxy_protocol=balancers,
                 )

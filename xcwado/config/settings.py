@@ -4,8 +4,10 @@ Settings hold the contents of the key, certificate and secret files that the con
 nothing reads those files again. They can be compared, and pickled for a worker process.
 """
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from hashlib import sha256
 from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import Literal
@@ -15,7 +17,7 @@ MIB = 1024 * KIB
 GIB = 1024 * MIB
 
 Network = IPv4Network | IPv6Network
-Role = Literal["initiating", "responding"]
+Role = Literal["initiating", "responding", "dicomweb"]
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ class Upstream:
     forward_headers: tuple[bytes, ...] = ()  # lower-cased names
     authorization: bytes | None = field(default=None, repr=False)  # the whole header value
     accept_quoting: Literal["keep", "quoted", "unquoted"] = "keep"
+    published: Path | None = None  # sources only: a folder of manifests
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,8 @@ class Folder:
     """DICOM files that the node serves itself."""
 
     path: Path
+    published: Path | None = None
+    index: Path | None = None  # None: see Settings.index_file
 
 
 @dataclass(frozen=True)
@@ -136,7 +141,8 @@ class Limits:
     spool_bytes: int = 2 * GIB
     record_bytes: int = 8000
     reconnect_seconds: float = 30
-    rescan_seconds: float = 10  # between looks at a folder source
+    rescan_seconds: float = 10  # between looks at a folder of images or manifests
+    manifest_bytes: int = 64 * MIB
     shutdown_seconds: float = 30
 
 
@@ -152,6 +158,11 @@ class Settings:
     workers: int = 1
     admin: Address | None = None
     log: Log = Log()
+
+    def index_file(self, folder: Folder) -> Path:
+        """By default beside the audit records, which is private, writable, and outside the images."""
+        name = sha256(os.fsencode(os.path.normpath(folder.path))).hexdigest()[:16]
+        return folder.index or self.audit.spool / "index" / f"{name}.sqlite3"
 
     @property
     def identities(self) -> set[Tls]:

@@ -2,6 +2,9 @@
 
 import base64
 import re
+from dataclasses import replace
+from os.path import normpath
+from pathlib import Path
 from typing import Literal
 
 from xcwado.config import addresses, keys, values
@@ -20,20 +23,34 @@ def read_community(entry: Entry, files: Files, identities: Identities) -> Upstre
 
 def read_source(entry: Entry, files: Files, identities: Identities) -> Upstream | Folder | None:
     section = entry.section(keys.SOURCE)
-    folder = section["folder"]
+    folder, index, published = section["folder"], section["index"], section["published"]
+    # A blank key must not mean that everything is published.
+    manifests = published.require(files.folder) if published.node else None
     if folder.given:
-        others = [name for name, other in section.items() if other.node and other is not folder]
+        others = [
+            name for name, other in section.items() if other.node and other not in (folder, index, published)
+        ]
         if others and folder.node:
-            folder.reject(f'a source with "folder" takes no other key, but this has {", ".join(others)}')
+            folder.reject(
+                f'a source with "folder" takes only "index" and "published", not {", ".join(others)}'
+            )
             return None
         if not section["url"].given:
             path = folder.require(files.folder)
-            return Folder(path) if path else None
+            index_file = index.value(files.path)
+            if path and index_file and Path(normpath(index_file)).is_relative_to(normpath(path)):
+                index.reject("must be outside the folder of images")
+            return Folder(path, manifests, index_file) if path else None
     if not section["url"].given:
         entry.reject('a source needs "url" or "folder"', lacks=["url", "folder"])
         section["url"].broken = True
     redirect = section["redirect"].value(values.boolean) or False
-    return _upstream(section, "wado-rs", files, identities, redirect=redirect)
+    if redirect and published.node:
+        published.reject('cannot hold with "redirect", which sends callers to the source itself')
+    if index.node and not folder.given:
+        index.reject('only a source with "folder" has an index')
+    upstream = _upstream(section, "wado-rs", files, identities, redirect=redirect)
+    return upstream and replace(upstream, published=manifests)
 
 
 def _upstream(

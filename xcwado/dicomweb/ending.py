@@ -1,7 +1,7 @@
 """Whether a body that has no HTTP framing and is not multipart shows its own end."""
 
 from xcwado.dicomweb.header import EndFinder
-from xcwado.dicomweb.media import DICOM
+from xcwado.dicomweb.media import MAY_BE_DICOM
 
 _LAST_BYTES = {
     # DICOM pads a JPEG to an even length, and a renderer may hand that on.
@@ -15,8 +15,7 @@ _LAST_BYTES = {
 class Ending:
     def __init__(self, media_type: str, max_depth: int) -> None:
         self._endings = _LAST_BYTES.get(media_type, ())
-        is_dicom = media_type in (DICOM, "application/octet-stream", "")
-        self._dicom = EndFinder(max_depth=max_depth) if is_dicom else None
+        self._dicom = EndFinder(max_depth=max_depth) if media_type in MAY_BE_DICOM else None
         self._tail = b""
 
     def feed(self, data: bytes) -> None:

@@ -79,6 +79,22 @@ def relocate(link: str, public_base: str) -> str | None:
     return None
 
 
+def relocate_bulk_data(link: str, public_base: str, study: str, hosts: Iterable[str]) -> str:
+    """A BulkDataURI under `public_base`. One that cannot be reached from there becomes a link to nothing."""
+    path, _, query = link.partition("#")[0].partition("?")
+    if path.startswith("series/"):  # relative to the study
+        path = f"/studies/{study}/{path}"
+    relocated = relocate(path, public_base)
+    readable = unquote(query).lower()
+    if (
+        relocated is None
+        or not _VISIBLE_ASCII.match(query)
+        or any(word in readable for word in ("//", *hosts))
+    ):
+        return f"{public_base}/studies/{study}/bulkdata/withheld"
+    return f"{relocated}?{query}" if query else relocated
+
+
 def hide_warning(warning: str, agent: str, hosts: Iterable[str]) -> str:
     """A Warning header with `agent` as its sender, and with no address in its text."""
     found = _WARNING.match(warning[:1000])

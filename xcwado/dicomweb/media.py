@@ -1,16 +1,19 @@
 """Media types and Accept headers (RFC 9110 8.3.1 and 12.5.1), as DICOMweb peers really write them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 DICOM = "application/dicom"
 MULTIPART = "multipart/related"
+MAY_BE_DICOM = frozenset({DICOM, "application/octet-stream", ""})
 
 _QUOTED = r'"(?:[^"\\]|\\.)*+"'
 # An unquoted value may hold "/", which the RFC forbids and the profile's own examples do.
 _PARAMETER = re.compile(rf';\s*+([^\s=;"]++)\s*+=\s*+({_QUOTED}|[^;]*+)')
 _RANGE = re.compile(rf'(?:{_QUOTED}|[^,"])++')
+_GZIP = re.compile(rb"(?i)(?:\A|,)\s*+gzip\s*+(?:,|\Z|;\s*+q\s*+=\s*+[0.]*+[1-9])")
+_QUALITY = re.compile(r"([0-9]{1,3}\.?[0-9]{0,9}|\.[0-9]{1,9})\Z")
 _ESCAPE = re.compile(r"\\(.)")
 _NAME = re.compile(r"[a-z0-9!#$&^_.+*-]+/[a-z0-9!#$&^_.+*-]+\Z")
 _BARE = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+\Z")
@@ -46,6 +49,35 @@ def parse_accept(lines: Iterable[bytes]) -> list[MediaType]:
     """Every media range of some Accept lines, in the order written."""
     ranges = (text for line in lines for text in _RANGE.findall(line.decode("latin-1")))
     return [media for media in map(parse_media_type, ranges) if media.name]
+
+
+def quality(media: MediaType) -> float:
+    text = media.parameters.get("q", "1")
+    return min(float(text), 1) if _QUALITY.match(text) else 1
+
+
+def preferences(lines: Sequence[bytes], parameters: Sequence[str] = ()) -> list[MediaType]:
+    """The acceptable media ranges, best first; with no Accept at all, "*/*" (PS3.18 8.7.5 to 8.7.8).
+
+    The `accept` query parameter is for links, where no header can be set, so it comes first. At equal
+    quality the more specific range wins, then the earlier. Ranges with q=0 are last, for `quality` to tell.
+    A transfer syntax written inside the quotes of `type` is moved out.
+    """
+    found = []
+    for rank, source in enumerate(([text.encode() for text in parameters], lines)):
+        for media in parse_accept(source):
+            if (inner := parse_media_type(media.parameters.get("type", ""))).name:
+                media = MediaType(media.name, inner.parameters | media.parameters | {"type": inner.name})
+            vagueness = (media.name + media.parameters.get("type", "")).count("*")
+            found.append(((not quality(media), rank, -quality(media), vagueness, len(found)), media))
+    if not any(lines) and not any(parameters):
+        return [MediaType("*/*", {})]
+    return [media for _, media in sorted(found, key=lambda pair: pair[0])]
+
+
+def accepts_gzip(lines: Iterable[bytes]) -> bool:
+    """Whether some Accept-Encoding lines name gzip, and not with q=0."""
+    return bool(_GZIP.search(b",".join(lines)))
 
 
 def requote_accept(line: bytes, quoted: bool) -> bytes:

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from typing import Protocol
 
+from xcwado.dicomweb.media import MediaType
+
 PartHeaders = Sequence[tuple[bytes, bytes]]  # names in lower case
 
 _MAX_PADDING = 256
@@ -143,6 +145,18 @@ def _parse_headers(block: bytes) -> PartHeaders:
             raise MultipartError("a part's headers are malformed")
         headers.append((found[1].lower(), found[2].strip()))
     return headers
+
+
+def boundary_of(media: MediaType, max_bytes: int) -> bytes | None:
+    """None if the type is not multipart."""
+    if not media.name.startswith("multipart/"):
+        return None
+    boundary = media.parameters.get("boundary", "").encode("latin-1")
+    if not boundary:
+        raise MultipartError("its multipart reply declares no boundary")
+    if len(boundary) > max_bytes:
+        raise MultipartError(f"its multipart boundary is longer than {max_bytes} bytes")
+    return boundary
 
 
 def part_opening(boundary: bytes, headers: Sequence[tuple[bytes, bytes]], first: bool) -> bytes:

@@ -14,6 +14,7 @@ from xcwado.refusal import Refusal
 # containers cut a segment there) and "," (some archives read a list).
 _TOKEN = re.compile(r"(?!\.+\Z)[A-Za-z0-9._~+:=@-]{1,256}\Z")
 _FRAME_LIST = re.compile(r"[0-9]+(,[0-9]+)*\Z")
+_BULK_DATA = re.compile(r"(bulk|bulkdata|pixeldata)(\.\w+)?\Z")
 _UNSAFE_IN_QUERY = re.compile(rb"[^\x21\x22\x24-\x7e]")
 _ABSOLUTE_FORM = re.compile(rb"https?://[^/?]*", re.IGNORECASE)
 
@@ -23,7 +24,8 @@ _RETRIEVE_URL = "RetrieveURL"
 _OWN_PARAMETERS = {name.lower(): name for name in (_COMMUNITY, _LOCATION, _RETRIEVE_URL)}
 _LEVELS = (("studies", "study"), ("series",), ("instances", "instance"))
 _LEVEL_NAMES = ("Study", "Series", "SOP")
-_SHAPE = f"expected {_COMMUNITY}/OID/{_LOCATION}/UID/studies/UID[/series/UID[/instances/UID]][/rendered]"
+_RESOURCE_SHAPE = "studies/UID[/series/UID[/instances/UID]][/rendered]"
+_SHAPE = f"expected {_COMMUNITY}/OID/{_LOCATION}/UID/{_RESOURCE_SHAPE}"
 
 
 class Resource(NamedTuple):
@@ -53,8 +55,11 @@ def location_path(community: str, location: str) -> str:
     return f"/{_COMMUNITY}/{community}/{_LOCATION}/{location}"
 
 
-def parse_target(uri: bytes, base: str) -> Target:
-    """Read the URI of a request to a listener whose path is `base`, or raise a Refusal."""
+def parse_target(uri: bytes, base: str, plain_community: str = "") -> Target:
+    """Read the URI of a request to a listener whose path is `base`, or raise a Refusal.
+
+    With `plain_community` the URI is RAD-107's, which has no ids: it means that community, and no location.
+    """
     if uri[:1] != b"/" and (authority := _ABSOLUTE_FORM.match(uri)):
         uri = uri[authority.end() :]
     raw_path, _, query = uri.partition(b"?")
@@ -63,6 +68,8 @@ def parse_target(uri: bytes, base: str) -> Target:
         raise Refusal(404, f"nothing is served at this path; the gateway's is {base or '/'}")
     segments = _segments(path[len(base) :])
     parameters, source_query = _read_query(query) if query else ({}, b"")
+    if plain_community:
+        return Target(plain_community, "", _resource(segments), query, source_query, "")
     community = _identifier(_COMMUNITY, segments, parameters)
     location = _identifier(_LOCATION, segments, parameters)
     return Target(
@@ -143,8 +150,8 @@ def _subresource(segments: list[str], depth: int) -> tuple[str, list[str]]:
             return "frames", words
         case ["frames", frames, "rendered" | "thumbnail" as kind] if depth == 3 and _FRAME_LIST.match(frames):
             return kind, words
-        case ["bulk" | "bulkdata" | "pixeldata", *_] if depth and all(map(_TOKEN.match, segments)):
+        case [first, *_] if depth and _BULK_DATA.match(first) and all(map(_TOKEN.match, segments)):
             return "bulkdata", segments
         case [level] if level in ("studies", "series", "instances")[depth:]:
             return "search", words
-    raise Refusal(400, f"the URL names no DICOMweb resource; {_SHAPE}")
+    raise Refusal(400, f"the URL names no DICOMweb resource, such as {_RESOURCE_SHAPE}")

@@ -4,25 +4,27 @@ Image bytes are never altered. Of everything around them, only what is listed he
 """
 
 import re
+import zlib
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.ending import Ending
-from xcwado.dicomweb.links import hide_warning, relocate
-from xcwado.dicomweb.media import DICOM, MediaType, parse_media_type
+from xcwado.dicomweb.links import hide_warning, relocate, relocate_bulk_data
+from xcwado.dicomweb.media import MAY_BE_DICOM, MediaType, parse_media_type
 from xcwado.dicomweb.multipart import (
     MultipartError,
     MultipartReader,
     PartHeaders,
+    boundary_of,
     closing_delimiter,
     part_opening,
 )
+from xcwado.dicomweb.relink import Links, Relinker, RelinkError
 from xcwado.gateway.disclosure import Disclosure
 from xcwado.net.http1 import ReplyHead
 
-_MAY_BE_DICOM = frozenset({DICOM, "application/octet-stream", ""})
 _PARAMETERS = frozenset({"type", "boundary", "transfer-syntax", "charset", "codecs"})
 _BYTE_RANGE = re.compile(rb"bytes [0-9]+-[0-9]+/([0-9]+|\*)\Z")
 _WORD = re.compile(rb"[\w.-]{1,32}\Z")
@@ -42,8 +44,15 @@ class Disguise(NamedTuple):
     """What the caller is told in place of the upstream's address."""
 
     public_base: str  # the gateway's URL, up to and including the location
+    study: str
     agent: str
     hosts: Sequence[str]
+
+    def links(self) -> Links:
+        return Links(
+            lambda link: relocate_bulk_data(link, self.public_base, self.study, self.hosts),
+            lambda link: relocate(link, self.public_base) or self.public_base,
+        )
 
 
 def _content_type(raw: bytes) -> tuple[MediaType, bytes]:
@@ -68,6 +77,8 @@ class Body:
         self._disclosure = disclosure
         self._disguise = disguise
         self._output: list[bytes | memoryview] = []
+        self._relinker: Relinker | None = None  # of the current part
+        self._gzip: zlib._Compress | None = None
         for warning in head.fields.get(b"warning", ())[:_MAX_WARNINGS]:
             hidden = hide_warning(warning.decode("latin-1"), disguise.agent, disguise.hosts)
             self.headers.append((b"Warning", hidden.encode()))
@@ -83,12 +94,25 @@ class Body:
             return [(b"Content-Range", value)]
         return [(_PART_WORDS[name], value)] if name in _PART_WORDS and _WORD.match(value) else []
 
+    def compress(self) -> None:
+        self.headers = [header for header in self.headers if header[0] != b"Content-Length"]
+        self.headers += [(b"Content-Encoding", b"gzip"), (b"Vary", b"Accept-Encoding")]
+        self._gzip = zlib.compressobj(1, wbits=16 + zlib.MAX_WBITS)
+
     def feed(self, data: bytes, last: bool) -> None:
+        try:
+            self._feed(data, last)
+        except (MultipartError, RelinkError) as error:
+            raise BadBody(str(error)) from None
+
+    def _feed(self, data: bytes, last: bool) -> None:
         raise NotImplementedError
 
-    def take(self) -> bytes:
-        output, self._output = self._output, []
-        return b"".join(output)
+    def take(self, last: bool) -> bytes:
+        data, self._output = b"".join(self._output), []
+        if self._gzip is None or not (data or last):
+            return data
+        return self._gzip.compress(data) + self._gzip.flush(zlib.Z_FINISH if last else zlib.Z_SYNC_FLUSH)
 
 
 def body_for(head: ReplyHead, disclosure: Disclosure, disguise: Disguise, limits: Limits) -> Body:
@@ -97,13 +121,12 @@ def body_for(head: ReplyHead, disclosure: Disclosure, disguise: Disguise, limits
     if len(set(declared)) > 1:
         raise BadBody("its reply has two different Content-Types")
     media, content_type = _content_type(declared[0])
-    if not media.name.startswith("multipart/"):
+    try:
+        boundary = boundary_of(media, limits.boundary_bytes)
+    except MultipartError as error:
+        raise BadBody(str(error)) from None
+    if boundary is None:
         return _Single(head, disclosure, disguise, content_type, media, limits)
-    boundary = media.parameters.get("boundary", "").encode("latin-1")
-    if not boundary:
-        raise BadBody("its multipart reply declares no boundary")
-    if len(boundary) > limits.boundary_bytes:
-        raise BadBody(f"its multipart boundary is longer than {limits.boundary_bytes} bytes")
     return _Multipart(head, disclosure, disguise, content_type, boundary, limits)
 
 
@@ -118,19 +141,20 @@ class _Single(Body):
         limits: Limits,
     ) -> None:
         super().__init__(head, disclosure, disguise, content_type)
-        if head.length is not None:
+        self._relinker = Relinker.of(media.name, disguise.links)
+        if head.length is not None and self._relinker is None:
             self.headers.append((b"Content-Length", b"%d" % head.length))
-        self._dicom = media.name in _MAY_BE_DICOM
+        self._dicom = media.name in MAY_BE_DICOM
         self._ending = None if head.framed else Ending(media.name, limits.dicom_depth)
         self._began = False
 
-    def feed(self, data: bytes, last: bool) -> None:
+    def _feed(self, data: bytes, last: bool) -> None:
         if data:
             if not self._began:
                 self._began = True
                 self._disclosure.instance_began(self._dicom)
             self._disclosure.instance_data(data, 0, len(data))
-            self._output.append(data)
+            self._output.append(self._relinker.feed(data) if self._relinker else data)
             if self._ending is not None:
                 self._ending.feed(data)
         if not last:
@@ -139,6 +163,8 @@ class _Single(Body):
             raise BadBody("its reply is empty")
         if self._ending is not None and not self._ending.seen:
             raise BadBody("it closed the connection, and nothing in its reply shows that that was the end")
+        if self._relinker is not None:
+            self._output.append(self._relinker.feed(b"", last=True))
         self._disclosure.instance_ended()
 
 
@@ -163,14 +189,10 @@ class _Multipart(Body):
         self._first = True
         self._owed = 0  # by the part's Content-Length
 
-    def feed(self, data: bytes, last: bool) -> None:
-        try:
-            self._reader.feed(data, self)
-            if last:
-                self._reader.finish(self)
-        except MultipartError as error:
-            raise BadBody(str(error)) from None
+    def _feed(self, data: bytes, last: bool) -> None:
+        self._reader.feed(data, self)
         if last:
+            self._reader.finish(self)
             self._output.append(closing_delimiter(self._boundary))
 
     def part_began(self, headers: PartHeaders) -> None:
@@ -185,16 +207,24 @@ class _Multipart(Body):
                 passed.append((b"Content-Length", value))
             else:
                 passed += self._passed(name, value)
-        self._disclosure.instance_began(media_name in _MAY_BE_DICOM)
+        self._relinker = Relinker.of(media_name, self._disguise.links)
+        if self._relinker is not None:
+            passed = [header for header in passed if header[0] != b"Content-Length"]
+        self._disclosure.instance_began(media_name in MAY_BE_DICOM)
         self._output.append(part_opening(self._boundary, passed, self._first))
         self._first = False
 
     def part_data(self, data: bytes, start: int, end: int) -> None:
         self._disclosure.instance_data(data, start, end)
         self._owed -= end - start
-        self._output.append(data if end - start == len(data) else memoryview(data)[start:end])
+        if self._relinker is not None:
+            self._output.append(self._relinker.feed(data[start:end]))
+        else:
+            self._output.append(data if end - start == len(data) else memoryview(data)[start:end])
 
     def part_ended(self) -> None:
         if self._owed > 0:
             raise BadBody("a part is shorter than its Content-Length")
+        if self._relinker is not None:
+            self._output.append(self._relinker.feed(b"", last=True))
         self._disclosure.instance_ended()

@@ -1,8 +1,13 @@
 """What one transfer discloses of each patient, kept in the spool ahead of the bytes themselves."""
 
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
 from xcwado.audit.events import SERIOUS_FAILURE, Access, Subject, Transfer
 from xcwado.audit.spool import Slot
 from xcwado.audit.trail import Trail
+from xcwado.backends.base import Content
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.header import Header, HeaderReader, Patient
 from xcwado.refusal import Refusal
@@ -65,16 +70,33 @@ class Disclosure:
         self._drafted_at: float | None = None
         self._counted = False  # since the last draft
         self._reader: HeaderReader | None = None
-        self._ending = False
+        self._ending = self._declared = False
+        self.resource = access.resource
         self.instances = 0
         self.whole = 0
 
+    def served_from(self, location: str) -> None:
+        """For a request that named none; before anything is counted."""
+        self._access = access = replace(self._access, location=location)
+        self._study = access.community, location, access.study
+
+    def declare(self, contents: Sequence[Content]) -> None:
+        """The backend knows what the reply is made from, so its parts need not be looked at."""
+        self._declared = True
+        for patient, sop_class, instances in contents:
+            self._count(patient, sop_class, infer=False, number=instances)
+
     def instance_began(self, dicom: bool) -> None:
-        if dicom:
+        """A part begins. Only in a reply of instances, or of their renderings, is each part one."""
+        if self._declared:
+            return
+        if dicom and self.resource == "instances":
             limits = self._limits
             self._reader = HeaderReader(max_bytes=limits.dicom_header_bytes, max_depth=limits.dicom_depth)
+        elif self._access.instance:
+            self._count(None, "", infer=True, number=0 if self.instances else 1)
         else:
-            self._count(None, "", infer=True)
+            self._count(None, "", infer=True, number=0 if self.resource in ("metadata", "bulkdata") else 1)
 
     def instance_data(self, data: bytes, start: int, end: int) -> None:
         if self._reader is not None and (header := self._reader.feed(data, start, end)) is not None:
@@ -83,14 +105,14 @@ class Disclosure:
     def instance_ended(self) -> None:
         if self._reader is not None:
             self._identified(self._reader.finish(), cut=False)
-        self.whole += 1
+        self.whole = min(self.whole + 1, self.instances)
 
     def _identified(self, header: Header, cut: bool) -> None:
         self._reader = None
         # A readable header with no patient is a fact, which the study's other instances cannot overrule.
         self._count(header.patient, header.sop_class, infer=cut or not header.sop_class)
 
-    def _count(self, patient: Patient | None, sop_class: str, infer: bool) -> None:
+    def _count(self, patient: Patient | None, sop_class: str, infer: bool, number: int = 1) -> None:
         inferred = False
         if patient is None and infer:
             patient = self._studies.patient(self._study)
@@ -99,8 +121,9 @@ class Disclosure:
         tally.inferred = tally.inferred and inferred
         if sop_class not in tally.counts and len(tally.counts) >= _MAX_SOP_CLASSES:
             sop_class = ""
-        tally.counts[sop_class] = tally.counts.get(sop_class, 0) + 1
-        self.instances += 1
+        if number:
+            tally.counts[sop_class] = tally.counts.get(sop_class, 0) + number
+        self.instances += number
         self._counted = True
 
     def _new_tally(self, patient: Patient | None, inferred: bool) -> _Tally:

@@ -1,6 +1,6 @@
 """One request from its admission to its end: the relay, its back-pressure, its ending and its record."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from twisted.internet.interfaces import IPushProducer
@@ -10,14 +10,15 @@ from zope.interface import implementer
 
 from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS
 from xcwado.audit.spool import SpoolFull
-from xcwado.backends.base import Backend, Retrieval, Stream
+from xcwado.backends.base import Content, Stream
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.media import accepts_gzip
 from xcwado.gateway.bodies import BadBody, Body, Disguise, body_for
 from xcwado.gateway.disclosure import Disclosure
 from xcwado.net.channel import Request
 from xcwado.net.http1 import ReplyHead
 from xcwado.net.transport import describe
-from xcwado.refusal import HeaderList, Refusal, unavailable
+from xcwado.refusal import HeaderList, Refusal, malformed, unavailable
 
 CALLER_LEFT = 499  # for the log, when no status was sent
 
@@ -115,14 +116,15 @@ class Exchange:
 
     # The relay
 
-    def relay(self, backend: Backend, retrieval: Retrieval, disguise: Disguise, limits: Limits) -> None:
+    def relay(self, stream: Stream, disguise: Disguise, limits: Limits) -> None:
+        """`stream` has this exchange as its sink."""
         self._limits, self._disguise = limits, disguise
         self._request.notifyFinish().addCallbacks(self._delivered, self._caller_left)
-        self._stream = stream = backend.stream(retrieval, self)
+        self._stream = stream
         self._request.registerProducer(self, True)
         stream.start()
 
-    def reply_started(self, head: ReplyHead) -> None:
+    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
         assert self.disclosure is not None
         self._head = head
         if head.status == 204:
@@ -132,8 +134,20 @@ class Exchange:
             return
         try:
             self._body = body_for(head, self.disclosure, self._disguise, self._limits)
-        except BadBody as error:
-            self.refuse(_malformed(error))
+            if self.disclosure.resource == "metadata" and accepts_gzip(
+                self._request.fields.get(b"accept-encoding", ())
+            ):
+                self._body.compress()
+            if contents:
+                self.disclosure.declare(contents)
+        except (BadBody, Refusal, SpoolFull) as error:
+            self._cannot_relay(error)
+
+    def _cannot_relay(self, error: BadBody | Refusal | SpoolFull) -> None:
+        if isinstance(error, Refusal):
+            self.refuse(error)
+        else:
+            self.refuse(no_room(error) if isinstance(error, SpoolFull) else malformed(error))
 
     def reply_data(self, data: bytes, last: bool) -> None:
         try:
@@ -144,18 +158,14 @@ class Exchange:
                     self._pass_on(last=False)
                 raise
             self._pass_on(last)
-        except BadBody as error:
-            self.refuse(_malformed(error))
-        except SpoolFull as error:
-            self.refuse(no_room(error))
-        except Refusal as refusal:
-            self.refuse(refusal)
+        except (BadBody, Refusal, SpoolFull) as error:
+            self._cannot_relay(error)
         except Exception:  # noqa: BLE001 - see `crashed`
             self.crashed()
 
     def _pass_on(self, last: bool) -> None:
         assert self.disclosure is not None and self._head is not None
-        data = self._body.take()
+        data = self._body.take(last)
         if data:
             self.disclosure.secure()
             if not self._sent:
@@ -196,7 +206,8 @@ class Exchange:
         head = self._head
         if head is None or self._ended is None:
             return
-        if head.status == 206 and b"content-range" not in head.fields:
+        ranged = b"content-range" in head.fields or b"range" in self._request.fields
+        if head.status == 206 and (b"warning" in head.fields or not ranged):
             self._end(206, "incomplete", MINOR_FAILURE, "the source sent only some of the instances")
         else:
             self._end(head.status, "whole", SUCCESS, "")
@@ -241,7 +252,3 @@ class Exchange:
             cause,
         )
         ended(self, report)
-
-
-def _malformed(error: BadBody) -> Refusal:
-    return Refusal(502, f"the upstream's reply cannot be relayed: {error}")

@@ -1,4 +1,4 @@
-"""The Initiating and the Responding Imaging Gateway, as Twisted resources that answer RAD-160."""
+"""The roles, as Twisted resources: the two gateways answer RAD-160, and the source RAD-107."""
 
 import re
 import secrets
@@ -13,8 +13,9 @@ from xcwado.audit.spool import SpoolFull
 from xcwado.audit.trail import Trail
 from xcwado.backends.base import Backend, Retrieval
 from xcwado.backends.registry import Backends
+from xcwado.backends.union import Union
 from xcwado.config.settings import Listener, Settings
-from xcwado.dicomweb.uri import Target, parse_target
+from xcwado.dicomweb.uri import Target
 from xcwado.gateway import access, routing
 from xcwado.gateway.bodies import Disguise
 from xcwado.gateway.disclosure import Disclosure, KnownStudies
@@ -24,6 +25,7 @@ from xcwado.refusal import Refusal, unavailable
 
 # No dots, so that a caller cannot carry a UID into the logs this way.
 _REQUEST_ID = re.compile(rb"[A-Za-z0-9_-]{8,64}\Z")
+_HOST = re.compile(rb"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[0-9]{1,5})?\Z")
 
 
 class Host(Protocol):
@@ -45,7 +47,7 @@ class Station:
     settings: Settings
     listener: Listener
     backends: Backends
-    public_url: str
+    public_url: str  # empty if the listener has no address of its own to give
     party: Party
     pseudonym: str
 
@@ -81,7 +83,7 @@ class ImagingGateway(Resource):
         target = None
         try:
             try:
-                target = _read(request, listener)
+                target = _read(request, listener, settings)
             finally:  # a caller who is not allowed is told that, and nothing else
                 access.check_caller(request.peer, listener, host.trail.now())
             access.check_resource(target.resource, listener)
@@ -92,19 +94,31 @@ class ImagingGateway(Resource):
         except Refusal as refusal:
             self._audit_refusal(request, request_id, exchange, target, hops, refusal)
             raise
-        backend = station.backends.by_name[route.kind, route.name]
+        exchange.route = f"{route.kind}:{route.name}"
         if route.kind == "source" and route.name != target.location:
             target = target._replace(location=route.name)
-        exchange.route = f"{route.kind}:{route.name}"
-        exchange.disclosure = self._disclosure(
-            request, request_id, target, hops, backend, bool(route.redirect)
-        )
+        retrieval = Retrieval(target, request.fields, request_id, (*hops, station.pseudonym))
+        backend = station.backends.by_name.get((route.kind, route.name))
+        disclosure = self._disclosure(request, request_id, target, hops, backend, bool(route.redirect))
+        exchange.disclosure = disclosure
         if route.redirect:
             exchange.redirect(route.redirect)
             return
-        retrieval = Retrieval(target, request.fields, request_id, (*hops, station.pseudonym))
-        disguise = Disguise(station.public_url + target.location_path, station.pseudonym, backend.hosts)
-        exchange.relay(backend, retrieval, disguise, settings.limits)
+        links = station.public_url or _as_addressed(request, listener)
+        links += "" if listener.role == "dicomweb" else target.location_path
+        if backend is not None:
+            disguise = Disguise(links, target.resource.study, station.pseudonym, backend.hosts)
+            exchange.relay(backend.stream(retrieval, exchange), disguise, settings.limits)
+            return
+
+        def chosen(location: str) -> None:
+            exchange.route = f"source:{location}"
+            disclosure.served_from(location)
+
+        sources = {name: station.backends.by_name["source", name] for name in settings.sources}
+        hosts = [host for source in sources.values() for host in source.hosts]
+        disguise = Disguise(links, target.resource.study, station.pseudonym, hosts)
+        exchange.relay(Union(sources, retrieval, chosen, exchange), disguise, settings.limits)
 
     def _audit_refusal(
         self,
@@ -157,6 +171,7 @@ class ImagingGateway(Resource):
             requesting_community=origin,
             # With a folder, an initiating gateway is its own source.
             upstream=upstream or (station.party if backend and initiating else None),
+            transaction="RAD-107" if station.listener.role == "dicomweb" else "RAD-160",
             upstream_transaction=(backend and backend.transaction) or "RAD-107",
             transferred=not redirected,
             accessed=backend is not None and (initiating or target.community != settings.community),
@@ -172,17 +187,31 @@ class RespondingImagingGateway(ImagingGateway):
     """Serves other communities, from its own sources and from the communities that it federates."""
 
 
-ROLES = {"initiating": InitiatingImagingGateway, "responding": RespondingImagingGateway}
+class ImagingDocumentSource(ImagingGateway):
+    """Serves plain WADO-RS (RAD-107) from all of this node's sources."""
 
 
-def _read(request: Request, listener: Listener) -> Target:
+ROLES = {
+    "initiating": InitiatingImagingGateway,
+    "responding": RespondingImagingGateway,
+    "dicomweb": ImagingDocumentSource,
+}
+
+
+def _as_addressed(request: Request, listener: Listener) -> str:
+    """The listener's URL by the caller's own Host header. Only that caller sees the links made from it."""
+    host = request.fields[b"host"][0]
+    return f"https://{host.decode()}{listener.path}" if _HOST.match(host) else listener.path
+
+
+def _read(request: Request, listener: Listener, settings: Settings) -> Target:
     if request.fault is not None:
         raise request.fault
     if request.clientproto != b"HTTP/1.1":
         raise Refusal(505, "HTTP/1.1 is required, since HTTP/1.0 cannot show that a transfer broke")
     if request.method != b"GET":
         raise Refusal(405, "only GET is allowed", headers=[(b"Allow", b"GET")])
-    return parse_target(request.uri, listener.path)
+    return routing.read_target(request.uri, listener, settings)
 
 
 def _requester(request: Request) -> Party:

@@ -64,10 +64,9 @@ class Node:
     def _station(self, listener: Listener) -> Station:
         address = self.addresses[listener.role]
         url = listener.public_url or BaseUrl("https", address, listener.path)
-        # A link to 0.0.0.0 leads nowhere; one that is only a path leads back here.
         nameless = listener.public_url is None and ipaddress.ip_address(address.host).is_unspecified
         party = Party(str(url), socket.gethostname() if nameless else url.address.host)
-        public_url = listener.path if nameless else str(url)
+        public_url = "" if nameless else str(url)
         return Station(
             self.settings, listener, self.backends, public_url, party, pseudonym(listener, self.settings)
         )

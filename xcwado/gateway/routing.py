@@ -6,8 +6,10 @@ from typing import NamedTuple
 from xcwado.backends.registry import Kind
 from xcwado.config.settings import Listener, Settings, Upstream
 from xcwado.dicomweb.links import names_base
-from xcwado.dicomweb.uri import Target
+from xcwado.dicomweb.uri import Target, parse_target
 from xcwado.refusal import Refusal
+
+EVERY_SOURCE = "*"
 
 _PSEUDONYM = re.compile(r"xcwado-[a-z]{1,20}-([0-9.]{1,128})\Z")
 _COMMENT = re.compile(r"\([^()]*\)")
@@ -15,14 +17,22 @@ _COMMENT = re.compile(r"\([^()]*\)")
 
 class Route(NamedTuple):
     kind: Kind
-    name: str  # the key under `communities` or `sources`
+    name: str  # the key under `communities` or `sources`, or EVERY_SOURCE
     reason: str
     redirect: str = ""  # the URL to answer 307 with, in place of relaying
+
+
+def read_target(uri: bytes, listener: Listener, settings: Settings) -> Target:
+    return parse_target(uri, listener.path, settings.community if listener.role == "dicomweb" else "")
 
 
 def route(target: Target, listener: Listener, settings: Settings) -> Route:
     """Raises a Refusal if there is nowhere to go."""
     community = target.community
+    if listener.role == "dicomweb":
+        if len(settings.sources) == 1:
+            return Route("source", next(iter(settings.sources)), "it is the only source")
+        return Route("source", EVERY_SOURCE, "the URL names no location, so every source is asked")
     if community == settings.community:
         return _to_source(target, listener, settings)
     if listener.role == "responding":

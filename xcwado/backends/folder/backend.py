@@ -1,30 +1,38 @@
-"""Serves a folder's studies, series and instances as they are stored. The disk is read in threads."""
+"""A folder as a backend: finds the instances, and streams a representation of them from threads."""
 
-import os
-import re
-import secrets
-from collections.abc import Iterable, Iterator
+import traceback
+from collections import Counter
+from collections.abc import Callable, Iterator
 from functools import partial
+from importlib import import_module
 from pathlib import Path
+from urllib.parse import parse_qsl
 
 from twisted.internet.defer import CancelledError, Deferred
-from twisted.logger import Logger
 
 from xcwado.audit.events import Party
-from xcwado.backends.base import Retrieval, Sink, Stream
-from xcwado.backends.folder.index import Index, Instance, Version
+from xcwado.backends.base import NOT_FOUND, Content, Retrieval, Sink, Stream
+from xcwado.backends.folder.answer import Answer, Question
+from xcwado.backends.folder.library import Library
+from xcwado.backends.folder.stored import Found
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.media import DICOM, MULTIPART, parse_accept, parse_media_type
-from xcwado.dicomweb.multipart import closing_delimiter, part_opening
+from xcwado.dicomweb.media import preferences
 from xcwado.net.http1 import Fields, ReplyHead
 from xcwado.net.records import CHUNK_BYTES
-from xcwado.net.runtime import Runtime, Signal
+from xcwado.net.runtime import Deadline, Runtime, Signal
 from xcwado.refusal import Refusal
 
-_UID = re.compile(r"[0-9A-Za-z.]+\Z")
-_REFUSED = re.compile(r"0(\.0*)?\Z")  # a q value
-
-log = Logger("xcwado")
+# The module whose `answer` serves each kind of resource. They are imported in a thread when first needed,
+# since pydicom and the codecs are slow to load and double the size of a process.
+_REPRESENTATIONS = {
+    "instances": "instances",
+    "frames": "frames",
+    "bulkdata": "bulkdata",
+    "metadata": "metadata",
+    "rendered": "rendered",
+    "thumbnail": "rendered",
+}
+_UNREADABLE = "the source cannot be read"
 
 
 class FolderBackend:
@@ -32,97 +40,42 @@ class FolderBackend:
     transaction = ""
     hosts: tuple[str, ...] = ()
 
-    def __init__(self, runtime: Runtime, folder: Path, limits: Limits) -> None:
+    def __init__(self, runtime: Runtime, folder: Path, index_file: Path, limits: Limits) -> None:
         self.runtime = runtime
         self.limits = limits
-        self._folder = folder
-        self._index: Index | None = None
-        self._problem = ""
-        self._fresh_until = 0.0
-        self._scanning = False
-        self._scanned = Signal()
+        self.library = Library(runtime, folder, index_file, limits)
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         return _Reading(self, retrieval, sink)
 
-    async def index(self) -> Index:
-        if self._index is None or self._problem or self.runtime.clock.seconds() >= self._fresh_until:
-            scanned = self._scanned.wait()
-            if not self._scanning:
-                self._scanning = True
-                Deferred.fromCoroutine(self._scan())
-            await scanned
-        if self._index is None or self._problem:
-            raise Refusal(502, "the source cannot be read", f"{self._folder}: {self._problem}")
-        return self._index
-
-    async def _scan(self) -> None:
-        before, self._problem = self._index, "the scan failed"
-        try:
-            index = self._index = await self.runtime.in_thread(
-                partial(Index, self._folder, self.limits, before)
-            )
-        except OSError as error:
-            self._problem = error.strerror or str(error)
-        else:
-            self._problem = ""
-            self._fresh_until = self.runtime.clock.seconds() + self.limits.rescan_seconds
-            if before is None or _summary(before) != _summary(index):
-                log.info("{folder}: {summary}", folder=self._folder, summary=_summary(index))
-        finally:
-            self._scanning = False
-            self._scanned.fire()
+    def close(self) -> None:
+        self.library.close()
 
 
-def _summary(index: Index) -> str:
-    return (
-        f"{index.instances} instances; {index.skipped} files skipped as duplicates or not DICOM; "
-        f"{index.unreadable} files or folders unreadable"
-    )
+def _prepare(retrieval: Retrieval, found: Found, limits: Limits) -> tuple[ReplyHead, list[Content], Answer]:
+    target, only = retrieval.target, retrieval.only
+    instances = [i for i in found.instances if only is None or i.uid in only.get(i.series, ())]
+    if not instances:
+        raise Refusal(404, NOT_FOUND)
+    parameters: dict[str, list[str]] = {}
+    for name, value in parse_qsl(target.source_query.decode().replace("+", "%2B"), keep_blank_values=True):
+        parameters.setdefault(name.lower(), []).append(value)
+    accept = preferences(retrieval.fields.get(b"accept", []), parameters.get("accept", []))
+    module = import_module(f"xcwado.backends.folder.{_REPRESENTATIONS[target.resource.kind]}")
+    represent: Callable[[Question], Answer] = module.answer
+    answer = represent(Question(target.resource, parameters, accept, retrieval.fields, instances, limits))
+
+    fields: Fields = {b"content-type": [answer.content_type.encode()]}
+    fields |= {name: [value] for name, value in answer.headers}
+    if warnings := [f'299 - "{text}"'.encode() for text in (found.warning, answer.warning) if text]:
+        fields[b"warning"] = warnings
+    status = 206 if warnings or b"content-range" in fields else 200
+    length = int(fields[b"content-length"][0]) if b"content-length" in fields else None
+    counted = Counter((i.patient, i.sop_class) for i in answer.instances if not answer.self_describing)
+    return ReplyHead(status, fields, length, True), [Content(*key, n) for key, n in counted.items()], answer
 
 
-def _acceptable_syntaxes(accept: list[bytes]) -> set[str]:
-    """The transfer syntaxes that the caller takes as multipart DICOM; "*" for any."""
-    if not any(accept):
-        return {"*"}
-    syntaxes = set()
-    for media in parse_accept(accept):
-        inner = parse_media_type(media.parameters.get("type", DICOM))
-        if (
-            media.name in (MULTIPART, "multipart/*", "*/*")
-            and inner.name in (DICOM, "application/*", "*/*")
-            and not _REFUSED.match(media.parameters.get("q", "1"))
-        ):
-            syntaxes.add((inner.parameters | media.parameters).get("transfer-syntax", "*"))
-    return syntaxes
-
-
-def _pieces(instances: list[Instance], boundary: bytes) -> Iterator[bytes]:
-    for number, instance in enumerate(instances):
-        syntax = (
-            f"; transfer-syntax={instance.transfer_syntax}" if _UID.match(instance.transfer_syntax) else ""
-        )
-        headers = [
-            (b"Content-Type", (DICOM + syntax).encode()),
-            (b"Content-Length", b"%d" % instance.version.size),
-        ]
-        uids = instance.study, instance.series, instance.uid
-        if all(map(_UID.match, uids)):
-            headers.append((b"Content-Location", "/studies/{}/series/{}/instances/{}".format(*uids).encode()))
-        with instance.path.open("rb", buffering=0) as file:
-            _check_unchanged(file.fileno(), instance)
-            yield part_opening(boundary, headers, first=not number)
-            yield from iter(partial(file.read, CHUNK_BYTES), b"")
-            _check_unchanged(file.fileno(), instance)
-    yield closing_delimiter(boundary)
-
-
-def _check_unchanged(file: int, instance: Instance) -> None:
-    if Version.of(os.fstat(file)) != instance.version:
-        raise OSError(0, "a file has changed since the folder was scanned")
-
-
-def _next_chunk(pieces: Iterable[bytes]) -> tuple[bytes, bool]:
+def _next_chunk(pieces: Iterator[bytes]) -> tuple[bytes, bool]:
     """About one chunk, and whether it is the last."""
     taken, size = [], 0
     for piece in pieces:
@@ -137,64 +90,65 @@ class _Reading:
     def __init__(self, backend: FolderBackend, retrieval: Retrieval, sink: Sink) -> None:
         self._backend = backend
         self._retrieval = retrieval
-        self._sink = sink
-        self._paused = self._stopped = False
+        self._sink: Sink | None = sink
+        self._paused = False
         self._changed = Signal()
+        self._deadline = Deadline(backend.runtime.clock, self._too_slow)
 
     def start(self) -> None:
         Deferred.fromCoroutine(self._run())
 
     async def _run(self) -> None:
         try:
-            await self._send(*await self._select())
-            return
+            await self._send()
         except CancelledError:
-            return
+            pass
         except Refusal as refusal:
-            failure = refusal
+            self._fail(refusal)
         except OSError as error:  # without the file's name, which may be a patient's
-            failure = Refusal(502, "the source cannot be read", error.strerror or "")
-        if not self._stopped:
-            self._sink.reply_failed(failure)
+            self._fail(Refusal(502, _UNREADABLE, error.strerror or ""))
+        except Exception as error:  # noqa: BLE001 - a file can make pydicom or a codec raise anything
+            # Its message may quote the file.
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            detail = f"{type(error).__name__} at {Path(place.filename).name}:{place.lineno}"
+            self._fail(
+                Refusal(502, "a file of the source is damaged, or of a kind that it cannot handle", detail)
+            )
 
-    async def _select(self) -> tuple[list[Instance], str]:
-        """The instances to send, and a warning if they may not be all."""
-        resource = self._retrieval.target.resource
-        syntaxes = _acceptable_syntaxes(self._retrieval.fields.get(b"accept", []))
-        if resource.kind != "instances" or not syntaxes:
-            raise Refusal(406, f'the source supplies only {MULTIPART}; type="{DICOM}"')
-        index = await self._backend.index()
-        found = index.find(resource)
-        if not found:
-            raise Refusal(404, "the source does not have this resource")
-        chosen = [instance for instance in found if syntaxes & {"*", instance.transfer_syntax}]
-        if not chosen:
-            raise Refusal(406, "the source does not transcode; accept transfer-syntax=*")
-        if len(chosen) < len(found):
-            return chosen, f"{len(found) - len(chosen)} instances are stored in another transfer syntax"
-        if index.unreadable and not resource.instance:
-            return chosen, "Some of the source's files cannot be read, so instances may be missing"
-        return chosen, ""
-
-    async def _send(self, instances: list[Instance], warning: str) -> None:
-        boundary = secrets.token_hex(24).encode()
-        fields: Fields = {b"content-type": [f'{MULTIPART}; type="{DICOM}"; boundary='.encode() + boundary]}
-        if warning:
-            fields[b"warning"] = [f'299 - "{warning}"'.encode()]
-        await self._unpaused()
-        self._sink.reply_started(ReplyHead(206 if warning else 200, fields, None, framed=True))
-        pieces, last = _pieces(instances, boundary), False
+    async def _send(self) -> None:
+        backend, resource = self._backend, self._retrieval.target.resource
+        in_thread, limits = backend.runtime.in_thread, backend.limits
+        self._deadline.set(limits.first_byte_seconds, limits.first_byte_seconds)
+        found = await backend.library.find(resource.study, resource.series, resource.instance)
+        head, contents, answer = await in_thread(partial(_prepare, self._retrieval, found, limits))
+        (await self._unpaused()).reply_started(head, contents)
+        last = False
         while not last:
             await self._unpaused()
-            data, last = await self._backend.runtime.in_thread(partial(_next_chunk, pieces))
-            if not self._stopped:
-                self._sink.reply_data(data, last)
+            self._deadline.set(limits.silence_seconds, limits.silence_seconds)
+            data, last = await in_thread(partial(_next_chunk, answer.pieces))
+            # A whole frame can be far more than a chunk, and the reader sets the pace for that too.
+            for start in range(0, len(data) or 1, 2 * CHUNK_BYTES):
+                end = start + 2 * CHUNK_BYTES
+                (await self._unpaused()).reply_data(data[start:end], last and end >= len(data))
+        self.stopProducing()
 
-    async def _unpaused(self) -> None:
-        while self._paused and not self._stopped:
+    async def _unpaused(self) -> Sink:
+        self._deadline.clear()
+        while self._paused and self._sink is not None:
             await self._changed.wait()
-        if self._stopped:
+        if self._sink is None:
             raise CancelledError
+        return self._sink
+
+    def _too_slow(self, seconds: float) -> None:
+        self._fail(Refusal(504, "the source was too slow", f"its disk gave nothing for {seconds:g} s"))
+
+    def _fail(self, refusal: Refusal) -> None:
+        sink = self._sink
+        self.stopProducing()
+        if sink is not None:
+            sink.reply_failed(refusal)
 
     def pauseProducing(self) -> None:
         self._paused = True
@@ -204,5 +158,6 @@ class _Reading:
         self._changed.fire()
 
     def stopProducing(self) -> None:
-        self._stopped = True
+        self._sink = None
+        self._deadline.close()
         self._changed.fire()

@@ -4,31 +4,11 @@ import os
 import stat
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
+from xcwado.backends.folder.stored import Instance, Version
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.header import SERIES, Header, HeaderReader
 from xcwado.dicomweb.uri import Resource
-
-
-class Version(NamedTuple):
-    """Changes when the file does."""
-
-    size: int
-    modified: int
-
-    @classmethod
-    def of(cls, status: os.stat_result) -> "Version":
-        return cls(status.st_size, status.st_mtime_ns)
-
-
-class Instance(NamedTuple):
-    path: Path
-    version: Version
-    study: str
-    series: str
-    uid: str
-    transfer_syntax: str
 
 
 class Index:
@@ -88,5 +68,5 @@ def _identify(path: Path, version: Version, limits: Limits) -> Instance | None:
         while data and (header := reader.feed(data)) is None:
             data = file.read(65536)
     header = header or reader.finish()
-    uids = header.study, header.series, header.sop_instance, header.transfer_syntax
-    return Instance(path, version, *uids) if all(uids) else None
+    uids = header.study, header.series, header.sop_instance, header.sop_class, header.transfer_syntax
+    return Instance(path, version, *uids, header.patient) if all(uids) else None

@@ -5,16 +5,18 @@ Nothing is sent. The exit status is 1 if the request would be refused.
 
 import argparse
 from pathlib import Path
+from typing import get_args
 
 from xcwado.cli.page import Page
 from xcwado.config.load import load
+from xcwado.config.settings import Role
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="the configuration")
     parser.add_argument("url", metavar="URL", help="as a caller would send it; the path alone will do")
     parser.add_argument(
-        "--listener", choices=("initiating", "responding"), help="default: chosen by the URL's port and path"
+        "--listener", choices=get_args(Role), help="default: chosen by the URL's port and path"
     )
 
 

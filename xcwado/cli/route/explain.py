@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 from xcwado.backends.wado import request_target
 from xcwado.cli.errors import CommandError
 from xcwado.config.settings import DEFAULT_PORTS, Folder, Listener, Settings
-from xcwado.dicomweb.uri import Target, parse_target
+from xcwado.dicomweb.uri import Target
 from xcwado.gateway import access, routing
 from xcwado.net.http1 import RequestReader
 from xcwado.refusal import Refusal
@@ -62,7 +62,7 @@ def _listeners(
 ) -> tuple[list[Listener], str]:
     listeners = [listener for listener in settings.listeners if role in (None, listener.role)]
     if not listeners:
-        raise CommandError(f"{settings.file} has no {role or 'initiating or responding'} listener")
+        raise CommandError(f"{settings.file} has no {role or 'gateway'} listener")
     if role:
         return listeners, "as asked"
     path = target.partition("?")[0] + "/"
@@ -75,7 +75,8 @@ def _listeners(
         return by_path, f"chosen by the URL's path{other_port}"
     if len(listeners) == 1:
         return listeners, f"the only one{other_port}"
-    return listeners, f"the URL fits {'both' if by_path else 'neither'}{other_port}"
+    fits = ("both" if len(listeners) == 2 else "several") if by_path else "neither"
+    return listeners, f"the URL fits {fits}{other_port}"
 
 
 def _ports(listener: Listener) -> set[int]:
@@ -91,13 +92,19 @@ def _steps(settings: Settings, listener: Listener, uri: str) -> Iterator[Fact]:
     target = _read(uri, listener, settings)
     own = " (this one)" if target.community == settings.community else ""
     yield "community", target.community + own
-    yield "location", target.location
+    if target.location:
+        yield "location", target.location
     yield "resource", f"{target.resource.path} ({target.resource.kind})"
     access.check_resource(target.resource, listener)
     route = routing.route(target, listener, settings)
     yield "route", f"{route.kind} {route.name}"
     yield "because", route.reason
+    if route.name == routing.EVERY_SOURCE:
+        yield "sources", ", ".join(settings.sources)
+        return
     place = (settings.communities if route.kind == "community" else settings.sources)[route.name]
+    if place.published:
+        yield "published", f"only what the manifests in {place.published} list"
     if route.redirect:
         yield "redirect", f"307 to {route.redirect}"
     elif isinstance(place, Folder):
@@ -116,4 +123,4 @@ def _read(uri: str, listener: Listener, settings: Settings) -> Target:
     assert head is not None
     if head.fault is not None:
         raise head.fault
-    return parse_target(head.target, listener.path)
+    return routing.read_target(head.target, listener, settings)

@@ -1,0 +1,90 @@
+"""What each representation of a folder's instances takes and gives.
+
+A representation is a blocking function from a Question to an Answer, which may raise a Refusal. It runs in a
+thread, and so does each step of the answer's `pieces`, one at a time but not always in the same thread.
+"""
+
+import contextlib
+import os
+import re
+import secrets
+from collections.abc import Iterable, Iterator, Sequence
+from typing import BinaryIO, NamedTuple
+
+from xcwado.backends.folder.stored import Instance, Version
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.media import MULTIPART, MediaType
+from xcwado.dicomweb.multipart import closing_delimiter, part_opening
+from xcwado.dicomweb.uri import Resource
+from xcwado.net.http1 import Fields
+
+_UID = re.compile(r"[0-9A-Za-z._-]{1,256}\Z")
+
+
+class Question(NamedTuple):
+    resource: Resource
+    parameters: dict[str, list[str]]  # the query, decoded, with names in lower case
+    accept: list[MediaType]  # best first, as `media.preferences` gives them
+    fields: Fields
+    instances: list[Instance]  # at least one
+    limits: Limits
+
+
+class Answer(NamedTuple):
+    """An exception from `pieces` breaks the transfer. A Refusal's text is safe to show; no other's is."""
+
+    content_type: str
+    pieces: Iterator[bytes]  # none much over a megabyte, unless one frame is
+    instances: Sequence[Instance]  # those that it discloses
+    warning: str = ""  # what was left out, which makes the status 206
+    headers: Sequence[tuple[bytes, bytes]] = ()  # names in lower case; a content-range makes the status 206
+    self_describing: bool = False  # each part is a DICOM instance, which the audit reads for itself
+
+
+class Part(NamedTuple):
+    content_type: str
+    pieces: Iterable[bytes]
+    location: str = ""  # a path from "/studies" on
+    length: int | None = None
+    headers: Sequence[tuple[bytes, bytes]] = ()
+
+
+def multipart(inner_type: str, parts: Iterable[Part]) -> tuple[str, Iterator[bytes]]:
+    """The Content-Type and the body. There must be at least one part."""
+    boundary = secrets.token_hex(24)
+    return f'{MULTIPART}; type="{inner_type}"; boundary={boundary}', _framed(parts, boundary.encode())
+
+
+def _framed(parts: Iterable[Part], boundary: bytes) -> Iterator[bytes]:
+    for number, part in enumerate(parts):
+        headers = [(b"Content-Type", part.content_type.encode()), *part.headers]
+        headers += [(b"Content-Length", b"%d" % part.length)] if part.length is not None else []
+        headers += [(b"Content-Location", part.location.encode())] if part.location else []
+        yield part_opening(boundary, headers, first=not number)
+        yield from part.pieces
+    yield closing_delimiter(boundary)
+
+
+def is_plain_uid(text: str) -> bool:
+    """Whether a UID from a file can stand in a URL or a header."""
+    return bool(_UID.match(text))
+
+
+def path_of(instance: Instance) -> str:
+    """Empty if the file's UIDs cannot stand in a URL."""
+    uids = instance.study, instance.series, instance.uid
+    return "/studies/{}/series/{}/instances/{}".format(*uids) if all(map(is_plain_uid, uids)) else ""
+
+
+@contextlib.contextmanager
+def opened(instance: Instance) -> Iterator[BinaryIO]:
+    """The file, provided that it is what the index saw, both before and after the block. Raises OSError."""
+    with instance.path.open("rb") as file:
+        _check_unchanged(file, instance)
+        yield file
+        _check_unchanged(file, instance)
+
+
+def _check_unchanged(file: BinaryIO, instance: Instance) -> None:
+    if Version.of(os.fstat(file.fileno())) != instance.version:
+        raise OSError(0, "a file has changed since the folder was scanned")

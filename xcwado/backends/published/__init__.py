@@ -1,0 +1,1 @@
+"""Only what a manifest lists may leave a source."""

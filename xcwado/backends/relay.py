@@ -1,0 +1,38 @@
+"""The part that every stream shares which stands in front of another."""
+
+from xcwado.backends.base import Sink, Stream
+
+
+class Relay:
+    """Passes pauses and the stop on to a stream that may begin only later."""
+
+    def __init__(self, sink: Sink) -> None:
+        self.sink: Sink | None = sink  # None once the transfer has ended
+        self.stream: Stream | None = None
+        self.paused = False
+
+    def begin(self, stream: Stream) -> None:
+        self.stream = stream
+        if self.paused:
+            stream.pauseProducing()
+        stream.start()
+
+    def end(self) -> Sink | None:
+        """Returns the sink the first time, for its last call."""
+        sink, stream, self.sink, self.stream = self.sink, self.stream, None, None
+        if stream is not None:
+            stream.stopProducing()
+        return sink
+
+    def pauseProducing(self) -> None:
+        self.paused = True
+        if self.stream is not None:
+            self.stream.pauseProducing()
+
+    def resumeProducing(self) -> None:
+        self.paused = False
+        if self.stream is not None:
+            self.stream.resumeProducing()
+
+    def stopProducing(self) -> None:
+        self.end()

@@ -1,0 +1,28 @@
+"""What a manifest says, in whichever encoding. What it leaves out is ""."""
+
+from dataclasses import dataclass
+
+from xcwado.dicomweb.header import Patient
+
+
+@dataclass(frozen=True)
+class InstanceReference:
+    uid: str
+    sop_class: str = ""
+
+
+@dataclass(frozen=True)
+class SeriesReference:
+    study: str
+    uid: str
+    instances: tuple[InstanceReference, ...]
+    location: str = ""  # Retrieve Location UID
+    retrieve_url: str = ""  # data, never an address to call
+
+
+@dataclass(frozen=True)
+class Manifest:
+    uid: str
+    patient: Patient | None
+    series: tuple[SeriesReference, ...]
+    community: str = ""  # a bare homeCommunityId, where the manifest itself has one
