@@ -63,7 +63,7 @@ def preferences(lines: Sequence[bytes], parameters: Sequence[str] = ()) -> list[
     quality the more specific range wins, then the earlier. Ranges with q=0 are last, for `quality` to tell.
     A transfer syntax written inside the quotes of `type` is moved out.
     """
-    found = []
+    found: list[tuple[tuple[float, ...], MediaType]] = []
     for rank, source in enumerate(([text.encode() for text in parameters], lines)):
         for media in parse_accept(source):
             if (inner := parse_media_type(media.parameters.get("type", ""))).name:
