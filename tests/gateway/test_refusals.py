@@ -87,7 +87,9 @@ class Refusals(GatewayCase):
 
     async def test_an_upgrade_offer_is_ignored(self):
         self.start()
-        self.assertEqual((await self.node.get(None, "Connection: Upgrade", "Upgrade: h2c")).payloads, [ONE])
+        wire = await self.node.ask(None, "Connection: Upgrade", "Upgrade: h2c")
+        wire.send(request())
+        self.assertEqual([(await wire.reply()).payloads for _ in range(2)], [[ONE], [ONE]])
 
     async def test_connection_close(self):
         self.start()

@@ -1,7 +1,7 @@
 """One request from its admission to its end: the relay, its back-pressure, its ending and its record."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from twisted.internet.interfaces import IPushProducer
 from twisted.logger import Logger
@@ -64,7 +64,7 @@ class Exchange:
     ) -> None:
         self.route = "-"
         self.disclosure: Disclosure | None = None
-        self._request: Any = request  # its Twisted base class has no annotations
+        self._request = request
         self._request_id = request_id
         self._role = role
         self._now = now
@@ -191,15 +191,14 @@ class Exchange:
             self._stream.resumeProducing()
 
     def stopProducing(self) -> None:
-        self._request.transport.abortConnection()
+        self._request.loseConnection()
 
     # The end
 
     def _stop_stream(self) -> None:
         stream, self._stream = self._stream, None
         if stream is not None:
-            if self._request.channel is not None:
-                self._request.unregisterProducer()
+            self._request.unregisterProducer()
             stream.stopProducing()
 
     def _delivered(self, _result: None) -> None:

@@ -1,12 +1,13 @@
 """One incoming HTTP/1.1 connection, serving a Twisted resource.
 
 This stands in for twisted.web's HTTPChannel, which reads any body before asking, restarts its timeout on
-every byte, has none during a response, and forgets a pause between requests. It is the only module that
-relies on how twisted.web.http.Request talks to its channel, which Twisted does not document.
+every byte, has none during a response, and forgets a pause between requests. Resources get a
+twisted.web.http.Request whose writing and ending are replaced, so that nothing relies on how Twisted's own
+talks to its channel.
 """
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -15,9 +16,8 @@ from twisted.internet.interfaces import IPushProducer
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.logger import Logger
 from twisted.python.failure import Failure
+from twisted.web.http import NO_BODY_CODES, datetimeToString
 from twisted.web.http import Request as TwistedRequest
-from twisted.web.http import datetimeToString
-from twisted.web.http_headers import Headers
 from twisted.web.resource import IResource
 from twisted.web.server import NOT_DONE_YET
 from zope.interface import implementer
@@ -37,11 +37,11 @@ def _own_headers(second: int) -> bytes:
 
 
 class Request(TwistedRequest):
-    """A request with no body, and who sent it."""
+    """A request with no body, and who sent it. Once its connection has gone, writing to it does nothing."""
 
     def __init__(self, channel: "Channel", head: RequestHead) -> None:
         stand_in: Any = channel
-        super().__init__(stand_in)
+        TwistedRequest.__init__(self, stand_in)
         self.method, self.uri, self.clientproto = head.method, head.target, head.version
         self.path = head.target.partition(b"?")[0]
         self.fields = head.fields
@@ -49,6 +49,7 @@ class Request(TwistedRequest):
         self.remote = channel.link.remote
         self.peer = channel.link.peer
         self._channel = channel
+        self._has_body = True
         for name, values in head.fields.items():
             if len(name) <= 64:  # Twisted keeps every name that it has seen
                 self.requestHeaders.setRawHeaders(name, values)
@@ -59,14 +60,59 @@ class Request(TwistedRequest):
         self._channel.watchers.append(watcher)
         return watcher
 
+    def registerProducer(self, producer: IPushProducer, streaming: bool) -> None:
+        if not streaming:
+            raise ValueError("only streaming producers are supported")
+        self._channel.producer = producer
+        if self._channel.link.backlogged:
+            producer.pauseProducing()
+
+    def unregisterProducer(self) -> None:
+        self._channel.producer = None
+
+    def write(self, data: bytes) -> None:
+        self._send(data, last=False)
+
+    def finish(self) -> None:
+        self.finish_with(b"")
+
     def finish_with(self, data: bytes) -> None:
         """Write the end of the body and finish, in one TLS write."""
-        self._channel.corked = True
-        TwistedRequest.write(self, data)
-        TwistedRequest.finish(self)
+        self._send(data, last=True)
+        self.finished = True
+        self._channel.reply_queued()
 
-    def close_after_reply(self) -> None:
-        self._channel.retire()
+    def loseConnection(self) -> None:
+        """Send what was written and close. A reply that is not finished stays visibly unfinished."""
+        self._channel.close()
+
+    def _send(self, data: bytes, last: bool) -> None:
+        if self.finished:
+            raise RuntimeError("the reply is finished")
+        before = b"" if self.startedWriting else self._head()
+        data = data if self._has_body else b""
+        after = b""
+        if self.chunked:
+            if data:
+                before, after = b"%b%x\r\n" % (before, len(data)), b"\r\n"
+            if last:
+                after += b"0\r\n\r\n"
+        self._channel.link.writeSequence((before, data, after))
+
+    def _head(self) -> bytes:
+        self.startedWriting = True
+        head = [b"HTTP/1.1 %d %b\r\n" % (self.code, self.code_message), _own_headers(int(time.time()))]
+        sized = False
+        for name, values in self.responseHeaders.getAllRawHeaders():
+            sized = sized or name == b"Content-Length"
+            for value in values:
+                head += (name, b": ", value, b"\r\n")
+        self._has_body = self.method != b"HEAD" and self.code not in NO_BODY_CODES
+        if self._has_body and not sized:
+            self.chunked = True
+            head.append(b"Transfer-Encoding: chunked\r\n")
+        head.append(b"\r\n" if self._channel.persistent else b"Connection: close\r\n\r\n")
+        return b"".join(head)
 
     def __repr__(self) -> str:
         return f"<Request from {self.remote}>"  # the URI identifies a study
@@ -93,22 +139,16 @@ class Channel(Protocol):
         self._timing_head = False
         self._request: Request | None = None
         self._replied = False
-        self._persistent = True
+        self.persistent = True
         self._ended = False
-        self._producer: IPushProducer | None = None
-        self._held: list[bytes] = []
-        self.corked = False
+        self.producer: IPushProducer | None = None
         self.watchers: list[Deferred[None]] = []
-
-    @property
-    def busy(self) -> bool:
-        return self._request is not None
 
     def retire(self) -> None:
         """Take no request after the current one."""
-        self._persistent = False
+        self.persistent = False
         if self.connected and self._request is None:
-            self.loseConnection()
+            self.close()
 
     # From the transport
 
@@ -128,22 +168,20 @@ class Channel(Protocol):
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._ended = True
         self._deadline.close()
-        request, self._request, self._producer = self._request, None, None
-        if request is not None and not self._replied:
-            TwistedRequest.connectionLost(request, reason)
+        self._request = self.producer = None
         watchers, self.watchers = self.watchers, []
         for watcher in watchers:
             watcher.errback(reason)
 
     def pauseProducing(self) -> None:
-        if self._producer is not None:
-            self._producer.pauseProducing()
+        if self.producer is not None:
+            self.producer.pauseProducing()
 
     def resumeProducing(self) -> None:
         if self._replied:
             self._reply_sent()
-        elif self._producer is not None:
-            self._producer.resumeProducing()
+        elif self.producer is not None:
+            self.producer.resumeProducing()
 
     def stopProducing(self) -> None:
         self.link.abortConnection()
@@ -160,7 +198,7 @@ class Channel(Protocol):
             cause = f"the request's headers did not arrive within {self._limits().header_seconds:g} s"
             self._serve(RequestHead.unreadable(408, cause))
         else:
-            self.loseConnection()
+            self.close()
 
     def _serve_next(self) -> None:
         if self._ended or self._request is not None:
@@ -175,7 +213,7 @@ class Channel(Protocol):
     def _serve(self, head: RequestHead) -> None:
         self._deadline.clear()
         self._timing_head = False
-        self._persistent = self._persistent and head.keep_alive
+        self.persistent = self.persistent and head.keep_alive
         request = self._request = Request(self, head)
         try:
             body = self._resource.render(request)
@@ -192,8 +230,8 @@ class Channel(Protocol):
         watchers, self.watchers = self.watchers, []
         for watcher in watchers:
             watcher.callback(None)
-        if not self._persistent:
-            self.loseConnection()
+        if not self.persistent:
+            self.close()
         elif self._reader.buffer:
             self._reactor.callLater(0, self._serve_next)  # a pipeline gets no more turns than others do
         else:
@@ -202,48 +240,14 @@ class Channel(Protocol):
 
     # From the request
 
-    def writeHeaders(self, _version: bytes, code: bytes, reason: bytes, headers: Headers) -> None:
-        head = [b"HTTP/1.1 ", code, b" ", reason, b"\r\n", _own_headers(int(time.time()))]
-        for name, values in headers.getAllRawHeaders():
-            for value in values:
-                head += (name, b": ", value, b"\r\n")
-        head.append(b"\r\n" if self._persistent else b"Connection: close\r\n\r\n")
-        self._held.append(b"".join(head))
-
-    def write(self, data: bytes) -> None:
-        self.writeSequence((data,))
-
-    def writeSequence(self, pieces: Iterable[bytes]) -> None:
-        self._held.extend(pieces)
-        if not self.corked:
-            self._flush()
-
-    def _flush(self) -> None:
-        held, self._held = self._held, []
-        self.link.writeSequence(held)
-
-    def requestDone(self, _request: Request) -> None:
-        self.corked = False
-        self._flush()
+    def reply_queued(self) -> None:
         self._replied = True
         if not self.link.backlogged:
             self._reply_sent()
 
-    def registerProducer(self, producer: IPushProducer, streaming: bool) -> None:
-        if not streaming:
-            raise ValueError("only streaming producers are supported")
-        self._producer = producer
-        if self.link.backlogged:
-            producer.pauseProducing()
-
-    def unregisterProducer(self) -> None:
-        self._producer = None
-
-    def loseConnection(self) -> None:
-        """Send what was written and close. A reply that is not finished stays visibly unfinished."""
+    def close(self) -> None:
         self._ended = True
         self._deadline.close()
-        self._flush()
         self.link.loseConnection()
 
     def getPeer(self) -> object:

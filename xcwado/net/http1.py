@@ -65,6 +65,8 @@ class RequestReader:
     def __init__(self) -> None:
         self.buffer = b""
         self._searched = 0
+        self._seen = _Collector()
+        self._parser = httptools.HttpRequestParser(self._seen)
 
     def feed(self, data: bytes) -> None:
         self.buffer += data
@@ -81,7 +83,7 @@ class RequestReader:
             self._searched = size
             return None
         self.buffer, self._searched = buffer[size:], 0
-        return _parse_request(buffer[:size])
+        return _parse_request(buffer[:size], self._parser, self._seen)
 
 
 def _excess(head: bytes, limits: Limits) -> RequestHead | None:
@@ -94,9 +96,8 @@ def _excess(head: bytes, limits: Limits) -> RequestHead | None:
     return None
 
 
-def _parse_request(head: bytes) -> RequestHead:
-    seen = _Collector()
-    parser = httptools.HttpRequestParser(seen)
+def _parse_request(head: bytes, parser: httptools.HttpRequestParser, seen: _Collector) -> RequestHead:
+    seen.target, seen.fields = b"", {}
     try:
         parser.feed_data(head)
     except httptools.HttpParserUpgrade:
