@@ -247,3 +247,43 @@ class ProblemTests(ConfigTestCase):
         ]:
             [problem] = self.problems(source(keys), {"token": b"Bearer hunter2"})
             self.assertNotIn("hunter2", repr(problem), keys)
+
+
+class SourceRoleTests(ConfigTestCase):
+    def test_the_plain_listener_serves_every_resource(self):
+        settings = self.parse("dicomweb: {listen: 127.0.0.1:1}\nsources: {A: {folder: images, index: a.db}}")
+        [listener] = settings.listeners
+        self.assertEqual((listener.role, len(listener.resources)), ("dicomweb", 6))
+        self.assertEqual(settings.index_file(settings.sources["A"]), BASE / "a.db")
+
+    def test_published(self):
+        sources = self.parse(
+            "sources: {A: {folder: images, published: images}, B: {url: 'https://a', published: images}}"
+        ).sources
+        self.assertEqual({source.published for source in sources.values()}, {BASE / "images"})
+
+    def test_problems(self):
+        for text, key, words in (
+            ("dicomweb: {listen: 127.0.0.1:1}", "dicomweb", "nothing to serve"),
+            ("sources: {A: {folder: images, published: }}", "sources.A.published", "needs a value"),
+            ("sources: {A: {folder: images, index: images/x/../i}}", "sources.A.index", "outside"),
+            ("sources: {A: {url: 'https://a', index: i}}", "sources.A.index", "only a source with"),
+            (
+                "sources: {A: {url: 'https://a', redirect: yes, published: images}}",
+                "sources.A.published",
+                "redirect",
+            ),
+            ("workers: 0", "workers", "from 1 to 256"),
+            ("log: {format: xml}", "log.format", "json"),
+            (
+                "responding: {listen: 127.0.0.1:1, proxy_protocol: 0.0.0.0/0}",
+                "responding.proxy_protocol",
+                "anyone",
+            ),
+            (
+                "responding: {listen: 127.0.0.1:1, proxy_protocol: lb}",
+                "responding.proxy_protocol",
+                "not an IP",
+            ),
+        ):
+            self.assertProblem(text, f"1: {key}", words)

@@ -3,7 +3,14 @@ import random
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.generate import mutated
-from xcwado.dicomweb.media import MediaType, parse_accept, parse_media_type, requote_accept
+from xcwado.dicomweb.media import (
+    MediaType,
+    accepts_gzip,
+    parse_accept,
+    parse_media_type,
+    preferences,
+    requote_accept,
+)
 
 
 class MediaTypes(SynchronousTestCase):
@@ -36,3 +43,19 @@ class MediaTypes(SynchronousTestCase):
                 mutated(generator, sample, [b'"', b"\\", b";", b"=", b" "]).decode("latin-1")
             )
             self.assertEqual(parse_media_type(str(media)), media)
+
+    def test_preferences(self):
+        lines = [
+            b'*/*, a/b; q=0.5, c/d; q=0, m/r; type="e/f; transfer-syntax=1"',
+            b"g/*, h/i; q=.9, j/k; q=x",
+        ]
+        ranked = preferences(lines, ["z/z; q=0.1"])
+        self.assertEqual(
+            [media.name for media in ranked], ["z/z", "m/r", "j/k", "g/*", "*/*", "h/i", "a/b", "c/d"]
+        )
+        self.assertEqual(ranked[1].parameters, {"type": "e/f", "transfer-syntax": "1"})
+        self.assertEqual((preferences([b""]), preferences([b"junk"])), ([MediaType("*/*", {})], []))
+
+    def test_gzip(self):
+        lines = {b"gzip": True, b"br, GZIP ;q=0.01": True, b"gzip;q=0.0, br": False, b"x-gzip2": False}
+        self.assertEqual({line: accepts_gzip([line]) for line in lines}, lines)

@@ -73,6 +73,11 @@ class HeaderReader:
         self._walker.finish()
         return self._header()
 
+    @property
+    def own_uid(self) -> str:
+        """The data set's SOP Instance UID, where the header may have settled for the file meta's."""
+        return self._text(_SOP_INSTANCE)
+
     def _header(self) -> Header:
         text = self._text
         # Empty groups at the end of a name may be left out (PS3.5 6.2.1), so they make no other name.

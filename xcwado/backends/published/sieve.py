@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.header import Header, HeaderReader
+from xcwado.dicomweb.header import HeaderReader
 from xcwado.dicomweb.media import MAY_BE_DICOM, parse_media_type
 from xcwado.dicomweb.multipart import MultipartReader, PartHeaders, closing_delimiter, part_opening
 
@@ -63,21 +63,22 @@ class Sieve:
 
     def part_data(self, data: bytes, start: int, end: int) -> None:
         if self._reader is not None:
-            if (header := self._reader.feed(data, start, end)) is None:
+            if self._reader.feed(data, start, end) is None:
                 self._held.append(data[start:end])
                 return
-            self._decide(header)
+            self._decide(self._reader.own_uid)
         if self._passing:
             self._output.append(memoryview(data)[start:end])
 
     def part_ended(self) -> None:
         if self._reader is not None:
-            self._decide(self._reader.finish())
+            self._reader.finish()
+            self._decide(self._reader.own_uid)
 
-    def _decide(self, header: Header) -> None:
-        self._passing = header.sop_instance in self._allowed
+    def _decide(self, uid: str) -> None:
+        self._passing = uid in self._allowed
         self.passed += self._passing
-        self.unidentified += not header.sop_instance
+        self.unidentified += not uid
         if self._passing:
             self._output += self._held
         self._reader, self._held = None, []

@@ -1,0 +1,170 @@
+"""Only what a manifest lists may leave."""
+
+import json
+import random
+import shutil
+
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.support.case import GatewayCase, url
+from tests.support.dicom import CT, instance, multipart, part
+from tests.support.generate import pieces
+from tests.support.wire import CHUNKED, Firehose, chunk, response, until
+from xcwado.backends.published.sieve import Sieve
+from xcwado.config.settings import Limits
+
+SERIES = "/studies/1.2.3/series/1.2.3.1"
+ONE, TWO = instance(uid="1.1"), instance(uid="1.2")
+SECRET = instance("OTHER PATIENT", uid="1.9", pixels=b"SECRET" * 9)
+ALL = {"resources": ["instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata"]}
+
+
+def manifest(*uids):
+    def attribute(vr, *values):
+        return {"vr": vr, "Value": list(values)}
+
+    references = [{"00081150": attribute("UI", CT), "00081155": attribute("UI", uid)} for uid in uids]
+    series = {"0020000E": attribute("UI", "1.2.3.1"), "00081199": attribute("SQ", *references)}
+    study = {"0020000D": attribute("UI", "1.2.3"), "00081115": attribute("SQ", series)}
+    document = {
+        "00080016": attribute("UI", "1.2.840.10008.5.1.4.1.1.88.59"),
+        "00080018": attribute("UI", "2.999.8"),
+        "0040A375": attribute("SQ", study),
+    }
+    return json.dumps(document)
+
+
+class PublishedCase(GatewayCase):
+    def start(self, source):
+        self.manifests = self.folder / "manifests"
+        self.manifests.mkdir()
+        (self.manifests / "a.json").write_text(manifest("1.1", "1.2"))
+        (self.manifests / "notes.txt").write_text("1.9")
+        self.node = self.gateway({**source, "published": "manifests"}, responding=ALL)
+
+
+class Archives(PublishedCase):
+    def archive(self, answer):
+        self.source = self.origin(answer)
+        self.start({"url": self.source.url})
+
+    async def test_other_parts_are_dropped_and_the_audit_counts_what_left(self):
+        unknown = part(b"SECRET, and not DICOM") + part(ONE + b"SECRET", b"Content-Type: image/jpeg\r\n")
+        self.archive(response(part(SECRET) + unknown + multipart(ONE, SECRET, TWO, SECRET)))
+        for number, path in enumerate(("/studies/1.2.3", SERIES), 1):
+            reply = await self.node.get(url(path))
+            self.assertEqual(reply.payloads, [ONE, TWO])
+            self.assertNotIn(b"SECRET", reply.raw)
+            record = (await self.node.transfers(number))[-1]
+            self.assertEqual((record.patient, record.counts, record.outcome), ("P1", {CT: 2}, 0))
+        self.assertIn("1 manifests publish 1 studies; 1 files are unreadable", self.log)
+
+    async def test_a_direct_request_is_a_404_like_any_other(self):
+        self.archive(response(b"", 404))
+        really_absent = (await self.node.get(url(f"{SERIES}/instances/1.1"))).text.splitlines()[0]
+        tails = ("", "/rendered", "/thumbnail", "/metadata", "/frames/1", "/bulk/7FE00010")
+        paths = [f"{SERIES}/instances/1.9{tail}" for tail in tails]
+        for path in (
+            *paths,
+            "/studies/9",
+            "/studies/1.2.3/series/9",
+            "/studies/1.2.3/series/9/instances/1.1",
+        ):
+            self.assertRefused(await self.node.get(url(path)), 404, really_absent)
+        self.assertEqual(len(self.source.requests), 1)
+
+    async def test_an_archive_that_sends_another_instance_than_was_asked_for(self):
+        self.archive(None)
+        for self.source.answer in (
+            response(multipart(SECRET, TWO)),
+            response(SECRET, 200, "application/dicom"),
+        ):
+            self.assertRefused(await self.node.get(url(f"{SERIES}/instances/1.1")), 404, "does not have")
+        self.source.answer = response(ONE, 200, "application/dicom")
+        self.assertEqual((await self.node.get(url(f"{SERIES}/instances/1.1"))).body, ONE)
+
+    async def test_what_cannot_be_filtered_is_refused(self):
+        self.archive(response(b"SECRET", 200, "application/zip"))
+        self.assertRefused(await self.node.get(), 403, "cannot be checked")
+        for path in ("/rendered", "/thumbnail", "/metadata", "/bulkdata", "/instances/1.1/bulk/x?file=1.9"):
+            self.assertRefused(await self.node.get(url(SERIES + path)), 403, "cannot be checked")
+        self.assertEqual(len(self.source.requests), 1)
+
+    async def test_a_published_instance_in_any_form(self):
+        self.archive(response(b"picture", 200, "image/jpeg"))
+        self.assertEqual(
+            (await self.node.get(url(f"{SERIES}/instances/1.1/rendered?quality=9"))).body, b"picture"
+        )
+
+    async def test_manifests_come_and_go_without_a_restart(self):
+        self.archive(response(multipart(ONE, TWO, SECRET)))
+        await self.node.get()
+        (self.manifests / "deep").mkdir()
+        (self.manifests / "deep/b").write_text(manifest("1.9"))
+        (self.manifests / "a.json").write_text(manifest("1.2"))
+        self.clock.advance(10)
+        self.assertEqual((await self.node.get()).payloads, [TWO, SECRET])
+        shutil.rmtree(self.manifests / "deep")
+        (self.manifests / "a.json").write_text(manifest("1.2")[:-9])
+        self.clock.advance(10)
+        self.assertRefused(await self.node.get(), 404, "does not have")
+        shutil.rmtree(self.manifests)
+        self.clock.advance(10)
+        self.assertRefused(await self.node.get(), 502, "manifests cannot be read")
+
+    async def test_a_cut_in_a_dropped_part_is_still_a_cut(self):
+        self.archive(CHUNKED + chunk(part(ONE) + part(SECRET)))
+        caller = await self.node.ask()
+        await until(lambda: ONE in caller.received)
+        self.source.wires[0].send(chunk(b""))
+        self.assertBroken(await caller.reply())
+
+    async def test_back_pressure(self):
+        self.archive(None)
+        caller = await self.node.ask()
+        caller.pause()
+        upstream = (await self.source.request()).wire
+        hose = Firehose(upstream, part(ONE)[:-2])
+        await hose.blocked()
+        self.assertLess(hose.sent, 48 << 20)
+        caller.reset()
+        await until(lambda: upstream.lost)
+
+
+class Folders(PublishedCase):
+    async def test_every_kind_of_resource(self):
+        (self.folder / "images").mkdir()
+        for name, content in {"1": ONE, "2": TWO, "9": SECRET}.items():
+            (self.folder / "images" / name).write_bytes(content)
+        self.start({"folder": "images"})
+        self.assertCountEqual((await self.node.get()).payloads, [ONE, TWO])
+        metadata = json.loads((await self.node.get(url("/studies/1.2.3/metadata"))).body)
+        self.assertCountEqual([found["00080018"]["Value"] for found in metadata], [["1.1"], ["1.2"]])
+        bulk = await self.node.get(url(SERIES), 'Accept: multipart/related; type="application/octet-stream"')
+        self.assertEqual(bulk.payloads, [b"\0\1" * 32] * 2)
+        self.assertEqual({(r.patient, r.counts[CT]) for r in await self.node.transfers(3)}, {("P1", 2)})
+        for tail in ("", "/rendered", "/thumbnail", "/metadata", "/frames/1", "/bulkdata/7FE00010"):
+            self.assertRefused(
+                await self.node.get(url(f"{SERIES}/instances/1.9{tail}")), 404, "does not have"
+            )
+
+
+class Sieving(SynchronousTestCase):
+    def sieved(self, chunks):
+        sieve = Sieve({"1.1", "1.2"}, "multipart/related", b"B", Limits())
+        return b"".join(sieve.feed(data, False) for data in chunks) + sieve.feed(b"", True)
+
+    def test_any_order_in_any_chunks(self):
+        generator = random.Random(5)
+        for _ in range(200):
+            payloads = [ONE, *generator.choices([ONE, TWO, SECRET, b"", SECRET[:140], b"1.1"], k=4)]
+            generator.shuffle(payloads)
+            expected = multipart(*(payload for payload in payloads if payload in (ONE, TWO)))
+            found = self.sieved(pieces(generator, multipart(*payloads), generator.choice([3, 200, 5000])))
+            self.assertEqual(found, expected.replace(b"Content-Type", b"content-type"))
+
+    def test_the_data_set_decides_and_not_the_file_meta(self):
+        disguised = SECRET.replace(b"1.9\0", b"1.1\0", 1)
+        self.assertNotIn(b"SECRET", self.sieved([multipart(disguised, ONE)]))
+        lacking = disguised.replace(b"\x08\0\x18\0UI", b"\x08\0\x19\0UI")
+        self.assertNotIn(b"SECRET", self.sieved([multipart(lacking, ONE)]))
