@@ -67,4 +67,5 @@ class Rig:
 
         time.sleep(quiet_seconds)
         wait_for(lambda: not busy(), PATIENCE_SECONDS, busy)
+        time.sleep(0.5)  # for the admin connection that told us so to close
         return {name: Usage.of(pid) for name, pid in pids.items()}
