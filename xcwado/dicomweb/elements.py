@@ -148,6 +148,11 @@ class Walker:
     def deflate_ended(self) -> bool:
         return not self.stopped and self._inflater is not None and self._inflater.eof
 
+    @property
+    def whole(self) -> bool:
+        """Whether an instance could end here."""
+        return self.between_elements if self._inflater is None else self.deflate_ended
+
     def feed(self, data: bytes, start: int, end: int) -> None:
         if self.stopped:
             return
@@ -163,6 +168,12 @@ class Walker:
             self._run(data, base, end)
         if self._fed >= self._max_bytes or self._next >= self._max_bytes:
             self.stopped = True
+
+    def skip(self) -> int:
+        """Take as fed the bytes that would be passed over unseen, and return how many they are."""
+        count = max(0, self._next - self._fed)
+        self._fed += count
+        return count
 
     def finish(self) -> None:
         """No more is coming, so an instance that is shorter than a preamble has none."""

@@ -8,6 +8,7 @@ from xcwado.dicomweb.elements import LAST_TAG, TRANSFER_SYNTAX, Walker
 
 PATIENT = 0x00100024  # Issuer of Patient ID Qualifiers Sequence, the last of the patient's attributes
 SERIES = 0x0020000E
+INSTANCE_NUMBER = 0x00200013
 
 _MEDIA_SOP_CLASS = 0x00020002
 _MEDIA_SOP_INSTANCE = 0x00020003
@@ -24,7 +25,7 @@ _UNIVERSAL_ID_TYPE = 0x00400033
 _META = {_MEDIA_SOP_CLASS, _MEDIA_SOP_INSTANCE, TRANSFER_SYNTAX}
 _WANTED = frozenset(
     _META | {_CHARACTER_SET, _SOP_CLASS, _SOP_INSTANCE, _NAME, _ID, _ISSUER, PATIENT, _STUDY, SERIES}
-)
+) | {INSTANCE_NUMBER}
 _QUALIFIERS = {PATIENT: frozenset({_UNIVERSAL_ID, _UNIVERSAL_ID_TYPE})}
 
 _PIXEL_DATA = frozenset({0x7FE00008, 0x7FE00009, 0x7FE00010})  # float, double float and integer
@@ -77,6 +78,10 @@ class HeaderReader:
     def own_uid(self) -> str:
         """The data set's SOP Instance UID, where the header may have settled for the file meta's."""
         return self._text(_SOP_INSTANCE)
+
+    @property
+    def instance_number(self) -> str:
+        return self._text(INSTANCE_NUMBER)
 
     def _header(self) -> Header:
         text = self._text
