@@ -1,28 +1,78 @@
 """A folder's instances, for the reactor."""
 
+import math
 from functools import partial
 from pathlib import Path
 
 from xcwado.backends.base import NOT_FOUND
-from xcwado.backends.folder.index import Index
+from xcwado.backends.folder.database import Unusable
+from xcwado.backends.folder.index import Index, Look
+from xcwado.backends.folder.scanner import CHEAP_SECONDS, Scanner, refusal_for
 from xcwado.backends.folder.stored import Found
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.uri import Resource
 from xcwado.net.runtime import Runtime
-from xcwado.refusal import Refusal
+from xcwado.refusal import Refusal, unavailable
+
+_INDEXING = "the source is still indexing its files"
+_UNREADABLE = "some of the source's files cannot be read"
 
 
 class Library:
     def __init__(self, runtime: Runtime, folder: Path, index_file: Path, limits: Limits) -> None:
-        self._runtime, self._folder, self._limits = runtime, folder, limits
-        self._index: Index | None = None
+        self._runtime, self._rescan_seconds = runtime, limits.rescan_seconds
+        self._index = Index(folder, index_file, limits)
+        self._scanner = Scanner(runtime, self._index, limits.rescan_seconds)
+        self._used = False
 
     async def find(self, study: str, series: str, instance: str) -> Found:
         """At least one instance, or a Refusal."""
-        self._index = await self._runtime.in_thread(partial(Index, self._folder, self._limits, self._index))
-        if not (instances := self._index.find(Resource("", "", study, series, instance))):
-            raise Refusal(404, NOT_FOUND)
-        return Found(instances)
+        horizon = self._runtime.clock.seconds() - self._rescan_seconds
+        try:
+            look = await self._look(study, series, instance)
+        except Refusal:  # a scan may mend it, or be replacing it just now
+            look = Look(index_damaged=True)
+        if instance and look.instances:  # its file is as it was, so no scan could add anything
+            return Found(list(look.instances))
+        wrong = bool(look.suspects or look.index_damaged or self._scanner.failure)
+        if wrong or not self._is_fresh(look, horizon):
+            await self._scanner.catch_up(math.inf if wrong else horizon, look)
+            look = await self._look(study, series, instance)
+        if not self._used and self._is_fresh(look, horizon) and look.state.cost <= CHEAP_SECONDS:
+            # Whoever starts a gateway, adds some files and tries it should not have to wait.
+            await self._scanner.catch_up(math.inf, look)
+            look = await self._look(study, series, instance)
+        self._used = True
+        return _judge(look, self._is_fresh(look, horizon), single=bool(instance))
 
     def close(self) -> None:
-        self._index = None
+        """A `find` that has begun is answered from the index as it stands."""
+        self._scanner.close()
+        self._index.close()
+
+    async def _look(self, study: str, series: str, instance: str) -> Look:
+        try:
+            return await self._runtime.in_thread(partial(self._index.look, study, series, instance))
+        except Unusable as error:
+            raise refusal_for(error) from None
+
+    def _is_fresh(self, look: Look, horizon: float) -> bool:
+        began = look.state.began
+        return began is not None and horizon < began <= self._runtime.clock.seconds()
+
+
+def _judge(look: Look, fresh: bool, *, single: bool) -> Found:
+    """Nothing is called whole, absent or deleted while there is reason to doubt it."""
+    counts, doubts = look.state.counts, []
+    if look.lacking:
+        some = "1 instance is" if look.lacking == 1 else f"{look.lacking} instances are"
+        doubts.append(f"{some} damaged, unreadable or still being written")
+    if not fresh:
+        doubts.append(_INDEXING)
+    if counts.unreadable or (counts.unplaced and look.instances):
+        doubts.append(_UNREADABLE)
+    if look.instances:
+        warning = f"this may be incomplete: {'; '.join(doubts)}" if doubts and not single else ""
+        return Found(list(look.instances), warning)
+    if doubts:
+        raise unavailable(doubts[0])
+    raise Refusal(410, "the source no longer has this") if look.gone else Refusal(404, NOT_FOUND)

@@ -12,10 +12,9 @@ from twisted.internet.defer import Deferred, DeferredSemaphore
 
 from xcwado.audit.delivery import new_link
 from xcwado.backends.base import Retrieval
-from xcwado.backends.folder.index import Index
 from xcwado.backends.wado import REDIRECTS, WadoBackend, request_head, request_target
-from xcwado.cli.page import counted
 from xcwado.cli.probe.asking import ask
+from xcwado.cli.probe.folder import try_folder
 from xcwado.cli.probe.verdicts import Answer, Kind, Step, Verdict, of_answer, of_error
 from xcwado.config.settings import BaseUrl, Folder, Repository, Settings, Tls, Upstream
 from xcwado.dicomweb.links import follow
@@ -174,17 +173,7 @@ class Prober:
         return Verdict("ok", "trust", "it kept the connection and closed it in order; no record was sent")
 
     async def _folder(self, folder: Folder) -> Verdict:
-        try:
-            index = await self._runtime.in_thread(partial(Index, folder.path, self._limits))
-        except OSError as error:
-            return Verdict("failed", "files", f"cannot read it: {error.strerror}", "Check its permissions.")
-        found = f"{counted(index.instances, 'instance')}, {counted(index.skipped, 'other file')}"
-        if index.unreadable:
-            finding = f"{found}; {index.unreadable} files or folders cannot be read"
-            return Verdict("failed", "files", finding, "Check their permissions.")
-        if not index.instances:
-            return Verdict("unknown", "files", found, "Only DICOM Part 10 files are served.")
-        return Verdict("ok", "files", found)
+        return await self._runtime.in_thread(partial(try_folder, folder.path, self._limits))
 
 
 def _ignore(*_: object) -> None:

@@ -1,0 +1,104 @@
+"""Which instance a file holds, and whether all of it is there. Blocking."""
+
+import os
+import re
+import sys
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NamedTuple
+
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.elements import LAST_TAG, TRANSFER_SYNTAX, Walker
+from xcwado.dicomweb.header import INSTANCE_NUMBER, Header, HeaderReader
+
+_DICOMDIR = "1.2.840.10008.1.3.10"
+_NUMBER = re.compile(r"[+-]?[0-9]{1,12}\Z")
+_BLOCK = 16384
+_MOST_ZEROS = 131072  # no structure has such a run, not even a deflate stream of stored blocks
+_NO_HEADER = Header(None, "", "", "", "", "")
+
+
+class Problem(IntEnum):
+    """Why a file is not served. The numbers are part of the index's format."""
+
+    NONE = 0
+    NOT_DICOM = 1
+    DICOMDIR = 2
+    NOT_A_FILE = 3
+    UNIDENTIFIED = 4
+    DAMAGED = 5
+    BROKEN_LINK = 6
+    UNREADABLE = 7
+
+
+class Examined(NamedTuple):
+    problem: Problem
+    reason: str = ""  # for the operator; it quotes nothing from the file
+    header: Header = _NO_HEADER
+    number: int | None = None
+
+
+def stamp_of(status: os.stat_result) -> str:
+    """With the time of the last status change, which a copy that preserves times cannot set back."""
+    return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+
+
+def examine(path: bytes, limits: Limits, check: Callable[[], None]) -> Examined:
+    """`check` is called between reads, and may raise to end a long walk. Raises OSError."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)  # it may be a FIFO by now
+    try:
+        first = os.pread(descriptor, _BLOCK, 0)
+        if first[128:132] != b"DICM":  # application/dicom means a PS3.10 file
+            return Examined(Problem.NOT_DICOM, "not DICOM: it has no PS3.10 preamble")
+        header, number = _read_header(descriptor, first, limits)
+        if header.sop_class == _DICOMDIR:
+            return Examined(Problem.DICOMDIR, "a DICOMDIR")
+        if damage := _damage(descriptor, first, limits, check):
+            return Examined(Problem.DAMAGED, f"damaged: {damage}", header)
+    finally:
+        os.close(descriptor)
+    required = {
+        "Study Instance UID": header.study,
+        "Series Instance UID": header.series,
+        "SOP Instance UID": header.sop_instance,
+        "SOP Class UID": header.sop_class,
+        "Transfer Syntax UID": header.transfer_syntax,
+    }
+    if lacking := [name for name, value in required.items() if not value]:
+        return Examined(Problem.UNIDENTIFIED, f"it has no {', '.join(lacking)}", header)
+    return Examined(Problem.NONE, "", header, int(number) if _NUMBER.match(number) else None)
+
+
+def _read_header(descriptor: int, data: bytes, limits: Limits) -> tuple[Header, str]:
+    reader = HeaderReader(
+        max_bytes=limits.dicom_header_bytes, max_depth=limits.dicom_depth, through=INSTANCE_NUMBER
+    )
+    position = 0
+    while data and reader.feed(data) is None:
+        position += len(data)
+        data = os.pread(descriptor, _BLOCK, position)
+    return reader.finish(), reader.instance_number
+
+
+def _damage(descriptor: int, data: bytes, limits: Limits, check: Callable[[], None]) -> str:
+    """Follows the elements to the end of the file, and seeks past their values."""
+    walker = Walker(
+        frozenset({TRANSFER_SYNTAX}),
+        {},
+        through=LAST_TAG,
+        max_bytes=sys.maxsize,
+        max_depth=limits.dicom_depth,
+        read_deflated=False,
+    )
+    size, position, zeros = os.fstat(descriptor).st_size, 0, 0
+    while data:
+        check()
+        zeros = 0 if data.strip(b"\0") else zeros + len(data)
+        if zeros > _MOST_ZEROS:  # as when a copy has reserved its space
+            return "it has zeros in place of elements"
+        walker.feed(data, 0, len(data))
+        if walker.stopped:
+            return "its elements are malformed, or nested too deep"
+        position += len(data) + walker.skip()
+        data = os.pread(descriptor, _BLOCK, position) if position < size else b""
+    return "" if position == size and walker.whole else "it is cut short"

@@ -1,0 +1,161 @@
+"""When a folder is scanned: at the start, now and then, and when a request needs it."""
+
+import math
+import threading
+import time
+from functools import partial
+
+from twisted.logger import Logger
+
+from xcwado.backends.folder.database import Counts, Unusable
+from xcwado.backends.folder.index import Index, Look, Update
+from xcwado.backends.folder.scan import FolderGone
+from xcwado.net.runtime import Deadline, Runtime, Signal
+from xcwado.refusal import Refusal
+from xcwado.text import printable
+
+log = Logger("xcwado")
+
+WAIT_SECONDS = 5.0  # the longest that a request waits for a scan
+CHEAP_SECONDS = 0.25  # of CPU; a scan that costs more is followed by a rest
+_REST = 3  # times its cost, however much requests want another
+_IDLE_REST = 50  # times its cost, if none does
+_STOP_SECONDS = 1.0
+
+
+class _Stopped(Exception):
+    pass
+
+
+def refusal_for(error: Exception) -> Refusal:
+    if isinstance(error, FolderGone):
+        return Refusal(502, "the source cannot be read", str(error))
+    # Any other message might quote a file.
+    detail = str(error) if isinstance(error, Unusable) else type(error).__name__
+    return Refusal(502, "the source's index cannot be used", printable(detail))
+
+
+class Scanner:
+    """Each scan has a thread of its own, since a first one can take hours and the reactor's pool is small."""
+
+    def __init__(self, runtime: Runtime, index: Index, rescan_seconds: float) -> None:
+        self.failure: Exception | None = None  # of the latest scan
+        self._runtime, self._index, self._rescan_seconds = runtime, index, rescan_seconds
+        self._thread: threading.Thread | None = None
+        self._closed = False
+        self._ended = Signal()
+        self._timer: Deadline[None] = Deadline(runtime.clock, lambda _: self._start())
+        self._finished = 0
+        self._busy_since = 0.0  # by the real clock, as is the work that it measures
+        self._rest_until = -math.inf
+        self._logged: Counts | str = ""
+        # What is asked of the next scan.
+        self._wanted = False
+        self._unless_after = runtime.clock.seconds()
+        self._suspects: set[int] = set()
+        self._verify = False
+        self._start()
+
+    async def catch_up(self, unless_after: float, look: Look) -> None:
+        """Ask for a scan, unless one began after that time. Wait for it, but not long, and not in vain.
+
+        Raises a Refusal if that scan fails.
+        """
+        clock = self._runtime.clock
+        self._wanted = True
+        self._unless_after = max(self._unless_after, unless_after)
+        self._suspects |= look.suspects
+        self._verify |= look.index_damaged
+        goal, deadline = self._finished + 1, clock.seconds() + WAIT_SECONDS
+        if self._thread is not None:
+            goal += 1
+            deadline -= time.monotonic() - self._busy_since
+        else:
+            self._start_when_rested()
+        while self._finished < goal and not self._closed:
+            if max(clock.seconds(), self._rest_until) >= deadline:
+                return
+            await self._ended.wait_at_most(deadline - clock.seconds(), clock)
+        if self.failure is not None:
+            raise refusal_for(self.failure)
+
+    def close(self) -> None:
+        self._closed = True
+        self._timer.close()
+        if self._thread is not None:
+            self._thread.join(_STOP_SECONDS)  # it stops before its next read, unless the disk hangs
+        self._ended.fire()
+
+    def _start_when_rested(self) -> None:
+        if (rest := self._rest_until - self._runtime.clock.seconds()) > 0:
+            self._timer.set(rest, None)
+        else:
+            self._start()
+
+    def _start(self) -> None:
+        if self._closed:
+            return
+        self._timer.clear()
+        update = partial(
+            self._index.update,
+            progress=self._check,
+            now=self._runtime.clock.seconds,
+            unless_after=self._unless_after,
+            suspects=self._suspects,
+            verify=self._verify,
+        )
+        self._wanted, self._unless_after, self._suspects, self._verify = False, -math.inf, set(), False
+        self._busy_since = time.monotonic()
+        self._thread = threading.Thread(target=self._work, args=[update], name="xcwado-scan", daemon=True)
+        self._thread.start()
+
+    def _check(self, _files: int) -> None:
+        if self._closed:
+            raise _Stopped
+
+    def _work(self, update: "partial[Update]") -> None:
+        outcome: Update | Exception
+        try:
+            outcome = update()
+        except Exception as error:  # noqa: BLE001 - it is reported, and the next scan tries again
+            outcome = error
+        if not self._closed:
+            self._runtime.reactor.callFromThread(self._done, outcome)
+
+    def _done(self, outcome: Update | Exception) -> None:
+        if self._closed:
+            return
+        now = self._runtime.clock.seconds()
+        self._thread, self._finished = None, self._finished + 1
+        self.failure = outcome if isinstance(outcome, Exception) else None
+        self._report(outcome)
+        cost = 0 if isinstance(outcome, Exception) else outcome.state.cost
+        if isinstance(outcome, Update) and outcome.scanned and cost > CHEAP_SECONDS:
+            self._rest_until = now + _REST * cost
+        began = outcome.state.began if isinstance(outcome, Update) else None
+        if self._wanted and began is not None and began > self._unless_after:
+            self._wanted, self._finished = False, self._finished + 1  # this one has done for the next too
+        if self._wanted:
+            self._start_when_rested()
+        else:
+            # If another worker scans meanwhile, that will do.
+            self._unless_after = math.inf if self.failure else now
+            self._timer.set(max(1, self._rescan_seconds / 2, _IDLE_REST * cost), None)
+        self._ended.fire()
+
+    def _report(self, outcome: Update | Exception) -> None:
+        """Each change, once. A file's name may be a patient's, so only `xcwado index` shows it."""
+        folder = printable(str(self._index.folder))
+        if isinstance(outcome, Exception):
+            if (why := str(refusal_for(outcome))) != self._logged:
+                self._logged = why
+                log.error("{folder}: {why}", folder=folder, why=why)
+            return
+        if outcome.rebuilt:
+            log.warn("{folder}: its index was damaged, and has been set aside and rebuilt", folder=folder)
+        if outcome.scanned and (counts := outcome.state.counts) != self._logged:
+            self._logged = counts
+            text = f"{counts.instances} instances; {counts.skipped} files skipped"
+            if bad := counts.damaged + counts.unreadable:
+                text += f"; {counts.damaged} damaged and {counts.unreadable} unreadable: see xcwado index"
+            (log.warn if bad else log.info)("{folder}: {text}", folder=folder, text=text)

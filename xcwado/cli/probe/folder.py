@@ -1,0 +1,45 @@
+"""Trying a folder source, with an index of its own that is thrown away. Blocking."""
+
+import contextlib
+import tempfile
+import time
+from pathlib import Path
+
+from xcwado.backends.folder.database import Unusable
+from xcwado.backends.folder.index import Index
+from xcwado.backends.folder.scan import FolderGone
+from xcwado.cli.page import counted
+from xcwado.cli.probe.verdicts import Verdict
+from xcwado.config.settings import Limits
+
+
+class _TimeIsUp(Exception):
+    pass
+
+
+def try_folder(folder: Path, limits: Limits) -> Verdict:
+    """Reads for as long as a probe waits for an answer."""
+    deadline, extent = time.monotonic() + limits.first_byte_seconds, ""
+
+    def watch(_files: int) -> None:
+        if time.monotonic() > deadline:
+            raise _TimeIsUp
+
+    with tempfile.TemporaryDirectory(prefix="xcwado-probe-") as scratch:
+        index = Index(folder, Path(scratch, "index"), limits)
+        with contextlib.closing(index):
+            try:
+                counts = index.update(progress=watch).state.counts
+            except _TimeIsUp:
+                counts, extent = index.counts(), " in the time allowed"
+            except FolderGone as error:
+                return Verdict("failed", "files", f"cannot read it: {error}", "Check its permissions.")
+            except Unusable as error:
+                return Verdict("unknown", "files", str(error))
+    found = f"{counted(counts.instances, 'instance')}, {counted(counts.skipped, 'other file')}{extent}"
+    if counts.unreadable or counts.damaged:
+        finding = f"{found}; {counts.damaged:,} damaged and {counts.unreadable:,} unreadable"
+        return Verdict("failed", "files", finding, "Run xcwado index for their names.")
+    if not counts.instances:
+        return Verdict("unknown", "files", found, "Only DICOM Part 10 files are served.")
+    return Verdict("ok", "files", found)
