@@ -22,6 +22,7 @@ SUBCOMMANDS = {
     "check": "xcwado.cli.check.command",
     "probe": "xcwado.cli.probe.command",
     "route": "xcwado.cli.route.command",
+    "index": "xcwado.cli.index.command",
     "audit": "xcwado.cli.audit.command",
     "demo": "xcwado.cli.demo.command",
 }

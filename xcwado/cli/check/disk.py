@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from xcwado.audit.lane import UnknownFormat, check_format, lane_folders, segment_sizes
+from xcwado.backends.folder import database
 from xcwado.config.reading import Reading
 from xcwado.config.review import Finding
-from xcwado.config.settings import Folder
+from xcwado.config.settings import Folder, Settings
 from xcwado.process.account import account_name
 
 _USE = os.R_OK | os.W_OK | os.X_OK
@@ -17,6 +18,7 @@ _USE = os.R_OK | os.W_OK | os.X_OK
 def inspect_disk(reading: Reading) -> Iterator[Finding]:
     if reading.settings is not None:
         yield from _spool(reading.settings.audit.spool)
+        yield from _indexes(reading.settings)
     if reading.log_file is not None and (why := _log_obstacle(reading.log_file)):
         yield Finding("error", "log.file", why)
     for name, source in reading.settings.sources.items() if reading.settings else ():
@@ -86,6 +88,31 @@ def _spool(spool: Path) -> Iterator[Finding]:
             yield Finding("error", "audit.spool", f"cannot read {error.filename}: {error.strerror}")
         except UnknownFormat as error:
             yield Finding("error", "audit.spool", str(error))
+
+
+def _indexes(settings: Settings) -> Iterator[Finding]:
+    folders: dict[Path, Path] = {}
+    for name, source in settings.sources.items():
+        if isinstance(source, Folder):
+            file = settings.index_file(source)
+            if folders.setdefault(file, source.path) != source.path:
+                yield Finding("error", f"sources.{name}.index", f"{file} is the index of another folder too")
+            elif (source.index or os.path.lexists(file.parent)) and (why := _index_obstacle(file)):
+                yield Finding("error", f"sources.{name}.index", why)
+
+
+def _index_obstacle(file: Path) -> str:
+    if why := _folder_obstacle(_nearest(file.parent), os.W_OK | os.X_OK):
+        return f"cannot keep {file}: {why}"
+    try:
+        database.inspect(file)
+    except FileNotFoundError:
+        return ""
+    except OSError as error:
+        return f"cannot read {file}: {error.strerror}"
+    except database.Unusable as error:
+        return str(error)
+    return "" if _may(file, os.W_OK) else _denied("write to", file)
 
 
 def _log_obstacle(file: Path) -> str:

@@ -1,0 +1,110 @@
+"""Bring the index of each folder source up to date, and list the files that are not served.
+
+It looks at every file, and reads those that are new, changed or skipped. It is safe beside a running gateway.
+The exit status is 1 if a folder or an index cannot be used, or if any file is damaged or unreadable.
+"""
+
+import argparse
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from xcwado.audit.lane import MAIN_LANE
+from xcwado.backends.folder.database import Unusable
+from xcwado.backends.folder.index import Index
+from xcwado.backends.folder.scan import FolderGone
+from xcwado.cli.errors import CommandError
+from xcwado.cli.page import Page, counted
+from xcwado.config.load import load
+from xcwado.config.settings import Folder
+from xcwado.process.account import acting_as
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="the configuration")
+    parser.add_argument("source", nargs="?", metavar="SOURCE", help="only the source with this id")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    settings = load(arguments.file)
+    folders = {name: place for name, place in settings.sources.items() if isinstance(place, Folder)}
+    if not folders:
+        raise CommandError(f"{arguments.file} has no folder source")
+    if arguments.source is not None:
+        if arguments.source not in folders:
+            raise CommandError(
+                f'"{arguments.source}" is not a folder source; there are: {", ".join(folders)}'
+            )
+        folders = {arguments.source: folders[arguments.source]}
+    page, well = Page(), True
+    for name, folder in folders.items():
+        page.say(str(folder.path), "bold", lead=f"source {name}  ")
+        index = Index(folder.path, settings.index_file(folder), settings.limits)
+        try:
+            well &= _update(index, _owner(settings.audit.spool), page)
+        except (FolderGone, Unusable) as error:
+            what = "cannot read the folder, so its index is kept: " if isinstance(error, FolderGone) else ""
+            page.say(f"{what}{error}", "bold red", lead="  error: ")
+            well = False
+    return 0 if well else 1
+
+
+def _owner(spool: Path) -> tuple[int, int]:
+    """The service's account. The spool's folder may be root's; the main lane is the service's own."""
+    status = next(path for path in (spool / MAIN_LANE, spool, *spool.parents) if os.path.lexists(path)).stat()
+    return status.st_uid, status.st_gid
+
+
+def _update(index: Index, owner: tuple[int, int], page: Page) -> bool:
+    # Files are read as the service too, so that one which it cannot open is reported.
+    with _bar(index.folder) as progress, acting_as(*owner), contextlib.closing(index):
+        update = index.update(progress=progress, thorough=True, verify=True)
+    if update.rebuilt:
+        page.say(f"the index was damaged; it is now {index.file}.damaged", "yellow", lead="  rebuilt: ")
+    with acting_as(*owner):
+        for path, reason in index.skipped():
+            page.say(f"{path}: {reason}", "yellow", lead="  skipped ")
+    counts = update.state.counts
+    text = f"{counted(counts.instances, 'instance')}; {counted(counts.skipped, 'file')} skipped"
+    if bad := counts.damaged + counts.unreadable:
+        text += f"; {counts.damaged:,} damaged and {counts.unreadable:,} unreadable"
+    page.say(f"{text}; {counted(update.read, 'file')} read", lead="  ")
+    return not bad
+
+
+@contextlib.contextmanager
+def _bar(folder: Path) -> Iterator[Callable[[int], None]]:
+    if not sys.stderr.isatty():
+        yield lambda _files: None
+        return
+    columns = TextColumn("  {task.description}"), BarColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("counting files", total=None)
+        total, shown = _count_files(folder), 0
+        bar.update(task, description="waiting for another scan", total=total)
+
+        def progress(files: int) -> None:
+            nonlocal shown
+            if shown < files <= total:
+                shown = files
+                bar.update(task, description=f"{files:,} of {total:,} files", completed=files)
+
+        yield progress
+
+
+def _count_files(folder: Path) -> int:
+    """Only for the length of the bar. `os.walk` would recurse too deep."""
+    count, waiting = 0, [str(folder)]
+    while waiting:
+        with contextlib.suppress(OSError), os.scandir(waiting.pop()) as entries:
+            for entry in entries:
+                if entry.is_dir(follow_symlinks=False):
+                    waiting.append(entry.path)
+                else:
+                    count += 1
+    return count
