@@ -1,0 +1,133 @@
+"""What a Key Object Selection document lists (PS3.3 A.35.4), from a DICOM file or DICOM JSON (PS3.18 F)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from xcwado.dicomweb.charset import decode
+from xcwado.dicomweb.manifest import tags
+from xcwado.dicomweb.manifest.errors import ManifestError
+from xcwado.dicomweb.manifest.model import InstanceReference, Manifest, SeriesReference
+from xcwado.dicomweb.manifest.part10 import Found, Wanted, read_part10
+from xcwado.dicomweb.manifest.values import json_text, optional_uid, patient, required_uid
+
+# Rejected for quality, rejected for patient safety, wrong worklist entry, retention expired (IHE IOCM)
+_REJECTION_NOTES = frozenset({"113001", "113037", "113038", "113039"})
+_NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
+
+_PLACE: Wanted = dict.fromkeys((tags.LOCATION, tags.RETRIEVE_URL, tags.COMMUNITY))
+_INSTANCE: Wanted = dict.fromkeys((tags.REFERENCED_CLASS, tags.REFERENCED_INSTANCE))
+_SERIES: Wanted = {**_PLACE, tags.SERIES: None, tags.SOP_SEQUENCE: _INSTANCE}
+_DOCUMENT: Wanted = {
+    **_PLACE,
+    **dict.fromkeys((tags.CHARACTER_SET, tags.SOP_CLASS, tags.SOP_INSTANCE)),
+    **dict.fromkeys((tags.PATIENT_NAME, tags.PATIENT_ID, tags.ISSUER)),
+    tags.ISSUER_QUALIFIERS: dict.fromkeys((tags.UNIVERSAL_ID, tags.UNIVERSAL_ID_TYPE)),
+    tags.TITLE: {tags.CODE_VALUE: None},
+    tags.EVIDENCE: {**_PLACE, tags.STUDY: None, tags.SERIES_SEQUENCE: _SERIES},
+    tags.CONTENT: {},
+}
+
+
+def from_part10(data: bytes, start: int, max_bytes: int) -> Manifest:
+    document = read_part10(data, start, _DOCUMENT, max_bytes)
+    _check_kind(document)
+    # A data set has no end mark, but every KOS has a content tree, and that follows all that is read.
+    if tags.CONTENT not in document:
+        raise ManifestError("the file is cut short, or lacks its Content Sequence")
+    return _manifest(document)
+
+
+def from_json(attributes: dict[str, Any]) -> Manifest:
+    document = _chosen(attributes, _DOCUMENT)
+    _check_kind(document)
+    return _manifest(document)
+
+
+def _chosen(attributes: Any, wanted: Wanted) -> Found:
+    """The same form as a file's attributes take, but with text for bytes."""
+    if not isinstance(attributes, dict):
+        raise ManifestError("a sequence item in the DICOM JSON is not an object")
+    found: Found = {}
+    for tag, inner in wanted.items():
+        key = f"{tag:08X}"
+        attribute = attributes.get(key) or attributes.get(key.lower())
+        if attribute is None or inner == {}:
+            continue
+        values = (attribute.get("Value") or []) if isinstance(attribute, dict) else None
+        if not isinstance(values, list) or (
+            not values and attribute.keys() & {"InlineBinary", "BulkDataURI"}
+        ):
+            raise ManifestError(f"attribute {key} in the DICOM JSON has no array as its Value")
+        if inner is None:
+            found[tag] = "\\".join(map(_json_value, values))
+        else:
+            found[tag] = [_chosen(item, inner) for item in values]
+    return found
+
+
+def _json_value(value: Any) -> str:
+    if isinstance(value, dict):
+        return "=".join(json_text(value.get(group)) for group in _NAME_GROUPS).rstrip("=")
+    return json_text(value)
+
+
+def _text(item: Found, tag: int, character_set: bytes = b"") -> str:
+    value = item.get(tag, "")
+    if isinstance(value, str):
+        return value
+    plain = value.isascii() and b"\x1b" not in value
+    text: str = value.decode() if plain else decode(value, character_set, is_name=tag == tags.PATIENT_NAME)
+    return text.strip(" \0")
+
+
+def _check_kind(document: Found) -> None:
+    sop_class = _text(document, tags.SOP_CLASS) or _text(document, tags.MEDIA_SOP_CLASS)
+    if sop_class != tags.KEY_OBJECT_SELECTION:
+        raise ManifestError("it is DICOM, but not a Key Object Selection document")
+    if any(_text(code, tags.CODE_VALUE) in _REJECTION_NOTES for code in document.get(tags.TITLE, ())):
+        raise ManifestError("it is a rejection note, which withdraws the instances that it lists")
+
+
+def _manifest(document: Found) -> Manifest:
+    character_set = document.get(tags.CHARACTER_SET, b"")
+    qualifiers = (document.get(tags.ISSUER_QUALIFIERS) or [{}])[0]
+    who = patient(
+        _text(document, tags.PATIENT_ID, character_set),
+        _text(document, tags.ISSUER, character_set),
+        _text(qualifiers, tags.UNIVERSAL_ID, character_set),
+        _text(qualifiers, tags.UNIVERSAL_ID_TYPE),
+        _text(document, tags.PATIENT_NAME, character_set),
+    )
+    listed = list(_series(document))
+    communities = {community for _, community in listed if community}
+    if len(communities) > 1:
+        raise ManifestError("its series are in more than one community")
+    uid = optional_uid(_text(document, tags.SOP_INSTANCE), "SOP Instance UID")
+    return Manifest(uid, who, tuple(series for series, _ in listed), "".join(communities))
+
+
+def _series(document: Found) -> Iterator[tuple[SeriesReference, str]]:
+    for study in _items(document, tags.EVIDENCE, "its Current Requested Procedure Evidence Sequence"):
+        study_uid = required_uid(_text(study, tags.STUDY), "Study Instance UID")
+        for series in _items(study, tags.SERIES_SEQUENCE, "a study's Referenced Series Sequence"):
+            instances = tuple(
+                InstanceReference(
+                    required_uid(_text(item, tags.REFERENCED_INSTANCE), "Referenced SOP Instance UID"),
+                    optional_uid(_text(item, tags.REFERENCED_CLASS), "Referenced SOP Class UID"),
+                )
+                for item in _items(series, tags.SOP_SEQUENCE, "a series' Referenced SOP Sequence")
+            )
+            location, url, community = (
+                _text(series, tag) or _text(study, tag) or _text(document, tag) for tag in _PLACE
+            )
+            uid = required_uid(_text(series, tags.SERIES), "Series Instance UID")
+            location = optional_uid(location, "Retrieve Location UID")
+            community = optional_uid(community, "Home Community ID")
+            yield SeriesReference(study_uid, uid, instances, location, url), community
+
+
+def _items(item: Found, tag: int, name: str) -> list[Found]:
+    items: list[Found] = item.get(tag, [])
+    if not items:
+        raise ManifestError(f"{name} is missing or empty")
+    return items
