@@ -23,6 +23,7 @@ SUBCOMMANDS = {
     "probe": "xcwado.cli.probe.command",
     "route": "xcwado.cli.route.command",
     "index": "xcwado.cli.index.command",
+    "manifest": "xcwado.cli.manifest.command",
     "audit": "xcwado.cli.audit.command",
     "demo": "xcwado.cli.demo.command",
 }

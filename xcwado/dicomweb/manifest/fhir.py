@@ -29,7 +29,7 @@ def from_bundle(bundle: _Object) -> Manifest:
     patients = {_patient(study, resources) for study in studies}
     if len(patients) > 1:
         raise ManifestError("the FHIR bundle's studies belong to more than one patient")
-    uid = bare(_text(_first(bundle, "identifier"), "value") or _text(bundle, "id"))
+    uid = optional_uid(_text(_first(bundle, "identifier"), "value") or _text(bundle, "id"), "bundle id")
     series = tuple(series for study in studies for series in _series(study, resources))
     return Manifest(uid, patients.pop(), series)
 

@@ -5,7 +5,6 @@ The same arguments always give the same bytes, in Explicit VR Little Endian.
 
 import re
 import struct
-from collections.abc import Iterable, Mapping
 from datetime import date, datetime
 from functools import lru_cache
 from typing import NamedTuple
@@ -19,7 +18,9 @@ from xcwado.dicomweb.manifest import tags
 from xcwado.dicomweb.manifest.errors import ManifestError
 from xcwado.dicomweb.manifest.model import InstanceReference, Manifest, SeriesReference
 
-IMPLEMENTATION = "2.25.15068895879686963314397707181070301724"  # marks a file as written here
+MANUFACTURER = "xcwado"  # marks a manifest as written here
+
+_IMPLEMENTATION = "2.25.15068895879686963314397707181070301724"
 _EXPLICIT_LITTLE = "1.2.840.10008.1.2.1"
 _LONG_VRS = ("OB", "SQ", "UR", "UT")
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
@@ -45,9 +46,14 @@ class StudyDetails(NamedTuple):
     accession_universal_id: str = ""
     accession_universal_id_type: str = ""
 
+    def local(self, moment: datetime) -> datetime:
+        """In the study's time zone, or else in this host's."""
+        known = _OFFSET.match(self.utc_offset)
+        return moment.astimezone(datetime.strptime(self.utc_offset, "%z").tzinfo if known else None)
+
 
 _NO_DETAILS = StudyDetails()
-_Attributes = dict[int, tuple[str, "str | bytes | list[bytes]"]]
+_Attributes = dict[int, tuple[str, str | bytes | list[bytes]]]
 
 
 def write_manifest(
@@ -55,13 +61,17 @@ def write_manifest(
 ) -> bytes:
     """A manifest of one study, which it joins as the new series `series_uid`. Raises ManifestError.
 
-    `created` is written as it reads, so should be in the study's time zone.
+    A `created` with no time zone is taken to be in the study's.
     """
+    created = details.local(created) if created.tzinfo else created
     studies = {series.study for series in manifest.series}
     if len(studies) != 1 or not all(series.instances for series in manifest.series):
         raise ManifestError("a manifest must list one study, and an instance in each series")
     [study] = studies
-    evidence = {tags.SERIES_SEQUENCE: ("SQ", list(map(_series, manifest.series))), tags.STUDY: ("UI", study)}
+    evidence: _Attributes = {
+        tags.SERIES_SEQUENCE: ("SQ", list(map(_series, manifest.series))),
+        tags.STUDY: ("UI", study),
+    }
     document: _Attributes = {
         **_patient(manifest.patient or Patient("", "", "", "", ""), details),
         **_study(study, details),
@@ -70,7 +80,7 @@ def write_manifest(
         tags.CONTENT_DATE: ("DA", f"{created:%Y%m%d}"),
         tags.CONTENT_TIME: ("TM", f"{created:%H%M%S}"),
         0x00080060: ("CS", "KO"),  # Modality
-        0x00080070: ("LO", "xcwado"),  # Manufacturer
+        tags.MANUFACTURER: ("LO", MANUFACTURER),
         0x00081111: ("SQ", []),  # Referenced Performed Procedure Step Sequence
         tags.SERIES: ("UI", series_uid),
         0x00200011: ("IS", "59"),  # Series Number
@@ -96,7 +106,7 @@ def _file_meta(uid: str) -> bytes:
             tags.MEDIA_SOP_CLASS: ("UI", tags.KEY_OBJECT_SELECTION),
             0x00020003: ("UI", uid),
             TRANSFER_SYNTAX: ("UI", _EXPLICIT_LITTLE),
-            tags.IMPLEMENTATION: ("UI", IMPLEMENTATION),
+            0x00020012: ("UI", _IMPLEMENTATION),
             0x00020013: ("SH", "XCWADO"),
         }
     )
@@ -188,15 +198,15 @@ def _relationship(sop_class: str) -> bytes:
     return _encode({0x0040A010: ("CS", "CONTAINS"), 0x0040A040: ("CS", kind)})
 
 
-def _item(attributes: Mapping[int, tuple[str, str | bytes | Iterable[bytes]]]) -> tuple[str, list[bytes]]:
+def _item(attributes: _Attributes) -> tuple[str, list[bytes]]:
     return "SQ", [_encode(attributes)]
 
 
-def _encode(attributes: Mapping[int, tuple[str, str | bytes | Iterable[bytes]]]) -> bytes:
+def _encode(attributes: _Attributes) -> bytes:
     return b"".join(_element(tag, *attributes[tag]) for tag in sorted(attributes))
 
 
-def _element(tag: int, vr: str, value: str | bytes | Iterable[bytes]) -> bytes:
+def _element(tag: int, vr: str, value: str | bytes | list[bytes]) -> bytes:
     if isinstance(value, str):
         data = value.encode(errors="replace")
         data += (b"\0" if vr == "UI" else b" ") * (len(data) % 2)

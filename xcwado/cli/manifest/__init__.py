@@ -1,0 +1,1 @@
+"""`xcwado manifest`: publishing the studies in a folder."""

@@ -1,0 +1,60 @@
+"""Write an imaging manifest for each study in a folder of DICOM files.
+
+An unchanged study's manifest is left alone, and a changed one's is replaced. The exit status is 1 if a study
+gets no manifest, or if a DICOM file had to be left out.
+"""
+
+import argparse
+import re
+from pathlib import Path
+
+from xcwado.cli.options import option
+from xcwado.config import addresses, values
+from xcwado.config.errors import Invalid
+from xcwado.dicomweb.manifest.values import bare
+
+_UID = re.compile(r"[0-2](\.(0|[1-9][0-9]*))+\Z")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="FOLDER", help="the DICOM files, at any depth")
+    parser.add_argument(
+        "--location",
+        type=option(_location),
+        required=True,
+        metavar="UID",
+        help="the source's Retrieve Location UID",
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the manifests")
+    parser.add_argument(
+        "--retrieve-url",
+        type=option(lambda text: str(addresses.upstream_url(text))),
+        metavar="URL",
+        help="a WADO-RS base URL to record for each series; whoever gets the manifest sees it",
+    )
+    parser.add_argument(
+        "--study", type=option(bare), nargs="+", action="extend", metavar="UID", help="only these studies"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from xcwado.cli.manifest.report import publish_folder  # here, so that no other command loads pydicom
+
+    well = publish_folder(
+        arguments.folder,
+        arguments.out,
+        arguments.location,
+        arguments.retrieve_url or "",
+        arguments.study or [],
+    )
+    return 0 if well else 1
+
+
+def _location(text: str) -> str:
+    uid = values.location(text)
+    if len(uid) > 64 or not _UID.match(uid):
+        raise Invalid(
+            f'"{uid}" is not a UID, which a valid manifest needs; expected up to 64 digits and dots, '
+            "as in 2.999.1.1"
+        )
+    return uid

@@ -1,0 +1,103 @@
+"""Publishing a whole folder, and telling the operator what became of each study."""
+
+import contextlib
+import sys
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+
+from rich.console import Console
+
+from xcwado.backends.folder.scan import FolderGone
+from xcwado.cli.errors import CommandError
+from xcwado.cli.manifest.members import Member, is_own_manifest
+from xcwado.cli.manifest.publishing import file_name, publish_study
+from xcwado.cli.manifest.survey import survey
+from xcwado.cli.page import Page, counted
+from xcwado.dicomweb.manifest.errors import ManifestError
+
+_STYLES = {"written": "green", "replaced": "green", "unchanged": "dim", "failed": "bold red"}
+
+
+def publish_folder(
+    folder: Path, out: Path, location: str, retrieve_url: str, chosen: Collection[str]
+) -> bool:
+    """Returns whether every study got its manifest, and no instance was left out."""
+    if out.exists() and not out.is_dir():
+        raise CommandError(f"{out} is not a folder")
+    try:
+        with _progress() as progress:
+            found = survey(folder, progress)
+    except FolderGone as error:
+        raise CommandError(f"{folder}: {error}") from None
+
+    page, outcomes = Page(), Counter[str]()
+    faults = [fault for fault in found.faults if not chosen or not fault[2] or fault[2] in chosen]
+    for path, reason, _ in faults:
+        page.say(f"{path}: {reason}", "yellow", lead="left out   ")
+    for study in dict.fromkeys(chosen or sorted(found.studies)):
+        outcome, text = _publish(study, found.studies.get(study, []), out, location, retrieve_url)
+        outcomes[outcome] += 1
+        page.say(text, _STYLES[outcome], lead=f"{outcome:11}")
+    if not chosen:
+        for path in _strays(out, found.studies):
+            page.say(
+                f"{path}: its study is not in this folder; delete it to withdraw it",
+                "yellow",
+                lead="kept       ",
+            )
+
+    parts = [_tally("study", "studies", outcomes)] if outcomes else [f"{folder} holds no study"]
+    if found.skipped:
+        parts.append(f"skipped {_tally('file', 'files', found.skipped)}")
+    if faults:
+        parts.append(f"{counted(len(faults), 'file')} left out")
+    page.say("; ".join(parts))
+    return bool(outcomes) and not outcomes["failed"] and not faults
+
+
+def _publish(
+    study: str, members: list[Member], out: Path, location: str, retrieve_url: str
+) -> tuple[str, str]:
+    try:
+        if not members:
+            raise ManifestError("the folder has no instance of it")
+        path, manifest, outcome = publish_study(members, out, location, retrieve_url)
+    except (ManifestError, OSError) as error:
+        reason = str(error)
+        if isinstance(error, OSError):
+            source = any(str(member.path) == error.filename for member in members)
+            reason = f"cannot {f'read {error.filename}' if source else f'write to {out}'}: {error.strerror}"
+        earlier = out / file_name(study)
+        return "failed", f"study {study}: {reason}" + (
+            f"; {earlier} still stands" if _is_ours(earlier) else ""
+        )
+    instances = sum(len(series.instances) for series in manifest.series)
+    return outcome, f"{path}: {counted(instances, 'instance')} in {len(manifest.series):,} series"
+
+
+def _strays(out: Path, studies: Collection[str]) -> list[Path]:
+    """They are not deleted: several folders may share `out`, and a disk may only be unmounted."""
+    current = set(map(file_name, studies))
+    return sorted(path for path in out.glob("*.dcm") if path.name not in current and _is_ours(path))
+
+
+def _is_ours(path: Path) -> bool:
+    try:
+        return path.is_file() and is_own_manifest(path)
+    except OSError:
+        return False
+
+
+def _tally(one: str, many: str, counts: Counter[str]) -> str:
+    kinds = ", ".join(f"{count:,} {kind}" for kind, count in sorted(counts.items()))
+    return f"{counts.total():,} {one if counts.total() == 1 else many}: {kinds}"
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Callable[[int], None]]:
+    if not sys.stderr.isatty():
+        yield lambda _files: None
+        return
+    with Console(stderr=True).status("reading files") as status:
+        yield lambda files: None if files % 100 else status.update(f"reading files: {files:,}")
