@@ -184,6 +184,8 @@ class BundleTests(Case):
         for change, cause in (
             ({"status": "entered-in-error"}, "entered in error"),
             ({"identifier": [{"value": "ACC1"}]}, "Study Instance UID is missing"),
+            ({"resourceType": "IMAGINGSTUDY"}, "misspelt"),
+            ({"resourceType": None}, "misspelt"),
             ({"series": []}, "no series"),
             ({"series": [{"uid": "1.2.1"}]}, "no instances"),
             ({"series": ["1.2.1"]}, "malformed"),

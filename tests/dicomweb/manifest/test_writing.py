@@ -45,10 +45,13 @@ class WritingTests(SynchronousTestCase):
         listed = [item.ReferencedSOPSequence[0].ReferencedSOPInstanceUID for item in kos.ContentSequence]
         self.assertEqual(listed, ["1.2.1.1", "1.2.1.22", "1.2.2.1"])
 
-    def test_character_set_only_when_needed(self):
+    def test_narrowest_character_set(self):
         plain = replace(MANIFEST, patient=None)
         self.assertNotIn("SpecificCharacterSet", document(plain))
-        self.assertEqual(document(plain, description="Schädel").SpecificCharacterSet, "ISO_IR 192")
+        for text, number in (("Schädel", 100), ("Łódź", 101), ("Череп", 144), ("頭部", 192), ("äЧ", 192)):
+            kos = document(plain, description=text, accession_issuer=text)
+            self.assertEqual((kos.SpecificCharacterSet, kos.StudyDescription), (f"ISO_IR {number}", text))
+            self.assertEqual(kos.IssuerOfAccessionNumberSequence[0].LocalNamespaceEntityID, text)
 
     def test_value_types(self):
         kinds = {

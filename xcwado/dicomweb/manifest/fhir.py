@@ -13,6 +13,8 @@ _Object = dict[str, Any]
 
 _PLACEHOLDER = re.compile(r"(https?://)?(not-?specified|not-?applicable|unknown)/?\Z", re.IGNORECASE)
 _OID = re.compile(r"[0-9]+(\.[0-9]+)+\Z")
+_TYPE = re.compile(r"[A-Z][A-Za-z]+\Z")
+_READ = {kind.lower(): kind for kind in ("Composition", "Endpoint", "ImagingStudy", "Patient")}
 _STUDY_UID_CODE = "110180"
 _WITHDRAWN = ("entered-in-error", "cancelled")
 
@@ -64,6 +66,8 @@ class _Resources:
         self._places: dict[int, tuple[str, str]] = {}
         for entry in _objects(bundle, "entry"):
             resource = _first(entry, "resource")
+            if resource:
+                _check_type(resource.get("resourceType"))
             self._all.append(resource)
             self._named.setdefault(f"{_text(resource, 'resourceType')}/{_text(resource, 'id')}", resource)
             if url := _text(entry, "fullUrl"):
@@ -91,6 +95,12 @@ class _Resources:
                 if any(place := self._places[id(endpoint)]):
                     return place
         return "", ""
+
+
+def _check_type(kind: Any) -> None:
+    """A resource with a misspelt type would be passed over, and with it a study or a location."""
+    if not (isinstance(kind, str) and _TYPE.match(kind) and _READ.get(kind.lower(), kind) == kind):
+        raise ManifestError('a "resourceType" in the FHIR bundle is missing or misspelt')
 
 
 def _place(endpoint: _Object) -> tuple[str, str]:

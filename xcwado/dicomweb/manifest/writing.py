@@ -5,6 +5,7 @@ The same arguments always give the same bytes, in Explicit VR Little Endian.
 
 import re
 import struct
+from contextlib import suppress
 from datetime import date, datetime
 from functools import lru_cache
 from typing import NamedTuple
@@ -23,6 +24,16 @@ MANUFACTURER = "xcwado"  # marks a manifest as written here
 _IMPLEMENTATION = "2.25.15068895879686963314397707181070301724"
 _EXPLICIT_LITTLE = "1.2.840.10008.1.2.1"
 _LONG_VRS = ("OB", "SQ", "UR", "UT")
+_SINGLE_BYTE = {
+    "": "ascii",
+    "ISO_IR 100": "iso8859-1",
+    "ISO_IR 101": "iso8859-2",
+    "ISO_IR 126": "iso8859-7",
+    "ISO_IR 127": "iso8859-6",
+    "ISO_IR 138": "iso8859-8",
+    "ISO_IR 144": "iso8859-5",
+    "ISO_IR 148": "iso8859-9",
+}
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _TIME = re.compile(r"([01][0-9]|2[0-3])([0-5][0-9](([0-5][0-9]|60)(\.[0-9]{1,6})?)?)?\Z")
 _OFFSET = re.compile(r"[+-](0[0-9]|1[0-4])[0-5][0-9]\Z")
@@ -68,13 +79,14 @@ def write_manifest(
     if len(studies) != 1 or not all(series.instances for series in manifest.series):
         raise ManifestError("a manifest must list one study, and an instance in each series")
     [study] = studies
+    term, codec = _character_set("".join((*(manifest.patient or ()), *details)))
     evidence: _Attributes = {
         tags.SERIES_SEQUENCE: ("SQ", list(map(_series, manifest.series))),
         tags.STUDY: ("UI", study),
     }
     document: _Attributes = {
-        **_patient(manifest.patient or Patient("", "", "", "", ""), details),
-        **_study(study, details),
+        **_patient(manifest.patient or Patient("", "", "", "", ""), details, codec),
+        **_study(study, details, codec),
         tags.SOP_CLASS: ("UI", tags.KEY_OBJECT_SELECTION),
         tags.SOP_INSTANCE: ("UI", manifest.uid),
         tags.CONTENT_DATE: ("DA", f"{created:%Y%m%d}"),
@@ -94,9 +106,18 @@ def write_manifest(
         0x0040A504: _item({0x00080105: ("CS", "DCMR"), 0x0040DB00: ("CS", "2010")}),  # Content Template
         tags.CONTENT: ("SQ", [_content(each) for series in manifest.series for each in series.instances]),
     }
-    if not all(text.isascii() for text in (*(manifest.patient or ()), *details)):
-        document[tags.CHARACTER_SET] = "CS", "ISO_IR 192"
-    return _file_meta(manifest.uid) + _encode(document)
+    if term:
+        document[tags.CHARACTER_SET] = "CS", term
+    return _file_meta(manifest.uid) + _encode(document, codec)
+
+
+def _character_set(text: str) -> tuple[str, str]:
+    """One byte for each character where possible: many readers take a length limit to be in bytes."""
+    for term, codec in _SINGLE_BYTE.items():
+        with suppress(UnicodeEncodeError):
+            text.encode(codec)
+            return term, codec
+    return "ISO_IR 192", "utf-8"
 
 
 def _file_meta(uid: str) -> bytes:
@@ -113,7 +134,7 @@ def _file_meta(uid: str) -> bytes:
     return bytes(128) + b"DICM" + _encode({0x00020000: ("UL", struct.pack("<L", len(meta)))}) + meta
 
 
-def _patient(patient: Patient, details: StudyDetails) -> _Attributes:
+def _patient(patient: Patient, details: StudyDetails, codec: str) -> _Attributes:
     """Identifiers are never mended, since another value could be another patient's."""
     sex = details.sex.upper()
     attributes: _Attributes = {
@@ -126,12 +147,12 @@ def _patient(patient: Patient, details: StudyDetails) -> _Attributes:
         attributes[tags.ISSUER] = "LO", patient.issuer
     if patient.universal_id:
         attributes[tags.ISSUER_QUALIFIERS] = _item(
-            _universal(patient.universal_id, patient.universal_id_type)
+            _universal(patient.universal_id, patient.universal_id_type), codec
         )
     return attributes
 
 
-def _study(uid: str, details: StudyDetails) -> _Attributes:
+def _study(uid: str, details: StudyDetails, codec: str) -> _Attributes:
     time = details.time.replace(":", "")
     attributes: _Attributes = {
         tags.STUDY: ("UI", uid),
@@ -149,7 +170,7 @@ def _study(uid: str, details: StudyDetails) -> _Attributes:
     if details.accession_issuer:
         issuer[tags.LOCAL_NAMESPACE] = "UT", details.accession_issuer
     if issuer:
-        attributes[tags.ACCESSION_ISSUER] = _item(issuer)
+        attributes[tags.ACCESSION_ISSUER] = _item(issuer, codec)
     return attributes
 
 
@@ -198,17 +219,17 @@ def _relationship(sop_class: str) -> bytes:
     return _encode({0x0040A010: ("CS", "CONTAINS"), 0x0040A040: ("CS", kind)})
 
 
-def _item(attributes: _Attributes) -> tuple[str, list[bytes]]:
-    return "SQ", [_encode(attributes)]
+def _item(attributes: _Attributes, codec: str = "utf-8") -> tuple[str, list[bytes]]:
+    return "SQ", [_encode(attributes, codec)]
 
 
-def _encode(attributes: _Attributes) -> bytes:
-    return b"".join(_element(tag, *attributes[tag]) for tag in sorted(attributes))
+def _encode(attributes: _Attributes, codec: str = "utf-8") -> bytes:
+    return b"".join(_element(tag, *attributes[tag], codec) for tag in sorted(attributes))
 
 
-def _element(tag: int, vr: str, value: str | bytes | list[bytes]) -> bytes:
+def _element(tag: int, vr: str, value: str | bytes | list[bytes], codec: str = "utf-8") -> bytes:
     if isinstance(value, str):
-        data = value.encode(errors="replace")
+        data = value.encode(codec, "replace")
         data += (b"\0" if vr == "UI" else b" ") * (len(data) % 2)
     elif isinstance(value, bytes):
         data = value
