@@ -15,6 +15,7 @@ from xcwado.cli import twistd
 # A package may import from those on later lines, and from those on its own.
 LAYERS = [
     {"cli", "service"},
+    {"consumer"},
     {"process"},
     {"watch"},
     {"gateway"},

@@ -29,6 +29,11 @@ def examine(path: Path) -> Reading:
     return read(data, path.absolute(), disk, shown_as=path)
 
 
+def read_file(path: Path, limit: int) -> bytes:
+    """For files that are named on a command line. Raises Invalid, which does not repeat the path."""
+    return _RealDisk().read(path, limit)
+
+
 class _RealDisk:
     def read(self, path: Path, limit: int) -> bytes:
         with _explained("file"):

@@ -51,6 +51,11 @@ class Target(NamedTuple):
         return location_path(self.community, self.location)
 
 
+def is_token(text: str) -> bool:
+    """Whether an id or a UID can stand in a path as it is."""
+    return bool(_TOKEN.match(text))
+
+
 def location_path(community: str, location: str) -> str:
     return f"/{_COMMUNITY}/{community}/{_LOCATION}/{location}"
 

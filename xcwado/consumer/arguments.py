@@ -1,0 +1,144 @@
+"""Checking what a caller gives, for the command and the API alike. Blocking."""
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from xcwado.config import addresses, certificates, values
+from xcwado.config.errors import Invalid, quoted
+from xcwado.config.files import MAX_CERTIFICATE_BYTES
+from xcwado.config.load import read_file
+from xcwado.config.settings import BaseUrl, Limits, Tls
+from xcwado.consumer.client import Reach
+from xcwado.consumer.outcome import ConsumerError
+from xcwado.consumer.plan import Ask, Wanted, base_of
+from xcwado.dicomweb.manifest.model import Manifest, SeriesReference
+from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
+from xcwado.dicomweb.manifest.values import bare
+from xcwado.dicomweb.uri import is_token
+from xcwado.net.tls import TlsContext
+from xcwado.refusal import StartError
+from xcwado.text import printable
+
+T = TypeVar("T")
+
+File = str | os.PathLike[str]
+
+DEFAULT_PARALLEL = 4
+_MAX_PARALLEL = 64
+
+
+@dataclass(frozen=True)
+class Checker:
+    """Its methods raise ConsumerError."""
+
+    spell: Callable[[str], str]  # an argument's name, as this caller writes it
+    limits: Limits
+
+    def parallel(self, number: int) -> int:
+        if not 1 <= number <= _MAX_PARALLEL:
+            raise ConsumerError(f"{self.spell('parallel')} must be from 1 to {_MAX_PARALLEL}")
+        return number
+
+    def url(self, name: str, text: str) -> BaseUrl:
+        return self._value(name, text, addresses.public_url)
+
+    def identity(self, cert: File, key: File, ca: File) -> Tls:
+        chain = self._file("cert", cert, certificates.read_certificates)
+        private = self._file("key", key, _unencrypted_key)
+        if certificates.owner(chain, private) != 0:
+            raise ConsumerError(
+                f"{self.spell('key')} does not match the first certificate in {self.spell('cert')}"
+            )
+        return Tls(chain, private.private, self._file("ca", ca, certificates.read_certificates))
+
+    def reach(self, gateway: BaseUrl, tls: Tls, allow_redirect: Iterable[str]) -> Reach:
+        others = tuple(self.url("allow_redirect", text) for text in allow_redirect)
+        try:
+            return Reach(gateway, others, TlsContext(tls), self.limits, self.spell("allow_redirect"))
+        except StartError as error:
+            raise ConsumerError(str(error)) from None
+
+    def wanted(
+        self,
+        manifests: Iterable[File | bytes],
+        *,
+        community: str | None,
+        location: str | None,
+        study: str | None,
+        series: str | None,
+        instance: str | None,
+    ) -> list[Wanted]:
+        spell, sources = self.spell, list(manifests)
+        community = "" if community is None else self._value("community", community, values.oid)
+        given = {"location": location, "study": study, "series": series, "instance": instance}
+        location, study, series, instance = (
+            "" if text is None else self._value(name, text, _uid) for name, text in given.items()
+        )
+        if sources and (study or series or instance):
+            raise ConsumerError("give either manifests or UIDs, not both")
+        if sources:
+            return [
+                wanted
+                for number, source in enumerate(sources, 1)
+                for wanted in self._listed(source, number, community, location)
+            ]
+        if not study:
+            raise ConsumerError(f"give a manifest, or {spell('study')}")
+        if instance and not series:
+            raise ConsumerError(f"{spell('instance')} needs {spell('series')}")
+        for name, value in (("community", community), ("location", location)):
+            if not value:
+                raise ConsumerError(f"{spell('study')} needs {spell(name)}")
+        ask = Ask(community, location, study, series, instance)
+        return [Wanted(ask, (instance,) if instance else ())]
+
+    def _listed(self, source: File | bytes, number: int, community: str, location: str) -> list[Wanted]:
+        limit = self.limits.manifest_bytes
+        try:
+            data = source if isinstance(source, bytes) else read_file(Path(source), limit)
+            manifest = read_manifest(data, limit)
+            if not (community or manifest.community):
+                raise Invalid(f"it names no community; give one with {self.spell('community')}")
+            community = community or values.oid(manifest.community)
+            return [self._series(manifest, series, community, location) for series in manifest.series]
+        except (ValueError, ManifestError) as error:  # Invalid, or a name that no file can have
+            name = f"manifest {number}" if isinstance(source, bytes) else printable(os.fspath(source))
+            raise ConsumerError(f"{name}: {error}") from None
+
+    def _series(self, manifest: Manifest, series: SeriesReference, community: str, location: str) -> Wanted:
+        if not (series.location or location):
+            raise Invalid(
+                f"series {_uid(series.uid)} has no Retrieve Location UID; "
+                f"give one with {self.spell('location')}"
+            )
+        place = _uid(series.location or location)
+        ask = Ask(community, place, _uid(series.study), _uid(series.uid), "", base_of(series.retrieve_url))
+        return Wanted(ask, tuple(_uid(each.uid) for each in series.instances), manifest.patient)
+
+    def _value(self, name: str, text: str, parse: Callable[[str], T]) -> T:
+        try:
+            return parse(text.strip())
+        except Invalid as error:
+            raise ConsumerError(f"{self.spell(name)}: {error}") from None
+
+    def _file(self, name: str, file: File, parse: Callable[[bytes], T]) -> T:
+        try:
+            return parse(read_file(Path(file), MAX_CERTIFICATE_BYTES))
+        except ValueError as error:
+            raise ConsumerError(f"{self.spell(name)}: {printable(os.fspath(file))}: {error}") from None
+
+
+def _uid(text: str) -> str:
+    if not is_token(uid := bare(text)):
+        raise Invalid(f"{quoted(text)} is not a UID, and cannot be put in a URL")
+    return uid
+
+
+def _unencrypted_key(data: bytes) -> certificates.Key:
+    try:
+        return certificates.read_key(data)
+    except certificates.WrongPassword:
+        raise Invalid("the key is encrypted, which only a configuration file can provide for") from None

@@ -1,0 +1,138 @@
+"""Asking the gateway: redirects, retries and the wait for a first byte."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC
+from email.utils import parsedate_to_datetime
+from typing import Any
+
+from twisted.internet.defer import CancelledError
+from twisted.web.http_headers import Headers
+
+from xcwado.config.settings import Address, BaseUrl, Limits
+from xcwado.consumer.outcome import TransferFailed
+from xcwado.consumer.reply import Reply
+from xcwado.dicomweb.links import follow
+from xcwado.net.endpoint import SideClient, link_error
+from xcwado.net.runtime import Runtime
+from xcwado.net.tls import TlsContext
+
+ACCEPT = 'multipart/related; type="application/dicom"; transfer-syntax=*'
+
+_REDIRECTS = frozenset({301, 302, 303, 307, 308})
+_RETRIES = 3
+_LONGEST_WAIT_SECONDS = 120
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Whom the consumer may call, and as whom. Every URL is https."""
+
+    gateway: BaseUrl
+    others: tuple[BaseUrl, ...]  # where a redirect may lead
+    tls: TlsContext
+    limits: Limits
+    others_option: str  # how the caller names `others`, for a message
+    gateway_tls: TlsContext | None = None  # for the gateway alone, in place of `tls`
+
+
+class Client:
+    """For one request at a time. Close it when done."""
+
+    def __init__(self, runtime: Runtime, reach: Reach) -> None:
+        self._runtime = runtime
+        self._reach = reach
+        self._servers: dict[Address, SideClient] = {}
+
+    async def get(self, target: str, request_id: str, asking: Callable[[BaseUrl], None]) -> Reply:
+        """A 200 or a 206, or else TransferFailed. `asking` is told of each server before it is called."""
+        base = self._reach.gateway
+        url, redirects, retries = f"{base}{target}", 0, 0
+        while True:
+            asking(base)
+            reply = await self._send(base, url, request_id)
+            if reply.status in (200, 206):
+                return reply
+            with contextlib.closing(reply):
+                if reply.status in _REDIRECTS:
+                    redirects += 1
+                    base, url = self._redirect(reply.header("Location"), url, redirects)
+                    continue
+                wait = self._retry_after(reply) if reply.status == 503 and retries < _RETRIES else None
+                if wait is None:
+                    cause = (await reply.cause()).removeprefix(f"{reply.status} ")
+                    text = f"{self._name(base)} answered {reply.status}{f' ({cause})' if cause else ''}"
+                    raise TransferFailed(text, status=reply.status)
+            retries += 1
+            await self._runtime.sleep(wait)
+
+    async def close(self) -> None:
+        for server in self._servers.values():
+            await server.close()
+
+    def _name(self, base: BaseUrl) -> str:
+        return "the gateway" if base == self._reach.gateway else str(base)
+
+    async def _send(self, base: BaseUrl, url: str, request_id: str) -> Reply:
+        reach, limits = self._reach, self._reach.limits
+        if base.address not in self._servers:
+            own = reach.gateway_tls if base.address == reach.gateway.address else None
+            self._servers[base.address] = SideClient(self._runtime, base.address, own or reach.tls, limits)
+        headers = Headers({"Accept": [ACCEPT], "X-Request-Id": [request_id]})
+        try:
+            asking = self._servers[base.address].http.get(
+                url, headers=headers, unbuffered=True, allow_redirects=False
+            )
+        except ValueError:
+            raise TransferFailed("a redirect led to a malformed URL") from None
+        timer = self._runtime.clock.callLater(limits.first_byte_seconds, asking.cancel)
+        try:
+            response: Any = await asking
+        except Exception as error:  # noqa: BLE001 - not all that Agent raises has a public name
+            if not timer.active():
+                late = f"{self._name(base)} did not answer within {limits.first_byte_seconds:g} s"
+                raise TransferFailed(late) from None
+            if _cancelled(error):
+                raise CancelledError from None
+            cause = link_error(error)
+            hopeless = base == reach.gateway and cause.stage != "http"
+            raise TransferFailed(f"no reply from {base}: {cause}", hopeless=hopeless) from None
+        finally:
+            if timer.active():
+                timer.cancel()
+        return Reply(self._runtime, response, limits.silence_seconds)
+
+    def _redirect(self, location: str, current: str, number: int) -> tuple[BaseUrl, str]:
+        reach = self._reach
+        if number > reach.limits.redirects:
+            raise TransferFailed(f"there were more than {reach.limits.redirects} redirects")
+        if found := follow(location, current, (reach.gateway, *reach.others)):
+            base, target = found
+            return base, f"{base.scheme}://{base.authority}{target}"
+        if not location:
+            raise TransferFailed("a redirect had no Location")
+        place = location.partition("?")[0].partition("/studies/")[0][:200]
+        if location.lower().startswith("http:"):
+            raise TransferFailed(f"a redirect to {place} was not followed, since that is plain HTTP")
+        raise TransferFailed(f"a redirect to {place} was not followed; {reach.others_option} can allow it")
+
+    def _retry_after(self, reply: Reply) -> float | None:
+        """None if the reply names no time, or one too far off to wait for."""
+        text = reply.header("Retry-After")
+        try:
+            if text.isdigit():
+                seconds = float(text)
+            else:
+                moment = parsedate_to_datetime(text)
+                moment = moment.replace(tzinfo=moment.tzinfo or UTC)
+                seconds = moment.timestamp() - self._runtime.clock.seconds()
+        except (ValueError, OverflowError):
+            return None
+        return max(seconds, 1) if seconds <= _LONGEST_WAIT_SECONDS else None
+
+
+def _cancelled(error: Exception) -> bool:
+    """Agent wraps the cancellation of a request that it has sent."""
+    causes = [error, *(reason.value for reason in getattr(error, "reasons", ()))]
+    return any(isinstance(cause, CancelledError) for cause in causes)

@@ -1,0 +1,76 @@
+"""A reply whose body is read at the pace of its reader."""
+
+import contextlib
+from typing import Any
+
+from twisted.internet.protocol import Protocol, connectionDone
+from twisted.python.failure import Failure
+from twisted.web.client import GzipDecoder, ResponseDone
+from twisted.web.http import PotentialDataLoss
+
+from xcwado.consumer.outcome import TransferFailed
+from xcwado.net.endpoint import link_error
+from xcwado.net.runtime import Runtime, Signal
+
+
+class Reply(Protocol):
+    transport: Any
+
+    def __init__(self, runtime: Runtime, response: Any, silence_seconds: float) -> None:
+        """`response` is treq's, unbuffered."""
+        self.status: int = response.code
+        self._headers = response.headers
+        self._clock = runtime.clock
+        self._silence_seconds = silence_seconds
+        self._pieces: list[bytes] = []
+        self._end: Failure | None = None
+        self._changed = Signal()
+        # treq would inflate each read in one go, and a read can grow a thousandfold.
+        self.gzipped = isinstance(response.original, GzipDecoder)
+        (response.original.original if self.gzipped else response).deliverBody(self)
+
+    def header(self, name: str) -> str:
+        value: bytes = self._headers.getRawHeaders(name.encode(), [b""])[0]
+        return value.decode("latin-1").strip()
+
+    @property
+    def framed(self) -> bool:
+        """Whether the body has ended where its length or its last chunk said."""
+        return self._end is not None and isinstance(self._end.value, ResponseDone)
+
+    async def read(self) -> bytes:
+        """The next of the body, and nothing at its end. Raises TransferFailed."""
+        if not self._pieces and self._end is None:
+            self.transport.resumeProducing()
+            await self._changed.wait_at_most(self._silence_seconds, self._clock)
+        if self._pieces:
+            pieces, self._pieces = self._pieces, []
+            return b"".join(pieces)
+        if self._end is None:
+            raise TransferFailed(f"the transfer broke: nothing came for {self._silence_seconds:g} s")
+        error = self._end.value
+        if isinstance(error, Exception) and not isinstance(error, ResponseDone | PotentialDataLoss):
+            raise TransferFailed(f"the transfer broke: {link_error(error)}")
+        return b""
+
+    async def cause(self) -> str:
+        """The first line of a refusal, if it is plain text."""
+        if self.header("Content-Type").lower().startswith("text/plain") and not self.gzipped:
+            with contextlib.suppress(TransferFailed):
+                return (await self.read())[:300].partition(b"\n")[0].decode(errors="replace").strip()
+        return ""
+
+    def close(self) -> None:
+        """The connection is dropped, unless the body has ended."""
+        if self._end is None:
+            self.transport.stopProducing()
+
+    def dataReceived(self, data: bytes) -> None:
+        if data:
+            self.transport.pauseProducing()
+            self._pieces.append(data)
+            self._changed.fire()
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self._end = reason
+        self._changed.fire()

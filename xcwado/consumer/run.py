@@ -1,0 +1,151 @@
+"""A whole retrieval: what is already there, the transfers side by side, and the comparison."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from twisted.internet.defer import CancelledError, Deferred, DeferredList
+from twisted.python.failure import Failure
+
+from xcwado.consumer.client import Client, Reach
+from xcwado.consumer.outcome import ConsumerError, Result, TransferFailed
+from xcwado.consumer.plan import Key, Wanted, differs, requests_for
+from xcwado.consumer.store import Store, key_of
+from xcwado.consumer.transfer import Arrival, Transfer, Witness
+from xcwado.consumer.waiting import blocking, to_its_end
+from xcwado.net.runtime import Runtime
+from xcwado.text import printable
+
+_LOOKS_AT_ONCE = 200  # files, between chances to be cancelled
+
+
+class Progress(NamedTuple):
+    instances: int
+    of: int | None  # None with no list to go by
+    size: int
+
+
+class Run:
+    def __init__(
+        self,
+        runtime: Runtime,
+        reach: Reach,
+        wanted: Sequence[Wanted],
+        out: Path,
+        *,
+        witness: Callable[[Wanted, str], Witness] | None = None,
+        progress: Callable[[Progress], None] = lambda _: None,
+    ) -> None:
+        """`witness` is given each request, and its id."""
+        self._runtime = runtime
+        self._reach = reach
+        self._wanted = wanted
+        self._witness = witness
+        self._progress = progress
+        self._store = Store(out, reach.limits)
+        self._listed = {key: each.patient for each in wanted for key in each.keys}
+        self._have: dict[Key, Arrival] = {}
+        self._queue: deque[Wanted] = deque()
+        self._workers: list[Deferred[None]] = []
+        self._failures: list[str] = []
+        self._fatal: Failure | None = None
+        self._given_up = False
+        self._size = 0
+
+    async def run(self, parallel: int) -> Result:
+        """Raises ConsumerError. However it ends, its connections and files are closed by then."""
+        try:
+            await blocking(self._runtime, self._store.open)
+            keys = list(self._listed)
+            for start in range(0, len(keys), _LOOKS_AT_ONCE):
+                await blocking(self._runtime, partial(self._look_for, keys[start : start + _LOOKS_AT_ONCE]))
+            self._queue.extend(requests_for(self._wanted, self._have))
+            self._moved(0)
+            for _ in range(min(parallel, len(self._queue))):
+                self._workers.append(Deferred.fromCoroutine(self._work()).addErrback(self._failed))
+            await to_its_end(DeferredList(self._workers), self._stop)
+            if self._fatal is not None:
+                self._fatal.raiseException()
+        except OSError as error:
+            why = error.strerror or error
+            raise ConsumerError(printable(f"cannot keep files in {self._store.folder}: {why}")) from None
+        finally:
+            self._store.close()
+        return await blocking(self._runtime, self._result)
+
+    def _look_for(self, keys: Sequence[Key]) -> None:
+        for key in keys:
+            if header := self._store.find(key):
+                self._have[key] = Arrival(header, new=False)
+
+    async def _work(self) -> None:
+        client = Client(self._runtime, self._reach)
+        try:
+            while self._queue:
+                await self._transfer(client, self._queue.popleft())
+        finally:
+            await client.close()
+
+    async def _transfer(self, client: Client, wanted: Wanted) -> None:
+        transfer = Transfer(self._runtime, self._store, self._reach.limits, wanted)
+        witness = self._witness(wanted, transfer.request_id) if self._witness else None
+        seen = 0
+
+        def moved(size: int) -> None:
+            nonlocal seen
+            for arrival in transfer.arrivals[seen:]:
+                key = key_of(arrival.header)
+                if arrival.new or key not in self._have:
+                    self._have[key] = arrival
+            seen = len(transfer.arrivals)
+            self._moved(size)
+
+        try:
+            await transfer.run(client, witness, moved)
+        except TransferFailed as error:
+            if not error.hopeless:
+                self._failures.append(f"{wanted.ask}: {error}; request id {transfer.request_id}")
+            elif not self._given_up:
+                self._given_up = True
+                self._queue.clear()
+                self._failures.append(str(error))
+        moved(0)
+
+    def _moved(self, size: int) -> None:
+        self._size += size
+        total = max(len(self._listed), len(self._have)) if self._listed else None
+        self._progress(Progress(len(self._have), total, self._size))
+
+    def _failed(self, failure: Failure) -> None:
+        if self._fatal is None and not isinstance(failure.value, CancelledError):
+            self._fatal = failure
+            self._stop()
+
+    def _stop(self) -> None:
+        self._queue.clear()
+        for worker in self._workers:
+            worker.cancel()
+
+    def _result(self) -> Result:
+        have, listed = self._have, self._listed
+        patients = {each.ask.study: each.patient for each in self._wanted}
+        unlisted = [each.ask for each in self._wanted if not each.instances]
+
+        def paths(chosen: Callable[[Key], bool]) -> tuple[Path, ...]:
+            return tuple(self._store.path(key) for key in sorted(have) if chosen(key))
+
+        def of_another(key: Key) -> bool:
+            # An instance of a study that no manifest lists may be of any manifest's patient.
+            known = [listed.get(key, patients[key.study])] if key.study in patients else patients.values()
+            return all(differs(patient, have[key].header.patient) for patient in known)
+
+        return Result(
+            fetched=paths(lambda key: have[key].new),
+            present=paths(lambda key: not have[key].new),
+            missing=tuple(key.instance for key in listed if key not in have),
+            extra=paths(lambda key: key not in listed and not any(ask.covers(key) for ask in unlisted)),
+            other_patient=paths(of_another),
+            failures=tuple(self._failures),
+        )

@@ -1,0 +1,33 @@
+"""Waits that a cancellation must not cut short, because a file is open at their other end."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.python.failure import Failure
+
+from xcwado.net.runtime import Runtime, Signal
+
+T = TypeVar("T")
+
+
+async def to_its_end(work: Deferred[T], cancelled: Callable[[], None] = lambda: None) -> T:
+    """A cancellation calls `cancelled` at once, but is raised only when `work` has ended."""
+    results: list[T | Failure] = []
+    ended, interrupted = Signal(), False
+    work.addBoth(results.append).addCallback(lambda _: ended.fire())
+    while not results:
+        try:
+            await ended.wait()
+        except CancelledError:
+            interrupted = True
+            cancelled()
+    if interrupted:
+        raise CancelledError
+    if isinstance(result := results[0], Failure):
+        result.raiseException()
+    return result
+
+
+async def blocking(runtime: Runtime, work: Callable[[], T]) -> T:
+    return await to_its_end(runtime.in_thread(work))
