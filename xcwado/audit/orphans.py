@@ -5,7 +5,7 @@ removed. A crash in between repeats the move, which makes duplicates and loses n
 """
 
 import shutil
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Container
 from functools import partial
 from pathlib import Path
 
@@ -25,9 +25,15 @@ log = Logger("xcwado")
 
 class Adopter:
     def __init__(
-        self, runtime: Runtime, spool: Spool, owned: Collection[str], repositories: Callable[[], list[str]]
+        self,
+        runtime: Runtime,
+        spool: Spool,
+        owned: Container[str],
+        repositories: Callable[[], list[str]],
+        once: bool = False,
     ) -> None:
-        """`owned` names the lanes that have a process of their own."""
+        """`owned` names the lanes that have a process of their own. With `once`, it searches only now."""
+        self._once = once
         self._runtime = runtime
         self._spool = spool
         self._owned = owned
@@ -36,6 +42,9 @@ class Adopter:
         self._stopping = False
         self._wake = Signal()
         self._task = Deferred.fromCoroutine(self._run())
+
+    def ended(self) -> Deferred[None]:
+        return self._task
 
     def stop(self) -> Deferred[None]:
         self._stopping = True
@@ -49,6 +58,8 @@ class Adopter:
             ):
                 if folder.name not in self._owned:
                     await self._try(folder)
+            if self._once:
+                return
             if not self._stopping:
                 await self._wake.wait_at_most(SEARCH_SECONDS, self._runtime.clock)
 

@@ -23,6 +23,10 @@ class Identities:
         self._used: list[tuple[str, Tls]] = []
 
     @property
+    def top(self) -> Tls | None:
+        return self._inherited
+
+    @property
     def used(self) -> tuple[tuple[str, Tls], ...]:
         """Each identity with the key of its section; if no section has one, the top-level identity."""
         return tuple(self._used or ([("", self._inherited)] if self._inherited else []))

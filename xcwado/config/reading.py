@@ -16,6 +16,7 @@ class Reading:
     identities: tuple[tuple[str, Tls], ...] = ()  # each with the key of the section that uses it
     log_file: Path | None = None
     secrets: tuple[Path, ...] = ()  # the files that hold keys, passwords and tokens
+    identity: Tls | None = None  # the top-level one, which may trust no one
 
     def require(self) -> Settings:
         if self.problems:

@@ -85,7 +85,8 @@ def _read(top: Section, file: Path, files: Files, report: Report) -> Reading:
         settings = Settings(
             file, own or "", audit, listeners, communities, sources, limits, workers, admin, log
         )
-    return Reading(tuple(report.problems()), settings, identities.used, log.file, tuple(files.secrets))
+    secrets = tuple(files.secrets)
+    return Reading(tuple(report.problems()), settings, identities.used, log.file, secrets, identities.top)
 
 
 def _listen(section: Section, name: str, taken: dict[str, Address]) -> Address | None:

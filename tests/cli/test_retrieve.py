@@ -1,0 +1,227 @@
+"""`xcwado retrieve` as a process, before scripted servers."""
+
+import errno
+import os
+import pty
+import signal
+import subprocess
+import sys
+from functools import partial
+
+import yaml
+from twisted.internet.threads import deferToThread
+
+from tests.cli.support import XCWADO, environment
+from tests.consumer.case import SERIES, STUDY, ConsumerCase, image, images, manifest
+from tests.support.audit import Message, frames
+from tests.support.case import COMMUNITY, LOCATION
+from tests.support.dicom import CT, multipart, part
+from tests.support.wire import CHUNKED, Wire, chunk, response, until
+from xcwado import pki
+from xcwado.audit import journal, syslog
+from xcwado.audit.lane import Lane
+from xcwado.cli.retrieve.recorder import Recorder
+from xcwado.config.load import load
+from xcwado.consumer import ConsumerError
+from xcwado.consumer.arguments import Checker
+
+STALLED = CHUNKED + chunk(part(image(1)) + part(image(2))[:-40])
+
+
+class CommandCase(ConsumerCase):
+    def setUp(self):
+        super().setUp()
+        self.manifest = self.file(manifest(1, 2))
+        self.options = [word for name, file in self.files.items() for word in (f"--{name}", file)]
+
+    def launch(self, *arguments, stderr=subprocess.PIPE, **variables):
+        process = subprocess.Popen(
+            [*XCWADO, "retrieve", "--out", "out", "--community", COMMUNITY, *map(str, arguments)],
+            cwd=self.folder,
+            env=environment(**variables),
+            stdout=subprocess.PIPE,
+            stderr=stderr,
+            text=True,
+        )
+        self.addCleanup(process.wait)
+        self.addCleanup(process.kill)
+        return process
+
+    async def ending(self, process):
+        out, err = await deferToThread(process.communicate, timeout=50)
+        return process.returncode, out.splitlines(), err
+
+    async def command(self, *arguments):
+        return await self.ending(self.launch(*arguments))
+
+    async def half_way(self, *arguments):
+        process = self.launch(self.manifest, "--gateway", self.origin(STALLED).url, *arguments)
+        await until(lambda: self.path(1).exists() and len(self.on_disk()) == 2, 20_000)
+        return process
+
+
+class Command(CommandCase):
+    async def test_its_report_and_status(self):
+        origin = self.origin(response(multipart(image(1), image(3, patient="P2"))))
+        arguments = self.manifest, "--gateway", origin.url, *self.options
+        third = f"out/{STUDY}/{SERIES}/{SERIES}.3.dcm"
+        report = [
+            f"missing: {SERIES}.2",
+            f"extra: {third}",
+            f"other patient: {third}",
+            "out: 2 instances fetched, 1 missing, 1 extra, 1 of another patient than the manifest's",
+        ]
+        self.assertEqual(await self.command(*arguments), (1, report, ""))
+        origin.answer = images(2)
+        self.assertEqual(
+            await self.command(*arguments), (0, ["out: 1 instance fetched, 1 already there"], "")
+        )
+
+    async def test_a_terminal_gets_a_bar(self):
+        ours, theirs = pty.openpty()
+        self.addCleanup(os.close, ours)
+        self.addCleanup(os.close, theirs)
+        url = self.origin(images(1, 2)).url
+        process = self.launch(self.manifest, "--gateway", url, *self.options, stderr=theirs, TERM="xterm")
+        self.assertEqual((await self.ending(process))[0], 0)
+        self.assertIn(b"2 of 2 instances", os.read(ours, 65536))
+
+    async def test_ctrl_c_leaves_only_whole_files(self):
+        process = await self.half_way(*self.options)
+        process.send_signal(signal.SIGINT)
+        self.assertEqual(await self.ending(process), (130, [], "xcwado: interrupted\n"))
+        self.assertEqual(self.on_disk(), [self.path(1)])
+
+    async def test_mistakes(self):
+        origin = self.origin()
+        usual = "--gateway", origin.url, *self.options
+        for arguments, words in (
+            ((self.file(manifest(1, location=None)), *usual), "give one with --location"),
+            (("absent.dcm", *usual), "absent.dcm: no such file"),
+            (("--study", STUDY, *usual), "--study needs --location"),
+            (("--study", STUDY, "--instance", "1", *usual), "--instance needs --series"),
+            ((self.manifest, *self.options), "give --gateway, or --config"),
+            ((self.manifest, *usual[:4]), "give --key and --ca, or --config"),
+            ((self.manifest, *usual, "--allow-redirect", "x"), "--allow-redirect: expected a URL"),
+        ):
+            status, out, err = await self.command(*arguments)
+            self.assertEqual((status, out, err.count("\n")), (1, [], 1), err)
+            self.assertIn(words, err)
+        self.assertEqual((origin.wires, self.out.exists()), ([], False))
+
+    def test_help_loads_neither_pydicom_nor_the_consumer(self):
+        code = "import sys, xcwado.cli.main as m; m._parser(); print(*sys.modules)"
+        loaded = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=50).split()
+        self.assertIn("xcwado.cli.retrieve.command", loaded)
+        self.assertEqual({"pydicom", "xcwado.consumer"} & set(loaded), set())
+
+
+class Audited(CommandCase):
+    def setUp(self):
+        super().setUp()
+        self.spool = self.folder / "spool"
+
+    def config(self, repositories=(), **sections):
+        tls = {"certificate": self.files["cert"], "key": self.files["key"], "trust": self.files["ca"]}
+        audit = {"spool": "spool", "repositories": list(repositories)}
+        document = {"community": "2.999.7", "tls": tls, "audit": audit, **sections}
+        return "--config", self.file(yaml.safe_dump(document).encode())
+
+    def spooled(self):
+        data = b"".join(path.read_bytes() for path in sorted(self.spool.glob("reader-*/*.log")))
+        return [Message(m).validate() for r in journal.records(data)[0] for m in syslog.messages(r, 8000)]
+
+    def repository(self, **options):
+        """Its URL, its listening port, and a function that gives what it has received."""
+        wires = []
+        listening = self.listen(lambda: wires.append(Wire()) or wires[-1], **options)
+
+        def received():
+            return [Message(raw).validate() for wire in wires for raw in frames(bytes(wire.received))]
+
+        return f"tls://127.0.0.1:{listening.getHost().port}", listening, received
+
+    async def test_each_patient_is_recorded_and_delivered(self):
+        url, _, received = self.repository()
+        origin = self.origin(response(multipart(image(1), image(2), image(3, patient="P2"))))
+        status, _, err = await self.command(self.manifest, "--gateway", origin.url, *self.config([url]))
+        self.assertEqual((status, err, list(self.spool.iterdir())), (0, "", []))
+        self.assertEqual(
+            [(m.event, m.type, m.outcome, m.patient, m.counts) for m in received()],
+            [("110103", "RAD-160", 0, "P1", {CT: 2}), ("110103", "RAD-160", 0, "P2", {CT: 1})],
+        )
+        first = received()[0]
+        self.assertEqual((first.requester, first.source, first.study), ("CN=viewer.test", origin.url, STUDY))
+        self.assertEqual(first.details["RequestID"], origin.requests[0].headers["X-Request-Id"])
+        self.assertEqual(first.details["RequestingCommunityID"], "urn:oid:2.999.7")
+
+    async def test_a_later_run_sends_what_an_outage_and_a_kill_left(self):
+        url, listening, _ = self.repository(trusted=pki.issue("Other CA", authority=True))
+        config = self.config([url])
+        refusing = self.origin(response(status=404)).url
+        status, _, err = await self.command(self.manifest, "--gateway", refusing, *config)
+        self.assertRegex(err, r"\Axcwado: audit records wait in .*spool .* refused our certificate.*\n\Z")
+        self.assertEqual([(m.outcome, m.patient, m.counts) for m in self.spooled()], [(4, "P1", {})])
+        process = await self.half_way(*config)
+        process.kill()
+        await self.ending(process)
+
+        port = listening.getHost().port
+        await listening.stopListening()
+        _, _, received = self.repository(port=port)
+        (self.spool / "main").mkdir()  # a gateway's, and so not to be touched
+        status, _, err = await self.command(self.manifest, "--gateway", self.origin(images(2)).url, *config)
+        self.assertEqual((status, err, list(self.spool.iterdir())), (0, "", [self.spool / "main"]))
+        self.assertEqual(
+            sorted((m.outcome, m.patient, m.counts) for m in received()),
+            [(0, "P1", {CT: 1}), (4, "P1", {}), (8, "P1", {CT: 1})],
+        )
+        self.assertEqual(self.on_disk(), [self.path(1), self.path(2)])
+
+    async def test_ctrl_c_is_recorded(self):
+        process = await self.half_way(*self.config())
+        process.send_signal(signal.SIGINT)
+        status, _, err = await self.ending(process)
+        self.assertEqual(status, 130)
+        self.assertIn("there is no audit repository", err)
+        self.assertEqual([(m.outcome, m.counts) for m in self.spooled()], [(4, {CT: 1})])
+
+    async def test_a_nodes_own_file_finds_its_gateway_which_adopts_the_lane(self):
+        gateway = self.gateway(self.origin(images(1, 2)))
+        self.spool, file = gateway.spool, gateway.service.settings.file
+        status, _, err = await self.command(self.manifest, "--config", file)
+        self.assertEqual((status, "has port 0" in err), (1, True))
+        document = yaml.safe_load(file.read_text())
+        document["initiating"]["listen"] = f"0.0.0.0:{gateway.ports['initiating']}"
+        copy = self.file(yaml.safe_dump(document).encode())
+        status, *_ = await self.command("--study", STUDY, "--location", LOCATION, "--config", copy)
+        self.assertEqual((status, len(self.spooled())), (0, 1))
+        await self.tick_until(lambda: not any(self.spool.glob("reader-*")), 1)
+        self.assertIn(gateway.base("initiating"), [m.source for m in gateway.messages("110103")])
+
+    async def test_no_spool_or_a_full_one_means_no_request(self):
+        origin = self.origin(images(1, 2))
+        arguments = self.manifest, "--gateway", origin.url, *self.config(limits={"spool_bytes": "256KiB"})
+        self.spool.write_bytes(b"")
+        self.assertIn("without an audit record", (await self.command(*arguments))[2])
+        self.spool.unlink()
+        (self.spool / "reader-old").mkdir(parents=True)
+        (self.spool / "reader-old/000000000001.log").write_bytes(bytes(300_000))
+        status, _, err = await self.command(*arguments)
+        self.assertEqual((status, "it is full" in err, origin.wires), (1, True, []))
+
+    async def test_no_file_is_kept_before_its_record_is_on_the_disk(self):
+        origin, settings = self.origin(images(1, 2)), load(self.folder / self.config()[1])
+        check = Checker(str, settings.limits)
+        recorder = Recorder(
+            settings, check.reach(check.url("", origin.url), check.identity(**self.files), ())
+        )
+        self.addCleanup(recorder.lane.close)
+
+        def refuse(*_):
+            raise OSError(errno.EIO, "Input/output error")
+
+        self.patch(Lane, "flush", refuse)
+        running = self.start(origin, manifest(1, 2), witness=partial(recorder.witness, self.clock))
+        self.assertIn("Input/output error", str(await self.assertFailure(running, ConsumerError)))
+        self.assertEqual(self.on_disk(), [])

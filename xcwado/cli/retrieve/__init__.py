@@ -1,0 +1,1 @@
+"""`xcwado retrieve`: the consumer as a command, with its audit trail."""

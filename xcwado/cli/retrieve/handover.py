@@ -1,0 +1,82 @@
+"""Delivering the consumer's records before it exits, for a host on which no gateway would."""
+
+import contextlib
+import shutil
+from functools import partial
+from pathlib import Path
+
+from twisted.internet.defer import Deferred
+
+from xcwado.audit import journal
+from xcwado.audit.delivery import Delivery
+from xcwado.audit.lane import Lane, LaneBusy, UnknownFormat, segment_path
+from xcwado.audit.orphans import Adopter
+from xcwado.audit.spool import Spool
+from xcwado.cli.audit.own_lane import PREFIX, as_owner
+from xcwado.config.settings import Settings
+from xcwado.net.runtime import Runtime
+from xcwado.net.tls import TlsContexts
+
+_WAITING = "audit records wait in {} for a gateway or the next retrieval"
+
+
+class _NotToAdopt:
+    """A gateway's lanes, whether or not it runs, and our own."""
+
+    def __init__(self, own: str) -> None:
+        self._own = own
+
+    def __contains__(self, name: object) -> bool:
+        return name == self._own or not str(name).startswith(PREFIX)
+
+
+def hand_over(runtime: Runtime, lane: Lane, settings: Settings, contexts: TlsContexts) -> Deferred[list[str]]:
+    """Close the lane, having sent its records and those of earlier runs. Gives warnings, within seconds.
+
+    As root, the whole process meanwhile acts as the spool's owner, so nothing else may be writing.
+    """
+
+    async def work() -> list[str]:
+        spool = settings.audit.spool
+        try:
+            with as_owner(spool):
+                return await _deliver(runtime, lane, settings, contexts)
+        except OSError as error:
+            return [f"{_WAITING.format(spool)}: {error.strerror}"]
+        finally:
+            lane.close()
+
+    return Deferred.fromCoroutine(work())
+
+
+async def _deliver(runtime: Runtime, lane: Lane, settings: Settings, contexts: TlsContexts) -> list[str]:
+    urls = [str(repository.url) for repository in settings.audit.repositories]
+    if urls:
+        spool = Spool(runtime, lane, settings.limits.spool_bytes)
+        delivery = Delivery(runtime, spool, lambda _repository, _error: None)
+        try:
+            await Adopter(runtime, spool, _NotToAdopt(lane.folder.name), lambda: urls, once=True).ended()
+            delivery.configure(settings, contexts)
+        finally:
+            await delivery.close()
+        problems = {s.url: s.problem or "it was too slow" for s in delivery.senders if spool.backlog(s.url)}
+        warnings = [f"{_WAITING.format(settings.audit.spool)}: {url}: {why}" for url, why in problems.items()]
+    elif await runtime.in_thread(partial(_has_entries, lane)):
+        warnings = [f"audit records stay in {settings.audit.spool}, since there is no audit repository"]
+    else:
+        warnings = []
+    lane.close()
+    if not warnings:
+        await runtime.in_thread(partial(_remove, lane.folder))
+    return warnings
+
+
+def _has_entries(lane: Lane) -> bool:
+    return segment_path(lane.folder, lane.current).stat().st_size > len(journal.HEADER + journal.SNAPSHOT_END)
+
+
+def _remove(folder: Path) -> None:
+    """Unless a gateway has just taken it, or it holds a draft whose final record could not be written."""
+    with contextlib.suppress(LaneBusy, UnknownFormat), contextlib.closing(Lane(folder)) as lane:
+        if not lane.recovered:
+            shutil.rmtree(folder)
