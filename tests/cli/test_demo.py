@@ -15,8 +15,8 @@ from tests.support.peers import program
 from tests.support.processes import Gateway, Process, Site, alive, children, listening_sockets, wait_for
 from xcwado.audit.summary import Summary
 from xcwado.cli.demo.checks import check_trail
-from xcwado.cli.demo.plan import CHAIN, Study
-from xcwado.cli.demo.viewer import Retrieval
+from xcwado.cli.demo.plan import CHAIN, Sample, Study
+from xcwado.consumer.plan import Key
 
 DATA = Path(pydicom.__file__).with_name("data")
 STAYING = "Ctrl-C ends the demo"
@@ -49,7 +49,8 @@ class Once(DemoCase):
         result = self.once(PYTHONIOENCODING="ascii")
         self.assertEqual((result.returncode, result.stderr), (0, ""))
         self.assertRegex(result.stdout, r"98890234 +Alder > Birch > Cedar +7 .* identical +every hop")
-        self.assertRegex(result.stdout, r"Cedar transferred birch.test +98890234 \(Doe Peter\) +7 ok")
+        self.assertRegex(result.stdout, r"Cedar transferred birch.test +98890234 \(Doe Peter\) +5 ok")
+        self.assertRegex(result.stdout, r"its whole series +is left out *\n.* by its UIDs +is refused: 404")
         self.assertNotIn("\x1b", result.stdout)
         self.assertLessEqual(max(len(line) for line in result.stdout.splitlines() if "\\x" not in line), 80)
         self.assertEqual(list(self.temporary.iterdir()), [])
@@ -64,6 +65,8 @@ class Once(DemoCase):
         retrieved = list(self.kept.glob("retrieved/**/*.dcm"))
         self.assertIn(f"All {len(retrieved)} instances", result.stdout)
         self.assertLessEqual(set(contents(retrieved)), set(contents(DATA.rglob("*"))))
+        held, kept = contents(self.kept.glob("images/birch/*/*")), contents(retrieved)
+        self.assertEqual(sorted(image in kept for image in held), [False, True, True, True])
         records = [
             Message(line).validate() for line in (self.kept / "logs/audit.log").read_bytes().splitlines()
         ]
@@ -106,6 +109,16 @@ class Once(DemoCase):
         self.assertNotIn("All ", result.stdout)
         self.assertRegex(result.stderr, r"\Axcwado: the demo failed: 1 of .*\n\Z")
 
+    def test_an_instance_that_does_not_stay_home_fails_it(self):
+        images = DATA / "test_files/dicomdirtests/77654033/CT2"
+        everything = xcwado("manifest", images, "--location", "2.999.2.1", "--out", self.site.folder / "all")
+        self.assertEqual(everything.returncode, 0)
+        self.put("manifests/birch/mine.dcm", *contents(self.site.folder.glob("all/*")))
+        result = self.once("--dir", self.kept)
+        self.assertEqual(result.returncode, 1)
+        self.assertIn("77654033: the manifest does not list 1 of the files", result.stdout)
+        self.assertIn("77654033: the unpublished instance left", result.stdout)
+
 
 class StayingUp(DemoCase):
     def start(self, *arguments):
@@ -124,7 +137,7 @@ class StayingUp(DemoCase):
         self.assertEqual(list(self.temporary.iterdir()), [])
         self.assertNotIn("Traceback", demo.log)
 
-    def test_its_curl_command_works_and_ctrl_c_ends_it(self):
+    def test_its_commands_work_and_ctrl_c_ends_it(self):
         program("curl", "curl")
         demo, gateways = self.start()
         demo.wait_for_log(STAYING, 90)
@@ -138,6 +151,10 @@ class StayingUp(DemoCase):
         originals = contents(DATA.glob("test_files/dicomdirtests/98892001/*/*"))
         self.assertEqual([original in body for original in originals], [True] * 7)
         demo.wait_until(lambda: demo.log.partition(STAYING)[2].count("(Doe Peter)") == 5)
+        command = re.search(r"^xcwado (retrieve (.*\\\n)+.*)", demo.log, re.MULTILINE)[1]
+        script = ["sh", "-c", f'"$@" {command}', "sh", *XCWADO]
+        subprocess.run(script, cwd=self.site.folder, check=True, capture_output=True, timeout=60)
+        self.assertEqual(contents(self.site.folder.glob("images/*/*/*")), originals)
         os.killpg(demo.pid, signal.SIGINT)  # as a terminal does
         self.assertEnds(demo, gateways, 0)
         self.assertEqual(demo.log.count(" stopped "), 3)
@@ -174,7 +191,7 @@ class StayingUp(DemoCase):
 
 
 class TrailCheck(SynchronousTestCase):
-    retrieval = Retrieval(Study(CHAIN[1], "1.2", "P1", "A^B", (Path("one"),)), "request")
+    study = Study(CHAIN[1], "1.2", "P1", "A^B", (Sample(Path("one"), Key("1.2", "1.2.1", "1.2.1.1")),))
     near = Summary(
         event_code="110104",
         outcome=0,
@@ -191,13 +208,14 @@ class TrailCheck(SynchronousTestCase):
     far = replace(near, who="CN=alder.test", recording_community="2.999.2")
 
     def test_a_true_trail_passes(self):
-        self.assertEqual(check_trail(self.retrieval, [self.far, self.near]), [])
+        self.assertEqual(check_trail(self.study, [self.far, self.near]), [])
 
     def test_any_false_fact_at_one_hop_fails(self):
         wrong = {
             name: 4 if isinstance(v, int) else "other" for name, v in vars(self.far).items() if v or v == 0
         }
-        self.assertEqual(len(wrong), 11)
+        del wrong["request_id"]
+        self.assertEqual(len(wrong), 10)
         for name, value in wrong.items():
-            (problem,) = check_trail(self.retrieval, [replace(self.far, **{name: value}), self.near])
+            (problem,) = check_trail(self.study, [replace(self.far, **{name: value}), self.near])
             self.assertTrue(problem.startswith("Birch "), problem)

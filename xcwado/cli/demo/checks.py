@@ -1,64 +1,74 @@
 """Whether the images, and the audit trail, are what they should be. Each check returns what is wrong."""
 
-import hashlib
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from xcwado.audit.summary import TRANSFERRED, Summary
-from xcwado.cli.demo.plan import HOME, VIEWER
+from xcwado.cli.demo.plan import HOME, VIEWER, Community, Study
 from xcwado.cli.demo.viewer import Retrieval
+from xcwado.consumer.store import relative_path
 
 
-def check_images(retrieval: Retrieval) -> list[str]:
+def check_images(retrieval: Retrieval, folder: Path) -> list[str]:
     """Compares the files on disk with pydicom's own, not with the copies that were served. Blocking."""
-    if retrieval.failure:
-        return [retrieval.failure]
-    wanted, got = _digests(retrieval.study.files), _digests(retrieval.files)
-    problems = []
-    if missing := (wanted - got).total():
-        problems.append(f"{missing} of the {wanted.total()} originals did not arrive byte for byte")
-    if strange := (got - wanted).total():
-        problems.append(f"{strange} of the {got.total()} files that arrived match no original")
+    result, samples = retrieval.listed, retrieval.study.published
+    problems = list(result.failures)
+    originals = {folder / relative_path(sample.key): sample.file for sample in samples}
+    same = sum(
+        path.read_bytes() == originals[path].read_bytes() for path in originals.keys() & result.fetched
+    )
+    if same < len(samples):
+        problems.append(f"{len(samples) - same} of the {len(samples)} originals did not arrive byte for byte")
+    if result.extra:
+        problems.append(f"the manifest does not list {len(result.extra)} of the files that arrived")
+    if result.other_patient:
+        problems.append(f"the manifest has another patient than {len(result.other_patient)} of the files")
     return problems
 
 
-def _digests(paths: Iterable[Path]) -> Counter[bytes]:
-    digests: Counter[bytes] = Counter()
-    for path in paths:
-        with path.open("rb") as file:
-            digests[hashlib.file_digest(file, "sha256").digest()] += 1
-    return digests
+def check_withholding(retrieval: Retrieval) -> list[str]:
+    """Had it come with its series, `check_images` would find it."""
+    direct = retrieval.direct
+    if direct is None:
+        return []
+    if direct.fetched or direct.present:
+        return ["the unpublished instance left its community"]
+    if not any("answered 404" in failure for failure in direct.failures):
+        return [f"the unpublished instance got no 404: {'; '.join(direct.failures)}"]
+    return []
 
 
-def hops(retrieval: Retrieval, trail: Sequence[Summary]) -> dict[str, Summary]:
-    """What each community recorded of sending this study, by its OID."""
-    return {
-        record.recording_community: record
-        for record in trail
-        if (record.request_id, record.event_code) == (retrieval.request_id, TRANSFERRED)
-    }
+def hop(study: Study, community: Community, trail: Sequence[Summary]) -> list[Summary]:
+    """What a community recorded of sending this study, once for each request."""
+    wanted = study.uid, community.oid, TRANSFERRED
+    return list(
+        {r.request_id: r for r in trail if (r.study, r.recording_community, r.event_code) == wanted}.values()
+    )
 
 
-def check_trail(retrieval: Retrieval, trail: Sequence[Summary]) -> list[str]:
-    study, recorded = retrieval.study, hops(retrieval, trail)
+def check_trail(study: Study, trail: Sequence[Summary]) -> list[str]:
     callers = (VIEWER, *(community.host for community in study.route))
     problems = []
     for community, caller in zip(study.route, callers, strict=False):
-        record = recorded.get(community.oid)
-        if record is None:
+        records = hop(study, community, trail)
+        if not records:
             problems.append(f"{community.name} sent no audit record")
             continue
-        for fact, found, wanted in (
-            ("patient", record.patient_id, study.patient_id),
-            ("patient's name", record.patient_name or record.patient_id, study.patient_name),
-            ("study", record.study, study.uid),
-            ("count", record.count, len(study.files)),
-            ("requester", record.who_name, caller),
-            ("requesting community", record.from_community, HOME.oid),
-            ("holding community", record.holding_community, study.community.oid),
-            ("outcome", record.result, "ok"),
-        ):
-            if found != wanted:
-                problems.append(f"{community.name} recorded the {fact} as {found!r}, not {wanted!r}")
+        served = [record for record in records if record.result == "ok"]
+        facts: list[tuple[str, object, object]] = [
+            ("number of refusals", len(records) - len(served), int(study.unpublished is not None)),
+            ("count", sum(record.count or 0 for record in records), len(study.published)),
+        ]
+        for record in served:
+            facts.append(("patient", record.patient_id, study.patient_id))
+            facts.append(("patient's name", record.patient_name or record.patient_id, study.patient_name))
+        for record in records:
+            facts.append(("requester", record.who_name, caller))
+            facts.append(("requesting community", record.from_community, HOME.oid))
+            facts.append(("holding community", record.holding_community, study.community.oid))
+        problems += [
+            f"{community.name} recorded the {fact} as {found!r}, not {wanted!r}"
+            for fact, found, wanted in dict.fromkeys(facts)
+            if found != wanted
+        ]
     return problems

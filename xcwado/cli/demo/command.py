@@ -1,7 +1,8 @@
-"""Run three communities on this machine, and retrieve studies across them.
+"""Run three communities on this machine, publish studies, and retrieve them by manifest.
 
 Each is a real gateway with throwaway certificates, serving some of pydicom's sample files. The demo checks
-every image against its original and the audit trail against the patients, and fails if anything differs.
+every image against its original, that an unpublished one stays home, and the audit trail against the
+patients. It fails if anything differs.
 """
 
 import argparse

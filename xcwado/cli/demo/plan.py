@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import pydicom
 
 from xcwado.cli.errors import CommandError
+from xcwado.consumer.plan import Key
 
 VIEWER = "viewer.test"
 REPOSITORY = "audit.test"
@@ -17,6 +19,7 @@ class Community:
     oid: str
     purpose: str
     samples: tuple[str, ...]  # for each study, a pattern for its files in pydicom's data folder
+    withholds: bool = False  # leaves each study's last instance out of its manifest
 
     @property
     def stem(self) -> str:
@@ -40,6 +43,7 @@ CHAIN = (
         "2.999.2",
         "responding gateway; federates Cedar",
         ("test_files/dicomdirtests/77654033/CT2/*",),
+        withholds=True,
     ),
     Community(
         "Cedar",
@@ -51,13 +55,28 @@ CHAIN = (
 HOME = CHAIN[0]
 
 
+class Sample(NamedTuple):
+    file: Path
+    key: Key
+
+
 @dataclass(frozen=True)
 class Study:
     community: Community
     uid: str
     patient_id: str
     patient_name: str
-    files: tuple[Path, ...]
+    published: tuple[Sample, ...]
+    unpublished: Sample | None = None
+
+    @property
+    def samples(self) -> tuple[Sample, ...]:
+        return (*self.published, self.unpublished) if self.unpublished else self.published
+
+    @property
+    def requests(self) -> int:
+        """One for each series, and one for the unpublished instance."""
+        return len({sample.key.series for sample in self.published}) + bool(self.unpublished)
 
     @property
     def route(self) -> tuple[Community, ...]:
@@ -78,5 +97,11 @@ def _study(community: Community, pattern: str) -> Study:
     files = tuple(sorted(data.glob(pattern)))
     if not files:
         raise CommandError(f"this installation of pydicom lacks its sample files {data / pattern}")
-    header = pydicom.dcmread(files[0], stop_before_pixels=True)
-    return Study(community, str(header.StudyInstanceUID), header.PatientID, str(header.PatientName), files)
+    samples = []
+    for file in files:
+        header = pydicom.dcmread(file, stop_before_pixels=True)
+        uids = header.StudyInstanceUID, header.SeriesInstanceUID, header.SOPInstanceUID
+        samples.append(Sample(file, Key(*map(str, uids))))
+    unpublished = samples.pop() if community.withholds else None
+    patient = header.PatientID, str(header.PatientName)
+    return Study(community, samples[0].key.study, *patient, tuple(samples), unpublished)

@@ -1,4 +1,4 @@
-"""Writes what the communities need: certificates, images and configurations. Blocking."""
+"""Writes what the communities need: certificates, images, manifests and configurations. Blocking."""
 
 import contextlib
 import shutil
@@ -11,7 +11,11 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from xcwado import pki
 from xcwado.cli.demo.plan import CHAIN, HOME, REPOSITORY, VIEWER, Community, Study
 from xcwado.cli.demo.workspace import Workspace
+from xcwado.cli.errors import CommandError
+from xcwado.cli.manifest.publishing import file_name, publish_files
 from xcwado.config.settings import Address, Tls
+from xcwado.consumer.store import relative_path
+from xcwado.dicomweb.manifest.errors import ManifestError
 from xcwado.net.listener import bind, bound_address
 
 ANY_LOOPBACK_PORT = Address("127.0.0.1", 0)
@@ -35,6 +39,7 @@ tls:
 sources:
   {community.location}:
     folder: images/{community.stem}
+    published: manifests/{community.stem}  # only what these list may leave
 
 audit:
   spool: spool/{community.stem}
@@ -51,7 +56,8 @@ limits:
 class Stage:
     addresses: Mapping[Community, Address]
     configurations: Mapping[Community, Path]
-    viewer: Tls
+    manifests: Mapping[Study, Path]
+    retrieved: Path
     repository: Tls
     viewer_files: tuple[Path, Path, Path]  # the CA, the certificate and the key
 
@@ -70,10 +76,10 @@ def set_stage(workspace: Workspace, studies: Sequence[Study], repository: Addres
     for community, path in configurations.items():
         workspace.claim(f"spool/{community.stem}")
         path.write_text(_configuration(community, addresses, repository), encoding="utf-8")
+    manifests = {study: _publish(workspace, study) for study in studies}
     for study in studies:
-        for number, file in enumerate(study.files, 1):
-            name = f"images/{study.community.stem}/{study.patient_id}/{number}.dcm"
-            shutil.copyfile(file, workspace.claim(name))
+        for sample in study.samples:  # or the consumer would find an earlier run's, and fetch nothing
+            workspace.claim(f"retrieved/{relative_path(sample.key)}").unlink(missing_ok=True)
 
     authority = pki.issue("xcwado demo CA", authority=True)
     ca_file = workspace.claim("certificates/ca.pem")  # its key is never stored
@@ -84,10 +90,26 @@ def set_stage(workspace: Workspace, studies: Sequence[Study], repository: Addres
     return Stage(
         addresses,
         configurations,
-        _tls(viewer, authority),
+        manifests,
+        workspace.root / "retrieved",
         _tls(pki.issue(REPOSITORY, authority), authority),
         (ca_file, *_save(workspace, VIEWER, viewer)),
     )
+
+
+def _publish(workspace: Workspace, study: Study) -> Path:
+    """Put the study in its community's folder, and return its manifest."""
+    community = study.community
+    for number, sample in enumerate(study.samples, 1):
+        name = f"images/{community.stem}/{study.patient_id}/{number}.dcm"
+        shutil.copyfile(sample.file, workspace.claim(name))
+    manifest = workspace.claim(f"manifests/{community.stem}/{file_name(study.uid)}")
+    manifest.unlink(missing_ok=True)
+    try:
+        publish_files((sample.file for sample in study.published), manifest.parent, community.location)
+    except ManifestError as error:
+        raise CommandError(f"patient {study.patient_id}'s study cannot be published: {error}") from None
+    return manifest
 
 
 def _free_addresses() -> dict[Community, Address]:

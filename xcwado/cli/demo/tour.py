@@ -3,6 +3,7 @@
 import contextlib
 import signal
 import socket
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,16 +13,14 @@ from twisted.internet.defer import CancelledError
 
 from xcwado.audit.summary import Summary
 from xcwado.cli.demo import checks, gateways
-from xcwado.cli.demo.plan import CHAIN, HOME, Study, find_studies
+from xcwado.cli.demo.plan import CHAIN, Study, find_studies
 from xcwado.cli.demo.receiver import Receiver
 from xcwado.cli.demo.report import Report, Verdict
 from xcwado.cli.demo.stage import ANY_LOOPBACK_PORT, Stage, set_stage
-from xcwado.cli.demo.viewer import Retrieval, retrieve
+from xcwado.cli.demo.viewer import Retrieval, view
 from xcwado.cli.demo.workspace import Workspace, open_workspace
 from xcwado.cli.errors import CommandError
 from xcwado.cli.running import STOP_SIGNALS, run_reactor
-from xcwado.config.settings import Limits
-from xcwado.net.endpoint import SideClient
 from xcwado.net.listener import bind, bound_address
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext
@@ -34,7 +33,7 @@ def run_demo(folder: Path | None, once: bool) -> None:
     """Raises CommandError if anything differs."""
     for number in STOP_SIGNALS:  # so that each of them unwinds the stack below
         signal.signal(number, signal.default_int_handler)
-    studies = find_studies()
+    began, studies = time.time(), find_studies()
     with contextlib.ExitStack() as stack:
         workspace = stack.enter_context(open_workspace(folder))
         sock = stack.enter_context(bind(ANY_LOOPBACK_PORT, "the audit receiver"))
@@ -46,10 +45,8 @@ def run_demo(folder: Path | None, once: bool) -> None:
             )
             for c in CHAIN
         ]
-        tour = _Tour(workspace, stage, studies, children, Report(), once, kept=folder is not None)
-        run_reactor(
-            partial(tour.run, sock, TlsContext(stage.repository), TlsContext(stage.viewer), audit_file)
-        )
+        tour = _Tour(workspace, stage, studies, children, Report(), began, once, kept=folder is not None)
+        run_reactor(partial(tour.run, sock, TlsContext(stage.repository), audit_file))
 
 
 @dataclass(frozen=True)
@@ -59,23 +56,20 @@ class _Tour:
     studies: Sequence[Study]
     children: Sequence[gateways.Gateway]
     report: Report
+    began: float
     once: bool
     kept: bool
 
     async def run(
-        self,
-        sock: socket.socket,
-        repository: TlsContext,
-        viewer: TlsContext,
-        audit_file: Path,
-        runtime: Runtime,
+        self, sock: socket.socket, repository: TlsContext, audit_file: Path, runtime: Runtime
     ) -> None:
         receiver = Receiver(runtime, sock, repository, audit_file)
         try:
             await gateways.until_listening(runtime, self.children)
             await runtime.in_thread(partial(self.report.communities, self.stage))
-            retrievals = await self._retrieve_all(runtime, viewer)
-            await self._judge(runtime, retrievals, await _await_trail(runtime, receiver, retrievals))
+            retrievals = [await view(runtime, self.stage, study) for study in self.studies]
+            trail = await _await_trail(runtime, receiver, retrievals, self.began)
+            await self._judge(runtime, retrievals, trail)
             if not self.once:
                 await self._stay(runtime, receiver)
         finally:
@@ -85,22 +79,20 @@ class _Tour:
         if not self.once:
             await runtime.in_thread(partial(self.report.records, last))
 
-    async def _retrieve_all(self, runtime: Runtime, tls: TlsContext) -> list[Retrieval]:
-        client = SideClient(runtime, self.stage.addresses[HOME], tls, Limits())
-        try:
-            return [
-                await retrieve(runtime, client, self.stage.base_url, study, self.workspace)
-                for study in self.studies
-            ]
-        finally:
-            await client.close()
-
     async def _judge(self, runtime: Runtime, retrievals: list[Retrieval], trail: list[Summary]) -> None:
         verdicts = [
-            Verdict(r, await runtime.in_thread(partial(checks.check_images, r)), checks.check_trail(r, trail))
-            for r in retrievals
+            Verdict(
+                retrieval,
+                await runtime.in_thread(partial(checks.check_images, retrieval, self.stage.retrieved)),
+                checks.check_withholding(retrieval),
+                checks.check_trail(retrieval.study, trail),
+            )
+            for retrieval in retrievals
         ]
         await runtime.in_thread(partial(self.report.retrievals, verdicts))
+        for verdict in verdicts:
+            if verdict.retrieval.direct is not None:
+                await runtime.in_thread(partial(self.report.withheld, verdict))
         await runtime.in_thread(partial(self.report.trail, trail))
         await runtime.in_thread(
             partial(self.report.conclusion, verdicts, self.workspace.root if self.kept else None)
@@ -109,7 +101,7 @@ class _Tour:
             raise CommandError(f"the demo failed: {wrong} of {len(verdicts)} studies did not pass the checks")
 
     async def _stay(self, runtime: Runtime, receiver: Receiver) -> None:
-        farthest = max(self.studies, key=lambda study: (len(study.route), len(study.files)))
+        farthest = max(self.studies, key=lambda study: (len(study.route), len(study.published)))
         with contextlib.suppress(CancelledError):
             await runtime.in_thread(partial(self.report.invitation, self.stage, farthest))
             while True:
@@ -119,19 +111,32 @@ class _Tour:
                 await gateways.check_running(runtime, self.children)
 
 
-async def _await_trail(runtime: Runtime, receiver: Receiver, retrievals: list[Retrieval]) -> list[Summary]:
+async def _await_trail(
+    runtime: Runtime, receiver: Receiver, retrievals: list[Retrieval], began: float
+) -> list[Summary]:
     """The records so far, once every hop of every whole transfer has sent its own."""
     trail: list[Summary] = []
     deadline = runtime.clock.seconds() + _TRAIL_SECONDS
     while True:
         await runtime.sleep(_POLL_SECONDS)
-        trail += await receiver.take()
+        # A spool that is used again also sends what it holds of earlier runs.
+        trail += [r for r in await receiver.take() if r.when is None or r.when.timestamp() >= began]
         complete = all(
-            len(checks.hops(r, trail)) >= (1 if r.failure else len(r.study.route)) for r in retrievals
+            len(checks.hop(r.study, community, trail)) >= r.study.requests
+            for r in retrievals
+            for community in (r.study.route[:1] if r.listed.failures else r.study.route)
         )
         if complete or runtime.clock.seconds() > deadline:
             break
-    # Study by study, in the direction that the images travel.
-    place = {retrieval.request_id: number for number, retrieval in enumerate(retrievals, 1)}
+    # Study by study and request by request, in the direction that the images travel.
+    place = {retrieval.study.uid: number for number, retrieval in enumerate(retrievals, 1)}
     distance = {community.oid: number for number, community in enumerate(CHAIN)}
-    return sorted(trail, key=lambda r: (place.get(r.request_id, 0), -distance.get(r.recording_community, 0)))
+    return sorted(
+        trail,
+        key=lambda r: (
+            place.get(r.study, 0),
+            r.result != "ok",
+            r.request_id,
+            -distance.get(r.recording_community, 0),
+        ),
+    )
