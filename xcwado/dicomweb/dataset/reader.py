@@ -1,0 +1,284 @@
+"""Every element of a PS3.10 file in order, at any depth, seeking past long values (PS3.5 7).
+
+Unlike `elements.Walker`, which must take a stream as it comes and wants a few tags, this gives all of them
+and can go back for a value. It forgives the same faults of writers.
+"""
+
+import sys
+from collections.abc import Iterator
+from functools import cached_property
+from struct import Struct
+from typing import BinaryIO, NamedTuple
+
+from xcwado.dicomweb import syntaxes
+from xcwado.dicomweb.dataset.dictionary import BINARY_VRS, LONG_VRS, US_OR_SS, VRS, WORD_BYTES, implicit_vr
+from xcwado.dicomweb.dataset.source import PIECE, Damaged, Inflated, Plain, Source, exactly
+from xcwado.dicomweb.elements import LAST_TAG, TRANSFER_SYNTAX
+
+CHARACTER_SET = 0x00080005
+BITS_ALLOCATED = 0x00280100
+PIXEL_REPRESENTATION = 0x00280103
+PIXEL_DATA = 0x7FE00010
+PIXEL_TAGS = frozenset({0x7FE00008, 0x7FE00009, PIXEL_DATA})
+ITEM, ITEM_END, SEQUENCE_END = 0xFFFEE000, 0xFFFEE00D, 0xFFFEE0DD
+UNDEFINED = 0xFFFFFFFF
+SHORT_VALUE = 1024
+
+_BLOCK = 16384
+_NEVER = sys.maxsize
+_MOST_META = 256
+_VRS = {vr.encode(): vr for vr in VRS}
+_SHORT_VRS = {raw: vr for raw, vr in _VRS.items() if vr not in LONG_VRS}
+_NOTED = frozenset({CHARACTER_SET, BITS_ALLOCATED, PIXEL_REPRESENTATION})
+_HEADS = {big: Struct("<>"[big] + "HH2sH").unpack_from for big in (False, True)}
+_LENGTHS = {big: Struct("<>"[big] + "L").unpack_from for big in (False, True)}
+_ITEM_HEAD = Struct("<HHL").unpack
+_FIRST_GROUPS = (b"\x04\0", b"\x08\0", b"\x10\0")
+
+
+class Element(NamedTuple):
+    """A sequence is followed by ITEM ... ITEM_END for each item, then SEQUENCE_END, however it is stored."""
+
+    tag: int
+    vr: str  # empty for an item or a delimiter
+    value: bytes | None  # little endian; None if over SHORT_VALUE bytes, or encapsulated
+    at: int = 0  # where the value is
+    length: int = 0  # UNDEFINED only for encapsulated pixel data
+    word: int = 1  # how many bytes at a time must be reversed to make it little endian
+
+
+_ITEM, _ITEM_END, _SEQUENCE_END = (Element(tag, "", b"") for tag in (ITEM, ITEM_END, SEQUENCE_END))
+
+
+def _reversed_words(data: bytes, word: int) -> bytes:
+    result, whole = bytearray(data), len(data) - len(data) % word
+    for index in range(word):
+        result[index:whole:word] = data[word - 1 - index : whole : word]
+    return bytes(result)
+
+
+def _has_vr(head: bytes, expected: bool) -> bool:
+    """An empty LO, for one, reads as well as an implicit length of 20,300. No length is odd, though."""
+    return head[4:6] in _VRS and (expected or bool(head[4] & 1 or any(head[6:8])))
+
+
+class DataSet:
+    """Raises Damaged, here and in every method."""
+
+    def __init__(self, file: BinaryIO, max_depth: int) -> None:
+        self.max_depth = max_depth
+        self.source: Source = Plain(file)
+        self.meta: dict[int, Element] = {}
+        self.start = self._read_meta()
+        declared = self.meta.get(TRANSFER_SYNTAX)
+        self.syntax = ((declared and declared.value) or b"").strip(b" \0").decode("latin-1")
+        # Archives that transcode do not always correct the file meta, so the first element decides.
+        head = self.source.read(self.start, 8)
+        if self.syntax in syntaxes.DEFLATED_DATA_SETS and head[:2] not in _FIRST_GROUPS:
+            self.source, self.start = Inflated(self.source, self.start), 0
+            head = self.source.read(0, 8)
+        self.explicit = _has_vr(head, self.syntax != syntaxes.IMPLICIT)
+        self.big = head[:2] not in _FIRST_GROUPS and (
+            head[1::-1] in _FIRST_GROUPS or self.syntax == syntaxes.BIG_ENDIAN
+        )
+
+    def _read_meta(self) -> int:
+        if self.source.read(128, 4) != b"DICM":
+            raise Damaged("it has no PS3.10 preamble")
+        at = 132
+        for _ in range(_MOST_META):
+            head = self.source.read(at, 12).ljust(12, b"\xff")
+            group, number, raw_vr, length = _HEADS[False](head)
+            vr = _VRS.get(raw_vr, "UN")
+            if group != 2:
+                return at
+            if raw_vr not in _VRS:
+                [length] = _LENGTHS[False](head, 4)
+            elif vr in LONG_VRS:
+                [length], at = _LENGTHS[False](head, 8), at + 4
+            value = exactly(self.source, at + 8, length) if length <= SHORT_VALUE else None
+            self.meta[0x20000 | number] = Element(0x20000 | number, vr, value, at + 8, length)
+            at += 8 + length
+        raise Damaged("its file meta has no end")
+
+    def pieces(self, element: Element, start: int = 0, stop: int = _NEVER) -> Iterator[bytes]:
+        """value[start:stop] in little endian, for an element of defined length."""
+        stop, word = min(stop, element.length), element.word
+        while start < stop:
+            end = min(start + PIECE, stop)
+            low, high = start - start % word, min(end + -end % word, element.length)
+            data = exactly(self.source, element.at + low, high - low)
+            yield data if word == 1 else _reversed_words(data, word)[start - low : end - low]
+            start = end
+
+    def fragments(self, at: int, stop: int = _NEVER) -> Iterator[tuple[int, int]]:
+        """Where the value of each item of encapsulated data is, and its length (PS3.5 A.4)."""
+        while at != stop:
+            group, number, length = _ITEM_HEAD(exactly(self.source, at, 8))
+            tag = group << 16 | number
+            if tag == SEQUENCE_END and stop == _NEVER:
+                return
+            if tag != ITEM or length == UNDEFINED or at + 8 + length > stop:
+                raise Damaged("its pixel data is not a series of fragments where it should be")
+            yield at + 8, length
+            at += 8 + length
+
+    @cached_property
+    def signed(self) -> bool:
+        """The instance's Pixel Representation, for the elements that need it but come before it."""
+        walk = Walk(self, signed=False)
+        for element in walk:
+            if not walk.path and PIXEL_REPRESENTATION <= element.tag <= LAST_TAG:
+                return element.tag == PIXEL_REPRESENTATION and any(element.value or b"")
+        return False
+
+
+class _Outside(NamedTuple):
+    """What to go back to at the end of a sequence or an item."""
+
+    ends: int
+    explicit: bool
+    big: bool
+    items: int
+    path: tuple[int, ...]
+    character_set: bytes
+    signed: bool | None
+    bits: int
+
+
+class Walk:
+    """One pass over a data set. Group lengths are left out. The attributes describe the latest element."""
+
+    def __init__(self, data: DataSet, signed: bool | None = None) -> None:
+        self.path: tuple[int, ...] = ()  # the tag of each sequence around it, and the item's number from 1
+        self.character_set = b""
+        self._data = data
+        self._signed = signed
+        self._bits = 0
+
+    def __iter__(self) -> Iterator[Element]:
+        data, new = self._data, tuple.__new__
+        at, explicit, big = data.start, data.explicit, data.big
+        stack: list[_Outside] = []
+        in_sequence = False  # as opposed to in an item, or at the top
+        ends, items = _NEVER, 0
+        block, base, refill_at = b"", 0, -1
+        read_head, read_length = _HEADS[big], _LENGTHS[big]
+
+        while True:
+            if at >= ends:
+                if at > ends:
+                    raise Damaged("an element runs past the end of its sequence")
+                yield _SEQUENCE_END if in_sequence else _ITEM_END
+                ends, explicit, big, items, self.path, self.character_set, self._signed, self._bits = (
+                    stack.pop()
+                )
+                read_head, read_length, in_sequence = _HEADS[big], _LENGTHS[big], not in_sequence
+                continue
+            if at > refill_at:
+                base = max(at - 1, 0)  # one byte back, to see that a value which was skipped is all there
+                block = data.source.read(base, _BLOCK)
+                refill_at = base + len(block) - (SHORT_VALUE + 12 if len(block) == _BLOCK else 8)
+                if at > refill_at:
+                    if stack or at != base + len(block):
+                        raise Damaged("it is cut short")
+                    return
+
+            here = at - base
+            group, number, raw_vr, length = read_head(block, here)
+            tag = group << 16 | number
+            at += 8
+            vr = _SHORT_VRS.get(raw_vr) if explicit else None
+            if tag > LAST_TAG:
+                if tag == ITEM and in_sequence:
+                    [length] = read_length(block, here + 4)
+                    stack.append(self._outside(ends, explicit, big, items + 1))
+                    self.path += (items + 1,)
+                    ends, in_sequence = _NEVER if length == UNDEFINED else at + length, False
+                    # Items are copied between data sets without being encoded afresh.
+                    explicit = _has_vr(block[here + 8 : here + 16], explicit)
+                    yield _ITEM
+                elif tag not in (ITEM_END, SEQUENCE_END):
+                    raise Damaged("it has an item outside any sequence")
+                elif stack and ends == _NEVER:  # some writers also delimit what has a length
+                    if tag == SEQUENCE_END and not in_sequence:
+                        at -= 8  # the item's own delimiter is missing
+                    if tag == SEQUENCE_END or not in_sequence:
+                        ends = at
+                continue
+            if in_sequence:
+                raise Damaged("a sequence holds something other than items")
+
+            reverse = big
+            if vr is None:
+                if explicit and raw_vr.isalpha() and raw_vr.isupper():  # some writers slip into implicit VR
+                    if raw_vr in _VRS or not length:  # any VR yet to be defined is long (PS3.5 6.2)
+                        if here + 12 > len(block):
+                            raise Damaged("it is cut short")
+                        [length], at = read_length(block, here + 8), at + 4
+                    vr = _VRS.get(raw_vr, "UN")
+                    reverse = big and vr != "UN"  # PS3.5 6.2.2
+                else:
+                    [length], vr = read_length(block, here + 4), "UN"
+                unknown = vr == "UN"
+                if unknown:
+                    vr = self._known_vr(tag, length, block[at - base : at - base + 4])
+                if length == UNDEFINED and vr != "SQ":
+                    if tag != PIXEL_DATA:
+                        raise Damaged("an element that is not a sequence has no length")
+                    yield Element(tag, "OB", None, at, UNDEFINED)
+                    for start, size in data.fragments(at):
+                        at = start + size
+                    at += 8
+                    continue
+                if vr == "SQ":
+                    if len(stack) >= 2 * data.max_depth:
+                        raise Damaged("its sequences are nested too deep")
+                    yield Element(tag, vr, b"")
+                    stack.append(self._outside(ends, explicit, big, 0))
+                    self.path += (tag,)
+                    ends, items, in_sequence = _NEVER if length == UNDEFINED else at + length, 0, True
+                    explicit, big = explicit and not unknown, reverse
+                    read_head, read_length = _HEADS[big], _LENGTHS[big]
+                    continue
+
+            word = self._word(tag, vr) if reverse else 1
+            value = None
+            if length <= SHORT_VALUE:
+                value = block[at - base : at - base + length]
+                if len(value) != length:
+                    raise Damaged("it is cut short")
+                if word > 1:
+                    value = _reversed_words(value, word)
+                if tag in _NOTED:
+                    self._note(tag, value)
+            if number:
+                yield new(Element, (tag, vr, value, at, length, word))
+            at += length
+
+    def _outside(self, ends: int, explicit: bool, big: bool, items: int) -> _Outside:
+        return _Outside(ends, explicit, big, items, self.path, self.character_set, self._signed, self._bits)
+
+    def _note(self, tag: int, value: bytes) -> None:
+        if tag == CHARACTER_SET:
+            self.character_set = value
+        elif tag == BITS_ALLOCATED:
+            self._bits = int.from_bytes(value[:2], "little")
+        else:
+            self._signed = any(value)
+
+    def _word(self, tag: int, vr: str) -> int:
+        if tag == PIXEL_DATA and self._bits in (16, 32, 64):
+            return self._bits // 8
+        return WORD_BYTES.get(vr, 1)
+
+    def _known_vr(self, tag: int, length: int, start: bytes) -> str:
+        """The dictionary's VR, if the value can be of that kind."""
+        if length == UNDEFINED:
+            return "OB" if tag == PIXEL_DATA else "SQ"
+        vr = implicit_vr(tag)
+        if vr == US_OR_SS:
+            vr = "SS" if (self._data.signed if self._signed is None else self._signed) else "US"
+        if vr == "SQ":
+            return vr if not length or start in (b"\xfe\xff\0\xe0", b"\xfe\xff\xdd\xe0") else "UN"
+        return vr if vr in BINARY_VRS or not length % WORD_BYTES.get(vr, 1) else "UN"
