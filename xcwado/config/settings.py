@@ -143,6 +143,7 @@ class Limits:
     reconnect_seconds: float = 30
     rescan_seconds: float = 10  # between looks at a folder of images or manifests
     manifest_bytes: int = 64 * MIB
+    frame_bytes: int = 256 * MIB  # one frame that a folder source decodes
     shutdown_seconds: float = 30
 
 
