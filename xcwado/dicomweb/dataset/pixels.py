@@ -1,0 +1,137 @@
+"""The frames of pixel data, as stored or uncompressed, one at a time (PS3.5 8.1, 8.2 and A.4)."""
+
+from array import array
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+
+from xcwado.dicomweb.dataset.codestream import JP2_START, JPEG_2000_START, JPEG_START
+from xcwado.dicomweb.dataset.decoding import decode
+from xcwado.dicomweb.dataset.image import Image
+from xcwado.dicomweb.dataset.reader import DataSet, Element
+from xcwado.dicomweb.dataset.source import PIECE, Damaged, exactly
+from xcwado.refusal import Refusal
+
+_MOST_FRAMES = 4 * 1024 * 1024  # that are looked for without an offset table, at 8 bytes each
+_STARTS = (JPEG_START + b"\xff", JPEG_2000_START, JP2_START)
+
+
+def plain_length(image: Image) -> int:
+    """Of the whole value when it is not compressed, with its padding."""
+    if not image.encapsulated:
+        return image.pixels.length
+    length = image.frames * image.frame_bytes
+    return length + length % 2
+
+
+class Pixels:
+    """Frames are counted from 0 here. Decoding needs an image with no `decoding.obstacle`."""
+
+    def __init__(self, data: DataSet, image: Image, frame_bytes: int) -> None:
+        self._data = data
+        self._image = image
+        self._limit = frame_bytes
+
+    def plain_frame(self, index: int) -> Iterator[bytes]:
+        """`image.frame_bytes` bytes in little endian."""
+        image = self._image
+        if image.encapsulated:
+            yield from self.decoded_frame(index, 0, image.frame_bytes)
+            return
+        start, stop = index * image.frame_bits, (index + 1) * image.frame_bits
+        if start == stop or stop > 8 * image.pixels.length:
+            raise Damaged("its pixel data does not hold the frames that are declared")
+        if not image.frame_bits % 8:
+            yield from self._data.pieces(image.pixels, start // 8, stop // 8)
+            return
+        # One-bit frames follow each other with no padding, lowest bit first.
+        for at in range(start, stop, 8 * PIECE):
+            count = min(8 * PIECE, stop - at)
+            stored = b"".join(self._data.pieces(image.pixels, at // 8, (at + count + 7) // 8))
+            bits = int.from_bytes(stored, "little") >> at % 8 & (1 << count) - 1
+            yield bits.to_bytes((count + 7) // 8, "little")
+
+    def plain_value(self, start: int, stop: int) -> Iterator[bytes]:
+        """Part of the `plain_length` bytes of the whole value. Decodes only the frames that it touches."""
+        image, size = self._image, self._image.frame_bytes
+        if not image.encapsulated:
+            yield from self._data.pieces(image.pixels, start, stop)
+            return
+        for index in range(start // size, min(-(-stop // size), image.frames)):
+            yield from self.decoded_frame(index, max(start - index * size, 0), stop - index * size)
+        if stop > image.frames * size:
+            yield b"\0"
+
+    def stored_length(self, index: int | None) -> int:
+        """Of an encapsulated frame; with no `index`, of all the fragments together, as for a video."""
+        if total := sum(length for _, length in self._fragments(index)):
+            return total
+        raise Damaged("a compressed frame is empty")
+
+    def stored(self, index: int | None, start: int, stop: int) -> Iterator[bytes]:
+        """Part of the `stored_length` bytes."""
+        for at, length in self._fragments(index):
+            yield from self._data.pieces(Element(0, "OB", None, at, length), max(start, 0), stop)
+            start, stop = start - length, stop - length
+            if stop <= 0:
+                return
+
+    def decoded_frame(self, index: int, start: int, stop: int) -> Iterator[bytes]:
+        """Part of an encapsulated frame, uncompressed."""
+        frame = decode(self._image, self._packed(index))
+        for at in range(start, min(stop, len(frame)), PIECE):
+            yield frame[at : min(at + PIECE, stop)]
+
+    def _packed(self, index: int) -> bytes:
+        length = self.stored_length(index)
+        if length > self._limit:
+            raise Refusal(406, "a compressed frame is larger than the source's limit, frame_bytes")
+        packed = bytearray()
+        for piece in self.stored(index, 0, length):
+            packed += piece
+        return bytes(packed)
+
+    def _fragments(self, index: int | None) -> Iterator[tuple[int, int]]:
+        if index is None or self._image.frames == 1:
+            return self._data.fragments(self._first)
+        start = self._start_of(index)
+        if index + 1 == self._image.frames:
+            return self._data.fragments(start)
+        if (stop := self._start_of(index + 1)) <= start:
+            raise Damaged("its offset table is out of order")
+        return self._data.fragments(start, stop)
+
+    @cached_property
+    def _basic_table(self) -> Element:
+        for at, length in islice(self._data.fragments(self._image.pixels.at), 1):
+            if next(self._data.fragments(at + length), None):
+                return Element(0, "OB", None, at, length)
+        raise Damaged("its pixel data has no fragments")
+
+    @property
+    def _first(self) -> int:
+        return self._basic_table.at + self._basic_table.length
+
+    def _start_of(self, index: int) -> int:
+        for table, width in ((self._image.extended_offsets, 8), (self._basic_table, 4)):
+            if table is not None and table.length == width * self._image.frames:
+                offset = int.from_bytes(exactly(self._data.source, table.at + width * index, width), "little")
+                if offset >> 48:
+                    raise Damaged("its offset table points outside the file")
+                return self._first + offset
+        return self._found_starts[index]
+
+    @cached_property
+    def _found_starts(self) -> "array[int]":
+        """With no table, each fragment is a frame; if there are too many, each that begins a codestream."""
+        data, frames = self._data, self._image.frames
+        most = min(frames, _MOST_FRAMES) + 1
+        starts = array("Q", islice((at - 8 for at, _ in data.fragments(self._first)), most))
+        if len(starts) > frames:
+            marked = (
+                at - 8 for at, _ in data.fragments(self._first) if data.source.read(at, 8).startswith(_STARTS)
+            )
+            starts = array("Q", islice(marked, most))
+        if len(starts) != frames or starts[0] != self._first:
+            raise Damaged("its fragments cannot be divided into the frames that are declared")
+        return starts

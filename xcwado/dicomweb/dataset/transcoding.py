@@ -1,0 +1,109 @@
+"""An instance rewritten in Explicit VR Little Endian, as it is read (PS3.5 A.2, PS3.10 7.1).
+
+Sequences and items are given undefined lengths and group lengths are dropped, so nothing needs measuring.
+"""
+
+import struct
+from collections.abc import Iterator
+
+from xcwado.dicomweb.dataset import decoding
+from xcwado.dicomweb.dataset.dictionary import LONG_VRS, TEXT_VRS
+from xcwado.dicomweb.dataset.image import EXTENDED_OFFSETS, PHOTOMETRIC, PLANAR, Image, with_images
+from xcwado.dicomweb.dataset.pixels import Pixels, plain_length
+from xcwado.dicomweb.dataset.reader import ITEM, UNDEFINED, DataSet, Walk
+from xcwado.dicomweb.dataset.source import Damaged
+from xcwado.dicomweb.elements import TRANSFER_SYNTAX
+from xcwado.dicomweb.syntaxes import EXPLICIT, NATIVE
+
+_IMPLEMENTATION = b"2.25.15068895879686963314397707181070301724"
+_KEPT_META = (0x00020002, 0x00020003, 0x00020016)  # the SOP Class, the SOP Instance and the source's title
+_OF_FRAGMENTS = (EXTENDED_OFFSETS, 0x7FE00002, 0x7FE00003)  # the offsets, their lengths, and the total
+_MOST_IMAGES = 4096
+
+
+def _head(tag: int, vr: str, length: int) -> bytes:
+    if not vr:
+        return struct.pack("<HHL", tag >> 16, tag & 0xFFFF, length)
+    if vr in LONG_VRS or length > 0xFFFF:  # too long for its VR, it becomes UN (PS3.5 6.2.2)
+        written = vr.encode() if vr in LONG_VRS else b"UN"
+        return struct.pack("<HH2sxxL", tag >> 16, tag & 0xFFFF, written, length)
+    return struct.pack("<HH2sH", tag >> 16, tag & 0xFFFF, vr.encode(), length)
+
+
+def _padding(vr: str) -> bytes:
+    return b" " if vr in TEXT_VRS and vr != "UI" else b"\0"
+
+
+def _element(tag: int, vr: str, value: bytes) -> bytes:
+    if len(value) % 2:
+        value += _padding(vr)
+    return _head(tag, vr, len(value)) + value
+
+
+def _file_meta(data: DataSet) -> bytes:
+    """With an empty preamble, since a TIFF header there would point at bytes that have moved."""
+    meta = {
+        0x00020001: ("OB", b"\0\1"),
+        TRANSFER_SYNTAX: ("UI", EXPLICIT.encode()),
+        0x00020012: ("UI", _IMPLEMENTATION),
+        0x00020013: ("SH", b"XCWADO"),
+    }
+    for tag, vr in zip(_KEPT_META, ("UI", "UI", "AE"), strict=True):
+        if tag in data.meta and (value := data.meta[tag].value):
+            meta[tag] = vr, value
+    for tag, _, value, _, _, _ in Walk(data):  # the data set is the authority on its own UIDs
+        if tag in (0x00080016, 0x00080018) and value:
+            meta[_KEPT_META[tag == 0x00080018]] = "UI", value
+        if tag >= 0x00080018:
+            break
+    group = b"".join(_element(tag, *meta[tag]) for tag in sorted(meta))
+    return bytes(128) + b"DICM" + _element(0x00020000, "UL", struct.pack("<L", len(group))) + group
+
+
+def _compressed_images(data: DataSet) -> dict[tuple[int, ...], Image]:
+    """By path. They must be known in advance, since their descriptions come first and may change."""
+    found: dict[tuple[int, ...], Image] = {}
+    if data.syntax not in NATIVE:
+        for path, _, image in with_images(data):
+            if image and image.encapsulated and len(found) < _MOST_IMAGES:
+                found[path] = image
+    return found
+
+
+def obstacle(data: DataSet, frame_bytes: int) -> str:
+    """Why the instance cannot be rewritten, in words for the caller; empty if it can."""
+    for image in _compressed_images(data).values():
+        if reason := decoding.obstacle(image, frame_bytes):
+            return reason
+        if plain_length(image) >= UNDEFINED:
+            return "uncompressed, its pixel data would be over the 4 GiB that an element can hold"
+    return ""
+
+
+def transcode(data: DataSet, frame_bytes: int) -> Iterator[bytes]:
+    """The whole file. There must be no `obstacle`."""
+    images = _compressed_images(data)
+    yield _file_meta(data)
+    walk = Walk(data)
+    for element in walk:
+        tag, vr, value, _, length, _ = element
+        image = images.get(walk.path) if images else None
+        if vr in ("", "SQ"):
+            yield _head(tag, vr, UNDEFINED if vr or tag == ITEM else 0)
+        elif length == UNDEFINED:
+            if image is None or image.pixels != element:
+                raise Damaged("it has compressed pixel data where there should be none")
+            yield _head(tag, "OW" if image.bits > 8 else "OB", plain_length(image))
+            yield from Pixels(data, image, frame_bytes).plain_value(0, plain_length(image))
+        elif image and tag == PHOTOMETRIC:
+            yield _element(tag, "CS", decoding.decoded_photometric(image).encode("latin-1"))
+            if image.samples > 1:
+                yield _element(PLANAR, "US", struct.pack("<H", image.planar))
+        elif tag >> 16 == 2 or (image and (tag == PLANAR or tag in _OF_FRAGMENTS)):
+            continue
+        elif value is not None:
+            yield _element(tag, vr, value)
+        else:
+            yield _head(tag, vr, length + length % 2)
+            yield from data.pieces(element)
+            yield _padding(vr) * (length % 2)
