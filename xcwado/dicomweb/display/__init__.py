@@ -1,0 +1,1 @@
+"""From a frame to a picture. It needs numpy and Pillow, which are optional."""

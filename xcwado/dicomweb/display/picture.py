@@ -1,0 +1,30 @@
+"""A displayed frame as a JPEG or PNG file, which holds nothing but its pixels."""
+
+import math
+from io import BytesIO
+
+from PIL import Image
+
+from xcwado.dicomweb.display.samples import Array
+from xcwado.dicomweb.rendering import JPEG, Layout
+
+
+def encoded(levels: Array, layout: Layout, media_type: str, quality: int) -> bytes:
+    image = Image.fromarray(levels)
+    left, top, right, bottom = layout.box
+    if layout.box != (0, 0, *image.size):  # so that no pixel outside the region has a share in the result
+        x, y = math.floor(left), math.floor(top)
+        image = image.crop((x, y, math.ceil(right), math.ceil(bottom)))
+        left, top, right, bottom = left - x, top - y, right - x, bottom - y
+    # Sharper filters ring, which would add edges to the image.
+    image = image.resize(layout.size, Image.Resampling.BILINEAR, (left, top, right, bottom))
+    if layout.mirrored:
+        image = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
+    if layout.upside_down:
+        image = image.transpose(Image.Transpose.FLIP_TOP_BOTTOM)
+    file = BytesIO()
+    if media_type == JPEG:
+        image.save(file, "JPEG", quality=quality, subsampling=0)  # colour can be one pixel wide
+    else:
+        image.save(file, "PNG", compress_level=3)
+    return file.getvalue()

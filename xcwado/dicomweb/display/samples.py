@@ -1,0 +1,61 @@
+"""The stored values of a frame as an array (PS3.5 8.1.1, PS3.3 C.7.6.3.1)."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xcwado.dicomweb.dataset import decoding
+from xcwado.dicomweb.dataset.image import Image
+from xcwado.dicomweb.dataset.reader import PIXEL_DATA
+
+Array = NDArray[Any]
+
+_SAMPLES = dict.fromkeys(["MONOCHROME1", "MONOCHROME2", "PALETTE COLOR"], 1)
+_SAMPLES |= dict.fromkeys(["RGB", "YBR_FULL", "YBR_FULL_422", "YBR_PARTIAL_422"], 3)
+
+
+def photometric_of(image: Image) -> str:
+    return decoding.decoded_photometric(image) if image.encapsulated else image.photometric
+
+
+def obstacle(image: Image, frame_bytes: int) -> str:
+    """Why it cannot be rendered, in words for the caller; empty if it can."""
+    if image.encapsulated and (reason := decoding.obstacle(image, frame_bytes)):
+        return reason
+    widths = (1, 8, 16, 32, 64) if image.pixels.tag == PIXEL_DATA else (32, 64)
+    if not image.frame_bits or image.bits not in widths:
+        return "its pixel data is not described well enough to render"
+    if _SAMPLES.get(photometric_of(image)) != image.samples:
+        return "the source cannot render its photometric interpretation"
+    if image.rows * image.columns * image.samples * -(-image.bits // 8) > frame_bytes:
+        return "a decoded frame would be larger than the source's limit, frame_bytes"
+    return ""
+
+
+def as_array(image: Image, pieces: Iterable[bytes]) -> Array:
+    """Rows by columns, and for colour by samples. There must be no `obstacle`."""
+    plain = bytearray()
+    for piece in pieces:
+        plain += piece
+    values, shape = _values(image, plain), (image.rows, image.columns)
+    if image.samples == 1:
+        return values.reshape(shape)
+    if values.size < 3 * image.rows * image.columns:  # Y, Y, Cb and Cr for each two pixels
+        values = np.resize(values, (-(-values.size // 4), 4))[:, [0, 2, 3, 1, 2, 3]]
+        return values.reshape(-1, 3)[: image.rows * image.columns].reshape(*shape, 3)
+    return values.reshape(3, *shape).transpose(1, 2, 0) if image.planar else values.reshape(*shape, 3)
+
+
+def _values(image: Image, plain: bytearray) -> Array:
+    if image.bits == 1:
+        return np.unpackbits(np.frombuffer(plain, np.uint8), count=image.frame_bits, bitorder="little")
+    if image.pixels.tag != PIXEL_DATA:
+        return np.frombuffer(plain, f"<f{image.bits // 8}")
+    signed = image.signed and image.samples == 1
+    values = np.frombuffer(plain, f"<{'i' if signed else 'u'}{image.bits // 8}")
+    if (spare := image.bits - image.bits_stored) > 0:  # they may hold an overlay, or anything
+        values <<= spare
+        values >>= spare
+    return values

@@ -1,0 +1,147 @@
+"""What a request for a picture asks for: its query parameters (PS3.18 8.3.5.1) and its media type."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from xcwado.dicomweb.media import MULTIPART, MediaType, quality
+from xcwado.refusal import Refusal
+
+JPEG, PNG = "image/jpeg", "image/png"
+LINEAR, LINEAR_EXACT, SIGMOID = "linear", "linear-exact", "sigmoid"
+LARGEST_VIEWPORT = 8192
+
+_DECIMAL = re.compile(r"[+-]?([0-9]{1,20}(\.[0-9]{0,20})?|\.[0-9]{1,20})([eE][+-]?[0-9]{1,2})?\Z")
+_WHOLE = re.compile(r"[0-9]{1,9}\Z")
+
+
+class Window(NamedTuple):
+    center: float
+    width: float
+    function: str
+
+    @property
+    def valid(self) -> bool:
+        if self.function == LINEAR:
+            return self.width >= 1
+        return self.function in (LINEAR_EXACT, SIGMOID) and self.width > 0
+
+
+class Viewport(NamedTuple):
+    width: int
+    height: int
+    left: float = 0
+    top: float = 0
+    across: float | None = None  # negative to mirror; None reaches the edge
+    down: float | None = None
+
+
+class Options(NamedTuple):
+    window: Window | None = None
+    viewport: Viewport | None = None
+    quality: int = 90
+
+
+class Layout(NamedTuple):
+    """Which region of a frame becomes a picture of what size."""
+
+    box: tuple[float, float, float, float]  # left, top, right, bottom
+    size: tuple[int, int]
+    mirrored: bool = False
+    upside_down: bool = False
+
+
+class Format(NamedTuple):
+    media_type: str
+    multipart: bool
+
+
+def parse_options(parameters: Mapping[str, Sequence[str]]) -> Options:
+    """Raises a Refusal. Other parameters are ignored."""
+    window, viewport, level = (_single(parameters, name) for name in Options._fields)
+    return Options(
+        None if window is None else _window(window),
+        None if viewport is None else _viewport(viewport),
+        Options().quality if level is None else _quality(level),
+    )
+
+
+def _single(parameters: Mapping[str, Sequence[str]], name: str) -> str | None:
+    values = set(parameters.get(name, ()))
+    if len(values) > 1:
+        raise Refusal(400, f"the query gives two values for {name}")
+    return values.pop() if values else None
+
+
+def _window(text: str) -> Window:
+    *numbers, function = text.split(",")
+    if len(numbers) == 2 and all(map(_DECIMAL.match, numbers)):
+        window = Window(float(numbers[0]), float(numbers[1]), function_named(function))
+        if window.valid:
+            return window
+    raise Refusal(
+        400,
+        f"window must be CENTER,WIDTH,FUNCTION: {LINEAR} with a width of at least 1, "
+        f"or {LINEAR_EXACT} or {SIGMOID} with a width above 0",
+    )
+
+
+def function_named(text: str) -> str:
+    """From the spelling of a query, or that of VOI LUT Function."""
+    return text.lower().replace("_", "-")
+
+
+def _viewport(text: str) -> Viewport:
+    words = text.split(",")
+    size, region = words[:2], words[2:]
+    if len(size) < 2 or not all(_WHOLE.match(n) and 1 <= int(n) <= LARGEST_VIEWPORT for n in size):
+        raise Refusal(400, f"viewport must begin with WIDTH,HEIGHT, each from 1 to {LARGEST_VIEWPORT}")
+    if len(region) > 4 or not all(_DECIMAL.match(word) for word in region if word):
+        raise Refusal(400, "the region of a viewport must be X,Y,WIDTH,HEIGHT, each a number or empty")
+    left, top, across, down = (float(word) if word else None for word in [*region, "", "", "", ""][:4])
+    if 0 in (across, down):
+        raise Refusal(400, "the region of the viewport is empty")
+    return Viewport(int(size[0]), int(size[1]), abs(left or 0), abs(top or 0), across, down)
+
+
+def _quality(text: str) -> int:
+    if not (_WHOLE.match(text) and 1 <= int(text) <= 100):
+        raise Refusal(400, "quality must be from 1 to 100")
+    return int(text)
+
+
+def lay_out(columns: int, rows: int, viewport: Viewport | None) -> Layout:
+    """The largest picture of the region's shape that fits. Raises a Refusal if the region has no pixel."""
+    if viewport is None:
+        return Layout((0, 0, columns, rows), (columns, rows))
+    width, height, left, top, across, down = viewport
+    right, bottom = min(columns, left + abs(across or columns)), min(rows, top + abs(down or rows))
+    if right <= left or bottom <= top:
+        raise Refusal(400, "the region of the viewport is outside the image")
+    scale = min(width / (right - left), height / (bottom - top))
+    size = max(1, round((right - left) * scale)), max(1, round((bottom - top) * scale))
+    return Layout((left, top, right, bottom), size, (across or 0) < 0, (down or 0) < 0)
+
+
+def choose_format(accept: Sequence[MediaType], several: bool) -> Format:
+    """`accept` is best first. `several` pictures are multipart however their type was asked for."""
+    framings = (True,) if several else (False, True)
+    offers = [Format(name, framed) for framed in framings for name in (JPEG, PNG)]
+    # The most specific range that covers a type gives it its quality (RFC 9110 12.5.1).
+    closest = {offer: max((_closeness(m, offer, several) for m in accept), default=0) for offer in offers}
+    for media in filter(quality, accept):
+        for offer in offers:
+            if _closeness(media, offer, several) == closest[offer] > 0:
+                return offer
+    raise Refusal(406, f"the source renders only {JPEG} and {PNG}, alone or in {MULTIPART}")
+
+
+def _closeness(media: MediaType, offer: Format, any_framing: bool) -> int:
+    """Zero if the range does not cover the offer."""
+    if media.name == "*/*":
+        return 1
+    framed = media.name in (MULTIPART, "multipart/*")
+    if framed != offer.multipart and not any_framing:
+        return 0
+    name = media.parameters.get("type", "*/*") if framed else media.name
+    return {"*/*": 2, "image/*": 3, offer.media_type: 4}.get(name, 0)
