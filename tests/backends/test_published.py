@@ -122,8 +122,8 @@ class Archives(PublishedCase):
     async def test_back_pressure(self):
         self.archive(None)
         caller = await self.node.ask()
-        caller.pause()
         upstream = (await self.source.request()).wire
+        caller.pause()
         hose = Firehose(upstream, part(ONE)[:-2])
         await hose.blocked()
         self.assertLess(hose.sent, 48 << 20)

@@ -29,6 +29,7 @@ def run(site, rounds):
     for load in speed.LOADS:
         progress(load.name)
         compared[load] = speed.compare(rivals, load, expected[load.study], rounds)
+    progress(report.speed_table(compared))
     direct, relayed = (speed.first_byte(relay, "3", expected["3"], 1000) for relay in (origin, gateways[1]))
     added = (relayed - direct) * 1000
     results = [
@@ -41,14 +42,14 @@ def run(site, rounds):
     alone = scale.Scale(site, rsyslog, core)
     for measure in (alone.memory, alone.stalled, alone.proportion, alone.responsiveness):
         for result in measure():
-            progress(result.name)
+            progress(f"{result.name}: {result.figure}")
             results.append(result)
     return compared, f"{report.speed_table(compared)}\n\n{report.scale_table(results)}"
 
 
 def main():
     parser = argparse.ArgumentParser(prog="make bench")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--write", action="store_true", help="put the figures into docs/performance.md")
     options = parser.parse_args()
     try:
