@@ -123,8 +123,10 @@ class Delivering(GatewayCase):
 
     async def test_failing_to_deliver_does_not_feed_the_spool(self):
         repository = Repository(self, trusted=issue("Other CA", authority=True))
-        self.start(repository)
-        await self.tick_until(lambda: len(repository.wires) >= 100, step=10)
+        self.start(repository, limits={"connect_seconds": 3600, "reconnect_seconds": 5})
+        # Slowly at first: at the pace below, a wait can end before the refusal arrives.
+        await self.tick_until(lambda: "it does not trust our CA" in self.log)
+        await self.tick_until(lambda: len(repository.wires) >= 100, step=2)
         self.assertEqual([m.type for m in self.node.messages()], ["110120", "110126"])
         self.assertFalse(self.confirmed())
         self.assertIn("it does not trust our CA (unknown CA); records wait in the spool", self.log)
