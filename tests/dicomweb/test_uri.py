@@ -97,3 +97,21 @@ class Targets(SynchronousTestCase):
             self.assertIsNone(re.search(r"[^\x21-\x7e]|[%?#\;]|//|/\.+(/|$)", path), path)
             self.assertEqual(parse(path).resource, target.resource)
         self.assertGreater(accepted, 100)
+
+
+class UsualSpelling(SynchronousTestCase):
+    def test_it_reads_the_same_the_long_way(self):
+        def outcome(uri):
+            try:
+                return parse(uri)
+            except Refusal as refusal:
+                return refusal.status
+
+        generator = random.Random(160)
+        for _ in range(2000):
+            uids = [
+                "".join(generator.choices("019..", k=generator.choice([1, 2, 9, 256, 257]))) for _ in "12345"
+            ]
+            levels = ["homeCommunityId", "RetrieveLocationUID", "studies", "series", "instances"]
+            uri = "".join(f"/{n}/{v}" for n, v in zip(levels[: generator.randint(3, 5)], uids, strict=False))
+            self.assertEqual(outcome(uri), outcome(uri + "/"), uri)

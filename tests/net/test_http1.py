@@ -65,6 +65,12 @@ class Replies(SynchronousTestCase):
             b"Content-Length: 1\r\nContent-Length: 2",
             b"Content-Length: 1\r\nTransfer-Encoding: chunked",
             b"Content-Length: -1",
+            b"Content-Length: 1, 1",
+            b"Content-Length : 1",
+            b"Content-Length: 1\r\n 0",
+            b"X: a\nContent-Length: 1",
+            b"X: a\rContent-Length: 1",
+            b"Content-Length: " + b"9" * 20,
             b"Transfer-Encoding: gzip, chunked",
         ):
             self.assertRaises(Malformed, reply, [b"HTTP/1.1 200 OK\r\n%b\r\n\r\n" % lines])

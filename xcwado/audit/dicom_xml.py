@@ -22,8 +22,12 @@ _CODED_FIELDS = frozenset({"kind", "change", "transaction", "upstream_transactio
 _IP_ADDRESS = re.compile(r"[0-9.]+\Z|.*:")
 
 
+def _escaped(found: re.Match[str]) -> str:
+    return _ENTITIES.get(found[0]) or ascii(found[0])[1:-1]
+
+
 def _text(value: str) -> str:
-    return _SPECIAL.sub(lambda found: _ENTITIES.get(found[0]) or ascii(found[0])[1:-1], value)
+    return _SPECIAL.sub(_escaped, value)
 
 
 def _code(element: str, code: str, meaning: str, system: str = "DCM") -> str:
@@ -60,6 +64,7 @@ def _second(second: int) -> str:
     return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(second))
 
 
+@lru_cache(maxsize=1)  # a record's messages and their headers all ask for the same
 def timestamp(seconds: float) -> str:
     return f"{_second(int(seconds))}.{int(seconds % 1 * 1000):03d}Z"
 
@@ -68,7 +73,7 @@ def encode(record: Record, max_bytes: int) -> list[bytes]:
     """The messages for a record, in UTF-8. Long text is cut until each fits `max_bytes`."""
     keep = 1024
     while True:
-        messages = [message.encode() for message in _messages(record)]
+        messages = list(map(str.encode, _messages(record)))
         if max(map(len, messages)) <= max_bytes or keep < 4:
             return messages
         record, keep = _shortened(record, keep), keep // 2
@@ -95,8 +100,11 @@ def _shortened(value: V, keep: int) -> V:
 def _messages(record: Record) -> Iterator[str]:
     event, origin = record.event, record.origin
     if isinstance(event, Transfer):
-        yield from _retrieval(record, event)
-        return
+        return _retrieval(record, event)
+    return _node_event(record, event, origin)
+
+
+def _node_event(record: Record, event: Activity | LogUse | Alert, origin: Origin) -> Iterator[str]:
     node = Party(origin.source_id, origin.host)
     if isinstance(event, Activity):
         launcher = _participant(Party(event.user), _LAUNCHER, True) if event.user else ""

@@ -63,7 +63,7 @@ class WadoBackend:
         self.party: Party | None = Party(str(upstream.url), upstream.url.address.host)
         self.transaction = "RAD-160" if is_gateway else "RAD-107"
         self.hosts = tuple(base.address.host for base in self.bases)
-        self._passed = (b"accept-charset", b"accept-language", *upstream.forward_headers)
+        self._passed = frozenset({b"accept-charset", b"accept-language", *upstream.forward_headers})
         self._own_lines = b"User-Agent: xcwado\r\nAccept-Encoding: identity\r\n"
         if upstream.authorization:
             self._own_lines += b"Authorization: %b\r\n" % upstream.authorization
@@ -79,18 +79,17 @@ class WadoBackend:
 
     def header_lines(self, retrieval: Retrieval) -> bytes:
         fields = retrieval.fields
-        accept = fields.get(b"accept", ())
-        lines = [
-            b"Accept: %b\r\n" % line for line in (map(self._requote, accept) if self._requote else accept)
-        ]
+        lines = [self._own_lines]
+        for line in fields.get(b"accept", ()):
+            lines.append(b"Accept: %b\r\n" % (self._requote(line) if self._requote else line))
         # A range of DICOM instances could leave without the header that names their patient.
-        ranged = (b"range",) if retrieval.target.resource.kind in ("rendered", "bulkdata") else ()
-        for name in dict.fromkeys((*self._passed, *ranged)):
-            for value in fields.get(name, ()):
-                lines.append(b"%b: %b\r\n" % (name.title(), value))
+        ranged = retrieval.target.resource.kind in ("rendered", "bulkdata")
+        for name in fields:
+            if name in self._passed or (ranged and name == b"range"):
+                lines += [b"%b: %b\r\n" % (name.title(), value) for value in fields[name]]
         via = ", 1.1 ".join(retrieval.via)
         lines.append(f"Via: 1.1 {via}\r\nX-Request-Id: {retrieval.request_id}\r\n".encode())
-        return self._own_lines + b"".join(lines)
+        return b"".join(lines)
 
 
 class _Fetch:

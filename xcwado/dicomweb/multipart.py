@@ -18,7 +18,7 @@ _MAX_OUTSIDE = 1024 * 1024  # of preamble, and of epilogue
 # After "--boundary": the rest of a delimiter line, or something that could still become one.
 _LINE_REST = re.compile(rb"(--)?[ \t]{0,%d}(?:(\r?\n)|\r?\Z)|-\Z" % _MAX_PADDING)
 _END_OF_HEADERS = re.compile(rb"\n\r?\n")
-_HEADER = re.compile(rb"([!#$%&'*+.^_`|~0-9A-Za-z-]+)[ \t]*:([^\x00-\x08\x0a-\x1f\x7f]*)\Z")
+_HEADER = re.compile(rb"^([!#$%&'*+.^_`|~0-9A-Za-z-]++)[ \t]*+:([\t -~\x80-\xff]*+)\r?$", re.M)
 _FOLD = re.compile(rb"\r?\n[ \t]+")
 
 
@@ -41,11 +41,14 @@ class _State(Enum):
     EPILOGUE = auto()
 
 
+_PREAMBLE, _HEADERS, _PAYLOAD, _EPILOGUE = _State  # a member is slow to look up through its class
+
+
 class MultipartReader:
     def __init__(self, boundary: bytes, max_header_bytes: int) -> None:
         self._dashes = b"--" + boundary
         self._max_header_bytes = max_header_bytes
-        self._state = _State.PREAMBLE
+        self._state = _PREAMBLE
         # The first delimiter shows whether lines end in CRLF or LF. Guessing at each one would take the
         # last byte from a payload that ends in CR.
         self._needle = b"\n" + self._dashes
@@ -57,20 +60,20 @@ class MultipartReader:
     def feed(self, data: bytes, handler: PartHandler) -> None:
         if self._held:
             data, self._held = self._held + data, b""
-        position = 0
-        while 0 <= position < len(data):
-            if self._state is _State.HEADERS:
+        position, size = 0, len(data)
+        while 0 <= position < size:
+            if self._state is _HEADERS:
                 position = self._read_headers(data, position, handler)
             else:
                 position = self._read_to_delimiter(data, position, handler)
 
     def finish(self, handler: PartHandler) -> None:
         """The body has ended. Raises MultipartError unless it was whole."""
-        if self._state is not _State.EPILOGUE and self._held.rstrip().endswith(self._dashes + b"--"):
+        if self._state is not _EPILOGUE and self._held.rstrip().endswith(self._dashes + b"--"):
             self.feed(b"\n", handler)
-        if self._state is _State.PREAMBLE:
+        if self._state is _PREAMBLE:
             raise MultipartError("its multipart body never shows the declared boundary")
-        if self._state is not _State.EPILOGUE:
+        if self._state is not _EPILOGUE:
             raise MultipartError("its multipart body ended before the closing delimiter")
         if not self._parts:
             raise MultipartError("its multipart body has no parts")
@@ -85,8 +88,9 @@ class MultipartReader:
                 continue
             if rest[2] is None:
                 break
-            self._pass(data, position, found, handler)
-            self._delimiter(closing=bool(rest[1]), line_end=rest[2], handler=handler)
+            if position < found:
+                self._pass(data, position, found, handler)
+            self._delimiter(bool(rest[1]), rest[2], handler)
             return rest.end() - 1  # on the LF, which finding an empty line needs
         else:
             found = data.rfind(needle[0], max(position, len(data) - len(needle) + 1))
@@ -97,27 +101,27 @@ class MultipartReader:
         return -1
 
     def _pass(self, data: bytes, start: int, end: int, handler: PartHandler) -> None:
-        if self._state is not _State.PAYLOAD:
+        if self._state is not _PAYLOAD:
             self._outside += end - start
             if self._outside > _MAX_OUTSIDE:
                 raise MultipartError("its multipart body has too much data outside the parts")
             return
         if self._skip:
-            skipped = min(self._skip, end - start)
+            skipped = self._skip if self._skip < end - start else end - start
             self._skip -= skipped
             start += skipped
         if start < end:
             handler.part_data(data, start, end)
 
     def _delimiter(self, closing: bool, line_end: bytes, handler: PartHandler) -> None:
-        if self._state is _State.EPILOGUE:
+        if self._state is _EPILOGUE:
             # What looked like the end was inside a payload, and the rest would be lost unnoticed.
             raise MultipartError("its multipart body goes on after the closing delimiter")
-        if self._state is _State.PAYLOAD:
+        if self._state is _PAYLOAD:
             handler.part_ended()
         else:
             self._needle, self._outside = line_end + self._dashes, 0
-        self._state = _State.EPILOGUE if closing else _State.HEADERS
+        self._state = _EPILOGUE if closing else _HEADERS
 
     def _read_headers(self, data: bytes, position: int, handler: PartHandler) -> int:
         limit = position + self._max_header_bytes + 3
@@ -129,7 +133,7 @@ class MultipartReader:
             return -1
         handler.part_began(_parse_headers(data[position + 1 : found.start()]))
         self._parts += 1
-        self._state = _State.PAYLOAD
+        self._state = _PAYLOAD
         # An empty part may share the end of its blank line with the next delimiter.
         self._skip = 2 if data[found.end() - 2] == 0x0D else 1
         return found.end() - self._skip
@@ -138,13 +142,10 @@ class MultipartReader:
 def _parse_headers(block: bytes) -> PartHeaders:
     if b"\n " in block or b"\n\t" in block:
         block = _FOLD.sub(b" ", block)
-    headers = []
-    for line in block.split(b"\n") if block else ():
-        found = _HEADER.match(line.removesuffix(b"\r"))
-        if found is None:
-            raise MultipartError("a part's headers are malformed")
-        headers.append((found[1].lower(), found[2].strip()))
-    return headers
+    headers = _HEADER.findall(block)
+    if block and len(headers) != block.count(b"\n") + 1:
+        raise MultipartError("a part's headers are malformed")
+    return [(name.lower(), value.strip()) for name, value in headers]
 
 
 def boundary_of(media: MediaType, max_bytes: int) -> bytes | None:
@@ -160,8 +161,8 @@ def boundary_of(media: MediaType, max_bytes: int) -> bytes | None:
 
 
 def part_opening(boundary: bytes, headers: Sequence[tuple[bytes, bytes]], first: bool) -> bytes:
-    lines = b"".join([b"%b: %b\r\n" % header for header in headers])
-    return b"%b--%b\r\n%b\r\n" % (b"" if first else b"\r\n", boundary, lines)
+    opening = b"--" + boundary if first else b"\r\n--" + boundary
+    return b"\r\n".join((opening, *map(b": ".join, headers), b"\r\n"))
 
 
 def closing_delimiter(boundary: bytes) -> bytes:

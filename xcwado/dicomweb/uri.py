@@ -25,6 +25,11 @@ _OWN_PARAMETERS = {name.lower(): name for name in (_COMMUNITY, _LOCATION, _RETRI
 _LEVELS = (("studies", "study"), ("series",), ("instances", "instance"))
 _LEVEL_NAMES = ("Study", "Series", "SOP")
 _RESOURCE_SHAPE = "studies/UID[/series/UID[/instances/UID]][/rendered]"
+_UID = "([0-9][0-9.]{0,255}+)"
+# The spelling that we write and most callers use. It reads the same the long way, only slower.
+_USUAL = re.compile(
+    rf"/{_COMMUNITY}/{_UID}/{_LOCATION}/{_UID}(/studies/{_UID}(?:/series/{_UID}(?:/instances/{_UID})?)?)\Z"
+)
 _SHAPE = f"expected {_COMMUNITY}/OID/{_LOCATION}/UID/{_RESOURCE_SHAPE}"
 
 
@@ -71,6 +76,9 @@ def parse_target(uri: bytes, base: str, plain_community: str = "") -> Target:
     path = raw_path.decode("latin-1")
     if path != base and not path.startswith(base + "/"):
         raise Refusal(404, f"nothing is served at this path; the gateway's is {base or '/'}")
+    if not query and not plain_community and (usual := _USUAL.match(path, len(base))):
+        community, location, *resource = usual.groups("")
+        return Target(community, location, Resource("instances", *resource), b"", b"", "")
     segments = _segments(path[len(base) :])
     parameters, source_query = _read_query(query) if query else ({}, b"")
     if plain_community:

@@ -24,6 +24,7 @@ from xcwado.dicomweb.multipart import (
 from xcwado.dicomweb.relink import Links, Relinker, RelinkError
 from xcwado.gateway.disclosure import Disclosure
 from xcwado.net.http1 import ReplyHead
+from xcwado.net.records import Piece
 
 _PARAMETERS = frozenset({"type", "boundary", "transfer-syntax", "charset", "codecs"})
 _BYTE_RANGE = re.compile(rb"bytes [0-9]+-[0-9]+/([0-9]+|\*)\Z")
@@ -76,7 +77,7 @@ class Body:
         self.headers = [(b"Content-Type", content_type)] if content_type else []
         self._disclosure = disclosure
         self._disguise = disguise
-        self._output: list[bytes | memoryview] = []
+        self._output: list[Piece] = []
         self._relinker: Relinker | None = None  # of the current part
         self._gzip: zlib._Compress | None = None
         for warning in head.fields.get(b"warning", ())[:_MAX_WARNINGS]:
@@ -108,11 +109,12 @@ class Body:
     def _feed(self, data: bytes, last: bool) -> None:
         raise NotImplementedError
 
-    def take(self, last: bool) -> bytes:
-        data, self._output = b"".join(self._output), []
-        if self._gzip is None or not (data or last):
-            return data
-        return self._gzip.compress(data) + self._gzip.flush(zlib.Z_FINISH if last else zlib.Z_SYNC_FLUSH)
+    def take(self, last: bool) -> list[Piece]:
+        pieces, self._output = self._output, []
+        if self._gzip is None or not (any(pieces) or last):
+            return pieces
+        packed = self._gzip.compress(b"".join(pieces))
+        return [packed, self._gzip.flush(zlib.Z_FINISH if last else zlib.Z_SYNC_FLUSH)]
 
 
 def body_for(head: ReplyHead, disclosure: Disclosure, disguise: Disguise, limits: Limits) -> Body:

@@ -1,8 +1,8 @@
 """One request from its admission to its end: the relay, its back-pressure, its ending and its record."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
+from msgspec import Struct
 from twisted.internet.interfaces import IPushProducer
 from twisted.logger import Logger
 from twisted.python.failure import Failure
@@ -22,10 +22,15 @@ from xcwado.refusal import HeaderList, Refusal, malformed, unavailable
 
 CALLER_LEFT = 499  # for the log, when no status was sent
 
+_ALWAYS = (
+    (b"Cache-Control", b"no-store"),  # a reply from a cache would be a disclosure with no record
+    (b"X-Content-Type-Options", b"nosniff"),
+)
+
 log = Logger("xcwado")
 
 
-class Report(NamedTuple):
+class Report(Struct, frozen=True, gc=False):
     """How a request ended. It holds no patient data, UID of a study, or query."""
 
     request_id: str
@@ -103,23 +108,17 @@ class Exchange:
         self._set_head(
             status, [*headers, (b"Content-Type", b"text/plain; charset=utf-8"), (b"Content-Length", length)]
         )
-        self._request.finish_with(body)
+        self._request.send((body,), len(body), last=True)
 
     def _set_head(self, status: int, headers: HeaderList) -> None:
-        self._request.setResponseCode(status, b"Loop Detected" if status == 508 else None)
-        add = self._request.responseHeaders.addRawHeader
-        for name, value in headers:
-            add(name, value)
-        add(b"X-Request-Id", self._request_id.encode())
-        add(b"Cache-Control", b"no-store")  # a reply from a cache would be a disclosure with no record
-        add(b"X-Content-Type-Options", b"nosniff")
+        self._request.set_head(status, [*headers, (b"X-Request-Id", self._request_id.encode()), *_ALWAYS])
 
     # The relay
 
     def relay(self, stream: Stream, disguise: Disguise, limits: Limits) -> None:
         """`stream` has this exchange as its sink."""
         self._limits, self._disguise = limits, disguise
-        self._request.notifyFinish().addCallbacks(self._delivered, self._caller_left)
+        self._request.when_over(self._over)
         self._stream = stream
         self._request.registerProducer(self, True)
         stream.start()
@@ -130,7 +129,7 @@ class Exchange:
         if head.status == 204:
             self._stop_stream()
             self._set_head(204, [])
-            self._request.finish_with(b"")
+            self._request.finish()
             return
         try:
             self._body = body_for(head, self.disclosure, self._disguise, self._limits)
@@ -165,19 +164,18 @@ class Exchange:
 
     def _pass_on(self, last: bool) -> None:
         assert self.disclosure is not None and self._head is not None
-        data = self._body.take(last)
-        if data:
+        pieces = self._body.take(last)
+        if size := sum(map(len, pieces)):
             self.disclosure.secure()
             if not self._sent:
                 # The head waits for the first bytes, so a reply that is bad from the start gets a status.
                 self._set_head(self._head.status, self._body.headers)
                 self._first_byte = self._now() - self._began
-            self._sent += len(data)
+            self._sent += size
         if last:
             self._stop_stream()
-            self._request.finish_with(data)
-        elif data:
-            self._request.write(data)
+        if last or size:
+            self._request.send(pieces, size, last)
 
     def reply_failed(self, refusal: Refusal) -> None:
         self.refuse(refusal)
@@ -201,12 +199,17 @@ class Exchange:
             self._request.unregisterProducer()
             stream.stopProducing()
 
-    def _delivered(self, _result: None) -> None:
+    def _over(self, reason: Failure | None) -> None:
+        if reason is not None:
+            self._caller_left(reason)
+            return
         head = self._head
         if head is None or self._ended is None:
             return
-        ranged = b"content-range" in head.fields or b"range" in self._request.fields
-        if head.status == 206 and (b"warning" in head.fields or not ranged):
+        if head.status == 206 and (
+            b"warning" in head.fields
+            or not (b"content-range" in head.fields or b"range" in self._request.fields)
+        ):
             self._end(206, "incomplete", MINOR_FAILURE, "the source sent only some of the instances")
         else:
             self._end(head.status, "whole", SUCCESS, "")

@@ -1,7 +1,7 @@
 """The roles, as Twisted resources: the two gateways answer RAD-160, and the source RAD-107."""
 
+import os
 import re
-import secrets
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -63,7 +63,7 @@ class ImagingGateway(Resource):
     def render(self, request: Request) -> object:
         host, station = self._host, self.station
         offered = request.fields.get(b"x-request-id", [b""])[0]
-        request_id = offered.decode() if _REQUEST_ID.match(offered) else secrets.token_hex(8)
+        request_id = offered.decode() if _REQUEST_ID.match(offered) else os.urandom(8).hex()
         exchange = Exchange(request, request_id, station.listener.role, host.trail.now, host.exchange_ended)
         host.exchange_began(exchange)
         try:

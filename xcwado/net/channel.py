@@ -2,13 +2,13 @@
 
 This stands in for twisted.web's HTTPChannel, which reads any body before asking, restarts its timeout on
 every byte, has none during a response, and forgets a pause between requests. Resources get a
-twisted.web.http.Request whose writing and ending are replaced, so that nothing relies on how Twisted's own
-talks to its channel.
+twisted.web.http.Request whose headers, writing and ending are replaced, so that nothing relies on how
+Twisted's own talks to its channel. It has no cookies, sessions or forms.
 """
 
 import time
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -16,49 +16,73 @@ from twisted.internet.interfaces import IPushProducer
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.logger import Logger
 from twisted.python.failure import Failure
-from twisted.web.http import NO_BODY_CODES, datetimeToString
+from twisted.web.http import NO_BODY_CODES, RESPONSES, datetimeToString
 from twisted.web.http import Request as TwistedRequest
+from twisted.web.http_headers import Headers
 from twisted.web.resource import IResource
 from twisted.web.server import NOT_DONE_YET
 from zope.interface import implementer
 
 from xcwado.config.settings import Limits
 from xcwado.net.http1 import RequestHead, RequestReader
+from xcwado.net.records import Piece
 from xcwado.net.runtime import Deadline, Runtime
 from xcwado.net.transport import Transport
-from xcwado.refusal import Refusal
+from xcwado.refusal import HeaderList, Refusal
 
 log = Logger("xcwado")
 
 
-@lru_cache(maxsize=1)
-def _own_headers(second: int) -> bytes:
-    return b"Server: xcwado\r\nDate: %b\r\n" % datetimeToString(second)
+Watcher = Callable[[Failure | None], None]
+
+
+@lru_cache(maxsize=16)
+def _opening(status: int, second: int) -> bytes:
+    reason = RESPONSES.get(status, b"Loop Detected" if status == 508 else b"Unknown Status")
+    return b"HTTP/1.1 %d %b\r\nServer: xcwado\r\nDate: %b" % (status, reason, datetimeToString(second))
 
 
 class Request(TwistedRequest):
-    """A request with no body, and who sent it. Once its connection has gone, writing to it does nothing."""
+    """A request with no body, and who sent it. Once its connection has gone, writing to it does nothing.
+
+    Twisted's `Headers` cost a tenth of a small request, so they are made only if a resource asks for them.
+    """
+
+    _has_body = True
+    _lines = b""
 
     def __init__(self, channel: "Channel", head: RequestHead) -> None:
-        stand_in: Any = channel
-        TwistedRequest.__init__(self, stand_in)
-        self.method, self.uri, self.clientproto = head.method, head.target, head.version
+        self.method, self.uri, self.clientproto, self.fields, _, self.fault = head
         self.path = head.target.partition(b"?")[0]
-        self.fields = head.fields
-        self.fault = head.fault
         self.remote = channel.link.remote
         self.peer = channel.link.peer
         self._channel = channel
-        self._has_body = True
-        for name, values in head.fields.items():
-            if len(name) <= 64:  # Twisted keeps every name that it has seen
-                self.requestHeaders.setRawHeaders(name, values)
+
+    @cached_property
+    def requestHeaders(self) -> Headers:  # type: ignore[override]
+        # Twisted keeps every name that it has seen.
+        return Headers({name: values for name, values in self.fields.items() if len(name) <= 64})
+
+    @cached_property
+    def responseHeaders(self) -> Headers:  # type: ignore[override]
+        return Headers()
+
+    def set_head(self, status: int, headers: HeaderList) -> None:
+        """The status and all the headers of the reply, in place of `responseHeaders`."""
+        self.code = status
+        lines = b"\r\n".join(map(b": ".join, headers))
+        if not lines.count(b"\n") == lines.count(b"\r") == len(headers) - 1:
+            lines = b"\r\n".join(b" ".join(b": ".join(header).splitlines()) for header in headers)
+        self._lines = b"\r\n%b\r\n" % lines if lines else b"\r\n"
+
+    def when_over(self, watcher: Watcher) -> None:
+        """It gets None when the kernel has the reply's last byte, or else why the connection went."""
+        self._channel.watchers.append(watcher)
 
     def notifyFinish(self) -> Deferred[None]:
-        """Fires when the kernel has the reply's last byte, not when `finish` has merely queued it."""
-        watcher: Deferred[None] = Deferred()
-        self._channel.watchers.append(watcher)
-        return watcher
+        finished: Deferred[None] = Deferred()
+        self.when_over(lambda reason: finished.errback(reason) if reason else finished.callback(None))
+        return finished
 
     def registerProducer(self, producer: IPushProducer, streaming: bool) -> None:
         if not streaming:
@@ -71,48 +95,48 @@ class Request(TwistedRequest):
         self._channel.producer = None
 
     def write(self, data: bytes) -> None:
-        self._send(data, last=False)
+        self.send((data,), len(data), last=False)
 
     def finish(self) -> None:
-        self.finish_with(b"")
-
-    def finish_with(self, data: bytes) -> None:
-        """Write the end of the body and finish, in one TLS write."""
-        self._send(data, last=True)
-        self.finished = True
-        self._channel.reply_queued()
+        self.send((), 0, last=True)
 
     def loseConnection(self) -> None:
         """Send what was written and close. A reply that is not finished stays visibly unfinished."""
         self._channel.close()
 
-    def _send(self, data: bytes, last: bool) -> None:
+    def send(self, pieces: Sequence[Piece], size: int, last: bool) -> None:
+        """Write pieces of `size` bytes in all, and with `last` finish, in one TLS write."""
         if self.finished:
             raise RuntimeError("the reply is finished")
         before = b"" if self.startedWriting else self._head()
-        data = data if self._has_body else b""
         after = b""
-        if self.chunked:
-            if data:
-                before, after = b"%b%x\r\n" % (before, len(data)), b"\r\n"
+        if not self._has_body:
+            pieces = ()
+        elif self.chunked:
+            if size:
+                before, after = b"%b%x\r\n" % (before, size), b"\r\n"
             if last:
                 after += b"0\r\n\r\n"
-        self._channel.link.writeSequence((before, data, after))
+        self._channel.link.writeSequence((before, *pieces, after))
+        if last:
+            self.finished = True
+            self._channel.reply_queued()
 
     def _head(self) -> bytes:
         self.startedWriting = True
-        head = [b"HTTP/1.1 %d %b\r\n" % (self.code, self.code_message), _own_headers(int(time.time()))]
-        sized = False
-        for name, values in self.responseHeaders.getAllRawHeaders():
-            sized = sized or name == b"Content-Length"
-            for value in values:
-                head += (name, b": ", value, b"\r\n")
+        if not self._lines:
+            raw = self.responseHeaders.getAllRawHeaders()
+            self.set_head(self.code, [(name, value) for name, values in raw for value in values])
         self._has_body = self.method != b"HEAD" and self.code not in NO_BODY_CODES
-        if self._has_body and not sized:
-            self.chunked = True
-            head.append(b"Transfer-Encoding: chunked\r\n")
-        head.append(b"\r\n" if self._channel.persistent else b"Connection: close\r\n\r\n")
-        return b"".join(head)
+        self.chunked = self._has_body and b"\nContent-Length:" not in self._lines
+        return b"".join(
+            (
+                _opening(self.code, int(time.time())),
+                self._lines,
+                b"Transfer-Encoding: chunked\r\n" if self.chunked else b"",
+                b"\r\n" if self._channel.persistent else b"Connection: close\r\n\r\n",
+            )
+        )
 
     def __repr__(self) -> str:
         return f"<Request from {self.remote}>"  # the URI identifies a study
@@ -142,7 +166,7 @@ class Channel(Protocol):
         self.persistent = True
         self._ended = False
         self.producer: IPushProducer | None = None
-        self.watchers: list[Deferred[None]] = []
+        self.watchers: list[Watcher] = []
 
     def retire(self) -> None:
         """Take no request after the current one."""
@@ -171,7 +195,7 @@ class Channel(Protocol):
         self._request = self.producer = None
         watchers, self.watchers = self.watchers, []
         for watcher in watchers:
-            watcher.errback(reason)
+            watcher(reason)
 
     def pauseProducing(self) -> None:
         if self.producer is not None:
@@ -223,13 +247,13 @@ class Channel(Protocol):
             return
         if body is not NOT_DONE_YET:
             request.responseHeaders.setRawHeaders(b"Content-Length", [b"%d" % len(body)])
-            request.finish_with(body)
+            request.send((body,), len(body), last=True)
 
     def _reply_sent(self) -> None:
         self._request, self._replied = None, False
         watchers, self.watchers = self.watchers, []
         for watcher in watchers:
-            watcher.callback(None)
+            watcher(None)
         if not self.persistent:
             self.close()
         elif self._reader.buffer:
@@ -249,12 +273,3 @@ class Channel(Protocol):
         self._ended = True
         self._deadline.close()
         self.link.loseConnection()
-
-    def getPeer(self) -> object:
-        return self.link.getPeer()
-
-    def getHost(self) -> object:
-        return self.link.getHost()
-
-    def isSecure(self) -> bool:
-        return self.link.peer is not None

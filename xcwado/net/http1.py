@@ -1,4 +1,8 @@
-"""Reading HTTP/1.1 messages, with llhttp doing the grammar. No I/O."""
+"""Reading HTTP/1.1 messages. No I/O.
+
+llhttp does the grammar of requests and of chunks. A reply's head is read here, since llhttp would need a new
+parser for each reply whose body it does not see.
+"""
 
 import re
 from typing import NamedTuple
@@ -12,6 +16,11 @@ Fields = dict[bytes, list[bytes]]  # by lower-cased name
 
 # Lines that end in a bare LF end the head too, so that the parser gets to refuse them at once.
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
+_REPLY_HEAD = re.compile(
+    rb"HTTP/1\.[01] ([0-9]{3})(?: [\t -~\x80-\xff]*+)?\r\n"
+    rb"((?:[0-9A-Za-z!#$%&'*+.^_`|~-]++:[\t -~\x80-\xff]*+\r\n)*+)\r\n\Z"
+)
+_CHUNKED_HEAD = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 
 
 class Malformed(Exception):
@@ -44,6 +53,11 @@ class _Collector:
 
 def _tokens(values: list[bytes] | None) -> list[bytes]:
     return [token.strip() for token in b",".join(values).lower().split(b",")] if values else []
+
+
+def _asks_to_close(fields: Fields) -> bool:
+    values = fields.get(b"connection")
+    return values is not None and values != [b"keep-alive"] and b"close" in _tokens(values)
 
 
 class RequestHead(NamedTuple):
@@ -109,11 +123,11 @@ def _parse_request(head: bytes, parser: httptools.HttpRequestParser, seen: _Coll
     fault = None
     if version not in (b"HTTP/1.1", b"HTTP/1.0"):
         return RequestHead.unreadable(505, "only HTTP/1.1 is spoken here")
-    if b"transfer-encoding" in fields or any(size.strip(b"0") for size in fields.get(b"content-length", ())):
+    if b"transfer-encoding" in fields or fields.get(b"content-length", [b""])[0].strip(b"0"):
         fault = Refusal(413, "a request here must have no body")
     elif version == b"HTTP/1.1" and len(fields.get(b"host", ())) != 1:
         fault = Refusal(400, "the request must have one Host header")
-    keep_alive = version == b"HTTP/1.1" and b"close" not in _tokens(fields.get(b"connection")) and not fault
+    keep_alive = version == b"HTTP/1.1" and not _asks_to_close(fields) and not fault
     return RequestHead(parser.get_method(), seen.target, version, fields, keep_alive, fault)
 
 
@@ -172,27 +186,31 @@ class ReplyReader:
         return data
 
     def _parse_head(self, head: bytes) -> None:
-        seen = _Collector()
-        parser = httptools.HttpResponseParser(seen)
-        try:
-            parser.feed_data(head)
-        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
-            raise Malformed("its reply's headers are not valid HTTP/1.1") from None
-        status, fields = parser.get_status_code(), seen.fields
+        found = _REPLY_HEAD.match(head)
+        if found is None or (status := int(found[1])) == 101:
+            raise Malformed("its reply's headers are not valid HTTP/1.1")
         if status < 200:
             return
+        fields: Fields = {}
+        for line in found[2].splitlines():
+            name, _, value = line.partition(b":")
+            fields.setdefault(name.lower(), []).append(value.strip())
+        length, coding = fields.get(b"content-length"), fields.get(b"transfer-encoding")
+        if length and (coding or len(length) > 1 or not length[0].isdigit() or len(length[0]) > 19):
+            raise Malformed("its reply's headers leave its length in doubt")
         if status in (204, 304):
             self._remaining = 0
-        elif b"transfer-encoding" in fields:
-            if _tokens(fields[b"transfer-encoding"]) != [b"chunked"]:
+        elif coding:
+            if _tokens(coding) != [b"chunked"]:
                 raise Malformed("its reply has a transfer coding other than chunked")
-            self._chunked = parser, seen
-        elif b"content-length" in fields:
-            self._remaining = int(fields[b"content-length"][0])
+            seen = _Collector()
+            self._chunked = httptools.HttpResponseParser(seen), seen
+            self._chunked[0].feed_data(_CHUNKED_HEAD)
+        elif length:
+            self._remaining = int(length[0])
         framed = self._remaining is not None or self._chunked is not None
         self.head = ReplyHead(status, fields, self._remaining, framed)
-        self.reusable = framed and head[7:8] == b"1" and b"close" not in _tokens(fields.get(b"connection"))
-        seen.fields = {}  # trailers are not headers
+        self.reusable = framed and head[7:8] == b"1" and not _asks_to_close(fields)
 
     def _read_chunks(self, data: bytes, parser: httptools.HttpResponseParser, seen: _Collector) -> bytes:
         try:

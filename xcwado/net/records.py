@@ -1,29 +1,32 @@
 """Encrypting and decrypting in bulk, between an SSL.Connection's memory BIOs and two shared buffers.
 
 pyOpenSSL's `recv` and `bio_read` allocate a buffer for each call and then copy it, and `recv` yields one
-16 KiB record at a time; together that was a quarter of a relay's work. So the four calls on the data path go
+16 KiB record at a time; together that was a quarter of a relay's work. So the calls on the data path go
 straight to OpenSSL. This is the only module that uses pyOpenSSL's private names, and setup.py caps its
 version for that reason. Handshakes, verification and the reporting of errors all stay with pyOpenSSL.
 
 The buffers are for the reactor's thread alone. A view of one is good until the next call here.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from OpenSSL import SSL
 from OpenSSL._util import ffi, lib
 
 CHUNK_BYTES = 512 * 1024
-# A memory BIO never shrinks, so it gets a slice at a time. That also keeps it in the CPU's cache.
+# The outgoing BIO never shrinks, so it gets a slice at a time. That also keeps it in the CPU's cache.
 _SLICE_BYTES = 64 * 1024
 _SPARE_BYTES = 2 * _SLICE_BYTES  # more than framing, or a record left from the last read, can add
-_JOIN_BYTES = 48 * 1024  # below this, copying pieces together is cheaper than a record for each
+# Below this size, or above this number, copying pieces together is cheaper than a record for each.
+_JOIN_BYTES = 48 * 1024
+_MAX_PIECES = 10
 
 _wire_bytes, _plain_bytes = bytearray(CHUNK_BYTES + _SPARE_BYTES), bytearray(CHUNK_BYTES + _SPARE_BYTES)
 _wire, _plain = ffi.from_buffer(_wire_bytes), ffi.from_buffer(_plain_bytes)
 _wire_view, _plain_view = memoryview(_wire_bytes), memoryview(_plain_bytes)
 _SIZE = len(_wire_bytes)
+_WANT_READ = lib.SSL_ERROR_WANT_READ
 
 # glibc hands large blocks back to the kernel as soon as they are freed, so every chunk would cost a page
 # fault for each 4 KiB of it. Once it has seen a block this large freed, it keeps smaller ones (mallopt(3)).
@@ -31,30 +34,35 @@ bytes(4 * CHUNK_BYTES)
 
 INBOX = _wire_view[:CHUNK_BYTES]  # where to read a socket into
 
+Piece = bytes | memoryview
+
 
 class Records:
-    __slots__ = ("_connection", "_incoming", "_outgoing", "_ssl")
+    __slots__ = ("_connection", "_outgoing", "_ssl")
 
     def __init__(self, connection: SSL.Connection) -> None:
-        private: Any = connection
-        self._connection = connection  # owns the three below
-        self._ssl, self._incoming, self._outgoing = private._ssl, private._into_ssl, private._from_ssl
+        self._connection: Any = connection  # owns the two below
+        self._ssl, self._outgoing = self._connection._ssl, self._connection._from_ssl
 
     def decrypt(self, size: int) -> tuple[bytes, SSL.Error | None]:
-        """The plain text in the first `size` bytes of INBOX, and the error or close that follows it."""
-        ssl, read, fed, filled = self._ssl, lib.SSL_read, 0, 0
-        while True:
-            if fed < size:
-                step = min(size - fed, _SLICE_BYTES)
-                if lib.BIO_write(self._incoming, _wire + fed, step) != step:
-                    raise MemoryError
-                fed += step
-            while (count := read(ssl, _plain + filled, _SIZE - filled)) > 0:
-                filled += count
-            if lib.SSL_get_error(ssl, count) != lib.SSL_ERROR_WANT_READ:
-                return _plain_view[:filled].tobytes(), self._error(count)
-            if fed == size:
-                return _plain_view[:filled].tobytes(), None
+        """The plain text in the first `size` bytes of INBOX, and the error or close that follows it.
+
+        For after the handshake. The first call has size 0, and reads what came with the handshake's end.
+        """
+        ssl, read = self._ssl, lib.SSL_read
+        if size:
+            # OpenSSL reads INBOX where it lies, to its end, and keeps a record that is not yet whole.
+            incoming = lib.BIO_new_mem_buf(_wire, size)
+            if not incoming:
+                raise MemoryError
+            lib.BIO_set_mem_eof_return(incoming, -1)  # "wait for more"
+            lib.SSL_set_bio(ssl, incoming, self._outgoing)  # frees the one before
+            self._connection._into_ssl = None
+        filled = 0
+        while (count := read(ssl, _plain + filled, _SIZE - filled)) > 0:
+            filled += count
+        more = lib.SSL_get_error(ssl, count) == _WANT_READ
+        return _plain_view[:filled].tobytes(), None if more else self._error(count)
 
     def _error(self, result: int) -> SSL.Error:
         try:
@@ -63,25 +71,29 @@ class Records:
             return error.with_traceback(None)
         return SSL.Error("unknown")
 
-    def encrypt(self, pieces: Iterable[bytes], total: int, send: Callable[[memoryview], None]) -> None:
+    def encrypt(self, pieces: Sequence[Piece], total: int, send: Callable[[memoryview], None]) -> None:
         """Call `send` with the records for `pieces`, which are `total` bytes, and any that were waiting."""
-        ssl, filled = self._ssl, 0
-        for piece in (b"".join(pieces),) if total < _JOIN_BYTES else pieces:
-            size = len(piece)
-            source: Any = piece if size <= _SLICE_BYTES else ffi.from_buffer(piece)
-            for start in range(0, size, _SLICE_BYTES):
-                step = min(size - start, _SLICE_BYTES)
-                if (count := lib.SSL_write(ssl, source + start if start else source, step)) != step:
-                    raise self._error(count)
-                filled = self._collect(filled, send)
-        if not total:
-            filled = self._collect(filled, send)
+        ssl = self._ssl
+        if total < _JOIN_BYTES:
+            if total and (count := lib.SSL_write(ssl, b"".join(pieces), total)) != total:
+                raise self._error(count)
+            filled = self._collect(0, send)
+        else:
+            filled = 0
+            for piece in pieces if len(pieces) <= _MAX_PIECES else (b"".join(pieces),):
+                size, source = len(piece), ffi.from_buffer(piece)
+                for start in range(0, size, _SLICE_BYTES):
+                    step = size - start if size - start < _SLICE_BYTES else _SLICE_BYTES
+                    if (count := lib.SSL_write(ssl, source + start, step)) != step:
+                        raise self._error(count)
+                    filled = self._collect(filled, send)
         if filled:
             send(_wire_view[:filled])
 
     def _collect(self, filled: int, send: Callable[[memoryview], None]) -> int:
         while True:
-            filled += max(lib.BIO_read(self._outgoing, _wire + filled, _SIZE - filled), 0)
+            if (count := lib.BIO_read(self._outgoing, _wire + filled, _SIZE - filled)) > 0:
+                filled += count
             if filled < _SIZE:
                 return filled
             send(_wire_view)

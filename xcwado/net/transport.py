@@ -31,7 +31,7 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from xcwado.config.settings import Address
-from xcwado.net.records import CHUNK_BYTES, INBOX
+from xcwado.net.records import CHUNK_BYTES, INBOX, Piece
 from xcwado.net.runtime import Deadline, Runtime
 from xcwado.net.tls import Session, TlsFailure
 from xcwado.net.trust import Peer
@@ -189,9 +189,11 @@ class Transport:
         data, error = session.records.decrypt(size)
         if data and self._state is _OPEN:
             protocol.dataReceived(data)
+        if error is None:
+            return
         if isinstance(error, SSL.ZeroReturnError):
             self._peer_closed()
-        elif error is not None:
+        else:
             self._close(session.failure(error))
 
     def _peer_closed(self) -> None:
@@ -224,7 +226,7 @@ class Transport:
     def write(self, data: bytes) -> None:
         self.writeSequence((data,))
 
-    def writeSequence(self, data: Iterable[bytes]) -> None:
+    def writeSequence(self, data: Iterable[Piece]) -> None:
         if self._state is not _OPEN:
             return
         pieces = tuple(data)
