@@ -27,6 +27,7 @@ setup(
         "pydicom>=3.0.2",
         "PyYAML>=6",
         "httptools>=0.9",
+        "joserfc>=1.8",
         "msgspec>=0.19",
         "prometheus-client>=0.27",
         "rich>=15",

@@ -34,6 +34,22 @@ class Subject(_Value, frozen=True):
     name: str = ""
 
 
+class Code(_Value, frozen=True):
+    code: str
+    system: str = ""
+    meaning: str = ""
+
+
+class User(_Value, frozen=True):
+    """Whom a checked token names (IUA)."""
+
+    subject: str
+    issuer: str
+    audience: str  # the one that matched
+    name: str = ""
+    purposes: tuple[Code, ...] = ()  # of use
+
+
 class Access(_Value, frozen=True):
     """Who asked for what."""
 

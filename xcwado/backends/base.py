@@ -22,6 +22,7 @@ class Retrieval(NamedTuple):
     request_id: str
     via: tuple[str, ...]  # the gateways so far, this one last
     only: Listing | None = None  # what is published; for a backend that can select, nothing else exists
+    published: Mapping[str, Listing] | None = None  # the same for a search, by study
 
 
 class Content(NamedTuple):

@@ -18,7 +18,7 @@ _ROLES: dict[Role, tuple[str, ...]] = {
     "responding": keys.RESPONDING,
     "dicomweb": keys.INITIATING,
 }
-_RESOURCES = ("instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata")
+_RESOURCES = ("instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata", "search")
 
 
 def parse(data: bytes, file: Path, disk: Disk, shown_as: Path | None = None) -> Settings:

@@ -144,6 +144,10 @@ class Limits:
     rescan_seconds: float = 10  # between looks at a folder of images or manifests
     manifest_bytes: int = 64 * MIB
     frame_bytes: int = 256 * MIB  # one frame that a folder source decodes
+    search_results: int = 1000  # in one answer of our own making
+    search_depth: int = 20_000  # results read from one source for one search
+    result_bytes: int = MIB  # one search result from a source
+    fold_seconds: float = 10  # small accesses to one study share a record for this long; 0 for never
     shutdown_seconds: float = 30
 
 

@@ -1,0 +1,1 @@
+"""QIDO-RS (RAD-129): queries, matching and results. No I/O."""
