@@ -1,0 +1,100 @@
+"""One search result, between the DICOM JSON Model (PS3.18 F.2) and the Native DICOM Model (PS3.19 A.1)."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+from xml.etree.ElementTree import Element, TreeBuilder
+from xml.parsers import expat
+
+from xcwado.dicomweb.dataset.dictionary import NUMBER_FORMATS, is_private_creator
+from xcwado.dicomweb.dataset.values import NAME_GROUPS
+from xcwado.dicomweb.dataset.xml_model import _END, _NAME_COMPONENTS, _START, _escaped, _name, _opening
+
+_NUMERIC = frozenset({"DS", "IS", *NUMBER_FORMATS})
+
+
+def to_xml(dataset: dict[str, Any]) -> bytes:
+    return "".join([_START, *_attributes(dataset), "</NativeDicomModel>\n"]).encode()
+
+
+def _attributes(dataset: dict[str, Any]) -> Iterator[str]:
+    creators: dict[int, str] = {}
+    for key, attribute in sorted(dataset.items()):
+        tag, vr, values = int(key, 16), attribute["vr"], attribute.get("Value", ())
+        if is_private_creator(tag) and values:
+            creators[tag] = _escaped(str(values[0]))
+        yield _opening(tag, vr, creators)
+        for number, value in enumerate(values, 1):
+            if vr == "SQ":
+                yield from (f'<Item number="{number}">', *_attributes(value or {}), "</Item>")
+            elif vr == "PN":
+                if isinstance(value, dict):
+                    value = "=".join(str(value.get(group) or "") for group in NAME_GROUPS)
+                yield f'<PersonName number="{number}">{_name(str(value or ""))}</PersonName>'
+            else:
+                yield f'<Value number="{number}">{_escaped("" if value is None else str(value))}</Value>'
+        if "BulkDataURI" in attribute:
+            yield f'<BulkData uri="{_escaped(str(attribute["BulkDataURI"]))}"/>'
+        elif "InlineBinary" in attribute:
+            yield f"<InlineBinary>{_escaped(str(attribute['InlineBinary']))}</InlineBinary>"
+        yield _END
+
+
+def from_xml(document: bytes) -> dict[str, Any]:
+    """Raises ValueError, or RecursionError."""
+    tree, parser = TreeBuilder(), expat.ParserCreate()
+    parser.StartElementHandler = lambda name, attributes: tree.start(name.rpartition(":")[2], attributes)
+    parser.EndElementHandler = lambda name: tree.end(name.rpartition(":")[2])
+    parser.CharacterDataHandler = tree.data
+    parser.StartDoctypeDeclHandler = _refuse_doctype
+    try:
+        parser.Parse(document, True)
+    except (expat.ExpatError, LookupError):
+        raise ValueError("not XML") from None
+    root = tree.close()
+    if root.tag != "NativeDicomModel":
+        raise ValueError("not the Native DICOM Model")
+    return _dataset(root)
+
+
+def _refuse_doctype(*_: object) -> None:
+    raise ValueError("it could declare entities")
+
+
+def _dataset(parent: Element) -> dict[str, Any]:
+    dataset: dict[str, Any] = {}
+    blocks: dict[tuple[int, str], int] = {}
+    for element in parent.iterfind("DicomAttribute"):
+        tag, vr = int(element.get("tag", ""), 16), element.get("vr", "UN")
+        values = [_value(child, vr) for child in element if child.tag in ("Item", "PersonName", "Value")]
+        if (creator := element.get("privateCreator")) and tag & 0x1FF00 == 0x10000:
+            if (tag >> 16, creator) not in blocks:
+                continue  # with no block, it has no tag in JSON
+            tag |= blocks[tag >> 16, creator] << 8
+        elif is_private_creator(tag) and values:
+            blocks[tag >> 16, str(values[0])] = tag & 0xFF
+        dataset[f"{tag:08X}"] = attribute = {"vr": vr, "Value": values} if values else {"vr": vr}
+        if (link := element.find("BulkData")) is not None:
+            attribute["BulkDataURI"] = link.get("uri", "")
+        elif binary := element.findtext("InlineBinary"):
+            attribute["InlineBinary"] = binary
+    return dataset
+
+
+def _value(element: Element, vr: str) -> Any:
+    if element.tag == "Item":
+        return _dataset(element)
+    if element.tag == "PersonName":
+        groups = {
+            group: "^".join(element.findtext(f"{group}/{part}", "") for part in _NAME_COMPONENTS).rstrip("^")
+            for group in NAME_GROUPS
+        }
+        return {group: text for group, text in groups.items() if text} or None
+    text = element.text
+    if not text or vr not in _NUMERIC:
+        return text or None
+    try:
+        number = int(text) if text.strip().lstrip("+-").isdigit() else float(text)
+    except ValueError:
+        return text
+    return number if isinstance(number, int) or math.isfinite(number) else text
