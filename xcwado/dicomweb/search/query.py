@@ -1,0 +1,119 @@
+"""The query of a search (PS3.18 8.3.4). What a value means is left to whoever matches with it."""
+
+import re
+from typing import NamedTuple
+from urllib.parse import unquote_to_bytes
+
+from xcwado.dicomweb.search.attributes import TAGS, VRS
+from xcwado.dicomweb.uri import Resource
+from xcwado.refusal import Refusal
+
+_LEVELS = {"studies": "study", "series": "series", "instances": "instance"}
+_TAG = re.compile(r"[0-9A-Fa-f]{8}\Z")
+_STEP = r"(?:[0-9A-Fa-f]{8}|[A-Za-z][A-Za-z0-9_-]{0,63})"
+_NAME = re.compile(rf"{_STEP}(?:\.{_STEP}){{0,7}}\Z")
+_COUNT = re.compile(r"[0-9]{1,18}\Z")
+_FLAGS = ("fuzzymatching", "emptyvaluematching", "multiplevaluematching")
+_NOT_KEYS = ("accept", "charset", "_")  # the last is how some scripts get past a cache
+_LISTED_VRS = ("UI", "CS")  # no comma can be part of their values, and viewers list modalities with it
+_UNSPLIT_VRS = ("LT", "ST", "UR", "UT")
+
+
+class Key(NamedTuple):
+    path: tuple[int, ...]  # the tags of the sequences around the attribute, then its own
+    values: tuple[str, ...]  # any one of them may match; none means that everything does
+    name: str = ""  # as the query spelt it, which is safe to show
+
+
+class Search(NamedTuple):
+    level: str  # study, series or instance
+    keys: tuple[Key, ...] = ()  # those of the query; the resource has the UIDs of the path
+    fields: tuple[Key, ...] = ()  # from includefield, with no values
+    all_fields: bool = False
+    limit: int | None = None
+    offset: int = 0
+    fuzzy: bool = False
+    empty_value_matching: bool = False
+    multiple_value_matching: bool = False
+    # Keywords that are not in our table. An archive may know them.
+    unknown_keys: tuple[str, ...] = ()
+    unknown_fields: tuple[str, ...] = ()  # also keys with no value, which only ask for the attribute
+
+
+def parse_search(resource: Resource, query: bytes) -> Search:
+    """Raises a Refusal, which may name a parameter but never shows a value."""
+    keys: dict[tuple[int, ...], Key] = {}
+    options: dict[str, str] = {}
+    included: list[str] = []
+    unknown_keys: list[str] = []
+    for pair in filter(None, query.split(b"&")):
+        raw_name, _, raw_value = pair.partition(b"=")
+        name = unquote_to_bytes(raw_name).decode("latin-1")
+        if (word := name.lower()) in _NOT_KEYS:
+            continue
+        if not _NAME.match(name):
+            raise Refusal(400, "the query has a parameter whose name is neither a keyword nor a tag")
+        value = _decoded(name, raw_value)
+        if word == "includefield":
+            included += filter(None, (each.strip() for each in value.split(",")))
+        elif word in ("limit", "offset", *_FLAGS):
+            if value and options.setdefault(word, value.lower()) != value.lower():
+                raise Refusal(400, f"the query gives two values for {word}")
+        elif path := _path(name):
+            earlier = keys[path].values if path in keys else ()
+            keys[path] = Key(path, tuple(dict.fromkeys((*earlier, *_values(path[-1], value)))), name)
+        else:
+            (unknown_keys if value else included).append(name)
+    if not all(map(_NAME.match, included)):
+        raise Refusal(400, "includefield must be all, or a list of keywords or tags")
+    paths = {name: _path(name) for name in included if name.lower() != "all"}
+    fuzzy, empty, multiple = (_flag(options, name) for name in _FLAGS)
+    return Search(
+        _LEVELS[resource.path.rpartition("/")[2]],
+        tuple(keys.values()),
+        tuple(Key(path, (), name) for name, path in paths.items() if path),
+        any(name.lower() == "all" for name in included),
+        _count(options, "limit"),
+        _count(options, "offset") or 0,
+        fuzzy,
+        empty,
+        multiple,
+        tuple(dict.fromkeys(unknown_keys)),
+        tuple(name for name, path in paths.items() if not path),
+    )
+
+
+def _decoded(name: str, raw: bytes) -> str:
+    try:
+        return unquote_to_bytes(raw.replace(b"+", b" ")).decode().strip(" \0")
+    except UnicodeDecodeError:
+        raise Refusal(400, f"the value of {name} is not UTF-8") from None
+
+
+def _path(name: str) -> tuple[int, ...]:
+    """Empty if it has a keyword that we do not know."""
+    tags = [int(step, 16) if _TAG.match(step) else TAGS.get(step.lower(), -1) for step in name.split(".")]
+    return () if -1 in tags else tuple(tags)
+
+
+def _values(tag: int, value: str) -> list[str]:
+    vr = VRS.get(tag)
+    if vr in _LISTED_VRS:
+        value = value.replace(",", "\\")
+    values = [value] if vr in _UNSPLIT_VRS else [each.strip(" ") for each in value.split("\\")]
+    # A value of nothing but separators must not turn into a match for everything.
+    return list(filter(None, values)) or ([value] if value else [])
+
+
+def _flag(options: dict[str, str], name: str) -> bool:
+    if (value := options.get(name, "false")) not in ("true", "false"):
+        raise Refusal(400, f"{name} must be true or false")
+    return value == "true"
+
+
+def _count(options: dict[str, str], name: str) -> int | None:
+    if name not in options:
+        return None
+    if not _COUNT.match(options[name]):
+        raise Refusal(400, f"{name} must be a whole number, 0 or more, of at most 18 digits")
+    return int(options[name])
