@@ -124,6 +124,25 @@ def public_url(text: str) -> BaseUrl:
     return _url(text, "https")
 
 
+def service_url(text: str) -> tuple[BaseUrl, str]:
+    """An https:// URL that is called as it is written: its base, and any trailing slash and query."""
+    start, mark, query = text.partition("?")
+    if "#" in query or not re.fullmatch("[!-~]*", query) or _BAD_ESCAPE.search(query):
+        raise Invalid("the query must be percent-encoded ASCII, with no fragment after it")
+    base = _url(start, "https")
+    return base, ("/" if start.endswith("/") or not base.path else "") + mark + query
+
+
+def origin(text: str) -> str:
+    """A web origin, as a browser writes it in the Origin header."""
+    if "*" in text:
+        raise Invalid("a wildcard would let other sites read images; list each viewer's origin")
+    url = _url(text, "https", "http")
+    if url.path:
+        raise Invalid(f"an origin has no path; write {url.scheme}://{url.authority}")
+    return str(url)
+
+
 def repository_url(text: str) -> BaseUrl:
     url = _url(text, "tls", "udp", "https")
     if url.path and url.scheme != "https":

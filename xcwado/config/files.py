@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeVar
 from xcwado.config import decoding
 from xcwado.config.certificates import Key, read_certificates, read_crls, read_key
 from xcwado.config.errors import Invalid
-from xcwado.config.settings import KIB, MIB
+from xcwado.config.settings import KIB, MIB, SigningKey
 from xcwado.text import printable
 
 T = TypeVar("T")
@@ -56,6 +56,14 @@ class Files:
     def key(self, name: str, password: str | None) -> Key:
         self.secrets[self.path(name)] = None
         return self._load(name, MAX_CERTIFICATE_BYTES, read_key, password)
+
+    def signing_keys(self, name: str) -> tuple[SigningKey, ...]:
+        from xcwado.config.signing_keys import read_key_file  # loads joserfc, which most nodes do without
+
+        found = self._load(name, MAX_CERTIFICATE_BYTES, read_key_file)
+        if any(key.secret for key in found):
+            self.secrets[self.path(name)] = None
+        return found
 
     def secret(self, name: str) -> str:
         self.secrets[self.path(name)] = None

@@ -25,7 +25,19 @@ TOP = (
     "limits",
 )
 TLS = ("certificate", "key", "key_password_file", "trust", "pin", "crl", "server_name")
-INITIATING = ("listen", "path", "public_url", "allow", "resources", "proxy_protocol", "tls")
+INITIATING = (
+    "listen",
+    "path",
+    "public_url",
+    "allow",
+    "resources",
+    "proxy_protocol",
+    "tls",
+    "tokens",
+    "client_certificate",
+    "cors",
+)
+TOKENS = ("issuer", "audience", "jwks", "scopes", "tls")
 RESPONDING = (*INITIATING, "federate")
 COMMUNITY = (
     "url",
@@ -38,7 +50,8 @@ COMMUNITY = (
     "tls",
 )
 SOURCE = (*COMMUNITY, "redirect", "folder", "index", "published")
-CREDENTIALS = ("username", "password_file", "token_file")
+OAUTH = ("token_url", "client_id", "client_secret_file", "scope", "resource", "tls")
+CREDENTIALS = ("username", "password_file", "token_file", *OAUTH)
 AUDIT = ("spool", "repositories", "source_id")
 REPOSITORY = ("url", "tls")
 ADMIN = ("listen",)
@@ -52,6 +65,7 @@ PLACES = {
     'under "initiating"': INITIATING,
     'under "dicomweb"': INITIATING,
     'under "responding"': RESPONDING,
+    'under "tokens"': TOKENS,
     "under a community": COMMUNITY,
     "under a source": SOURCE,
     'under "credentials"': CREDENTIALS,
@@ -72,14 +86,17 @@ _SYNONYMS = {
     "ca_file": "trust",
     "cert": "certificate",
     "cert_file": "certificate",
+    "client_secret": "client_secret_file",
     "directory": "folder",
     "home_community_id": "community",
+    "jwks_uri": "jwks",
     "key_file": "key",
     "key_password": "key_password_file",
     "password": "password_file",
     "private_key": "key",
     "ssl": "tls",
     "token": "token_file",
+    "token_endpoint": "token_url",
     "user": "username",
 }
 

@@ -11,6 +11,7 @@ from xcwado.config.identities import Identities
 from xcwado.config.limits import read_limits
 from xcwado.config.reading import Reading
 from xcwado.config.settings import Address, Audit, BaseUrl, Listener, Log, Repository, Role, Settings
+from xcwado.config.tokens import read_tokens
 from xcwado.config.upstreams import read_community, read_source
 
 _ROLES: dict[Role, tuple[str, ...]] = {
@@ -70,7 +71,7 @@ def _read(top: Section, file: Path, files: Files, report: Report) -> Reading:
     limits = read_limits(top["limits"])
     # Last, so that `federated` knows of a "communities" that strayed into any other section.
     taken: dict[str, Address] = {}
-    listeners = _listeners(top, identities, federated, taken)
+    listeners = _listeners(top, files, identities, federated, taken)
     if (
         not top["dicomweb"].empty
         and top["sources"].empty
@@ -105,7 +106,11 @@ def _log(section: Section, files: Files) -> Log:
 
 
 def _listeners(
-    top: Section, identities: Identities, federated: Callable[[str], str], taken: dict[str, Address]
+    top: Section,
+    files: Files,
+    identities: Identities,
+    federated: Callable[[str], str],
+    taken: dict[str, Address],
 ) -> tuple[Listener, ...]:
     listeners = []
     for role, names in _ROLES.items():
@@ -120,6 +125,12 @@ def _listeners(
         resources = _restriction(section["resources"], values.one_of(*_RESOURCES), "serve the default ones")
         federate = section["federate"].values(federated) if "federate" in section else ()
         balancers = section["proxy_protocol"].values(addresses.network)
+        tokens = read_tokens(section["tokens"], files, identities)
+        cors = section["cors"].values(addresses.origin)
+        optional = section["client_certificate"].value(values.one_of("required", "optional")) == "optional"
+        if optional and not section["tokens"].given:
+            message = 'can be "optional" only together with "tokens", or anyone could read images'
+            section["client_certificate"].reject(message)
         if listen and tls:
             listeners.append(
                 Listener(
@@ -133,6 +144,9 @@ def _listeners(
                     or (frozenset(_RESOURCES) if role == "dicomweb" else Listener.resources),
                     federate=frozenset(federate),
                     proxy_protocol=balancers,
+                    tokens=tokens,
+                    cors=frozenset(cors),
+                    certificate_optional=optional and tokens is not None,
                 )
             )
     return tuple(listeners)

@@ -60,6 +60,53 @@ class BaseUrl:
 
 
 @dataclass(frozen=True)
+class Service:
+    """One exact https:// URL of an authorization server."""
+
+    base: BaseUrl
+    tls: Tls
+    suffix: str = ""  # a trailing slash and a query, which a BaseUrl cannot hold
+
+    @property
+    def url(self) -> str:
+        return f"{self.base}{self.suffix}"
+
+
+@dataclass(frozen=True)
+class SigningKey:
+    """A key that tokens may be signed with."""
+
+    id: str | None
+    algorithms: frozenset[str]  # fixed by the key, so that a token cannot choose how the key is read
+    members: tuple[tuple[str, str], ...] = field(repr=False)  # of its JWK
+
+    @property
+    def secret(self) -> bool:
+        return ("kty", "oct") in self.members
+
+
+@dataclass(frozen=True)
+class Tokens:
+    """What a listener asks of a bearer token."""
+
+    issuer: str
+    audiences: tuple[str, ...]  # a token must name one
+    keys: tuple[SigningKey, ...] | Service
+    scopes: tuple[str, ...] = ()  # a token must have all
+
+
+@dataclass(frozen=True)
+class OAuthClient:
+    """This node as a client of an authorization server (RFC 6749, 4.4)."""
+
+    endpoint: Service
+    id: str
+    secret: str = field(repr=False)
+    scopes: tuple[str, ...] = ()
+    resource: str | None = None  # RFC 8707
+
+
+@dataclass(frozen=True)
 class Listener:
     role: Role
     listen: Address  # the host is an IP address; port 0 takes any free port
@@ -71,6 +118,9 @@ class Listener:
     resources: frozenset[str] = frozenset({"instances", "rendered"})
     federate: frozenset[str] = frozenset()  # bare OIDs; responding only
     proxy_protocol: tuple[Network, ...] = ()  # load balancers
+    tokens: Tokens | None = None
+    cors: frozenset[str] = frozenset()  # origins, as a browser writes them
+    certificate_optional: bool = False  # only with `tokens`
 
 
 @dataclass(frozen=True)
@@ -85,6 +135,7 @@ class Upstream:
     authorization: bytes | None = field(default=None, repr=False)  # the whole header value
     accept_quoting: Literal["keep", "quoted", "unquoted"] = "keep"
     published: Path | None = None  # sources only: a folder of manifests
+    oauth: OAuthClient | None = None  # in place of `authorization`
 
 
 @dataclass(frozen=True)
@@ -170,11 +221,25 @@ class Settings:
         return folder.index or self.audit.spool / "index" / f"{name}.sqlite3"
 
     @property
+    def services(self) -> dict[str, Service]:
+        """The URLs of authorization servers, by the key of the section that names each."""
+        found = {}
+        for listener in self.listeners:
+            if listener.tokens and isinstance(listener.tokens.keys, Service):
+                found[f"{listener.role}.tokens"] = listener.tokens.keys
+        for section, places in (("communities", self.communities), ("sources", self.sources)):
+            for name, place in places.items():
+                if isinstance(place, Upstream) and place.oauth:
+                    found[f"{section}.{name}.credentials"] = place.oauth.endpoint
+        return found
+
+    @property
     def identities(self) -> set[Tls]:
         users = (
             *self.listeners,
             *self.communities.values(),
             *self.sources.values(),
             *self.audit.repositories,
+            *self.services.values(),
         )
         return {user.tls for user in users if not isinstance(user, Folder) and user.tls is not None}

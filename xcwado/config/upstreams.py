@@ -12,7 +12,8 @@ from xcwado.config.entries import Entry, Section
 from xcwado.config.errors import Invalid
 from xcwado.config.files import Files
 from xcwado.config.identities import Identities
-from xcwado.config.settings import BaseUrl, Folder, Upstream
+from xcwado.config.settings import BaseUrl, Folder, OAuthClient, Upstream
+from xcwado.config.tokens import read_client
 
 _QUOTINGS: tuple[Literal["keep", "quoted", "unquoted"], ...] = ("keep", "quoted", "unquoted")
 
@@ -72,7 +73,7 @@ def _upstream(
     encrypted = any(base and base.scheme == "https" for base in (url, *aliases))
     tls = identities.resolve(section["tls"], needed=encrypted)
     forward_headers = section["forward_headers"].values(values.header_name)
-    authorization = _authorization(section["credentials"], files)
+    credentials = _credentials(section["credentials"], files, identities)
     if b"authorization" in forward_headers and not section["credentials"].empty:
         section["forward_headers"].reject('Authorization cannot be forwarded where "credentials" sets it')
     quoting = section["accept_quoting"].value(values.one_of(*_QUOTINGS)) or "keep"
@@ -84,12 +85,15 @@ def _upstream(
         aliases=aliases,
         redirect=redirect,
         forward_headers=forward_headers,
-        authorization=authorization,
+        authorization=credentials if isinstance(credentials, bytes) else None,
+        oauth=credentials if isinstance(credentials, OAuthClient) else None,
         accept_quoting=quoting,
     )
 
 
-def _authorization(entry: Entry, files: Files) -> bytes | None:
+def _credentials(entry: Entry, files: Files, identities: Identities) -> bytes | OAuthClient | None:
+    """A fixed Authorization header, or the means to get one."""
+
     def token(name: str) -> bytes:
         text = files.secret(name)
         # Wider than RFC 6750's b64token, which real tokens stray from.
@@ -102,6 +106,11 @@ def _authorization(entry: Entry, files: Files) -> bytes | None:
     if entry.empty:
         return None
     section = entry.section(keys.CREDENTIALS)
+    if named := [name for name in keys.OAUTH if section[name].node]:
+        if others := [name for name, other in section.items() if other.node and name not in keys.OAUTH]:
+            entry.reject(f'"{named[0]}" is for OAuth client credentials, and cannot go with "{others[0]}"')
+            return None
+        return read_client(section, files, identities)
     if section["token_file"].node:
         if section["username"].node or section["password_file"].node:
             entry.reject('takes "username" with "password_file", or "token_file" alone')

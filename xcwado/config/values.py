@@ -144,6 +144,13 @@ def username(text: str) -> str:
     return text
 
 
+def scopes(text: str) -> tuple[str, ...]:
+    """OAuth scopes, with spaces between them."""
+    if not re.fullmatch(r"[ !#-\[\]-~]+", text):  # RFC 6749, 3.3
+        raise Invalid("a scope is ASCII, with no double quote or backslash")
+    return tuple(text.split())
+
+
 def source_id(text: str) -> str:
     if len(text) > 255:
         raise Invalid("longer than 255 characters")

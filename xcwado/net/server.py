@@ -27,10 +27,11 @@ class Terms(NamedTuple):
     tls: TlsContext | None
     limits: Limits
     balancers: tuple[Network, ...] = ()  # must send a PROXY header; nobody else may
+    certificate_optional: bool = False  # one that is presented is verified all the same
 
     @property
     def trust(self) -> object:
-        return self.tls and self.tls.settings, self.balancers
+        return self.tls and self.tls.settings, self.balancers, self.certificate_optional
 
 
 class Server:
@@ -99,11 +100,11 @@ class Server:
             self._failed(balancer, result)
 
     def _serve(self, sock: socket.socket, remote: Address) -> None:
-        tls, limits, _ = self._terms
+        tls, limits = self._terms.tls, self._terms.limits
         full = self.connections >= limits.connections
         refusal = unavailable("the gateway has too many connections") if full else None
         channel = Channel(self._runtime, self._resource, lambda: self._terms.limits, refusal)
-        session = tls.accept() if tls else None
+        session = tls.accept(self._terms.certificate_optional) if tls else None
         transport = Transport(self._runtime, sock, remote, session, limits.stalled_reader_seconds)
         self._channels[transport] = channel
 

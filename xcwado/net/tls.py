@@ -63,6 +63,14 @@ class Session(NamedTuple):
     connection: SSL.Connection
     verdict: Verdict
     records: Records
+    certificate_optional: bool = False
+
+    @property
+    def admitted(self) -> bool:
+        """After the handshake: whether the peer was verified, or was free to show nothing and did so."""
+        if self.verdict.peer is not None:
+            return True
+        return self.certificate_optional and self.connection.get_peer_certificate() is None
 
     def failure(self, error: SSL.Error) -> TlsFailure:
         if self.verdict.problem:
@@ -93,24 +101,25 @@ class TlsContext:
             subject = x509.load_der_x509_certificate(tls.chain[0]).subject.rfc4514_string()
             raise StartError(f'the certificate "{subject}" cannot be used: {_reasons(error)}') from None
 
-    def accept(self) -> Session:
-        session = self._session(None)
+    def accept(self, certificate_optional: bool = False) -> Session:
+        session = self._session(None, certificate_optional)
         session.connection.set_accept_state()
         return session
 
     def connect(self, host: str) -> Session:
         name = self.settings.server_name or host
-        session = self._session(name)
+        session = self._session(name, False)
         if not is_ip_address(name):
             session.connection.set_tlsext_host_name(name.encode("ascii"))
         session.connection.set_connect_state()
         return session
 
-    def _session(self, server_name: str | None) -> Session:
+    def _session(self, server_name: str | None, certificate_optional: bool) -> Session:
         connection = SSL.Connection(self._context, None)
         verdict = Verdict(self._pins, server_name)
-        connection.set_verify(SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT, verdict.check)
-        return Session(connection, verdict, Records(connection))
+        insist = 0 if certificate_optional else SSL.VERIFY_FAIL_IF_NO_PEER_CERT
+        connection.set_verify(SSL.VERIFY_PEER | insist, verdict.check)
+        return Session(connection, verdict, Records(connection), certificate_optional)
 
 
 def _build(tls: Tls) -> SSL.Context:

@@ -121,6 +121,10 @@ class Transport:
             self._shake_hands(self._session)
 
     @property
+    def closed(self) -> bool:
+        return self._state is _State.CLOSED
+
+    @property
     def backlogged(self) -> bool:
         """Whether some of what was written has yet to reach the kernel."""
         return bool(self._unsent)
@@ -135,7 +139,7 @@ class Transport:
             self._refuse(session, session.failure(error))
             return
         self.peer = session.verdict.peer
-        if self.peer is None:
+        if not session.admitted:
             self._refuse(session, TlsFailure("its certificate was not verified"))
             return
         self._deadline.clear()
