@@ -1,19 +1,22 @@
 """A source behind its manifests. Each kind of request is allowed by name; any other is refused."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from urllib.parse import parse_qsl
 
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
 from xcwado.backends.base import NOT_FOUND, Backend, Content, Listing, Retrieval, Sink, Stream
+from xcwado.backends.heads import media_of
 from xcwado.backends.published.catalogue import Catalogue
-from xcwado.backends.published.sieve import Sieve
+from xcwado.backends.published.search import FilteredSearch
 from xcwado.backends.relay import Relay
+from xcwado.backends.searching.answer import SearchAnswer
+from xcwado.backends.sieve import Framing, Sieve
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.media import parse_media_type
-from xcwado.dicomweb.multipart import MultipartError, boundary_of
-from xcwado.dicomweb.uri import Resource, Target
+from xcwado.dicomweb.metadata import JSON_TYPES
+from xcwado.dicomweb.multipart import MultipartError
+from xcwado.dicomweb.uri import Resource, Target, is_token
 from xcwado.net.http1 import ReplyHead
 from xcwado.refusal import Refusal, malformed
 
@@ -23,13 +26,14 @@ _HARMLESS_PARAMETERS = frozenset(
     {"accept", "charset", "annotation", "quality", "viewport", "window", "iccprofile"}
 )
 _UNCHECKABLE = "this source serves only what is published, and this cannot be checked against its manifests"
+_THUMBNAIL_TRIES = 4
 
 log = Logger("xcwado")
 
 
 class Published:
     def __init__(self, source: Backend, catalogue: Catalogue, limits: Limits, *, selects: bool) -> None:
-        """`selects` says that the source keeps to `Retrieval.only` by itself."""
+        """`selects` says that the source keeps to `Retrieval.only` and `.published` by itself."""
         self.party, self.transaction, self.hosts = source.party, source.transaction, source.hosts
         self.source = source
         self.catalogue = catalogue
@@ -51,35 +55,41 @@ def _within(listing: Listing, resource: Resource) -> Listing:
     return {resource.series: instances} if instances else {}
 
 
-def _names_one_instance(target: Target) -> bool:
+def _has_harmless_query(target: Target) -> bool:
     names = {name.lower() for name, _ in parse_qsl(target.source_query.decode(), keep_blank_values=True)}
-    resource = target.resource
-    return bool(resource.instance) and resource.kind in _OF_ONE_INSTANCE and names <= _HARMLESS_PARAMETERS
+    return names <= _HARMLESS_PARAMETERS
+
+
+def _thumbnails(target: Target, listing: Listing) -> list[Target]:
+    """Of an instance from each of a few series, since some are not pictures."""
+    study, targets = target.resource.study, []
+    for series in sorted(filter(is_token, listing))[:_THUMBNAIL_TRIES]:
+        if uid := min(filter(is_token, listing[series]), default=""):
+            path = f"/studies/{study}/series/{series}/instances/{uid}/thumbnail"
+            targets.append(target._replace(resource=Resource("thumbnail", path, study, series, uid)))
+    return targets
 
 
 class _Checked(Relay):
+    _framing: Framing
+
     def __init__(self, backend: Published, retrieval: Retrieval, sink: Sink) -> None:
         super().__init__(sink)
         self._backend = backend
         self._retrieval = retrieval
         self._allowed: frozenset[str] | None = None  # if the reply is to be sieved
         self._sieve: Sieve | None = None
+        self._untried: list[Target] = []
 
     def start(self) -> None:
         Deferred.fromCoroutine(self._check())
 
     async def _check(self) -> None:
-        backend, target = self._backend, self._retrieval.target
         try:
-            listing = _within(await backend.catalogue.listing(target.resource.study), target.resource)
-            if not listing:  # in the same words as for what does not exist
-                raise Refusal(404, NOT_FOUND, "no manifest lists it")
-            if not backend.selects and not _names_one_instance(target):
-                if target.resource.kind != "instances":
-                    raise Refusal(403, _UNCHECKABLE)
-                self._allowed = frozenset().union(*listing.values())
+            studies = await self._backend.catalogue.studies()
             if self.sink is not None:
-                self.begin(backend.source.stream(self._retrieval._replace(only=listing), self))
+                is_search = self._retrieval.target.resource.kind == "search"
+                self.begin(self._search(studies) if is_search else self._retrieve(studies))
         except Refusal as refusal:
             self.reply_failed(refusal)
         except Exception:  # noqa: BLE001 - the request must end, and with nothing disclosed
@@ -88,14 +98,38 @@ class _Checked(Relay):
             )
             self.reply_failed(Refusal(500, "the gateway failed; its log has the cause"))
 
+    def _search(self, studies: Mapping[str, Listing]) -> Stream:
+        backend, retrieval = self._backend, self._retrieval
+        if backend.selects:
+            return backend.source.stream(retrieval._replace(published=studies), self)
+        search = FilteredSearch(backend.source, retrieval, studies, backend.limits)
+        return SearchAnswer(retrieval, search.page, self, backend.catalogue.runtime)
+
+    def _retrieve(self, studies: Mapping[str, Listing]) -> Stream:
+        target = self._retrieval.target
+        resource = target.resource
+        listing = _within(studies.get(resource.study, {}), resource)
+        if not listing:  # in the same words as for what does not exist
+            raise Refusal(404, NOT_FOUND, "no manifest lists it")
+        harmless = _has_harmless_query(target)
+        if self._backend.selects or (harmless and resource.instance and resource.kind in _OF_ONE_INSTANCE):
+            pass
+        elif resource.kind in ("instances", "metadata"):
+            self._allowed = frozenset().union(*listing.values())
+        elif harmless and resource.kind == "thumbnail" and (targets := _thumbnails(target, listing)):
+            target, *self._untried = targets
+        else:
+            raise Refusal(403, _UNCHECKABLE)
+        return self._backend.source.stream(self._retrieval._replace(target=target, only=listing), self)
+
     def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+        self._untried = []
         if self._allowed is not None and head.status != 204:
-            media = parse_media_type(head.fields.get(b"content-type", [b""])[0].decode("latin-1"))
-            limits = self._backend.limits
+            media, limits = media_of(head), self._backend.limits
+            head = head._replace(length=None) if media.name in JSON_TYPES else head
             try:
-                self._sieve = Sieve(
-                    self._allowed, media.name, boundary_of(media, limits.boundary_bytes), limits
-                )
+                self._framing = Framing(media, limits)
+                self._sieve = Sieve(self._allowed.__contains__, media, self._framing, limits)
             except MultipartError as error:
                 self.reply_failed(malformed(error))
         if self.sink is not None:
@@ -107,12 +141,18 @@ class _Checked(Relay):
                 data = sieve.feed(data, last)
             except MultipartError as error:
                 self.reply_failed(malformed(error))
-            if last and not sieve.passed:
+            if last and self._framing.count:
+                data += self._framing.closing()
+            elif last:
                 absent = Refusal(404, NOT_FOUND, "it sent no instance that a manifest lists")
                 self.reply_failed(Refusal(403, _UNCHECKABLE) if sieve.unidentified else absent)
         if (data or last) and (sink := self.end() if last else self.sink):
             sink.reply_data(data, last)
 
     def reply_failed(self, refusal: Refusal) -> None:
-        if sink := self.end():
+        if self._untried and self.sink is not None and refusal.status in (400, 404, 406):
+            self.begin(
+                self._backend.source.stream(self._retrieval._replace(target=self._untried.pop(0)), self)
+            )
+        elif sink := self.end():
             sink.reply_failed(refusal)

@@ -13,6 +13,7 @@ from twisted.logger import Logger
 
 from xcwado.backends.base import Listing
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal
 
@@ -62,9 +63,6 @@ def scan(folder: Path, max_bytes: int, earlier: Scan | None) -> Scan:
 
 
 def _listed(path: Path, max_bytes: int) -> _Studies | None:
-    # Here, so that only a node with manifests pays for pydicom.
-    from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
-
     try:
         with path.open("rb") as file:
             manifest = read_manifest(file.read(max_bytes + 1), max_bytes)
@@ -79,26 +77,26 @@ def _listed(path: Path, max_bytes: int) -> _Studies | None:
 
 class Catalogue:
     def __init__(self, runtime: Runtime, folder: Path, limits: Limits) -> None:
-        self._runtime = runtime
+        self.runtime = runtime
         self._folder = folder
         self._limits = limits
         self._scan: Scan | None = None
         self._fresh_until = 0.0
         self._scanning = DeferredLock()
 
-    async def listing(self, study: str) -> Listing:
+    async def studies(self) -> _Studies:
         """Never from a stale look at the folder, since a manifest may have been withdrawn. Raises Refusal."""
-        if self._runtime.clock.seconds() >= self._fresh_until:
+        if self.runtime.clock.seconds() >= self._fresh_until:
             await self._scanning.run(self._refresh)
         assert self._scan is not None
-        return self._scan.studies.get(study, {})
+        return self._scan.studies
 
     async def _refresh(self) -> None:
-        clock, before, began = self._runtime.clock, self._scan, time.monotonic()
+        clock, before, began = self.runtime.clock, self._scan, time.monotonic()
         if clock.seconds() < self._fresh_until:
             return
         try:
-            self._scan = await self._runtime.in_thread(
+            self._scan = await self.runtime.in_thread(
                 partial(scan, self._folder, self._limits.manifest_bytes, before)
             )
         except OSError as error:

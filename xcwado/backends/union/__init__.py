@@ -1,13 +1,15 @@
 """Several sources behind one URL that names no location."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 from xcwado.backends.base import Backend, Retrieval, Sink, Stream
-from xcwado.backends.union.first import Union
+from xcwado.backends.searching.answer import SearchAnswer
+from xcwado.backends.union.gathering import Gathering
+from xcwado.backends.union.race import Race
+from xcwado.backends.union.search import merged_page
 from xcwado.config.settings import Limits
 from xcwado.net.runtime import Runtime
-
-__all__ = ["Union", "union"]
 
 
 def union(
@@ -18,4 +20,10 @@ def union(
     runtime: Runtime,
     limits: Limits,
 ) -> Stream:
-    return Union(sources, retrieval, chosen, sink)
+    """Before a retrieval's reply starts, `chosen` gets the names of its sources, joined by commas."""
+    resource = retrieval.target.resource
+    if resource.kind == "search":
+        return SearchAnswer(retrieval, partial(merged_page, sources, retrieval, limits), sink, runtime)
+    if resource.instance:
+        return Race(sources, retrieval, chosen, sink, runtime.clock)
+    return Gathering(sources, retrieval, chosen, sink, runtime.clock, limits)

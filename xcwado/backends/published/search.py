@@ -1,0 +1,152 @@
+"""A search of an archive, answered as if it held only what is published.
+
+An archive works out a study's attributes, and whether it matches, from all of its instances. So above the
+instance level, only what is known to belong to that level is matched or returned.
+"""
+
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+
+from xcwado.backends.base import Backend, Listing, Retrieval
+from xcwado.backends.heads import warning
+from xcwado.backends.searching.cursor import UID_TAGS, Cursor, Match, asking, pack
+from xcwado.backends.searching.page import (
+    MODALITIES,
+    PATIENT_COUNTS,
+    SERIES_INSTANCES,
+    SOP_CLASSES,
+    STUDY_COUNTS,
+    STUDY_INSTANCES,
+    STUDY_SERIES,
+    Page,
+    together,
+)
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.search.attributes import ATTRIBUTES, LEVELS
+from xcwado.dicomweb.search.query import Search
+from xcwado.dicomweb.search.results import Result, text_of
+from xcwado.dicomweb.uri import Resource, is_token
+from xcwado.refusal import Refusal
+
+_MODALITY = "00080060"
+_NEVER = frozenset({SOP_CLASSES, *PATIENT_COUNTS})
+_RECOUNTED = frozenset({*STUDY_COUNTS, SERIES_INSTANCES})
+_STUDIES_AT_ONCE = 4
+_SERIES_AT_ONCE = 200
+_WARNED = "The source warned about this search, and may have ignored a part of it"
+_WITHHELD = "Some of the attributes asked for are withheld, since only a part of a study may be published"
+
+
+def _belongs(tag: str, level: str) -> bool:
+    if tag in _NEVER:
+        return False
+    known = ATTRIBUTES.get(int(tag, 16))
+    if known is None:
+        return level == "instance" or tag.startswith("0010")
+    return LEVELS.index(known.level) <= LEVELS.index(level)
+
+
+def _check_keys(search: Search) -> None:
+    names = list(search.unknown_keys)
+    for key in search.keys:
+        tag = f"{key.path[0]:08X}"
+        if key.values and (tag in _RECOUNTED or not _belongs(tag, search.level)):
+            names.append(key.name)
+    if names:
+        raise Refusal(400, f"this source serves only what is published, so it cannot match {names[0]} here")
+    if search.multiple_value_matching or search.empty_value_matching:
+        raise Refusal(
+            400, "this source serves only what is published, and has only the usual kinds of matching"
+        )
+
+
+class FilteredSearch:
+    def __init__(
+        self, source: Backend, retrieval: Retrieval, studies: Mapping[str, Listing], limits: Limits
+    ) -> None:
+        self._source = source
+        self._retrieval = retrieval
+        self._studies = studies
+        self._limits = limits
+        self._modalities: dict[str, list[str]] = {}  # of the published series, by study
+
+    async def page(self, search: Search) -> Page:
+        _check_keys(search)
+        page, resource = Page(search, self._limits), self._retrieval.target.resource
+        listing = self._studies.get(resource.study, {})
+        if (resource.study and not listing) or (resource.series and resource.series not in listing):
+            return page
+        patterns = next((key.values for key in search.keys if key.path == (int(MODALITIES, 16),)), ())
+        cursor = Cursor(self._source, self._retrieval, search.level, page.wanted, self._limits)
+        while not page.more and (cursor.matches or not cursor.ended):
+            await cursor.fill()
+            if cursor.matches:
+                match = cursor.matches.popleft()
+                result = match.result
+                if self._is_published(result, search.level) and await self._has_modality(result, patterns):
+                    page.offer(match)
+        page.close([cursor])
+        results = (match.result for match in page.matches)
+        studies = list({self._uid(result, "study") for result in results if MODALITIES in result})
+        for start in range(0, len(studies), _STUDIES_AT_ONCE):
+            await together(map(self._learn_modalities, studies[start : start + _STUDIES_AT_ONCE]))
+        page.matches = [self._shown(match, search.level) for match in page.matches]
+        # The archive's own words could tell of what is not published.
+        page.warnings += [warning(_WARNED)] if cursor.warnings and page.matches else []
+        if not all(_belongs(f"{key.path[0]:08X}", search.level) for key in (*search.keys, *search.fields)):
+            page.warnings.append(warning(_WITHHELD))
+        return page
+
+    def _uid(self, result: Result, level: str) -> str:
+        in_path: str = getattr(self._retrieval.target.resource, level)
+        return text_of(result, UID_TAGS[level]) or in_path
+
+    def _is_published(self, result: Result, level: str) -> bool:
+        listing = self._studies.get(self._uid(result, "study"), {})
+        if level == "study":
+            return any(listing.values())
+        instances = listing.get(self._uid(result, "series"), frozenset())
+        return bool(instances) if level == "series" else self._uid(result, level) in instances
+
+    async def _has_modality(self, result: Result, patterns: tuple[str, ...]) -> bool:
+        """The archive may have matched it by a series that is not published."""
+        if not patterns or "*" in patterns:
+            return True
+        await self._learn_modalities(study := self._uid(result, "study"))
+        return any(
+            fnmatchcase(modality.upper(), pattern.upper().replace("[", "[[]"))
+            for modality in self._modalities[study]
+            for pattern in patterns
+        )
+
+    async def _learn_modalities(self, study: str) -> None:
+        if study in self._modalities:
+            return
+        found: set[str] = set()
+        if is_token(study):
+            retrieval = asking(self._retrieval, Resource("search", f"/studies/{study}/series", study), b"")
+            cursor = Cursor(self._source, retrieval, "series", _SERIES_AT_ONCE, self._limits)
+            unseen = {series for series, instances in self._studies[study].items() if instances}
+            while unseen and (cursor.matches or not cursor.ended):
+                await cursor.fill()
+                if cursor.matches and (match := cursor.matches.popleft()).uid in unseen:
+                    unseen.remove(match.uid)
+                    found.add(text_of(match.result, _MODALITY))
+            if unseen and (trouble := cursor.failure or cursor.shortfall):
+                raise trouble
+        self._modalities[study] = sorted(found - {""})
+
+    def _shown(self, match: Match, level: str) -> Match:
+        result = {tag: attribute for tag, attribute in match.result.items() if _belongs(tag, level)}
+        study = self._uid(result, "study")
+        listing = self._studies[study]
+        counts = {
+            STUDY_SERIES: sum(map(bool, listing.values())),
+            STUDY_INSTANCES: sum(map(len, listing.values())),
+            SERIES_INSTANCES: len(listing.get(self._uid(result, "series"), ())),
+        }
+        result |= {tag: {"vr": "IS", "Value": [count]} for tag, count in counts.items() if tag in result}
+        if MODALITIES in result:
+            modalities = self._modalities[study]
+            result[MODALITIES] = {"vr": "CS", "Value": modalities} if modalities else {"vr": "CS"}
+        return pack(match.uid, result)

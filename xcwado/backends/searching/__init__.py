@@ -1,0 +1,1 @@
+"""Answering a search from the answers of other backends."""

@@ -1,0 +1,62 @@
+"""The part of a run of matches that a search asks for."""
+
+from collections.abc import Coroutine, Iterable
+from typing import Any
+
+from twisted.internet.defer import Deferred, DeferredList
+
+from xcwado.backends.heads import warning
+from xcwado.backends.searching.cursor import Cursor, Match
+from xcwado.config.settings import MIB, Limits
+from xcwado.dicomweb.search.query import Search
+
+STUDY_COUNTS = STUDY_SERIES, STUDY_INSTANCES = "00201206", "00201208"
+SERIES_INSTANCES = "00201209"
+PATIENT_COUNTS = ("00201200", "00201202", "00201204")
+MODALITIES, SOP_CLASSES = "00080061", "00080062"
+
+_MAX_BYTES = 16 * MIB
+
+
+class Page:
+    """`offer` takes each match in turn, until `more`."""
+
+    def __init__(self, search: Search, limits: Limits) -> None:
+        self.matches: list[Match] = []
+        self.more = False
+        self.warnings: list[bytes] = []
+        self._skip = search.offset
+        self._size = (
+            limits.search_results if search.limit is None else min(search.limit, limits.search_results)
+        )
+        self._bytes = 0
+        self.wanted = self._skip + self._size + 1
+
+    def offer(self, match: Match) -> None:
+        if self._skip:
+            self._skip -= 1
+        elif len(self.matches) < self._size and self._bytes < _MAX_BYTES:
+            self.matches.append(match)
+            self._bytes += len(match.packed)
+        else:
+            self.more = True
+
+    def close(self, cursors: Iterable[Cursor], remaining: int | None = None) -> None:
+        """Says what is missing. An empty page would mean that nothing is, so it raises a Refusal instead."""
+        troubles = [trouble for cursor in cursors if (trouble := cursor.failure or cursor.shortfall)]
+        if troubles and not self.matches:
+            raise max(troubles, key=lambda refusal: refusal.status)
+        if self.more:
+            number = f"{remaining} " if remaining else ""
+            self.warnings.append(warning(f"There are {number}additional results that can be requested"))
+        self.warnings += [warning(f"The results may be incomplete: {each.cause}") for each in troubles]
+
+
+async def together(work: Iterable[Coroutine[Any, Any, None]]) -> None:
+    """Cancelling it cancels them all."""
+    outcomes: list[tuple[bool, Any]] = await DeferredList(
+        [Deferred.fromCoroutine(each) for each in work], consumeErrors=True
+    )
+    for succeeded, outcome in outcomes:
+        if not succeeded:
+            outcome.raiseException()

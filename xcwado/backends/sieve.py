@@ -1,0 +1,123 @@
+"""Dropping some of the instances from a reply, which holds either them or their metadata. No I/O."""
+
+from collections.abc import Callable
+
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.header import HeaderReader
+from xcwado.dicomweb.media import MAY_BE_DICOM, MediaType, parse_media_type
+from xcwado.dicomweb.metadata import (
+    JSON_TYPES,
+    MAX_HELD_BYTES,
+    XML_TYPES,
+    JsonArrayReader,
+    MetadataHeaderReader,
+    header_reader,
+)
+from xcwado.dicomweb.multipart import (
+    MultipartReader,
+    PartHeaders,
+    boundary_of,
+    closing_delimiter,
+    part_opening,
+)
+
+_SOP_INSTANCE_UID = 0x00080018
+
+
+class Framing:
+    """What goes around the instances of a body: multipart, a JSON array, or nothing.
+
+    Raises MultipartError.
+    """
+
+    def __init__(self, media: MediaType, limits: Limits) -> None:
+        self.count = 0
+        self.boundary = boundary_of(media, limits.boundary_bytes)
+        self._json = media.name in JSON_TYPES
+
+    def opening(self, headers: PartHeaders) -> bytes:
+        self.count += 1
+        if self.boundary:
+            return part_opening(self.boundary, headers, first=self.count == 1)
+        return b"" if not self._json else b"[" if self.count == 1 else b","
+
+    def closing(self) -> bytes:
+        return closing_delimiter(self.boundary) if self.boundary else b"]" if self._json else b""
+
+
+class Sieve:
+    """Holds back the start of each instance until it says which it is. Raises MultipartError.
+
+    `admit` is asked once for each, with "" for one that cannot be identified. The caller closes `framing`.
+    """
+
+    def __init__(
+        self, admit: Callable[[str], bool], media: MediaType, framing: Framing, limits: Limits
+    ) -> None:
+        self.unidentified = 0
+        self._admit = admit
+        self._framing = framing
+        self._limits = limits
+        self._output: list[bytes | memoryview] = []
+        self._headers: PartHeaders = ()
+        self._held: list[bytes] = []
+        self._reader: HeaderReader | MetadataHeaderReader | None = None
+        self._passing = False
+        self._parts: MultipartReader | JsonArrayReader | None = None
+        self._usual_type = media.name
+        if boundary := boundary_of(media, limits.boundary_bytes):
+            self._parts = MultipartReader(boundary, limits.part_header_bytes)
+            inner = parse_media_type(media.parameters.get("type", "")).name
+            self._usual_type = inner if inner in XML_TYPES else ""
+        elif media.name in JSON_TYPES:
+            self._parts = JsonArrayReader()
+        else:
+            self.part_began(())
+
+    def feed(self, data: bytes, last: bool) -> bytes:
+        if self._parts is None:
+            self.part_data(data, 0, len(data))
+            if last:
+                self.part_ended()
+        else:
+            self._parts.feed(data, self)
+            if last:
+                self._parts.finish(self)
+        output, self._output = self._output, []
+        return b"".join(output)
+
+    def part_began(self, headers: PartHeaders) -> None:
+        self._headers, self._passing = headers, False
+        name = parse_media_type(dict(headers).get(b"content-type", b"").decode("latin-1")).name
+        name = name or self._usual_type
+        limit = min(MAX_HELD_BYTES, self._limits.dicom_header_bytes)
+        if name in MAY_BE_DICOM:
+            self._reader = HeaderReader(
+                max_bytes=limit, max_depth=self._limits.dicom_depth, through=_SOP_INSTANCE_UID
+            )
+        # JSON inside a multipart could hold several data sets, of which only the first would be seen.
+        elif name in XML_TYPES or isinstance(self._parts, JsonArrayReader):
+            self._reader = header_reader(name, limit)
+        else:
+            self._decide("")
+
+    def part_data(self, data: bytes, start: int, end: int) -> None:
+        if self._reader is not None:
+            if self._reader.feed(data, start, end) is None:
+                self._held.append(data[start:end])
+                return
+            self._decide(self._reader.own_uid)
+        if self._passing:
+            self._output.append(memoryview(data)[start:end])
+
+    def part_ended(self) -> None:
+        if self._reader is not None:
+            self._reader.finish()
+            self._decide(self._reader.own_uid)
+
+    def _decide(self, uid: str) -> None:
+        self._passing = self._admit(uid)
+        self.unidentified += not uid
+        if self._passing:
+            self._output += (self._framing.opening(self._headers), *self._held)
+        self._reader, self._held = None, []

@@ -1,0 +1,157 @@
+"""A study or a series from all the sources that hold some of it, one after another."""
+
+import secrets
+from collections.abc import Callable, Mapping, Sequence
+
+from twisted.internet.interfaces import IReactorTime
+
+from xcwado.backends.base import NOT_FOUND, Backend, Content, Retrieval, Sink
+from xcwado.backends.heads import media_of, own_head, warning
+from xcwado.backends.relay import Relay
+from xcwado.backends.sieve import Framing, Sieve
+from xcwado.backends.union.offer import ABSENT, Offer, most_telling
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.media import DICOM, MULTIPART, MediaType, parse_media_type
+from xcwado.dicomweb.metadata import JSON_TYPES, XML_TYPES
+from xcwado.dicomweb.multipart import MultipartError
+from xcwado.dicomweb.search.results import JSON, XML
+from xcwado.net.http1 import ReplyHead
+from xcwado.refusal import Refusal, malformed
+
+_FAILED = "Another source did not answer, and may hold more instances of this study"
+_UNMERGED = "Another source holds instances of this study too; ask each by its RetrieveLocationUID"
+_PARTIAL = "A source sent only some of its instances"
+_CHANGED = "a source answered differently when it was asked again"
+_MOST_INSTANCES = 500_000
+
+
+def _form(head: ReplyHead) -> str:
+    """Replies of the same form can be joined, unless it is ""."""
+    media = media_of(head)
+    if media.name != MULTIPART:
+        return JSON if media.name in JSON_TYPES else ""
+    inner = parse_media_type(media.parameters.get("type", DICOM)).name
+    return XML if inner in XML_TYPES else DICOM if inner == DICOM else ""
+
+
+class Gathering(Relay):
+    """The status depends on every source, so nothing is sent until all have begun to answer."""
+
+    def __init__(
+        self,
+        sources: Mapping[str, Backend],
+        retrieval: Retrieval,
+        chosen: Callable[[str], None],
+        sink: Sink,
+        clock: IReactorTime,
+        limits: Limits,
+    ) -> None:
+        super().__init__(sink)
+        self._kind = retrieval.target.resource.kind
+        self._chosen = chosen
+        self._limits = limits
+        self._offers = [Offer(name, each, retrieval, clock, self._decide) for name, each in sources.items()]
+        self._decided = False
+        self._warnings: list[bytes] = []
+        self._form = ""  # if there are several holders
+        self._framing: Framing | None = None
+        self._sieve: Sieve | None = None
+        self._sent: set[str] = set()
+
+    def start(self) -> None:
+        for offer in list(self._offers):
+            offer.ask()
+
+    def _decide(self) -> None:
+        if self._decided or self.sink is None or not all(o.holds or o.refusal for o in self._offers):
+            return
+        self._decided = True
+        refusals = [offer.refusal for offer in self._offers if offer.refusal]
+        holders = [offer for offer in self._offers if offer.holds]
+        if not holders:
+            self.reply_failed(most_telling(refusals))
+            return
+        form = _form(holders[0].head) if self._kind in ("instances", "metadata") else ""
+        self._offers = holders[:1]
+        for other in holders[1:]:
+            if form and _form(other.head) == form:
+                self._offers.append(other)
+            else:
+                other.stopProducing()
+        if self._kind != "thumbnail":  # any one picture stands for the whole
+            self._warnings += [warning(_UNMERGED)] if len(self._offers) < len(holders) else []
+            self._warnings += [warning(_FAILED)] if any(r.status not in ABSENT for r in refusals) else []
+        self._chosen(",".join(offer.name for offer in self._offers))
+        if len(self._offers) > 1:
+            self._join(self.sink, form)
+        self._next()
+
+    def _join(self, sink: Sink, form: str) -> None:
+        media = media_of(self._offers[0].head)
+        if form != JSON:
+            media = MediaType(MULTIPART, {"type": form, "boundary": secrets.token_hex(24)})
+            syntaxes = {media_of(offer.head).parameters.get("transfer-syntax", "") for offer in self._offers}
+            if len(syntaxes) == 1 and (syntax := syntaxes.pop()):
+                media.parameters["transfer-syntax"] = syntax
+        self._form, self._framing = form, Framing(media, self._limits)
+        self._warnings += [warning(_PARTIAL)] if any(o.head.status == 206 for o in self._offers) else []
+        theirs = [line for offer in self._offers for line in offer.head.fields.get(b"warning", ())]
+        sink.reply_started(own_head(206 if self._warnings else 200, str(media), self._warnings + theirs))
+
+    def _next(self) -> None:
+        if self.sink is not None:
+            self.begin(self._offers.pop(0).take(self))
+
+    def _is_new(self, uid: str) -> bool:
+        if uid in self._sent:
+            return False
+        if len(self._sent) >= _MOST_INSTANCES:
+            raise MultipartError(f"it has more than {_MOST_INSTANCES} instances")
+        if uid:  # what cannot be identified may come twice, which is better than never
+            self._sent.add(uid)
+        return True
+
+    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+        if self.sink is None:
+            return
+        if self._framing is None:
+            if self._warnings:
+                warnings = [*self._warnings, *head.fields.get(b"warning", ())]
+                head = head._replace(status=206, fields=head.fields | {b"warning": warnings})
+            self.sink.reply_started(head, contents)
+        elif _form(head) != self._form or (head.status != 200 and not self._warnings):
+            self.reply_failed(Refusal(502, _CHANGED))
+        else:
+            try:
+                self._sieve = Sieve(self._is_new, media_of(head), self._framing, self._limits)
+            except MultipartError as error:
+                self.reply_failed(malformed(error))
+
+    def reply_data(self, data: bytes, last: bool) -> None:
+        finished = last and not self._offers
+        if self._sieve is not None and self._framing is not None:
+            try:
+                data = self._sieve.feed(data, last)
+            except MultipartError as error:
+                self.reply_failed(malformed(error))
+            if finished:
+                data += self._framing.closing()
+                if not self._framing.count:
+                    self.reply_failed(Refusal(404, NOT_FOUND))
+        if (data or finished) and (sink := self.end() if finished else self.sink):
+            sink.reply_data(data, finished)
+        if last:
+            self._next()
+
+    def reply_failed(self, refusal: Refusal) -> None:
+        if self._framing is not None and self._offers and refusal.status in ABSENT:
+            refusal = Refusal(502, _CHANGED)
+        if sink := self.end():
+            sink.reply_failed(refusal)
+
+    def end(self) -> Sink | None:
+        offers, self._offers = self._offers, []
+        sink = super().end()
+        for offer in offers:
+            offer.stopProducing()
+        return sink

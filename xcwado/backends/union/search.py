@@ -1,0 +1,43 @@
+"""One search over several sources."""
+
+from collections.abc import Mapping
+
+from xcwado.backends.base import Backend, Retrieval
+from xcwado.backends.searching.cursor import Cursor
+from xcwado.backends.searching.page import Page, together
+from xcwado.backends.union.totals import Totals
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.search.query import Search
+
+
+async def merged_page(
+    sources: Mapping[str, Backend], retrieval: Retrieval, limits: Limits, search: Search
+) -> Page:
+    """The sources take turns to give a match, and a UID stands where it first appears.
+
+    That order depends on neither the page nor who answers first, and the first N places need no more than
+    the first N matches of each source.
+    """
+    page = Page(search, limits)
+    cursors = {
+        name: Cursor(backend, retrieval, search.level, page.wanted, limits)
+        for name, backend in sources.items()
+    }
+    seen: set[str] = set()
+    while not page.more and (live := [c for c in cursors.values() if c.matches or not c.ended]):
+        if empty := [cursor for cursor in live if not cursor.matches]:
+            await together(cursor.fill() for cursor in empty)
+        for cursor in live:
+            if cursor.matches and not page.more and (match := cursor.matches.popleft()).uid not in seen:
+                seen.add(match.uid)
+                page.offer(match)
+    remaining = None
+    if all(cursor.ended and not cursor.shortfall for cursor in cursors.values()):
+        seen.update(match.uid for cursor in cursors.values() for match in cursor.matches)
+        remaining = len(seen) - search.offset - len(page.matches)
+    page.close(cursors.values(), remaining)
+    working = [sources[name] for name, cursor in cursors.items() if not cursor.failure]
+    if len(working) > 1:
+        await Totals(working, retrieval, limits).correct(page)
+    page.warnings += [warning for cursor in cursors.values() for warning in cursor.warnings]
+    return page
