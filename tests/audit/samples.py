@@ -1,6 +1,8 @@
 """Records to store and send."""
 
-from xcwado.audit.events import Access, Origin, Party, Record, Subject, Transfer
+from msgspec.structs import replace
+
+from xcwado.audit.events import Access, Code, Origin, Party, Query, Record, Subject, Transfer, User
 
 ORIGIN = Origin("gateway-1", "2.999.1", "gateway.test", 4242)
 ACCESS = Access(
@@ -10,6 +12,14 @@ ACCESS = Access(
     "2.999.2",
     "2.999.2.1",
     "1.2.3",
+)
+USER = User(
+    "u<1>", "https://idp.test", "gateway", "Zoë", (Code("TREAT", "2.16.840.1.113883.5.8", 'A "cure"'),)
+)
+SEARCH = Record(
+    1_800_000_000.25,
+    ORIGIN,
+    Query(replace(ACCESS, transaction="RAD-129", user=USER), 0, "SearchForStudies", "/studies?00100020=P1"),
 )
 
 

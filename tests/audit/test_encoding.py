@@ -1,11 +1,12 @@
 import random
 
+from fhirclient.models.auditevent import AuditEvent
 from msgspec.structs import replace
 from twisted.trial.unittest import SynchronousTestCase
 
-from tests.audit.samples import ACCESS, ORIGIN, record
+from tests.audit.samples import ACCESS, ORIGIN, SEARCH, USER, record
 from tests.support.audit import Message
-from xcwado.audit import syslog
+from xcwado.audit import dicom_xml, fhir, summary, syslog
 from xcwado.audit.events import Activity, Alert, Party, Record, Subject, Transfer
 
 
@@ -24,6 +25,29 @@ class Encoding(SynchronousTestCase):
         self.assertEqual(
             message.raw.partition(b"<AuditMessage")[0],
             b"<85>1 2027-01-15T08:00:00.250Z my_h_st xcwado 4242 IHE+RFC-3881 - ",
+        )
+
+    def test_a_search_by_a_user_in_every_form(self):
+        message = only(SEARCH)
+        facts = message.event, message.query, message.user, message.purposes
+        self.assertEqual(
+            facts, ("110112", "/studies?00100020=P1", "gateway<u<1>@https://idp.test>", ["TREAT"])
+        )
+        self.assertIn("query by viewer.test for u<1>@https://idp.test", summary.summarise(message.raw).line())
+        event = AuditEvent(fhir.audit_event(dicom_xml.encode(SEARCH, 8000)[0]))
+        self.assertEqual(event.purposeOfEvent[0].coding[0].system, "urn:oid:2.16.840.1.113883.5.8")
+        self.assertEqual(
+            (event.agent[0].name, event.entity[0].query), (message.user, "L3N0dWRpZXM/MDAxMDAwMjA9UDE=")
+        )
+
+    def test_a_long_search_or_token_is_cut_to_fit(self):
+        user = replace(USER, subject="<" * 900, purposes=(replace(USER.purposes[0], meaning="&" * 900),) * 50)
+        event = replace(
+            SEARCH.event, access=replace(SEARCH.event.access, user=user), text="/studies?" + "x" * 8000
+        )
+        message = only(replace(SEARCH, event=event), 4000)
+        self.assertTrue(
+            len(message.raw) <= 4000 and message.query.startswith("/studies?x") and message.purposes
         )
 
     def test_a_patient_id_cannot_forge_an_issuer(self):

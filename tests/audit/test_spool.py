@@ -5,7 +5,7 @@ import shutil
 import threading
 from pathlib import Path
 
-from tests.audit.samples import record
+from tests.audit.samples import SEARCH, record
 from tests.support.case import GatewayCase
 from tests.support.generate import mutated
 from tests.support.wire import until
@@ -51,10 +51,16 @@ class Spooling(GatewayCase):
         records, _ = await spool.read(spool.cursor("tls://arr.example.com"), 1)
         self.assertEqual(records, [record("finished")])
 
+    async def test_format_2_keeps_opening(self):
+        """With a withdrawn draft, a search by a user, and a folded record. Never to be regenerated."""
+        shutil.copytree(Path(__file__).with_name("spool-v2"), self.folder / "old")
+        expected = [SEARCH, record("folded", requests=7, since=1_799_999_991.5), record("interrupted", 8)]
+        self.assertEqual(await self.contents(self.open("old")), expected)
+
     def test_a_later_format_is_refused_and_left_alone(self):
         path = segment_path(self.folder / "spool/main", 1)
         path.parent.mkdir(parents=True)
-        path.write_bytes(b"xcwado-spool 2\nnew")
+        path.write_bytes(b"xcwado-spool 99\nnew")
         self.assertIn("later release", str(self.assertRaises(StartError, self.open)))
         self.assertEqual(list(path.parent.iterdir()), [path])
 

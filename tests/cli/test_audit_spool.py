@@ -68,7 +68,7 @@ class TailTests(SpoolCase):
         self.assertIn("no spool", self.xcwado("audit", "tail", "--spool", self.spool, status=1).err)
         self.assertIn("not a spool", self.xcwado("audit", "tail", "--spool", self.folder, status=1).err)
         self.assertEqual(self.tree(), before)
-        segment_path(self.lane("main").folder, 2).write_bytes(b"xcwado-spool 2\n")
+        segment_path(self.lane("main").folder, 2).write_bytes(b"xcwado-spool 99\n")
         self.assertIn("later release", self.xcwado("audit", "tail", "--spool", self.spool, status=1).err)
 
     def test_root_leaves_a_lane_that_the_service_owns(self):

@@ -64,7 +64,7 @@ class CheckTests(OperatorCase):
         lane = open_lane(self.folder / "spool-2.999.1", "main")
         self.addCleanup(lane.close)
         self.xcwado("check", file)
-        segment_path(lane.folder, 2).write_bytes(b"xcwado-spool 2\n")
+        segment_path(lane.folder, 2).write_bytes(b"xcwado-spool 99\n")
         self.assertIn("later release", self.xcwado("check", file, status=1).out)
 
     def test_unreadable_files_and_escapes(self):

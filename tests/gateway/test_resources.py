@@ -1,11 +1,11 @@
-"""The resources beyond the profile's own two, and the plain listener, in front of scripted archives."""
+"""The resources beyond the profile's own two, in front of scripted archives."""
 
 import gzip
 import json
 
-from tests.support.case import COMMUNITY, LOCATION, GatewayCase, url
+from tests.support.case import COMMUNITY, GatewayCase, url
 from tests.support.dicom import instance, multipart, part
-from tests.support.wire import CHUNKED, chunk, response, settle, until
+from tests.support.wire import CHUNKED, chunk, response, until
 
 ALL = {"resources": ["instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata"]}
 INSTANCE = "/studies/1.2.3/series/4/instances/5"
@@ -14,6 +14,7 @@ METADATA = json.dumps(
     [
         {
             "00081190": {"vr": "UR", "Value": [INNER]},
+            "00100020": {"vr": "LO", "Value": ["P1"]},
             "7FE00010": {"vr": "OW", "BulkDataURI": f"{INNER}/bulk/7fe00010"},
         }
     ]
@@ -45,8 +46,8 @@ class Links(GatewayCase):
         )
         records = await near.transfers(2)
         self.assertEqual(
-            [(r.details["Resource"], r.counts, r.outcome) for r in records],
-            [("metadata", {}, 0), ("bulkdata", {"": 1}, 0)],
+            [(r.details["Resource"], r.patient, r.counts, r.outcome) for r in records],
+            [("metadata", "P1", {"": 1}, 0), ("bulkdata", "P1", {"": 1}, 0)],
         )
 
     async def test_xml_parts_lose_their_length_with_their_links(self):
@@ -77,78 +78,3 @@ class Links(GatewayCase):
         self.assertEqual(len((await node.get(url(f"{INSTANCE}/frames/3,1,2"))).parts), 3)
         record = (await node.transfers(2))[1]
         self.assertEqual((record.patient, record.counts), ("P1", {"": 1}))
-
-
-class PlainListener(GatewayCase):
-    def start(self, *answers):
-        self.sources = [self.origin(answer) for answer in answers]
-        sources = {str(number): {"url": source.url} for number, source in enumerate(self.sources)}
-        self.node = self.gateway(sources=sources, dicomweb={})
-
-    def get(self, path="/studies/1.2.3"):
-        return self.node.get(f"/wado{path}", role="dicomweb")
-
-    async def test_one_source(self):
-        source = self.origin(response(METADATA, content_type="application/dicom+json"))
-        self.node = self.gateway(source, dicomweb={})
-        reply = await self.get("/studies/1.2.3/metadata")
-        self.assertEqual(
-            json.loads(reply.body)[0]["00081190"]["Value"], [self.node.base("dicomweb") + INSTANCE]
-        )
-        record = (await self.node.transfer()).validate()
-        self.assertEqual((record.type, record.details["RetrieveLocationUID"]), ("RAD-107", LOCATION))
-        self.assertEqual(self.node.messages("110103"), [])
-        self.assertRefused(await self.get("/studies?PatientID=1"), 403, '"search"')
-        self.assertRefused(await self.node.get(role="dicomweb"), 400, "no DICOMweb resource")
-
-    async def test_the_source_that_has_the_study_serves(self):
-        big = instance(pixels=bytes(3_000_000))
-        self.start(ABSENT, response(multipart(big)), response(b"", 204), None)
-        caller = await self.node.ask("/wado/studies/1.2.3", role="dicomweb")
-        slow = await self.sources[3].request()
-        await settle()
-        self.assertEqual(caller.received, b"")
-        slow.wire.send(ABSENT)
-        reply = await caller.reply()
-        self.assertEqual((reply.status, reply.payloads), (200, [big]))
-        self.assertEqual((await self.node.transfer()).details["RetrieveLocationUID"], "1")
-        self.assertIn("route=source:1 ", self.log)
-
-    async def test_a_study_that_may_be_in_two_places_never_looks_whole(self):
-        self.start(FOUND, None)
-        for other, words in (
-            (FOUND, "holds instances of this study too"),
-            (response(b"", 500), "did not answer"),
-        ):
-            self.sources[1].answer = other
-            reply = await self.get()
-            self.assertEqual((reply.status, reply.payloads), (206, [ONE]))
-            self.assertIn(words, reply.headers["Warning"])
-        self.assertEqual([record.outcome for record in await self.node.transfers(2)], [4, 4])
-
-    async def test_an_instance_waits_for_no_other_source(self):
-        self.start(None, FOUND)
-        self.assertEqual((await self.get(INSTANCE)).payloads, [ONE])
-        await until(lambda: all(wire.lost for wire in self.sources[0].wires))
-
-    async def test_a_failure_is_not_a_404(self):
-        self.start(ABSENT, ABSENT)
-        self.assertRefused(await self.get(), 404, "does not have")
-        self.sources[1].answer = response(b"", 503)
-        self.assertRefused(await self.get(), 503, "unavailable")
-
-    async def test_a_caller_that_leaves_closes_every_source(self):
-        self.start(None, CHUNKED + chunk(part(ONE)))
-        caller = await self.node.ask("/wado/studies/1.2.3", role="dicomweb")
-        asked = [await source.request() for source in self.sources]
-        await settle()
-        caller.reset()
-        await until(lambda: all(request.wire.lost for request in asked))
-        self.assertEqual((await self.node.transfer()).counts, {})
-
-    async def test_a_cut_after_the_choice_is_visible(self):
-        self.start(ABSENT, CHUNKED + chunk(part(ONE)))
-        caller = await self.node.ask("/wado/studies/1.2.3", role="dicomweb")
-        await until(lambda: caller.received)
-        self.sources[1].wires[0].close()
-        self.assertBroken(await caller.reply())

@@ -21,6 +21,9 @@ class Message:
         self.patient = self._one("*[@ParticipantObjectTypeCodeRole='1']/@ParticipantObjectID")
         self.patient_name = self._one("*[@ParticipantObjectTypeCodeRole='1']/ParticipantObjectName/text()")
         self.requester = self._one("ActiveParticipant[@UserIsRequestor='true']/@UserID")
+        self.user = self._one("ActiveParticipant/@UserName")
+        self.purposes = [purpose.get("csd-code") for purpose in self.xml.iter("PurposeOfUse")]
+        self.query = b64decode(self._one("*/ParticipantObjectQuery/text()")).decode()
         self.address = self._one("ActiveParticipant[@UserIsRequestor='true']/@NetworkAccessPointID")
         self.source = self._one("ActiveParticipant[RoleIDCode/@csd-code='110153']/@UserID")
         self.site = self._one("AuditSourceIdentification/@AuditEnterpriseSiteID")
@@ -39,7 +42,7 @@ class Message:
         """Against the schema, and against PS3.15's rules that the schema leaves out."""
         audit_schema().assertValid(self.xml)
         for item in self.xml.iter("ParticipantObjectIdentification"):
-            assert item.get("ParticipantObjectID") and item.findtext("ParticipantObjectName")
+            assert item.get("ParticipantObjectID") and (item.findtext("ParticipantObjectName") or self.query)
         if self.event in ("110103", "110104"):
             assert self.study and self.patient and self.source and self.requester
             assert len(self.xml.findall("ActiveParticipant")) == 2

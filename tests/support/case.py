@@ -146,6 +146,7 @@ class GatewayCase(TestCase):
             "initiating": listener,
             "responding": listener,
             "audit": {"spool": f"spool-{community}"},
+            "limits": {"fold_seconds": 0},  # so that records need no time to pass
         }
         document = {"community": community, **sections}
         defaults |= {"dicomweb": listener} if "dicomweb" in sections else {}

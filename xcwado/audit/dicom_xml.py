@@ -3,13 +3,24 @@
 import re
 import time
 from binascii import b2a_base64
-from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, TypeVar
 
 from msgspec import Struct, structs
 
-from xcwado.audit.events import Access, Activity, Alert, LogUse, Origin, Party, Record, Subject, Transfer
+from xcwado.audit.events import (
+    Access,
+    Activity,
+    Alert,
+    LogUse,
+    Origin,
+    Party,
+    Query,
+    Record,
+    Subject,
+    Transfer,
+    User,
+)
 
 UNKNOWN_PATIENT = "<unknown>"
 
@@ -39,7 +50,9 @@ _ACCESSED = _code("EventID", "110103", "DICOM Instances Accessed")
 _ACTIVITY = _code("EventID", "110100", "Application Activity")
 _ALERT = _code("EventID", "110113", "Security Alert")
 _LOG_USED = _code("EventID", "110101", "Audit Log Used")
+_QUERY = _code("EventID", "110112", "Query")
 _TYPES = {
+    "RAD-129": _code("EventTypeCode", "RAD-129", "QIDO-RS Query", "IHE Transactions"),
     "RAD-160": _code("EventTypeCode", "RAD-160", "Cross-Community WADO-RS Retrieve", "IHE Transactions"),
     "RAD-107": _code("EventTypeCode", "RAD-107", "WADO-RS Retrieve", "IHE Transactions"),
     "start": _code("EventTypeCode", "110120", "Application Start"),
@@ -89,6 +102,8 @@ def _shortened(value: V, keep: int) -> V:
             changes[name] = _shortened(field, keep)
         elif isinstance(field, str) and len(field) > keep and name not in _CODED_FIELDS:
             changes[name] = field[:keep] + "..."
+        elif name == "purposes":
+            changes[name] = tuple(_shortened(code, keep) for code in field[: max(keep // 64, 1)])
         elif name == "counts":
             # The total stays true: the rest are counted as of unknown class.
             known = [pair for pair in field if _UID.match(pair[0])][: keep // 8]
@@ -97,64 +112,70 @@ def _shortened(value: V, keep: int) -> V:
     return structs.replace(value, **changes)
 
 
-def _messages(record: Record) -> Iterator[str]:
+def _messages(record: Record) -> list[str]:
     event, origin = record.event, record.origin
     if isinstance(event, Transfer):
         return _retrieval(record, event)
-    return _node_event(record, event, origin)
-
-
-def _node_event(record: Record, event: Activity | LogUse | Alert, origin: Origin) -> Iterator[str]:
     node = Party(origin.source_id, origin.host)
-    if isinstance(event, Activity):
+    if isinstance(event, Query):
+        access = event.access
+        head = _identification(
+            record, "E", event.outcome, _QUERY + _TYPES[access.transaction], event.description, access.user
+        )
+        participants = _participant(access.requester, _SOURCE, True, 0, access.user) + _participant(
+            access.gateway, _DESTINATION, False, origin.pid
+        )
+        objects = _query(event) + (_patient(event.patient, False) if event.patient else "")
+    elif isinstance(event, Activity):
+        head = _identification(record, "E", 0, _ACTIVITY + _TYPES[event.change], "")
         launcher = _participant(Party(event.user), _LAUNCHER, True) if event.user else ""
-        yield _message(
-            _identification(record, "E", 0, _ACTIVITY + _TYPES[event.change], ""),
-            _participant(node, _APPLICATION, False, origin.pid) + launcher,
-            origin,
-            "",
-        )
+        participants, objects = _participant(node, _APPLICATION, False, origin.pid) + launcher, ""
     elif isinstance(event, LogUse):
-        yield _message(
-            _identification(record, "R", 0, _LOG_USED, event.description),
-            _participant(Party(event.user, origin.host), "", True, origin.pid),
-            origin,
-            _object(event.uri, 2, 13, _URI, "Security Audit Log", ""),
-        )
+        head = _identification(record, "R", 0, _LOG_USED, event.description)
+        participants = _participant(Party(event.user, origin.host), "", True, origin.pid)
+        objects = _object(event.uri, 2, 13, _URI, "Security Audit Log", "")
     else:
-        yield _message(
-            _identification(record, "E", event.outcome, _ALERT + _TYPES[event.kind], event.description),
-            _participant(node, "", False, origin.pid)
-            + (_participant(event.peer, "", False) if event.peer else ""),
-            origin,
-            _alert_subject(event, event.peer or node),
-        )
+        codes = _ALERT + _TYPES[event.kind]
+        head = _identification(record, "E", event.outcome, codes, event.description, event.user)
+        peer = _participant(event.peer, "", False, 0, event.user) if event.peer else ""
+        participants = _participant(node, "", False, origin.pid) + peer
+        objects = _alert_subject(event, event.peer or node)
+    return [_message(head, participants, origin, objects)]
 
 
-def _retrieval(record: Record, event: Transfer) -> Iterator[str]:
+def _retrieval(record: Record, event: Transfer) -> list[str]:
     """Roles follow the direction of the images: whoever sends them is the source."""
     access, origin = event.access, record.origin
-    requester = _participant(access.requester, _DESTINATION, True)
-    objects = _study(access, event.counts) + _patient(event.patient, event.inferred)
+    requester = _participant(access.requester, _DESTINATION, True, 0, access.user)
+    objects = _study(event) + _patient(event.patient, event.inferred)
+    messages = []
     if access.accessed and access.upstream is not None:
         codes = _ACCESSED + _TYPES[access.upstream_transaction]
-        head = _identification(record, "R", event.outcome, codes, event.description)
-        yield _message(head, _participant(access.upstream, _SOURCE, False) + requester, origin, objects)
+        head = _identification(record, "R", event.outcome, codes, event.description, access.user)
+        messages.append(
+            _message(head, _participant(access.upstream, _SOURCE, False) + requester, origin, objects)
+        )
     if access.transferred:
         codes = _TRANSFERRED + _TYPES[access.transaction]
-        head = _identification(record, "R", event.outcome, codes, event.description)
-        yield _message(
-            head, _participant(access.gateway, _SOURCE, False, origin.pid) + requester, origin, objects
-        )
+        head = _identification(record, "R", event.outcome, codes, event.description, access.user)
+        gateway = _participant(access.gateway, _SOURCE, False, origin.pid)
+        messages.append(_message(head, gateway + requester, origin, objects))
+    return messages
 
 
 def _message(identification: str, participants: str, origin: Origin, objects: str) -> str:
     return f"<AuditMessage>{identification}{participants}{_audit_source(origin)}{objects}</AuditMessage>"
 
 
-def _identification(record: Record, action: str, outcome: int, codes: str, description: str) -> str:
+def _identification(
+    record: Record, action: str, outcome: int, codes: str, description: str, user: User | None = None
+) -> str:
     if description:
         codes += f"<EventOutcomeDescription>{_text(description)}</EventOutcomeDescription>"
+    if user is not None:
+        for purpose in user.purposes:
+            code, meaning, system = purpose.code, purpose.meaning or purpose.code, purpose.system or "unknown"
+            codes += _code("PurposeOfUse", _text(code), _text(meaning), _text(system))
     return (
         f'<EventIdentification EventActionCode="{action}" EventDateTime="{timestamp(record.time)}" '
         f'EventOutcomeIndicator="{outcome}">{codes}</EventIdentification>'
@@ -162,10 +183,12 @@ def _identification(record: Record, action: str, outcome: int, codes: str, descr
 
 
 @lru_cache(maxsize=256)
-def _participant(party: Party, role: str, requestor: bool, pid: int = 0) -> str:
+def _participant(party: Party, role: str, requestor: bool, pid: int = 0, user: User | None = None) -> str:
     attributes = f'UserID="{_text(party.id)}"'
     if alternative := pid or party.fingerprint:
         attributes += f' AlternativeUserID="{alternative}"'
+    if user is not None:  # in IUA's form
+        attributes += f' UserName="{_text(f"{user.audience}<{user.subject}@{user.issuer}>")}"'
     attributes += f' UserIsRequestor="{"true" if requestor else "false"}"'
     if party.address:
         kind = 2 if _IP_ADDRESS.match(party.address) else 1
@@ -182,11 +205,12 @@ def _audit_source(origin: Origin) -> str:
     )
 
 
+def _base64(text: str) -> str:
+    return b2a_base64(text.encode(), newline=False).decode()
+
+
 def _detail(kind: str, value: str) -> str:
-    if not value:
-        return ""
-    encoded = b2a_base64(value.encode(), newline=False).decode()
-    return f'<ParticipantObjectDetail type="{kind}" value="{encoded}"/>'
+    return f'<ParticipantObjectDetail type="{kind}" value="{_base64(value)}"/>' if value else ""
 
 
 def _object(identifier: str, kind: int, role: int, id_type: str, name: str, rest: str) -> str:
@@ -208,13 +232,31 @@ def _route_details(community: str, requesting: str, location: str, resource: str
     )
 
 
-def _study(access: Access, counts: tuple[tuple[str, int], ...]) -> str:
-    rest = (
-        _route_details(access.community, access.requesting_community, access.location, access.resource)
-        + _detail("SeriesInstanceUID", access.series)
-        + _detail("SOPInstanceUID", access.instance)
-        + _detail("RequestID", access.request_id)
+def _access_details(access: Access) -> str:
+    details = _route_details(access.community, access.requesting_community, access.location, access.resource)
+    if access.series:
+        details += _detail("SeriesInstanceUID", access.series) + _detail("SOPInstanceUID", access.instance)
+    if access.user is not None:
+        details += _detail("UserDisplayName", access.user.name)
+    return details + _detail("RequestID", access.request_id)
+
+
+def _query(event: Query) -> str:
+    kind = _TYPES[event.access.transaction].replace("EventTypeCode", "ParticipantObjectIDTypeCode")
+    return (
+        f'<ParticipantObjectIdentification ParticipantObjectID="{_text(event.name)}" '
+        f'ParticipantObjectTypeCode="2" ParticipantObjectTypeCodeRole="24">{kind}'
+        f"<ParticipantObjectQuery>{_base64(event.text)}</ParticipantObjectQuery>"
+        f"{_detail('QueryEncoding', 'UTF-8')}{_access_details(event.access)}"
+        "</ParticipantObjectIdentification>"
     )
+
+
+def _study(event: Transfer) -> str:
+    access, counts = event.access, event.counts
+    rest = _access_details(access)
+    if event.requests > 1:
+        rest += _detail("Requests", str(event.requests)) + _detail("FirstRequestTime", timestamp(event.since))
     if counts:
         rest += "<ParticipantObjectDescription>"
         for sop_class, count in counts:

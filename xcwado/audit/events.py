@@ -68,6 +68,7 @@ class Access(_Value, frozen=True):
     upstream_transaction: str = ""
     transferred: bool = True  # logs Instances-Stored
     accessed: bool = False  # logs Study-used
+    user: User | None = None
 
 
 class Transfer(_Value, frozen=True, tag="transfer"):
@@ -79,6 +80,19 @@ class Transfer(_Value, frozen=True, tag="transfer"):
     patient: Subject | None = None
     inferred: bool = False  # the patient is known from an earlier reply for this study
     counts: tuple[tuple[str, int], ...] = ()  # by SOP class, "" if unknown; a cut instance counts
+    requests: int = 1  # more if several small ones are folded into this
+    since: float = 0  # when the first of those began
+
+
+class Query(_Value, frozen=True, tag="query"):
+    """A search. Its results are not recorded, as WIA asks for the request alone."""
+
+    access: Access
+    outcome: int
+    name: str  # of the kind of search
+    text: str
+    description: str = ""
+    patient: Subject | None = None  # if the search names one
 
 
 class Activity(_Value, frozen=True, tag="activity"):
@@ -95,6 +109,7 @@ class Alert(_Value, frozen=True, tag="alert"):
     description: str
     peer: Party | None = None  # None: it concerns this node
     request_id: str = ""
+    user: User | None = None
 
 
 class LogUse(_Value, frozen=True, tag="log-use"):
@@ -105,7 +120,7 @@ class LogUse(_Value, frozen=True, tag="log-use"):
     description: str = ""
 
 
-Event = Transfer | Activity | Alert | LogUse
+Event = Transfer | Query | Activity | Alert | LogUse
 
 
 class Origin(_Value, frozen=True):

@@ -37,6 +37,7 @@ def audit_event(message: bytes) -> Json:
         recorded=event.get("EventDateTime"),
         outcome=event.get("EventOutcomeIndicator"),
         outcomeDesc=event.findtext("EventOutcomeDescription"),
+        purposeOfEvent=[{"coding": [coding]} for coding in _codings(event, "PurposeOfUse")],
         agent=[_agent(participant) for participant in root.findall("ActiveParticipant")],
         source={
             "site": source.get("AuditEnterpriseSiteID"),
@@ -47,10 +48,15 @@ def audit_event(message: bytes) -> Json:
     )
 
 
+def _system(name: str) -> str:
+    """A token's purposes of use come with a URI, an OID, or anything."""
+    return _SYSTEMS.get(name) or (f"urn:oid:{name}" if _OID.match(name) else "%20".join(name.split()))
+
+
 def _codings(parent: Element, name: str) -> list[Json]:
     return [
         {
-            "system": _SYSTEMS[code.attrib["codeSystemName"]],
+            "system": _system(code.attrib["codeSystemName"]),
             "code": code.get("csd-code"),
             "display": code.get("originalText"),
         }
@@ -63,6 +69,7 @@ def _agent(participant: Element) -> Json:
         type=_present(coding=_codings(participant, "RoleIDCode")),
         who={"identifier": {"value": participant.get("UserID")}},
         altId=participant.get("AlternativeUserID"),
+        name=participant.get("UserName"),
         requestor=participant.get("UserIsRequestor") == "true",
         network=_present(
             address=participant.get("NetworkAccessPointID"),
@@ -95,6 +102,7 @@ def _entity(item: Element) -> Json:
         type={"system": _TERMINOLOGY + "audit-entity-type", "code": item.get("ParticipantObjectTypeCode")},
         role={"system": _TERMINOLOGY + "object-role", "code": role},
         name=item.findtext("ParticipantObjectName"),
+        query=item.findtext("ParticipantObjectQuery"),
         detail=details,
     )
 

@@ -1,13 +1,16 @@
-"""The spool's file format, version 1. No I/O.
+"""The spool's file format, version 2. No I/O.
 
-A segment is the line `xcwado-spool 1`, and then one entry on each line:
+A segment is the line `xcwado-spool 2`, and then one entry on each line:
 
     CRC D KEY RECORD    a draft: what to report if the process dies; replaces the last draft with this key
     CRC F KEY RECORD    a final record, to be delivered; ends the draft with this key, if any
+    CRC W KEY -         the draft with this key is withdrawn, since other records cover all that it stood for
     CRC S 0 -           every draft that is still open stands above, in this segment
 
 CRC is eight hex digits, the CRC-32 of all that follows its space. RECORD is `events.Record` as JSON. A line
 that a crash or a full disk cut short fails its CRC, and is passed over.
+
+Version 1 is the same without W, searches, users and folded records, so it is read as it is.
 """
 
 from collections.abc import Iterable, Iterator
@@ -18,7 +21,8 @@ import msgspec
 from xcwado.audit.events import Record
 
 MAGIC = b"xcwado-spool "
-HEADER = MAGIC + b"1\n"
+HEADER = MAGIC + b"2\n"
+KNOWN_HEADERS = (MAGIC + b"1\n", HEADER)
 
 _encode = msgspec.json.Encoder().encode
 _decode = msgspec.json.Decoder(Record).decode
@@ -37,6 +41,10 @@ def draft(key: int, record: Record) -> bytes:
 
 def final(key: int, record: Record) -> bytes:
     return _line(b"F %d %b" % (key, _encode(record)))
+
+
+def withdrawal(key: int) -> bytes:
+    return _line(b"W %d -" % key)
 
 
 def _intact(line: bytes) -> bool:
@@ -67,7 +75,7 @@ def finalize_drafts(segments: Iterable[bytes]) -> list[bytes]:
     """A final line for each draft that some consecutive segments leave open."""
     drafts: dict[bytes, bytes] = {}
     for data in segments:
-        for kind, key, record in _entries(data, (b"D", b"F")):
+        for kind, key, record in _entries(data, (b"D", b"F", b"W")):
             if kind == b"D":
                 drafts[key] = record
             else:

@@ -72,7 +72,7 @@ def check_format(folder: Path, numbers: Iterable[int]) -> None:
     for number in numbers:
         with segment_path(folder, number).open("rb") as file:
             first = file.readline(100)
-        if first.startswith(journal.MAGIC) and first.endswith(b"\n") and first != journal.HEADER:
+        if first.startswith(journal.MAGIC) and first.endswith(b"\n") and first not in journal.KNOWN_HEADERS:
             raise UnknownFormat(f"{segment_path(folder, number)} was written by a later release of xcwado")
 
 

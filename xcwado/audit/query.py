@@ -66,7 +66,8 @@ def _is_patient(wanted: str, record: Summary) -> bool:
 
 
 def _is_peer(wanted: str, record: Summary) -> bool:
-    names = (record.who, record.who_name, record.address, record.from_community)
+    names: tuple[str, ...] = (record.who, record.who_name, record.address, record.from_community)
+    names += (record.user, record.user.rpartition("@")[0])
     return wanted.casefold().removeprefix("urn:oid:") in {name.casefold() for name in names if name}
 
 

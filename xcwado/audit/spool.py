@@ -91,6 +91,10 @@ class Spool:
             self._unwritten.append(line)  # bounded: no slot is given out until these are written
         self._drafts.pop(key, None)
 
+    def withdraw(self, key: int) -> None:
+        if self._drafts.pop(key, None) is not None:
+            self._append(journal.withdrawal(key))  # if that fails, a crash reports too much, not too little
+
     @property
     def _roll_due(self) -> bool:
         return self.appended - self._segment_began > min(self.max_bytes // 8, _MAX_SEGMENT_BYTES)
@@ -232,7 +236,7 @@ class Spool:
 
 
 class Slot:
-    """Room for one record. It ends with `commit`."""
+    """Room for one record. It ends with `commit` or `release`."""
 
     __slots__ = ("_key", "_spool")
 
@@ -247,3 +251,8 @@ class Slot:
     def commit(self, record: Record) -> None:
         self._spool.slots -= 1
         self._spool.write_final(self._key, record)
+
+    def release(self) -> None:
+        """End with no record, since another slot's covers it."""
+        self._spool.slots -= 1
+        self._spool.withdraw(self._key)

@@ -20,6 +20,7 @@ _ROOT = re.compile(r"<((?:[\w.-]{1,64}:)?AuditMessage)[\s>#]")
 _ENCODING = re.compile(rb"""<\?xml [^>]{0,64}encoding=["']([\w-]{1,32})["']""")
 _RSYSLOG_WHITESPACE = re.compile(r"(?<!&)#01[125]")
 _COMMON_NAME = re.compile(r"(?:^|[,/+]) ?CN=((?:\\.|[^,/+\\])+)")
+_IUA_USER = re.compile(r"[^<]*<(.*)>\Z", re.DOTALL)
 _HL7_ESCAPE = re.compile(r"\\([ESTRF])\\")
 _HL7_CHARACTERS = {"E": "\\", "S": "^", "T": "&", "R": "~", "F": "|"}
 
@@ -39,6 +40,7 @@ class Summary:
     outcome: int | None = None
     description: str = ""
     who: str = ""  # the requester, or the node that an alert is about
+    user: str = ""  # behind the requester, as subject@issuer
     address: str = ""
     from_community: str = ""  # communities are bare OIDs
     holding_community: str = ""
@@ -81,6 +83,7 @@ class Summary:
             ("", f"[{self.recording_community or self.recorder or '?'}]"),
             ("", self.event),
             ("by ", self.who_name),
+            ("for ", self.user),
             ("at ", self.address if self.address != self.who else ""),
             ("from ", self.from_community),
             ("patient ", self.patient),
@@ -122,6 +125,7 @@ def summarise(message: bytes | str) -> Summary:
         outcome=_number(identification.get("EventOutcomeIndicator", "")),
         description=_text(identification, "EventOutcomeDescription") or details.get("alert description", ""),
         who=_attribute(who, "UserID", "UserName"),
+        user=found[1] if (found := _IUA_USER.match(who.get("UserName", ""))) else "",
         address=who.get("NetworkAccessPointID", ""),
         from_community=_bare(details.get("requestingcommunityid", "")),
         holding_community=_bare(

@@ -80,22 +80,22 @@ class Trail:
         self.tls_failures += 1
         if self._failures.admit((peer.address, description)):
             log.warn("{description}", description=description)
-            self._alert_if_room(Alert("authentication", MINOR_FAILURE, description, peer))
+            self.alert_if_room(Alert("authentication", MINOR_FAILURE, description, peer))
 
     def _flooded(self, count: int) -> None:
         description = f"{count} more TLS handshakes failed in the last minute"
         log.warn("{description}", description=description)
-        self._alert_if_room(Alert("authentication", MINOR_FAILURE, description))
+        self.alert_if_room(Alert("authentication", MINOR_FAILURE, description))
 
-    def _alert_if_room(self, alert: Alert) -> None:
-        # Anyone can cause these, so they may never take the room that retrievals need.
+    def alert_if_room(self, alert: Alert) -> None:
+        """For alerts that anyone can cause, which may never take the room that retrievals need."""
         if self.spool.lane.size < self.spool.max_bytes // 2 and not self.spool.obstacle:
             self.record(alert)
 
     def _tls_failed(self, repository: Repository, error: LinkError) -> None:
         peer = Party(str(repository.url), repository.url.address.host)
         description = f"TLS with the audit repository {repository.url} failed: {error}"
-        self._alert_if_room(Alert("authentication", MINOR_FAILURE, description, peer))
+        self.alert_if_room(Alert("authentication", MINOR_FAILURE, description, peer))
 
     def _report_gap(self) -> None:
         count, self._unrecorded = self._unrecorded, 0

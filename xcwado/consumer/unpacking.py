@@ -26,7 +26,6 @@ class Unpacker:
         self._parts: MultipartReader | None = None
         self._inflater: zlib._Decompress | None = None
         self._incoming: Incoming | None = None
-        self._declared = b""
         self._unidentified = 0
 
     def begin(self, content_type: str, gzipped: bool) -> None:
@@ -87,7 +86,6 @@ class Unpacker:
 
     def part_began(self, headers: PartHeaders) -> None:
         self._settle()
-        self._declared = dict(headers).get(b"content-length", b"")
         self._incoming = self._store.begin()
 
     def part_data(self, data: bytes, start: int, end: int) -> None:
@@ -95,9 +93,7 @@ class Unpacker:
         self._incoming.write(data, start, end)
 
     def part_ended(self) -> None:
-        assert self._incoming is not None
-        if self._declared.isdigit() and self._incoming.size < int(self._declared[:30]):
-            raise TransferFailed("the reply is not whole: a part is shorter than its Content-Length")
+        """It is kept once the next part, or the end, shows that the delimiter was a true one."""
 
     def _settle(self) -> None:
         if self._incoming is None:

@@ -56,6 +56,7 @@ class MultipartReader:
         self._skip = 0  # held bytes that are context, not payload
         self._outside = 0
         self._parts = 0
+        self._owed = 0  # by the part's Content-Length
 
     def feed(self, data: bytes, handler: PartHandler) -> None:
         if self._held:
@@ -111,6 +112,7 @@ class MultipartReader:
             self._skip -= skipped
             start += skipped
         if start < end:
+            self._owed -= end - start
             handler.part_data(data, start, end)
 
     def _delimiter(self, closing: bool, line_end: bytes, handler: PartHandler) -> None:
@@ -118,6 +120,8 @@ class MultipartReader:
             # What looked like the end was inside a payload, and the rest would be lost unnoticed.
             raise MultipartError("its multipart body goes on after the closing delimiter")
         if self._state is _PAYLOAD:
+            if self._owed > 0:
+                raise MultipartError("a part is shorter than its Content-Length")
             handler.part_ended()
         else:
             self._needle, self._outside = line_end + self._dashes, 0
@@ -131,7 +135,11 @@ class MultipartReader:
                 raise MultipartError(f"a part's headers are longer than {self._max_header_bytes} bytes")
             self._held = data[position:]
             return -1
-        handler.part_began(_parse_headers(data[position + 1 : found.start()]))
+        headers, self._owed = _parse_headers(data[position + 1 : found.start()]), 0
+        for name, value in headers:
+            if name == b"content-length" and value.isdigit() and len(value) < 20:
+                self._owed = int(value)
+        handler.part_began(headers)
         self._parts += 1
         self._state = _PAYLOAD
         # An empty part may share the end of its blank line with the next delimiter.

@@ -7,7 +7,10 @@ from xcwado.refusal import Refusal
 
 
 def check_caller(peer: Peer | None, listener: Listener, now: float) -> None:
+    """A caller that may come with no certificate has its token checked next."""
     if peer is None:
+        if listener.certificate_optional and listener.tokens is not None:
+            return
         raise Refusal(403, "a client certificate is required")
     if now > peer.expires:  # a kept-alive connection can outlast it
         raise Refusal(403, "the client certificate has expired")

@@ -7,12 +7,12 @@ import re
 import zlib
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.ending import Ending
 from xcwado.dicomweb.links import hide_warning, relocate, relocate_bulk_data
-from xcwado.dicomweb.media import MAY_BE_DICOM, MediaType, parse_media_type
+from xcwado.dicomweb.media import MediaType, parse_media_type
+from xcwado.dicomweb.metadata import JSON_TYPES, JsonArrayReader
 from xcwado.dicomweb.multipart import (
     MultipartError,
     MultipartReader,
@@ -21,8 +21,9 @@ from xcwado.dicomweb.multipart import (
     closing_delimiter,
     part_opening,
 )
+from xcwado.dicomweb.parts import SingleReader
 from xcwado.dicomweb.relink import Links, Relinker, RelinkError
-from xcwado.gateway.disclosure import Disclosure
+from xcwado.gateway.witness import PartWitness
 from xcwado.net.http1 import ReplyHead
 from xcwado.net.records import Piece
 
@@ -41,6 +42,19 @@ class BadBody(Exception):
     """The reply is malformed or not whole. The message calls the upstream "it"."""
 
 
+BAD_BODY = (BadBody, MultipartError, RelinkError)
+
+
+class Outgoing(Protocol):
+    """`feed` takes the upstream's bytes and `take` gives the caller's. `feed` raises one of BAD_BODY."""
+
+    headers: list[tuple[bytes, bytes]]
+
+    def feed(self, data: bytes, last: bool) -> None: ...
+
+    def take(self, last: bool) -> list[Piece]: ...
+
+
 class Disguise(NamedTuple):
     """What the caller is told in place of the upstream's address."""
 
@@ -54,6 +68,12 @@ class Disguise(NamedTuple):
             lambda link: relocate_bulk_data(link, self.public_base, self.study, self.hosts),
             lambda link: relocate(link, self.public_base) or self.public_base,
         )
+
+    def warnings(self, head: ReplyHead) -> list[tuple[bytes, bytes]]:
+        given = head.fields.get(b"warning", ())[:_MAX_WARNINGS]
+        return [
+            (b"Warning", hide_warning(w.decode("latin-1"), self.agent, self.hosts).encode()) for w in given
+        ]
 
 
 def _content_type(raw: bytes) -> tuple[MediaType, bytes]:
@@ -71,18 +91,18 @@ _part_type = lru_cache(maxsize=64)(_content_type)
 
 
 class Body:
-    """`feed` takes the upstream's bytes and `take` gives the caller's. `feed` raises BadBody."""
+    """The upstream's reply in the form in which it came."""
 
-    def __init__(self, head: ReplyHead, disclosure: Disclosure, disguise: Disguise, content_type: bytes):
+    def __init__(self, head: ReplyHead, witness: PartWitness, disguise: Disguise, content_type: bytes):
         self.headers = [(b"Content-Type", content_type)] if content_type else []
-        self._disclosure = disclosure
+        self._witness = witness
         self._disguise = disguise
         self._output: list[Piece] = []
         self._relinker: Relinker | None = None  # of the current part
         self._gzip: zlib._Compress | None = None
-        for warning in head.fields.get(b"warning", ())[:_MAX_WARNINGS]:
-            hidden = hide_warning(warning.decode("latin-1"), disguise.agent, disguise.hosts)
-            self.headers.append((b"Warning", hidden.encode()))
+        self._part_start = 0  # in `_output`
+        if b"warning" in head.fields:
+            self.headers += disguise.warnings(head)
         for name in (b"content-location", b"content-range"):
             if name in head.fields:
                 self.headers += self._passed(name, head.fields[name][0])
@@ -101,73 +121,109 @@ class Body:
         self._gzip = zlib.compressobj(1, wbits=16 + zlib.MAX_WBITS)
 
     def feed(self, data: bytes, last: bool) -> None:
-        try:
-            self._feed(data, last)
-        except (MultipartError, RelinkError) as error:
-            raise BadBody(str(error)) from None
-
-    def _feed(self, data: bytes, last: bool) -> None:
         raise NotImplementedError
+
+    def part_data(self, data: bytes, start: int, end: int) -> None:
+        self._witness.instance_data(data, start, end)
+        if self._relinker is not None:
+            self._output.append(self._relinker.feed(data[start:end]))
+        else:
+            self._output.append(data if end - start == len(data) else memoryview(data)[start:end])
+
+    def part_ended(self) -> None:
+        if self._relinker is not None:
+            self._output.append(self._relinker.feed(b"", last=True))
+        self._witness.instance_ended()
 
     def take(self, last: bool) -> list[Piece]:
         pieces, self._output = self._output, []
+        if self._relinker is not None and self._witness.undecided:
+            # Metadata waits until it has said whose it is, which it must do within a limit.
+            pieces, self._output = pieces[: self._part_start], pieces[self._part_start :]
+        self._part_start = 0
         if self._gzip is None or not (any(pieces) or last):
             return pieces
         packed = self._gzip.compress(b"".join(pieces))
         return [packed, self._gzip.flush(zlib.Z_FINISH if last else zlib.Z_SYNC_FLUSH)]
 
 
-def body_for(head: ReplyHead, disclosure: Disclosure, disguise: Disguise, limits: Limits) -> Body:
-    """The reply's own Content-Type chooses, since servers ignore Accept. Raises BadBody."""
+def body_for(head: ReplyHead, witness: PartWitness, disguise: Disguise, limits: Limits) -> Body:
+    """The reply's own Content-Type chooses, since servers ignore Accept. Raises one of BAD_BODY."""
+    if head.status == 204:
+        return Body(head, witness, disguise, b"")
     declared = head.fields.get(b"content-type", [b""])
     if len(set(declared)) > 1:
         raise BadBody("its reply has two different Content-Types")
     media, content_type = _content_type(declared[0])
-    try:
-        boundary = boundary_of(media, limits.boundary_bytes)
-    except MultipartError as error:
-        raise BadBody(str(error)) from None
+    boundary = boundary_of(media, limits.boundary_bytes)
+    if witness.resource == "search" and head.length == 0:  # as some archives say that nothing matched
+        return _NoMatches(head, witness, disguise, b"application/dicom+json")
+    if witness.resource == "metadata" and media.name in JSON_TYPES:
+        return _JsonMetadata(head, witness, disguise, content_type, media)
     if boundary is None:
-        return _Single(head, disclosure, disguise, content_type, media, limits)
-    return _Multipart(head, disclosure, disguise, content_type, boundary, limits)
+        return _Single(head, witness, disguise, content_type, media, limits)
+    return _Multipart(head, witness, disguise, content_type, boundary, limits)
 
 
 class _Single(Body):
     def __init__(
         self,
         head: ReplyHead,
-        disclosure: Disclosure,
+        witness: PartWitness,
         disguise: Disguise,
         content_type: bytes,
         media: MediaType,
         limits: Limits,
     ) -> None:
-        super().__init__(head, disclosure, disguise, content_type)
+        super().__init__(head, witness, disguise, content_type)
         self._relinker = Relinker.of(media.name, disguise.links)
         if head.length is not None and self._relinker is None:
             self.headers.append((b"Content-Length", b"%d" % head.length))
-        self._dicom = media.name in MAY_BE_DICOM
-        self._ending = None if head.framed else Ending(media.name, limits.dicom_depth)
-        self._began = False
+        self._media_type = media.name
+        self._reader = SingleReader(media.name, head.framed, limits)
+        self._may_be_empty = head.framed and witness.resource == "search" and media.name in JSON_TYPES
 
-    def _feed(self, data: bytes, last: bool) -> None:
-        if data:
-            if not self._began:
-                self._began = True
-                self._disclosure.instance_began(self._dicom)
-            self._disclosure.instance_data(data, 0, len(data))
-            self._output.append(self._relinker.feed(data) if self._relinker else data)
-            if self._ending is not None:
-                self._ending.feed(data)
-        if not last:
-            return
-        if not self._began:
-            raise BadBody("its reply is empty")
-        if self._ending is not None and not self._ending.seen:
-            raise BadBody("it closed the connection, and nothing in its reply shows that that was the end")
-        if self._relinker is not None:
-            self._output.append(self._relinker.feed(b"", last=True))
-        self._disclosure.instance_ended()
+    def feed(self, data: bytes, last: bool) -> None:
+        self._reader.feed(data, self)
+        if last and self._reader.empty and self._may_be_empty:
+            self._output.append(b"[]")
+        elif last:
+            self._reader.finish(self)
+
+    def part_began(self, _headers: PartHeaders) -> None:
+        self._witness.instance_began(self._media_type)
+
+
+class _NoMatches(Body):
+    def feed(self, data: bytes, last: bool) -> None:
+        self._output.append(b"[]")
+
+
+class _JsonMetadata(Body):
+    """The array is closed only once the upstream's reply has ended in good order."""
+
+    def __init__(
+        self, head: ReplyHead, witness: PartWitness, disguise: Disguise, content_type: bytes, media: MediaType
+    ) -> None:
+        super().__init__(head, witness, disguise, content_type)
+        self._relinker = Relinker.of(media.name, disguise.links)
+        self._media_type = media.name
+        self._reader = JsonArrayReader()
+        self._first = True
+
+    def feed(self, data: bytes, last: bool) -> None:
+        self._reader.feed(data, self)
+        if last:
+            self._reader.finish(self)
+            if self._reader.empty:
+                raise BadBody("its reply is empty")
+            self._output.append(b"[]" if self._first else b"]")
+
+    def part_began(self, _headers: PartHeaders) -> None:
+        self._witness.instance_began(self._media_type)
+        self._part_start = len(self._output)
+        self._output.append(b"[" if self._first else b",")
+        self._first = False
 
 
 class _Multipart(Body):
@@ -179,54 +235,38 @@ class _Multipart(Body):
     def __init__(
         self,
         head: ReplyHead,
-        disclosure: Disclosure,
+        witness: PartWitness,
         disguise: Disguise,
         content_type: bytes,
         boundary: bytes,
         limits: Limits,
     ) -> None:
-        super().__init__(head, disclosure, disguise, content_type)
+        super().__init__(head, witness, disguise, content_type)
         self._boundary = boundary
         self._reader = MultipartReader(boundary, limits.part_header_bytes)
         self._first = True
-        self._owed = 0  # by the part's Content-Length
 
-    def _feed(self, data: bytes, last: bool) -> None:
+    def feed(self, data: bytes, last: bool) -> None:
         self._reader.feed(data, self)
         if last:
             self._reader.finish(self)
             self._output.append(closing_delimiter(self._boundary))
 
     def part_began(self, headers: PartHeaders) -> None:
-        passed, media_name, self._owed = [], "", 0
+        passed, media_name = [], ""
         for name, value in headers:
             if name == b"content-type":
                 media, value = _part_type(value)
                 media_name = media.name
                 passed += [(b"Content-Type", value)] if value else []
             elif name == b"content-length" and value.isdigit() and len(value) < 20:
-                self._owed = int(value)
                 passed.append((b"Content-Length", value))
             else:
                 passed += self._passed(name, value)
         self._relinker = Relinker.of(media_name, self._disguise.links)
         if self._relinker is not None:
             passed = [header for header in passed if header[0] != b"Content-Length"]
-        self._disclosure.instance_began(media_name in MAY_BE_DICOM)
+        self._witness.instance_began(media_name)
+        self._part_start = len(self._output)
         self._output.append(part_opening(self._boundary, passed, self._first))
         self._first = False
-
-    def part_data(self, data: bytes, start: int, end: int) -> None:
-        self._disclosure.instance_data(data, start, end)
-        self._owed -= end - start
-        if self._relinker is not None:
-            self._output.append(self._relinker.feed(data[start:end]))
-        else:
-            self._output.append(data if end - start == len(data) else memoryview(data)[start:end])
-
-    def part_ended(self) -> None:
-        if self._owed > 0:
-            raise BadBody("a part is shorter than its Content-Length")
-        if self._relinker is not None:
-            self._output.append(self._relinker.feed(b"", last=True))
-        self._disclosure.instance_ended()

@@ -4,81 +4,68 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from xcwado.audit.events import SERIOUS_FAILURE, Access, Subject, Transfer
+from xcwado.audit.events import SERIOUS_FAILURE, SUCCESS, Access, Subject, Transfer
 from xcwado.audit.spool import Slot
 from xcwado.audit.trail import Trail
 from xcwado.backends.base import Content
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.header import Header, HeaderReader, Patient
+from xcwado.dicomweb.media import MAY_BE_DICOM
+from xcwado.dicomweb.metadata import JSON_TYPES, XML_TYPES, MetadataHeaderReader, header_reader
+from xcwado.gateway.folding import FOLDED, Fold, Folds
+from xcwado.gateway.patients import KnownStudies, identity
 from xcwado.refusal import Refusal
 
 INTERRUPTED = "the gateway stopped during this transfer; more instances than are counted may have left"
 _REDRAFT_SECONDS = 5
 _MAX_SOP_CLASSES = 64  # for one patient; further ones are counted as unknown
-_MAX_STUDIES = 10_000
-
-_StudyKey = tuple[str, str, str]
-
-
-def _identity(patient: Patient | None) -> object:
-    """Equal for two headers of one patient, however each spells the name."""
-    return patient and (patient[:3] if patient.id else patient.name)
-
-
-class KnownStudies:
-    """The patient of each study that has lately passed, for replies that have no DICOM header."""
-
-    def __init__(self) -> None:
-        self._patients: dict[_StudyKey, Patient | None] = {}
-
-    def learn(self, study: _StudyKey, patient: Patient) -> None:
-        known = self._patients.pop(study, patient)
-        # A study with two patients gets none: no guess is better than a wrong one.
-        self._patients[study] = known if _identity(known) == _identity(patient) else None
-        if len(self._patients) > _MAX_STUDIES:
-            del self._patients[next(iter(self._patients))]
-
-    def patient(self, study: _StudyKey) -> Patient | None:
-        return self._patients.get(study)
 
 
 class _Tally:
-    __slots__ = ("counts", "inferred", "slot", "subject")
+    __slots__ = ("counts", "fold", "inferred", "slot", "subject")
 
     def __init__(self, slot: Slot, patient: Patient | None, inferred: bool) -> None:
         self.slot = slot
         self.subject = Subject(*patient) if patient else None
         self.inferred = inferred
         self.counts: dict[str, int] = {}
+        self.fold: Fold | None = None
 
 
 class Disclosure:
-    """Watches instances pass. Call `secure` before any bytes that it has seen leave, and `close` once.
+    """The witness of a retrieval: it watches instances pass, and keeps a record for each patient."""
 
-    Its methods raise SpoolFull when a record has no room; the bytes must then stay.
-    """
-
-    def __init__(self, trail: Trail, access: Access, studies: KnownStudies, limits: Limits) -> None:
+    def __init__(
+        self, trail: Trail, access: Access, studies: KnownStudies, folds: Folds, limits: Limits
+    ) -> None:
         self._first_slot = trail.reserve()
         self._trail = trail
         self._access = access
         self._studies = studies
         self._study = access.community, access.location, access.study
         self._limits = limits
+        self._folds = folds if access.resource in FOLDED and limits.fold_seconds else None
         self._tallies: dict[object, _Tally] = {}
         self._undrafted: list[_Tally] = []
         self._drafted_at: float | None = None
         self._counted = False  # since the last draft
-        self._reader: HeaderReader | None = None
+        self._reader: HeaderReader | MetadataHeaderReader | None = None
         self._ending = self._declared = False
         self.resource = access.resource
-        self.instances = 0
-        self.whole = 0
+        self._instances = 0
+        self._whole = 0
 
     def served_from(self, location: str) -> None:
         """For a request that named none; before anything is counted."""
-        self._access = access = replace(self._access, location=location)
-        self._study = access.community, location, access.study
+        self._access = replace(self._access, location=location)
+
+    @property
+    def undecided(self) -> bool:
+        return self._reader is not None
+
+    @property
+    def progress(self) -> str:
+        return f"{self._instances} instances begun, at most {self._whole} whole"
 
     def declare(self, contents: Sequence[Content]) -> None:
         """The backend knows what the reply is made from, so its parts need not be looked at."""
@@ -86,15 +73,17 @@ class Disclosure:
         for patient, sop_class, instances in contents:
             self._count(patient, sop_class, infer=False, number=instances)
 
-    def instance_began(self, dicom: bool) -> None:
-        """A part begins. Only in a reply of instances, or of their renderings, is each part one."""
+    def instance_began(self, media_type: str) -> None:
+        """A part begins. In a reply of frames or bulk data, several may be of one instance."""
         if self._declared:
             return
-        if dicom and self.resource == "instances":
+        if self.resource == "instances" and media_type in MAY_BE_DICOM:
             limits = self._limits
             self._reader = HeaderReader(max_bytes=limits.dicom_header_bytes, max_depth=limits.dicom_depth)
+        elif self.resource == "metadata" and (media_type in JSON_TYPES or media_type in XML_TYPES):
+            self._reader = header_reader(media_type)
         elif self._access.instance:
-            self._count(None, "", infer=True, number=0 if self.instances else 1)
+            self._count(None, "", infer=True, number=0 if self._instances else 1)
         else:
             self._count(None, "", infer=True, number=0 if self.resource in ("metadata", "bulkdata") else 1)
 
@@ -105,7 +94,7 @@ class Disclosure:
     def instance_ended(self) -> None:
         if self._reader is not None:
             self._identified(self._reader.finish(), cut=False)
-        self.whole = min(self.whole + 1, self.instances)
+        self._whole = min(self._whole + 1, self._instances)
 
     def _identified(self, header: Header, cut: bool) -> None:
         self._reader = None
@@ -117,13 +106,13 @@ class Disclosure:
         if patient is None and infer:
             patient = self._studies.patient(self._study)
             inferred = patient is not None
-        tally = self._tallies.get(_identity(patient)) or self._new_tally(patient, inferred)
+        tally = self._tallies.get(identity(patient)) or self._new_tally(patient, inferred)
         tally.inferred = tally.inferred and inferred
         if sop_class not in tally.counts and len(tally.counts) >= _MAX_SOP_CLASSES:
             sop_class = ""
         if number:
             tally.counts[sop_class] = tally.counts.get(sop_class, 0) + number
-        self.instances += number
+        self._instances += number
         self._counted = True
 
     def _new_tally(self, patient: Patient | None, inferred: bool) -> _Tally:
@@ -131,7 +120,7 @@ class Disclosure:
         if len(self._tallies) >= self._limits.patients and not self._ending:
             raise Refusal(502, f"the reply holds more than {self._limits.patients} different patients")
         slot = self._trail.spool.reserve(even_if_full=self._ending) if self._tallies else self._first_slot
-        tally = self._tallies[_identity(patient)] = _Tally(slot, patient, inferred)
+        tally = self._tallies[identity(patient)] = _Tally(slot, patient, inferred)
         self._undrafted.append(tally)
         if patient is not None and not inferred:
             self._studies.learn(self._study, patient)
@@ -154,7 +143,10 @@ class Disclosure:
             due = list(self._tallies.values())
             self._drafted_at = now
         for tally in due:
-            tally.slot.draft(self._trail.stamp(self._event(tally, SERIOUS_FAILURE, INTERRUPTED)))
+            if self._folds is None or not self._tallies:
+                tally.slot.draft(self._trail.stamp(self._event(tally, SERIOUS_FAILURE, INTERRUPTED)))
+            elif tally.fold is None:
+                tally.fold = self._folds.join(self._event(tally, SUCCESS, ""), self._limits.fold_seconds)
         self._undrafted = []
         self._counted = False
 
@@ -168,7 +160,14 @@ class Disclosure:
         for tally in self._tallies.values() or [self._nothing_yet()]:
             if not disclosed:
                 tally.counts.clear()
-            tally.slot.commit(self._trail.stamp(self._event(tally, outcome, description)))
+            event = self._event(tally, outcome, description)
+            if tally.fold is not None and outcome == SUCCESS:
+                tally.fold.add(event)
+                tally.slot.release()
+            else:
+                tally.slot.commit(self._trail.stamp(event))
+            if tally.fold is not None:
+                tally.fold.leave()
 
     def _event(self, tally: _Tally, outcome: int, description: str) -> Transfer:
         counts = tuple(tally.counts.items())

@@ -11,10 +11,8 @@ from zope.interface import implementer
 from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS
 from xcwado.audit.spool import SpoolFull
 from xcwado.backends.base import Content, Stream
-from xcwado.config.settings import Limits
-from xcwado.dicomweb.media import accepts_gzip
-from xcwado.gateway.bodies import BadBody, Body, Disguise, body_for
-from xcwado.gateway.disclosure import Disclosure
+from xcwado.gateway.bodies import BAD_BODY, Outgoing
+from xcwado.gateway.witness import Witness
 from xcwado.net.channel import Request
 from xcwado.net.http1 import ReplyHead
 from xcwado.net.transport import describe
@@ -22,6 +20,7 @@ from xcwado.refusal import HeaderList, Refusal, malformed, unavailable
 
 CALLER_LEFT = 499  # for the log, when no status was sent
 
+_CANNOT_RELAY = (*BAD_BODY, Refusal, SpoolFull)
 _ALWAYS = (
     (b"Cache-Control", b"no-store"),  # a reply from a cache would be a disclosure with no record
     (b"X-Content-Type-Options", b"nosniff"),
@@ -55,9 +54,8 @@ def no_room(error: SpoolFull) -> Refusal:
 class Exchange:
     """Ends exactly once, by `refuse`, `redirect`, the end of a `relay`, or the caller's leaving."""
 
-    _limits: Limits
-    _disguise: Disguise
-    _body: Body
+    _shape: Callable[[ReplyHead], Outgoing]
+    _body: Outgoing
 
     def __init__(
         self,
@@ -68,7 +66,8 @@ class Exchange:
         ended: Callable[["Exchange", Report], None],
     ) -> None:
         self.route = "-"
-        self.disclosure: Disclosure | None = None
+        self.witness: Witness | None = None
+        self.headers: HeaderList = _ALWAYS  # for whatever reply it gives
         self._request = request
         self._request_id = request_id
         self._role = role
@@ -79,6 +78,11 @@ class Exchange:
         self._head: ReplyHead | None = None
         self._sent = 0
         self._first_byte: float | None = None
+        request.when_over(self._over)
+
+    @property
+    def over(self) -> bool:
+        return self._ended is None
 
     # Answers with no images
 
@@ -102,6 +106,12 @@ class Exchange:
         self._end(307, "redirected", SUCCESS, "redirected to the source; no image passed the gateway")
         self._answer(307, [(b"Location", url.encode())], "the source answers this request itself")
 
+    def permit(self, headers: HeaderList) -> None:
+        """Answer a browser's preflight, which discloses nothing."""
+        self._end(204, "whole", SUCCESS, "")
+        self._set_head(204, headers)
+        self._request.finish()
+
     def _answer(self, status: int, headers: HeaderList, text: str) -> None:
         body = f"{status} {text}\nrequest id: {self._request_id}\n".encode()
         length = b"%d" % len(body)
@@ -111,38 +121,34 @@ class Exchange:
         self._request.send((body,), len(body), last=True)
 
     def _set_head(self, status: int, headers: HeaderList) -> None:
-        self._request.set_head(status, [*headers, (b"X-Request-Id", self._request_id.encode()), *_ALWAYS])
+        self._request.set_head(
+            status, [*headers, (b"X-Request-Id", self._request_id.encode()), *self.headers]
+        )
 
     # The relay
 
-    def relay(self, stream: Stream, disguise: Disguise, limits: Limits) -> None:
-        """`stream` has this exchange as its sink."""
-        self._limits, self._disguise = limits, disguise
-        self._request.when_over(self._over)
-        self._stream = stream
+    def relay(self, stream: Stream, shape: Callable[[ReplyHead], Outgoing]) -> None:
+        """`stream` has this exchange as its sink, and `shape` makes the caller's reply of what it gives."""
+        self._shape, self._stream = shape, stream
         self._request.registerProducer(self, True)
         stream.start()
 
     def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
-        assert self.disclosure is not None
+        assert self.witness is not None
         self._head = head
+        try:
+            self._body = self._shape(head)
+            if contents:
+                self.witness.declare(contents)
+        except _CANNOT_RELAY as error:
+            self._cannot_relay(error)
+            return
         if head.status == 204:
             self._stop_stream()
-            self._set_head(204, [])
+            self._set_head(204, self._body.headers)
             self._request.finish()
-            return
-        try:
-            self._body = body_for(head, self.disclosure, self._disguise, self._limits)
-            if self.disclosure.resource == "metadata" and accepts_gzip(
-                self._request.fields.get(b"accept-encoding", ())
-            ):
-                self._body.compress()
-            if contents:
-                self.disclosure.declare(contents)
-        except (BadBody, Refusal, SpoolFull) as error:
-            self._cannot_relay(error)
 
-    def _cannot_relay(self, error: BadBody | Refusal | SpoolFull) -> None:
+    def _cannot_relay(self, error: Exception) -> None:
         if isinstance(error, Refusal):
             self.refuse(error)
         else:
@@ -152,21 +158,21 @@ class Exchange:
         try:
             try:
                 self._body.feed(data, last)
-            except (BadBody, Refusal, SpoolFull):
+            except _CANNOT_RELAY:
                 if self._sent:  # what was counted leaves too, so that the record is true
                     self._pass_on(last=False)
                 raise
             self._pass_on(last)
-        except (BadBody, Refusal, SpoolFull) as error:
+        except _CANNOT_RELAY as error:
             self._cannot_relay(error)
         except Exception:  # noqa: BLE001 - see `crashed`
             self.crashed()
 
     def _pass_on(self, last: bool) -> None:
-        assert self.disclosure is not None and self._head is not None
+        assert self.witness is not None and self._head is not None
         pieces = self._body.take(last)
         if size := sum(map(len, pieces)):
-            self.disclosure.secure()
+            self.witness.secure()
             if not self._sent:
                 # The head waits for the first bytes, so a reply that is bad from the start gets a status.
                 self._set_head(self._head.status, self._body.headers)
@@ -221,12 +227,11 @@ class Exchange:
             self._break(MINOR_FAILURE, f"the caller did not take the whole reply: {describe(reason.value)}")
 
     def _break(self, severity: int, cause: str) -> None:
-        assert self.disclosure is not None
-        if self._head is None or not self._sent:
+        if self.witness is None or self._head is None or not self._sent:
             self._end(CALLER_LEFT, "broken", severity, cause)
             return
-        self.disclosure.cut()
-        counts = f"{self.disclosure.instances} instances begun, at most {self.disclosure.whole} whole"
+        self.witness.cut()
+        counts = self.witness.progress
         self._end(
             self._head.status, "broken", severity, f"broken after {self._sent} bytes ({counts}): {cause}"
         )
@@ -235,9 +240,9 @@ class Exchange:
         ended, self._ended = self._ended, None
         if ended is None:
             return
-        if self.disclosure is not None:
+        if self.witness is not None:
             description = f"{status} {cause}" if outcome == "refused" else cause
-            self.disclosure.close(severity, description, disclosed=bool(self._sent))
+            self.witness.close(severity, description, disclosed=bool(self._sent))
         request, now = self._request, self._now()
         report = Report(
             self._request_id,

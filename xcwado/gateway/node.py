@@ -9,10 +9,13 @@ from xcwado.audit.events import Party
 from xcwado.audit.trail import Trail
 from xcwado.backends.registry import Backends
 from xcwado.config.settings import Address, BaseUrl, Listener, Settings
-from xcwado.gateway.disclosure import KnownStudies
 from xcwado.gateway.exchange import Exchange, Report
-from xcwado.gateway.front import ROLES, ImagingGateway, Station
+from xcwado.gateway.folding import Folds
+from xcwado.gateway.front import ROLES, ImagingGateway
+from xcwado.gateway.patients import KnownStudies
 from xcwado.gateway.routing import pseudonym
+from xcwado.gateway.tokens.check import TokenCheck
+from xcwado.gateway.visit import Station
 from xcwado.net.listener import bound_address
 from xcwado.net.runtime import Runtime, Signal
 from xcwado.net.server import Server, Terms
@@ -30,21 +33,22 @@ class Node:
         observe: Callable[[Report], None],
     ) -> None:
         self.trail = trail
-        self.studies = KnownStudies()
+        self.studies = KnownStudies(runtime.clock)
+        self.folds = Folds(trail, runtime.clock)
         self.stopping = False
         self.settings = settings
         self.exchanges: set[Exchange] = set()
         self.backends = Backends(runtime, settings, contexts, trail.authentication_failed)
         self.addresses = {role: bound_address(sock) for role, sock in sockets.items()}
         self.servers: dict[str, Server] = {}
-        self._runtime = runtime
+        self.runtime = runtime
         self._observe = observe
         self._exchange_ended = Signal()
         self._fronts: dict[str, ImagingGateway] = {}
         for listener in self._served():
             role = listener.role
-            front = self._fronts[role] = ROLES[role](self, self._station(listener))
-            terms = Terms(contexts[listener.tls], settings.limits, listener.proxy_protocol)
+            front = self._fronts[role] = ROLES[role](self, self._station(listener, contexts))
+            terms = self._terms(listener, contexts)
             self.servers[role] = Server(
                 runtime, sockets[role], front, terms, partial(self._handshake_failed, role)
             )
@@ -54,22 +58,36 @@ class Node:
         self.settings = settings
         self.backends.configure(settings, contexts)
         for listener in self._served():
-            self._fronts[listener.role].station = self._station(listener)
-            terms = Terms(contexts[listener.tls], settings.limits, listener.proxy_protocol)
+            self._fronts[listener.role].station = self._station(listener, contexts)
+            terms = self._terms(listener, contexts)
             self.servers[listener.role].configure(terms)
 
     def _served(self) -> list[Listener]:
         return [listener for listener in self.settings.listeners if listener.role in self.addresses]
 
-    def _station(self, listener: Listener) -> Station:
+    def _terms(self, listener: Listener, contexts: TlsContexts) -> Terms:
+        tls, limits = contexts[listener.tls], self.settings.limits
+        return Terms(tls, limits, listener.proxy_protocol, listener.certificate_optional)
+
+    def _token_check(self, listener: Listener, contexts: TlsContexts) -> TokenCheck | None:
+        """One whose settings are unchanged keeps the keys that it has fetched."""
+        before = self._fronts[listener.role].station if listener.role in self._fronts else None
+        if before is not None and before.tokens is not None:
+            if before.listener.tokens == listener.tokens:
+                return before.tokens
+            before.tokens.close()
+        if listener.tokens is None:
+            return None
+        return TokenCheck(self.runtime, listener.tokens, contexts, self.settings.limits)
+
+    def _station(self, listener: Listener, contexts: TlsContexts) -> Station:
         address = self.addresses[listener.role]
         url = listener.public_url or BaseUrl("https", address, listener.path)
         nameless = listener.public_url is None and ipaddress.ip_address(address.host).is_unspecified
         party = Party(str(url), socket.gethostname() if nameless else url.address.host)
         public_url = "" if nameless else str(url)
-        return Station(
-            self.settings, listener, self.backends, public_url, party, pseudonym(listener, self.settings)
-        )
+        name, tokens = pseudonym(listener, self.settings), self._token_check(listener, contexts)
+        return Station(self.settings, listener, self.backends, public_url, party, name, tokens)
 
     def _handshake_failed(self, role: str, remote: Address, why: str) -> None:
         description = f"{role}: TLS with the caller at {remote.host} failed: {why}"
@@ -88,15 +106,19 @@ class Node:
         self.stopping = True
         for server in self.servers.values():
             server.stop_accepting()
-        clock = self._runtime.clock
+        clock = self.runtime.clock
         deadline = clock.seconds() + grace_seconds
         while self.exchanges and clock.seconds() < deadline:
             await self._exchange_ended.wait_at_most(deadline - clock.seconds(), clock)
-            await self._runtime.next_turn()  # the exchange that woke us is still ending
+            await self.runtime.next_turn()  # the exchange that woke us is still ending
         self.abort()
         self.backends.close()
+        for front in self._fronts.values():
+            if front.station.tokens is not None:
+                front.station.tokens.close()
 
     def abort(self) -> None:
-        """Break every transfer."""
+        """Break every transfer, and write every record that is still open."""
         for server in self.servers.values():
             server.abort()
+        self.folds.close()

@@ -1,0 +1,222 @@
+"""What a viewer's many small requests leave in the audit trail."""
+
+import json
+import shutil
+
+from tests.support.audit import Message
+from tests.support.case import CA, COMMUNITY, GatewayCase, url
+from tests.support.dicom import CT, part
+from tests.support.wire import CHUNKED, chunk, head, response, settle, until
+from xcwado import pki
+from xcwado.audit import journal, syslog
+from xcwado.audit.lane import Lane
+
+ALL = {"resources": ["instances", "thumbnail", "metadata", "frames", "bulkdata", "search"]}
+JSON = "application/dicom+json"
+FRAME = part(b"pixels", b"Content-Type: application/octet-stream\r\n")
+
+
+def frame(instance=5, number=1, study="1.2.3"):
+    return url(f"/studies/{study}/series/4/instances/{instance}/frames/{number}")
+
+
+def dataset(patient="P1", study="1.2.3"):
+    values = {"00080016": CT, "00080018": "5", "00100020": patient, "0020000D": study}
+    return {tag: {"vr": "LO", "Value": [value]} for tag, value in values.items()}
+
+
+def as_json(*datasets):
+    return response(json.dumps(datasets).encode(), content_type=JSON)
+
+
+def archive(request):
+    if "/frames/" in request.target or "thumbnail" in request.target:
+        return response(b"", 404) if "/404/" in request.target else response(FRAME + b"--B--")
+    return as_json(dataset(study="9" if "/studies/9/" in request.target else "1.2.3"))
+
+
+class ViewingCase(GatewayCase):
+    def start(self, answer=archive, seconds=10):
+        self.source = self.origin(answer)
+        self.node = self.gateway(self.source, responding=ALL, limits={"fold_seconds": seconds})
+
+    def after_a_crash(self):
+        """The records that a start would find if the process died now."""
+        copy = shutil.copytree(self.node.spool / "main", self.folder / "crashed")
+        Lane(copy).close()
+        records = journal.records(b"".join(path.read_bytes() for path in sorted(copy.glob("*.log"))))[0]
+        shutil.rmtree(copy)
+        messages = [Message(m) for record in records for m in syslog.messages(record, 8000)]
+        return [message for message in messages if message.event in ("110104", "110112")]
+
+
+class Folding(ViewingCase):
+    async def test_one_record_for_each_window(self):
+        self.start()
+        await self.node.get(url("/studies/1.2.3/series/4/instances/5/metadata"))
+        for instance, number in ((5, 1), (5, 2), (6, 1)):
+            self.assertEqual((await self.node.get(frame(instance, number))).payloads, [b"pixels"])
+        self.assertEqual(self.node.messages("110104"), [])
+        await self.pass_time(10)
+        record = (await self.node.transfer()).validate()
+        self.assertEqual((record.patient, record.outcome, record.counts), ("P1", 0, {CT: 1, "": 1}))
+        facts = [record.details.get(name) for name in ("Requests", "Resource", "SeriesInstanceUID")]
+        self.assertEqual(facts, ["4", "frames,metadata", "4"])
+        self.assertNotIn("SOPInstanceUID", record.details)
+        await self.node.get(frame())
+        await self.node.stop()
+        self.assertNotIn("Requests", (await self.node.transfers(2))[1].details)
+
+    async def test_requesters_and_studies_are_kept_apart(self):
+        self.start()
+        await self.node.get(frame())
+        await self.node.get(frame(study="9"))
+        await self.node.get(frame(), credential=pki.issue("other.test", CA))
+        await self.pass_time(10)
+        self.assertEqual(
+            sorted((record.requester, record.study) for record in await self.node.transfers(3)),
+            [("CN=other.test", "1.2.3"), ("CN=viewer.test", "1.2.3"), ("CN=viewer.test", "9")],
+        )
+
+    async def test_a_crash_inside_the_window_leaves_a_record_with_the_patient(self):
+        self.start()
+        await self.node.get(frame())
+        await self.node.get(frame(6))
+        [record] = self.after_a_crash()
+        self.assertEqual((record.patient, record.outcome), ("P1", 8))
+        self.assertIn("may have left", record.description)
+
+    async def test_a_request_that_outlasts_the_window_stays_covered(self):
+        self.start()
+        await self.node.get(frame())
+        self.source.answer = CHUNKED + chunk(FRAME)
+        caller = await self.node.ask(frame(6))
+        await until(lambda: caller.received)
+        await self.pass_time(30)
+        self.assertEqual([record.outcome for record in self.after_a_crash()], [8])
+        self.source.requests[-1].wire.send(chunk(b"--B--") + chunk(b""))
+        await caller.reply()
+        self.assertEqual((await self.node.transfer()).details["Requests"], "2")
+
+    async def test_failures_have_records_of_their_own_and_leave_no_draft(self):
+        self.start()
+        self.assertEqual((await self.node.get(frame(404))).status, 404)
+        self.source.answer = CHUNKED + chunk(FRAME)
+        caller = await self.node.ask(frame())
+        await until(lambda: caller.received)
+        self.source.requests[-1].wire.close()
+        self.assertBroken(await caller.reply())
+        await self.pass_time(10)
+        self.assertEqual([(r.outcome, r.patient) for r in self.after_a_crash()], [(4, "P1"), (8, "P1")])
+        self.assertEqual(self.node.service.engine.trail.spool.slots, 0)
+
+
+class Patients(ViewingCase):
+    def targets(self):
+        return [request.target.removeprefix("/dicom-web/studies") for request in self.source.requests]
+
+    async def test_frames_of_a_new_study_share_one_question(self):
+        self.start(None, 0)
+        callers = [await self.node.ask(frame(instance)) for instance in (5, 6, 7)]
+        question = await self.source.request()
+        await settle()
+        self.assertEqual(self.targets(), ["/1.2.3/series/4/instances/5/metadata"])
+        callers[0].reset()
+        await settle()
+        self.source.answer = archive
+        question.wire.send(as_json(dataset()))
+        for caller in callers[1:]:
+            self.assertEqual((await caller.reply()).payloads, [b"pixels"])
+        self.assertEqual([record.patient for record in await self.node.transfers(3)][1:], ["P1", "P1"])
+
+    async def test_a_question_that_nobody_waits_for_is_dropped(self):
+        self.start(None, 0)
+        caller = await self.node.ask(frame())
+        question = await self.source.request()
+        caller.reset()
+        await until(lambda: question.wire.lost)
+        self.source.answer = archive
+        self.assertEqual((await self.node.get(frame())).status, 200)
+        self.assertEqual((await self.node.transfers(2))[1].patient, "P1")
+
+    async def test_frames_pass_when_the_archive_will_not_say(self):
+        self.start(lambda r: response(b"", 403) if "metadata" in r.target else archive(r), 0)
+        for _ in range(2):
+            self.assertEqual((await self.node.get(frame())).status, 200)
+        self.assertEqual({record.patient for record in await self.node.transfers(2)}, {"<unknown>"})
+        self.assertEqual(len(self.source.requests), 3)
+
+    async def test_a_thumbnail_takes_no_patient_from_another_study(self):
+        self.start(seconds=0)
+        for study in ("1.2.3", "7"):
+            await self.node.get(url(f"/studies/{study}/thumbnail"))
+        self.assertIn("?StudyInstanceUID=1.2.3&", self.targets()[0])
+        self.assertEqual([record.patient for record in await self.node.transfers(2)], ["P1", "<unknown>"])
+
+    async def test_metadata_leaves_only_once_its_patient_is_in_the_spool(self):
+        first, second = (json.dumps(dataset(patient)).encode() for patient in ("P1", "P2"))
+        cut = second.index(b"0020000D")
+        self.start(
+            head(content_type=JSON, Transfer_Encoding="chunked") + chunk(b"[%b,%b" % (first, second[:cut]))
+        )
+        caller = await self.node.ask(url("/studies/1.2.3/metadata"))
+        await until(lambda: b"P1" in caller.received)
+        self.assertEqual(caller.received.count(CT.encode()), 1)
+        self.source.wires[0].send(chunk(second[cut:]))
+        await until(lambda: b"P2" in caller.received)
+        self.assertEqual([record.patient for record in self.after_a_crash()], ["P1", "P2"])
+        self.source.wires[0].send(chunk(b""))  # in good order for HTTP, but the array is open
+        self.assertBroken(await caller.reply())
+
+
+class Searches(ViewingCase):
+    async def test_through_two_gateways(self):
+        found = dataset() | {
+            "00081190": {"vr": "UR", "Value": ["http://pacs.invalid/dicom-web/studies/1.2.3"]}
+        }
+        warning = '299 pacs.invalid:8042 "There are 3 additional results that can be requested"'
+        self.start(response(json.dumps([found]).encode(), content_type=JSON, Warning=warning))
+        near = self.gateway(
+            community="2.999.2", initiating=ALL, communities={COMMUNITY: {"url": self.node.base()}}
+        )
+        query = "/studies?PatientID=P%261&00100021=H&limit=1"
+        reply = await near.get(url(query), role="initiating")
+        self.assertEqual(self.source.requests[0].target, f"/dicom-web{query}")
+        link = json.loads(reply.body)[0]["00081190"]["Value"][0]
+        self.assertEqual(link, near.base("initiating").removesuffix("/wado") + url())
+        self.assertIn("3 additional results", reply.headers["Warning"])
+        self.assertNotIn(b"pacs", reply.raw)
+        for node in (near, self.node):
+            [record] = await until(lambda node=node: node.messages("110112"))
+            facts = record.validate().type, record.query, record.patient, record.outcome
+            self.assertEqual(facts, ("RAD-129", query, "P\\T\\1^^^H", 0))
+            self.assertEqual(node.messages("110104"), [])
+        self.assertNotIn("PatientID", self.log)
+
+    async def test_three_ways_to_say_that_nothing_matched(self):
+        self.start()
+        for answer, expected in (
+            (head(204, None, Warning='299 - "fuzzy"'), (204, b"")),
+            (as_json(), (200, b"[]")),
+            (response(b"", content_type=None), (200, b"[]")),
+            (head(200, JSON, Transfer_Encoding="chunked") + chunk(b""), (200, b"[]")),
+        ):
+            self.source.answer = answer
+            reply = await self.node.get(url("/series"))
+            self.assertEqual((reply.status, reply.body, reply.whole), (*expected, True))
+            self.assertEqual("Warning" in reply.headers, reply.status == 204)
+
+    async def test_results_leave_only_with_a_draft(self):
+        self.start(head(200, JSON, Transfer_Encoding="chunked") + chunk(json.dumps([dataset()]).encode()))
+        caller = await self.node.ask(url("/studies?PatientID=P*"))
+        await until(lambda: caller.received)
+        [record] = self.after_a_crash()
+        self.assertEqual((record.event, record.outcome, record.patient), ("110112", 8, ""))
+
+    async def test_it_is_off_by_default_and_the_refusal_is_recorded(self):
+        node = self.gateway(self.origin())
+        self.assertRefused(await node.get(url("/studies?PatientName=A*")), 403, '"search"')
+        self.assertEqual(
+            [(r.query, r.outcome) for r in node.messages("110112")], [("/studies?PatientName=A*", 4)]
+        )
+        self.assertEqual((await node.alert()).type, "110132")

@@ -1,0 +1,104 @@
+"""One record for the many small accesses that one requester makes to one study in a short time.
+
+A fold's draft is in the spool before the first of them sends a byte, and stays there until the last has
+ended, so it stands for all of them if the process dies.
+"""
+
+from collections import Counter
+
+from msgspec.structs import replace
+from twisted.internet.interfaces import IReactorTime
+
+from xcwado.audit.events import SERIOUS_FAILURE, Transfer
+from xcwado.audit.trail import Trail
+from xcwado.net.runtime import Deadline
+
+FOLDED = frozenset({"frames", "metadata", "bulkdata", "thumbnail"})
+INTERRUPTED = (
+    "the gateway stopped while this requester was viewing this study; "
+    "more of its frames, metadata, bulk data and thumbnails may have left than are counted"
+)
+
+
+class Fold:
+    def __init__(self, trail: Trail, first: Transfer) -> None:
+        """Raises SpoolFull."""
+        self._trail = trail
+        self._since = trail.now()
+        self._slot = trail.spool.reserve(even_if_full=True)  # its first member has a slot that it may not use
+        self._sum: Transfer | None = None
+        self._requests = 0
+        self._kinds: set[str] = set()
+        self._instances: set[str] = set()
+        self._counts: Counter[str] = Counter()
+        self._members = 1  # the window is one
+        access = replace(first.access, series="", instance="")
+        try:
+            draft = replace(first, access=access, outcome=SERIOUS_FAILURE, description=INTERRUPTED)
+            self._slot.draft(trail.stamp(draft))
+        except BaseException:
+            self._slot.release()
+            raise
+
+    def enter(self) -> None:
+        self._members += 1
+
+    def add(self, event: Transfer) -> None:
+        """A member's request has succeeded."""
+        access, before = event.access, self._sum or event
+        self._requests += 1
+        self._kinds.add(access.resource)
+        if access.instance not in self._instances:  # frame by frame, an instance is still one
+            self._counts.update(dict(event.counts))
+        if access.instance:
+            self._instances.add(access.instance)
+        common = before.access
+        if common.series not in ("", access.series):
+            before = replace(before, access=replace(common, series="", instance=""))
+        elif common.instance not in ("", access.instance):
+            before = replace(before, access=replace(common, instance=""))
+        if before.inferred and not event.inferred:
+            before = replace(before, inferred=False)
+        self._sum = before
+
+    def leave(self) -> None:
+        self._members -= 1
+        if self._members:
+            return
+        if self._sum is None:  # each member failed, and has a record of its own
+            self._slot.release()
+            return
+        event = replace(
+            self._sum,
+            access=replace(self._sum.access, resource=",".join(sorted(self._kinds))),
+            counts=tuple(self._counts.items()),
+            requests=self._requests,
+            since=self._since,
+        )
+        self._slot.commit(self._trail.stamp(event))
+
+
+class Folds:
+    def __init__(self, trail: Trail, clock: IReactorTime) -> None:
+        self._trail = trail
+        self._clock = clock
+        self._open: dict[object, tuple[Fold, Deadline[object]]] = {}
+
+    def join(self, event: Transfer, seconds: float) -> Fold:
+        """The fold that stands for `event`; its member must `leave` it. Raises SpoolFull."""
+        key = replace(event.access, request_id="", series="", instance="", resource=""), event.patient
+        if key not in self._open:
+            self._open[key] = Fold(self._trail, event), Deadline(self._clock, self._end_window)
+            self._open[key][1].set(seconds, key)
+        fold = self._open[key][0]
+        fold.enter()
+        return fold
+
+    def _end_window(self, key: object) -> None:
+        fold, window = self._open.pop(key)
+        window.close()
+        fold.leave()
+
+    def close(self) -> None:
+        for key in list(self._open):
+            self._end_window(key)

@@ -1,0 +1,59 @@
+"""The witness of a search, which records what was asked."""
+
+from collections.abc import Sequence
+from urllib.parse import parse_qsl
+
+from msgspec.structs import replace
+
+from xcwado.audit.events import SERIOUS_FAILURE, Access, Query, Subject
+from xcwado.audit.trail import Trail
+from xcwado.backends.base import Content
+from xcwado.dicomweb.uri import Target
+
+INTERRUPTED = "the gateway stopped during this search; some of its results may have left"
+
+
+def _patient_named(query: str) -> Subject | None:
+    keys = {name.lower(): value.strip() for name, value in parse_qsl(query)}
+    patient_id = keys.get("patientid") or keys.get("00100020", "")
+    if not patient_id or "*" in patient_id or "?" in patient_id:
+        return None
+    return Subject(patient_id, keys.get("issuerofpatientid") or keys.get("00100021", ""))
+
+
+class Inquiry:
+    resource = "search"
+    undecided = False
+    progress = "some results"
+
+    def __init__(self, trail: Trail, access: Access, target: Target) -> None:
+        self._slot = trail.reserve()
+        self._trail = trail
+        self._drafted = False
+        path, query = target.resource.path, target.source_query.decode()
+        name = f"SearchFor{path.rpartition('/')[2].title()}"  # as PS3.18 once named the transactions
+        text = f"{path}?{query}" if query else path
+        self._query = Query(access, SERIOUS_FAILURE, name, text, INTERRUPTED, _patient_named(query))
+
+    def served_from(self, location: str) -> None:
+        self._query = replace(self._query, access=replace(self._query.access, location=location))
+
+    def secure(self) -> None:
+        if not self._drafted:
+            self._slot.draft(self._trail.stamp(self._query))
+            self._drafted = True
+
+    def close(self, outcome: int, description: str, disclosed: bool) -> None:
+        self._slot.commit(self._trail.stamp(replace(self._query, outcome=outcome, description=description)))
+
+    # The results are not recorded.
+
+    def declare(self, contents: Sequence[Content]) -> None: ...
+
+    def instance_began(self, media_type: str) -> None: ...
+
+    def instance_data(self, data: bytes, start: int, end: int) -> None: ...
+
+    def instance_ended(self) -> None: ...
+
+    def cut(self) -> None: ...

@@ -1,0 +1,125 @@
+"""The DICOMweb front: RAD-160 on the two gateways, RAD-107 on the source, and searches on all three."""
+
+import re
+
+from xcwado.backends.base import Backend, Retrieval, Sink, Stream
+from xcwado.backends.union import union
+from xcwado.config.settings import Listener
+from xcwado.dicomweb.media import accepts_gzip
+from xcwado.dicomweb.uri import Target
+from xcwado.gateway import access, archive, routing
+from xcwado.gateway.bodies import Disguise, Outgoing, body_for
+from xcwado.gateway.inquiry import Inquiry
+from xcwado.gateway.patients import LOOKED_UP, Opener
+from xcwado.gateway.visit import Visit
+from xcwado.gateway.witness import PartWitness
+from xcwado.net.channel import Request
+from xcwado.net.http1 import ReplyHead
+from xcwado.refusal import Refusal
+
+_HOST = re.compile(rb"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[0-9]{1,5})?\Z")
+
+
+def serve(visit: Visit) -> None:
+    """Raises Refusal or SpoolFull, for the exchange."""
+    station, exchange = visit.station, visit.exchange
+    settings, listener = station.settings, station.listener
+    target = None
+    try:
+        try:
+            target = _read(visit)
+        finally:
+            if visit.denial is not None:
+                raise visit.denial
+        access.check_resource(target.resource, listener)
+        visit.check_may_go_on()
+        route = routing.route(target, listener, settings)
+    except Refusal as refusal:
+        _audit_refusal(visit, target, refusal)
+        raise
+    exchange.route = f"{route.kind}:{route.name}"
+    if route.kind == "source" and route.name != target.location:
+        target = target._replace(location=route.name)
+    backend = station.backends.by_name.get((route.kind, route.name))
+    witness = exchange.witness = _witness(visit, target, backend, bool(route.redirect))
+    if route.redirect:
+        exchange.redirect(route.redirect)
+    elif backend is not None:
+        _relay(visit, target, witness, backend.stream, backend.hosts, own=backend.party is None)
+    else:
+        _relay_from_all(visit, target, witness)
+
+
+def _relay_from_all(visit: Visit, target: Target, witness: PartWitness) -> None:
+    settings, exchange = visit.station.settings, visit.exchange
+    sources = {name: visit.station.backends.by_name["source", name] for name in settings.sources}
+
+    def chosen(location: str) -> None:
+        exchange.route = f"source:{routing.EVERY_SOURCE if ',' in location else location}"
+        witness.served_from(location)
+
+    def opener(retrieval: Retrieval, sink: Sink) -> Stream:
+        return union(sources, retrieval, chosen, sink, visit.host.runtime, settings.limits)
+
+    hosts = tuple(host for source in sources.values() for host in source.hosts)
+    _relay(visit, target, witness, opener, hosts, own=not hosts)
+
+
+def _relay(
+    visit: Visit, target: Target, witness: PartWitness, opener: Opener, hosts: tuple[str, ...], own: bool
+) -> None:
+    """`own` says that the images are this node's, so that it knows their patients."""
+    station, request, exchange = visit.station, visit.request, visit.exchange
+    listener, limits, resource = station.listener, station.settings.limits, target.resource
+    links = station.public_url or _as_addressed(request, listener)
+    links += "" if listener.role == "dicomweb" else target.location_path
+    disguise = Disguise(links, resource.study, station.pseudonym, hosts)
+    retrieval = Retrieval(target, request.fields, visit.request_id, (*visit.hops, station.pseudonym))
+    zipped = archive.as_parts(retrieval) if resource.kind == "instances" else None
+
+    def shape(head: ReplyHead) -> Outgoing:
+        if zipped and head.status != 204:
+            return archive.Archive(head, witness, disguise, limits)
+        body = body_for(head, witness, disguise, limits)
+        is_text = resource.kind in ("metadata", "search") and head.status != 204
+        if is_text and accepts_gzip(request.fields.get(b"accept-encoding", ())):
+            body.compress()
+        return body
+
+    if resource.kind in LOOKED_UP and not own:
+        study = target.community, target.location, resource.study
+        exchange.relay(visit.host.studies.informed(study, retrieval, opener, exchange), shape)
+    else:
+        exchange.relay(opener(zipped or retrieval, exchange), shape)
+
+
+def _witness(visit: Visit, target: Target, backend: Backend | None, redirected: bool) -> PartWitness:
+    if target.resource.kind == "search":
+        return Inquiry(visit.host.trail, visit.access(target, "RAD-129", backend), target)
+    transaction = "RAD-107" if visit.station.listener.role == "dicomweb" else "RAD-160"
+    return visit.disclosure(visit.access(target, transaction, backend, redirected))
+
+
+def _audit_refusal(visit: Visit, target: Target | None, refusal: Refusal) -> None:
+    """A retrieval or a search is recorded as failed. Anything else, and any 401 or 403, is an alert."""
+    if target is None or visit.anonymous or refusal.status in (401, 403):
+        visit.alert(refusal)
+    if target is not None and not visit.anonymous:
+        visit.exchange.witness = _witness(visit, target, None, False)
+
+
+def _as_addressed(request: Request, listener: Listener) -> str:
+    """The listener's URL by the caller's own Host header. Only that caller sees the links made from it."""
+    host = request.fields[b"host"][0]
+    return f"https://{host.decode()}{listener.path}" if _HOST.match(host) else listener.path
+
+
+def _read(visit: Visit) -> Target:
+    request = visit.request
+    if request.fault is not None:
+        raise request.fault
+    if request.clientproto != b"HTTP/1.1":
+        raise Refusal(505, "HTTP/1.1 is required, since HTTP/1.0 cannot show that a transfer broke")
+    if request.method != b"GET":
+        raise Refusal(405, "only GET is allowed", headers=[(b"Allow", b"GET")])
+    return routing.read_target(request.uri, visit.station.listener, visit.station.settings)

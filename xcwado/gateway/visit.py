@@ -1,0 +1,118 @@
+"""What the front of every protocol knows of a request: who asks, of which listener, on which node."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from xcwado.audit.events import MINOR_FAILURE, Access, Alert, Party, User
+from xcwado.audit.trail import Trail
+from xcwado.backends.base import Backend
+from xcwado.backends.registry import Backends
+from xcwado.config.settings import Listener, Settings
+from xcwado.dicomweb.uri import Target
+from xcwado.gateway import access, routing
+from xcwado.gateway.disclosure import Disclosure
+from xcwado.gateway.exchange import Exchange, Report
+from xcwado.gateway.folding import Folds
+from xcwado.gateway.patients import KnownStudies
+from xcwado.gateway.tokens.check import TokenCheck
+from xcwado.net.channel import Request
+from xcwado.net.runtime import Runtime
+from xcwado.refusal import Refusal, unavailable
+
+
+class Host(Protocol):
+    """What a front needs of its node."""
+
+    runtime: Runtime
+    trail: Trail
+    studies: KnownStudies
+    folds: Folds
+    stopping: bool
+
+    def exchange_began(self, exchange: Exchange) -> None: ...
+
+    def exchange_ended(self, exchange: Exchange, report: Report) -> None: ...
+
+
+@dataclass(frozen=True)
+class Station:
+    """The settings under which a front works."""
+
+    settings: Settings
+    listener: Listener
+    backends: Backends
+    public_url: str  # empty if the listener has no address of its own to give
+    party: Party
+    pseudonym: str
+    tokens: TokenCheck | None
+
+
+class Visit:
+    user: User | None = None
+    denial: Refusal | None = None  # why this caller may have nothing, and is told nothing else
+
+    def __init__(self, host: Host, station: Station, request: Request, request_id: str) -> None:
+        self.host, self.station, self.request, self.request_id = host, station, request, request_id
+        self.exchange = Exchange(
+            request, request_id, station.listener.role, host.trail.now, host.exchange_ended
+        )
+        self.hops = routing.hops_so_far(request.fields[b"via"]) if b"via" in request.fields else ()
+        peer, address = request.peer, request.remote.host
+        self.requester = Party(peer.subject, address, peer.fingerprint) if peer else Party(address, address)
+
+    @property
+    def anonymous(self) -> bool:
+        return self.request.peer is None and self.user is None
+
+    def check_may_go_on(self) -> None:
+        routing.check_loop(self.hops, self.station.pseudonym, self.station.settings.limits.hops)
+        if self.host.stopping:
+            raise unavailable("the gateway is shutting down")
+
+    def alert(self, refusal: Refusal) -> None:
+        """Raises SpoolFull."""
+        trail, description = self.host.trail, f"a request was refused: {refusal.status} {refusal}"
+        alert = Alert("authorization", MINOR_FAILURE, description, self.requester, self.request_id, self.user)
+        if self.anonymous:
+            trail.alert_if_room(alert)
+        else:
+            trail.reserve().commit(trail.stamp(alert))
+
+    def access(
+        self, target: Target, transaction: str, backend: Backend | None, redirected: bool = False
+    ) -> Access:
+        """The facts for a record. With no backend, nothing was fetched from anyone."""
+        station, resource = self.station, target.resource
+        settings = station.settings
+        initiating = station.listener.role == "initiating"
+        if initiating:
+            origin = settings.community
+        else:
+            origin = routing.first_community(self.hops)
+            if not origin and self.request.peer is not None:
+                origin = access.community_of(self.request.peer, settings)
+        upstream = backend.party if backend else None
+        return Access(
+            request_id=self.request_id,
+            requester=self.requester,
+            gateway=station.party,
+            community=target.community,
+            location=target.location,
+            study=resource.study,
+            series=resource.series,
+            instance=resource.instance,
+            resource=resource.kind,
+            requesting_community=origin,
+            # With a folder, an initiating gateway is its own source.
+            upstream=upstream or (station.party if backend and initiating else None),
+            transaction=transaction,
+            upstream_transaction=(backend and backend.transaction) or "RAD-107",
+            transferred=not redirected,
+            accessed=backend is not None and (initiating or target.community != settings.community),
+            user=self.user,
+        )
+
+    def disclosure(self, facts: Access) -> Disclosure:
+        """Raises SpoolFull."""
+        host = self.host
+        return Disclosure(host.trail, facts, host.studies, host.folds, self.station.settings.limits)
