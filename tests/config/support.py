@@ -52,6 +52,8 @@ FILES = {
     "hospital-ca.pem": pem(HOSPITAL_CA),
     "partner.pem": pem(PARTNER),
     "partner.key": key_bytes(PARTNER.key),
+    "login-ca.pem": pem(HOSPITAL_CA),
+    "oauth.secret": b"0auth\n",
     "pacs.secret": b"s3cret\n",
 }
 

@@ -16,6 +16,7 @@ ROLES = {
     "gateway.yaml": ["initiating", "responding"],
     "initiating.yaml": ["initiating"],
     "responding.yaml": ["responding"],
+    "viewer.yaml": ["initiating"],
 }
 
 

@@ -253,7 +253,7 @@ class SourceRoleTests(ConfigTestCase):
     def test_the_plain_listener_serves_every_resource(self):
         settings = self.parse("dicomweb: {listen: 127.0.0.1:1}\nsources: {A: {folder: images, index: a.db}}")
         [listener] = settings.listeners
-        self.assertEqual((listener.role, len(listener.resources)), ("dicomweb", 6))
+        self.assertEqual((listener.role, len(listener.resources)), ("dicomweb", 7))
         self.assertEqual(settings.index_file(settings.sources["A"]), BASE / "a.db")
 
     def test_published(self):

@@ -1,7 +1,7 @@
 """The live backend for each configured community and source."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from xcwado.audit.events import Party
 from xcwado.backends.admission import Admission
@@ -14,6 +14,9 @@ from xcwado.config.settings import Address, BaseUrl, Folder, Settings, Tls, Upst
 from xcwado.net.client import Pool
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
+
+if TYPE_CHECKING:
+    from xcwado.backends.oauth import ClientCredentials
 
 Kind = Literal["community", "source"]
 _PoolKey = tuple[Address, Tls | None]
@@ -37,7 +40,7 @@ class Backends:
 
     def configure(self, settings: Settings, contexts: TlsContexts) -> None:
         """What is unchanged keeps its connections and its index, and every name keeps its queue."""
-        limits = settings.limits
+        limits, self._contexts = settings.limits, contexts
         if limits != self._limits:
             self._close_pools()
             self._limits, self._pools, self._places = limits, {}, {}
@@ -86,7 +89,15 @@ class Backends:
             pools={base: self._pools[_pool_key(place, base)] for base in (place.url, *place.aliases)},
             limits=self._limits,
             tls_failed=self._tls_failed,
+            credentials=self._credentials(place),
         )
+
+    def _credentials(self, place: Upstream) -> "ClientCredentials | None":
+        if place.oauth is None:
+            return None
+        from xcwado.backends.oauth import ClientCredentials  # loads treq, which most nodes do without
+
+        return ClientCredentials(self._runtime, place.oauth, self._contexts, self._limits, self._tls_failed)
 
     def close(self) -> None:
         for backend in self.by_name.values():

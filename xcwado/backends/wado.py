@@ -2,6 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import TYPE_CHECKING
+
+from twisted.internet.defer import CancelledError, Deferred
 
 from xcwado.audit.events import Party
 from xcwado.backends.base import Retrieval, Sink, Stream
@@ -15,6 +18,9 @@ from xcwado.net.connect import LinkError
 from xcwado.net.http1 import ReplyHead
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal
+
+if TYPE_CHECKING:
+    from xcwado.backends.oauth import ClientCredentials
 
 REDIRECTS = frozenset({301, 302, 303, 307, 308})
 # Statuses that mean the same to our caller. The upstream's own text may name it, so this stands in.
@@ -51,12 +57,14 @@ class WadoBackend:
         pools: Mapping[BaseUrl, Pool],
         limits: Limits,
         tls_failed: Callable[[Party, str], None],
+        credentials: "ClientCredentials | None" = None,
     ) -> None:
         self.runtime = runtime
         self.upstream = upstream
         self.is_gateway = is_gateway
         self.limits = limits
         self.tls_failed = tls_failed
+        self.credentials = credentials
         self.bases = (upstream.url, *upstream.aliases)
         self.pools = pools
         self.called = "the remote gateway" if is_gateway else "the source"
@@ -72,7 +80,9 @@ class WadoBackend:
             self._requote = partial(requote_accept, quoted=upstream.accept_quoting == "quoted")
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
-        return _Fetch(self, retrieval, sink)
+        if self.credentials is None:
+            return _Fetch(self, retrieval, sink)
+        return _FetchWithToken(self, retrieval, sink, self.credentials)
 
     def close(self) -> None:
         """Its pools are shared, and closed by their owner."""
@@ -144,10 +154,13 @@ class _Fetch:
         elif self._redirects > backend.limits.redirects:
             self._fail(502, f"redirected more than {backend.limits.redirects} times", "")
         else:
-            paused = self._call.paused
-            self._aim(*onward)
-            self._call.paused = paused
+            self._aim_again(*onward)
             self.start()
+
+    def _aim_again(self, base: BaseUrl, target: str) -> None:
+        paused = self._call.paused
+        self._aim(base, target)
+        self._call.paused = paused
 
     def _refusal(self, head: ReplyHead) -> Refusal:
         status, called = head.status, self._backend.called
@@ -195,3 +208,48 @@ class _Fetch:
 
     def stopProducing(self) -> None:
         (self._inflater or self._call).stopProducing()
+
+
+class _FetchWithToken(_Fetch):
+    """Gets the gateway's own token first, and a new one once if the upstream refuses it."""
+
+    def __init__(
+        self, backend: WadoBackend, retrieval: Retrieval, sink: Sink, credentials: "ClientCredentials"
+    ) -> None:
+        super().__init__(backend, retrieval, sink)
+        self._credentials = credentials
+        self._other_headers = self._headers
+        self._sent = b""
+        self._retried = self._stopped = False
+        self._asking: Deferred[None] | None = None
+
+    def start(self) -> None:
+        self._asking = Deferred.fromCoroutine(self._authorize())
+
+    async def _authorize(self) -> None:
+        try:
+            self._sent = await self._credentials.authorization()
+        except CancelledError:
+            return
+        except Refusal as refusal:
+            if not self._stopped:
+                self._sink.reply_failed(refusal)
+            return
+        if not self._stopped:
+            self._headers = b"%bAuthorization: %b\r\n" % (self._other_headers, self._sent)
+            self._aim_again(self._base, self._target)
+            self._call.start()
+
+    def head_received(self, head: ReplyHead) -> None:
+        if head.status == 401 and not self._retried and self._credentials.rejected(self._sent):
+            self._retried = True
+            self._call.stopProducing()
+            self.start()
+        else:
+            super().head_received(head)
+
+    def stopProducing(self) -> None:
+        self._stopped = True
+        if self._asking is not None:
+            self._asking.cancel()
+        super().stopProducing()

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from ipaddress import ip_address
 from typing import get_args
+from urllib.parse import urlsplit
 
 from xcwado.config.fitness import Fault, Severity, inspect
 from xcwado.config.reading import Reading
-from xcwado.config.settings import Role, Settings, Tls, Upstream
+from xcwado.config.settings import Listener, Role, Service, Settings, Tls, Upstream
 from xcwado.text import printable
 
 
@@ -33,7 +34,7 @@ class _Link:
 def review(settings: Settings, now: datetime) -> list[Finding]:
     """One finding for each cause, errors first. `now` has a time zone."""
     findings = list(_certificates(list(_links(settings)), now))
-    for look in (_exposure, _plaintext, _unprotected, _gaps):
+    for look in (_exposure, _plaintext, _unprotected, _viewers, _gaps):
         findings += look(settings)
     return sorted(findings, key=lambda finding: finding.severity != "error")
 
@@ -66,6 +67,8 @@ def _links(settings: Settings) -> Iterator[_Link]:
     for repository in settings.audit.repositories:
         if repository.tls:
             yield _Link("audit.repositories", repository.tls, serves=False)
+    for key, service in settings.services.items():
+        yield _Link(key, service.tls, serves=False)
 
 
 def _certificates(links: list[_Link], now: datetime) -> Iterator[Finding]:
@@ -99,7 +102,7 @@ def _exposure(settings: Settings) -> Iterator[Finding]:
     """The initiating listener reaches every community and source, so partners must not be let in there."""
     listeners = {listener.role: listener for listener in settings.listeners}
     initiating = listeners.get("initiating")
-    if initiating is None or initiating.allow is not None:
+    if initiating is None or initiating.allow is not None or initiating.tokens:
         return
     outward = {f"communities.{oid}": community.tls for oid, community in settings.communities.items()}
     if "responding" in listeners:
@@ -122,7 +125,11 @@ def _plaintext(settings: Settings) -> Iterator[Finding]:
         if url is None:
             continue
         message = f"{url} is plain HTTP: images and patient data travel unencrypted, to an unverified peer"
-        if upstream.authorization or {b"authorization", b"cookie"} & set(upstream.forward_headers):
+        if (
+            upstream.authorization
+            or upstream.oauth
+            or {b"authorization", b"cookie"} & set(upstream.forward_headers)
+        ):
             message += "; so do credentials, which anyone on the way can copy and use"
         yield Finding("warning", f"{key}.{'url' if url == upstream.url else 'aliases'}", message)
 
@@ -135,6 +142,54 @@ def _unprotected(settings: Settings) -> Iterator[Finding]:
     if settings.admin and not ip_address(settings.admin.host).is_loopback:
         message = "this is plain HTTP with no authentication, and its metrics name partners and sources"
         yield Finding("warning", "admin.listen", message)
+
+
+def _viewers(settings: Settings) -> Iterator[Finding]:
+    for listener in settings.listeners:
+        for name, message in (*_token_risks(listener), *_origin_risks(listener)):
+            yield Finding("warning", f"{listener.role}.{name}", message)
+    initiating = next((it for it in settings.listeners if it.role == "initiating"), None)
+    if initiating is None or initiating.tokens is None:
+        return
+    for key, upstream in _upstreams(settings):
+        passed_on = b"authorization" in upstream.forward_headers
+        if passed_on and initiating.certificate_optional and key.startswith("communities."):
+            message = (
+                "this partner gets users' tokens, which alone are enough for the initiating listener; "
+                'send it the gateway\'s own with "credentials"'
+            )
+            yield Finding("warning", f"{key}.forward_headers", message)
+        if upstream.redirect:
+            message = "callers are sent to the source itself, where the gateway cannot check their tokens"
+            yield Finding("warning", f"{key}.redirect", message)
+
+
+def _token_risks(listener: Listener) -> Iterator[tuple[str, str]]:
+    tokens = listener.tokens
+    if tokens is None:
+        return
+    if not isinstance(tokens.keys, Service) and any(key.secret for key in tokens.keys):
+        yield (
+            "tokens.jwks",
+            "it holds a shared secret, and whoever can read that can make tokens for any user",
+        )
+    if not listener.certificate_optional:
+        return
+    if listener.role == "responding":
+        yield "client_certificate", "other communities' gateways are not authenticated, which ITI-19 requires"
+    if listener.allow is not None:
+        yield "allow", "this binds only callers that show a certificate; one with none needs only a token"
+    if not tokens.scopes:
+        yield (
+            "tokens.scopes",
+            "there is none, so any token for this audience reads images, with no certificate",
+        )
+
+
+def _origin_risks(listener: Listener) -> Iterator[tuple[str, str]]:
+    for origin in sorted(listener.cors):
+        if origin.startswith("http:") and urlsplit(origin).hostname not in ("localhost", "127.0.0.1", "::1"):
+            yield "cors", f"{origin} is plain HTTP: anyone on the way can alter its pages to read images"
 
 
 def _gaps(settings: Settings) -> Iterator[Finding]:

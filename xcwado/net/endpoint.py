@@ -105,7 +105,7 @@ class _DecodingAgent:
         coding = b",".join(response.headers.getRawHeaders(b"Content-Encoding", ())).strip().lower()
         response.headers.removeHeader(b"Content-Encoding")
         if coding in (b"gzip", b"x-gzip"):
-            return _BoundedGzip(response)
+            return _BoundedGzip(response)  # type: ignore[no-untyped-call]
         if coding not in (b"", b"identity"):  # "gzip, gzip" too
             response.headers.setRawHeaders(b"Content-Encoding", [b"unsupported"])
         return response

@@ -1,4 +1,4 @@
-"""Try every community, source and audit repository, and show how far each got.
+"""Try every community, source, audit repository and JWKS URL, and show how far each got.
 
 The steps are: name, TCP, TLS (our trust in them), trust (theirs in us), HTTP. A probe asks only for a study
 that cannot exist, and sends no audit record. The exit status is 1 if any link failed.
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "name",
         nargs="?",
         metavar="NAME",
-        help='only this: an id, a host or a URL of the file, or "community", "source" or "repository"',
+        help='only this: an id, host or URL of the file, or "community", "source", "repository" or "keys"',
     )
     parser.add_argument(
         "--timeout", type=option(_wait), default=15, metavar="TIME", help="for each wait (default: 15s)"

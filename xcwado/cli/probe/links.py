@@ -12,11 +12,13 @@ from twisted.internet.defer import Deferred, DeferredSemaphore
 
 from xcwado.audit.delivery import new_link
 from xcwado.backends.base import Retrieval
+from xcwado.backends.oauth import ClientCredentials
 from xcwado.backends.wado import REDIRECTS, WadoBackend, request_head, request_target
+from xcwado.cli.page import counted
 from xcwado.cli.probe.asking import ask
 from xcwado.cli.probe.folder import try_folder
 from xcwado.cli.probe.verdicts import Answer, Kind, Step, Verdict, of_answer, of_error
-from xcwado.config.settings import BaseUrl, Folder, Repository, Settings, Tls, Upstream
+from xcwado.config.settings import BaseUrl, Folder, Repository, Service, Settings, Tls, Upstream
 from xcwado.dicomweb.links import follow
 from xcwado.dicomweb.media import DICOM, MULTIPART
 from xcwado.dicomweb.uri import Target, parse_resource
@@ -25,6 +27,7 @@ from xcwado.net.client import Pool
 from xcwado.net.connect import LinkError
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
+from xcwado.refusal import Refusal
 
 AT_ONCE = 32
 
@@ -37,17 +40,21 @@ _STEPS: dict[str, tuple[Step, ...]] = {
 _MATCHES = b"application/dicom+json"
 _IMAGES = f'{MULTIPART}; type="{DICOM}"; transfer-syntax=*'.encode()
 _ALIAS = "An alias is called only when a redirect leads there."
+_TOKEN = "Check token_url, client_id, the secret, scope, resource and tls under credentials."
+_JWKS = "Check that jwks is the jwks_uri of the issuer's metadata."
 _UDP = "nothing was sent: UDP has no answer, so only the repository can show that records arrive"
 
 
 class Link(NamedTuple):
     kind: Kind
-    name: str  # the key in the configuration; a repository's host
-    place: Upstream | Folder | Repository
+    name: str  # the key in the configuration; a repository's host; a listener's role
+    place: Upstream | Folder | Repository | Service
     alias: BaseUrl | None = None
 
     @property
     def url(self) -> BaseUrl | None:
+        if isinstance(self.place, Service):
+            return self.place.base
         return None if isinstance(self.place, Folder) else self.alias or self.place.url
 
     @property
@@ -75,6 +82,9 @@ def links_of(settings: Settings) -> Iterator[Link]:
             yield Link(kind, name, place, alias)
     for repository in settings.audit.repositories:
         yield Link("repository", repository.url.address.host, repository)
+    for listener in settings.listeners:
+        if listener.tokens and isinstance(listener.tokens.keys, Service):
+            yield Link("keys", listener.role, listener.tokens.keys)
 
 
 class Prober:
@@ -106,6 +116,8 @@ class Prober:
         place = link.place
         if isinstance(place, Folder):
             return await self._folder(place)
+        if isinstance(place, Service):
+            return await self._keys(place)
         url = link.alias or place.url
         try:
             if isinstance(place, Upstream):
@@ -120,6 +132,14 @@ class Prober:
             return of_error(LinkError("tcp", f"cannot connect: {error.strerror}"), url)
 
     async def _upstream(self, link: Link, upstream: Upstream, base: BaseUrl) -> Verdict:
+        if upstream.oauth:
+            credentials = ClientCredentials(
+                self._runtime, upstream.oauth, self._contexts, self._limits, _ignore
+            )
+            try:
+                upstream = replace(upstream, authorization=await credentials.authorization())
+            except Refusal as refusal:
+                return Verdict("failed", "token", f"no token from {refusal.detail}", _TOKEN)
         answer, searched = await self._ask_for_study(link, upstream, base, "", _IMAGES), None
         if answer.status == 404 and link.kind == "source":
             # A wrong path gives 404 too, but only the right one answers a search, with an empty list.
@@ -171,6 +191,19 @@ class Prober:
         finally:
             connection.close()
         return Verdict("ok", "trust", "it kept the connection and closed it in order; no record was sent")
+
+    async def _keys(self, service: Service) -> Verdict:
+        from xcwado.gateway.tokens.jwks import NO_KEYS, fetch_keys  # loads joserfc
+
+        try:
+            keys = await fetch_keys(self._runtime, service, self._contexts[service.tls], self._limits)
+        except LinkError as error:
+            if str(error).startswith(("it answered", "its answer")):
+                return Verdict("failed", "HTTP", str(error), _JWKS)
+            return of_error(error, service.base)
+        if not keys:
+            return Verdict("failed", "HTTP", NO_KEYS, _JWKS)
+        return Verdict("ok", "HTTP", f"it publishes {counted(len(keys), 'usable signing key')}")
 
     async def _folder(self, folder: Folder) -> Verdict:
         return await self._runtime.in_thread(partial(try_folder, folder.path, self._limits))

@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple
 from xcwado.config.settings import BaseUrl
 from xcwado.net.connect import LinkError
 
-Kind = Literal["community", "source", "repository"]
-Step = Literal["name", "TCP", "TLS", "trust", "HTTP", "delivery", "files"]
+Kind = Literal["community", "source", "repository", "keys"]
+Step = Literal["name", "TCP", "TLS", "trust", "HTTP", "delivery", "files", "token"]
 State = Literal["ok", "unknown", "failed"]
 
 _TRUST_US = "Ask its operator to trust our CA, or to pin our certificate; xcwado check finds faults in ours."
