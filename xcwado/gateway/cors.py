@@ -21,23 +21,26 @@ def reply_headers(fields: Fields, origins: frozenset[str]) -> HeaderList:
     origin = _listed(fields, origins)
     if origin is None:
         return _VARY
-    return (*_allowing(origin), *_VARY, (b"Access-Control-Expose-Headers", _EXPOSED))
+    return (
+        (b"Access-Control-Allow-Origin", origin),
+        (b"Access-Control-Allow-Credentials", b"true"),  # to a browser, a client certificate is one
+        (b"Access-Control-Expose-Headers", _EXPOSED),
+        *_VARY,
+    )
 
 
 def preflight(method: bytes, fields: Fields, origins: frozenset[str]) -> HeaderList | None:
-    """All the headers of the 204 that answers a preflight; None if this is not one."""
+    """What the 204 to a preflight needs beside `reply_headers`; None if this is not one."""
     if method != b"OPTIONS" or b"origin" not in fields or b"access-control-request-method" not in fields:
         return None
-    origin = _listed(fields, origins)
-    if origin is None:
+    if _listed(fields, origins) is None:
         raise Refusal(403, "pages from this origin may not call the gateway", '"cors" does not list it')
     # A listed origin may send any header: only those in `forward_headers` go further.
     asked = b", ".join(fields.get(b"access-control-request-headers", ()))
     if not _NAMES.fullmatch(asked):
         raise Refusal(400, "Access-Control-Request-Headers is not a list of header names")
     return (
-        *_allowing(origin),
-        (b"Vary", b"Origin, Access-Control-Request-Headers"),
+        (b"Vary", b"Access-Control-Request-Headers"),
         (b"Access-Control-Allow-Methods", b"GET"),
         *([(b"Access-Control-Allow-Headers", asked)] if asked else []),
         (b"Access-Control-Max-Age", _PREFLIGHT_SECONDS),
@@ -47,8 +50,3 @@ def preflight(method: bytes, fields: Fields, origins: frozenset[str]) -> HeaderL
 def _listed(fields: Fields, origins: frozenset[str]) -> bytes | None:
     given = fields.get(b"origin", ())
     return given[0] if len(given) == 1 and given[0].decode("latin-1") in origins else None
-
-
-def _allowing(origin: bytes) -> HeaderList:
-    # To a browser, a client certificate is a credential.
-    return (b"Access-Control-Allow-Origin", origin), (b"Access-Control-Allow-Credentials", b"true")

@@ -1,1 +1,1 @@
-"""Bearer tokens on a listener (IHE IUA). Importing `check` loads joserfc and treq."""
+"""Bearer tokens on a listener (IHE IUA)."""

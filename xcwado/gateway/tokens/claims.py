@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from xcwado.audit.events import Code, User
 from xcwado.config.settings import Tokens
-from xcwado.gateway.tokens.jwt import BadToken
 from xcwado.text import printable
 
 LEEWAY_SECONDS = 30
@@ -14,6 +13,12 @@ LEEWAY_SECONDS = 30
 _SUBJECT_CHARACTERS = 255  # as OpenID Connect has it; cutting one could make two users look alike
 _PURPOSES = 4
 _LATEST = 2**40  # past any real time, and short of one in milliseconds
+
+
+class BadToken(Exception):
+    """The message is fixed ASCII text with no quotes, and holds nothing from the token."""
+
+    code = "invalid_token"  # RFC 6750, 3.1
 
 
 class LacksScope(BadToken):

@@ -9,17 +9,12 @@ from joserfc.jws import JWSRegistry
 
 from xcwado.config.settings import KIB, SigningKey
 from xcwado.config.signing_keys import ALGORITHMS, imported
+from xcwado.gateway.tokens.claims import BadToken
 
 MAX_TOKEN_BYTES = 32 * KIB
 
 _COMPACT = re.compile(rb"(([A-Za-z0-9_-]+)\.([A-Za-z0-9_-]+))\.([A-Za-z0-9_-]*)")
 _MALFORMED = "the token is not a signed JWT"
-
-
-class BadToken(Exception):
-    """The message is fixed ASCII text with no quotes, and holds nothing from the token."""
-
-    code = "invalid_token"  # RFC 6750, 3.1
 
 
 class Jwt(NamedTuple):
