@@ -341,10 +341,12 @@ class TheFile(FolderCase):
         status = (self.images / "a/1").stat()
         self.sql(f"UPDATE state SET root = x'{bytes(self.images).hex()}2f'")
         self.sql(f"UPDATE files SET stamp = '{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}'")
+        self.assertEqual(self.index().look(STUDY, SERIES, "1.1").instances[0].patient.id, "P1")
+        self.assertEqual(self.index().update().read, 1)
         for later in ((), ("ALTER TABLE files ADD COLUMN x; ALTER TABLE folders ADD COLUMN x",)):
             self.patch(database, "MIGRATIONS", database.MIGRATIONS + later)
             index = self.index()
-            self.assertEqual(index.update()[2:], (0, False))
+            self.assertEqual(index.update()[2:], (0, False, False))
             self.assertEqual(index.look(STUDY, SERIES, "1.1").instances[0].patient.id, "P1")
             self.assertTrue(index.look("7", "", "").gone)
         self.write("2", TWO)

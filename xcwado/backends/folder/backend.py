@@ -14,9 +14,10 @@ from xcwado.audit.events import Party
 from xcwado.backends.base import NOT_FOUND, Content, Retrieval, Sink, Stream
 from xcwado.backends.folder.answer import Answer, Question
 from xcwado.backends.folder.library import Library
+from xcwado.backends.folder.searching import search
 from xcwado.backends.folder.stored import Found
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.media import preferences
+from xcwado.dicomweb.media import MediaType, preferences
 from xcwado.net.http1 import Fields, ReplyHead
 from xcwado.net.records import CHUNK_BYTES
 from xcwado.net.runtime import Deadline, Runtime, Signal
@@ -52,15 +53,20 @@ class FolderBackend:
         self.library.close()
 
 
+def _wishes(retrieval: Retrieval) -> tuple[dict[str, list[str]], list[MediaType]]:
+    parameters: dict[str, list[str]] = {}
+    query = retrieval.target.source_query.decode().replace("+", "%2B")
+    for name, value in parse_qsl(query, keep_blank_values=True):
+        parameters.setdefault(name.lower(), []).append(value)
+    return parameters, preferences(retrieval.fields.get(b"accept", []), parameters.get("accept", []))
+
+
 def _prepare(retrieval: Retrieval, found: Found, limits: Limits) -> tuple[ReplyHead, list[Content], Answer]:
     target, only = retrieval.target, retrieval.only
     instances = [i for i in found.instances if only is None or i.uid in only.get(i.series, ())]
     if not instances:
         raise Refusal(404, NOT_FOUND)
-    parameters: dict[str, list[str]] = {}
-    for name, value in parse_qsl(target.source_query.decode().replace("+", "%2B"), keep_blank_values=True):
-        parameters.setdefault(name.lower(), []).append(value)
-    accept = preferences(retrieval.fields.get(b"accept", []), parameters.get("accept", []))
+    parameters, accept = _wishes(retrieval)
     module = import_module(f"xcwado.backends.folder.{_REPRESENTATIONS[target.resource.kind]}")
     represent: Callable[[Question], Answer] = module.answer
     answer = represent(Question(target.resource, parameters, accept, retrieval.fields, instances, limits))
@@ -119,14 +125,22 @@ class _Reading:
         backend, resource = self._backend, self._retrieval.target.resource
         in_thread, limits = backend.runtime.in_thread, backend.limits
         self._deadline.set(limits.first_byte_seconds, limits.first_byte_seconds)
-        found = await backend.library.find(resource.study, resource.series, resource.instance)
-        head, contents, answer = await in_thread(partial(_prepare, self._retrieval, found, limits))
+        contents: list[Content] = []
+        if resource.kind == "search":
+            _, accept = _wishes(self._retrieval)
+            head, pieces = await search(
+                backend.runtime, backend.library, self._retrieval, accept, limits, self._check
+            )
+        else:
+            found = await backend.library.find(resource.study, resource.series, resource.instance)
+            head, contents, answer = await in_thread(partial(_prepare, self._retrieval, found, limits))
+            pieces = answer.pieces
         (await self._unpaused()).reply_started(head, contents)
         last = False
         while not last:
             await self._unpaused()
             self._deadline.set(limits.silence_seconds, limits.silence_seconds)
-            data, last = await in_thread(partial(_next_chunk, answer.pieces))
+            data, last = await in_thread(partial(_next_chunk, pieces))
             # A whole frame can be far more than a chunk, and the reader sets the pace for that too.
             for start in range(0, len(data) or 1, 2 * CHUNK_BYTES):
                 end = start + 2 * CHUNK_BYTES
@@ -140,6 +154,10 @@ class _Reading:
         if self._sink is None:
             raise CancelledError
         return self._sink
+
+    def _check(self) -> None:
+        if self._sink is None:
+            raise CancelledError
 
     def _too_slow(self, seconds: float) -> None:
         self._fail(Refusal(504, "the source was too slow", f"its disk gave nothing for {seconds:g} s"))

@@ -43,7 +43,25 @@ MIGRATIONS = (
         UNIQUE (study, series, uid)
     );
     """,
+    # For searches. Attributes are DICOM JSON; a good file without a description has yet to be read again.
+    """
+    ALTER TABLE files ADD COLUMN description INTEGER;
+    ALTER TABLE files ADD COLUMN attributes TEXT;
+    CREATE INDEX files_undescribed ON files (id) WHERE problem = 0 AND description IS NULL;
+    CREATE TABLE descriptions (
+        id INTEGER PRIMARY KEY, study TEXT NOT NULL, digest BLOB NOT NULL, text TEXT NOT NULL,
+        UNIQUE (study, digest)
+    );
+    CREATE TABLE studies (
+        study TEXT NOT NULL UNIQUE, moment TEXT NOT NULL, ascii INTEGER NOT NULL,
+        attributes TEXT NOT NULL, series TEXT NOT NULL
+    );
+    CREATE INDEX studies_by_moment ON studies (moment, study);
+    CREATE TABLE stale (study TEXT PRIMARY KEY) WITHOUT ROWID;
+    INSERT INTO stale SELECT DISTINCT study FROM files
+    """,
 )
+UNDESCRIBED = "problem = 0 AND description IS NULL"
 
 
 class Unusable(Exception):
@@ -72,6 +90,10 @@ def state_of(database: sqlite3.Connection, root: bytes) -> State:
         (root,),
     ).fetchone()
     return State(row[0], row[1], Counts(*row[2:])) if row else State()
+
+
+def has_undescribed(database: sqlite3.Connection) -> bool:
+    return bool(database.execute(f"SELECT 1 FROM files WHERE {UNDESCRIBED} LIMIT 1").fetchall())
 
 
 def is_damage(error: sqlite3.Error) -> bool:

@@ -7,8 +7,9 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
+from xcwado.backends.folder.describe import WANTED, Describer, Description
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.elements import LAST_TAG, TRANSFER_SYNTAX, Walker
+from xcwado.dicomweb.elements import LAST_TAG, Walker
 from xcwado.dicomweb.header import INSTANCE_NUMBER, Header, HeaderReader
 
 _DICOMDIR = "1.2.840.10008.1.3.10"
@@ -36,6 +37,7 @@ class Examined(NamedTuple):
     reason: str = ""  # for the operator; it quotes nothing from the file
     header: Header = _NO_HEADER
     number: int | None = None
+    description: Description | None = None
 
 
 def stamp_of(status: os.stat_result) -> str:
@@ -43,7 +45,9 @@ def stamp_of(status: os.stat_result) -> str:
     return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
 
 
-def examine(path: bytes, limits: Limits, check: Callable[[], None]) -> Examined:
+def examine(
+    path: bytes, limits: Limits, check: Callable[[], None], describer: Describer | None = None
+) -> Examined:
     """`check` is called between reads, and may raise to end a long walk. Raises OSError."""
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)  # it may be a FIFO by now
     try:
@@ -53,8 +57,17 @@ def examine(path: bytes, limits: Limits, check: Callable[[], None]) -> Examined:
         header, number = _read_header(descriptor, first, limits)
         if header.sop_class == _DICOMDIR:
             return Examined(Problem.DICOMDIR, "a DICOMDIR")
-        if damage := _damage(descriptor, first, limits, check):
+        walker = Walker(
+            WANTED,
+            {},
+            through=LAST_TAG,
+            max_bytes=sys.maxsize,
+            max_depth=limits.dicom_depth,
+            read_deflated=False,
+        )
+        if damage := _damage(descriptor, first, walker, check):
             return Examined(Problem.DAMAGED, f"damaged: {damage}", header)
+        description = describer.describe(descriptor, walker.values) if describer else None
     finally:
         os.close(descriptor)
     required = {
@@ -66,7 +79,7 @@ def examine(path: bytes, limits: Limits, check: Callable[[], None]) -> Examined:
     }
     if lacking := [name for name, value in required.items() if not value]:
         return Examined(Problem.UNIDENTIFIED, f"it has no {', '.join(lacking)}", header)
-    return Examined(Problem.NONE, "", header, int(number) if _NUMBER.match(number) else None)
+    return Examined(Problem.NONE, "", header, int(number) if _NUMBER.match(number) else None, description)
 
 
 def _read_header(descriptor: int, data: bytes, limits: Limits) -> tuple[Header, str]:
@@ -80,16 +93,8 @@ def _read_header(descriptor: int, data: bytes, limits: Limits) -> tuple[Header, 
     return reader.finish(), reader.instance_number
 
 
-def _damage(descriptor: int, data: bytes, limits: Limits, check: Callable[[], None]) -> str:
+def _damage(descriptor: int, data: bytes, walker: Walker, check: Callable[[], None]) -> str:
     """Follows the elements to the end of the file, and seeks past their values."""
-    walker = Walker(
-        frozenset({TRANSFER_SYNTAX}),
-        {},
-        through=LAST_TAG,
-        max_bytes=sys.maxsize,
-        max_depth=limits.dicom_depth,
-        read_deflated=False,
-    )
     size, position, zeros = os.fstat(descriptor).st_size, 0, 0
     while data:
         check()

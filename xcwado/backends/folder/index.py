@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from xcwado.backends.folder import database
 from xcwado.backends.folder.database import Counts, State, Unusable
 from xcwado.backends.folder.examine import stamp_of
+from xcwado.backends.folder.finder import Finder, Page
 from xcwado.backends.folder.scan import Scan, tally
 from xcwado.backends.folder.stored import Instance, Version
 from xcwado.config.settings import Limits
@@ -39,6 +40,7 @@ class Update(NamedTuple):
     scanned: bool = False
     read: int = 0  # files opened
     rebuilt: bool = False  # the file was damaged, and has been set aside
+    undescribed: bool = False  # another scan is needed before searches know every file
 
 
 class Look(NamedTuple):
@@ -70,11 +72,13 @@ class Index:
         suspects: Collection[int] = (),
         thorough: bool = False,
         verify: bool = False,
+        at_leisure: Callable[[], bool] = lambda: True,
     ) -> Update:
         """Scan, unless some process has finished a scan that began after `unless_after`.
 
         `progress` may raise, to stop. `thorough` looks at every file, and reads the skipped ones again.
-        `verify` first checks the whole of the SQLite file. Raises FolderGone and Unusable.
+        `verify` first checks the whole of the SQLite file. Files from an index of format 1 are read again
+        while `at_leisure`. Raises FolderGone and Unusable.
         """
 
         def attempt() -> Update:
@@ -85,11 +89,15 @@ class Index:
                     raise error
                 state = database.state_of(connection, self._root)
                 if unless_after is not None and state.began and unless_after < state.began <= now():
-                    return Update(state)
+                    return Update(state, undescribed=database.has_undescribed(connection))
                 scan = Scan(connection, self._root, self.file, self._limits, progress, thorough)
-                scan.run(now(), suspects)
+                scan.run(now(), suspects, at_leisure)
+                state, undescribed = (
+                    database.state_of(connection, self._root),
+                    database.has_undescribed(connection),
+                )
                 with self._reading():  # one stays open, or each scan would end by flushing to the disk
-                    return Update(database.state_of(connection, self._root), True, scan.read)
+                    return Update(state, True, scan.read, undescribed=undescribed)
 
         with self._explained(), database.locked(self.file, lambda: progress(0)):
             try:
@@ -103,7 +111,7 @@ class Index:
             return attempt()._replace(rebuilt=True)
 
     def look(self, study: str, series: str, instance: str) -> Look:
-        """Raises Unusable."""
+        """With no study, only the state. Raises Unusable."""
         where, values = "study = ?", [study]
         if series:  # a file that was cut before it named its series may belong to any
             where, values = f"{where} AND series IN (?, '')", [*values, series]
@@ -115,6 +123,8 @@ class Index:
                     if connection is None:
                         return Look()
                     state = database.state_of(connection, self._root)
+                    if not study:
+                        return Look(state)
                     rows = connection.execute(f"{_CANDIDATES} WHERE {where}", values).fetchall()
                     if not rows:
                         gone = connection.execute(f"SELECT 1 FROM gone WHERE {where} LIMIT 1", values)
@@ -152,6 +162,17 @@ class Index:
         ordered = sorted(chosen.values(), key=lambda c: (c[1].series, c[0] is None, c[0] or 0, c[1].uid))
         return Look(state, tuple(instance for _, instance in ordered), len(lacking), frozenset(suspects))
 
+    def search(self, finder: Finder) -> Page | None:
+        """None if the index is damaged. Raises Unusable."""
+        with self._explained():
+            try:
+                with self._reading(oldest_format=2) as connection:
+                    return finder.page(connection) if connection else Page([], undescribed=True)
+            except sqlite3.DatabaseError as error:
+                if not database.is_damage(error):
+                    raise
+                return None
+
     def counts(self) -> Counts:
         """As the index stands, even in the middle of a scan."""
         with self._explained(), self._reading() as connection:
@@ -181,7 +202,7 @@ class Index:
             raise Unusable(f"cannot use {self.file}: {getattr(error, 'strerror', None) or error}") from None
 
     @contextlib.contextmanager
-    def _reading(self) -> Iterator[sqlite3.Connection | None]:
+    def _reading(self, oldest_format: int = 1) -> Iterator[sqlite3.Connection | None]:
         """One snapshot. None if a scan has yet to create the index, migrate it or give it this folder."""
         try:
             status = self.file.stat()
@@ -195,7 +216,7 @@ class Index:
             connection.execute("BEGIN")
             [version] = connection.execute("PRAGMA user_version").fetchone()
             database.check_format(self.file, database.APPLICATION_ID, version)
-            current = version == len(database.MIGRATIONS)
+            current = version >= oldest_format
             ours = current and connection.execute("SELECT root FROM state").fetchall() == [(self._root,)]
             yield connection if ours else None
             connection.execute("COMMIT")

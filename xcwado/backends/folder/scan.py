@@ -12,15 +12,19 @@ import sqlite3
 import stat
 import time
 from collections.abc import Callable, Collection, Iterator
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-from xcwado.backends.folder.database import Counts
+from xcwado.backends.folder.database import UNDESCRIBED, Counts, has_undescribed
+from xcwado.backends.folder.describe import Describer
 from xcwado.backends.folder.examine import Examined, Problem, examine, stamp_of
+from xcwado.backends.folder.summary import refresh, store_description
 from xcwado.config.settings import Limits
 
 SHARE = 2000  # files looked at in each pass with no cause; a folder with no more is always listed in full
 TOMBSTONES = 100_000
+LEAST_DESCRIBED = 200  # files from an index of format 1 that a pass reads again, however pressed
 SETTLED_SECONDS = 2.0  # file times are coarse: a second change so soon after the first may not show
 
 _BATCH = 500
@@ -29,8 +33,8 @@ _ABSENT = (errno.ENOENT, errno.ENOTDIR)
 _BURY = "INSERT OR REPLACE INTO gone (study, series, uid) SELECT study, series, uid FROM files"
 _STORE = (
     "INSERT OR REPLACE INTO files (id, folder, name, stamp, problem, reason, study, series, uid, number,"
-    " sop_class, transfer_syntax, patient_id, issuer, universal_id, universal_id_type, patient_name)"
-    f" VALUES ({', '.join('?' * 17)})"
+    " sop_class, transfer_syntax, patient_id, issuer, universal_id, universal_id_type, patient_name,"
+    f" description, attributes) VALUES ({', '.join('?' * 19)})"
 )
 _FILES = (
     "SELECT f.id, f.folder, d.path, f.name FROM files f CROSS JOIN folders d ON d.id = f.folder"
@@ -75,11 +79,16 @@ class Scan:
         self._database, self._sql = database, database.execute
         self._root, self._limits, self._progress, self._thorough = root, limits, progress, thorough
         self._index_folder, self._index_name = index_file.parent.stat(), os.fsencode(index_file.name)
+        self._check = lambda: progress(self._seen)
+        self._describer = Describer(limits, self._check)
+        self._description_id = lru_cache(64)(partial(store_description, database))
         self._reading_cost = 0.0
         self._committed = time.monotonic()
 
-    def run(self, began: float, suspects: Collection[int]) -> None:
-        """`suspects` are folders to list whatever their times say."""
+    def run(
+        self, began: float, suspects: Collection[int], at_leisure: Callable[[], bool] = lambda: True
+    ) -> None:
+        """`suspects` are folders to list whatever their times say. What only searches need can wait."""
         sql, started = self._sql, time.thread_time()
         for table in ("seen", "lost_files", "lost_folders"):
             sql(f"CREATE TEMP TABLE {table} (id INTEGER PRIMARY KEY)")
@@ -90,6 +99,7 @@ class Scan:
         list_all = self._thorough or files <= SHARE
         if not list_all:
             self._look_again()
+        self._describe_old_files(at_leisure)
         self._walk(lambda folder: list_all or folder in suspects)
         if sql("DELETE FROM lost_files").rowcount + sql("DELETE FROM lost_folders").rowcount:
             self._retry = False
@@ -101,11 +111,16 @@ class Scan:
             sql(f"UPDATE state SET {counts}, counted = 1", tally(self._database))
         cost = 0 if self._thorough else time.thread_time() - started - self._reading_cost
         sql("UPDATE state SET began = ?, cost = ?, volume = ?", (began, cost, volume))
+        if not has_undescribed(self._database):
+            while studies := sql(f"SELECT study FROM stale LIMIT {_BATCH}").fetchall():
+                for [study] in studies:
+                    refresh(self._database, study)
+                    self._step()
         sql("COMMIT")
 
     def _adopt_root(self) -> None:
         if self._sql("SELECT root FROM state").fetchone() != (self._root,):
-            for table in ("files", "folders", "gone", "state"):
+            for table in ("files", "folders", "gone", "descriptions", "studies", "stale", "state"):
                 self._sql(f"DELETE FROM {table}")
             self._sql("INSERT INTO state (root) VALUES (?)", (self._root,))
             self._sql("INSERT INTO folders (path) VALUES (x'')")
@@ -147,6 +162,14 @@ class Scan:
             for _, folder, path, name in rows:
                 if self._file(folder, path, name) is None:
                     self._sql("UPDATE folders SET stamp = '' WHERE id = ?", (folder,))
+
+    def _describe_old_files(self, at_leisure: Callable[[], bool]) -> None:
+        rows = self._paged(f"{_FILES} AND {UNDESCRIBED} ORDER BY f.id")
+        for count, (_, folder, path, name) in enumerate(rows):
+            if count >= LEAST_DESCRIBED and not at_leisure():
+                return
+            if self._file(folder, path, name, again=True) is None:
+                self._sql("UPDATE folders SET stamp = '' WHERE id = ?", (folder,))
 
     def _walk(self, forced: Callable[[int], bool]) -> None:
         """The table is the queue: a folder that is found gets a higher id than any before it."""
@@ -197,7 +220,7 @@ class Scan:
         lost = "INSERT OR IGNORE INTO lost_files SELECT id FROM files WHERE folder = ? AND id NOT IN seen"
         return not self._sql(lost, (folder,)).rowcount
 
-    def _file(self, folder: int, path: bytes, name: bytes) -> int | None:
+    def _file(self, folder: int, path: bytes, name: bytes, *, again: bool = False) -> int | None:
         """Bring one file's row up to date. Returns its id, or None if there is no such file."""
         self._seen += 1
         self._step()
@@ -210,7 +233,7 @@ class Scan:
         try:
             status = os.stat(full)  # noqa: PTH116 - a Path costs more than the call, and takes no bytes
             stamp = stamp_of(status)
-            if known and known[1] == stamp and not (self._retry and known[2]):
+            if known and known[1] == stamp and not (again or (self._retry and known[2])):
                 return int(known[0])
             started = time.thread_time()
             found = self._examine(full, status)
@@ -233,7 +256,7 @@ class Scan:
         if not stat.S_ISREG(status.st_mode):
             return Examined(Problem.NOT_A_FILE, "not a regular file")
         self.read += 1
-        return examine(path, self._limits, lambda: self._progress(self._seen))
+        return examine(path, self._limits, self._check, self._describer)
 
     def _store(self, folder: int, name: bytes, stamp: str, found: Examined, known: Any) -> int:
         header = found.header
@@ -246,9 +269,13 @@ class Scan:
             if known[4] and known[4:] != uids:
                 self._sql(f"{_BURY} WHERE id = ?", (known[0],))
         self._changed()
+        for study in {uids[0], known[4] if known else ""} - {""}:
+            self._sql("INSERT OR IGNORE INTO stale VALUES (?)", (study,))
+        text = found.description
         values = (
             *(known[0] if known else None, folder, name, stamp, found.problem, found.reason, *uids),
             *(found.number, header.sop_class, header.transfer_syntax, *(header.patient or ("",) * 5)),
+            *((self._description_id(header.study, text.shared), text.own) if text else (None, None)),
         )
         row = self._sql(_STORE, values)
         return row.lastrowid or 0
@@ -257,6 +284,7 @@ class Scan:
         sql = self._sql
         sql("INSERT OR IGNORE INTO lost_files SELECT id FROM files WHERE folder IN lost_folders")
         sql(f"{_BURY} WHERE id IN lost_files AND study != ''")
+        sql("INSERT OR IGNORE INTO stale SELECT study FROM files WHERE id IN lost_files")
         removed = sql("DELETE FROM files WHERE id IN lost_files").rowcount
         if removed + sql("DELETE FROM folders WHERE id IN lost_folders").rowcount:
             self._changed()

@@ -21,6 +21,7 @@ CHEAP_SECONDS = 0.25  # of CPU; a scan that costs more is followed by a rest
 _REST = 3  # times its cost, however much requests want another
 _IDLE_REST = 50  # times its cost, if none does
 _STOP_SECONDS = 1.0
+_TURN_SECONDS = 0.05  # between scans that have more to describe, for other workers to take the lock
 
 
 class _Stopped(Exception):
@@ -96,6 +97,9 @@ class Scanner:
         if self._closed:
             return
         self._timer.clear()
+        # Requests wait for the first scan and for those that they ask for.
+        spare = self._rescan_seconds / 4 if self._finished and not self._wanted else 0
+        until = time.monotonic() + spare
         update = partial(
             self._index.update,
             progress=self._check,
@@ -103,6 +107,7 @@ class Scanner:
             unless_after=self._unless_after,
             suspects=self._suspects,
             verify=self._verify,
+            at_leisure=lambda: not self._wanted and time.monotonic() < until,
         )
         self._wanted, self._unless_after, self._suspects, self._verify = False, -math.inf, set(), False
         self._busy_since = time.monotonic()
@@ -140,7 +145,10 @@ class Scanner:
         else:
             # If another worker scans meanwhile, that will do.
             self._unless_after = math.inf if self.failure else now
-            self._timer.set(max(1, self._rescan_seconds / 2, _IDLE_REST * cost), None)
+            if isinstance(outcome, Update) and outcome.undescribed:
+                self._timer.set(max(_TURN_SECONDS, self._rest_until - now), None)
+            else:
+                self._timer.set(max(1, self._rescan_seconds / 2, _IDLE_REST * cost), None)
         self._ended.fire()
 
     def _report(self, outcome: Update | Exception) -> None:

@@ -44,7 +44,7 @@ def _string(text: str) -> str:
 _SPELLINGS = {"DS": _decimal, "IS": _decimal, "PN": _name, **dict.fromkeys(NUMBER_FORMATS, _number)}
 
 
-def _attribute(tag: int, vr: str, value: bytes, character_set: bytes) -> str:
+def attribute_json(tag: int, vr: str, value: bytes, character_set: bytes) -> str:
     if tag == CHARACTER_SET:
         vr, value = "CS", UTF_8
     vr = usable_vr(vr, value)
@@ -85,7 +85,7 @@ class JsonWriter:
             elif value is not None and tag not in PIXEL_TAGS:
                 key = (tag, vr, value, walk.character_set)
                 if not (text := remembered.get(key, "")):
-                    text = _attribute(*key)
+                    text = attribute_json(*key)
                     if len(remembered) >= _MOST_REMEMBERED:
                         remembered.clear()
                     if len(value) <= _LONGEST_REMEMBERED:
@@ -94,7 +94,7 @@ class JsonWriter:
                 link = f',"BulkDataURI":"{bulk_path(instance_path, walk.path, tag)}"' if instance_path else ""
                 text = f'"{tag:08X}":{{"vr":"{vr}"{link}}}'
             else:
-                output += (comma, _attribute(tag, vr, b"".join(data.pieces(element)), walk.character_set))
+                output += (comma, attribute_json(tag, vr, b"".join(data.pieces(element)), walk.character_set))
                 yield "".join(output).encode()
                 output, comma = [], ","
                 continue

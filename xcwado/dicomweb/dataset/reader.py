@@ -5,7 +5,7 @@ and can go back for a value. It forgives the same faults of writers.
 """
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from struct import Struct
 from typing import BinaryIO, NamedTuple
@@ -149,12 +149,16 @@ class _Outside(NamedTuple):
 class Walk:
     """One pass over a data set. Group lengths are left out. The attributes describe the latest element."""
 
-    def __init__(self, data: DataSet, signed: bool | None = None) -> None:
+    def __init__(
+        self, data: DataSet, signed: bool | None = None, vr_of: Callable[[int], str] = implicit_vr
+    ) -> None:
+        """`vr_of` is the dictionary, for elements that are stored without a VR."""
         self.path: tuple[int, ...] = ()  # the tag of each sequence around it, and the item's number from 1
         self.character_set = b""
         self._data = data
         self._signed = signed
         self._bits = 0
+        self._vr_of = vr_of
 
     def __iter__(self) -> Iterator[Element]:
         data, new = self._data, tuple.__new__
@@ -276,7 +280,7 @@ class Walk:
         """The dictionary's VR, if the value can be of that kind."""
         if length == UNDEFINED:
             return "OB" if tag == PIXEL_DATA else "SQ"
-        vr = implicit_vr(tag)
+        vr = self._vr_of(tag)
         if vr == US_OR_SS:
             vr = "SS" if (self._data.signed if self._signed is None else self._signed) else "US"
         if vr == "SQ":

@@ -1,0 +1,84 @@
+"""What the index keeps of a file for searches. Blocking.
+
+The walk that checks a file also collects its top-level values, and for most files that is enough. The slow
+reader, which enters sequences, is needed once for each series, and for instances that have sequences of
+their own, such as reports.
+"""
+
+import json
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.dataset.excerpt import excerpt, member
+from xcwado.dicomweb.dataset.reader import CHARACTER_SET, DataSet
+from xcwado.dicomweb.dataset.source import Damaged
+from xcwado.dicomweb.elements import MAX_VALUE, TRANSFER_SYNTAX
+from xcwado.dicomweb.search.attributes import ATTRIBUTES, LEVELS, TAGS
+from xcwado.dicomweb.syntaxes import BIG_ENDIAN
+
+# These are computed, or have columns of their own. What a file says of them is not kept.
+_NOT_STORED = (
+    "InstanceAvailability ModalitiesInStudy SOPClassesInStudy RetrieveURL NumberOfStudyRelatedSeries"
+    " NumberOfStudyRelatedInstances NumberOfSeriesRelatedInstances AvailableTransferSyntaxUID SOPClassUID"
+    " SOPInstanceUID"
+)
+_STORED = {
+    tag: each for tag, each in ATTRIBUTES.items() if tag not in map(TAGS.get, _NOT_STORED.lower().split())
+}
+_SHARED = (CHARACTER_SET, *(tag for tag, each in _STORED.items() if each.level != "instance"))
+_OWN = tuple(tag for tag, each in _STORED.items() if each.level == "instance")
+_OWN_SEQUENCES = frozenset(tag for tag in _OWN if _STORED[tag].vr == "SQ")
+_MOST_REMEMBERED = 2048
+
+WANTED = frozenset({TRANSFER_SYNTAX, CHARACTER_SET, *_STORED})
+
+to_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
+
+
+class Description(NamedTuple):
+    shared: str  # JSON: a list of the study's attributes and the series'
+    own: str  # JSON: the instance's
+
+
+class Describer:
+    """For one scan."""
+
+    def __init__(self, limits: Limits, check: Callable[[], None]) -> None:
+        self._limits, self._check = limits, check
+        self._shared: dict[tuple[bytes | None, ...], str] = {}
+        self._members: dict[tuple[int, bytes, bytes], str] = {}
+
+    def describe(self, descriptor: int, values: Mapping[int, bytes]) -> Description:
+        """`values` are what a Walker has found of WANTED. Raises OSError."""
+        key = tuple(map(values.get, _SHARED))
+        # It gives nothing of a deflated data set, and numbers in their stored byte order.
+        plain = any(key) and values.get(TRANSFER_SYNTAX, b"").strip(b" \0") != BIG_ENDIAN.encode()
+        if plain and key in self._shared and _OWN_SEQUENCES.isdisjoint(values):
+            character_set = values.get(CHARACTER_SET, b"")
+            own = [(tag, values[tag], character_set) for tag in _OWN if tag in values]
+            if all(len(value) < MAX_VALUE for _, value, _ in own):
+                return Description(self._shared[key], f"{{{','.join(filter(None, map(self._member, own)))}}}")
+        study, series, instance = self._read(descriptor)
+        if len(self._shared) >= _MOST_REMEMBERED:
+            self._shared.clear()
+        shared = self._shared[key] = to_json([study, series])
+        return Description(shared, to_json(instance))
+
+    def _member(self, key: tuple[int, bytes, bytes]) -> str:
+        if (text := self._members.get(key)) is None:
+            if len(self._members) >= _MOST_REMEMBERED:
+                self._members.clear()
+            text = self._members[key] = member(*key)
+        return text
+
+    def _read(self, descriptor: int) -> list[dict[str, Any]]:
+        limits = self._limits
+        with os.fdopen(descriptor, "rb", closefd=False) as file:
+            try:
+                data = DataSet(file, limits.dicom_depth)
+            except Damaged:
+                return [{} for _ in LEVELS]
+            found = excerpt(data, _STORED, limits.dicom_header_bytes, self._check)
+        return [{t: a for t, a in found.items() if _STORED[int(t, 16)].level == level} for level in LEVELS]

@@ -1,0 +1,165 @@
+"""One page of the matches of a search, from one snapshot of the index. Blocking.
+
+Studies come newest first, series by Series Number and instances by Instance Number. UIDs settle ties.
+"""
+
+import heapq
+import json
+import sqlite3
+from collections.abc import Callable, Iterator, Mapping
+from itertools import islice
+from typing import NamedTuple
+
+from xcwado.backends.base import Listing
+from xcwado.backends.folder.answer import is_plain_uid
+from xcwado.backends.folder.database import has_undescribed
+from xcwado.backends.folder.narrowing import Where
+from xcwado.backends.folder.summary import IN_ORDER, SERVED, Summary, dataset_of, summarise
+from xcwado.dicomweb.search.results import Result, text_of
+from xcwado.dicomweb.search.selection import STUDY_UID, Selection
+from xcwado.dicomweb.uri import Resource
+
+MOST_COUNTED = 5000  # matches beyond the page
+
+# Of a file that is not yet described, only the Instance Number is known.
+_OWN_JSON = """coalesce(attributes, '"00200013"')"""
+_LACKING = """
+    SELECT study, series, uid FROM files f INDEXED BY files_skipped WHERE problem > 0 AND study != ''
+    AND NOT EXISTS (SELECT 1 FROM files WHERE (study, series, uid, problem) = (f.study, f.series, f.uid, 0))
+"""
+
+
+class _Row(NamedTuple):
+    uid: str
+    sop_class: str
+    transfer_syntax: str
+    number: int | None
+    attributes: str | None
+
+    def dataset(self) -> Result:
+        numbers = [] if self.number is None else [self.number]
+        stored: Result = (
+            json.loads(self.attributes) if self.attributes else dataset_of(InstanceNumber=numbers)
+        )
+        return stored | dataset_of(
+            SOPInstanceUID=[self.uid],
+            SOPClassUID=[self.sop_class],
+            AvailableTransferSyntaxUID=[self.transfer_syntax],
+        )
+
+
+class Match(NamedTuple):
+    """Its JSON is parsed only if it is sent."""
+
+    study: str
+    attributes: str
+    series: Result | None = None
+    instance: _Row | None = None
+
+    def dataset(self) -> Result:
+        dataset: Result = json.loads(self.attributes) | (self.series or {})
+        steps = {"studies": self.study}
+        if self.series:
+            steps["series"] = text_of(self.series, "0020000E")
+        if self.instance:
+            steps["instances"] = self.instance.uid
+            dataset |= self.instance.dataset()
+        if all(map(is_plain_uid, steps.values())):
+            dataset |= dataset_of(RetrieveURL=["".join(f"/{level}/{uid}" for level, uid in steps.items())])
+        return dataset
+
+
+class Page(NamedTuple):
+    matches: list[Match]
+    further: int = 0  # up to MOST_COUNTED
+    undescribed: bool = False  # some files' attributes are not in the index yet
+    lacking: bool = False  # an instance that might have matched has no good file
+
+
+class Finder(NamedTuple):
+    resource: Resource
+    selection: Selection
+    published: Mapping[str, Listing] | None
+    offset: int
+    limit: int
+    check: Callable[[], None]  # called often, and may raise
+
+    def page(self, database: sqlite3.Connection) -> Page:
+        found = islice(self._matches(database), self.offset, None)
+        matches = list(islice(found, self.limit))
+        further = sum(1 for _ in islice(found, MOST_COUNTED))
+        lacking = any(self._in_scope(*uids) for uids in database.execute(_LACKING))
+        return Page(matches, further, has_undescribed(database), lacking)
+
+    def _in_scope(self, study: str, series: str, uid: str) -> bool:
+        """A file may have been cut before it named its series."""
+        if self.resource.study not in ("", study) or (series and self.resource.series not in ("", series)):
+            return False
+        if self.published is None:
+            return True
+        listing = self.published.get(study, {})
+        return uid in listing.get(series, ()) if series else bool(listing)
+
+    def _matches(self, database: sqlite3.Connection) -> Iterator[Match]:
+        keys, tests, level = self.selection.keys, self.selection.tests, self.selection.levels[-1]
+        instances = Where()
+        instances.narrow(keys["instance"], _OWN_JSON)
+        for _, study, attributes, members in self._studies(database, instances):
+            self.check()
+            if keys["study"] and not tests["study"](json.loads(attributes)):
+                continue
+            if level == "study":
+                yield Match(study, attributes)
+                continue
+            for series in json.loads(members):
+                uid = text_of(series, "0020000E")
+                if self.resource.series not in ("", uid) or not tests["series"](series):
+                    continue
+                if level == "series":
+                    yield Match(study, attributes, series)
+                else:
+                    rows = self._instances(database, study, uid, instances)
+                    yield from (Match(study, attributes, series, row) for row in rows)
+
+    def _studies(self, database: sqlite3.Connection, instances: Where) -> Iterator[Summary]:
+        keys, published, where = self.selection.keys, self.published, Where()
+        where.narrow((key for key in keys["study"] if key.path == (STUDY_UID,)), "")
+        if self.resource.study:
+            where.add("study = ?", self.resource.study)
+        elif instances.values:
+            where.add(f"study IN (SELECT study FROM files WHERE {instances.text})", *instances.values)
+        # A stored summary may tell of files that are not published.
+        among = "stale" if published is None else "(SELECT study FROM stale UNION SELECT study FROM studies)"
+        query = f"SELECT study FROM {among} WHERE {where.text}"
+        afresh = []
+        for [study] in database.execute(query, where.values).fetchall():
+            self.check()
+            only = None if published is None else published.get(study, {})
+            if (only is None or only) and (summary := summarise(database, study, only)):
+                afresh.append(summary)
+        afresh.sort(reverse=True)
+        if published is not None:
+            return iter(afresh)
+        where.narrow((key for key in keys["study"] if key.path != (STUDY_UID,)), "attributes", "ascii")
+        where.narrow(keys["series"], "series", "ascii")
+        members = "series" if self.selection.levels[1:] else "''"
+        stored = database.execute(
+            f"SELECT moment, study, attributes, {members} FROM studies"
+            f" WHERE {where.text} AND study NOT IN stale ORDER BY moment DESC, study DESC",
+            where.values,
+        )
+        return heapq.merge(afresh, map(Summary._make, stored), reverse=True)
+
+    def _instances(
+        self, database: sqlite3.Connection, study: str, series: str, where: Where
+    ) -> Iterator[_Row]:
+        only = None if self.published is None else self.published[study][series]
+        test = self.selection.tests["instance"] if self.selection.keys["instance"] else None
+        rows = database.execute(
+            "SELECT uid, sop_class, transfer_syntax, number, attributes FROM files f"
+            f" WHERE study = ? AND series = ? AND {where.text} AND {SERVED} ORDER BY {IN_ORDER}",
+            (study, series, *where.values),
+        )
+        for row in map(_Row._make, rows):
+            if (only is None or row.uid in only) and (test is None or test(row.dataset())):
+                yield row
