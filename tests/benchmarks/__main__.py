@@ -2,10 +2,11 @@ import argparse
 import os
 import resource
 import sys
+from collections import ChainMap
 
 from twisted.trial.unittest import SkipTest
 
-from tests.benchmarks import bodies, relays, report, scale, speed
+from tests.benchmarks import relays, report, scale, speed
 from tests.support.peers import Rsyslog
 from tests.support.processes import Site
 
@@ -14,23 +15,27 @@ def progress(text):
     print(text, file=sys.stderr, flush=True)
 
 
-def run(site, rounds):
+def run(site, rounds, only):
+    """`only` names some of the loads, and then the second table is left out."""
     core, others = relays.cores()
     os.sched_setaffinity(0, others)  # which the origin, rsyslog and the client inherit
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    expected = bodies.static_bodies()
-    origin, rsyslog = relays.static_origin(site, expected), site.run(Rsyslog(site))
+    served = {load: load.bodies() for name, load in speed.LOADS.items() if not only or name in only}
+    origin, rsyslog = relays.static_origin(site, dict(ChainMap(*served.values()))), site.run(Rsyslog(site))
     upstream = f"https://127.0.0.1:{origin.port}"
     gateways = [
         relays.GatewayRelay(site, role, upstream, rsyslog, core) for role in ("responding", "initiating")
     ]
     rivals = [relays.nginx(site, origin, core), relays.haproxy(site, origin, core), *gateways]
     compared = {}
-    for load in speed.LOADS:
+    for load, bodies in served.items():
         progress(load.name)
-        compared[load] = speed.compare(rivals, load, expected[load.study], rounds)
+        compared[load] = speed.compare(rivals, load, bodies, rounds)
+    if only:
+        return compared, report.speed_table(compared)
     progress(report.speed_table(compared))
-    direct, relayed = (speed.first_byte(relay, "3", expected["3"], 1000) for relay in (origin, gateways[1]))
+    small = served[speed.LOADS["small"]]
+    direct, relayed = (speed.first_byte(relay, small, 1000) for relay in (origin, gateways[1]))
     added = (relayed - direct) * 1000
     results = [
         scale.Result(
@@ -50,11 +55,13 @@ def run(site, rounds):
 def main():
     parser = argparse.ArgumentParser(prog="make bench")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--write", action="store_true", help="put the figures into docs/performance.md")
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument("--loads", nargs="+", choices=speed.LOADS, help="only these, and no second table")
+    either.add_argument("--write", action="store_true", help="put the figures into docs/performance.md")
     options = parser.parse_args()
     try:
         with Site() as site:
-            compared, tables = run(site, options.rounds)
+            compared, tables = run(site, options.rounds, options.loads)
     except SkipTest as absent:
         sys.exit(str(absent))
     print(tables)

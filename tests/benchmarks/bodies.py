@@ -1,6 +1,8 @@
-"""Multipart bodies of real DICOM: pydicom's CT slice as it is, and blown up to 512 by 512."""
+"""Bodies of real DICOM: pydicom's CT slice as it is, blown up to 512 by 512, and as metadata and frames."""
 
+import json
 import random
+import re
 from io import BytesIO
 from pathlib import Path
 
@@ -10,6 +12,9 @@ from tests.support.dicom import part
 
 BOUNDARY = b"a7c1f0de-52b9-4c6e-9d34-8e0b6f1a2c57"
 CONTENT_TYPE = f'multipart/related; type="application/dicom"; boundary={BOUNDARY.decode()}'
+FRAMES_TYPE = CONTENT_TYPE.replace("application/dicom", "application/octet-stream")
+JSON_TYPE = "application/dicom+json"
+ARCHIVE = "https://archive.test/dicom-web"  # what the origin's links begin with
 CLOSING = b"--%b--\r\n" % BOUNDARY
 _CT = Path(pydicom.__file__).parent / "data/test_files/CT_small.dcm"
 
@@ -24,11 +29,15 @@ def small_part():
     return _part(_CT.read_bytes())
 
 
-def slice_part(number=0):
+def _pixels(data, number):
     """Real pixel values, in rows that are shuffled so that no two slices are alike."""
-    data = pydicom.dcmread(_CT)
     rows = [data.PixelData[start : start + 256] for start in range(0, len(data.PixelData), 256)]
-    data.PixelData = b"".join(random.Random(number).choices(rows, k=2048))
+    return b"".join(random.Random(number).choices(rows, k=2048))
+
+
+def slice_part(number=0):
+    data = pydicom.dcmread(_CT)
+    data.PixelData = _pixels(data, number)
     data.Rows = data.Columns = 512
     data.SOPInstanceUID = data.file_meta.MediaStorageSOPInstanceUID = f"2.999.5.{1000 + number}"
     file = BytesIO()
@@ -36,10 +45,36 @@ def slice_part(number=0):
     return _part(file.getvalue())
 
 
-def static_bodies():
-    """By the UID of the study under which the origin serves each."""
-    return {
-        "1": b"".join(map(slice_part, range(500))) + CLOSING,
-        "2": slice_part() + CLOSING,
-        "3": small_part() + CLOSING,
-    }
+def _instance(study, number):
+    return f"{study}/series/{study}.1/instances/{study}.1.{number}"
+
+
+def metadata(study, numbers):
+    """The CT slice's whole header in DICOM JSON, for each of these instances."""
+    data = pydicom.dcmread(_CT)
+    data.StudyInstanceUID, data.SeriesInstanceUID = study, f"{study}.1"
+    data.SOPInstanceUID = model_uid = f"{study}.1.999999"
+    data.Rows = data.Columns = 512
+    link = f"{ARCHIVE}/studies/{_instance(study, 999999)}/bulk"
+    model = data.to_json_dict(256, lambda element: f"{link}/{element.tag:08x}")
+    one = json.dumps(model, separators=(",", ":"))
+    return f"[{','.join(one.replace(model_uid, f'{study}.1.{n}') for n in numbers)}]".encode()
+
+
+def frames(study, count):
+    """The one frame of each of `count` instances, by path, with its absolute address as Orthanc gives it."""
+    data, found = pydicom.dcmread(_CT), {}
+    for number in range(count):
+        path, pixels = f"{_instance(study, number)}/frames/1", _pixels(data, number)
+        headers = (
+            "Content-Type: application/octet-stream; transfer-syntax=1.2.840.10008.1.2.1\r\n"
+            f"Content-Length: {len(pixels)}\r\nContent-Location: {ARCHIVE}/studies/{path}\r\n"
+        )
+        found[path] = part(pixels, headers.encode(), BOUNDARY) + CLOSING
+    return found
+
+
+def look_ups(paths):
+    """For each frame, the metadata that a gateway may ask for to learn the patient."""
+    found = (re.match(r"(([^/]+)/.*\.(\d+))/frames/", path) for path in paths)
+    return {f"{match[1]}/metadata": metadata(match[2], [match[3]]) for match in found if match}

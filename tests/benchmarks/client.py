@@ -3,6 +3,7 @@
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
+from itertools import cycle, islice
 
 _BLOCK = 256 * 1024
 
@@ -15,9 +16,12 @@ class Connection:
         self._file = self.socket.makefile("rb", 16384)
         self._base = base
 
-    def ask(self, study):
-        accept = 'multipart/related; type="application/dicom"; transfer-syntax=*'
-        lines = f"GET {self._base}/studies/{study} HTTP/1.1\r\nHost: localhost\r\nAccept: {accept}\r\n\r\n"
+    def ask(self, path):
+        """`path` is what follows /studies/."""
+        kind = "octet-stream" if "/frames/" in path else "dicom"
+        multipart = f'multipart/related; type="application/{kind}"; transfer-syntax=*'
+        accept = "application/dicom+json" if path.endswith("/metadata") else multipart
+        lines = f"GET {self._base}/studies/{path} HTTP/1.1\r\nHost: localhost\r\nAccept: {accept}\r\n\r\n"
         self.socket.sendall(lines.encode())
 
     def blocks(self):
@@ -44,10 +48,10 @@ class Connection:
             size, first = size - len(block), False
             yield block
 
-    def get(self, study, expected):
+    def get(self, path, expected):
         """Returns the seconds to the first byte of the body."""
         began, first_byte, position = time.perf_counter(), None, 0
-        self.ask(study)
+        self.ask(path)
         for block in self.blocks():
             first_byte = first_byte or time.perf_counter() - began
             assert expected.startswith(block, position), "the bytes differ"
@@ -73,12 +77,16 @@ class Connection:
         self.socket.close()
 
 
-def run_load(connections, study, expected, requests):
-    """Share `requests` among the connections, each asking again as soon as it has an answer."""
+def run_load(connections, expected, requests):
+    """Share `requests` among the connections, each asking again as soon as it has an answer.
 
-    def work(connection):
-        for _ in range(requests // len(connections)):
-            connection.get(study, expected)
+    `expected` has bodies by path, which are asked for in turn.
+    """
+    asks = list(islice(cycle(expected.items()), requests))
+
+    def work(number):
+        for path, body in asks[number :: len(connections)]:
+            connections[number].get(path, body)
 
     with ThreadPoolExecutor(len(connections)) as pool:
-        list(pool.map(work, connections))
+        list(pool.map(work, range(len(connections))))

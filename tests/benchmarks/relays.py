@@ -2,15 +2,18 @@
 
 import os
 import re
+from base64 import b64decode
 from pathlib import Path
 
-from tests.benchmarks.bodies import CONTENT_TYPE
+from tests.benchmarks.bodies import ARCHIVE, CONTENT_TYPE, FRAMES_TYPE, JSON_TYPE, look_ups
 from tests.benchmarks.client import Connection
 from tests.support.peers import program
 from tests.support.processes import Process, free_port, listening_sockets, wait_for
 
 COMMUNITY, LOCATION = "2.999.1", "2.999.1.1"
 SUITE = "TLS_AES_128_GCM_SHA256"  # the gateway's first choice; the peers get it too
+FOLD_SECONDS = 1  # `settle` has to wait for the window's end; a short one only makes more records
+_FOLDED = re.compile(rb'type="Requests" value="([^"]+)')
 
 
 def cores():
@@ -40,20 +43,24 @@ class Relay:
     def reset_peak(self):
         (self._proc / "clear_refs").write_text("5")
 
+    def relayed(self, body):
+        """What a client should get for this body of the origin's."""
+        return body
+
     def settle(self, _requests):
         """Wait until all the work for that many more requests is done."""
 
 
 class GatewayRelay(Relay):
-    def __init__(self, site, role, upstream, rsyslog, core, **sections):
+    def __init__(self, site, role, upstream, rsyslog, core, limits=None):
         community = f"{COMMUNITY}.{free_port()}"
         gateway = site.gateway(
             community,
             prefix=["taskset", "-c", core],
             sources={LOCATION: {"url": upstream}},
             audit={"repositories": [rsyslog.url]},
-            **{role: {}},
-            **sections,
+            limits={"fold_seconds": FOLD_SECONDS, **(limits or {})},
+            **{role: {"resources": ["instances", "metadata", "frames"]}},
         )
         base = f"/wado/homeCommunityId/{community}/RetrieveLocationUID/{LOCATION}"
         super().__init__(site, f"xcwado, {role}", gateway, gateway.ports[role], base)
@@ -61,6 +68,9 @@ class GatewayRelay(Relay):
         self._mark = f'AuditEnterpriseSiteID="urn:oid:{community}"'.encode()
         self._each = 2 if role == "initiating" else 1
         self._offset = self._owed = 0
+
+    def relayed(self, body):
+        return body.replace(ARCHIVE.encode(), f"https://127.0.0.1:{self.port}{self.base}".encode())
 
     def settle(self, requests):
         self._owed += requests * self._each
@@ -74,7 +84,9 @@ class GatewayRelay(Relay):
             for line in file:
                 if line.endswith(b"\n"):
                     self._offset += len(line)
-                    self._owed -= self._mark in line and b'ParticipantObjectID="1CT1"' in line
+                    if self._mark in line and b'ParticipantObjectID="1CT1"' in line:
+                        folded = _FOLDED.search(line)
+                        self._owed -= int(b64decode(folded[1])) if folded else 1
         return self._owed <= 0
 
 
@@ -113,12 +125,14 @@ def _nginx(site, name, server, upstream="", prefix=()):
 
 def static_origin(site, bodies):
     studies = site.folder / "origin" / "studies"
-    studies.mkdir(parents=True)
-    for study, body in bodies.items():
-        (studies / study).write_bytes(body)
-    serving = (
-        f"root {studies.parent}; default_type '{CONTENT_TYPE}'; output_buffers 1 256k; open_file_cache max=9;"
-    )
+    for path, body in (bodies | look_ups(bodies)).items():
+        (studies / path).parent.mkdir(parents=True, exist_ok=True)
+        (studies / path).write_bytes(body)
+    serving = f"""
+        root {studies.parent}; default_type '{CONTENT_TYPE}'; output_buffers 1 256k; open_file_cache max=999;
+        location ~ /metadata$ {{ default_type {JSON_TYPE}; }}
+        location ~ /frames/ {{ default_type '{FRAMES_TYPE}'; }}
+    """
     return _nginx(site, "origin", serving)
 
 

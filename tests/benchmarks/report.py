@@ -28,7 +28,7 @@ def speed_table(compared):
         for number, ((name, found), ratio) in enumerate(
             zip(figures.items(), ratios(figures).values(), strict=True)
         ):
-            missed = f" (misses {load.target})" if name not in PEERS and ratio < load.target else ""
+            missed = f" (misses {load.target})" if load.target and ratio < load.target else ""
             rows.append(
                 [
                     "" if number else load.name,

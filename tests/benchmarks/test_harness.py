@@ -8,15 +8,33 @@ from tests.support.processes import Site
 
 
 class Harness(SynchronousTestCase):
-    def test_every_relay_is_measured_and_wrong_bytes_are_noticed(self):
-        site = self.enterContext(Site())
-        part, (core, _) = bodies.small_part(), relays.cores()
-        body = part + bodies.CLOSING
-        origin, rsyslog = relays.static_origin(site, {"3": body}), site.run(Rsyslog(site))
+    def start(self, served):
+        site, (core, _) = self.enterContext(Site()), relays.cores()
+        origin, rsyslog = relays.static_origin(site, served), site.run(Rsyslog(site))
         gateway = relays.GatewayRelay(site, "initiating", f"https://127.0.0.1:{origin.port}", rsyslog, core)
-        rivals = [relays.nginx(site, origin, core), relays.haproxy(site, origin, core), gateway]
-        load = speed.Load("Small", "3", 2, 20, 1000)
-        table = report.speed_table({load: speed.compare(rivals, load, body, 1)})
+        return [relays.nginx(site, origin, core), relays.haproxy(site, origin, core), gateway], rsyslog
+
+    def test_links_must_be_rewritten_and_folded_records_are_counted(self):
+        served = bodies.frames("5", 3) | {"4/metadata": bodies.metadata("4", range(3))}
+        rivals, rsyslog = self.start(served)
+        load = speed.Load("Viewer", served.copy, 2, 20)
+        table = report.speed_table({load: speed.compare(rivals, load, served, 1)})
+        self.assertEqual((len(table.splitlines()), table.count("misses")), (5, 0))
+        requests = [int(m.details.get("Requests", 1)) for m in rsyslog.messages(patient="1CT1")]
+        self.assertEqual(sum(requests), 2 * (2 + 20 + 2))
+        self.assertGreater(max(requests), 1)
+        for path, body in served.items():
+            connection = rivals[-1].connect()
+            self.addCleanup(connection.close)
+            self.assertRaises(AssertionError, connection.get, path, body)
+
+    def test_every_relay_is_measured_and_wrong_bytes_are_noticed(self):
+        part = bodies.small_part()
+        body = part + bodies.CLOSING
+        served = {"3": body}
+        rivals, rsyslog = self.start(served)
+        gateway, load = rivals[-1], speed.Load("Small", served.copy, 2, 20, 1000)
+        table = report.speed_table({load: speed.compare(rivals, load, served, 1)})
         self.assertEqual((len(table.splitlines()), table.count("misses 1000")), (5, 1))
         self.assertEqual(len(rsyslog.messages(patient="1CT1")), 2 * (2 + 20 + 2))
         altered = part[:-9] + b"x" + part[-8:]
