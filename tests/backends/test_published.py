@@ -7,25 +7,31 @@ import shutil
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.case import GatewayCase, url
-from tests.support.dicom import CT, instance, multipart, part
+from tests.support.dicom import CT, MULTIPART, instance, multipart, part
 from tests.support.generate import pieces
+from tests.support.qido import JSON, XML, Archive, as_xml, result, uids, values
 from tests.support.wire import CHUNKED, Firehose, chunk, response, until
-from xcwado.backends.published.sieve import Sieve
+from xcwado.backends.sieve import Framing, Sieve
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.media import parse_media_type
 
 SERIES = "/studies/1.2.3/series/1.2.3.1"
 ONE, TWO = instance(uid="1.1"), instance(uid="1.2")
 SECRET = instance("OTHER PATIENT", uid="1.9", pixels=b"SECRET" * 9)
-ALL = {"resources": ["instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata"]}
+ALL = {"resources": ["instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata", "search"]}
 
 
-def manifest(*uids):
+def described(uid):
+    return result(SOPClassUID=CT, SOPInstanceUID=uid, PatientID="P1", StudyInstanceUID="1.2.3")
+
+
+def manifest(*instances, study="1.2.3", series="1.2.3.1"):
     def attribute(vr, *values):
         return {"vr": vr, "Value": list(values)}
 
-    references = [{"00081150": attribute("UI", CT), "00081155": attribute("UI", uid)} for uid in uids]
-    series = {"0020000E": attribute("UI", "1.2.3.1"), "00081199": attribute("SQ", *references)}
-    study = {"0020000D": attribute("UI", "1.2.3"), "00081115": attribute("SQ", series)}
+    references = [{"00081150": attribute("UI", CT), "00081155": attribute("UI", uid)} for uid in instances]
+    series = {"0020000E": attribute("UI", series), "00081199": attribute("SQ", *references)}
+    study = {"0020000D": attribute("UI", study), "00081115": attribute("SQ", series)}
     document = {
         "00080016": attribute("UI", "1.2.840.10008.5.1.4.1.1.88.59"),
         "00080018": attribute("UI", "2.999.8"),
@@ -47,6 +53,10 @@ class Archives(PublishedCase):
     def archive(self, answer):
         self.source = self.origin(answer)
         self.start({"url": self.source.url})
+
+    def retrievals(self):
+        """Without the gateway's own searches for the patient."""
+        return [request.target for request in self.source.requests if "/studies?" not in request.target]
 
     async def test_other_parts_are_dropped_and_the_audit_counts_what_left(self):
         unknown = part(b"SECRET, and not DICOM") + part(ONE + b"SECRET", b"Content-Type: image/jpeg\r\n")
@@ -86,9 +96,33 @@ class Archives(PublishedCase):
     async def test_what_cannot_be_filtered_is_refused(self):
         self.archive(response(b"SECRET", 200, "application/zip"))
         self.assertRefused(await self.node.get(), 403, "cannot be checked")
-        for path in ("/rendered", "/thumbnail", "/metadata", "/bulkdata", "/instances/1.1/bulk/x?file=1.9"):
+        for path in ("/rendered", "/thumbnail?file=1.9", "/bulkdata", "/instances/1.1/bulk/x?file=1.9"):
             self.assertRefused(await self.node.get(url(SERIES + path)), 403, "cannot be checked")
-        self.assertEqual(len(self.source.requests), 1)
+        self.assertEqual(len(self.retrievals()), 1)
+        self.assertRefused(await self.node.get(url(f"{SERIES}/metadata")), 403, "cannot be checked")
+
+    async def test_metadata_is_filtered(self):
+        datasets = [described(uid) for uid in ("1.9", "1.1", "1.9", "1.2")]
+        self.archive(response(json.dumps(datasets).encode(), 200, JSON))
+        reply = await self.node.get(url("/studies/1.2.3/metadata"))
+        self.assertEqual(json.loads(reply.body), [described("1.1"), described("1.2")])
+        self.source.answer = as_xml(datasets)
+        reply = await self.node.get(url(f"{SERIES}/metadata"), f"Accept: {XML}")
+        self.assertEqual(uids(reply, "SOPInstanceUID"), ["1.1", "1.2"])
+        self.source.answer = as_xml(datasets[:1])
+        self.assertRefused(await self.node.get(url(f"{SERIES}/metadata")), 404, "does not have")
+
+    async def test_a_thumbnail_is_of_a_published_picture(self):
+        picture = f"/dicom-web{SERIES}/instances/1.1/thumbnail?viewport=9,9"
+        self.archive(
+            lambda r: response(b"picture", 200, "image/png") if r.target == picture else response(b"", 406)
+        )
+        (self.manifests / "report.json").write_text(manifest("1.5", series="1.2.3.0"))
+        self.assertEqual((await self.node.get(url("/studies/1.2.3/thumbnail?viewport=9,9"))).body, b"picture")
+        self.assertIn("/series/1.2.3.0/instances/1.5/thumbnail", self.retrievals()[0])
+        self.assertRefused(
+            await self.node.get(url("/studies/1.2.3/series/1.2.3.0/thumbnail")), 406, "media types"
+        )
 
     async def test_a_published_instance_in_any_form(self):
         self.archive(response(b"picture", 200, "image/jpeg"))
@@ -131,6 +165,51 @@ class Archives(PublishedCase):
         await until(lambda: upstream.lost)
 
 
+class ArchiveSearches(PublishedCase):
+    def archive(self, rows=(), **manners):
+        held = [("1.2.3", "1.2.3.1", uid, "CT") for uid in ("1.9", "1.1", "1.2")]
+        self.source = self.origin(Archive([("1.2.3", "1.2.3.9", "1.8", "MR"), *held, *rows], **manners))
+        self.start({"url": self.source.url})
+
+    async def test_results_tell_only_of_what_is_published(self):
+        self.archive([("7", "7.1", "7.1.1", "US")])
+        reply = await self.node.get(url("/studies?includefield=SeriesDescription"))
+        (study,) = values(reply)
+        self.assertEqual(
+            (study.ModalitiesInStudy, study.NumberOfStudyRelatedSeries, study.NumberOfStudyRelatedInstances),
+            ("CT", 1, 2),
+        )
+        self.assertNotIn("SeriesDescription", study)
+        self.assertIn("withheld", reply.headers["Warning"])
+        for path in ("/series", "/studies/1.2.3/series"):
+            (series,) = values(await self.node.get(url(path)))
+            self.assertEqual(
+                (series.SeriesDescription, series.NumberOfSeriesRelatedInstances), ("CT scan", 2)
+            )
+        for path in ("/instances", "/studies/1.2.3/instances", f"{SERIES}/instances"):
+            self.assertEqual(uids(await self.node.get(url(path)), "SOPInstanceUID"), ["1.1", "1.2"])
+
+    async def test_matching_tells_nothing_of_the_rest(self):
+        self.archive()
+        for path in ("/studies/7/series", "/studies/1.2.3/series/1.2.3.9/instances"):
+            self.assertEqual((await self.node.get(url(path))).status, 204)
+        for query in ("studies?Modality=MR", "series?00080018=1.9", "studies?00201208=4", "series?Novel=1"):
+            self.assertRefused(await self.node.get(url(f"/{query}")), 400, "cannot match")
+        self.assertEqual(self.source.requests, [])
+        for modalities, status in (("MR", 204), ("US", 204), ("CT", 200), ("MR,CT", 200)):
+            reply = await self.node.get(url(f"/studies?ModalitiesInStudy={modalities}"))
+            self.assertEqual(reply.status, status, modalities)
+
+    async def test_pages_are_counted_after_filtering(self):
+        self.archive([(f"5.{n}", f"6.{n}", f"7.{n}", "CT") for n in range(12)], cap=2)
+        for n in (3, 4, 10):
+            (self.manifests / f"{n}").write_text(manifest(f"7.{n}", study=f"5.{n}", series=f"6.{n}"))
+        first, second = [await self.node.get(url(f"/studies?limit=2&offset={n}")) for n in (0, 2)]
+        self.assertEqual((uids(first), uids(second)), (["1.2.3", "5.3"], ["5.4", "5.10"]))
+        self.assertIn("There are additional results", first.headers["Warning"])
+        self.assertIsNone(second.headers["Warning"])
+
+
 class Folders(PublishedCase):
     async def test_every_kind_of_resource(self):
         (self.folder / "images").mkdir()
@@ -143,6 +222,7 @@ class Folders(PublishedCase):
         bulk = await self.node.get(url(SERIES), 'Accept: multipart/related; type="application/octet-stream"')
         self.assertEqual(bulk.payloads, [b"\0\1" * 32] * 2)
         self.assertEqual({(r.patient, r.counts[CT]) for r in await self.node.transfers(3)}, {("P1", 2)})
+        self.assertEqual(uids(await self.node.get(url("/instances")), "SOPInstanceUID"), ["1.1", "1.2"])
         for tail in ("", "/rendered", "/thumbnail", "/metadata", "/frames/1", "/bulkdata/7FE00010"):
             self.assertRefused(
                 await self.node.get(url(f"{SERIES}/instances/1.9{tail}")), 404, "does not have"
@@ -150,9 +230,22 @@ class Folders(PublishedCase):
 
 
 class Sieving(SynchronousTestCase):
-    def sieved(self, chunks):
-        sieve = Sieve({"1.1", "1.2"}, "multipart/related", b"B", Limits())
-        return b"".join(sieve.feed(data, False) for data in chunks) + sieve.feed(b"", True)
+    def sieved(self, chunks, content_type=MULTIPART):
+        media = parse_media_type(content_type)
+        framing = Framing(media, Limits())
+        sieve = Sieve({"1.1", "1.2"}.__contains__, media, framing, Limits())
+        return b"".join(
+            [*(sieve.feed(data, False) for data in chunks), sieve.feed(b"", True), framing.closing()]
+        )
+
+    def test_metadata_in_any_order_in_any_chunks(self):
+        generator = random.Random(6)
+        nested = {"00081140": {"vr": "SQ", "Value": [result(SOPInstanceUID="1.1")]}}
+        kinds = [described("1.1"), described("1.2"), described("1.9"), nested | described("1.9"), nested, {}]
+        for _ in range(200):
+            datasets = [*generator.choices(kinds, k=4), kinds[0]]
+            chunks = pieces(generator, json.dumps(datasets).encode(), generator.choice([3, 200, 5000]))
+            self.assertEqual(json.loads(self.sieved(chunks, JSON)), [d for d in datasets if d in kinds[:2]])
 
     def test_any_order_in_any_chunks(self):
         generator = random.Random(5)

@@ -91,7 +91,7 @@ class FilteredSearch:
         for start in range(0, len(studies), _STUDIES_AT_ONCE):
             await together(map(self._learn_modalities, studies[start : start + _STUDIES_AT_ONCE]))
         page.matches = [self._shown(match, search.level) for match in page.matches]
-        # The archive's own words could tell of what is not published.
+        # The archive's own words could tell of what is not published, and so could any on an empty page.
         page.warnings += [warning(_WARNED)] if cursor.warnings and page.matches else []
         if not all(_belongs(f"{key.path[0]:08X}", search.level) for key in (*search.keys, *search.fields)):
             page.warnings.append(warning(_WITHHELD))

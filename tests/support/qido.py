@@ -1,0 +1,92 @@
+"""A scripted archive that answers searches, with the faults of real ones."""
+
+import json
+from urllib.parse import parse_qs, urlsplit
+
+from pydicom import Dataset
+from pydicom.datadict import keyword_for_tag
+
+from tests.support.dicom import part
+from tests.support.wire import response
+from xcwado.dicomweb.search.native import from_xml, to_xml
+
+JSON, XML = "application/dicom+json", 'multipart/related; type="application/dicom+xml"'
+_COLUMNS = {"StudyInstanceUID": 0, "SeriesInstanceUID": 1, "SOPInstanceUID": 2, "ModalitiesInStudy": 3}
+
+
+def result(**attributes):
+    dataset = Dataset()
+    dataset.update(attributes)
+    return dataset.to_json_dict()
+
+
+def as_xml(results, **headers):
+    parts = [part(to_xml(each), b"Content-Type: application/dicom+xml\r\n") for each in results]
+    return response(b"".join(parts) + b"--B--\r\n", 200, f"{XML}; boundary=B", **headers)
+
+
+def values(reply):
+    """The data sets of a reply in either form, as pydicom has them."""
+    if reply.status == 204:
+        return []
+    assert reply.status in (200, 206) and reply.whole, reply.body[:300]
+    is_xml = reply.headers.get_content_maintype() == "multipart"
+    return list(map(Dataset.from_json, map(from_xml, reply.payloads) if is_xml else json.loads(reply.body)))
+
+
+def uids(reply, keyword="StudyInstanceUID"):
+    return [dataset[keyword].value for dataset in values(reply)]
+
+
+class Archive:
+    """An Origin's answer. `rows` has a study, a series, an instance and a modality for each instance."""
+
+    def __init__(self, rows, *, cap=None, warns=False, offset="honoured", xml=False, lists=True):
+        self.rows, self.cap, self.warns, self.offset, self.xml, self.lists = (
+            rows,
+            cap,
+            warns,
+            offset,
+            xml,
+            lists,
+        )
+
+    def __call__(self, request):
+        address = urlsplit(request.target)
+        *scope, level = address.path.split("/")[2:]
+        query = {name: found[0] for name, found in parse_qs(address.query).items()}
+        if self.offset == "refused" and "offset" in query:
+            return response(b"", 400)
+        rows = [row for row in self.rows if list(row[: len(scope) // 2]) == scope[1::2]]
+        for name, value in query.items():
+            if (column := _COLUMNS.get(keyword_for_tag(name) if name[0] == "0" else name)) is not None:
+                rows = [row for row in rows if row[column] in (value.split(",") if self.lists else [value])]
+        depth = ("studies", "series", "instances").index(level)
+        found = list({row[depth]: row for row in rows}.values())
+        found = found[int(query.get("offset", 0)) if self.offset == "honoured" else 0 :]
+        size = min(self.cap or len(found), int(query.get("limit", len(found))))
+        more = f"299 pacs.invalid: There are {len(found) - size} additional results that can be requested"
+        headers = {"Warning": more} if self.warns and size < len(found) else {}
+        results = [self._result(row, depth) for row in found[:size]]
+        if not results:
+            return response(b"", 204)
+        return (
+            as_xml(results, **headers)
+            if self.xml
+            else response(json.dumps(results).encode(), 200, JSON, **headers)
+        )
+
+    def _result(self, row, depth):
+        study, series, uid, modality = row
+        of_study = [each for each in self.rows if each[0] == study]
+        # As Orthanc does when asked, a study gives an attribute of one of its series.
+        found = {"StudyInstanceUID": study, "PatientID": "P1", "SeriesDescription": f"{modality} scan"}
+        if depth == 0:
+            found["ModalitiesInStudy"] = sorted({each[3] for each in of_study})
+            found["NumberOfStudyRelatedSeries"] = len({each[1] for each in of_study})
+            found["NumberOfStudyRelatedInstances"] = len(of_study)
+            found["RetrieveURL"] = f"http://pacs.invalid/dicom-web/studies/{study}"
+        else:
+            found |= {"SeriesInstanceUID": series, "Modality": modality}
+            found["NumberOfSeriesRelatedInstances"] = sum(each[1] == series for each in of_study)
+        return result(**found, **({"SOPInstanceUID": uid} if depth == 2 else {}))
