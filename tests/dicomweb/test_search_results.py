@@ -4,7 +4,6 @@ import contextlib
 import json
 import random
 
-
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.generate import pieces
