@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OHIF := 3.13.2
+OHIF_SHA256 := b189d3963bfc58e9394a9db8c7be75d07beb029ec211dbb126d47b62969dd3f1
 
-.PHONY: soak bench demo test lint clean
+.PHONY: soak bench demo test lint ohif clean
 
 demo: .venv/installed
 	$(BIN)/xcwado demo --once
@@ -20,6 +22,17 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The viewer that tests/interop/test_ohif.py drives. Its own settings name public hosts, so they are left out.
+ohif: .ohif/$(OHIF)
+
+.ohif/$(OHIF):
+	rm -rf .ohif && mkdir .ohif
+	cd .ohif && npm pack --loglevel=error --ignore-scripts @ohif/app@$(OHIF)
+	echo '$(OHIF_SHA256)  .ohif/ohif-app-$(OHIF).tgz' | sha256sum --check --quiet
+	tar -xzf .ohif/ohif-app-$(OHIF).tgz -C .ohif --strip-components=1 --exclude=app-config.js --exclude=ort
+	rm .ohif/ohif-app-$(OHIF).tgz
+	touch $@
+
 # The default editable mode would hide twisted/plugins from twistd.
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --config-settings editable_mode=compat -e
 
@@ -34,4 +47,4 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --config-setti
 	touch $@
 
 clean:
-	rm -rf .venv build dist _trial_temp* *.egg-info
+	rm -rf .venv .ohif build dist _trial_temp* *.egg-info
