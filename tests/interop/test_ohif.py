@@ -87,19 +87,19 @@ class TwoGatewaysAway(SynchronousTestCase):
         def drawn():
             browser.evaluate(DISMISS)
             box = browser.box("document.querySelector('canvas.cornerstone-canvas')")
-            screen = browser.screenshot().convert("RGB")
-            scores.append(likeness(screen.crop(box), expected))
-            return scores[-1] > ALIKE and (screen, screen.crop(box))
+            viewport = browser.screenshot().convert("RGB").crop(box)
+            scores.append(likeness(viewport, expected))
+            return scores[-1] > ALIKE and viewport
 
-        screen, viewport = browser.until(drawn, lambda: f"likeness: {scores[-3:]}")
+        viewport = browser.until(drawn, lambda: f"likeness: {scores[-3:]}")
         self.assertLess(likeness(viewport, ImageOps.mirror(expected)), ALIKE - 0.1)
-        return screen
 
     def test_a_user_signs_in_lists_the_studies_and_sees_their_images(self):
         mr, ultrasound = studies = [pydicom.dcmread(file) for file in (MR, ULTRASOUND)]
-        screen = self.show(mr)
+        self.show(mr)
         if path := os.environ.get("SCREENSHOT"):
-            screen.save(path)
+            time.sleep(3)  # for the thumbnail to come, and the tour to fade
+            self.browser.screenshot().convert("RGB").save(path)
         self.show(ultrasound)  # its palette comes by way of BulkDataURIs
         urls, addresses = self.browser.quit()
 
