@@ -108,6 +108,7 @@ class OverHttp(FormatCase):
             "/studies?StudyDate=20200705-20200707&StudyTime=1000-1800": "1",
             "/series?NumberOfSeriesRelatedInstances=2": "1.2",
             "/instances?Rows=4": "1.2.2",
+            "/instances?InstanceNumber=010": "1.2.1",
             "/instances?SOPInstanceUID=3.1.1,1.2.1": "1.2.1 3.1.1",
             "/instances?ReferencedRequestSequence.00321064.CodeValue=8&0040A370.00080050=R": "1.1.1",
         }.items():

@@ -21,8 +21,6 @@ from xcwado.dicomweb.uri import Resource
 
 MOST_COUNTED = 5000  # matches beyond the page
 
-# Of a file that is not yet described, only the Instance Number is known.
-_OWN_JSON = """coalesce(attributes, '"00200013"')"""
 _LACKING = """
     SELECT study, series, uid FROM files f INDEXED BY files_skipped WHERE problem > 0 AND study != ''
     AND NOT EXISTS (SELECT 1 FROM files WHERE (study, series, uid, problem) = (f.study, f.series, f.uid, 0))
@@ -103,7 +101,7 @@ class Finder(NamedTuple):
     def _matches(self, database: sqlite3.Connection) -> Iterator[Match]:
         keys, tests, level = self.selection.keys, self.selection.tests, self.selection.levels[-1]
         instances = Where()
-        instances.narrow(keys["instance"], _OWN_JSON)
+        instances.narrow(keys["instance"], "attributes")
         for _, study, attributes, members in self._studies(database, instances):
             self.check()
             if keys["study"] and not tests["study"](json.loads(attributes)):

@@ -15,7 +15,7 @@ from xcwado.dicomweb.search.selection import INSTANCE_UID, STUDY_UID
 
 _LITERAL = re.compile(r"[A-Za-z0-9.-]{1,64}")  # the same in JSON and in a LIKE pattern
 _MOST_VALUES = 32  # SQLite limits the depth of an expression
-_STUDY_DATE = TAGS["studydate"]
+_STUDY_DATE, _INSTANCE_NUMBER = TAGS["studydate"], TAGS["instancenumber"]
 _COLUMNS = {
     STUDY_UID: "study",
     INSTANCE_UID: "uid",
@@ -41,6 +41,9 @@ class Where:
             tag, vr = key.path[0], VRS[key.path[-1]]
             if tag in _COLUMNS:
                 self.add(f"{_COLUMNS[tag]} IN (SELECT value FROM json_each(?))", json.dumps(key.values))
+            elif tag == _INSTANCE_NUMBER:  # the column is empty for one that is oddly written
+                numbers = "SELECT CAST(value AS REAL) FROM json_each(?)"
+                self.add(f"number IS NULL OR number IN ({numbers})", json.dumps(key.values))
             elif tag == _STUDY_DATE:
                 days = spans(key)
                 first, last = min(day.first.text for day in days), max(day.last.text for day in days)

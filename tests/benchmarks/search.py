@@ -1,0 +1,58 @@
+"""Searches of a large folder's index, in processor time. Prints a Markdown table.
+
+python -m tests.benchmarks.search [--size 1000]
+"""
+
+import argparse
+import contextlib
+import statistics
+import tempfile
+import time
+from pathlib import Path
+
+from tests.backends.test_folder_search import finder_for
+from tests.benchmarks.folder import duration, table, write_small
+from xcwado.backends.folder.index import Index
+from xcwado.config.settings import Limits
+
+
+def measure(index, target, published):
+    finder, began = finder_for(target, published), time.thread_time()
+    results = [finder.selection.result(match.dataset()) for match in index.search(finder).matches]
+    return time.thread_time() - began, len(results)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--size", type=int, default=100_000, help="instances to index")
+    with tempfile.TemporaryDirectory() as name:
+        folder, published, rows = Path(name, "images"), {}, []
+        write_small(folder, parser.parse_args().size)
+        for path in folder.glob("*/*/*"):
+            study, series, uid = path.parts[-3:]
+            published.setdefault(study, {}).setdefault(series, set()).add(uid)
+        with contextlib.closing(Index(folder, Path(name, "index"), Limits())) as index:
+            began = time.thread_time()
+            index.update()
+            print(
+                f"Indexing: {duration(time.thread_time() - began)}, {index.file.stat().st_size / 1e6:.0f} MB"
+            )
+            for shown in (
+                "/studies?PatientName=comp*",
+                "/studies?PatientID=nobody",
+                "/series?Modality=CT",
+                "/studies/STUDY/instances",
+                "/instances",
+                "/instances?SOPInstanceUID=UID",
+                "/instances?Rows=9",
+            ):
+                target = shown.replace("STUDY", study).replace("=UID", f"={uid}")
+                runs = [[measure(index, target, only) for _ in range(3)] for only in (None, published)]
+                [count] = {count for each in runs for _, count in each}
+                times = (duration(statistics.median(seconds for seconds, _ in each)) for each in runs)
+                rows.append([f"`{shown}`", f"{count:,}", *times])
+    print(table(["Search", "Results", "Time", "With all of it `published`"], rows))
+
+
+if __name__ == "__main__":
+    main()
