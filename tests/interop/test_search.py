@@ -25,7 +25,8 @@ UID_TAGS = {"studies": "0020000D", "series": "0020000E", "instances": "00080018"
 KEYS = {
     "studies": "PatientID PatientName PatientSex PatientBirthDate AccessionNumber StudyID StudyDate StudyTime"
     " StudyDescription ReferringPhysicianName StudyInstanceUID",
-    "series": "Modality SeriesNumber SeriesDescription BodyPartExamined SeriesDate SeriesInstanceUID PatientID",
+    "series": "Modality SeriesNumber SeriesDescription BodyPartExamined SeriesDate"
+    " SeriesInstanceUID PatientID",
     "instances": "InstanceNumber SOPInstanceUID SOPClassUID",
 }
 FIELDS = {
