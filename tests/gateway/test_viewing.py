@@ -67,6 +67,13 @@ class Folding(ViewingCase):
         await self.node.stop()
         self.assertNotIn("Requests", (await self.node.transfers(2))[1].details)
 
+    async def test_frames_after_the_metadata_of_their_series_are_not_more_instances(self):
+        self.start()
+        for target in (frame(), url("/studies/1.2.3/series/4/metadata"), frame(number=2)):
+            await self.node.get(target)
+        await self.pass_time(10)
+        self.assertEqual((await self.node.transfer()).counts, {CT: 1})
+
     async def test_requesters_and_studies_are_kept_apart(self):
         self.start()
         await self.node.get(frame())

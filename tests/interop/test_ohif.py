@@ -118,7 +118,7 @@ class TwoGatewaysAway(SynchronousTestCase):
     def assertAudited(self, studies):
         records = [m for m in self.rsyslog.messages() if m.validate().event != ACTIVITY]
         # Chromium drops a handshake in which it is first asked for a certificate, and begins again.
-        self.assertEqual([m for m in records if m.event == ALERT and "handshake" not in m.description], [])
+        self.assertEqual([m for m in records if m.event == ALERT], [])
         trail = [m for m in records if m.outcome == 0]  # leaving a page may cut a request
         near, far = f"urn:oid:{NEAR}", f"urn:oid:{FAR}"
         user = f"{tokens.AUDIENCE}<dr-grey@{tokens.ISSUER}>"

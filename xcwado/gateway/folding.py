@@ -29,8 +29,8 @@ class Fold:
         self._sum: Transfer | None = None
         self._requests = 0
         self._kinds: set[str] = set()
-        self._instances: set[str] = set()
-        self._counts: Counter[str] = Counter()
+        self._counts: dict[tuple[str, str], tuple[tuple[str, int], ...]] = {}  # by series and instance
+        self._listed: set[tuple[str, str]] = set()  # those whose metadata left, which names every instance
         self._members = 1  # the window is one
         access = replace(first.access, series="", instance="")
         try:
@@ -48,10 +48,12 @@ class Fold:
         access, before = event.access, self._sum or event
         self._requests += 1
         self._kinds.add(access.resource)
-        if access.instance not in self._instances:  # frame by frame, an instance is still one
-            self._counts.update(dict(event.counts))
-        if access.instance:
-            self._instances.add(access.instance)
+        scope = access.series, access.instance
+        if access.resource == "metadata":
+            self._listed.add(scope)
+            self._counts[scope] = event.counts
+        else:
+            self._counts.setdefault(scope, event.counts)
         common = before.access
         if common.series not in ("", access.series):
             before = replace(before, access=replace(common, series="", instance=""))
@@ -60,6 +62,14 @@ class Fold:
         if before.inferred and not event.inferred:
             before = replace(before, inferred=False)
         self._sum = before
+
+    def _total(self) -> tuple[tuple[str, int], ...]:
+        """An instance is one, however many of its frames left, and also after its series' metadata."""
+        total: Counter[str] = Counter()
+        for scope, counts in self._counts.items():
+            if self._listed.isdisjoint({("", ""), (scope[0], "")} - {scope}):
+                total.update(dict(counts))
+        return tuple(total.items())
 
     def leave(self) -> None:
         self._members -= 1
@@ -71,7 +81,7 @@ class Fold:
         event = replace(
             self._sum,
             access=replace(self._sum.access, resource=",".join(sorted(self._kinds))),
-            counts=tuple(self._counts.items()),
+            counts=self._total(),
             requests=self._requests,
             since=self._since,
         )

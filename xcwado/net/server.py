@@ -14,7 +14,7 @@ from xcwado.net.listener import Acceptor
 from xcwado.net.proxy_protocol import Header, HeaderReader
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext
-from xcwado.net.transport import Silent, Transport, describe
+from xcwado.net.transport import HungUp, Silent, Transport, describe
 from xcwado.refusal import unavailable
 
 # Past the connection limit this many more are accepted only to be told so. The rest are just closed.
@@ -115,7 +115,9 @@ class Server:
         transport.start(channel, limits.connect_seconds, settled, self._forget)
 
     def _failed(self, remote: Address, failure: Exception) -> None:
-        if not isinstance(failure, Silent):
+        # A browser that is asked for a certificate hangs up to look for one, and comes back without.
+        browsing = self._terms.certificate_optional and isinstance(failure, HungUp)
+        if not browsing and not isinstance(failure, Silent):
             self._handshake_failed(remote, describe(failure))
 
     def _forget(self, transport: Transport) -> None:

@@ -49,6 +49,10 @@ class Silent(Exception):
     """The peer left without sending a byte, as port scans and health checks do."""
 
 
+class HungUp(TlsFailure):
+    """The peer left in the middle of the handshake, with no alert that says why."""
+
+
 class _State(Enum):
     HANDSHAKE = auto()
     OPEN = auto()
@@ -202,7 +206,7 @@ class Transport:
 
     def _peer_closed(self) -> None:
         if self._state is _State.HANDSHAKE:
-            left = TlsFailure("it hung up during the TLS handshake; it may not trust our certificate")
+            left = HungUp("it hung up during the TLS handshake; it may not trust our certificate")
             self._close(left if self._heard else Silent("it hung up before the TLS handshake"))
         elif self._write_error is not None:
             # The failed send used up the socket's error, so this read saw a plain end.

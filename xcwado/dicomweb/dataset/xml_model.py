@@ -10,12 +10,12 @@ from xcwado.dicomweb.dataset.reader import CHARACTER_SET, ITEM, ITEM_END, DataSe
 from xcwado.dicomweb.dataset.source import PIECE
 from xcwado.dicomweb.dataset.values import NAME_GROUPS, UTF_8, bulk_path, is_bulk, texts, usable_vr
 
-_START = (
+DOCUMENT_START = (
     '<?xml version="1.0" encoding="UTF-8"?>\n'
     '<NativeDicomModel xmlns="http://dicom.nema.org/PS3.19/models/NativeDICOM" xml:space="preserve">'
 )
-_END = "</DicomAttribute>"
-_NAME_COMPONENTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")
+ATTRIBUTE_END = "</DicomAttribute>"
+NAME_COMPONENTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")
 _SPECIAL = re.compile('[&<>"\x00-\x1f\ud800-\udfff\ufffe\uffff]')
 # A parser would change bare white space. The other control characters cannot be written in XML 1.0 at all.
 _ESCAPES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;", "\t": "&#9;", "\n": "&#10;", "\r": "&#13;"}
@@ -23,15 +23,15 @@ _LONGEST_CREATOR = 64
 _MOST_CREATORS = 256
 
 
-def _escaped(text: str) -> str:
+def escaped(text: str) -> str:
     return _SPECIAL.sub(lambda found: _ESCAPES.get(found[0], "\ufffd"), text)
 
 
-def _name(text: str) -> str:
+def person_name(text: str) -> str:
     output = []
     for key, group in zip(NAME_GROUPS, text.split("=", 2), strict=False):
-        components = zip(_NAME_COMPONENTS, group.split("^", 4), strict=False)
-        if inside := "".join(f"<{name}>{_escaped(part)}</{name}>" for name, part in components if part):
+        components = zip(NAME_COMPONENTS, group.split("^", 4), strict=False)
+        if inside := "".join(f"<{name}>{escaped(part)}</{name}>" for name, part in components if part):
             output.append(f"<{key}>{inside}</{key}>")
     return "".join(output)
 
@@ -39,7 +39,7 @@ def _name(text: str) -> str:
 def _content(vr: str, value: bytes, character_set: bytes) -> str:
     if vr in BINARY_VRS:
         return f"<InlineBinary>{b64encode(value).decode()}</InlineBinary>" if value else ""
-    name, spell = ("PersonName", _name) if vr == "PN" else ("Value", _escaped)
+    name, spell = ("PersonName", person_name) if vr == "PN" else ("Value", escaped)
     values = enumerate(texts(vr, value, character_set), 1)
     return "".join([f'<{name} number="{number}">{spell(text)}</{name}>' for number, text in values])
 
@@ -50,7 +50,7 @@ def _public_opening(tag: int, vr: str) -> str:
     return f'<DicomAttribute tag="{tag:08X}" vr="{vr}"' + (f' keyword="{keyword}">' if keyword else ">")
 
 
-def _opening(tag: int, vr: str, creators: dict[int, str]) -> str:
+def attribute_opening(tag: int, vr: str, creators: dict[int, str]) -> str:
     """A private tag is written gggg00ee, with its creator in place of its block (table A.1.5-2)."""
     if tag & 0x10000 and (creator := creators.get(tag & 0xFFFF0000 | tag >> 8 & 0xFF)):
         return f'<DicomAttribute tag="{tag & 0xFFFF00FF:08X}" vr="{vr}" privateCreator="{creator}">'
@@ -61,7 +61,7 @@ def _attribute(data: DataSet, walk: Walk, element: Element, path: str, creators:
     tag, vr, value, _, _, _ = element
     if is_bulk(element):
         link = f'<BulkData uri="{bulk_path(path, walk.path, tag)}"/>' if path else ""
-        return _opening(tag, vr, creators) + link + _END
+        return attribute_opening(tag, vr, creators) + link + ATTRIBUTE_END
     if tag == CHARACTER_SET:
         vr, value = "CS", UTF_8
     elif value is None:
@@ -69,19 +69,19 @@ def _attribute(data: DataSet, walk: Walk, element: Element, path: str, creators:
     elif is_private_creator(tag):
         if len(creators) >= _MOST_CREATORS:
             creators.clear()
-        creators[tag] = _escaped("\\".join(texts("LO", value, walk.character_set))[:_LONGEST_CREATOR])
+        creators[tag] = escaped("\\".join(texts("LO", value, walk.character_set))[:_LONGEST_CREATOR])
     vr = usable_vr(vr, value)
-    return _opening(tag, vr, creators) + _content(vr, value, walk.character_set) + _END
+    return attribute_opening(tag, vr, creators) + _content(vr, value, walk.character_set) + ATTRIBUTE_END
 
 
 def write_xml(data: DataSet, instance_path: str) -> Iterator[bytes]:
     """One document. With no `instance_path` there can be no links, and bulk data is shown as empty."""
     walk = Walk(data)
-    output, size = [_START], 0
+    output, size = [DOCUMENT_START], 0
     creators: list[dict[int, str]] = [{}]  # for each data set that is open
     for element in walk:
         if element.vr == "SQ":
-            text = _opening(element.tag, "SQ", creators[-1])
+            text = attribute_opening(element.tag, "SQ", creators[-1])
         elif element.vr:
             text = _attribute(data, walk, element, instance_path, creators[-1])
         elif element.tag == ITEM:
@@ -91,7 +91,7 @@ def write_xml(data: DataSet, instance_path: str) -> Iterator[bytes]:
             text = "</Item>"
             creators.pop()
         else:
-            text = _END
+            text = ATTRIBUTE_END
         output.append(text)
         size += len(text)
         if size > PIECE:

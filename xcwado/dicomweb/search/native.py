@@ -8,13 +8,20 @@ from xml.parsers import expat
 
 from xcwado.dicomweb.dataset.dictionary import NUMBER_FORMATS, is_private_creator
 from xcwado.dicomweb.dataset.values import NAME_GROUPS
-from xcwado.dicomweb.dataset.xml_model import _END, _NAME_COMPONENTS, _START, _escaped, _name, _opening
+from xcwado.dicomweb.dataset.xml_model import (
+    ATTRIBUTE_END,
+    DOCUMENT_START,
+    NAME_COMPONENTS,
+    attribute_opening,
+    escaped,
+    person_name,
+)
 
 _NUMERIC = frozenset({"DS", "IS", *NUMBER_FORMATS})
 
 
 def to_xml(dataset: dict[str, Any]) -> bytes:
-    return "".join([_START, *_attributes(dataset), "</NativeDicomModel>\n"]).encode()
+    return "".join([DOCUMENT_START, *_attributes(dataset), "</NativeDicomModel>\n"]).encode()
 
 
 def _attributes(dataset: dict[str, Any]) -> Iterator[str]:
@@ -22,22 +29,22 @@ def _attributes(dataset: dict[str, Any]) -> Iterator[str]:
     for key, attribute in sorted(dataset.items()):
         tag, vr, values = int(key, 16), attribute["vr"], attribute.get("Value", ())
         if is_private_creator(tag) and values:
-            creators[tag] = _escaped(str(values[0]))
-        yield _opening(tag, vr, creators)
+            creators[tag] = escaped(str(values[0]))
+        yield attribute_opening(tag, vr, creators)
         for number, value in enumerate(values, 1):
             if vr == "SQ":
                 yield from (f'<Item number="{number}">', *_attributes(value or {}), "</Item>")
             elif vr == "PN":
                 if isinstance(value, dict):
                     value = "=".join(str(value.get(group) or "") for group in NAME_GROUPS)
-                yield f'<PersonName number="{number}">{_name(str(value or ""))}</PersonName>'
+                yield f'<PersonName number="{number}">{person_name(str(value or ""))}</PersonName>'
             else:
-                yield f'<Value number="{number}">{_escaped("" if value is None else str(value))}</Value>'
+                yield f'<Value number="{number}">{escaped("" if value is None else str(value))}</Value>'
         if "BulkDataURI" in attribute:
-            yield f'<BulkData uri="{_escaped(str(attribute["BulkDataURI"]))}"/>'
+            yield f'<BulkData uri="{escaped(str(attribute["BulkDataURI"]))}"/>'
         elif "InlineBinary" in attribute:
-            yield f"<InlineBinary>{_escaped(str(attribute['InlineBinary']))}</InlineBinary>"
-        yield _END
+            yield f"<InlineBinary>{escaped(str(attribute['InlineBinary']))}</InlineBinary>"
+        yield ATTRIBUTE_END
 
 
 def from_xml(document: bytes) -> dict[str, Any]:
@@ -86,7 +93,7 @@ def _value(element: Element, vr: str) -> Any:
         return _dataset(element)
     if element.tag == "PersonName":
         groups = {
-            group: "^".join(element.findtext(f"{group}/{part}", "") for part in _NAME_COMPONENTS).rstrip("^")
+            group: "^".join(element.findtext(f"{group}/{part}", "") for part in NAME_COMPONENTS).rstrip("^")
             for group in NAME_GROUPS
         }
         return {group: text for group, text in groups.items() if text} or None
