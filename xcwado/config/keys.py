@@ -22,10 +22,11 @@ TOP = (
     "admin",
     "log",
     "workers",
+    "staging",
     "limits",
 )
 TLS = ("certificate", "key", "key_password_file", "trust", "pin", "crl", "server_name")
-INITIATING = (
+DICOMWEB = (
     "listen",
     "path",
     "public_url",
@@ -38,6 +39,7 @@ INITIATING = (
     "cors",
 )
 TOKENS = ("issuer", "audience", "jwks", "scopes", "tls")
+INITIATING = (*DICOMWEB, "soap_path", "reply_to")
 RESPONDING = (*INITIATING, "federate")
 COMMUNITY = (
     "url",
@@ -47,6 +49,8 @@ COMMUNITY = (
     "forward_headers",
     "credentials",
     "accept_quoting",
+    "manifests",
+    "reply_url",
     "tls",
 )
 SOURCE = (*COMMUNITY, "redirect", "folder", "index", "published")
@@ -63,7 +67,7 @@ PLACES = {
     "at the top level": TOP,
     'under "tls"': TLS,
     'under "initiating"': INITIATING,
-    'under "dicomweb"': INITIATING,
+    'under "dicomweb"': DICOMWEB,
     'under "responding"': RESPONDING,
     'under "tokens"': TOKENS,
     "under a community": COMMUNITY,

@@ -24,6 +24,10 @@ _RANGES = {
     "hops": (1, 100),
     "redirects": (0, 100),
     "spool_bytes": (256 * KIB, 1024 * GIB),
+    "staging_bytes": (KIB, 1024 * GIB),
+    "xml_depth": (8, 256),  # an imaging request is seven elements deep
+    "soap_parallel": (1, 1024),
+    "reply_attempts": (1, 100),
     "record_bytes": (4000, MIB),
 }
 

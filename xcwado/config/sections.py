@@ -11,13 +11,14 @@ from xcwado.config.identities import Identities
 from xcwado.config.limits import read_limits
 from xcwado.config.reading import Reading
 from xcwado.config.settings import Address, Audit, BaseUrl, Listener, Log, Repository, Role, Settings
+from xcwado.config.soap import check_awaiting, read_endpoint
 from xcwado.config.tokens import read_tokens
 from xcwado.config.upstreams import read_community, read_source
 
 _ROLES: dict[Role, tuple[str, ...]] = {
     "initiating": keys.INITIATING,
     "responding": keys.RESPONDING,
-    "dicomweb": keys.INITIATING,
+    "dicomweb": keys.DICOMWEB,
 }
 _RESOURCES = ("instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata", "search")
 
@@ -46,8 +47,9 @@ def _read(top: Section, file: Path, files: Files, report: Report) -> Reading:
     # If a key of the table was unreadable, it may be the one that `federate` names.
     known = None if top["communities"].broken else {oid for oid, _ in table}
     communities = {}
+    awaiting: list[Entry] = []
     for oid, entry in table:
-        upstream = read_community(entry, files, identities)
+        upstream = read_community(entry, files, identities, awaiting)
         if oid and oid == own:
             entry.reject('this is the gateway\'s own community; its archives go under "sources"')
         if oid and upstream:
@@ -55,7 +57,7 @@ def _read(top: Section, file: Path, files: Files, report: Report) -> Reading:
 
     sources = {}
     for location, entry in top["sources"].table(values.location):
-        source = read_source(entry, files, identities)
+        source = read_source(entry, files, identities, awaiting)
         if location and source:
             sources[location] = source
 
@@ -81,10 +83,12 @@ def _read(top: Section, file: Path, files: Files, report: Report) -> Reading:
     admin = None if top["admin"].empty else _listen(top["admin"].section(keys.ADMIN), "admin", taken)
     log = _log(top["log"].section(keys.LOG), files)
     workers = top["workers"].value(values.workers) or 1
+    staging = top["staging"].value(files.path)
+    check_awaiting(awaiting, top, listeners, workers)
     settings = None
     if audit is not None:
         settings = Settings(
-            file, own or "", audit, listeners, communities, sources, limits, workers, admin, log
+            file, own or "", audit, listeners, communities, sources, limits, workers, admin, log, staging
         )
     secrets = tuple(files.secrets)
     return Reading(tuple(report.problems()), settings, identities.used, log.file, secrets, identities.top)
@@ -120,6 +124,7 @@ def _listeners(
         listen = _listen(section, role, taken)
         tls = identities.resolve(section["tls"])
         path = section["path"].value(addresses.path) or ""
+        soap_path, reply_to = read_endpoint(section, path) if "soap_path" in section else ("", ())
         public_url = section["public_url"].value(addresses.public_url)
         allow = _restriction(section["allow"], values.peer, "admit every certificate that is trusted")
         resources = _restriction(section["resources"], values.one_of(*_RESOURCES), "serve the default ones")
@@ -147,6 +152,8 @@ def _listeners(
                     tokens=tokens,
                     cors=frozenset(cors),
                     certificate_optional=optional and tokens is not None,
+                    soap_path=soap_path,
+                    reply_to=reply_to,
                 )
             )
     return tuple(listeners)

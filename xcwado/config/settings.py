@@ -121,11 +121,13 @@ class Listener:
     tokens: Tokens | None = None
     cors: frozenset[str] = frozenset()  # origins, as a browser writes them
     certificate_optional: bool = False  # only with `tokens`
+    soap_path: str = ""  # as `path`; empty for no SOAP endpoint
+    reply_to: tuple[BaseUrl, ...] = ()  # an asynchronous answer may go to an address at or under one
 
 
 @dataclass(frozen=True)
 class Upstream:
-    """A WADO-RS archive, or another community's gateway."""
+    """An archive, or another community's gateway."""
 
     url: BaseUrl
     tls: Tls | None  # None only if the URL and all aliases are http://
@@ -136,6 +138,9 @@ class Upstream:
     accept_quoting: Literal["keep", "quoted", "unquoted"] = "keep"
     published: Path | None = None  # sources only: a folder of manifests
     oauth: OAuthClient | None = None  # in place of `authorization`
+    soap: bool = False  # RAD-75 to a community, RAD-69 to a source
+    manifests: Path | None = None  # SOAP only: says what a study or series holds, and restricts nothing
+    reply_url: BaseUrl | None = None  # SOAP only: the ReplyTo of an asynchronous exchange
 
 
 @dataclass(frozen=True)
@@ -199,6 +204,14 @@ class Limits:
     search_depth: int = 20_000  # results read from one source for one search
     result_bytes: int = MIB  # one search result from a source
     fold_seconds: float = 10  # small accesses to one study share a record for this long; 0 for never
+    soap_bytes: int = 32 * MIB  # the XML of one message, inline images apart
+    soap_instances: int = 100_000  # named in one message
+    xml_depth: int = 64
+    soap_parallel: int = 8  # requests at once to one WADO-RS upstream, for one SOAP request
+    staging_bytes: int = 16 * GIB  # shared out among the workers
+    reply_seconds: float = 900  # for an asynchronous answer to arrive
+    reply_attempts: int = 6  # to post an asynchronous answer
+    pending_replies: int = 64  # asynchronous requests that one worker has accepted and not yet answered
     shutdown_seconds: float = 30
 
 
@@ -214,6 +227,12 @@ class Settings:
     workers: int = 1
     admin: Address | None = None
     log: Log = Log()
+    staging: Path | None = None  # None: see staging_folder
+
+    @property
+    def staging_folder(self) -> Path:
+        """Where images wait for a SOAP answer. By default with the audit records, which are private too."""
+        return self.staging or self.audit.spool / "staging"
 
     def index_file(self, folder: Folder) -> Path:
         """By default beside the audit records, which is private, writable, and outside the images."""

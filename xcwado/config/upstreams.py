@@ -13,16 +13,23 @@ from xcwado.config.errors import Invalid
 from xcwado.config.files import Files
 from xcwado.config.identities import Identities
 from xcwado.config.settings import BaseUrl, Folder, OAuthClient, Upstream
+from xcwado.config.soap import read_protocol
 from xcwado.config.tokens import read_client
 
 _QUOTINGS: tuple[Literal["keep", "quoted", "unquoted"], ...] = ("keep", "quoted", "unquoted")
 
 
-def read_community(entry: Entry, files: Files, identities: Identities) -> Upstream | None:
-    return _upstream(entry.section(keys.COMMUNITY), "xc-wado", files, identities, redirect=False)
+def read_community(
+    entry: Entry, files: Files, identities: Identities, awaiting: list[Entry]
+) -> Upstream | None:
+    section = entry.section(keys.COMMUNITY)
+    upstream = _upstream(section, files, identities, redirect=False)
+    return read_protocol(section, ("xc-wado", "xca-i"), upstream, files, awaiting)
 
 
-def read_source(entry: Entry, files: Files, identities: Identities) -> Upstream | Folder | None:
+def read_source(
+    entry: Entry, files: Files, identities: Identities, awaiting: list[Entry]
+) -> Upstream | Folder | None:
     section = entry.section(keys.SOURCE)
     folder, index, published = section["folder"], section["index"], section["published"]
     # A blank key must not mean that everything is published.
@@ -50,14 +57,12 @@ def read_source(entry: Entry, files: Files, identities: Identities) -> Upstream 
         published.reject('cannot hold with "redirect", which sends callers to the source itself')
     if index.node and not folder.given:
         index.reject('only a source with "folder" has an index')
-    upstream = _upstream(section, "wado-rs", files, identities, redirect=redirect)
+    upstream = _upstream(section, files, identities, redirect=redirect)
+    upstream = read_protocol(section, ("wado-rs", "rad-69"), upstream, files, awaiting)
     return upstream and replace(upstream, published=manifests)
 
 
-def _upstream(
-    section: Section, protocol: str, files: Files, identities: Identities, *, redirect: bool
-) -> Upstream | None:
-    section["protocol"].value(values.one_of(protocol))
+def _upstream(section: Section, files: Files, identities: Identities, *, redirect: bool) -> Upstream | None:
     plaintext = section["allow_plaintext"].value(values.boolean) or section["allow_plaintext"].broken
 
     def base_url(text: str) -> BaseUrl:
