@@ -1,5 +1,16 @@
 """Making text from outside safe to show."""
 
+import re
+
+_SPECIAL = re.compile('[&<>"\x00-\x1f\ud800-\udfff\ufffe\uffff]')
+# A parser would change bare white space. The other control characters cannot be written in XML 1.0 at all.
+_ESCAPES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;", "\t": "&#9;", "\n": "&#10;", "\r": "&#13;"}
+
+
+def escaped(text: str) -> str:
+    """For XML, in text or in an attribute."""
+    return _SPECIAL.sub(lambda found: _ESCAPES.get(found[0], "\ufffd"), text)
+
 
 def printable(text: str, limit: int = 1000) -> str:
     """Escape whatever could break a line or drive a terminal, and cut the result to `limit` characters."""

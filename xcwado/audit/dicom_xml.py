@@ -52,6 +52,10 @@ _ALERT = _code("EventID", "110113", "Security Alert")
 _LOG_USED = _code("EventID", "110101", "Audit Log Used")
 _QUERY = _code("EventID", "110112", "Query")
 _TYPES = {
+    "RAD-69": _code("EventTypeCode", "RAD-69", "Retrieve Imaging Document Set", "IHE Transactions"),
+    "RAD-75": _code(
+        "EventTypeCode", "RAD-75", "Cross Gateway Retrieve Imaging Document Set", "IHE Transactions"
+    ),
     "RAD-129": _code("EventTypeCode", "RAD-129", "QIDO-RS Query", "IHE Transactions"),
     "RAD-160": _code("EventTypeCode", "RAD-160", "Cross-Community WADO-RS Retrieve", "IHE Transactions"),
     "RAD-107": _code("EventTypeCode", "RAD-107", "WADO-RS Retrieve", "IHE Transactions"),

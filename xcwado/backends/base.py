@@ -1,6 +1,7 @@
 """What every backend takes and gives."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from xcwado.audit.events import Party
@@ -8,10 +9,25 @@ from xcwado.dicomweb.header import Patient
 from xcwado.dicomweb.uri import Target
 from xcwado.net.http1 import Fields, ReplyHead
 from xcwado.refusal import Refusal
+from xcwado.soap.request import Document
+from xcwado.soap.response import Problem
 
 Listing = Mapping[str, frozenset[str]]  # SOP Instance UIDs of one study, by series
 
 NOT_FOUND = "the source does not have this resource"
+
+
+@dataclass
+class Order:
+    """Instances that are asked for in one request, as only a SOAP peer can be. The reply has what came.
+
+    The backend fills in the rest: `promised` before its reply starts, if it knows by then.
+    """
+
+    documents: Sequence[Document]  # no two with the same SOP Instance UID
+    syntaxes: Sequence[str]
+    promised: set[str] | None = None
+    problems: dict[str, Problem] = field(default_factory=dict)
 
 
 class Retrieval(NamedTuple):
@@ -23,6 +39,7 @@ class Retrieval(NamedTuple):
     via: tuple[str, ...]  # the gateways so far, this one last
     only: Listing | None = None  # what is published; for a backend that can select, nothing else exists
     published: Mapping[str, Listing] | None = None  # the same for a search, by study
+    order: Order | None = None  # in place of the target's resource
 
 
 class Content(NamedTuple):

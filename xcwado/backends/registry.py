@@ -7,8 +7,11 @@ from xcwado.audit.events import Party
 from xcwado.backends.admission import Admission
 from xcwado.backends.base import Backend
 from xcwado.backends.folder.backend import FolderBackend
+from xcwado.backends.http import HttpUpstream
 from xcwado.backends.published.backend import Published
 from xcwado.backends.published.catalogue import Catalogue
+from xcwado.backends.soap.asking import Mailbox
+from xcwado.backends.soap.backend import SoapBackend
 from xcwado.backends.wado import WadoBackend
 from xcwado.config.settings import Address, BaseUrl, Folder, Settings, Tls, Upstream
 from xcwado.net.client import Pool
@@ -31,6 +34,7 @@ class Backends:
         tls_failed: Callable[[Party, str], None],
     ) -> None:
         self.by_name: dict[tuple[Kind, str], Admission] = {}
+        self.mailbox: Mailbox = {}
         self._runtime = runtime
         self._tls_failed = tls_failed
         self._limits = settings.limits
@@ -82,7 +86,7 @@ class Backends:
         return Published(backend, catalogue, self._limits, selects=isinstance(place, Folder))
 
     def _upstream(self, kind: Kind, place: Upstream) -> Backend:
-        return WadoBackend(
+        http = HttpUpstream(
             self._runtime,
             place,
             is_gateway=kind == "community",
@@ -91,6 +95,7 @@ class Backends:
             tls_failed=self._tls_failed,
             credentials=self._credentials(place),
         )
+        return SoapBackend(http, self.mailbox) if place.soap else WadoBackend(http)
 
     def _credentials(self, place: Upstream) -> "ClientCredentials | None":
         if place.oauth is None:

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.header import HeaderReader
+from xcwado.dicomweb.gate import Gate, Reader
+from xcwado.dicomweb.header import Header, HeaderReader
 from xcwado.dicomweb.media import MAY_BE_DICOM, MediaType, parse_media_type
 from xcwado.dicomweb.metadata import (
     JSON_TYPES,
     MAX_HELD_BYTES,
     XML_TYPES,
     JsonArrayReader,
-    MetadataHeaderReader,
     header_reader,
 )
 from xcwado.dicomweb.multipart import (
@@ -59,10 +59,7 @@ class Sieve:
         self._framing = framing
         self._limits = limits
         self._output: list[bytes | memoryview] = []
-        self._headers: PartHeaders = ()
-        self._held: list[bytes] = []
-        self._reader: HeaderReader | MetadataHeaderReader | None = None
-        self._passing = False
+        self._gate = Gate(self._reader_for, self._decide, self)
         self._parts: MultipartReader | JsonArrayReader | None = None
         self._usual_type = media.name
         if boundary := boundary_of(media, limits.boundary_bytes):
@@ -72,52 +69,42 @@ class Sieve:
         elif media.name in JSON_TYPES:
             self._parts = JsonArrayReader()
         else:
-            self.part_began(())
+            self._gate.part_began(())
 
     def feed(self, data: bytes, last: bool) -> bytes:
         if self._parts is None:
-            self.part_data(data, 0, len(data))
+            self._gate.part_data(data, 0, len(data))
             if last:
-                self.part_ended()
+                self._gate.part_ended()
         else:
-            self._parts.feed(data, self)
+            self._parts.feed(data, self._gate)
             if last:
-                self._parts.finish(self)
+                self._parts.finish(self._gate)
         output, self._output = self._output, []
         return b"".join(output)
 
-    def part_began(self, headers: PartHeaders) -> None:
-        self._headers, self._passing = headers, False
+    def _reader_for(self, headers: PartHeaders) -> Reader | None:
         name = parse_media_type(dict(headers).get(b"content-type", b"").decode("latin-1")).name
         name = name or self._usual_type
         limit = min(MAX_HELD_BYTES, self._limits.dicom_header_bytes)
         if name in MAY_BE_DICOM:
-            self._reader = HeaderReader(
+            return HeaderReader(
                 max_bytes=limit, max_depth=self._limits.dicom_depth, through=_SOP_INSTANCE_UID
             )
         # JSON inside a multipart could hold several data sets, of which only the first would be seen.
-        elif name in XML_TYPES or isinstance(self._parts, JsonArrayReader):
-            self._reader = header_reader(name, limit)
-        else:
-            self._decide("")
+        if name in XML_TYPES or isinstance(self._parts, JsonArrayReader):
+            return header_reader(name, limit)
+        return None
+
+    def _decide(self, header: Header) -> bool:
+        self.unidentified += not header.sop_instance
+        return self._admit(header.sop_instance)
+
+    def part_began(self, headers: PartHeaders) -> None:
+        self._output.append(self._framing.opening(headers))
 
     def part_data(self, data: bytes, start: int, end: int) -> None:
-        if self._reader is not None:
-            if self._reader.feed(data, start, end) is None:
-                self._held.append(data[start:end])
-                return
-            self._decide(self._reader.own_uid)
-        if self._passing:
-            self._output.append(memoryview(data)[start:end])
+        self._output.append(memoryview(data)[start:end])
 
     def part_ended(self) -> None:
-        if self._reader is not None:
-            self._reader.finish()
-            self._decide(self._reader.own_uid)
-
-    def _decide(self, uid: str) -> None:
-        self._passing = self._admit(uid)
-        self.unidentified += not uid
-        if self._passing:
-            self._output += (self._framing.opening(self._headers), *self._held)
-        self._reader, self._held = None, []
+        """The next opening, or the closing, ends it."""

@@ -55,6 +55,11 @@ _BY_ENDING = {
     "8.1": Compression(("application/x-deflate",), "deflate"),
 }
 _COMPRESSIONS = {f"{IMPLICIT}.{ending}": compression for ending, compression in _BY_ENDING.items()}
+# For a peer that has no wildcard. One that converts takes the first that it can, so no loss comes early.
+EVERY_SYNTAX = (
+    *(EXPLICIT, IMPLICIT, DEFLATED, BIG_ENDIAN),
+    *sorted(_COMPRESSIONS, key=lambda syntax: _COMPRESSIONS[syntax].lossy),
+)
 BULK_MEDIA_TYPES = frozenset({OCTET_STREAM, *(name for c in _BY_ENDING.values() for name in c.media_types)})
 
 

@@ -111,13 +111,13 @@ def _read_query(query: bytes) -> tuple[dict[str, str], bytes]:
         if name is None:
             others.append(pair)
             continue
-        value = unquote(raw_value) if name == _RETRIEVE_URL else _bare(unquote(raw_value))
+        value = unquote(raw_value) if name == _RETRIEVE_URL else bare(unquote(raw_value))
         if value and own.setdefault(name, value) != value:
             raise Refusal(400, f"the query gives two values for {name}")
     return own, "&".join(others).encode("ascii")
 
 
-def _bare(identifier: str) -> str:
+def bare(identifier: str) -> str:
     return identifier[8:] if identifier[:8].lower() == "urn:oid:" else identifier
 
 
@@ -126,7 +126,7 @@ def _identifier(name: str, segments: list[str], parameters: dict[str, str]) -> s
     value = in_query = parameters.get(name)
     label, equals, rest = segments[0].partition("=") if segments else ("", "", "")
     if label.lower() == name.lower() and (equals or len(segments) > 1):
-        value = _bare(rest if equals else segments[1])
+        value = bare(rest if equals else segments[1])
         del segments[: 1 if equals else 2]
         if in_query is not None and in_query != value:
             raise Refusal(400, f"the path and the query disagree on {name}")

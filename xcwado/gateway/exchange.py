@@ -1,6 +1,7 @@
 """One request from its admission to its end: the relay, its back-pressure, its ending and its record."""
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 from msgspec import Struct
 from twisted.internet.interfaces import IPushProducer
@@ -11,11 +12,14 @@ from zope.interface import implementer
 from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS
 from xcwado.audit.spool import SpoolFull
 from xcwado.backends.base import Content, Stream
+from xcwado.config.settings import Address
 from xcwado.gateway.bodies import BAD_BODY, Outgoing
 from xcwado.gateway.witness import Witness
-from xcwado.net.channel import Request
-from xcwado.net.http1 import ReplyHead
+from xcwado.net.channel import Watcher
+from xcwado.net.http1 import Fields, ReplyHead
+from xcwado.net.records import Piece
 from xcwado.net.transport import describe
+from xcwado.net.trust import Peer
 from xcwado.refusal import HeaderList, Refusal, malformed, unavailable
 
 CALLER_LEFT = 499  # for the log, when no status was sent
@@ -46,8 +50,31 @@ class Report(Struct, frozen=True, gc=False):
     cause: str
 
 
-def no_room(error: SpoolFull) -> Refusal:
-    return unavailable("the audit trail cannot take a record", str(error))
+class Outlet(Protocol):
+    """Where a reply goes: back on the request's connection, or in a request of our own."""
+
+    fields: Fields
+    remote: Address
+    peer: Peer | None
+
+    def set_head(self, status: int, headers: HeaderList) -> None: ...
+
+    def send(self, pieces: Sequence[Piece], size: int, last: bool) -> None: ...
+
+    def when_over(self, watcher: Watcher) -> None: ...
+
+    def registerProducer(self, producer: IPushProducer, streaming: bool) -> None: ...
+
+    def unregisterProducer(self) -> None: ...
+
+    def loseConnection(self) -> None: ...
+
+
+def _plain_words(refusal: Refusal, request_id: str) -> tuple[bytes, bytes]:
+    return (
+        b"text/plain; charset=utf-8",
+        f"{refusal.status} {refusal.cause}\nrequest id: {request_id}\n".encode(),
+    )
 
 
 @implementer(IPushProducer)
@@ -59,7 +86,7 @@ class Exchange:
 
     def __init__(
         self,
-        request: Request,
+        request: Outlet,
         request_id: str,
         role: str,
         now: Callable[[], float],
@@ -68,6 +95,8 @@ class Exchange:
         self.route = "-"
         self.witness: Witness | None = None
         self.headers: HeaderList = _ALWAYS  # for whatever reply it gives
+        self.wording = _plain_words  # the type and body of a refusal
+        self.shortfall = ""  # what the reply itself says that it lacks
         self._request = request
         self._request_id = request_id
         self._role = role
@@ -89,34 +118,46 @@ class Exchange:
     def refuse(self, refusal: Refusal) -> None:
         """Answer with the refusal, or, if images have left already, break the transfer visibly."""
         self._stop_stream()
+        if self._ended is None:
+            return
         if self._sent:
             self._break(SERIOUS_FAILURE, str(refusal))
             self._request.loseConnection()
             return
         severity = MINOR_FAILURE if refusal.status < 500 else SERIOUS_FAILURE
         self._end(refusal.status, "refused", severity, str(refusal))
-        self._answer(refusal.status, refusal.headers, refusal.cause)
+        self._answer(refusal)
 
-    def crashed(self) -> None:
-        """For an `except` block: a fault of our own must still end in a record and a visible failure."""
-        log.failure("request {id} failed inside the gateway", id=self._request_id)
-        self.refuse(Refusal(500, "the gateway failed; its log has the cause"))
+    def fail(self, error: Exception) -> None:
+        """For an `except` block. Even a fault of our own must end in a record and a visible failure."""
+        if isinstance(error, Refusal):
+            self.refuse(error)
+        elif isinstance(error, SpoolFull):
+            self.refuse(unavailable("the audit trail cannot take a record", str(error)))
+        elif isinstance(error, BAD_BODY):
+            self.refuse(malformed(error))
+        else:
+            log.failure("request {id} failed inside the gateway", id=self._request_id)
+            self.refuse(Refusal(500, "the gateway failed; its log has the cause"))
 
     def redirect(self, url: str) -> None:
         self._end(307, "redirected", SUCCESS, "redirected to the source; no image passed the gateway")
-        self._answer(307, [(b"Location", url.encode())], "the source answers this request itself")
+        self._answer(
+            Refusal(307, "the source answers this request itself", headers=[(b"Location", url.encode())])
+        )
 
-    def permit(self, headers: HeaderList) -> None:
-        """Answer a browser's preflight, which discloses nothing."""
-        self._end(204, "whole", SUCCESS, "")
-        self._set_head(204, headers)
-        self._request.finish()
+    def oblige(self, status: int, headers: HeaderList = (), body: bytes = b"") -> None:
+        """Answer with something that discloses nothing, such as a WSDL or a 202."""
+        self._end(status, "whole", SUCCESS, "")
+        self._send_all(status, headers, body)
 
-    def _answer(self, status: int, headers: HeaderList, text: str) -> None:
-        body = f"{status} {text}\nrequest id: {self._request_id}\n".encode()
-        length = b"%d" % len(body)
+    def _answer(self, refusal: Refusal) -> None:
+        content_type, body = self.wording(refusal, self._request_id)
+        self._send_all(refusal.status, [*refusal.headers, (b"Content-Type", content_type)], body)
+
+    def _send_all(self, status: int, headers: HeaderList, body: bytes) -> None:
         self._set_head(
-            status, [*headers, (b"Content-Type", b"text/plain; charset=utf-8"), (b"Content-Length", length)]
+            status, headers if status == 204 else [*headers, (b"Content-Length", b"%d" % len(body))]
         )
         self._request.send((body,), len(body), last=True)
 
@@ -140,19 +181,13 @@ class Exchange:
             self._body = self._shape(head)
             if contents:
                 self.witness.declare(contents)
-        except _CANNOT_RELAY as error:
-            self._cannot_relay(error)
+        except Exception as error:  # noqa: BLE001 - see `fail`
+            self.fail(error)
             return
         if head.status == 204:
             self._stop_stream()
             self._set_head(204, self._body.headers)
-            self._request.finish()
-
-    def _cannot_relay(self, error: Exception) -> None:
-        if isinstance(error, Refusal):
-            self.refuse(error)
-        else:
-            self.refuse(no_room(error) if isinstance(error, SpoolFull) else malformed(error))
+            self._request.send((), 0, last=True)
 
     def reply_data(self, data: bytes, last: bool) -> None:
         try:
@@ -163,10 +198,8 @@ class Exchange:
                     self._pass_on(last=False)
                 raise
             self._pass_on(last)
-        except _CANNOT_RELAY as error:
-            self._cannot_relay(error)
-        except Exception:  # noqa: BLE001 - see `crashed`
-            self.crashed()
+        except Exception as error:  # noqa: BLE001 - see `fail`
+            self.fail(error)
 
     def _pass_on(self, last: bool) -> None:
         assert self.witness is not None and self._head is not None
@@ -212,7 +245,9 @@ class Exchange:
         head = self._head
         if head is None or self._ended is None:
             return
-        if head.status == 206 and (
+        if self.shortfall:
+            self._end(head.status, "incomplete", MINOR_FAILURE, self.shortfall)
+        elif head.status == 206 and (
             b"warning" in head.fields
             or not (b"content-range" in head.fields or b"range" in self._request.fields)
         ):

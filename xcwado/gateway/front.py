@@ -7,9 +7,8 @@ from twisted.internet.defer import Deferred
 from twisted.web.resource import Resource
 from twisted.web.server import NOT_DONE_YET
 
-from xcwado.audit.spool import SpoolFull
 from xcwado.gateway import access, cors, rest
-from xcwado.gateway.exchange import no_room
+from xcwado.gateway.soap import front as soap
 from xcwado.gateway.tokens.check import TokenCheck
 from xcwado.gateway.visit import Host, Station, Visit
 from xcwado.net.channel import Request
@@ -34,13 +33,12 @@ class ImagingGateway(Resource):
         request_id = offered.decode() if _REQUEST_ID.match(offered) else os.urandom(8).hex()
         visit = Visit(host, station, request, request_id)
         exchange = visit.exchange
-        host.exchange_began(exchange)
         if listener.cors:
             exchange.headers = (*exchange.headers, *cors.reply_headers(request.fields, listener.cors))
         try:
             access.check_caller(request.peer, listener, host.trail.now())
             if listener.cors and (allowed := cors.preflight(request.method, request.fields, listener.cors)):
-                exchange.permit(allowed)
+                exchange.oblige(204, allowed)
                 return NOT_DONE_YET
         except Refusal as refusal:
             visit.denial = refusal
@@ -56,21 +54,19 @@ async def _serve_user(visit: Visit, tokens: TokenCheck) -> None:
         visit.user = await tokens.user(visit.request.fields)
     except Refusal as refusal:
         visit.denial = refusal
-    except Exception:  # noqa: BLE001 - see `crashed`
-        visit.exchange.crashed()
+    except Exception as error:  # noqa: BLE001 - every one ends in a reply
+        visit.exchange.fail(error)
     if not visit.exchange.over:
         _serve(visit)
 
 
 def _serve(visit: Visit) -> None:
+    soap_path = visit.station.listener.soap_path
+    front = soap.serve if soap_path and soap.is_addressed(visit.request, soap_path) else rest.serve
     try:
-        rest.serve(visit)
-    except SpoolFull as error:
-        visit.exchange.refuse(no_room(error))
-    except Refusal as refusal:
-        visit.exchange.refuse(refusal)
-    except Exception:  # noqa: BLE001 - see `crashed`
-        visit.exchange.crashed()
+        front(visit)
+    except Exception as error:  # noqa: BLE001 - every one ends in a reply
+        visit.exchange.fail(error)
 
 
 class InitiatingImagingGateway(ImagingGateway):

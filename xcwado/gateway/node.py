@@ -8,6 +8,7 @@ from functools import partial
 from xcwado.audit.events import Party
 from xcwado.audit.trail import Trail
 from xcwado.backends.registry import Backends
+from xcwado.backends.staging import Staging
 from xcwado.config.settings import Address, BaseUrl, Listener, Settings
 from xcwado.gateway.exchange import Exchange, Report
 from xcwado.gateway.folding import Folds
@@ -35,6 +36,8 @@ class Node:
         self.trail = trail
         self.studies = KnownStudies(runtime.clock)
         self.folds = Folds(trail, runtime.clock)
+        self.staging = Staging(runtime)
+        self.postponed = 0
         self.stopping = False
         self.settings = settings
         self.exchanges: set[Exchange] = set()
@@ -87,7 +90,9 @@ class Node:
         party = Party(str(url), socket.gethostname() if nameless else url.address.host)
         public_url = "" if nameless else str(url)
         name, tokens = pseudonym(listener, self.settings), self._token_check(listener, contexts)
-        return Station(self.settings, listener, self.backends, public_url, party, name, tokens)
+        return Station(
+            self.settings, listener, self.backends, public_url, party, name, tokens, contexts[listener.tls]
+        )
 
     def _handshake_failed(self, role: str, remote: Address, why: str) -> None:
         description = f"{role}: TLS with the caller at {remote.host} failed: {why}"
@@ -121,4 +126,6 @@ class Node:
         """Break every transfer, and write every record that is still open."""
         for server in self.servers.values():
             server.abort()
+        for exchange in list(self.exchanges):  # those that answer on a connection of their own
+            exchange.stopProducing()
         self.folds.close()

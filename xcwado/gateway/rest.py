@@ -1,10 +1,7 @@
 """The DICOMweb front: RAD-160 on the two gateways, RAD-107 on the source, and searches on all three."""
 
-import re
-
 from xcwado.backends.base import Backend, Retrieval, Sink, Stream
 from xcwado.backends.union import union
-from xcwado.config.settings import Listener
 from xcwado.dicomweb.media import accepts_gzip
 from xcwado.dicomweb.uri import Target
 from xcwado.gateway import access, archive, routing
@@ -13,11 +10,8 @@ from xcwado.gateway.inquiry import Inquiry
 from xcwado.gateway.patients import LOOKED_UP, Opener
 from xcwado.gateway.visit import Visit
 from xcwado.gateway.witness import PartWitness
-from xcwado.net.channel import Request
 from xcwado.net.http1 import ReplyHead
 from xcwado.refusal import Refusal
-
-_HOST = re.compile(rb"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[0-9]{1,5})?\Z")
 
 
 def serve(visit: Visit) -> None:
@@ -71,7 +65,7 @@ def _relay(
     """`own` says that the images are this node's, so that it knows their patients."""
     station, request, exchange = visit.station, visit.request, visit.exchange
     listener, limits, resource = station.listener, station.settings.limits, target.resource
-    links = station.public_url or _as_addressed(request, listener)
+    links = visit.public_url
     links += "" if listener.role == "dicomweb" else target.location_path
     disguise = Disguise(links, resource.study, station.pseudonym, hosts)
     retrieval = Retrieval(target, request.fields, visit.request_id, (*visit.hops, station.pseudonym))
@@ -108,18 +102,10 @@ def _audit_refusal(visit: Visit, target: Target | None, refusal: Refusal) -> Non
         visit.exchange.witness = _witness(visit, target, None, False)
 
 
-def _as_addressed(request: Request, listener: Listener) -> str:
-    """The listener's URL by the caller's own Host header. Only that caller sees the links made from it."""
-    host = request.fields[b"host"][0]
-    return f"https://{host.decode()}{listener.path}" if _HOST.match(host) else listener.path
-
-
 def _read(visit: Visit) -> Target:
     request = visit.request
-    if request.fault is not None:
-        raise request.fault
-    if request.clientproto != b"HTTP/1.1":
-        raise Refusal(505, "HTTP/1.1 is required, since HTTP/1.0 cannot show that a transfer broke")
+    request.check_bodiless()
+    visit.check_version()
     if request.method != b"GET":
         raise Refusal(405, "only GET is allowed", headers=[(b"Allow", b"GET")])
     return routing.read_target(request.uri, visit.station.listener, visit.station.settings)

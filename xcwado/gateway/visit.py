@@ -1,5 +1,6 @@
 """What the front of every protocol knows of a request: who asks, of which listener, on which node."""
 
+import re
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -7,17 +8,21 @@ from xcwado.audit.events import MINOR_FAILURE, Access, Alert, Party, User
 from xcwado.audit.trail import Trail
 from xcwado.backends.base import Backend
 from xcwado.backends.registry import Backends
+from xcwado.backends.staging import Staging
 from xcwado.config.settings import Listener, Settings
 from xcwado.dicomweb.uri import Target
 from xcwado.gateway import access, routing
 from xcwado.gateway.disclosure import Disclosure
-from xcwado.gateway.exchange import Exchange, Report
+from xcwado.gateway.exchange import Exchange, Outlet, Report
 from xcwado.gateway.folding import Folds
 from xcwado.gateway.patients import KnownStudies
 from xcwado.gateway.tokens.check import TokenCheck
 from xcwado.net.channel import Request
 from xcwado.net.runtime import Runtime
+from xcwado.net.tls import TlsContext
 from xcwado.refusal import Refusal, unavailable
+
+_HOST = re.compile(rb"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[0-9]{1,5})?\Z")
 
 
 class Host(Protocol):
@@ -27,6 +32,8 @@ class Host(Protocol):
     trail: Trail
     studies: KnownStudies
     folds: Folds
+    staging: Staging
+    postponed: int  # accepted asynchronous requests that are not yet answered
     stopping: bool
 
     def exchange_began(self, exchange: Exchange) -> None: ...
@@ -45,6 +52,7 @@ class Station:
     party: Party
     pseudonym: str
     tokens: TokenCheck | None
+    tls: TlsContext
 
 
 class Visit:
@@ -53,16 +61,34 @@ class Visit:
 
     def __init__(self, host: Host, station: Station, request: Request, request_id: str) -> None:
         self.host, self.station, self.request, self.request_id = host, station, request, request_id
-        self.exchange = Exchange(
-            request, request_id, station.listener.role, host.trail.now, host.exchange_ended
-        )
+        self.exchange = self.new_exchange(request)
         self.hops = routing.hops_so_far(request.fields[b"via"]) if b"via" in request.fields else ()
         peer, address = request.peer, request.remote.host
         self.requester = Party(peer.subject, address, peer.fingerprint) if peer else Party(address, address)
 
+    def new_exchange(self, outlet: Outlet) -> Exchange:
+        host = self.host
+        exchange = Exchange(
+            outlet, self.request_id, self.station.listener.role, host.trail.now, host.exchange_ended
+        )
+        host.exchange_began(exchange)
+        return exchange
+
     @property
     def anonymous(self) -> bool:
         return self.request.peer is None and self.user is None
+
+    @property
+    def public_url(self) -> str:
+        """Failing that, the listener's URL by the caller's own Host header, which only that caller sees."""
+        if self.station.public_url:
+            return self.station.public_url
+        host, path = self.request.fields[b"host"][0], self.station.listener.path
+        return f"https://{host.decode()}{path}" if _HOST.match(host) else path
+
+    def check_version(self) -> None:
+        if self.request.clientproto != b"HTTP/1.1":
+            raise Refusal(505, "HTTP/1.1 is required, since HTTP/1.0 cannot show that a transfer broke")
 
     def check_may_go_on(self) -> None:
         routing.check_loop(self.hops, self.station.pseudonym, self.station.settings.limits.hops)

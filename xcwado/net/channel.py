@@ -28,6 +28,7 @@ from xcwado.net.http1 import RequestHead, RequestReader
 from xcwado.net.records import Piece
 from xcwado.net.runtime import Deadline, Runtime
 from xcwado.net.transport import Transport
+from xcwado.net.upload import BodySink, Upload
 from xcwado.refusal import HeaderList, Refusal
 
 log = Logger("xcwado")
@@ -43,7 +44,7 @@ def _opening(status: int, second: int) -> bytes:
 
 
 class Request(TwistedRequest):
-    """A request with no body, and who sent it. Once its connection has gone, writing to it does nothing.
+    """A request, and who sent it. Once its connection has gone, writing to it does nothing.
 
     Twisted's `Headers` cost a tenth of a small request, so they are made only if a resource asks for them.
     """
@@ -52,7 +53,7 @@ class Request(TwistedRequest):
     _lines = b""
 
     def __init__(self, channel: "Channel", head: RequestHead) -> None:
-        self.method, self.uri, self.clientproto, self.fields, _, self.fault = head
+        self.method, self.uri, self.clientproto, self.fields, _, self.fault, self.unread = head
         self.path = head.target.partition(b"?")[0]
         self.remote = channel.link.remote
         self.peer = channel.link.peer
@@ -74,6 +75,16 @@ class Request(TwistedRequest):
         if not lines.count(b"\n") == lines.count(b"\r") == len(headers) - 1:
             lines = b"\r\n".join(b" ".join(b": ".join(header).splitlines()) for header in headers)
         self._lines = b"\r\n%b\r\n" % lines if lines else b"\r\n"
+
+    def check_bodiless(self) -> None:
+        if self.fault is not None:
+            raise self.fault
+        if self.unread:
+            raise Refusal(413, "a request here must have no body")
+
+    def read_body(self, sink: BodySink) -> Upload:
+        """Nothing is read until the result is started. A body that is left unread ends the connection."""
+        return self._channel.open_upload(self, sink)
 
     def when_over(self, watcher: Watcher) -> None:
         """It gets None when the kernel has the reply's last byte, or else why the connection went."""
@@ -127,6 +138,8 @@ class Request(TwistedRequest):
         if not self._lines:
             raw = self.responseHeaders.getAllRawHeaders()
             self.set_head(self.code, [(name, value) for name, values in raw for value in values])
+        if self.unread:
+            self._channel.persistent = False
         self._has_body = self.method != b"HEAD" and self.code not in NO_BODY_CODES
         self.chunked = self._has_body and b"\nContent-Length:" not in self._lines
         return b"".join(
@@ -155,6 +168,7 @@ class Channel(Protocol):
     ) -> None:
         """With `refusal`, the connection gets that for its first request, and is closed."""
         self._reactor = runtime.reactor
+        self._clock = runtime.clock
         self._resource = resource
         self._limits = limits
         self._refusal = refusal
@@ -162,6 +176,7 @@ class Channel(Protocol):
         self._deadline = Deadline(runtime.clock, self._expired)
         self._timing_head = False
         self._request: Request | None = None
+        self._upload: Upload | None = None
         self._replied = False
         self.persistent = True
         self._ended = False
@@ -183,6 +198,9 @@ class Channel(Protocol):
         self._time_head()
 
     def dataReceived(self, data: bytes) -> None:
+        if self._upload is not None:
+            self._upload.feed(data)
+            return
         self._reader.feed(data)
         if self._request is None:
             self._serve_next()
@@ -192,10 +210,13 @@ class Channel(Protocol):
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._ended = True
         self._deadline.close()
+        upload, self._upload = self._upload, None
         self._request = self.producer = None
         watchers, self.watchers = self.watchers, []
         for watcher in watchers:
             watcher(reason)
+        if upload is not None:
+            upload.fail(Refusal(400, "the connection ended before the request's body did"))
 
     def pauseProducing(self) -> None:
         if self.producer is not None:
@@ -264,7 +285,17 @@ class Channel(Protocol):
 
     # From the request
 
+    def open_upload(self, request: Request, sink: BodySink) -> Upload:
+        def ended(reusable: bool) -> None:
+            self._upload, request.unread = None, not reusable
+
+        early, self._reader.buffer = self._reader.buffer, b""
+        self._upload = Upload(self._clock, self.link, request.fields, self._limits(), early, sink, ended)
+        return self._upload
+
     def reply_queued(self) -> None:
+        if self._upload is not None:
+            self._upload.stopProducing()
         self._replied = True
         if not self.link.backlogged:
             self._reply_sent()

@@ -1,5 +1,6 @@
-"""A streaming HTTP/1.1 client for GET, with pooled connections and a timer for every wait."""
+"""A streaming HTTP/1.1 client, with pooled connections and a timer for every wait."""
 
+from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from typing import Any
 from typing import Protocol as Interface
@@ -27,6 +28,9 @@ class Receiver(Interface):
     def body_received(self, data: bytes, last: bool) -> None: ...
 
     def link_failed(self, error: LinkError) -> None: ...
+
+
+Body = Callable[[], Iterator[bytes]]  # it may be needed twice
 
 
 class _Wait(Enum):
@@ -57,8 +61,9 @@ class Pool:
 class Call:
     """One request and its reply. The receiver may hear of a failure before `start` returns."""
 
-    def __init__(self, pool: Pool, request: bytes, receiver: Receiver) -> None:
+    def __init__(self, pool: Pool, request: bytes, receiver: Receiver, body: Body | None = None) -> None:
         self.request = request
+        self.body = body
         self.receiver: Receiver | None = receiver
         self.paused = False
         self.connection: _Connection | None = None
@@ -122,6 +127,7 @@ class _Connection(Protocol):
         self._limits = pool.limits
         self._deadline = Deadline(pool.runtime.clock, self._expired)
         self._call: Call | None = None
+        self._unsent: Iterator[bytes] | None = None  # of the request's body
         self._used = False
         self._heard = False
         self._flowing = False
@@ -135,8 +141,23 @@ class _Connection(Protocol):
         self._heard = self._flowing = False
         self._deadline.set(self._limits.first_byte_seconds, _Wait.FIRST_BYTE)
         self.link.write(call.request)
+        if call.body is not None:
+            self._unsent = call.body()
+            self.link.registerProducer(self, True)
+            self.resumeProducing()
         if call.paused:
             self.pause()
+
+    def pauseProducing(self) -> None:
+        """`resumeProducing` asks the transport instead."""
+
+    def resumeProducing(self) -> None:
+        while self._unsent is not None and not self.link.backlogged:
+            if (data := next(self._unsent, None)) is None:
+                self._unsent = None
+                self.link.unregisterProducer()
+            else:
+                self.link.write(data)
 
     def pause(self) -> None:
         self._deadline.clear()  # the silence is now of our making
@@ -174,7 +195,7 @@ class _Connection(Protocol):
             return
         last = reader.complete
         if last:
-            self._release(reader.reusable)
+            self._release(reader.reusable and self._unsent is None and not self.link.backlogged)
         elif (body or self._flowing) and not call.paused:
             self._flowing = True
             self._deadline.set(self._limits.silence_seconds, _Wait.MORE)

@@ -67,6 +67,7 @@ class RequestHead(NamedTuple):
     fields: Fields
     keep_alive: bool
     fault: Refusal | None = None  # why this request cannot be served; nothing after it can be trusted
+    has_body: bool = False
 
     @classmethod
     def unreadable(cls, status: int, cause: str) -> "RequestHead":
@@ -74,7 +75,7 @@ class RequestHead(NamedTuple):
 
 
 class RequestReader:
-    """Cuts the bytes of one connection into requests. No request may have a body."""
+    """Cuts the bytes of one connection into requests. A body is left in `buffer`, for a BodyReader."""
 
     def __init__(self) -> None:
         self.buffer = b""
@@ -97,7 +98,10 @@ class RequestReader:
             self._searched = size
             return None
         self.buffer, self._searched = buffer[size:], 0
-        return _parse_request(buffer[:size], self._parser, self._seen)
+        head = _parse_request(buffer[:size], self._parser, self._seen)
+        if head.has_body:  # which this parser would wait for
+            self._parser = httptools.HttpRequestParser(self._seen)
+        return head
 
 
 def _excess(head: bytes, limits: Limits) -> RequestHead | None:
@@ -123,12 +127,14 @@ def _parse_request(head: bytes, parser: httptools.HttpRequestParser, seen: _Coll
     fault = None
     if version not in (b"HTTP/1.1", b"HTTP/1.0"):
         return RequestHead.unreadable(505, "only HTTP/1.1 is spoken here")
-    if b"transfer-encoding" in fields or fields.get(b"content-length", [b""])[0].strip(b"0"):
-        fault = Refusal(413, "a request here must have no body")
+    coding = fields.get(b"transfer-encoding")
+    has_body = bool(coding or fields.get(b"content-length", [b""])[0].strip(b"0"))
+    if coding and _tokens(coding) != [b"chunked"]:
+        fault = Refusal(400, "the request has a transfer coding other than chunked")
     elif version == b"HTTP/1.1" and len(fields.get(b"host", ())) != 1:
         fault = Refusal(400, "the request must have one Host header")
     keep_alive = version == b"HTTP/1.1" and not _asks_to_close(fields) and not fault
-    return RequestHead(parser.get_method(), seen.target, version, fields, keep_alive, fault)
+    return RequestHead(parser.get_method(), seen.target, version, fields, keep_alive, fault, has_body)
 
 
 class ReplyHead(NamedTuple):
@@ -138,25 +144,32 @@ class ReplyHead(NamedTuple):
     framed: bool  # False: the body ends when the connection does, whole or not
 
 
-class ReplyReader:
-    """Reads one reply to a GET. Any method may raise Malformed."""
+class BodyReader:
+    """Reads one body: of `length` bytes, or in chunks, or else up to the close. May raise Malformed."""
 
-    def __init__(self, header_bytes: int) -> None:
-        self._limit = header_bytes
-        self._buffer = b""
+    def __init__(self, trailer_bytes: int, length: int | None = None) -> None:
+        self._limit = trailer_bytes
         self._overhead = 0  # bytes read since the last that belonged to the body
-        self._remaining: int | None = None
+        self._remaining = length
         self._chunked: tuple[httptools.HttpResponseParser, _Collector] | None = None
-        self.head: ReplyHead | None = None
         self.complete = False
-        self.reusable = False
+        self.reusable = True  # nothing has followed it
+
+    @classmethod
+    def of_request(cls, fields: Fields, trailer_bytes: int) -> "BodyReader":
+        if b"transfer-encoding" not in fields:
+            return cls(trailer_bytes, int(fields.get(b"content-length", [b""])[0].lstrip(b"0") or 0))
+        reader = cls(trailer_bytes)
+        reader._expect_chunks()
+        return reader
+
+    def _expect_chunks(self) -> None:
+        seen = _Collector()
+        self._chunked = httptools.HttpResponseParser(seen), seen
+        self._chunked[0].feed_data(_CHUNKED_HEAD)
 
     def feed(self, data: bytes) -> bytes:
-        """Returns the body bytes in `data`. `head` and `complete` are set as soon as they are known."""
-        if self.head is None:
-            data = self._read_head(data)
-            if self.head is None:
-                return b""
+        """Returns the body bytes in `data`."""
         if self._remaining is not None:
             if len(data) > self._remaining:
                 data, self.reusable = data[: self._remaining], False
@@ -165,6 +178,37 @@ class ReplyReader:
         elif self._chunked is not None and data:
             return self._read_chunks(data, *self._chunked)
         return data
+
+    def _read_chunks(self, data: bytes, parser: httptools.HttpResponseParser, seen: _Collector) -> bytes:
+        try:
+            parser.feed_data(data)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+            if not seen.complete:
+                raise Malformed("its reply's chunks are malformed") from None
+            self.reusable = False
+        if seen.begun > 1:
+            raise Malformed("it sent more than one reply")
+        self.complete = seen.complete
+        body = b"".join(seen.body)
+        seen.body.clear()
+        self._overhead = 0 if body else self._overhead + len(data)
+        if self._overhead > self._limit:
+            raise Malformed(f"its reply's trailers are longer than {self._limit} bytes")
+        return body
+
+
+class ReplyReader(BodyReader):
+    """Reads one reply. `head` and `complete` are set as soon as they are known."""
+
+    head: ReplyHead | None = None
+    _buffer = b""
+
+    def feed(self, data: bytes) -> bytes:
+        if self.head is None:
+            data = self._read_head(data)
+            if self.head is None:
+                return b""
+        return BodyReader.feed(self, data)
 
     def _read_head(self, data: bytes) -> bytes:
         searched = max(len(self._buffer) - 2, 0)
@@ -203,28 +247,9 @@ class ReplyReader:
         elif coding:
             if _tokens(coding) != [b"chunked"]:
                 raise Malformed("its reply has a transfer coding other than chunked")
-            seen = _Collector()
-            self._chunked = httptools.HttpResponseParser(seen), seen
-            self._chunked[0].feed_data(_CHUNKED_HEAD)
+            self._expect_chunks()
         elif length:
             self._remaining = int(length[0])
         framed = self._remaining is not None or self._chunked is not None
         self.head = ReplyHead(status, fields, self._remaining, framed)
         self.reusable = framed and head[7:8] == b"1" and not _asks_to_close(fields)
-
-    def _read_chunks(self, data: bytes, parser: httptools.HttpResponseParser, seen: _Collector) -> bytes:
-        try:
-            parser.feed_data(data)
-        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
-            if not seen.complete:
-                raise Malformed("its reply's chunks are malformed") from None
-            self.reusable = False
-        if seen.begun > 1:
-            raise Malformed("it sent more than one reply")
-        self.complete = seen.complete
-        body = b"".join(seen.body)
-        seen.body.clear()
-        self._overhead = 0 if body else self._overhead + len(data)
-        if self._overhead > self._limit:
-            raise Malformed(f"its reply's trailers are longer than {self._limit} bytes")
-        return body

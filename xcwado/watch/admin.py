@@ -5,6 +5,7 @@ from collections.abc import Callable
 from twisted.web.resource import Resource
 
 from xcwado.net.channel import Request
+from xcwado.refusal import Refusal
 from xcwado.watch.metrics import Overview
 
 _TEXT = b"text/plain; charset=utf-8"
@@ -26,8 +27,10 @@ class Admin(Resource):
         return body
 
     def _answer(self, request: Request) -> tuple[int, bytes]:
-        if request.fault is not None:
-            return request.fault.status, f"{request.fault.cause}\n".encode()
+        try:
+            request.check_bodiless()
+        except Refusal as refusal:
+            return refusal.status, f"{refusal.cause}\n".encode()
         if request.method not in (b"GET", b"HEAD"):
             request.responseHeaders.setRawHeaders(b"Allow", [b"GET, HEAD"])
             return 405, b"only GET and HEAD are allowed\n"

@@ -1,6 +1,5 @@
 """A folder as a backend: finds the instances, and streams a representation of them from threads."""
 
-import traceback
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -8,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 from urllib.parse import parse_qsl
 
-from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.defer import CancelledError
 
 from xcwado.audit.events import Party
 from xcwado.backends.base import NOT_FOUND, Content, Retrieval, Sink, Stream
@@ -16,11 +15,12 @@ from xcwado.backends.folder.answer import Answer, Question
 from xcwado.backends.folder.library import Library
 from xcwado.backends.folder.searching import search
 from xcwado.backends.folder.stored import Found
+from xcwado.backends.paced import Paced, place_of
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.media import MediaType, preferences
 from xcwado.net.http1 import Fields, ReplyHead
 from xcwado.net.records import CHUNK_BYTES
-from xcwado.net.runtime import Deadline, Runtime, Signal
+from xcwado.net.runtime import Deadline, Runtime
 from xcwado.refusal import Refusal
 
 # The module whose `answer` serves each kind of resource. They are imported in a thread when first needed,
@@ -92,36 +92,23 @@ def _next_chunk(pieces: Iterator[bytes]) -> tuple[bytes, bool]:
     return b"".join(taken), True
 
 
-class _Reading:
+class _Reading(Paced):
+    cancels = False
+
     def __init__(self, backend: FolderBackend, retrieval: Retrieval, sink: Sink) -> None:
+        super().__init__(sink)
         self._backend = backend
         self._retrieval = retrieval
-        self._sink: Sink | None = sink
-        self._paused = False
-        self._changed = Signal()
         self._deadline = Deadline(backend.runtime.clock, self._too_slow)
 
-    def start(self) -> None:
-        Deferred.fromCoroutine(self._run())
+    def refusal_for(self, error: Exception) -> Refusal:
+        if isinstance(error, OSError):  # without the file's name, which may be a patient's
+            return Refusal(502, _UNREADABLE, error.strerror or "")
+        # A file can make pydicom or a codec raise anything.
+        cause = "a file of the source is damaged, or of a kind that it cannot handle"
+        return Refusal(502, cause, place_of(error))
 
-    async def _run(self) -> None:
-        try:
-            await self._send()
-        except CancelledError:
-            pass
-        except Refusal as refusal:
-            self._fail(refusal)
-        except OSError as error:  # without the file's name, which may be a patient's
-            self._fail(Refusal(502, _UNREADABLE, error.strerror or ""))
-        except Exception as error:  # noqa: BLE001 - a file can make pydicom or a codec raise anything
-            # Its message may quote the file.
-            place = traceback.extract_tb(error.__traceback__)[-1]
-            detail = f"{type(error).__name__} at {Path(place.filename).name}:{place.lineno}"
-            self._fail(
-                Refusal(502, "a file of the source is damaged, or of a kind that it cannot handle", detail)
-            )
-
-    async def _send(self) -> None:
+    async def send(self) -> None:
         backend, resource = self._backend, self._retrieval.target.resource
         in_thread, limits = backend.runtime.in_thread, backend.limits
         self._deadline.set(limits.first_byte_seconds, limits.first_byte_seconds)
@@ -135,47 +122,29 @@ class _Reading:
             found = await backend.library.find(resource.study, resource.series, resource.instance)
             head, contents, answer = await in_thread(partial(_prepare, self._retrieval, found, limits))
             pieces = answer.pieces
-        (await self._unpaused()).reply_started(head, contents)
+        (await self.unpaused()).reply_started(head, contents)
         last = False
         while not last:
-            await self._unpaused()
+            await self.unpaused()
             self._deadline.set(limits.silence_seconds, limits.silence_seconds)
             data, last = await in_thread(partial(_next_chunk, pieces))
             # A whole frame can be far more than a chunk, and the reader sets the pace for that too.
             for start in range(0, len(data) or 1, 2 * CHUNK_BYTES):
                 end = start + 2 * CHUNK_BYTES
-                (await self._unpaused()).reply_data(data[start:end], last and end >= len(data))
+                (await self.unpaused()).reply_data(data[start:end], last and end >= len(data))
         self.stopProducing()
 
-    async def _unpaused(self) -> Sink:
+    async def unpaused(self) -> Sink:
         self._deadline.clear()
-        while self._paused and self._sink is not None:
-            await self._changed.wait()
-        if self._sink is None:
-            raise CancelledError
-        return self._sink
+        return await super().unpaused()
 
     def _check(self) -> None:
-        if self._sink is None:
+        if self.sink is None:
             raise CancelledError
 
     def _too_slow(self, seconds: float) -> None:
-        self._fail(Refusal(504, "the source was too slow", f"its disk gave nothing for {seconds:g} s"))
-
-    def _fail(self, refusal: Refusal) -> None:
-        sink = self._sink
-        self.stopProducing()
-        if sink is not None:
-            sink.reply_failed(refusal)
-
-    def pauseProducing(self) -> None:
-        self._paused = True
-
-    def resumeProducing(self) -> None:
-        self._paused = False
-        self._changed.fire()
+        self.fail(Refusal(504, "the source was too slow", f"its disk gave nothing for {seconds:g} s"))
 
     def stopProducing(self) -> None:
-        self._sink = None
         self._deadline.close()
-        self._changed.fire()
+        super().stopProducing()

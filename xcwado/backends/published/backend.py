@@ -6,7 +6,7 @@ from urllib.parse import parse_qsl
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
-from xcwado.backends.base import NOT_FOUND, Backend, Content, Listing, Retrieval, Sink, Stream
+from xcwado.backends.base import NOT_FOUND, Backend, Content, Listing, Order, Retrieval, Sink, Stream
 from xcwado.backends.heads import media_of
 from xcwado.backends.published.catalogue import Catalogue
 from xcwado.backends.published.search import FilteredSearch
@@ -19,6 +19,7 @@ from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.uri import Resource, Target, is_token
 from xcwado.net.http1 import ReplyHead
 from xcwado.refusal import Refusal, malformed
+from xcwado.soap.response import ABSENT
 
 _OF_ONE_INSTANCE = frozenset({"rendered", "thumbnail", "metadata", "frames", "bulkdata"})
 # PS3.18 8.3.3 and 8.3.5. A parameter of an archive's own could choose other data than the path does.
@@ -88,8 +89,7 @@ class _Checked(Relay):
         try:
             studies = await self._backend.catalogue.studies()
             if self.sink is not None:
-                is_search = self._retrieval.target.resource.kind == "search"
-                self.begin(self._search(studies) if is_search else self._retrieve(studies))
+                self.begin(self._permitted(studies))
         except Refusal as refusal:
             self.reply_failed(refusal)
         except Exception:  # noqa: BLE001 - the request must end, and with nothing disclosed
@@ -97,6 +97,22 @@ class _Checked(Relay):
                 "request {id} could not be checked against the manifests", id=self._retrieval.request_id
             )
             self.reply_failed(Refusal(500, "the gateway failed; its log has the cause"))
+
+    def _permitted(self, studies: Mapping[str, Listing]) -> Stream:
+        if self._retrieval.order is not None:
+            return self._order(self._retrieval.order, studies)
+        if self._retrieval.target.resource.kind == "search":
+            return self._search(studies)
+        return self._retrieve(studies)
+
+    def _order(self, order: Order, studies: Mapping[str, Listing]) -> Stream:
+        listed = [d for d in order.documents if d.instance in studies.get(d.study, {}).get(d.series, ())]
+        self._allowed = frozenset(document.instance for document in listed)
+        order.problems |= {d.instance: ABSENT for d in order.documents if d.instance not in self._allowed}
+        order.documents = listed
+        if not listed:
+            raise Refusal(404, NOT_FOUND, "no manifest lists it")
+        return self._backend.source.stream(self._retrieval, self)
 
     def _search(self, studies: Mapping[str, Listing]) -> Stream:
         backend, retrieval = self._backend, self._retrieval

@@ -1,6 +1,5 @@
 """A data set in the Native DICOM Model (PS3.19 A.1)."""
 
-import re
 from base64 import b64encode
 from collections.abc import Iterator
 from functools import lru_cache
@@ -9,6 +8,7 @@ from xcwado.dicomweb.dataset.dictionary import BINARY_VRS, is_private_creator, k
 from xcwado.dicomweb.dataset.reader import CHARACTER_SET, ITEM, ITEM_END, DataSet, Element, Walk
 from xcwado.dicomweb.dataset.source import PIECE
 from xcwado.dicomweb.dataset.values import NAME_GROUPS, UTF_8, bulk_path, is_bulk, texts, usable_vr
+from xcwado.text import escaped
 
 DOCUMENT_START = (
     '<?xml version="1.0" encoding="UTF-8"?>\n'
@@ -16,15 +16,8 @@ DOCUMENT_START = (
 )
 ATTRIBUTE_END = "</DicomAttribute>"
 NAME_COMPONENTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")
-_SPECIAL = re.compile('[&<>"\x00-\x1f\ud800-\udfff\ufffe\uffff]')
-# A parser would change bare white space. The other control characters cannot be written in XML 1.0 at all.
-_ESCAPES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;", "\t": "&#9;", "\n": "&#10;", "\r": "&#13;"}
 _LONGEST_CREATOR = 64
 _MOST_CREATORS = 256
-
-
-def escaped(text: str) -> str:
-    return _SPECIAL.sub(lambda found: _ESCAPES.get(found[0], "\ufffd"), text)
 
 
 def person_name(text: str) -> str:

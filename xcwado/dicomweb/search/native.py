@@ -13,9 +13,9 @@ from xcwado.dicomweb.dataset.xml_model import (
     DOCUMENT_START,
     NAME_COMPONENTS,
     attribute_opening,
-    escaped,
     person_name,
 )
+from xcwado.text import escaped
 
 _NUMERIC = frozenset({"DS", "IS", *NUMBER_FORMATS})
 

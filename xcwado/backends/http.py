@@ -1,0 +1,244 @@
+"""An upstream over HTTP, whatever it is asked: credentials, redirects, content codings and failures."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+from twisted.internet.defer import CancelledError, Deferred
+
+from xcwado.audit.events import Party
+from xcwado.backends.base import Retrieval, Sink, Stream
+from xcwado.backends.inflate import Inflater
+from xcwado.config.settings import BaseUrl, Limits, Upstream
+from xcwado.dicomweb.links import follow
+from xcwado.net.client import Body, Call, Pool
+from xcwado.net.connect import LinkError
+from xcwado.net.http1 import ReplyHead
+from xcwado.net.runtime import Runtime
+from xcwado.refusal import Refusal
+
+if TYPE_CHECKING:
+    from xcwado.backends.oauth import ClientCredentials
+
+REDIRECTS = frozenset({301, 302, 303, 307, 308})
+# Statuses that mean the same to our caller. The upstream's own text may name it, so this stands in.
+_RELAYED = {
+    400: "rejected the request",
+    404: "does not have this resource",
+    406: "cannot supply any of the accepted media types",
+    410: "no longer has this resource",
+    416: "cannot supply this range",
+    501: "cannot serve a whole study or series; ask for single instances",
+    503: "is unavailable for now",
+    504: "timed out waiting for its own upstream",
+    508: "found a routing loop, or too many hops",
+}
+_TLS_CAUSES = ("wrong name", "unknown CA", "expired", "revoked")
+
+
+class Question(NamedTuple):
+    target: str
+    header_lines: bytes
+    body: Body | None = None  # which makes it a POST
+    readable: Collection[int] = (200, 204, 206)  # the statuses whose reply the sink gets
+
+
+def request_head(base: BaseUrl, target: str, header_lines: bytes, method: str = "GET") -> bytes:
+    return f"{method} {target} HTTP/1.1\r\nHost: {base.authority}\r\n".encode() + header_lines + b"\r\n"
+
+
+class HttpUpstream:
+    def __init__(
+        self,
+        runtime: Runtime,
+        upstream: Upstream,
+        *,
+        is_gateway: bool,
+        pools: Mapping[BaseUrl, Pool],
+        limits: Limits,
+        tls_failed: Callable[[Party, str], None],
+        credentials: "ClientCredentials | None" = None,
+    ) -> None:
+        self.runtime = runtime
+        self.upstream = upstream
+        self.is_gateway = is_gateway
+        self.limits = limits
+        self.tls_failed = tls_failed
+        self.credentials = credentials
+        self.bases = (upstream.url, *upstream.aliases)
+        self.pools = pools
+        self.called = "the remote gateway" if is_gateway else "the source"
+        self.party: Party | None = Party(str(upstream.url), upstream.url.address.host)
+        self.hosts = tuple(base.address.host for base in self.bases)
+        self._passed = frozenset({b"accept-charset", b"accept-language", *upstream.forward_headers})
+        self._own_lines = b"User-Agent: xcwado\r\nAccept-Encoding: identity\r\n"
+        if upstream.authorization:
+            self._own_lines += b"Authorization: %b\r\n" % upstream.authorization
+
+    def ask(self, question: Question, sink: Sink) -> Stream:
+        if self.credentials is None:
+            return _Fetch(self, question, sink)
+        return _FetchWithToken(self, question, sink, self.credentials)
+
+    def header_lines(self, retrieval: Retrieval) -> bytes:
+        """Those that every request to it has."""
+        fields, lines = retrieval.fields, self._own_lines
+        for name in fields:
+            if name in self._passed:
+                lines += b"".join([b"%b: %b\r\n" % (name.title(), value) for value in fields[name]])
+        via = ", 1.1 ".join(retrieval.via)
+        return lines + f"Via: 1.1 {via}\r\nX-Request-Id: {retrieval.request_id}\r\n".encode()
+
+
+class _Fetch:
+    """One request, through any redirects."""
+
+    def __init__(self, http: HttpUpstream, question: Question, sink: Sink) -> None:
+        self._http = http
+        self._sink = sink
+        self._question = question
+        self._headers = question.header_lines
+        self._redirects = 0
+        self._inflater: Inflater | None = None
+        self._aim(http.upstream.url, question.target)
+
+    def _aim(self, base: BaseUrl, target: str) -> None:
+        self._base, self._target = base, target
+        body = self._question.body
+        head = request_head(base, target, self._headers, "POST" if body else "GET")
+        self._call = Call(self._http.pools[base], head, self, body)
+
+    def start(self) -> None:
+        self._call.start()
+
+    def head_received(self, head: ReplyHead) -> None:
+        if head.status in self._question.readable:
+            self._accept(head)
+            return
+        self._call.stopProducing()
+        if head.status in REDIRECTS:
+            self._redirect(head)
+        else:
+            self._sink.reply_failed(self._refusal(head))
+
+    def _accept(self, head: ReplyHead) -> None:
+        coding = b",".join(head.fields.get(b"content-encoding", ())).lower()
+        if coding in (b"", b"identity") or head.status == 204:
+            self._sink.reply_started(head)
+        elif coding in (b"gzip", b"x-gzip", b"deflate") and b"content-range" not in head.fields:
+            http = self._http
+            self._inflater = Inflater(http.runtime.reactor, self._call, self._sink, http.called)
+            self._sink.reply_started(head._replace(length=None, framed=True))
+        else:
+            self._call.stopProducing()
+            self._fail(502, "sent a malformed reply", "its Content-Encoding cannot be undone")
+
+    def _redirect(self, head: ReplyHead) -> None:
+        http = self._http
+        current = f"{self._base.scheme}://{self._base.authority}{self._target}"
+        onward = follow(head.fields.get(b"location", [b""])[0].decode("latin-1"), current, http.bases)
+        self._redirects += 1
+        if onward is None:
+            why = "the Location is under neither its url nor its aliases"
+            self._fail(502, "redirected to an address that is not configured", why)
+        elif self._redirects > http.limits.redirects:
+            self._fail(502, f"redirected more than {http.limits.redirects} times", "")
+        else:
+            self._aim_again(*onward)
+            self.start()
+
+    def _aim_again(self, base: BaseUrl, target: str) -> None:
+        paused = self._call.paused
+        self._aim(base, target)
+        self._call.paused = paused
+
+    def _refusal(self, head: ReplyHead) -> Refusal:
+        status, called = head.status, self._http.called
+        if status in _RELAYED:
+            delay = head.fields.get(b"retry-after", [b""])[0]
+            retry = [(b"Retry-After", delay if delay.isdigit() else b"5")] if status == 503 else []
+            return Refusal(status, f"{called} {_RELAYED[status]}", headers=retry)
+        meaning = "does not allow this gateway, or this request" if status in (401, 403) else "failed"
+        return Refusal(502, f"{called} {meaning} (it answered {status})", str(self._base))
+
+    def _fail(self, status: int, cause: str, detail: str) -> None:
+        where = f"{self._base}: {detail}" if detail else str(self._base)
+        self._sink.reply_failed(Refusal(status, f"{self._http.called} {cause}", where))
+
+    def body_received(self, data: bytes, last: bool) -> None:
+        if self._inflater is None:
+            self._sink.reply_data(data, last)
+        else:
+            self._inflater.feed(data, last)
+
+    def link_failed(self, error: LinkError) -> None:
+        if self._inflater is not None:
+            self._inflater.stopProducing()
+        why = str(error)
+        if error.stage == "tls":
+            base = self._base
+            self._http.tls_failed(Party(str(base), base.address.host), f"TLS with {base} failed: {why}")
+        if error.timed_out:
+            self._fail(504, "was too slow", why)
+        elif error.refused_us:
+            self._fail(502, "refused this gateway's certificate", why)
+        elif error.stage == "tls":
+            named = next((f" ({cause})" for cause in _TLS_CAUSES if cause in why), "")
+            self._fail(502, f"could not be authenticated{named}", why)
+        elif error.stage == "http":
+            self._fail(502, "sent a broken or malformed reply", why)
+        else:
+            self._fail(502, "is unreachable", why)
+
+    def pauseProducing(self) -> None:
+        (self._inflater or self._call).pauseProducing()
+
+    def resumeProducing(self) -> None:
+        (self._inflater or self._call).resumeProducing()
+
+    def stopProducing(self) -> None:
+        (self._inflater or self._call).stopProducing()
+
+
+class _FetchWithToken(_Fetch):
+    """Gets the gateway's own token first, and a new one once if the upstream refuses it."""
+
+    def __init__(
+        self, http: HttpUpstream, question: Question, sink: Sink, credentials: "ClientCredentials"
+    ) -> None:
+        super().__init__(http, question, sink)
+        self._credentials = credentials
+        self._other_headers = self._headers
+        self._sent = b""
+        self._retried = self._stopped = False
+        self._asking: Deferred[None] | None = None
+
+    def start(self) -> None:
+        self._asking = Deferred.fromCoroutine(self._authorize())
+
+    async def _authorize(self) -> None:
+        try:
+            self._sent = await self._credentials.authorization()
+        except CancelledError:
+            return
+        except Refusal as refusal:
+            if not self._stopped:
+                self._sink.reply_failed(refusal)
+            return
+        if not self._stopped:
+            self._headers = b"%bAuthorization: %b\r\n" % (self._other_headers, self._sent)
+            self._aim_again(self._base, self._target)
+            self._call.start()
+
+    def head_received(self, head: ReplyHead) -> None:
+        if head.status == 401 and not self._retried and self._credentials.rejected(self._sent):
+            self._retried = True
+            self._call.stopProducing()
+            self.start()
+        else:
+            super().head_received(head)
+
+    def stopProducing(self) -> None:
+        self._stopped = True
+        if self._asking is not None:
+            self._asking.cancel()
+        super().stopProducing()

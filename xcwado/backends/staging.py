@@ -1,0 +1,142 @@
+"""Room on disk for instances that cannot be passed on as they arrive.
+
+Each stage is a file with no name, readable by this process alone, so the kernel removes it when it is closed
+or the process dies.
+"""
+
+import os
+import tempfile
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO, TypeVar
+
+from twisted.internet.defer import Deferred, DeferredLock
+
+from xcwado.config.settings import MIB, Settings
+from xcwado.net.records import Piece
+from xcwado.net.runtime import Runtime
+
+Extent = tuple[int, int]  # offset and size
+T = TypeVar("T")
+
+_BATCH_BYTES = MIB
+_BACKLOG_BYTES = 2 * MIB
+_MAX_VECTOR = 512
+_SPARED_BYTES = 256 * MIB  # of a disk that the audit spool may share
+
+
+class NoRoom(Exception):
+    """The message says why, for the operator."""
+
+
+class Staging:
+    def __init__(self, runtime: Runtime) -> None:
+        self.runtime = runtime
+        self.used = 0
+
+    def open(self, settings: Settings, drained: Callable[[], None]) -> "Stage":
+        return Stage(
+            self, settings.staging_folder, settings.limits.staging_bytes // settings.workers, drained
+        )
+
+
+class Stage:
+    """While it is `backlogged`, append no more than is already on its way; `drained` says when to go on."""
+
+    def __init__(self, staging: Staging, folder: Path, quota: int, drained: Callable[[], None]) -> None:
+        self._staging, self._folder, self._quota, self._drained = staging, folder, quota, drained
+        self._file: BinaryIO | None = None
+        self._turns = DeferredLock()
+        self._pending: list[Piece] = []
+        self._size = self._taken = self._written = 0
+        self._fault = ""
+        self._closed = False
+
+    @property
+    def backlogged(self) -> bool:
+        return self._size - self._written > _BACKLOG_BYTES
+
+    def append(self, piece: Piece) -> Extent:
+        """Raises NoRoom."""
+        if self._fault or self._closed:
+            raise NoRoom(self._fault)
+        if self._staging.used + len(piece) > self._quota:
+            raise NoRoom(f"limits.staging_bytes is used up ({self._quota} bytes for each worker)")
+        self._staging.used += len(piece)
+        self._size += len(piece)
+        self._pending.append(piece)
+        if self._size - self._taken >= _BATCH_BYTES:
+            self._flush()
+        return self._size - len(piece), len(piece)
+
+    def _flush(self) -> None:
+        pieces, offset = self._pending, self._taken
+        self._pending, self._taken = [], self._size
+        self._in_turn(partial(self._write, pieces, offset)).addCallback(self._flushed, self._size)
+
+    def _flushed(self, _: None, end: int) -> None:
+        self._written = end
+        if not self._closed and not self.backlogged:
+            self._drained()
+
+    def _in_turn(self, work: Callable[[], T]) -> Deferred[T]:
+        """Cancelling the result leaves the work in its place, so the file is never closed under it."""
+        result: Deferred[T] = Deferred()
+        self._turns.run(self._staging.runtime.in_thread, work).chainDeferred(result)
+        return result
+
+    def _write(self, pieces: list[Piece], offset: int) -> None:
+        if self._fault or self._closed:
+            return
+        try:
+            if self._file is None:
+                self._folder.mkdir(0o700, parents=True, exist_ok=True)
+                self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115 - see `close`
+            disk = os.fstatvfs(self._file.fileno())
+            if disk.f_bavail * disk.f_frsize < _SPARED_BYTES:
+                raise OSError(0, "its disk is nearly full")
+            for start in range(0, len(pieces), _MAX_VECTOR):
+                some = pieces[start : start + _MAX_VECTOR]
+                written = os.pwritev(self._file.fileno(), some, offset)
+                if written < sum(map(len, some)):
+                    raise OSError(0, "its disk is full")
+                offset += written
+        except OSError as error:
+            self._fault = f"the staging folder {self._folder} cannot be written: {error.strerror}"
+
+    async def settle(self) -> None:
+        """Wait until all that was appended can be read. Raises NoRoom if any of it was lost."""
+        if self._pending:
+            self._flush()
+        if self._size:
+            await self._in_turn(lambda: None)
+        if self._fault:
+            raise NoRoom(self._fault)
+
+    def read(self, extents: Sequence[Extent]) -> Deferred[list[bytes]]:
+        """Raises OSError."""
+        return self._in_turn(partial(self._read, extents))
+
+    def _read(self, extents: Sequence[Extent]) -> list[bytes]:
+        assert self._file is not None
+        found = [os.pread(self._file.fileno(), size, offset) for offset, size in extents]
+        if any(len(data) < size for data, (_, size) in zip(found, extents, strict=True)):
+            raise OSError(0, "a staged file is shorter than what was written")
+        return found
+
+    def close(self) -> None:
+        if self._closed:
+            return
+        self._closed, self._pending = True, []
+        if self._taken:
+            self._in_turn(self._remove).addBoth(self._removed)
+        else:
+            self._removed(None)
+
+    def _remove(self) -> None:
+        if self._file is not None:
+            self._file.close()
+
+    def _removed(self, _: object) -> None:
+        self._staging.used -= self._size

@@ -1,0 +1,208 @@
+"""The MTOM answer to one request, as the stream and the body of an exchange."""
+
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from xcwado.audit.spool import SpoolFull
+from xcwado.backends.paced import Paced
+from xcwado.backends.staging import Extent
+from xcwado.gateway.exchange import Exchange
+from xcwado.gateway.soap.gathering import Gathering
+from xcwado.gateway.soap.ledger import Ledger
+from xcwado.gateway.visit import Visit
+from xcwado.net.http1 import ReplyHead
+from xcwado.net.records import CHUNK_BYTES, Piece
+from xcwado.net.runtime import Deadline
+from xcwado.refusal import Refusal
+from xcwado.soap.mtom import Packaging
+from xcwado.soap.names import RAD_75, Transaction
+from xcwado.soap.request import Document
+from xcwado.soap.response import response_body
+from xcwado.soap.writing import BODY_START, ENVELOPE_END, envelope_start, in_chunks
+
+PATIENCE_SECONDS = 20  # well within the usual timeouts for a first byte and for silence
+_HEAD = ReplyHead(200, {}, None, True)
+
+
+class Heading(NamedTuple):
+    transaction: Transaction
+    message_id: str
+    relates_to: str
+    to: str = ""
+
+
+class Answer(Paced):
+    """With `ready`, nothing is written until all is staged and that has returned."""
+
+    def __init__(
+        self,
+        visit: Visit,
+        exchange: Exchange,
+        gathering: Gathering,
+        heading: Heading,
+        ready: Callable[[], Awaitable[None]] | None = None,
+    ) -> None:
+        super().__init__(exchange)
+        self._visit, self._exchange, self._gathering, self._ready = visit, exchange, gathering, ready
+        self._transaction = transaction = heading.transaction
+        self._ledger = Ledger(gathering)
+        self._packaging = Packaging(transaction.response_action)
+        self.headers = [(b"Content-Type", self._packaging.content_type)]
+        start = envelope_start(
+            transaction.response_action, heading.message_id, to=heading.to, relates_to=heading.relates_to
+        )
+        self._output: list[Piece] = [self._packaging.root(), start]
+        self._numbers: dict[Document, int] = {}  # of those that are listed and have not yet begun
+        self._listed = self._whole = 0
+        self._padding: Deadline[None] = Deadline(visit.host.runtime.clock, self._pad)
+
+    def relay(self) -> None:
+        exchange = self._exchange
+        exchange.witness = self._ledger
+        try:
+            self._ledger.reserve(self._visit, self._transaction.code)
+        except SpoolFull as error:
+            exchange.fail(error)
+            return
+        exchange.relay(self, lambda _: self)
+
+    # As the exchange's body
+
+    def feed(self, data: bytes, last: bool) -> None:
+        """What there is to send is in `_output` already."""
+
+    def take(self, last: bool) -> list[Piece]:
+        pieces, self._output = self._output, []
+        return pieces
+
+    # As its stream
+
+    async def send(self) -> None:
+        gathering = self._gathering
+        self._exchange.reply_started(_HEAD)
+        if self._ready is None:
+            self._padding.set(PATIENCE_SECONDS, None)
+        await gathering.run(None if self._ready else self)
+        self._padding.close()
+        if not gathering.streaming:
+            if self._ready is not None:
+                await self._ready()
+            await self._send_staged()
+        if self._whole < self._listed:
+            raise Refusal(
+                502, "an instance that the answer lists did not come, or not as asked", gathering.detail
+            )
+        if problems := gathering.problems:
+            why = gathering.detail or next(iter(problems.values())).text
+            self._exchange.shortfall = (
+                f"{len(problems)} of {len(problems) + self._listed} instances not sent: {why}"
+            )
+        self._ledger.answered = True
+        self._output.append(self._packaging.closing())
+        if self.sink is not None:
+            self.sink.reply_data(b"", True)
+
+    def _pad(self, _: None) -> None:
+        """White space before the Body shows a caller that the gateway is still at work."""
+        self._padding.set(PATIENCE_SECONDS, None)
+        self._output.append(b" ")
+        self.chunk_ended()
+
+    def _root(self, documents: Sequence[Document]) -> Iterator[bytes]:
+        self._numbers = {document: number for number, document in enumerate(documents, 1)}
+        self._listed = len(documents)
+        home = f"urn:oid:{self._gathering.plan.own}"
+        sent = ((document, self._packaging.content_id(number)) for document, number in self._numbers.items())
+        body = response_body(
+            sent,
+            self._gathering.problems,
+            bool(documents),
+            lambda document: home if self._transaction == RAD_75 else document.instance,
+        )
+        self._output.append(BODY_START)
+        yield from in_chunks(body)
+        yield ENVELOPE_END
+
+    async def _send_staged(self) -> None:
+        staged, stage = self._gathering.staged, self._gathering.stage
+        for number, chunk in enumerate(self._root(list(staged)), 1):
+            self._output.append(chunk)
+            if not number % 4:
+                (await self.unpaused()).reply_data(b"", False)
+                await self._visit.host.runtime.next_turn()
+        for batch in _batches(staged):
+            await self.unpaused()
+            found = await stage.read([extent for _, extent in batch])
+            sink = await self.unpaused()
+            for (document, extent), data in zip(batch, found, strict=True):
+                if extent == staged[document][0]:
+                    self.began(document)
+                self.data(data, 0, len(data))
+                if extent == staged[document][-1]:
+                    self.whole()
+            sink.reply_data(b"", False)
+
+    def refusal_for(self, error: Exception) -> Refusal:
+        if isinstance(error, OSError):
+            return Refusal(500, "the gateway cannot read what it staged", error.strerror or "")
+        return super().refusal_for(error)
+
+    def pauseProducing(self) -> None:
+        super().pauseProducing()
+        self._gathering.pause()
+
+    def resumeProducing(self) -> None:
+        super().resumeProducing()
+        self._gathering.resume()
+
+    def stopProducing(self) -> None:
+        self._padding.close()
+        super().stopProducing()
+        if self._ready is None:
+            self._gathering.close()
+
+    # As the gathering's passage
+
+    def listed(self, documents: Sequence[Document]) -> None:
+        self._padding.close()
+        for chunk in self._root(documents):
+            self._output.append(chunk)
+
+    def began(self, document: Document) -> None:
+        if document not in self._numbers:
+            self.fail(Refusal(502, "the peer sent an instance that its answer does not list"))
+        elif self._noted(self._ledger.began, document):
+            self._output.append(self._packaging.attachment(self._numbers.pop(document)))
+
+    def data(self, data: bytes, start: int, end: int) -> None:
+        if self._noted(self._ledger.data, data, start, end):
+            self._output.append(memoryview(data)[start:end])
+
+    def whole(self) -> None:
+        self._whole += self._noted(self._ledger.whole)
+
+    def chunk_ended(self) -> None:
+        if self.sink is not None:
+            self.sink.reply_data(b"", False)
+
+    def _noted(self, note: Callable[..., None], *facts: object) -> bool:
+        """Nothing leaves that the ledger has not taken."""
+        try:
+            if self.sink is not None:
+                note(*facts)
+        except (SpoolFull, Refusal) as error:
+            self._exchange.fail(error)
+        return self.sink is not None
+
+
+def _batches(staged: dict[Document, list[Extent]]) -> Iterator[list[tuple[Document, Extent]]]:
+    batch, size = [], 0
+    for document, extents in staged.items():
+        for extent in extents:
+            batch.append((document, extent))
+            size += extent[1]
+            if size >= CHUNK_BYTES:
+                yield batch
+                batch, size = [], 0
+    if batch:
+        yield batch

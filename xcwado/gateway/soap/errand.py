@@ -1,0 +1,153 @@
+"""Getting a list of instances from one backend: in one order if it speaks SOAP, and else one by one."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Protocol
+
+from xcwado.backends.base import Backend, Order, Retrieval
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.media import DICOM, MULTIPART
+from xcwado.dicomweb.syntaxes import EXPLICIT, IMPLICIT
+from xcwado.gateway.soap.leg import Leg, Shelf
+from xcwado.soap.request import Document
+from xcwado.soap.response import NO_SYNTAX, Problem
+
+_AS_STORED = "*"
+_MAX_CONVERSIONS = 8
+_FAILURES_IN_A_ROW = 8  # then the rest are not asked for, since each could take a whole timeout
+
+_Step = tuple[list[Document], tuple[str, ...]]  # what to ask for, and the transfer syntaxes tried so far
+
+
+class Client(Shelf, Protocol):
+    def retrieval(self, document: Document) -> Retrieval: ...
+
+    def failed(self, document: Document, problem: Problem, detail: str) -> None: ...
+
+
+def _orders(documents: Sequence[Document]) -> list[list[Document]]:
+    """One, unless an instance is asked for at two locations, since an answer's parts are known by UID."""
+    orders: list[list[Document]] = []
+    seen: dict[str, int] = {}
+    for document in documents:
+        number = seen[document.instance] = seen.get(document.instance, -1) + 1
+        if number == len(orders):
+            orders.append([])
+        orders[number].append(document)
+    return orders
+
+
+class Errand:
+    def __init__(
+        self,
+        backend: Backend,
+        documents: Sequence[Document],
+        syntaxes: Sequence[str],
+        limits: Limits,
+        client: Client,
+        *,
+        by_order: bool,
+        remote: bool,
+    ) -> None:
+        self.legs: set[Leg] = set()
+        self._backend, self._syntaxes, self._limits, self._client = backend, syntaxes, limits, client
+        self._by_order, self._remote = by_order, remote
+        self._orders = deque(_orders(documents) if by_order else ())
+        self._singles = deque(() if by_order else documents)
+        self._retries: deque[_Step] = deque()
+        # Archives differ in what they make of several Accept ranges, so each request has one.
+        lossless_first = sorted(
+            dict.fromkeys(syntaxes), key=lambda syntax: syntax not in (EXPLICIT, IMPLICIT)
+        )
+        self._ways = [_AS_STORED, *lossless_first[:_MAX_CONVERSIONS]]
+        self._worked: dict[str, str] = {}  # by series
+        self._failures = 0
+        self._advancing = False
+        self._done: Callable[[], None] | None = None
+
+    @property
+    def requests(self) -> int:
+        """How many it has yet to make, at the least."""
+        return len(self._orders) + len(self._singles)
+
+    def start(self, done: Callable[[], None]) -> None:
+        self._done = done
+        self._advance()
+
+    def _next(self) -> _Step | None:
+        if self._retries:
+            return self._retries.popleft()
+        if self._orders:
+            return self._orders.popleft(), ()
+        return ([self._singles.popleft()], ()) if self._singles else None
+
+    def _advance(self) -> None:
+        if self._advancing:  # a leg may end before it has returned from starting
+            return
+        self._advancing = True
+        while len(self.legs) < self._limits.soap_parallel and (step := self._next()):
+            self._ask(*step)
+        self._advancing = False
+        if not self.legs and self._done is not None:
+            done, self._done = self._done, None
+            done()
+
+    def _ask(self, documents: list[Document], tried: tuple[str, ...]) -> None:
+        first = documents[0]
+        retrieval = self._client.retrieval(first)
+        if self._by_order:
+            own = retrieval.target.community  # which a source is always told
+            named = [d if d.community else d._replace(community=own) for d in documents]
+            retrieval = retrieval._replace(order=Order(named, self._syntaxes))
+        else:
+            ways = (self._worked.get(first.series, _AS_STORED), *self._ways)
+            tried = (*tried, next(way for way in ways if way not in tried))
+            accept = f'{MULTIPART}; type="{DICOM}"; transfer-syntax={tried[-1]}'.encode()
+            retrieval = retrieval._replace(fields=retrieval.fields | {b"accept": [accept]})
+        leg = Leg(documents, self._syntaxes, self._limits, self._client, partial(self._ended, first, tried))
+        self.legs.add(leg)
+        leg.ask(self._backend, retrieval, self._remote)
+
+    def _ended(self, first: Document, tried: tuple[str, ...], leg: Leg) -> None:
+        self.legs.discard(leg)
+        refusal = leg.refusal
+        if tried and not leg.awaited:
+            self._worked[first.series] = tried[-1]
+        # An archive may answer 400 to a transfer syntax that it does not know, and 500 if it cannot convert.
+        unsuited = bool(tried and leg.awaited) and (
+            leg.problem_of(first.instance) == NO_SYNTAX
+            or (refusal is not None and (refusal.status == 400 or (len(tried) > 1 and refusal.status == 502)))
+        )
+        if unsuited and len(tried) < len(self._ways):
+            self._retries.append(([first], tried))
+        else:
+            for uid, document in leg.awaited.items():
+                self._client.failed(document, leg.problem_of(uid), str(refusal or ""))
+            self._failures = self._failures + 1 if refusal and refusal.status >= 500 and not unsuited else 0
+            if self._failures >= _FAILURES_IN_A_ROW:
+                self._drop_the_rest(leg.problem_of(first.instance))
+        self._advance()
+
+    def _drop_the_rest(self, problem: Problem) -> None:
+        while step := self._next():
+            for document in step[0]:
+                self._client.failed(document, problem, "")
+
+    def give_up(self, problem: Problem) -> None:
+        """Whatever has not come by now has this problem."""
+        legs, self.legs = self.legs, set()
+        for leg in legs:
+            leg.stopProducing()
+            for document in leg.awaited.values():
+                self._client.failed(document, problem, "")
+        self._drop_the_rest(problem)
+        self._advance()
+
+    def stop(self) -> None:
+        self._done = None
+        for queue in (self._orders, self._singles, self._retries):
+            queue.clear()
+        legs, self.legs = self.legs, set()
+        for leg in legs:
+            leg.stopProducing()

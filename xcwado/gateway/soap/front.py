@@ -1,0 +1,170 @@
+"""Reading and admitting a request to a listener's `soap_path`."""
+
+from urllib.parse import urlsplit
+
+from xcwado.audit.spool import SpoolFull
+from xcwado.dicomweb.links import follow
+from xcwado.dicomweb.uri import Resource
+from xcwado.gateway import access
+from xcwado.gateway.soap.answer import Answer, Heading
+from xcwado.gateway.soap.callback import Callback
+from xcwado.gateway.soap.gathering import Gathering
+from xcwado.gateway.soap.plan import make_plan
+from xcwado.gateway.soap.postponed import Postponed
+from xcwado.gateway.visit import Visit
+from xcwado.net.channel import Request
+from xcwado.refusal import Refusal, unavailable
+from xcwado.soap.envelope import Addressing, EnvelopeReader
+from xcwado.soap.fault import Fault
+from xcwado.soap.mtom import MessageReader
+from xcwado.soap.names import ANONYMOUS, RAD_69, RAD_75
+from xcwado.soap.request import RequestReader
+from xcwado.soap.writing import PLAIN_TYPE, fault_envelope, new_message_id
+from xcwado.soap.wsdl import wsdl
+
+REPLIES = "/replies"
+
+
+def _path(request: Request) -> str:
+    path = request.path.decode("latin-1")
+    if not path.startswith("/"):  # the absolute form
+        path = "/" + path.partition("://")[2].partition("/")[2]
+    return path.removesuffix("/")
+
+
+def is_addressed(request: Request, soap_path: str) -> bool:
+    return _path(request) in (soap_path, soap_path + REPLIES)
+
+
+def serve(visit: Visit) -> None:
+    _Reception(visit).begin()
+
+
+class _Reception:
+    _message: MessageReader
+
+    def __init__(self, visit: Visit) -> None:
+        self._visit = visit
+        self._listener, self._settings = visit.station.listener, visit.station.settings
+        self._transaction = RAD_69 if self._listener.role == "initiating" else RAD_75
+        self._body = RequestReader(self._settings.limits.soap_instances)
+        self._envelope = EnvelopeReader(self._body, self._settings.limits)
+        self._size = 0
+        addressing = self._envelope.addressing
+        visit.exchange.wording = lambda refusal, request_id: (
+            PLAIN_TYPE,
+            fault_envelope(refusal, request_id, addressing.message_id),
+        )
+
+    def begin(self) -> None:
+        visit, request = self._visit, self._visit.request
+        try:
+            if refusal := visit.denial or request.fault:
+                raise refusal
+            visit.check_version()
+            is_answer = _path(request) != self._listener.soap_path
+            if request.method == b"GET" and request.uri.lower().endswith(b"?wsdl") and not is_answer:
+                self._describe()
+            elif request.method != b"POST":
+                raise Refusal(
+                    405, "only POST is allowed here, and GET with ?wsdl", headers=[(b"Allow", b"POST")]
+                )
+            elif request.fields.get(b"content-encoding", [b"identity"])[0].lower() != b"identity":
+                raise Fault("a request with a Content-Encoding is not supported")
+            elif is_answer:
+                Callback(visit, self._refuse).upload.start()
+            else:
+                self._read()
+        except Refusal as refusal:
+            self._refuse(refusal)
+
+    def _describe(self) -> None:
+        origin = urlsplit(self._visit.public_url).netloc
+        address = f"https://{origin}{self._listener.soap_path}"
+        self._visit.exchange.oblige(
+            200, [(b"Content-Type", b"text/xml; charset=utf-8")], wsdl(self._transaction, address)
+        )
+
+    def _read(self) -> None:
+        request, limits = self._visit.request, self._settings.limits
+        access.check_resource(Resource("instances", ""), self._listener)
+        content_type = request.fields.get(b"content-type", [b""])[0]
+        self._message = MessageReader(content_type, self._envelope, None, limits)
+        self._check_size(int(request.fields.get(b"content-length", [b""])[0].lstrip(b"0") or 0))
+        request.read_body(self).start()
+
+    def _check_size(self, size: int) -> None:
+        if size > self._settings.limits.soap_bytes:
+            raise Fault(f"the request is larger than {self._settings.limits.soap_bytes} bytes")
+
+    def body_received(self, data: bytes, last: bool) -> None:
+        try:
+            self._size += len(data)
+            self._check_size(self._size)
+            try:
+                self._message.feed(data, last)
+            finally:  # a wrong action explains whatever is wrong with the body
+                if self._envelope.in_body:
+                    self._check_action(self._envelope.addressing)
+            if last:
+                self._envelope.close()
+                self._body.finish()
+                self._admit(self._envelope.addressing)
+        except Exception as error:  # noqa: BLE001 - every one ends in a reply
+            self._refuse(error)
+
+    def body_failed(self, refusal: Refusal) -> None:
+        self._refuse(refusal)
+
+    def _check_action(self, addressing: Addressing) -> None:
+        expected = self._transaction
+        if not addressing.action:
+            raise Fault("the request has no wsa:Action", subcode="MessageAddressingHeaderRequired")
+        if addressing.action != expected.action:
+            cause = f"the action is not {expected.code}'s, which is the only one here: {expected.action}"
+            raise Fault(cause, subcode="ActionNotSupported")
+
+    def _admit(self, addressing: Addressing) -> None:
+        visit, exchange = self._visit, self._visit.exchange
+        visit.check_may_go_on()
+        elsewhere = addressing.reply_to not in ("", ANONYMOUS)
+        allowed = follow(addressing.reply_to, "", self._listener.reply_to) if elsewhere else None
+        if elsewhere:
+            self._check_postponing(addressing, allowed is not None)
+        plan = make_plan(self._body.documents, self._listener, self._settings)
+        self._body.documents = {}
+        places = [f"{kind}:{name}" for kind, name in plan.errands]
+        exchange.route = "several" if len(places) > 1 else "".join(places) or exchange.route
+        gathering = Gathering(visit, plan, self._body.syntaxes)
+        heading = Heading(self._transaction, new_message_id(), addressing.message_id)
+        if allowed is None:
+            Answer(visit, exchange, gathering, heading).relay()
+        else:
+            exchange.oblige(202)
+            Postponed(visit, gathering, heading._replace(to=addressing.reply_to), *allowed).start()
+
+    def _check_postponing(self, addressing: Addressing, allowed: bool) -> None:
+        host = self._visit.host
+        if not allowed:
+            cause = f"the ReplyTo address is not one that {self._listener.role}.reply_to allows"
+            raise Fault(cause, subcode="InvalidAddressingHeader")
+        if not addressing.message_id:
+            raise Fault(
+                "an asynchronous request needs a wsa:MessageID", subcode="MessageAddressingHeaderRequired"
+            )
+        if host.postponed >= self._settings.limits.pending_replies:
+            raise unavailable("too many asynchronous requests are waiting for their answers")
+        host.trail.reserve().release()  # better a fault now than a 202 and a fault later
+
+    def _refuse(self, error: Exception) -> None:
+        """For an `except` block, if it is not a Refusal."""
+        visit = self._visit
+        self._envelope.close()
+        if visit.exchange.over:
+            return
+        try:
+            if isinstance(error, Refusal):
+                visit.alert(error)
+        except SpoolFull as full:
+            error = full
+        visit.exchange.fail(error)

@@ -1,0 +1,163 @@
+"""Everything that one SOAP request asks for, from all its backends at once.
+
+The answer's status and list come before its images. So instances wait on a stage until every outcome is
+known, unless there is a single leg and it says at its start what it will bring.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from xcwado.backends.base import Retrieval
+from xcwado.backends.staging import Extent, NoRoom
+from xcwado.gateway.soap.errand import Errand
+from xcwado.gateway.soap.leg import Leg
+from xcwado.gateway.soap.plan import Plan
+from xcwado.gateway.visit import Visit
+from xcwado.net.runtime import Signal
+from xcwado.soap import names
+from xcwado.soap.request import Document
+from xcwado.soap.response import Problem
+
+_MAX_STREAMED = 10_000  # their list is written in one go
+_NO_ROOM = Problem(names.OUT_OF_RESOURCES, "the gateway has no room to stage it; ask for fewer at once")
+
+
+class Passage(Protocol):
+    """Takes instances as they arrive, once it has their list."""
+
+    def listed(self, documents: Sequence[Document]) -> None: ...
+
+    def began(self, document: Document) -> None: ...
+
+    def data(self, data: bytes, start: int, end: int) -> None: ...
+
+    def whole(self) -> None: ...
+
+    def chunk_ended(self) -> None: ...
+
+
+class Gathering:
+    def __init__(self, visit: Visit, plan: Plan, syntaxes: Sequence[str]) -> None:
+        station = visit.station
+        self.plan = plan
+        self.problems = dict(plan.problems)
+        self.staged: dict[Document, list[Extent]] = {}
+        self.detail = ""  # of the first failure, for the operator
+        self.stage = visit.host.staging.open(station.settings, self._drained)
+        self.streaming = False
+        self._visit = visit
+        # Now, so that a reload cannot send the rest to a place that the records do not name.
+        self.backends = {place: station.backends.by_name[place] for place in plan.errands}
+        self._errands = [
+            Errand(
+                self.backends[place],
+                documents,
+                syntaxes,
+                station.settings.limits,
+                self,
+                by_order=place in plan.by_order,
+                remote=place[0] == "community",
+            )
+            for place, documents in plan.errands.items()
+        ]
+        self._running = len(self._errands)
+        self._finished = Signal()
+        self._started = False
+        self._passage: Passage | None = None
+        self._arriving: dict[Leg, list[Extent]] = {}
+        self._held_up: set[Leg] = set()
+
+    async def run(self, passage: Passage | None) -> None:
+        """Returns when every instance is staged, or has gone through `passage`, or has a problem."""
+        if not self._started:
+            self._started = True
+            self._passage = passage if sum(errand.requests for errand in self._errands) == 1 else None
+            for errand in list(self._errands):
+                errand.start(self._errand_done)
+        while self._running:
+            await self._finished.wait()
+        try:
+            await self.stage.settle()
+        except NoRoom as error:
+            self.problems |= dict.fromkeys(self.staged, _NO_ROOM)
+            self.staged, self.detail = {}, str(error)
+
+    def _errand_done(self) -> None:
+        self._running -= 1
+        self._finished.fire()
+
+    def close(self) -> None:
+        errands, self._errands, self._passage = self._errands, [], None
+        for errand in errands:
+            errand.stop()
+        self.stage.close()
+
+    def pause(self) -> None:
+        if self.streaming:
+            for leg in self._legs():
+                leg.pauseProducing()
+
+    def resume(self) -> None:
+        if self.streaming:
+            for leg in self._legs():
+                leg.resumeProducing()
+
+    def _legs(self) -> list[Leg]:
+        return [leg for errand in self._errands for leg in errand.legs]
+
+    # For the errands
+
+    def retrieval(self, document: Document) -> Retrieval:
+        visit = self._visit
+        via = (*visit.hops, visit.station.pseudonym)
+        return Retrieval(self.plan.target(document), visit.request.fields, visit.request_id, via)
+
+    def failed(self, document: Document, problem: Problem, detail: str) -> None:
+        self.problems[document] = problem
+        self.detail = self.detail or detail
+
+    def began(self, leg: Leg, document: Document) -> None:
+        if self._passage is not None and not self.streaming:
+            self._try_streaming(leg, self._passage)
+        if self._passage is not None:
+            self._passage.began(document)
+        elif not self.streaming:
+            self._arriving[leg] = []
+
+    def _try_streaming(self, leg: Leg, passage: Passage) -> None:
+        promised = leg.promised
+        if promised is None or len(leg.awaited) + len(self.problems) > _MAX_STREAMED:
+            self._passage = None
+            return
+        self.streaming = True
+        self.problems |= {d: leg.problem_of(uid) for uid, d in leg.awaited.items() if uid not in promised}
+        passage.listed([document for uid, document in leg.awaited.items() if uid in promised])
+
+    def data(self, leg: Leg, data: bytes, start: int, end: int) -> None:
+        if self._passage is not None:
+            self._passage.data(data, start, end)
+            return
+        try:
+            self._arriving[leg].append(self.stage.append(memoryview(data)[start:end]))
+        except NoRoom as error:
+            self.detail = str(error)
+            for errand in self._errands:
+                errand.give_up(_NO_ROOM)
+
+    def whole(self, leg: Leg, document: Document) -> None:
+        if self._passage is not None:
+            self._passage.whole()
+        else:
+            self.staged[document] = self._arriving.pop(leg)
+
+    def chunk_ended(self, leg: Leg) -> None:
+        if self.streaming and self._passage is not None:
+            self._passage.chunk_ended()
+        elif self.stage.backlogged:
+            self._held_up.add(leg)
+            leg.pauseProducing()
+
+    def _drained(self) -> None:
+        legs, self._held_up = self._held_up, set()
+        for leg in legs:
+            leg.resumeProducing()

@@ -1,0 +1,96 @@
+"""The witness of a SOAP retrieval: one disclosure for each study that it names."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS
+from xcwado.backends.base import Backend, Content
+from xcwado.dicomweb.media import DICOM
+from xcwado.gateway.disclosure import Disclosure
+from xcwado.gateway.soap.gathering import Gathering
+from xcwado.gateway.visit import Visit
+from xcwado.soap.request import Document
+
+_Study = tuple[str, str, str]  # community, location and study
+
+
+class Ledger:
+    def __init__(self, gathering: Gathering) -> None:
+        self._gathering = gathering
+        self._disclosures: dict[_Study, Disclosure] = {}
+        self._asked: Counter[_Study] = Counter()
+        self._touched: set[Disclosure] = set()  # since the last `secure`
+        self._secured: set[Disclosure] = set()
+        self._current: Disclosure | None = None
+        self._begun = self._whole = 0
+        self.answered = False  # so each study's own outcome is known
+
+    def reserve(self, visit: Visit, transaction: str) -> None:
+        """Raises SpoolFull."""
+        plan = self._gathering.plan
+        groups: list[tuple[Backend | None, Sequence[Document]]] = [
+            *((self._gathering.backends[place], documents) for place, documents in plan.errands.items()),
+            (None, list(plan.problems)),
+        ]
+        studies: dict[_Study, tuple[Backend | None, Document]] = {}
+        for backend, documents in groups:
+            for document in documents:
+                key = document[:3]
+                self._asked[key] += 1
+                first = studies.setdefault(key, (backend, document))[1]
+                if first != document:  # the record names only what all have in common
+                    series = first.series if first.series == document.series else ""
+                    studies[key] = studies[key][0], first._replace(series=series, instance="")
+        for key, (backend, common) in studies.items():
+            self._disclosures[key] = visit.disclosure(visit.access(plan.target(common), transaction, backend))
+
+    def began(self, document: Document) -> None:
+        self._current = self._disclosures[document[:3]]
+        self._current.instance_began(DICOM)
+        self._begun += 1
+
+    def data(self, data: bytes, start: int, end: int) -> None:
+        assert self._current is not None
+        self._touched.add(self._current)
+        self._current.instance_data(data, start, end)
+
+    def whole(self) -> None:
+        assert self._current is not None
+        self._touched.add(self._current)
+        self._current.instance_ended()
+        self._whole += 1
+
+    @property
+    def progress(self) -> str:
+        return f"{self._begun} instances begun, at most {self._whole} whole"
+
+    def declare(self, contents: Sequence[Content]) -> None:
+        """Every instance is read as it leaves."""
+
+    def secure(self) -> None:
+        for disclosure in self._touched:
+            disclosure.secure()
+        self._secured |= self._touched
+        self._touched.clear()
+
+    def cut(self) -> None:
+        self.answered = False
+        if self._current is not None:
+            self._current.cut()
+
+    def close(self, outcome: int, description: str, disclosed: bool) -> None:
+        lacking: dict[_Study, Counter[str]] = {}
+        serious = set()
+        for document, problem in self._gathering.problems.items():
+            lacking.setdefault(document[:3], Counter())[f"{problem.code}: {problem.text}"] += 1
+            if problem.status >= 500:
+                serious.add(document[:3])
+        for key, disclosure in self._disclosures.items():
+            if self.answered and disclosed:
+                outcome, description = SUCCESS, ""
+                if reasons := lacking.get(key):
+                    outcome = SERIOUS_FAILURE if key in serious else MINOR_FAILURE
+                    description = (
+                        f"{reasons.total()} of {self._asked[key]} instances not sent; {'; '.join(reasons)}"
+                    )
+            disclosure.close(outcome, description, disclosed and disclosure in self._secured)

@@ -1,0 +1,145 @@
+"""One request to a backend, for one instance or for an order of them."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Protocol
+
+from xcwado.backends.base import Backend, Content, Order, Retrieval
+from xcwado.backends.relay import Relay
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.gate import Gate, instance_reader
+from xcwado.dicomweb.header import Header
+from xcwado.dicomweb.multipart import MultipartError, MultipartReader, PartHeaders
+from xcwado.dicomweb.parts import SingleReader, parts_reader
+from xcwado.net.http1 import ReplyHead
+from xcwado.refusal import Refusal, malformed
+from xcwado.soap import names
+from xcwado.soap.request import Document
+from xcwado.soap.response import ABSENT, NO_SYNTAX, UNEXPLAINED, Problem
+
+
+class Shelf(Protocol):
+    """Takes what the legs bring. `began` and `data` may stop the leg."""
+
+    def began(self, leg: "Leg", document: Document) -> None: ...
+
+    def data(self, leg: "Leg", data: bytes, start: int, end: int) -> None: ...
+
+    def whole(self, leg: "Leg", document: Document) -> None: ...
+
+    def chunk_ended(self, leg: "Leg") -> None: ...
+
+
+class Leg(Relay):
+    """`done` is called once, unless it is stopped. What is still `awaited` then did not come."""
+
+    _reader: MultipartReader | SingleReader
+
+    def __init__(
+        self,
+        documents: Sequence[Document],
+        syntaxes: Sequence[str],
+        limits: Limits,
+        shelf: Shelf,
+        done: Callable[["Leg"], None],
+    ) -> None:
+        super().__init__(self)
+        self.awaited = {document.instance: document for document in documents}
+        self.refusal: Refusal | None = None
+        self._syntaxes, self._limits, self._shelf, self._done = syntaxes, limits, shelf, done
+        self._order: Order | None = None
+        self._problems: dict[str, Problem] = {}
+        self._gate: Gate | None = None
+        self._current: Document | None = None
+        self._remote = False
+
+    def ask(self, backend: Backend, retrieval: Retrieval, remote: bool) -> None:
+        self._order, self._remote = retrieval.order, remote
+        if retrieval.order is not None:
+            self._problems = retrieval.order.problems
+        self.begin(backend.stream(retrieval, self))
+
+    @property
+    def promised(self) -> set[str] | None:
+        """Once an instance has begun: all that are to come, if that is known."""
+        return set(self.awaited) if self._order is None else self._order.promised
+
+    def problem_of(self, instance: str) -> Problem:
+        refusal = self.refusal
+        if instance in self._problems or refusal is None:
+            return self._problems.get(instance, UNEXPLAINED)
+        if refusal.status in (404, 410) and self._order is None:
+            return ABSENT
+        if refusal.status == 406:
+            return NO_SYNTAX
+        if refusal.status == 503:
+            return Problem(names.REPOSITORY_BUSY, refusal.cause)
+        return Problem(names.UNAVAILABLE_COMMUNITY if self._remote else names.REPOSITORY_ERROR, refusal.cause)
+
+    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+        if head.status == 204:
+            self.reply_failed(Refusal(404, ABSENT.text))
+            return
+        self._gate = Gate(partial(instance_reader, self._limits), self._admit, self)
+        try:
+            self._reader = parts_reader(head.fields.get(b"content-type", [b""])[0], head.framed, self._limits)
+        except MultipartError as error:
+            self.reply_failed(malformed(error))
+
+    def reply_data(self, data: bytes, last: bool) -> None:
+        if (gate := self._gate) is None:
+            return
+        try:
+            self._reader.feed(data, gate)
+            if last:
+                self._reader.finish(gate)
+        except MultipartError as error:
+            self.reply_failed(malformed(error))
+            return
+        if last:
+            self._settle()
+        if self.sink is not None:
+            self._shelf.chunk_ended(self)
+        # The rest of a single instance that is not wanted may be gigabytes.
+        if last or (self._order is None and self._problems):
+            self._finish()
+
+    def reply_failed(self, refusal: Refusal) -> None:
+        self.refusal = self.refusal or refusal
+        self._finish()
+
+    def _finish(self) -> None:
+        self._gate = None
+        if self.end():
+            self._done(self)
+
+    def _admit(self, header: Header) -> bool:
+        self._settle()
+        document = self.awaited.get(header.sop_instance)
+        if document is None or self.sink is None:
+            return False
+        if header.study not in ("", document.study):
+            self._problems[document.instance] = ABSENT
+        elif header.transfer_syntax not in self._syntaxes:
+            self._problems[document.instance] = NO_SYNTAX
+        else:
+            self._current = document
+        return self._current is not None
+
+    def _settle(self) -> None:
+        """An instance is whole once the next part, or a good end, shows that its delimiter was a true one."""
+        document, self._current = self._current, None
+        if document is not None and self.sink is not None:
+            del self.awaited[document.instance]
+            self._shelf.whole(self, document)
+
+    def part_began(self, _headers: PartHeaders) -> None:
+        assert self._current is not None
+        self._shelf.began(self, self._current)
+
+    def part_data(self, data: bytes, start: int, end: int) -> None:
+        if self.sink is not None:
+            self._shelf.data(self, data, start, end)
+
+    def part_ended(self) -> None:
+        """See `_settle`."""

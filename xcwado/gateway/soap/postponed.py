@@ -1,0 +1,71 @@
+"""An asynchronous answer: posted to the caller's ReplyTo, and again if that fails.
+
+Each attempt is an exchange with records of its own, since one that breaks has disclosed something too.
+"""
+
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+
+from xcwado.audit.events import Party
+from xcwado.config.settings import BaseUrl
+from xcwado.gateway.soap.answer import Answer, Heading
+from xcwado.gateway.soap.gathering import Gathering
+from xcwado.gateway.visit import Visit
+from xcwado.net.connect import LinkError
+from xcwado.net.posting import Posting
+from xcwado.refusal import Refusal
+from xcwado.soap.writing import PLAIN_TYPE, fault_envelope
+
+FIRST_WAIT_SECONDS = 5
+LONGEST_WAIT_SECONDS = 300
+
+log = Logger("xcwado")
+
+
+class Postponed:
+    def __init__(
+        self, visit: Visit, gathering: Gathering, heading: Heading, base: BaseUrl, target: str
+    ) -> None:
+        self._visit, self._gathering, self._heading = visit, gathering, heading
+        self._base, self._target = base, target
+        self._attempts = 0
+
+    def start(self) -> None:
+        self._visit.host.postponed += 1
+        self._attempt(0)
+
+    def _attempt(self, wait: float) -> None:
+        visit, heading = self._visit, self._heading
+        runtime, station = visit.host.runtime, visit.station
+        self._attempts += 1
+        posting = Posting(
+            runtime, self._base, self._target, station.tls, station.settings.limits, visit.request.peer
+        )
+        exchange = visit.new_exchange(posting)
+        exchange.route = visit.exchange.route
+
+        def wording(refusal: Refusal, request_id: str) -> tuple[bytes, bytes]:
+            posting.final = True
+            return PLAIN_TYPE, fault_envelope(refusal, request_id, heading.relates_to, heading.to)
+
+        async def ready() -> None:
+            if wait:
+                await runtime.sleep(wait)
+            await posting.open()
+
+        exchange.wording = wording
+        posting.when_over(lambda reason: self._over(posting, reason, wait))
+        Answer(visit, exchange, self._gathering, heading, ready).relay()
+
+    def _over(self, posting: Posting, reason: Failure | None, waited: float) -> None:
+        visit, base = self._visit, self._base
+        if reason is not None and isinstance(reason.value, LinkError) and reason.value.stage == "tls":
+            party = Party(str(base), base.address.host)
+            visit.host.trail.authentication_failed(party, f"TLS with {base} failed: {reason.value}")
+        if reason and not posting.final and self._attempts < visit.station.settings.limits.reply_attempts:
+            self._attempt(min(waited * 3 or FIRST_WAIT_SECONDS, LONGEST_WAIT_SECONDS))
+            return
+        if reason is not None:
+            log.warn("request {id}: its answer could not be posted to {base}", id=visit.request_id, base=base)
+        visit.host.postponed -= 1
+        self._gathering.close()

@@ -1,0 +1,94 @@
+"""The body of an incoming request, read at the pace of whoever takes it."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from twisted.internet.interfaces import IReactorTime
+
+from xcwado.config.settings import Limits
+from xcwado.net.http1 import BodyReader, Fields, Malformed
+from xcwado.net.runtime import Deadline
+from xcwado.net.transport import Transport
+from xcwado.refusal import Refusal
+
+
+class BodySink(Protocol):
+    """Nothing follows `last`, a failure, or the upload's `stopProducing`."""
+
+    def body_received(self, data: bytes, last: bool) -> None: ...
+
+    def body_failed(self, refusal: Refusal) -> None: ...
+
+
+class Upload:
+    """`early` came with the head. `ended` hears whether the connection can take another request."""
+
+    def __init__(
+        self,
+        clock: IReactorTime,
+        link: Transport,
+        fields: Fields,
+        limits: Limits,
+        early: bytes,
+        sink: BodySink,
+        ended: Callable[[bool], None],
+    ) -> None:
+        self._link, self._early, self._ended = link, early, ended
+        self._sink: BodySink | None = sink
+        self._reader = BodyReader.of_request(fields, limits.header_bytes)
+        self._awaited = fields.get(b"expect", [b""])[0].lower() == b"100-continue"
+        self._seconds = limits.silence_seconds
+        self._deadline: Deadline[None] = Deadline(clock, self._expired)
+
+    def start(self) -> None:
+        early, self._early = self._early, b""
+        if self._awaited and not early:
+            self._link.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        self._link.resumeProducing()
+        self.feed(early)
+
+    def feed(self, data: bytes) -> None:
+        sink = self._sink
+        if sink is None:
+            return
+        try:
+            body = self._reader.feed(data)
+        except Malformed:
+            self.fail(Refusal(400, "the chunks of the request's body are malformed"))
+            return
+        last = self._reader.complete
+        if last:
+            self._end(self._reader.reusable)
+        else:
+            self._deadline.set(self._seconds, None)
+        if body or last:
+            sink.body_received(body, last)
+
+    def _expired(self, _: None) -> None:
+        self.fail(Refusal(408, f"the request's body stopped for {self._seconds:g} s"))
+
+    def fail(self, refusal: Refusal) -> None:
+        sink = self._sink
+        self.stopProducing()
+        if sink is not None:
+            sink.body_failed(refusal)
+
+    def _end(self, reusable: bool) -> None:
+        if self._sink is not None:
+            self._sink = None
+            self._deadline.close()
+            self._link.resumeProducing()  # to notice if the caller leaves
+            self._ended(reusable)
+
+    def pauseProducing(self) -> None:
+        if self._sink is not None:
+            self._deadline.clear()
+            self._link.pauseProducing()
+
+    def resumeProducing(self) -> None:
+        if self._sink is not None:
+            self._deadline.set(self._seconds, None)
+            self._link.resumeProducing()
+
+    def stopProducing(self) -> None:
+        self._end(reusable=False)

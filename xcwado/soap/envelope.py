@@ -1,0 +1,145 @@
+"""Reading an envelope as it arrives: its addressing headers, and then its body, element by element."""
+
+from dataclasses import dataclass
+from typing import Protocol
+from xml.parsers import expat
+
+from xcwado.config.settings import Limits
+from xcwado.soap.fault import Fault
+from xcwado.soap.names import ANONYMOUS, SOAP, WSA
+from xcwado.text import escaped
+
+_MAX_TEXT = 4096
+_TEXT_BUFFER = 128 * 1024
+_OUR_ROLES = ("", f"{SOAP}/role/next", f"{SOAP}/role/ultimateReceiver")
+_UNDERSTOOD = frozenset(
+    f"{WSA} {name}" for name in ("Action", "MessageID", "To", "From", "ReplyTo", "FaultTo", "RelatesTo")
+)
+_FIELDS = {
+    (f"{WSA} Action",): "action",
+    (f"{WSA} MessageID",): "message_id",
+    (f"{WSA} RelatesTo",): "relates_to",
+    (f"{WSA} ReplyTo", f"{WSA} Address"): "reply_to",
+    (f"{WSA} FaultTo", f"{WSA} Address"): "fault_to",
+}
+_ENVELOPE, _HEADER, _BODY, _FAULT = (f"{SOAP} {name}" for name in ("Envelope", "Header", "Body", "Fault"))
+_FAULT_CODE = [_BODY, _FAULT, f"{SOAP} Code", f"{SOAP} Value"]
+_FAULT_CODES = ("Sender", "Receiver", "MustUnderstand", "VersionMismatch", "DataEncodingUnknown")
+
+
+@dataclass
+class Addressing:
+    action: str = ""
+    message_id: str = ""
+    relates_to: str = ""
+    reply_to: str = ANONYMOUS
+    fault_to: str = ANONYMOUS
+
+
+class BodyHandler(Protocol):
+    """Gets the elements inside the Body. A `path` is their local names in lower case, since peers stray in
+    both case and namespace; it is good only during the call. Any method may raise a Fault.
+    """
+
+    def opened(self, path: list[str], attributes: dict[str, str]) -> None: ...
+
+    def takes(self, path: list[str], text: str) -> bool:
+        """Whether it has used this run of text, which then counts towards no limit."""
+
+    def closed(self, path: list[str], text: str) -> None:
+        """`text` is trimmed, and cut at 4,096 characters."""
+
+
+class EnvelopeReader:
+    """Raises Fault. With no `body`, it is enough for the headers to have come."""
+
+    def __init__(self, body: BodyHandler | None, limits: Limits) -> None:
+        self.addressing = Addressing()
+        self.in_body = False  # so the addressing is complete
+        self.fault = ""  # the code, if the body is a fault
+        self._body = body
+        self._limits = limits
+        self._size = 0
+        self._names: list[str] = []
+        self._path: list[str] = []
+        self._text = ""
+        self._given: set[str] = set()
+        parser = self._parser = expat.ParserCreate(namespace_separator=" ")
+        parser.buffer_size, parser.buffer_text = _TEXT_BUFFER, True
+        parser.StartDoctypeDeclHandler = self._doctype
+        parser.StartElementHandler, parser.EndElementHandler = self._opened, self._closed
+        parser.CharacterDataHandler = self._characters
+
+    def feed(self, data: bytes | memoryview, last: bool = False) -> None:
+        self._size += len(data)
+        try:
+            self._parser.Parse(data, last)
+        except expat.ExpatError as error:
+            why = expat.ErrorString(error.code)
+            raise Fault(f"the XML is not well-formed: {why} in line {error.lineno}") from None
+        except (LookupError, ValueError):
+            raise Fault("the XML's encoding is not supported; use UTF-8") from None
+        if self._size > self._limits.soap_bytes:
+            raise Fault(f"the XML is larger than {self._limits.soap_bytes} bytes")
+        if last and not self.in_body:
+            raise Fault("the envelope has no Body")
+
+    def close(self) -> None:
+        """The parser and its handlers refer to each other, and the body's reader may be large."""
+        parser = self._parser
+        parser.StartElementHandler = parser.EndElementHandler = parser.CharacterDataHandler = None
+        parser.StartDoctypeDeclHandler = self._body = None
+
+    def _doctype(self, *_: object) -> None:
+        raise Fault("the XML has a DTD; DTDs and entities are not allowed in SOAP")
+
+    def _opened(self, name: str, attributes: dict[str, str]) -> None:
+        names = self._names
+        names.append(name)
+        self._text = ""
+        if len(names) > self._limits.xml_depth:
+            raise Fault(f"the XML is nested more than {self._limits.xml_depth} levels deep")
+        if len(names) == 1 and name != _ENVELOPE:
+            raise Fault("the message is not a SOAP 1.2 envelope", "VersionMismatch")
+        if len(names) == 2:
+            if self.in_body or name not in (_HEADER, _BODY):
+                raise Fault("an envelope holds a Header, then a Body, and nothing else")
+            self.in_body = name == _BODY
+        elif not self.in_body:
+            if len(names) == 3:
+                self._header_began(name, attributes)
+        elif names[2] == _FAULT:
+            self.fault = self.fault or "unknown"
+        elif self._body is not None:
+            self._path.append(name.rpartition(" ")[2].lower())
+            self._body.opened(self._path, attributes)
+
+    def _header_began(self, name: str, attributes: dict[str, str]) -> None:
+        must = attributes.get(f"{SOAP} mustUnderstand", "").strip() in ("1", "true")
+        if must and name not in _UNDERSTOOD and attributes.get(f"{SOAP} role", "").strip() in _OUR_ROLES:
+            namespace, _, local = name.rpartition(" ")
+            qname = f'qname="h:{local}" xmlns:h="{escaped(namespace)}"' if namespace else f'qname="{local}"'
+            header = f"<s:NotUnderstood {qname}/>" if len(name) < _MAX_TEXT else ""
+            raise Fault(
+                "a header with mustUnderstand is not understood here", "MustUnderstand", header=header
+            )
+
+    def _characters(self, text: str) -> None:
+        if self._path and self._body is not None and self._body.takes(self._path, text):
+            self._size -= len(text) + text.count("\n")  # a CRLF has become one character
+        elif len(self._text) < _MAX_TEXT:
+            self._text = (self._text + text).lstrip()[:_MAX_TEXT]
+
+    def _closed(self, _name: str) -> None:
+        text, self._text = self._text.rstrip(), ""
+        if self._path and self._body is not None:
+            self._body.closed(self._path, text)
+            self._path.pop()
+        elif not self.in_body and (field := _FIELDS.get(tuple(self._names[2:]))):
+            if field in self._given and field != "relates_to":
+                raise Fault("an addressing header is given twice", subcode="InvalidAddressingHeader")
+            self._given.add(field)
+            setattr(self.addressing, field, text)
+        elif self._names[1:] == _FAULT_CODE and (code := text.rpartition(":")[2]) in _FAULT_CODES:
+            self.fault = code
+        self._names.pop()

@@ -1,0 +1,41 @@
+"""Namespaces, actions and codes."""
+
+from typing import NamedTuple
+
+SOAP = "http://www.w3.org/2003/05/soap-envelope"
+WSA = "http://www.w3.org/2005/08/addressing"
+XOP = "http://www.w3.org/2004/08/xop/include"
+RAD = "urn:ihe:rad:xdsi-b:2009"
+XDS = "urn:ihe:iti:xds-b:2007"
+RS = "urn:oasis:names:tc:ebxml-regrep:xsd:rs:3.0"
+
+ANONYMOUS = f"{WSA}/anonymous"
+SOAP_XML = "application/soap+xml"
+
+
+class Transaction(NamedTuple):
+    code: str
+    action: str
+    response_action: str
+    mtom: bool = True  # even with nothing attached
+
+
+_CROSS_GATEWAY = "urn:ihe:rad:2011:CrossGatewayRetrieveImagingDocumentSet"
+_RETRIEVE = "urn:ihe:iti:2007:RetrieveDocumentSet"
+# RAD-69 is answered with ITI-43's action.
+RAD_69 = Transaction("RAD-69", "urn:ihe:rad:2009:RetrieveImagingDocumentSet", f"{_RETRIEVE}Response")
+RAD_75 = Transaction("RAD-75", _CROSS_GATEWAY, f"{_CROSS_GATEWAY}Response")
+
+SUCCESS = "urn:oasis:names:tc:ebxml-regrep:ResponseStatusType:Success"
+FAILURE = "urn:oasis:names:tc:ebxml-regrep:ResponseStatusType:Failure"
+PARTIAL_SUCCESS = "urn:ihe:iti:2007:ResponseStatusType:PartialSuccess"
+ERROR = "urn:oasis:names:tc:ebxml-regrep:ErrorSeverityType:Error"
+
+UNKNOWN_DOCUMENT = "XDSDocumentUniqueIdError"
+UNKNOWN_REPOSITORY = "XDSUnknownRepositoryId"
+UNKNOWN_COMMUNITY = "XDSUnknownCommunity"
+MISSING_COMMUNITY = "XDSMissingHomeCommunityId"
+UNAVAILABLE_COMMUNITY = "XDSUnavailableCommunity"
+REPOSITORY_ERROR = "XDSRepositoryError"
+REPOSITORY_BUSY = "XDSRepositoryBusy"
+OUT_OF_RESOURCES = "XDSRepositoryOutOfResources"

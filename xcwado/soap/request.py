@@ -1,0 +1,127 @@
+"""The body of a RAD-69 or RAD-75 request, read and written."""
+
+import re
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+from xcwado.dicomweb.uri import bare
+from xcwado.soap.fault import Fault
+from xcwado.soap.names import RAD, XDS
+from xcwado.text import escaped
+
+_ROOT = "retrieveimagingdocumentsetrequest"
+_STUDY = [_ROOT, "studyrequest"]
+_SERIES = [*_STUDY, "seriesrequest"]
+_DOCUMENT = [*_SERIES, "documentrequest"]
+_SYNTAX = [_ROOT, "transfersyntaxuidlist", "transfersyntaxuid"]
+_MAX_IDENTIFIER = 256  # ebRIM's LongName
+_MAX_SYNTAXES = 256
+_UID = re.compile(r"[0-9][0-9.]{0,63}\Z")
+
+
+class Document(NamedTuple):
+    """One instance that is asked for."""
+
+    community: str  # a bare OID; empty if the request has none
+    location: str
+    study: str
+    series: str
+    instance: str
+
+
+def check_include(path: list[str], attributes: dict[str, str]) -> None:
+    if path[-1] == "include" and attributes.get("href", "").strip()[:4].lower() != "cid:":
+        raise Fault("an xop:Include is not a cid: reference, and nothing is ever fetched for one")
+
+
+def _identifier(text: str | None, name: str) -> str:
+    text = (text or "").strip()
+    if not text:
+        raise Fault(f"a {name} is missing or empty")
+    if len(text) > _MAX_IDENTIFIER:
+        raise Fault(f"a {name} is longer than {_MAX_IDENTIFIER} characters")
+    return text
+
+
+class RequestReader:
+    """A BodyHandler. An instance that is asked for twice is kept once."""
+
+    def __init__(self, max_instances: int) -> None:
+        self.documents: dict[Document, None] = {}
+        self.syntaxes: list[str] = []
+        self._max_instances = max_instances
+        self._study = self._series = ""
+        self._fields: dict[str, str] = {}
+
+    def opened(self, path: list[str], attributes: dict[str, str]) -> None:
+        check_include(path, attributes)
+        if path[0] != _ROOT:
+            raise Fault("the body is not a RetrieveImagingDocumentSetRequest")
+        if path in (_STUDY, _SERIES):
+            named = {name.rpartition(" ")[2].lower(): value for name, value in attributes.items()}
+            if path == _STUDY:
+                self._study = _identifier(named.get("studyinstanceuid"), "studyInstanceUID")
+            else:
+                self._series = _identifier(named.get("seriesinstanceuid"), "seriesInstanceUID")
+        elif path[-1] == _DOCUMENT[-1]:
+            if path != _DOCUMENT:  # to pass over it would be to answer Success without it
+                raise Fault("a DocumentRequest is not inside a StudyRequest's SeriesRequest")
+            self._fields = {}
+
+    def takes(self, path: list[str], text: str) -> bool:
+        return False
+
+    def closed(self, path: list[str], text: str) -> None:
+        if len(path) == 5 and path[-1] in ("homecommunityid", "repositoryuniqueid", "documentuniqueid"):
+            if self._fields.setdefault(path[-1], text) != text:
+                raise Fault("a DocumentRequest has two values for one identifier")
+        elif path == _DOCUMENT:
+            self._add(self._fields)
+        elif path == _SYNTAX:
+            if not _UID.match(text):
+                raise Fault("a TransferSyntaxUID is not a UID")
+            if len(self.syntaxes) >= _MAX_SYNTAXES:
+                raise Fault(f"the request lists more than {_MAX_SYNTAXES} transfer syntaxes")
+            self.syntaxes.append(text)
+
+    def _add(self, fields: dict[str, str]) -> None:
+        home = fields.get("homecommunityid")
+        community = sys.intern(bare(_identifier(home, "HomeCommunityId"))) if home else ""
+        location = sys.intern(_identifier(fields.get("repositoryuniqueid"), "RepositoryUniqueId"))
+        instance = _identifier(fields.get("documentuniqueid"), "DocumentUniqueId")
+        self.documents[Document(community, location, self._study, self._series, instance)] = None
+        if len(self.documents) > self._max_instances:
+            raise Fault(f"the request names more than {self._max_instances} instances")
+
+    def finish(self) -> None:
+        if not self.documents:
+            raise Fault("the request names no instance")
+        if not self.syntaxes:
+            raise Fault("the request has no TransferSyntaxUID")
+
+
+def identifiers(document: Document) -> str:
+    """The three that a DocumentRequest and a DocumentResponse both begin with."""
+    home = (
+        document.community and f"<x:HomeCommunityId>urn:oid:{escaped(document.community)}</x:HomeCommunityId>"
+    )
+    return (
+        f"{home}<x:RepositoryUniqueId>{escaped(document.location)}</x:RepositoryUniqueId>"
+        f"<x:DocumentUniqueId>{escaped(document.instance)}</x:DocumentUniqueId>"
+    )
+
+
+def request_body(documents: Sequence[Document], syntaxes: Iterable[str]) -> Iterator[str]:
+    yield f'<r:RetrieveImagingDocumentSetRequest xmlns:r="{RAD}" xmlns:x="{XDS}">'
+    for study, of_study in groupby(documents, lambda document: document.study):
+        yield f'<r:StudyRequest studyInstanceUID="{escaped(study)}">'
+        for series, of_series in groupby(of_study, lambda document: document.series):
+            yield f'<r:SeriesRequest seriesInstanceUID="{escaped(series)}">'
+            for document in of_series:
+                yield f"<x:DocumentRequest>{identifiers(document)}</x:DocumentRequest>"
+            yield "</r:SeriesRequest>"
+        yield "</r:StudyRequest>"
+    listed = "".join(f"<r:TransferSyntaxUID>{escaped(uid)}</r:TransferSyntaxUID>" for uid in syntaxes)
+    yield f"<r:TransferSyntaxUIDList>{listed}</r:TransferSyntaxUIDList></r:RetrieveImagingDocumentSetRequest>"
