@@ -33,7 +33,10 @@ class Encoding(SynchronousTestCase):
         self.assertEqual(
             facts, ("110112", "/studies?00100020=P1", "gateway<u<1>@https://idp.test>", ["TREAT"])
         )
-        self.assertIn("query by viewer.test for u<1>@https://idp.test", summary.summarise(message.raw).line())
+        shown = (
+            "query by viewer.test for u<1>@https://idp.test .* asking /studies.00100020=P1 .* purpose TREAT"
+        )
+        self.assertRegex(summary.summarise(message.raw).line(), shown)
         event = AuditEvent(fhir.audit_event(dicom_xml.encode(SEARCH, 8000)[0]))
         self.assertEqual(event.purposeOfEvent[0].coding[0].system, "urn:oid:2.16.840.1.113883.5.8")
         self.assertEqual(

@@ -200,6 +200,25 @@ class Searches(ViewingCase):
             self.assertEqual(node.messages("110104"), [])
         self.assertNotIn("PatientID", self.log)
 
+    async def test_keywords_are_respelt_and_a_token_goes_nowhere(self):
+        self.start()
+        await self.node.get(url("/studies?patientid=P1&Access_Token=SECRET&Own=a%20b"))
+        [record] = await until(lambda: self.node.messages("110112"))
+        self.assertEqual(record.query, "/studies?PatientID=P1&Own=a%20b")
+        self.assertEqual(self.source.requests[0].target, f"/dicom-web{record.query}")
+
+    async def test_the_plain_listener_says_when_its_one_archive_ignored_an_issuer(self):
+        node = self.gateway(self.origin(archive), dicomweb={})
+        reply = await node.get("/wado/studies?PatientID=P1&IssuerOfPatientID=H", role="dicomweb")
+        self.assertIn("may have ignored IssuerOfPatientID", reply.headers["Warning"])
+
+    async def test_results_that_may_be_incomplete_are_not_recorded_as_whole(self):
+        places = {"1": {"url": self.origin(archive).url}, "2": {"url": self.origin(response(b"", 500)).url}}
+        node = self.gateway(sources=places, dicomweb={})
+        self.assertEqual((await node.get("/wado/studies", role="dicomweb")).status, 200)
+        self.assertEqual([record.outcome for record in await until(lambda: node.messages("110112"))], [4])
+        self.assertIn("outcome=incomplete", self.log)
+
     async def test_three_ways_to_say_that_nothing_matched(self):
         self.start()
         for answer, expected in (

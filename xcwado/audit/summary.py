@@ -52,6 +52,10 @@ class Summary:
     study: str = ""
     count: int | None = None
     request_id: str = ""
+    resource: str = ""
+    requests: int | None = None  # if several are folded into this
+    query: str = ""
+    purposes: tuple[str, ...] = ()  # of use
     # Our records have one patient and one study; other products' may have more.
     other_patient_ids: tuple[str, ...] = ()
     other_studies: tuple[str, ...] = ()
@@ -88,8 +92,11 @@ class Summary:
             ("from ", self.from_community),
             ("patient ", self.patient),
             ("study ", self.study + _more(self.other_studies)),
+            ("asking ", self.query),
             ("in ", self.holding_community),
             ("", "" if self.count is None else f"{self.count} instance{'' if self.count == 1 else 's'}"),
+            ("", f"({self.resource}; {self.requests} requests)" if self.requests else ""),
+            ("purpose ", ", ".join(self.purposes)),
         )
         said = " ".join(label + printable(value, 200) for label, value in facts if value)
         return ": ".join(filter(None, (said, self.result, printable(self.description))))
@@ -139,6 +146,10 @@ def summarise(message: bytes | str) -> Summary:
         study=studies[0] if studies else "",
         count=sum(filter(None, counts)) if any(n is not None for n in counts) else None,
         request_id=details.get("requestid", ""),
+        resource=details.get("resource", ""),
+        requests=_number(details.get("requests", "")),
+        query=_unpacked(root.findtext(".//{*}ParticipantObjectQuery", "")),
+        purposes=tuple(map(_code, identification.iterfind("{*}PurposeOfUse"))),
         other_patient_ids=tuple(_split_cx(_id(item))[0] for item in patients[1:]),
         other_studies=tuple(studies[1:]),
     )
@@ -219,14 +230,16 @@ def _who(root: Element, objects: list[Element]) -> Element:
     return next(about, Element(""))
 
 
+def _unpacked(value: str) -> str:
+    try:
+        return b64decode("".join(value.split()), validate=True).decode()
+    except ValueError:  # some products leave it unencoded
+        return value.strip()
+
+
 def _details(root: Element) -> Iterator[tuple[str, str]]:
     for detail in root.iterfind(".//{*}ParticipantObjectDetail"):
-        value = detail.get("value", "")
-        try:
-            value = b64decode("".join(value.split()), validate=True).decode()
-        except ValueError:  # some products leave it unencoded
-            value = value.strip()
-        yield detail.get("type", "").lower(), value
+        yield detail.get("type", "").lower(), _unpacked(detail.get("value", ""))
 
 
 def _split_cx(text: str) -> tuple[str, str]:

@@ -3,6 +3,7 @@
 from xcwado.backends.base import Backend, Retrieval, Sink, Stream
 from xcwado.backends.union import union
 from xcwado.dicomweb.media import accepts_gzip
+from xcwado.dicomweb.search.query import respelt
 from xcwado.dicomweb.uri import Target
 from xcwado.gateway import access, archive, routing
 from xcwado.gateway.bodies import Disguise, Outgoing, body_for
@@ -38,10 +39,13 @@ def serve(visit: Visit) -> None:
     witness = exchange.witness = _witness(visit, target, backend, bool(route.redirect))
     if route.redirect:
         exchange.redirect(route.redirect)
-    elif backend is not None:
-        _relay(visit, target, witness, backend.stream, backend.hosts, own=backend.party is None)
-    else:
+    # The plain listener answers a search itself, so that one archive is paged and checked as several are.
+    elif backend is None or (
+        listener.role == "dicomweb" and target.resource.kind == "search" and backend.party
+    ):
         _relay_from_all(visit, target, witness)
+    else:
+        _relay(visit, target, witness, backend.stream, backend.hosts, own=backend.party is None)
 
 
 def _relay_from_all(visit: Visit, target: Target, witness: PartWitness) -> None:
@@ -74,6 +78,8 @@ def _relay(
     def shape(head: ReplyHead) -> Outgoing:
         if zipped and head.status != 204:
             return archive.Archive(head, witness, disguise, limits)
+        if resource.kind == "search" and any(b"incomplete" in w for w in head.fields.get(b"warning", ())):
+            exchange.shortfall = "the results may be incomplete"
         body = body_for(head, witness, disguise, limits)
         is_text = resource.kind in ("metadata", "search") and head.status != 204
         if is_text and accepts_gzip(request.fields.get(b"accept-encoding", ())):
@@ -108,4 +114,7 @@ def _read(visit: Visit) -> Target:
     visit.check_version()
     if request.method != b"GET":
         raise Refusal(405, "only GET is allowed", headers=[(b"Allow", b"GET")])
-    return routing.read_target(request.uri, visit.station.listener, visit.station.settings)
+    target = routing.read_target(request.uri, visit.station.listener, visit.station.settings)
+    if target.resource.kind == "search":
+        return target._replace(query=respelt(target.query), source_query=respelt(target.source_query))
+    return target

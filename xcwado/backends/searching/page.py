@@ -8,6 +8,7 @@ from twisted.internet.defer import Deferred, DeferredList
 from xcwado.backends.heads import warning
 from xcwado.backends.searching.cursor import Cursor, Match
 from xcwado.config.settings import MIB, Limits
+from xcwado.dicomweb.search.matching import is_universal, matches
 from xcwado.dicomweb.search.query import Search
 
 STUDY_COUNTS = STUDY_SERIES, STUDY_INSTANCES = "00201206", "00201208"
@@ -15,6 +16,8 @@ SERIES_INSTANCES = "00201209"
 PATIENT_COUNTS = ("00201200", "00201202", "00201204")
 MODALITIES, SOP_CLASSES = "00080061", "00080062"
 
+# Archives pass over these in silence, and a match without them may be another patient's.
+_ISSUERS = (0x00100021, 0x00100024, 0x00080051)
 _MAX_BYTES = 16 * MIB
 
 
@@ -30,6 +33,7 @@ class Page:
             limits.search_results if search.limit is None else min(search.limit, limits.search_results)
         )
         self._bytes = 0
+        self._issuers = [key for key in search.keys if key.path[0] in _ISSUERS and not is_universal(key)]
         self.wanted = self._skip + self._size + 1
 
     def offer(self, match: Match) -> None:
@@ -50,6 +54,11 @@ class Page:
             number = f"{remaining} " if remaining else ""
             self.warnings.append(warning(f"There are {number}additional results that can be requested"))
         self.warnings += [warning(f"The results may be incomplete: {each.cause}") for each in troubles]
+        for key in self._issuers:
+            if not all(matches(match.result, [key]) for match in self.matches):
+                self.warnings.append(
+                    warning(f"A source may have ignored {key.name}: not every result has it")
+                )
 
 
 async def together(work: Iterable[Coroutine[Any, Any, None]]) -> None:

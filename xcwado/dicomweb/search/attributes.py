@@ -138,9 +138,9 @@ _INSTANCE = f"""
 """
 
 
-def _read() -> tuple[dict[int, Attribute], dict[str, int], dict[int, str]]:
+def _read() -> tuple[dict[int, Attribute], dict[str, int], dict[int, str], dict[str, str]]:
     top: dict[int, Attribute] = {}
-    tags, vrs = {}, {}
+    tags, vrs, keywords = {}, {}, {}
     for level, table in zip(LEVELS, (_STUDY, _SERIES, _INSTANCE), strict=True):
         around = [top]
         for line in filter(None, table.splitlines()):
@@ -149,11 +149,12 @@ def _read() -> tuple[dict[int, Attribute], dict[str, int], dict[int, str]]:
             items: dict[int, Attribute] = {}
             around[depth][tag] = Attribute(tag, vr, keyword, level, bool(usual), items)
             around[depth + 1 :] = [items]
-            tags[keyword.lower()], vrs[tag] = tag, vr
-    return top, tags, vrs
+            tags[keyword.lower()], vrs[tag], keywords[keyword.lower()] = tag, vr, keyword
+    return top, tags, vrs, keywords
 
 
-ATTRIBUTES, TAGS, VRS = _read()  # the top-level ones by tag; any tag by its keyword in lower case; any VR
+# The top-level ones by tag; any tag by its keyword in lower case; any VR; any keyword by its lower case.
+ATTRIBUTES, TAGS, VRS, KEYWORDS = _read()
 
 
 def attribute_at(path: tuple[int, ...]) -> Attribute | None:

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
-from xcwado.dicomweb.search.attributes import TAGS, VRS
+from xcwado.dicomweb.search.attributes import KEYWORDS, TAGS, VRS
 from xcwado.dicomweb.uri import Resource
 from xcwado.refusal import Refusal
 
@@ -81,6 +81,21 @@ def parse_search(resource: Resource, query: bytes) -> Search:
         tuple(dict.fromkeys(unknown_keys)),
         tuple(name for name, path in paths.items() if not path),
     )
+
+
+def respelt(query: bytes) -> bytes:
+    """The query with its keywords in their proper case, since an archive may pass over any other spelling.
+
+    A bearer token (RFC 6750 2.3) is left out, so that it is neither recorded nor sent on.
+    """
+    pairs = []
+    for pair in query.split(b"&"):
+        raw_name, equals, value = pair.partition(b"=")
+        name = unquote_to_bytes(raw_name).decode("latin-1")
+        proper = ".".join(KEYWORDS.get(step.lower(), step) for step in name.split("."))
+        if name.lower() != "access_token":
+            pairs.append(proper.encode() + equals + value if proper != name and _NAME.match(name) else pair)
+    return b"&".join(pairs)
 
 
 def _decoded(name: str, raw: bytes) -> str:
