@@ -62,6 +62,7 @@ class OurRecords(SynchronousTestCase):
                 study="1.2.3",
                 count=4,
                 request_id="request-1",
+                resource="instances",
             ),
         )
         self.assertEqual(
