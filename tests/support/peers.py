@@ -19,7 +19,7 @@ def program(name, package):
     return shutil.which(name, path=search) or missing(f"{name} is absent: install Debian's {package}")
 
 
-class _Server(Process):
+class Server(Process):
     """Keeps its port and its folder from one start to the next."""
 
     def __init__(self, site, name, port=None):
@@ -37,7 +37,7 @@ class _Server(Process):
         return any(port == self.port for _, port in listening_sockets(self.pid))
 
 
-class TlsFront(_Server):
+class TlsFront(Server):
     """HAProxy in TCP mode: mutual TLS in front of a plain port."""
 
     def __init__(self, site, backend_port, name="archive.test"):
@@ -62,7 +62,7 @@ class TlsFront(_Server):
         self.command = [haproxy, "-db", "-f", self.file("haproxy.cfg", config.rstrip() + "\n")]
 
 
-class Orthanc(_Server):
+class Orthanc(Server):
     """An archive. `url` is its DICOMweb root over mutual TLS; `plain_url` is the same without.
 
     Debian 12's build cannot serve HTTPS, hence the front. Nor can it be told which interface to listen
@@ -114,7 +114,7 @@ class Orthanc(_Server):
         return reply.ok and reply.json()["Status"] == "Success"
 
 
-class Rsyslog(_Server):
+class Rsyslog(Server):
     """An audit repository, run from etc/rsyslog.conf. `url` goes under audit.repositories."""
 
     def __init__(self, site, trust=None, port=None):
