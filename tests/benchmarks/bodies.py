@@ -19,14 +19,14 @@ CLOSING = b"--%b--\r\n" % BOUNDARY
 _CT = Path(pydicom.__file__).parent / "data/test_files/CT_small.dcm"
 
 
-def _part(payload):
+def dicom_part(payload):
     return part(
         payload, b"Content-Type: application/dicom\r\nContent-Length: %d\r\n" % len(payload), BOUNDARY
     )
 
 
 def small_part():
-    return _part(_CT.read_bytes())
+    return dicom_part(_CT.read_bytes())
 
 
 def _pixels(data, number):
@@ -35,14 +35,18 @@ def _pixels(data, number):
     return b"".join(random.Random(number).choices(rows, k=2048))
 
 
-def slice_part(number=0):
+def slice_file(number):
     data = pydicom.dcmread(_CT)
     data.PixelData = _pixels(data, number)
     data.Rows = data.Columns = 512
     data.SOPInstanceUID = data.file_meta.MediaStorageSOPInstanceUID = f"2.999.5.{1000 + number}"
     file = BytesIO()
     data.save_as(file)
-    return _part(file.getvalue())
+    return file.getvalue()
+
+
+def slice_part(number=0):
+    return dicom_part(slice_file(number))
 
 
 def _instance(study, number):

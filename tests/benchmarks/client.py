@@ -1,5 +1,6 @@
 """A lean blocking HTTP client that checks every byte."""
 
+import re
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,7 @@ class Connection:
         self.socket = context.wrap_socket(raw, server_hostname="localhost")
         self._file = self.socket.makefile("rb", 16384)
         self._base = base
+        self._content_type = b""
 
     def ask(self, path):
         """`path` is what follows /studies/."""
@@ -24,6 +26,25 @@ class Connection:
         lines = f"GET {self._base}/studies/{path} HTTP/1.1\r\nHost: localhost\r\nAccept: {accept}\r\n\r\n"
         self.socket.sendall(lines.encode())
 
+    def post(self, path, content_type, body):
+        lines = f"POST {path} HTTP/1.1\r\nHost: localhost\r\nContent-Type: {content_type}\r\n"
+        self.socket.sendall(f"{lines}Content-Length: {len(body)}\r\n\r\n".encode() + body)
+
+    def parts(self):
+        """The headers and the payload of each part of the next reply, holding one at a time."""
+        held, delimiter, searched, opened = bytearray(b"\r\n"), None, 0, False
+        for block in self.blocks():
+            delimiter = delimiter or b"\r\n--" + re.search(rb'boundary="?([^";\s]+)', self._content_type)[1]
+            held += block
+            while (end := held.find(delimiter, searched)) >= 0:
+                if opened:
+                    start = held.index(b"\r\n\r\n")
+                    yield held[:start].decode(), held[start + 4 : end]
+                del held[: end + len(delimiter)]
+                searched, opened = 0, True
+            searched = max(len(held) - len(delimiter), 0)
+        assert held == b"--\r\n", "the end differs"
+
     def blocks(self):
         """The body of the next reply."""
         status, length = self._file.readline(), None
@@ -32,6 +53,8 @@ class Connection:
             assert line, "the reply was cut"
             if line[:15].lower() == b"content-length:":
                 length = int(line[15:])
+            elif line[:13].lower() == b"content-type:":
+                self._content_type = line[13:]
         if length is not None:
             yield from self._read(length)
             return

@@ -52,15 +52,15 @@ class Relay:
 
 
 class GatewayRelay(Relay):
-    def __init__(self, site, role, upstream, rsyslog, core, limits=None):
+    def __init__(self, site, role, upstream, rsyslog, core, limits=None, *, listener=None, source=None):
         community = f"{COMMUNITY}.{free_port()}"
         gateway = site.gateway(
             community,
             prefix=["taskset", "-c", core],
-            sources={LOCATION: {"url": upstream}},
+            sources={LOCATION: {"url": upstream, **(source or {})}},
             audit={"repositories": [rsyslog.url]},
             limits={"fold_seconds": FOLD_SECONDS, **(limits or {})},
-            **{role: {"resources": ["instances", "metadata", "frames"]}},
+            **{role: {"resources": ["instances", "metadata", "frames"], **(listener or {})}},
         )
         base = f"/wado/homeCommunityId/{community}/RetrieveLocationUID/{LOCATION}"
         super().__init__(site, f"xcwado, {role}", gateway, gateway.ports[role], base)

@@ -1,6 +1,5 @@
 """The gateway alone: memory and time at sizes and counts far past the usual."""
 
-import sys
 import time
 from statistics import median, quantiles
 from typing import NamedTuple
@@ -8,8 +7,7 @@ from typing import NamedTuple
 from tests.benchmarks import generator
 from tests.benchmarks.bodies import CLOSING
 from tests.benchmarks.relays import GatewayRelay
-from tests.support.processes import Process, free_port, listening_sockets, wait_for
-from tests.support.shared import ROOT
+from tests.support.processes import Process, wait_for
 
 STALLED = 1000
 
@@ -25,11 +23,7 @@ class Scale:
     def __init__(self, site, rsyslog, core):
         self._site, self._rsyslog, self._core = site, rsyslog, core
         self._parts = generator.parts()
-        port = free_port()
-        command = [sys.executable, "-m", generator.__name__, port, *site.tls("localhost").values()]
-        origin = site.run(Process(command, site.folder / "generator.log", cwd=ROOT))
-        origin.wait_until(lambda: listening_sockets(origin.pid))
-        self._upstream = f"https://127.0.0.1:{port}"
+        self._upstream = generator.start(site, generator)
 
     def _fresh(self):
         """A gateway that has served one small request, so that nothing is left to load."""

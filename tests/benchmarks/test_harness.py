@@ -2,7 +2,7 @@
 
 from twisted.trial.unittest import SynchronousTestCase
 
-from tests.benchmarks import bodies, relays, report, speed
+from tests.benchmarks import bodies, relays, report, soap, speed
 from tests.support.peers import Rsyslog
 from tests.support.processes import Site
 
@@ -47,3 +47,14 @@ class Harness(SynchronousTestCase):
             connection = gateway.connect()
             self.addCleanup(connection.close)
             self.assertRaises(AssertionError, check, connection)
+
+    def test_every_soap_way_is_measured_and_a_wrong_series_is_noticed(self):
+        site, (core, _) = self.enterContext(Site()), relays.cores()
+        series, ways = soap.ways(site, site.run(Rsyslog(site)), core, 5_000_000)
+        self.assertEqual([way.measure()[0] > 0 for way in ways], [True] * 4)
+        connection = ways[0].relay.connect()
+        self.addCleanup(connection.close)
+        *others, (number, payload) = soap.by_rad_69(connection, series, series.count)
+        soap.check([*others, (number, payload)], series, series.count)
+        for last in ([], others[:1], [(number, payload[:-1] + b"x")]):
+            self.assertRaises(AssertionError, soap.check, others + last, series, series.count)
