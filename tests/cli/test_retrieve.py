@@ -12,7 +12,7 @@ import yaml
 from twisted.internet.threads import deferToThread
 
 from tests.cli.support import XCWADO, environment
-from tests.consumer.case import SERIES, STUDY, ConsumerCase, image, images, manifest
+from tests.consumer.case import SERIES, STUDY, ConsumerCase, by_instance, image, images, manifest, refusal
 from tests.support.audit import Message, frames
 from tests.support.case import COMMUNITY, LOCATION
 from tests.support.dicom import CT, multipart, part
@@ -158,7 +158,7 @@ class Audited(CommandCase):
     async def test_a_later_run_sends_what_an_outage_and_a_kill_left(self):
         url, listening, _ = self.repository(trusted=pki.issue("Other CA", authority=True))
         config = self.config([url])
-        refusing = self.origin(response(status=404)).url
+        refusing = self.origin(response(status=403)).url
         status, _, err = await self.command(self.manifest, "--gateway", refusing, *config)
         self.assertRegex(err, r"\Axcwado: audit records wait in .*spool .* refused our certificate.*\n\Z")
         self.assertEqual([(m.outcome, m.patient, m.counts) for m in self.spooled()], [(4, "P1", {})])
@@ -177,6 +177,18 @@ class Audited(CommandCase):
             [(0, "P1", {CT: 1}), (4, "P1", {}), (8, "P1", {CT: 1})],
         )
         self.assertEqual(self.on_disk(), [self.path(1), self.path(2)])
+
+    async def test_a_refused_series_and_each_single_have_their_own_record(self):
+        origin = self.origin(by_instance(refusal(501)))
+        status, out, _ = await self.command(self.manifest, "--gateway", origin.url, *self.config())
+        self.assertEqual((status, out), (0, ["out: 2 instances fetched"]))
+        records = self.spooled()
+        self.assertEqual(
+            [(m.outcome, m.patient, m.counts) for m in records], [(8, "P1", {}), *[(0, "P1", {CT: 1})] * 2]
+        )
+        self.assertEqual(
+            [m.details["RequestID"] for m in records], [r.headers["X-Request-Id"] for r in origin.requests]
+        )
 
     async def test_ctrl_c_is_recorded(self):
         process = await self.half_way(*self.config())

@@ -24,6 +24,21 @@ def images(*numbers, **options):
     return response(multipart(*(image(number, **options) for number in numbers)))
 
 
+def refusal(status, words=b"no"):
+    return response(words, status, "text/plain")
+
+
+def by_instance(whole, **odd):
+    """Answers a series with `whole`, and an instance with itself, or number 2 with `n2`."""
+
+    def answer(request):
+        _, single, uid = request.target.partition("?")[0].partition("/instances/")
+        series, _, number = uid.rpartition(".")
+        return odd.get(f"n{number}") or images(number, series=series) if single else whole
+
+    return answer
+
+
 def uids(*numbers, series=SERIES):
     return tuple(f"{series}.{number}" for number in numbers)
 

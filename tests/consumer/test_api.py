@@ -81,5 +81,6 @@ class Api(ConsumerCase):
                 self.assertRegex(
                     request.target,
                     r"\A/dicom-web/homeCommunityId/2.999.1/RetrieveLocationUID/[\w.]+"
-                    r"/studies/[\d.]+/series/[\d.]+(\?RetrieveURL=(?!.*studies)[\w%.-]+)?\Z",
+                    r"/studies/[\d.]+/series/[\d.]+(/instances/[\d.]+)?"
+                    r"(\?RetrieveURL=(?!.*studies)[\w%.-]+)?\Z",
                 )

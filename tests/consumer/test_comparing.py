@@ -80,7 +80,7 @@ class ByManifest(ConsumerCase):
     async def test_the_location_option_serves_only_where_the_manifest_has_none(self):
         origin = self.origin(response(status=404))
         await self.start(origin, manifest(1, location=None), manifest(1, location="own"), location="given")
-        self.assertEqual(sorted(r.target.split("/")[5] for r in origin.requests), ["given", "own"])
+        self.assertEqual({r.target.split("/")[5] for r in origin.requests}, {"given", "own"})
 
 
 class ByUid(ConsumerCase):

@@ -130,7 +130,9 @@ class Waiting(ConsumerCase):
             await self.pass_time(59)
             origin.wires[0].send(chunk(b"x"))
         self.assertNoResult(running)
-        self.assertFailed(await self.with_time_passing(running, 10), "nothing came for 60 s", kept=[1])
+        origin.answer = response(status=404)  # for the instance that is then asked for singly
+        await self.pass_time(60)
+        self.assertFailed(await running, "nothing came for 60 s", kept=[1])
 
     async def test_cancelled_in_a_body(self):
         origin, running = await self.half_way()

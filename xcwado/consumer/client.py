@@ -7,7 +7,7 @@ from datetime import UTC
 from email.utils import parsedate_to_datetime
 from typing import Any
 
-from twisted.internet.defer import CancelledError
+from twisted.internet.defer import CancelledError, Deferred
 from twisted.web.http_headers import Headers
 
 from xcwado.config.settings import Address, BaseUrl, Limits
@@ -81,20 +81,19 @@ class Client:
             self._servers[base.address] = SideClient(self._runtime, base.address, own or reach.tls, limits)
         headers = Headers({"Accept": [ACCEPT], "X-Request-Id": [request_id]})
         try:
-            asking = self._servers[base.address].http.get(
-                url, headers=headers, unbuffered=True, allow_redirects=False
-            )
+            http = self._servers[base.address].http
+            asking = _unrepeated(http.get(url, headers=headers, unbuffered=True, allow_redirects=False))
         except ValueError:
             raise TransferFailed("a redirect led to a malformed URL") from None
         timer = self._runtime.clock.callLater(limits.first_byte_seconds, asking.cancel)
         try:
             response: Any = await asking
-        except Exception as error:  # noqa: BLE001 - not all that Agent raises has a public name
+        except Exception as error:
             if not timer.active():
                 late = f"{self._name(base)} did not answer within {limits.first_byte_seconds:g} s"
                 raise TransferFailed(late) from None
-            if _cancelled(error):
-                raise CancelledError from None
+            if isinstance(error, CancelledError):
+                raise
             cause = link_error(error)
             hopeless = base == reach.gateway and cause.stage != "http"
             raise TransferFailed(f"no reply from {base}: {cause}", hopeless=hopeless) from None
@@ -132,7 +131,17 @@ class Client:
         return max(seconds, 1) if seconds <= _LONGEST_WAIT_SECONDS else None
 
 
-def _cancelled(error: Exception) -> bool:
-    """Agent wraps the cancellation of a request that it has sent."""
-    causes = [error, *(reason.value for reason in getattr(error, "reasons", ()))]
-    return any(isinstance(cause, CancelledError) for cause in causes)
+def _unrepeated(asking: Deferred[Any]) -> Deferred[Any]:
+    """Agent takes a cancellation for the loss of the connection, and on a kept one it asks again."""
+
+    cancelled = False
+
+    def cancel(_: object) -> None:
+        nonlocal cancelled
+        cancelled = True
+        asking.cancel()
+        asking.cancel()  # the new connection, before anything is sent on it
+
+    answered: Deferred[Any] = Deferred(cancel)
+    asking.addBoth(lambda result: None if cancelled else answered.callback(result))
+    return answered

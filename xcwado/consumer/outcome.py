@@ -20,7 +20,7 @@ class Result:
     missing: tuple[str, ...]  # SOP Instance UIDs that were asked for and are in neither
     extra: tuple[Path, ...]  # those of the files above that came without being asked for
     other_patient: tuple[Path, ...]  # those whose patient is not the manifest's
-    failures: tuple[str, ...]  # a line for each transfer that was refused or broke
+    failures: tuple[str, ...]  # lines about transfers that were refused or broke, and not made up for
 
     @property
     def complete(self) -> bool:
@@ -33,4 +33,5 @@ class TransferFailed(Exception):
     def __init__(self, cause: str, *, status: int = 0, hopeless: bool = False) -> None:
         super().__init__(printable(cause, 400))
         self.outcome = MINOR_FAILURE if 0 < status < 500 else SERIOUS_FAILURE
+        self.status = status
         self.hopeless = hopeless

@@ -1,6 +1,5 @@
 """A whole retrieval: what is already there, the transfers side by side, and the comparison."""
 
-from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -9,13 +8,14 @@ from typing import NamedTuple
 from twisted.internet.defer import CancelledError, Deferred, DeferredList
 from twisted.python.failure import Failure
 
+from xcwado.consumer.agenda import Agenda
 from xcwado.consumer.client import Client, Reach
 from xcwado.consumer.outcome import ConsumerError, Result, TransferFailed
 from xcwado.consumer.plan import Key, Wanted, differs, requests_for
 from xcwado.consumer.store import Store, key_of
 from xcwado.consumer.transfer import Arrival, Transfer, Witness
 from xcwado.consumer.waiting import blocking, to_its_end
-from xcwado.net.runtime import Runtime
+from xcwado.net.runtime import Runtime, Signal
 from xcwado.text import printable
 
 _LOOKS_AT_ONCE = 200  # files, between chances to be cancelled
@@ -47,11 +47,10 @@ class Run:
         self._store = Store(out, reach.limits)
         self._listed = {key: each.patient for each in wanted for key in each.keys}
         self._have: dict[Key, Arrival] = {}
-        self._queue: deque[Wanted] = deque()
+        self._agenda = Agenda((), self._have)
+        self._ended = Signal()
         self._workers: list[Deferred[None]] = []
-        self._failures: list[str] = []
         self._fatal: Failure | None = None
-        self._given_up = False
         self._size = 0
 
     async def run(self, parallel: int) -> Result:
@@ -61,9 +60,9 @@ class Run:
             keys = list(self._listed)
             for start in range(0, len(keys), _LOOKS_AT_ONCE):
                 await blocking(self._runtime, partial(self._look_for, keys[start : start + _LOOKS_AT_ONCE]))
-            self._queue.extend(requests_for(self._wanted, self._have))
+            self._agenda = Agenda(requests_for(self._wanted, self._have), self._have)
             self._moved(0)
-            for _ in range(min(parallel, len(self._queue))):
+            for _ in range(parallel):
                 self._workers.append(Deferred.fromCoroutine(self._work()).addErrback(self._failed))
             await to_its_end(DeferredList(self._workers), self._stop)
             if self._fatal is not None:
@@ -83,8 +82,8 @@ class Run:
     async def _work(self) -> None:
         client = Client(self._runtime, self._reach)
         try:
-            while self._queue:
-                await self._transfer(client, self._queue.popleft())
+            while (wanted := self._agenda.take()) or self._agenda.may_grow:
+                await (self._transfer(client, wanted) if wanted else self._ended.wait())
         finally:
             await client.close()
 
@@ -102,16 +101,14 @@ class Run:
             seen = len(transfer.arrivals)
             self._moved(size)
 
+        failure = None
         try:
             await transfer.run(client, witness, moved)
         except TransferFailed as error:
-            if not error.hopeless:
-                self._failures.append(f"{wanted.ask}: {error}; request id {transfer.request_id}")
-            elif not self._given_up:
-                self._given_up = True
-                self._queue.clear()
-                self._failures.append(str(error))
+            failure = error
         moved(0)
+        self._agenda.ended(wanted, failure, transfer.request_id)
+        self._ended.fire()
 
     def _moved(self, size: int) -> None:
         self._size += size
@@ -124,7 +121,7 @@ class Run:
             self._stop()
 
     def _stop(self) -> None:
-        self._queue.clear()
+        self._agenda.stop()
         for worker in self._workers:
             worker.cancel()
 
@@ -147,5 +144,5 @@ class Run:
             missing=tuple(key.instance for key in listed if key not in have),
             extra=paths(lambda key: key not in listed and not any(ask.covers(key) for ask in unlisted)),
             other_patient=paths(of_another),
-            failures=tuple(self._failures),
+            failures=self._agenda.failures(),
         )
