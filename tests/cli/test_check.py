@@ -1,4 +1,5 @@
 import os
+from types import SimpleNamespace
 
 from cryptography.hazmat.primitives.asymmetric import rsa
 from twisted.trial.unittest import SkipTest
@@ -66,6 +67,22 @@ class CheckTests(OperatorCase):
         self.xcwado("check", file)
         segment_path(lane.folder, 2).write_bytes(b"xcwado-spool 99\n")
         self.assertIn("later release", self.xcwado("check", file, status=1).out)
+
+    def test_staging_matters_only_with_a_soap_path(self):
+        (self.folder / "taken").write_text("")
+        usual = {"audit": AUDIT, "limits": {"staging_bytes": "1KiB"}}
+        self.xcwado("check", self.configuration(responding={}, staging="taken/stage", **usual))
+        file = self.configuration(responding={"soap_path": "/xcai"}, staging="taken/stage", **usual)
+        self.assertRegex(self.xcwado("check", file, status=1).out, "error: staging: .*taken is not a folder")
+        file = self.configuration(responding={"soap_path": "/xcai"}, **usual)
+        before = self.tree()
+        self.assertEqual(self.xcwado("check", file).lines, [f"{file}: no problems"])
+        self.assertEqual(self.tree(), before)
+
+    def test_more_staging_than_the_spools_disk_has_room_for(self):
+        self.patch(os, "statvfs", lambda _: SimpleNamespace(f_bavail=2**20, f_frsize=4096))
+        said = self.xcwado("check", self.configuration(responding={"soap_path": "/xcai"}, audit=AUDIT)).out
+        self.assertRegex(said, "warning: limits.staging_bytes: 16.0 GiB .* 4.0 GiB free")
 
     def test_unreadable_files_and_escapes(self):
         self.assertIn("no such file", self.xcwado("check", self.folder / "a\x1b[2J", status=1).out)

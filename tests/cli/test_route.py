@@ -47,6 +47,26 @@ class RouteTests(OperatorCase):
         self.assertEqual(named["upstream"], "https://pacs.test/dw/studies/1.2")
         self.assertIn("RetrieveURL", named["because"])
 
+    def test_soap_fronts_and_peers(self):
+        rad_69 = {"url": "https://pacs.test/xdsi", "protocol": "rad-69"}
+        replies = "https://gateway.test/in-soap/replies"
+        self.file = self.configuration(
+            initiating={"path": "/in", "soap_path": "/in-soap"},
+            responding={"path": "/out", "soap_path": "/xcai", "reply_to": ["https://partner.test/r"]},
+            communities={"2.999.2": {"url": "https://old.test/x", "protocol": "xca-i", "reply_url": replies}},
+            sources={"pacs": rad_69 | {"manifests": "."}, "some": rad_69 | {"published": "."}},
+        )
+        one = self.facts(path("2.999.2", rest="/studies/1/series/2/instances/3"))
+        self.assertEqual(one["upstream"], "RAD-75 by POST to https://old.test/x")
+        self.assertIn(replies, one["reply"])
+        self.assertRegex(self.facts(path("2.999.2"), status=1)["refused"], "^501 .*single instances")
+        self.assertRegex(self.facts(path())["asks"], f"{self.folder}.* 501")
+        self.assertRegex(self.facts(path(location="some"))["asks"], "404")
+        self.assertRegex(self.facts("/xcai?wsdl")["soap"], "^RAD-75")
+        self.assertIn("https://partner.test/r", self.facts("/xcai")["reply"])
+        self.assertRegex(self.facts("/in-soap/")["soap"], "^RAD-69")
+        self.assertIn("asynchronous answers", self.facts("/in-soap/replies")["soap"])
+
     def test_the_listener_is_chosen_by_port_then_path(self):
         self.assertRegex(self.facts("https://gateway.test" + path())["listener"], "^initiating.*port")
         self.assertRegex(self.facts("gateway.test:1" + path(base="/out"))["listener"], "^responding.*path")
@@ -78,6 +98,16 @@ class RouteTests(OperatorCase):
 
 
 class AgreementTests(GatewayCase):
+    async def test_a_soap_source_is_refused_as_predicted(self):
+        origin = self.origin()
+        gateway = self.gateway({"url": origin.url, "protocol": "rad-69"})
+        for target in (url(), url("/studies/1/series/2/instances/3/rendered")):
+            reply = await gateway.get(target)
+            (explanation,) = explain(gateway.service.settings, target, "responding")
+            self.assertEqual((reply.status, explanation.facts[-1][0]), (501, "refused"))
+            self.assertIn(explanation.facts[-1][1], reply.body.decode())
+        self.assertEqual(origin.wires, [])
+
     async def test_the_gateway_requests_what_was_predicted(self):
         origin = self.origin(response(status=404))
         gateway = self.gateway(origin)

@@ -17,6 +17,7 @@ ROLES = {
     "initiating.yaml": ["initiating"],
     "responding.yaml": ["responding"],
     "viewer.yaml": ["initiating"],
+    "xca-i.yaml": ["initiating", "responding"],
 }
 
 
@@ -26,6 +27,7 @@ class ExampleTests(ConfigTestCase):
         for file, data in FILES.items():
             (folder / file).write_bytes(data)
         (folder / "images").mkdir()
+        (folder / "manifests").mkdir()
         return load(Path(shutil.copy(EXAMPLES / name, folder)))
 
     def test_each_has_the_roles_of_its_name(self):

@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 from xcwado.config.fitness import Fault, Severity, inspect
 from xcwado.config.reading import Reading
 from xcwado.config.settings import Listener, Role, Service, Settings, Tls, Upstream
+from xcwado.config.soap import REPLIES
 from xcwado.text import printable
 
 
@@ -34,7 +35,7 @@ class _Link:
 def review(settings: Settings, now: datetime) -> list[Finding]:
     """One finding for each cause, errors first. `now` has a time zone."""
     findings = list(_certificates(list(_links(settings)), now))
-    for look in (_exposure, _plaintext, _unprotected, _viewers, _gaps):
+    for look in (_exposure, _plaintext, _unprotected, _viewers, _replies, _gaps):
         findings += look(settings)
     return sorted(findings, key=lambda finding: finding.severity != "error")
 
@@ -190,6 +191,14 @@ def _origin_risks(listener: Listener) -> Iterator[tuple[str, str]]:
     for origin in sorted(listener.cors):
         if origin.startswith("http:") and urlsplit(origin).hostname not in ("localhost", "127.0.0.1", "::1"):
             yield "cors", f"{origin} is plain HTTP: anyone on the way can alter its pages to read images"
+
+
+def _replies(settings: Settings) -> Iterator[Finding]:
+    paths = dict.fromkeys(it.soap_path + REPLIES for it in settings.listeners if it.soap_path)
+    for key, upstream in _upstreams(settings):
+        if upstream.reply_url and not upstream.reply_url.path.endswith(tuple(paths)):
+            message = f"answers are taken only at {' or '.join(paths)}, so a proxy must rewrite this path"
+            yield Finding("warning", f"{key}.reply_url", message)
 
 
 def _gaps(settings: Settings) -> Iterator[Finding]:

@@ -23,9 +23,9 @@ def read_endpoint(section: Section, path: str) -> tuple[str, tuple[BaseUrl, ...]
             raise Invalid(f'{path} is this listener\'s "path"; SOAP needs one of its own, such as /xcai')
         return found
 
-    endpoint = section["soap_path"].require(soap_path) if section["soap_path"].node else None
+    endpoint = section["soap_path"].value(soap_path)
     reply_to = section["reply_to"].values(addresses.public_url)
-    if reply_to and not section["soap_path"].given:
+    if reply_to and not endpoint and not section["soap_path"].broken:
         section["reply_to"].reject('needs "soap_path" on the same listener', lacks=["soap_path"])
     return endpoint or "", reply_to
 

@@ -1,7 +1,7 @@
 """Report all that is wrong or risky in a configuration, and start nothing.
 
-It looks at the settings, certificates, keys, CRLs, the audit spool and the request log. The exit status is 1
-if there is an error, and 0 if there are only warnings.
+It looks at the settings, certificates, keys, CRLs, the audit spool, the staging folder and the request log.
+The exit status is 1 if there is an error, and 0 if there are only warnings.
 """
 
 import argparse

@@ -9,7 +9,7 @@ from xcwado.audit.lane import UnknownFormat, check_format, lane_folders, segment
 from xcwado.backends.folder import database
 from xcwado.config.reading import Reading
 from xcwado.config.review import Finding
-from xcwado.config.settings import Folder, Settings
+from xcwado.config.settings import GIB, Folder, Settings
 from xcwado.process.account import account_name
 
 _USE = os.R_OK | os.W_OK | os.X_OK
@@ -19,6 +19,7 @@ def inspect_disk(reading: Reading) -> Iterator[Finding]:
     if reading.settings is not None:
         yield from _spool(reading.settings.audit.spool)
         yield from _indexes(reading.settings)
+        yield from _staging(reading.settings)
     if reading.log_file is not None and (why := _log_obstacle(reading.log_file)):
         yield Finding("error", "log.file", why)
     for name, source in reading.settings.sources.items() if reading.settings else ():
@@ -69,10 +70,36 @@ def _folder_obstacle(path: Path, mode: int) -> str:
     return "" if _may(path, mode) else _denied("write to", path)
 
 
+def _obstacle_to_making(folder: Path) -> str:
+    nearest = _nearest(folder)
+    if nearest == folder:
+        return _folder_obstacle(folder, _USE)
+    why = _folder_obstacle(nearest, os.W_OK | os.X_OK)
+    return why and f"cannot create {folder}: {why}"
+
+
+def _staging(settings: Settings) -> Iterator[Finding]:
+    folder, spool = settings.staging_folder, settings.audit.spool
+    if not any(listener.soap_path for listener in settings.listeners):
+        return
+    if why := _obstacle_to_making(folder):
+        if settings.staging or not _obstacle_to_making(spool):  # or else that has been said
+            yield Finding("error", "staging", why)
+        return
+    ours, spools = _status(_nearest(folder)), _status(_nearest(spool))
+    if ours and spools and ours.st_dev == spools.st_dev:
+        disk, quota = os.statvfs(_nearest(folder)), settings.limits.staging_bytes
+        if quota > (free := disk.f_bavail * disk.f_frsize):
+            message = (
+                f"{quota / GIB:,.1f} GiB may be staged on the audit spool's file system, which has "
+                f'{free / GIB:,.1f} GiB free; lower this, or put "staging" on another'
+            )
+            yield Finding("warning", "limits.staging_bytes", message)
+
+
 def _spool(spool: Path) -> Iterator[Finding]:
-    nearest = _nearest(spool)
-    if why := _folder_obstacle(nearest, _USE if nearest == spool else os.W_OK | os.X_OK):
-        yield Finding("error", "audit.spool", why if nearest == spool else f"cannot create {spool}: {why}")
+    if why := _obstacle_to_making(spool):
+        yield Finding("error", "audit.spool", why)
         return
     for lane in lane_folders(spool):
         try:

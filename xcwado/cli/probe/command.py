@@ -1,6 +1,6 @@
 """Try every community, source, audit repository and JWKS URL, and show how far each got.
 
-The steps are: name, TCP, TLS (our trust in them), trust (theirs in us), HTTP. A probe asks only for a study
+The steps are: name, TCP, TLS (our trust in them), trust (theirs in us), HTTP. A probe asks only for images
 that cannot exist, and sends no audit record. The exit status is 1 if any link failed.
 """
 

@@ -12,9 +12,11 @@ from twisted.internet.defer import Deferred, DeferredSemaphore
 
 from xcwado.audit.delivery import new_link
 from xcwado.backends.base import Retrieval
+from xcwado.backends.http import REDIRECTS, HttpUpstream, request_head
 from xcwado.backends.oauth import ClientCredentials
-from xcwado.backends.wado import REDIRECTS, WadoBackend, request_head, request_target
+from xcwado.backends.wado import WadoBackend, request_target
 from xcwado.cli.page import counted
+from xcwado.cli.probe import soap
 from xcwado.cli.probe.asking import ask
 from xcwado.cli.probe.folder import try_folder
 from xcwado.cli.probe.verdicts import Answer, Kind, Step, Verdict, of_answer, of_error
@@ -25,9 +27,11 @@ from xcwado.dicomweb.uri import Target, parse_resource
 from xcwado.gateway.routing import pseudonym
 from xcwado.net.client import Pool
 from xcwado.net.connect import LinkError
+from xcwado.net.http1 import Fields
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
 from xcwado.refusal import Refusal
+from xcwado.soap.request import Document
 
 AT_ONCE = 32
 
@@ -87,6 +91,10 @@ def links_of(settings: Settings) -> Iterator[Link]:
             yield Link("keys", listener.role, listener.tokens.keys)
 
 
+def _made_up() -> str:
+    return f"2.25.{uuid.uuid4().int}"  # PS3.5 B.2: no one else will ever have this one
+
+
 class Prober:
     def __init__(self, runtime: Runtime, settings: Settings, contexts: TlsContexts, seconds: float) -> None:
         """`seconds` bounds each wait."""
@@ -140,6 +148,8 @@ class Prober:
                 upstream = replace(upstream, authorization=await credentials.authorization())
             except Refusal as refusal:
                 return Verdict("failed", "token", f"no token from {refusal.detail}", _TOKEN)
+        if upstream.soap:
+            return await self._soap(link, upstream, base)
         answer, searched = await self._ask_for_study(link, upstream, base, "", _IMAGES), None
         if answer.status == 404 and link.kind == "source":
             # A wrong path gives 404 too, but only the right one answers a search, with an empty list.
@@ -150,32 +160,54 @@ class Prober:
     async def _ask_for_study(
         self, link: Link, upstream: Upstream, base: BaseUrl, below: str, accept: bytes
     ) -> Answer:
-        settings, is_gateway = self._settings, link.kind == "community"
-        uid = f"2.25.{uuid.uuid4().int}"  # PS3.5 B.2: no one else will ever have this one
+        uid = _made_up()
         target = Target(link.name, uid, parse_resource(f"/studies/{uid}{below}"), b"", b"", "")
+        backend = WadoBackend(self._http(link, upstream))
+        lines = backend.header_lines(self._retrieval(target, {b"accept": [accept]}))
+        path = request_target(base, target, is_gateway=link.kind == "community")
+        # A redirect that drops the made-up UID could lead to a real study.
+        return await self._follow(upstream, base, path, lines, keeping=uid)
+
+    async def _soap(self, link: Link, upstream: Upstream, base: BaseUrl) -> Verdict:
+        ids = (link.name, _made_up()) if link.kind == "community" else (self._settings.community, link.name)
+        document = Document(*ids, _made_up(), _made_up(), _made_up())
+        target = Target(*ids, parse_resource(f"/studies/{document.study}"), b"", b"", "")
+        lines, body = soap.request(link.kind, str(upstream.url), document)
+        lines = self._http(link, upstream).header_lines(self._retrieval(target, {})) + lines
+        answer = await self._follow(upstream, base, base.path or "/", lines, body=body)
+        return soap.of_soap_answer(answer, link.kind, upstream, document.instance, self._limits)
+
+    def _retrieval(self, target: Target, fields: Fields) -> Retrieval:
+        settings = self._settings
         # Under this node's own pseudonym, so that a route which leads back here shows as a loop.
         via = tuple(pseudonym(listener, settings) for listener in settings.listeners[:1]) or ("xcwado",)
-        backend = WadoBackend(
+        return Retrieval(target, fields, f"probe-{secrets.token_hex(8)}", via)
+
+    def _http(self, link: Link, upstream: Upstream) -> HttpUpstream:
+        """Only for its header lines: a Refusal would not tell at which step a link failed."""
+        is_gateway = link.kind == "community"
+        return HttpUpstream(
             self._runtime, upstream, is_gateway=is_gateway, pools={}, limits=self._limits, tls_failed=_ignore
         )
-        lines = backend.header_lines(
-            Retrieval(target, {b"accept": [accept]}, f"probe-{secrets.token_hex(8)}", via)
-        )
-        path = request_target(base, target, is_gateway=is_gateway)
+
+    async def _follow(
+        self, upstream: Upstream, base: BaseUrl, path: str, lines: bytes, keeping: str = "", body: bytes = b""
+    ) -> Answer:
         for _ in range(self._limits.redirects + 1):
-            answer = await self._ask(base, upstream.tls, request_head(base, path, lines))
-            onward = follow(answer.location, f"{base.scheme}://{base.authority}{path}", backend.bases)
-            # A redirect that drops the made-up UID could lead to a real study.
-            if answer.status not in REDIRECTS or onward is None or uid not in onward[1].partition("?")[0]:
+            head = request_head(base, path, lines, "POST" if body else "GET")
+            answer = await self._ask(base, upstream.tls, head, body)
+            current = f"{base.scheme}://{base.authority}{path}"
+            onward = follow(answer.location, current, (upstream.url, *upstream.aliases))
+            if answer.status not in REDIRECTS or onward is None or keeping not in onward[1].partition("?")[0]:
                 break
             base, path = onward
         return answer
 
-    async def _ask(self, url: BaseUrl, tls: Tls | None, request: bytes) -> Answer:
+    async def _ask(self, url: BaseUrl, tls: Tls | None, request: bytes, body: bytes = b"") -> Answer:
         context = self._contexts[tls] if tls and url.scheme == "https" else None
         pool = Pool(self._runtime, url.address, context, self._limits)
         try:
-            return await ask(pool, request)
+            return await ask(pool, request, body)
         finally:
             pool.close()
 

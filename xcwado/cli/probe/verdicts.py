@@ -34,6 +34,8 @@ class Answer(NamedTuple):
     media_type: str
     text: str = ""  # the start of the body, unless that could be an image
     location: str = ""
+    content_type: bytes = b""  # with its parameters
+    body: bytes = b""
 
 
 def of_error(error: LinkError, url: BaseUrl) -> Verdict:

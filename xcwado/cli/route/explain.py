@@ -8,8 +8,9 @@ from urllib.parse import urlsplit
 
 from xcwado.backends.wado import request_target
 from xcwado.cli.errors import CommandError
-from xcwado.config.settings import DEFAULT_PORTS, Folder, Listener, Settings
-from xcwado.dicomweb.uri import Target
+from xcwado.config.settings import DEFAULT_PORTS, Folder, Listener, Settings, Upstream
+from xcwado.config.soap import REPLIES
+from xcwado.dicomweb.uri import Resource, Target
 from xcwado.gateway import access, routing
 from xcwado.net.http1 import RequestReader
 from xcwado.refusal import Refusal
@@ -67,7 +68,7 @@ def _listeners(
         return listeners, "as asked"
     path = target.partition("?")[0] + "/"
     by_port = [listener for listener in listeners if port in _ports(listener)]
-    by_path = [listener for listener in by_port or listeners if path.startswith(listener.path + "/")]
+    by_path = [it for it in by_port or listeners if path.startswith(it.path + "/") or _soap_door(it, target)]
     if len(by_port) == 1:
         return by_port, "chosen by the URL's port"
     other_port = f"; no listener has port {port}" if port and not by_port else ""
@@ -89,6 +90,9 @@ def _steps(settings: Settings, listener: Listener, uri: str) -> Iterator[Fact]:
         "any with a trusted certificate" if listener.allow is None else ", ".join(sorted(listener.allow))
     )
     yield "callers", allowed
+    if door := _soap_door(listener, uri):
+        yield from _soap_front(listener, door)
+        return
     target = _read(uri, listener, settings)
     own = " (this one)" if target.community == settings.community else ""
     yield "community", target.community + own
@@ -109,9 +113,48 @@ def _steps(settings: Settings, listener: Listener, uri: str) -> Iterator[Fact]:
         yield "redirect", f"307 to {route.redirect}"
     elif isinstance(place, Folder):
         yield "folder", str(place.path)
+    elif place.soap:
+        yield from _soap_upstream(place, target.resource, "RAD-75" if route.kind == "community" else "RAD-69")
     else:
         onward = request_target(place.url, target, is_gateway=route.kind == "community")
         yield "upstream", f"{place.url.scheme}://{place.url.authority}{onward}"
+
+
+def _soap_door(listener: Listener, uri: str) -> str:
+    """The path, if it is one of the listener's two for SOAP."""
+    path = uri.partition("?")[0].removesuffix("/")
+    return path if listener.soap_path and path in (listener.soap_path, listener.soap_path + REPLIES) else ""
+
+
+def _soap_front(listener: Listener, door: str) -> Iterator[Fact]:
+    if door != listener.soap_path:
+        yield "soap", "takes the asynchronous answers to this node's own requests, by POST"
+        return
+    access.check_resource(Resource("instances", ""), listener)
+    code = "RAD-69" if listener.role == "initiating" else "RAD-75"
+    yield "soap", f"{code} by POST, and its WSDL by GET with ?wsdl"
+    yield "route", "for each instance in the body, as for a WADO-RS URL with the same community and location"
+    yield "reply to", ", ".join(map(str, listener.reply_to)) or "only the caller's own connection"
+
+
+def _soap_upstream(place: Upstream, resource: Resource, code: str) -> Iterator[Fact]:
+    lists = place.published or place.manifests
+    if resource.kind != "instances":
+        raise Refusal(501, f"the peer speaks {code}, which gives only DICOM instances")
+    if resource.instance:
+        yield "asks for", "this instance"
+    elif lists:
+        otherwise = 404 if place.published else 501
+        yield "asks for", f"the instances that the manifests in {lists} list; with none, it is {otherwise}"
+    else:
+        raise Refusal(
+            501,
+            f"the peer speaks {code}, which cannot ask for a whole study or series, and no manifest here "
+            "lists its instances; ask for single instances",
+        )
+    if place.reply_url:
+        yield "reply to", str(place.reply_url)
+    yield "upstream", f"{code} by POST to {place.url}"
 
 
 def _read(uri: str, listener: Listener, settings: Settings) -> Target:

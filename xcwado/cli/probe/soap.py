@@ -1,0 +1,95 @@
+"""A RAD-69 or RAD-75 request for an instance that cannot exist, and what its answer means. No I/O."""
+
+from xcwado.cli.probe.verdicts import Answer, Kind, Verdict, of_answer
+from xcwado.config.settings import Limits, Upstream
+from xcwado.dicomweb.multipart import PartHeaders
+from xcwado.dicomweb.syntaxes import EXPLICIT
+from xcwado.soap import names
+from xcwado.soap.envelope import EnvelopeReader
+from xcwado.soap.fault import Fault
+from xcwado.soap.mtom import MessageReader, Packaging
+from xcwado.soap.request import Document, request_body
+from xcwado.soap.response import UNEXPLAINED, ResponseReader
+from xcwado.soap.writing import BODY_START, ENVELOPE_END, envelope_start, new_message_id
+
+_CHECK_URL = "Check that url is its {} endpoint, and that protocol is right."
+_FAULTS = {
+    "VersionMismatch": "It does not speak SOAP 1.2. Ask its operator for an endpoint that does.",
+    "MustUnderstand": "It does not understand WS-Addressing. Ask its operator to turn that on.",
+}
+_WRONG_DOOR = {
+    names.UNKNOWN_COMMUNITY: "Check the community's OID, and that the peer serves it.",
+    names.MISSING_COMMUNITY: "Check the community's OID, and that the peer serves it.",
+    names.UNAVAILABLE_COMMUNITY: "The fault is behind it. Ask its operator what its log says.",
+}
+_NO_SUCH_SOURCE = "Check that its key under sources is the repository's own unique id."
+_SYNCHRONOUS = "The probe was synchronous. To be sure that it can reach reply_url, retrieve a test study."
+
+
+def _transaction(kind: Kind) -> names.Transaction:
+    return names.RAD_75 if kind == "community" else names.RAD_69
+
+
+def request(kind: Kind, to: str, document: Document) -> tuple[bytes, bytes]:
+    """Its own header lines, and its body. It is synchronous, since a probe has no listener."""
+    action = _transaction(kind).action
+    packaging = Packaging(action)
+    body = packaging.root() + envelope_start(action, new_message_id(), to=to, reply_to=names.ANONYMOUS)
+    body += BODY_START + "".join(request_body([document], [EXPLICIT])).encode() + ENVELOPE_END
+    body += packaging.closing()
+    return b"Content-Type: %b\r\nContent-Length: %d\r\n" % (packaging.content_type, len(body)), body
+
+
+class _Discard:
+    def part_began(self, headers: PartHeaders) -> None: ...
+
+    def part_data(self, data: bytes, start: int, end: int) -> None: ...
+
+    def part_ended(self) -> None: ...
+
+
+def of_soap_answer(answer: Answer, kind: Kind, upstream: Upstream, instance: str, limits: Limits) -> Verdict:
+    status, check_url = answer.status, _CHECK_URL.format(_transaction(kind).code)
+    if status in (202, 204) or (status == 200 and not answer.body):
+        finding = f"it answered {status} with no body, to a synchronous request"
+        if upstream.reply_url:
+            return Verdict("unknown", "HTTP", finding, _SYNCHRONOUS)
+        return Verdict("failed", "HTTP", finding, "If it answers only asynchronously, set reply_url.")
+    response = ResponseReader({instance}, _Discard())
+    envelope, flaw = EnvelopeReader(response, limits), ""
+    try:
+        MessageReader(answer.content_type, envelope, None, limits).feed(answer.body, last=True)
+        response.finish()
+    except Fault as fault:
+        flaw = fault.cause
+    finally:
+        envelope.close()
+
+    if envelope.fault and status in (200, 400, 500):
+        advice = _FAULTS.get(envelope.fault) or f"{check_url} Its log may have the cause."
+        return Verdict("failed", "HTTP", f"it answered {status} with a SOAP fault ({envelope.fault})", advice)
+    if status != 200:
+        usual = of_answer(answer, kind)
+        if usual.step == "trust" or status in (401, 403) or not (status < 300 or 400 <= status < 500):
+            return usual
+        return Verdict("failed", "HTTP", f"it answered {status} to a SOAP request", check_url)
+    if flaw:
+        return Verdict("failed", "HTTP", f"its answer is not a SOAP response: {flaw}", check_url)
+    verdict = _of_response(response, kind, instance)
+    return verdict._replace(advice=_SYNCHRONOUS) if verdict.state == "ok" and upstream.reply_url else verdict
+
+
+def _of_response(response: ResponseReader, kind: Kind, instance: str) -> Verdict:
+    speaks, problem = f"it speaks {_transaction(kind).code}", response.problem_of(instance)
+    if problem is UNEXPLAINED:
+        finding = f"{speaks}, but reported no error for a made-up instance"
+        return Verdict("unknown", "HTTP", finding, "It may hide its failures. Retrieve a test study.")
+    finding = f"{speaks}, and answered {problem.code} for a made-up instance"
+    if problem.code in _WRONG_DOOR:
+        return Verdict("failed", "HTTP", finding, _WRONG_DOOR[problem.code])
+    # A community is asked about a made-up repository too.
+    if problem.code == names.UNKNOWN_REPOSITORY and kind == "source":
+        return Verdict("failed", "HTTP", finding, _NO_SUCH_SOURCE)
+    if problem.status == 503:
+        return Verdict("unknown", "HTTP", finding, "Try again later.")
+    return Verdict("ok", "HTTP", f"{speaks}, and reports an error for a made-up instance, which is right")
