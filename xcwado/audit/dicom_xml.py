@@ -52,6 +52,10 @@ _ALERT = _code("EventID", "110113", "Security Alert")
 _LOG_USED = _code("EventID", "110101", "Audit Log Used")
 _QUERY = _code("EventID", "110112", "Query")
 _TYPES = {
+    "ITI-18": _code("EventTypeCode", "ITI-18", "Registry Stored Query", "IHE Transactions"),
+    "ITI-43": _code("EventTypeCode", "ITI-43", "Retrieve Document Set", "IHE Transactions"),
+    "ITI-67": _code("EventTypeCode", "ITI-67", "Find Document References", "IHE Transactions"),
+    "ITI-68": _code("EventTypeCode", "ITI-68", "Retrieve Document", "IHE Transactions"),
     "RAD-69": _code("EventTypeCode", "RAD-69", "Retrieve Imaging Document Set", "IHE Transactions"),
     "RAD-75": _code(
         "EventTypeCode", "RAD-75", "Cross Gateway Retrieve Imaging Document Set", "IHE Transactions"
