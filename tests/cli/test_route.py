@@ -101,7 +101,7 @@ class AgreementTests(GatewayCase):
     async def test_a_soap_source_is_refused_as_predicted(self):
         origin = self.origin()
         gateway = self.gateway({"url": origin.url, "protocol": "rad-69"})
-        for target in (url(), url("/studies/1/series/2/instances/3/rendered")):
+        for target in (url(), url("/studies/1/rendered")):
             reply = await gateway.get(target)
             (explanation,) = explain(gateway.service.settings, target, "responding")
             self.assertEqual((reply.status, explanation.facts[-1][0]), (501, "refused"))

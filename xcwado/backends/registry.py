@@ -12,6 +12,7 @@ from xcwado.backends.published.backend import Published
 from xcwado.backends.published.catalogue import Catalogue
 from xcwado.backends.soap.asking import Mailbox
 from xcwado.backends.soap.backend import SoapBackend
+from xcwado.backends.staging import Stage, Staging
 from xcwado.backends.wado import WadoBackend
 from xcwado.config.settings import Address, BaseUrl, Folder, Settings, Tls, Upstream
 from xcwado.net.client import Pool
@@ -35,6 +36,7 @@ class Backends:
     ) -> None:
         self.by_name: dict[tuple[Kind, str], Admission] = {}
         self.mailbox: Mailbox = {}
+        self.staging = Staging(runtime)
         self._runtime = runtime
         self._tls_failed = tls_failed
         self._limits = settings.limits
@@ -44,7 +46,7 @@ class Backends:
 
     def configure(self, settings: Settings, contexts: TlsContexts) -> None:
         """What is unchanged keeps its connections and its index, and every name keeps its queue."""
-        limits, self._contexts = settings.limits, contexts
+        limits, self._settings, self._contexts = settings.limits, settings, contexts
         if limits != self._limits:
             self._close_pools()
             self._limits, self._pools, self._places = limits, {}, {}
@@ -95,7 +97,10 @@ class Backends:
             tls_failed=self._tls_failed,
             credentials=self._credentials(place),
         )
-        return SoapBackend(http, self.mailbox) if place.soap else WadoBackend(http)
+        return SoapBackend(http, self.mailbox, self._open_stage) if place.soap else WadoBackend(http)
+
+    def _open_stage(self, drained: Callable[[], None]) -> Stage:
+        return self.staging.open(self._settings, drained)
 
     def _credentials(self, place: Upstream) -> "ClientCredentials | None":
         if place.oauth is None:

@@ -4,12 +4,14 @@ Each stage is a file with no name, readable by this process alone, so the kernel
 or the process dies.
 """
 
+import io
 import os
 import tempfile
+import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 from twisted.internet.defer import Deferred, DeferredLock
 
@@ -30,6 +32,29 @@ class NoRoom(Exception):
     """The message says why, for the operator."""
 
 
+class _Window(io.RawIOBase):
+    def __init__(self, read_into: Callable[[memoryview, int], int], extent: Extent) -> None:
+        self._read_into = read_into
+        self._start, self._size = extent
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        room = memoryview(buffer)[: max(self._size - self._position, 0)]
+        count = self._read_into(room, self._start + self._position)
+        self._position += count
+        return count
+
+
 class Staging:
     def __init__(self, runtime: Runtime) -> None:
         self.runtime = runtime
@@ -48,6 +73,7 @@ class Stage:
         self._staging, self._folder, self._quota, self._drained = staging, folder, quota, drained
         self._file: BinaryIO | None = None
         self._turns = DeferredLock()
+        self._open = threading.Lock()  # so that no window reads from a descriptor that has been reused
         self._pending: list[Piece] = []
         self._size = self._taken = self._written = 0
         self._fault = ""
@@ -125,6 +151,16 @@ class Stage:
             raise OSError(0, "a staged file is shorter than what was written")
         return found
 
+    def window(self, extent: Extent) -> BinaryIO:
+        """One settled extent as a file, for a thread. Reading it raises OSError once the stage is closed."""
+        return io.BufferedReader(_Window(self._read_into, extent))
+
+    def _read_into(self, buffer: memoryview, offset: int) -> int:
+        with self._open:
+            if self._file is None or self._file.closed:
+                raise OSError(0, "the instance is no longer staged")
+            return os.preadv(self._file.fileno(), [buffer], offset)
+
     def close(self) -> None:
         if self._closed:
             return
@@ -135,8 +171,9 @@ class Stage:
             self._removed(None)
 
     def _remove(self) -> None:
-        if self._file is not None:
-            self._file.close()
+        with self._open:
+            if self._file is not None:
+                self._file.close()
 
     def _removed(self, _: object) -> None:
         self._staging.used -= self._size

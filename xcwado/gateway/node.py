@@ -8,7 +8,6 @@ from functools import partial
 from xcwado.audit.events import Party
 from xcwado.audit.trail import Trail
 from xcwado.backends.registry import Backends
-from xcwado.backends.staging import Staging
 from xcwado.config.settings import Address, BaseUrl, Listener, Settings
 from xcwado.gateway.exchange import Exchange, Report
 from xcwado.gateway.folding import Folds
@@ -36,12 +35,12 @@ class Node:
         self.trail = trail
         self.studies = KnownStudies(runtime.clock)
         self.folds = Folds(trail, runtime.clock)
-        self.staging = Staging(runtime)
         self.postponed = 0
         self.stopping = False
         self.settings = settings
         self.exchanges: set[Exchange] = set()
         self.backends = Backends(runtime, settings, contexts, trail.authentication_failed)
+        self.staging = self.backends.staging
         self.addresses = {role: bound_address(sock) for role, sock in sockets.items()}
         self.servers: dict[str, Server] = {}
         self.runtime = runtime

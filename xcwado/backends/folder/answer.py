@@ -79,6 +79,10 @@ def path_of(instance: Instance) -> str:
 @contextlib.contextmanager
 def opened(instance: Instance) -> Iterator[BinaryIO]:
     """The file, provided that it is what the index saw, both before and after the block. Raises OSError."""
+    if instance.window is not None:
+        with instance.window() as file:
+            yield file
+        return
     with instance.path.open("rb") as file:
         _check_unchanged(file, instance)
         yield file

@@ -53,7 +53,7 @@ class FolderBackend:
         self.library.close()
 
 
-def _wishes(retrieval: Retrieval) -> tuple[dict[str, list[str]], list[MediaType]]:
+def wishes(retrieval: Retrieval) -> tuple[dict[str, list[str]], list[MediaType]]:
     parameters: dict[str, list[str]] = {}
     query = retrieval.target.source_query.decode().replace("+", "%2B")
     for name, value in parse_qsl(query, keep_blank_values=True):
@@ -66,7 +66,7 @@ def _prepare(retrieval: Retrieval, found: Found, limits: Limits) -> tuple[ReplyH
     instances = [i for i in found.instances if only is None or i.uid in only.get(i.series, ())]
     if not instances:
         raise Refusal(404, NOT_FOUND)
-    parameters, accept = _wishes(retrieval)
+    parameters, accept = wishes(retrieval)
     module = import_module(f"xcwado.backends.folder.{_REPRESENTATIONS[target.resource.kind]}")
     represent: Callable[[Question], Answer] = module.answer
     answer = represent(Question(target.resource, parameters, accept, retrieval.fields, instances, limits))
@@ -92,14 +92,23 @@ def _next_chunk(pieces: Iterator[bytes]) -> tuple[bytes, bool]:
     return b"".join(taken), True
 
 
-class _Reading(Paced):
+class Reading(Paced):
+    """A representation of the instances that a subclass finds."""
+
     cancels = False
 
-    def __init__(self, backend: FolderBackend, retrieval: Retrieval, sink: Sink) -> None:
+    def __init__(self, runtime: Runtime, limits: Limits, retrieval: Retrieval, sink: Sink) -> None:
         super().__init__(sink)
-        self._backend = backend
-        self._retrieval = retrieval
-        self._deadline = Deadline(backend.runtime.clock, self._too_slow)
+        self.runtime, self.limits, self.retrieval = runtime, limits, retrieval
+        self.deadline = Deadline(runtime.clock, self._too_slow)
+
+    async def found(self) -> Found:
+        raise NotImplementedError
+
+    async def prepared(self) -> tuple[ReplyHead, list[Content], Iterator[bytes]]:
+        prepare = partial(_prepare, self.retrieval, await self.found(), self.limits)
+        head, contents, answer = await self.runtime.in_thread(prepare)
+        return head, contents, answer.pieces
 
     def refusal_for(self, error: Exception) -> Refusal:
         if isinstance(error, OSError):  # without the file's name, which may be a patient's
@@ -109,24 +118,14 @@ class _Reading(Paced):
         return Refusal(502, cause, place_of(error))
 
     async def send(self) -> None:
-        backend, resource = self._backend, self._retrieval.target.resource
-        in_thread, limits = backend.runtime.in_thread, backend.limits
-        self._deadline.set(limits.first_byte_seconds, limits.first_byte_seconds)
-        contents: list[Content] = []
-        if resource.kind == "search":
-            _, accept = _wishes(self._retrieval)
-            head, pieces = await search(
-                backend.runtime, backend.library, self._retrieval, accept, limits, self._check
-            )
-        else:
-            found = await backend.library.find(resource.study, resource.series, resource.instance)
-            head, contents, answer = await in_thread(partial(_prepare, self._retrieval, found, limits))
-            pieces = answer.pieces
+        in_thread, limits = self.runtime.in_thread, self.limits
+        self.deadline.set(limits.first_byte_seconds, limits.first_byte_seconds)
+        head, contents, pieces = await self.prepared()
         (await self.unpaused()).reply_started(head, contents)
         last = False
         while not last:
             await self.unpaused()
-            self._deadline.set(limits.silence_seconds, limits.silence_seconds)
+            self.deadline.set(limits.silence_seconds, limits.silence_seconds)
             data, last = await in_thread(partial(_next_chunk, pieces))
             # A whole frame can be far more than a chunk, and the reader sets the pace for that too.
             for start in range(0, len(data) or 1, 2 * CHUNK_BYTES):
@@ -135,16 +134,35 @@ class _Reading(Paced):
         self.stopProducing()
 
     async def unpaused(self) -> Sink:
-        self._deadline.clear()
+        self.deadline.clear()
         return await super().unpaused()
-
-    def _check(self) -> None:
-        if self.sink is None:
-            raise CancelledError
 
     def _too_slow(self, seconds: float) -> None:
         self.fail(Refusal(504, "the source was too slow", f"its disk gave nothing for {seconds:g} s"))
 
     def stopProducing(self) -> None:
-        self._deadline.close()
+        self.deadline.close()
         super().stopProducing()
+
+
+class _Reading(Reading):
+    def __init__(self, backend: FolderBackend, retrieval: Retrieval, sink: Sink) -> None:
+        super().__init__(backend.runtime, backend.limits, retrieval, sink)
+        self._library = backend.library
+
+    async def found(self) -> Found:
+        resource = self.retrieval.target.resource
+        return await self._library.find(resource.study, resource.series, resource.instance)
+
+    async def prepared(self) -> tuple[ReplyHead, list[Content], Iterator[bytes]]:
+        if self.retrieval.target.resource.kind != "search":
+            return await super().prepared()
+        _, accept = wishes(self.retrieval)
+        head, pieces = await search(
+            self.runtime, self._library, self.retrieval, accept, self.limits, self._check
+        )
+        return head, [], pieces
+
+    def _check(self) -> None:
+        if self.sink is None:
+            raise CancelledError

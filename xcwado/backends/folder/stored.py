@@ -1,10 +1,11 @@
 """An instance as a folder holds it."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
-from xcwado.dicomweb.header import Patient
+from xcwado.dicomweb.header import Header, Patient
 
 
 class Version(NamedTuple):
@@ -27,6 +28,12 @@ class Instance(NamedTuple):
     sop_class: str
     transfer_syntax: str
     patient: Patient | None
+    window: Callable[[], BinaryIO] | None = None  # opens one that is staged, and so has no path
+
+    @classmethod
+    def staged(cls, header: Header, window: Callable[[], BinaryIO]) -> "Instance":
+        facts = header.study, header.series, header.sop_instance, header.sop_class, header.transfer_syntax
+        return cls(Path(), Version(0, 0), *facts, header.patient, window)
 
 
 class Found(NamedTuple):

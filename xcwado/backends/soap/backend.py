@@ -1,24 +1,30 @@
 """Turns a WADO-RS retrieval into a list of instances, which is all that a SOAP peer can be asked for."""
 
 import re
-from urllib.parse import parse_qs
+from collections.abc import Callable
+from functools import partial
 
 from twisted.internet.defer import Deferred
 
 from xcwado.backends.base import NOT_FOUND, Listing, Order, Retrieval, Sink, Stream
+from xcwado.backends.folder.backend import wishes
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.published.catalogue import Catalogue
 from xcwado.backends.relay import Relay
 from xcwado.backends.soap.asking import Mailbox
+from xcwado.backends.soap.deriving import Deriving, Holdings
 from xcwado.backends.soap.ordering import Ordering
-from xcwado.dicomweb.media import DICOM, preferences
+from xcwado.backends.staging import Stage
+from xcwado.dicomweb.media import DICOM
 from xcwado.dicomweb.negotiation import Offer, acceptable
 from xcwado.dicomweb.syntaxes import EVERY_SYNTAX, EXPLICIT
 from xcwado.refusal import Refusal
 from xcwado.soap.request import Document
 
 _UID = re.compile(r"[0-9][0-9.]{0,63}\Z")
-_NO_LIST = (
+_THUMBNAIL_SERIES = 4
+NO_SEARCH = "the peer speaks {}, which cannot search"
+NO_LIST = (
     "the peer speaks {}, which cannot ask for a whole study or series, and no manifest here lists its "
     "instances; ask for single instances"
 )
@@ -26,8 +32,7 @@ _NO_LIST = (
 
 def syntaxes_for(retrieval: Retrieval) -> list[str]:
     """The transfer syntaxes that its Accept allows, best first. Raises a 406."""
-    in_query = parse_qs(retrieval.target.source_query.decode().replace("+", "%2B")).get("accept", [])
-    accept = preferences(retrieval.fields.get(b"accept", []), in_query)
+    _, accept = wishes(retrieval)
     named = [media.parameters.get("transfer-syntax", "") for media in accept]
     known = dict.fromkeys([*EVERY_SYNTAX, *filter(_UID.match, named)])
     offers = [Offer(DICOM, True, syntax, by_default=syntax == EXPLICIT) for syntax in known]
@@ -38,10 +43,13 @@ def syntaxes_for(retrieval: Retrieval) -> list[str]:
 
 
 class SoapBackend:
-    def __init__(self, http: HttpUpstream, mailbox: Mailbox) -> None:
+    def __init__(
+        self, http: HttpUpstream, mailbox: Mailbox, open_stage: Callable[[Callable[[], None]], Stage]
+    ) -> None:
         self.party, self.hosts = http.party, http.hosts
         self.transaction = "RAD-75" if http.is_gateway else "RAD-69"
         self.http, self.mailbox = http, mailbox
+        self.holdings = Holdings(http, open_stage)
         folder = http.upstream.manifests
         self.catalogue = Catalogue(http.runtime, folder, http.limits) if folder else None
 
@@ -51,7 +59,7 @@ class SoapBackend:
         return _Listed(self, retrieval, sink)
 
     def close(self) -> None:
-        """Its pools are shared, and closed by their owner."""
+        self.holdings.close()
 
 
 class _Listed(Relay):
@@ -64,16 +72,23 @@ class _Listed(Relay):
 
     async def _run(self) -> None:
         backend, retrieval = self._backend, self._retrieval
+        kind = retrieval.target.resource.kind
         try:
-            if retrieval.target.resource.kind != "instances":
-                raise Refusal(501, f"the peer speaks {backend.transaction}, which gives only DICOM instances")
-            order = Order(self._documents(await self._listing()), syntaxes_for(retrieval))
+            if kind == "search":
+                raise Refusal(501, NO_SEARCH.format(backend.transaction))
+            documents = self._documents(await self._listing())
+            if kind == "thumbnail":  # of an instance from each of a few series, since some are not pictures
+                documents = list({each.series: each for each in documents}.values())[:_THUMBNAIL_SERIES]
+            order = Order(documents, syntaxes_for(retrieval) if kind == "instances" else EVERY_SYNTAX)
         except Refusal as refusal:
             if sink := self.end():
                 sink.reply_failed(refusal)
             return
-        if self.sink is not None:
-            self.begin(Ordering(backend.http, backend.mailbox, order, retrieval, self.sink))
+        ordering = partial(Ordering, backend.http, backend.mailbox, order, retrieval)
+        if self.sink is not None and kind == "instances":
+            self.begin(ordering(self.sink))
+        elif self.sink is not None:
+            self.begin(Deriving(backend.holdings, ordering, retrieval, self.sink))
 
     async def _listing(self) -> Listing:
         backend, resource = self._backend, self._retrieval.target.resource
@@ -85,7 +100,7 @@ class _Listed(Relay):
         if listing and resource.series:
             listing = {resource.series: listing[resource.series]} if resource.series in listing else None
         if not listing:
-            raise Refusal(501, _NO_LIST.format(backend.transaction))
+            raise Refusal(501, NO_LIST.format(backend.transaction))
         return listing
 
     def _documents(self, listing: Listing) -> list[Document]:

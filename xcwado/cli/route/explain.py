@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
+from xcwado.backends.soap.backend import NO_LIST, NO_SEARCH
 from xcwado.backends.wado import request_target
 from xcwado.cli.errors import CommandError
 from xcwado.config.settings import DEFAULT_PORTS, Folder, Listener, Settings, Upstream
@@ -139,19 +140,15 @@ def _soap_front(listener: Listener, door: str) -> Iterator[Fact]:
 
 def _soap_upstream(place: Upstream, resource: Resource, code: str) -> Iterator[Fact]:
     lists = place.published or place.manifests
-    if resource.kind != "instances":
-        raise Refusal(501, f"the peer speaks {code}, which gives only DICOM instances")
+    if resource.kind == "search":
+        raise Refusal(501, NO_SEARCH.format(code))
     if resource.instance:
         yield "asks for", "this instance"
     elif lists:
         otherwise = 404 if place.published else 501
         yield "asks for", f"the instances that the manifests in {lists} list; with none, it is {otherwise}"
     else:
-        raise Refusal(
-            501,
-            f"the peer speaks {code}, which cannot ask for a whole study or series, and no manifest here "
-            "lists its instances; ask for single instances",
-        )
+        raise Refusal(501, NO_LIST.format(code))
     if place.reply_url:
         yield "reply to", str(place.reply_url)
     yield "upstream", f"{code} by POST to {place.url}"

@@ -3,6 +3,7 @@
 from urllib.parse import urlsplit
 
 from xcwado.audit.spool import SpoolFull
+from xcwado.config.soap import REPLIES
 from xcwado.dicomweb.links import follow
 from xcwado.dicomweb.uri import Resource
 from xcwado.gateway import access
@@ -21,8 +22,6 @@ from xcwado.soap.names import ANONYMOUS, RAD_69, RAD_75
 from xcwado.soap.request import RequestReader
 from xcwado.soap.writing import PLAIN_TYPE, fault_envelope, new_message_id
 from xcwado.soap.wsdl import wsdl
-
-REPLIES = "/replies"
 
 
 def _path(request: Request) -> str:
