@@ -1,0 +1,54 @@
+"""A resource that uses only Twisted's own Request methods, on our channel."""
+
+from twisted.web.resource import Resource
+from twisted.web.server import NOT_DONE_YET
+
+from tests.support.case import GatewayCase, request
+from tests.support.wire import until
+from xcwado.config.settings import Address, Limits
+from xcwado.net.listener import bind, bound_address
+from xcwado.net.server import Server, Terms
+
+
+class Function(Resource):
+    def __init__(self, render):
+        super().__init__()
+        self.render = render
+
+
+class Resources(GatewayCase):
+    async def get(self, render, *lines):
+        sock = bind(Address("127.0.0.1", 0), "test")
+        port = bound_address(sock).port
+        server = Server(self.runtime, sock, Function(render), Terms(None, Limits()), print)
+        self.addCleanup(server.abort)
+        self.addCleanup(server.stop_accepting)
+        wire = await self.connect(port)
+        wire.send(request("/", *lines))
+        return await wire.reply()
+
+    async def test_headers_writes_and_the_finish(self):
+        finished = []
+
+        def render(asked):
+            asked.notifyFinish().addCallback(finished.append)
+            asked.setResponseCode(201)
+            asked.setHeader(b"Echo", asked.getHeader(b"Word"))
+            asked.write(b"body")
+            asked.finish()
+            return NOT_DONE_YET
+
+        reply = await self.get(render, "WORD: given")
+        self.assertEqual(
+            (reply.status, reply.headers["Echo"], reply.body, reply.whole), (201, "given", b"body", True)
+        )
+        self.assertEqual(await until(lambda: finished), [None])
+
+    async def test_no_value_can_add_a_header(self):
+        def render(asked):
+            asked.set_head(200, [(b"A", b"1\r\nB: 2"), (b"C", b"3\nD: 4\r")])
+            asked.finish()
+            return NOT_DONE_YET
+
+        headers = (await self.get(render)).headers
+        self.assertEqual([headers[name] for name in "ABCD"], ["1 B: 2", None, "3 D: 4", None])
