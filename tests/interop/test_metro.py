@@ -44,7 +44,7 @@ class Chain(SynchronousTestCase):
         self.large = Image(instance(pixels=bytes(range(256)) * 12_000 + b"\r\n--\r\n"))
         self.absent = Image(instance(uid="1.2.3.1.404"))
 
-    def start(self, source, community=None, responding=None, **sections):
+    def start(self, source, community=None, responding=None, initiating=None, **sections):
         self.far = self.site.gateway(
             FAR,
             responding={"soap_path": "/rad-75", **(responding or {})},
@@ -53,14 +53,17 @@ class Chain(SynchronousTestCase):
         )
         link = {"protocol": "xca-i", "url": f"https://127.0.0.1:{self.far.ports['responding']}/rad-75"}
         self.near = self.site.gateway(
-            NEAR, initiating={"soap_path": "/rad-69"}, communities={FAR: link | (community or {})}, **sections
+            NEAR,
+            initiating={"soap_path": "/rad-69", **(initiating or {})},
+            communities={FAR: link | (community or {})},
+            **sections,
         )
         self.consumer = metro.Consumer(
             self.site, f"https://127.0.0.1:{self.near.ports['initiating']}/rad-69?wsdl"
         )
 
-    def ask(self, images, syntaxes=EXPLICIT):
-        return self.consumer.retrieve([image.document for image in images], syntaxes)
+    def ask(self, images, syntaxes=EXPLICIT, reply_url=""):
+        return self.consumer.retrieve([image.document for image in images], syntaxes, reply_url)
 
     def assertAnswer(self, answer, status, images, errors=()):
         self.assertEqual((answer.status, answer.errors), (status, sorted(errors)), self.far.log)
@@ -156,13 +159,12 @@ class AsSource(Chain):
         self.assertParts(self.get(f"/studies/{study}"), 206, self.study[1:])
         self.stop()
 
-    def test_asynchronous_replies(self):
-        address = f"127.0.0.1:{free_port()}"
-        self.start(
-            self.link | {"reply_url": f"https://{address}/rad-75/replies"}, responding={"listen": address}
-        )
+    def test_asynchronous_at_both_ends(self):
+        far, reply_url = f"127.0.0.1:{free_port()}", f"https://127.0.0.1:{free_port()}/replies"
+        source = self.link | {"reply_url": f"https://{far}/rad-75/replies"}
+        self.start(source, responding={"listen": far}, initiating={"reply_to": reply_url})
         present = [*self.study, self.large]
-        answer = self.ask([*present, self.absent])
+        answer = self.ask([*present, self.absent], reply_url=reply_url)
         self.assertAnswer(answer, PARTIAL_SUCCESS, present, [(self.absent.uid, UNKNOWN)])
         self.assertParts(self.get(self.large.resource), 200, [self.large])
         self.stop()

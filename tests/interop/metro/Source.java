@@ -1,6 +1,3 @@
-import com.sun.net.httpserver.HttpsConfigurator;
-import com.sun.net.httpserver.HttpsParameters;
-import com.sun.net.httpserver.HttpsServer;
 import com.sun.xml.ws.developer.SchemaValidation;
 import ihe.iti.xds_b._2007.RetrieveDocumentSetRequestType.DocumentRequest;
 import ihe.iti.xds_b._2007.RetrieveDocumentSetResponseType;
@@ -8,14 +5,11 @@ import ihe.iti.xds_b._2007.RetrieveDocumentSetResponseType.DocumentResponse;
 import ihe.rad.xdsi_b._2009.ImagingDocumentSourcePortType;
 import ihe.rad.xdsi_b._2009.RetrieveImagingDocumentSetRequestType;
 import java.io.File;
-import java.net.InetSocketAddress;
-import java.util.concurrent.Executors;
+import java.net.URL;
 import javax.activation.DataHandler;
 import javax.activation.FileDataSource;
 import javax.jws.WebService;
-import javax.net.ssl.SSLContext;
 import javax.xml.ws.BindingType;
-import javax.xml.ws.Endpoint;
 import javax.xml.ws.soap.Addressing;
 import javax.xml.ws.soap.MTOM;
 import javax.xml.ws.soap.SOAPBinding;
@@ -24,9 +18,9 @@ import oasis.names.tc.ebxml_regrep.xsd.rs._3.RegistryErrorList;
 import oasis.names.tc.ebxml_regrep.xsd.rs._3.RegistryResponseType;
 
 /**
- * A RAD-69 source at /source, over mutual TLS. Metro checks each request against the WSDL's schemas.
+ * A RAD-69 source. Metro checks each request against the WSDL's schemas.
  *
- * <p>Arguments: PORT FOLDER. It serves FOLDER/STUDY/SERIES/INSTANCE.dcm as stored, and prints a line with the
+ * <p>Arguments: URL FOLDER. It serves FOLDER/STUDY/SERIES/INSTANCE.dcm as stored, and prints a line with the
  * transfer syntaxes of each request.
  */
 @WebService(
@@ -46,18 +40,7 @@ public class Source implements ImagingDocumentSourcePortType {
 
     public static void main(String[] args) throws Exception {
         folder = args[1];
-        var server = HttpsServer.create(new InetSocketAddress("127.0.0.1", Integer.parseInt(args[0])), 0);
-        server.setHttpsConfigurator(new HttpsConfigurator(SSLContext.getDefault()) {
-            @Override
-            public void configure(HttpsParameters connection) {
-                var mutual = getSSLContext().getDefaultSSLParameters();
-                mutual.setNeedClientAuth(true);
-                connection.setSSLParameters(mutual);
-            }
-        });
-        server.setExecutor(Executors.newCachedThreadPool());
-        Endpoint.create(new Source()).publish(server.createContext("/source"));
-        server.start();
+        Loopback.publish(new Source(), new URL(args[0]));
         System.out.println("The source has started");
     }
 

@@ -1,6 +1,7 @@
 """Debian's Metro (JAX-WS), as a RAD-69 consumer and source. wsimport writes all but the drivers here."""
 
 import os
+import re
 import subprocess
 import tempfile
 from pathlib import Path
@@ -10,18 +11,21 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import BestAvailableEncryption, load_pem_private_key, pkcs12
 
 from tests.support.peers import Server, program
+from tests.support.processes import Process
 from tests.support.shared import SHARED, missing
 
 _RUNTIME = Path("/usr/share/java/jaxws-rt.jar")  # its manifest names the other jars
 _SCHEMAS = SHARED / "schemas/xds"
 _PASSWORD = "only-for-tests"
+_SECONDS = 120
 _QUICK_START = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData"]
 
 
 def _run(*command, **options):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=180, **options)
+    done = subprocess.run(
+        list(map(str, command)), capture_output=True, text=True, timeout=_SECONDS, **options
+    )
     assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 def _identity(site, name):
@@ -60,7 +64,8 @@ def _build(site, driver, wsdl, name):
         wsimport, "-extension", "-Xnocompile", "-s", folder, wsdl, env=environment
     )  # SOAP 1.2 is an extension
     sources = [Path(__file__).with_name(f"{driver}.java"), *folder.rglob("*.java")]
-    _run(javac, *(f"-J{option}" for option in _QUICK_START), "-cp", _RUNTIME, "-d", folder, *sources)
+    paths = "-cp", _RUNTIME, "-sourcepath", Path(__file__).parent, "-d", folder
+    _run(javac, *(f"-J{option}" for option in _QUICK_START), *paths, *sources)
     return [java, *options, "-cp", f"{folder}:{_RUNTIME}:{_SCHEMAS}", driver]
 
 
@@ -78,11 +83,15 @@ class Consumer:
         self._site, self._wsdl_url = site, wsdl_url
         self._command = _build(site, "Consumer", wsdl_url, name)
 
-    def retrieve(self, documents, syntaxes):
+    def retrieve(self, documents, syntaxes, reply_url=""):
         """Each document is a community, repository, study, series and instance."""
         folder = Path(tempfile.mkdtemp(dir=self._site.folder))
-        printed = _run(*self._command, self._wsdl_url, folder, ",".join(syntaxes), *map("/".join, documents))
-        (_, status), *lines = map(str.split, printed.splitlines())
+        arguments = self._wsdl_url, reply_url, folder, ",".join(syntaxes), *map("/".join, documents)
+        process = self._site.run(Process([*self._command, *arguments], folder.with_suffix(".log")))
+        process.wait_until(lambda: re.search("(?m)^(done|Exception in thread)", process.log), _SECONDS)
+        assert "\ndone" in process.log, process.log
+        printed = re.findall(r"(?m)^(?:status|error|document) .*", process.log)
+        (_, status), *lines = map(str.split, printed)
         return Answer(
             status,
             sorted(tuple(words) for kind, *words in lines if kind == "error"),
@@ -100,7 +109,7 @@ class Source(Server):
             missing(f"the WSDL of a RAD-69 source, ../shared/{wsdl.relative_to(SHARED)}, is absent")
         super().__init__(site, "metro")
         self.url = f"https://127.0.0.1:{self.port}/source"
-        self.command = [*_build(site, "Source", wsdl, "source.test"), str(self.port), str(images)]
+        self.command = [*_build(site, "Source", wsdl, "source.test"), self.url, str(images)]
 
     def ready(self):
         return "The source has started" in self.log
