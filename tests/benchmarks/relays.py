@@ -2,6 +2,7 @@
 
 import os
 import re
+import time
 from base64 import b64decode
 from pathlib import Path
 
@@ -36,6 +37,11 @@ class Relay:
     def cpu_seconds(self):
         """User and system time of all its threads."""
         return sum(int(path.read_text().split()[0]) for path in self._proc.glob("task/*/schedstat")) / 1e9
+
+    def at_rest(self, seconds):
+        before = self.cpu_seconds()
+        time.sleep(seconds)
+        return self.cpu_seconds() - before < 0.01
 
     def megabytes(self, field="VmRSS"):
         return int(re.search(rf"{field}:\s+(\d+)", (self._proc / "status").read_text())[1]) * 1024 / 1e6

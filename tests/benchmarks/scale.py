@@ -75,13 +75,7 @@ class Scale:
             connections.append(relay.connect())
             connections[-1].ask(f"{generator.SLICES}.{self._slices(2)}")
             connections[-1].socket.recv(1)
-
-        def at_rest():
-            cpu = relay.cpu_seconds()
-            time.sleep(1)
-            return relay.cpu_seconds() - cpu < 0.01
-
-        wait_for(at_rest, 300)
+        wait_for(lambda: relay.at_rest(1), 300)
         each = (relay.megabytes() - before) / STALLED
         assert "outcome=broken" not in relay.process.log, "not all transfers stayed open"
         for connection in connections:

@@ -11,6 +11,7 @@ from tests.benchmarks.relays import LOCATION, GatewayRelay
 from tests.benchmarks.scale import Result
 from tests.benchmarks.series import Series, number_of, uid_of
 from tests.cli.support import xcwado
+from tests.support.processes import wait_for
 from xcwado.dicomweb.syntaxes import EXPLICIT
 from xcwado.soap.names import RAD_69, RS, SUCCESS, XDS, XOP
 from xcwado.soap.request import Document, request_body
@@ -70,6 +71,7 @@ class Way:
         """The gateway's CPU time and the time that passed, for the whole series."""
         before = self.relay.cpu_seconds()
         seconds = self._fetch(self._series.count)
+        wait_for(lambda: self.relay.at_rest(0.2))  # a staged file is removed after the answer has left
         return self.relay.cpu_seconds() - before, seconds
 
     def growth(self):
