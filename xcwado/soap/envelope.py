@@ -1,5 +1,6 @@
 """Reading an envelope as it arrives: its addressing headers, and then its body, element by element."""
 
+import re
 from dataclasses import dataclass
 from typing import Protocol
 from xml.parsers import expat
@@ -10,6 +11,7 @@ from xcwado.soap.names import ANONYMOUS, SOAP, WSA
 from xcwado.text import escaped
 
 _MAX_TEXT = 4096
+_URI = re.compile(r"[\w:/.#-]{0,256}\Z", re.ASCII)
 _TEXT_BUFFER = 128 * 1024
 _OUR_ROLES = ("", f"{SOAP}/role/next", f"{SOAP}/role/ultimateReceiver")
 _UNDERSTOOD = frozenset(
@@ -20,7 +22,6 @@ _FIELDS = {
     (f"{WSA} MessageID",): "message_id",
     (f"{WSA} RelatesTo",): "relates_to",
     (f"{WSA} ReplyTo", f"{WSA} Address"): "reply_to",
-    (f"{WSA} FaultTo", f"{WSA} Address"): "fault_to",
 }
 _ENVELOPE, _HEADER, _BODY, _FAULT = (f"{SOAP} {name}" for name in ("Envelope", "Header", "Body", "Fault"))
 _FAULT_CODE = [_BODY, _FAULT, f"{SOAP} Code", f"{SOAP} Value"]
@@ -33,7 +34,6 @@ class Addressing:
     message_id: str = ""
     relates_to: str = ""
     reply_to: str = ANONYMOUS
-    fault_to: str = ANONYMOUS
 
 
 class BodyHandler(Protocol):
@@ -79,6 +79,7 @@ class EnvelopeReader:
             raise Fault(f"the XML is not well-formed: {why} in line {error.lineno}") from None
         except (LookupError, ValueError):
             raise Fault("the XML's encoding is not supported; use UTF-8") from None
+        self._size = max(self._size, 0)
         if self._size > self._limits.soap_bytes:
             raise Fault(f"the XML is larger than {self._limits.soap_bytes} bytes")
         if last and not self.in_body:
@@ -119,7 +120,7 @@ class EnvelopeReader:
         if must and name not in _UNDERSTOOD and attributes.get(f"{SOAP} role", "").strip() in _OUR_ROLES:
             namespace, _, local = name.rpartition(" ")
             qname = f'qname="h:{local}" xmlns:h="{escaped(namespace)}"' if namespace else f'qname="{local}"'
-            header = f"<s:NotUnderstood {qname}/>" if len(name) < _MAX_TEXT else ""
+            header = f"<s:NotUnderstood {qname}/>" if _URI.match(namespace) and len(local) < 256 else ""
             raise Fault(
                 "a header with mustUnderstand is not understood here", "MustUnderstand", header=header
             )

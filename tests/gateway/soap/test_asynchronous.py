@@ -1,0 +1,137 @@
+from tests.gateway.soap.test_bridging import FILES, FIRST, WISHES, archive
+from tests.support.case import COMMUNITY, url
+from tests.support.dicom import CT
+from tests.support.processes import free_port
+from tests.support.soap import ANSWERS, ID, MTOM, RAD_75, SoapCase, asking, envelope, holding, packed, post
+from tests.support.wire import response, settle, until
+
+ACCEPTED = response(b"", 202, None)
+
+
+class Responder(SoapCase):
+    def begin(self, answer=ACCEPTED, **limits):
+        self.receiver, self.source = self.posts(answer), self.origin(archive(*FILES))
+        self.start(self.source, {"reply_to": [self.receiver.url]}, limits=limits)
+
+    def ask_later(self, address=None):
+        reply_to = f"<wsa:ReplyTo><wsa:Address> {address or self.receiver.url} </wsa:Address></wsa:ReplyTo>"
+        headers = f"<wsa:MessageID>{ID}</wsa:MessageID>{reply_to}"
+        return self.send(post(packed(envelope(RAD_75, asking(WISHES), headers))))
+
+    async def accepted(self, address=None):
+        reply = await (await self.ask_later(address)).reply()
+        self.assertEqual((reply.status, reply.body), (202, b""))
+
+    async def test_the_answer_is_posted(self):
+        self.begin()
+        await self.accepted(f"{self.receiver.url}/7?a=b")
+        answer = await self.receiver.request()
+        facts = answer.http.target, answer.action, answer.relates_to, answer.to, answer.files
+        self.assertEqual(facts, ("/soap/7?a=b", ANSWERS[RAD_75], ID, f"{self.receiver.url}/7?a=b", FILES))
+        record = await self.node.transfer()
+        self.assertEqual((record.outcome, record.patient, record.counts), (0, "P1", {CT: 3}))
+        await until(lambda: not self.staging.used)
+
+    async def test_no_other_address_is_called(self):
+        self.begin()
+        other, allowed = self.posts(), self.receiver.url
+        for address in (other.url, f"{allowed}x", f"{allowed}/../x", allowed.replace("https", "http"), "x"):
+            await self.assertFault(
+                await self.ask_later(address), 400, "Sender InvalidAddressingHeader", "reply_to"
+            )
+        self.assertEqual((other.wires, self.receiver.wires, self.source.wires), ([], [], []))
+
+    async def test_each_attempt_is_recorded_and_the_source_is_asked_once(self):
+        self.begin(response(b"", 503))
+        await self.accepted()
+        await self.node.transfer()
+        self.receiver.answer = ACCEPTED
+        await self.pass_time(5)
+        records = await self.node.transfers(2)
+        self.assertEqual([(r.outcome, r.counts) for r in records], [(4, {CT: 3}), (0, {CT: 3})])
+        first, second = self.receiver.requests
+        self.assertEqual((first.id, second.files, len(self.source.requests)), (second.id, FILES, 3))
+
+    async def test_it_gives_up(self):
+        self.begin(lambda message: message.wire.reset(), reply_attempts=2, pending_replies=1)
+        await self.accepted()
+        await self.node.transfer()
+        await self.assertFault(await self.ask_later(), 503, "Receiver", "too many asynchronous")
+        await self.pass_time(5)
+        await until(lambda: "could not be posted" in self.log and not self.staging.used)
+        self.receiver.answer = response(b"", 404)  # which no second attempt would mend
+        await self.accepted()
+        await self.node.transfers(3)
+        await self.pass_time(100)
+        self.assertEqual(len(self.receiver.requests), 3)
+
+    async def test_a_stop_ends_it_with_a_record(self):
+        self.begin(None)
+        await self.accepted()
+        await self.receiver.request()
+        await self.with_time_passing(self.node.service.stopService(), 1)
+        self.assertEqual([(r.outcome, r.counts) for r in self.node.messages("110104")], [(4, {CT: 3})])
+
+
+class Requester(SoapCase):
+    async def begin(self, answer=ACCEPTED):
+        """The caller's connection, and the POST that would answer the gateway's request."""
+        peer, port = self.posts(answer), free_port()
+        replies = f"https://127.0.0.1:{port}/xcai/replies"
+        source = {"url": peer.url, "protocol": "rad-69", "reply_url": replies}
+        self.node = self.gateway(source, responding={"listen": f"127.0.0.1:{port}", "soap_path": "/xcai"})
+        caller = await self.node.ask(url(FIRST))
+        self.asked = await peer.request()
+        self.assertEqual(self.asked.reply_to, replies)
+        await settle()
+        return caller, post(holding(*FILES)(self.asked), path="/xcai/replies")
+
+    async def assertDelivered(self, caller, answer):
+        self.assertEqual((await (await self.send(answer)).reply()).status, 202)
+        self.assertEqual((await caller.reply()).payloads, FILES[:1])
+
+    async def test_an_answer_is_taken_once(self):
+        caller, answer = await self.begin()
+        await self.assertDelivered(caller, answer)
+        await self.assertFault(
+            await self.send(answer), 400, "Sender InvalidAddressingHeader", "no request awaits"
+        )
+
+    async def test_an_answer_ahead_of_the_202(self):
+        await self.assertDelivered(*await self.begin(None))
+
+    async def test_a_peer_that_answers_at_once_all_the_same(self):
+        caller, _ = await self.begin(lambda request: response(holding(*FILES)(request), 200, MTOM))
+        self.assertEqual((await caller.reply()).payloads, FILES[:1])
+
+    async def test_an_answer_that_never_comes(self):
+        caller, _ = await self.begin()
+        await self.pass_time(900)
+        self.assertRefused(await caller.reply(), 504, "too slow")
+        self.assertEqual(self.node.service.engine.node.backends.mailbox, {})
+
+    async def test_an_answer_that_is_cut(self):
+        caller, answer = await self.begin()
+        poster = await self.send(answer[:-100])
+        await until(lambda: caller.received)
+        poster.close()
+        self.assertCut(await caller.reply())
+
+    async def test_a_caller_that_leaves_ends_the_answer(self):
+        caller, answer = await self.begin()
+        poster = await self.send(answer[:-100])
+        await until(lambda: caller.received)
+        caller.reset()
+        await self.assertFault(poster, 400, "Sender", "not wanted")
+
+    async def test_between_two_gateways(self):
+        port = free_port()
+        replies = f"https://127.0.0.1:{port}/xcai/replies"
+        far = self.gateway(
+            self.origin(archive(*FILES)), responding={"soap_path": "/xcai", "reply_to": [replies]}
+        )
+        peer = {"url": far.base().replace("/wado", "/xcai"), "protocol": "xca-i", "reply_url": replies}
+        listener = {"listen": f"127.0.0.1:{port}", "soap_path": "/xcai"}
+        self.node = self.gateway(community="2.999.2", initiating=listener, communities={COMMUNITY: peer})
+        self.assertEqual((await self.retrieve(WISHES, role="initiating")).files, FILES)
+        self.assertEqual((await far.transfer()).outcome, 0)

@@ -1,0 +1,105 @@
+import random
+from types import SimpleNamespace
+
+from lxml import etree
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.dicomweb.test_metadata import Items
+from tests.support.generate import mutated, pieces
+from tests.support.shared import SHARED, missing
+from tests.support.soap import ID, MTOM, PLAIN, RAD_75, Wish, answering, asking, envelope, packed
+from xcwado.config.settings import Limits
+from xcwado.soap.envelope import EnvelopeReader
+from xcwado.soap.fault import Fault
+from xcwado.soap.mtom import MessageReader
+from xcwado.soap.request import Document, RequestReader, request_body
+from xcwado.soap.response import ABSENT, ResponseReader
+
+WORDS = [b"<", b">", b"&", b"=", b"<!--", b"<![CDATA[", b"\r\n--M", b"\xff", b"<a>", b"</s:Body>", b"&#0;"]
+REQUEST = SimpleNamespace(action=RAD_75, id=ID)
+
+
+def read(body, chunks, content_type=MTOM, attachments=None, limits=None):
+    limits = limits or Limits()
+    message = MessageReader(content_type.encode(), EnvelopeReader(body, limits), attachments, limits)
+    for data in chunks:
+        message.feed(data, False)
+    message.feed(b"", True)
+    body.finish()
+    return body
+
+
+def request(chunks, content_type=MTOM):
+    found = read(RequestReader(100), chunks, content_type)
+    return list(found.documents), found.syntaxes
+
+
+def response(chunks, limits=None):
+    files = Items()
+    found = read(ResponseReader({"1", "2", "3"}, files), chunks, MTOM, files, limits)
+    return found.status, found.listed, found.problems, sorted(files)
+
+
+def sample(name, element):
+    path = SHARED / "samples/xds" / name
+    if not path.exists():
+        missing("the XDS samples, ../shared/samples/xds, are absent")
+    return etree.tostring(etree.parse(path).xpath(f"//*[local-name()='{element}']")[0]).decode()
+
+
+def outcome(reader, chunks):
+    try:
+        return reader(chunks)
+    except Fault:
+        return None
+
+
+class Readers(SynchronousTestCase):
+    def test_what_is_written_is_read_back(self):
+        generator = random.Random(69)
+        for _ in range(200):
+            word = lambda: "a" + "".join(generator.choices('<&">\té', k=3)) + "z"  # noqa: E731
+            documents = list({Document(*(word() for _ in range(5))): None for _ in range(3)})
+            text = envelope(RAD_75, "".join(request_body(documents, ["1.2", "1.1"])))
+            self.assertEqual(request(pieces(generator, text, 30), PLAIN), (documents, ["1.2", "1.1"]))
+
+    def test_base64_of_any_length_however_cut(self):
+        generator = random.Random(64)
+        for _ in range(300):
+            files = [generator.randbytes(generator.randint(1, 200)) for _ in "12"]
+            sent = list(zip((Wish("1"), Wish("2")), files, strict=True))
+            dialect = {"inline": generator.choice([(0,), (0, 1)]), "root_last": generator.random() < 0.5}
+            body = answering(REQUEST, sent, [("3", "XDSMissingDocument")], **dialect)
+            expected = "PartialSuccess", {"1", "2"}, {"3": ABSENT}, sorted(files)
+            self.assertEqual(response(pieces(generator, body, 20)), expected)
+
+    def test_inline_images_do_not_count_towards_the_size_of_the_xml(self):
+        data, limits = bytes(300_000), Limits(soap_bytes=5000)
+        body = answering(REQUEST, [(Wish("1"), data)], inline=(0,))
+        self.assertEqual(response(pieces(random.Random(1), body, 9000), limits)[3], [data])
+        self.assertRaises(Fault, response, [body.replace(b"<s:Body>", b" " * 20_000 + b"<s:Body>")], limits)
+
+    def test_damaged_base64(self):
+        body = answering(REQUEST, [(Wish("1"), b"ABCD")], inline=(0,))
+        for text in (b"QUJDRA", b"QUJDRA==QUJD", b"QU*DRA==", "QUJDRÄ=".encode()):
+            self.assertRaises(Fault, response, [body.replace(b"QUJDRA==", text)])
+
+    def test_only_faults_are_raised_and_chunking_changes_nothing(self):
+        generator = random.Random(75)
+        answer = answering(REQUEST, [(Wish("1"), b"inline"), (Wish("2"), b"attached")], inline=(0,))
+        for reader, text in ((request, packed(envelope(RAD_75, asking([Wish()])))), (response, answer)):
+            refused = 0
+            for _ in range(1000):
+                data = mutated(generator, text, WORDS)
+                whole = outcome(reader, [data])
+                self.assertEqual(outcome(reader, pieces(generator, data, 50)), whole, data)
+                refused += whole is None
+            self.assertTrue(300 < refused < 1000, refused)
+
+    def test_nists_own_messages(self):
+        body = sample("rad69-request-two-communities.nist.xml", "RetrieveImagingDocumentSetRequest")
+        documents, syntaxes = request([envelope(RAD_75, body)], PLAIN)
+        self.assertEqual((len(documents), len({d.community for d in documents}), len(syntaxes)), (7, 2, 1))
+        body = sample("rad75-response-failure.nist-testplan.xml", "RetrieveDocumentSetResponse")
+        found = read(ResponseReader((), Items()), [envelope(RAD_75, body)], PLAIN)
+        self.assertEqual((found.status, found.other_problem is None), ("Failure", False))
