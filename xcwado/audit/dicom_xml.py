@@ -13,6 +13,7 @@ from xcwado.audit.events import (
     Activity,
     Alert,
     LogUse,
+    Lookup,
     Origin,
     Party,
     Query,
@@ -21,13 +22,13 @@ from xcwado.audit.events import (
     Transfer,
     User,
 )
+from xcwado.text import HL7_ESCAPES
 
 UNKNOWN_PATIENT = "<unknown>"
 
 # What XML 1.0 cannot hold, what ends a line, and what turns a terminal's text around.
 _SPECIAL = re.compile('[&<>"\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ufffe\uffff]')
 _ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;"}
-_HL7_ESCAPES = str.maketrans({"\\": "\\E\\", "^": "\\S\\", "&": "\\T\\", "~": "\\R\\", "|": "\\F\\"})
 _UID = re.compile(r"[0-9.]{1,64}\Z")
 _CODED_FIELDS = frozenset({"kind", "change", "transaction", "upstream_transaction"})
 _IP_ADDRESS = re.compile(r"[0-9.]+\Z|.*:")
@@ -51,6 +52,7 @@ _ACTIVITY = _code("EventID", "110100", "Application Activity")
 _ALERT = _code("EventID", "110113", "Security Alert")
 _LOG_USED = _code("EventID", "110101", "Audit Log Used")
 _QUERY = _code("EventID", "110112", "Query")
+_IMPORT = _code("EventID", "110107", "Import")
 _TYPES = {
     "ITI-18": _code("EventTypeCode", "ITI-18", "Registry Stored Query", "IHE Transactions"),
     "ITI-43": _code("EventTypeCode", "ITI-43", "Retrieve Document Set", "IHE Transactions"),
@@ -76,6 +78,7 @@ _DESTINATION = _code("RoleIDCode", "110152", "Destination Role ID")
 _SOURCE = _code("RoleIDCode", "110153", "Source Role ID")
 _STUDY_UID = _code("ParticipantObjectIDTypeCode", "110180", "Study Instance UID")
 _PATIENT_NUMBER = _code("ParticipantObjectIDTypeCode", "2", "Patient Number", "RFC-3881")
+_REPORT_NUMBER = _code("ParticipantObjectIDTypeCode", "9", "Report Number", "RFC-3881")
 _URI = _code("ParticipantObjectIDTypeCode", "12", "URI", "RFC-3881")
 _NODE_ID = _code("ParticipantObjectIDTypeCode", "110182", "Node ID")
 
@@ -124,6 +127,8 @@ def _messages(record: Record) -> list[str]:
     event, origin = record.event, record.origin
     if isinstance(event, Transfer):
         return _retrieval(record, event)
+    if isinstance(event, Lookup):
+        return [_lookup(record, event)]
     node = Party(origin.source_id, origin.host)
     if isinstance(event, Query):
         access = event.access
@@ -133,7 +138,8 @@ def _messages(record: Record) -> list[str]:
         participants = _participant(access.requester, _SOURCE, True, 0, access.user) + _participant(
             access.gateway, _DESTINATION, False, origin.pid
         )
-        objects = _query(event) + (_patient(event.patient, False) if event.patient else "")
+        objects = _query(access.transaction, event.name, event.text, _access_details(access))
+        objects += _patient(event.patient, False) if event.patient else ""
     elif isinstance(event, Activity):
         head = _identification(record, "E", 0, _ACTIVITY + _TYPES[event.change], "")
         launcher = _participant(Party(event.user), _LAUNCHER, True) if event.user else ""
@@ -169,6 +175,25 @@ def _retrieval(record: Record, event: Transfer) -> list[str]:
         gateway = _participant(access.gateway, _SOURCE, False, origin.pid)
         messages.append(_message(head, gateway + requester, origin, objects))
     return messages
+
+
+def _lookup(record: Record, event: Lookup) -> str:
+    """The source is whoever sends the query, or the document."""
+    details = _detail("Repository Unique Id", event.repository)
+    details += _detail("ihe:homeCommunityID", event.community and f"urn:oid:{event.community}")
+    details += _detail("RequestID", event.request_id)
+    if event.query:
+        action, code, ours, theirs = "E", _QUERY, _SOURCE, _DESTINATION
+        objects = _query(event.transaction, event.name, event.query, details)
+    else:
+        action, code, ours, theirs = "C", _IMPORT, _DESTINATION, _SOURCE
+        objects = _object(event.name, 2, 3, _REPORT_NUMBER, event.name, details)
+    codes = code + _TYPES[event.transaction]
+    head = _identification(record, action, event.outcome, codes, event.description, event.user)
+    participants = _participant(event.asker, ours, True, record.origin.pid, event.user)
+    participants += _participant(event.server, theirs, False)
+    objects += _patient(event.patient, False) if event.patient else ""
+    return _message(head, participants, record.origin, objects)
 
 
 def _message(identification: str, participants: str, origin: Origin, objects: str) -> str:
@@ -249,13 +274,13 @@ def _access_details(access: Access) -> str:
     return details + _detail("RequestID", access.request_id)
 
 
-def _query(event: Query) -> str:
-    kind = _TYPES[event.access.transaction].replace("EventTypeCode", "ParticipantObjectIDTypeCode")
+def _query(transaction: str, name: str, text: str, details: str) -> str:
+    kind = _TYPES[transaction].replace("EventTypeCode", "ParticipantObjectIDTypeCode")
     return (
-        f'<ParticipantObjectIdentification ParticipantObjectID="{_text(event.name)}" '
+        f'<ParticipantObjectIdentification ParticipantObjectID="{_text(name)}" '
         f'ParticipantObjectTypeCode="2" ParticipantObjectTypeCodeRole="24">{kind}'
-        f"<ParticipantObjectQuery>{_base64(event.text)}</ParticipantObjectQuery>"
-        f"{_detail('QueryEncoding', 'UTF-8')}{_access_details(event.access)}"
+        f"<ParticipantObjectQuery>{_base64(text)}</ParticipantObjectQuery>"
+        f"{_detail('QueryEncoding', 'UTF-8')}{details}"
         "</ParticipantObjectIdentification>"
     )
 
@@ -284,8 +309,8 @@ def _patient(patient: Subject | None, inferred: bool) -> str:
 def _cx(patient: Subject) -> str:
     """HL7 v2's form of a patient identifier: id^^^issuer&universal id&its type."""
     authority = (patient.issuer, patient.universal_id, patient.universal_id_type)
-    joined = "&".join(part.translate(_HL7_ESCAPES) for part in authority).rstrip("&")
-    return patient.id.translate(_HL7_ESCAPES) + (f"^^^{joined}" if joined else "")
+    joined = "&".join(part.translate(HL7_ESCAPES) for part in authority).rstrip("&")
+    return patient.id.translate(HL7_ESCAPES) + (f"^^^{joined}" if joined else "")
 
 
 def _alert_subject(alert: Alert, party: Party) -> str:

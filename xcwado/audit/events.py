@@ -95,6 +95,23 @@ class Query(_Value, frozen=True, tag="query"):
     patient: Subject | None = None  # if the search names one
 
 
+class Lookup(_Value, frozen=True, tag="lookup"):
+    """This node searched a registry, or fetched a manifest from a repository."""
+
+    transaction: str
+    asker: Party
+    server: Party
+    outcome: int
+    name: str  # the query's id, or the document's unique id
+    query: str = ""  # empty for a fetch
+    description: str = ""
+    patient: Subject | None = None
+    repository: str = ""
+    community: str = ""
+    request_id: str = ""
+    user: User | None = None
+
+
 class Activity(_Value, frozen=True, tag="activity"):
     change: Literal["start", "stop"]
     user: str = ""  # the account that runs the service
@@ -120,7 +137,7 @@ class LogUse(_Value, frozen=True, tag="log-use"):
     description: str = ""
 
 
-Event = Transfer | Query | Activity | Alert | LogUse
+Event = Transfer | Query | Lookup | Activity | Alert | LogUse
 
 
 class Origin(_Value, frozen=True):

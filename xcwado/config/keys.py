@@ -18,6 +18,7 @@ TOP = (
     "dicomweb",
     "communities",
     "sources",
+    "xds",
     "audit",
     "admin",
     "log",
@@ -26,7 +27,7 @@ TOP = (
     "limits",
 )
 TLS = ("certificate", "key", "key_password_file", "trust", "pin", "crl", "server_name")
-DICOMWEB = (
+LISTENER = (
     "listen",
     "path",
     "public_url",
@@ -39,7 +40,8 @@ DICOMWEB = (
     "cors",
 )
 TOKENS = ("issuer", "audience", "jwks", "scopes", "tls")
-INITIATING = (*DICOMWEB, "soap_path", "reply_to")
+DICOMWEB = (*LISTENER, "xds_path")
+INITIATING = (*LISTENER, "soap_path", "reply_to")
 RESPONDING = (*INITIATING, "federate")
 COMMUNITY = (
     "url",
@@ -56,6 +58,16 @@ COMMUNITY = (
 SOURCE = (*COMMUNITY, "redirect", "folder", "index", "published")
 OAUTH = ("token_url", "client_id", "client_secret_file", "scope", "resource", "tls")
 CREDENTIALS = ("username", "password_file", "token_file", *OAUTH)
+XDS = (
+    "registry",
+    "repositories",
+    "default_repository",
+    "patient_domain",
+    "patient_domain_names",
+    "allow_plaintext",
+    "credentials",
+    "tls",
+)
 AUDIT = ("spool", "repositories", "source_id")
 REPOSITORY = ("url", "tls")
 ADMIN = ("listen",)
@@ -73,6 +85,7 @@ PLACES = {
     "under a community": COMMUNITY,
     "under a source": SOURCE,
     'under "credentials"': CREDENTIALS,
+    'under "xds"': XDS,
     'under "audit"': AUDIT,
     "under an audit repository": REPOSITORY,
     'under "admin"': ADMIN,

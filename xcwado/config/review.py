@@ -54,6 +54,7 @@ def review_remains(reading: Reading, now: datetime) -> list[Finding]:
 def _upstreams(settings: Settings) -> Iterator[tuple[str, Upstream]]:
     for oid, community in settings.communities.items():
         yield f"communities.{oid}", community
+    yield from settings.xds.upstreams.items() if settings.xds else ()
     for location, source in settings.sources.items():
         if isinstance(source, Upstream):
             yield f"sources.{location}", source

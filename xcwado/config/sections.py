@@ -14,6 +14,7 @@ from xcwado.config.settings import Address, Audit, BaseUrl, Listener, Log, Repos
 from xcwado.config.soap import check_awaiting, read_endpoint
 from xcwado.config.tokens import read_tokens
 from xcwado.config.upstreams import read_community, read_source
+from xcwado.config.xds import read_xds, read_xds_path
 
 _ROLES: dict[Role, tuple[str, ...]] = {
     "initiating": keys.INITIATING,
@@ -69,6 +70,7 @@ def _read(top: Section, file: Path, files: Files, report: Report) -> Reading:
             raise Invalid(f'{oid} is not under "communities", so there is nowhere to relay to')
         return oid
 
+    xds = read_xds(top["xds"], files, identities)
     audit = _audit(top["audit"], files, identities)
     limits = read_limits(top["limits"])
     # Last, so that `federated` knows of a "communities" that strayed into any other section.
@@ -77,18 +79,22 @@ def _read(top: Section, file: Path, files: Files, report: Report) -> Reading:
     if (
         not top["dicomweb"].empty
         and top["sources"].empty
+        and not any(listener.xds_path for listener in listeners)
+        and not (top["xds"].given and (top["dicomweb"].broken or top["tls"].broken))
         and not (top["sources"].broken or top["sources"].misplaced)
     ):
         top["dicomweb"].reject('there is nothing to serve: "sources" is empty')
     admin = None if top["admin"].empty else _listen(top["admin"].section(keys.ADMIN), "admin", taken)
     log = _log(top["log"].section(keys.LOG), files)
     workers = top["workers"].value(values.workers) or 1
+    if workers > 1 and any(listener.xds_path for listener in listeners):
+        top["workers"].reject('must be 1 with "xds_path", since only the worker that found a study knows it')
     staging = top["staging"].value(files.path)
     check_awaiting(awaiting, top, listeners, workers)
     settings = None
     if audit is not None:
         settings = Settings(
-            file, own or "", audit, listeners, communities, sources, limits, workers, admin, log, staging
+            file, own or "", audit, listeners, communities, sources, limits, workers, admin, log, staging, xds
         )
     secrets = tuple(files.secrets)
     return Reading(tuple(report.problems()), settings, identities.used, log.file, secrets, identities.top)
@@ -125,6 +131,7 @@ def _listeners(
         tls = identities.resolve(section["tls"])
         path = section["path"].value(addresses.path) or ""
         soap_path, reply_to = read_endpoint(section, path) if "soap_path" in section else ("", ())
+        xds_path = read_xds_path(section["xds_path"], path, top) if "xds_path" in section else ""
         public_url = section["public_url"].value(addresses.public_url)
         allow = _restriction(section["allow"], values.peer, "admit every certificate that is trusted")
         resources = _restriction(section["resources"], values.one_of(*_RESOURCES), "serve the default ones")
@@ -154,6 +161,7 @@ def _listeners(
                     certificate_optional=optional and tokens is not None,
                     soap_path=soap_path,
                     reply_to=reply_to,
+                    xds_path=xds_path,
                 )
             )
     return tuple(listeners)

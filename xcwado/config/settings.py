@@ -123,6 +123,7 @@ class Listener:
     certificate_optional: bool = False  # only with `tokens`
     soap_path: str = ""  # as `path`; empty for no SOAP endpoint
     reply_to: tuple[BaseUrl, ...] = ()  # an asynchronous answer may go to an address at or under one
+    xds_path: str = ""  # as `path`; empty for no XDS-I Backend endpoint; dicomweb only
 
 
 @dataclass(frozen=True)
@@ -150,6 +151,29 @@ class Folder:
     path: Path
     published: Path | None = None
     index: Path | None = None  # None: see Settings.index_file
+
+
+@dataclass(frozen=True)
+class Xds:
+    """An XDS affinity domain, which holds manifests."""
+
+    registry: Upstream
+    repositories: Mapping[str, Upstream]  # by repositoryUniqueId
+    patient_domain: str  # a bare OID
+    domain_names: tuple[str, ...] = ()  # other spellings of it, as an Issuer of Patient ID
+    default_repository: Upstream | None = None  # for any other id, as an XCA Initiating Gateway is
+
+    @property
+    def upstreams(self) -> dict[str, Upstream]:
+        """By the key that names each."""
+        found = {"xds.registry": self.registry}
+        found |= {f"xds.repositories.{name}": place for name, place in self.repositories.items()}
+        return found | (
+            {"xds.default_repository": self.default_repository} if self.default_repository else {}
+        )
+
+    def is_domain(self, issuer: str) -> bool:
+        return issuer.lower().removeprefix("urn:oid:") == self.patient_domain or issuer in self.domain_names
 
 
 @dataclass(frozen=True)
@@ -199,6 +223,10 @@ class Limits:
     reconnect_seconds: float = 30
     rescan_seconds: float = 10  # between looks at a folder of images or manifests
     manifest_bytes: int = 64 * MIB
+    manifest_cache_bytes: int = 64 * MIB  # manifests from XDS repositories, as parsed
+    xds_entries: int = 1000  # in one answer of a registry
+    xds_studies: int = 10_000  # found by searches, and remembered for retrievals
+    xds_study_seconds: float = 3600  # for which one is remembered
     frame_bytes: int = 256 * MIB  # one frame that a folder source decodes
     search_results: int = 1000  # in one answer of our own making
     search_depth: int = 20_000  # results read from one source for one search
@@ -228,6 +256,7 @@ class Settings:
     admin: Address | None = None
     log: Log = Log()
     staging: Path | None = None  # None: see staging_folder
+    xds: Xds | None = None
 
     @property
     def staging_folder(self) -> Path:
@@ -250,6 +279,8 @@ class Settings:
             for name, place in places.items():
                 if isinstance(place, Upstream) and place.oauth:
                     found[f"{section}.{name}.credentials"] = place.oauth.endpoint
+        if self.xds and self.xds.registry.oauth:
+            found["xds.credentials"] = self.xds.registry.oauth.endpoint
         return found
 
     @property
@@ -258,6 +289,7 @@ class Settings:
             *self.listeners,
             *self.communities.values(),
             *self.sources.values(),
+            *(self.xds.upstreams.values() if self.xds else ()),
             *self.audit.repositories,
             *self.services.values(),
         )

@@ -2,6 +2,7 @@
 
 import base64
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from os.path import normpath
 from pathlib import Path
@@ -62,7 +63,8 @@ def read_source(
     return upstream and replace(upstream, published=manifests)
 
 
-def _upstream(section: Section, files: Files, identities: Identities, *, redirect: bool) -> Upstream | None:
+def url_reader(section: Section) -> Callable[[str], BaseUrl]:
+    """Parses the URLs of a section that has `allow_plaintext`."""
     plaintext = section["allow_plaintext"].value(values.boolean) or section["allow_plaintext"].broken
 
     def base_url(text: str) -> BaseUrl:
@@ -73,12 +75,17 @@ def _upstream(section: Section, files: Files, identities: Identities, *, redirec
             raise Invalid('http:// is not encrypted; use https://, or set "allow_plaintext: true"')
         return url
 
+    return base_url
+
+
+def _upstream(section: Section, files: Files, identities: Identities, *, redirect: bool) -> Upstream | None:
+    base_url = url_reader(section)
     url = section["url"].require(base_url)
     aliases = tuple(alias for alias in section["aliases"].values(base_url) if alias != url)
     encrypted = any(base and base.scheme == "https" for base in (url, *aliases))
     tls = identities.resolve(section["tls"], needed=encrypted)
     forward_headers = section["forward_headers"].values(values.header_name)
-    credentials = _credentials(section["credentials"], files, identities)
+    credentials = read_credentials(section["credentials"], files, identities)
     if b"authorization" in forward_headers and not section["credentials"].empty:
         section["forward_headers"].reject('Authorization cannot be forwarded where "credentials" sets it')
     quoting = section["accept_quoting"].value(values.one_of(*_QUOTINGS)) or "keep"
@@ -96,7 +103,7 @@ def _upstream(section: Section, files: Files, identities: Identities, *, redirec
     )
 
 
-def _credentials(entry: Entry, files: Files, identities: Identities) -> bytes | OAuthClient | None:
+def read_credentials(entry: Entry, files: Files, identities: Identities) -> bytes | OAuthClient | None:
     """A fixed Authorization header, or the means to get one."""
 
     def token(name: str) -> bytes:

@@ -1,0 +1,1 @@
+"""An XDS affinity domain: its registry, and the manifests in its repositories."""

@@ -1,0 +1,185 @@
+"""An XDS Document Consumer of manifests, for a node or a command."""
+
+from collections.abc import Awaitable, Callable
+from hashlib import sha1
+from typing import NamedTuple, TypeVar
+
+from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS, Lookup, Party, Subject
+from xcwado.backends.http import HttpUpstream
+from xcwado.backends.xds.calls import Call, OneDocument
+from xcwado.backends.xds.witness import Witness
+from xcwado.config.settings import Settings, Upstream
+from xcwado.net.client import Pool
+from xcwado.net.runtime import Runtime
+from xcwado.net.tls import TlsContexts
+from xcwado.refusal import Refusal
+from xcwado.soap.registry import Entry, QueryReader
+from xcwado.soap.response import ResponseReader
+from xcwado.soap.stored_query import ITI_18, ITI_43, StoredQuery, query_body, retrieve_body
+
+T = TypeVar("T")
+
+INCOMPLETE = "The results may be incomplete"
+
+
+class Found(NamedTuple):
+    entries: list[Entry]
+    warnings: list[str]  # each says why the entries may be incomplete
+
+
+class UnknownQuery(Refusal):
+    """The registry lacks the stored query."""
+
+
+class XdsClient:
+    """Its calls raise Refusal, or SpoolFull if they cannot be recorded."""
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        settings: Settings,
+        contexts: TlsContexts,
+        tls_failed: Callable[[Party, str], None] = lambda _peer, _why: None,
+    ) -> None:
+        assert settings.xds is not None
+        self.xds, self.limits, self.runtime = settings.xds, settings.limits, runtime
+        credentials = None
+        if oauth := self.xds.registry.oauth:
+            from xcwado.backends.oauth import ClientCredentials  # loads treq, which most nodes do without
+
+            credentials = ClientCredentials(runtime, oauth, contexts, self.limits, tls_failed)
+        self._pools: list[Pool] = []
+
+        def connect(place: Upstream, called: str) -> HttpUpstream:
+            pool = Pool(runtime, place.url.address, contexts[place.tls] if place.tls else None, self.limits)
+            self._pools.append(pool)
+            http = HttpUpstream(
+                runtime,
+                place,
+                is_gateway=False,
+                pools={place.url: pool},
+                limits=self.limits,
+                tls_failed=tls_failed,
+                credentials=credentials,
+            )
+            http.called = called
+            return http
+
+        self._registry = connect(self.xds.registry, "the registry")
+        self._repositories = {
+            name: connect(place, "the repository") for name, place in self.xds.repositories.items()
+        }
+        default = self.xds.default_repository
+        self._default = connect(default, "the repository") if default else None
+
+    def close(self) -> None:
+        for pool in self._pools:
+            pool.close()
+
+    async def find(self, query: StoredQuery, witness: Witness) -> Found:
+        """A registry without the Reference Id option is asked again without `references`, which the caller
+        must therefore match for itself.
+        """
+        try:
+            return await self._find(query, witness)
+        except UnknownQuery:
+            if not query.references:
+                raise
+        return await self._find(query._replace(references=()), witness)
+
+    async def _find(self, query: StoredQuery, witness: Witness) -> Found:
+        body, reader = query_body(query, self.xds.patient_domain), QueryReader(self.limits.xds_entries)
+
+        async def ask() -> tuple[Found, str]:
+            await Call(
+                self._registry, ITI_18, body, (reader, None), witness.request_id, witness.via
+            ).answered()
+            found = self._found(query, reader)
+            return found, "; ".join(found.warnings)
+
+        patient = Subject(query.patient, "", self.xds.patient_domain, "ISO")
+        server = _party(self._registry)
+        lookup = Lookup("ITI-18", witness.asker, server, SERIOUS_FAILURE, query.id, body, patient=patient)
+        return await _witnessed(witness, lookup, ask)
+
+    def _found(self, query: StoredQuery, reader: QueryReader) -> Found:
+        _finish(reader, "the registry")
+        codes = ", ".join(reader.errors) or "no code"
+        if reader.status == "Failure":
+            kind = UnknownQuery if "XDSUnknownStoredQuery" in reader.errors else Refusal
+            raise kind(503 if "XDSRegistryBusy" in reader.errors else 502, f"the registry failed ({codes})")
+        # Another community knows the patient by an id of its own domain.
+        entries = [
+            entry
+            for entry in reader.entries
+            if entry.patient_domain != self.xds.patient_domain or entry.patient == query.patient
+        ]
+        troubles = {
+            f"the registry answered only in part ({codes})": reader.status != "Success" or reader.errors,
+            "some entries do not say where their document is": reader.unusable,
+            f"the registry has more than {self.limits.xds_entries} entries; narrow the search": reader.surplus,
+            "the registry sent entries of another patient, which are left out": entries != reader.entries,
+        }
+        return Found(entries, [f"{INCOMPLETE}: {text}" for text, happened in troubles.items() if happened])
+
+    async def manifest(self, entry: Entry, witness: Witness) -> bytes:
+        """The document, with the size and hash that its entry gives."""
+        http = self._repositories.get(entry.repository, self._default)
+        if http is None:
+            raise Refusal(502, "a manifest is in a repository that is not under xds.repositories")
+        if (entry.size or 0) > self.limits.manifest_bytes:
+            limit = self.limits.manifest_bytes
+            raise Refusal(502, f"the manifest is larger than the limit of {limit:,} bytes")
+
+        async def ask() -> tuple[bytes, str]:
+            document = OneDocument(self.limits.manifest_bytes)
+            reader = ResponseReader({entry.unique_id}, document)
+            body = "".join(retrieve_body(entry.home, entry.repository, entry.unique_id))
+            await Call(http, ITI_43, body, (reader, document), witness.request_id, witness.via).answered()
+            _finish(reader, "the repository")
+            if document.data is None or not reader.listed:
+                code = reader.problem_of(entry.unique_id).code
+                raise Refusal(502, f"the repository did not send the manifest ({code})")
+            data = bytes(document.data)
+            if entry.size not in (None, len(data)):
+                raise Refusal(502, "the manifest does not have the size that the registry gives")
+            digest = await self.runtime.in_thread(lambda: sha1(data, usedforsecurity=False).hexdigest())
+            if entry.hash not in ("", digest):
+                raise Refusal(502, "the manifest does not have the hash that the registry gives")
+            return data, ""
+
+        lookup = Lookup(
+            "ITI-43",
+            witness.asker,
+            _party(http),
+            SERIOUS_FAILURE,
+            entry.unique_id,
+            patient=Subject(entry.patient, "", entry.patient_domain, "ISO") if entry.patient else None,
+            repository=entry.repository,
+            community=entry.home,
+        )
+        return await _witnessed(witness, lookup, ask)
+
+
+def _party(http: HttpUpstream) -> Party:
+    assert http.party is not None
+    return http.party
+
+
+def _finish(reader: QueryReader | ResponseReader, called: str) -> None:
+    try:
+        reader.finish()
+    except Refusal as fault:
+        raise Refusal(502, f"{called} sent a malformed reply", fault.cause) from None
+
+
+async def _witnessed(witness: Witness, lookup: Lookup, ask: Callable[[], Awaitable[tuple[T, str]]]) -> T:
+    """`ask` gives its result, and what that lacks."""
+    ended = witness.began(lookup)
+    try:
+        result, shortfall = await ask()
+    except BaseException as error:
+        ended(SERIOUS_FAILURE, str(error) if isinstance(error, Refusal) else "the request was given up")
+        raise
+    ended(MINOR_FAILURE if shortfall else SUCCESS, shortfall)
+    return result

@@ -1,0 +1,33 @@
+"""The audit of our own calls to a registry or a repository."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from xcwado.audit.events import Lookup, Party, User
+from xcwado.audit.trail import Trail
+
+_INTERRUPTED = "the process stopped during this request"
+
+
+class Witness(NamedTuple):
+    """On whose behalf calls are made, and where they are recorded."""
+
+    trail: Trail
+    asker: Party  # this node, or this command
+    request_id: str
+    user: User | None = None
+    via: tuple[str, ...] = ("xcwado",)
+
+    def began(self, lookup: Lookup) -> Callable[[int, str], None]:
+        """Raises SpoolFull. What it returns takes the outcome and its description."""
+        trail = self.trail
+        lookup = replace(lookup, request_id=self.request_id, user=self.user)
+        slot = trail.reserve()
+        slot.draft(trail.stamp(replace(lookup, description=_INTERRUPTED)))
+
+        def ended(outcome: int, description: str) -> None:
+            slot.commit(trail.stamp(replace(lookup, outcome=outcome, description=description)))
+
+        return ended
