@@ -24,6 +24,7 @@ SUBCOMMANDS = {
     "route": "xcwado.cli.route.command",
     "index": "xcwado.cli.index.command",
     "manifest": "xcwado.cli.manifest.command",
+    "find": "xcwado.cli.find.command",
     "retrieve": "xcwado.cli.retrieve.command",
     "audit": "xcwado.cli.audit.command",
     "demo": "xcwado.cli.demo.command",

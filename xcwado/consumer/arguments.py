@@ -43,7 +43,7 @@ class Checker:
         return number
 
     def url(self, name: str, text: str) -> BaseUrl:
-        return self._value(name, text, addresses.public_url)
+        return self.value(name, text, addresses.public_url)
 
     def identity(self, cert: File, key: File, ca: File) -> Tls:
         chain = self._file("cert", cert, certificates.read_certificates)
@@ -72,10 +72,10 @@ class Checker:
         instance: str | None,
     ) -> list[Wanted]:
         spell, sources = self.spell, list(manifests)
-        community = "" if community is None else self._value("community", community, values.oid)
+        community = "" if community is None else self.value("community", community, values.oid)
         given = {"location": location, "study": study, "series": series, "instance": instance}
         location, study, series, instance = (
-            "" if text is None else self._value(name, text, _uid) for name, text in given.items()
+            "" if text is None else self.value(name, text, uid_in_url) for name, text in given.items()
         )
         if sources and (study or series or instance):
             raise ConsumerError("give either manifests or UIDs, not both")
@@ -100,25 +100,36 @@ class Checker:
         try:
             data = source if isinstance(source, bytes) else read_file(Path(source), limit)
             manifest = read_manifest(data, limit)
-            if not (community or manifest.community):
-                raise Invalid(f"it names no community; give one with {self.spell('community')}")
-            community = community or values.oid(manifest.community)
-            return [self._series(manifest, series, community, location) for series in manifest.series]
+            return self.series_of(manifest, community, location)
         except (ValueError, ManifestError) as error:  # Invalid, or a name that no file can have
             name = f"manifest {number}" if isinstance(source, bytes) else printable(os.fspath(source))
             raise ConsumerError(f"{name}: {error}") from None
 
+    def series_of(self, manifest: Manifest, community: str, location: str) -> list[Wanted]:
+        """Raises Invalid."""
+        if not (community or manifest.community):
+            raise Invalid(f"it names no community; give one with {self.spell('community')}")
+        community = values.oid(community or manifest.community)
+        return [self._series(manifest, series, community, location) for series in manifest.series]
+
     def _series(self, manifest: Manifest, series: SeriesReference, community: str, location: str) -> Wanted:
         if not (series.location or location):
             raise Invalid(
-                f"series {_uid(series.uid)} has no Retrieve Location UID; "
+                f"series {uid_in_url(series.uid)} has no Retrieve Location UID; "
                 f"give one with {self.spell('location')}"
             )
-        place = _uid(series.location or location)
-        ask = Ask(community, place, _uid(series.study), _uid(series.uid), "", base_of(series.retrieve_url))
-        return Wanted(ask, tuple(_uid(each.uid) for each in series.instances), manifest.patient)
+        place = uid_in_url(series.location or location)
+        ask = Ask(
+            community,
+            place,
+            uid_in_url(series.study),
+            uid_in_url(series.uid),
+            "",
+            base_of(series.retrieve_url),
+        )
+        return Wanted(ask, tuple(uid_in_url(each.uid) for each in series.instances), manifest.patient)
 
-    def _value(self, name: str, text: str, parse: Callable[[str], T]) -> T:
+    def value(self, name: str, text: str, parse: Callable[[str], T]) -> T:
         try:
             return parse(text.strip())
         except Invalid as error:
@@ -131,7 +142,7 @@ class Checker:
             raise ConsumerError(f"{self.spell(name)}: {printable(os.fspath(file))}: {error}") from None
 
 
-def _uid(text: str) -> str:
+def uid_in_url(text: str) -> str:
     if not is_token(uid := bare(text)):
         raise Invalid(f"{quoted(text)} is not a UID, and cannot be put in a URL")
     return uid

@@ -1,7 +1,7 @@
 """Asking the gateway: redirects, retries and the wait for a first byte."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from datetime import UTC
 from email.utils import parsedate_to_datetime
@@ -33,8 +33,9 @@ class Reach:
     others: tuple[BaseUrl, ...]  # where a redirect may lead
     tls: TlsContext
     limits: Limits
-    others_option: str  # how the caller names `others`, for a message
+    others_option: str  # how the caller names `others`, for a message; empty if there can be none
     gateway_tls: TlsContext | None = None  # for the gateway alone, in place of `tls`
+    name: str = "the gateway"  # or whichever server stands in its place
 
 
 class Client:
@@ -45,14 +46,21 @@ class Client:
         self._reach = reach
         self._servers: dict[Address, SideClient] = {}
 
-    async def get(self, target: str, request_id: str, asking: Callable[[BaseUrl], None]) -> Reply:
-        """A 200 or a 206, or else TransferFailed. `asking` is told of each server before it is called."""
+    async def get(
+        self,
+        target: str,
+        request_id: str,
+        asking: Callable[[BaseUrl], None],
+        accept: str = ACCEPT,
+        statuses: Container[int] = (200, 206),
+    ) -> Reply:
+        """One of `statuses`, or else TransferFailed. `asking` is told of each server before it is called."""
         base = self._reach.gateway
         url, redirects, retries = f"{base}{target}", 0, 0
         while True:
             asking(base)
-            reply = await self._send(base, url, request_id)
-            if reply.status in (200, 206):
+            reply = await self._send(base, url, request_id, accept)
+            if reply.status in statuses:
                 return reply
             with contextlib.closing(reply):
                 if reply.status in _REDIRECTS:
@@ -72,14 +80,14 @@ class Client:
             await server.close()
 
     def _name(self, base: BaseUrl) -> str:
-        return "the gateway" if base == self._reach.gateway else str(base)
+        return self._reach.name if base == self._reach.gateway else str(base)
 
-    async def _send(self, base: BaseUrl, url: str, request_id: str) -> Reply:
+    async def _send(self, base: BaseUrl, url: str, request_id: str, accept: str) -> Reply:
         reach, limits = self._reach, self._reach.limits
         if base.address not in self._servers:
             own = reach.gateway_tls if base.address == reach.gateway.address else None
             self._servers[base.address] = SideClient(self._runtime, base.address, own or reach.tls, limits)
-        headers = Headers({"Accept": [ACCEPT], "X-Request-Id": [request_id]})
+        headers = Headers({"Accept": [accept], "X-Request-Id": [request_id]})
         try:
             http = self._servers[base.address].http
             asking = _unrepeated(http.get(url, headers=headers, unbuffered=True, allow_redirects=False))
@@ -100,7 +108,7 @@ class Client:
         finally:
             if timer.active():
                 timer.cancel()
-        return Reply(self._runtime, response, limits.silence_seconds)
+        return Reply(self._runtime, url, response, limits.silence_seconds)
 
     def _redirect(self, location: str, current: str, number: int) -> tuple[BaseUrl, str]:
         reach = self._reach
@@ -114,7 +122,10 @@ class Client:
         place = location.partition("?")[0].partition("/studies/")[0][:200]
         if location.lower().startswith("http:"):
             raise TransferFailed(f"a redirect to {place} was not followed, since that is plain HTTP")
-        raise TransferFailed(f"a redirect to {place} was not followed; {reach.others_option} can allow it")
+        remedy = (
+            f"{reach.others_option} can allow it" if reach.others_option else f"it leaves {reach.gateway}"
+        )
+        raise TransferFailed(f"a redirect to {place} was not followed; {remedy}")
 
     def _retry_after(self, reply: Reply) -> float | None:
         """None if the reply names no time, or one too far off to wait for."""

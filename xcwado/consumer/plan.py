@@ -22,7 +22,7 @@ class Key(NamedTuple):
 
 
 class Ask(NamedTuple):
-    """One RAD-160 request. All but `retrieve_url` must be tokens, as `uri.is_token` has them."""
+    """One RAD-160 request, or with no community RAD-107. All but `retrieve_url` must pass `uri.is_token`."""
 
     community: str
     location: str
@@ -37,7 +37,7 @@ class Ask(NamedTuple):
         levels = ("studies", self.study), ("series", self.series), ("instances", self.instance)
         path = "".join(f"/{level}/{uid}" for level, uid in levels if uid)
         query = f"?RetrieveURL={quote(self.retrieve_url, safe='')}" if self.retrieve_url else ""
-        return location_path(self.community, self.location) + path + query
+        return (location_path(self.community, self.location) if self.community else "") + path + query
 
     def covers(self, key: Key) -> bool:
         asked = self.study, self.series, self.instance

@@ -9,15 +9,19 @@ from twisted.web.client import GzipDecoder, ResponseDone
 from twisted.web.http import PotentialDataLoss
 
 from xcwado.consumer.outcome import TransferFailed
+from xcwado.dicomweb.mhd import FHIR_JSON, cause_in
 from xcwado.net.endpoint import link_error
 from xcwado.net.runtime import Runtime, Signal
+
+_MAX_OUTCOME_BYTES = 64 * 1024
 
 
 class Reply(Protocol):
     transport: Any
 
-    def __init__(self, runtime: Runtime, response: Any, silence_seconds: float) -> None:
+    def __init__(self, runtime: Runtime, url: str, response: Any, silence_seconds: float) -> None:
         """`response` is treq's, unbuffered."""
+        self.url = url
         self.status: int = response.code
         self._headers = response.headers
         self._clock = runtime.clock
@@ -30,8 +34,10 @@ class Reply(Protocol):
         (response.original.original if self.gzipped else response).deliverBody(self)
 
     def header(self, name: str) -> str:
-        value: bytes = self._headers.getRawHeaders(name.encode(), [b""])[0]
-        return value.decode("latin-1").strip()
+        return next(iter(self.headers(name)), "")
+
+    def headers(self, name: str) -> list[str]:
+        return [value.decode("latin-1").strip() for value in self._headers.getRawHeaders(name.encode(), [])]
 
     @property
     def framed(self) -> bool:
@@ -54,9 +60,15 @@ class Reply(Protocol):
         return b""
 
     async def cause(self) -> str:
-        """The first line of a refusal, if it is plain text."""
-        if self.header("Content-Type").lower().startswith("text/plain") and not self.gzipped:
-            with contextlib.suppress(TransferFailed):
+        """The first line of a refusal, if it is plain text; or what its OperationOutcome says."""
+        media = "" if self.gzipped else self.header("Content-Type").lower()
+        with contextlib.suppress(TransferFailed):
+            if media.startswith(FHIR_JSON):
+                body = b""
+                while len(body) < _MAX_OUTCOME_BYTES and (data := await self.read()):
+                    body += data
+                return cause_in(body[:_MAX_OUTCOME_BYTES])[:300]
+            if media.startswith("text/plain"):
                 return (await self.read())[:300].partition(b"\n")[0].decode(errors="replace").strip()
         return ""
 

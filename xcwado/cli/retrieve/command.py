@@ -1,4 +1,4 @@
-"""Fetch the instances that manifests list, through a gateway, into DIR/study/series/instance.dcm.
+"""Fetch the instances that manifests list, or a patient's studies, into DIR/study/series/instance.dcm.
 
 A second run fetches only what is missing. The exit status is 1 if an instance is missing, or if a transfer
 was refused or broke.
@@ -6,6 +6,8 @@ was refused or broke.
 
 import argparse
 from pathlib import Path
+
+from xcwado.cli.find import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,17 +18,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--location", metavar="UID", help="the Retrieve Location UID, where no manifest gives one")
     add("--parallel", type=int, metavar="N", help="transfers at a time (default: 4)")
 
-    add = parser.add_argument_group("in place of a manifest").add_argument
-    add("--study", metavar="UID", help="a whole study")
+    options.add_search(parser, required=False)
+
+    add = parser.add_argument_group("with --study alone, in place of a manifest").add_argument
     add("--series", metavar="UID", help="only this series of it")
     add("--instance", metavar="UID", help="only this instance of that series")
 
-    add = parser.add_argument_group("connection").add_argument
+    connection = parser.add_argument_group("connection")
+    add = connection.add_argument
     add("--gateway", metavar="URL", help="the initiating gateway's base URL")
-    add("--cert", metavar="FILE", help="our certificate, and any intermediates")
-    add("--key", metavar="FILE", help="its private key")
-    add("--ca", metavar="FILE", help="the CAs to trust")
-    add("--config", type=Path, metavar="FILE", help="take those four from a configuration, and audit")
+    options.add_identity(connection, "take those four and the XDS registry from a configuration, and audit")
     add(
         "--allow-redirect",
         action="append",

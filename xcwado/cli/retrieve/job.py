@@ -1,85 +1,93 @@
 """From the command's arguments to its report."""
 
 import argparse
-import signal
-import sys
 from dataclasses import replace
 from functools import partial
 
 from xcwado.cli.errors import CommandError
-from xcwado.cli.retrieve import node, report
-from xcwado.cli.retrieve.handover import hand_over
+from xcwado.cli.find.log import log_of
+from xcwado.cli.find.search import refuse_strays, search_of
+from xcwado.cli.retrieve import report
 from xcwado.cli.retrieve.recorder import Recorder
-from xcwado.cli.running import STOP_SIGNALS, run_reactor
-from xcwado.config.load import examine
-from xcwado.config.reading import Reading
-from xcwado.config.settings import Limits
-from xcwado.consumer.arguments import DEFAULT_PARALLEL, Checker
+from xcwado.cli.retrieve.session import Session, as_command
+from xcwado.config import values
+from xcwado.consumer.arguments import DEFAULT_PARALLEL, uid_in_url
 from xcwado.consumer.client import Reach
-from xcwado.consumer.outcome import ConsumerError, Result
+from xcwado.consumer.outcome import Result
+from xcwado.consumer.plan import Wanted
 from xcwado.consumer.run import Run
-from xcwado.consumer.waiting import to_its_end
+from xcwado.dicomweb.manifest.model import Manifest
 from xcwado.net.runtime import Runtime
-from xcwado.net.tls import TlsContext, contexts_for
-from xcwado.text import printable
 
 
 def run_job(arguments: argparse.Namespace) -> bool:
     """Returns whether all arrived."""
-    for number in STOP_SIGNALS:  # until the reactor takes them over
-        signal.signal(number, signal.default_int_handler)
-    try:
-        result = _retrieve(arguments)
-    except ConsumerError as error:
-        raise CommandError(str(error)) from None
+    with as_command():
+        job = _Job(arguments)
+        result = job.given() if arguments.patient is None else job.found()
     report.show(result, arguments.out)
     return result.complete
 
 
-def _retrieve(arguments: argparse.Namespace) -> Result:
-    reading = examine(arguments.config) if arguments.config else None
-    settings = reading.require() if reading else None
-    check = Checker(lambda name: "--" + name.replace("_", "-"), settings.limits if settings else Limits())
-    parallel = check.parallel(DEFAULT_PARALLEL if arguments.parallel is None else arguments.parallel)
-    wanted = check.wanted(
-        arguments.manifests,
-        community=arguments.community,
-        location=arguments.location,
-        study=arguments.study,
-        series=arguments.series,
-        instance=arguments.instance,
-    )
-    reach = _reach(arguments, reading, check)
-    contexts = contexts_for(settings) if settings else {}
+class _Job:
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self._arguments = arguments
+        self._session = Session(arguments)
+        self._check = self._session.check
+        parallel = DEFAULT_PARALLEL if arguments.parallel is None else arguments.parallel
+        self._parallel = self._check.parallel(parallel)
 
-    async def work(recorder: Recorder | None, runtime: Runtime) -> Result:
+    def given(self) -> Result:
+        arguments = self._arguments
+        refuse_strays(arguments, self._check)
+        wanted = self._check.wanted(
+            arguments.manifests,
+            community=arguments.community,
+            location=arguments.location,
+            study=arguments.study,
+            series=arguments.series,
+            instance=arguments.instance,
+        )
+        reach = self._session.gateway()
+        return self._session.run(reach, partial(self._fetch, reach, wanted))
+
+    def found(self) -> Result:
+        arguments, check, settings = self._arguments, self._check, self._session.settings
+        if arguments.manifests or arguments.series is not None or arguments.instance is not None:
+            raise CommandError("--patient goes with neither a manifest, --series nor --instance")
+        search = search_of(arguments, self._session)
+        reach = self._archive(search.qido) if search.qido else self._session.gateway()
+        community, location = settings.community if settings else "", ""
+        if arguments.community is not None:
+            community = check.value("community", arguments.community, values.oid)
+        if arguments.location is not None:
+            location = check.value("location", arguments.location, uid_in_url)
+
+        def listed(manifest: Manifest, home: str) -> list[Wanted]:
+            return check.series_of(manifest, home or community, location)
+
+        async def work(runtime: Runtime, recorder: Recorder | None) -> Result:
+            findings, wanted = await search.plan(runtime, log_of(runtime, recorder, search.criteria), listed)
+            result = await self._fetch(reach, wanted, runtime, recorder)
+            problems = findings.problems or ([] if wanted else ["no study was found"])
+            return replace(result, failures=(*problems, *result.failures))
+
+        return self._session.run(reach, work)
+
+    def _archive(self, qido: Reach) -> Reach:
+        arguments, check = self._arguments, self._check
+        for name in ("gateway", "community", "location"):
+            if getattr(arguments, name) is not None:
+                raise CommandError(
+                    f"{check.spell(name)} has no use with --qido, whose own server has the images"
+                )
+        reach = check.reach(qido.gateway, qido.tls.settings, arguments.allow_redirect)
+        return replace(reach, name="the DICOMweb server")
+
+    async def _fetch(
+        self, reach: Reach, wanted: list[Wanted], runtime: Runtime, recorder: Recorder | None
+    ) -> Result:
         witness = partial(recorder.witness, runtime.clock) if recorder else None
-        try:
-            with report.progress_bar() as progress:
-                run = Run(runtime, reach, wanted, arguments.out, witness=witness, progress=progress)
-                return await run.run(parallel)
-        finally:
-            if recorder and settings:
-                delivering = hand_over(runtime, recorder.lane, settings, contexts)
-                for warning in await to_its_end(delivering):
-                    print(f"xcwado: {printable(warning)}", file=sys.stderr)
-
-    return run_reactor(partial(work, Recorder(settings, reach) if settings else None))
-
-
-def _reach(arguments: argparse.Namespace, reading: Reading | None, check: Checker) -> Reach:
-    files = {"--cert": arguments.cert, "--key": arguments.key, "--ca": arguments.ca}
-    lacking = [name for name, file in files.items() if file is None]
-    if reading and len(lacking) == len(files):
-        tls = node.identity(reading)
-    elif lacking:
-        other = "or none of the three" if reading else "or --config"
-        raise CommandError(f"give {' and '.join(lacking)}{' too' if reading else ''}, {other}")
-    else:
-        tls = check.identity(*files.values())
-    if arguments.gateway is not None:
-        return check.reach(check.url("gateway", arguments.gateway), tls, arguments.allow_redirect)
-    if reading is None:
-        raise CommandError("give --gateway, or --config")
-    url, for_gateway = node.own_gateway(reading.require(), tls)
-    return replace(check.reach(url, tls, arguments.allow_redirect), gateway_tls=TlsContext(for_gateway))
+        with report.progress_bar() as progress:
+            run = Run(runtime, reach, wanted, self._arguments.out, witness=witness, progress=progress)
+            return await run.run(self._parallel)

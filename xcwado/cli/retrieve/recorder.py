@@ -46,9 +46,12 @@ class Recorder:
             raise self._refusal(error.strerror or str(error)) from None
 
     def witness(self, clock: IReactorTime, wanted: Wanted, request_id: str) -> "_Witness":
+        self.check_room()
+        return _Witness(self, clock, wanted, request_id)
+
+    def check_room(self) -> None:
         if self._used + self.lane.size > self.settings.limits.spool_bytes:
             raise self._refusal("it is full of records that are not yet delivered")
-        return _Witness(self, clock, wanted, request_id)
 
     def store(self, lines: Iterable[bytes]) -> None:
         """Returns once they are on the disk."""
@@ -66,7 +69,9 @@ class Recorder:
 
     def _refusal(self, why: str) -> ConsumerError:
         spool = self.settings.audit.spool
-        return ConsumerError(f"no image is kept without an audit record, and {spool} takes none: {why}")
+        return ConsumerError(
+            f"no image is kept without an audit record, nor a search made, and {spool} takes none: {why}"
+        )
 
 
 @dataclass
@@ -116,7 +121,7 @@ class _Witness:
             study=tally.study,
             requesting_community=recorder.settings.community,
             upstream=Party(str(server), server.address.host),
-            upstream_transaction="RAD-160" if server == recorder.gateway else "RAD-107",
+            upstream_transaction="RAD-160" if ask.community and server == recorder.gateway else "RAD-107",
             transferred=False,
             accessed=True,
         )

@@ -1,0 +1,218 @@
+"""Searches by MHD and QIDO-RS, before scripted servers."""
+
+import gzip
+import json
+from dataclasses import replace
+from urllib.parse import parse_qs, urlsplit
+
+from pydicom import Dataset
+
+from tests.consumer.case import ConsumerCase, manifest
+from tests.support.mhd import FHIR, Responder, bundle, fhir, outcome
+from tests.support.qido import JSON, Archive, result
+from tests.support.wire import response
+from xcwado.config.settings import Limits
+from xcwado.consumer import ConsumerError
+from xcwado.consumer.arguments import Checker
+from xcwado.consumer.finding.model import Criteria
+from xcwado.consumer.finding.search import Search
+
+ISSUER = "2.999.9"
+
+
+def study(uid, patient="P1", oid=ISSUER, **attributes):
+    if oid:
+        qualifiers = Dataset()
+        qualifiers.UniversalEntityID = oid
+        attributes["IssuerOfPatientIDQualifiersSequence"] = [qualifiers]
+    return result(StudyInstanceUID=uid, PatientID=patient, **attributes)
+
+
+def careless(*studies):
+    """An archive that ignores every key."""
+    return lambda request: response(
+        json.dumps([] if "offset" in request.target else studies).encode(), 200, JSON
+    )
+
+
+class FindingCase(ConsumerCase):
+    def search(self, mhd=None, qido=None, limits=None, patient="P1", **criteria):
+        self.check = check = Checker(str, replace(Limits(), **limits or {}))
+        tls = check.identity(**self.files)
+        mhd, qido = (each and check.reach(check.url("", each.url), tls, ()) for each in (mhd, qido))
+        return Search(Criteria(patient, ISSUER, **criteria), mhd or qido, mhd=mhd, qido=qido)
+
+    async def found(self, *problems, **options):
+        findings = await self.search(**options).find(self.runtime, None)
+        self.assertEqual(len(findings.problems), len(problems), findings.problems)
+        for words, problem in zip(problems, findings.problems, strict=True):
+            self.assertIn(words, problem)
+        return [each.uid for each in findings.studies]
+
+    async def fails(self, words, **options):
+        with self.assertRaises(ConsumerError) as caught:
+            await self.found(**options)
+        self.assertIn(words, str(caught.exception))
+
+
+class ByMhd(FindingCase):
+    def setUp(self):
+        super().setUp()
+        self.responder = Responder()
+        self.mhd = self.origin(self.responder)
+
+    def add(self, uid, patient="P1", *, named=True, **facts):
+        document = manifest(1, study=uid, series=[f"{uid}.1"])
+        return self.responder.add(patient, ISSUER, document, study=uid if named else "", **facts)
+
+    def fetched(self):
+        return [
+            request.target.rpartition("/")[2] for request in self.mhd.requests if "Binary" in request.target
+        ]
+
+    async def test_pages_codings_and_narrowing(self):
+        self.add("1.1", date="2020-01-01", modality="CT", accession="A1")
+        self.add("1.2", date="2022-01-01", modality="MR", accession="A2", coding="mado")
+        self.add("1.3", named=False)
+        self.add("1.4", "P2")
+        self.add("1.5")["content"][0]["format"]["code"] = "urn:ihe:rad:PDF"
+        self.assertEqual(await self.found(mhd=self.mhd), ["1.2", "1.1", "1.3"])
+        self.assertEqual(self.fetched(), ["d3"])
+        for narrowing, uids in (
+            ({"study": "1.3"}, ["1.3"]),
+            ({"since": "20220101"}, ["1.2", "1.3"]),
+            ({"until": "20200101"}, ["1.1", "1.3"]),
+            ({"modalities": {"MR", "US"}}, ["1.2", "1.3"]),
+        ):
+            self.assertEqual(await self.found(mhd=self.mhd, **narrowing), uids)
+        self.assertEqual(await self.found("is not known", mhd=self.mhd, accession="A2"), ["1.2"])
+
+    async def test_an_id_stays_one_value(self):
+        self.add("1.1", odd := "a|b,P1&_count=1 \\$é+")
+        self.add("1.2")
+        self.assertEqual(await self.found(mhd=self.mhd, patient=odd), ["1.1"])
+
+    async def test_each_manifest_is_asked_of_its_own_community(self):
+        self.add("1.1", home="2.999.2")["content"][0]["attachment"]["url"] = f"{self.mhd.url}/Binary/d1"
+        self.add("1.2", home="2.999.3")
+        self.add("1.3", home="../x")
+        findings, wanted = await self.search(self.mhd).plan(
+            self.runtime, None, lambda listed, home: self.check.series_of(listed, home, "")
+        )
+        self.assertEqual(
+            [(w.ask.community, w.ask.study) for w in wanted], [("2.999.2", "1.1"), ("2.999.3", "1.2")]
+        )
+        self.assertEqual([problem[:10] for problem in findings.problems], ["study 1.3:"])
+
+    async def test_nothing_leads_out_of_the_server(self):
+        other = self.origin(self.responder)
+        for url in (f"{other.url}/Binary/d1", "../Binary/d1", "Binary/%2e%2e/%2e%2e/d1"):
+            self.add("1.1", named=False)["content"][0]["attachment"]["url"] = url
+        self.assertEqual(await self.found(*["outside"] * 3, mhd=self.mhd), [])
+        await self.fails("outside", mhd=self.origin(fhir(bundle(next=f"{other.url}?page=2"))))
+        await self.fails("not followed", mhd=self.origin(response(b"", 302, Location=other.url)))
+        self.assertEqual((other.requests, self.fetched()), ([], []))
+
+    async def test_a_failure_is_never_an_empty_list(self):
+        stranger = self.add("1.1", "P2")
+        for answer, words in (
+            (fhir(outcome("the registry is down"), 500), "500 (the registry is down)"),
+            (fhir(outcome("the registry is down")), "the registry is down"),
+            (response(b"", 204), "not a whole FHIR"),
+            (response(b"<html>", 200, "text/html"), "not a whole FHIR"),
+            (fhir(bundle(next="?again")), "circle"),
+            (fhir(bundle(stranger)), "another patient"),
+            (fhir(bundle(id="x" * 5000)), "more than 4,000 bytes"),
+            (response(gzip.compress(bytes(5000)), 200, FHIR, Content_Encoding="gzip"), "more than 4,000"),
+            (response(gzip.compress(b"{}")[:-3], 200, FHIR, Content_Encoding="gzip"), "cut short"),
+        ):
+            await self.fails(words, mhd=self.origin(answer), limits={"manifest_bytes": 4000})
+        await self.found("B is away", mhd=self.origin(fhir(bundle(outcome("B is away", "warning")))))
+        await self.found("counts 3", mhd=self.origin(fhir(bundle(total=3))))
+
+    async def test_endless_pages(self):
+        reference = self.add("1.1")
+        endless = self.origin(lambda _: fhir(bundle(reference, next=f"?p={len(endless.requests)}")))
+        await self.fails("more than 5 results", mhd=endless, limits={"search_depth": 5})
+
+    async def test_a_bad_manifest_does_not_hide_the_others(self):
+        for uid in ("1.1", "1.2", "1.3"):
+            self.add(uid, named=False)
+        self.responder.documents["d1"] = manifest(1, study="1.9", series=["1.9.1"]).replace(b"{", b"[", 1)
+        del self.responder.documents["d2"]
+        self.assertEqual(await self.found("hash", "404", mhd=self.mhd), ["1.3"])
+
+    async def test_straight_to_qido(self):
+        self.add("1.1")
+        self.add("1.2", named=False, accession="A2")
+        self.add("1.3", named=False)
+        local = self.add("1.4", named=False, accession="A4")
+        local["context"]["sourcePatientInfo"] = {"reference": "#p"}
+        local["contained"] = [{"id": "p", "identifier": [{"system": "urn:oid:2.999.8", "value": "L1"}]}]
+        archive = careless(
+            study("1.1", "L1", "2.999.8"),
+            study("1.2", AccessionNumber="A2"),
+            study("1.3"),
+            study("1.4", "L1", "2.999.8", AccessionNumber="A4"),
+            study("6.1", "P2", AccessionNumber="A2"),
+            study("6.2", "P1", "2.999.7", AccessionNumber="A2"),
+        )
+        self.assertEqual(
+            await self.found(mhd=self.mhd, qido=self.origin(archive)), ["1.1", "1.2", "1.3", "1.4"]
+        )
+        self.assertEqual(self.fetched(), ["d3"])
+
+    async def test_only_another_patient_has_the_accession_number_or_the_uid(self):
+        self.add("1.1", named=False, accession="A1")
+        self.add("1.2")
+        qido = self.origin(careless(study("6.1", "P2", AccessionNumber="A1"), study("1.2", "P2")))
+        self.assertEqual(await self.found("no study of this", "another patient", mhd=self.mhd, qido=qido), [])
+
+
+class ByQido(FindingCase):
+    async def test_the_issuer_is_checked_here(self):
+        qido = self.origin(
+            careless(
+                study("1.1"),
+                study("1.2", oid="", IssuerOfPatientID=ISSUER),
+                study("1.3", oid="", IssuerOfPatientID="NORTH"),
+                study("1.4", oid=""),
+                study("6.1", oid="2.999.7", IssuerOfPatientID="NORTH"),
+                study("6.2", oid="", IssuerOfPatientID="2.999.7"),
+                study("6.3", "p1"),
+            )
+        )
+        self.assertEqual(await self.found("--assume-issuer", "--issuer-name", qido=qido), ["1.1", "1.2"])
+        found = await self.found(qido=qido, issuer_names=("NORTH",), assume_issuer=True)
+        self.assertEqual(found, ["1.1", "1.2", "1.3", "1.4"])
+        self.assertEqual(parse_qs(urlsplit(qido.requests[0].target).query)["PatientID"], ["P1"])
+
+    async def test_paging(self):
+        rows = [(f"1.{n}", f"1.{n}.1", f"1.{n}.1.1", "CT") for n in range(5)]
+        for quirks in (
+            {"cap": 2},
+            {"cap": 2, "warns": True, "xml": True},
+            {"offset": "ignored"},
+            {"offset": "refused"},
+        ):
+            found = await self.found(qido=self.origin(Archive(rows, **quirks)), assume_issuer=True)
+            self.assertEqual(found, [row[0] for row in rows], quirks)
+        stuck = self.origin(Archive(rows, cap=2, warns=True, offset="ignored"))
+        self.assertEqual(len(await self.found("has more results", qido=stuck, assume_issuer=True)), 2)
+        await self.fails("more than 3 results", qido=self.origin(Archive(rows)), limits={"search_depth": 3})
+
+    async def test_failures_and_warnings(self):
+        await self.fails("answered 500", qido=self.origin(response(b"", 500)))
+        await self.fails("malformed", qido=self.origin(response(b'[{"0020000D"', 200, JSON)))
+        await self.found("B is away", qido=self.origin(response(b"", 204, Warning="299 x: B is away")))
+
+    async def test_images_are_asked_of_its_own_base(self):
+        archive = Archive([("1.2", "1.2.1", f"1.2.1.{n}", "CT") for n in range(3)], cap=2)
+        for answer, expected in (
+            (archive, ("/studies/1.2/series/1.2.1", 3)),
+            (lambda r: response(b"", 404) if "/instances" in r.target else archive(r), ("/studies/1.2", 0)),
+        ):
+            _, wanted = await self.search(qido=self.origin(answer), assume_issuer=True).plan(
+                self.runtime, None, None
+            )
+            self.assertEqual([(each.ask.target, len(each.instances)) for each in wanted], [expected])

@@ -1,0 +1,1 @@
+"""`xcwado find`: a patient's imaging studies, and the options that `retrieve` shares with it."""

@@ -1,0 +1,77 @@
+"""From the shared options to a search."""
+
+import argparse
+import re
+from dataclasses import replace
+from datetime import date
+
+from xcwado.cli.errors import CommandError
+from xcwado.cli.retrieve.session import Session
+from xcwado.config import values
+from xcwado.config.errors import Invalid, quoted
+from xcwado.consumer.arguments import Checker, uid_in_url
+from xcwado.consumer.client import Reach
+from xcwado.consumer.finding.model import Criteria
+from xcwado.consumer.finding.search import Search
+
+_NEED_PATIENT = ("issuer", "mhd", "qido", "issuer_name", "assume_issuer")
+_NARROWING = ("accession", "since", "until", "modality")
+_LONGEST = 256
+
+
+def refuse_strays(arguments: argparse.Namespace, check: Checker) -> None:
+    """For when there is no --patient."""
+    for name in (*_NEED_PATIENT, *_NARROWING):
+        if getattr(arguments, name) not in (None, False):
+            raise CommandError(f"{check.spell(name)} needs --patient")
+
+
+def search_of(arguments: argparse.Namespace, session: Session) -> Search:
+    check, criteria = session.check, _criteria(arguments, session.check)
+
+    def server(option: str, name: str) -> Reach | None:
+        if (url := getattr(arguments, option)) is None:
+            return None
+        reach = check.reach(check.url(option, url), session.identity(), ())
+        return replace(reach, name=name, others_option="")
+
+    mhd, qido = server("mhd", "the MHD server"), server("qido", "the QIDO-RS server")
+    if qido and re.search(r"[*?\\]", criteria.patient + criteria.accession):
+        raise CommandError(
+            "QIDO-RS would take *, ? or \\ in --patient or --accession for a pattern or a list"
+        )
+    if first := mhd or qido:
+        return Search(criteria, first, mhd=mhd, qido=qido)
+    raise CommandError('give --mhd, --qido, or a --config with an "xds" section')
+
+
+def _criteria(arguments: argparse.Namespace, check: Checker) -> Criteria:
+    if arguments.issuer is None:
+        raise CommandError("--patient needs --issuer")
+    parsers = {"patient": _text, "issuer": values.oid, "study": uid_in_url, "accession": _text}
+    given = {
+        name: "" if (text := getattr(arguments, name)) is None else check.value(name, text, parse)
+        for name, parse in (parsers | {"since": _day, "until": _day}).items()
+    }
+    if given["until"] and given["since"] > given["until"]:
+        raise CommandError("--since is later than --until")
+    codes = (code for text in arguments.modality or () for code in text.split(","))
+    return Criteria(
+        issuer_names=tuple(check.value("issuer_name", name, _text) for name in arguments.issuer_name or ()),
+        assume_issuer=arguments.assume_issuer,
+        modalities=frozenset(check.value("modality", code, _text).upper() for code in codes),
+        **given,
+    )
+
+
+def _text(text: str) -> str:
+    if not (0 < len(text) <= _LONGEST and text.isprintable()):
+        raise Invalid(f"expected 1 to {_LONGEST} printable characters")
+    return text
+
+
+def _day(text: str) -> str:
+    try:
+        return date.fromisoformat(text).isoformat().replace("-", "")
+    except ValueError:
+        raise Invalid(f"expected a date such as 2026-03-01, but found {quoted(text)}") from None

@@ -1,0 +1,146 @@
+"""Finding studies by MHD (ITI-67, ITI-68), alone or in front of QIDO-RS."""
+
+from dataclasses import replace
+from functools import partial
+
+from xcwado.consumer.finding.model import Findings, Study
+from xcwado.consumer.finding.qido import Qido
+from xcwado.consumer.finding.server import MAX_PAGES, Server
+from xcwado.consumer.outcome import TransferFailed
+from xcwado.consumer.waiting import blocking
+from xcwado.dicomweb.links import follow
+from xcwado.dicomweb.manifest.model import Manifest
+from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
+from xcwado.dicomweb.mhd import FHIR_JSON, MhdError, Reference, read_page, search_target
+
+
+class Mhd:
+    def __init__(self, server: Server, findings: Findings) -> None:
+        self._server, self._findings, self._criteria = server, findings, findings.criteria
+
+    async def find(self, *, manifests: bool, qido: Qido | None) -> None:
+        """Without `manifests`, one is fetched only where the reference says too little."""
+        for reference in await self._references():
+            entries = [entry for entry in _entries(reference) if self._criteria.may_admit(entry)]
+            issuer, patient = reference.subject
+            if issuer == self._criteria.issuer and patient not in ("", self._criteria.patient):
+                raise TransferFailed(f"{self._server.name} answered with another patient's documents")
+            if not entries:
+                continue
+            try:
+                if qido:
+                    self._findings.add(await self._through(qido, reference, entries))
+                elif manifests or not reference.studies:
+                    self._findings.add(entries[0].listed_in(await self._manifest(reference)))
+                else:
+                    self._findings.add(entries)
+            except TransferFailed as error:
+                if error.hopeless:
+                    raise
+                self._findings.lack(f"document {reference.id}: {error}")
+
+    async def _through(self, qido: Qido, reference: Reference, entries: list[Study]) -> list[Study]:
+        """WIA's MHD Document Consumer Integration Option."""
+        if reference.accessions and not reference.studies:
+            return await self._by_accession(qido, reference)
+        if not reference.studies:
+            entries = entries[0].listed_in(await self._manifest(reference))
+        studies = []
+        for entry in filter(self._criteria.may_admit, entries):
+            if self._criteria.contradicts(entry.patient):
+                raise TransferFailed("its manifest is of another patient")
+            if not (found := await qido.by_uid(entry.uid)):
+                self._findings.lack(f"document {reference.id}: the QIDO-RS server has no study {entry.uid}")
+            studies += [
+                replace(each, accessions=tuple(dict.fromkeys(each.accessions + entry.accessions)))
+                for each in found
+            ]
+        return studies
+
+    async def _by_accession(self, qido: Qido, reference: Reference) -> list[Study]:
+        """Accession numbers collide, so a study counts only under one of the patient's own ids."""
+        criteria = self._criteria
+        local = [
+            replace(criteria, patient=each.value, issuer=each.issuer, issuer_names=(), assume_issuer=False)
+            for each in reference.local_ids
+            if each.value and each.issuer not in ("", criteria.issuer)
+        ]
+        studies = []
+        for number in [criteria.accession] if criteria.accession else reference.accessions:
+            for who in (*local, criteria):
+                found = await qido.of_patient(who, {"AccessionNumber": number})
+                if found := [each for each in found if number in each.accessions]:
+                    break
+            else:
+                self._findings.lack(
+                    f"document {reference.id}: the QIDO-RS server has no study of this patient "
+                    f"with the accession number {number}"
+                )
+            studies += found
+        return studies
+
+    async def _references(self) -> list[Reference]:
+        server = self._server
+        target = search_target(self._criteria.patient, self._criteria.issuer)
+        references: dict[Reference, None] = {}
+        seen, matches = set(), 0
+        while target not in seen:
+            seen.add(target)
+            async with server.asking("ITI-67", f"{server.base}{target}") as asked:
+                answer = await server.get(asked, target, FHIR_JSON)
+                try:
+                    read = partial(read_page, answer.body, server.limits.manifest_bytes)
+                    page = await blocking(server.runtime, read)
+                except MhdError as error:
+                    raise TransferFailed(f"{server.name} failed: {error}") from None
+            references.update(dict.fromkeys(page.references))
+            matches += page.matches
+            for warning in page.warnings[:8]:
+                self._findings.lack(f"{server.name} warns of its answer: {warning[:300]}")
+            if matches > server.limits.search_depth or len(seen) >= MAX_PAGES:
+                most = f"{server.limits.search_depth:,} results or {MAX_PAGES:,} pages"
+                raise TransferFailed(f"{server.name} has more than {most}")
+            if not page.next:
+                if matches < (page.total or 0):
+                    self._findings.lack(
+                        f"{server.name} counts {page.total:,} documents, but sent {matches:,}"
+                    )
+                return list(references)
+            target = self._within(page.next, answer.url, "the next page")
+        raise TransferFailed(f"the pages of {server.name} go round in a circle")
+
+    async def _manifest(self, reference: Reference) -> Manifest:
+        server = self._server
+        target = self._within(reference.url, f"{server.base}/", "the manifest")
+        accept = FHIR_JSON if "json" in reference.content_type else f"application/dicom, {FHIR_JSON};q=0.5"
+        async with server.asking("ITI-68", reference.id or reference.url, reference.community) as asked:
+            answer = await server.get(asked, target, accept)
+            return await blocking(server.runtime, partial(self._read, reference, answer.body))
+
+    def _read(self, reference: Reference, document: bytes) -> Manifest:
+        if not reference.describes(document):
+            raise TransferFailed("the manifest does not have the size and hash of its reference")
+        try:
+            return read_manifest(document, self._server.limits.manifest_bytes)
+        except ManifestError as error:
+            raise TransferFailed(f"the manifest cannot be used: {error}") from None
+
+    def _within(self, link: str, current: str, what: str) -> str:
+        base = self._server.base
+        if not (found := follow(link.replace(" ", "%20"), current, [base])):
+            place = link.partition("?")[0][:200]
+            raise TransferFailed(f"{what} is at {place}, outside {base}" if link else f"{what} has no URL")
+        return found[1].removeprefix(base.path)
+
+
+def _entries(reference: Reference) -> list[Study]:
+    entry = Study(
+        "",
+        reference.date,
+        reference.modalities,
+        reference.accessions,
+        reference.description,
+        reference.community,
+        reference.id,
+    )
+    return [replace(entry, uid=uid) for uid in reference.studies] or [entry]

@@ -1,0 +1,68 @@
+"""A whole search, wherever it is made, and the requests that would fetch what it finds."""
+
+import contextlib
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass
+
+from xcwado.config.errors import Invalid
+from xcwado.consumer.client import Reach
+from xcwado.consumer.finding.mhd import Mhd
+from xcwado.consumer.finding.model import Criteria, Findings
+from xcwado.consumer.finding.qido import Qido
+from xcwado.consumer.finding.server import Log, Server
+from xcwado.consumer.outcome import ConsumerError, TransferFailed
+from xcwado.consumer.plan import Wanted
+from xcwado.dicomweb.manifest.model import Manifest
+from xcwado.net.runtime import Runtime
+
+
+@dataclass(frozen=True)
+class Search:
+    """Its methods raise ConsumerError if the search fails as a whole."""
+
+    criteria: Criteria
+    first: Reach  # whoever is asked first
+    mhd: Reach | None = None
+    qido: Reach | None = None
+
+    async def find(self, runtime: Runtime, log: Log | None) -> Findings:
+        async with self._found(runtime, log, manifests=False) as (findings, _):
+            return findings
+
+    async def plan(
+        self, runtime: Runtime, log: Log | None, listed: Callable[[Manifest, str], list[Wanted]]
+    ) -> tuple[Findings, list[Wanted]]:
+        """`listed` is given each manifest and its entry's community, and may raise Invalid."""
+        wanted = []
+        async with self._found(runtime, log, manifests=True) as (findings, qido):
+            for study in findings.studies:
+                try:
+                    if qido:
+                        wanted += await qido.wanted(study)
+                    elif study.manifest:
+                        wanted += listed(study.manifest, study.community)
+                except (TransferFailed, Invalid) as error:
+                    findings.lack(f"study {study.uid}: {error}")
+        return findings, wanted
+
+    @contextlib.asynccontextmanager
+    async def _found(
+        self, runtime: Runtime, log: Log | None, *, manifests: bool
+    ) -> AsyncIterator[tuple[Findings, Qido | None]]:
+        findings = Findings(self.criteria)
+        async with contextlib.AsyncExitStack() as stack:
+
+            def server(reach: Reach) -> Server:
+                opened = Server(runtime, reach, log)
+                stack.push_async_callback(opened.close)
+                return opened
+
+            qido = Qido(server(self.qido), findings) if self.qido else None
+            try:
+                if self.mhd:
+                    await Mhd(server(self.mhd), findings).find(manifests=manifests, qido=qido)
+                elif qido:
+                    await qido.find()
+            except TransferFailed as error:
+                raise ConsumerError(str(error)) from None
+            yield findings, qido
