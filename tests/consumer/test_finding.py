@@ -14,6 +14,7 @@ from tests.support.wire import response
 from xcwado.config.settings import Limits
 from xcwado.consumer import ConsumerError
 from xcwado.consumer.arguments import Checker
+from xcwado.consumer.finding.log import Log
 from xcwado.consumer.finding.model import Criteria
 from xcwado.consumer.finding.search import Search
 
@@ -43,7 +44,7 @@ class FindingCase(ConsumerCase):
         return Search(Criteria(patient, ISSUER, **criteria), mhd or qido, mhd=mhd, qido=qido)
 
     async def found(self, *problems, **options):
-        findings = await self.search(**options).find(self.runtime, None)
+        findings = await self.search(**options).find(self.runtime, Log())
         self.assertEqual(len(findings.problems), len(problems), findings.problems)
         for words, problem in zip(problems, findings.problems, strict=True):
             self.assertIn(words, problem)
@@ -97,7 +98,7 @@ class ByMhd(FindingCase):
         self.add("1.2", home="2.999.3")
         self.add("1.3", home="../x")
         findings, wanted = await self.search(self.mhd).plan(
-            self.runtime, None, lambda listed, home: self.check.series_of(listed, home, "")
+            self.runtime, Log(), lambda listed, home: self.check.series_of(listed, home, "")
         )
         self.assertEqual(
             [(w.ask.community, w.ask.study) for w in wanted], [("2.999.2", "1.1"), ("2.999.3", "1.2")]
@@ -213,6 +214,6 @@ class ByQido(FindingCase):
             (lambda r: response(b"", 404) if "/instances" in r.target else archive(r), ("/studies/1.2", 0)),
         ):
             _, wanted = await self.search(qido=self.origin(answer), assume_issuer=True).plan(
-                self.runtime, None, None
+                self.runtime, Log(), None
             )
             self.assertEqual([(each.ask.target, len(each.instances)) for each in wanted], [expected])

@@ -15,7 +15,7 @@ def run_job(arguments: argparse.Namespace) -> bool:
         search = search_of(arguments, session)
         findings = session.run(
             search.first,
-            lambda runtime, recorder: search.find(runtime, log_of(runtime, recorder, search.criteria)),
+            lambda runtime, recorder: search.find(runtime, log_of(runtime, recorder)),
         )
     (report.as_json if arguments.json else report.as_table)(findings)
     return not findings.problems

@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 from datetime import date
 
+from xcwado.backends.xds.client import XdsClient
 from xcwado.cli.errors import CommandError
 from xcwado.cli.retrieve.session import Session
 from xcwado.config import values
@@ -13,6 +14,7 @@ from xcwado.consumer.arguments import Checker, uid_in_url
 from xcwado.consumer.client import Reach
 from xcwado.consumer.finding.model import Criteria
 from xcwado.consumer.finding.search import Search
+from xcwado.net.tls import contexts_for
 
 _NEED_PATIENT = ("issuer", "mhd", "qido", "issuer_name", "assume_issuer")
 _NARROWING = ("accession", "since", "until", "modality")
@@ -42,7 +44,20 @@ def search_of(arguments: argparse.Namespace, session: Session) -> Search:
         )
     if first := mhd or qido:
         return Search(criteria, first, mhd=mhd, qido=qido)
-    raise CommandError('give --mhd, --qido, or a --config with an "xds" section')
+    return _in_registry(criteria, session)
+
+
+def _in_registry(criteria: Criteria, session: Session) -> Search:
+    settings = session.settings
+    if settings is None or (xds := settings.xds) is None:
+        raise CommandError('give --mhd, --qido, or a --config with an "xds" section')
+    if criteria.issuer != xds.patient_domain:
+        raise CommandError(f"the registry knows only patients of the issuer {xds.patient_domain}")
+    own = next((place.tls for place in xds.upstreams.values() if place.tls), None)
+    reach = session.check.reach(xds.registry.url, session.identity(own), ())
+    contexts = {**contexts_for(settings), **({own: reach.tls} if own else {})}
+    criteria = replace(criteria, issuer_names=(*criteria.issuer_names, *xds.domain_names))
+    return Search(criteria, reach, xds=lambda runtime: XdsClient(runtime, settings, contexts))
 
 
 def _criteria(arguments: argparse.Namespace, check: Checker) -> Criteria:

@@ -67,7 +67,7 @@ class _Job:
             return check.series_of(manifest, home or community, location)
 
         async def work(runtime: Runtime, recorder: Recorder | None) -> Result:
-            findings, wanted = await search.plan(runtime, log_of(runtime, recorder, search.criteria), listed)
+            findings, wanted = await search.plan(runtime, log_of(runtime, recorder), listed)
             result = await self._fetch(reach, wanted, runtime, recorder)
             problems = findings.problems or ([] if wanted else ["no study was found"])
             return replace(result, failures=(*problems, *result.failures))

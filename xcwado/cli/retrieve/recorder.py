@@ -53,15 +53,16 @@ class Recorder:
         if self._used + self.lane.size > self.settings.limits.spool_bytes:
             raise self._refusal("it is full of records that are not yet delivered")
 
-    def store(self, lines: Iterable[bytes]) -> None:
-        """Returns once they are on the disk."""
+    def store(self, lines: Iterable[bytes], *, flush: bool = True) -> None:
+        """Returns once they are on the disk; or, without `flush`, in the page cache."""
         with self._lock:
             try:
                 # After a failed fsync, the next one on the same file proves nothing.
                 if not self._fault:
                     for line in lines:
                         self.lane.append(line)
-                    self.lane.flush(self.lane.files_to_flush())
+                    if flush:
+                        self.lane.flush(self.lane.files_to_flush())
             except OSError as error:
                 self._fault = error.strerror or str(error)
         if self._fault:

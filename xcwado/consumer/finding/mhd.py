@@ -86,8 +86,8 @@ class Mhd:
         seen, matches = set(), 0
         while target not in seen:
             seen.add(target)
-            async with server.asking("ITI-67", f"{server.base}{target}") as asked:
-                answer = await server.get(asked, target, FHIR_JSON)
+            with server.asking("ITI-67", "MobileDocumentReferenceQuery", target=target) as request_id:
+                answer = await server.get(request_id, target, FHIR_JSON)
                 try:
                     read = partial(read_page, answer.body, server.limits.manifest_bytes)
                     page = await blocking(server.runtime, read)
@@ -113,8 +113,10 @@ class Mhd:
         server = self._server
         target = self._within(reference.url, f"{server.base}/", "the manifest")
         accept = FHIR_JSON if "json" in reference.content_type else f"application/dicom, {FHIR_JSON};q=0.5"
-        async with server.asking("ITI-68", reference.id or reference.url, reference.community) as asked:
-            answer = await server.get(asked, target, accept)
+        with server.asking(
+            "ITI-68", reference.id or reference.url, community=reference.community
+        ) as request_id:
+            answer = await server.get(request_id, target, accept)
             return await blocking(server.runtime, partial(self._read, reference, answer.body))
 
     def _read(self, reference: Reference, document: bytes) -> Manifest:

@@ -107,8 +107,9 @@ class Qido:
 
     async def _page(self, target: str) -> tuple[list[Result], bool]:
         server = self._server
-        async with server.asking("RAD-129", f"{server.base}{target}") as asked:
-            answer = await server.get(asked, target, JSON)
+        name = "SearchForStudies" if target.startswith("/studies?") else "SearchForInstances"
+        with server.asking("RAD-129", name, target=target) as request_id:
+            answer = await server.get(request_id, target, JSON)
             page = await blocking(server.runtime, partial(self._read, answer))
         others = [warning for warning in answer.warnings if not _SAYS_MORE.search(warning)]
         says_more = len(others) < len(answer.warnings)

@@ -4,12 +4,16 @@ import contextlib
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 
+from xcwado.audit.events import Subject
+from xcwado.backends.xds.client import XdsClient
 from xcwado.config.errors import Invalid
 from xcwado.consumer.client import Reach
+from xcwado.consumer.finding.log import Log
 from xcwado.consumer.finding.mhd import Mhd
 from xcwado.consumer.finding.model import Criteria, Findings
 from xcwado.consumer.finding.qido import Qido
-from xcwado.consumer.finding.server import Log, Server
+from xcwado.consumer.finding.server import Server
+from xcwado.consumer.finding.xds import find_in_registry
 from xcwado.consumer.outcome import ConsumerError, TransferFailed
 from xcwado.consumer.plan import Wanted
 from xcwado.dicomweb.manifest.model import Manifest
@@ -24,13 +28,14 @@ class Search:
     first: Reach  # whoever is asked first
     mhd: Reach | None = None
     qido: Reach | None = None
+    xds: Callable[[Runtime], XdsClient] | None = None
 
-    async def find(self, runtime: Runtime, log: Log | None) -> Findings:
+    async def find(self, runtime: Runtime, log: Log) -> Findings:
         async with self._found(runtime, log, manifests=False) as (findings, _):
             return findings
 
     async def plan(
-        self, runtime: Runtime, log: Log | None, listed: Callable[[Manifest, str], list[Wanted]]
+        self, runtime: Runtime, log: Log, listed: Callable[[Manifest, str], list[Wanted]]
     ) -> tuple[Findings, list[Wanted]]:
         """`listed` is given each manifest and its entry's community, and may raise Invalid."""
         wanted = []
@@ -47,13 +52,16 @@ class Search:
 
     @contextlib.asynccontextmanager
     async def _found(
-        self, runtime: Runtime, log: Log | None, *, manifests: bool
+        self, runtime: Runtime, log: Log, *, manifests: bool
     ) -> AsyncIterator[tuple[Findings, Qido | None]]:
         findings = Findings(self.criteria)
         async with contextlib.AsyncExitStack() as stack:
+            stack.push_async_callback(log.flush)
 
             def server(reach: Reach) -> Server:
-                opened = Server(runtime, reach, log)
+                opened = Server(
+                    runtime, reach, log, Subject(self.criteria.patient, "", self.criteria.issuer, "ISO")
+                )
                 stack.push_async_callback(opened.close)
                 return opened
 
@@ -63,6 +71,9 @@ class Search:
                     await Mhd(server(self.mhd), findings).find(manifests=manifests, qido=qido)
                 elif qido:
                     await qido.find()
+                elif self.xds:
+                    client = stack.enter_context(contextlib.closing(self.xds(runtime)))
+                    await find_in_registry(client, log, findings, manifests=manifests)
             except TransferFailed as error:
                 raise ConsumerError(str(error)) from None
             yield findings, qido

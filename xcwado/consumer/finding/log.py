@@ -1,0 +1,18 @@
+"""Where a search's requests are recorded."""
+
+from collections.abc import Callable
+
+from xcwado.audit.events import Lookup, Party
+
+US = Party("")  # the log knows who asks
+
+
+class Log:
+    """This one records nothing. One that does raises ConsumerError where it cannot."""
+
+    def began(self, lookup: Lookup) -> Callable[[int, str], None]:
+        """Before the request is sent. What it returns takes the outcome and its description."""
+        return lambda _outcome, _description: None
+
+    async def flush(self) -> None:
+        """Nothing that was found is shown or used before this has returned."""

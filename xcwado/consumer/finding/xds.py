@@ -1,0 +1,75 @@
+"""Finding studies in an XDS registry (ITI-18, ITI-43)."""
+
+import secrets
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+from msgspec import structs
+
+from xcwado.audit.events import Lookup
+from xcwado.backends.xds.client import XdsClient
+from xcwado.backends.xds.witness import Witness
+from xcwado.consumer.finding.log import US, Log
+from xcwado.consumer.finding.model import Findings, Study
+from xcwado.consumer.outcome import TransferFailed
+from xcwado.consumer.waiting import blocking
+from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
+from xcwado.refusal import Refusal
+from xcwado.soap.registry import Entry
+from xcwado.soap.stored_query import StoredQuery
+
+
+class _Witness:
+    """As a node's, but a command has a lane of its own in place of a trail."""
+
+    asker, via = US, ("xcwado",)
+
+    def __init__(self, log: Log) -> None:
+        self.request_id = secrets.token_hex(8)
+        self._log = log
+
+    def began(self, lookup: Lookup) -> Callable[[int, str], None]:
+        return self._log.began(structs.replace(lookup, request_id=self.request_id))
+
+
+async def find_in_registry(client: XdsClient, log: Log, findings: Findings, *, manifests: bool) -> None:
+    """Raises TransferFailed. Reference ids and codes are matched here, since many entries have none."""
+    criteria, witness = findings.criteria, cast(Witness, _Witness(log))
+    try:
+        found = await client.find(StoredQuery(criteria.patient, time_from=criteria.since), witness)
+    except Refusal as refusal:
+        raise TransferFailed(_cause(refusal)) from None
+    for warning in found.warnings:
+        findings.lack(warning)
+    for entry in found.entries:
+        studies = list(filter(criteria.may_admit, _studies(entry)))
+        if studies and (manifests or not entry.studies):
+            try:
+                data = await client.manifest(entry, witness)
+                read = partial(read_manifest, data, client.limits.manifest_bytes)
+                studies = studies[0].listed_in(await blocking(client.runtime, read))
+            except (Refusal, ManifestError) as error:
+                why = _cause(error) if isinstance(error, Refusal) else f"it cannot be used: {error}"
+                findings.lack(f"document {entry.unique_id}: {why}")
+                continue
+        findings.add(studies)
+
+
+def _cause(refusal: Refusal) -> str:
+    return f"{refusal.cause}: {refusal.detail}" if refusal.detail else refusal.cause
+
+
+def _studies(entry: Entry) -> list[Study]:
+    day = entry.start_time[:8]
+    study = Study(
+        uid="",
+        date=day if len(day) == 8 and day.isascii() and day.isdigit() else "",
+        modalities=tuple(entry.modalities),
+        accessions=tuple(each.id for each in entry.accessions),
+        description=entry.title,
+        community=entry.home,
+        document=entry.unique_id,
+    )
+    return [replace(study, uid=uid) for uid in entry.studies] or [study]
