@@ -220,12 +220,15 @@ class Registry:
         status, errors = self.status, self.errors
         if query.get("id") == BY_REFERENCE and not self.reference_ids:
             status, errors = "Failure", ["XDSUnknownStoredQuery"]
-        found = [e for e in self.entries if status != "Failure" and all([_passes(e, *s) for s in slots])]
+        verdicts = [(entry, [_passes(entry, *slot) for slot in slots]) for entry in self.entries]
+        found = [entry for entry, passed in verdicts if status != "Failure" and all(passed)]
+        listed = "".join(etree.tostring(entry).decode() for entry in found)
         prefix = "urn:ihe:iti:2007" if status == "PartialSuccess" else EB
         return (
-            f'<q:AdhocQueryResponse xmlns:q="{EB}:xsd:query:3.0" status="{prefix}:ResponseStatusType:{status}">'
+            f'<q:AdhocQueryResponse xmlns:q="{EB}:xsd:query:3.0" '
+            f'status="{prefix}:ResponseStatusType:{status}">'
             f'{_errors(errors)}<RegistryObjectList xmlns="{RIM[1:-1]}">'
-            f"{''.join(etree.tostring(e).decode() for e in found)}</RegistryObjectList></q:AdhocQueryResponse>"
+            f"{listed}</RegistryObjectList></q:AdhocQueryResponse>"
         )
 
     def _retrieve(self, request):

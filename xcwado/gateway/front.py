@@ -7,7 +7,7 @@ from twisted.internet.defer import Deferred
 from twisted.web.resource import Resource
 from twisted.web.server import NOT_DONE_YET
 
-from xcwado.gateway import access, cors, rest
+from xcwado.gateway import access, cors, rest, routing
 from xcwado.gateway.soap import front as soap
 from xcwado.gateway.tokens.check import TokenCheck
 from xcwado.gateway.visit import Host, Station, Visit
@@ -63,6 +63,10 @@ async def _serve_user(visit: Visit, tokens: TokenCheck) -> None:
 def _serve(visit: Visit) -> None:
     soap_path = visit.station.listener.soap_path
     front = soap.serve if soap_path and soap.is_addressed(visit.request, soap_path) else rest.serve
+    if routing.is_xds(visit.request.uri, visit.station.listener):
+        from xcwado.gateway import xds  # which most nodes do without
+
+        front = xds.serve
     try:
         front(visit)
     except Exception as error:  # noqa: BLE001 - every one ends in a reply

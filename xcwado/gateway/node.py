@@ -4,6 +4,7 @@ import ipaddress
 import socket
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import TYPE_CHECKING
 
 from xcwado.audit.events import Party
 from xcwado.audit.trail import Trail
@@ -20,6 +21,9 @@ from xcwado.net.listener import bound_address
 from xcwado.net.runtime import Runtime, Signal
 from xcwado.net.server import Server, Terms
 from xcwado.net.tls import TlsContexts
+
+if TYPE_CHECKING:
+    from xcwado.backends.xds.domain import Domain
 
 
 class Node:
@@ -44,6 +48,8 @@ class Node:
         self.addresses = {role: bound_address(sock) for role, sock in sockets.items()}
         self.servers: dict[str, Server] = {}
         self.runtime = runtime
+        self.xds: Domain | None = None
+        self._configure_xds(contexts)
         self._observe = observe
         self._exchange_ended = Signal()
         self._fronts: dict[str, ImagingGateway] = {}
@@ -59,10 +65,27 @@ class Node:
         """For every request from now on. Transfers in progress finish as they began."""
         self.settings = settings
         self.backends.configure(settings, contexts)
+        self._configure_xds(contexts)
         for listener in self._served():
             self._fronts[listener.role].station = self._station(listener, contexts)
             terms = self._terms(listener, contexts)
             self.servers[listener.role].configure(terms)
+
+    def _configure_xds(self, contexts: TlsContexts) -> None:
+        """With its settings unchanged, it keeps the studies that it has found."""
+        settings, before = self.settings, self.xds
+        served = any(listener.xds_path for listener in settings.listeners)
+        if before is not None:
+            if served and (before.client.xds, before.client.limits) == (settings.xds, settings.limits):
+                return
+            before.client.close()
+        self.xds = None
+        if served:
+            from xcwado.backends.xds.client import XdsClient  # which most nodes do without
+            from xcwado.backends.xds.domain import Domain
+
+            self.xds = Domain(XdsClient(self.runtime, settings, contexts, self.trail.authentication_failed))
+            self.xds.waiting = before.waiting if before else set()
 
     def _served(self) -> list[Listener]:
         return [listener for listener in self.settings.listeners if listener.role in self.addresses]
@@ -90,7 +113,15 @@ class Node:
         public_url = "" if nameless else str(url)
         name, tokens = pseudonym(listener, self.settings), self._token_check(listener, contexts)
         return Station(
-            self.settings, listener, self.backends, public_url, party, name, tokens, contexts[listener.tls]
+            self.settings,
+            listener,
+            self.backends,
+            public_url,
+            party,
+            name,
+            tokens,
+            contexts[listener.tls],
+            self.xds,
         )
 
     def _handshake_failed(self, role: str, remote: Address, why: str) -> None:
@@ -117,12 +148,16 @@ class Node:
             await self.runtime.next_turn()  # the exchange that woke us is still ending
         self.abort()
         self.backends.close()
+        if self.xds is not None:
+            self.xds.client.close()
         for front in self._fronts.values():
             if front.station.tokens is not None:
                 front.station.tokens.close()
 
     def abort(self) -> None:
         """Break every transfer, and write every record that is still open."""
+        for work in list(self.xds.waiting) if self.xds else ():
+            work.cancel()
         for server in self.servers.values():
             server.abort()
         for exchange in list(self.exchanges):  # those that answer on a connection of their own

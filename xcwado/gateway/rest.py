@@ -19,24 +19,17 @@ def serve(visit: Visit) -> None:
     """Raises Refusal or SpoolFull, for the exchange."""
     station, exchange = visit.station, visit.exchange
     settings, listener = station.settings, station.listener
-    target = None
+    target = admit(visit)
     try:
-        try:
-            target = _read(visit)
-        finally:
-            if visit.denial is not None:
-                raise visit.denial
-        access.check_resource(target.resource, listener)
-        visit.check_may_go_on()
         route = routing.route(target, listener, settings)
     except Refusal as refusal:
-        _audit_refusal(visit, target, refusal)
+        audit_refusal(visit, target, refusal)
         raise
     exchange.route = f"{route.kind}:{route.name}"
     if route.kind == "source" and route.name != target.location:
         target = target._replace(location=route.name)
     backend = station.backends.by_name.get((route.kind, route.name))
-    witness = exchange.witness = _witness(visit, target, backend, bool(route.redirect))
+    witness = exchange.witness = witness_of(visit, target, backend, bool(route.redirect))
     if route.redirect:
         exchange.redirect(route.redirect)
     # The plain listener answers a search itself, so that one archive is paged and checked as several are.
@@ -45,7 +38,24 @@ def serve(visit: Visit) -> None:
     ):
         _relay_from_all(visit, target, witness)
     else:
-        _relay(visit, target, witness, backend.stream, backend.hosts, own=backend.party is None)
+        relay(visit, target, witness, backend.stream, backend.hosts, own=backend.party is None)
+
+
+def admit(visit: Visit) -> Target:
+    """What is asked for, if this caller may ask. A Refusal has been audited."""
+    target = None
+    try:
+        try:
+            target = _read(visit)
+        finally:
+            if visit.denial is not None:
+                raise visit.denial
+        access.check_resource(target.resource, visit.station.listener)
+        visit.check_may_go_on()
+    except Refusal as refusal:
+        audit_refusal(visit, target, refusal)
+        raise
+    return target
 
 
 def _relay_from_all(visit: Visit, target: Target, witness: PartWitness) -> None:
@@ -60,10 +70,10 @@ def _relay_from_all(visit: Visit, target: Target, witness: PartWitness) -> None:
         return union(sources, retrieval, chosen, sink, visit.host.runtime, settings.limits)
 
     hosts = tuple(host for source in sources.values() for host in source.hosts)
-    _relay(visit, target, witness, opener, hosts, own=not hosts)
+    relay(visit, target, witness, opener, hosts, own=not hosts)
 
 
-def _relay(
+def relay(
     visit: Visit, target: Target, witness: PartWitness, opener: Opener, hosts: tuple[str, ...], own: bool
 ) -> None:
     """`own` says that the images are this node's, so that it knows their patients."""
@@ -93,19 +103,19 @@ def _relay(
         exchange.relay(opener(zipped or retrieval, exchange), shape)
 
 
-def _witness(visit: Visit, target: Target, backend: Backend | None, redirected: bool) -> PartWitness:
+def witness_of(visit: Visit, target: Target, backend: Backend | None, redirected: bool) -> PartWitness:
     if target.resource.kind == "search":
         return Inquiry(visit.host.trail, visit.access(target, "RAD-129", backend), target)
     transaction = "RAD-107" if visit.station.listener.role == "dicomweb" else "RAD-160"
     return visit.disclosure(visit.access(target, transaction, backend, redirected))
 
 
-def _audit_refusal(visit: Visit, target: Target | None, refusal: Refusal) -> None:
+def audit_refusal(visit: Visit, target: Target | None, refusal: Refusal) -> None:
     """A retrieval or a search is recorded as failed. Anything else, and any 401 or 403, is an alert."""
     if target is None or visit.anonymous or refusal.status in (401, 403):
         visit.alert(refusal)
     if target is not None and not visit.anonymous:
-        visit.exchange.witness = _witness(visit, target, None, False)
+        visit.exchange.witness = witness_of(visit, target, None, False)
 
 
 def _read(visit: Visit) -> Target:

@@ -6,12 +6,13 @@ from typing import NamedTuple
 from xcwado.backends.registry import Kind
 from xcwado.config.settings import Listener, Settings, Upstream
 from xcwado.dicomweb.links import names_base
-from xcwado.dicomweb.uri import Target, parse_target
+from xcwado.dicomweb.uri import Target, is_token, parse_target
 from xcwado.refusal import Refusal
 
 EVERY_SOURCE = "*"
 
 _PSEUDONYM = re.compile(r"xcwado-[a-z]{1,20}-([0-9.]{1,128})\Z")
+_AUTHORITY = re.compile(r"\Ahttps?://[^/]*", re.IGNORECASE)
 _COMMENT = re.compile(r"\([^()]*\)")
 
 
@@ -23,13 +24,16 @@ class Route(NamedTuple):
 
 
 def read_target(uri: bytes, listener: Listener, settings: Settings) -> Target:
-    return parse_target(uri, listener.path, settings.community if listener.role == "dicomweb" else "")
+    base = listener.xds_path if is_xds(uri, listener) else listener.path
+    return parse_target(uri, base, settings.community if listener.role == "dicomweb" else "")
 
 
 def route(target: Target, listener: Listener, settings: Settings) -> Route:
     """Raises a Refusal if there is nowhere to go."""
     community = target.community
     if listener.role == "dicomweb":
+        if not settings.sources:
+            raise Refusal(404, f"this node has no sources; its XDS-I endpoint is {listener.xds_path}")
         if len(settings.sources) == 1:
             return Route("source", next(iter(settings.sources)), "it is the only source")
         return Route("source", EVERY_SOURCE, "the URL names no location, so every source is asked")
@@ -39,9 +43,31 @@ def route(target: Target, listener: Listener, settings: Settings) -> Route:
         if community not in listener.federate:
             raise Refusal(404, "this gateway neither serves nor federates that homeCommunityId")
         return Route("community", community, "the community is listed under responding.federate")
+    return _to_community(community, settings)
+
+
+def _to_community(community: str, settings: Settings) -> Route:
     if community not in settings.communities:
         raise Refusal(404, "this gateway knows no community with that homeCommunityId")
     return Route("community", community, "the community is listed under communities")
+
+
+def route_listed(target: Target, listener: Listener, settings: Settings) -> Route:
+    """For the XDS-I Backend endpoint, whose ids come from a registry and a manifest. Raises a Refusal."""
+    if target.community == settings.community:
+        if not target.location and len(settings.sources) == 1:
+            return Route("source", next(iter(settings.sources)), "it is the only source")
+        return _to_source(target, listener, settings)
+    if not is_token(target.location):
+        raise Refusal(404, "a series in another community has no usable RetrieveLocationUID")
+    return _to_community(target.community, settings)
+
+
+def is_xds(uri: bytes, listener: Listener) -> bool:
+    if not listener.xds_path:
+        return False
+    path = _AUTHORITY.sub("", uri.partition(b"?")[0].decode("latin-1"))
+    return f"{path}/".startswith(f"{listener.xds_path}/")
 
 
 def _to_source(target: Target, listener: Listener, settings: Settings) -> Route:

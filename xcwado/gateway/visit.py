@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from xcwado.audit.events import MINOR_FAILURE, Access, Alert, Party, User
 from xcwado.audit.trail import Trail
@@ -21,6 +21,9 @@ from xcwado.net.channel import Request
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext
 from xcwado.refusal import Refusal, unavailable
+
+if TYPE_CHECKING:
+    from xcwado.backends.xds.domain import Domain
 
 _HOST = re.compile(rb"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[0-9]{1,5})?\Z")
 
@@ -53,6 +56,7 @@ class Station:
     pseudonym: str
     tokens: TokenCheck | None
     tls: TlsContext
+    xds: "Domain | None" = None
 
 
 class Visit:
@@ -81,6 +85,15 @@ class Visit:
     @property
     def public_url(self) -> str:
         """Failing that, the listener's URL by the caller's own Host header, which only that caller sees."""
+        listener = self.station.listener
+        if routing.is_xds(self.request.uri, listener):
+            url = self._listener_url()
+            if listener.public_url is not None and not listener.public_url.path.endswith(listener.path):
+                return url.removesuffix(listener.public_url.path) + listener.xds_path
+            return url.removesuffix(listener.path) + listener.xds_path
+        return self._listener_url()
+
+    def _listener_url(self) -> str:
         if self.station.public_url:
             return self.station.public_url
         host, path = self.request.fields[b"host"][0], self.station.listener.path

@@ -1,0 +1,77 @@
+"""What a manifest from a repository says, in the form that searches and retrievals need. No I/O."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from xcwado.dicomweb.charset import decode
+from xcwado.dicomweb.manifest import tags
+from xcwado.dicomweb.manifest.model import Manifest, SeriesReference
+from xcwado.dicomweb.manifest.part10 import Found, Wanted, read_part10, start_of
+from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
+from xcwado.dicomweb.uri import is_token
+from xcwado.soap.registry import Entry
+from xcwado.soap.stored_query import ACCESSION, Reference
+
+_NAMES = (tags.PATIENT_NAME, tags.REFERRING_PHYSICIAN)
+_FACTS = (
+    *_NAMES,
+    *(tags.STUDY_DATE, tags.STUDY_TIME, tags.UTC_OFFSET, tags.STUDY_DESCRIPTION, tags.STUDY_ID),
+    *(tags.BIRTH_DATE, tags.SEX),
+)
+_WANTED: Wanted = {
+    **dict.fromkeys((*_FACTS, tags.CHARACTER_SET, tags.ACCESSION_NUMBER)),
+    tags.ACCESSION_ISSUER: dict.fromkeys((tags.LOCAL_NAMESPACE, tags.UNIVERSAL_ID)),
+}
+_BYTES_EACH, _BYTES_FOR_AN_INSTANCE = 4096, 400
+
+
+class Series(NamedTuple):
+    reference: SeriesReference
+    instances: frozenset[str]
+
+
+class Contents(NamedTuple):
+    community: str
+    studies: Mapping[str, list[Series]]
+    facts: Mapping[int, str]  # attributes of the study and its patient, by tag
+    accession: Reference | None
+    size: int  # about what it takes in memory
+
+
+class Holding(NamedTuple):
+    entry: Entry
+    contents: Contents
+
+
+def read_contents(data: bytes, max_bytes: int) -> Contents:
+    """Raises ManifestError."""
+    start = start_of(data)
+    if start is None:
+        raise ManifestError("it is not a DICOM file")
+    manifest = read_manifest(data, max_bytes)
+    found = read_part10(data, start, _WANTED, max_bytes)
+
+    def text(item: Found, tag: int) -> str:
+        raw: Any = item.get(tag, b"")
+        return decode(raw, found.get(tags.CHARACTER_SET, b""), is_name=tag in _NAMES).strip(" \0")
+
+    issuer = (found.get(tags.ACCESSION_ISSUER) or [{}])[0]
+    number = text(found, tags.ACCESSION_NUMBER)
+    accession = Reference(
+        number, ACCESSION, text(issuer, tags.UNIVERSAL_ID), text(issuer, tags.LOCAL_NAMESPACE)
+    )
+    facts = {tag: value for tag in _FACTS if (value := text(found, tag))}
+    size = _BYTES_EACH + sum(map(len, (*facts.values(), *accession)))
+    for series in manifest.series:
+        size += _BYTES_FOR_AN_INSTANCE * (len(series.instances) + 2) + len(series.retrieve_url)
+    return Contents(manifest.community, _studies(manifest), facts, accession if number else None, size)
+
+
+def _studies(manifest: Manifest) -> dict[str, list[Series]]:
+    studies: dict[str, list[Series]] = {}
+    for series in manifest.series:
+        instances = frozenset(each.uid for each in series.instances)
+        if not all(map(is_token, (series.study, series.uid, *instances))):
+            raise ManifestError("it lists a UID with characters that no UID has")
+        studies.setdefault(series.study, []).append(Series(series, instances))
+    return studies

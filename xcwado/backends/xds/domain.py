@@ -1,0 +1,155 @@
+"""What this process knows of an affinity domain: the studies that searches found, and their manifests."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+from twisted.internet.defer import Deferred
+
+from xcwado.backends.searching.page import together
+from xcwado.backends.xds.client import INCOMPLETE, XdsClient
+from xcwado.backends.xds.contents import Contents, Holding, read_contents
+from xcwado.backends.xds.witness import Witness
+from xcwado.dicomweb.manifest.reading import ManifestError
+from xcwado.net.runtime import Signal
+from xcwado.refusal import Refusal
+from xcwado.soap.registry import Entry
+from xcwado.soap.stored_query import STUDY, StoredQuery
+
+UNKNOWN_STUDY = "no recent search here found this study; search by PatientID and IssuerOfPatientID first"
+_MANIFESTS_AT_ONCE = 4
+
+
+class Survey(NamedTuple):
+    patient: str
+    studies: dict[str, list[Holding]]
+    doubts: list[str]  # Warnings that say why there may be more
+
+
+@dataclass
+class _Known:
+    patient: str
+    entries: list[Entry] | None  # None if the search was narrowed, and so may have missed some
+    doubts: list[str]  # of the registry's answer
+    expires: float
+    busy: bool = False
+    freed: Signal = field(default_factory=Signal)
+
+
+class Domain:
+    def __init__(self, client: XdsClient) -> None:
+        self.client = client
+        self.waiting: set[Deferred[None]] = set()  # retrievals that have no stream yet
+        self._limits, self._now = client.limits, client.runtime.clock.seconds
+        self._known: dict[str, _Known] = {}
+        self._cache: dict[tuple[str, ...], Contents] = {}
+        self._cached_bytes = 0
+
+    async def search(self, query: StoredQuery, witness: Witness) -> Survey:
+        """The studies of the entries that the registry finds. Raises Refusal."""
+        found = await self.client.find(query, witness)
+        wanted = {each.id for each in query.references if each.kind == STUDY}
+        narrowed = query != StoredQuery(query.patient)
+        # Many entries name their study only in the manifest. One that names none shows that all have come.
+        named = {study for entry in found.entries for study in entry.studies}
+        if wanted - named and all(entry.studies for entry in found.entries):
+            found = await self.client.find(query._replace(references=()), witness)
+        survey, unread = await self._read(query.patient, found.entries, wanted, found.warnings, witness)
+        for study, holdings in survey.studies.items():
+            entries = [holding.entry for holding in holdings] + _of_studies(unread, {study})
+            expires = self._now() + self._limits.xds_study_seconds
+            self._remember(
+                study, _Known(query.patient, None if narrowed else entries, found.warnings, expires)
+            )
+        return survey
+
+    def _remember(self, study: str, known: _Known) -> None:
+        self._known.pop(study, None)
+        self._known[study] = known
+        while self._known and (
+            len(self._known) > self._limits.xds_studies
+            or next(iter(self._known.values())).expires <= self._now()
+        ):
+            del self._known[next(iter(self._known))]
+
+    def knows(self, study: str) -> bool:
+        return study in self._known and self._known[study].expires > self._now()
+
+    async def study(self, study: str, witness: Witness) -> Survey:
+        """One that a search has found, with all of its manifests. Raises Refusal."""
+        if not self.knows(study):
+            raise Refusal(404, UNKNOWN_STUDY)
+        known = self._known[study]
+        while known.busy:  # a viewer asks for much at once, and one fetch serves it all
+            await known.freed.wait()
+        known.busy = True
+        try:
+            if known.entries is None:
+                found = await self.client.find(StoredQuery(known.patient), witness)
+                known.entries, known.doubts = found.entries, found.warnings
+            survey, unread = await self._read(known.patient, known.entries, {study}, known.doubts, witness)
+            known.entries = [holding.entry for holding in survey.studies.get(study, ())] + unread
+        finally:
+            known.busy = False
+            known.freed.fire()
+        if study not in survey.studies:
+            known.entries = None
+            if survey.doubts:
+                raise Refusal(502, f"no manifest of this study could be had. {survey.doubts[0]}")
+            raise Refusal(404, "the registry no longer has a manifest of this study")
+        return survey
+
+    async def _read(
+        self, patient: str, entries: list[Entry], wanted: Collection[str], doubts: list[str], witness: Witness
+    ) -> tuple[Survey, list[Entry]]:
+        """Also returns the entries whose manifests could not be had."""
+        entries = _of_studies(entries, wanted) if wanted else entries
+        outcomes: dict[int, Contents | Refusal] = {}
+        queue = iter(enumerate(entries))
+
+        async def work() -> None:
+            for number, entry in queue:
+                try:
+                    outcomes[number] = await self._contents(entry, witness)
+                except Refusal as refusal:
+                    outcomes[number] = refusal
+
+        await together(work() for _ in range(_MANIFESTS_AT_ONCE))
+        survey, unread = Survey(patient, {}, list(doubts)), []
+        for number, entry in enumerate(entries):
+            outcome = outcomes[number]
+            if isinstance(outcome, Refusal):
+                unread.append(entry)
+                if (doubt := f"{INCOMPLETE}: {outcome.cause}") not in survey.doubts:
+                    survey.doubts.append(doubt)
+                continue
+            for study in outcome.studies:
+                if not wanted or study in wanted:
+                    survey.studies.setdefault(study, []).append(Holding(entry, outcome))
+        return survey, unread
+
+    async def _contents(self, entry: Entry, witness: Witness) -> Contents:
+        key = entry.home, entry.repository, entry.unique_id, entry.hash
+        contents = self._cache.get(key)
+        if contents is None:
+            data = await self.client.manifest(entry, witness)
+            try:
+                contents = await self.client.runtime.in_thread(
+                    partial(read_contents, data, self._limits.manifest_bytes)
+                )
+            except ManifestError as error:
+                raise Refusal(502, "a manifest cannot be read", str(error)) from None
+        if older := self._cache.pop(key, None):
+            self._cached_bytes -= older.size
+        if contents.size <= self._limits.manifest_cache_bytes:
+            self._cache[key] = contents
+            self._cached_bytes += contents.size
+        while self._cached_bytes > self._limits.manifest_cache_bytes:
+            self._cached_bytes -= self._cache.pop(next(iter(self._cache))).size
+        return contents
+
+
+def _of_studies(entries: Iterable[Entry], studies: Collection[str]) -> list[Entry]:
+    """Those that may be of one of them."""
+    return [entry for entry in entries if not entry.studies or any(uid in studies for uid in entry.studies)]

@@ -1,0 +1,110 @@
+"""Where a study's manifests say that its instances are, and a backend held to that."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from xcwado.backends.base import Backend, Content, Listing, Retrieval, Sink, Stream
+from xcwado.backends.heads import warning
+from xcwado.backends.published.backend import Published
+from xcwado.backends.published.catalogue import Catalogue
+from xcwado.backends.relay import Relay
+from xcwado.backends.xds.contents import Holding
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.uri import Resource, Target
+from xcwado.net.http1 import ReplyHead
+from xcwado.net.runtime import Runtime
+from xcwado.refusal import Refusal
+
+
+class Place(NamedTuple):
+    community: str
+    location: str
+    retrieve_url: str
+    listing: dict[str, frozenset[str]]
+
+
+def places_of(resource: Resource, holdings: Iterable[Holding], own_community: str) -> list[Place]:
+    """Those that hold some of `resource`."""
+    places: dict[tuple[str, str], Place] = {}
+    for entry, contents in holdings:
+        community = entry.home or contents.community or own_community
+        for series, listed in contents.studies[resource.study]:
+            instances = listed & {resource.instance} if resource.instance else listed
+            if instances and resource.series in ("", series.uid):
+                new = Place(community, series.location, series.retrieve_url, {})
+                listing = places.setdefault((community, series.location), new).listing
+                listing[series.uid] = instances | listing.get(series.uid, frozenset())
+    return list(places.values())
+
+
+class _Fixed(Catalogue):
+    def __init__(self, runtime: Runtime, studies: Mapping[str, Listing]) -> None:
+        self.runtime, self._fixed = runtime, studies
+
+    async def studies(self) -> Mapping[str, Listing]:
+        return self._fixed
+
+
+class Placed(Published):
+    """A backend that is asked by `target`'s ids, and gives only what `listing` has."""
+
+    def __init__(
+        self,
+        source: Backend,
+        target: Target,
+        listing: Listing,
+        runtime: Runtime,
+        limits: Limits,
+        selects: bool,
+    ) -> None:
+        super().__init__(source, _Fixed(runtime, {target.resource.study: listing}), limits, selects=selects)
+        self.target = target
+        self.needed = False  # as one of several, so that its 404 leaves the answer partial
+
+    def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
+        target = retrieval.target._replace(community=self.target.community, location=self.target.location)
+        if not self.needed:
+            return super().stream(retrieval._replace(target=target), sink)
+        needed = _Needed(sink)
+        return needed.before(super().stream(retrieval._replace(target=target), needed))
+
+
+class _Passing(Relay):
+    def before(self, stream: Stream) -> Stream:
+        self._inner = stream
+        return self
+
+    def start(self) -> None:
+        self.begin(self._inner)
+
+    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+        if self.sink is not None:
+            self.sink.reply_started(head, contents)
+
+    def reply_data(self, data: bytes, last: bool) -> None:
+        if sink := self.end() if last else self.sink:
+            sink.reply_data(data, last)
+
+    def reply_failed(self, refusal: Refusal) -> None:
+        if sink := self.end():
+            sink.reply_failed(refusal)
+
+
+class _Needed(_Passing):
+    def reply_failed(self, refusal: Refusal) -> None:
+        if refusal.status in (404, 410):
+            refusal = Refusal(502, "a source lacks what a manifest lists", refusal.detail)
+        super().reply_failed(refusal)
+
+
+class Doubted(_Passing):
+    """Marks a reply as partial."""
+
+    def __init__(self, sink: Sink, doubts: Iterable[str]) -> None:
+        super().__init__(sink)
+        self._warnings = list(map(warning, dict.fromkeys(doubts)))
+
+    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+        fields = head.fields | {b"warning": [*self._warnings, *head.fields.get(b"warning", ())]}
+        status = 206 if head.status == 200 else head.status
+        super().reply_started(head._replace(status=status, fields=fields), contents)
