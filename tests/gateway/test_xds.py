@@ -231,6 +231,33 @@ class RetrievalTests(XdsCase):
         self.assertEqual(await self.fetched(), ["1.2.3.1.1", "1.2.3.1.2", "1.2.3.2.1"])
         self.assertEqual(await self.fetched("/studies/1.2.3/series/1.2.3.2"), ["1.2.3.2.1"])
 
+    async def test_a_source_with_fewer_than_are_listed_never_looks_whole(self):
+        self.registry.add(kos("1.2.3", {"1.2.3.1": (LOCATION, ["1.2.3.1.1", "1.2.3.1.9"])}), "P1")
+        self.start(sources=self.sources)
+        await self.studies()
+        for reply in (await self.get("/studies/1.2.3", ANY), await self.get("/studies/1.2.3/metadata")):
+            self.assertNotEqual((reply.status, reply.whole), (200, True))
+        self.assertEqual(
+            await self.fetched("/studies/1.2.3/series/1.2.3.1/instances/1.2.3.1.1"), ["1.2.3.1.1"]
+        )
+
+    async def test_frames_and_pictures(self):
+        image = {"Rows": 4, "Columns": 8, "BitsAllocated": 16, "BitsStored": 16, "HighBit": 15}
+        image |= {"SamplesPerPixel": 1, "PixelRepresentation": 0, "PhotometricInterpretation": "MONOCHROME2"}
+        (self.folder / "one" / "1.2.3.1.1").write_bytes(instance(**image))
+        self.registry.add(kos("1.2.3", FIRST), "P1")
+        self.start(sources=self.sources)
+        await self.studies()
+        path = "/studies/1.2.3/series/1.2.3.1/instances/1.2.3.1.1"
+        self.assertIn(b"\0\1" * 32, (await self.get(f"{path}/frames/1")).body)
+        self.assertEqual((await self.get(f"{path}/rendered", "Accept: image/png")).body[:4], b"\x89PNG")
+
+    async def test_a_caller_who_is_not_allowed_reaches_no_registry(self):
+        listener = {"xds_path": "/xds", "allow": ["other.test"]}
+        self.node = self.gateway(dicomweb=listener, xds=self.registry.section)
+        self.assertEqual((await self.get(f"/studies?{PATIENT}")).status, 403)
+        self.assertEqual(self.registry.queries, [])
+
     async def partial(self, **sources):
         self.start(sources=self.sources | sources)
         await self.studies()

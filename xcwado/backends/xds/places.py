@@ -4,16 +4,20 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from xcwado.backends.base import Backend, Content, Listing, Retrieval, Sink, Stream
-from xcwado.backends.heads import warning
+from xcwado.backends.heads import media_of, warning
 from xcwado.backends.published.backend import Published
 from xcwado.backends.published.catalogue import Catalogue
 from xcwado.backends.relay import Relay
 from xcwado.backends.xds.contents import Holding
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.metadata import JSON_TYPES, JsonArrayReader
+from xcwado.dicomweb.multipart import MultipartError, MultipartReader, PartHeaders, boundary_of
 from xcwado.dicomweb.uri import Resource, Target
 from xcwado.net.http1 import ReplyHead
 from xcwado.net.runtime import Runtime
-from xcwado.refusal import Refusal
+from xcwado.refusal import Refusal, malformed
+
+_LACKING = "a source lacks instances that a manifest lists"
 
 
 class Place(NamedTuple):
@@ -59,14 +63,13 @@ class Placed(Published):
     ) -> None:
         super().__init__(source, _Fixed(runtime, {target.resource.study: listing}), limits, selects=selects)
         self.target = target
+        self.listed = len(frozenset().union(*listing.values()))
         self.needed = False  # as one of several, so that its 404 leaves the answer partial
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         target = retrieval.target._replace(community=self.target.community, location=self.target.location)
-        if not self.needed:
-            return super().stream(retrieval._replace(target=target), sink)
-        needed = _Needed(sink)
-        return needed.before(super().stream(retrieval._replace(target=target), needed))
+        checked = _Whole(self, target.resource, sink)
+        return checked.before(super().stream(retrieval._replace(target=target), checked))
 
 
 class _Passing(Relay):
@@ -90,11 +93,59 @@ class _Passing(Relay):
             sink.reply_failed(refusal)
 
 
-class _Needed(_Passing):
+class _Whole(_Passing):
+    """Breaks a 200 that ends with fewer instances than are listed, which its source cannot know."""
+
+    def __init__(self, backend: Placed, resource: Resource, sink: Sink) -> None:
+        super().__init__(sink)
+        self._backend = backend
+        self._counts = resource.kind in ("instances", "metadata") and not resource.instance
+        self._parts: MultipartReader | JsonArrayReader | None = None
+        self._came = 0
+
+    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+        if self._counts and head.status == 204:
+            self.reply_failed(Refusal(502, _LACKING))
+        elif self._counts and head.status == 200:
+            media, limits = media_of(head), self._backend.limits
+            try:
+                if boundary := boundary_of(media, limits.boundary_bytes):
+                    self._parts = MultipartReader(boundary, limits.part_header_bytes)
+                elif media.name in JSON_TYPES:
+                    self._parts = JsonArrayReader()
+                else:
+                    self._came = 1
+            except MultipartError as error:
+                self.reply_failed(malformed(error))
+        else:
+            self._counts = False
+        super().reply_started(head, contents)
+
+    def reply_data(self, data: bytes, last: bool) -> None:
+        if self._parts is not None:
+            try:
+                self._parts.feed(data, self)
+                if last:
+                    self._parts.finish(self)
+            except MultipartError as error:
+                self.reply_failed(malformed(error))
+        if last and self._counts and self._came < self._backend.listed:
+            self.reply_failed(Refusal(502, _LACKING))
+        super().reply_data(data, last)
+
     def reply_failed(self, refusal: Refusal) -> None:
-        if refusal.status in (404, 410):
-            refusal = Refusal(502, "a source lacks what a manifest lists", refusal.detail)
+        if self._backend.needed and refusal.status in (404, 410):
+            refusal = Refusal(502, _LACKING, refusal.detail)
         super().reply_failed(refusal)
+
+    def part_began(self, headers: PartHeaders) -> None:
+        self._came += 1
+
+    def part_data(self, data: bytes, start: int, end: int) -> None:
+        """Only the number of parts matters."""
+
+    def part_ended(self) -> None:
+        """Each was counted as it began."""
 
 
 class Doubted(_Passing):

@@ -16,7 +16,7 @@ from xcwado.backends.http import REDIRECTS, HttpUpstream, request_head
 from xcwado.backends.oauth import ClientCredentials
 from xcwado.backends.wado import WadoBackend, request_target
 from xcwado.cli.page import counted
-from xcwado.cli.probe import soap
+from xcwado.cli.probe import soap, xds
 from xcwado.cli.probe.asking import ask
 from xcwado.cli.probe.folder import try_folder
 from xcwado.cli.probe.verdicts import Answer, Kind, Step, Verdict, of_answer, of_error
@@ -80,6 +80,8 @@ def links_of(settings: Settings) -> Iterator[Link]:
     places: list[tuple[Kind, str, Upstream | Folder]] = []
     places += (("community", name, place) for name, place in settings.communities.items())
     places += (("source", name, place) for name, place in settings.sources.items())
+    for key, upstream in settings.xds.upstreams.items() if settings.xds else ():
+        places.append(("xds", key.removeprefix("xds.").removeprefix("repositories."), upstream))
     for kind, name, place in places:
         yield Link(kind, name, place)
         for alias in place.aliases if isinstance(place, Upstream) else ():
@@ -148,6 +150,8 @@ class Prober:
                 upstream = replace(upstream, authorization=await credentials.authorization())
             except Refusal as refusal:
                 return Verdict("failed", "token", f"no token from {refusal.detail}", _TOKEN)
+        if link.kind == "xds":
+            return await self._xds(link, upstream, base)
         if upstream.soap:
             return await self._soap(link, upstream, base)
         answer, searched = await self._ask_for_study(link, upstream, base, "", _IMAGES), None
@@ -176,6 +180,15 @@ class Prober:
         lines = self._http(link, upstream).header_lines(self._retrieval(target, {})) + lines
         answer = await self._follow(upstream, base, base.path or "/", lines, body=body)
         return soap.of_soap_answer(answer, link.kind, upstream, document.instance, self._limits)
+
+    async def _xds(self, link: Link, upstream: Upstream, base: BaseUrl) -> Verdict:
+        assert self._settings.xds is not None
+        uid = _made_up()
+        lines, body = xds.request(link.name, str(upstream.url), self._settings.xds.patient_domain, uid)
+        target = Target("", "", parse_resource("/studies"), b"", b"", "")
+        lines = self._http(link, upstream).header_lines(self._retrieval(target, {})) + lines
+        answer = await self._follow(upstream, base, base.path or "/", lines, body=body)
+        return xds.of_xds_answer(answer, link.name, uid, self._limits)
 
     def _retrieval(self, target: Target, fields: Fields) -> Retrieval:
         settings = self._settings

@@ -8,9 +8,10 @@ from xcwado.soap import names
 from xcwado.soap.envelope import EnvelopeReader
 from xcwado.soap.fault import Fault
 from xcwado.soap.mtom import MessageReader, Packaging
+from xcwado.soap.registry import QueryReader
 from xcwado.soap.request import Document, request_body
 from xcwado.soap.response import UNEXPLAINED, ResponseReader
-from xcwado.soap.writing import BODY_START, ENVELOPE_END, envelope_start, new_message_id
+from xcwado.soap.writing import BODY_START, ENVELOPE_END, PLAIN_TYPE, envelope_start, new_message_id
 
 _CHECK_URL = "Check that url is its {} endpoint, and that protocol is right."
 _FAULTS = {
@@ -32,15 +33,20 @@ def _transaction(kind: Kind) -> names.Transaction:
 
 def request(kind: Kind, to: str, document: Document) -> tuple[bytes, bytes]:
     """Its own header lines, and its body. It is synchronous, since a probe has no listener."""
-    action = _transaction(kind).action
-    packaging = Packaging(action)
-    body = packaging.root() + envelope_start(action, new_message_id(), to=to, reply_to=names.ANONYMOUS)
-    body += BODY_START + "".join(request_body([document], [EXPLICIT])).encode() + ENVELOPE_END
-    body += packaging.closing()
-    return b"Content-Type: %b\r\nContent-Length: %d\r\n" % (packaging.content_type, len(body)), body
+    return message(_transaction(kind), to, "".join(request_body([document], [EXPLICIT])))
 
 
-class _Discard:
+def message(transaction: names.Transaction, to: str, content: str) -> tuple[bytes, bytes]:
+    body = envelope_start(transaction.action, new_message_id(), to=to, reply_to=names.ANONYMOUS)
+    body += BODY_START + content.encode() + ENVELOPE_END
+    content_type = PLAIN_TYPE + f'; action="{transaction.action}"'.encode()
+    if transaction.mtom:
+        packaging = Packaging(transaction.action)
+        body, content_type = packaging.root() + body + packaging.closing(), packaging.content_type
+    return b"Content-Type: %b\r\nContent-Length: %d\r\n" % (content_type, len(body)), body
+
+
+class Discard:
     def part_began(self, headers: PartHeaders) -> None: ...
 
     def part_data(self, data: bytes, start: int, end: int) -> None: ...
@@ -55,7 +61,18 @@ def of_soap_answer(answer: Answer, kind: Kind, upstream: Upstream, instance: str
         if upstream.reply_url:
             return Verdict("unknown", "HTTP", finding, _SYNCHRONOUS)
         return Verdict("failed", "HTTP", finding, "If it answers only asynchronously, set reply_url.")
-    response = ResponseReader({instance}, _Discard())
+    response = ResponseReader({instance}, Discard())
+    if failure := unreadable(answer, kind, check_url, response, limits):
+        return failure
+    verdict = _of_response(response, kind, instance)
+    return verdict._replace(advice=_SYNCHRONOUS) if verdict.state == "ok" and upstream.reply_url else verdict
+
+
+def unreadable(
+    answer: Answer, kind: Kind, check_url: str, response: ResponseReader | QueryReader, limits: Limits
+) -> Verdict | None:
+    """Gives the answer to `response`. None if it was one of that kind."""
+    status = answer.status
     envelope, flaw = EnvelopeReader(response, limits), ""
     try:
         MessageReader(answer.content_type, envelope, None, limits).feed(answer.body, last=True)
@@ -75,8 +92,7 @@ def of_soap_answer(answer: Answer, kind: Kind, upstream: Upstream, instance: str
         return Verdict("failed", "HTTP", f"it answered {status} to a SOAP request", check_url)
     if flaw:
         return Verdict("failed", "HTTP", f"its answer is not a SOAP response: {flaw}", check_url)
-    verdict = _of_response(response, kind, instance)
-    return verdict._replace(advice=_SYNCHRONOUS) if verdict.state == "ok" and upstream.reply_url else verdict
+    return None
 
 
 def _of_response(response: ResponseReader, kind: Kind, instance: str) -> Verdict:

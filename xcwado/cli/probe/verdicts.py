@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 from xcwado.config.settings import BaseUrl
 from xcwado.net.connect import LinkError
 
-Kind = Literal["community", "source", "repository", "keys"]
+Kind = Literal["community", "source", "xds", "repository", "keys"]
 Step = Literal["name", "TCP", "TLS", "trust", "HTTP", "delivery", "files", "token"]
 State = Literal["ok", "unknown", "failed"]
 

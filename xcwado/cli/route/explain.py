@@ -69,7 +69,13 @@ def _listeners(
         return listeners, "as asked"
     path = target.partition("?")[0] + "/"
     by_port = [listener for listener in listeners if port in _ports(listener)]
-    by_path = [it for it in by_port or listeners if path.startswith(it.path + "/") or _soap_door(it, target)]
+    by_path = [
+        it
+        for it in by_port or listeners
+        if path.startswith(it.path + "/")
+        or _soap_door(it, target)
+        or routing.is_xds(target.encode(errors="replace"), it)
+    ]
     if len(by_port) == 1:
         return by_port, "chosen by the URL's port"
     other_port = f"; no listener has port {port}" if port and not by_port else ""
@@ -95,6 +101,16 @@ def _steps(settings: Settings, listener: Listener, uri: str) -> Iterator[Fact]:
         yield from _soap_front(listener, door)
         return
     target = _read(uri, listener, settings)
+    if settings.xds and routing.is_xds(uri.encode(errors="replace"), listener):
+        yield "resource", f"{target.resource.path} ({target.resource.kind})"
+        access.check_resource(target.resource, listener)
+        yield "route", "xds registry"
+        if target.resource.kind == "search":
+            yield "because", "a search by patient goes there, and any other to the manifests already found"
+        else:
+            yield "because", "the manifests that an earlier search found there name each series' source"
+        yield "upstream", str(settings.xds.registry.url)
+        return
     own = " (this one)" if target.community == settings.community else ""
     yield "community", target.community + own
     if target.location:
