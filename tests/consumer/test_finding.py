@@ -188,17 +188,43 @@ class ByQido(FindingCase):
         self.assertEqual(found, ["1.1", "1.2", "1.3", "1.4"])
         self.assertEqual(parse_qs(urlsplit(qido.requests[0].target).query)["PatientID"], ["P1"])
 
+    async def test_an_issuer_that_only_metadata_shows(self):
+        listing = careless(study("1.1", oid=""), study("6.1", oid=""))
+
+        def archive(request):
+            uid = request.target.split("/")[3] if "/studies/" in request.target else ""
+            header = (
+                study(uid, oid=ISSUER if uid == "1.1" else "2.999.7")
+                if "metadata" in request.target
+                else None
+            )
+            one = header or result(SeriesInstanceUID="1.9", SOPInstanceUID="1.9.1")
+            return careless(one)(request) if uid else listing(request)
+
+        for assumed in (False, True):
+            self.assertEqual(await self.found(qido=self.origin(archive), assume_issuer=assumed), ["1.1"])
+
+    async def test_a_server_that_needs_the_issuer(self):
+        none, one = response(b"", 204, Warning="299 x: name the issuer"), careless(study("1.1"))
+        qido = self.origin(lambda r: one(r) if f"IssuerOfPatientID={ISSUER}" in r.target else none)
+        self.assertEqual(await self.found(qido=qido), ["1.1"])
+
     async def test_paging(self):
         rows = [(f"1.{n}", f"1.{n}.1", f"1.{n}.1.1", "CT") for n in range(5)]
+
+        def origin(**quirks):
+            archive = Archive(rows, **quirks)
+            return self.origin(lambda r: response(b"", 404) if "/studies/" in r.target else archive(r))
+
         for quirks in (
             {"cap": 2},
             {"cap": 2, "warns": True, "xml": True},
             {"offset": "ignored"},
             {"offset": "refused"},
         ):
-            found = await self.found(qido=self.origin(Archive(rows, **quirks)), assume_issuer=True)
+            found = await self.found(qido=origin(**quirks), assume_issuer=True)
             self.assertEqual(found, [row[0] for row in rows], quirks)
-        stuck = self.origin(Archive(rows, cap=2, warns=True, offset="ignored"))
+        stuck = origin(cap=2, warns=True, offset="ignored")
         self.assertEqual(len(await self.found("has more results", qido=stuck, assume_issuer=True)), 2)
         await self.fails("more than 3 results", qido=self.origin(Archive(rows)), limits={"search_depth": 3})
 
@@ -210,7 +236,10 @@ class ByQido(FindingCase):
     async def test_images_are_asked_of_its_own_base(self):
         archive = Archive([("1.2", "1.2.1", f"1.2.1.{n}", "CT") for n in range(3)], cap=2)
         for answer, expected in (
-            (archive, ("/studies/1.2/series/1.2.1", 3)),
+            (
+                lambda r: response(b"", 403) if "metadata" in r.target else archive(r),
+                ("/studies/1.2/series/1.2.1", 3),
+            ),
             (lambda r: response(b"", 404) if "/instances" in r.target else archive(r), ("/studies/1.2", 0)),
         ):
             _, wanted = await self.search(qido=self.origin(answer), assume_issuer=True).plan(

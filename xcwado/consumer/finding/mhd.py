@@ -3,14 +3,13 @@
 from dataclasses import replace
 from functools import partial
 
+from xcwado.consumer.finding.manifests import studies_in
 from xcwado.consumer.finding.model import Findings, Study
 from xcwado.consumer.finding.qido import Qido
 from xcwado.consumer.finding.server import MAX_PAGES, Server
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.waiting import blocking
 from xcwado.dicomweb.links import follow
-from xcwado.dicomweb.manifest.model import Manifest
-from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
 from xcwado.dicomweb.mhd import FHIR_JSON, MhdError, Reference, read_page, search_target
 
 
@@ -30,8 +29,8 @@ class Mhd:
             try:
                 if qido:
                     self._findings.add(await self._through(qido, reference, entries))
-                elif manifests or not reference.studies:
-                    self._findings.add(entries[0].listed_in(await self._manifest(reference)))
+                elif manifests or not self._criteria.is_settled(entries[0]):
+                    self._findings.add(await self._listed(reference, entries[0]))
                 else:
                     self._findings.add(entries)
             except TransferFailed as error:
@@ -44,7 +43,7 @@ class Mhd:
         if reference.accessions and not reference.studies:
             return await self._by_accession(qido, reference)
         if not reference.studies:
-            entries = entries[0].listed_in(await self._manifest(reference))
+            entries = await self._listed(reference, entries[0])
         studies = []
         for entry in filter(self._criteria.may_admit, entries):
             if self._criteria.contradicts(entry.patient):
@@ -68,8 +67,7 @@ class Mhd:
         studies = []
         for number in [criteria.accession] if criteria.accession else reference.accessions:
             for who in (*local, criteria):
-                found = await qido.of_patient(who, {"AccessionNumber": number})
-                if found := [each for each in found if number in each.accessions]:
+                if found := await qido.of_patient(who, {"AccessionNumber": number}):
                     break
             else:
                 self._findings.lack(
@@ -109,7 +107,7 @@ class Mhd:
             target = self._within(page.next, answer.url, "the next page")
         raise TransferFailed(f"the pages of {server.name} go round in a circle")
 
-    async def _manifest(self, reference: Reference) -> Manifest:
+    async def _listed(self, reference: Reference, entry: Study) -> list[Study]:
         server = self._server
         target = self._within(reference.url, f"{server.base}/", "the manifest")
         accept = FHIR_JSON if "json" in reference.content_type else f"application/dicom, {FHIR_JSON};q=0.5"
@@ -117,15 +115,12 @@ class Mhd:
             "ITI-68", reference.id or reference.url, community=reference.community
         ) as request_id:
             answer = await server.get(request_id, target, accept)
-            return await blocking(server.runtime, partial(self._read, reference, answer.body))
+            return await blocking(server.runtime, partial(self._read, reference, entry, answer.body))
 
-    def _read(self, reference: Reference, document: bytes) -> Manifest:
+    def _read(self, reference: Reference, entry: Study, document: bytes) -> list[Study]:
         if not reference.describes(document):
             raise TransferFailed("the manifest does not have the size and hash of its reference")
-        try:
-            return read_manifest(document, self._server.limits.manifest_bytes)
-        except ManifestError as error:
-            raise TransferFailed(f"the manifest cannot be used: {error}") from None
+        return studies_in(document, entry, self._server.limits.manifest_bytes)
 
     def _within(self, link: str, current: str, what: str) -> str:
         base = self._server.base

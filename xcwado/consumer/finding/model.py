@@ -26,16 +26,6 @@ class Study:
     instances: int | None = None
     manifest: Manifest | None = None  # with this study's series only
 
-    def listed_in(self, manifest: Manifest) -> list["Study"]:
-        """One for each study of the manifest, which overrules the entry's own UID."""
-        studies = []
-        for uid in dict.fromkeys(series.study for series in manifest.series):
-            own = replace(manifest, series=tuple(each for each in manifest.series if each.study == uid))
-            count = sum(len(series.instances) for series in own.series)
-            known = replace(self, uid=uid, community=self.community or manifest.community)
-            studies.append(replace(known, patient=manifest.patient, instances=count, manifest=own))
-        return studies
-
 
 @dataclass(frozen=True)
 class Criteria:
@@ -57,6 +47,10 @@ class Criteria:
             and (not study.date or self.since <= study.date <= (self.until or study.date))
             and (not (self.modalities and study.modalities) or bool(self.modalities & {*study.modalities}))
         )
+
+    def is_settled(self, study: Study) -> bool:
+        """Whether an entry says enough to be listed without its manifest."""
+        return bool(study.uid and (study.accessions or not self.accession))
 
     def whose(self, patient: Patient | None) -> Whose:
         if patient is None or patient.id != self.patient:

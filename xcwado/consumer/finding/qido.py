@@ -1,8 +1,10 @@
 """Finding studies, and listing their instances, by QIDO-RS (RAD-129)."""
 
+import contextlib
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from urllib.parse import quote, urlencode
 
@@ -22,7 +24,7 @@ _STUDY, _SERIES, _INSTANCE = "0020000D", "0020000E", "00080018"
 _ISSUER, _QUALIFIERS, _DESCRIPTION = "00100021", "00100024", "00081030"
 _PAGE = 500
 _SAYS_MORE = re.compile(r"(?i)(additional|more) (results|matches)|results exceed")
-_NOT_OFFERED = frozenset({400, 404, 405, 501})
+_NOT_OFFERED = frozenset({400, 403, 404, 405, 406, 501})
 _REMEDIES = {
     "no issuer": "name no issuer; --assume-issuer takes them",
     "named issuer": "give their issuer by a name only; --issuer-name says which is this one's",
@@ -42,29 +44,30 @@ class Qido:
 
     async def of_patient(self, who: Criteria, keys: Mapping[str, str]) -> list[Study]:
         """The issuer is matched here: archives ignore that key, or have the OID in the other attribute."""
-        found = await self._studies({"PatientID": who.patient, **keys})
-        doubts = Counter[str](who.whose(each.patient) for each in found if who.may_admit(each))
+        found = await self._studies(who, {"PatientID": who.patient, **keys})
+        number = keys.get("AccessionNumber")
+        found = [each for each in found if not number or number in each.accessions]
+        found = [await self._with_issuer(who, each) for each in found if who.may_admit(each)]
+        doubts = Counter[str](who.whose(each.patient) for each in found)
         for doubt, remedy in _REMEDIES.items():
-            if doubts[doubt]:
-                self._findings.lack(
-                    f"studies with this patient id are left out ({doubts[doubt]:,}): they {remedy}"
-                )
+            if count := doubts[doubt]:
+                self._findings.lack(f"studies with this patient id are left out ({count:,}): they {remedy}")
         return [each for each in found if who.whose(each.patient) == "ours"]
 
     async def by_uid(self, uid: str) -> list[Study]:
-        found = await self._studies({"StudyInstanceUID": uid}) if is_token(uid) else []
+        found = (
+            await self._studies(self._findings.criteria, {"StudyInstanceUID": uid}) if is_token(uid) else []
+        )
         return [each for each in found if each.uid == uid]
 
     async def wanted(self, study: Study) -> list[Wanted]:
         """Series by series with their instances, so that gaps show; or the study, if there is no list."""
         if not is_token(study.uid):
             raise TransferFailed("its UID cannot be put in a URL")
-        try:
-            results = await self._search(f"/studies/{study.uid}/instances", {}, _INSTANCE)
-        except TransferFailed as error:
-            if error.status not in _NOT_OFFERED:
-                raise
-            results = []
+        results: list[Result] = []
+        with _unless_not_offered():
+            results, warnings = await self._search(f"/studies/{study.uid}/instances", {}, _INSTANCE)
+            self._warn(warnings)
         series: dict[str, list[str]] = {}
         for result in results:
             if text_of(result, _STUDY) in ("", study.uid):
@@ -74,24 +77,62 @@ class Qido:
             return [Wanted(Ask("", "", study.uid), (), study.patient)]
         return [Wanted(Ask("", "", study.uid, uid), (*each,), study.patient) for uid, each in series.items()]
 
-    async def _studies(self, keys: Mapping[str, str]) -> list[Study]:
+    async def _studies(self, who: Criteria, keys: Mapping[str, str]) -> list[Study]:
+        """A server in front of a registry finds nothing without an issuer, so is then given one."""
         fields = {"includefield": f"{_ISSUER},{_QUALIFIERS},{_DESCRIPTION}"}
-        given = {name: value for name, value in keys.items() if value}
-        return list(map(_study, await self._search("/studies", given | fields, _STUDY)))
+        given = {name: value for name, value in keys.items() if value} | fields
+        results, warnings = await self._search("/studies", given, _STUDY)
+        if not any(who.whose(_patient(each)) == "ours" for each in results):
+            # Such a server would need the accession number's issuer too.
+            given.pop("AccessionNumber", None)
+            given |= {"PatientID": who.patient, "IssuerOfPatientID": who.issuer}
+            with _unless_not_offered():
+                more, later = await self._search("/studies", given, _STUDY)
+                results, warnings = results + more, (warnings if results else []) + later
+        self._warn(warnings)
+        return list({(study.uid, study.patient): study for study in map(_study, results)}.values())
 
-    async def _search(self, path: str, keys: Mapping[str, str], unique: str) -> list[Result]:
-        """Until a page is empty, since an archive may cut one short without a word."""
+    async def _with_issuer(self, who: Criteria, study: Study) -> Study:
+        """Orthanc, for one, puts no sequence in a search result. An instance's metadata has it."""
+        if replace(who, assume_issuer=False).whose(study.patient) not in _REMEDIES or not is_token(study.uid):
+            return study
+        with _unless_not_offered():
+            instances, _ = await self._page(f"/studies/{study.uid}/instances?limit=1", "SearchForInstances")
+            uids = [text_of(result, tag) for result in instances[:1] for tag in (_SERIES, _INSTANCE)]
+            if uids and all(map(is_token, uids)):
+                target = f"/studies/{study.uid}/series/{uids[0]}/instances/{uids[1]}/metadata"
+                headers, _ = await self._page(target, "RetrieveMetadata", "RAD-107")
+                if headers:
+                    return replace(study, patient=_patient(headers[0]))
+        return study
+
+    def _warn(self, warnings: list[str]) -> None:
+        for warning in warnings[:8]:
+            self._findings.lack(f"{self._server.name} warns of its answer: {warning[:300]}")
+
+    async def _search(
+        self, path: str, keys: Mapping[str, str], unique: str
+    ) -> tuple[list[Result], list[str]]:
+        """Results and warnings. It goes on until a page is empty, since one may be cut without a word."""
         name, most = self._server.name, self._server.limits.search_depth
+        kind = "SearchForStudies" if unique == _STUDY else "SearchForInstances"
         found: dict[tuple[str, Patient | None], Result] = {}
+        warnings: dict[str, None] = {}
         offset, more = 0, False
         for _ in range(MAX_PAGES):
             paging = {"limit": _PAGE} | ({"offset": offset} if offset else {})
             try:
-                page, says_more = await self._page(f"{path}?{urlencode({**keys, **paging}, quote_via=quote)}")
+                page, said = await self._page(
+                    f"{path}?{urlencode({**keys, **paging}, quote_via=quote)}", kind
+                )
             except TransferFailed as error:
-                if offset and not more and error.status == 400:  # it knows no offset, and needed none
-                    return list(found.values())
-                raise
+                if not offset:
+                    raise
+                if not more and error.status == 400:  # it knows no offset, and needed none
+                    return list(found.values()), list(warnings)
+                raise TransferFailed(f"a later page failed: {error}") from None
+            says_more = any(map(_SAYS_MORE.search, said))
+            warnings.update(dict.fromkeys(each for each in said if not _SAYS_MORE.search(each)))
             if not all(text_of(result, unique) for result in page):
                 raise TransferFailed(f"{name} sent a result without its UID")
             before = len(found)
@@ -99,23 +140,20 @@ class Qido:
             if len(found) == before:
                 if says_more or (page and more):
                     self._findings.lack(f"{name} has more results, but does not give the next page")
-                return list(found.values())
+                return list(found.values()), list(warnings)
             if len(found) > most:
                 break
             offset, more = offset + len(page), says_more or len(page) == _PAGE
         raise TransferFailed(f"{name} has more than {most:,} results or {MAX_PAGES:,} pages")
 
-    async def _page(self, target: str) -> tuple[list[Result], bool]:
+    async def _page(
+        self, target: str, kind: str, transaction: str = "RAD-129"
+    ) -> tuple[list[Result], list[str]]:
         server = self._server
-        name = "SearchForStudies" if target.startswith("/studies?") else "SearchForInstances"
-        with server.asking("RAD-129", name, target=target) as request_id:
+        with server.asking(transaction, kind, target=target) as request_id:
             answer = await server.get(request_id, target, JSON)
             page = await blocking(server.runtime, partial(self._read, answer))
-        others = [warning for warning in answer.warnings if not _SAYS_MORE.search(warning)]
-        says_more = len(others) < len(answer.warnings)
-        for warning in others or (["it is partial (206)"] if answer.status == 206 and not says_more else []):
-            self._findings.lack(f"{server.name} warns of its answer: {warning[:300]}")
-        return page, says_more
+        return page, answer.warnings or (["it is partial (206)"] if answer.status == 206 else [])
 
     def _read(self, answer: Answer) -> list[Result]:
         reader = ResultReader(parse_media_type(answer.content_type), self._server.limits.result_bytes)
@@ -123,6 +161,16 @@ class Qido:
             return reader.feed(answer.body, last=True)
         except MultipartError as error:
             raise TransferFailed(f"{self._server.name} sent a malformed answer: {error}") from None
+
+
+@contextlib.contextmanager
+def _unless_not_offered() -> Iterator[None]:
+    """For a request that there is a way to do without."""
+    try:
+        yield
+    except TransferFailed as error:
+        if error.status not in _NOT_OFFERED:
+            raise
 
 
 def _patient(result: Result) -> Patient | None:

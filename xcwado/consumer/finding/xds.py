@@ -12,10 +12,10 @@ from xcwado.audit.events import Lookup
 from xcwado.backends.xds.client import XdsClient
 from xcwado.backends.xds.witness import Witness
 from xcwado.consumer.finding.log import US, Log
+from xcwado.consumer.finding.manifests import studies_in
 from xcwado.consumer.finding.model import Findings, Study
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.waiting import blocking
-from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
 from xcwado.refusal import Refusal
 from xcwado.soap.registry import Entry
 from xcwado.soap.stored_query import StoredQuery
@@ -45,13 +45,13 @@ async def find_in_registry(client: XdsClient, log: Log, findings: Findings, *, m
         findings.lack(warning)
     for entry in found.entries:
         studies = list(filter(criteria.may_admit, _studies(entry)))
-        if studies and (manifests or not entry.studies):
+        if studies and (manifests or not criteria.is_settled(studies[0])):
             try:
                 data = await client.manifest(entry, witness)
-                read = partial(read_manifest, data, client.limits.manifest_bytes)
-                studies = studies[0].listed_in(await blocking(client.runtime, read))
-            except (Refusal, ManifestError) as error:
-                why = _cause(error) if isinstance(error, Refusal) else f"it cannot be used: {error}"
+                read = partial(studies_in, data, studies[0], client.limits.manifest_bytes)
+                studies = await blocking(client.runtime, read)
+            except (Refusal, TransferFailed) as error:
+                why = _cause(error) if isinstance(error, Refusal) else error
                 findings.lack(f"document {entry.unique_id}: {why}")
                 continue
         findings.add(studies)
