@@ -278,8 +278,23 @@ class RetrievalTests(XdsCase):
         del self.registry.documents["", self.registry.add(kos("1.2.3", FIRST), "P1")]
         await self.partial()
 
+    async def test_a_study_at_a_wado_rs_and_a_rad_69_source(self):
+        sources = self.sources | {SECOND: self.images("two", "1.2.3.2.1", "1.2.3.2.2")}
+        peer = self.gateway(community=REMOTE, sources=sources, dicomweb={})
+        soap = self.gateway(sources=sources, initiating={"soap_path": "/xcai"}, audit={"spool": "peer"})
+        self.registry.add(kos("1.2.3", FIRST | {"1.2.3.2": (SECOND, ["1.2.3.2.1"])}), "P1")
+        rad_69 = {"url": f"https://127.0.0.1:{soap.ports['initiating']}/xcai", "protocol": "rad-69"}
+        self.start(sources={LOCATION: {"url": peer.base("dicomweb")}, SECOND: rad_69})
+        await self.studies()
+        self.assertEqual(await self.fetched(), ["1.2.3.1.1", "1.2.3.1.2", "1.2.3.2.1"])
+        self.assertEqual((await self.node.transfer()).details["RetrieveLocationUID"], f"{LOCATION},{SECOND}")
+        metadata = await self.get("/studies/1.2.3/metadata")
+        self.assertEqual(len(json.loads(metadata.body)), 3)
+        self.assertEqual(metadata.body.count(b"/xds/studies/1.2.3/"), metadata.body.count(b"/studies/1.2.3/"))
+
     async def from_remote(self, protocol, path):
-        remote = self.gateway(community=REMOTE, sources=self.sources, responding={"soap_path": "/xcai"})
+        responding = {"soap_path": "/xcai", "resources": ["instances", "metadata"]}
+        remote = self.gateway(community=REMOTE, sources=self.sources, responding=responding)
         elsewhere = {"repositoryUniqueId": ["2.999.2.70"]}
         uid = self.registry.add(kos("1.2.3", FIRST), "P1", home=REMOTE, slots=elsewhere)
         community = {"url": f"https://127.0.0.1:{remote.ports['responding']}{path}", "protocol": protocol}
@@ -288,6 +303,7 @@ class RetrievalTests(XdsCase):
         self.assertEqual(self.registry.fetches, [(f"urn:oid:{REMOTE}", "2.999.2.70", uid)])
         self.assertEqual(await self.fetched(), ["1.2.3.1.1", "1.2.3.1.2"])
         await self.node.transfer()
+        self.assertEqual(len(await self.results("/studies/1.2.3/metadata")), 2)
         return self.node.messages("110103")[0].type
 
     async def test_another_community_by_xc_wado(self):
