@@ -143,6 +143,13 @@ class SetUpTests(ReviewTestCase):
         findings = initiating("tls: {trust: hospital-ca.pem}", tls=tls("pin: partner.pem"))
         self.assertFinding(findings, "warning: initiating.allow", "partners' certificates")
 
+    def test_a_public_url_with_another_path(self):
+        def responding(url):
+            return self.review(responding=f"{{listen: '127.0.0.1:1', path: /wado, public_url: {url}}}")
+
+        self.assertFinding(responding("https://h"), "warning: responding.public_url", '"/wado"')
+        self.assertEqual(responding("https://h/wado/"), [])
+
     def test_plain_http(self):
         def source(keys):
             return self.review(sources=f"{{A: {{allow_plaintext: yes, {keys}}}}}")

@@ -35,7 +35,7 @@ class _Link:
 def review(settings: Settings, now: datetime) -> list[Finding]:
     """One finding for each cause, errors first. `now` has a time zone."""
     findings = list(_certificates(list(_links(settings)), now))
-    for look in (_exposure, _plaintext, _unprotected, _viewers, _replies, _gaps):
+    for look in (_exposure, _plaintext, _unprotected, _links_out, _viewers, _replies, _gaps):
         findings += look(settings)
     return sorted(findings, key=lambda finding: finding.severity != "error")
 
@@ -119,6 +119,15 @@ def _exposure(settings: Settings) -> Iterator[Finding]:
                 'trusts; list this community\'s consumers in "allow", or give the listener its own "tls"',
             )
             return
+
+
+def _links_out(settings: Settings) -> Iterator[Finding]:
+    for listener in settings.listeners:
+        if listener.public_url is not None and listener.public_url.path != listener.path:
+            message = (
+                f'its path is not "{listener.path or "/"}", where this listener answers, so links will fail'
+            )
+            yield Finding("warning", f"{listener.role}.public_url", message)
 
 
 def _plaintext(settings: Settings) -> Iterator[Finding]:

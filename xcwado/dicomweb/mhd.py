@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from urllib.parse import quote, urlencode
 
 from xcwado.dicomweb.manifest.errors import ManifestError
-from xcwado.dicomweb.manifest.reading import _parse_json as parse_json
+from xcwado.dicomweb.manifest.reading import parse_json
 from xcwado.dicomweb.manifest.values import bare, json_text
 
 FHIR_JSON = "application/fhir+json"

@@ -12,7 +12,7 @@ from xcwado.backends.xds.domain import Domain, Survey
 from xcwado.backends.xds.mapping import with_known_names
 from xcwado.backends.xds.places import Doubted, Place, Placed, places_of
 from xcwado.backends.xds.search import page_of
-from xcwado.backends.xds.witness import Witness
+from xcwado.backends.xds.witness import NodeWitness, Witness
 from xcwado.config.settings import Folder
 from xcwado.dicomweb.search.query import Search
 from xcwado.dicomweb.uri import Target
@@ -28,7 +28,7 @@ def serve(visit: Visit) -> None:
     assert domain is not None
     target = rest.admit(visit)
     visit.exchange.route = "xds:registry"
-    witness = Witness(
+    witness = NodeWitness(
         visit.host.trail, station.party, visit.request_id, visit.user, (*visit.hops, station.pseudonym)
     )
     if target.resource.kind == "search":

@@ -1,6 +1,7 @@
 """A source behind its manifests. Each kind of request is allowed by name; any other is refused."""
 
 from collections.abc import Mapping, Sequence
+from typing import Protocol
 from urllib.parse import parse_qsl
 
 from twisted.internet.defer import Deferred
@@ -8,7 +9,6 @@ from twisted.logger import Logger
 
 from xcwado.backends.base import NOT_FOUND, Backend, Content, Listing, Order, Retrieval, Sink, Stream
 from xcwado.backends.heads import media_of
-from xcwado.backends.published.catalogue import Catalogue
 from xcwado.backends.published.search import FilteredSearch
 from xcwado.backends.relay import Relay
 from xcwado.backends.searching.answer import SearchAnswer
@@ -18,6 +18,7 @@ from xcwado.dicomweb.metadata import JSON_TYPES
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.uri import Resource, Target, is_token
 from xcwado.net.http1 import ReplyHead
+from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal, malformed
 from xcwado.soap.response import ABSENT
 
@@ -32,8 +33,16 @@ _THUMBNAIL_TRIES = 4
 log = Logger("xcwado")
 
 
+class Listings(Protocol):
+    @property
+    def runtime(self) -> Runtime: ...
+
+    async def studies(self) -> Mapping[str, Listing]:
+        """Raises Refusal."""
+
+
 class Published:
-    def __init__(self, source: Backend, catalogue: Catalogue, limits: Limits, *, selects: bool) -> None:
+    def __init__(self, source: Backend, catalogue: Listings, limits: Limits, *, selects: bool) -> None:
         """`selects` says that the source keeps to `Retrieval.only` and `.published` by itself."""
         self.party, self.transaction, self.hosts = source.party, source.transaction, source.hosts
         self.source = source

@@ -5,7 +5,6 @@ it waits for another.
 """
 
 import json
-import re
 from collections import deque
 from collections.abc import Container, Sequence
 from typing import NamedTuple
@@ -18,7 +17,7 @@ from xcwado.backends.heads import media_of
 from xcwado.config.settings import MIB, Limits
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.search.reply import ResultReader
-from xcwado.dicomweb.search.results import JSON, Result, text_of
+from xcwado.dicomweb.search.results import JSON, Result, says_more, text_of
 from xcwado.dicomweb.uri import Resource
 from xcwado.net.http1 import ReplyHead
 from xcwado.refusal import Refusal, malformed
@@ -29,7 +28,6 @@ _MAX_BATCH = 1000
 _BATCH_BYTES = 4 * MIB
 _MAX_WARNINGS = 8
 _OWN_PARAMETERS = (b"limit", b"offset", b"accept", b"charset")
-_SAYS_MORE = re.compile(rb"(?i)(additional|more) (results|matches)|results exceed")
 
 
 class Match(NamedTuple):
@@ -154,7 +152,7 @@ class _Batch:
 
     def reply_started(self, head: ReplyHead, _contents: Sequence[Content] = ()) -> None:
         for warning in head.fields.get(b"warning", ()):
-            if _SAYS_MORE.search(warning):
+            if says_more(warning.decode("latin-1")):
                 self.says_more = True
             else:
                 self.warnings.append(warning)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 from xcwado.backends.base import Backend, Content, Listing, Retrieval, Sink, Stream
 from xcwado.backends.heads import media_of, warning
 from xcwado.backends.published.backend import Published
-from xcwado.backends.published.catalogue import Catalogue
 from xcwado.backends.relay import Relay
 from xcwado.backends.xds.contents import Holding
 from xcwado.config.settings import Limits
@@ -41,7 +40,7 @@ def places_of(resource: Resource, holdings: Iterable[Holding], own_community: st
     return list(places.values())
 
 
-class _Fixed(Catalogue):
+class _Fixed:
     def __init__(self, runtime: Runtime, studies: Mapping[str, Listing]) -> None:
         self.runtime, self._fixed = runtime, studies
 

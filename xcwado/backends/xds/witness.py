@@ -1,7 +1,7 @@
 """The audit of our own calls to a registry or a repository."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from msgspec.structs import replace
 
@@ -11,17 +11,31 @@ from xcwado.audit.trail import Trail
 _INTERRUPTED = "the process stopped during this request"
 
 
-class Witness(NamedTuple):
+class Witness(Protocol):
     """On whose behalf calls are made, and where they are recorded."""
 
+    @property
+    def asker(self) -> Party: ...
+
+    @property
+    def request_id(self) -> str: ...
+
+    @property
+    def via(self) -> tuple[str, ...]: ...
+
+    def began(self, lookup: Lookup) -> Callable[[int, str], None]:
+        """What it returns takes the outcome and its description."""
+
+
+class NodeWitness(NamedTuple):
     trail: Trail
-    asker: Party  # this node, or this command
+    asker: Party
     request_id: str
     user: User | None = None
     via: tuple[str, ...] = ("xcwado",)
 
     def began(self, lookup: Lookup) -> Callable[[int, str], None]:
-        """Raises SpoolFull. What it returns takes the outcome and its description."""
+        """Raises SpoolFull."""
         trail = self.trail
         lookup = replace(lookup, request_id=self.request_id, user=self.user)
         slot = trail.reserve()

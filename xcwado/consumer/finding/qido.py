@@ -17,13 +17,12 @@ from xcwado.dicomweb.header import Patient
 from xcwado.dicomweb.media import parse_media_type
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.search.reply import ResultReader
-from xcwado.dicomweb.search.results import JSON, Result, text_of, values_of
+from xcwado.dicomweb.search.results import JSON, Result, says_more, text_of, values_of
 from xcwado.dicomweb.uri import is_token
 
 _STUDY, _SERIES, _INSTANCE = "0020000D", "0020000E", "00080018"
 _ISSUER, _QUALIFIERS, _DESCRIPTION = "00100021", "00100024", "00081030"
 _PAGE = 500
-_SAYS_MORE = re.compile(r"(?i)(additional|more) (results|matches)|results exceed")
 _NOT_OFFERED = frozenset({400, 403, 404, 405, 406, 501})
 _REMEDIES = {
     "no issuer": "name no issuer; --assume-issuer takes them",
@@ -131,19 +130,19 @@ class Qido:
                 if not more and error.status == 400:  # it knows no offset, and needed none
                     return list(found.values()), list(warnings)
                 raise TransferFailed(f"a later page failed: {error}") from None
-            says_more = any(map(_SAYS_MORE.search, said))
-            warnings.update(dict.fromkeys(each for each in said if not _SAYS_MORE.search(each)))
+            is_capped = any(map(says_more, said))
+            warnings.update(dict.fromkeys(each for each in said if not says_more(each)))
             if not all(text_of(result, unique) for result in page):
                 raise TransferFailed(f"{name} sent a result without its UID")
             before = len(found)
             found.update(((text_of(result, unique), _patient(result)), result) for result in page)
             if len(found) == before:
-                if says_more or (page and more):
+                if is_capped or (page and more):
                     self._findings.lack(f"{name} has more results, but does not give the next page")
                 return list(found.values()), list(warnings)
             if len(found) > most:
                 break
-            offset, more = offset + len(page), says_more or len(page) == _PAGE
+            offset, more = offset + len(page), is_capped or len(page) == _PAGE
         raise TransferFailed(f"{name} has more than {most:,} results or {MAX_PAGES:,} pages")
 
     async def _page(

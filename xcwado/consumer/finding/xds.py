@@ -4,13 +4,11 @@ import secrets
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 from msgspec import structs
 
 from xcwado.audit.events import Lookup
 from xcwado.backends.xds.client import XdsClient
-from xcwado.backends.xds.witness import Witness
 from xcwado.consumer.finding.log import US, Log
 from xcwado.consumer.finding.manifests import studies_in
 from xcwado.consumer.finding.model import Findings, Study
@@ -36,7 +34,7 @@ class _Witness:
 
 async def find_in_registry(client: XdsClient, log: Log, findings: Findings, *, manifests: bool) -> None:
     """Raises TransferFailed. Reference ids and codes are matched here, since many entries have none."""
-    criteria, witness = findings.criteria, cast(Witness, _Witness(log))
+    criteria, witness = findings.criteria, _Witness(log)
     try:
         found = await client.find(StoredQuery(criteria.patient, time_from=criteria.since), witness)
     except Refusal as refusal:

@@ -30,7 +30,7 @@ def read_manifest(data: bytes, max_bytes: int) -> Manifest:
     # JSON may happen to have "DICM" where a DICOM file does, but not a control character after it.
     if start is not None and (start != 132 or data[132:133] < b"\t"):
         return kos.from_part10(data, start, max_bytes)
-    document = _parse_json(data, max_bytes)
+    document = parse_json(data, max_bytes)
     if isinstance(document, list):
         if len(document) != 1:
             raise ManifestError(
@@ -50,7 +50,7 @@ def read_manifest(data: bytes, max_bytes: int) -> Manifest:
     raise ManifestError(_UNKNOWN)
 
 
-def _parse_json(data: bytes, max_bytes: int) -> Any:
+def parse_json(data: bytes, max_bytes: int) -> Any:
     encoding = json.detect_encoding(data)
     first = data[:4096].decode(encoding, "replace").lstrip()[:1]
     if first == "<":
