@@ -76,6 +76,7 @@ class Stage:
         self._open = threading.Lock()  # so that no window reads from a descriptor that has been reused
         self._pending: list[Piece] = []
         self._size = self._taken = self._written = 0
+        self.intact = 0  # how far it can be read, even if a write has failed
         self._fault = ""
         self._closed = False
 
@@ -127,7 +128,7 @@ class Stage:
                 written = os.pwritev(self._file.fileno(), some, offset)
                 if written < sum(map(len, some)):
                     raise OSError(0, "its disk is full")
-                offset += written
+                self.intact = offset = offset + written
         except OSError as error:
             self._fault = f"the staging folder {self._folder} cannot be written: {error.strerror}"
 

@@ -13,6 +13,7 @@ from xcwado.gateway.soap.errand import Errand
 from xcwado.gateway.soap.leg import Leg
 from xcwado.gateway.soap.plan import Plan
 from xcwado.gateway.visit import Visit
+from xcwado.net.records import CHUNK_BYTES
 from xcwado.net.runtime import Signal
 from xcwado.soap import names
 from xcwado.soap.request import Document
@@ -20,6 +21,14 @@ from xcwado.soap.response import Problem
 
 _MAX_STREAMED = 10_000  # their list is written in one go
 _NO_ROOM = Problem(names.OUT_OF_RESOURCES, "the gateway has no room to stage it; ask for fewer at once")
+
+
+def _extend(extents: list[Extent], new: Extent) -> None:
+    """Neighbours are joined, or a peer that sends small pieces would cost memory for each."""
+    if extents and sum(extents[-1]) == new[0] and extents[-1][1] + new[1] <= CHUNK_BYTES:
+        extents[-1] = extents[-1][0], extents[-1][1] + new[1]
+    else:
+        extents.append(new)
 
 
 class Passage(Protocol):
@@ -79,8 +88,10 @@ class Gathering:
         try:
             await self.stage.settle()
         except NoRoom as error:
-            self.problems |= dict.fromkeys(self.staged, _NO_ROOM)
-            self.staged, self.detail = {}, str(error)
+            self.detail = str(error)
+            for document in [d for d, extents in self.staged.items() if sum(extents[-1]) > self.stage.intact]:
+                self.problems[document] = _NO_ROOM
+                del self.staged[document]
 
     def _errand_done(self) -> None:
         self._running -= 1
@@ -138,7 +149,7 @@ class Gathering:
             self._passage.data(data, start, end)
             return
         try:
-            self._arriving[leg].append(self.stage.append(memoryview(data)[start:end]))
+            _extend(self._arriving[leg], self.stage.append(memoryview(data)[start:end]))
         except NoRoom as error:
             self.detail = str(error)
             for errand in self._errands:
@@ -153,7 +164,12 @@ class Gathering:
     def chunk_ended(self, leg: Leg) -> None:
         if self.streaming and self._passage is not None:
             self._passage.chunk_ended()
-        elif self.stage.backlogged:
+        else:
+            self.pace(leg)
+
+    def pace(self, leg: Leg) -> None:
+        """New legs wait too, since one that brings a small instance ends with its first chunk."""
+        if self.stage.backlogged:
             self._held_up.add(leg)
             leg.pauseProducing()
 

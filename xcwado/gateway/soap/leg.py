@@ -21,6 +21,9 @@ from xcwado.soap.response import ABSENT, NO_SYNTAX, UNEXPLAINED, Problem
 class Shelf(Protocol):
     """Takes what the legs bring. `began` and `data` may stop the leg."""
 
+    def pace(self, leg: "Leg") -> None:
+        """It is about to start, and may be paused first."""
+
     def began(self, leg: "Leg", document: Document) -> None: ...
 
     def data(self, leg: "Leg", data: bytes, start: int, end: int) -> None: ...
@@ -57,6 +60,7 @@ class Leg(Relay):
         self._order, self._remote = retrieval.order, remote
         if retrieval.order is not None:
             self._problems = retrieval.order.problems
+        self._shelf.pace(self)
         self.begin(backend.stream(retrieval, self))
 
     @property
@@ -79,6 +83,9 @@ class Leg(Relay):
     def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
         if head.status == 204:
             self.reply_failed(Refusal(404, ABSENT.text))
+            return
+        if head.status == 206 and b"content-range" in head.fields:
+            self.reply_failed(Refusal(502, "the source sent a range of bytes in place of the instance"))
             return
         self._gate = Gate(partial(instance_reader, self._limits), self._admit, self)
         try:
