@@ -40,6 +40,7 @@ class Question(NamedTuple):
     header_lines: bytes
     body: Body | None = None  # which makes it a POST
     readable: Collection[int] = (200, 204, 206)  # the statuses whose reply the sink gets
+    telling: Collection[int] = tuple(_RELAYED)  # those of `_RELAYED` that the sink hears of as they are
 
 
 def request_head(base: BaseUrl, target: str, header_lines: bytes, method: str = "GET") -> bytes:
@@ -153,7 +154,7 @@ class _Fetch:
 
     def _refusal(self, head: ReplyHead) -> Refusal:
         status, called = head.status, self._http.called
-        if status in _RELAYED:
+        if status in self._question.telling:
             delay = head.fields.get(b"retry-after", [b""])[0]
             retry = [(b"Retry-After", delay if delay.isdigit() else b"5")] if status == 503 else []
             return Refusal(status, f"{called} {_RELAYED[status]}", headers=retry)

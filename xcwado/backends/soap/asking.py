@@ -18,6 +18,7 @@ from xcwado.soap.writing import BODY_START, ENVELOPE_END, envelope_start, in_chu
 Mailbox = dict[str, "Asking"]  # those that await an asynchronous answer, by MessageID
 
 _READABLE = (200, 202, 204, 400, 500)
+_TELLING = (503, 504, 508)  # a 404, say, is about the endpoint, and not about what was asked for
 
 
 class Asking(Relay):
@@ -35,6 +36,7 @@ class Asking(Relay):
         self._deadline: Deadline[None] = Deadline(http.runtime.clock, self._never_came)
         self._envelope: EnvelopeReader | None = None
         self._status = 0
+        self._accepted = False
 
     def request_body(self) -> Iterable[str]:
         raise NotImplementedError
@@ -70,7 +72,8 @@ class Asking(Relay):
         if upstream.reply_url is not None:
             self._mailbox[self._id] = self
             self._deadline.set(self.http.limits.reply_seconds, None)
-        self.begin(self.http.ask(Question(upstream.url.path or "/", lines, body, _READABLE), self))
+        question = Question(upstream.url.path or "/", lines, body, _READABLE, _TELLING)
+        self.begin(self.http.ask(question, self))
 
     def claim(self, delivery: Callable[[Sink], Stream]) -> None:
         """The answer is arriving on another connection, which may be ahead of the 202."""
@@ -84,6 +87,7 @@ class Asking(Relay):
         self._deadline.close()
 
     def _never_came(self, _: None) -> None:
+        self._expect_no_more()
         self._fail(
             504, "was too slow", f"no asynchronous answer came within {self.http.limits.reply_seconds:g} s"
         )
@@ -92,10 +96,11 @@ class Asking(Relay):
         if head.status in (202, 204) or (head.status == 200 and head.length == 0):
             if self._id not in self._mailbox:
                 self._fail(502, "sent no answer", f"it answered {head.status} to a synchronous request")
+            self._accepted = True
             return
         self._expect_no_more()
         self._status = head.status
-        body, attachments = self.readers()
+        body, attachments = self.readers() if head.status == 200 else (None, None)
         limits = self.http.limits
         self._envelope = EnvelopeReader(body, limits)
         try:
@@ -114,7 +119,7 @@ class Asking(Relay):
                 raise Fault("it answers another request")
             if not envelope.fault and self._status == 200:
                 self.advanced(last)
-            elif last:
+            elif self.message.root_ended:
                 self._fail(502, f"answered with a SOAP fault ({envelope.fault or self._status})", "")
         except (Fault, MultipartError) as error:
             self._unreadable(error.cause if isinstance(error, Fault) else str(error))
@@ -130,6 +135,8 @@ class Asking(Relay):
         self.reply_failed(Refusal(status, f"{self.http.called} {cause}", where))
 
     def reply_failed(self, refusal: Refusal) -> None:
+        if self._accepted and self._id in self._mailbox:
+            return  # only the connection of the 202 has failed, and the answer may still come
         if sink := self.end():
             sink.reply_failed(refusal)
 
