@@ -26,6 +26,8 @@ _FIELDS = {
 _ENVELOPE, _HEADER, _BODY, _FAULT = (f"{SOAP} {name}" for name in ("Envelope", "Header", "Body", "Fault"))
 _FAULT_CODE = [_BODY, _FAULT, f"{SOAP} Code", f"{SOAP} Value"]
 _FAULT_CODES = ("Sender", "Receiver", "MustUnderstand", "VersionMismatch", "DataEncodingUnknown")
+_UPGRADE = '<s:Upgrade><s:SupportedEnvelope qname="s:Envelope"/></s:Upgrade>'
+_XML = "http://www.w3.org/XML/1998/namespace"  # to which no prefix of ours may be bound
 
 
 @dataclass
@@ -101,7 +103,7 @@ class EnvelopeReader:
         if len(names) > self._limits.xml_depth:
             raise Fault(f"the XML is nested more than {self._limits.xml_depth} levels deep")
         if len(names) == 1 and name != _ENVELOPE:
-            raise Fault("the message is not a SOAP 1.2 envelope", "VersionMismatch")
+            raise Fault("the message is not a SOAP 1.2 envelope", "VersionMismatch", header=_UPGRADE)
         if len(names) == 2:
             if self.in_body or name not in (_HEADER, _BODY):
                 raise Fault("an envelope holds a Header, then a Body, and nothing else")
@@ -109,7 +111,7 @@ class EnvelopeReader:
         elif not self.in_body:
             if len(names) == 3:
                 self._header_began(name, attributes)
-        elif names[2] == _FAULT:
+        elif self.fault or names[2] == _FAULT:
             self.fault = self.fault or "unknown"
         elif self._body is not None:
             self._path.append(name.rpartition(" ")[2].lower())
@@ -120,14 +122,16 @@ class EnvelopeReader:
         if must and name not in _UNDERSTOOD and attributes.get(f"{SOAP} role", "").strip() in _OUR_ROLES:
             namespace, _, local = name.rpartition(" ")
             qname = f'qname="h:{local}" xmlns:h="{escaped(namespace)}"' if namespace else f'qname="{local}"'
-            header = f"<s:NotUnderstood {qname}/>" if _URI.match(namespace) and len(local) < 256 else ""
+            nameable = _URI.match(namespace) and namespace != _XML and len(local) < 256
+            header = f"<s:NotUnderstood {qname}/>" if nameable else ""
             raise Fault(
                 "a header with mustUnderstand is not understood here", "MustUnderstand", header=header
             )
 
     def _characters(self, text: str) -> None:
         if self._path and self._body is not None and self._body.takes(self._path, text):
-            self._size -= len(text) + text.count("\n")  # a CRLF has become one character
+            # A CRLF has become one character, and a CR that is left was written as a reference.
+            self._size -= len(text) + text.count("\n") + (10 * text.count("\r") if "\r" in text else 0)
         elif len(self._text) < _MAX_TEXT:
             self._text = (self._text + text).lstrip()[:_MAX_TEXT]
 
