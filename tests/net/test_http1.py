@@ -4,7 +4,7 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.generate import mutated, pieces
 from xcwado.config.settings import Limits
-from xcwado.net.http1 import Malformed, ReplyReader, RequestReader
+from xcwado.net.http1 import BodyReader, Malformed, ReplyReader, RequestReader
 
 REQUEST = b"GET /a?b HTTP/1.1\r\nHost: h\r\nAccept: a/b\r\nACCEPT:  c/d \r\n\r\n"
 CHUNKED = (
@@ -91,3 +91,21 @@ class Replies(SynchronousTestCase):
             except Malformed:
                 refused += 1
         self.assertTrue(1000 < refused < 4000, refused)
+
+
+class RequestBodies(SynchronousTestCase):
+    def read(self, chunks):
+        reader = BodyReader.of_request({b"transfer-encoding": [b"chunked"]}, 1000)
+        return b"".join(map(reader.feed, chunks)), reader.complete, reader.reusable
+
+    def test_at_every_split(self):
+        data = b"3;a=b\r\nabc\r\n1\r\nd\r\n0\r\nTrailer: x\r\n\r\n"
+        for cut in range(len(data)):
+            self.assertEqual(self.read([data[:cut], data[cut:]]), (b"abcd", True, True))
+            self.assertFalse(self.read([data[:cut]])[1])
+
+    def test_what_follows_is_never_part_of_it(self):
+        whole = b"1\r\na\r\n0\r\n\r\n"
+        for rest in (b"P", b"POST / HTTP/1.1\r\nContent-Length: 1\r\n\r\nb", b"HTTP/1.1 200 OK\r\n"):
+            self.assertEqual(self.read([whole + rest]), (b"a", True, False))
+        self.assertRaises(Malformed, self.read, [whole + b"HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\nb"])

@@ -51,6 +51,13 @@ class _Collector:
         self.complete = True
 
 
+class _ChunkCollector(_Collector):
+    heads = 0
+
+    def on_headers_complete(self) -> None:
+        self.heads += 1
+
+
 def _tokens(values: list[bytes] | None) -> list[bytes]:
     return [token.strip() for token in b",".join(values).lower().split(b",")] if values else []
 
@@ -151,7 +158,7 @@ class BodyReader:
         self._limit = trailer_bytes
         self._overhead = 0  # bytes read since the last that belonged to the body
         self._remaining = length
-        self._chunked: tuple[httptools.HttpResponseParser, _Collector] | None = None
+        self._chunked: tuple[httptools.HttpResponseParser, _ChunkCollector] | None = None
         self.complete = False
         self.reusable = True  # nothing has followed it
 
@@ -164,7 +171,7 @@ class BodyReader:
         return reader
 
     def _expect_chunks(self) -> None:
-        seen = _Collector()
+        seen = _ChunkCollector()
         self._chunked = httptools.HttpResponseParser(seen), seen
         self._chunked[0].feed_data(_CHUNKED_HEAD)
 
@@ -179,7 +186,7 @@ class BodyReader:
             return self._read_chunks(data, *self._chunked)
         return data
 
-    def _read_chunks(self, data: bytes, parser: httptools.HttpResponseParser, seen: _Collector) -> bytes:
+    def _read_chunks(self, data: bytes, parser: httptools.HttpResponseParser, seen: _ChunkCollector) -> bytes:
         try:
             parser.feed_data(data)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade):
@@ -187,7 +194,9 @@ class BodyReader:
                 raise Malformed("its reply's chunks are malformed") from None
             self.reusable = False
         if seen.begun > 1:
-            raise Malformed("it sent more than one reply")
+            self.reusable = False
+            if seen.heads > 1:  # whose body would be taken for more of this one
+                raise Malformed("it sent more than one reply")
         self.complete = seen.complete
         body = b"".join(seen.body)
         seen.body.clear()
