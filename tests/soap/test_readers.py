@@ -1,4 +1,5 @@
 import random
+from base64 import b64decode
 from types import SimpleNamespace
 
 from lxml import etree
@@ -40,11 +41,15 @@ def response(chunks, limits=None):
     return found.status, found.listed, found.problems, sorted(files)
 
 
-def sample(name, element):
+def sample_path(name):
     path = SHARED / "samples/xds" / name
     if not path.exists():
         missing("the XDS samples, ../shared/samples/xds, are absent")
-    return etree.tostring(etree.parse(path).xpath(f"//*[local-name()='{element}']")[0]).decode()
+    return path
+
+
+def sample(name, element):
+    return etree.tostring(etree.parse(sample_path(name)).xpath(f"//*[local-name()='{element}']")[0]).decode()
 
 
 def outcome(reader, chunks):
@@ -79,6 +84,13 @@ class Readers(SynchronousTestCase):
         self.assertEqual(response(pieces(random.Random(1), body, 9000), limits)[3], [data])
         self.assertRaises(Fault, response, [body.replace(b"<s:Body>", b" " * 20_000 + b"<s:Body>")], limits)
 
+    def test_nor_do_line_ends_in_them_however_they_are_written(self):
+        data, limits = bytes(300_000), Limits(soap_bytes=5000)
+        body = answering(REQUEST, [(Wish("1"), data)], inline=(0,))
+        for end in (b"\r\n", b"&#13;\n", b"&#xD;&#xA;", b"\n    "):
+            chunks = pieces(random.Random(1), body.replace(b"A\n", b"A" + end), 9000)
+            self.assertEqual(response(chunks, limits)[3], [data])
+
     def test_damaged_base64(self):
         body = answering(REQUEST, [(Wish("1"), b"ABCD")], inline=(0,))
         for text in (b"QUJDRA", b"QUJDRA==QUJD", b"QU*DRA==", "QUJDRÄ=".encode()):
@@ -103,3 +115,31 @@ class Readers(SynchronousTestCase):
         body = sample("rad75-response-failure.nist-testplan.xml", "RetrieveDocumentSetResponse")
         found = read(ResponseReader((), Items()), [envelope(RAD_75, body)], PLAIN)
         self.assertEqual((found.status, found.other_problem is None), ("Failure", False))
+
+    def test_public_responses(self):
+        unknown = "1.3.6.1.4.1.21367.201599.3.201607011606000.1.999"
+        body = sample("rad75-response-partial.nist-testplan.xml", "RetrieveDocumentSetResponse")
+        body = envelope(RAD_75, body.replace(">...<", "><"))
+        found = read(ResponseReader({unknown}, Items()), [body], PLAIN)
+        self.assertEqual((found.status, found.problems), ("PartialSuccess", {unknown: ABSENT}))
+
+        files, text = Items(), sample("iti43-response-inline-base64.ihe.xml", "Envelope")
+        read(ResponseReader((), files), pieces(random.Random(1), text.encode(), 9), PLAIN)
+        expected = etree.fromstring(text).xpath("//*[local-name()='Document']/text()")
+        self.assertEqual((list(files), len(files)), ([b64decode(each) for each in expected], 2))
+
+        uid = "1.3.6.1.4.1.21367.2017.2.1.75.20200922130227623"
+        text = sample("iti43-response-xop.epr.xml", "Envelope")
+        found = read(ResponseReader({uid}, Items()), [text.encode()], PLAIN)
+        self.assertEqual((found.status, found.listed, found.has_inline), ("Success", {uid}, False))
+
+    def test_a_public_package_from_cxf(self):
+        data, files = sample_path("iti43-mtom-response-cxf.openhim.txt").read_bytes(), Items()
+        content_type = f'multipart/related; boundary="{data.split()[0][2:].decode()}"'
+        found = read(ResponseReader((), files), [b"\r\n".join(data.splitlines())], content_type, files)
+        self.assertEqual((found.status, list(files)), ("Success", [b"My test document"]))
+
+    def test_a_public_fault(self):
+        reader = EnvelopeReader(ResponseReader((), Items()), Limits())
+        reader.feed(sample_path("soap12-fault-mtom-required.nist.xml").read_bytes(), True)
+        self.assertEqual(reader.fault, "Sender")

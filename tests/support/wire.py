@@ -192,11 +192,11 @@ class Origin:
 class Firehose:
     """Sends an endless chunked part for as long as it is not paused."""
 
-    def __init__(self, wire, first):
+    def __init__(self, wire, first, opening=CHUNKED):
         self.sent = 0
         self.paused = self.stopped = False
         self._wire = wire
-        wire.send(CHUNKED + chunk(first))
+        wire.send(opening + chunk(first))
         wire.transport.registerProducer(self, True)
         self.resumeProducing()
 

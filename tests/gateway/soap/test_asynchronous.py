@@ -1,9 +1,25 @@
-from tests.gateway.soap.test_bridging import FILES, FIRST, WISHES, archive
+from tests.gateway.soap.test_bridging import FAULT, FILES, FIRST, WISHES, archive
 from tests.support.case import COMMUNITY, url
 from tests.support.dicom import CT
 from tests.support.processes import free_port
-from tests.support.soap import ANSWERS, ID, MTOM, RAD_75, SoapCase, asking, envelope, holding, packed, post
-from tests.support.wire import response, settle, until
+from tests.support.soap import (
+    ANSWERS,
+    ID,
+    MTOM,
+    PLAIN,
+    RAD_69,
+    RAD_75,
+    Posts,
+    SoapCase,
+    Wish,
+    asking,
+    envelope,
+    holding,
+    packed,
+    post,
+)
+from tests.support.wire import Firehose, head, response, settle, until
+from xcwado import pki
 
 ACCEPTED = response(b"", 202, None)
 
@@ -35,7 +51,10 @@ class Responder(SoapCase):
     async def test_no_other_address_is_called(self):
         self.begin()
         other, allowed = self.posts(), self.receiver.url
-        for address in (other.url, f"{allowed}x", f"{allowed}/../x", allowed.replace("https", "http"), "x"):
+        endings = "x", "/../x", "/%2e%2e/x", "/a&#13;&#10;X: y", "/a b"
+        disguised = f"{allowed.removesuffix('/soap')}@{other.url.removeprefix('https://')}"
+        others = other.url, disguised, allowed.replace("https", "http"), "x"
+        for address in (*others, *(allowed + ending for ending in endings)):
             await self.assertFault(
                 await self.ask_later(address), 400, "Sender InvalidAddressingHeader", "reply_to"
             )
@@ -64,6 +83,69 @@ class Responder(SoapCase):
         await self.node.transfers(3)
         await self.pass_time(100)
         self.assertEqual(len(self.receiver.requests), 3)
+
+    async def test_the_waits_between_attempts_grow(self):
+        self.begin(response(b"", 429), reply_attempts=4)
+        await self.accepted()
+        for made, wait in enumerate((5, 15, 45), 1):
+            await self.node.transfers(made)
+            await self.pass_time(wait - 1)
+            self.assertEqual(len(self.receiver.wires), made)
+            await self.pass_time(1)
+        await until(lambda: "could not be posted" in self.log and not self.staging.used)
+        self.assertEqual(len(self.receiver.requests), 4)
+
+    async def test_a_receiver_that_never_answers_is_tried_again(self):
+        self.begin(None)
+        await self.accepted()
+        await self.receiver.request()
+        self.receiver.answer = ACCEPTED
+        await self.pass_time(120)
+        await self.pass_time(5)
+        self.assertEqual([r.outcome for r in await self.node.transfers(2)], [4, 0])
+
+    async def test_a_receiver_that_is_not_trusted_gets_nothing(self):
+        self.receiver = Posts()
+        impostor = pki.issue("archive.test", pki.issue("Other CA", authority=True))
+        port = self.listen(self.receiver.new_wire, impostor).getHost().port
+        self.receiver.url = f"https://127.0.0.1:{port}/soap"
+        self.start(self.origin(archive(*FILES)), {"reply_to": [self.receiver.url]})
+        await self.accepted()
+        self.assertEqual(((await self.node.transfer()).counts, self.receiver.wires[0].received), ({}, b""))
+        self.assertIn("TLS with", (await self.node.alert()).details["Alert Description"])
+
+    async def test_a_redirect_is_not_followed(self):
+        other = self.posts()
+        self.begin(response(b"", 307, Location=other.url))
+        await self.accepted()
+        await until(lambda: "could not be posted" in self.log)
+        self.assertEqual(other.wires, [])
+
+    async def test_on_rad_69_with_a_failure(self):
+        self.begin()
+        headers = f"<wsa:ReplyTo><wsa:Address>{self.receiver.url}</wsa:Address></wsa:ReplyTo>"
+        body = asking([Wish("9")])
+        wire = await self.send(post(packed(envelope(RAD_69, body, headers))), "initiating")
+        await self.assertFault(wire, 400, "Sender MessageAddressingHeaderRequired", "MessageID")
+        headers += f"<wsa:MessageID>{ID}</wsa:MessageID>"
+        await self.send(post(packed(envelope(RAD_69, body, headers))), "initiating")
+        answer = await self.receiver.request()
+        self.assertEqual((answer.action, answer.status), (ANSWERS[RAD_69], "Failure"))
+        record = (await self.node.transfer()).validate()
+        self.assertEqual((record.type, record.outcome), ("RAD-69", 4))
+
+    async def test_a_stop_while_it_gathers_or_waits_leaves_nothing(self):
+        self.begin(response(b"", 503))
+        await self.accepted()
+        await self.node.transfer()
+        self.source.answer = None
+        await self.accepted()
+        await self.source.request(5)
+        node = self.node.service.engine.node
+        node.abort()
+        await until(lambda: not self.staging.used)
+        await self.pass_time(1000)
+        self.assertEqual((node.postponed, node.exchanges, len(self.receiver.wires)), (0, set(), 1))
 
     async def test_a_stop_ends_it_with_a_record(self):
         self.begin(None)
@@ -103,6 +185,42 @@ class Requester(SoapCase):
     async def test_a_peer_that_answers_at_once_all_the_same(self):
         caller, _ = await self.begin(lambda request: response(holding(*FILES)(request), 200, MTOM))
         self.assertEqual((await caller.reply()).payloads, FILES[:1])
+
+    async def test_once_a_202_has_come_its_connection_no_longer_matters(self):
+        caller, answer = await self.begin(head(202, None))  # with no length, so it has no end
+        await self.pass_time(200)
+        self.assertTrue(self.asked.wire.lost)
+        await self.assertDelivered(caller, answer)
+
+    async def test_a_second_answer_while_the_first_arrives(self):
+        caller, answer = await self.begin()
+        poster = await self.send(answer[:-100])
+        await until(lambda: caller.received)
+        await self.assertFault(await self.send(answer), 400, "Sender InvalidAddressingHeader", "no request")
+        poster.send(answer[-100:])
+        self.assertEqual(((await poster.reply()).status, (await caller.reply()).payloads), (202, FILES[:1]))
+
+    async def test_an_answer_that_is_a_fault(self):
+        caller, _ = await self.begin()
+        fault = envelope("a", FAULT, f"<wsa:RelatesTo>{self.asked.id}</wsa:RelatesTo>")
+        poster = await self.send(post(fault, PLAIN, "/xcai/replies"))
+        self.assertRefused(await caller.reply(), 502, "SOAP fault (Receiver)")
+        self.assertEqual((await poster.reply()).status, 202)
+
+    async def test_a_slow_caller_pauses_the_answer(self):
+        caller, _ = await self.begin()
+        caller.pause()
+        start = post(b"", path="/xcai/replies").replace(b"Content-Length: 0", b"Transfer-Encoding: chunked")
+        poster = await self.send(b"")
+        await until(lambda: poster.secure)
+        hose = Firehose(poster, holding(*FILES)(self.asked)[:-100], start)
+        await hose.blocked()
+        before = hose.sent
+        await self.pass_time(61)  # the silence is of the gateway's own making
+        caller.resume()
+        await until(lambda: hose.sent > before)
+        caller.reset()
+        poster.reset()
 
     async def test_an_answer_that_never_comes(self):
         caller, _ = await self.begin()

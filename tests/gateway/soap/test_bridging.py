@@ -28,6 +28,7 @@ WISHES = [Wish(f"1.2.3.1.{number}") for number in (1, 2, 3)]
 FILES = [instance(uid=wish.uid, pixels=bytes([number]) * 70_000) for number, wish in enumerate(WISHES)]
 SERIES = "/studies/1.2.3/series/1.2.3.1"
 FIRST = f"{SERIES}/instances/1.2.3.1.1"
+FAULT = "<s:Fault><s:Code><s:Value>s:Receiver</s:Value></s:Code><s:Reason>pacs.inner</s:Reason></s:Fault>"
 MTOM_CHUNKS = head(content_type=MTOM, Transfer_Encoding="chunked")
 
 
@@ -287,13 +288,10 @@ class WadoFront(BridgeCase):
         self.assertCut(await caller.reply())
 
     async def test_faults_and_nonsense_are_502s_with_none_of_their_words(self):
-        fault = (
-            "<s:Fault><s:Code><s:Value>s:Receiver</s:Value></s:Code><s:Reason>pacs.inner</s:Reason></s:Fault>"
-        )
         peer = self.posts()
         node = self.start_before(peer)
         for answer, words in (
-            (response(envelope("a", fault), 500, PLAIN), "SOAP fault (Receiver)"),
+            (response(envelope("a", FAULT), 500, PLAIN), "SOAP fault (Receiver)"),
             (response(b"<html>pacs.inner</html>", 500, "text/html"), "answered 500"),
             (response(b"<html>pacs.inner</html>", 200, "text/xml"), "malformed"),
             (response(b"", 202), "no answer"),

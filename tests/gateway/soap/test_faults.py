@@ -19,6 +19,7 @@ from tests.support.soap import (
     packed,
     post,
 )
+from tests.support.tokens import Signer, bearer, jwks, tokens_section
 from tests.support.wire import chunk, until
 from xcwado import pki
 
@@ -28,6 +29,11 @@ CHUNKED_POST = post(b"", PLAIN).replace(b"Content-Length: 0", b"Transfer-Encodin
 
 def with_header(header):
     return GOOD.replace(b"</s:Header>", header.encode() + b"</s:Header>")
+
+
+def qname(element):
+    prefix, _, local = element.get("qname").partition(":")
+    return f"{{{element.nsmap[prefix]}}}{local}"
 
 
 class Faults(SoapCase):
@@ -135,3 +141,60 @@ class Faults(SoapCase):
         wire = await self.ask([Wish(study=str(number)) for number in range(200)])
         await self.assertFault(wire, 503, "Receiver", "audit trail")
         self.assertEqual((self.source.wires, self.node.service.engine.trail.spool.slots), ([], 0))
+
+    async def test_tokens_are_as_for_wado_rs(self):
+        signer = Signer()
+        self.begin({"tokens": tokens_section(self.file(jwks(signer)))})
+        for lines in ([], [bearer(Signer().token(self.clock.seconds()))]):
+            reply = await (await self.ask(lines=lines)).reply()
+            self.assertEqual((reply.status, Message.of(reply).fault), (401, ["Sender"]))
+            self.assertIn("Bearer", reply.headers["WWW-Authenticate"])
+        self.assertEqual(self.source.wires, [])
+        large = with_header(" " * 1_000_000)  # which arrives while the token is being checked
+        wire = await self.send(post(large, PLAIN, lines=[bearer(signer.token(self.clock.seconds()))]))
+        self.assertEqual(Message.of(await wire.reply()).files, FILES[:1])
+        self.assertIn("dr-who", (await self.node.transfer()).validate().user)
+        self.assertIsNone(self.source.requests[0].http.headers["Authorization"])
+
+    async def test_a_fault_reaches_a_caller_who_is_still_sending(self):
+        self.begin(soap_bytes=20_000)
+        wire = await self.send(post(b" " * 8_000_000, PLAIN))
+        await self.assertFault(wire, 400, "Sender", "larger than 20000")
+
+    async def test_a_refused_request_is_not_told_to_continue(self):
+        self.begin(soap_bytes=20_000)
+        body = b" " * 30_000
+        wire = await self.send(post(body, PLAIN, lines=["Expect: 100-continue"]).removesuffix(body))
+        await until(lambda: wire.lost)
+        self.assertEqual(wire.received[:12], b"HTTP/1.1 400")
+
+    async def test_a_post_with_another_right_behind_it_is_answered(self):
+        self.begin()
+        for first in (post(GOOD, PLAIN), CHUNKED_POST + chunk(GOOD) + chunk(b"")):
+            reply = await (await self.send(first + post(GOOD, PLAIN))).reply()
+            self.assertEqual((Message.of(reply).files, reply.headers["Connection"]), (FILES[:1], "close"))
+
+    async def test_a_fault_says_what_is_not_understood_and_what_would_be(self):
+        self.begin()
+        for header, named in (
+            ('<w:Security xmlns:w="urn:w" s:mustUnderstand="true"/>', ["{urn:w}Security"]),
+            ('<xml:odd s:mustUnderstand="true"/>', []),  # no other prefix may stand for that namespace
+        ):
+            wire = await self.send(post(with_header(header), PLAIN))
+            fault = await self.assertFault(wire, 500, "MustUnderstand", "header")
+            self.assertEqual([qname(e) for e in fault.all("s:Header/s:NotUnderstood")], named)
+        old = GOOD.replace(NAMES["s"].encode(), b"http://schemas.xmlsoap.org/soap/envelope/")
+        fault = await self.assertFault(await self.send(post(old, "text/xml")), 500, "VersionMismatch", "1.2")
+        offered = [qname(e) for e in fault.all("s:Header/s:Upgrade/s:SupportedEnvelope")]
+        self.assertEqual(offered, [f"{{{NAMES['s']}}}Envelope"])
+
+    async def test_odd_identifiers_stay_text_and_out_of_urls_and_the_log(self):
+        source = self.origin()
+        self.start(source)
+        odd = ["..", "1.2.3/../x", "1.2.3?a", "1.2.3&#13;&#10;X: y", "1.2.3&lt;&quot;é", "1.2.3%2F"]
+        wishes = [Wish(**{name: text}) for name in ("study", "series", "repository", "home") for text in odd]
+        answer = await self.retrieve(wishes)
+        self.assertEqual((answer.status, len(answer.errors), source.wires), ("Failure", len(wishes), []))
+        for record in await self.node.transfers(19):
+            self.assertEqual(record.validate().outcome, 4)
+        self.assertNotIn("1.2.3", self.log)
