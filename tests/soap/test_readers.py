@@ -91,6 +91,17 @@ class Readers(SynchronousTestCase):
             chunks = pieces(random.Random(1), body.replace(b"A\n", b"A" + end), 9000)
             self.assertEqual(response(chunks, limits)[3], [data])
 
+    def test_an_identifier_is_never_read_in_part(self):
+        text = envelope(RAD_75, asking([Wish()]))
+        for whole in (b"1.2.3.1.1", b"1.2.840"):
+            self.assertRaises(Fault, request, [text.replace(whole, b"9.<x/>" + whole)], PLAIN)
+
+    def test_only_a_reply_relates(self):
+        other = '<wsa:RelatesTo>a</wsa:RelatesTo><wsa:RelatesTo RelationshipType="urn:x">b</wsa:RelatesTo>'
+        reader = EnvelopeReader(None, Limits())
+        reader.feed(envelope(RAD_75, "", other), last=True)
+        self.assertEqual(reader.addressing.relates_to, "a")
+
     def test_damaged_base64(self):
         body = answering(REQUEST, [(Wish("1"), b"ABCD")], inline=(0,))
         for text in (b"QUJDRA", b"QUJDRA==QUJD", b"QU*DRA==", "QUJDRÄ=".encode()):

@@ -26,6 +26,7 @@ _FIELDS = {
 _ENVELOPE, _HEADER, _BODY, _FAULT = (f"{SOAP} {name}" for name in ("Envelope", "Header", "Body", "Fault"))
 _FAULT_CODE = [_BODY, _FAULT, f"{SOAP} Code", f"{SOAP} Value"]
 _FAULT_CODES = ("Sender", "Receiver", "MustUnderstand", "VersionMismatch", "DataEncodingUnknown")
+_RELATES_TO, _REPLY = f"{WSA} RelatesTo", f"{WSA}/reply"
 _UPGRADE = '<s:Upgrade><s:SupportedEnvelope qname="s:Envelope"/></s:Upgrade>'
 _XML = "http://www.w3.org/XML/1998/namespace"  # to which no prefix of ours may be bound
 
@@ -98,7 +99,8 @@ class EnvelopeReader:
 
     def _opened(self, name: str, attributes: dict[str, str]) -> None:
         names = self._names
-        names.append(name)
+        is_aside = name == _RELATES_TO and attributes.get("RelationshipType", _REPLY).strip() != _REPLY
+        names.append("" if is_aside else name)
         self._text = ""
         if len(names) > self._limits.xml_depth:
             raise Fault(f"the XML is nested more than {self._limits.xml_depth} levels deep")

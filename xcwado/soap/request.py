@@ -16,6 +16,7 @@ _STUDY = [_ROOT, "studyrequest"]
 _SERIES = [*_STUDY, "seriesrequest"]
 _DOCUMENT = [*_SERIES, "documentrequest"]
 _SYNTAX = [_ROOT, "transfersyntaxuidlist", "transfersyntaxuid"]
+_IDENTIFIERS = ("homecommunityid", "repositoryuniqueid", "documentuniqueid")
 _MAX_IDENTIFIER = 256  # ebRIM's LongName
 _MAX_SYNTAXES = 256
 _UID = re.compile(r"[0-9][0-9.]{0,63}\Z")
@@ -59,6 +60,8 @@ class RequestReader:
         check_include(path, attributes)
         if path[0] != _ROOT:
             raise Fault("the body is not a RetrieveImagingDocumentSetRequest")
+        if path[:-1] == _SYNTAX or (len(path) > 5 and path[4] in _IDENTIFIERS):
+            raise Fault("an identifier holds an element")
         if path in (_STUDY, _SERIES):
             named = {name.rpartition(" ")[2].lower(): value for name, value in attributes.items()}
             if path == _STUDY:
@@ -74,7 +77,7 @@ class RequestReader:
         return False
 
     def closed(self, path: list[str], text: str) -> None:
-        if len(path) == 5 and path[-1] in ("homecommunityid", "repositoryuniqueid", "documentuniqueid"):
+        if len(path) == 5 and path[-1] in _IDENTIFIERS:
             if self._fields.setdefault(path[-1], text) != text:
                 raise Fault("a DocumentRequest has two values for one identifier")
         elif path == _DOCUMENT:
