@@ -91,6 +91,22 @@ class SoapFront(BridgeCase):
         answer = await self.retrieve(WISHES[:1], ["1.2.840.10008.1.2.4.50"])
         self.assertEqual((answer.status, answer.codes), ("Failure", ["XDSRepositoryError"]))
 
+    async def test_one_lossy_conversion_does_not_spread(self):
+        lossy = "1.2.840.10008.1.2.4.50"
+        converted = FILES[0].replace(b"UI\x14\0%b\0" % EXPLICIT.encode(), b"UI\x16\0%b" % lossy.encode())
+
+        def answer(request):
+            if not request.target.endswith("1.1"):
+                return archive(*FILES)(request)
+            return (
+                response(multipart(converted)) if lossy in request.headers["Accept"] else response(b"", 406)
+            )
+
+        source = self.origin(answer)
+        self.start(source, limits={"soap_parallel": 1})
+        self.assertEqual((await self.retrieve(WISHES[:2], [lossy, EXPLICIT])).status, "Success")
+        self.assertTrue(source.requests[-1].headers["Accept"].endswith("*"))
+
     async def test_what_is_not_published_looks_absent(self):
         published = self.manifests(WISHES[0], WISHES[2])
         peer = self.peer(holding(*FILES[:2]))

@@ -204,8 +204,6 @@ class Fronts(BridgeCase):
         self.assertEqual(sorted((await node.get(f"/wado{SERIES}", role="dicomweb")).payloads), FILES)
         self.assertEqual({wish.repository for wish in peer.requests[0].wishes}, {"2"})
 
-    test_the_dicomweb_listener_with_a_soap_source_among_others.todo = "the union names every repository *"
-
     async def test_wado_rs_from_an_xca_i_community(self):
         peer = self.peer(holding(*FILES))
         far = {"url": peer.url, "protocol": "xca-i", "manifests": self.manifests(*WISHES)}

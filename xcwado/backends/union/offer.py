@@ -37,7 +37,7 @@ class Offer(Relay):
         self.holds = False
         self.refusal: Refusal | None = None
         self._backend = backend
-        self._retrieval = retrieval
+        self._retrieval = retrieval._replace(target=retrieval.target._replace(location=name))
         self._answered = answered
         self._held: list[tuple[bytes, bool]] = []
         self._patience: Deadline[None] = Deadline(clock, lambda _: self.stopProducing())

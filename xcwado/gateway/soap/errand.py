@@ -112,7 +112,8 @@ class Errand:
     def _ended(self, first: Document, tried: tuple[str, ...], leg: Leg) -> None:
         self.legs.discard(leg)
         refusal = leg.refusal
-        if tried and not leg.awaited:
+        # The rest of the series will need the same, but is never made lossy for that reason alone.
+        if tried and not leg.awaited and tried[-1] in (_AS_STORED, EXPLICIT, IMPLICIT):
             self._worked[first.series] = tried[-1]
         # An archive may answer 400 to a transfer syntax that it does not know, and 500 if it cannot convert.
         unsuited = bool(tried and leg.awaited) and (
