@@ -95,7 +95,8 @@ class Summary:
             ("asking ", self.query),
             ("in ", self.holding_community),
             ("", "" if self.count is None else f"{self.count} instance{'' if self.count == 1 else 's'}"),
-            ("", f"({self.resource}; {self.requests} requests)" if self.requests else ""),
+            ("as ", self.resource if self.study and self.resource != "instances" else ""),
+            ("in ", f"{self.requests} requests" if self.requests else ""),
             ("purpose ", ", ".join(self.purposes)),
         )
         said = " ".join(label + printable(value, 200) for label, value in facts if value)

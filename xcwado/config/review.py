@@ -219,4 +219,6 @@ def _gaps(settings: Settings) -> Iterator[Finding]:
             "there is no audit repository, so records pile up in the spool until retrievals are refused",
         )
     if not settings.listeners:
-        yield Finding("warning", "", 'there is no listener; add "initiating" or "responding"')
+        yield Finding(
+            "warning", "", 'there is no listener to run; add "initiating", "responding" or "dicomweb"'
+        )

@@ -24,7 +24,8 @@ def check_caller(peer: Peer | None, listener: Listener, now: float) -> None:
 
 def check_resource(resource: Resource, listener: Listener) -> None:
     if resource.kind not in listener.resources:
-        raise Refusal(403, f'resources of the kind "{resource.kind}" are not enabled here')
+        detail = f"{listener.role}.resources does not list it"
+        raise Refusal(403, f'resources of the kind "{resource.kind}" are not enabled here', detail)
 
 
 def community_of(peer: Peer, settings: Settings) -> str:

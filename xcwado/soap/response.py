@@ -41,7 +41,7 @@ _PROBLEMS = {
             (names.UNKNOWN_COMMUNITY, "the peer knows no such community", 404),
             (names.MISSING_COMMUNITY, "the peer found no homeCommunityId", 502),
             (names.UNAVAILABLE_COMMUNITY, "the peer cannot reach that community", 502),
-            (names.REPOSITORY_BUSY, "the peer is too busy", 503),
+            (names.REPOSITORY_BUSY, "the peer is busy, or cannot supply it for now", 503),
             (names.OUT_OF_RESOURCES, "the peer is out of resources", 503),
         )
     },

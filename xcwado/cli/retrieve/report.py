@@ -57,5 +57,5 @@ def show(result: Result, out: Path) -> None:
         (result.other_patient, "of another patient than the manifest's"),
     ):
         facts += [f"{len(items):,} {words}"] if items else []
-    facts += [f"{counted(len(result.failures), 'transfer')} failed"] if result.failures else []
+    facts += [counted(len(result.failures), "failure")] if result.failures else []
     page.say(f"{out}: {', '.join(facts)}", "green" if result.complete else "bold red")
