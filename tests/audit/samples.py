@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from xcwado.audit.events import Access, Code, Origin, Party, Query, Record, Subject, Transfer, User
+from xcwado.audit.events import Access, Code, Lookup, Origin, Party, Query, Record, Subject, Transfer, User
 
 ORIGIN = Origin("gateway-1", "2.999.1", "gateway.test", 4242)
 ACCESS = Access(
@@ -20,6 +20,24 @@ SEARCH = Record(
     1_800_000_000.25,
     ORIGIN,
     Query(replace(ACCESS, transaction="RAD-129", user=USER), 0, "SearchForStudies", "/studies?00100020=P1"),
+)
+LOOKUP = Record(
+    1_800_000_000.25,
+    ORIGIN,
+    Lookup(
+        "ITI-43",
+        ACCESS.gateway,
+        Party("https://r.test"),
+        0,
+        "2.999.8",
+        "",
+        "",
+        Subject("P1"),
+        "7",
+        "8",
+        "id",
+        USER,
+    ),
 )
 
 

@@ -5,7 +5,7 @@ import shutil
 import threading
 from pathlib import Path
 
-from tests.audit.samples import SEARCH, record
+from tests.audit.samples import LOOKUP, SEARCH, record
 from tests.support.case import GatewayCase
 from tests.support.generate import mutated
 from tests.support.wire import until
@@ -52,9 +52,14 @@ class Spooling(GatewayCase):
         self.assertEqual(records, [record("finished")])
 
     async def test_format_2_keeps_opening(self):
-        """With a withdrawn draft, a search by a user, and a folded record. Never to be regenerated."""
+        """With a withdrawn draft, a search by a user, a folded record and a lookup. Never to be regenerated."""
         shutil.copytree(Path(__file__).with_name("spool-v2"), self.folder / "old")
-        expected = [SEARCH, record("folded", requests=7, since=1_799_999_991.5), record("interrupted", 8)]
+        expected = [
+            SEARCH,
+            record("folded", requests=7, since=1_799_999_991.5),
+            LOOKUP,
+            record("interrupted", 8),
+        ]
         self.assertEqual(await self.contents(self.open("old")), expected)
 
     def test_a_later_format_is_refused_and_left_alone(self):

@@ -1,15 +1,12 @@
 """A limit on one backend's concurrent transfers, with a bounded queue in front."""
 
-from collections.abc import Sequence
-
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
 from xcwado.audit.events import Party
-from xcwado.backends.base import Backend, Content, Retrieval, Sink, Stream
-from xcwado.backends.relay import Relay
+from xcwado.backends.base import Backend, Retrieval, Sink, Stream
+from xcwado.backends.relay import Forwarder
 from xcwado.config.settings import Limits
-from xcwado.net.http1 import ReplyHead
-from xcwado.refusal import Refusal, unavailable
+from xcwado.refusal import unavailable
 
 
 class Admission:
@@ -81,11 +78,11 @@ class Admission:
             self._admitting = False
 
 
-class _Turn(Relay):
+class _Turn(Forwarder):
     """Stands between a stream and its sink, to see the end of the transfer."""
 
     def __init__(self, admission: Admission, retrieval: Retrieval, sink: Sink) -> None:
-        Relay.__init__(self, sink)
+        Forwarder.__init__(self, sink)
         self._admission = admission
         self._retrieval = retrieval
 
@@ -97,19 +94,7 @@ class _Turn(Relay):
 
     def end(self) -> Sink | None:
         began = self.stream is not None
-        sink = Relay.end(self)
+        sink = Forwarder.end(self)
         if sink is not None:
             self._admission.leave(self, began)
         return sink
-
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
-        if self.sink is not None:
-            self.sink.reply_started(head, contents)
-
-    def reply_data(self, data: bytes, last: bool) -> None:
-        if sink := self.end() if last else self.sink:
-            sink.reply_data(data, last)
-
-    def reply_failed(self, refusal: Refusal) -> None:
-        if sink := self.end():
-            sink.reply_failed(refusal)

@@ -1,6 +1,10 @@
 """The part that every stream shares which stands in front of another."""
 
-from xcwado.backends.base import Sink, Stream
+from collections.abc import Sequence
+
+from xcwado.backends.base import Content, Sink, Stream
+from xcwado.net.http1 import ReplyHead
+from xcwado.refusal import Refusal
 
 
 class Relay:
@@ -36,3 +40,19 @@ class Relay:
 
     def stopProducing(self) -> None:
         self.end()
+
+
+class Forwarder(Relay):
+    """One that is its stream's sink too, and ends with the reply."""
+
+    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+        if self.sink is not None:
+            self.sink.reply_started(head, contents)
+
+    def reply_data(self, data: bytes, last: bool) -> None:
+        if sink := self.end() if last else self.sink:
+            sink.reply_data(data, last)
+
+    def reply_failed(self, refusal: Refusal) -> None:
+        if sink := self.end():
+            sink.reply_failed(refusal)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from xcwado.backends.base import Backend, Content, Listing, Retrieval, Sink, Stream
 from xcwado.backends.heads import media_of, warning
 from xcwado.backends.published.backend import Published
-from xcwado.backends.relay import Relay
+from xcwado.backends.relay import Forwarder
 from xcwado.backends.xds.contents import Holding
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.metadata import JSON_TYPES, JsonArrayReader
@@ -71,25 +71,13 @@ class Placed(Published):
         return checked.before(super().stream(retrieval._replace(target=target), checked))
 
 
-class _Passing(Relay):
+class _Passing(Forwarder):
     def before(self, stream: Stream) -> Stream:
         self._inner = stream
         return self
 
     def start(self) -> None:
         self.begin(self._inner)
-
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
-        if self.sink is not None:
-            self.sink.reply_started(head, contents)
-
-    def reply_data(self, data: bytes, last: bool) -> None:
-        if sink := self.end() if last else self.sink:
-            sink.reply_data(data, last)
-
-    def reply_failed(self, refusal: Refusal) -> None:
-        if sink := self.end():
-            sink.reply_failed(refusal)
 
 
 class _Whole(_Passing):
