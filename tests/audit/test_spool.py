@@ -52,7 +52,7 @@ class Spooling(GatewayCase):
         self.assertEqual(records, [record("finished")])
 
     async def test_format_2_keeps_opening(self):
-        """With a withdrawn draft, a search by a user, a folded record and a lookup. Never to be regenerated."""
+        """A withdrawn draft, a search by a user, a folded record and a lookup. Never to be regenerated."""
         shutil.copytree(Path(__file__).with_name("spool-v2"), self.folder / "old")
         expected = [
             SEARCH,

@@ -1,7 +1,9 @@
 """Whole or visibly broken, at the pace of the reader."""
 
+import gc
 import gzip
 import random
+import weakref
 import zlib
 
 from tests.support.case import GatewayCase, request, url
@@ -396,3 +398,14 @@ class Queueing(StreamingCase):
         self.caller.reset()
         self.assertEqual((await third.reply()).payloads, [ONE, TWO])
         self.assertEqual([got.target[-2:] for got in self.source.requests], [".3", "/3"])
+
+
+class Memory(StreamingCase):
+    async def test_a_finished_request_is_freed_without_the_cycle_collector(self):
+        await self.begin()
+        gc.disable()
+        self.addCleanup(gc.enable)
+        [exchange] = map(weakref.ref, await until(lambda: self.node.service.engine.node.exchanges))
+        (await self.source.request()).wire.send(response(STUDY))
+        await self.caller.reply()
+        self.assertIsNone(exchange())

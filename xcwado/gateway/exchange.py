@@ -81,7 +81,7 @@ def _plain_words(refusal: Refusal, request_id: str) -> tuple[bytes, bytes]:
 class Exchange:
     """Ends exactly once, by `refuse`, `redirect`, the end of a `relay`, or the caller's leaving."""
 
-    _shape: Callable[[ReplyHead], Outgoing]
+    _shape: Callable[[ReplyHead], Outgoing] | None = None
     _body: Outgoing
 
     def __init__(
@@ -175,7 +175,7 @@ class Exchange:
         stream.start()
 
     def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
-        assert self.witness is not None
+        assert self.witness is not None and self._shape is not None
         self._head = head
         try:
             self._body = self._shape(head)
@@ -233,7 +233,8 @@ class Exchange:
     # The end
 
     def _stop_stream(self) -> None:
-        stream, self._stream = self._stream, None
+        # Both refer back to this, and a cycle would keep the reply's buffers until a collection.
+        stream, self._stream, self._shape = self._stream, None, None
         if stream is not None:
             self._request.unregisterProducer()
             stream.stopProducing()
