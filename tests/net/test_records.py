@@ -39,7 +39,14 @@ class Bulk(SynchronousTestCase):
         return self.records.decrypt(len(data))
 
     def test_encrypting_any_sizes(self):
-        for sizes in ([1], [0, 5, 0], [16384, 65536, 65537], [7, CHUNK_BYTES, 2], [3 * CHUNK_BYTES]):
+        for sizes in (
+            [1],
+            [0, 5, 0],
+            [16384, 65536, 65537],
+            [7, CHUNK_BYTES, 2],
+            [3 * CHUNK_BYTES],
+            [9000] * 70,
+        ):
             pieces = [self.generator.randbytes(size) for size in sizes]
             self.records.encrypt(pieces, sum(sizes), self.theirs.bio_write)
             self.assertEqual(drained(self.theirs.recv), b"".join(pieces))

@@ -8,7 +8,7 @@ version for that reason. Handshakes, verification and the reporting of errors al
 The buffers are for the reactor's thread alone. A view of one is good until the next call here.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from OpenSSL import SSL
@@ -35,6 +35,16 @@ bytes(4 * CHUNK_BYTES)
 INBOX = _wire_view[:CHUNK_BYTES]  # where to read a socket into
 
 Piece = bytes | memoryview
+
+
+def _gathered(pieces: Sequence[Piece]) -> Iterator[bytes]:
+    """Joined a slice's worth at a time, since a batch of audit records can be megabytes."""
+    start = size = 0
+    for end, piece in enumerate(pieces, 1):
+        size += len(piece)
+        if size >= _SLICE_BYTES or end == len(pieces):
+            yield b"".join(pieces[start:end])
+            start, size = end, 0
 
 
 class Records:
@@ -80,7 +90,7 @@ class Records:
             filled = self._collect(0, send)
         else:
             filled = 0
-            for piece in pieces if len(pieces) <= _MAX_PIECES else (b"".join(pieces),):
+            for piece in pieces if len(pieces) <= _MAX_PIECES else _gathered(pieces):
                 size, source = len(piece), ffi.from_buffer(piece)
                 for start in range(0, size, _SLICE_BYTES):
                     step = size - start if size - start < _SLICE_BYTES else _SLICE_BYTES

@@ -30,7 +30,7 @@ class Engine:
         self.node = Node(runtime, settings, contexts, sockets, self.trail, self._observe)
         self._requests = RequestLog(runtime, settings.log, standard_output)
         self._counts = Counts()
-        self._quiet: Deadline[None] = Deadline(runtime.clock, self._rest)
+        self._quiet: Deadline[bool] = Deadline(runtime.clock, self._rest)
 
     def configure(self, settings: Settings, contexts: TlsContexts) -> None:
         self.trail.configure(settings, contexts)
@@ -40,12 +40,12 @@ class Engine:
     def _observe(self, report: Report) -> None:
         self._requests.add(report)
         self._counts.observe(report)
-        self._quiet.set(memory.QUIET_SECONDS, None)
+        self._quiet.set(memory.QUIET_SECONDS, True)
 
-    def _rest(self, _: None) -> None:
+    def _rest(self, after_work: bool) -> None:
         if not self.node.exchanges:
-            memory.release()
-            self._quiet.set(memory.QUIET_SECONDS, None)  # idle connections and deliveries end later
+            memory.release(after_work)
+            self._quiet.set(memory.QUIET_SECONDS, False)  # idle connections and deliveries end later
 
     def take_counts(self) -> Counts:
         """What has been counted since the last call."""
