@@ -5,7 +5,7 @@ import shutil
 
 from tests.support.audit import Message
 from tests.support.case import CA, COMMUNITY, GatewayCase, url
-from tests.support.dicom import CT, part
+from tests.support.dicom import CT, instance, multipart, part
 from tests.support.wire import CHUNKED, chunk, head, response, settle, until
 from xcwado import pki
 from xcwado.audit import journal, syslog
@@ -16,8 +16,8 @@ JSON = "application/dicom+json"
 FRAME = part(b"pixels", b"Content-Type: application/octet-stream\r\n")
 
 
-def frame(instance=5, number=1, study="1.2.3"):
-    return url(f"/studies/{study}/series/4/instances/{instance}/frames/{number}")
+def frame(uid=5, number=1, study="1.2.3"):
+    return url(f"/studies/{study}/series/4/instances/{uid}/frames/{number}")
 
 
 def dataset(patient="P1", study="1.2.3"):
@@ -54,8 +54,8 @@ class Folding(ViewingCase):
     async def test_one_record_for_each_window(self):
         self.start()
         await self.node.get(url("/studies/1.2.3/series/4/instances/5/metadata"))
-        for instance, number in ((5, 1), (5, 2), (6, 1)):
-            self.assertEqual((await self.node.get(frame(instance, number))).payloads, [b"pixels"])
+        for uid, number in ((5, 1), (5, 2), (6, 1)):
+            self.assertEqual((await self.node.get(frame(uid, number))).payloads, [b"pixels"])
         self.assertEqual(self.node.messages("110104"), [])
         await self.pass_time(10)
         record = (await self.node.transfer()).validate()
@@ -124,7 +124,7 @@ class Patients(ViewingCase):
 
     async def test_frames_of_a_new_study_share_one_question(self):
         self.start(None, 0)
-        callers = [await self.node.ask(frame(instance)) for instance in (5, 6, 7)]
+        callers = [await self.node.ask(frame(uid)) for uid in (5, 6, 7)]
         question = await self.source.request()
         await settle()
         self.assertEqual(self.targets(), ["/1.2.3/series/4/instances/5/metadata"])
@@ -159,6 +159,21 @@ class Patients(ViewingCase):
             await self.node.get(url(f"/studies/{study}/thumbnail"))
         self.assertIn("?StudyInstanceUID=1.2.3&", self.targets()[0])
         self.assertEqual([record.patient for record in await self.node.transfers(2)], ["P1", "<unknown>"])
+
+    async def test_an_id_that_leaves_before_its_header_ends_is_in_the_spool(self):
+        body = multipart(instance("P1"), instance("P2", "1.2.3.1.2"))
+        first, second = (body.index(patient) + 2 for patient in (b"P1", b"P2"))
+        self.start(CHUNKED + chunk(body[:first]))
+        caller = await self.node.ask()
+        await until(lambda: b"P1" in caller.received)
+        self.assertIn("P1", [record.patient for record in self.after_a_crash()])
+        self.source.wires[0].send(chunk(body[first:second]))
+        await until(lambda: b"P2" in caller.received)
+        self.assertEqual([record.patient for record in self.after_a_crash()], ["P1", "P2"])
+        self.source.wires[0].send(chunk(body[second:]) + chunk(b""))
+        await caller.reply()
+        self.assertEqual([(r.patient, r.outcome) for r in self.after_a_crash()], [("P1", 0), ("P2", 0)])
+        self.assertEqual(self.node.service.engine.trail.spool.slots, 0)
 
     async def test_metadata_leaves_only_once_its_patient_is_in_the_spool(self):
         first, second = (json.dumps(dataset(patient)).encode() for patient in ("P1", "P2"))

@@ -75,6 +75,10 @@ class HeaderReader:
         return self._header()
 
     @property
+    def patient_so_far(self) -> Patient | None:
+        return self._header().patient
+
+    @property
     def own_uid(self) -> str:
         """The data set's SOP Instance UID, where the header may have settled for the file meta's."""
         return self._text(_SOP_INSTANCE)

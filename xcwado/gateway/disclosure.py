@@ -35,6 +35,9 @@ class _Tally:
 class Disclosure:
     """The witness of a retrieval: it watches instances pass, and keeps a record for each patient."""
 
+    _glimpse: Slot | None = None  # for the patient of a header that is still being read
+    _glimpsed: Transfer | None = None
+
     def __init__(
         self, trail: Trail, access: Access, studies: KnownStudies, folds: Folds, limits: Limits
     ) -> None:
@@ -131,9 +134,30 @@ class Disclosure:
         return _Tally(self._first_slot, patient, inferred=patient is not None)
 
     def secure(self) -> None:
-        """Draft a record for each patient who has none, and now and then bring the counts up to date."""
-        if self._drafted_at is not None and not self._counted:
+        if self._drafted_at is None or self._counted:
+            self._draft()
+        if self._reader is not None or self._glimpse is not None:
+            self._draft_glimpse()
+
+    def _draft_glimpse(self) -> None:
+        """A chunk can end after a patient's name or id, and before the header has said all about them."""
+        patient = self._reader.patient_so_far if isinstance(self._reader, HeaderReader) else None
+        if patient is None or identity(patient) in self._tallies:
+            self._drop_glimpse()
             return
+        self._glimpse = self._glimpse or self._trail.spool.reserve(even_if_full=True)
+        event = Transfer(self._access, SERIOUS_FAILURE, INTERRUPTED, Subject(*patient), counts=(("", 1),))
+        if event != self._glimpsed:
+            self._glimpse.draft(self._trail.stamp(event))
+            self._glimpsed = event
+
+    def _drop_glimpse(self) -> None:
+        slot, self._glimpse, self._glimpsed = self._glimpse, None, None
+        if slot is not None:
+            slot.release()
+
+    def _draft(self) -> None:
+        """Draft a record for each patient who has none, and now and then bring the counts up to date."""
         now = self._trail.now()
         due = self._undrafted
         if self._drafted_at is None:
@@ -168,6 +192,7 @@ class Disclosure:
                 tally.slot.commit(self._trail.stamp(event))
             if tally.fold is not None:
                 tally.fold.leave()
+        self._drop_glimpse()
 
     def _event(self, tally: _Tally, outcome: int, description: str) -> Transfer:
         counts = tuple(tally.counts.items())
