@@ -39,9 +39,17 @@ def wait_for(condition, seconds=30, explain=lambda: ""):
     return result
 
 
+_GIVEN_PORTS = set()
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as sock:
-        return sock.getsockname()[1]
+    """Never the same twice, though the kernel offers a port again as soon as it is closed."""
+    while True:
+        with socket.create_server(("127.0.0.1", 0)) as sock:
+            port = sock.getsockname()[1]
+        if port not in _GIVEN_PORTS:
+            _GIVEN_PORTS.add(port)
+            return port
 
 
 def _stat(pid):
