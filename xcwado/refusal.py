@@ -1,6 +1,8 @@
 """The one way in which any layer says that a request gets no images."""
 
+import traceback
 from collections.abc import Sequence
+from pathlib import Path
 
 HeaderList = Sequence[tuple[bytes, bytes]]
 
@@ -31,6 +33,20 @@ def unavailable(cause: str, detail: str = "") -> Refusal:
 def malformed(error: Exception) -> Refusal:
     """A 502, for an error whose message holds nothing from the reply."""
     return Refusal(502, f"the upstream's reply cannot be relayed: {error}")
+
+
+def place_of(error: Exception) -> str:
+    """An error's type and line, for the log. Its message is left out, since it may quote a patient's data."""
+    places = traceback.extract_tb(error.__traceback__)
+    where = f" at {Path(places[-1].filename).name}:{places[-1].lineno}" if places else ""
+    return type(error).__name__ + where
+
+
+def as_refusal(error: Exception) -> Refusal:
+    """The error itself if it is a Refusal, and otherwise a 500."""
+    if isinstance(error, Refusal):
+        return error
+    return Refusal(500, "the gateway failed; its log has the cause", place_of(error))
 
 
 class StartError(Exception):

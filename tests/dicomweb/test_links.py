@@ -5,7 +5,8 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.generate import mutated
 from xcwado.config.settings import Address, BaseUrl
-from xcwado.dicomweb.links import follow, hide_warning, names_base, relocate
+from xcwado.dicomweb.links import follow, names_base, relocate
+from xcwado.dicomweb.warnings import WarningKind, read_warning
 
 BASE = BaseUrl("https", Address("pacs.example.com", 443), "/wado")
 CURRENT = "https://pacs.example.com/wado/studies/1"
@@ -58,4 +59,7 @@ class Links(SynchronousTestCase):
             'no code \x1b"at all"': "no code at all",
         }
         for warning, text in cases.items():
-            self.assertEqual(hide_warning(warning, "gw", ["pacs"]), f'299 gw "{text}"')
+            self.assertEqual(
+                read_warning(warning.encode(), ["pacs"], WarningKind.NOTE).header("gw"),
+                f'299 gw "{text}"'.encode(),
+            )

@@ -279,6 +279,6 @@ class HidingTheSource(GatewayCase):
 
     async def test_a_range_is_not_an_incomplete_study(self):
         node = self.gateway(self.origin(response(b"video", 206, "video/mp4", Content_Range="bytes 5-9/100")))
-        reply = await node.get(url("/studies/1/rendered"))
+        reply = await node.get(url("/studies/1/rendered"), "Range: bytes=5-9")
         self.assertEqual((reply.status, reply.headers["Content-Range"]), (206, "bytes 5-9/100"))
         self.assertEqual((await node.transfer()).outcome, 0)

@@ -1,13 +1,16 @@
 """What every backend takes and gives."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
+from urllib.parse import parse_qsl
 
 from xcwado.audit.events import Party
 from xcwado.dicomweb.header import Patient
+from xcwado.dicomweb.media import MediaType, parse_media_type, preferences
 from xcwado.dicomweb.uri import Target
-from xcwado.net.http1 import Fields, ReplyHead
+from xcwado.dicomweb.warnings import ReplyWarning, WarningKind
+from xcwado.net.http1 import Fields
 from xcwado.refusal import Refusal
 from xcwado.soap.request import Document
 from xcwado.soap.response import Problem
@@ -41,6 +44,20 @@ class Retrieval(NamedTuple):
     published: Mapping[str, Listing] | None = None  # the same for a search, by study
     order: Order | None = None  # in place of the target's resource
 
+    @property
+    def parameters(self) -> dict[str, list[str]]:
+        """The query that a source gets, decoded, with names in lower case. A "+" is not a space here."""
+        parameters: dict[str, list[str]] = {}
+        query = self.target.source_query.decode().replace("+", "%2B")
+        for name, value in parse_qsl(query, keep_blank_values=True):
+            parameters.setdefault(name.lower(), []).append(value)
+        return parameters
+
+    @property
+    def accepted_types(self) -> list[MediaType]:
+        """From the Accept header and the `accept` parameter, best first."""
+        return preferences(self.fields.get(b"accept", []), self.parameters.get("accept", []))
+
 
 class Content(NamedTuple):
     """Some of the instances that a reply is made from."""
@@ -50,14 +67,41 @@ class Content(NamedTuple):
     instances: int
 
 
+class BackendHead(NamedTuple):
+    """The start of a backend's reply. Its warnings are in `warnings`, whatever `fields` has."""
+
+    status: int
+    fields: Fields
+    length: int | None = None
+    framed: bool = True  # False: the body ends when the connection does, whole or not
+    warnings: Sequence[ReplyWarning] = ()
+    contents: Sequence[Content] = ()  # for the audit of a reply with no DICOM headers, if the backend knows
+
+    @property
+    def content_type(self) -> bytes:
+        return self.fields.get(b"content-type", [b""])[0]
+
+    @property
+    def media(self) -> MediaType:
+        return parse_media_type(self.content_type.decode("latin-1"))
+
+    @property
+    def incomplete(self) -> bool:
+        """Whether something that was asked for may be missing."""
+        return any(warning.kind is WarningKind.INCOMPLETE for warning in self.warnings)
+
+    def lacking(self, reasons: Iterable[ReplyWarning]) -> "BackendHead":
+        """The same head, with these warnings before its own."""
+        return self._replace(warnings=tuple(dict.fromkeys([*reasons, *self.warnings])))
+
+
 class Sink(Protocol):
     """Gets `reply_started` and then data, or `reply_failed` at any point.
 
     Nothing follows `last`, a failure, or the stream's `stopProducing`.
     """
 
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
-        """`contents` is for the audit of a reply that has no DICOM headers, where the backend knows it."""
+    def reply_started(self, head: BackendHead) -> None: ...
 
     def reply_data(self, data: bytes, last: bool) -> None: ...
 

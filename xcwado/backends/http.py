@@ -7,6 +7,7 @@ from twisted.internet.defer import CancelledError, Deferred
 
 from xcwado.audit.events import Party
 from xcwado.backends.base import Retrieval, Sink, Stream
+from xcwado.backends.heads import upstream_head
 from xcwado.backends.inflate import Inflater
 from xcwado.config.settings import BaseUrl, Limits, Upstream
 from xcwado.dicomweb.links import follow
@@ -41,6 +42,7 @@ class Question(NamedTuple):
     body: Body | None = None  # which makes it a POST
     readable: Collection[int] = (200, 204, 206)  # the statuses whose reply the sink gets
     telling: Collection[int] = tuple(_RELAYED)  # those of `_RELAYED` that the sink hears of as they are
+    ranged: bool = False  # `header_lines` has a Range
 
 
 def request_head(base: BaseUrl, target: str, header_lines: bytes, method: str = "GET") -> bytes:
@@ -122,13 +124,14 @@ class _Fetch:
             self._sink.reply_failed(self._refusal(head))
 
     def _accept(self, head: ReplyHead) -> None:
+        started = upstream_head(head, self._http.hosts, ranged=self._question.ranged)
         coding = b",".join(head.fields.get(b"content-encoding", ())).lower()
         if coding in (b"", b"identity") or head.status == 204:
-            self._sink.reply_started(head)
+            self._sink.reply_started(started)
         elif coding in (b"gzip", b"x-gzip", b"deflate") and b"content-range" not in head.fields:
             http = self._http
             self._inflater = Inflater(http.runtime.reactor, self._call, self._sink, http.called)
-            self._sink.reply_started(head._replace(length=None, framed=True))
+            self._sink.reply_started(started._replace(length=None, framed=True))
         else:
             self._call.stopProducing()
             self._fail(502, "sent a malformed reply", "its Content-Encoding cannot be undone")

@@ -1,13 +1,10 @@
 """A stream that is written as a coroutine."""
 
-import traceback
-from pathlib import Path
-
 from twisted.internet.defer import CancelledError, Deferred
 
 from xcwado.backends.base import Sink
-from xcwado.net.runtime import Signal
-from xcwado.refusal import Refusal
+from xcwado.net.runtime import Signal, start_task
+from xcwado.refusal import Refusal, as_refusal
 
 
 class Paced:
@@ -25,21 +22,15 @@ class Paced:
         raise NotImplementedError
 
     def refusal_for(self, error: Exception) -> Refusal:
-        return Refusal(500, "the gateway failed; its log has the cause", place_of(error))
+        """For an error from `send` that is not a Refusal."""
+        return as_refusal(error)
 
     def start(self) -> None:
-        self._running = Deferred.fromCoroutine(self._run())
+        running = start_task(self.send(), self._failed)
+        self._running = None if running.called else running
 
-    async def _run(self) -> None:
-        try:
-            await self.send()
-        except CancelledError:
-            pass
-        except Refusal as refusal:
-            self.fail(refusal)
-        except Exception as error:  # noqa: BLE001 - whatever it is, the request must end
-            self.fail(self.refusal_for(error))
-        self._running = None
+    def _failed(self, error: Exception) -> None:
+        self.fail(error if isinstance(error, Refusal) else self.refusal_for(error))
 
     async def unpaused(self) -> Sink:
         while self._paused and self.sink is not None:
@@ -66,9 +57,3 @@ class Paced:
         self._changed.fire()
         if running is not None and self.cancels:
             running.cancel()
-
-
-def place_of(error: Exception) -> str:
-    """For the log, in place of its message, which may quote a patient's data."""
-    place = traceback.extract_tb(error.__traceback__)[-1]
-    return f"{type(error).__name__} at {Path(place.filename).name}:{place.lineno}"

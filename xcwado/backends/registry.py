@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 from xcwado.audit.events import Party
 from xcwado.backends.admission import Admission
 from xcwado.backends.base import Backend
+from xcwado.backends.budget import ByteBudget
 from xcwado.backends.folder.backend import FolderBackend
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.published.backend import Published
@@ -37,6 +38,7 @@ class Backends:
         self.by_name: dict[tuple[Kind, str], Admission] = {}
         self.mailbox: Mailbox = {}
         self.staging = Staging(runtime)
+        self.budget = ByteBudget(settings.limits.decoding_bytes)
         self._runtime = runtime
         self._tls_failed = tls_failed
         self._limits = settings.limits
@@ -47,6 +49,7 @@ class Backends:
     def configure(self, settings: Settings, contexts: TlsContexts) -> None:
         """What is unchanged keeps its connections and its index, and every name keeps its queue."""
         limits, self._settings, self._contexts = settings.limits, settings, contexts
+        self.budget.size = limits.decoding_bytes
         if limits != self._limits:
             self._close_pools()
             self._limits, self._pools, self._places = limits, {}, {}
@@ -79,7 +82,9 @@ class Backends:
     def _build(self, kind: Kind, place: Upstream | Folder, settings: Settings) -> Backend:
         backend: Backend
         if isinstance(place, Folder):
-            backend = FolderBackend(self._runtime, place.path, settings.index_file(place), self._limits)
+            backend = FolderBackend(
+                self._runtime, place.path, settings.index_file(place), self._limits, self.budget
+            )
         else:
             backend = self._upstream(kind, place)
         if place.published is None:
@@ -97,7 +102,11 @@ class Backends:
             tls_failed=self._tls_failed,
             credentials=self._credentials(place),
         )
-        return SoapBackend(http, self.mailbox, self._open_stage) if place.soap else WadoBackend(http)
+        return (
+            SoapBackend(http, self.mailbox, self._open_stage, self.budget)
+            if place.soap
+            else WadoBackend(http)
+        )
 
     def _open_stage(self, drained: Callable[[], None]) -> Stage:
         return self.staging.open(self._settings, drained)

@@ -1,10 +1,7 @@
 """The part that every stream shares which stands in front of another."""
 
-from collections.abc import Sequence
-
-from xcwado.backends.base import Content, Sink, Stream
-from xcwado.net.http1 import ReplyHead
-from xcwado.refusal import Refusal
+from xcwado.backends.base import BackendHead, Sink, Stream
+from xcwado.refusal import Refusal, as_refusal
 
 
 class Relay:
@@ -28,6 +25,11 @@ class Relay:
             stream.stopProducing()
         return sink
 
+    def fail(self, error: Exception) -> None:
+        """End the transfer with this error, if it has not ended yet."""
+        if sink := self.end():
+            sink.reply_failed(as_refusal(error))
+
     def pauseProducing(self) -> None:
         self.paused = True
         if self.stream is not None:
@@ -45,9 +47,9 @@ class Relay:
 class Forwarder(Relay):
     """One that is its stream's sink too, and ends with the reply."""
 
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+    def reply_started(self, head: BackendHead) -> None:
         if self.sink is not None:
-            self.sink.reply_started(head, contents)
+            self.sink.reply_started(head)
 
     def reply_data(self, data: bytes, last: bool) -> None:
         if sink := self.end() if last else self.sink:

@@ -13,6 +13,11 @@ def request_target(base: BaseUrl, target: Target, *, is_gateway: bool) -> str:
     return f"{path}?{query.decode('ascii')}" if query else path
 
 
+def _passes_range(retrieval: Retrieval) -> bool:
+    """A range of DICOM instances could leave without the header that names their patient."""
+    return b"range" in retrieval.fields and retrieval.target.resource.kind in ("rendered", "bulkdata")
+
+
 class WadoBackend:
     def __init__(self, http: HttpUpstream) -> None:
         self.party, self.hosts = http.party, http.hosts
@@ -22,7 +27,7 @@ class WadoBackend:
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         http = self._http
         target = request_target(http.upstream.url, retrieval.target, is_gateway=http.is_gateway)
-        return http.ask(Question(target, self.header_lines(retrieval)), sink)
+        return http.ask(Question(target, self.header_lines(retrieval), ranged=_passes_range(retrieval)), sink)
 
     def close(self) -> None:
         """Its pools are shared, and closed by their owner."""
@@ -34,7 +39,6 @@ class WadoBackend:
             lines += b"Accept: %b\r\n" % (
                 line if quoting == "keep" else requote_accept(line, quoting == "quoted")
             )
-        # A range of DICOM instances could leave without the header that names their patient.
-        if b"range" in fields and retrieval.target.resource.kind in ("rendered", "bulkdata"):
+        if _passes_range(retrieval):
             lines += b"".join([b"Range: %b\r\n" % value for value in fields[b"range"]])
         return lines

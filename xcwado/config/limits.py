@@ -25,6 +25,7 @@ _RANGES = {
     "redirects": (0, 100),
     "spool_bytes": (256 * KIB, 1024 * GIB),
     "staging_bytes": (KIB, 1024 * GIB),
+    "decoding_bytes": (MIB, 1024 * GIB),
     "xml_depth": (8, 256),  # an imaging request is seven elements deep
     "soap_parallel": (1, 1024),
     "reply_attempts": (1, 100),

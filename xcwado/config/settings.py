@@ -228,6 +228,7 @@ class Limits:
     xds_studies: int = 10_000  # found by searches, and remembered for retrievals
     xds_study_seconds: float = 3600  # for which one is remembered
     frame_bytes: int = 256 * MIB  # one frame that a folder source decodes
+    decoding_bytes: int = 512 * MIB  # for all the frames and pictures that one worker is making
     search_results: int = 1000  # in one answer of our own making
     search_depth: int = 20_000  # results read from one source for one search
     result_bytes: int = MIB  # one search result from a source

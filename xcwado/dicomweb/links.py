@@ -12,18 +12,6 @@ _VISIBLE_ASCII = re.compile(r"[\x21-\x7e]*\Z")
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
 _RESOURCE_START = re.compile(r"/stud(?:ies|y)(?=/|\Z)", re.IGNORECASE)
 _ALTERS_PATH = re.compile(r"(?:\A|[/;])\.\.?(?:[/;]|\Z)|[\\%\x00-\x1f]")
-_WARNING = re.compile(r"\s*([0-9]{3})\s+(\S+?):?(?:\s+(.*))?\Z")
-_ADDRESS = re.compile(
-    r"""
-      \b[a-z][a-z0-9+.-]{1,15}://[^\s"]*                       # a URL
-    | \[[0-9a-f:.]{2,45}\](?::\d+)?                            # IPv6
-    | (?<![\w:])(?:[0-9a-f]{0,4}:){2,7}[0-9a-f]{1,4}\b
-    | (?<![\w.])\d{1,3}(?:\.\d{1,3}){3}(?!\.?\d)(?::\d+)?      # IPv4, but not a longer UID
-    | (?<![\w.-])(?:[\w-]{1,63}\.){1,8}[a-z][\w-]{1,62}(?::\d+)?  # a dotted name
-    | (?<![\w.-])[a-z][\w-]{0,62}:\d{2,5}\b                    # host:port
-    """,
-    re.IGNORECASE | re.VERBOSE,
-)
 
 
 def _path_below(url: str, base: BaseUrl) -> str | None:
@@ -93,15 +81,3 @@ def relocate_bulk_data(link: str, public_base: str, study: str, hosts: Iterable[
     ):
         return f"{public_base}/studies/{study}/bulkdata/withheld"
     return f"{relocated}?{query}" if query else relocated
-
-
-def hide_warning(warning: str, agent: str, hosts: Iterable[str]) -> str:
-    """A Warning header with `agent` as its sender, and with no address in its text."""
-    found = _WARNING.match(warning[:1000])
-    code, sender, text = (found[1], found[2], found[3] or "") if found else ("299", "", warning[:1000])
-    text = _ADDRESS.sub("[hidden]", text)
-    for host in (*hosts, sender):
-        if len(host) > 1:
-            text = re.sub(rf"(?<![\w.]){re.escape(host)}(?!\w)", "[hidden]", text, flags=re.IGNORECASE)
-    text = "".join(c for c in text if " " <= c <= "~" and c not in '"\\')
-    return f'{code} {agent} "{text}"'

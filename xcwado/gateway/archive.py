@@ -4,7 +4,7 @@ import re
 import time
 from urllib.parse import unquote
 
-from xcwado.backends.base import Retrieval
+from xcwado.backends.base import BackendHead, Retrieval
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.media import DICOM, MAY_BE_DICOM, MULTIPART, MediaType, preferences, quality
 from xcwado.dicomweb.multipart import PartHeaders
@@ -12,7 +12,6 @@ from xcwado.dicomweb.parts import parts_reader, plain_type
 from xcwado.dicomweb.zipping import ZipWriter
 from xcwado.gateway.bodies import Disguise
 from xcwado.gateway.witness import PartWitness
-from xcwado.net.http1 import ReplyHead
 from xcwado.net.records import Piece
 
 ZIP = "application/zip"
@@ -44,17 +43,17 @@ def as_parts(retrieval: Retrieval) -> Retrieval | None:
 class Archive:
     """Entries are numbered, so that no text from outside becomes a file's name."""
 
-    def __init__(self, head: ReplyHead, witness: PartWitness, disguise: Disguise, limits: Limits) -> None:
+    def __init__(self, head: BackendHead, witness: PartWitness, disguise: Disguise, limits: Limits) -> None:
         self.headers = [
             (b"Content-Type", ZIP.encode()),
             (b"Content-Disposition", b'attachment; filename="instances.zip"'),
             *disguise.warnings(head),
         ]
         self._writer = ZipWriter(time.gmtime())
-        self._incomplete = head.status == 206
+        self._incomplete = head.incomplete
         self._number = 0
         self._witness = witness
-        self._reader = parts_reader(head.fields.get(b"content-type", [b""])[0], head.framed, limits)
+        self._reader = parts_reader(head.content_type, head.framed, limits)
         self._output: list[Piece] = []
 
     def feed(self, data: bytes, last: bool) -> None:

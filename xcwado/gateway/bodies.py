@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
+from xcwado.backends.base import BackendHead
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.links import hide_warning, relocate, relocate_bulk_data
+from xcwado.dicomweb.links import relocate, relocate_bulk_data
 from xcwado.dicomweb.media import MediaType, parse_media_type
 from xcwado.dicomweb.metadata import JSON_TYPES, JsonArrayReader
 from xcwado.dicomweb.multipart import (
@@ -23,8 +24,8 @@ from xcwado.dicomweb.multipart import (
 )
 from xcwado.dicomweb.parts import SingleReader
 from xcwado.dicomweb.relink import Links, Relinker, RelinkError
+from xcwado.dicomweb.warnings import INCOMPLETE_HEADER
 from xcwado.gateway.witness import PartWitness
-from xcwado.net.http1 import ReplyHead
 from xcwado.net.records import Piece
 
 _PARAMETERS = frozenset({"type", "boundary", "transfer-syntax", "charset", "codecs"})
@@ -35,7 +36,6 @@ _PART_WORDS = {
     b"content-transfer-encoding": b"Content-Transfer-Encoding",
     b"content-encoding": b"Content-Encoding",
 }
-_MAX_WARNINGS = 8
 
 
 class BadBody(Exception):
@@ -69,11 +69,9 @@ class Disguise(NamedTuple):
             lambda link: relocate(link, self.public_base) or self.public_base,
         )
 
-    def warnings(self, head: ReplyHead) -> list[tuple[bytes, bytes]]:
-        given = head.fields.get(b"warning", ())[:_MAX_WARNINGS]
-        return [
-            (b"Warning", hide_warning(w.decode("latin-1"), self.agent, self.hosts).encode()) for w in given
-        ]
+    def warnings(self, head: BackendHead) -> list[tuple[bytes, bytes]]:
+        headers = [(b"Warning", warning.header(self.agent)) for warning in head.warnings]
+        return [*headers, (INCOMPLETE_HEADER, b"true")] if head.incomplete else headers
 
 
 def _content_type(raw: bytes) -> tuple[MediaType, bytes]:
@@ -93,7 +91,7 @@ _part_type = lru_cache(maxsize=64)(_content_type)
 class Body:
     """The upstream's reply in the form in which it came."""
 
-    def __init__(self, head: ReplyHead, witness: PartWitness, disguise: Disguise, content_type: bytes):
+    def __init__(self, head: BackendHead, witness: PartWitness, disguise: Disguise, content_type: bytes):
         self.headers = [(b"Content-Type", content_type)] if content_type else []
         self._witness = witness
         self._disguise = disguise
@@ -101,7 +99,7 @@ class Body:
         self._relinker: Relinker | None = None  # of the current part
         self._gzip: zlib._Compress | None = None
         self._part_start = 0  # in `_output`
-        if b"warning" in head.fields:
+        if head.warnings:
             self.headers += disguise.warnings(head)
         for name in (b"content-location", b"content-range"):
             if name in head.fields:
@@ -147,7 +145,7 @@ class Body:
         return [packed, self._gzip.flush(zlib.Z_FINISH if last else zlib.Z_SYNC_FLUSH)]
 
 
-def body_for(head: ReplyHead, witness: PartWitness, disguise: Disguise, limits: Limits) -> Body:
+def body_for(head: BackendHead, witness: PartWitness, disguise: Disguise, limits: Limits) -> Body:
     """The reply's own Content-Type chooses, since servers ignore Accept. Raises one of BAD_BODY."""
     if head.status == 204:
         return Body(head, witness, disguise, b"")
@@ -168,7 +166,7 @@ def body_for(head: ReplyHead, witness: PartWitness, disguise: Disguise, limits: 
 class _Single(Body):
     def __init__(
         self,
-        head: ReplyHead,
+        head: BackendHead,
         witness: PartWitness,
         disguise: Disguise,
         content_type: bytes,
@@ -203,7 +201,12 @@ class _JsonMetadata(Body):
     """The array is closed only once the upstream's reply has ended in good order."""
 
     def __init__(
-        self, head: ReplyHead, witness: PartWitness, disguise: Disguise, content_type: bytes, media: MediaType
+        self,
+        head: BackendHead,
+        witness: PartWitness,
+        disguise: Disguise,
+        content_type: bytes,
+        media: MediaType,
     ) -> None:
         super().__init__(head, witness, disguise, content_type)
         self._relinker = Relinker.of(media.name, disguise.links)
@@ -234,7 +237,7 @@ class _Multipart(Body):
 
     def __init__(
         self,
-        head: ReplyHead,
+        head: BackendHead,
         witness: PartWitness,
         disguise: Disguise,
         content_type: bytes,

@@ -9,7 +9,7 @@ from xcwado.refusal import HeaderList, Refusal
 _VARY = ((b"Vary", b"Origin"),)
 _EXPOSED = (
     b"Accept-Ranges, Content-Disposition, Content-Encoding, Content-Location, Content-Range, Retry-After, "
-    b"Warning, WWW-Authenticate, X-Request-Id"
+    b"Warning, WWW-Authenticate, X-Incomplete, X-Request-Id"
 )
 _NAMES = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z, \t-]{0,2048}")
 _PREFLIGHT_SECONDS = b"7200"  # Chromium keeps none for longer

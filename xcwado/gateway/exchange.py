@@ -11,12 +11,12 @@ from zope.interface import implementer
 
 from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS
 from xcwado.audit.spool import SpoolFull
-from xcwado.backends.base import Content, Stream
+from xcwado.backends.base import BackendHead, Stream
 from xcwado.config.settings import Address
 from xcwado.gateway.bodies import BAD_BODY, Outgoing
 from xcwado.gateway.witness import Witness
 from xcwado.net.channel import Watcher
-from xcwado.net.http1 import Fields, ReplyHead
+from xcwado.net.http1 import Fields
 from xcwado.net.records import Piece
 from xcwado.net.transport import describe
 from xcwado.net.trust import Peer
@@ -25,6 +25,7 @@ from xcwado.refusal import HeaderList, Refusal, malformed, unavailable
 CALLER_LEFT = 499  # for the log, when no status was sent
 
 _CANNOT_RELAY = (*BAD_BODY, Refusal, SpoolFull)
+_MAY_LACK = "the results may be incomplete"
 _ALWAYS = (
     (b"Cache-Control", b"no-store"),  # a reply from a cache would be a disclosure with no record
     (b"X-Content-Type-Options", b"nosniff"),
@@ -81,7 +82,7 @@ def _plain_words(refusal: Refusal, request_id: str) -> tuple[bytes, bytes]:
 class Exchange:
     """Ends exactly once, by `refuse`, `redirect`, the end of a `relay`, or the caller's leaving."""
 
-    _shape: Callable[[ReplyHead], Outgoing] | None = None
+    _shape: Callable[[BackendHead], Outgoing] | None = None
     _body: Outgoing
 
     def __init__(
@@ -104,7 +105,7 @@ class Exchange:
         self._began = now()
         self._ended: Callable[[Exchange, Report], None] | None = ended
         self._stream: Stream | None = None
-        self._head: ReplyHead | None = None
+        self._head: BackendHead | None = None
         self._sent = 0
         self._first_byte: float | None = None
         request.when_over(self._over)
@@ -168,19 +169,19 @@ class Exchange:
 
     # The relay
 
-    def relay(self, stream: Stream, shape: Callable[[ReplyHead], Outgoing]) -> None:
+    def relay(self, stream: Stream, shape: Callable[[BackendHead], Outgoing]) -> None:
         """`stream` has this exchange as its sink, and `shape` makes the caller's reply of what it gives."""
         self._shape, self._stream = shape, stream
         self._request.registerProducer(self, True)
         stream.start()
 
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+    def reply_started(self, head: BackendHead) -> None:
         assert self.witness is not None and self._shape is not None
         self._head = head
         try:
             self._body = self._shape(head)
-            if contents:
-                self.witness.declare(contents)
+            if head.contents:
+                self.witness.declare(head.contents)
         except Exception as error:  # noqa: BLE001 - see `fail`
             self.fail(error)
             return
@@ -248,11 +249,9 @@ class Exchange:
             return
         if self.shortfall:
             self._end(head.status, "incomplete", MINOR_FAILURE, self.shortfall)
-        elif head.status == 206 and (
-            b"warning" in head.fields
-            or not (b"content-range" in head.fields or b"range" in self._request.fields)
-        ):
-            self._end(206, "incomplete", MINOR_FAILURE, "the source sent only some of the instances")
+        elif head.incomplete:
+            cause = "the source sent only some of the instances" if head.status == 206 else _MAY_LACK
+            self._end(head.status, "incomplete", MINOR_FAILURE, cause)
         else:
             self._end(head.status, "whole", SUCCESS, "")
 

@@ -1,16 +1,15 @@
 """Whose study it is, for replies that do not say: frames, bulk data and pictures."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from urllib.parse import quote
 
 from twisted.internet.interfaces import IReactorTime
 
-from xcwado.backends.base import Content, Retrieval, Sink, Stream
+from xcwado.backends.base import BackendHead, Retrieval, Sink, Stream
 from xcwado.backends.relay import Relay
 from xcwado.dicomweb.header import Header, Patient
 from xcwado.dicomweb.metadata import header_reader
 from xcwado.dicomweb.uri import Resource
-from xcwado.net.http1 import ReplyHead
 from xcwado.refusal import Refusal
 
 LOOKED_UP = frozenset({"frames", "bulkdata", "thumbnail"})
@@ -107,7 +106,7 @@ class _Lookup:
             if not self._waiting:
                 self._end(None)
 
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+    def reply_started(self, head: BackendHead) -> None:
         if head.status == 204:
             self._end(self._reader.finish())
 

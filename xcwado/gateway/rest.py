@@ -1,6 +1,6 @@
 """The DICOMweb front: RAD-160 on the two gateways, RAD-107 on the source, and searches on all three."""
 
-from xcwado.backends.base import Backend, Retrieval, Sink, Stream
+from xcwado.backends.base import Backend, BackendHead, Retrieval, Sink, Stream
 from xcwado.backends.union import union
 from xcwado.dicomweb.media import accepts_gzip
 from xcwado.dicomweb.search.query import respelt
@@ -11,7 +11,6 @@ from xcwado.gateway.inquiry import Inquiry
 from xcwado.gateway.patients import LOOKED_UP, Opener
 from xcwado.gateway.visit import Visit
 from xcwado.gateway.witness import PartWitness
-from xcwado.net.http1 import ReplyHead
 from xcwado.refusal import Refusal
 
 
@@ -85,11 +84,9 @@ def relay(
     retrieval = Retrieval(target, request.fields, visit.request_id, (*visit.hops, station.pseudonym))
     zipped = archive.as_parts(retrieval) if resource.kind == "instances" else None
 
-    def shape(head: ReplyHead) -> Outgoing:
+    def shape(head: BackendHead) -> Outgoing:
         if zipped and head.status != 204:
             return archive.Archive(head, witness, disguise, limits)
-        if resource.kind == "search" and any(b"incomplete" in w for w in head.fields.get(b"warning", ())):
-            exchange.shortfall = "the results may be incomplete"
         body = body_for(head, witness, disguise, limits)
         is_text = resource.kind in ("metadata", "search") and head.status != 204
         if is_text and accepts_gzip(request.fields.get(b"accept-encoding", ())):

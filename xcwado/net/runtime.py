@@ -1,10 +1,10 @@
 """The reactor and the clock, as everything else receives them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from twisted.internet.task import deferLater
 from twisted.internet.threads import deferToThreadPool
@@ -32,6 +32,23 @@ class Runtime:
 
     def in_thread(self, work: Callable[[], T], pool: ThreadPool | None = None) -> Deferred[T]:
         return deferToThreadPool(self.reactor, pool or self.reactor.getThreadPool(), work)
+
+
+def start_task(work: Coroutine[Any, Any, object], failed: Callable[[Exception], None]) -> Deferred[None]:
+    """Run a coroutine that nobody awaits. `failed` gets whatever it raises, and must end the request.
+
+    Cancelling the result stops the coroutine quietly. `failed` is called inside the `except` block.
+    """
+
+    async def guarded() -> None:
+        try:
+            await work
+        except CancelledError:
+            pass
+        except Exception as error:  # noqa: BLE001 - the very purpose of this function
+            failed(error)
+
+    return Deferred.fromCoroutine(guarded())
 
 
 class Deadline(Generic[T]):

@@ -26,7 +26,7 @@ class Question(NamedTuple):
     parameters: dict[str, list[str]]  # the query, decoded, with names in lower case
     accept: list[MediaType]  # best first, as `media.preferences` gives them
     fields: Fields
-    instances: list[Instance]  # at least one
+    instances: Sequence[Instance]  # at least one
     limits: Limits
 
 

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from xcwado.backends.base import Retrieval
+from xcwado.backends.base import BackendHead, Retrieval
 from xcwado.backends.folder.finder import MOST_COUNTED, Finder, Page
 from xcwado.backends.folder.library import Library
+from xcwado.backends.heads import own_head
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.media import MediaType
 from xcwado.dicomweb.search.query import parse_search
 from xcwado.dicomweb.search.results import ResultWriter
 from xcwado.dicomweb.search.selection import Selection
-from xcwado.net.http1 import Fields, ReplyHead
+from xcwado.dicomweb.warnings import ReplyWarning, incomplete, more_results
 from xcwado.net.runtime import Runtime
 
 
@@ -22,7 +23,7 @@ async def search(
     accept: list[MediaType],
     limits: Limits,
     check: Callable[[], None],
-) -> tuple[ReplyHead, Iterator[bytes]]:
+) -> tuple[BackendHead, Iterator[bytes]]:
     """The pieces are to be taken in a thread. `check` is called from one, and may raise to give up."""
     resource = retrieval.target.resource
     query, writer = parse_search(resource, retrieval.target.source_query), ResultWriter(accept)
@@ -32,15 +33,13 @@ async def search(
         Finder(resource, selection, retrieval.published, query.offset, limit, check)
     )
 
-    warnings = [*selection.warnings, *filter(None, [doubt])]
+    warnings = [*map(ReplyWarning, selection.warnings), *([incomplete(doubt)] if doubt else [])]
     if page.further:
         count = f"at least {page.further}" if page.further == MOST_COUNTED else page.further
-        warnings.append(f"There are {count} additional results that can be requested")
-    fields: Fields = {b"warning": [f'299 - "{text}"'.encode() for text in warnings]} if warnings else {}
+        warnings.append(more_results(count))
     if not page.matches:
-        return ReplyHead(204, fields, 0, True), iter(())
-    fields[b"content-type"] = [writer.content_type.encode()]
-    return ReplyHead(200, fields, None, True), _pieces(page, selection, writer)
+        return BackendHead(204, {}, 0, warnings=warnings), iter(())
+    return own_head(200, writer.content_type, warnings), _pieces(page, selection, writer)
 
 
 def _pieces(page: Page, selection: Selection, writer: ResultWriter) -> Iterator[bytes]:

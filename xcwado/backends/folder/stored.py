@@ -1,11 +1,13 @@
 """An instance as a folder holds it."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+from xcwado.backends.base import NOT_FOUND, Listing
 from xcwado.dicomweb.header import Header, Patient
+from xcwado.refusal import Refusal
 
 
 class Version(NamedTuple):
@@ -37,5 +39,12 @@ class Instance(NamedTuple):
 
 
 class Found(NamedTuple):
-    instances: list[Instance]  # by series, and in each by Instance Number
+    instances: Sequence[Instance]  # by series, and in each by Instance Number
     warning: str = ""  # why they may not be all, in words for the caller
+
+    def among(self, listing: Listing | None) -> "Found":
+        """Those that `listing` has, if there is one. Raises a 404 if none is left."""
+        instances = [i for i in self.instances if listing is None or i.uid in listing.get(i.series, ())]
+        if not instances:
+            raise Refusal(404, NOT_FOUND)
+        return self._replace(instances=instances)

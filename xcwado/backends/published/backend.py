@@ -1,14 +1,22 @@
 """A source behind its manifests. Each kind of request is allowed by name; any other is refused."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Protocol
 from urllib.parse import parse_qsl
 
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
-from xcwado.backends.base import NOT_FOUND, Backend, Content, Listing, Order, Retrieval, Sink, Stream
-from xcwado.backends.heads import media_of
+from xcwado.backends.base import (
+    NOT_FOUND,
+    Backend,
+    BackendHead,
+    Listing,
+    Order,
+    Retrieval,
+    Sink,
+    Stream,
+)
 from xcwado.backends.published.search import FilteredSearch
 from xcwado.backends.relay import Relay
 from xcwado.backends.searching.answer import SearchAnswer
@@ -17,7 +25,6 @@ from xcwado.config.settings import Limits
 from xcwado.dicomweb.metadata import JSON_TYPES
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.uri import Resource, Target, is_token
-from xcwado.net.http1 import ReplyHead
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal, malformed
 from xcwado.soap.response import ABSENT
@@ -147,10 +154,10 @@ class _Checked(Relay):
             raise Refusal(403, _UNCHECKABLE)
         return self._backend.source.stream(self._retrieval._replace(target=target, only=listing), self)
 
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+    def reply_started(self, head: BackendHead) -> None:
         self._untried = []
         if self._allowed is not None and head.status != 204:
-            media, limits = media_of(head), self._backend.limits
+            media, limits = head.media, self._backend.limits
             head = head._replace(length=None) if media.name in JSON_TYPES else head
             try:
                 self._framing = Framing(media, limits)
@@ -158,7 +165,7 @@ class _Checked(Relay):
             except MultipartError as error:
                 self.reply_failed(malformed(error))
         if self.sink is not None:
-            self.sink.reply_started(head, contents)
+            self.sink.reply_started(head)
 
     def reply_data(self, data: bytes, last: bool) -> None:
         if (sieve := self._sieve) is not None:

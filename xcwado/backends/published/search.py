@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from fnmatch import fnmatchcase
 
 from xcwado.backends.base import Backend, Listing, Retrieval
-from xcwado.backends.heads import warning
 from xcwado.backends.searching.cursor import UID_TAGS, Cursor, Match, asking, pack
 from xcwado.backends.searching.page import (
     MODALITIES,
@@ -26,6 +25,7 @@ from xcwado.dicomweb.search.attributes import ATTRIBUTES, LEVELS
 from xcwado.dicomweb.search.query import Search
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.uri import Resource, is_token
+from xcwado.dicomweb.warnings import ReplyWarning
 from xcwado.refusal import Refusal
 
 _MODALITY = "00080060"
@@ -92,9 +92,10 @@ class FilteredSearch:
             await together(map(self._learn_modalities, studies[start : start + _STUDIES_AT_ONCE]))
         page.matches = [self._shown(match, search.level) for match in page.matches]
         # The archive's own words could tell of what is not published, and so could any on an empty page.
-        page.warnings += [warning(_WARNED)] if cursor.warnings and page.matches else []
+        if page.matches:
+            page.warnings += [ReplyWarning(_WARNED, kind) for kind in {w.kind for w in cursor.warnings}]
         if not all(_belongs(f"{key.path[0]:08X}", search.level) for key in (*search.keys, *search.fields)):
-            page.warnings.append(warning(_WITHHELD))
+            page.warnings.append(ReplyWarning(_WITHHELD))
         return page
 
     def _uid(self, result: Result, level: str) -> str:

@@ -1,13 +1,11 @@
 """A page of results as a stream."""
 
 from collections.abc import Awaitable, Callable
-from urllib.parse import parse_qs
 
 from xcwado.backends.base import Retrieval, Sink
 from xcwado.backends.heads import own_head
 from xcwado.backends.paced import Paced
 from xcwado.backends.searching.page import Page
-from xcwado.dicomweb.media import preferences
 from xcwado.dicomweb.search.query import Search, parse_search
 from xcwado.dicomweb.search.results import ResultWriter
 from xcwado.net.runtime import Runtime
@@ -28,8 +26,7 @@ class SearchAnswer(Paced):
 
     async def send(self) -> None:
         target = self._retrieval.target
-        in_query = parse_qs(target.source_query.decode().replace("+", "%2B")).get("accept", [])
-        writer = ResultWriter(preferences(self._retrieval.fields.get(b"accept", []), in_query))
+        writer = ResultWriter(self._retrieval.accepted_types)
         page = await self._find(parse_search(target.resource, target.source_query))
         head = own_head(200 if page.matches else 204, writer.content_type, page.warnings)
         (await self.unpaused()).reply_started(head)

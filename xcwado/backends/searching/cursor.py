@@ -6,20 +6,19 @@ it waits for another.
 
 import json
 from collections import deque
-from collections.abc import Container, Sequence
+from collections.abc import Container
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
 from twisted.internet.defer import Deferred
 
-from xcwado.backends.base import Backend, Content, Retrieval, Stream
-from xcwado.backends.heads import media_of
+from xcwado.backends.base import Backend, BackendHead, Retrieval, Stream
 from xcwado.config.settings import MIB, Limits
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.search.reply import ResultReader
-from xcwado.dicomweb.search.results import JSON, Result, says_more, text_of
+from xcwado.dicomweb.search.results import JSON, Result, text_of
 from xcwado.dicomweb.uri import Resource
-from xcwado.net.http1 import ReplyHead
+from xcwado.dicomweb.warnings import ReplyWarning, WarningKind
 from xcwado.refusal import Refusal, malformed
 
 UID_TAGS = {"study": "0020000D", "series": "0020000E", "instance": "00080018"}
@@ -60,7 +59,7 @@ class Cursor:
         self.ended = False
         self.failure: Refusal | None = None
         self.shortfall: Refusal | None = None  # why it ended before the source's matches did
-        self.warnings: list[bytes] = []  # the source's, other than about paging
+        self.warnings: list[ReplyWarning] = []  # the source's, other than about paging
         self._backend = backend
         self._retrieval = retrieval._replace(fields=retrieval.fields | {b"accept": [JSON.encode()]})
         self._tag = UID_TAGS[level]
@@ -137,7 +136,7 @@ class _Batch:
         self.count = 0
         self.first = ""
         self.says_more = False
-        self.warnings: list[bytes] = []
+        self.warnings: list[ReplyWarning] = []
         self._tag = tag
         self._seen = seen
         self._most = most
@@ -150,13 +149,13 @@ class _Batch:
         self._stream.start()
         return self._done
 
-    def reply_started(self, head: ReplyHead, _contents: Sequence[Content] = ()) -> None:
-        for warning in head.fields.get(b"warning", ()):
-            if says_more(warning.decode("latin-1")):
+    def reply_started(self, head: BackendHead) -> None:
+        for warning in head.warnings:
+            if warning.kind is WarningKind.MORE_RESULTS:
                 self.says_more = True
             else:
                 self.warnings.append(warning)
-        self._reader = ResultReader(media_of(head), self._limits.result_bytes)
+        self._reader = ResultReader(head.media, self._limits.result_bytes)
         if head.status == 204:
             self._end()
 

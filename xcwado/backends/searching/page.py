@@ -5,11 +5,11 @@ from typing import Any
 
 from twisted.internet.defer import Deferred, DeferredList
 
-from xcwado.backends.heads import warning
 from xcwado.backends.searching.cursor import Cursor, Match
 from xcwado.config.settings import MIB, Limits
 from xcwado.dicomweb.search.matching import is_universal, matches
 from xcwado.dicomweb.search.query import Search
+from xcwado.dicomweb.warnings import ReplyWarning, incomplete, more_results
 
 STUDY_COUNTS = STUDY_SERIES, STUDY_INSTANCES = "00201206", "00201208"
 SERIES_INSTANCES = "00201209"
@@ -27,7 +27,7 @@ class Page:
     def __init__(self, search: Search, limits: Limits) -> None:
         self.matches: list[Match] = []
         self.more = False
-        self.warnings: list[bytes] = []
+        self.warnings: list[ReplyWarning] = []
         self._skip = search.offset
         self._size = (
             limits.search_results if search.limit is None else min(search.limit, limits.search_results)
@@ -51,13 +51,12 @@ class Page:
         if troubles and not self.matches:
             raise max(troubles, key=lambda refusal: refusal.status)
         if self.more:
-            number = f"{remaining} " if remaining else ""
-            self.warnings.append(warning(f"There are {number}additional results that can be requested"))
-        self.warnings += [warning(f"The results may be incomplete: {each.cause}") for each in troubles]
+            self.warnings.append(more_results(remaining or ""))
+        self.warnings += [incomplete(f"The results may be incomplete: {each.cause}") for each in troubles]
         for key in self._issuers:
             if not all(matches(match.result, [key]) for match in self.matches):
                 self.warnings.append(
-                    warning(f"A source may have ignored {key.name}: not every result has it")
+                    ReplyWarning(f"A source may have ignored {key.name}: not every result has it")
                 )
 
 

@@ -1,12 +1,11 @@
 """One SOAP request to a peer, and its answer, on the same connection or on one that the peer makes."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 
-from xcwado.backends.base import Content, Retrieval, Sink, Stream
+from xcwado.backends.base import BackendHead, Retrieval, Sink, Stream
 from xcwado.backends.http import HttpUpstream, Question
 from xcwado.backends.relay import Relay
 from xcwado.dicomweb.multipart import MultipartError, PartHandler
-from xcwado.net.http1 import ReplyHead
 from xcwado.net.runtime import Deadline
 from xcwado.refusal import Refusal
 from xcwado.soap.envelope import BodyHandler, EnvelopeReader
@@ -92,7 +91,7 @@ class Asking(Relay):
             504, "was too slow", f"no asynchronous answer came within {self.http.limits.reply_seconds:g} s"
         )
 
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+    def reply_started(self, head: BackendHead) -> None:
         if head.status in (202, 204) or (head.status == 200 and head.length == 0):
             if self._id not in self._mailbox:
                 self._fail(502, "sent no answer", f"it answered {head.status} to a synchronous request")
@@ -104,7 +103,7 @@ class Asking(Relay):
         limits = self.http.limits
         self._envelope = EnvelopeReader(body, limits)
         try:
-            content_type = head.fields.get(b"content-type", [b""])[0]
+            content_type = head.content_type
             self.message = MessageReader(content_type, self._envelope, attachments, limits)
         except Fault as fault:
             self._unreadable(fault.cause)

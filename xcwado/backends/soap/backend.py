@@ -7,7 +7,7 @@ from functools import partial
 from twisted.internet.defer import Deferred
 
 from xcwado.backends.base import NOT_FOUND, Listing, Order, Retrieval, Sink, Stream
-from xcwado.backends.folder.backend import wishes
+from xcwado.backends.budget import ByteBudget
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.published.catalogue import Catalogue
 from xcwado.backends.relay import Relay
@@ -32,7 +32,7 @@ NO_LIST = (
 
 def syntaxes_for(retrieval: Retrieval) -> list[str]:
     """The transfer syntaxes that its Accept allows, best first. Raises a 406."""
-    _, accept = wishes(retrieval)
+    accept = retrieval.accepted_types
     named = [media.parameters.get("transfer-syntax", "") for media in accept]
     known = dict.fromkeys([*EVERY_SYNTAX, *filter(_UID.match, named)])
     offers = [Offer(DICOM, True, syntax, by_default=syntax == EXPLICIT) for syntax in known]
@@ -44,12 +44,16 @@ def syntaxes_for(retrieval: Retrieval) -> list[str]:
 
 class SoapBackend:
     def __init__(
-        self, http: HttpUpstream, mailbox: Mailbox, open_stage: Callable[[Callable[[], None]], Stage]
+        self,
+        http: HttpUpstream,
+        mailbox: Mailbox,
+        open_stage: Callable[[Callable[[], None]], Stage],
+        budget: ByteBudget,
     ) -> None:
         self.party, self.hosts = http.party, http.hosts
         self.transaction = "RAD-75" if http.is_gateway else "RAD-69"
         self.http, self.mailbox = http, mailbox
-        self.holdings = Holdings(http, open_stage)
+        self.holdings = Holdings(http, open_stage, budget)
         folder = http.upstream.manifests
         self.catalogue = Catalogue(http.runtime, folder, http.limits) if folder else None
 

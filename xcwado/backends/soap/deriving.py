@@ -3,19 +3,18 @@
 The instances are staged, and then read as a folder's files are.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
-from xcwado.backends.base import Content, Retrieval, Sink, Stream
-from xcwado.backends.folder.backend import Reading
+from xcwado.backends.base import BackendHead, Retrieval, Sink, Stream
+from xcwado.backends.budget import ByteBudget
+from xcwado.backends.folder.reading import Reading
 from xcwado.backends.folder.stored import Found, Instance
-from xcwado.backends.heads import media_of
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.staging import NoRoom, Stage
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.header import INSTANCE_NUMBER, Header, HeaderReader
 from xcwado.dicomweb.multipart import MultipartReader, PartHeaders
-from xcwado.net.http1 import ReplyHead
 from xcwado.net.runtime import Deadline, Signal
 from xcwado.refusal import Refusal, unavailable
 
@@ -68,8 +67,8 @@ class Holding:
     def close(self) -> None:
         self.reply_failed(unavailable("the instances are no longer staged"))
 
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
-        boundary = media_of(head).parameters["boundary"].encode()
+    def reply_started(self, head: BackendHead) -> None:
+        boundary = head.media.parameters["boundary"].encode()
         self._parts = MultipartReader(boundary, self._limits.part_header_bytes)
         self._warning = "The source did not send every instance" if head.status == 206 else ""
 
@@ -113,8 +112,10 @@ class Holding:
 class Holdings:
     """Those of one peer."""
 
-    def __init__(self, http: HttpUpstream, open_stage: Callable[[Callable[[], None]], Stage]) -> None:
-        self.http = http
+    def __init__(
+        self, http: HttpUpstream, open_stage: Callable[[Callable[[], None]], Stage], budget: ByteBudget
+    ) -> None:
+        self.http, self.budget = http, budget
         self._open_stage = open_stage
         self._kept: dict[object, tuple[Holding, Deadline[object]]] = {}
         self._closed = False
@@ -165,7 +166,7 @@ class Deriving(Reading):
         self, holdings: Holdings, order: Callable[[Sink], Stream], retrieval: Retrieval, sink: Sink
     ) -> None:
         http, target = holdings.http, retrieval.target
-        super().__init__(http.runtime, http.limits, retrieval, sink)
+        super().__init__(http.runtime, http.limits, holdings.budget, retrieval, sink)
         self._holdings, self._order = holdings, order
         self._holding: Holding | None = None
         self._key: object = None
@@ -179,7 +180,7 @@ class Deriving(Reading):
         self._holding = self._holdings.take(self._key, self._order)
         found = await self._holding.found()
         self.deadline.set(self.limits.first_byte_seconds, self.limits.first_byte_seconds)
-        return found
+        return found.among(self.retrieval.only)
 
     def stopProducing(self) -> None:
         super().stopProducing()

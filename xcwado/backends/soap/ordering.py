@@ -8,13 +8,14 @@ from collections.abc import Iterable
 from functools import partial
 
 from xcwado.backends.base import NOT_FOUND, Order, Retrieval, Sink
-from xcwado.backends.heads import own_head, warning
+from xcwado.backends.heads import own_head
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.soap.asking import Asking, Mailbox
 from xcwado.dicomweb.gate import Gate, instance_reader
 from xcwado.dicomweb.header import Header
 from xcwado.dicomweb.media import DICOM, MULTIPART
 from xcwado.dicomweb.multipart import PartHandler, PartHeaders, closing_delimiter, part_opening
+from xcwado.dicomweb.warnings import incomplete
 from xcwado.net.records import Piece
 from xcwado.refusal import Refusal, unavailable
 from xcwado.soap.envelope import BodyHandler
@@ -109,7 +110,7 @@ class Ordering(Asking):
         else:
             short = bool(order.problems) or response.status not in ("", "Success")
         self._status_sent = 206 if short else 200
-        warnings = [warning("The source did not send every instance")] if short else []
+        warnings = [incomplete("The source did not send every instance")] if short else []
         content_type = f'{MULTIPART}; type="{DICOM}"; boundary={self._boundary.decode()}'
         if self.sink is not None:
             self.sink.reply_started(own_head(self._status_sent, content_type, warnings))

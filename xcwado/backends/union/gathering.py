@@ -1,12 +1,12 @@
 """A study or a series from all the sources that hold some of it, one after another."""
 
 import secrets
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 from twisted.internet.interfaces import IReactorTime
 
-from xcwado.backends.base import NOT_FOUND, Backend, Content, Retrieval, Sink
-from xcwado.backends.heads import media_of, own_head, warning
+from xcwado.backends.base import NOT_FOUND, Backend, BackendHead, Retrieval, Sink
+from xcwado.backends.heads import own_head
 from xcwado.backends.relay import Relay
 from xcwado.backends.sieve import Framing, Sieve
 from xcwado.backends.union.offer import ABSENT, Offer, most_telling
@@ -15,7 +15,7 @@ from xcwado.dicomweb.media import DICOM, MULTIPART, MediaType, parse_media_type
 from xcwado.dicomweb.metadata import JSON_TYPES, XML_TYPES
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.search.results import JSON, XML
-from xcwado.net.http1 import ReplyHead
+from xcwado.dicomweb.warnings import ReplyWarning, incomplete
 from xcwado.refusal import Refusal, malformed
 
 _FAILED = "Another source did not answer, and may hold more instances of this study"
@@ -25,9 +25,9 @@ _CHANGED = "a source answered differently when it was asked again"
 _MOST_INSTANCES = 500_000
 
 
-def _form(head: ReplyHead) -> str:
+def _form(head: BackendHead) -> str:
     """Replies of the same form can be joined, unless it is ""."""
-    media = media_of(head)
+    media = head.media
     if media.name != MULTIPART:
         return JSON if media.name in JSON_TYPES else ""
     inner = parse_media_type(media.parameters.get("type", DICOM)).name
@@ -52,7 +52,7 @@ class Gathering(Relay):
         self._limits = limits
         self._offers = [Offer(name, each, retrieval, clock, self._decide) for name, each in sources.items()]
         self._decided = False
-        self._warnings: list[bytes] = []
+        self._warnings: list[ReplyWarning] = []
         self._form = ""  # if there are several holders
         self._framing: Framing | None = None
         self._sieve: Sieve | None = None
@@ -79,23 +79,23 @@ class Gathering(Relay):
             else:
                 other.stopProducing()
         if self._kind != "thumbnail":  # any one picture stands for the whole
-            self._warnings += [warning(_UNMERGED)] if len(self._offers) < len(holders) else []
-            self._warnings += [warning(_FAILED)] if any(r.status not in ABSENT for r in refusals) else []
+            self._warnings += [incomplete(_UNMERGED)] if len(self._offers) < len(holders) else []
+            self._warnings += [incomplete(_FAILED)] if any(r.status not in ABSENT for r in refusals) else []
         self._chosen(",".join(offer.name for offer in self._offers))
         if len(self._offers) > 1:
             self._join(self.sink, form)
         self._next()
 
     def _join(self, sink: Sink, form: str) -> None:
-        media = media_of(self._offers[0].head)
+        media = self._offers[0].head.media
         if form != JSON:
             media = MediaType(MULTIPART, {"type": form, "boundary": secrets.token_hex(24)})
-            syntaxes = {media_of(offer.head).parameters.get("transfer-syntax", "") for offer in self._offers}
+            syntaxes = {offer.head.media.parameters.get("transfer-syntax", "") for offer in self._offers}
             if len(syntaxes) == 1 and (syntax := syntaxes.pop()):
                 media.parameters["transfer-syntax"] = syntax
         self._form, self._framing = form, Framing(media, self._limits)
-        self._warnings += [warning(_PARTIAL)] if any(o.head.status == 206 for o in self._offers) else []
-        theirs = [line for offer in self._offers for line in offer.head.fields.get(b"warning", ())]
+        self._warnings += [incomplete(_PARTIAL)] if any(o.head.status == 206 for o in self._offers) else []
+        theirs = [line for offer in self._offers for line in offer.head.warnings]
         sink.reply_started(own_head(206 if self._warnings else 200, str(media), self._warnings + theirs))
 
     def _next(self) -> None:
@@ -111,19 +111,18 @@ class Gathering(Relay):
             self._sent.add(uid)
         return True
 
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+    def reply_started(self, head: BackendHead) -> None:
         if self.sink is None:
             return
         if self._framing is None:
             if self._warnings:
-                warnings = [*self._warnings, *head.fields.get(b"warning", ())]
-                head = head._replace(status=206, fields=head.fields | {b"warning": warnings})
-            self.sink.reply_started(head, contents)
+                head = head.lacking(self._warnings)._replace(status=206)
+            self.sink.reply_started(head)
         elif _form(head) != self._form or (head.status != 200 and not self._warnings):
             self.reply_failed(Refusal(502, _CHANGED))
         else:
             try:
-                self._sieve = Sieve(self._is_new, media_of(head), self._framing, self._limits)
+                self._sieve = Sieve(self._is_new, head.media, self._framing, self._limits)
             except MultipartError as error:
                 self.reply_failed(malformed(error))
 

@@ -1,12 +1,11 @@
 """One source's answer, held at its first bytes until it is wanted."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 from twisted.internet.interfaces import IReactorTime
 
-from xcwado.backends.base import NOT_FOUND, Backend, Content, Retrieval, Sink, Stream
+from xcwado.backends.base import NOT_FOUND, Backend, BackendHead, Retrieval, Sink, Stream
 from xcwado.backends.relay import Relay
-from xcwado.net.http1 import ReplyHead
 from xcwado.net.runtime import Deadline
 from xcwado.refusal import Refusal
 
@@ -21,8 +20,7 @@ def most_telling(refusals: Iterable[Refusal]) -> Refusal:
 
 
 class Offer(Relay):
-    head: ReplyHead
-    _contents: Sequence[Content]
+    head: BackendHead
 
     def __init__(
         self,
@@ -58,7 +56,7 @@ class Offer(Relay):
     def start(self) -> None:
         held, self._held = self._held, []
         if self.sink is not None:
-            self.sink.reply_started(self.head, self._contents)
+            self.sink.reply_started(self.head)
         for data, last in held:
             self.reply_data(data, last)
         if not self.paused:
@@ -69,8 +67,8 @@ class Offer(Relay):
         self._held = []
         return super().end()
 
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
-        self.head, self._contents = head, contents
+    def reply_started(self, head: BackendHead) -> None:
+        self.head = head
         if head.status == 204:
             self.reply_failed(Refusal(404, NOT_FOUND))
 

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from urllib.parse import quote
 
 from xcwado.backends.base import Backend, Retrieval
-from xcwado.backends.heads import warning
 from xcwado.backends.searching.cursor import UID_TAGS, Cursor, asking, pack
 from xcwado.backends.searching.page import (
     MODALITIES,
@@ -22,6 +21,7 @@ from xcwado.backends.searching.page import (
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.search.results import Result, text_of, values_of
 from xcwado.dicomweb.uri import Resource
+from xcwado.dicomweb.warnings import incomplete
 
 _COUNTS = {"study": STUDY_COUNTS, "series": (SERIES_INSTANCES,)}
 _LISTS = {"study": (MODALITIES, SOP_CLASSES), "series": ()}
@@ -53,7 +53,7 @@ class Totals:
             for level, uids in wanted.items()
         )
         page.matches = [pack(match.uid, self._corrected(match.result)) for match in page.matches]
-        page.warnings += [warning(_UNCHECKED)] if self._unchecked else []
+        page.warnings += [incomplete(_UNCHECKED)] if self._unchecked else []
 
     def _uid(self, result: Result, level: str) -> str:
         in_path: str = getattr(self._retrieval.target.resource, level)

@@ -1,15 +1,14 @@
 """One ITI-18 or ITI-43 exchange, whose whole answer is awaited."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from twisted.internet.defer import Deferred
 
-from xcwado.backends.base import Content, Retrieval
+from xcwado.backends.base import BackendHead, Retrieval
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.soap.asking import Asking
 from xcwado.dicomweb.multipart import PartHandler, PartHeaders
 from xcwado.dicomweb.uri import Resource, Target
-from xcwado.net.http1 import ReplyHead
 from xcwado.refusal import Refusal
 from xcwado.soap.envelope import BodyHandler
 from xcwado.soap.fault import Fault
@@ -22,7 +21,7 @@ class _Outcome:
     def __init__(self, done: Deferred[None]) -> None:
         self._done = done
 
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+    def reply_started(self, head: BackendHead) -> None:
         """The readers have the answer, so only its end comes here."""
 
     def reply_data(self, data: bytes, last: bool) -> None:

@@ -1,10 +1,9 @@
 """Where a study's manifests say that its instances are, and a backend held to that."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from xcwado.backends.base import Backend, Content, Listing, Retrieval, Sink, Stream
-from xcwado.backends.heads import media_of, warning
+from xcwado.backends.base import Backend, BackendHead, Listing, Retrieval, Sink, Stream
 from xcwado.backends.published.backend import Published
 from xcwado.backends.relay import Forwarder
 from xcwado.backends.xds.contents import Holding
@@ -12,7 +11,7 @@ from xcwado.config.settings import Limits
 from xcwado.dicomweb.metadata import JSON_TYPES, JsonArrayReader
 from xcwado.dicomweb.multipart import MultipartError, MultipartReader, PartHeaders, boundary_of
 from xcwado.dicomweb.uri import Resource, Target
-from xcwado.net.http1 import ReplyHead
+from xcwado.dicomweb.warnings import incomplete
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal, malformed
 
@@ -90,11 +89,11 @@ class _Whole(_Passing):
         self._parts: MultipartReader | JsonArrayReader | None = None
         self._came = 0
 
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+    def reply_started(self, head: BackendHead) -> None:
         if self._counts and head.status == 204:
             self.reply_failed(Refusal(502, _LACKING))
         elif self._counts and head.status == 200:
-            media, limits = media_of(head), self._backend.limits
+            media, limits = head.media, self._backend.limits
             try:
                 if boundary := boundary_of(media, limits.boundary_bytes):
                     self._parts = MultipartReader(boundary, limits.part_header_bytes)
@@ -106,7 +105,7 @@ class _Whole(_Passing):
                 self.reply_failed(malformed(error))
         else:
             self._counts = False
-        super().reply_started(head, contents)
+        super().reply_started(head)
 
     def reply_data(self, data: bytes, last: bool) -> None:
         if self._parts is not None:
@@ -140,9 +139,8 @@ class Doubted(_Passing):
 
     def __init__(self, sink: Sink, doubts: Iterable[str]) -> None:
         super().__init__(sink)
-        self._warnings = list(map(warning, dict.fromkeys(doubts)))
+        self._warnings = list(map(incomplete, dict.fromkeys(doubts)))
 
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
-        fields = head.fields | {b"warning": [*self._warnings, *head.fields.get(b"warning", ())]}
+    def reply_started(self, head: BackendHead) -> None:
         status = 206 if head.status == 200 else head.status
-        super().reply_started(head._replace(status=status, fields=fields), contents)
+        super().reply_started(head.lacking(self._warnings)._replace(status=status))

@@ -1,6 +1,5 @@
 """The answer to a QIDO-RS search of an affinity domain."""
 
-from xcwado.backends.heads import warning
 from xcwado.backends.searching.cursor import pack
 from xcwado.backends.searching.page import Page
 from xcwado.backends.xds.client import INCOMPLETE
@@ -11,6 +10,7 @@ from xcwado.backends.xds.witness import Witness
 from xcwado.dicomweb.manifest import tags
 from xcwado.dicomweb.search.query import Search
 from xcwado.dicomweb.uri import Resource
+from xcwado.dicomweb.warnings import ReplyWarning, incomplete
 from xcwado.refusal import Refusal
 
 
@@ -19,11 +19,11 @@ async def page_of(domain: Domain, resource: Resource, url: str, witness: Witness
     client = domain.client
     results = Results(search, resource, client.xds.patient_domain, url)
     page = Page(search._replace(keys=()), client.limits)  # no source can have passed over a key
-    page.warnings += map(warning, results.selection.warnings)
+    page.warnings += map(ReplyWarning, results.selection.warnings)
     try:
         surveys = await _surveys(domain, resource, search, witness)
     except NoMatches as reason:
-        page.warnings.append(warning(f"There are no matches. {reason}"))
+        page.warnings.append(ReplyWarning(f"There are no matches. {reason}"))
         return page
 
     def fill() -> None:
@@ -40,7 +40,7 @@ async def page_of(domain: Domain, resource: Resource, url: str, witness: Witness
     if doubts and not page.matches:
         raise Refusal(502, f"nothing was found, but not all could be searched. {doubts[0]}")
     page.close([])
-    page.warnings += map(warning, doubts)
+    page.warnings += map(incomplete, doubts)
     return page
 
 

@@ -17,8 +17,9 @@ from xcwado.dicomweb.header import Patient
 from xcwado.dicomweb.media import parse_media_type
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.search.reply import ResultReader
-from xcwado.dicomweb.search.results import JSON, Result, says_more, text_of, values_of
+from xcwado.dicomweb.search.results import JSON, Result, text_of, values_of
 from xcwado.dicomweb.uri import is_token
+from xcwado.dicomweb.warnings import says_more
 
 _STUDY, _SERIES, _INSTANCE = "0020000D", "0020000E", "00080018"
 _ISSUER, _QUALIFIERS, _DESCRIPTION = "00100021", "00100024", "00081030"

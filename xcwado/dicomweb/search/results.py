@@ -1,7 +1,6 @@
 """The answer to a search (PS3.18 10.6.3), from data sets in the DICOM JSON Model."""
 
 import json
-import re
 import secrets
 from collections.abc import Sequence
 from typing import Any
@@ -53,8 +52,3 @@ class ResultWriter:
         if self._boundary:
             return closing_delimiter(self._boundary)
         return b"[]" if self._first else b"]"
-
-
-def says_more(warning: str) -> bool:
-    """Whether a Warning means that there are further results, in any archive's words."""
-    return bool(re.search("(?i)(additional|more) (results|matches)|results exceed", warning))

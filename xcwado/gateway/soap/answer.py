@@ -4,13 +4,13 @@ from collections.abc import Awaitable, Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from xcwado.audit.spool import SpoolFull
+from xcwado.backends.base import BackendHead
 from xcwado.backends.paced import Paced
 from xcwado.backends.staging import Extent
 from xcwado.gateway.exchange import Exchange
 from xcwado.gateway.soap.gathering import Gathering
 from xcwado.gateway.soap.ledger import Ledger
 from xcwado.gateway.visit import Visit
-from xcwado.net.http1 import ReplyHead
 from xcwado.net.records import CHUNK_BYTES, Piece
 from xcwado.net.runtime import Deadline
 from xcwado.refusal import Refusal
@@ -21,7 +21,7 @@ from xcwado.soap.response import response_body
 from xcwado.soap.writing import BODY_START, ENVELOPE_END, envelope_start, in_chunks
 
 PATIENCE_SECONDS = 20  # well within the usual timeouts for a first byte and for silence
-_HEAD = ReplyHead(200, {}, None, True)
+_HEAD = BackendHead(200, {}, None, True)
 
 
 class Heading(NamedTuple):

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 
-from xcwado.backends.base import Sink
+from xcwado.backends.base import BackendHead, Sink
 from xcwado.gateway.visit import Visit
-from xcwado.net.http1 import ReplyHead
 from xcwado.refusal import Refusal
 from xcwado.soap.envelope import EnvelopeReader
 from xcwado.soap.fault import Fault
@@ -73,7 +72,7 @@ class Callback:
     def start(self) -> None:
         assert self._sink is not None
         held, self._held = bytes(self._held), bytearray()
-        self._sink.reply_started(ReplyHead(200, {b"content-type": [self._content_type]}, None, True))
+        self._sink.reply_started(BackendHead(200, {b"content-type": [self._content_type]}, None, True))
         self._pass_on(self._sink, held)
 
     def pauseProducing(self) -> None:

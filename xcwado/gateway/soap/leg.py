@@ -4,14 +4,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Protocol
 
-from xcwado.backends.base import Backend, Content, Order, Retrieval
+from xcwado.backends.base import Backend, BackendHead, Order, Retrieval
 from xcwado.backends.relay import Relay
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.gate import Gate, instance_reader
 from xcwado.dicomweb.header import Header
 from xcwado.dicomweb.multipart import MultipartError, MultipartReader, PartHeaders
 from xcwado.dicomweb.parts import SingleReader, parts_reader
-from xcwado.net.http1 import ReplyHead
 from xcwado.refusal import Refusal, malformed
 from xcwado.soap import names
 from xcwado.soap.request import Document
@@ -80,7 +79,7 @@ class Leg(Relay):
             return Problem(names.REPOSITORY_BUSY, refusal.cause)
         return Problem(names.UNAVAILABLE_COMMUNITY if self._remote else names.REPOSITORY_ERROR, refusal.cause)
 
-    def reply_started(self, head: ReplyHead, contents: Sequence[Content] = ()) -> None:
+    def reply_started(self, head: BackendHead) -> None:
         if head.status == 204:
             self.reply_failed(Refusal(404, ABSENT.text))
             return
@@ -89,7 +88,7 @@ class Leg(Relay):
             return
         self._gate = Gate(partial(instance_reader, self._limits), self._admit, self)
         try:
-            self._reader = parts_reader(head.fields.get(b"content-type", [b""])[0], head.framed, self._limits)
+            self._reader = parts_reader(head.content_type, head.framed, self._limits)
         except MultipartError as error:
             self.reply_failed(malformed(error))
 
