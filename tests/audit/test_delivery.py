@@ -1,5 +1,7 @@
 """At-least-once delivery, against a scripted repository."""
 
+from types import SimpleNamespace
+
 from tests.audit.samples import record
 from tests.support.audit import Message, frames
 from tests.support.case import ARCHIVE, CA, GatewayCase
@@ -51,6 +53,22 @@ class Delivering(GatewayCase):
 
     def confirmed(self):
         return all(self.trail.spool.backlog(sender.url) == 0 for sender in self.trail.delivery.senders)
+
+    async def test_a_receiver_that_takes_a_frame_only_where_a_read_ends_gets_them_all(self):
+        taken = []
+
+        def arrived(wire):
+            size, _, message = bytes(wire.received).partition(b" ")
+            if len(message) == int(size):
+                taken.append(Message(message).patient)
+                wire.received.clear()
+
+        port = self.listen(lambda: Wire(arrived)).getHost().port
+        self.start(SimpleNamespace(url=f"tls://127.0.0.1:{port}"))
+        patients = [str(number) for number in range(600)]
+        self.add(*patients)
+        await self.tick_until(self.confirmed)
+        self.assertEqual(taken, ["", *patients])
 
     async def test_frames_count_bytes(self):
         repository = Repository(self)

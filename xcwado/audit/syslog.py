@@ -56,9 +56,8 @@ class TlsLink(Protocol):
 
     async def send(self, records: list[Record]) -> None:
         limit = self._limits.record_bytes
-        self._link.writeSequence(
-            [b"%d %b" % (len(m), m) for record in records for m in messages(record, limit)]
-        )
+        # RFC 5425 lets frames share a TLS record, but OpenHIM takes a frame only if a read ends with it.
+        self._link.write_records(b"%d %b" % (len(m), m) for each in records for m in messages(each, limit))
         while self._link.backlogged:
             await self._changed.wait()
         self._check()

@@ -8,7 +8,7 @@ version for that reason. Handshakes, verification and the reporting of errors al
 The buffers are for the reactor's thread alone. A view of one is good until the next call here.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from OpenSSL import SSL
@@ -38,7 +38,7 @@ Piece = bytes | memoryview
 
 
 def _gathered(pieces: Sequence[Piece]) -> Iterator[bytes]:
-    """Joined a slice's worth at a time, since a batch of audit records can be megabytes."""
+    """Joined a slice's worth at a time, so that all of them are never copied at once."""
     start = size = 0
     for end, piece in enumerate(pieces, 1):
         size += len(piece)
@@ -97,6 +97,16 @@ class Records:
                     if (count := lib.SSL_write(ssl, source + start, step)) != step:
                         raise self._error(count)
                     filled = self._collect(filled, send)
+        if filled:
+            send(_wire_view[:filled])
+
+    def encrypt_each(self, messages: Iterable[bytes], send: Callable[[memoryview], None]) -> None:
+        """As `encrypt`, but no two of `messages` share a record."""
+        filled = 0
+        for message in filter(None, messages):
+            if (count := lib.SSL_write(self._ssl, message, len(message))) != len(message):
+                raise self._error(count)
+            filled = self._collect(filled, send)
         if filled:
             send(_wire_view[:filled])
 

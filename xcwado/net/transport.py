@@ -246,6 +246,16 @@ class Transport:
         except SSL.Error as error:  # it has failed already, and the read that found that out will say so
             self._write_error = OSError(0, str(self._session.failure(error)))
 
+    def write_records(self, messages: Iterable[bytes]) -> None:
+        """As `writeSequence`, but a TLS record ends with each message."""
+        if self._state is not _OPEN or self._session is None:
+            self.writeSequence(messages)
+            return
+        try:
+            self._session.records.encrypt_each(messages, self._send)
+        except SSL.Error as error:
+            self._write_error = OSError(0, str(self._session.failure(error)))
+
     def _send(self, data: memoryview) -> None:
         if self._unsent:
             self._unsent.append(memoryview(data.tobytes()))
