@@ -7,7 +7,17 @@ from email.utils import formatdate
 
 from twisted.internet.defer import CancelledError
 
-from tests.consumer.case import SERIES, STUDY, ConsumerCase, image, images, manifest, uids
+from tests.consumer.case import (
+    SERIES,
+    STUDY,
+    ConsumerCase,
+    by_instance,
+    image,
+    images,
+    manifest,
+    refusal,
+    uids,
+)
 from tests.support.case import CA
 from tests.support.dicom import multipart, part
 from tests.support.wire import CHUNKED, Firehose, chunk, head, response, settle, until
@@ -172,6 +182,20 @@ class Waiting(ConsumerCase):
             await self.pass_time(2)
         (await origin.request(2)).wire.send(images(1))
         self.assertTrue((await running).complete)
+
+    async def test_a_429_is_waited_out(self):
+        for headers, seconds in (({"Retry_After": 30}, 30), ({}, 5)):
+            origin = self.origin(response(b"slow down", 429, **headers))
+            running = self.start(origin, manifest(seconds))
+            await origin.request()
+            origin.answer = images(seconds)
+            await self.pass_time(seconds - 1)
+            self.assertEqual(len(origin.requests), 1)
+            await self.pass_time(1)
+            self.assertTrue((await running).complete)
+
+    async def test_a_series_that_is_too_large_comes_singly(self):
+        self.assertTrue((await self.start(self.origin(by_instance(refusal(413))), manifest(1, 2))).complete)
 
     async def test_retries_are_few(self):
         for headers, requests in (({"Retry_After": 0}, 4), ({"Retry_After": 9999}, 1), ({}, 1)):

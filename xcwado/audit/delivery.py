@@ -5,7 +5,6 @@ from functools import partial
 
 from twisted.internet.defer import gatherResults
 
-from xcwado.audit.feed import FeedLink
 from xcwado.audit.sender import Link, Sender
 from xcwado.audit.spool import Spool
 from xcwado.audit.syslog import TlsLink, UdpLink
@@ -20,6 +19,8 @@ DRAIN_SECONDS = 5
 def new_link(runtime: Runtime, repository: Repository, tls: TlsContext | None, limits: Limits) -> Link:
     url = repository.url
     if url.scheme == "https":
+        from xcwado.audit.feed import FeedLink  # loads treq, which most nodes do without
+
         return FeedLink(runtime, url, tls, limits)
     if url.scheme == "udp":
         return UdpLink(runtime, url.address, limits)

@@ -11,11 +11,12 @@ from xcwado.backends.heads import upstream_head
 from xcwado.backends.inflate import Inflater
 from xcwado.config.settings import BaseUrl, Limits, Upstream
 from xcwado.dicomweb.links import follow
+from xcwado.net import retry_after
 from xcwado.net.client import Body, Call, Pool
 from xcwado.net.connect import LinkError
 from xcwado.net.http1 import ReplyHead
 from xcwado.net.runtime import Runtime
-from xcwado.refusal import Refusal
+from xcwado.refusal import HeaderList, Refusal
 
 if TYPE_CHECKING:
     from xcwado.backends.oauth import ClientCredentials
@@ -27,7 +28,9 @@ _RELAYED = {
     404: "does not have this resource",
     406: "cannot supply any of the accepted media types",
     410: "no longer has this resource",
+    413: "finds the request, or its answer, too large",
     416: "cannot supply this range",
+    429: "has had too many requests for now",
     501: "cannot serve a whole study or series; ask for single instances",
     503: "is unavailable for now",
     504: "timed out waiting for its own upstream",
@@ -47,6 +50,14 @@ class Question(NamedTuple):
 
 def request_head(base: BaseUrl, target: str, header_lines: bytes, method: str = "GET") -> bytes:
     return f"{method} {target} HTTP/1.1\r\nHost: {base.authority}\r\n".encode() + header_lines + b"\r\n"
+
+
+def _retry_header(head: ReplyHead) -> HeaderList:
+    """A 413 passes with time only if the upstream says when (RFC 9110 15.5.14)."""
+    given = retry_after.validated(head.fields.get(b"retry-after", [b""])[0])
+    if head.status in retry_after.ASKS_TO_WAIT:
+        return [(b"Retry-After", given or b"%d" % retry_after.DEFAULT_SECONDS)]
+    return [(b"Retry-After", given)] if given and head.status == 413 else []
 
 
 class HttpUpstream:
@@ -158,9 +169,7 @@ class _Fetch:
     def _refusal(self, head: ReplyHead) -> Refusal:
         status, called = head.status, self._http.called
         if status in self._question.telling:
-            delay = head.fields.get(b"retry-after", [b""])[0]
-            retry = [(b"Retry-After", delay if delay.isdigit() else b"5")] if status == 503 else []
-            return Refusal(status, f"{called} {_RELAYED[status]}", headers=retry)
+            return Refusal(status, f"{called} {_RELAYED[status]}", headers=_retry_header(head))
         meaning = "does not allow this gateway, or this request" if status in (401, 403) else "failed"
         return Refusal(502, f"{called} {meaning} (it answered {status})", str(self._base))
 

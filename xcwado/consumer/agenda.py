@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.plan import Ask, Key, Wanted
 
-# 501 is ours for a SOAP peer with no list of instances. Other gateways say the rest for the same.
-_NO_SERIES = frozenset({400, 404, 405, 501, 502})
+# 501 is ours for a SOAP peer with no list of instances. 413 is a series that is too large for one
+# reply. Other gateways say the rest for either.
+_NO_SERIES = frozenset({400, 404, 405, 413, 501, 502})
 _ABSENT = frozenset({404, 410})
 # A source is given up after 24 absent instances in a row, or 3 other failures: gaps are common, faults not.
 _PATIENCE, _FAULT = 24, 8

@@ -3,8 +3,6 @@
 import contextlib
 from collections.abc import Callable, Container
 from dataclasses import dataclass
-from datetime import UTC
-from email.utils import parsedate_to_datetime
 from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred
@@ -14,6 +12,7 @@ from xcwado.config.settings import Address, BaseUrl, Limits
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.reply import Reply
 from xcwado.dicomweb.links import follow
+from xcwado.net import retry_after
 from xcwado.net.endpoint import SideClient, link_error
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext
@@ -67,7 +66,7 @@ class Client:
                     redirects += 1
                     base, url = self._redirect(reply.header("Location"), url, redirects)
                     continue
-                wait = self._retry_after(reply) if reply.status == 503 and retries < _RETRIES else None
+                wait = self._retry_after(reply) if retries < _RETRIES else None
                 if wait is None:
                     cause = (await reply.cause()).removeprefix(f"{reply.status} ")
                     text = f"{self._name(base)} answered {reply.status}{f' ({cause})' if cause else ''}"
@@ -128,17 +127,12 @@ class Client:
         raise TransferFailed(f"a redirect to {place} was not followed; {remedy}")
 
     def _retry_after(self, reply: Reply) -> float | None:
-        """None if the reply names no time, or one too far off to wait for."""
-        text = reply.header("Retry-After")
-        try:
-            if text.isdigit():
-                seconds = float(text)
-            else:
-                moment = parsedate_to_datetime(text)
-                moment = moment.replace(tzinfo=moment.tzinfo or UTC)
-                seconds = moment.timestamp() - self._runtime.clock.seconds()
-        except (ValueError, OverflowError):
+        """None if the reply does not ask us to wait, or asks for too long."""
+        if reply.status not in retry_after.ASKS_TO_WAIT:
             return None
+        seconds = retry_after.seconds_to_wait(reply.header("Retry-After"), self._runtime.clock.seconds())
+        if seconds is None:  # a 503 may then be for good, but a 429 always passes
+            return retry_after.DEFAULT_SECONDS if reply.status == 429 else None
         return max(seconds, 1) if seconds <= _LONGEST_WAIT_SECONDS else None
 
 

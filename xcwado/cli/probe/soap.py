@@ -87,7 +87,7 @@ def unreadable(
         return Verdict("failed", "HTTP", f"it answered {status} with a SOAP fault ({envelope.fault})", advice)
     if status != 200:
         usual = of_answer(answer, kind)
-        if usual.step == "trust" or status in (401, 403) or not (status < 300 or 400 <= status < 500):
+        if usual.step == "trust" or status in (401, 403, 429) or not (status < 300 or 400 <= status < 500):
             return usual
         return Verdict("failed", "HTTP", f"it answered {status} to a SOAP request", check_url)
     if flaw:

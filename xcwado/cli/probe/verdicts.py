@@ -103,6 +103,8 @@ def of_answer(answer: Answer, kind: Kind, searched: Answer | None = None) -> Ver
             f"{said}, a redirect to {answer.location.partition('?')[0] or 'nowhere'} that is not followed"
         )
         return Verdict("failed", "HTTP", finding, "Correct url, or add the redirect's base to aliases.")
+    if status == 429:
+        return Verdict("unknown", "HTTP", said, "It limits the rate of requests. Try again later.")
     if status == 508:
         return Verdict("failed", "HTTP", said, "The route leads back here. Check url, and the partner's own.")
     if status >= 500:
