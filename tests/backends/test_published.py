@@ -112,6 +112,33 @@ class Archives(PublishedCase):
         self.source.answer = as_xml(datasets[:1])
         self.assertRefused(await self.node.get(url(f"{SERIES}/metadata")), 404, "does not have")
 
+    async def test_one_instances_metadata_is_of_that_instance(self):
+        self.archive(None)
+        for datasets in ([], [described("1.9")]):
+            self.source.answer = response(json.dumps(datasets).encode(), 200, JSON)
+            self.assertRefused(await self.node.get(url(f"{SERIES}/instances/1.1/metadata")), 404, "does not")
+
+    async def test_a_200_has_every_listed_instance(self):
+        self.archive(response(multipart(ONE, SECRET, ONE)))
+        reply = await self.node.get()
+        self.assertEqual((reply.status, reply.payloads), (206, [ONE, ONE]))
+        self.assertIn("lacks instances", reply.headers["Warning"])
+        self.source.answer = as_xml([described("1.2")] * 2)
+        self.assertEqual((await self.node.get(url(f"{SERIES}/metadata"), f"Accept: {XML}")).status, 206)
+        self.source.answer = response(multipart(instance(uid="1.1", pixels=bytes(2_000_000)), ONE))
+        self.assertBroken(await self.node.get())
+        self.assertEqual([record.outcome for record in await self.node.transfers(3)], [4, 4, 8])
+
+    async def test_the_archives_warnings_keep_their_kind_and_lose_their_words(self):
+        self.archive(None)
+        for status, words in ((206, "only some of the instances"), (200, "warned about this reply")):
+            self.source.answer = response(multipart(ONE, TWO), status, Warning='299 pacs "SECRET is lost"')
+            reply = await self.node.get()
+            self.assertEqual(reply.status, status)
+            self.assertIn(words, reply.headers["Warning"])
+            self.assertNotIn(b"SECRET", reply.raw)
+        self.assertEqual([record.outcome for record in await self.node.transfers(2)], [4, 0])
+
     async def test_a_thumbnail_is_of_a_published_picture(self):
         picture = f"/dicom-web{SERIES}/instances/1.1/thumbnail?viewport=9,9"
         self.archive(
@@ -211,6 +238,14 @@ class ArchiveSearches(PublishedCase):
 
 
 class Folders(PublishedCase):
+    async def test_a_listed_instance_that_the_folder_lacks(self):
+        (self.folder / "images").mkdir()
+        (self.folder / "images/1").write_bytes(ONE)
+        self.start({"folder": "images"})
+        for path in (SERIES, f"{SERIES}/metadata"):
+            self.assertEqual((await self.node.get(url(path))).status, 206)
+        self.assertEqual((await self.node.get(url(f"{SERIES}/instances/1.1"))).status, 200)
+
     async def test_every_kind_of_resource(self):
         (self.folder / "images").mkdir()
         for name, content in {"1": ONE, "2": TWO, "9": SECRET}.items():

@@ -6,11 +6,15 @@ from urllib.parse import quote
 
 import pydicom
 
+from tests.backends.test_published import described
 from tests.support import xds
 from tests.support.case import ARCHIVE, CA, LOCATION, GatewayCase
-from tests.support.dicom import instance, split
+from tests.support.dicom import instance, multipart, split
+from tests.support.qido import JSON
+from tests.support.wire import response
 from tests.support.xds import DCM, DOMAIN, kos
 from xcwado.audit.summary import summarise
+from xcwado.backends.xds.domain import Domain
 
 PATIENT = f"PatientID=P1&IssuerOfPatientID={DOMAIN}"
 SECOND, REMOTE, SCT = "2.999.1.2", "2.999.2", "2.16.840.1.113883.6.96"
@@ -18,6 +22,8 @@ ACCESSION = "AccessionNumber=A1&IssuerOfAccessionNumberSequence.UniversalEntityI
 STUDY_REFERENCE = "1.2.3^^^^urn:ihe:iti:xds:2016:studyInstanceUID"
 ANY = 'Accept: multipart/related; type="application/dicom"; transfer-syntax=*'
 FIRST = {"1.2.3.1": (LOCATION, ["1.2.3.1.1", "1.2.3.1.2"])}
+ALL = ["1.2.3.1.1", "1.2.3.1.2", "1.2.3.2.1"]
+STUDY_TARGET = "/dicom-web/studies/1.2.3"
 
 
 def value(result, tag):
@@ -311,3 +317,123 @@ class RetrievalTests(XdsCase):
 
     async def test_another_community_by_xca_i(self):
         self.assertEqual(await self.from_remote("xca-i", "/xcai"), "RAD-75")
+
+
+def archive(*uids):
+    """Answers with these instances, or with their metadata, whatever is asked for."""
+    files = [instance(uid=uid, pixels=bytes(700_000 if len(uids) > 2 else 2)) for uid in uids]
+    metadata = json.dumps([described(uid) for uid in uids]).encode()
+    return lambda r: response(metadata, 200, JSON) if "/metadata" in r.target else response(multipart(*files))
+
+
+class PlaceTests(XdsCase):
+    async def test_two_places_that_lead_to_one_source(self):
+        self.registry.add(kos("1.2.3", FIRST | {"1.2.3.2": ("", ["1.2.3.2.1"])}), "P1")
+        self.start(sources={LOCATION: self.images("one", *ALL)})
+        await self.studies()
+        self.assertEqual(await self.fetched(), ALL)
+        self.assertEqual(len(await self.results("/studies/1.2.3/metadata")), 3)
+
+    def two_archives(self):
+        """Under one Retrieve Location UID. The first has two series, whose URLs go on to the series."""
+        one, two = self.origin(archive(*ALL[:2])), self.origin(archive(ALL[2]))
+        series = {
+            "1.2.3.1": (LOCATION, ALL[:1], f"{one.url}/studies/1.2.3/series/1.2.3.1"),
+            "1.2.3.3": (LOCATION, ALL[1:2], f"{one.url}/studies/1.2.3/series/1.2.3.3"),
+            "1.2.3.2": (LOCATION, ALL[2:], two.url),
+        }
+        return kos("1.2.3", series), {LOCATION: {"url": one.url}, SECOND: {"url": two.url}}, (one, two)
+
+    async def test_archives_that_only_the_retrieve_url_tells_apart(self):
+        manifest, sources, archives = self.two_archives()
+        self.registry.add(manifest, "P1")
+        self.start(sources=sources)
+        await self.studies()
+        self.assertEqual(await self.fetched(), ALL)
+        self.assertEqual([r.target for each in archives for r in each.requests], [STUDY_TARGET] * 2)
+
+    async def test_another_community_is_told_the_retrieve_url(self):
+        manifest, sources, archives = self.two_archives()
+        self.registry.add(manifest, "P1", home=REMOTE)
+        self.start(communities={REMOTE: {"url": self.gateway(community=REMOTE, sources=sources).base()}})
+        await self.studies()
+        self.assertEqual(await self.fetched(), ALL)
+        self.assertEqual([r.target for each in archives for r in each.requests], [STUDY_TARGET] * 2)
+        self.assertEqual((await self.node.transfer()).details["RetrieveLocationUID"], f"{LOCATION}@{REMOTE}")
+
+    async def test_a_repeated_instance_does_not_stand_for_a_missing_one(self):
+        source = self.origin()
+        self.registry.add(kos("1.2.3", FIRST), "P1")
+        self.start(sources={LOCATION: {"url": source.url}})
+        await self.studies()
+        for source.answer in (archive(*ALL[:1] * 2), archive(*ALL[:1] * 3)):
+            for reply in (await self.get("/studies/1.2.3", ANY), await self.get("/studies/1.2.3/metadata")):
+                self.assertIn((reply.status, reply.whole), [(206, True), (200, False)])
+        self.assertNotIn(0, [record.outcome for record in await self.node.transfers(4)])
+
+    async def test_a_copy_at_another_place_makes_up_for_a_missing_instance(self):
+        one, two = self.origin(archive(*ALL[:1] * 3)), self.origin(archive(*ALL[1:2] * 3))
+        for location in (LOCATION, SECOND):
+            self.registry.add(kos("1.2.3", {"1.2.3.1": (location, ALL[:2])}), "P1")
+        self.start(sources={LOCATION: {"url": one.url}, SECOND: {"url": two.url}})
+        await self.studies()
+        self.assertEqual(await self.fetched(), ALL[:2])
+        two.answer = one.answer
+        self.assertBroken(await self.get("/studies/1.2.3", ANY))
+
+    async def test_a_published_source_owes_only_what_both_list(self):
+        (published := self.folder / "published").mkdir()
+        (published / "a").write_bytes(kos("1.2.3", {"1.2.3.1": (LOCATION, [*ALL[:2], "1.2.3.1.9"])}))
+        self.registry.add(kos("1.2.3", FIRST), "P1")
+        self.start(sources={LOCATION: self.images("one", *ALL) | {"published": str(published)}})
+        await self.studies()
+        self.assertEqual(await self.fetched(), ALL[:2])
+
+    async def test_an_unforeseen_error_ends_the_request_with_a_record(self):
+        self.registry.add(kos("1.2.3", FIRST), "P1")
+        self.start()
+        await self.studies()
+        self.patch(Domain, "study", lambda *_: 1 / 0)
+        self.assertRefused(await self.get("/studies/1.2.3"), 500, "the gateway failed")
+        self.assertEqual((await self.node.transfer()).outcome, 8)
+        self.flushLoggedErrors(ZeroDivisionError)
+
+
+class WithdrawalTests(XdsCase):
+    async def begin(self, **options):
+        self.registry.add(kos("1.2.3", FIRST), "P1", **options)
+        self.registry.add(kos("1.2.4", {"1.2.4.1": (LOCATION, ["1.2.4.1.1"])}), "P1")
+        self.start(sources={LOCATION: self.images("one", *ALL)})
+        await self.studies()
+        self.assertEqual(await self.fetched(), ALL[:2])
+        self.entry = self.registry.entries.pop(0)
+
+    async def test_any_answer_without_the_study_ends_its_retrievals(self):
+        await self.begin(references=[STUDY_REFERENCE])
+        for keys in ("", "StudyInstanceUID=1.2.3", "ModalitiesInStudy=US", "StudyID=none"):
+            self.assertNotIn("1.2.3", await self.studies(keys))
+            for path in ("/studies/1.2.3", "/studies/1.2.3/series", "/studies/1.2.3/metadata"):
+                self.assertEqual((await self.get(path)).status, 404, keys)
+            self.registry.entries.insert(0, self.entry)
+            self.assertEqual(await self.studies(), ["1.2.3", "1.2.4"])
+            del self.registry.entries[0]
+
+    async def test_the_patients_other_studies_stay(self):
+        await self.begin()
+        await self.studies("ModalitiesInStudy=US")
+        self.assertEqual(len(await self.results("/studies?StudyInstanceUID=1.2.3,1.2.4")), 1)
+
+    async def test_a_replaced_manifest_takes_over(self):
+        await self.begin()
+        self.registry.add(kos("1.2.3", {"1.2.3.1": (LOCATION, ALL[:1])}), "P1")
+        await self.studies("ModalitiesInStudy=US")
+        self.assertEqual(await self.fetched(), ALL[:1])
+
+    async def test_a_partial_answer_withdraws_nothing(self):
+        await self.begin()
+        self.registry.status = "PartialSuccess"
+        await self.studies()
+        self.assertRefused(await self.get("/studies/1.2.3"), 502, "may be incomplete")
+        self.registry.status = "Success"
+        self.registry.entries.append(self.entry)
+        self.assertEqual(await self.fetched(), ALL[:2])

@@ -50,16 +50,18 @@ def schema(name):
 
 
 def kos(study, series, patient="LOCAL-1", **attributes):
-    """The public sample, listing `series`: {uid: (location, [instance uids])}."""
+    """The public sample, listing `series`: {uid: (location, [instance uids], perhaps a URL)}."""
     data = pydicom.dcmread(shared("samples/xds/rad68-manifest-kos.nist.dcm"))
     data.SOPInstanceUID, data.StudyInstanceUID, data.PatientID = pydicom.uid.generate_uid(), study, patient
     for keyword, value in attributes.items():
         setattr(data, keyword, value)
     evidence = data.CurrentRequestedProcedureEvidenceSequence[0]
     evidence.StudyInstanceUID, evidence.ReferencedSeriesSequence = study, []
-    for uid, (location, instances) in series.items():
+    for uid, (location, instances, *urls) in series.items():
         item = pydicom.Dataset()
         item.SeriesInstanceUID, item.RetrieveLocationUID, item.ReferencedSOPSequence = uid, location, []
+        if urls:
+            [item.RetrieveURL] = urls
         for instance in instances:
             one = pydicom.Dataset()
             one.ReferencedSOPClassUID, one.ReferencedSOPInstanceUID = pydicom.uid.CTImageStorage, instance

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.gate import Gate, Reader
 from xcwado.dicomweb.header import Header, HeaderReader
-from xcwado.dicomweb.media import MAY_BE_DICOM, MediaType, parse_media_type
+from xcwado.dicomweb.media import DICOM, MAY_BE_DICOM, MULTIPART, MediaType, parse_media_type
 from xcwado.dicomweb.metadata import (
     JSON_TYPES,
     MAX_HELD_BYTES,
@@ -20,8 +20,31 @@ from xcwado.dicomweb.multipart import (
     closing_delimiter,
     part_opening,
 )
+from xcwado.dicomweb.search.results import JSON, XML
+from xcwado.refusal import Refusal
+
+LACKING = "a source lacks instances that a manifest lists"
 
 _SOP_INSTANCE_UID = 0x00080018
+
+
+class MissingInstances(Refusal):
+    """The end of a reply that was sound, but lacked the instances `uids`.
+
+    `rest` is its last chunk, for a sink that may have them from elsewhere.
+    """
+
+    def __init__(self, uids: set[str], rest: bytes) -> None:
+        super().__init__(502, LACKING, f"{len(uids)} did not come")
+        self.uids, self.rest = uids, rest
+
+
+def form_of(media: MediaType) -> str:
+    """DICOM, JSON or XML for a reply that has a part for each of its instances, and otherwise ""."""
+    if media.name != MULTIPART:
+        return JSON if media.name in JSON_TYPES else ""
+    inner = parse_media_type(media.parameters.get("type", DICOM)).name
+    return XML if inner in XML_TYPES else DICOM if inner == DICOM else ""
 
 
 class Framing:

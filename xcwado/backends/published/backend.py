@@ -4,9 +4,6 @@ from collections.abc import Mapping
 from typing import Protocol
 from urllib.parse import parse_qsl
 
-from twisted.internet.defer import Deferred
-from twisted.logger import Logger
-
 from xcwado.backends.base import (
     NOT_FOUND,
     Backend,
@@ -17,27 +14,29 @@ from xcwado.backends.base import (
     Sink,
     Stream,
 )
+from xcwado.backends.heads import SOME_INSTANCES
 from xcwado.backends.published.search import FilteredSearch
 from xcwado.backends.relay import Relay
 from xcwado.backends.searching.answer import SearchAnswer
-from xcwado.backends.sieve import Framing, Sieve
+from xcwado.backends.sieve import LACKING, Framing, MissingInstances, Sieve, form_of
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.metadata import JSON_TYPES
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.uri import Resource, Target, is_token
-from xcwado.net.runtime import Runtime
+from xcwado.dicomweb.warnings import ReplyWarning, WarningKind, incomplete
+from xcwado.net.runtime import Runtime, start_task
 from xcwado.refusal import Refusal, malformed
 from xcwado.soap.response import ABSENT
 
-_OF_ONE_INSTANCE = frozenset({"rendered", "thumbnail", "metadata", "frames", "bulkdata"})
+_OF_ONE_INSTANCE = frozenset({"rendered", "thumbnail", "frames", "bulkdata"})
 # PS3.18 8.3.3 and 8.3.5. A parameter of an archive's own could choose other data than the path does.
 _HARMLESS_PARAMETERS = frozenset(
     {"accept", "charset", "annotation", "quality", "viewport", "window", "iccprofile"}
 )
 _UNCHECKABLE = "this source serves only what is published, and this cannot be checked against its manifests"
 _THUMBNAIL_TRIES = 4
-
-log = Logger("xcwado")
+_GENERAL_TEXTS = {WarningKind.INCOMPLETE: SOME_INSTANCES.text}
+_WARNED = "The source warned about this reply"
 
 
 class Listings(Protocol):
@@ -49,6 +48,8 @@ class Listings(Protocol):
 
 
 class Published:
+    """A backend that gives what its manifests list: nothing else, and never less in a whole 200."""
+
     def __init__(self, source: Backend, catalogue: Listings, limits: Limits, *, selects: bool) -> None:
         """`selects` says that the source keeps to `Retrieval.only` and `.published` by itself."""
         self.party, self.transaction, self.hosts = source.party, source.transaction, source.hosts
@@ -70,6 +71,18 @@ def _within(listing: Listing, resource: Resource) -> Listing:
     instances = listing.get(resource.series, frozenset())
     instances &= {resource.instance} if resource.instance else instances
     return {resource.series: instances} if instances else {}
+
+
+def _common(listing: Listing, other: Listing) -> Listing:
+    return {
+        series: both for series, uids in listing.items() if (both := uids & other.get(series, frozenset()))
+    }
+
+
+def _in_general_words(head: BackendHead) -> BackendHead:
+    """An archive's own words could tell of what is not published."""
+    kinds = dict.fromkeys(warning.kind for warning in head.warnings)
+    return head._replace(warnings=[ReplyWarning(_GENERAL_TEXTS.get(kind, _WARNED), kind) for kind in kinds])
 
 
 def _has_harmless_query(target: Target) -> bool:
@@ -94,25 +107,19 @@ class _Checked(Relay):
         super().__init__(sink)
         self._backend = backend
         self._retrieval = retrieval
-        self._allowed: frozenset[str] | None = None  # if the reply is to be sieved
+        self._listed: frozenset[str] | None = None  # if the reply's instances are to be identified
+        self._missing: set[str] = set()  # those that a 200 has yet to bring
         self._sieve: Sieve | None = None
+        self._head: BackendHead | None = None  # while it waits for the first bytes
         self._untried: list[Target] = []
 
     def start(self) -> None:
-        Deferred.fromCoroutine(self._check())
+        start_task(self._check(), self.fail)
 
     async def _check(self) -> None:
-        try:
-            studies = await self._backend.catalogue.studies()
-            if self.sink is not None:
-                self.begin(self._permitted(studies))
-        except Refusal as refusal:
-            self.reply_failed(refusal)
-        except Exception:  # noqa: BLE001 - the request must end, and with nothing disclosed
-            log.failure(
-                "request {id} could not be checked against the manifests", id=self._retrieval.request_id
-            )
-            self.reply_failed(Refusal(500, "the gateway failed; its log has the cause"))
+        studies = await self._backend.catalogue.studies()
+        if self.sink is not None:
+            self.begin(self._permitted(studies))
 
     def _permitted(self, studies: Mapping[str, Listing]) -> Stream:
         if self._retrieval.order is not None:
@@ -123,8 +130,8 @@ class _Checked(Relay):
 
     def _order(self, order: Order, studies: Mapping[str, Listing]) -> Stream:
         listed = [d for d in order.documents if d.instance in studies.get(d.study, {}).get(d.series, ())]
-        self._allowed = frozenset(document.instance for document in listed)
-        order.problems |= {d.instance: ABSENT for d in order.documents if d.instance not in self._allowed}
+        self._listed = frozenset(document.instance for document in listed)
+        order.problems |= {d.instance: ABSENT for d in order.documents if d.instance not in self._listed}
         order.documents = listed
         if not listed:
             raise Refusal(404, NOT_FOUND, "no manifest lists it")
@@ -141,13 +148,15 @@ class _Checked(Relay):
         target = self._retrieval.target
         resource = target.resource
         listing = _within(studies.get(resource.study, {}), resource)
+        if self._retrieval.only is not None:
+            listing = _common(listing, self._retrieval.only)
         if not listing:  # in the same words as for what does not exist
             raise Refusal(404, NOT_FOUND, "no manifest lists it")
-        harmless = _has_harmless_query(target)
-        if self._backend.selects or (harmless and resource.instance and resource.kind in _OF_ONE_INSTANCE):
+        harmless, selects = _has_harmless_query(target), self._backend.selects
+        if resource.kind in ("instances", "metadata") and not (selects and resource.instance):
+            self._listed = frozenset().union(*listing.values())
+        elif selects or (harmless and resource.instance and resource.kind in _OF_ONE_INSTANCE):
             pass
-        elif resource.kind in ("instances", "metadata"):
-            self._allowed = frozenset().union(*listing.values())
         elif harmless and resource.kind == "thumbnail" and (targets := _thumbnails(target, listing)):
             target, *self._untried = targets
         else:
@@ -156,33 +165,73 @@ class _Checked(Relay):
 
     def reply_started(self, head: BackendHead) -> None:
         self._untried = []
-        if self._allowed is not None and head.status != 204:
-            media, limits = head.media, self._backend.limits
-            head = head._replace(length=None) if media.name in JSON_TYPES else head
+        if not self._backend.selects and self._retrieval.target.resource.kind != "search":
+            head = _in_general_words(head)
+        if self._listed is not None and head.status != 204:
             try:
-                self._framing = Framing(media, limits)
-                self._sieve = Sieve(self._allowed.__contains__, media, self._framing, limits)
+                head = self._prepare(head, self._listed)
             except MultipartError as error:
                 self.reply_failed(malformed(error))
-        if self.sink is not None:
+        if self._missing:
+            self._head = head
+        elif self.sink is not None:
             self.sink.reply_started(head)
 
+    def _prepare(self, head: BackendHead, listed: frozenset[str]) -> BackendHead:
+        """Set up the sieve. For a source that selects it only counts. Raises MultipartError."""
+        media, limits, selects = head.media, self._backend.limits, self._backend.selects
+        owes_all = head.status == 200 and self._retrieval.order is None  # an order is compared by its maker
+        if selects and not (owes_all and form_of(media)):
+            return head
+        missing = self._missing = set(listed) if owes_all else set()
+
+        def admit(uid: str) -> bool:
+            missing.discard(uid)
+            return uid in listed and not selects
+
+        self._framing = Framing(media, limits)
+        self._sieve = Sieve(admit, media, self._framing, limits)
+        return head._replace(length=None) if media.name in JSON_TYPES else head
+
     def reply_data(self, data: bytes, last: bool) -> None:
-        if (sieve := self._sieve) is not None:
-            try:
-                data = sieve.feed(data, last)
-            except MultipartError as error:
-                self.reply_failed(malformed(error))
-            if last and self._framing.count:
-                data += self._framing.closing()
-            elif last:
-                absent = Refusal(404, NOT_FOUND, "it sent no instance that a manifest lists")
-                self.reply_failed(Refusal(403, _UNCHECKABLE) if sieve.unidentified else absent)
-        if (data or last) and (sink := self.end() if last else self.sink):
+        try:
+            data = self._sieved(data, last)
+        except MultipartError as error:
+            self.reply_failed(malformed(error))
+        except Refusal as refusal:
+            self.reply_failed(refusal)
+        if self.sink is None or not (data or last):
+            return
+        head, self._head = self._head, None
+        if last and self._missing:
+            if head is None:
+                self.fail(MissingInstances(self._missing, data))
+                return
+            head = head.lacking([incomplete(LACKING.capitalize())])._replace(status=206)
+        if head is not None:
+            self.sink.reply_started(head)
+        if sink := self.end() if last else self.sink:
             sink.reply_data(data, last)
 
+    def _sieved(self, data: bytes, last: bool) -> bytes:
+        """Raises MultipartError or Refusal."""
+        if (sieve := self._sieve) is None:
+            return data
+        admitted = sieve.feed(data, last)
+        if self._backend.selects:
+            return data
+        if not last:
+            return admitted
+        if self._framing.count:
+            return admitted + self._framing.closing()
+        if sieve.unidentified:
+            raise Refusal(403, _UNCHECKABLE)
+        raise Refusal(404, NOT_FOUND, "it sent no instance that a manifest lists")
+
     def reply_failed(self, refusal: Refusal) -> None:
-        if self._untried and self.sink is not None and refusal.status in (400, 404, 406):
+        if isinstance(refusal, MissingInstances):  # the source is behind manifests of its own
+            self.reply_data(refusal.rest, True)
+        elif self._untried and self.sink is not None and refusal.status in (400, 404, 406):
             self.begin(
                 self._backend.source.stream(self._retrieval._replace(target=self._untried.pop(0)), self)
             )

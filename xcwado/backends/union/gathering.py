@@ -2,19 +2,19 @@
 
 import secrets
 from collections.abc import Callable, Mapping
+from functools import partial
 
 from twisted.internet.interfaces import IReactorTime
 
 from xcwado.backends.base import NOT_FOUND, Backend, BackendHead, Retrieval, Sink
 from xcwado.backends.heads import own_head
-from xcwado.backends.relay import Relay
-from xcwado.backends.sieve import Framing, Sieve
+from xcwado.backends.relay import Forwarder, Relay
+from xcwado.backends.sieve import Framing, MissingInstances, Sieve, form_of
 from xcwado.backends.union.offer import ABSENT, Offer, most_telling
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.media import DICOM, MULTIPART, MediaType, parse_media_type
-from xcwado.dicomweb.metadata import JSON_TYPES, XML_TYPES
+from xcwado.dicomweb.media import MULTIPART, MediaType
 from xcwado.dicomweb.multipart import MultipartError
-from xcwado.dicomweb.search.results import JSON, XML
+from xcwado.dicomweb.search.results import JSON
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete
 from xcwado.refusal import Refusal, malformed
 
@@ -25,13 +25,22 @@ _CHANGED = "a source answered differently when it was asked again"
 _MOST_INSTANCES = 500_000
 
 
-def _form(head: BackendHead) -> str:
-    """Replies of the same form can be joined, unless it is ""."""
-    media = head.media
-    if media.name != MULTIPART:
-        return JSON if media.name in JSON_TYPES else ""
-    inner = parse_media_type(media.parameters.get("type", DICOM)).name
-    return XML if inner in XML_TYPES else DICOM if inner == DICOM else ""
+class _Noting(Forwarder):
+    """A source's stream that ends well when it lacks listed instances, and adds their UIDs to `missing`."""
+
+    def __init__(self, source: Backend, missing: set[str], retrieval: Retrieval, sink: Sink) -> None:
+        super().__init__(sink)
+        self._source, self._missing, self._retrieval = source, missing, retrieval
+
+    def start(self) -> None:
+        self.begin(self._source.stream(self._retrieval, self))
+
+    def reply_failed(self, refusal: Refusal) -> None:
+        if isinstance(refusal, MissingInstances):
+            self._missing.update(refusal.uids)
+            self.reply_data(refusal.rest, True)
+        else:
+            super().reply_failed(refusal)
 
 
 class Gathering(Relay):
@@ -50,7 +59,11 @@ class Gathering(Relay):
         self._kind = retrieval.target.resource.kind
         self._chosen = chosen
         self._limits = limits
-        self._offers = [Offer(name, each, retrieval, clock, self._decide) for name, each in sources.items()]
+        self._missing: set[str] = set()  # at some source, though another may have them
+        self._offers = [
+            Offer(name, partial(_Noting, source, self._missing), retrieval, clock, self._decide)
+            for name, source in sources.items()
+        ]
         self._decided = False
         self._warnings: list[ReplyWarning] = []
         self._form = ""  # if there are several holders
@@ -71,10 +84,10 @@ class Gathering(Relay):
         if not holders:
             self.reply_failed(most_telling(refusals))
             return
-        form = _form(holders[0].head) if self._kind in ("instances", "metadata") else ""
+        form = form_of(holders[0].head.media) if self._kind in ("instances", "metadata") else ""
         self._offers = holders[:1]
         for other in holders[1:]:
-            if form and _form(other.head) == form:
+            if form and form_of(other.head.media) == form:
                 self._offers.append(other)
             else:
                 other.stopProducing()
@@ -94,7 +107,8 @@ class Gathering(Relay):
             if len(syntaxes) == 1 and (syntax := syntaxes.pop()):
                 media.parameters["transfer-syntax"] = syntax
         self._form, self._framing = form, Framing(media, self._limits)
-        self._warnings += [incomplete(_PARTIAL)] if any(o.head.status == 206 for o in self._offers) else []
+        if any(offer.head.status == 206 or offer.head.incomplete for offer in self._offers):
+            self._warnings.append(incomplete(_PARTIAL))
         theirs = [line for offer in self._offers for line in offer.head.warnings]
         sink.reply_started(own_head(206 if self._warnings else 200, str(media), self._warnings + theirs))
 
@@ -118,7 +132,7 @@ class Gathering(Relay):
             if self._warnings:
                 head = head.lacking(self._warnings)._replace(status=206)
             self.sink.reply_started(head)
-        elif _form(head) != self._form or (head.status != 200 and not self._warnings):
+        elif form_of(head.media) != self._form or (head.status != 200 and not self._warnings):
             self.reply_failed(Refusal(502, _CHANGED))
         else:
             try:
@@ -137,6 +151,8 @@ class Gathering(Relay):
                 data += self._framing.closing()
                 if not self._framing.count:
                     self.reply_failed(Refusal(404, NOT_FOUND))
+        if finished and not self._warnings and (missing := self._missing - self._sent):
+            self.reply_failed(MissingInstances(missing, data))
         if (data or finished) and (sink := self.end() if finished else self.sink):
             sink.reply_data(data, finished)
         if last:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 from twisted.internet.interfaces import IReactorTime
 
-from xcwado.backends.base import NOT_FOUND, Backend, BackendHead, Retrieval, Sink, Stream
+from xcwado.backends.base import NOT_FOUND, BackendHead, Retrieval, Sink, Stream
 from xcwado.backends.relay import Relay
 from xcwado.net.runtime import Deadline
 from xcwado.refusal import Refusal
@@ -20,12 +20,14 @@ def most_telling(refusals: Iterable[Refusal]) -> Refusal:
 
 
 class Offer(Relay):
+    """The answer of the source `name`. `answered` is called once it `holds` something or has a `refusal`."""
+
     head: BackendHead
 
     def __init__(
         self,
         name: str,
-        backend: Backend,
+        open_stream: Callable[[Retrieval, Sink], Stream],
         retrieval: Retrieval,
         clock: IReactorTime,
         answered: Callable[[], None],
@@ -34,7 +36,7 @@ class Offer(Relay):
         self.name = name
         self.holds = False
         self.refusal: Refusal | None = None
-        self._backend = backend
+        self._open_stream = open_stream
         self._retrieval = retrieval._replace(target=retrieval.target._replace(location=name))
         self._answered = answered
         self._held: list[tuple[bytes, bool]] = []
@@ -43,13 +45,13 @@ class Offer(Relay):
     def ask(self) -> None:
         """Only the first time, and not once it is stopped."""
         if self.sink is self and self.stream is None:
-            self.begin(self._backend.stream(self._retrieval, self))
+            self.begin(self._open_stream(self._retrieval, self))
 
     def take(self, sink: Sink) -> Stream:
         """The answer from its beginning. If it was let go or broke meanwhile, the source is asked again."""
         self._patience.close()
         if self.sink is None:
-            return self._backend.stream(self._retrieval, sink)
+            return self._open_stream(self._retrieval, sink)
         self.sink, self.paused = sink, False
         return self
 

@@ -34,7 +34,7 @@ class Race(Relay):
         self._series = retrieval.target.resource.study, retrieval.target.resource.series
         self._table = _lately.setdefault(next(iter(sources.values())), OrderedDict())
         self._offers = {
-            name: Offer(name, each, retrieval, clock, self._decide) for name, each in sources.items()
+            name: Offer(name, each.stream, retrieval, clock, self._decide) for name, each in sources.items()
         }
         self._head_start: Deadline[None] = Deadline(clock, self._ask_all)
 

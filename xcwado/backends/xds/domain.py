@@ -8,7 +8,7 @@ from typing import NamedTuple
 from twisted.internet.defer import Deferred
 
 from xcwado.backends.searching.page import together
-from xcwado.backends.xds.client import INCOMPLETE, XdsClient
+from xcwado.backends.xds.client import INCOMPLETE, Found, XdsClient
 from xcwado.backends.xds.contents import Contents, Holding, read_contents
 from xcwado.backends.xds.witness import Witness
 from xcwado.dicomweb.manifest.reading import ManifestError
@@ -21,7 +21,16 @@ UNKNOWN_STUDY = "no recent search here found this study; search by PatientID and
 _MANIFESTS_AT_ONCE = 4
 
 
+class Withdrawn(Refusal):
+    """A study that a search found has left the registry."""
+
+    def __init__(self) -> None:
+        super().__init__(404, "the registry no longer has a manifest of this study")
+
+
 class Survey(NamedTuple):
+    """One patient's studies, each with the manifests that could be read."""
+
     patient: str
     studies: dict[str, list[Holding]]
     doubts: list[str]  # Warnings that say why there may be more
@@ -30,7 +39,7 @@ class Survey(NamedTuple):
 @dataclass
 class _Known:
     patient: str
-    entries: list[Entry] | None  # None if the search was narrowed, and so may have missed some
+    entries: list[Entry] | None  # those that may be its manifests; None if the registry must be asked
     doubts: list[str]  # of the registry's answer
     expires: float
     busy: bool = False
@@ -38,31 +47,53 @@ class _Known:
 
 
 class Domain:
+    """The registry and repositories of an affinity domain, with what they have lately said."""
+
     def __init__(self, client: XdsClient) -> None:
         self.client = client
         self.waiting: set[Deferred[None]] = set()  # retrievals that have no stream yet
         self._limits, self._now = client.limits, client.runtime.clock.seconds
         self._known: dict[str, _Known] = {}
+        self._latest: dict[str, Found] = {}  # by patient, while a search reads the manifests of that answer
         self._cache: dict[tuple[str, ...], Contents] = {}
         self._cached_bytes = 0
 
     async def search(self, query: StoredQuery, witness: Witness) -> Survey:
         """The studies of the entries that the registry finds. Raises Refusal."""
-        found = await self.client.find(query, witness)
-        wanted = {each.id for each in query.references if each.kind == STUDY}
-        narrowed = query != StoredQuery(query.patient)
+        found = await self._find(query, witness)
+        patient, wanted = query.patient, {each.id for each in query.references if each.kind == STUDY}
         # Many entries name their study only in the manifest. One that names none shows that all have come.
         named = {study for entry in found.entries for study in entry.studies}
         if wanted - named and all(entry.studies for entry in found.entries):
-            found = await self.client.find(query._replace(references=()), witness)
-        survey, unread = await self._read(query.patient, found.entries, wanted, found.warnings, witness)
+            found = await self._find(query._replace(references=()), witness)
+        self._latest[patient] = found
+        try:
+            survey, unread = await self._read(patient, found.entries, wanted, found.warnings, witness)
+        finally:
+            if is_latest := self._latest.get(patient) is found:
+                del self._latest[patient]
+        # A narrowed search may have missed some entries, and a later answer may have withdrawn some.
+        has_all = is_latest and query == StoredQuery(patient)
+        expires = self._now() + self._limits.xds_study_seconds
         for study, holdings in survey.studies.items():
             entries = [holding.entry for holding in holdings] + _of_studies(unread, {study})
-            expires = self._now() + self._limits.xds_study_seconds
-            self._remember(
-                study, _Known(query.patient, None if narrowed else entries, found.warnings, expires)
-            )
+            self._remember(study, _Known(patient, entries if has_all else None, found.warnings, expires))
         return survey
+
+    async def _find(self, query: StoredQuery, witness: Witness) -> Found:
+        """Ask the registry, and bring what is known of the patient's studies into line with its answer."""
+        found = await self.client.find(query, witness)
+        self._latest.pop(query.patient, None)
+        is_whole = query == StoredQuery(query.patient) and not found.warnings
+        present = set(found.entries)
+        for known in self._known.values():
+            if known.patient != query.patient:
+                continue
+            if is_whole:
+                known.entries, known.doubts = found.entries, []
+            elif not present.issuperset(known.entries or ()):
+                known.entries = None
+        return found
 
     def _remember(self, study: str, known: _Known) -> None:
         self._known.pop(study, None)
@@ -83,13 +114,16 @@ class Domain:
         known = self._known[study]
         while known.busy:  # a viewer asks for much at once, and one fetch serves it all
             await known.freed.wait()
+            known = self._known.get(study, known)
         known.busy = True
         try:
             if known.entries is None:
-                found = await self.client.find(StoredQuery(known.patient), witness)
+                found = await self._find(StoredQuery(known.patient), witness)
                 known.entries, known.doubts = found.entries, found.warnings
-            survey, unread = await self._read(known.patient, known.entries, {study}, known.doubts, witness)
-            known.entries = [holding.entry for holding in survey.studies.get(study, ())] + unread
+            entries = known.entries
+            survey, unread = await self._read(known.patient, entries, {study}, known.doubts, witness)
+            if known.entries is entries:  # no answer of the registry has come meanwhile
+                known.entries = [holding.entry for holding in survey.studies.get(study, ())] + unread
         finally:
             known.busy = False
             known.freed.fire()
@@ -97,7 +131,9 @@ class Domain:
             known.entries = None
             if survey.doubts:
                 raise Refusal(502, f"no manifest of this study could be had. {survey.doubts[0]}")
-            raise Refusal(404, "the registry no longer has a manifest of this study")
+            if self._known.get(study) is known:
+                del self._known[study]
+            raise Withdrawn
         return survey
 
     async def _read(

@@ -1,9 +1,11 @@
 """The answer to a QIDO-RS search of an affinity domain."""
 
+from contextlib import suppress
+
 from xcwado.backends.searching.cursor import pack
 from xcwado.backends.searching.page import Page
 from xcwado.backends.xds.client import INCOMPLETE
-from xcwado.backends.xds.domain import UNKNOWN_STUDY, Domain, Survey
+from xcwado.backends.xds.domain import UNKNOWN_STUDY, Domain, Survey, Withdrawn
 from xcwado.backends.xds.mapping import NoMatches, given, stored_query
 from xcwado.backends.xds.results import Results
 from xcwado.backends.xds.witness import Witness
@@ -48,9 +50,12 @@ async def _surveys(domain: Domain, resource: Resource, search: Search, witness: 
     studies = (resource.study,) if resource.study else given(search, tags.STUDY)
     if given(search, tags.PATIENT_ID) or not studies:
         return [await domain.search(stored_query(search, resource.study, domain.client.xds), witness)]
-    surveys = [await domain.study(study, witness) for study in studies if domain.knows(study)]
+    known, surveys = list(filter(domain.knows, studies)), []
+    for study in known:
+        with suppress(Withdrawn):
+            surveys.append(await domain.study(study, witness))
     if not surveys:
-        raise Refusal(404, UNKNOWN_STUDY)
-    if len(surveys) < len(studies):
+        raise Withdrawn if known else Refusal(404, UNKNOWN_STUDY)
+    if len(known) < len(studies):
         surveys[0].doubts.append(f"{INCOMPLETE}: a study is not known here; search by its patient first")
     return surveys

@@ -5,17 +5,21 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Protocol
 
+from twisted.internet.interfaces import IDelayedCall
+
 from xcwado.backends.base import Backend, Order, Retrieval
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.media import DICOM, MULTIPART
 from xcwado.dicomweb.syntaxes import EXPLICIT, IMPLICIT
 from xcwado.gateway.soap.leg import Leg, Shelf
+from xcwado.net.runtime import Runtime
 from xcwado.soap.request import Document
 from xcwado.soap.response import NO_SYNTAX, Problem
 
 _AS_STORED = "*"
 _MAX_CONVERSIONS = 8
 _FAILURES_IN_A_ROW = 8  # then the rest are not asked for, since each could take a whole timeout
+_LEGS_IN_A_TURN = 128  # a leg may end at once, as for an instance that is not published
 
 _Step = tuple[list[Document], tuple[str, ...]]  # what to ask for, and the transfer syntaxes tried so far
 
@@ -39,6 +43,8 @@ def _orders(documents: Sequence[Document]) -> list[list[Document]]:
 
 
 class Errand:
+    """The requests to one backend. Each document goes to the client as whole, or as failed."""
+
     def __init__(
         self,
         backend: Backend,
@@ -46,6 +52,7 @@ class Errand:
         syntaxes: Sequence[str],
         limits: Limits,
         client: Client,
+        runtime: Runtime,
         *,
         by_order: bool,
         remote: bool,
@@ -63,7 +70,9 @@ class Errand:
         self._ways = [_AS_STORED, *lossless_first[:_MAX_CONVERSIONS]]
         self._worked: dict[str, str] = {}  # by series
         self._failures = 0
+        self._reactor = runtime.reactor
         self._advancing = False
+        self._later: IDelayedCall | None = None
         self._done: Callable[[], None] | None = None
 
     @property
@@ -83,15 +92,23 @@ class Errand:
         return ([self._singles.popleft()], ()) if self._singles else None
 
     def _advance(self) -> None:
-        if self._advancing:  # a leg may end before it has returned from starting
+        if self._advancing or self._later:  # a leg may end before it has returned from starting
             return
         self._advancing = True
-        while len(self.legs) < self._limits.soap_parallel and (step := self._next()):
+        for _ in range(_LEGS_IN_A_TURN):
+            if len(self.legs) >= self._limits.soap_parallel or not (step := self._next()):
+                break
             self._ask(*step)
+        else:
+            self._later = self._reactor.callLater(0, self._go_on)
         self._advancing = False
-        if not self.legs and self._done is not None:
+        if not self.legs and not self._later and self._done is not None:
             done, self._done = self._done, None
             done()
+
+    def _go_on(self) -> None:
+        self._later = None
+        self._advance()
 
     def _ask(self, documents: list[Document], tried: tuple[str, ...]) -> None:
         first = documents[0]
@@ -125,7 +142,8 @@ class Errand:
         else:
             for uid, document in leg.awaited.items():
                 self._client.failed(document, leg.problem_of(uid), str(refusal or ""))
-            self._failures = self._failures + 1 if refusal and refusal.status >= 500 and not unsuited else 0
+            failing = refusal is not None and (refusal.status >= 500 or refusal.status == 429)
+            self._failures = self._failures + 1 if failing and not unsuited else 0
             if self._failures >= _FAILURES_IN_A_ROW:
                 self._drop_the_rest(leg.problem_of(first.instance))
         self._advance()
@@ -146,7 +164,9 @@ class Errand:
         self._advance()
 
     def stop(self) -> None:
-        self._done = None
+        later, self._later, self._done = self._later, None, None
+        if later is not None:
+            later.cancel()
         for queue in (self._orders, self._singles, self._retries):
             queue.clear()
         legs, self.legs = self.legs, set()

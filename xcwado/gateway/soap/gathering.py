@@ -46,6 +46,8 @@ class Passage(Protocol):
 
 
 class Gathering:
+    """The outcome of each instance of a plan: it is `staged`, has streamed by, or is in `problems`."""
+
     def __init__(self, visit: Visit, plan: Plan, syntaxes: Sequence[str]) -> None:
         station = visit.station
         self.plan = plan
@@ -64,6 +66,7 @@ class Gathering:
                 syntaxes,
                 station.settings.limits,
                 self,
+                visit.host.runtime,
                 by_order=place in plan.by_order,
                 remote=place[0] == "community",
             )

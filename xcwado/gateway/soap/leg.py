@@ -11,7 +11,7 @@ from xcwado.dicomweb.gate import Gate, instance_reader
 from xcwado.dicomweb.header import Header
 from xcwado.dicomweb.multipart import MultipartError, MultipartReader, PartHeaders
 from xcwado.dicomweb.parts import SingleReader, parts_reader
-from xcwado.refusal import Refusal, malformed
+from xcwado.refusal import Refusal, as_refusal, malformed
 from xcwado.soap import names
 from xcwado.soap.request import Document
 from xcwado.soap.response import ABSENT, NO_SYNTAX, UNEXPLAINED, Problem
@@ -32,8 +32,14 @@ class Shelf(Protocol):
     def chunk_ended(self, leg: "Leg") -> None: ...
 
 
+def _when_to_retry(refusal: Refusal) -> str:
+    """A registry error has no field for Retry-After, so its text says it."""
+    delay = dict(refusal.headers).get(b"Retry-After", b"")
+    return f"; ask again in {delay.decode()} s" if delay.isdigit() else ""
+
+
 class Leg(Relay):
-    """`done` is called once, unless it is stopped. What is still `awaited` then did not come."""
+    """One request. `done` is called once, unless it is stopped. What is still `awaited` then did not come."""
 
     _reader: MultipartReader | SingleReader
 
@@ -59,8 +65,11 @@ class Leg(Relay):
         self._order, self._remote = retrieval.order, remote
         if retrieval.order is not None:
             self._problems = retrieval.order.problems
-        self._shelf.pace(self)
-        self.begin(backend.stream(retrieval, self))
+        try:
+            self._shelf.pace(self)
+            self.begin(backend.stream(retrieval, self))
+        except Exception as error:  # noqa: BLE001 - the errand waits for every leg to end
+            self.reply_failed(as_refusal(error))
 
     @property
     def promised(self) -> set[str] | None:
@@ -75,8 +84,10 @@ class Leg(Relay):
             return ABSENT
         if refusal.status == 406:
             return NO_SYNTAX
-        if refusal.status == 503:
-            return Problem(names.REPOSITORY_BUSY, refusal.cause)
+        if refusal.status in (429, 503):
+            return Problem(names.REPOSITORY_BUSY, refusal.cause + _when_to_retry(refusal))
+        if refusal.status == 413:
+            return Problem(names.OUT_OF_RESOURCES, refusal.cause)
         return Problem(names.UNAVAILABLE_COMMUNITY if self._remote else names.REPOSITORY_ERROR, refusal.cause)
 
     def reply_started(self, head: BackendHead) -> None:
@@ -99,13 +110,13 @@ class Leg(Relay):
             self._reader.feed(data, gate)
             if last:
                 self._reader.finish(gate)
+                self._settle()
+            if self.sink is not None:
+                self._shelf.chunk_ended(self)
         except MultipartError as error:
             self.reply_failed(malformed(error))
-            return
-        if last:
-            self._settle()
-        if self.sink is not None:
-            self._shelf.chunk_ended(self)
+        except Exception as error:  # noqa: BLE001 - as in `ask`
+            self.reply_failed(as_refusal(error))
         # The rest of a single instance that is not wanted may be gigabytes.
         if last or (self._order is None and self._problems):
             self._finish()
