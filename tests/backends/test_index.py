@@ -83,7 +83,7 @@ class Files(FolderCase):
         header = ONE[: ONE.index(b"\xe0\x7f\x10\0")]
         self.assertEqual(self.problem(header), Problem.NONE)
         self.assertEqual(self.problem(header + bytes(400_000)), Problem.DAMAGED)
-        self.assertEqual(self.problem(ONE + b"\xff" * 16), Problem.DAMAGED)
+        self.assertEqual(self.problem(ONE + b"\xfe" * 16), Problem.DAMAGED)
 
     def test_pixel_data_is_not_read(self):
         reads = []

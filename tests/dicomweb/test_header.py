@@ -115,7 +115,7 @@ class BundledFiles(Case):
             expected, has_pixels = self.by_pydicom(path, data)
             patients += expected.patient is not None
             self.assertEqual(self.read(data), expected, path.name)
-            self.assertEqual(read([data], through=PATIENT), expected._replace(study="", series=""), path.name)
+            self.assertEqual(read([data], through=PATIENT)[:4], expected[:4], path.name)
             whole = has_pixels and "truncated" not in path.name
             self.assertEqual(is_complete([data]), whole, path.name)
             self.assertEqual(is_complete(pieces(random.Random(1), data, 500)), whole, path.name)
@@ -294,11 +294,10 @@ class Deflate(Case):
         data = PREAMBLE + meta(DEFLATED) + stream
         self.assertEqual((self.read(data).patient, complete_at(data)), (P1, []))
 
-    def test_a_short_trailer_may_follow(self):
+    def test_a_short_trailer_or_zeros_may_follow(self):
         data = deflated(data_set(EXPLICIT))
-        self.assertEqual(
-            [is_complete([data + bytes(n)]) for n in (1, 9, 10, 9000)], [True, True, False, False]
-        )
+        trailers = b"x", b"x" * 9, b"x" * 9 + bytes(9000), b"x" * 10, bytes(9000) + b"x"
+        self.assertEqual([is_complete([data + each]) for each in trailers], [True] * 3 + [False] * 2)
 
 
 class Sequences(Case):

@@ -3,47 +3,44 @@
 The walk is a series of steps: preamble, file meta, the choice of encoding, then the data set, directly or
 through an inflater. A step is given data[at:end] and returns the position that it reached. Short of `end`,
 the rest is held until more comes; past `end`, that much of what comes is skipped unseen. No step needs more
-than _MAX_UNIT bytes to move on, so memory is constant and time is linear however the input is cut.
+than LOOK_AHEAD bytes to move on, so memory is constant and time is linear however the input is cut.
 
 Whatever has a defined length is skipped whole, sequences too. Group lengths are never trusted, and the
-transfer syntax only settles what the bytes leave open.
+transfer syntax only settles what the bytes leave open: `flaws` has the rules.
 """
 
 import zlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from copy import copy
 from struct import Struct
 from typing import Any, NamedTuple
+
+from xcwado.dicomweb import flaws
+from xcwado.dicomweb.flaws import LONG_VRS, LOOK_AHEAD, PADDING_TAGS, SHORT_VRS, UNDEFINED
+from xcwado.dicomweb.syntaxes import DEFLATED_DATA_SETS
 
 TRANSFER_SYNTAX = 0x00020010
 LAST_TAG = 0xFFFDFFFF  # items and delimiters lie above it
 MAX_VALUE = 1024  # room for the longest legal name: three groups of 64 characters of four bytes
+PIXEL_TAGS = frozenset({0x7FE00008, 0x7FE00009, 0x7FE00010})  # float, double float and integer
+BITS_ALLOCATED = 0x00280100
 
 _LAST_META_TAG = 0x0002FFFF
+_LAST_BEFORE_PIXELS = 0x7FDFFFFF
 _ITEM_GROUP = 0xFFFE
 _ITEM = 0xFFFEE000
 _ITEM_END = 0xFFFEE00D
 _SEQUENCE_END = 0xFFFEE0DD
-_UNDEFINED = 0xFFFFFFFF
-_MAX_UNIT = 12 + MAX_VALUE
 _NOTHING: frozenset[int] = frozenset()
-
-# PS3.5 tables 7.1-1 and 7.1-2
-_LONG_VRS = frozenset(b"OB OD OF OL OV OW SQ SV UC UN UR UT UV".split())
-_SHORT_VRS = frozenset(b"AE AS AT CS DA DS DT FD FL IS LO LT PN SH SL SS ST TM UI UL US".split())
-_VRS = _LONG_VRS | _SHORT_VRS
-
-_BIG_ENDIAN = b"1.2.840.10008.1.2.2"
-_IMPLICIT = b"1.2.840.10008.1.2"
-_DEFLATED = (b"1.2.840.10008.1.2.1.99", b"1.2.840.10008.1.2.4.95", b"1.2.840.10008.1.2.4.205")
-
-# The groups with which an instance can begin, as they are written in each byte order.
-_LITTLE_STARTS = (b"\x02\0", b"\x04\0", b"\x08\0", b"\x10\0")
-_BIG_STARTS = tuple(group[::-1] for group in _LITTLE_STARTS)
+_OF_THE_END = PIXEL_TAGS | PADDING_TAGS | {BITS_ALLOCATED}  # what tells padding from a cut
+_MAY_HOLD_NO_ITEMS = LONG_VRS - {b"SQ", b"UN"}
 
 _INFLATE_IN = 4096
 _INFLATE_OUT = 32768
 _MAX_TRAILER = 9  # a pad byte (PS3.5 A.5), and the gzip trailer that some writers leave on
+_INFLATE_AT_ONCE = 16 * 1024 * 1024
+_INFLATE_RATIO = 32
 
 
 class _Order(NamedTuple):
@@ -53,23 +50,16 @@ class _Order(NamedTuple):
     implicit: Callable[[bytes, int], tuple[Any, ...]]
     length: Callable[[bytes, int], tuple[Any, ...]]
     short_vrs: frozenset[int]  # as numbers, which are quicker to unpack and look up than bytes
+    big: bool
 
 
 def _order(prefix: str) -> _Order:
     explicit, implicit, length = (Struct(prefix + fields).unpack_from for fields in ("HHHH", "HHL", "L"))
-    short_vrs = frozenset(Struct(prefix + "H").unpack(vr)[0] for vr in _SHORT_VRS)
-    return _Order(explicit, implicit, length, short_vrs)
+    short_vrs = frozenset(Struct(prefix + "H").unpack(vr)[0] for vr in SHORT_VRS)
+    return _Order(explicit, implicit, length, short_vrs, prefix == ">")
 
 
 _LITTLE, _BIG = _order("<"), _order(">")
-
-
-def _is_explicit(data: bytes, at: int, expected: bool) -> bool:
-    """Whether the element at `at` has a VR."""
-    if data[at + 4 : at + 6] not in _VRS:
-        return False
-    # An empty LO, for one, reads just as well as an implicit length of 20,300. No length is odd, though.
-    return expected or bool(data[at + 4] & 1 or data[at + 6] or data[at + 7])
 
 
 class Walker:
@@ -79,14 +69,20 @@ class Walker:
     `wanted` must include those sequences, and TRANSFER_SYNTAX. Values are cut to MAX_VALUE bytes; one of
     undefined length is noted as empty. Only the first `max_bytes` are read, before and after inflating.
     Without `read_deflated`, a deflated data set is only followed to its end.
+
+    Tags can be out of order, so if one that is `required` has not come by `through`, the walk goes on to the
+    pixel data, and if need be to the end. A `brisk` walk gives up a deflate stream that expands so much that
+    one `feed` would take long.
     """
 
     __slots__ = (
+        "_allowance",
         "_base",
         "_closes_at",
         "_entered",
         "_explicit",
         "_fed",
+        "_final",
         "_held",
         "_in_meta",
         "_inflated",
@@ -96,7 +92,9 @@ class Walker:
         "_next",
         "_open",
         "_order",
+        "_padding",
         "_read_deflated",
+        "_required",
         "_sequences",
         "_step",
         "_through",
@@ -116,10 +114,13 @@ class Walker:
         max_bytes: int,
         max_depth: int,
         read_deflated: bool = True,
+        required: frozenset[int] = _NOTHING,
+        brisk: bool = False,
     ) -> None:
         self.values: dict[int, bytes] = {}
         self.stopped = False  # past `through` or a limit, or unable to go on
-        self._wanted = self._wanted_here = wanted
+        self._wanted = self._wanted_here = wanted | _OF_THE_END if through == LAST_TAG else wanted
+        self._required = required
         self._sequences = sequences
         self._through = through
         self._max_bytes = max_bytes
@@ -138,11 +139,20 @@ class Walker:
         self._inflater: zlib._Decompress | None = None
         self._inflated: Walker | None = None
         self._trailer = 0
+        self._allowance = _INFLATE_AT_ONCE if brisk else None  # bytes that may still be inflated
+        self._padding = (0, 0)  # the offsets between which the latest run lay
+        self._final = False
 
     @property
     def between_elements(self) -> bool:
-        """Whether the bytes so far end at the top level, with no element begun."""
-        return not self.stopped and not self._open and self._next == self._fed
+        """Whether the bytes so far end at the top level, with no element begun but for padding."""
+        return self._as_finished()._could_end()
+
+    @property
+    def past_pixels(self) -> bool:
+        """The same, and there has been pixel data."""
+        finished = self._as_finished()
+        return finished._could_end() and not PIXEL_TAGS.isdisjoint(finished.values)
 
     @property
     def deflate_ended(self) -> bool:
@@ -162,7 +172,7 @@ class Walker:
         self._fed = base + end
         if self._held:
             # Join just enough to finish what was begun, and read the rest where it lies.
-            joined = self._held + data[start : min(end, start + _MAX_UNIT)]
+            joined = self._held + data[start : min(end, start + LOOK_AHEAD)]
             self._run(joined, self._next, len(joined))
         if self._next >= base + start:
             self._run(data, base, end)
@@ -176,10 +186,28 @@ class Walker:
         return count
 
     def finish(self) -> None:
-        """No more is coming, so an instance that is shorter than a preamble has none."""
-        if self._step is Walker._preamble:
-            self._step = Walker._no_preamble
-            self._run(self._held, 0, len(self._held))
+        """No more is coming, so settle whatever was waiting to see more."""
+        self._final = True
+        self._run(self._held, self._next, len(self._held))
+        if self._inflated is not None:
+            self._inflated.finish()
+
+    def _as_finished(self) -> "Walker":
+        """A copy, if this one is waiting to see what follows an element."""
+        if len(self._held) < 8:
+            return self
+        finished = copy(self)
+        finished.values, finished._open = dict(self.values), list(self._open)
+        finished.finish()
+        return finished
+
+    def _could_end(self) -> bool:
+        if self.stopped or self._open or self._next > self._fed or len(self._held) >= 8:
+            return False
+        start = self._padding[0] if self._padding[1] == self._next else self._next
+        has_pixels, is_image = not PIXEL_TAGS.isdisjoint(self.values), BITS_ALLOCATED in self.values
+        run = self._next - start
+        return flaws.ends_in_padding(start, run, self._held, has_pixels=has_pixels, is_image=is_image)
 
     def _run(self, data: bytes, base: int, end: int) -> None:
         self._base = base
@@ -196,40 +224,24 @@ class Walker:
         self.stopped = True
         return at
 
-    def _syntax(self) -> bytes:
-        return self.values.get(TRANSFER_SYNTAX, b"").strip(b" \0")
+    def _syntax(self) -> str:
+        return self.values.get(TRANSFER_SYNTAX, b"").strip(b" \0").decode("latin-1")
 
     def _preamble(self, data: bytes, at: int, end: int) -> int:
-        if at + 132 > end:  # a preamble may hold anything, even what looks like elements
-            return at
-        if data[at + 128 : at + 132] != b"DICM":
-            self._step = Walker._no_preamble
+        if at + 132 > end and not self._final:
             return at
         self._step = Walker._elements
-        return at + 132
-
-    def _no_preamble(self, data: bytes, at: int, end: int) -> int:
-        self._step = Walker._elements
-        if data.startswith(b"DICM", at, end):
-            return at + 4
-        return at if data.startswith(_LITTLE_STARTS + _BIG_STARTS, at, end) else self._stop(at)
+        first = flaws.first_element(data, at, min(end, at + 132))
+        return self._stop(at) if first is None else first
 
     def _choose_encoding(self, data: bytes, at: int, end: int) -> int:
-        """Archives that transcode do not always correct the file meta, so the first element decides."""
-        if at + 8 > end:
-            return at
-        syntax, group = self._syntax(), data[at : at + 2]
-        self._in_meta = False
-        self._explicit = _is_explicit(data, at, syntax != _IMPLICIT)
-        self._step = Walker._elements
-        if group in _LITTLE_STARTS[1:]:  # no deflater starts so: it would be a stored block, badly padded
-            return at
-        # Without a VR, an element shows itself by a low group, or by a length that is small or undefined.
-        could_be_element = self._explicit or 0 in group or data[at + 6 : at + 8] in (b"\0\0", b"\xff\xff")
-        if self._inflater is None and (syntax in _DEFLATED or not could_be_element):
-            self._start_inflating(at, wrapped=group[0] in b"\x78\x1f")
-        elif group in _BIG_STARTS or syntax == _BIG_ENDIAN:
-            self._order = _BIG
+        inflated = self._inflater is not None
+        encoding = flaws.encoding_of(data, at, end, self._syntax(), final=self._final, inflated=inflated)
+        if encoding is not None:
+            self._in_meta, self._step = False, Walker._elements
+            self._explicit, self._order = encoding.explicit, _BIG if encoding.big else _LITTLE
+            if encoding.deflated:
+                self._start_inflating(at, wrapped=data[at] in b"\x78\x1f")
         return at
 
     def _elements(self, data: bytes, at: int, end: int) -> int:
@@ -246,7 +258,7 @@ class Walker:
         through = LAST_TAG if self._open else _LAST_META_TAG if self._in_meta else self._through
         wanted = self._wanted_here if len(self._open) < 2 else _NOTHING
         explicit = self._explicit
-        unpack_explicit, unpack_implicit, _, short_vrs = self._order
+        unpack_explicit, unpack_implicit, unpack_length, short_vrs, big = self._order
 
         while at <= last:
             if explicit:
@@ -254,7 +266,7 @@ class Walker:
                 usual = vr in short_vrs
             else:
                 group, element, length = unpack_implicit(data, at)
-                usual = length != _UNDEFINED
+                usual = length != UNDEFINED
             tag = group << 16 | element
             if tag > through:
                 return self._beyond(tag, data, at, end)
@@ -262,20 +274,23 @@ class Walker:
                 at += 8 + length
                 continue
 
+            if tag in PADDING_TAGS and not self._open and (run := flaws.padding_run(data, at, end)):
+                return self._pass_padding(at, run)
             value = at + 8
             if explicit and not usual:
-                vr = data[at + 4 : at + 6]
-                if vr not in _LONG_VRS and self._in_meta and self._syntax() in _DEFLATED:
-                    return self._beyond(tag, data, at, end)  # a deflate stream can start like a low tag
-                if not (vr.isalpha() and vr.isupper()):  # some writers slip into implicit VR
-                    [length] = self._order.length(data, at + 4)
-                elif vr in _LONG_VRS or not length:  # any VR yet to be defined is long (PS3.5 6.2)
+                if data[at + 4 : at + 6] in LONG_VRS:
                     value += 4
                     if value > end:
                         break
-                    [length] = self._order.length(data, at + 8)
-            if length == _UNDEFINED or (tag in self._sequences and tag in wanted):
-                self._open_sequence(tag, length, value, unknown=data[at + 4 : at + 6] == b"UN")
+                    [length] = unpack_length(data, at + 8)
+                elif self._in_meta and self._syntax() in DEFLATED_DATA_SETS:
+                    return self._beyond(tag, data, at, end)  # a deflate stream can start like a low tag
+                elif head := flaws.odd_head(data, at, end, big, final=self._final):
+                    value, length = at + head.size, head.length
+                else:
+                    break
+            if length == UNDEFINED or (tag in self._sequences and tag in wanted):
+                self._open_sequence(tag, length, value, data[at + 4 : at + 6])
                 return value
             if tag in wanted:
                 cut = value + (length if length < MAX_VALUE else MAX_VALUE)
@@ -292,6 +307,11 @@ class Walker:
             return at
         if tag == _ITEM and self._open:
             return self._item(data, at, end)
+        if tag <= LAST_TAG and not self._required.issubset(self.values):
+            self._through = _LAST_BEFORE_PIXELS if tag <= _LAST_BEFORE_PIXELS else LAST_TAG
+            return self._elements(data, at, end)
+        if tag > LAST_TAG and not self._open and (run := flaws.padding_run(data, at, end)):
+            return self._pass_padding(at, run)
         if tag not in (_ITEM_END, _SEQUENCE_END):
             return self._stop(at)
         # Some writers also delimit a sequence that has a length, which leaves a stray at the top level.
@@ -299,33 +319,58 @@ class Walker:
             self._close(len(self._open) - 1)
         return at + 8
 
+    def _pass_padding(self, at: int, run: int) -> int:
+        (start, stop), here = self._padding, self._base + at
+        self._padding = start if stop == here else here, here + run
+        return at + run
+
     def _item(self, data: bytes, at: int, end: int) -> int:
         length: int = self._order.length(data, at + 4)[0]
-        skip = length == 0 or (length != _UNDEFINED and not self._entered)
+        skip = length == 0 or (length != UNDEFINED and not self._entered)
         if not skip:
             if at + 16 > end:
                 return at
             # Items are copied between data sets without being encoded afresh.
             if self._order.implicit(data, at + 8)[0] != _ITEM_GROUP:
-                self._explicit = _is_explicit(data, at + 8, self._explicit)
+                big, final = self._order.big, self._final
+                explicit = flaws.starts_explicit(data, at + 8, end, big, self._explicit, final=final)
+                if explicit is None:
+                    return at
+                self._explicit = explicit
         if len(self._open) == 1:
             self._wanted_here, self._entered = self._entered, _NOTHING
         return at + 8 + length if skip else at + 8
 
-    def _open_sequence(self, tag: int, length: int, value: int, *, unknown: bool) -> None:
+    def _open_sequence(self, tag: int, length: int, value: int, vr: bytes) -> None:
         """Encapsulated pixel data has the same form (PS3.5 A.4), and is walked as a sequence."""
         if not self._open:
             if tag in self._wanted:
                 self.values[tag] = b""
             self._wanted_here = _NOTHING
             self._entered = self._sequences.get(tag, _NOTHING)
-            if length != _UNDEFINED:
+            if length != UNDEFINED:
                 self._closes_at = self._base + value + length
         self._open.append((self._order, self._explicit))
-        if unknown:  # PS3.5 6.2.2
+        if vr == b"UN":  # PS3.5 6.2.2
             self._order, self._explicit = _LITTLE, False
+        elif vr in _MAY_HOLD_NO_ITEMS and length == UNDEFINED:
+            self._step = Walker._items_or_bytes
         if len(self._open) > self._max_depth:
             self.stopped = True
+
+    def _items_or_bytes(self, data: bytes, at: int, end: int) -> int:
+        """Some writers end a plain value with a delimiter, in place of giving its length."""
+        if at + 8 <= end:
+            has_items = self._order.implicit(data, at)[0] == _ITEM_GROUP
+            self._step = Walker._elements if has_items else Walker._to_delimiter
+        return at
+
+    def _to_delimiter(self, data: bytes, at: int, end: int) -> int:
+        found = data.find(flaws.SEQUENCE_DELIMITERS[self._order.big], at, end)
+        if found < 0:
+            return max(at, end - 7)
+        self._step = Walker._elements
+        return found
 
     def _close(self, depth: int) -> None:
         self._order, self._explicit = self._open[depth]
@@ -344,6 +389,7 @@ class Walker:
                 through=self._through,
                 max_bytes=self._max_bytes - (self._base + at),
                 max_depth=self._max_depth,
+                required=self._required,
             )
             inner.values = self.values
             inner._step = Walker._choose_encoding
@@ -356,11 +402,14 @@ class Walker:
             piece = data[at : min(end, at + _INFLATE_IN)]
             self._inflate_piece(inflater, piece)
             at += len(piece) - len(inflater.unused_data)
+        padding = data[at + max(0, _MAX_TRAILER - self._trailer) : end] if inflater.eof else b""
         self._trailer += end - at
-        return self._stop(end) if self._trailer > _MAX_TRAILER else end
+        return self._stop(end) if padding.strip(b"\0") else end
 
     def _inflate_piece(self, inflater: "zlib._Decompress", piece: bytes) -> None:
         inner = self._inflated
+        if self._allowance is not None:
+            self._allowance = min(self._allowance + _INFLATE_RATIO * len(piece), _INFLATE_AT_ONCE)
         while not self.stopped:
             before = inflater.copy() if inner else inflater
             try:
@@ -377,6 +426,9 @@ class Walker:
             if inner:
                 inner.feed(plain, 0, len(plain))
                 self.stopped = inner.stopped
+            if self._allowance is not None:
+                self._allowance -= len(plain)
+                self.stopped |= self._allowance < 0
             if inflater.eof or len(plain) < _INFLATE_OUT:
                 return
             piece = inflater.unconsumed_tail

@@ -1,6 +1,7 @@
 """What a DICOM instance says of itself as it streams by: whose it is, and whether it has ended."""
 
 import sys
+from functools import cache
 from typing import NamedTuple
 
 from xcwado.dicomweb.charset import decode
@@ -28,7 +29,11 @@ _WANTED = frozenset(
 ) | {INSTANCE_NUMBER}
 _QUALIFIERS = {PATIENT: frozenset({_UNIVERSAL_ID, _UNIVERSAL_ID_TYPE})}
 
-_PIXEL_DATA = frozenset({0x7FE00008, 0x7FE00009, 0x7FE00010})  # float, double float and integer
+
+@cache
+def _required(through: int) -> frozenset[int]:
+    """What every instance has, so that its absence suggests tags out of order."""
+    return frozenset(tag for tag in (_SOP_INSTANCE, _ID, _STUDY, SERIES) if tag <= through)
 
 
 class Patient(NamedTuple):
@@ -56,13 +61,21 @@ class HeaderReader:
     """Reads one instance as far as the top-level tag `through`. No input makes it raise.
 
     It gives up after `max_bytes`, counted after inflating too, or below `max_depth` sequences of undefined
-    length. The others are skipped whole, so their depth costs nothing.
+    length. The others are skipped whole, so their depth costs nothing. If the Patient ID or a UID is not in
+    its place, it reads on to look for it.
     """
 
     __slots__ = ("_walker",)
 
     def __init__(self, *, max_bytes: int, max_depth: int, through: int = PATIENT) -> None:
-        self._walker = Walker(_WANTED, _QUALIFIERS, through=through, max_bytes=max_bytes, max_depth=max_depth)
+        self._walker = Walker(
+            _WANTED,
+            _QUALIFIERS,
+            through=through,
+            max_bytes=max_bytes,
+            max_depth=max_depth,
+            required=_required(through),
+        )
 
     def feed(self, data: bytes, start: int = 0, end: int | None = None) -> Header | None:
         """Take data[start:end]. Once there is no more to learn, return the header, and expect no more."""
@@ -120,12 +133,13 @@ class EndFinder:
 
     def __init__(self, *, max_depth: int) -> None:
         self._walker = Walker(
-            _PIXEL_DATA | {TRANSFER_SYNTAX},
+            frozenset({TRANSFER_SYNTAX}),
             {},
             through=LAST_TAG,
             max_bytes=sys.maxsize,
             max_depth=max_depth,
             read_deflated=False,
+            brisk=True,
         )
 
     def feed(self, data: bytes) -> None:
@@ -135,7 +149,7 @@ class EndFinder:
     def complete(self) -> bool:
         """Whether the bytes so far end with the pixel data, an element after it, or the deflate stream.
 
-        A data set has no mark at its end, so one without pixel data is never known to be whole.
+        A data set has no mark at its end, so one without pixel data is never known to be whole. Nor is a
+        deflate stream that expands too much to be followed without holding up the reactor.
         """
-        walker = self._walker
-        return walker.deflate_ended or (walker.between_elements and not _PIXEL_DATA.isdisjoint(walker.values))
+        return self._walker.deflate_ended or self._walker.past_pixels

@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from xcwado.dicomweb.dataset.json_model import attribute_json
-from xcwado.dicomweb.dataset.reader import ITEM, UNDEFINED, DataSet, Walk
+from xcwado.dicomweb.dataset.reader import ITEM, DataSet, Walk
 from xcwado.dicomweb.dataset.source import Damaged
+from xcwado.dicomweb.flaws import UNDEFINED
 from xcwado.dicomweb.search.attributes import VRS, Attribute, attribute_at
 
 MOST_ELEMENTS = 4096  # of one sequence and all within it; a longer one is left out, so never shown in part

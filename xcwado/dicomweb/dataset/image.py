@@ -4,16 +4,15 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from xcwado.dicomweb.dataset.reader import (
-    BITS_ALLOCATED,
     ITEM,
     ITEM_END,
     PIXEL_REPRESENTATION,
-    PIXEL_TAGS,
-    UNDEFINED,
     DataSet,
     Element,
     Walk,
 )
+from xcwado.dicomweb.elements import BITS_ALLOCATED, PIXEL_TAGS
+from xcwado.dicomweb.flaws import UNDEFINED
 
 SAMPLES, PHOTOMETRIC, PLANAR, FRAMES = 0x00280002, 0x00280004, 0x00280006, 0x00280008
 ROWS, COLUMNS, BITS_STORED = 0x00280010, 0x00280011, 0x00280101

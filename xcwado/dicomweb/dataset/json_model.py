@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from json.encoder import encode_basestring as quoted
 
 from xcwado.dicomweb.dataset.dictionary import BINARY_VRS, NUMBER_FORMATS
-from xcwado.dicomweb.dataset.reader import CHARACTER_SET, ITEM, ITEM_END, PIXEL_TAGS, DataSet, Walk
+from xcwado.dicomweb.dataset.reader import CHARACTER_SET, ITEM, ITEM_END, DataSet, Walk
 from xcwado.dicomweb.dataset.values import NAME_GROUPS, UTF_8, bulk_path, is_bulk, texts, usable_vr
+from xcwado.dicomweb.elements import PIXEL_TAGS
 
 _JSON_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]{1,30})?(?:[eE][+-]?[0-9]{1,2})?\Z")
 _DECIMAL = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?\Z")

@@ -10,20 +10,19 @@ from functools import cached_property
 from struct import Struct
 from typing import BinaryIO, NamedTuple
 
-from xcwado.dicomweb import syntaxes
+from xcwado.dicomweb import flaws, syntaxes
 from xcwado.dicomweb.dataset.dictionary import BINARY_VRS, LONG_VRS, US_OR_SS, VRS, WORD_BYTES, implicit_vr
 from xcwado.dicomweb.dataset.source import PIECE, Damaged, Inflated, Plain, Source, exactly
-from xcwado.dicomweb.elements import LAST_TAG, TRANSFER_SYNTAX
+from xcwado.dicomweb.elements import BITS_ALLOCATED, LAST_TAG, PIXEL_TAGS, TRANSFER_SYNTAX
+from xcwado.dicomweb.flaws import LOOK_AHEAD, PADDING_TAGS, UNDEFINED
 
 CHARACTER_SET = 0x00080005
-BITS_ALLOCATED = 0x00280100
 PIXEL_REPRESENTATION = 0x00280103
 PIXEL_DATA = 0x7FE00010
-PIXEL_TAGS = frozenset({0x7FE00008, 0x7FE00009, PIXEL_DATA})
 ITEM, ITEM_END, SEQUENCE_END = 0xFFFEE000, 0xFFFEE00D, 0xFFFEE0DD
-UNDEFINED = 0xFFFFFFFF
 SHORT_VALUE = 1024
 
+_OVERLAY_DATA = 0x60003000
 _BLOCK = 16384
 _NEVER = sys.maxsize
 _MOST_META = 256
@@ -32,8 +31,8 @@ _SHORT_VRS = {raw: vr for raw, vr in _VRS.items() if vr not in LONG_VRS}
 _NOTED = frozenset({CHARACTER_SET, BITS_ALLOCATED, PIXEL_REPRESENTATION})
 _HEADS = {big: Struct("<>"[big] + "HH2sH").unpack_from for big in (False, True)}
 _LENGTHS = {big: Struct("<>"[big] + "L").unpack_from for big in (False, True)}
+_ITEM_TAG = b"\xfe\xff\0\xe0"
 _ITEM_HEAD = Struct("<HHL").unpack
-_FIRST_GROUPS = (b"\x04\0", b"\x08\0", b"\x10\0")
 
 
 class Element(NamedTuple):
@@ -43,7 +42,7 @@ class Element(NamedTuple):
     vr: str  # empty for an item or a delimiter
     value: bytes | None  # little endian; None if over SHORT_VALUE bytes, or encapsulated
     at: int = 0  # where the value is
-    length: int = 0  # UNDEFINED only for encapsulated pixel data
+    length: int = 0  # UNDEFINED only for encapsulated data
     word: int = 1  # how many bytes at a time must be reversed to make it little endian
 
 
@@ -57,49 +56,61 @@ def _reversed_words(data: bytes, word: int) -> bytes:
     return bytes(result)
 
 
-def _has_vr(head: bytes, expected: bool) -> bool:
-    """An empty LO, for one, reads as well as an implicit length of 20,300. No length is odd, though."""
-    return head[4:6] in _VRS and (expected or bool(head[4] & 1 or any(head[6:8])))
+def _odd_head(block: bytes, at: int, end: int, big: bool) -> flaws.Head:
+    head = flaws.odd_head(block, at, end, big, final=True)
+    assert head is not None
+    return head
 
 
 class DataSet:
-    """Raises Damaged, here and in every method."""
+    """A stored instance, open for reading. Raises Damaged, here and in every method."""
 
     def __init__(self, file: BinaryIO, max_depth: int) -> None:
         self.max_depth = max_depth
         self.source: Source = Plain(file)
         self.meta: dict[int, Element] = {}
+        self.syntax = ""  # as the file meta has it
         self.start = self._read_meta()
-        declared = self.meta.get(TRANSFER_SYNTAX)
-        self.syntax = ((declared and declared.value) or b"").strip(b" \0").decode("latin-1")
-        # Archives that transcode do not always correct the file meta, so the first element decides.
-        head = self.source.read(self.start, 8)
-        if self.syntax in syntaxes.DEFLATED_DATA_SETS and head[:2] not in _FIRST_GROUPS:
+        encoding = self._encoding(inflated=False)
+        if encoding.deflated:
             self.source, self.start = Inflated(self.source, self.start), 0
-            head = self.source.read(0, 8)
-        self.explicit = _has_vr(head, self.syntax != syntaxes.IMPLICIT)
-        self.big = head[:2] not in _FIRST_GROUPS and (
-            head[1::-1] in _FIRST_GROUPS or self.syntax == syntaxes.BIG_ENDIAN
-        )
+            encoding = self._encoding(inflated=True)
+        self.explicit, self.big = encoding.explicit, encoding.big
+
+    def _encoding(self, *, inflated: bool) -> flaws.Encoding:
+        head = self.source.read(self.start, LOOK_AHEAD)
+        encoding = flaws.encoding_of(head, 0, len(head), self.syntax, final=True, inflated=inflated)
+        assert encoding is not None
+        return encoding
 
     def _read_meta(self) -> int:
-        if self.source.read(128, 4) != b"DICM":
-            raise Damaged("it has no PS3.10 preamble")
-        at = 132
+        start = self.source.read(0, 132)
+        if (at := flaws.first_element(start, 0, len(start))) is None:
+            raise Damaged("it does not begin as DICOM does")
         for _ in range(_MOST_META):
-            head = self.source.read(at, 12).ljust(12, b"\xff")
-            group, number, raw_vr, length = _HEADS[False](head)
-            vr = _VRS.get(raw_vr, "UN")
-            if group != 2:
+            head = self.source.read(at, LOOK_AHEAD)
+            big = head.startswith(b"\0\2")
+            group, number, raw_vr, length = _HEADS[big](head.ljust(8, b"\xff"))
+            is_command = (not group and bool(number or raw_vr == b"\4\0")) and not self._is_deflated
+            if (group != 2 and not is_command) or len(head) < 8 or (raw_vr not in _VRS and self._is_deflated):
                 return at
+            size = 8
             if raw_vr not in _VRS:
-                [length] = _LENGTHS[False](head, 4)
-            elif vr in LONG_VRS:
-                [length], at = _LENGTHS[False](head, 8), at + 4
-            value = exactly(self.source, at + 8, length) if length <= SHORT_VALUE else None
-            self.meta[0x20000 | number] = Element(0x20000 | number, vr, value, at + 8, length)
-            at += 8 + length
+                size, length, _ = _odd_head(head, 0, len(head), big)
+            elif raw_vr not in _SHORT_VRS:
+                size, [length] = 12, _LENGTHS[big](head.ljust(12, b"\xff"), 8)
+            value = exactly(self.source, at + size, length) if length <= SHORT_VALUE else None
+            tag = group << 16 | number
+            self.meta[tag] = Element(tag, _VRS.get(raw_vr, "UN"), value, at + size, length)
+            if tag == TRANSFER_SYNTAX:
+                self.syntax = (value or b"").strip(b" \0").decode("latin-1")
+            at += size + length
         raise Damaged("its file meta has no end")
+
+    @property
+    def _is_deflated(self) -> bool:
+        """Then what starts like a low tag is the deflate stream."""
+        return self.syntax in syntaxes.DEFLATED_DATA_SETS
 
     def pieces(self, element: Element, start: int = 0, stop: int = _NEVER) -> Iterator[bytes]:
         """value[start:stop] in little endian, for an element of defined length."""
@@ -122,6 +133,14 @@ class DataSet:
                 raise Damaged("its pixel data is not a series of fragments where it should be")
             yield at + 8, length
             at += 8 + length
+
+    def delimiter_after(self, at: int, big: bool) -> int:
+        """Where a plain value ends that was given no length."""
+        while len(block := self.source.read(at, _BLOCK)) >= 8:
+            if (found := block.find(flaws.SEQUENCE_DELIMITERS[big])) >= 0:
+                return at + found
+            at += len(block) - 7
+        raise Damaged("it is cut short")
 
     @cached_property
     def signed(self) -> bool:
@@ -158,6 +177,7 @@ class Walk:
         self._data = data
         self._signed = signed
         self._bits = 0
+        self._has_pixels = False
         self._vr_of = vr_of
 
     def __iter__(self) -> Iterator[Element]:
@@ -167,6 +187,7 @@ class Walk:
         in_sequence = False  # as opposed to in an item, or at the top
         ends, items = _NEVER, 0
         block, base, refill_at = b"", 0, -1
+        padding = (0, 0)  # the offsets between which the latest run lay
         read_head, read_length = _HEADS[big], _LENGTHS[big]
 
         while True:
@@ -182,15 +203,20 @@ class Walk:
             if at > refill_at:
                 base = max(at - 1, 0)  # one byte back, to see that a value which was skipped is all there
                 block = data.source.read(base, _BLOCK)
-                refill_at = base + len(block) - (SHORT_VALUE + 12 if len(block) == _BLOCK else 8)
+                refill_at = base + len(block) - (LOOK_AHEAD if len(block) == _BLOCK else 8)
                 if at > refill_at:
-                    if stack or at != base + len(block):
+                    start = padding[0] if padding[1] == at else at
+                    if stack or at > base + len(block) or not self._may_end(start, at, block[at - base :]):
                         raise Damaged("it is cut short")
                     return
 
             here = at - base
             group, number, raw_vr, length = read_head(block, here)
             tag = group << 16 | number
+            if tag in PADDING_TAGS and not stack and (run := flaws.padding_run(block, here, len(block))):
+                padding = padding[0] if padding[1] == at else at, at + run
+                at += run
+                continue
             at += 8
             vr = _SHORT_VRS.get(raw_vr) if explicit else None
             if tag > LAST_TAG:
@@ -200,7 +226,10 @@ class Walk:
                     self.path += (items + 1,)
                     ends, in_sequence = _NEVER if length == UNDEFINED else at + length, False
                     # Items are copied between data sets without being encoded afresh.
-                    explicit = _has_vr(block[here + 8 : here + 16], explicit)
+                    if here + 16 <= (stop := min(len(block), ends - base)):
+                        explicit = bool(
+                            flaws.starts_explicit(block, here + 8, stop, big, explicit, final=True)
+                        )
                     yield _ITEM
                 elif tag not in (ITEM_END, SEQUENCE_END):
                     raise Damaged("it has an item outside any sequence")
@@ -215,21 +244,26 @@ class Walk:
 
             reverse = big
             if vr is None:
-                if explicit and raw_vr.isalpha() and raw_vr.isupper():  # some writers slip into implicit VR
-                    if raw_vr in _VRS or not length:  # any VR yet to be defined is long (PS3.5 6.2)
-                        if here + 12 > len(block):
-                            raise Damaged("it is cut short")
-                        [length], at = read_length(block, here + 8), at + 4
-                    vr = _VRS.get(raw_vr, "UN")
+                if not explicit:
+                    [length], vr = read_length(block, here + 4), "UN"
+                elif raw_vr in _VRS:
+                    if here + 12 > len(block):
+                        raise Damaged("it is cut short")
+                    [length], at, vr = read_length(block, here + 8), at + 4, _VRS[raw_vr]
                     reverse = big and vr != "UN"  # PS3.5 6.2.2
                 else:
-                    [length], vr = read_length(block, here + 4), "UN"
+                    size, length, _ = _odd_head(block, here, min(len(block), max(ends - base, here + 8)), big)
+                    at, vr = at + size - 8, "UN"
                 unknown = vr == "UN"
                 if unknown:
                     vr = self._known_vr(tag, length, block[at - base : at - base + 4])
+                self._has_pixels |= tag in PIXEL_TAGS and not stack
                 if length == UNDEFINED and vr != "SQ":
-                    if tag != PIXEL_DATA:
-                        raise Damaged("an element that is not a sequence has no length")
+                    if tag != PIXEL_DATA and not block.startswith(_ITEM_TAG, at - base):
+                        length = data.delimiter_after(at, big) - at
+                        yield Element(tag, vr, None, at, length, self._word(tag, vr) if reverse else 1)
+                        at += length + 8
+                        continue
                     yield Element(tag, "OB", None, at, UNDEFINED)
                     for start, size in data.fragments(at):
                         at = start + size
@@ -260,6 +294,10 @@ class Walk:
                 yield new(Element, (tag, vr, value, at, length, word))
             at += length
 
+    def _may_end(self, start: int, at: int, rest: bytes) -> bool:
+        has_pixels, is_image = self._has_pixels, bool(self._bits)
+        return flaws.ends_in_padding(start, at - start, rest, has_pixels=has_pixels, is_image=is_image)
+
     def _outside(self, ends: int, explicit: bool, big: bool, items: int) -> _Outside:
         return _Outside(ends, explicit, big, items, self.path, self.character_set, self._signed, self._bits)
 
@@ -279,10 +317,10 @@ class Walk:
     def _known_vr(self, tag: int, length: int, start: bytes) -> str:
         """The dictionary's VR, if the value can be of that kind."""
         if length == UNDEFINED:
-            return "OB" if tag == PIXEL_DATA else "SQ"
+            return "OB" if tag == PIXEL_DATA or tag & 0xFF01FFFF == _OVERLAY_DATA else "SQ"
         vr = self._vr_of(tag)
         if vr == US_OR_SS:
             vr = "SS" if (self._data.signed if self._signed is None else self._signed) else "US"
         if vr == "SQ":
-            return vr if not length or start in (b"\xfe\xff\0\xe0", b"\xfe\xff\xdd\xe0") else "UN"
+            return vr if not length or start in (_ITEM_TAG, b"\xfe\xff\xdd\xe0") else "UN"
         return vr if vr in BINARY_VRS or not length % WORD_BYTES.get(vr, 1) else "UN"

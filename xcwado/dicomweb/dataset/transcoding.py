@@ -10,9 +10,10 @@ from xcwado.dicomweb.dataset import decoding
 from xcwado.dicomweb.dataset.dictionary import LONG_VRS, TEXT_VRS
 from xcwado.dicomweb.dataset.image import EXTENDED_OFFSETS, PHOTOMETRIC, PLANAR, Image, with_images
 from xcwado.dicomweb.dataset.pixels import Pixels, plain_length
-from xcwado.dicomweb.dataset.reader import ITEM, UNDEFINED, DataSet, Walk
+from xcwado.dicomweb.dataset.reader import ITEM, DataSet, Walk
 from xcwado.dicomweb.dataset.source import Damaged
 from xcwado.dicomweb.elements import TRANSFER_SYNTAX
+from xcwado.dicomweb.flaws import UNDEFINED
 from xcwado.dicomweb.syntaxes import EXPLICIT, NATIVE
 
 _IMPLEMENTATION = b"2.25.15068895879686963314397707181070301724"

@@ -5,7 +5,8 @@ import struct
 
 from xcwado.dicomweb.charset import decode
 from xcwado.dicomweb.dataset.dictionary import BINARY_VRS, NUMBER_FORMATS, WORD_BYTES
-from xcwado.dicomweb.dataset.reader import PIXEL_TAGS, SHORT_VALUE, Element
+from xcwado.dicomweb.dataset.reader import SHORT_VALUE, Element
+from xcwado.dicomweb.elements import PIXEL_TAGS
 
 UTF_8 = b"ISO_IR 192"
 NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
