@@ -15,7 +15,8 @@ from twisted.logger import Logger
 from xcwado.audit import journal
 from xcwado.audit.lane import Lane, LaneBusy, Position, UnknownFormat, lane_folders, read_lines
 from xcwado.audit.spool import Spool
-from xcwado.net.runtime import Runtime, Signal
+from xcwado.net.runtime import Runtime, Signal, start_task
+from xcwado.refusal import place_of
 
 SEARCH_SECONDS = 5
 _BATCH_BYTES = 128 * 1024
@@ -36,12 +37,13 @@ class Adopter:
         self._once = once
         self._runtime = runtime
         self._spool = spool
+        self._threads = runtime.threads_for(spool.lane.folder.parent, "adopting", 1)
         self._owned = owned
         self._repositories = repositories
         self._reported: set[str] = set()
         self._stopping = False
         self._wake = Signal()
-        self._task = Deferred.fromCoroutine(self._run())
+        self._task = start_task(self._run(), self._failed)
 
     def ended(self) -> Deferred[None]:
         return self._task
@@ -51,11 +53,12 @@ class Adopter:
         self._wake.fire()
         return self._task
 
+    def _failed(self, error: Exception) -> None:
+        log.error("the search for other processes' audit records has failed: {why}", why=place_of(error))
+
     async def _run(self) -> None:
         while not self._stopping:
-            for folder in await self._runtime.in_thread(
-                partial(lane_folders, self._spool.lane.folder.parent)
-            ):
+            for folder in await self._threads.run(partial(lane_folders, self._spool.lane.folder.parent)):
                 if folder.name not in self._owned:
                     await self._try(folder)
             if self._once:
@@ -65,7 +68,7 @@ class Adopter:
 
     async def _try(self, folder: Path) -> None:
         try:
-            lane = await self._runtime.in_thread(partial(Lane, folder))
+            lane = await self._threads.run(partial(Lane, folder))
             try:
                 await self._absorb(lane)
             finally:
@@ -78,7 +81,7 @@ class Adopter:
                 log.error("the records in {folder} cannot be delivered: {why}", folder=folder, why=error)
 
     async def _absorb(self, lane: Lane) -> None:
-        spool, in_thread = self._spool, self._runtime.in_thread
+        spool, in_thread = self._spool, self._threads.run
         start = min((lane.cursors.get(url, lane.start) for url in self._repositories()), default=lane.start)
         for number, size in lane.sizes.items():
             offset = size if number < start.segment else start.offset if number == start.segment else 0

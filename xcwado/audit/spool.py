@@ -10,7 +10,6 @@ from itertools import count
 
 from twisted.internet.defer import Deferred, DeferredLock
 from twisted.logger import Logger
-from twisted.python.threadpool import ThreadPool
 
 from xcwado.audit import journal
 from xcwado.audit.events import Record
@@ -36,7 +35,6 @@ class Spool:
         self.appended = 0  # bytes, ever
         self.changed = Signal()
         self.slots = 0
-        self._runtime = runtime
         self._keys = count(1)
         self._drafts: dict[int, bytes] = {}
         self._unwritten: list[bytes] = []  # final lines that the disk refused
@@ -48,8 +46,7 @@ class Spool:
         self._timer: Deadline[None] = Deadline(runtime.clock, lambda _: self._tick())
         self._timer.set(FLUSH_SECONDS, None)
         # Its own threads, so that no slow name look-up or image folder can delay a flush.
-        self._threads = ThreadPool(0, 2, "audit spool")
-        self._threads.start()
+        self._threads = runtime.threads_for(lane.folder.parent, "spool", 2)
 
     # Writing
 
@@ -157,9 +154,7 @@ class Spool:
         if position.offset >= end:
             return [], position
         try:
-            data = await self._runtime.in_thread(
-                lambda: read_lines(lane.folder, position, end, size), self._threads
-            )
+            data = await self._threads.run(lambda: read_lines(lane.folder, position, end, size))
         except FileNotFoundError:
             data = b""
         if not data:
@@ -207,7 +202,7 @@ class Spool:
 
         self._flushing_since = time.monotonic()
         try:
-            await self._runtime.in_thread(work, self._threads)
+            await self._threads.run(work)
         except OSError as error:
             self._fail(error)
         else:
@@ -231,7 +226,6 @@ class Spool:
     async def close(self) -> None:
         self._timer.close()
         await self.flush()
-        self._threads.stop()
         self.lane.close()
 
 

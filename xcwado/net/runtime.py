@@ -1,14 +1,17 @@
 """The reactor and the clock, as everything else receives them."""
 
 from collections.abc import Callable, Coroutine
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Generic, TypeVar
+from weakref import WeakValueDictionary
 
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from twisted.internet.task import deferLater
 from twisted.internet.threads import deferToThreadPool
-from twisted.python.threadpool import ThreadPool
+
+from xcwado.net.threads import Threads
 
 T = TypeVar("T")
 
@@ -19,6 +22,12 @@ class Runtime:
 
     reactor: Any  # provides half a dozen zope interfaces, and typing has no intersection
     clock: IReactorTime
+    # By folder and purpose. Each lasts while it is used or has a thread, so a stuck one outlives a reload.
+    pools: WeakValueDictionary[tuple[Path, str], Threads] = field(
+        default_factory=WeakValueDictionary, compare=False
+    )
+    threads: Threads | None = None  # for `in_thread`, in place of the reactor's pool
+    thread_seconds: float | None = None
 
     @classmethod
     def of(cls, reactor: Any) -> "Runtime":
@@ -30,8 +39,22 @@ class Runtime:
     def next_turn(self) -> Deferred[None]:
         return deferLater(self.reactor, 0, lambda: None)
 
-    def in_thread(self, work: Callable[[], T], pool: ThreadPool | None = None) -> Deferred[T]:
-        return deferToThreadPool(self.reactor, pool or self.reactor.getThreadPool(), work)
+    def threads_for(self, path: Path, purpose: str, size: int) -> Threads:
+        """The pool for one kind of work on one folder or file."""
+        if (threads := self.pools.get((path, purpose))) is None:
+            threads = Threads(self.reactor, self.clock, f"{path} ({purpose})", size)
+            self.pools[path, purpose] = threads
+        return threads
+
+    def using(self, threads: Threads, seconds: float) -> "Runtime":
+        """The same, but that `in_thread` is `threads.run` with this time limit."""
+        return replace(self, threads=threads, thread_seconds=seconds)
+
+    def in_thread(self, work: Callable[[], T]) -> Deferred[T]:
+        """The reactor's own pool serves name look-ups, so work that can wait for a disk needs `using`."""
+        if self.threads is not None:
+            return self.threads.run(work, self.thread_seconds)
+        return deferToThreadPool(self.reactor, self.reactor.getThreadPool(), work)
 
 
 def start_task(work: Coroutine[Any, Any, object], failed: Callable[[Exception], None]) -> Deferred[None]:
@@ -106,11 +129,11 @@ class Signal:
     """Wakes the coroutines that wait for something to change."""
 
     def __init__(self) -> None:
-        self._waiting: list[Deferred[None]] = []
+        self._waiting: dict[Deferred[None], None] = {}
 
     def wait(self) -> Deferred[None]:
         waiter: Deferred[None] = Deferred(self._forget)
-        self._waiting.append(waiter)
+        self._waiting[waiter] = None
         return waiter
 
     def wait_at_most(self, seconds: float, clock: IReactorTime) -> Deferred[None]:
@@ -118,11 +141,10 @@ class Signal:
 
     def fire(self) -> None:
         if self._waiting:
-            waiting, self._waiting = self._waiting, []
+            waiting, self._waiting = self._waiting, {}
             for waiter in waiting:
                 if not waiter.called:
                     waiter.callback(None)
 
     def _forget(self, waiter: Deferred[None]) -> None:
-        if waiter in self._waiting:
-            self._waiting.remove(waiter)
+        self._waiting.pop(waiter, None)
