@@ -1,11 +1,12 @@
 """The parts that a bulk value is sent as, and all the bulk data of some instances (PS3.18 10.4.3.3.5)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 from xcwado.backends.folder.answer import Answer, Part, Question, multipart, opened, path_of
 from xcwado.backends.folder.forms import Form, Omissions, choose_form
+from xcwado.backends.folder.snapshot import Subset
 from xcwado.backends.folder.stored import Instance
 from xcwado.dicomweb.dataset.image import Image, with_images
 from xcwado.dicomweb.dataset.pixels import Pixels, plain_length
@@ -72,7 +73,7 @@ def _values(question: Question, data: DataSet, only_pixels: bool) -> Iterator[tu
                 return
 
 
-def _parts(question: Question, instances: list[Instance], only_pixels: bool) -> Iterator[Part]:
+def _parts(question: Question, instances: Sequence[Instance], only_pixels: bool) -> Iterator[Part]:
     for instance in instances:
         with opened(instance) as file:
             data = DataSet(file, question.limits.dicom_depth)
@@ -84,8 +85,9 @@ def _parts(question: Question, instances: list[Instance], only_pixels: bool) -> 
 def all_bulk_data(question: Question, *, only_pixels: bool = False) -> Answer:
     """Reads the files twice: the status depends on them all, and a list of their values could be huge."""
     omissions, first_type = Omissions("value"), ""
-    instances = []
-    for instance in question.instances:
+
+    def has_values(instance: Instance) -> bool:
+        nonlocal first_type
         sent = False
         with opened(instance) as file:
             for _, form in _values(question, DataSet(file, question.limits.dicom_depth), only_pixels):
@@ -93,7 +95,9 @@ def all_bulk_data(question: Question, *, only_pixels: bool = False) -> Answer:
                     omissions.add(form)
                 else:
                     sent, first_type = True, first_type or form.media_type
-        instances += [instance] * sent
+        return sent
+
+    instances = Subset(question.instances, has_values)
     if not instances:
         kind = "pixel" if only_pixels else "bulk"
         raise omissions.refusal if omissions else Refusal(404, f"there is no {kind} data here")

@@ -5,6 +5,7 @@ from itertools import chain
 
 from xcwado.backends.folder.answer import Answer, Part, multipart, opened, path_of
 from xcwado.backends.folder.forms import Omissions
+from xcwado.backends.folder.snapshot import Subset
 from xcwado.backends.folder.stored import Instance
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.dataset.image import Image, main_image
@@ -30,11 +31,17 @@ class Gallery:
 
     def rendered(self, instances: Sequence[Instance]) -> Answer:
         omissions = Omissions("instance")
-        shown = [(instance, image) for instance in instances if (image := self._image(instance, omissions))]
+        shown = Subset(instances, lambda instance: self._image(instance, omissions))
         if not shown:
             raise omissions.refusal
-        parts = (part for pair in shown for part in self._parts(*pair, self._numbers, self._options))
-        return self._answer(parts, [instance for instance, _ in shown], omissions.warning)
+        return self._answer(self._all_parts(shown), shown, omissions.warning)
+
+    def _all_parts(self, shown: Sequence[Instance]) -> Iterator[Part]:
+        for instance in shown:
+            omissions = Omissions("instance")
+            if (image := self._image(instance, omissions)) is None:
+                raise omissions.refusal
+            yield from self._parts(instance, image, self._numbers, self._options)
 
     def thumbnail(self, instances: Sequence[Instance]) -> Answer:
         """From the middle of the first series that has an image, since the ends often show only air."""

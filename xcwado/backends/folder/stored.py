@@ -39,7 +39,11 @@ class Instance(NamedTuple):
 
 
 class Found(NamedTuple):
-    instances: Sequence[Instance]  # by series, and in each by Instance Number
+    """What a reply is made from."""
+
+    # By series, and in each by Instance Number. A folder's may be a Snapshot: read it only in a thread, and
+    # keep a Subset of it, never a list.
+    instances: Sequence[Instance]
     warning: str = ""  # why they may not be all, in words for the caller
 
     def among(self, listing: Listing | None) -> "Found":

@@ -1,0 +1,97 @@
+"""The instances of one reply, fixed when it begins, in memory that does not grow with their number. Blocking.
+
+A list of a large study would cost each transfer over a kilobyte for each instance. Asking the index page by
+page would let a scan change the study under the reply. So a long list goes to a file that has no name.
+"""
+
+import marshal
+import os
+import tempfile
+import weakref
+from array import array
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any, overload
+
+from xcwado.backends.folder.stored import Instance
+
+Record = tuple[Any, ...]  # of numbers, text and bytes
+
+PAGE = 128  # records
+
+
+class _Instances(Sequence[Instance]):
+    """A sequence whose members are made when they are asked for."""
+
+    def _at(self, position: int) -> Instance:
+        raise NotImplementedError
+
+    @overload
+    def __getitem__(self, key: int) -> Instance: ...
+
+    @overload
+    def __getitem__(self, key: slice) -> list[Instance]: ...
+
+    def __getitem__(self, key: int | slice) -> Instance | list[Instance]:
+        chosen = range(len(self))[key]
+        return self._at(chosen) if isinstance(chosen, int) else list(map(self._at, chosen))
+
+
+class Snapshot(_Instances):
+    """Instances as records, of which one page is in memory. For one thread at a time. Raises OSError."""
+
+    def __init__(self, records: Iterable[Record], make: Callable[[Record], Instance], folder: Path) -> None:
+        """`folder` is for the file, which names patients."""
+        self._make = make
+        self._ends = array("Q", [0])  # of the pages in the file
+        records = iter(records)
+        self._page, self._page_number = list(islice(records, PAGE)), 0
+        self._count = len(self._page)
+        if page := list(islice(records, PAGE)):
+            self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115 - it lasts as long as this does
+            weakref.finalize(self, self._file.close)
+            self._write(self._page)
+            while page:
+                self._write(page)
+                self._count += len(page)
+                page = list(islice(records, PAGE))
+            self._file.flush()
+
+    def _write(self, page: list[Record]) -> None:
+        self._ends.append(self._ends[-1] + self._file.write(marshal.dumps(page)))
+
+    def __len__(self) -> int:
+        return self._count
+
+    def _at(self, position: int) -> Instance:
+        number, within = divmod(position, PAGE)
+        if number != self._page_number:
+            start, end = self._ends[number : number + 2]
+            self._page = marshal.loads(os.pread(self._file.fileno(), end - start, start))
+            self._page_number = number
+        return self._make(self._page[within])
+
+
+class Subset(_Instances):
+    """Those of some instances that pass a test, which is applied once to each, in order and at once."""
+
+    def __init__(self, instances: Sequence[Instance], test: Callable[[Instance], object]) -> None:
+        self._instances = instances
+        # For each run of instances that pass: its place in this sequence, and in the other.
+        self._starts, self._origins = array("I"), array("I")
+        self._count, following = 0, None
+        for position, instance in enumerate(instances):
+            if test(instance):
+                if position != following:
+                    self._starts.append(self._count)
+                    self._origins.append(position)
+                self._count, following = self._count + 1, position + 1
+
+    def __len__(self) -> int:
+        return self._count
+
+    def _at(self, position: int) -> Instance:
+        run = bisect_right(self._starts, position) - 1
+        return self._instances[self._origins[run] + position - self._starts[run]]
