@@ -28,6 +28,13 @@ class MediaTypes(SynchronousTestCase):
             (first.parameters, second.name), ({"type": "c/d; transfer-syntax=1, 2", "q": "0.5"}, "*/*")
         )
 
+    def test_an_unclosed_quote_runs_to_the_end(self):
+        self.assertEqual([media.name for media in parse_accept([b'a/b, c/d; e="\\", f/g'])], ["a/b", "c/d"])
+
+    def test_apostrophes_are_quotes_except_around_a_boundary(self):
+        media = parse_media_type("multipart/related;type='application/dicom';boundary='B'")
+        self.assertEqual(media.parameters, {"type": "application/dicom", "boundary": "'B'"})
+
     def test_requoting(self):
         bare, quoted = b"a/b; type=c/d; x=1, a/b;TYPE=e/f", b'a/b; type="c/d"; x=1, a/b;TYPE="e/f"'
         for line in (bare, quoted):

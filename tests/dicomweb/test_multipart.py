@@ -22,8 +22,8 @@ class Parts:
         self.ended += 1
 
 
-def read(chunks, limit=100):
-    reader, parts = MultipartReader(b"B", limit), Parts()
+def read(chunks, limit=100, boundary=b"B"):
+    reader, parts = MultipartReader(boundary, limit), Parts()
     for data in chunks:
         reader.feed(data, parts)
     reader.finish(parts)
@@ -79,7 +79,20 @@ class Reading(SynchronousTestCase):
         self.assertRaises(MultipartError, read, [body % (b"x" * 96)])
 
     def test_an_endless_preamble(self):
-        self.assertRaises(MultipartError, MultipartReader(b"B", 100).feed, bytes(2 << 20), Parts())
+        for boundary in (b"B", b"'B'"):
+            self.assertRaises(MultipartError, MultipartReader(boundary, 100).feed, bytes(2 << 20), Parts())
+
+    def test_the_body_shows_whether_apostrophes_belong_to_the_boundary(self):
+        for used, other in ((b"B", b"'B'"), (b"'B'", b"B")):
+            payloads = [b"one", b"\r\n--%b\r\n" % other]
+            body = b"\r\n" + multipart(*payloads, boundary=used)
+            for at in range(len(body)):
+                self.assertEqual(read([body[:at], body[at:]], boundary=b"'B'").payloads, payloads)
+
+    def test_thousands_of_parts_with_nothing_in_them_are_refused(self):
+        self.assertEqual(len(read([multipart(*[bytes(30)] * 5000)]).payloads), 5000)
+        after_a_large_one = multipart(bytes(1 << 20)).replace(b"--B--", b"--B\r\n\r\n\r\n" * 5000 + b"--B--")
+        self.assertRaises(MultipartError, read, [after_a_large_one])
 
     def test_no_prefix_is_whole(self):
         body = multipart(b"one", b"two")[:-2]

@@ -11,7 +11,8 @@ MAY_BE_DICOM = frozenset({DICOM, "application/octet-stream", ""})
 _QUOTED = r'"(?:[^"\\]|\\.)*+"'
 # An unquoted value may hold "/", which the RFC forbids and the profile's own examples do.
 _PARAMETER = re.compile(rf';\s*+([^\s=;"]++)\s*+=\s*+({_QUOTED}|[^;]*+)')
-_RANGE = re.compile(rf'(?:{_QUOTED}|[^,"])++')
+# An unclosed quote runs to the end. Trying again from each later quote would take quadratic time.
+_RANGE = re.compile(rf'(?:{_QUOTED}?|[^,"])++')
 _GZIP = re.compile(rb"(?i)(?:\A|,)\s*+gzip\s*+(?:,|\Z|;\s*+q\s*+=\s*+[0.]*+[1-9])")
 _QUALITY = re.compile(r"([0-9]{1,3}\.?[0-9]{0,9}|\.[0-9]{1,9})\Z")
 _ESCAPE = re.compile(r"\\(.)")
@@ -41,6 +42,8 @@ def parse_media_type(text: str) -> MediaType:
         value = value.strip()
         if len(value) > 1 and value[0] == value[-1] == '"':
             value = _ESCAPE.sub(r"\1", value[1:-1]) if "\\" in value else value[1:-1]
+        elif len(value) > 1 and value[0] == value[-1] == "'" and key.lower() != "boundary":
+            value = value[1:-1]  # a boundary may really have apostrophes, so only its body can tell
         parameters.setdefault(key.lower(), value)
     return MediaType(name if _NAME.match(name) else "", parameters)
 

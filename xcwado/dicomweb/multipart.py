@@ -14,6 +14,9 @@ from xcwado.dicomweb.media import MediaType
 PartHeaders = Sequence[tuple[bytes, bytes]]  # names in lower case
 
 _MAX_PADDING = 256
+# A real part has a delimiter, a header and a payload. Far smaller ones would make one chunk a long job.
+_MIN_MEAN_PART_BYTES = 64
+_MAX_TINY_PARTS = 1024  # in a row, roughly
 _MAX_OUTSIDE = 1024 * 1024  # of preamble, and of epilogue
 # After "--boundary": the rest of a delimiter line, or something that could still become one.
 _LINE_REST = re.compile(rb"(--)?[ \t]{0,%d}(?:(\r?\n)|\r?\Z)|-\Z" % _MAX_PADDING)
@@ -45,6 +48,8 @@ _PREAMBLE, _HEADERS, _PAYLOAD, _EPILOGUE = _State  # a member is slow to look up
 
 
 class MultipartReader:
+    """A reader of one multipart body, which hands each part to a PartHandler. Raises MultipartError."""
+
     def __init__(self, boundary: bytes, max_header_bytes: int) -> None:
         self._dashes = b"--" + boundary
         self._max_header_bytes = max_header_bytes
@@ -56,17 +61,33 @@ class MultipartReader:
         self._skip = 0  # held bytes that are context, not payload
         self._outside = 0
         self._parts = 0
-        self._owed = 0  # by the part's Content-Length
+        self._part_bytes = 0  # of the current part so far, with its delimiter and headers
+        self._owed = 0  # what that must come to, by the part's Content-Length
+        self._shortfall = 0  # of the latest parts, against _MIN_MEAN_PART_BYTES each
+        self._either: re.Pattern[bytes] | None = None  # until the body shows how the boundary is meant
+        if is_ambiguous(boundary):
+            readings = re.escape(boundary), re.escape(boundary[1:-1]), _MAX_PADDING
+            self._either = re.compile(rb"\n(--%b|--%b)(?:--)?[ \t]{0,%d}\r?\n" % readings)
 
     def feed(self, data: bytes, handler: PartHandler) -> None:
         if self._held:
             data, self._held = self._held + data, b""
+        if self._either is not None and not self._choose_boundary(self._either, data, handler):
+            return
         position, size = 0, len(data)
         while 0 <= position < size:
             if self._state is _HEADERS:
                 position = self._read_headers(data, position, handler)
             else:
                 position = self._read_to_delimiter(data, position, handler)
+
+    def _choose_boundary(self, either: re.Pattern[bytes], data: bytes, handler: PartHandler) -> bool:
+        if found := either.search(data):
+            self._either, self._dashes, self._needle = None, found[1], b"\n" + found[1]
+            return True
+        self._held = data[-(len(self._needle) + _MAX_PADDING + 4) :]
+        self._pass(data, 0, len(data) - len(self._held), handler)
+        return False
 
     def finish(self, handler: PartHandler) -> None:
         """The body has ended. Raises MultipartError unless it was whole."""
@@ -112,7 +133,7 @@ class MultipartReader:
             self._skip -= skipped
             start += skipped
         if start < end:
-            self._owed -= end - start
+            self._part_bytes += end - start
             handler.part_data(data, start, end)
 
     def _delimiter(self, closing: bool, line_end: bytes, handler: PartHandler) -> None:
@@ -120,12 +141,19 @@ class MultipartReader:
             # What looked like the end was inside a payload, and the rest would be lost unnoticed.
             raise MultipartError("its multipart body goes on after the closing delimiter")
         if self._state is _PAYLOAD:
-            if self._owed > 0:
+            if self._part_bytes < self._owed:
                 raise MultipartError("a part is shorter than its Content-Length")
+            if self._shortfall or self._part_bytes < _MIN_MEAN_PART_BYTES:
+                self._count_small_part()
             handler.part_ended()
         else:
             self._needle, self._outside = line_end + self._dashes, 0
         self._state = _EPILOGUE if closing else _HEADERS
+
+    def _count_small_part(self) -> None:
+        self._shortfall = max(self._shortfall + _MIN_MEAN_PART_BYTES - self._part_bytes, 0)
+        if self._shortfall > _MAX_TINY_PARTS * _MIN_MEAN_PART_BYTES:
+            raise MultipartError("its multipart body has thousands of parts that hold next to nothing")
 
     def _read_headers(self, data: bytes, position: int, handler: PartHandler) -> int:
         limit = position + self._max_header_bytes + 3
@@ -136,9 +164,10 @@ class MultipartReader:
             self._held = data[position:]
             return -1
         headers, self._owed = _parse_headers(data[position + 1 : found.start()]), 0
+        self._part_bytes = len(self._needle) + found.end() - position
         for name, value in headers:
             if name == b"content-length" and value.isdigit() and len(value) < 20:
-                self._owed = int(value)
+                self._owed = self._part_bytes + int(value)
         handler.part_began(headers)
         self._parts += 1
         self._state = _PAYLOAD
@@ -166,6 +195,11 @@ def boundary_of(media: MediaType, max_bytes: int) -> bytes | None:
     if len(boundary) > max_bytes:
         raise MultipartError(f"its multipart boundary is longer than {max_bytes} bytes")
     return boundary
+
+
+def is_ambiguous(boundary: bytes) -> bool:
+    """Whether it stands in apostrophes, which some peers mean as quotes and RFC 2046 as part of it."""
+    return len(boundary) > 2 and boundary[:1] == boundary[-1:] == b"'"
 
 
 def part_opening(boundary: bytes, headers: Sequence[tuple[bytes, bytes]], first: bool) -> bytes:

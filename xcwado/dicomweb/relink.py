@@ -16,8 +16,11 @@ _TAIL_BYTES = 64  # longer than any marker
 _STRING = rb'"(?:[^"\\]|\\.)*+"'
 _JSON_URL = re.compile(rb'"vr"\s*:\s*%b|"Value"|(%b)' % (_STRING, _STRING))
 _XML_URI = re.compile(rb"""(\suri\s*=\s*)("[^"]*"|'[^']*')""", re.IGNORECASE)
-_XML_VALUE = re.compile(rb"(<(?:\w+:)?Value\b[^>]*(?<!/)>)((?:<!\[CDATA\[.*?\]\]>|[^<])*)", re.DOTALL)
-_CDATA = re.compile(r"<!\[CDATA\[(.*?)\]\]>", re.DOTALL)
+# An unclosed CDATA section runs to the end. Trying again from each later one would take quadratic time.
+_XML_VALUE = re.compile(
+    rb"(<(?:\w++:)?Value\b[^<>]*+(?<!/)>)((?:<!\[CDATA\[.*?(?:\]\]>|\Z)|[^<])*+)", re.DOTALL
+)
+_CDATA = re.compile(r"<!\[CDATA\[(.*?)(?:\]\]>|\Z)", re.DOTALL)
 
 
 class RelinkError(Exception):
