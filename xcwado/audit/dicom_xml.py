@@ -271,6 +271,8 @@ def _access_details(access: Access) -> str:
         details += _detail("SeriesInstanceUID", access.series) + _detail("SOPInstanceUID", access.instance)
     if access.user is not None:
         details += _detail("UserDisplayName", access.user.name)
+    if access.reply_to:
+        details += _detail("ReplyTo", access.reply_to)
     return details + _detail("RequestID", access.request_id)
 
 

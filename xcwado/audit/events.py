@@ -69,6 +69,7 @@ class Access(_Value, frozen=True):
     transferred: bool = True  # logs Instances-Stored
     accessed: bool = False  # logs Study-used
     user: User | None = None
+    reply_to: str = ""  # the URL that an asynchronous answer is posted to
 
 
 class Transfer(_Value, frozen=True, tag="transfer"):

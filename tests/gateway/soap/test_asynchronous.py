@@ -46,6 +46,7 @@ class Responder(SoapCase):
         self.assertEqual(facts, ("/soap/7?a=b", ANSWERS[RAD_75], ID, f"{self.receiver.url}/7?a=b", FILES))
         record = await self.node.transfer()
         self.assertEqual((record.outcome, record.patient, record.counts), (0, "P1", {CT: 3}))
+        self.assertEqual(record.validate().details["ReplyTo"], f"{self.receiver.url}/7?a=b")
         await until(lambda: not self.staging.used)
 
     async def test_no_other_address_is_called(self):

@@ -45,6 +45,7 @@ class Answer(Paced):
         super().__init__(exchange)
         self._visit, self._exchange, self._gathering, self._ready = visit, exchange, gathering, ready
         self._transaction = transaction = heading.transaction
+        self._reply_to = heading.to
         self._ledger = Ledger(gathering)
         self._packaging = Packaging(transaction.response_action)
         self.headers = [(b"Content-Type", self._packaging.content_type)]
@@ -60,7 +61,7 @@ class Answer(Paced):
         exchange = self._exchange
         exchange.witness = self._ledger
         try:
-            self._ledger.reserve(self._visit, self._transaction.code)
+            self._ledger.reserve(self._visit, self._transaction.code, self._reply_to)
         except SpoolFull as error:
             exchange.fail(error)
             return

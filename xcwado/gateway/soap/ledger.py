@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS
 from xcwado.backends.base import Backend, Content
 from xcwado.dicomweb.media import DICOM
@@ -25,7 +27,7 @@ class Ledger:
         self._begun = self._whole = 0
         self.answered = False  # so each study's own outcome is known
 
-    def reserve(self, visit: Visit, transaction: str) -> None:
+    def reserve(self, visit: Visit, transaction: str, reply_to: str) -> None:
         """Raises SpoolFull."""
         plan = self._gathering.plan
         groups: list[tuple[Backend | None, Sequence[Document]]] = [
@@ -42,7 +44,8 @@ class Ledger:
                     series = first.series if first.series == document.series else ""
                     studies[key] = studies[key][0], first._replace(series=series, instance="")
         for key, (backend, common) in studies.items():
-            self._disclosures[key] = visit.disclosure(visit.access(plan.target(common), transaction, backend))
+            facts = visit.access(plan.target(common), transaction, backend)
+            self._disclosures[key] = visit.disclosure(replace(facts, reply_to=reply_to))
 
     def began(self, document: Document) -> None:
         self._current = self._disclosures[document[:3]]
