@@ -4,6 +4,7 @@ from twisted.internet.error import ConnectionRefusedError
 
 from tests.support.case import ARCHIVE, CA, LOCATION, VIEWER, GatewayCase, request, url
 from tests.support.dicom import instance, multipart, part
+from tests.support.tokens import Signer, bearer, json_response, jwks, tokens_section
 from tests.support.wire import CHUNKED, chunk, response, settle, until
 from xcwado.pki import issue
 
@@ -95,6 +96,27 @@ class Reloading(Running):
         self.assertRefused(await self.node.get(), 503, "too many transfers")
         await self.finish()
         self.assertEqual((await self.node.get()).status, 200)
+
+    async def test_a_queued_request_goes_where_it_was_routed(self):
+        await self.begin(limits={"upstream_transfers": 1})
+        queued, other = await self.node.ask(), self.origin(FOUND)
+        await settle()
+        await self.reload(other, limits={"upstream_transfers": 1})
+        await self.finish()
+        self.assertEqual((await queued.reply()).payloads, [ONE])
+        self.assertEqual((len(self.source.requests), other.requests), (3, []))
+
+    async def test_a_request_that_waits_for_keys_keeps_its_routes(self):
+        signer, issuer, partner = Signer(), self.origin(), self.origin(FOUND)
+        local, listener = self.origin(FOUND), {"tokens": tokens_section(issuer.url)}
+        self.node = self.gateway(local, initiating=listener, communities={"2.999.2": {"url": partner.url}})
+        token = bearer(signer.token(self.clock.seconds()))
+        waiting = await self.node.ask(url(community="2.999.2"), token, role="initiating")
+        asked_for_keys = await issuer.request()
+        await self.reload(local, initiating=listener)
+        asked_for_keys.wire.send(json_response(jwks(signer)))
+        self.assertEqual((await waiting.reply()).payloads, [ONE])
+        self.assertEqual((len(partner.requests), local.requests), (1, []))
 
     async def test_a_bad_file_changes_nothing_and_says_why(self):
         await self.begin()

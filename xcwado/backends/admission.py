@@ -2,61 +2,43 @@
 
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
-from xcwado.audit.events import Party
 from xcwado.backends.base import Backend, Retrieval, Sink, Stream
 from xcwado.backends.relay import Forwarder
 from xcwado.config.settings import Limits
 from xcwado.refusal import unavailable
 
 
-class Admission:
-    """A backend that makes transfers take turns at another."""
+class TransferQueue:
+    """The running and the waiting transfers of one source or community. It outlasts reloads."""
 
-    def __init__(self, backend: Backend, clock: IReactorTime, limits: Limits) -> None:
+    def __init__(self, clock: IReactorTime, limits: Limits) -> None:
         self.active = 0
         self.waiting: dict[_Turn, IDelayedCall] = {}
         self._clock = clock
+        self._limits = limits
         self._admitting = False
-        self.configure(backend, limits)
 
-    def configure(self, backend: Backend, limits: Limits) -> None:
-        # Those waiting were routed, and will be recorded, as going to the old address.
-        if self.waiting and backend.party != self.party:
-            self.refuse_waiting()
-        self.party: Party | None = backend.party
-        self.transaction, self.hosts = backend.transaction, backend.hosts
-        self.limits = limits
-        self.backend = backend
+    def configure(self, limits: Limits) -> None:
+        self._limits = limits
         self._admit()
 
-    def close(self) -> None:
-        self.refuse_waiting()
-        self.backend.close()
-
-    def refuse_waiting(self) -> None:
-        for turn in list(self.waiting):
-            turn.reply_failed(unavailable("the route changed while this request was waiting"))
-
-    def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
-        return _Turn(self, retrieval, sink)
-
     def enter(self, turn: "_Turn") -> None:
-        limits = self.limits
+        limits = self._limits
         if self.active < limits.upstream_transfers and not self.waiting:
             self.active += 1
             turn.admit()
         elif len(self.waiting) < limits.upstream_queue:
-            self.waiting[turn] = self._clock.callLater(limits.queue_seconds, self._give_up, turn)
+            seconds = limits.queue_seconds
+            self.waiting[turn] = self._clock.callLater(seconds, self._give_up, turn, seconds)
         else:
             turn.reply_failed(unavailable("too many transfers are waiting for this source or community"))
 
-    def _give_up(self, turn: "_Turn") -> None:
+    def _give_up(self, turn: "_Turn", waited: float) -> None:
         del self.waiting[turn]
-        waited = self.limits.queue_seconds
         turn.reply_failed(unavailable(f"this source or community was still busy after {waited:g} s"))
 
-    def leave(self, turn: "_Turn", began: bool) -> None:
-        if not began:
+    def leave(self, turn: "_Turn") -> None:
+        if not turn.admitted:
             if timer := self.waiting.pop(turn, None):
                 timer.cancel()
             return
@@ -69,7 +51,7 @@ class Admission:
             return
         self._admitting = True
         try:
-            while self.waiting and self.active < self.limits.upstream_transfers:
+            while self.waiting and self.active < self._limits.upstream_transfers:
                 following = next(iter(self.waiting))
                 self.waiting.pop(following).cancel()
                 self.active += 1
@@ -78,8 +60,25 @@ class Admission:
             self._admitting = False
 
 
+class Admission:
+    """A backend that makes transfers take turns at another."""
+
+    def __init__(self, backend: Backend, queue: TransferQueue) -> None:
+        self.party, self.transaction, self.hosts = backend.party, backend.transaction, backend.hosts
+        self.backend = backend
+        self.queue = queue
+
+    def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
+        return _Turn(self, retrieval, sink)
+
+    def close(self) -> None:
+        self.backend.close()
+
+
 class _Turn(Forwarder):
     """Stands between a stream and its sink, to see the end of the transfer."""
+
+    admitted = False
 
     def __init__(self, admission: Admission, retrieval: Retrieval, sink: Sink) -> None:
         Forwarder.__init__(self, sink)
@@ -87,14 +86,17 @@ class _Turn(Forwarder):
         self._retrieval = retrieval
 
     def start(self) -> None:
-        self._admission.enter(self)
+        self._admission.queue.enter(self)
 
     def admit(self) -> None:
-        self.begin(self._admission.backend.stream(self._retrieval, self))
+        self.admitted = True
+        try:
+            self.begin(self._admission.backend.stream(self._retrieval, self))
+        except Exception as error:  # noqa: BLE001 - it may run inside the ending of another request
+            self.fail(error)
 
     def end(self) -> Sink | None:
-        began = self.stream is not None
         sink = Forwarder.end(self)
         if sink is not None:
-            self._admission.leave(self, began)
+            self._admission.queue.leave(self)
         return sink

@@ -1,10 +1,10 @@
 """The live backend for each configured community and source."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Literal
 
 from xcwado.audit.events import Party
-from xcwado.backends.admission import Admission
+from xcwado.backends.admission import Admission, TransferQueue
 from xcwado.backends.base import Backend
 from xcwado.backends.budget import ByteBudget
 from xcwado.backends.folder.backend import FolderBackend
@@ -24,10 +24,17 @@ if TYPE_CHECKING:
     from xcwado.backends.oauth import ClientCredentials
 
 Kind = Literal["community", "source"]
+BackendMap = Mapping[tuple[Kind, str], Backend]
 _PoolKey = tuple[Address, Tls | None]
 
 
 class Backends:
+    """A node's backends, and what they share.
+
+    Each configuration has a `by_name` of its own that never changes, so a request that holds one goes to
+    the addresses under which it was routed and is audited, whatever is reloaded meanwhile.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
@@ -35,7 +42,7 @@ class Backends:
         contexts: TlsContexts,
         tls_failed: Callable[[Party, str], None],
     ) -> None:
-        self.by_name: dict[tuple[Kind, str], Admission] = {}
+        self.by_name: Mapping[tuple[Kind, str], Admission] = {}
         self.mailbox: Mailbox = {}
         self.staging = Staging(runtime)
         self.budget = ByteBudget(settings.limits.decoding_bytes)
@@ -67,17 +74,17 @@ class Backends:
             self._pools.pop(key).close()
         for address, tls in wanted - self._pools.keys():
             self._pools[address, tls] = Pool(self._runtime, address, contexts[tls] if tls else None, limits)
-        for name in self.by_name.keys() - places.keys():
-            self.by_name.pop(name).close()
+        before = self.by_name
+        kept = {name: before[name] for name, place in places.items() if place == self._places.get(name)}
+        for name in before.keys() - kept.keys():
+            before[name].close()
+        by_name = {}
         for name, place in places.items():
-            if name not in self.by_name:
-                self.by_name[name] = Admission(
-                    self._build(name[0], place, settings), self._runtime.clock, limits
-                )
-            elif place != self._places.get(name):
-                self.by_name[name].backend.close()
-                self.by_name[name].configure(self._build(name[0], place, settings), limits)
-        self._places = places
+            queue = before[name].queue if name in before else TransferQueue(self._runtime.clock, limits)
+            by_name[name] = kept.get(name) or Admission(self._build(name[0], place, settings), queue)
+        self.by_name, self._places = by_name, places
+        for backend in by_name.values():
+            backend.queue.configure(limits)
 
     def _build(self, kind: Kind, place: Upstream | Folder, settings: Settings) -> Backend:
         backend: Backend

@@ -3,7 +3,6 @@
 import os
 import re
 
-from twisted.internet.defer import Deferred
 from twisted.web.resource import Resource
 from twisted.web.server import NOT_DONE_YET
 
@@ -12,6 +11,7 @@ from xcwado.gateway.soap import front as soap
 from xcwado.gateway.tokens.check import TokenCheck
 from xcwado.gateway.visit import Host, Station, Visit
 from xcwado.net.channel import Request
+from xcwado.net.runtime import start_task
 from xcwado.refusal import Refusal
 
 # No dots, so that a caller cannot carry a UID into the logs this way.
@@ -45,7 +45,7 @@ class ImagingGateway(Resource):
         if station.tokens is None or visit.denial is not None:
             _serve(visit)
         else:
-            Deferred.fromCoroutine(_serve_user(visit, station.tokens))
+            start_task(_serve_user(visit, station.tokens), exchange.fail)
         return NOT_DONE_YET
 
 
@@ -54,21 +54,21 @@ async def _serve_user(visit: Visit, tokens: TokenCheck) -> None:
         visit.user = await tokens.user(visit.request.fields)
     except Refusal as refusal:
         visit.denial = refusal
-    except Exception as error:  # noqa: BLE001 - every one ends in a reply
-        visit.exchange.fail(error)
     if not visit.exchange.over:
         _serve(visit)
 
 
 def _serve(visit: Visit) -> None:
-    soap_path = visit.station.listener.soap_path
-    front = soap.serve if soap_path and soap.is_addressed(visit.request, soap_path) else rest.serve
-    if routing.is_xds(visit.request.uri, visit.station.listener):
-        from xcwado.gateway import xds  # which most nodes do without
-
-        front = xds.serve
+    listener = visit.station.listener
     try:
-        front(visit)
+        if routing.is_xds(visit.request.uri, listener):
+            from xcwado.gateway import xds  # which most nodes do without
+
+            xds.serve(visit)
+        elif listener.soap_path and soap.is_addressed(visit.request, listener.soap_path):
+            soap.serve(visit)
+        else:
+            rest.serve(visit)
     except Exception as error:  # noqa: BLE001 - every one ends in a reply
         visit.exchange.fail(error)
 

@@ -44,7 +44,7 @@ class Node:
         self.settings = settings
         self.exchanges: set[Exchange] = set()
         self.backends = Backends(runtime, settings, contexts, trail.authentication_failed)
-        self.staging = self.backends.staging
+        self.staging, self.mailbox = self.backends.staging, self.backends.mailbox
         self.addresses = {role: bound_address(sock) for role, sock in sockets.items()}
         self.servers: dict[str, Server] = {}
         self.runtime = runtime
@@ -115,7 +115,7 @@ class Node:
         return Station(
             self.settings,
             listener,
-            self.backends,
+            self.backends.by_name,
             public_url,
             party,
             name,

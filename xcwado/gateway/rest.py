@@ -27,7 +27,7 @@ def serve(visit: Visit) -> None:
     exchange.route = f"{route.kind}:{route.name}"
     if route.kind == "source" and route.name != target.location:
         target = target._replace(location=route.name)
-    backend = station.backends.by_name.get((route.kind, route.name))
+    backend = None if route.to_every_source else station.backends[route.kind, route.name]
     witness = exchange.witness = witness_of(visit, target, backend, bool(route.redirect))
     if route.redirect:
         exchange.redirect(route.redirect)
@@ -59,7 +59,7 @@ def admit(visit: Visit) -> Target:
 
 def _relay_from_all(visit: Visit, target: Target, witness: PartWitness) -> None:
     settings, exchange = visit.station.settings, visit.exchange
-    sources = {name: visit.station.backends.by_name["source", name] for name in settings.sources}
+    sources = {name: visit.station.backends["source", name] for name in settings.sources}
 
     def chosen(location: str) -> None:
         exchange.route = f"source:{routing.EVERY_SOURCE if ',' in location else location}"

@@ -9,7 +9,7 @@ from xcwado.dicomweb.links import names_base
 from xcwado.dicomweb.uri import Target, is_token, parse_target
 from xcwado.refusal import Refusal
 
-EVERY_SOURCE = "*"
+EVERY_SOURCE = "*"  # which no source can be named
 
 _PSEUDONYM = re.compile(r"xcwado-[a-z]{1,20}-([0-9.]{1,128})\Z")
 _AUTHORITY = re.compile(r"\Ahttps?://[^/]*", re.IGNORECASE)
@@ -21,6 +21,10 @@ class Route(NamedTuple):
     name: str  # the key under `communities` or `sources`, or EVERY_SOURCE
     reason: str
     redirect: str = ""  # the URL to answer 307 with, in place of relaying
+
+    @property
+    def to_every_source(self) -> bool:
+        return self.name == EVERY_SOURCE
 
 
 def read_target(uri: bytes, listener: Listener, settings: Settings) -> Target:

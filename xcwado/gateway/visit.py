@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Protocol
 from xcwado.audit.events import MINOR_FAILURE, Access, Alert, Party, User
 from xcwado.audit.trail import Trail
 from xcwado.backends.base import Backend
-from xcwado.backends.registry import Backends
+from xcwado.backends.registry import BackendMap
+from xcwado.backends.soap.asking import Mailbox
 from xcwado.backends.staging import Staging
 from xcwado.config.settings import Listener, Settings
 from xcwado.dicomweb.uri import Target
@@ -36,6 +37,7 @@ class Host(Protocol):
     studies: KnownStudies
     folds: Folds
     staging: Staging
+    mailbox: Mailbox
     postponed: int  # accepted asynchronous requests that are not yet answered
     stopping: bool
 
@@ -46,11 +48,11 @@ class Host(Protocol):
 
 @dataclass(frozen=True)
 class Station:
-    """The settings under which a front works."""
+    """The settings and backends under which a front works. A request keeps one from start to end."""
 
     settings: Settings
     listener: Listener
-    backends: Backends
+    backends: BackendMap
     public_url: str  # empty if the listener has no address of its own to give
     party: Party
     pseudonym: str

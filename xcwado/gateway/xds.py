@@ -137,7 +137,7 @@ def _source(visit: Visit, target: Target, destination: _Destination, listing: Li
     settings = visit.station.settings
     kind, name, place = destination
     selects = kind == "source" and isinstance(settings.sources[name], Folder)
-    backend = visit.station.backends.by_name[kind, name]
+    backend = visit.station.backends[kind, name]
     return Placed(backend, _at(target, place), listing, visit.host.runtime, settings.limits, selects)
 
 

@@ -55,10 +55,10 @@ class Engine:
 
     def state(self) -> State:
         spool = self.trail.spool
-        routes = {f"{kind}:{name}": backend for (kind, name), backend in self.node.backends.by_name.items()}
+        queues = {":".join(name): backend.queue for name, backend in self.node.backends.by_name.items()}
         return State(
-            active={route: backend.active for route, backend in routes.items()},
-            queued={route: len(backend.waiting) for route, backend in routes.items()},
+            active={route: queue.active for route, queue in queues.items()},
+            queued={route: len(queue.waiting) for route, queue in queues.items()},
             connections={role: server.connections for role, server in self.node.servers.items()},
             backlogs={
                 sender.url: Backlog(spool.backlog(sender.url), sender.oldest, bool(sender.problem))

@@ -48,7 +48,7 @@ class Callback:
             if len(self._held) > _MAX_HELD_BYTES:
                 raise Fault("the envelope of an asynchronous answer must be its first part")
         if self._envelope.in_body:
-            asking = self._visit.station.backends.mailbox.get(self._envelope.addressing.relates_to)
+            asking = self._visit.host.mailbox.get(self._envelope.addressing.relates_to)
             if asking is None:
                 raise Fault(
                     "no request awaits this answer; it may have timed out", subcode="InvalidAddressingHeader"

@@ -58,7 +58,7 @@ class Gathering:
         self.streaming = False
         self._visit = visit
         # Now, so that a reload cannot send the rest to a place that the records do not name.
-        self.backends = {place: station.backends.by_name[place] for place in plan.errands}
+        self.backends = {place: station.backends[place] for place in plan.errands}
         self._errands = [
             Errand(
                 self.backends[place],
