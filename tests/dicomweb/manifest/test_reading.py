@@ -3,12 +3,14 @@ import json
 import logging
 import subprocess
 import sys
+import tracemalloc
 from dataclasses import replace
 
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.dicomweb.encoded import BUNDLED, EXPLICIT, UNDEFINED, deflated
 from tests.dicomweb.manifest.documents import (
+    CT,
     LIMIT,
     MANIFEST,
     URL,
@@ -23,7 +25,9 @@ from tests.dicomweb.manifest.documents import (
 )
 from tests.support.shared import ROOT
 from xcwado.dicomweb.header import Patient
+from xcwado.dicomweb.manifest import fhir
 from xcwado.dicomweb.manifest import part10 as parser
+from xcwado.dicomweb.manifest.model import InstanceReference
 from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
 
 EVIDENCE = "CurrentRequestedProcedureEvidenceSequence"
@@ -235,6 +239,43 @@ class BadInputTests(Case):
         self.refused(part10(kos(**{EVIDENCE: [{}] * 101})), "more than 100")
         error = self.assertRaises(ManifestError, read_manifest, b"[" + b"{}," * 30_000 + b"0]", 100_000)
         self.assertIn("too many objects", str(error))
+
+    def test_floods_of_series_and_of_plain_values(self):
+        self.patch(parser, "MAX_UNCONVERTED", 100)
+        self.refused(part10(kos(**{EVIDENCE: [{}] * 101})), "more than 100 series")
+        error = self.assertRaises(ManifestError, read_manifest, b"[" + b"0," * 30_000 + b"0]", 100_000)
+        self.assertIn("too many", str(error))
+
+    def test_json_has_a_quarter_of_the_limit_and_at_least_16_mib(self):
+        data = text(bundle()).ljust(16 << 20)
+        for limit in (16 << 20, 64 << 20):
+            self.assertEqual(read_manifest(data, limit), MANIFEST)
+        self.assertIn("for JSON", str(self.assertRaises(ManifestError, read_manifest, data + b" ", 64 << 20)))
+        self.assertEqual(read_manifest(data + b" ", 65 << 20), MANIFEST)
+
+    def test_values_that_many_series_could_share_are_short(self):
+        series = replace(MANIFEST.series[0], retrieve_url=URL + "/a" * 2048)
+        named = replace(MANIFEST, patient=MANIFEST.patient._replace(name="A^" + "B" * 4096))
+        for manifest in (replace(MANIFEST, series=(series,)), named):
+            for data in every_encoding(manifest):
+                self.refused(data, "longer than 4,096")
+
+    def test_a_patient_that_many_studies_name_is_read_once(self):
+        document, reads = bundle(), []
+        document["entry"] += [e for e in document["entry"] if "series" in e["resource"]] * 50
+        self.patch(fhir, "_name", lambda name: reads.append(name) or "A")
+        self.assertEqual((read(document).patient.name, len(reads)), ("A", 1))
+
+    def test_memory_is_a_few_times_the_size(self):
+        instances = tuple(InstanceReference(f"2.25.{10**30 + n}", CT) for n in range(3000))
+        manifest = replace(MANIFEST, series=(replace(MANIFEST.series[0], instances=instances),))
+        for data in (part10(kos(manifest)), text(dicom_json(kos(manifest)))):
+            tracemalloc.start()
+            try:
+                read(data)
+                self.assertLess(tracemalloc.get_traced_memory()[1], 3 * len(data))
+            finally:
+                tracemalloc.stop()
 
     def test_several_studies(self):
         manifest = replace(MANIFEST, series=(MANIFEST.series[0], replace(MANIFEST.series[1], study="1.3")))

@@ -7,9 +7,18 @@ from typing import Any
 from xcwado.dicomweb.header import Patient
 from xcwado.dicomweb.manifest.errors import ManifestError
 from xcwado.dicomweb.manifest.model import InstanceReference, Manifest, SeriesReference
-from xcwado.dicomweb.manifest.values import bare, json_text, optional_uid, patient, required_uid
+from xcwado.dicomweb.manifest.values import (
+    bare,
+    instance_reference,
+    json_text,
+    optional_uid,
+    patient,
+    required_uid,
+    short_text,
+)
 
 _Object = dict[str, Any]
+_Identifier = tuple[str, str, str, str]  # as a Patient begins
 
 _PLACEHOLDER = re.compile(r"(https?://)?(not-?specified|not-?applicable|unknown)/?\Z", re.IGNORECASE)
 _OID = re.compile(r"[0-9]+(\.[0-9]+)+\Z")
@@ -28,7 +37,7 @@ def from_bundle(bundle: _Object) -> Manifest:
         raise ManifestError("the FHIR bundle holds no ImagingStudy")
     if any(r.get("status") in _WITHDRAWN for r in (*studies, *resources.of_type("Composition"))):
         raise ManifestError("the FHIR bundle is marked as cancelled or entered in error")
-    patients = {_patient(study, resources) for study in studies}
+    patients = {resources.patient(study) for study in studies}
     if len(patients) > 1:
         raise ManifestError("the FHIR bundle's studies belong to more than one patient")
     uid = optional_uid(_text(_first(bundle, "identifier"), "value") or _text(bundle, "id"), "bundle id")
@@ -64,6 +73,7 @@ class _Resources:
         self._all: list[_Object] = []
         self._named: dict[str, _Object] = {}
         self._places: dict[int, tuple[str, str]] = {}
+        self._people: dict[int, tuple[_Identifier | None, str]] = {}
         for entry in _objects(bundle, "entry"):
             resource = _first(entry, "resource")
             if resource:
@@ -96,6 +106,16 @@ class _Resources:
                     return place
         return "", ""
 
+    def patient(self, study: _Object) -> Patient | None:
+        subject = _first(study, "subject")
+        resource = self.find(subject, study, "Patient")
+        key = id(resource) if resource else 0
+        if key not in self._people:  # thousands of studies may share it
+            own = _preferred(resource, "identifier")
+            self._people[key] = _identifier(own) if own else None, _name(_preferred(resource, "name"))
+        identifier, name = self._people[key]
+        return patient(*(identifier or _identifier(_first(subject, "identifier"))), name)
+
 
 def _check_type(kind: Any) -> None:
     """A resource with a misspelt type would be passed over, and with it a study or a location."""
@@ -118,7 +138,9 @@ def _place(endpoint: _Object) -> tuple[str, str]:
         _text(extension, "url").endswith("/data-absent-reason")
         for extension in _objects(_first(endpoint, "_address"), "extension")
     )
-    return optional_uid(location, "Retrieve Location UID"), "" if absent else address
+    return optional_uid(location, "Retrieve Location UID"), "" if absent else short_text(
+        address, "an address"
+    )
 
 
 def _series(study: _Object, resources: _Resources) -> Iterator[SeriesReference]:
@@ -149,19 +171,14 @@ def _uid(element: _Object) -> str:
 
 def _instance(instance: _Object) -> InstanceReference:
     sop_class = _text(instance, "sopClass") or next(iter(_codes(instance, "sopClass")), "")
-    return InstanceReference(
-        required_uid(_uid(instance), "SOP Instance UID"), optional_uid(sop_class, "SOP Class UID")
-    )
+    return instance_reference(_uid(instance), sop_class)
 
 
-def _patient(study: _Object, resources: _Resources) -> Patient | None:
-    subject = _first(study, "subject")
-    resource = resources.find(subject, study, "Patient")
-    identifier = _preferred(resource, "identifier") or _first(subject, "identifier")
+def _identifier(identifier: _Object) -> _Identifier:
     system = _text(identifier, "system")
     issuer = _text(_first(identifier, "assigner"), "display")
     universal = (bare(system), "ISO") if _OID.match(bare(system)) else (system, "URI" if system else "")
-    return patient(_text(identifier, "value"), issuer, *universal, _name(_preferred(resource, "name")))
+    return _text(identifier, "value"), issuer, *universal
 
 
 def _preferred(resource: _Object, key: str) -> _Object:
@@ -177,4 +194,5 @@ def _name(name: _Object) -> str:
 
     given = words("given")
     parts = words("family"), given[:1], given[1:], words("prefix"), words("suffix")
-    return "^".join(" ".join(part) for part in parts).rstrip("^") or _text(name, "text")
+    whole = "^".join(" ".join(part) for part in parts).rstrip("^") or _text(name, "text")
+    return short_text(whole, "the patient's name")

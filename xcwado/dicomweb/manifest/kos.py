@@ -1,6 +1,7 @@
 """What a Key Object Selection document lists (PS3.3 A.35.4), from a DICOM file or DICOM JSON (PS3.18 F)."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from xcwado.dicomweb.charset import decode
@@ -8,7 +9,14 @@ from xcwado.dicomweb.manifest import tags
 from xcwado.dicomweb.manifest.errors import ManifestError
 from xcwado.dicomweb.manifest.model import InstanceReference, Manifest, SeriesReference
 from xcwado.dicomweb.manifest.part10 import Found, Wanted, read_part10
-from xcwado.dicomweb.manifest.values import json_text, optional_uid, patient, required_uid
+from xcwado.dicomweb.manifest.values import (
+    instance_reference,
+    json_text,
+    optional_uid,
+    patient,
+    required_uid,
+    short_text,
+)
 
 # Rejected for quality, rejected for patient safety, wrong worklist entry, retention expired (IHE IOCM)
 _REJECTION_NOTES = frozenset({"113001", "113037", "113038", "113039"})
@@ -26,15 +34,28 @@ _DOCUMENT: Wanted = {
     tags.EVIDENCE: {**_PLACE, tags.STUDY: None, tags.SERIES_SEQUENCE: _SERIES},
     tags.CONTENT: {},
 }
+_INSTANCE_KEYS = {f"{tag:08X}" for tag in _INSTANCE}
+_RELATIONSHIP_KEY, _CLASS_KEY = f"{tags.RELATIONSHIP_TYPE:08X}", f"{tags.SOP_CLASS:08X}"
+_NO_PLACE = ("", "", "")
 
 
 def from_part10(data: bytes, start: int, max_bytes: int) -> Manifest:
-    document = read_part10(data, start, _DOCUMENT, max_bytes)
+    document = read_part10(data, start, _DOCUMENT, max_bytes, {tags.SOP_SEQUENCE: _instance})
     _check_kind(document)
     # A data set has no end mark, but every KOS has a content tree, and that follows all that is read.
     if tags.CONTENT not in document:
         raise ManifestError("the file is cut short, or lacks its Content Sequence")
     return _manifest(document)
+
+
+def compact(attributes: dict[str, Any]) -> Any:
+    """An `object_hook` for `from_json`'s input, which keeps little of the objects that most of it is."""
+    if _RELATIONSHIP_KEY in attributes and _CLASS_KEY not in attributes:
+        return None  # an item of the content tree, which is not read
+    if attributes.keys() == _INSTANCE_KEYS:
+        with suppress(ManifestError):  # it may be in a sequence that is not read
+            return _instance(_chosen(attributes, _INSTANCE))
+    return attributes
 
 
 def from_json(attributes: dict[str, Any]) -> Manifest:
@@ -60,6 +81,11 @@ def _chosen(attributes: Any, wanted: Wanted) -> Found:
             raise ManifestError(f"attribute {key} in the DICOM JSON has no array as its Value")
         if inner is None:
             found[tag] = "\\".join(map(_json_value, values))
+        elif tag == tags.SOP_SEQUENCE:
+            found[tag] = [
+                item if isinstance(item, InstanceReference) else _instance(_chosen(item, inner))
+                for item in values
+            ]
         else:
             found[tag] = [_chosen(item, inner) for item in values]
     return found
@@ -107,27 +133,33 @@ def _manifest(document: Found) -> Manifest:
 
 
 def _series(document: Found) -> Iterator[tuple[SeriesReference, str]]:
+    of_document = _place(document, _NO_PLACE)
     for study in _items(document, tags.EVIDENCE, "its Current Requested Procedure Evidence Sequence"):
         study_uid = required_uid(_text(study, tags.STUDY), "Study Instance UID")
+        of_study = _place(study, of_document)
         for series in _items(study, tags.SERIES_SEQUENCE, "a study's Referenced Series Sequence"):
-            instances = tuple(
-                InstanceReference(
-                    required_uid(_text(item, tags.REFERENCED_INSTANCE), "Referenced SOP Instance UID"),
-                    optional_uid(_text(item, tags.REFERENCED_CLASS), "Referenced SOP Class UID"),
-                )
-                for item in _items(series, tags.SOP_SEQUENCE, "a series' Referenced SOP Sequence")
-            )
-            location, url, community = (
-                _text(series, tag) or _text(study, tag) or _text(document, tag) for tag in _PLACE
-            )
+            instances = tuple(_items(series, tags.SOP_SEQUENCE, "a series' Referenced SOP Sequence"))
+            location, url, community = _place(series, of_study)
             uid = required_uid(_text(series, tags.SERIES), "Series Instance UID")
             location = optional_uid(location, "Retrieve Location UID")
             community = optional_uid(community, "Home Community ID")
-            yield SeriesReference(study_uid, uid, instances, location, url), community
+            yield (
+                SeriesReference(study_uid, uid, instances, location, short_text(url, "a Retrieve URL")),
+                community,
+            )
 
 
-def _items(item: Found, tag: int, name: str) -> list[Found]:
-    items: list[Found] = item.get(tag, [])
+def _place(item: Found, inherited: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(_text(item, tag) or above for tag, above in zip(_PLACE, inherited, strict=True))
+
+
+def _instance(item: Found) -> InstanceReference:
+    uid, sop_class = _text(item, tags.REFERENCED_INSTANCE), _text(item, tags.REFERENCED_CLASS)
+    return instance_reference(uid, sop_class, "Referenced ")
+
+
+def _items(item: Found, tag: int, name: str) -> list[Any]:
+    items: list[Any] = item.get(tag, [])
     if not items:
         raise ManifestError(f"{name} is missing or empty")
     return items

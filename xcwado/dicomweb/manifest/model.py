@@ -5,14 +5,18 @@ from dataclasses import dataclass
 from xcwado.dicomweb.header import Patient
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class InstanceReference:
+    """An instance that a manifest lists."""
+
     uid: str
     sop_class: str = ""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class SeriesReference:
+    """A series that a manifest lists, and where it is."""
+
     study: str
     uid: str
     instances: tuple[InstanceReference, ...]

@@ -6,7 +6,8 @@ not used: it returns a cut sequence as a short one, and quotes values in its war
 """
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from struct import Struct
 from typing import Any, TypeAlias
 
@@ -18,9 +19,12 @@ from xcwado.dicomweb.manifest.errors import ManifestError
 Wanted: TypeAlias = "Mapping[int, Wanted | None]"
 # For each tag found, its bytes, or its items.
 Found: TypeAlias = dict[int, Any]
+# For some sequences' tags, what makes a smaller value of each item as soon as it is read.
+Converters: TypeAlias = Mapping[int, Callable[[Found], object]]
 
 MAX_DEPTH = 64
 MAX_ITEMS = 1_000_000  # kept ones: an empty item takes far more memory than the 8 bytes it is written in
+MAX_UNCONVERTED = 100_000  # of those
 
 _ITEM, _ITEM_END, _SEQUENCE_END = 0xFFFEE000, 0xFFFEE00D, 0xFFFEE0DD
 _UNDEFINED = 0xFFFFFFFF
@@ -55,10 +59,12 @@ def start_of(data: bytes) -> int | None:
     return 0 if data.startswith((b"\x02\0", b"\x08\0", b"\0\x08")) else None
 
 
-def read_part10(data: bytes, start: int, wanted: Wanted, max_bytes: int) -> Found:
+def read_part10(
+    data: bytes, start: int, wanted: Wanted, max_bytes: int, converters: Converters | None = None
+) -> Found:
     """With the file meta's SOP class and transfer syntax. Raises ManifestError."""
     found: Found = {}
-    at = _Parser(data).meta(start, found)
+    at = _Parser(data, {}).meta(start, found)
     syntax = found.get(TRANSFER_SYNTAX, b"").strip(b" \0")
     # Archives that transcode do not always correct the file meta, so the first element decides.
     if syntax in _DEFLATED and not data.startswith(b"\x08\0", at):
@@ -69,7 +75,7 @@ def read_part10(data: bytes, start: int, wanted: Wanted, max_bytes: int) -> Foun
         encoding = _EXPLICIT_BIG
     else:
         encoding = _EXPLICIT_LITTLE if data[at + 4 : at + 6] in _VRS else _IMPLICIT_LITTLE
-    _Parser(data).elements(at, len(data), encoding, wanted, found, 0, delimited=False)
+    _Parser(data, converters or {}).elements(at, len(data), encoding, wanted, found, 0, delimited=False)
     return found
 
 
@@ -90,9 +96,10 @@ def _inflate(data: bytes, max_bytes: int) -> bytes:
 class _Parser:
     """Each method is given a position, and returns the one after what it read."""
 
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: bytes, converters: Converters) -> None:
         self._data = data
-        self._kept = 0
+        self._converters = converters
+        self._kept = self._unconverted = 0
 
     def meta(self, at: int, found: Found) -> int:
         data = self._data
@@ -136,9 +143,11 @@ class _Parser:
             if length != _UNDEFINED and at + length > end:
                 raise self._overrun(end)
             if inner is not None or length == _UNDEFINED:
-                items: list[Found] = []
+                items: list[object] = []
                 within = self._inside_unknown(at) if vr == b"UN" else encoding
-                at = self._items(at, end, length, within, inner or _NOTHING, items, depth + 1)
+                at = self._items(
+                    at, end, length, within, inner or _NOTHING, partial(self._keep, tag, items), depth + 1
+                )
                 if inner is not None:
                     found[tag] = items
             else:
@@ -154,7 +163,7 @@ class _Parser:
         length: int,
         encoding: _Encoding,
         wanted: Wanted,
-        items: list[Found],
+        keep: Callable[[Found], None],
         depth: int,
     ) -> int:
         if depth > MAX_DEPTH:
@@ -180,11 +189,18 @@ class _Parser:
             else:
                 at += size
             if wanted:
-                items.append(item)
-                self._kept += 1
-                if self._kept > MAX_ITEMS:
-                    raise ManifestError(f"the file has more than {MAX_ITEMS:,} references")
+                keep(item)
         return at
+
+    def _keep(self, sequence: int, items: list[object], item: Found) -> None:
+        convert = self._converters.get(sequence)
+        items.append(convert(item) if convert else item)
+        self._kept += 1
+        self._unconverted += not convert
+        if self._kept > MAX_ITEMS:
+            raise ManifestError(f"the file has more than {MAX_ITEMS:,} references")
+        if self._unconverted > MAX_UNCONVERTED:
+            raise ManifestError(f"the file has more than {MAX_UNCONVERTED:,} series, studies and codes")
 
     def _head(self, at: int, end: int, encoding: _Encoding) -> tuple[int, bytes, int, int]:
         """An element's tag, VR and length, and where its value is."""

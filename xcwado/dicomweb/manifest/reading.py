@@ -3,6 +3,8 @@
 import base64
 import json
 import re
+import string
+from collections.abc import Callable
 from typing import Any
 
 from xcwado.dicomweb.manifest import fhir, kos
@@ -13,7 +15,9 @@ from xcwado.dicomweb.manifest.part10 import start_of
 __all__ = ["ManifestError", "read_manifest"]
 
 _TAG = re.compile(r"[0-9A-Fa-f]{8}\Z")
-_BYTES_FOR_EACH_CONTAINER = 10  # no manifest is so dense, and "{}," takes twenty times its size in memory
+# JSON is parsed whole, and takes several times the memory of a DICOM file of its size.
+_JSON_BYTES, _JSON_SHARE = 16 * 1024 * 1024, 4
+_BYTES_FOR_EACH_VALUE = 10  # no manifest is so dense, and "{}," takes twenty times its size in memory
 _UNKNOWN = "it is not a manifest: expected a DICOM file, DICOM JSON, or a FHIR bundle in JSON"
 
 
@@ -30,7 +34,12 @@ def read_manifest(data: bytes, max_bytes: int) -> Manifest:
     # JSON may happen to have "DICM" where a DICOM file does, but not a control character after it.
     if start is not None and (start != 132 or data[132:133] < b"\t"):
         return kos.from_part10(data, start, max_bytes)
-    document = parse_json(data, max_bytes)
+    json_bytes = min(max_bytes, max(_JSON_BYTES, max_bytes // _JSON_SHARE))
+    if len(data) > json_bytes:
+        raise ManifestError(
+            f"it is no DICOM file, and is larger than the limit of {json_bytes:,} bytes for JSON"
+        )
+    document = parse_json(data, json_bytes, kos.compact)
     if isinstance(document, list):
         if len(document) != 1:
             raise ManifestError(
@@ -50,17 +59,20 @@ def read_manifest(data: bytes, max_bytes: int) -> Manifest:
     raise ManifestError(_UNKNOWN)
 
 
-def parse_json(data: bytes, max_bytes: int) -> Any:
+def parse_json(
+    data: bytes, max_bytes: int, object_hook: Callable[[dict[str, Any]], Any] = lambda each: each
+) -> Any:
+    """Raises ManifestError. The parser lets other threads run only while it calls a hook."""
     encoding = json.detect_encoding(data)
     first = data[:4096].decode(encoding, "replace").lstrip()[:1]
     if first == "<":
         raise ManifestError("it is XML or HTML; a manifest must be a DICOM file or JSON")
     if first not in "{[":
         raise ManifestError(_UNKNOWN)
-    if data.count(b"{") + data.count(b"[") > max_bytes // _BYTES_FOR_EACH_CONTAINER + 1000:
-        raise ManifestError("the JSON has too many objects and arrays")
+    if sum(map(data.count, (b"{", b"[", b","))) > max_bytes // _BYTES_FOR_EACH_VALUE + 1000:
+        raise ManifestError("the JSON has too many objects, arrays and values")
     try:
-        return json.loads(data.decode(encoding))
+        return json.loads(data.decode(encoding), object_hook=object_hook)
     except UnicodeDecodeError as error:
         raise ManifestError(
             f"the JSON is not valid {encoding.removesuffix('-sig').upper()} at byte {error.start:,}; "
@@ -79,7 +91,10 @@ def parse_json(data: bytes, max_bytes: int) -> Any:
 def _from_binary(text: Any, max_bytes: int) -> Manifest:
     """A KOS as an MHD server returns it when asked for JSON."""
     try:
-        data = base64.b64decode("".join(text.split()) if isinstance(text, str) else "", validate=True)
+        digits = (
+            text.encode("ascii").translate(None, string.whitespace.encode()) if isinstance(text, str) else b""
+        )
+        data = base64.b64decode(digits, validate=True)
     except ValueError:
         raise ManifestError("the FHIR Binary's data is not valid base64") from None
     if (start := start_of(data)) is None:

@@ -216,7 +216,7 @@ def _content(instance: InstanceReference) -> bytes:
 def _relationship(sop_class: str) -> bytes:
     name = UID(sop_class, IGNORE).name
     kind = "IMAGE" if _IMAGES.search(name) else "WAVEFORM" if "Waveform Storage" in name else "COMPOSITE"
-    return _encode({0x0040A010: ("CS", "CONTAINS"), 0x0040A040: ("CS", kind)})
+    return _encode({tags.RELATIONSHIP_TYPE: ("CS", "CONTAINS"), 0x0040A040: ("CS", kind)})
 
 
 def _item(attributes: _Attributes, codec: str = "utf-8") -> tuple[str, list[bytes]]:
