@@ -154,3 +154,54 @@ class Readers(SynchronousTestCase):
         reader = EnvelopeReader(ResponseReader((), Items()), Limits())
         reader.feed(sample_path("soap12-fault-mtom-required.nist.xml").read_bytes(), True)
         self.assertEqual(reader.fault, "Sender")
+
+
+class Bounds(SynchronousTestCase):
+    def asked(self, header, size=100_000):
+        text = envelope(RAD_75, asking([Wish()]), header)
+        return request((text[at : at + size] for at in range(0, len(text), size)), PLAIN)
+
+    def test_what_would_cost_more_than_its_size(self):
+        attributes = "".join(f' a{n}=""' for n in range(10_000))
+        for header, words in (
+            (f'<h xmlns="urn:{"n" * 509}"/>', "namespace"),
+            (f'<h xmlns="urn:{"n" * 100_000}"/>', "a tag or a comment"),
+            (f"<h{attributes}/>", "a tag or a comment"),
+            (f"<{'h' * 40_000}/>", "a tag or a comment"),
+            (f"<!--{' ' * 40_000}-->", "a tag or a comment"),
+            (f"<h>&#{'0' * 40_000}65;</h>", "a tag or a comment"),
+            ("<h/>" * 30_000, "too many elements"),
+            ('<h a="" b="" c=""/>' * 10_000, "too many elements"),
+        ):
+            for size in (7, 5000, 1 << 20):
+                self.assertIn(words, self.assertRaises(Fault, self.asked, header, size).cause)
+
+    def test_what_is_within_the_bounds_however_it_is_cut(self):
+        for header in (
+            f'<h xmlns="urn:{"n" * 508}"/>',
+            f'<h a="{"a" * (32 * 1024 - 9)}"/>' * 3,
+            f"<h>{'&amp;' * 20_000}<![CDATA[{'c' * 100_000}]]></h>",
+            "<h/>" * 9000,
+        ):
+            for size in (7, 5000, 1 << 20):
+                self.assertEqual(self.asked(header, size), self.asked(""))
+
+    def test_a_long_tag_that_trickles_in_is_not_read_again_for_each_byte(self):
+        reader, steps = EnvelopeReader(None, Limits()), []
+        parse = reader._parse
+        self.patch(reader, "_parse", lambda data, last: steps.append(last) or parse(data, last))
+        for byte in b"<a" + b" " * 30_000:
+            reader.feed(bytes([byte]))
+        self.assertLess(len(steps), 1100)
+
+    def test_text_does_not_buy_more_elements_than_the_limit_allows(self):
+        body = answering(REQUEST, [(Wish("1"), bytes(600_000))], inline=(0,))
+        body = body.replace(b"</xds:Document>", b"</xds:Document>" + b"<a/>" * 20_000)
+        self.assertEqual(response([body])[1], {"1"})
+        self.assertIn(
+            "too many", self.assertRaises(Fault, response, [body], Limits(soap_bytes=200_000)).cause
+        )
+
+    def test_a_flood_of_empty_parts(self):
+        body = answering(REQUEST, []).replace(b"--M--", b"--M\r\n\r\n\r\n" * 2000 + b"--M--")
+        self.assertIn("too many parts", self.assertRaises(Fault, response, [body]).cause)

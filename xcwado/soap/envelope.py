@@ -13,6 +13,15 @@ from xcwado.text import escaped
 _MAX_TEXT = 4096
 _URI = re.compile(r"[\w:/.#-]{0,256}\Z", re.ASCII)
 _TEXT_BUFFER = 128 * 1024
+# Expat holds a tag or a comment whole, reads it again from its start each time that more of it comes, and
+# copies a namespace's URI into each name that has it.
+_MAX_MARKUP_BYTES = 32 * 1024
+_REREAD_BYTES = 1024  # a longer piece of markup is read again only when it has doubled
+_MAX_NAMESPACE = 512
+# Each element, attribute and namespace declaration costs a call, and an entry in expat's tables. So
+# their number is bounded by the bytes so far, and by the most that `soap_bytes` allows.
+_FREE_NODES = 10_000
+_BYTES_FOR_A_NODE, _LIMIT_BYTES_FOR_A_NODE = 12, 32
 _OUR_ROLES = ("", f"{SOAP}/role/next", f"{SOAP}/role/ultimateReceiver")
 _UNDERSTOOD = frozenset(
     f"{WSA} {name}" for name in ("Action", "MessageID", "To", "From", "ReplyTo", "FaultTo", "RelatesTo")
@@ -54,7 +63,7 @@ class BodyHandler(Protocol):
 
 
 class EnvelopeReader:
-    """Raises Fault. With no `body`, it is enough for the headers to have come."""
+    """A streaming reader of one envelope. With no `body`, only the headers are read. Raises Fault."""
 
     def __init__(self, body: BodyHandler | None, limits: Limits) -> None:
         self.addressing = Addressing()
@@ -62,19 +71,41 @@ class EnvelopeReader:
         self.fault = ""  # the code, if the body is a fault
         self._body = body
         self._limits = limits
-        self._size = 0
+        self._size = 0  # without the text that the body's handler took
+        self._fed = self._parsed = self._nodes = 0
+        self._deferred = bytearray()
         self._names: list[str] = []
         self._path: list[str] = []
         self._text = ""
         self._given: set[str] = set()
-        parser = self._parser = expat.ParserCreate(namespace_separator=" ")
+        parser = self._parser = expat.ParserCreate(namespace_separator=" ", intern=None)
+        # From 2.6 on expat defers by itself, and would seem to hold markup that it has merely not looked at.
+        if hasattr(parser, "SetReparseDeferralEnabled"):
+            parser.SetReparseDeferralEnabled(False)
         parser.buffer_size, parser.buffer_text = _TEXT_BUFFER, True
-        parser.StartDoctypeDeclHandler = self._doctype
+        parser.StartDoctypeDeclHandler, parser.StartNamespaceDeclHandler = self._doctype, self._declared
         parser.StartElementHandler, parser.EndElementHandler = self._opened, self._closed
         parser.CharacterDataHandler = self._characters
 
     def feed(self, data: bytes | memoryview, last: bool = False) -> None:
+        if self._deferred or self._fed - self._parsed > _REREAD_BYTES:
+            self._deferred += data
+            if len(self._deferred) < self._fed - self._parsed and not last:
+                return
+            data, self._deferred = bytes(self._deferred), bytearray()
+        rest = memoryview(data)
+        while rest:
+            room = _MAX_MARKUP_BYTES - (self._fed - self._parsed)
+            self._parse(rest[:room], False)
+            rest = rest[room:]
+        if last:
+            self._parse(rest, True)
+            if not self.in_body:
+                raise Fault("the envelope has no Body")
+
+    def _parse(self, data: memoryview, last: bool) -> None:
         self._size += len(data)
+        self._fed += len(data)
         try:
             self._parser.Parse(data, last)
         except expat.ExpatError as error:
@@ -82,22 +113,33 @@ class EnvelopeReader:
             raise Fault(f"the XML is not well-formed: {why} in line {error.lineno}") from None
         except (LookupError, ValueError):
             raise Fault("the XML's encoding is not supported; use UTF-8") from None
+        self._parsed = max(self._parsed, self._parser.CurrentByteIndex)
         self._size = max(self._size, 0)
-        if self._size > self._limits.soap_bytes:
-            raise Fault(f"the XML is larger than {self._limits.soap_bytes} bytes")
-        if last and not self.in_body:
-            raise Fault("the envelope has no Body")
+        most_bytes = self._limits.soap_bytes
+        if self._size > most_bytes:
+            raise Fault(f"the XML is larger than {most_bytes} bytes")
+        if self._fed - self._parsed >= _MAX_MARKUP_BYTES:
+            raise Fault(f"the XML has a tag or a comment of more than {_MAX_MARKUP_BYTES} bytes")
+        paid_for = min(self._fed // _BYTES_FOR_A_NODE, most_bytes // _LIMIT_BYTES_FOR_A_NODE)
+        if self._nodes > _FREE_NODES + paid_for:
+            raise Fault("the XML has too many elements and attributes")
 
     def close(self) -> None:
         """The parser and its handlers refer to each other, and the body's reader may be large."""
         parser = self._parser
         parser.StartElementHandler = parser.EndElementHandler = parser.CharacterDataHandler = None
-        parser.StartDoctypeDeclHandler = self._body = None
+        parser.StartDoctypeDeclHandler = parser.StartNamespaceDeclHandler = self._body = None
 
     def _doctype(self, *_: object) -> None:
         raise Fault("the XML has a DTD; DTDs and entities are not allowed in SOAP")
 
+    def _declared(self, _prefix: str | None, uri: str | None) -> None:
+        self._nodes += 1
+        if uri and len(uri) > _MAX_NAMESPACE:
+            raise Fault(f"the XML has a namespace of more than {_MAX_NAMESPACE} characters")
+
     def _opened(self, name: str, attributes: dict[str, str]) -> None:
+        self._nodes += 1 + len(attributes)
         names = self._names
         is_aside = name == _RELATES_TO and attributes.get("RelationshipType", _REPLY).strip() != _REPLY
         names.append("" if is_aside else name)

@@ -21,6 +21,7 @@ from xcwado.soap.names import SOAP_XML
 
 _XOP_XML = "application/xop+xml"
 _XML_TYPES = (SOAP_XML, _XOP_XML, "text/xml", "application/xml")
+_FREE_PARTS, _BYTES_FOR_A_PART = 1000, 200  # an instance has more, and each part costs time to look at
 
 
 def _content_id(text: str) -> str:
@@ -37,6 +38,7 @@ class MessageReader:
         self._envelope = envelope
         self._attachments = attachments
         self._in_root = False
+        self._size = self._count = 0
         media = parse_media_type(content_type.decode("latin-1"))
         self._start = _content_id(media.parameters.get("start", ""))
         try:
@@ -52,6 +54,7 @@ class MessageReader:
             self._envelope.feed(data, last)
             self.root_ended = last
             return
+        self._size += len(data)
         try:
             self._parts.feed(data, self)
             if last:
@@ -62,6 +65,9 @@ class MessageReader:
             raise Fault("no part has the Content-ID that the start parameter names")
 
     def part_began(self, headers: PartHeaders) -> None:
+        self._count += 1
+        if self._count > _FREE_PARTS + self._size // _BYTES_FOR_A_PART:
+            raise Fault("the MTOM package has too many parts for its size")
         plain_type(headers)
         named = _content_id(dict(headers).get(b"content-id", b"").decode("latin-1"))
         self._in_root = not self.root_ended and self._start in ("", named)

@@ -16,6 +16,7 @@ _EVENT = "urn:uuid:2c6b8cb7-8b2a-4051-b291-b1ae6a575ef4"
 _TYPE = "urn:uuid:f0306f51-975f-434e-a61c-c59651d33983"
 _PRACTICE = "urn:uuid:cccf5598-8b07-4b77-a05e-ae952c785ead"
 _REFERENCES = "urn:ihe:iti:xds:2013:referenceIdList"
+_MAX_ENTRY_ELEMENTS = 2000  # a usual entry has about 100
 _ERROR_CODE = re.compile(r"XDS[A-Za-z]{1,60}\Z")
 _UNESCAPED = {escape: chr(character) for character, escape in HL7_ESCAPES.items()}
 _ESCAPE = re.compile(r"\\[ESTRF]\\")
@@ -71,13 +72,13 @@ def _person_name(xpn: str) -> str:
 
 
 class QueryReader:
-    """A BodyHandler."""
+    """A BodyHandler for an AdhocQueryResponse. It leaves out deprecated entries."""
 
     def __init__(self, most_entries: int) -> None:
         self.status = ""  # Success, PartialSuccess or Failure, under whichever prefix
         self.entries: list[Entry] = []
         self.errors: list[str] = []  # codes alone: a registry's own words may name its hosts, or the patient
-        self.unusable = 0  # objects that do not say where a document is
+        self.unusable = 0  # objects that are too large, or do not say where a document is
         self.surplus = 0
         self._most = most_entries
         self._begin({})
@@ -88,6 +89,8 @@ class QueryReader:
         self._ids: dict[str, str] = {}
         self._codes: list[tuple[str, Coded]] = []
         self._slot = self._title = ""
+        self._deprecated = attributes.get("status", "").strip().endswith("Deprecated")
+        self._elements = 0
 
     def opened(self, path: list[str], attributes: dict[str, str]) -> None:
         def given(name: str) -> str:
@@ -104,6 +107,9 @@ class QueryReader:
         elif path == _ENTRY:
             self._begin(attributes)
         elif path[:3] == _ENTRY:
+            self._elements += 1
+            if self._oversized:
+                return
             match path[3:]:
                 case [*_, "slot"]:
                     self._slot = given("name")
@@ -117,6 +123,10 @@ class QueryReader:
                 case ["classification", "name", "localizedstring"]:
                     self._amend(meaning=given("value"))
 
+    @property
+    def _oversized(self) -> bool:
+        return self._elements > _MAX_ENTRY_ELEMENTS
+
     def _amend(self, **changes: str) -> None:
         kind, coded = self._codes[-1]
         self._codes[-1] = kind, coded._replace(**changes)
@@ -126,8 +136,9 @@ class QueryReader:
 
     def closed(self, path: list[str], text: str) -> None:
         if path == _ENTRY:
-            self._end()
-        elif path[:3] == _ENTRY and path[-1] == "value":
+            if not self._deprecated:
+                self._end()
+        elif path[:3] == _ENTRY and path[-1] == "value" and not self._oversized:
             if path[3] == "slot":
                 self._slots.setdefault(self._slot, []).append(text)
             elif path[3] == "classification" and self._slot == "codingScheme":
@@ -161,7 +172,7 @@ class QueryReader:
             birth_date=info.get("PID-7", "")[:8],
             sex=info.get("PID-8", ""),
         )
-        if not entry.unique_id or not entry.repository:
+        if not entry.unique_id or not entry.repository or self._oversized:
             self.unusable += 1
         elif len(self.entries) < self._most:
             self.entries.append(entry)

@@ -116,7 +116,7 @@ class XdsClient:
         ]
         troubles = {
             f"the registry answered only in part ({codes})": reader.status != "Success" or reader.errors,
-            "some entries do not say where their document is": reader.unusable,
+            "some entries are too large, or do not say where their document is": reader.unusable,
             f"there are over {self.limits.xds_entries} entries; narrow the search": reader.surplus,
             "the registry sent entries of another patient, which are left out": entries != reader.entries,
         }

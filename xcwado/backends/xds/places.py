@@ -33,17 +33,17 @@ def listings_by_route(
     resource: Resource, holdings: Iterable[Holding], own_community: str, route: Callable[[Place], T]
 ) -> dict[T, Listing]:
     """What is listed of `resource`, united over all the places for which `route` gives the same."""
-    routes: dict[Place, T] = {}
+    routes: dict[tuple[str, str, str], T] = {}
     found: dict[T, dict[str, list[frozenset[str]]]] = {}
     for entry, contents in holdings:
         community = entry.home or contents.community or own_community
         for series, listed in contents.studies[resource.study]:
             instances = listed & {resource.instance} if resource.instance else listed
             if instances and resource.series in ("", series.uid):
-                place = Place(community, series.location, _STUDY_PATH.sub("", series.retrieve_url))
-                if place not in routes:
-                    routes[place] = route(place)
-                found.setdefault(routes[place], {}).setdefault(series.uid, []).append(instances)
+                named = community, series.location, series.retrieve_url
+                if named not in routes:
+                    routes[named] = route(Place(*named[:2], _STUDY_PATH.sub("", series.retrieve_url)))
+                found.setdefault(routes[named], {}).setdefault(series.uid, []).append(instances)
     return {
         key: {uid: frozenset().union(*lists) for uid, lists in by_series.items()}
         for key, by_series in found.items()

@@ -111,10 +111,11 @@ class Results:
         series: dict[str, dict[str, str]] = {}
         modalities: dict[str, set[str]] = {}
         for entry, contents in holdings:
+            of_entry = sorted(set(entry.modalities))[:2]  # a series has a modality only if there is just one
             for reference, _ in contents.studies[uid]:
                 classes = {each.uid: each.sop_class for each in reference.instances}
                 series.setdefault(reference.uid, {}).update(classes)
-                modalities.setdefault(reference.uid, set()).update(entry.modalities)
+                modalities.setdefault(reference.uid, set()).update(of_entry)
         study = self._study(uid, patient, holdings, series)
         if study is None:
             return
@@ -143,7 +144,7 @@ class Results:
     ) -> Result | None:
         """As the first manifest and accession number that match describe it, if any do."""
         entries = [holding.entry for holding in holdings]
-        modalities = sorted({modality for entry in entries for modality in entry.modalities})
+        modalities = {modality for entry in entries for modality in entry.modalities}
         common = {
             tags.STUDY: uid,
             tags.PATIENT_ID: patient,
@@ -152,7 +153,7 @@ class Results:
                 {tags.UNIVERSAL_ID: self._domain, tags.UNIVERSAL_ID_TYPE: "ISO"}
             ),
             tags.RETRIEVE_URL: f"{self._url}/studies/{uid}",
-            MODALITIES: modalities,
+            MODALITIES: sorted(modalities),
             REGIONS: _items(code for e in entries for code in e.events if code.code not in modalities),
             PROCEDURE: _items(code for entry in entries for code in entry.types),
             SERVICE: _items(code for entry in entries for code in entry.practices),
