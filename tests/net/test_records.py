@@ -8,7 +8,7 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.case import CA, GATEWAY
 from tests.support.wire import ContextFactory
-from xcwado.net.records import CHUNK_BYTES, INBOX, Records
+from xcwado.net.records import CHUNK_BYTES, INBOX, ProtocolError, Records
 
 
 def drained(read):
@@ -73,5 +73,5 @@ class Bulk(SynchronousTestCase):
         self.theirs.send(b"altered")
         wire = drained(self.theirs.bio_read)
         data, error = self.arrive(wire[:-1] + bytes([wire[-1] ^ 1]))
-        self.assertEqual((data, type(error)), (b"good", SSL.Error))
+        self.assertEqual((data, type(error)), (b"good", ProtocolError))
         self.assertRaises(SSL.Error, self.records.encrypt, [b"x"], 1, self.theirs.bio_write)

@@ -103,8 +103,8 @@ class Sender:
             raise
         except OSError as error:
             self._failed(LinkError("tcp", error.strerror or str(error)))
-        except Exception:  # noqa: BLE001 - delivery must outlive any fault of its own
-            log.failure("audit repository {url}: a round of delivery failed", url=self.url)
+        except Exception as error:  # noqa: BLE001 - delivery must outlive any fault of its own, and show it
+            self._failed(LinkError.raised(error))
         else:
             return True
         return False
@@ -118,7 +118,8 @@ class Sender:
         # Once for each outage, not each attempt, or the failure to deliver would feed the spool.
         if error.stage == "tls" and not self._alerted:
             self._alerted = True
-            self._tls_failed(error)
+            with log.failuresHandled("audit repository {url}: its alert was not recorded", url=self.url):
+                self._tls_failed(error)
 
     async def _round(self) -> None:
         spool, clock = self._spool, self._runtime.clock

@@ -101,7 +101,7 @@ class UdpLink:
         self._socket: socket.socket | None = None
 
     async def open(self) -> None:
-        found = await resolve(self._runtime, self._address, socket.SOCK_DGRAM, self._limits.connect_seconds)
+        found = await resolve(self._runtime, self._address, self._limits.connect_seconds)
         family, target = min(found, key=lambda candidate: candidate[0] != socket.AF_INET)
         self._socket = socket.socket(family, socket.SOCK_DGRAM)
         self._socket.setblocking(False)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
-from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.defer import Deferred
 
 from xcwado.audit.events import Party
 from xcwado.backends.base import Retrieval, Sink, Stream
@@ -12,11 +12,12 @@ from xcwado.backends.inflate import Inflater
 from xcwado.config.settings import BaseUrl, Limits, Upstream
 from xcwado.dicomweb.links import follow
 from xcwado.net import retry_after
+from xcwado.net.causes import Cause
 from xcwado.net.client import Body, Call, Pool
 from xcwado.net.connect import LinkError
 from xcwado.net.http1 import ReplyHead
-from xcwado.net.runtime import Runtime
-from xcwado.refusal import HeaderList, Refusal
+from xcwado.net.runtime import Runtime, start_task
+from xcwado.refusal import HeaderList, Refusal, as_refusal
 
 if TYPE_CHECKING:
     from xcwado.backends.oauth import ClientCredentials
@@ -36,7 +37,13 @@ _RELAYED = {
     504: "timed out waiting for its own upstream",
     508: "found a routing loop, or too many hops",
 }
-_TLS_CAUSES = ("wrong name", "unknown CA", "expired", "revoked")
+# What a caller is told of an upstream's certificate. The log has the rest, which may name the upstream.
+_TLS_CAUSES = {
+    Cause.WRONG_NAME: " (wrong name)",
+    Cause.UNKNOWN_CA: " (unknown CA)",
+    Cause.EXPIRED: " (expired)",
+    Cause.REVOKED: " (revoked)",
+}
 
 
 class Question(NamedTuple):
@@ -104,7 +111,7 @@ class HttpUpstream:
 
 
 class _Fetch:
-    """One request, through any redirects."""
+    """One request, through any redirects. An error on the way to the sink, or in it, fails the reply."""
 
     def __init__(self, http: HttpUpstream, question: Question, sink: Sink) -> None:
         self._http = http
@@ -124,7 +131,17 @@ class _Fetch:
     def start(self) -> None:
         self._call.start()
 
+    def _raised(self, error: Exception) -> None:
+        self.stopProducing()
+        self._sink.reply_failed(as_refusal(error))
+
     def head_received(self, head: ReplyHead) -> None:
+        try:
+            self._dispatch(head)
+        except Exception as error:  # noqa: BLE001 - the request must end
+            self._raised(error)
+
+    def _dispatch(self, head: ReplyHead) -> None:
         if head.status in self._question.readable:
             self._accept(head)
             return
@@ -178,25 +195,32 @@ class _Fetch:
         self._sink.reply_failed(Refusal(status, f"{self._http.called} {cause}", where))
 
     def body_received(self, data: bytes, last: bool) -> None:
-        if self._inflater is None:
-            self._sink.reply_data(data, last)
-        else:
-            self._inflater.feed(data, last)
+        try:
+            if self._inflater is None:
+                self._sink.reply_data(data, last)
+            else:
+                self._inflater.feed(data, last)
+        except Exception as error:  # noqa: BLE001 - the request must end
+            self._raised(error)
 
     def link_failed(self, error: LinkError) -> None:
         if self._inflater is not None:
             self._inflater.stopProducing()
-        why = str(error)
+        why, base = str(error), self._base
         if error.stage == "tls":
-            base = self._base
-            self._http.tls_failed(Party(str(base), base.address.host), f"TLS with {base} failed: {why}")
-        if error.timed_out:
+            try:
+                self._http.tls_failed(Party(str(base), base.address.host), f"TLS with {base} failed: {why}")
+            except Exception as raised:  # noqa: BLE001 - the request must end
+                self._raised(raised)
+                return
+        if error.cause is Cause.OWN_FAULT:
+            self._sink.reply_failed(Refusal(500, "the gateway failed; its log has the cause", why))
+        elif error.timed_out:
             self._fail(504, "was too slow", why)
-        elif error.refused_us:
+        elif error.cause is Cause.REFUSED_US:
             self._fail(502, "refused this gateway's certificate", why)
         elif error.stage == "tls":
-            named = next((f" ({cause})" for cause in _TLS_CAUSES if cause in why), "")
-            self._fail(502, f"could not be authenticated{named}", why)
+            self._fail(502, f"could not be authenticated{_TLS_CAUSES.get(error.cause, '')}", why)
         elif error.stage == "http":
             self._fail(502, "sent a broken or malformed reply", why)
         else:
@@ -226,29 +250,26 @@ class _FetchWithToken(_Fetch):
         self._asking: Deferred[None] | None = None
 
     def start(self) -> None:
-        self._asking = Deferred.fromCoroutine(self._authorize())
+        self._asking = start_task(self._authorize(), self._raised)
+
+    def _raised(self, error: Exception) -> None:
+        if not self._stopped:
+            super()._raised(error)
 
     async def _authorize(self) -> None:
-        try:
-            self._sent = await self._credentials.authorization()
-        except CancelledError:
-            return
-        except Refusal as refusal:
-            if not self._stopped:
-                self._sink.reply_failed(refusal)
-            return
+        self._sent = await self._credentials.authorization()
         if not self._stopped:
             self._headers = b"%bAuthorization: %b\r\n" % (self._other_headers, self._sent)
             self._aim_again(self._base, self._target)
             self._call.start()
 
-    def head_received(self, head: ReplyHead) -> None:
+    def _dispatch(self, head: ReplyHead) -> None:
         if head.status == 401 and not self._retried and self._credentials.rejected(self._sent):
             self._retried = True
             self._call.stopProducing()
             self.start()
         else:
-            super().head_received(head)
+            super()._dispatch(head)
 
     def stopProducing(self) -> None:
         self._stopped = True

@@ -7,13 +7,13 @@ from collections.abc import Callable
 from typing import Any
 from urllib.parse import quote_plus, urlencode
 
-from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.defer import Deferred
 
 from xcwado.audit.events import Party
 from xcwado.config.settings import Limits, OAuthClient
 from xcwado.net.connect import LinkError
 from xcwado.net.endpoint import Answer, call
-from xcwado.net.runtime import Runtime, Signal
+from xcwado.net.runtime import Runtime, Signal, start_task
 from xcwado.net.tls import TlsContexts
 from xcwado.refusal import Refusal
 
@@ -65,7 +65,7 @@ class ClientCredentials:
         if self._value is not None and clock.seconds() < self._renew_at:
             return self._value
         if self._fetching is None and not self._lately(self._failed_at):
-            self._fetching = Deferred.fromCoroutine(self._fetch())
+            self._fetching = start_task(self._fetch(), self._failed)
             self._fetching.addBoth(self._ended)
         if self._fetching is not None:
             await self._wait()
@@ -95,20 +95,17 @@ class ClientCredentials:
                 self._fetching.cancel()
 
     async def _fetch(self) -> None:
-        clock, client = self._runtime.clock, self._client
-        try:
-            answer = await call(self._runtime, client.endpoint, self._tls, self._limits, *_request(client))
-            self._value, life = read_answer(answer)
-        except CancelledError:
-            pass
-        except LinkError as error:
-            self._failed_at, self._problem = clock.seconds(), str(error)
-            if error.stage == "tls":
-                base = client.endpoint.base
-                self._tls_failed(Party(str(base), base.address.host), f"TLS with {base} failed: {error}")
-        else:
-            self._expires = clock.seconds() + life
-            self._renew_at = self._expires - min(EARLY_SECONDS, life / 2)
+        client = self._client
+        answer = await call(self._runtime, client.endpoint, self._tls, self._limits, *_request(client))
+        self._value, life = read_answer(answer)
+        self._expires = self._runtime.clock.seconds() + life
+        self._renew_at = self._expires - min(EARLY_SECONDS, life / 2)
+
+    def _failed(self, raised: Exception) -> None:
+        error, base = LinkError.raised(raised), self._client.endpoint.base
+        self._failed_at, self._problem = self._runtime.clock.seconds(), str(error)
+        if error.stage == "tls":
+            self._tls_failed(Party(str(base), base.address.host), f"TLS with {base} failed: {error}")
 
     def _ended(self, result: object) -> object:
         self._fetching = None

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from typing import Any
 from typing import Protocol as Interface
 
-from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.defer import Deferred
 from twisted.internet.error import ConnectionDone
 from twisted.internet.interfaces import IPushProducer
 from twisted.internet.protocol import Protocol, connectionDone
@@ -15,7 +15,7 @@ from zope.interface import implementer
 from xcwado.config.settings import Address, Limits
 from xcwado.net.connect import LinkError, connect
 from xcwado.net.http1 import Malformed, ReplyHead, ReplyReader
-from xcwado.net.runtime import Deadline, Runtime
+from xcwado.net.runtime import Deadline, Runtime, start_task
 from xcwado.net.tls import TlsContext
 from xcwado.net.transport import Transport
 
@@ -71,27 +71,27 @@ class Call:
         self._connecting: Deferred[None] | None = None
 
     def start(self) -> None:
-        if self._pool.idle:
-            self._pool.idle.pop().send(self)
-        else:
+        if not self._pool.idle:
             self.start_afresh()
+            return
+        try:
+            self._pool.idle.pop().send(self)
+        except Exception as error:  # noqa: BLE001 - from the request's body; the receiver must hear of it
+            self._raised(error)
 
     def start_afresh(self) -> None:
-        self._connecting = Deferred.fromCoroutine(self._connect())
+        self._connecting = start_task(self._connect(), self._raised)
 
     async def _connect(self) -> None:
         pool = self._pool
         connection = _Connection(pool)
-        try:
-            await connect(pool.runtime, pool.address, pool.tls, connection, pool.limits)
-        except LinkError as error:
-            self.fail(error)
-        except OSError as error:
-            self.fail(LinkError("tcp", f"cannot connect: {error.strerror}"))
-        except CancelledError:
-            pass
-        else:
-            connection.send(self)
+        await connect(pool.runtime, pool.address, pool.tls, connection, pool.limits)
+        connection.send(self)
+
+    def _raised(self, error: Exception) -> None:
+        if self.connection is not None:
+            self.connection.abandon()
+        self.fail(LinkError.raised(error))
 
     def fail(self, error: LinkError) -> None:
         receiver, self.receiver = self.receiver, None

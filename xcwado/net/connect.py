@@ -7,34 +7,53 @@ from typing import Any, Literal
 
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.defer import TimeoutError as TimedOut
+from twisted.internet.error import ConnectionDone, ConnectionLost
 from twisted.internet.interfaces import IProtocol, IWriteDescriptor
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from xcwado.config.settings import Address, Limits
+from xcwado.net.causes import Cause
+from xcwado.net.names import look_up
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext, TlsFailure
-from xcwado.net.transport import Stalled, Transport, describe
+from xcwado.net.transport import Silent, Stalled, Transport, describe
 from xcwado.net.trust import is_ip_address
+from xcwado.refusal import place_of
 
 Stage = Literal["name", "tcp", "tls", "http"]
+
+_OF_THE_STREAM = (Cause.NOT_TLS, Cause.HANDSHAKE_ENDED, Cause.TLS_ERROR)  # and not about a certificate
 
 
 class LinkError(Exception):
     """A peer could not be reached, or stopped making sense. The message calls the peer "it"."""
 
-    def __init__(self, stage: Stage, message: str, *, timed_out: bool = False, refused_us: bool = False):
+    def __init__(self, stage: Stage, message: str, cause: Cause = Cause.OTHER, *, timed_out: bool = False):
         super().__init__(message)
         self.stage = stage
+        self.cause = cause
         self.timed_out = timed_out
-        self.refused_us = refused_us
 
     @classmethod
     def of(cls, stage: Stage, reason: BaseException) -> "LinkError":
-        """For a connection that ended. With TLS 1.3, a refusal of our certificate follows the handshake."""
+        """For a connection that ended. Either side may judge the other's certificate after the handshake."""
         if isinstance(reason, TlsFailure):
-            return cls("tls" if reason.refused_us else stage, str(reason), refused_us=reason.refused_us)
-        return cls(stage, describe(reason), timed_out=isinstance(reason, Stalled))
+            return cls(stage if reason.cause in _OF_THE_STREAM else "tls", str(reason), reason.cause)
+        if isinstance(reason, Silent):
+            return cls(stage, str(reason), Cause.NOT_TLS)
+        cause = Cause.CLOSED if isinstance(reason, ConnectionDone | ConnectionLost) else Cause.OTHER
+        return cls(stage, describe(reason), cause, timed_out=isinstance(reason, Stalled))
+
+    @classmethod
+    def raised(cls, error: Exception) -> "LinkError":
+        """For whatever the use of a link has raised."""
+        if isinstance(error, LinkError):
+            return error
+        if isinstance(error, OSError):
+            cause = Cause.PORT_CLOSED if isinstance(error, ConnectionRefusedError) else Cause.OTHER
+            return cls("tcp", f"cannot connect: {error.strerror or error}", cause)
+        return cls("http", f"the gateway failed with {place_of(error)}", Cause.OWN_FAULT)
 
 
 async def connect(
@@ -43,7 +62,7 @@ async def connect(
     """Connect `protocol` to a verified server, or raise LinkError. Cancelling leaves nothing open."""
     clock = runtime.clock
     give_up = clock.seconds() + limits.connect_seconds
-    candidates = await resolve(runtime, address, socket.SOCK_STREAM, limits.connect_seconds)
+    candidates = await resolve(runtime, address, limits.connect_seconds)
     while True:
         # A share of the time each, so that a dead first address leaves some for the others.
         share = max(give_up - clock.seconds(), 0) / len(candidates)
@@ -53,7 +72,7 @@ async def connect(
         except TimedOut:
             failure = LinkError("tcp", f"no answer within {limits.connect_seconds:g} s", timed_out=True)
         except OSError as error:
-            failure = LinkError("tcp", f"cannot connect: {error.strerror}")
+            failure = LinkError.raised(error)
         if not candidates:
             raise failure
 
@@ -76,13 +95,13 @@ async def connect(
     return transport
 
 
-async def resolve(runtime: Runtime, address: Address, kind: int, seconds: float) -> list[tuple[int, Any]]:
+async def resolve(runtime: Runtime, address: Address, seconds: float) -> list[tuple[int, Any]]:
     """The address family and socket address of each place that `address` stands for."""
     if is_ip_address(address.host):
         return [(socket.AF_INET6 if ":" in address.host else socket.AF_INET, (address.host, address.port))]
-    lookup = runtime.in_thread(lambda: socket.getaddrinfo(address.host, address.port, type=kind))
     try:
-        return [(found[0], found[4]) for found in await lookup.addTimeout(seconds, runtime.clock)]
+        found = await look_up(runtime.reactor, address.host).addTimeout(seconds, runtime.clock)
+        return [(family, (host, address.port, *scope)) for family, (host, _, *scope) in found]
     except TimedOut:
         raise LinkError("name", f"its name did not resolve within {seconds:g} s", timed_out=True) from None
     except (OSError, UnicodeError) as error:

@@ -15,6 +15,7 @@ from twisted.web.iweb import IAgent, IAgentEndpointFactory
 from zope.interface import implementer
 
 from xcwado.config.settings import KIB, MIB, Address, Limits, Service
+from xcwado.net.causes import Cause
 from xcwado.net.connect import LinkError, connect
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext
@@ -78,7 +79,8 @@ class _Inflating(Protocol):
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         if not self._fault and not self._zlib.eof and reason.check(ResponseDone, PotentialDataLoss):
             self._fault = "its compressed answer ended early"
-        self._reader.connectionLost(Failure(LinkError("http", self._fault)) if self._fault else reason)
+        fault = LinkError("http", self._fault, Cause.UNUSABLE_ANSWER)
+        self._reader.connectionLost(Failure(fault) if self._fault else reason)
 
 
 class _BoundedGzip(GzipDecoder):
@@ -189,7 +191,7 @@ class _Body(Protocol):
         if len(self._data) + len(data) <= MAX_ANSWER_BYTES:
             self._data += data
         elif not self.done.called:
-            self.done.errback(LinkError("http", "its answer is too long"))
+            self.done.errback(LinkError("http", "its answer is too long", Cause.UNUSABLE_ANSWER))
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         if self.done.called:
@@ -205,4 +207,5 @@ def link_error(error: Exception) -> LinkError:
     if isinstance(error, LinkError):
         return error
     reasons = getattr(error, "reasons", None)
-    return LinkError.of("http", reasons[0].value if reasons else error)
+    first = reasons[0].value if reasons else error
+    return first if isinstance(first, LinkError) else LinkError.of("http", first)

@@ -13,7 +13,7 @@ from xcwado.net.channel import Watcher
 from xcwado.net.connect import LinkError, connect
 from xcwado.net.http1 import Fields, Malformed, ReplyReader
 from xcwado.net.records import Piece
-from xcwado.net.runtime import Deadline, Runtime
+from xcwado.net.runtime import Deadline, Runtime, start_task
 from xcwado.net.tls import TlsContext
 from xcwado.net.transport import Transport
 from xcwado.net.trust import Peer
@@ -48,10 +48,10 @@ class Posting(Protocol):
         )
         try:
             self._link = await self._opening
-        except LinkError as error:
-            self._over(error)
-        except OSError as error:
-            self._over(LinkError("tcp", f"cannot connect: {error.strerror}"))
+        except CancelledError:
+            raise
+        except Exception as error:  # noqa: BLE001 - the watchers must hear of any
+            self._raised(error)
         if self._link is None:
             raise CancelledError
         self._link.registerProducer(self, True)
@@ -62,7 +62,7 @@ class Posting(Protocol):
 
     def send(self, pieces: Sequence[Piece], size: int, last: bool) -> None:
         if self._link is None:
-            Deferred.fromCoroutine(self._open_and_send(pieces, size, last))
+            start_task(self._open_and_send(pieces, size, last), self._raised)
             return
         head, self._head = self._head, b""
         chunk = (b"%x\r\n" % size, *pieces, b"\r\n") if size else ()
@@ -80,11 +80,11 @@ class Posting(Protocol):
 
     async def _open_and_send(self, pieces: Sequence[Piece], size: int, last: bool) -> None:
         """For a fault, which is one small write."""
-        try:
-            await self.open()
-        except CancelledError:
-            return
+        await self.open()
         self.send(pieces, size, last)
+
+    def _raised(self, error: Exception) -> None:
+        self._over(LinkError.raised(error))
 
     def when_over(self, watcher: Watcher) -> None:
         assert self._watchers is not None

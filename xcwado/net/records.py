@@ -3,7 +3,8 @@
 pyOpenSSL's `recv` and `bio_read` allocate a buffer for each call and then copy it, and `recv` yields one
 16 KiB record at a time; together that was a quarter of a relay's work. So the calls on the data path go
 straight to OpenSSL. This is the only module that uses pyOpenSSL's private names, and setup.py caps its
-version for that reason. Handshakes, verification and the reporting of errors all stay with pyOpenSSL.
+version for that reason. It also does the two things that pyOpenSSL has no call for: giving an error's
+reason as a number, and offering post-handshake authentication. Verification stays with pyOpenSSL.
 
 The buffers are for the reactor's thread alone. A view of one is good until the next call here.
 """
@@ -27,6 +28,7 @@ _wire, _plain = ffi.from_buffer(_wire_bytes), ffi.from_buffer(_plain_bytes)
 _wire_view, _plain_view = memoryview(_wire_bytes), memoryview(_plain_bytes)
 _SIZE = len(_wire_bytes)
 _WANT_READ = lib.SSL_ERROR_WANT_READ
+_LIBRARY_SHIFT, _SSL_LIBRARY = 23, 20  # of an error code: ERR_LIB_OFFSET and ERR_LIB_SSL
 
 # glibc hands large blocks back to the kernel as soon as they are freed, so every chunk would cost a page
 # fault for each 4 KiB of it. Once it has seen a block this large freed, it keeps smaller ones (mallopt(3)).
@@ -35,6 +37,15 @@ bytes(4 * CHUNK_BYTES)
 INBOX = _wire_view[:CHUNK_BYTES]  # where to read a socket into
 
 Piece = bytes | memoryview
+
+
+class ProtocolError(SSL.Error):
+    """A failure of TLS itself. `reasons` has OpenSSL's SSL_R_* numbers, the first cause first."""
+
+    def __init__(self, codes: Sequence[int]) -> None:
+        texts = map(lib.ERR_reason_error_string, codes)
+        super().__init__("; ".join(ffi.string(text).decode() for text in texts if text) or "unknown")
+        self.reasons = [lib.ERR_GET_REASON(code) for code in codes if code >> _LIBRARY_SHIFT == _SSL_LIBRARY]
 
 
 def _gathered(pieces: Sequence[Piece]) -> Iterator[bytes]:
@@ -53,6 +64,15 @@ class Records:
     def __init__(self, connection: SSL.Connection) -> None:
         self._connection: Any = connection  # owns the two below
         self._ssl, self._outgoing = self._connection._ssl, self._connection._from_ssl
+
+    def offer_late_authentication(self) -> None:
+        """Before a client's handshake: let the server ask for a certificate later (RFC 8446 4.6.2)."""
+        lib.SSL_set_post_handshake_auth(self._ssl, 1)
+
+    def shake_hands(self) -> None:
+        """Raises WantReadError until the handshake is done, or another SSL.Error if it fails."""
+        if (result := lib.SSL_do_handshake(self._ssl)) <= 0:
+            raise self._error(result)
 
     def decrypt(self, size: int) -> tuple[bytes, SSL.Error | None]:
         """The plain text in the first `size` bytes of INBOX, and the error or close that follows it.
@@ -75,6 +95,8 @@ class Records:
         return _plain_view[:filled].tobytes(), None if more else self._error(count)
 
     def _error(self, result: int) -> SSL.Error:
+        if lib.SSL_get_error(self._ssl, result) == lib.SSL_ERROR_SSL:
+            return ProtocolError(list(iter(lib.ERR_get_error, 0)))
         try:
             self._connection._raise_ssl_error(self._ssl, result)
         except SSL.Error as error:

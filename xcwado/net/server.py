@@ -9,12 +9,13 @@ from typing import NamedTuple
 from twisted.web.resource import IResource
 
 from xcwado.config.settings import Address, Limits, Network
+from xcwado.net.causes import Cause
 from xcwado.net.channel import Channel
 from xcwado.net.listener import Acceptor
 from xcwado.net.proxy_protocol import Header, HeaderReader
 from xcwado.net.runtime import Runtime
-from xcwado.net.tls import TlsContext
-from xcwado.net.transport import HungUp, Silent, Transport, describe
+from xcwado.net.tls import TlsContext, TlsFailure
+from xcwado.net.transport import Silent, Transport, describe
 from xcwado.refusal import unavailable
 
 # Past the connection limit this many more are accepted only to be told so. The rest are just closed.
@@ -116,7 +117,8 @@ class Server:
 
     def _failed(self, remote: Address, failure: Exception) -> None:
         # A browser that is asked for a certificate hangs up to look for one, and comes back without.
-        browsing = self._terms.certificate_optional and isinstance(failure, HungUp)
+        hung_up = isinstance(failure, TlsFailure) and failure.cause is Cause.HUNG_UP
+        browsing = self._terms.certificate_optional and hung_up
         if not browsing and not isinstance(failure, Silent):
             self._handshake_failed(remote, describe(failure))
 

@@ -9,7 +9,8 @@ from cryptography.hazmat.primitives.serialization import load_der_private_key
 from OpenSSL import SSL, crypto
 
 from xcwado.config.settings import Settings, Tls
-from xcwado.net.records import Records
+from xcwado.net.causes import Cause, Problem
+from xcwado.net.records import ProtocolError, Records
 from xcwado.net.trust import Verdict, is_ip_address, pinned_fingerprints
 from xcwado.refusal import StartError
 
@@ -26,35 +27,71 @@ _DH_GROUP = Path(__file__).with_name("ffdhe2048.pem")  # RFC 7919
 _ENABLE_PARTIAL_WRITE = 1  # SSL_MODE_*; pyOpenSSL sets it, which costs a call for each record
 
 _OUR_CERTIFICATE = "it refused our certificate"
-# Fragments of OpenSSL's reason strings, most specific first.
-_REASONS = (
-    ("alert unknown ca", f"{_OUR_CERTIFICATE}: it does not trust our CA (unknown CA)"),
-    ("alert certificate expired", f"{_OUR_CERTIFICATE} as expired"),
-    ("alert certificate revoked", f"{_OUR_CERTIFICATE} as revoked"),
-    ("alert certificate required", f"{_OUR_CERTIFICATE}, or asked for one of another kind"),
-    ("alert bad certificate", _OUR_CERTIFICATE),
-    ("alert unsupported certificate", f"{_OUR_CERTIFICATE} as unfit for this use"),
-    ("alert certificate unknown", _OUR_CERTIFICATE),
-    ("alert access denied", _OUR_CERTIFICATE),
-    ("did not return a certificate", "it sent no certificate"),
-    ("http request", "it spoke plain HTTP, not TLS"),
-    ("wrong version number", "it does not speak TLS"),
-    ("packet length too long", "it does not speak TLS"),
-    ("record layer failure", "it sent something that is not a valid TLS record"),
-    ("unsupported protocol", "it offers only versions older than TLS 1.2"),
-    ("version too low", "it offers only versions older than TLS 1.2"),
-    ("alert protocol version", "it accepts neither TLS 1.2 nor TLS 1.3"),
-    ("no shared cipher", "it offers none of the BCP 195 cipher suites"),
-    ("alert handshake failure", "it ended the handshake: no common cipher suite, or it refused us"),
-)
+_ALERT = 1000  # OpenSSL's reason for an alert from the peer is this plus the alert's number (RFC 8446 6)
+_NOT_TLS = Problem(Cause.NOT_TLS, "it does not speak TLS")
+_BAD_RECORD = Problem(Cause.NOT_TLS, "it sent something that is not a valid TLS record")
+_TOO_OLD = Problem(Cause.TLS_ERROR, "it offers only versions older than TLS 1.2")
+# By OpenSSL's SSL_R_* numbers, most specific first.
+_REASONS = {
+    _ALERT + 48: Problem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE}: it does not trust our CA (unknown CA)"),
+    _ALERT + 45: Problem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE} as expired"),
+    _ALERT + 44: Problem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE} as revoked"),
+    _ALERT + 116: Problem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE}, or asked for one of another kind"),
+    _ALERT + 43: Problem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE} as unfit for this use"),
+    _ALERT + 42: Problem(Cause.REFUSED_US, _OUR_CERTIFICATE),  # bad_certificate
+    _ALERT + 46: Problem(Cause.REFUSED_US, _OUR_CERTIFICATE),  # certificate_unknown
+    _ALERT + 49: Problem(Cause.REFUSED_US, _OUR_CERTIFICATE),  # access_denied
+    199: Problem(Cause.BAD_CERTIFICATE, "it sent no certificate"),
+    156: Problem(Cause.NOT_TLS, "it spoke plain HTTP, not TLS"),
+    267: _NOT_TLS,  # WRONG_VERSION_NUMBER
+    198: _NOT_TLS,  # PACKET_LENGTH_TOO_LONG
+    313: _BAD_RECORD,  # RECORD_LAYER_FAILURE
+    258: _TOO_OLD,  # UNSUPPORTED_PROTOCOL
+    396: _TOO_OLD,  # VERSION_TOO_LOW
+    _ALERT + 70: Problem(Cause.TLS_ERROR, "it accepts neither TLS 1.2 nor TLS 1.3"),
+    193: Problem(Cause.TLS_ERROR, "it offers none of the BCP 195 cipher suites"),
+    338: Problem(Cause.TLS_ERROR, "it lacks secure renegotiation (RFC 5746), which TLS 1.2 must have"),
+    _ALERT + 40: Problem(
+        Cause.HANDSHAKE_ENDED, "it ended the handshake: no common cipher suite, or it refused us"
+    ),
+}
+_MAX_LATE_STEPS = 200  # a renegotiation takes about 20
 
 
 class TlsFailure(Exception):
     """A failed handshake or a broken TLS stream. The message calls the peer "it"."""
 
-    def __init__(self, message: str) -> None:
+    def __init__(self, cause: Cause, message: str) -> None:
         super().__init__(message)
-        self.refused_us = message.startswith(_OUR_CERTIFICATE)
+        self.cause = cause
+
+
+class LateMessages:
+    """What TLS itself has exchanged since the handshake: requests for our certificate, new keys, alerts.
+
+    Each may cost us a signature and a reply, so a peer gets only so many until `steps` is set back.
+    """
+
+    __slots__ = ("noticed", "steps", "under_way")
+
+    def __init__(self) -> None:
+        self.noticed = False  # since this was last cleared; TLS may then have written something
+        self.under_way = False  # a handshake waits for the peer, and no data can be encrypted until it ends
+        self.steps = 0
+
+    @property
+    def too_many(self) -> bool:
+        return self.steps > _MAX_LATE_STEPS
+
+    def observe(self, connection: SSL.Connection, event: int, result: int) -> None:
+        """OpenSSL's info callback, which records of data never cause."""
+        self.noticed = True
+        if event & SSL.SSL_CB_EXIT:
+            self.under_way = result <= 0
+            return
+        self.steps += 1
+        if self.too_many:
+            connection.set_shutdown(SSL.RECEIVED_SHUTDOWN)  # OpenSSL then reads no further
 
 
 class Session(NamedTuple):
@@ -63,6 +100,7 @@ class Session(NamedTuple):
     connection: SSL.Connection
     verdict: Verdict
     records: Records
+    late: LateMessages
     certificate_optional: bool = False
 
     @property
@@ -74,15 +112,17 @@ class Session(NamedTuple):
 
     def failure(self, error: SSL.Error) -> TlsFailure:
         if self.verdict.problem:
-            return TlsFailure(self.verdict.problem)
-        reasons = _reasons(error)
-        known = (words for fragment, words in _REASONS if fragment in reasons)
-        return TlsFailure(next(known, f"TLS error: {reasons}"))
+            return TlsFailure(*self.verdict.problem)
+        reasons = error.reasons if isinstance(error, ProtocolError) else []
+        known = (problem for reason, problem in _REASONS.items() if reason in reasons)
+        return TlsFailure(*next(known, Problem(Cause.TLS_ERROR, f"TLS error: {_in_words(error)}")))
 
 
-def _reasons(error: Exception) -> str:
+def _in_words(error: Exception) -> str:
     stack = error.args[0] if error.args else None
-    return "; ".join(str(entry[-1]) for entry in stack) if isinstance(stack, list) else repr(error)
+    if isinstance(stack, list):
+        return "; ".join(str(entry[-1]) for entry in stack)
+    return str(error) if isinstance(error, ProtocolError) else repr(error)
 
 
 def _choose_protocol(_connection: SSL.Connection, offered: Sequence[bytes]) -> Any:
@@ -99,16 +139,23 @@ class TlsContext:
             self._context = _build(tls)
         except (SSL.Error, crypto.Error, TypeError) as error:
             subject = x509.load_der_x509_certificate(tls.chain[0]).subject.rfc4514_string()
-            raise StartError(f'the certificate "{subject}" cannot be used: {_reasons(error)}') from None
+            raise StartError(f'the certificate "{subject}" cannot be used: {_in_words(error)}') from None
 
     def accept(self, certificate_optional: bool = False) -> Session:
         session = self._session(None, certificate_optional)
+        session.connection.set_options(SSL.OP_NO_RENEGOTIATION)
         session.connection.set_accept_state()
         return session
 
     def connect(self, host: str) -> Session:
+        """IIS and Apache may ask for our certificate only once they have seen the request's path.
+
+        In TLS 1.2 they renegotiate for that. OpenSSL follows only under RFC 5746, and `Verdict` holds the
+        server to the certificate that it began with.
+        """
         name = self.settings.server_name or host
         session = self._session(name, False)
+        session.records.offer_late_authentication()
         if not is_ip_address(name):
             session.connection.set_tlsext_host_name(name.encode("ascii"))
         session.connection.set_connect_state()
@@ -119,7 +166,7 @@ class TlsContext:
         verdict = Verdict(self._pins, server_name)
         insist = 0 if certificate_optional else SSL.VERIFY_FAIL_IF_NO_PEER_CERT
         connection.set_verify(SSL.VERIFY_PEER | insist, verdict.check)
-        return Session(connection, verdict, Records(connection), certificate_optional)
+        return Session(connection, verdict, Records(connection), LateMessages(), certificate_optional)
 
 
 def _build(tls: Tls) -> SSL.Context:
@@ -130,9 +177,7 @@ def _build(tls: Tls) -> SSL.Context:
     context.load_tmp_dh(_DH_GROUP)
     # A resumed session would skip verification, and with it the CRLs.
     context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
-    context.set_options(
-        SSL.OP_NO_TICKET | SSL.OP_NO_COMPRESSION | SSL.OP_NO_RENEGOTIATION | SSL.OP_CIPHER_SERVER_PREFERENCE
-    )
+    context.set_options(SSL.OP_NO_TICKET | SSL.OP_NO_COMPRESSION | SSL.OP_CIPHER_SERVER_PREFERENCE)
     context.set_session_id(b"xcwado")
     context.clear_mode(_ENABLE_PARTIAL_WRITE)
     context.set_alpn_select_callback(_choose_protocol)

@@ -31,6 +31,7 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from xcwado.config.settings import Address
+from xcwado.net.causes import Cause
 from xcwado.net.records import CHUNK_BYTES, INBOX, Piece
 from xcwado.net.runtime import Deadline, Runtime
 from xcwado.net.tls import Session, TlsFailure
@@ -47,10 +48,6 @@ class Stalled(Exception):
 
 class Silent(Exception):
     """The peer left without sending a byte, as port scans and health checks do."""
-
-
-class HungUp(TlsFailure):
-    """The peer left in the middle of the handshake, with no alert that says why."""
 
 
 class _State(Enum):
@@ -100,6 +97,7 @@ class Transport:
         self._closed: Callable[[Transport], None] | None = None
         self._producer: IPushProducer | None = None
         self._unsent: deque[memoryview] = deque()
+        self._held: list[bytes] = []  # written during a late handshake, and not yet encrypted
         self._write_error: OSError | None = None
         self._heard = False
         self._reading = False
@@ -131,11 +129,11 @@ class Transport:
     @property
     def backlogged(self) -> bool:
         """Whether some of what was written has yet to reach the kernel."""
-        return bool(self._unsent)
+        return bool(self._unsent or self._held)
 
     def _shake_hands(self, session: Session) -> None:
         try:
-            session.connection.do_handshake()
+            session.records.shake_hands()
         except SSL.WantReadError:
             session.records.encrypt((), 0, self._send)
             return
@@ -144,9 +142,10 @@ class Transport:
             return
         self.peer = session.verdict.peer
         if not session.admitted:
-            self._refuse(session, TlsFailure("its certificate was not verified"))
+            self._refuse(session, TlsFailure(Cause.BAD_CERTIFICATE, "its certificate was not verified"))
             return
         self._deadline.clear()
+        session.connection.set_info_callback(session.late.observe)
         session.records.encrypt((), 0, self._send)
         self._open()
 
@@ -195,6 +194,8 @@ class Transport:
 
     def _decrypt(self, session: Session, protocol: IProtocol, size: int) -> None:
         data, error = session.records.decrypt(size)
+        if session.late.steps or session.late.noticed:
+            self._answer_late_messages(session, with_data=bool(data), failed=error is not None)
         if data and self._state is _OPEN:
             protocol.dataReceived(data)
         if error is None:
@@ -204,9 +205,28 @@ class Transport:
         else:
             self._close(session.failure(error))
 
+    def _answer_late_messages(self, session: Session, *, with_data: bool, failed: bool) -> None:
+        """Send what TLS wrote during a read, and then whatever had to wait for that."""
+        late = session.late
+        late.noticed = False
+        if late.too_many:
+            self._close(TlsFailure(Cause.TLS_ERROR, "it sent one TLS handshake message after another"))
+        if self._state is not _OPEN:
+            return
+        session.records.encrypt((), 0, self._send)
+        if with_data and not self._unsent:
+            late.steps = 0
+        if self._held and not late.under_way and not failed:
+            held, self._held = self._held, []
+            self.write_records(held)
+            if not self._unsent:
+                self._drained()
+
     def _peer_closed(self) -> None:
         if self._state is _State.HANDSHAKE:
-            left = HungUp("it hung up during the TLS handshake; it may not trust our certificate")
+            left = TlsFailure(
+                Cause.HUNG_UP, "it hung up during the TLS handshake; it may not trust our certificate"
+            )
             self._close(left if self._heard else Silent("it hung up before the TLS handshake"))
         elif self._write_error is not None:
             # The failed send used up the socket's error, so this read saw a plain end.
@@ -214,7 +234,7 @@ class Transport:
         else:
             if self._state is _OPEN:
                 self._say_goodbye()
-            self._close(ConnectionLost("closed with data unsent") if self._unsent else ConnectionDone())
+            self._close(ConnectionLost("closed with data unsent") if self.backlogged else ConnectionDone())
 
     def pauseProducing(self) -> None:
         if self._reading and self._state is _OPEN:
@@ -240,21 +260,39 @@ class Transport:
         pieces = tuple(data)
         if self._session is None:
             self._send(memoryview(b"".join(pieces)))
-            return
-        try:
-            self._session.records.encrypt(pieces, sum(map(len, pieces)), self._send)
-        except SSL.Error as error:  # it has failed already, and the read that found that out will say so
-            self._write_error = OSError(0, str(self._session.failure(error)))
+        elif self._session.late.under_way:
+            self._hold([b"".join(pieces)])
+        else:
+            try:
+                self._session.records.encrypt(pieces, sum(map(len, pieces)), self._send)
+            except SSL.Error as error:
+                self._write_failed(self._session.failure(error))
 
     def write_records(self, messages: Iterable[bytes]) -> None:
         """As `writeSequence`, but a TLS record ends with each message."""
         if self._state is not _OPEN or self._session is None:
             self.writeSequence(messages)
-            return
-        try:
-            self._session.records.encrypt_each(messages, self._send)
-        except SSL.Error as error:
-            self._write_error = OSError(0, str(self._session.failure(error)))
+        elif self._session.late.under_way:
+            self._hold(messages)
+        else:
+            try:
+                self._session.records.encrypt_each(messages, self._send)
+            except SSL.Error as error:
+                self._write_failed(self._session.failure(error))
+
+    def _hold(self, messages: Iterable[bytes]) -> None:
+        waiting = self.backlogged
+        self._held += messages
+        if self._held and not waiting:
+            self._await_reader()
+            if self._producer is not None:
+                self._producer.pauseProducing()
+
+    def _write_failed(self, failure: TlsFailure) -> None:
+        # Data is lost, so the connection must end. A read in progress may know a better reason, and the
+        # writer is not to be re-entered.
+        self._write_error = OSError(0, str(failure))
+        self._reactor.callLater(0, self._close, failure)
 
     def _send(self, data: memoryview) -> None:
         if self._unsent:
@@ -303,17 +341,20 @@ class Transport:
             self._reactor.removeWriter(self)
             if self._state is _State.CLOSING:
                 self._half_close()
-            elif self._state is _OPEN:
-                self._deadline.clear()
-                if self._producer is not None:
-                    self._producer.resumeProducing()
+            elif self._state is _OPEN and not self._held:
+                self._drained()
         return moved
+
+    def _drained(self) -> None:
+        self._deadline.clear()
+        if self._producer is not None:
+            self._producer.resumeProducing()
 
     def registerProducer(self, producer: Any, streaming: bool) -> None:
         if not streaming:
             raise ValueError("only streaming producers are supported")
         self._producer = producer
-        if self._unsent:
+        if self.backlogged:
             producer.pauseProducing()
 
     def unregisterProducer(self) -> None:
@@ -323,7 +364,9 @@ class Transport:
 
     def loseConnection(self) -> None:
         """Send what is queued and close our half; the peer then has a few seconds to close its own."""
-        if self._state is _OPEN:
+        if self._held:  # it cannot be sent, and an orderly close would hide that
+            self.abortConnection()
+        elif self._state is _OPEN:
             self._say_goodbye()
             self._begin_closing()
 
@@ -377,6 +420,7 @@ class Transport:
         # The reactor may hold another event for this descriptor, which must not meet a new socket.
         self._reactor.callLater(0, self._socket.close)
         self._unsent.clear()
+        self._held.clear()
         protocol, closed = self._protocol, self._closed
         self._protocol = self._closed = self._producer = self._session = None
         self._settle(reason)

@@ -12,6 +12,7 @@ from OpenSSL import SSL, crypto
 from service_identity.cryptography import verify_certificate_hostname, verify_certificate_ip_address
 
 from xcwado.config.settings import Tls
+from xcwado.net.causes import Cause, Problem
 from xcwado.text import printable
 
 # OpenSSL's X509_V_ERR_* numbers.
@@ -21,18 +22,25 @@ _EXPIRED = 10
 _REVOKED = 23
 _UNKNOWN_CA = (2, 19, 20, 21)
 _SELF_SIGNED = 18
+_UNCHECKED = "cannot be checked for revocation"
 _MEANINGS = {
-    _NO_CRL: "cannot be checked for revocation: tls.crl holds no CRL from its issuer",
-    7: "has a bad signature",
-    8: "cannot be checked for revocation: its issuer's CRL has a bad signature",
-    11: "cannot be checked for revocation: its issuer's CRL is not valid yet; check the clock",
-    12: "cannot be checked for revocation: its issuer's CRL is stale; fetch a new one",
-    _SELF_SIGNED: "is self-signed and not pinned (unknown CA); add it to tls.pin if it is a partner's",
-    _REVOKED: "is revoked",
-    26: "is not meant for this use; it needs the right extended key usage (clientAuth or serverAuth)",
-    66: "has too weak a key",
-    67: "comes from a CA with too weak a key",
-    68: "is signed with too weak a digest",
+    _NO_CRL: (Cause.NO_USABLE_CRL, f"{_UNCHECKED}: tls.crl holds no CRL from its issuer"),
+    7: (Cause.BAD_CERTIFICATE, "has a bad signature"),
+    8: (Cause.NO_USABLE_CRL, f"{_UNCHECKED}: its issuer's CRL has a bad signature"),
+    11: (Cause.NOT_YET_VALID, f"{_UNCHECKED}: its issuer's CRL is not valid yet; check the clock"),
+    12: (Cause.NO_USABLE_CRL, f"{_UNCHECKED}: its issuer's CRL is stale; fetch a new one"),
+    _SELF_SIGNED: (
+        Cause.UNKNOWN_CA,
+        "is self-signed and not pinned (unknown CA); add it to tls.pin if it is a partner's",
+    ),
+    _REVOKED: (Cause.REVOKED, "is revoked"),
+    26: (
+        Cause.WRONG_USAGE,
+        "is not meant for this use; it needs the right extended key usage (clientAuth or serverAuth)",
+    ),
+    66: (Cause.BAD_CERTIFICATE, "has too weak a key"),
+    67: (Cause.BAD_CERTIFICATE, "comes from a CA with too weak a key"),
+    68: (Cause.BAD_CERTIFICATE, "is signed with too weak a digest"),
 }
 # A pin stands in for the chain, and for nothing else.
 _DESPITE_A_PIN = frozenset({_NOT_YET_VALID, _EXPIRED, _REVOKED, 66})
@@ -89,20 +97,20 @@ def pinned_fingerprints(tls: Tls) -> frozenset[str]:
 
 
 class Verdict:
-    """The judgement of one handshake. It has `peer` only if the certificate was accepted.
+    """The judgement of one connection's peer. It has `peer` only if the certificate was accepted.
 
     OpenSSL calls `check` once for each fault it finds, and once for each certificate that it is done
     with, the leaf last. Whether a fault above the leaf matters depends on whether the leaf is pinned, so
-    with pins such a fault waits for the leaf.
+    with pins such a fault waits for the leaf. A renegotiation is judged again, and must show the same leaf.
     """
 
     def __init__(self, pins: frozenset[str], server_name: str | None) -> None:
         self._pins = pins
         self._server_name = server_name
-        self._waiting_fault = ""
+        self._waiting_fault: Problem | None = None
         self._pinned = False
         self.peer: Peer | None = None
-        self.problem = ""
+        self.problem: Problem | None = None
 
     def check(
         self, _connection: SSL.Connection, current: crypto.X509, error: int, depth: int, ok: int
@@ -110,38 +118,42 @@ class Verdict:
         try:
             self.problem = self.problem or self._judge(current.to_cryptography(), 0 if ok else error, depth)
         except Exception as failure:  # noqa: BLE001 - whatever goes wrong, the answer must be no
-            self.problem = f"its certificate cannot be read ({type(failure).__name__})"
+            why = f"its certificate cannot be read ({type(failure).__name__})"
+            self.problem = Problem(Cause.BAD_CERTIFICATE, why)
         if self.problem:
             self.peer = None
         return not self.problem
 
-    def _judge(self, certificate: x509.Certificate, error: int, depth: int) -> str:
+    def _judge(self, certificate: x509.Certificate, error: int, depth: int) -> Problem | None:
         if depth > 0:
             # CAs are checked for revocation only where their issuer's CRL is at hand.
             if error in (0, _NO_CRL) or self._pinned:
-                return ""
+                return None
             fault = _explain(certificate, error, "its CA certificate")
             if self._pins and error != _REVOKED:
                 self._waiting_fault = self._waiting_fault or fault
-                return ""
+                return None
             return fault
         peer = Peer.of(certificate)
+        if self.peer is not None and peer.fingerprint != self.peer.fingerprint:
+            return Problem(Cause.BAD_CERTIFICATE, "it showed another certificate in a renegotiation")
         self._pinned = peer.fingerprint in self._pins
         if self._waiting_fault and not self._pinned:
             return self._waiting_fault
         if error:
             excused = self._pinned and error not in _DESPITE_A_PIN
-            return "" if excused else _explain(certificate, error, "its certificate")
+            return None if excused else _explain(certificate, error, "its certificate")
         if self._pinned and peer.expires < datetime.now(UTC).timestamp():
             return _explain(certificate, _EXPIRED, "its certificate")
         if self._server_name is not None and not self._is_named(certificate, self._server_name):
             offered = ", ".join(_alternative_names(certificate)) or "no subject alternative name"
-            return printable(
+            why = (
                 f'wrong name: its certificate "{peer.name}" is not for {self._server_name} '
                 f"(it has {offered}); correct the URL, or set tls.server_name"
             )
+            return Problem(Cause.WRONG_NAME, printable(why))
         self.peer = peer
-        return ""
+        return None
 
     def _is_named(self, certificate: x509.Certificate, host: str) -> bool:
         if self._pinned and not _alternative_names(certificate):
@@ -155,16 +167,19 @@ class Verdict:
         return True
 
 
-def _explain(certificate: x509.Certificate, error: int, which: str) -> str:
+def _explain(certificate: x509.Certificate, error: int, which: str) -> Problem:
     if error == _EXPIRED:
-        meaning = f"expired on {certificate.not_valid_after_utc:%Y-%m-%d}"
+        cause, meaning = Cause.EXPIRED, f"expired on {certificate.not_valid_after_utc:%Y-%m-%d}"
     elif error == _NOT_YET_VALID:
+        cause = Cause.NOT_YET_VALID
         meaning = f"is not valid before {certificate.not_valid_before_utc:%Y-%m-%d %H:%M} UTC"
     elif error in _UNKNOWN_CA:
+        cause = Cause.UNKNOWN_CA
         meaning = (
             f'comes from an unknown CA, "{certificate.issuer.rfc4514_string()}"; '
             "add that CA to tls.trust, or have the peer send its intermediate certificates"
         )
     else:
-        meaning = _MEANINGS.get(error, f"fails verification (OpenSSL error {error})")
-    return printable(f'{which} "{certificate.subject.rfc4514_string()}" {meaning}')
+        other = Cause.BAD_CERTIFICATE, f"fails verification (OpenSSL error {error})"
+        cause, meaning = _MEANINGS.get(error, other)
+    return Problem(cause, printable(f'{which} "{certificate.subject.rfc4514_string()}" {meaning}'))

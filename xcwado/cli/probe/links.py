@@ -25,6 +25,7 @@ from xcwado.dicomweb.links import follow
 from xcwado.dicomweb.media import DICOM, MULTIPART
 from xcwado.dicomweb.uri import Target, parse_resource
 from xcwado.gateway.routing import pseudonym
+from xcwado.net.causes import Cause
 from xcwado.net.client import Pool
 from xcwado.net.connect import LinkError
 from xcwado.net.http1 import Fields
@@ -136,10 +137,8 @@ class Prober:
                 request = request_head(url, f"{url.path}/metadata", b"Accept: application/fhir+json\r\n")
                 return of_answer(await self._ask(url, place.tls, request), link.kind)
             return await self._syslog(place)
-        except LinkError as error:
-            return of_error(error, url)
-        except OSError as error:
-            return of_error(LinkError("tcp", f"cannot connect: {error.strerror}"), url)
+        except (LinkError, OSError) as error:
+            return of_error(LinkError.raised(error), url)
 
     async def _upstream(self, link: Link, upstream: Upstream, base: BaseUrl) -> Verdict:
         if upstream.oauth:
@@ -243,7 +242,7 @@ class Prober:
         try:
             keys = await fetch_keys(self._runtime, service, self._contexts[service.tls], self._limits)
         except LinkError as error:
-            if str(error).startswith(("it answered", "its answer")):
+            if error.cause is Cause.UNUSABLE_ANSWER:
                 return Verdict("failed", "HTTP", str(error), _JWKS)
             return of_error(error, service.base)
         if not keys:

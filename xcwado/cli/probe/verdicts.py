@@ -3,6 +3,7 @@
 from typing import Literal, NamedTuple
 
 from xcwado.config.settings import BaseUrl
+from xcwado.net.causes import Cause
 from xcwado.net.connect import LinkError
 
 Kind = Literal["community", "source", "xds", "repository", "keys"]
@@ -11,6 +12,20 @@ State = Literal["ok", "unknown", "failed"]
 
 _TRUST_US = "Ask its operator to trust our CA, or to pin our certificate; xcwado check finds faults in ours."
 _ITS_LOG = "Ask its operator what its log says."
+_NEW_CERTIFICATE = "Ask its operator for a new certificate; if the old one is pinned, replace the pin."
+_BCP_195 = "It must offer TLS 1.2 or 1.3 with a BCP 195 cipher suite, and trust our certificate."
+_TLS_ADVICE = {
+    Cause.NOT_TLS: "Check that this is its TLS port, and that no proxy or firewall is in the way.",
+    Cause.NOT_YET_VALID: "Check this host's clock.",
+    Cause.NO_USABLE_CRL: "Add a current CRL from that issuer to tls.crl.",
+    Cause.EXPIRED: _NEW_CERTIFICATE,
+    Cause.REVOKED: _NEW_CERTIFICATE,
+    Cause.BAD_CERTIFICATE: _NEW_CERTIFICATE,
+    Cause.WRONG_USAGE: _NEW_CERTIFICATE,
+    # The finding itself says what to do.
+    Cause.WRONG_NAME: "",
+    Cause.UNKNOWN_CA: "",
+}
 
 # Fragments of an xcwado partner's 404, which show that the request never came as far as its sources.
 _WRONG_DOOR = {
@@ -40,20 +55,23 @@ class Answer(NamedTuple):
 
 def of_error(error: LinkError, url: BaseUrl) -> Verdict:
     why, address = str(error), url.address
+    if error.cause is Cause.OWN_FAULT:
+        return Verdict("failed", "TCP", why, "This is a fault in xcwado itself.")
     if error.stage == "name":
         return Verdict("failed", "name", why, f"Check the spelling of {address.host}, and this host's DNS.")
     if error.stage == "tcp":
-        if "refused" in why:
+        if error.cause is Cause.PORT_CLOSED:
             advice = f"Nothing listens on {address}. Check the port, and that the service is running."
         else:
             advice = f"Check the address, and that routes and firewalls let this host reach {address}."
         return Verdict("failed", "delivery" if url.scheme == "udp" else "TCP", why, advice)
-    if error.refused_us or "may not trust our" in why:
+    if error.cause in (Cause.REFUSED_US, Cause.HUNG_UP):
         return Verdict("failed", "trust", why, _TRUST_US)
     if error.stage == "tls":
-        return Verdict("failed", "TLS", why, _tls_advice(error))
+        advice = _TLS_ADVICE.get(Cause.NOT_TLS if error.timed_out else error.cause, _BCP_195)
+        return Verdict("failed", "TLS", why, advice)
     # Under TLS 1.3 a server judges us after the handshake, and not every one sends an alert.
-    hung_up = why.startswith(("it closed", "the connection broke", "it ended the handshake", "TLS error"))
+    hung_up = error.cause in (Cause.CLOSED, Cause.HANDSHAKE_ENDED, Cause.TLS_ERROR)
     if url.scheme == "tls" or (hung_up and url.scheme == "https"):
         if error.timed_out:
             return Verdict(
@@ -64,21 +82,6 @@ def of_error(error: LinkError, url: BaseUrl) -> Verdict:
     if error.timed_out:
         return Verdict("failed", "HTTP", why, "It may be overloaded. Try a longer --timeout.")
     return Verdict("failed", "HTTP", why, f"Check that this port speaks {url.scheme.upper()}.")
-
-
-def _tls_advice(error: LinkError) -> str:
-    why = str(error)
-    if "; " in why:  # the message has its own
-        return ""
-    if error.timed_out or "not speak TLS" in why or "before the TLS" in why or "valid TLS record" in why:
-        return "Check that this is its TLS port, and that no proxy or firewall is in the way."
-    if "not valid before" in why:
-        return "Check this host's clock."
-    if "CRL" in why:
-        return "Add a current CRL from that issuer to tls.crl."
-    if "certificate" in why:
-        return "Ask its operator for a new certificate; if the old one is pinned, replace the pin."
-    return "It must offer TLS 1.2 or 1.3 with a BCP 195 cipher suite, and trust our certificate."
 
 
 def of_answer(answer: Answer, kind: Kind, searched: Answer | None = None) -> Verdict:

@@ -7,6 +7,7 @@ from xcwado.config.errors import Invalid
 from xcwado.config.settings import Limits, Service, SigningKey
 from xcwado.config.signing_keys import read_published
 from xcwado.gateway.tokens.jwt import KeyRing
+from xcwado.net.causes import Cause
 from xcwado.net.connect import LinkError
 from xcwado.net.endpoint import call
 from xcwado.net.runtime import Runtime, Signal
@@ -30,11 +31,11 @@ async def fetch_keys(
         runtime, service, tls, limits, {"Accept": "application/jwk-set+json, application/json"}
     )
     if status != 200:
-        raise LinkError("http", f"it answered {status}")
+        raise LinkError("http", f"it answered {status}", Cause.UNUSABLE_ANSWER)
     try:
         return read_published(body)
     except Invalid as error:
-        raise LinkError("http", f"its answer cannot be used: {error}") from None
+        raise LinkError("http", f"its answer cannot be used: {error}", Cause.UNUSABLE_ANSWER) from None
 
 
 class PublishedKeys:
@@ -96,14 +97,14 @@ class PublishedKeys:
         before = self.problem
         try:
             keys = await fetch_keys(self._runtime, self._service, self._tls, self._limits)
+            if keys != self._ring.keys:  # an issuer that withdraws all its keys is believed
+                self._ring = KeyRing(keys)
         except CancelledError:
             return
-        except LinkError as error:
-            self.problem = str(error)
-        else:  # an issuer that withdraws all its keys is believed
+        except Exception as error:  # noqa: BLE001 - whatever it is, those who wait get a 503 that names it
+            self.problem = str(LinkError.raised(error))
+        else:
             self._fetched, self.problem = self._runtime.clock.seconds(), "" if keys else NO_KEYS
-            if keys != self._ring.keys:
-                self._ring = KeyRing(keys)
         if self.problem and self.problem != before:
             _log.warn("no token keys from {url}: {why}", url=str(self._service.base), why=self.problem)
         elif before and not self.problem:
