@@ -41,7 +41,9 @@ def uids(reply, keyword="StudyInstanceUID"):
 class Archive:
     """An Origin's answer. `rows` has a study, a series, an instance and a modality for each instance."""
 
-    def __init__(self, rows, *, cap=None, warns=False, offset="honoured", xml=False, lists=True):
+    def __init__(self, rows, *, cap=None, warns=False, offset="honoured", xml=False, lists=True, most=None):
+        """`most` is the greatest limit that it takes, and the status for any above."""
+        self.most, self.sent = most, 0
         self.rows, self.cap, self.warns, self.offset, self.xml, self.lists = (
             rows,
             cap,
@@ -57,6 +59,8 @@ class Archive:
         query = {name: found[0] for name, found in parse_qs(address.query).items()}
         if self.offset == "refused" and "offset" in query:
             return response(b"", 400)
+        if self.most and int(query.get("limit", 0)) > self.most[0]:
+            return response(b"", self.most[1])
         rows = [row for row in self.rows if list(row[: len(scope) // 2]) == scope[1::2]]
         for name, value in query.items():
             if (column := _COLUMNS.get(keyword_for_tag(name) if name[0] == "0" else name)) is not None:
@@ -68,6 +72,7 @@ class Archive:
         more = f"299 pacs.invalid: There are {len(found) - size} additional results that can be requested"
         headers = {"Warning": more} if self.warns and size < len(found) else {}
         results = [self._result(row, depth) for row in found[:size]]
+        self.sent += len(results)
         if not results:
             return response(b"", 204)
         return (

@@ -100,7 +100,7 @@ async def resolve(runtime: Runtime, address: Address, seconds: float) -> list[tu
     if is_ip_address(address.host):
         return [(socket.AF_INET6 if ":" in address.host else socket.AF_INET, (address.host, address.port))]
     try:
-        found = await look_up(runtime.reactor, address.host).addTimeout(seconds, runtime.clock)
+        found = await look_up(runtime, address.host).addTimeout(seconds, runtime.clock)
         return [(family, (host, address.port, *scope)) for family, (host, _, *scope) in found]
     except TimedOut:
         raise LinkError("name", f"its name did not resolve within {seconds:g} s", timed_out=True) from None

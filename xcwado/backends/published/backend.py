@@ -1,6 +1,7 @@
 """A source behind its manifests. Each kind of request is allowed by name; any other is refused."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Protocol
 from urllib.parse import parse_qsl
 
@@ -15,7 +16,7 @@ from xcwado.backends.base import (
     Stream,
 )
 from xcwado.backends.heads import SOME_INSTANCES
-from xcwado.backends.published.search import FilteredSearch
+from xcwado.backends.published.search import filtered_page
 from xcwado.backends.relay import Relay
 from xcwado.backends.searching.answer import SearchAnswer
 from xcwado.backends.sieve import LACKING, Framing, MissingInstances, Sieve, form_of
@@ -141,8 +142,10 @@ class _Checked(Relay):
         backend, retrieval = self._backend, self._retrieval
         if backend.selects:
             return backend.source.stream(retrieval._replace(published=studies), self)
-        search = FilteredSearch(backend.source, retrieval, studies, backend.limits)
-        return SearchAnswer(retrieval, search.page, self, backend.catalogue.runtime)
+        find = partial(
+            filtered_page, backend.catalogue.runtime, backend.source, retrieval, studies, backend.limits
+        )
+        return SearchAnswer(retrieval, find, self, backend.catalogue.runtime)
 
     def _retrieve(self, studies: Mapping[str, Listing]) -> Stream:
         target = self._retrieval.target

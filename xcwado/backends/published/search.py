@@ -4,11 +4,13 @@ An archive works out a study's attributes, and whether it matches, from all of i
 instance level, only what is known to belong to that level is matched or returned.
 """
 
+from collections import deque
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 
 from xcwado.backends.base import Backend, Listing, Retrieval
-from xcwado.backends.searching.cursor import UID_TAGS, Cursor, Match, asking, pack
+from xcwado.backends.searching.batch import Match, pack
+from xcwado.backends.searching.cursor import UID_TAGS, BatchRetrieval, Bookmark, Cursor, asking
 from xcwado.backends.searching.page import (
     MODALITIES,
     PATIENT_COUNTS,
@@ -17,6 +19,7 @@ from xcwado.backends.searching.page import (
     STUDY_COUNTS,
     STUDY_INSTANCES,
     STUDY_SERIES,
+    Pace,
     Page,
     together,
 )
@@ -26,6 +29,7 @@ from xcwado.dicomweb.search.query import Search
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.uri import Resource, is_token
 from xcwado.dicomweb.warnings import ReplyWarning
+from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal
 
 _MODALITY = "00080060"
@@ -60,43 +64,100 @@ def _check_keys(search: Search) -> None:
         )
 
 
-class FilteredSearch:
+async def filtered_page(
+    runtime: Runtime,
+    source: Backend,
+    retrieval: Retrieval,
+    studies: Mapping[str, Listing],
+    limits: Limits,
+    search: Search,
+) -> Page:
+    """A later batch of a merged search goes on where the last one ended."""
+    _check_keys(search)
+    resource = retrieval.target.resource
+    listing = studies.get(resource.study, {})
+    if (resource.study and not listing) or (resource.series and resource.series not in listing):
+        return Page(search, limits)
+    bookmark = (retrieval.bookmark if isinstance(retrieval, BatchRetrieval) else None) or Bookmark()
+    reading = bookmark.place
+    if not isinstance(reading, _Reading) or reading.start > search.offset:
+        # A plain copy, since with the bookmark it would make a cycle.
+        reading = bookmark.place = _Reading(runtime, source, Retrieval(*retrieval), studies, limits, search)
+    return await reading.page(search)
+
+
+class _Reading:
+    """One pass over an archive's matches, which gives those that are published, a page at a time."""
+
     def __init__(
-        self, source: Backend, retrieval: Retrieval, studies: Mapping[str, Listing], limits: Limits
+        self,
+        runtime: Runtime,
+        source: Backend,
+        retrieval: Retrieval,
+        studies: Mapping[str, Listing],
+        limits: Limits,
+        search: Search,
     ) -> None:
+        self.start = 0  # the least offset that a page can still have
+        self._kept: deque[Match] = deque()  # the published matches from there on
+        self._runtime = runtime
         self._source = source
         self._retrieval = retrieval
         self._studies = studies
         self._limits = limits
+        self._level = search.level
+        self._patterns = next((key.values for key in search.keys if key.path == (int(MODALITIES, 16),)), ())
+        self._cursor = Cursor(runtime, source, retrieval, search.level, Page(search, limits).wanted, limits)
+        self._pace = Pace(runtime)
         self._modalities: dict[str, list[str]] = {}  # of the published series, by study
 
     async def page(self, search: Search) -> Page:
-        _check_keys(search)
-        page, resource = Page(search, self._limits), self._retrieval.target.resource
-        listing = self._studies.get(resource.study, {})
-        if (resource.study and not listing) or (resource.series and resource.series not in listing):
-            return page
-        patterns = next((key.values for key in search.keys if key.path == (int(MODALITIES, 16),)), ())
-        cursor = Cursor(self._source, self._retrieval, search.level, page.wanted, self._limits)
-        while not page.more and (cursor.matches or not cursor.ended):
-            await cursor.fill()
-            if cursor.matches:
-                match = cursor.matches.popleft()
-                result = match.result
-                if self._is_published(result, search.level) and await self._has_modality(result, patterns):
-                    page.offer(match)
-        page.close([cursor])
-        results = (match.result for match in page.matches)
-        studies = list({self._uid(result, "study") for result in results if MODALITIES in result})
+        page = await self._unaltered_page(search)
+        listing_modalities: dict[str, None] = {}
+        for match in page.matches:
+            await self._pace.spend(match)
+            if MODALITIES in (result := match.result):
+                listing_modalities[self._uid(result, "study")] = None
+        studies = list(listing_modalities)
         for start in range(0, len(studies), _STUDIES_AT_ONCE):
             await together(map(self._learn_modalities, studies[start : start + _STUDIES_AT_ONCE]))
-        page.matches = [self._shown(match, search.level) for match in page.matches]
+        for number, match in enumerate(page.matches):
+            await self._pace.spend(match)
+            page.matches[number] = self._shown(match, search.level)
         # The archive's own words could tell of what is not published, and so could any on an empty page.
         if page.matches:
-            page.warnings += [ReplyWarning(_WARNED, kind) for kind in {w.kind for w in cursor.warnings}]
+            page.warnings += [ReplyWarning(_WARNED, kind) for kind in {w.kind for w in self._cursor.warnings}]
         if not all(_belongs(f"{key.path[0]:08X}", search.level) for key in (*search.keys, *search.fields)):
             page.warnings.append(ReplyWarning(_WITHHELD))
         return page
+
+    async def _unaltered_page(self, search: Search) -> Page:
+        while self.start < search.offset and (self._kept or await self._read_one()):
+            self._kept.popleft()
+            self.start += 1
+        # They stay kept, since whoever asked may take only a part of the page.
+        page, offered = Page(search._replace(offset=0), self._limits), 0
+        while not page.more and (offered < len(self._kept) or await self._read_one()):
+            page.offer(self._kept[offered])
+            offered += 1
+        page.close([self._cursor])
+        return page
+
+    async def _read_one(self) -> bool:
+        """Keep the next published match. Returns False at the end."""
+        cursor = self._cursor
+        while cursor.matches or not cursor.ended:
+            await cursor.fill()
+            if cursor.matches:
+                match = cursor.matches[0]  # it stays there if the look at its modalities fails
+                await self._pace.spend(match)
+                result = match.result
+                is_shown = self._is_published(result, self._level) and await self._has_modality(result)
+                cursor.matches.popleft()
+                if is_shown:
+                    self._kept.append(match)
+                    return True
+        return False
 
     def _uid(self, result: Result, level: str) -> str:
         in_path: str = getattr(self._retrieval.target.resource, level)
@@ -109,15 +170,15 @@ class FilteredSearch:
         instances = listing.get(self._uid(result, "series"), frozenset())
         return bool(instances) if level == "series" else self._uid(result, level) in instances
 
-    async def _has_modality(self, result: Result, patterns: tuple[str, ...]) -> bool:
+    async def _has_modality(self, result: Result) -> bool:
         """The archive may have matched it by a series that is not published."""
-        if not patterns or "*" in patterns:
+        if not self._patterns or "*" in self._patterns:
             return True
         await self._learn_modalities(study := self._uid(result, "study"))
         return any(
             fnmatchcase(modality.upper(), pattern.upper().replace("[", "[[]"))
             for modality in self._modalities[study]
-            for pattern in patterns
+            for pattern in self._patterns
         )
 
     async def _learn_modalities(self, study: str) -> None:
@@ -126,7 +187,7 @@ class FilteredSearch:
         found: set[str] = set()
         if is_token(study):
             retrieval = asking(self._retrieval, Resource("search", f"/studies/{study}/series", study), b"")
-            cursor = Cursor(self._source, retrieval, "series", _SERIES_AT_ONCE, self._limits)
+            cursor = Cursor(self._runtime, self._source, retrieval, "series", _SERIES_AT_ONCE, self._limits)
             unseen = {series for series, instances in self._studies[study].items() if instances}
             while unseen and (cursor.matches or not cursor.ended):
                 await cursor.fill()

@@ -4,43 +4,40 @@ A batch is read to its end or cut off, and never left paused, so no search holds
 it waits for another.
 """
 
-import json
+import sys
 from collections import deque
-from collections.abc import Container
-from typing import NamedTuple
+from dataclasses import dataclass
 from urllib.parse import unquote_to_bytes
 
-from twisted.internet.defer import Deferred
-
-from xcwado.backends.base import Backend, BackendHead, Retrieval, Stream
-from xcwado.config.settings import MIB, Limits
-from xcwado.dicomweb.multipart import MultipartError
-from xcwado.dicomweb.search.reply import ResultReader
-from xcwado.dicomweb.search.results import JSON, Result, text_of
+from xcwado.backends.base import Backend, Retrieval
+from xcwado.backends.searching.batch import Batch, Match
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.search.paging import TOO_MANY, PageSize
+from xcwado.dicomweb.search.results import JSON
 from xcwado.dicomweb.uri import Resource
-from xcwado.dicomweb.warnings import ReplyWarning, WarningKind
-from xcwado.refusal import Refusal, malformed
+from xcwado.dicomweb.warnings import ReplyWarning
+from xcwado.net.runtime import Runtime
+from xcwado.refusal import Refusal
 
 UID_TAGS = {"study": "0020000D", "series": "0020000E", "instance": "00080018"}
 
 _MAX_BATCH = 1000
-_BATCH_BYTES = 4 * MIB
 _MAX_WARNINGS = 8
 _OWN_PARAMETERS = (b"limit", b"offset", b"accept", b"charset")
+_WITHHELD = "a source has more matches than it will give; narrow the search"
 
 
-class Match(NamedTuple):
-    uid: str
-    packed: str  # a tenth of the size of the objects
+@dataclass
+class Bookmark:
+    """Where a backend that counts its matches from the first keeps its place, between a Cursor's batches."""
 
-    @property
-    def result(self) -> Result:
-        result: Result = json.loads(self.packed)
-        return result
+    place: object = None
 
 
-def pack(uid: str, result: Result) -> Match:
-    return Match(uid, json.dumps(result, separators=(",", ":")))
+class BatchRetrieval(Retrieval):
+    """A Cursor's request for one batch. All that have one bookmark differ only in `limit` and `offset`."""
+
+    bookmark: Bookmark | None = None
 
 
 def asking(retrieval: Retrieval, resource: Resource, query: bytes) -> Retrieval:
@@ -50,69 +47,114 @@ def asking(retrieval: Retrieval, resource: Resource, query: bytes) -> Retrieval:
 
 
 class Cursor:
-    """`matches` has each UID once, in the source's order. The caller takes from it, and calls `fill`."""
+    """A reader of one source's matches. The caller takes from `matches`, and calls `fill`.
+
+    It gives each UID once, in the source's order.
+    """
 
     def __init__(
-        self, backend: Backend, retrieval: Retrieval, level: str, wanted: int, limits: Limits
+        self,
+        runtime: Runtime,
+        backend: Backend,
+        retrieval: Retrieval,
+        level: str,
+        wanted: int,
+        limits: Limits,
     ) -> None:
         self.matches: deque[Match] = deque()
         self.ended = False
         self.failure: Refusal | None = None
         self.shortfall: Refusal | None = None  # why it ended before the source's matches did
         self.warnings: list[ReplyWarning] = []  # the source's, other than about paging
+        self._runtime = runtime
         self._backend = backend
         self._retrieval = retrieval._replace(fields=retrieval.fields | {b"accept": [JSON.encode()]})
         self._tag = UID_TAGS[level]
-        self._size = min(wanted, _MAX_BATCH)
+        self._size = PageSize(wanted, _MAX_BATCH)
         self._limits = limits
+        self._bookmark = Bookmark()
         self._seen: set[str] = set()
         self._first = ""
         self._position = 0
-        self._takes_offset = True
+        self._last_count = 0
+        self._expects_more = False  # by the last batch
+        self._takes_offset: bool | None = None  # None until it has shown
+        self._refused_end = sys.maxsize  # the least limit that it has refused, where it takes no offset
 
     async def fill(self) -> None:
         """Until there is a match or the end."""
         while not self.matches and not self.ended:
+            offset, end = self._next_range()
+            if end <= self._position:
+                self._end(Refusal(502, _WITHHELD))
+                break
+            batch = Batch(self._tag, self._seen, self._limits.search_depth + 1 - offset, self._limits)
             try:
-                await self._advance()
+                await batch.read(self._backend, self._page(offset, end - offset), self._runtime)
             except Refusal as refusal:
-                if refusal.status in (400, 416) and self._position and self._takes_offset:
-                    self._takes_offset = False
-                    continue
-                self.ended = True
-                # A 404 for the first page of /studies means a wrong URL, and not an empty archive.
-                narrowed = self._position or self._retrieval.target.resource.study
-                self.failure = None if refusal.status in (404, 410) and narrowed else refusal
+                self._refused(refusal, end - offset)
+            else:
+                self._advance(batch, offset, end)
 
-    async def _advance(self) -> None:
-        depth = self._limits.search_depth
-        offset = self._position if self._takes_offset else 0
-        end = min(self._position + self._size, depth + 1)  # the one beyond shows whether there are more
-        batch = _Batch(self._tag, self._seen, depth + 1 - offset, self._limits)
-        await batch.read(self._backend, self._page(offset, end - offset))
+    def _next_range(self) -> tuple[int, int]:
+        position, beyond = self._position, self._limits.search_depth + 1  # which shows if there are more
+        if self._takes_offset is not False:
+            return position, min(position + self._size.limit, beyond)
+        # Each answer repeats the last, so it doubles, lest the total be quadratic.
+        end = position + max(position, self._size.limit)
+        return 0, min(end, beyond, (position + self._refused_end) // 2)
+
+    def _advance(self, batch: Batch, offset: int, end: int) -> None:
         self.warnings = list(dict.fromkeys(self.warnings + batch.warnings))[:_MAX_WARNINGS]
+        self._size.accepted(end - offset)
+        full = batch.count >= end - offset
         if offset and batch.first == self._first:
             self._takes_offset, offset = False, 0
-            if not batch.matches and batch.count >= end - self._position:
+            if full and not batch.matches:
                 return  # the limit that was meant for one batch hid the rest
-        self._first = self._first or batch.first
+        elif offset or (self._takes_offset is None and batch.incomplete and not batch.says_more):
+            self._takes_offset = True  # or else it is a gateway, which has said where its matches end
+        self._expects_more = full or batch.says_more or batch.incomplete or batch.count == self._last_count
+        self._first, self._last_count = self._first or batch.first, batch.count
         self._position = offset + batch.count
-        self._size = min(2 * self._size, _MAX_BATCH)
         self._seen.update(batch.matches)
         self.matches += batch.matches.values()
-        if self._position > depth:
+        if self._position > (depth := self._limits.search_depth):
             self.ended = True
             if batch.matches:
                 self.matches.pop()
             self.shortfall = Refusal(400, f"a source has more than {depth} matches; narrow the search")
         elif not batch.matches and self._position < end:
             self.ended = True
-            if batch.says_more:
-                self.shortfall = Refusal(
-                    502, "a source has more matches than it will give; narrow the search"
-                )
+            self.shortfall = Refusal(502, _WITHHELD) if batch.says_more else None
         elif self._backend.party is None and self._position < end and not batch.says_more:
             self.ended = True  # a folder always says so; an archive may cap its answer in silence
+
+    def _refused(self, refusal: Refusal, limit: int) -> None:
+        """A 400 may be about the limit, the offset or the query. Only asking in another way can tell."""
+        status = refusal.status
+        if status in TOO_MANY and self._backend.party is not None and self._ask_for_fewer(limit):
+            return
+        if status in (400, 416) and self._position:
+            if self._takes_offset is None:
+                self._takes_offset = False
+            else:  # it goes no deeper, or refuses an offset that is past its last match
+                self._end(refusal if status == 400 else None)
+            return
+        self.ended = True
+        # A 404 for the first page of /studies means a wrong URL, and not an empty archive.
+        narrowed = self._position or self._retrieval.target.resource.study
+        self.failure = None if status in (404, 410) and narrowed else refusal
+
+    def _ask_for_fewer(self, refused: int) -> bool:
+        if self._takes_offset is False:
+            self._refused_end = refused
+            return self._expects_more
+        return self._size.lower(refused)
+
+    def _end(self, shortfall: Refusal | None) -> None:
+        self.ended = True
+        self.shortfall = shortfall if self._expects_more else None
 
     def _page(self, offset: int, limit: int) -> Retrieval:
         target = self._retrieval.target
@@ -122,69 +164,6 @@ class Cursor:
             if pair and unquote_to_bytes(pair.partition(b"=")[0]).lower() not in _OWN_PARAMETERS
         ]
         pairs += [b"limit=%d" % limit, *([b"offset=%d" % offset] if offset else [])]
-        return asking(self._retrieval, target.resource, b"&".join(pairs))
-
-
-class _Batch:
-    """One answer. It is cut off after `most` results, or once it has brought enough to hold."""
-
-    _stream: Stream
-    _reader: ResultReader
-
-    def __init__(self, tag: str, seen: Container[str], most: int, limits: Limits) -> None:
-        self.matches: dict[str, Match] = {}  # the new ones
-        self.count = 0
-        self.first = ""
-        self.says_more = False
-        self.warnings: list[ReplyWarning] = []
-        self._tag = tag
-        self._seen = seen
-        self._most = most
-        self._limits = limits
-        self._bytes = 0
-        self._done: Deferred[None] = Deferred(lambda _: self._stream.stopProducing())
-
-    def read(self, backend: Backend, retrieval: Retrieval) -> Deferred[None]:
-        self._stream = backend.stream(retrieval, self)
-        self._stream.start()
-        return self._done
-
-    def reply_started(self, head: BackendHead) -> None:
-        for warning in head.warnings:
-            if warning.kind is WarningKind.MORE_RESULTS:
-                self.says_more = True
-            else:
-                self.warnings.append(warning)
-        self._reader = ResultReader(head.media, self._limits.result_bytes)
-        if head.status == 204:
-            self._end()
-
-    def reply_data(self, data: bytes, last: bool) -> None:
-        try:
-            for result in self._reader.feed(data, last):
-                if self.count >= self._most or self._bytes > _BATCH_BYTES:
-                    self.says_more = last = True
-                    break
-                self._take(result)
-        except MultipartError as error:
-            self.reply_failed(malformed(error))
-            return
-        if last:
-            self._end()
-
-    def _take(self, result: Result) -> None:
-        if not 0 < len(uid := text_of(result, self._tag)) <= 256:
-            raise MultipartError("a search result has no UID")
-        self.count += 1
-        self.first = self.first or uid
-        if uid not in self._seen and uid not in self.matches:
-            self.matches[uid] = match = pack(uid, result)
-            self._bytes += len(match.packed)
-
-    def _end(self) -> None:
-        self._stream.stopProducing()
-        self._done.callback(None)
-
-    def reply_failed(self, refusal: Refusal) -> None:
-        self._stream.stopProducing()
-        self._done.errback(refusal)
+        retrieval = BatchRetrieval(*asking(self._retrieval, target.resource, b"&".join(pairs)))
+        retrieval.bookmark = self._bookmark
+        return retrieval

@@ -5,11 +5,13 @@ from typing import Any
 
 from twisted.internet.defer import Deferred, DeferredList
 
-from xcwado.backends.searching.cursor import Cursor, Match
+from xcwado.backends.searching.batch import TURN_BYTES, Match
+from xcwado.backends.searching.cursor import Cursor
 from xcwado.config.settings import MIB, Limits
 from xcwado.dicomweb.search.matching import is_universal, matches
 from xcwado.dicomweb.search.query import Search
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete, more_results
+from xcwado.net.runtime import Runtime
 
 STUDY_COUNTS = STUDY_SERIES, STUDY_INSTANCES = "00201206", "00201208"
 SERIES_INSTANCES = "00201209"
@@ -34,6 +36,7 @@ class Page:
         )
         self._bytes = 0
         self._issuers = [key for key in search.keys if key.path[0] in _ISSUERS and not is_universal(key)]
+        self._ignored: dict[str, None] = {}  # those of them that a match lacks, by name
         self.wanted = self._skip + self._size + 1
 
     def offer(self, match: Match) -> None:
@@ -42,6 +45,8 @@ class Page:
         elif len(self.matches) < self._size and self._bytes < _MAX_BYTES:
             self.matches.append(match)
             self._bytes += len(match.packed)
+            result = match.result if self._issuers else {}
+            self._ignored |= {key.name: None for key in self._issuers if not matches(result, [key])}
         else:
             self.more = True
 
@@ -53,11 +58,24 @@ class Page:
         if self.more:
             self.warnings.append(more_results(remaining or ""))
         self.warnings += [incomplete(f"The results may be incomplete: {each.cause}") for each in troubles]
-        for key in self._issuers:
-            if not all(matches(match.result, [key]) for match in self.matches):
-                self.warnings.append(
-                    ReplyWarning(f"A source may have ignored {key.name}: not every result has it")
-                )
+        self.warnings += [
+            ReplyWarning(f"A source may have ignored {name}: not every result has it")
+            for name in self._ignored
+        ]
+
+
+class Pace:
+    """A count of the matches that were worked on, which lets others have a turn of the reactor."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._bytes = 0
+
+    async def spend(self, match: Match) -> None:
+        self._bytes += len(match.packed)
+        if self._bytes >= 4 * TURN_BYTES:  # these are checked already, which is most of the work
+            self._bytes = 0
+            await self._runtime.next_turn()
 
 
 async def together(work: Iterable[Coroutine[Any, Any, None]]) -> None:

@@ -23,7 +23,9 @@ def union(
     """Before a retrieval's reply starts, `chosen` gets the names of its sources, joined by commas."""
     resource = retrieval.target.resource
     if resource.kind == "search":
-        return SearchAnswer(retrieval, partial(merged_page, sources, retrieval, limits), sink, runtime)
+        return SearchAnswer(
+            retrieval, partial(merged_page, runtime, sources, retrieval, limits), sink, runtime
+        )
     if resource.instance:
         return Race(sources, retrieval, chosen, sink, runtime.clock)
     return Gathering(sources, retrieval, chosen, sink, runtime.clock, limits)

@@ -4,23 +4,24 @@ from collections.abc import Mapping
 
 from xcwado.backends.base import Backend, Retrieval
 from xcwado.backends.searching.cursor import Cursor
-from xcwado.backends.searching.page import Page, together
+from xcwado.backends.searching.page import Pace, Page, together
 from xcwado.backends.union.totals import Totals
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.search.query import Search
+from xcwado.net.runtime import Runtime
 
 
 async def merged_page(
-    sources: Mapping[str, Backend], retrieval: Retrieval, limits: Limits, search: Search
+    runtime: Runtime, sources: Mapping[str, Backend], retrieval: Retrieval, limits: Limits, search: Search
 ) -> Page:
     """The sources take turns to give a match, and a UID stands where it first appears.
 
     That order depends on neither the page nor who answers first, and the first N places need no more than
     the first N matches of each source.
     """
-    page = Page(search, limits)
+    page, pace = Page(search, limits), Pace(runtime)
     cursors = {
-        name: Cursor(backend, retrieval, search.level, page.wanted, limits)
+        name: Cursor(runtime, backend, retrieval, search.level, page.wanted, limits)
         for name, backend in sources.items()
     }
     seen: set[str] = set()
@@ -31,6 +32,7 @@ async def merged_page(
             if cursor.matches and not page.more and (match := cursor.matches.popleft()).uid not in seen:
                 seen.add(match.uid)
                 page.offer(match)
+                await pace.spend(match)
     remaining = None
     if all(cursor.ended and not cursor.shortfall for cursor in cursors.values()):
         seen.update(match.uid for cursor in cursors.values() for match in cursor.matches)
@@ -38,6 +40,6 @@ async def merged_page(
     page.close(cursors.values(), remaining)
     working = [sources[name] for name, cursor in cursors.items() if not cursor.failure]
     if len(working) > 1:
-        await Totals(working, retrieval, limits).correct(page)
+        await Totals(runtime, working, retrieval, limits).correct(page)
     page.warnings += [warning for cursor in cursors.values() for warning in cursor.warnings]
     return page

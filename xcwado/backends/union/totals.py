@@ -8,13 +8,15 @@ from collections.abc import Sequence
 from urllib.parse import quote
 
 from xcwado.backends.base import Backend, Retrieval
-from xcwado.backends.searching.cursor import UID_TAGS, Cursor, asking, pack
+from xcwado.backends.searching.batch import pack
+from xcwado.backends.searching.cursor import UID_TAGS, Cursor, asking
 from xcwado.backends.searching.page import (
     MODALITIES,
     PATIENT_COUNTS,
     SERIES_INSTANCES,
     SOP_CLASSES,
     STUDY_COUNTS,
+    Pace,
     Page,
     together,
 )
@@ -22,6 +24,7 @@ from xcwado.config.settings import Limits
 from xcwado.dicomweb.search.results import Result, text_of, values_of
 from xcwado.dicomweb.uri import Resource
 from xcwado.dicomweb.warnings import incomplete
+from xcwado.net.runtime import Runtime
 
 _COUNTS = {"study": STUDY_COUNTS, "series": (SERIES_INSTANCES,)}
 _LISTS = {"study": (MODALITIES, SOP_CLASSES), "series": ()}
@@ -30,7 +33,10 @@ _UNCHECKED = "Counts and modalities may be incomplete: a source could not say wh
 
 
 class Totals:
-    def __init__(self, sources: Sequence[Backend], retrieval: Retrieval, limits: Limits) -> None:
+    def __init__(
+        self, runtime: Runtime, sources: Sequence[Backend], retrieval: Retrieval, limits: Limits
+    ) -> None:
+        self._runtime = runtime
         self._sources = sources
         self._retrieval = retrieval
         self._limits = limits
@@ -42,7 +48,10 @@ class Totals:
         """Lists are united. Counts are left out, since the holders may or may not have the same instances."""
         wanted: dict[str, dict[str, None]] = {level: {} for level in _COUNTS}
         tags: set[str] = set()
-        for result in (match.result for match in page.matches):
+        pace = Pace(self._runtime)
+        for match in page.matches:
+            await pace.spend(match)
+            result = match.result
             for level, uids in wanted.items():
                 if present := result.keys() & {*_COUNTS[level], *_LISTS[level]}:
                     tags |= present
@@ -52,7 +61,9 @@ class Totals:
             for source in self._sources
             for level, uids in wanted.items()
         )
-        page.matches = [pack(match.uid, self._corrected(match.result)) for match in page.matches]
+        for number, match in enumerate(page.matches):
+            await pace.spend(match)
+            page.matches[number] = pack(match.uid, self._corrected(match.result))
         page.warnings += [incomplete(_UNCHECKED)] if self._unchecked else []
 
     def _uid(self, result: Result, level: str) -> str:
@@ -69,7 +80,8 @@ class Totals:
             query = f"{UID_TAGS[level]}={','.join(quote(uid, safe='', errors='replace') for uid in batch)}"
             query += f"&includefield={','.join(lists)}" if lists else ""
             retrieval = asking(self._retrieval, resource, query.encode())
-            if not await self._note(Cursor(source, retrieval, level, len(batch), self._limits), level, batch):
+            cursor = Cursor(self._runtime, source, retrieval, level, len(batch), self._limits)
+            if not await self._note(cursor, level, batch):
                 self._unchecked = True
                 return
 

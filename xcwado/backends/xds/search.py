@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from xcwado.backends.searching.cursor import pack
+from xcwado.backends.searching.batch import pack
 from xcwado.backends.searching.page import Page
 from xcwado.backends.xds.client import INCOMPLETE
 from xcwado.backends.xds.domain import UNKNOWN_STUDY, Domain, Survey, Withdrawn

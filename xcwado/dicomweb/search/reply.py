@@ -47,9 +47,8 @@ def _checked(dataset: Any, depth: int = 0) -> Result:
 
 
 def _flat(value: Any) -> Any:
-    if any(
-        isinstance(each, dict | list) for each in (value.values() if isinstance(value, dict) else [value])
-    ):
+    kind = type(value)
+    if kind is list or (kind is dict and any(type(each) in (dict, list) for each in value.values())):
         raise ValueError("not a value")
     return value
 

@@ -1,0 +1,58 @@
+"""Undoing gzip or zlib compression in steps of bounded work. No I/O."""
+
+import zlib
+from collections import deque
+from collections.abc import Iterator
+
+STEP_BYTES = 16 * 1024  # of input, and of output
+
+_GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS
+
+
+class Decompressor:
+    """A reader of one compressed body, which in gzip may have several members."""
+
+    def __init__(self) -> None:
+        self._member = zlib.decompressobj(_GZIP_OR_ZLIB)
+        self._input: deque[bytes | memoryview] = deque()
+        self._may_hold_output = False
+
+    @property
+    def pending(self) -> bool:
+        """Whether there is another step to take, before any more input."""
+        return bool(self._input) or self._may_hold_output
+
+    @property
+    def whole(self) -> bool:
+        """Whether the body may end here."""
+        return self._member.eof and not self._input
+
+    def feed(self, data: bytes) -> None:
+        view = memoryview(data)
+        self._input += (view[start : start + STEP_BYTES] for start in range(0, len(view), STEP_BYTES))
+
+    def step(self) -> bytes:
+        """The next of the output, which may be nothing. Raises zlib.error."""
+        data = self._input.popleft() if self._input else b""
+        if data and self._member.eof:
+            self._member = zlib.decompressobj(_GZIP_OR_ZLIB)
+        member = self._member
+        output = member.decompress(data, STEP_BYTES)
+        if rest := member.unused_data if member.eof else member.unconsumed_tail:
+            self._input.appendleft(rest)
+        self._may_hold_output = len(output) == STEP_BYTES and not member.eof
+        return output
+
+    def pieces(self, data: bytes, size: int) -> Iterator[bytes]:
+        """All that `data` gives, about `size` bytes at a time, for a caller that may block."""
+        self.feed(data)
+        piece = bytearray()
+        while self.pending:
+            try:
+                piece += self.step()
+            except zlib.error:
+                yield bytes(piece)
+                raise
+            if len(piece) >= size or not self.pending:
+                yield bytes(piece)
+                piece.clear()
