@@ -60,6 +60,8 @@ class SoapTests(ConfigTestCase):
             ("reply_url: https://b.test", "reply_url", 'only for "protocol: rad-69"'),
             ("protocol: rad-69, manifests: absent", "manifests", "no such folder"),
             ("protocol: rad-69, manifests: images, published: images", "manifests", '"published"'),
+            ("documents_per_request: 3", "documents_per_request", 'only for "protocol: rad-69"'),
+            ("protocol: rad-69, documents_per_request: 0", "documents_per_request", "at least 1"),
             ("protocol: rad-69, redirect: true", "redirect", "SOAP"),
             ("protocol: rad-69, accept_quoting: quoted", "accept_quoting", "SOAP"),
             ("protocol: rad-69, allow_plaintext: true, reply_url: http://b.test", "reply_url", "https://"),

@@ -170,6 +170,27 @@ class SearchTests(XdsCase):
         outcomes = [m.outcome for m in self.node.messages("110112") if m.type == "ITI-18"]
         self.assertEqual(outcomes, [4, 4, 8, 8])
 
+    async def test_a_wish_to_be_asked_later_reaches_the_caller(self):
+        self.start(limits={"manifest_cache_bytes": 1024})
+        await self.studies()
+        for status in (413, 429, 503):
+            self.registry.http_status, self.registry.repository_status = status, 200
+            replies = [await self.get(f"/studies?{PATIENT}")]
+            self.registry.http_status, self.registry.repository_status = 200, status
+            replies += [await self.get(f"/studies?{PATIENT}"), await self.get("/studies/1.2.3")]
+            self.assertEqual([(r.status, r.headers["Retry-After"]) for r in replies], [(status, "7")] * 3)
+        self.registry.status, self.registry.errors = "Failure", ["XDSRegistryBusy"]
+        reply = await self.get(f"/studies?{PATIENT}")
+        self.assertEqual((reply.status, reply.headers["Retry-After"]), (503, "5"))
+
+    async def test_a_repository_that_has_had_enough_is_not_asked_for_the_rest(self):
+        for _ in range(10):
+            self.registry.add(kos("1.2.3", FIRST), "P1")
+        self.registry.repository_status = 429
+        self.start()
+        self.assertEqual((await self.get(f"/studies?{PATIENT}")).status, 429)
+        self.assertEqual(len(self.registry.fetches), 4)
+
     async def test_a_manifest_must_be_as_the_registry_says(self):
         self.start()
         good = self.registry.documents["", self.first]

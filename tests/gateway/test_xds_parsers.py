@@ -48,6 +48,12 @@ class ParserTests(SynchronousTestCase):
         for step in (1, 7, 500):
             self.assertEqual(read(data, step), [entry])
 
+    def test_deprecated_and_oversized_entries_are_left_out(self):
+        data = xds.shared("samples/xds/iti18-response.epr.xml").read_bytes()
+        self.assertEqual(read(data.replace(b"StatusType:Approved", b"StatusType:Deprecated")), [])
+        value = re.search(rb"<(\w+:)?Value\b[^>]*>[^<]*</(\w+:)?Value>", data)[0]
+        self.assertEqual([len(read(data.replace(value, value * n, 1))) for n in (1000, 2000)], [1, 0])
+
     def test_damage_raises_only_the_parsers_own_errors(self):
         answer = xds.shared("samples/xds/iti18-response.epr.xml").read_bytes()
         manifest = xds.shared("samples/xds/rad68-manifest-kos.nist.dcm").read_bytes()

@@ -170,6 +170,7 @@ class Bounds(SynchronousTestCase):
             (f"<{'h' * 40_000}/>", "a tag or a comment"),
             (f"<!--{' ' * 40_000}-->", "a tag or a comment"),
             (f"<h>&#{'0' * 40_000}65;</h>", "a tag or a comment"),
+            ("<a-header-of-a-usual-length/>" * 12_000, "too many elements"),
             ("<h/>" * 30_000, "too many elements"),
             ('<h a="" b="" c=""/>' * 10_000, "too many elements"),
         ):
@@ -201,6 +202,12 @@ class Bounds(SynchronousTestCase):
         self.assertIn(
             "too many", self.assertRaises(Fault, response, [body], Limits(soap_bytes=200_000)).cause
         )
+
+    def test_a_flood_of_elements_in_the_body(self):
+        body = answering(REQUEST, []).replace(
+            b"<rs:RegistryErrorList>", b"<rs:RegistryErrorList>" + b"<a/>" * 20_000
+        )
+        self.assertIn("too many elements", self.assertRaises(Fault, response, [body]).cause)
 
     def test_a_flood_of_empty_parts(self):
         body = answering(REQUEST, []).replace(b"--M--", b"--M\r\n\r\n\r\n" * 2000 + b"--M--")

@@ -133,7 +133,7 @@ class Registry:
         )  # (id, [(name, values)]); (home, repository, id)
         self.reference_ids = True
         self.errors, self.status = [], "Success"  # of every query
-        self.http_status = 200
+        self.http_status, self.repository_status = 200, 200
         self._lock = threading.Lock()
         self._schemas = schema("ebRS/query"), schema("IHE/XDS.b_DocumentRepository")
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -256,7 +256,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_POST(self):
         registry, data = self.server.registry, self.rfile.read(int(self.headers["Content-Length"]))
-        status = registry.http_status
+        status = registry.repository_status if self.path == "/iti43" else registry.http_status
         try:
             content_type, body = registry.answer(self.path, self.headers["Content-Type"], data)
         except Exception as error:  # noqa: BLE001 - `stop` raises it in the test's own thread
@@ -265,6 +265,8 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_response(status)
         self.send_header("Content-Type", content_type)
         self.send_header("Content-Length", str(len(body)))
+        if status != 200:
+            self.send_header("Retry-After", "7")
         self.send_header("Connection", "close")
         self.end_headers()
         self.wfile.write(body)

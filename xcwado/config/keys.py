@@ -53,6 +53,7 @@ COMMUNITY = (
     "accept_quoting",
     "manifests",
     "reply_url",
+    "documents_per_request",
     "tls",
 )
 SOURCE = (*COMMUNITY, "redirect", "folder", "index", "published")

@@ -142,6 +142,7 @@ class Upstream:
     soap: bool = False  # RAD-75 to a community, RAD-69 to a source
     manifests: Path | None = None  # SOAP only: says what a study or series holds, and restricts nothing
     reply_url: BaseUrl | None = None  # SOAP only: the ReplyTo of an asynchronous exchange
+    documents_per_request: int | None = None  # SOAP only; None halves a request that is refused as a whole
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ def read_protocol(
     if section["protocol"].broken:
         return upstream
     if not soap:
-        for name in ("manifests", "reply_url"):
+        for name in ("manifests", "reply_url", "documents_per_request"):
             if not section[name].empty:
                 section[name].reject(f'is only for "protocol: {names[1]}"', lacks=["protocol"])
         return upstream
@@ -52,7 +52,16 @@ def read_protocol(
         section["manifests"].reject('cannot go with "published", whose manifests give the lists already')
     if reply_url := section["reply_url"].value(addresses.public_url):
         awaiting.append(section["reply_url"])
-    return upstream and replace(upstream, soap=True, manifests=manifests, reply_url=reply_url)
+    most = section["documents_per_request"].value(_at_least_one)
+    return upstream and replace(
+        upstream, soap=True, manifests=manifests, reply_url=reply_url, documents_per_request=most
+    )
+
+
+def _at_least_one(text: str) -> int:
+    if number := values.count(text):
+        return number
+    raise Invalid("must be at least 1; leave the key out for no limit")
 
 
 def check_awaiting(

@@ -102,7 +102,7 @@ def _sources(visit: Visit, target: Target, survey: Survey) -> tuple[list[Placed]
     if not routed and causes:
         raise Refusal(502, f"the manifest names a place that cannot be asked: {causes[0]}")
     if not routed and doubts:
-        raise Refusal(502, f"no manifest that could be read lists this resource. {doubts[0]}")
+        raise survey.refusal("no manifest that could be read lists this resource")
     if not routed:
         raise Refusal(404, "no manifest of this study lists this resource")
     sources = [_source(visit, target, destination, listing) for destination, listing in routed.items()]

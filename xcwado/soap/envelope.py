@@ -19,7 +19,7 @@ _MAX_MARKUP_BYTES = 32 * 1024
 _REREAD_BYTES = 1024  # a longer piece of markup is read again only when it has doubled
 _MAX_NAMESPACE = 512
 # Each element, attribute and namespace declaration costs a call, and an entry in expat's tables. So
-# their number is bounded by the bytes so far, and by the most that `soap_bytes` allows.
+# their number in the Body is bounded by the bytes so far, and by the most that `soap_bytes` allows.
 _FREE_NODES = 10_000
 _BYTES_FOR_A_NODE, _LIMIT_BYTES_FOR_A_NODE = 12, 32
 _OUR_ROLES = ("", f"{SOAP}/role/next", f"{SOAP}/role/ultimateReceiver")
@@ -121,7 +121,7 @@ class EnvelopeReader:
         if self._fed - self._parsed >= _MAX_MARKUP_BYTES:
             raise Fault(f"the XML has a tag or a comment of more than {_MAX_MARKUP_BYTES} bytes")
         paid_for = min(self._fed // _BYTES_FOR_A_NODE, most_bytes // _LIMIT_BYTES_FOR_A_NODE)
-        if self._nodes > _FREE_NODES + paid_for:
+        if self._nodes > _FREE_NODES + (paid_for if self.in_body else 0):
             raise Fault("the XML has too many elements and attributes")
 
     def close(self) -> None:

@@ -125,6 +125,12 @@ class ResponseReader:
         if not self.status:
             raise Fault("the body has no RegistryResponse with a status")
 
+    @property
+    def may_mean_too_many(self) -> bool:
+        """Whether all has failed, with no code that gives another reason. There is none for this one."""
+        problems = {*self.problems.values(), self.other_problem or _FAILED}
+        return self.status == "Failure" and problems <= {_FAILED, _PROBLEMS[names.OUT_OF_RESOURCES]}
+
     def problem_of(self, instance: str) -> Problem:
         return self.problems.get(instance) or self.other_problem or UNEXPLAINED
 

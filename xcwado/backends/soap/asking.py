@@ -17,11 +17,15 @@ from xcwado.soap.writing import BODY_START, ENVELOPE_END, envelope_start, in_chu
 Mailbox = dict[str, "Asking"]  # those that await an asynchronous answer, by MessageID
 
 _READABLE = (200, 202, 204, 400, 500)
-_TELLING = (503, 504, 508)  # a 404, say, is about the endpoint, and not about what was asked for
+_TELLING = (413, 429, 503, 504, 508)  # a 404, say, is about the endpoint, and not about what was asked for
+_FAULTS_OF_FORM = ("MustUnderstand", "VersionMismatch", "DataEncodingUnknown")
 
 
 class Asking(Relay):
-    """A subclass gives the request's body and the answer's readers, and hears of each chunk that was read."""
+    """One SOAP request.
+
+    A subclass gives the request's body and the answer's readers, and hears of each chunk that was read.
+    """
 
     message: MessageReader
 
@@ -36,6 +40,12 @@ class Asking(Relay):
         self._envelope: EnvelopeReader | None = None
         self._status = 0
         self._accepted = False
+
+    @property
+    def faulted(self) -> bool:
+        """Whether the peer answered with an error that may be about what the body asked for."""
+        fault = self._envelope.fault if self._envelope else ""
+        return fault not in _FAULTS_OF_FORM and (bool(fault) or self._status in (400, 500))
 
     def request_body(self) -> Iterable[str]:
         raise NotImplementedError
@@ -122,8 +132,8 @@ class Asking(Relay):
                 self._fail(502, f"answered with a SOAP fault ({envelope.fault or self._status})", "")
         except (Fault, MultipartError) as error:
             self._unreadable(error.cause if isinstance(error, Fault) else str(error))
-        except Refusal as refusal:
-            self.reply_failed(refusal)
+        except Exception as error:  # noqa: BLE001 - an asynchronous answer has no other guard
+            self.fail(error)
 
     def _unreadable(self, why: str) -> None:
         cause = "sent a malformed reply" if self._status == 200 else f"failed (it answered {self._status})"

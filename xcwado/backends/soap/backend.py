@@ -4,8 +4,6 @@ import re
 from collections.abc import Callable
 from functools import partial
 
-from twisted.internet.defer import Deferred
-
 from xcwado.backends.base import NOT_FOUND, Listing, Order, Retrieval, Sink, Stream
 from xcwado.backends.budget import ByteBudget
 from xcwado.backends.http import HttpUpstream
@@ -18,6 +16,7 @@ from xcwado.backends.staging import Stage
 from xcwado.dicomweb.media import DICOM
 from xcwado.dicomweb.negotiation import Offer, acceptable
 from xcwado.dicomweb.syntaxes import EVERY_SYNTAX, EXPLICIT
+from xcwado.net.runtime import start_task
 from xcwado.refusal import Refusal
 from xcwado.soap.request import Document
 
@@ -43,6 +42,8 @@ def syntaxes_for(retrieval: Retrieval) -> list[str]:
 
 
 class SoapBackend:
+    """A community or a source that is asked by RAD-75 or RAD-69."""
+
     def __init__(
         self,
         http: HttpUpstream,
@@ -72,22 +73,17 @@ class _Listed(Relay):
         self._backend, self._retrieval = backend, retrieval
 
     def start(self) -> None:
-        Deferred.fromCoroutine(self._run())
+        start_task(self._run(), self.fail)
 
     async def _run(self) -> None:
         backend, retrieval = self._backend, self._retrieval
         kind = retrieval.target.resource.kind
-        try:
-            if kind == "search":
-                raise Refusal(501, NO_SEARCH.format(backend.transaction))
-            documents = self._documents(await self._listing())
-            if kind == "thumbnail":  # of an instance from each of a few series, since some are not pictures
-                documents = list({each.series: each for each in documents}.values())[:_THUMBNAIL_SERIES]
-            order = Order(documents, syntaxes_for(retrieval) if kind == "instances" else EVERY_SYNTAX)
-        except Refusal as refusal:
-            if sink := self.end():
-                sink.reply_failed(refusal)
-            return
+        if kind == "search":
+            raise Refusal(501, NO_SEARCH.format(backend.transaction))
+        documents = self._documents(await self._listing())
+        if kind == "thumbnail":  # of an instance from each of a few series, since some are not pictures
+            documents = list({each.series: each for each in documents}.values())[:_THUMBNAIL_SERIES]
+        order = Order(documents, syntaxes_for(retrieval) if kind == "instances" else EVERY_SYNTAX)
         ordering = partial(Ordering, backend.http, backend.mailbox, order, retrieval)
         if self.sink is not None and kind == "instances":
             self.begin(ordering(self.sink))

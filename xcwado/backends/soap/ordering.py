@@ -4,12 +4,14 @@ A peer's labels are not relied on: whoever reads the parts knows each by its own
 """
 
 import secrets
+from collections import deque
 from collections.abc import Iterable
 from functools import partial
 
-from xcwado.backends.base import NOT_FOUND, Order, Retrieval, Sink
+from xcwado.backends.base import NOT_FOUND, BackendHead, Order, Retrieval, Sink
 from xcwado.backends.heads import own_head
 from xcwado.backends.http import HttpUpstream
+from xcwado.backends.relay import Relay
 from xcwado.backends.soap.asking import Asking, Mailbox
 from xcwado.dicomweb.gate import Gate, instance_reader
 from xcwado.dicomweb.header import Header
@@ -24,33 +26,79 @@ from xcwado.soap.request import request_body
 from xcwado.soap.response import ABSENT, NO_SYNTAX, ResponseReader
 
 
-class Ordering(Asking):
-    """Passes on each instance that was asked for once, if it is of its study and in a listed syntax.
+class _Request(Asking):
+    """The request for an Order. Its parts go to `gate`, so its sink gets only empty chunks."""
+
+    def __init__(
+        self,
+        http: HttpUpstream,
+        mailbox: Mailbox,
+        retrieval: Retrieval,
+        order: Order,
+        gate: Gate,
+        sink: Sink,
+    ) -> None:
+        super().__init__(http, mailbox, RAD_75 if http.is_gateway else RAD_69, retrieval, sink)
+        self.documents, self._syntaxes = order.documents, order.syntaxes
+        self.uids = frozenset(document.instance for document in order.documents)
+        self.response = ResponseReader(self.uids, gate)
+        self._gate = gate
+
+    def request_body(self) -> Iterable[str]:
+        return request_body(self.documents, self._syntaxes)
+
+    def readers(self) -> tuple[BodyHandler, PartHandler]:
+        return self.response, self._gate
+
+    def advanced(self, last: bool) -> None:
+        if last:
+            self.response.finish()
+        if sink := self.end() if last else self.sink:
+            sink.reply_data(b"", last)
+
+    @property
+    def has_listed_all(self) -> bool:
+        """Whether the answer has said which instances are still to come."""
+        return self.message.root_ended and not self.response.has_inline
+
+
+class Ordering(Relay):
+    """A reply with each instance that was asked for once, if it is of its study and in a listed syntax.
+
+    It takes several requests, one after another, if the peer takes only so many documents in one.
 
     A shortfall that is known at the start makes a 206. For one that shows later, the reply breaks, unless the
     caller gave the order itself and so compares for itself.
     """
 
+    _request: _Request
+
     def __init__(
         self, http: HttpUpstream, mailbox: Mailbox, order: Order, retrieval: Retrieval, sink: Sink
     ) -> None:
-        super().__init__(http, mailbox, RAD_75 if http.is_gateway else RAD_69, retrieval, sink)
-        self._order = order
+        super().__init__(sink)
+        self._http, self._mailbox, self._order, self._retrieval = http, mailbox, order, retrieval
         self._compared = retrieval.order is order
         self._awaited = {document.instance: document for document in order.documents}
-        self._gate = Gate(partial(instance_reader, http.limits), self._admit, self)
-        self._response = ResponseReader(frozenset(self._awaited), self._gate)
+        self._unasked = deque(order.documents)
+        self._most = http.upstream.documents_per_request or len(order.documents)
         self._boundary = secrets.token_hex(24).encode()
         self._output: list[Piece] = []
         self._syntax = ""
-        self._parts = 0
+        self._parts = self._parts_before = 0  # in all, and before the current request
         self._status_sent = 0
 
-    def request_body(self) -> Iterable[str]:
-        return request_body(self._order.documents, self._order.syntaxes)
-
-    def readers(self) -> tuple[BodyHandler, PartHandler]:
-        return self._response, self._gate
+    def start(self) -> None:
+        """Make the next request."""
+        documents = [self._unasked.popleft() for _ in range(min(self._most, len(self._unasked)))]
+        self._parts_before = self._parts
+        try:
+            gate = Gate(partial(instance_reader, self._http.limits), self._admit, self)
+            order = Order(documents, self._order.syntaxes)
+            self._request = _Request(self._http, self._mailbox, self._retrieval, order, gate, self)
+            self.begin(self._request)
+        except Exception as error:  # noqa: BLE001 - the request before it has ended, and cannot end the reply
+            self.fail(error)
 
     def _admit(self, header: Header) -> bool:
         document = self._awaited.get(header.sop_instance)
@@ -79,36 +127,77 @@ class Ordering(Asking):
     def part_ended(self) -> None:
         """The next opening, or the closing, ends it."""
 
-    def advanced(self, last: bool) -> None:
-        order = self._order
-        if last:
-            self._response.finish()
-            self._explain(self._awaited)
+    def reply_started(self, head: BackendHead) -> None:
+        """The head is made here, once an instance has begun."""
+
+    def reply_data(self, data: bytes, last: bool) -> None:
+        try:
+            if last and self._request.response.may_mean_too_many and self._halve():
+                self.start()
+            else:
+                self._advance(last)
+        except Exception as error:  # noqa: BLE001 - as in `start`
+            self.fail(error)
+
+    def reply_failed(self, refusal: Refusal) -> None:
+        if (refusal.status == 413 or self._request.faulted) and self._halve():
+            self.start()
+        else:
+            self.fail(refusal)
+
+    def _halve(self) -> bool:
+        """Put the current request's documents back, if fewer at once may help."""
+        documents = self._request.documents
+        if self._http.upstream.documents_per_request or len(documents) < 2:
+            return False
+        if self._parts > self._parts_before or self.sink is None:
+            return False
+        self._most = (len(documents) + 1) // 2
+        self._unasked.extendleft(reversed(documents))
+        return True
+
+    def _advance(self, answered: bool) -> None:
+        """`answered` says that the current request's answer has ended. Raises Refusal."""
+        if answered:
+            self._explain(self._request.uids)
+            if self._fails_whatever_the_number():
+                self._explain(document.instance for document in self._unasked)
+                self._unasked.clear()
+        last = answered and not self._unasked
         if last and not self._parts:
             raise self._refusal()
         if self._parts and not self._status_sent:
-            self._begin_reply(last)
+            self._begin_reply(answered)
         if last:
             if self._awaited and self._status_sent == 200 and not self._compared:
-                lacking = f"{len(self._awaited)} of {len(order.documents)} instances"
-                raise Refusal(502, f"{self.http.called} left out {lacking}, and did not say so at the start")
+                lacking = f"{len(self._awaited)} of {len(self._order.documents)} instances"
+                raise Refusal(502, f"{self._http.called} left out {lacking}, and did not say so at the start")
             self._output.append(closing_delimiter(self._boundary))
         data, self._output = b"".join(self._output), []
         if data and (sink := self.end() if last else self.sink):
             sink.reply_data(data, last)
+        if answered and self.sink is not None:
+            self.start()
+
+    def _fails_whatever_the_number(self) -> bool:
+        """Halving has come down to one document, and none has come."""
+        is_halving = not self._http.upstream.documents_per_request
+        return is_halving and not self._parts and self._request.response.may_mean_too_many
 
     def _explain(self, instances: Iterable[str]) -> None:
         for uid in instances:
-            self._order.problems.setdefault(uid, self._response.problem_of(uid))
+            if uid in self._awaited:
+                self._order.problems.setdefault(uid, self._request.response.problem_of(uid))
 
-    def _begin_reply(self, last: bool) -> None:
-        order, response = self._order, self._response
-        if last or (self.message.root_ended and not response.has_inline):
-            self._explain(self._awaited.keys() - response.listed)
-            order.promised = {d.instance for d in order.documents if d.instance not in order.problems}
-            short = len(order.promised) < len(order.documents)
+    def _begin_reply(self, answered: bool) -> None:
+        order, request = self._order, self._request
+        if answered or request.has_listed_all:
+            self._explain(request.uids - request.response.listed)
+            short = any(uid in order.problems for uid in self._awaited)
+            if not self._unasked:
+                order.promised = {d.instance for d in order.documents if d.instance not in order.problems}
         else:
-            short = bool(order.problems) or response.status not in ("", "Success")
+            short = bool(order.problems) or request.response.status not in ("", "Success")
         self._status_sent = 206 if short else 200
         warnings = [incomplete("The source did not send every instance")] if short else []
         content_type = f'{MULTIPART}; type="{DICOM}"; boundary={self._boundary.decode()}'
@@ -118,7 +207,7 @@ class Ordering(Asking):
     def _refusal(self) -> Refusal:
         """For when nothing came. A failure says more than an absence."""
         worst = max((self._order.problems[uid] for uid in self._awaited), key=lambda problem: problem.status)
-        detail = f"{self.http.upstream.url}: {worst.code}"
+        detail = f"{self._http.upstream.url}: {worst.code}"
         if worst == ABSENT:
             return Refusal(404, NOT_FOUND, detail)
         cause = f"no instance came: {worst.text}"

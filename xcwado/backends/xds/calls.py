@@ -14,6 +14,8 @@ from xcwado.soap.envelope import BodyHandler
 from xcwado.soap.fault import Fault
 from xcwado.soap.names import Transaction
 
+PASSED_ON = (413, 429, 503, 504)  # of a registry or a repository, to our own caller
+
 _NO_TARGET = Target("", "", Resource("search", ""), b"", b"", "")
 
 
@@ -29,11 +31,13 @@ class _Outcome:
 
     def reply_failed(self, refusal: Refusal) -> None:
         # A 404 or 400 from this peer says nothing of what our own caller asked for.
-        status = refusal.status if refusal.status in (503, 504) else 502
+        status = refusal.status if refusal.status in PASSED_ON else 502
         self._done.errback(Refusal(status, refusal.cause, refusal.detail, refusal.headers))
 
 
 class Call(Asking):
+    """One request to a registry or a repository, whose answer goes to `readers`."""
+
     def __init__(
         self,
         http: HttpUpstream,

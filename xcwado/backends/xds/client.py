@@ -12,7 +12,7 @@ from xcwado.config.settings import Settings, Upstream
 from xcwado.net.client import Pool
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
-from xcwado.refusal import Refusal
+from xcwado.refusal import Refusal, unavailable
 from xcwado.soap.registry import Entry, QueryReader
 from xcwado.soap.response import ResponseReader
 from xcwado.soap.stored_query import ITI_18, ITI_43, StoredQuery, query_body, retrieve_body
@@ -20,6 +20,8 @@ from xcwado.soap.stored_query import ITI_18, ITI_43, StoredQuery, query_body, re
 T = TypeVar("T")
 
 INCOMPLETE = "The results may be incomplete"
+
+_BUSY = frozenset({"XDSRegistryBusy", "XDSRegistryOutOfResources", "XDSRegistryNotAvailable"})
 
 
 class Found(NamedTuple):
@@ -32,7 +34,7 @@ class UnknownQuery(Refusal):
 
 
 class XdsClient:
-    """Its calls raise Refusal, or SpoolFull if they cannot be recorded."""
+    """The client of an affinity domain. Its calls raise Refusal, or SpoolFull if they cannot be recorded."""
 
     def __init__(
         self,
@@ -106,8 +108,10 @@ class XdsClient:
         _finish(reader, "the registry")
         codes = ", ".join(reader.errors) or "no code"
         if reader.status == "Failure":
-            kind = UnknownQuery if "XDSUnknownStoredQuery" in reader.errors else Refusal
-            raise kind(503 if "XDSRegistryBusy" in reader.errors else 502, f"the registry failed ({codes})")
+            cause = f"the registry failed ({codes})"
+            if "XDSUnknownStoredQuery" in reader.errors:
+                raise UnknownQuery(502, cause)
+            raise Refusal(502, cause) if _BUSY.isdisjoint(reader.errors) else unavailable(cause)
         # Another community knows the patient by an id of its own domain.
         entries = [
             entry
@@ -138,8 +142,9 @@ class XdsClient:
             await Call(http, ITI_43, body, (reader, document), witness.request_id, witness.via).answered()
             _finish(reader, "the repository")
             if document.data is None or not reader.listed:
-                code = reader.problem_of(entry.unique_id).code
-                raise Refusal(502, f"the repository did not send the manifest ({code})")
+                problem = reader.problem_of(entry.unique_id)
+                cause = f"the repository did not send the manifest ({problem.code})"
+                raise unavailable(cause) if problem.status == 503 else Refusal(502, cause)
             data = bytes(document.data)
             if entry.size not in (None, len(data)):
                 raise Refusal(502, "the manifest does not have the size that the registry gives")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from twisted.internet.defer import Deferred
 
 from xcwado.backends.searching.page import together
+from xcwado.backends.xds.calls import PASSED_ON
 from xcwado.backends.xds.client import INCOMPLETE, Found, XdsClient
 from xcwado.backends.xds.contents import Contents, Holding, read_contents
 from xcwado.backends.xds.witness import Witness
@@ -34,6 +35,14 @@ class Survey(NamedTuple):
     patient: str
     studies: dict[str, list[Holding]]
     doubts: list[str]  # Warnings that say why there may be more
+    failures: list[Refusal]  # of the manifests that could not be had
+
+    def refusal(self, cause: str) -> Refusal:
+        """For when the doubts leave nothing to give. A repository's wish to be asked later is passed on."""
+        told = next((failure for failure in self.failures if failure.status in PASSED_ON), None)
+        if told is None:
+            return Refusal(502, f"{cause}. {self.doubts[0]}")
+        return Refusal(told.status, f"{cause}: {told.cause}", told.detail, told.headers)
 
 
 @dataclass
@@ -76,7 +85,7 @@ class Domain:
         has_all = is_latest and query == StoredQuery(patient)
         expires = self._now() + self._limits.xds_study_seconds
         for study, holdings in survey.studies.items():
-            entries = [holding.entry for holding in holdings] + _of_studies(unread, {study})
+            entries = found.entries if unread else [holding.entry for holding in holdings]
             self._remember(study, _Known(patient, entries if has_all else None, found.warnings, expires))
         return survey
 
@@ -85,13 +94,13 @@ class Domain:
         found = await self.client.find(query, witness)
         self._latest.pop(query.patient, None)
         is_whole = query == StoredQuery(query.patient) and not found.warnings
-        present = set(found.entries)
+        present = {entry.unique_id for entry in found.entries}
         for known in self._known.values():
             if known.patient != query.patient:
                 continue
             if is_whole:
                 known.entries, known.doubts = found.entries, []
-            elif not present.issuperset(known.entries or ()):
+            elif any(entry.unique_id not in present for entry in known.entries or ()):
                 known.entries = None
         return found
 
@@ -130,7 +139,7 @@ class Domain:
         if study not in survey.studies:
             known.entries = None
             if survey.doubts:
-                raise Refusal(502, f"no manifest of this study could be had. {survey.doubts[0]}")
+                raise survey.refusal("no manifest of this study could be had")
             if self._known.get(study) is known:
                 del self._known[study]
             raise Withdrawn
@@ -143,20 +152,28 @@ class Domain:
         entries = _of_studies(entries, wanted) if wanted else entries
         outcomes: dict[int, Contents | Refusal] = {}
         queue = iter(enumerate(entries))
+        busy: dict[tuple[str, str], Refusal] = {}  # the repositories that have asked to be left alone
 
         async def work() -> None:
             for number, entry in queue:
+                repository = entry.home, entry.repository
+                if repository in busy and _cache_key(entry) not in self._cache:
+                    outcomes[number] = busy[repository]
+                    continue
                 try:
                     outcomes[number] = await self._contents(entry, witness)
                 except Refusal as refusal:
                     outcomes[number] = refusal
+                    if refusal.status == 429:
+                        busy[repository] = refusal
 
         await together(work() for _ in range(_MANIFESTS_AT_ONCE))
-        survey, unread = Survey(patient, {}, list(doubts)), []
+        survey, unread = Survey(patient, {}, list(doubts), []), []
         for number, entry in enumerate(entries):
             outcome = outcomes[number]
             if isinstance(outcome, Refusal):
                 unread.append(entry)
+                survey.failures.append(outcome)
                 if (doubt := f"{INCOMPLETE}: {outcome.cause}") not in survey.doubts:
                     survey.doubts.append(doubt)
                 continue
@@ -166,7 +183,7 @@ class Domain:
         return survey, unread
 
     async def _contents(self, entry: Entry, witness: Witness) -> Contents:
-        key = entry.home, entry.repository, entry.unique_id, entry.hash
+        key = _cache_key(entry)
         contents = self._cache.get(key)
         if contents is None:
             data = await self.client.manifest(entry, witness)
@@ -184,6 +201,10 @@ class Domain:
         while self._cached_bytes > self._limits.manifest_cache_bytes:
             self._cached_bytes -= self._cache.pop(next(iter(self._cache))).size
         return contents
+
+
+def _cache_key(entry: Entry) -> tuple[str, ...]:
+    return entry.home, entry.repository, entry.unique_id, entry.hash
 
 
 def _of_studies(entries: Iterable[Entry], studies: Collection[str]) -> list[Entry]:

@@ -40,7 +40,8 @@ async def page_of(domain: Domain, resource: Resource, url: str, witness: Witness
     await client.runtime.in_thread(fill)
     doubts = [doubt for survey in surveys for doubt in survey.doubts]
     if doubts and not page.matches:
-        raise Refusal(502, f"nothing was found, but not all could be searched. {doubts[0]}")
+        doubtful = next(survey for survey in surveys if survey.doubts)
+        raise doubtful.refusal("nothing was found, but not all could be searched")
     page.close([])
     page.warnings += map(incomplete, doubts)
     return page

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from xcwado.backends.base import BackendHead, Sink
 from xcwado.gateway.visit import Visit
-from xcwado.refusal import Refusal
+from xcwado.refusal import Refusal, as_refusal
 from xcwado.soap.envelope import EnvelopeReader
 from xcwado.soap.fault import Fault
 from xcwado.soap.mtom import MessageReader
@@ -29,14 +29,15 @@ class Callback:
 
     def body_received(self, data: bytes, last: bool) -> None:
         self._last = last
-        if self._sink is not None:
-            self._pass_on(self._sink, data)
-            return
-        self._held += data
         try:
-            self._look_at(data, last)
-        except Refusal as refusal:
-            self._refuse(refusal)
+            if self._sink is not None:
+                self._pass_on(self._sink, data)
+            else:
+                self._held += data
+                self._look_at(data, last)
+        except Exception as error:  # noqa: BLE001 - both requests must end
+            self._refuse(error)
+            self._broke(as_refusal(error))
 
     def _look_at(self, data: bytes, last: bool) -> None:
         for start in range(0, len(data), _STEP_BYTES):
@@ -66,6 +67,9 @@ class Callback:
 
     def body_failed(self, refusal: Refusal) -> None:
         self._visit.exchange.refuse(refusal)
+        self._broke(refusal)
+
+    def _broke(self, refusal: Refusal) -> None:
         if self._sink is not None:
             self._sink.reply_failed(Refusal(502, "the peer's asynchronous answer broke", refusal.cause))
 

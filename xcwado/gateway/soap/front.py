@@ -2,6 +2,8 @@
 
 from urllib.parse import urlsplit
 
+from twisted.logger import Logger
+
 from xcwado.audit.spool import SpoolFull
 from xcwado.config.soap import REPLIES
 from xcwado.dicomweb.links import follow
@@ -14,7 +16,7 @@ from xcwado.gateway.soap.plan import make_plan
 from xcwado.gateway.soap.postponed import Postponed
 from xcwado.gateway.visit import Visit
 from xcwado.net.channel import Request
-from xcwado.refusal import Refusal, unavailable
+from xcwado.refusal import Refusal, place_of, unavailable
 from xcwado.soap.envelope import Addressing, EnvelopeReader
 from xcwado.soap.fault import Fault
 from xcwado.soap.mtom import MessageReader
@@ -22,6 +24,8 @@ from xcwado.soap.names import ANONYMOUS, RAD_69, RAD_75
 from xcwado.soap.request import RequestReader
 from xcwado.soap.writing import PLAIN_TYPE, fault_envelope, new_message_id
 from xcwado.soap.wsdl import wsdl
+
+log = Logger("xcwado")
 
 
 def _path(request: Request) -> str:
@@ -74,8 +78,8 @@ class _Reception:
                 Callback(visit, self._refuse).upload.start()
             else:
                 self._read()
-        except Refusal as refusal:
-            self._refuse(refusal)
+        except Exception as error:  # noqa: BLE001 - every one ends in a reply
+            self._refuse(error)
 
     def _describe(self) -> None:
         origin = urlsplit(self._visit.public_url).netloc
@@ -160,6 +164,10 @@ class _Reception:
         visit = self._visit
         self._envelope.close()
         if visit.exchange.over:
+            if not isinstance(error, Refusal):
+                log.error(
+                    "request {id} failed after its reply: {why}", id=visit.request_id, why=place_of(error)
+                )
             return
         try:
             if isinstance(error, Refusal):

@@ -34,8 +34,8 @@ class Shelf(Protocol):
 
 def _when_to_retry(refusal: Refusal) -> str:
     """A registry error has no field for Retry-After, so its text says it."""
-    delay = dict(refusal.headers).get(b"Retry-After", b"")
-    return f"; ask again in {delay.decode()} s" if delay.isdigit() else ""
+    when = dict(refusal.headers).get(b"Retry-After", b"").decode()
+    return when and (f"; ask again in {when} s" if when.isdigit() else f"; ask again on {when}")
 
 
 class Leg(Relay):
@@ -87,7 +87,7 @@ class Leg(Relay):
         if refusal.status in (429, 503):
             return Problem(names.REPOSITORY_BUSY, refusal.cause + _when_to_retry(refusal))
         if refusal.status == 413:
-            return Problem(names.OUT_OF_RESOURCES, refusal.cause)
+            return Problem(names.OUT_OF_RESOURCES, refusal.cause + _when_to_retry(refusal))
         return Problem(names.UNAVAILABLE_COMMUNITY if self._remote else names.REPOSITORY_ERROR, refusal.cause)
 
     def reply_started(self, head: BackendHead) -> None:
