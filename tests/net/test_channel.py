@@ -6,7 +6,9 @@ from twisted.web.server import NOT_DONE_YET
 from tests.support.case import GatewayCase, request
 from tests.support.wire import until
 from xcwado.config.settings import Address, Limits
+from xcwado.net.http1 import RequestReader
 from xcwado.net.listener import bind, bound_address
+from xcwado.net.records import CHUNK_BYTES
 from xcwado.net.server import Server, Terms
 
 
@@ -17,13 +19,16 @@ class Function(Resource):
 
 
 class Resources(GatewayCase):
-    async def get(self, render, *lines):
+    async def serving(self, render):
         sock = bind(Address("127.0.0.1", 0), "test")
         port = bound_address(sock).port
         server = Server(self.runtime, sock, Function(render), Terms(None, Limits()), print)
         self.addCleanup(server.abort)
         self.addCleanup(server.stop_accepting)
-        wire = await self.connect(port)
+        return await self.connect(port)
+
+    async def get(self, render, *lines):
+        wire = await self.serving(render)
         wire.send(request("/", *lines))
         return await wire.reply()
 
@@ -52,3 +57,11 @@ class Resources(GatewayCase):
 
         headers = (await self.get(render)).headers
         self.assertEqual([headers[name] for name in "ABCD"], ["1 B: 2", None, "3 D: 4", None])
+
+    async def test_a_pipeline_is_read_no_faster_than_it_is_served(self):
+        held, feed = [], RequestReader.feed
+        self.patch(RequestReader, "feed", lambda it, data: feed(it, data) or held.append(len(it.buffer)))
+        wire = await self.serving(lambda _: b"done")
+        wire.send(request("/", "Padding: " + "x" * 4000) * 2000)
+        await until(lambda: wire.received.count(b"done") == 2000)
+        self.assertLessEqual(max(held), 2 * CHUNK_BYTES + Limits().header_bytes)

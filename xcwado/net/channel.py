@@ -178,6 +178,7 @@ class Channel(Protocol):
         self._request: Request | None = None
         self._upload: Upload | None = None
         self._replied = False
+        self._next_is_due = False  # a request that came early is to be served in the next turn
         self.persistent = True
         self._ended = False
         self.producer: IPushProducer | None = None
@@ -202,7 +203,7 @@ class Channel(Protocol):
             self._upload.feed(data)
             return
         self._reader.feed(data)
-        if self._request is None:
+        if self._request is None and not self._next_is_due:
             self._serve_next()
         elif len(self._reader.buffer) > self._limits().header_bytes:
             self.link.pauseProducing()
@@ -246,6 +247,7 @@ class Channel(Protocol):
             self.close()
 
     def _serve_next(self) -> None:
+        self._next_is_due = False
         if self._ended or self._request is not None:
             return
         head = self._reader.next(self._limits())
@@ -262,13 +264,12 @@ class Channel(Protocol):
         request = self._request = Request(self, head)
         try:
             body = self._resource.render(request)
+            if body is not NOT_DONE_YET:
+                request.responseHeaders.setRawHeaders(b"Content-Length", [b"%d" % len(body)])
+                request.send((body,), len(body), last=True)
         except Exception:  # noqa: BLE001 - a fault of ours must not end as a reply that looks whole
             log.failure("a request could not be handled")
             self.link.abortConnection()
-            return
-        if body is not NOT_DONE_YET:
-            request.responseHeaders.setRawHeaders(b"Content-Length", [b"%d" % len(body)])
-            request.send((body,), len(body), last=True)
 
     def _reply_sent(self) -> None:
         self._request, self._replied = None, False
@@ -278,6 +279,7 @@ class Channel(Protocol):
         if not self.persistent:
             self.close()
         elif self._reader.buffer:
+            self._next_is_due = True
             self._reactor.callLater(0, self._serve_next)  # a pipeline gets no more turns than others do
         else:
             self.link.resumeProducing()
@@ -289,7 +291,8 @@ class Channel(Protocol):
         def ended(reusable: bool) -> None:
             self._upload, request.unread = None, not reusable
 
-        early, self._reader.buffer = self._reader.buffer, b""
+        early = bytes(self._reader.buffer)
+        self._reader.buffer.clear()
         self._upload = Upload(self._clock, self.link, request.fields, self._limits(), early, sink, ended)
         return self._upload
 

@@ -16,6 +16,7 @@ Fields = dict[bytes, list[bytes]]  # by lower-cased name
 
 # Lines that end in a bare LF end the head too, so that the parser gets to refuse them at once.
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
+_BLANK_LINES = re.compile(rb"[\r\n]+")
 _REPLY_HEAD = re.compile(
     rb"HTTP/1\.[01] ([0-9]{3})(?: [\t -~\x80-\xff]*+)?\r\n"
     rb"((?:[0-9A-Za-z!#$%&'*+.^_`|~-]++:[\t -~\x80-\xff]*+\r\n)*+)\r\n\Z"
@@ -85,7 +86,7 @@ class RequestReader:
     """Cuts the bytes of one connection into requests. A body is left in `buffer`, for a BodyReader."""
 
     def __init__(self) -> None:
-        self.buffer = b""
+        self.buffer = bytearray()  # which grows and loses its start without a copy of the rest
         self._searched = 0
         self._seen = _Collector()
         self._parser = httptools.HttpRequestParser(self._seen)
@@ -94,9 +95,9 @@ class RequestReader:
         self.buffer += data
 
     def next(self, limits: Limits) -> RequestHead | None:
-        if not self._searched:
-            self.buffer = self.buffer.lstrip(b"\r\n")
         buffer = self.buffer
+        if not self._searched and (blank := _BLANK_LINES.match(buffer)):
+            del buffer[: blank.end()]
         found = _END_OF_HEAD.search(buffer, max(self._searched - 2, 0))
         size = found.end() if found else len(buffer)
         if size > min(limits.url_bytes, limits.header_bytes) and (excess := _excess(buffer[:size], limits)):
@@ -104,14 +105,15 @@ class RequestReader:
         if found is None:
             self._searched = size
             return None
-        self.buffer, self._searched = buffer[size:], 0
         head = _parse_request(buffer[:size], self._parser, self._seen)
+        del buffer[:size]
+        self._searched = 0
         if head.has_body:  # which this parser would wait for
             self._parser = httptools.HttpRequestParser(self._seen)
         return head
 
 
-def _excess(head: bytes, limits: Limits) -> RequestHead | None:
+def _excess(head: bytearray, limits: Limits) -> RequestHead | None:
     line, _, fields = head.partition(b"\n")
     words = line.split(b" ", 2)
     if max(map(len, words)) > limits.url_bytes:
@@ -121,7 +123,7 @@ def _excess(head: bytes, limits: Limits) -> RequestHead | None:
     return None
 
 
-def _parse_request(head: bytes, parser: httptools.HttpRequestParser, seen: _Collector) -> RequestHead:
+def _parse_request(head: bytearray, parser: httptools.HttpRequestParser, seen: _Collector) -> RequestHead:
     seen.target, seen.fields = b"", {}
     try:
         parser.feed_data(head)
@@ -221,22 +223,22 @@ class ReplyReader(BodyReader):
 
     def _read_head(self, data: bytes) -> bytes:
         searched = max(len(self._buffer) - 2, 0)
-        data = self._buffer + data
-        while self.head is None:
-            if not b"HTTP/1.".startswith(data[:7]):
+        data, start = self._buffer + data, 0
+        while self.head is None:  # any number of 1xx heads may come first
+            if not b"HTTP/1.".startswith(data[start : start + 7]):
                 raise Malformed("its reply is not HTTP/1.1")
             found = _END_OF_HEAD.search(data, searched)
-            size = found.end() if found else len(data)
-            if self._overhead + size > self._limit:
+            end = found.end() if found else len(data)
+            if self._overhead + end - start > self._limit:
                 raise Malformed(f"its reply's headers are longer than {self._limit} bytes")
             if found is None:
-                self._buffer = data
+                self._buffer = data[start:]
                 return b""
-            self._overhead += size
-            self._parse_head(data[:size])
-            data, searched = data[size:], 0
+            self._overhead += end - start
+            self._parse_head(data[start:end])
+            start = searched = end
         self._buffer, self._overhead = b"", 0
-        return data
+        return data[start:]
 
     def _parse_head(self, head: bytes) -> None:
         found = _REPLY_HEAD.match(head)
