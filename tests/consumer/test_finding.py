@@ -7,7 +7,7 @@ from urllib.parse import parse_qs, urlsplit
 
 from pydicom import Dataset
 
-from tests.consumer.case import ConsumerCase, manifest
+from tests.consumer.case import SERIES, STUDY, ConsumerCase, images, manifest
 from tests.support.mhd import FHIR, Responder, bundle, fhir, outcome
 from tests.support.qido import JSON, Archive, result
 from tests.support.wire import response
@@ -17,6 +17,7 @@ from xcwado.consumer.arguments import Checker
 from xcwado.consumer.finding.log import Log
 from xcwado.consumer.finding.model import Criteria
 from xcwado.consumer.finding.search import Search
+from xcwado.consumer.run import Run
 
 ISSUER = "2.999.9"
 
@@ -131,6 +132,16 @@ class ByMhd(FindingCase):
         await self.found("B is away", mhd=self.origin(fhir(bundle(outcome("B is away", "warning")))))
         await self.found("counts 3", mhd=self.origin(fhir(bundle(total=3))))
 
+    async def test_a_repeated_document_does_not_make_up_for_a_missing_one(self):
+        one = self.add("1.1")
+        pages = [fhir(bundle(one)), fhir(bundle(one, next="?page=2", total=2))]
+        await self.found("counts 2 documents, but sent 1", mhd=self.origin(lambda _: pages.pop()))
+
+    async def test_a_document_of_very_many_studies_is_refused(self):
+        related = self.add("1.1")["context"]["related"]
+        related += [{"identifier": {"system": "urn:dicom:uid", "value": f"2.{n}"}} for n in range(256)]
+        await self.fails("more than 256 related identifiers", mhd=self.mhd)
+
     async def test_endless_pages(self):
         reference = self.add("1.1")
         endless = self.origin(lambda _: fhir(bundle(reference, next=f"?p={len(endless.requests)}")))
@@ -221,6 +232,8 @@ class ByQido(FindingCase):
             {"cap": 2, "warns": True, "xml": True},
             {"offset": "ignored"},
             {"offset": "refused"},
+            {"most": (200, 400)},
+            {"most": (3, 413)},
         ):
             found = await self.found(qido=origin(**quirks), assume_issuer=True)
             self.assertEqual(found, [row[0] for row in rows], quirks)
@@ -232,6 +245,31 @@ class ByQido(FindingCase):
         await self.fails("answered 500", qido=self.origin(response(b"", 500)))
         await self.fails("malformed", qido=self.origin(response(b'[{"0020000D"', 200, JSON)))
         await self.found("B is away", qido=self.origin(response(b"", 204, Warning="299 x: B is away")))
+
+    async def test_what_a_gateway_marks_as_incomplete_is_so_in_any_words(self):
+        said = '299 x "The results may be incomplete: a source has more matches than it will give"'
+        marked = response(json.dumps([study("1.1")]).encode(), 200, JSON, Warning=said, X_Incomplete="true")
+        qido = self.origin(lambda request: response(b"", 204) if "offset" in request.target else marked)
+        self.assertEqual(await self.found("may be incomplete", qido=qido), ["1.1"])
+
+    async def test_a_429_is_waited_out(self):
+        answers, archive = [response(b"", 429, Retry_After=1)], careless(study("1.1"))
+        qido = self.origin(lambda request: answers.pop() if answers else archive(request))
+        self.assertEqual(await self.with_time_passing(self.found(qido=qido)), ["1.1"])
+
+    async def test_a_repeated_instance_does_not_make_up_for_a_missing_one(self):
+        def archive(request):
+            if "/instances" in request.target:
+                listed = {"SeriesInstanceUID": SERIES, "SOPInstanceUID": f"{SERIES}.1"}
+                return careless(result(**listed), result(**listed, PatientID="P1"))(request)
+            if "?" in request.target:
+                return careless(study(STUDY, NumberOfStudyRelatedInstances=2))(request)
+            return images(1, 1)
+
+        search = self.search(qido=self.origin(archive))
+        _, wanted = await search.plan(self.runtime, Log(), None)
+        fetched = await Run(self.runtime, search.qido, wanted, self.out).run(1)
+        self.assertFailed(fetched, "1 of the 2 instances", kept=[1])
 
     async def test_images_are_asked_of_its_own_base(self):
         archive = Archive([("1.2", "1.2.1", f"1.2.1.{n}", "CT") for n in range(3)], cap=2)

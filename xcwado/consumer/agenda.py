@@ -109,15 +109,19 @@ class Agenda:
         return self._singles[ask]
 
     def _single(self) -> Wanted | None:
-        while self._open and (self._open[0].given_up or not self._open[0].waiting):
-            self._open.popleft()
-        for singles in self._open:
-            ask, _, patient = singles.series
-            while singles.waiting and singles.ready and not singles.given_up:
-                uid = singles.waiting.popleft()
+        """Those that are passed over wait for a running request, so there are few."""
+        position = 0
+        while position < len(self._open):
+            singles = self._open[position]
+            if singles.given_up or not singles.waiting:
+                del self._open[position]
+            elif not singles.ready:
+                position += 1
+            else:
+                ask, uid = singles.series.ask, singles.waiting.popleft()
                 if Key(ask.study, ask.series, uid) not in self._have:  # another reply may have held it
                     singles.asked += 1
-                    return Wanted(ask._replace(instance=uid), (uid,), patient)
+                    return Wanted(ask._replace(instance=uid), (uid,), singles.series.patient)
         return None
 
     def _whole_ended(self, wanted: Wanted, error: TransferFailed | None, cause: str) -> None:

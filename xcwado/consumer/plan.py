@@ -53,6 +53,7 @@ class Wanted(NamedTuple):
     ask: Ask
     instances: tuple[str, ...] = ()  # if none are listed, whatever the source has
     patient: Patient | None = None
+    counted: int = 0  # where none are listed: how many a search said that there are
 
     @property
     def keys(self) -> list[Key]:
@@ -74,12 +75,12 @@ def requests_for(wanted: Iterable[Wanted], present: Container[Key]) -> list[Want
         _, keys = merged.setdefault(each.ask._replace(retrieve_url=""), (each, {}))
         keys.update(dict.fromkeys(each.keys))
     requests = []
-    for (ask, _, patient), keys in merged.values():
+    for (ask, _, patient, counted), keys in merged.values():
         missing = tuple(key.instance for key in keys if key not in present)
         if len(missing) < len(keys) and len(missing) <= max(_FEW, len(keys) // 2):
             requests += [Wanted(ask._replace(instance=uid), (uid,), patient) for uid in missing]
         else:
-            requests.append(Wanted(ask, missing, patient))
+            requests.append(Wanted(ask, missing, patient, counted))
     return requests
 
 

@@ -10,6 +10,7 @@ from twisted.web.http import PotentialDataLoss
 
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.dicomweb.mhd import FHIR_JSON, cause_in
+from xcwado.dicomweb.warnings import INCOMPLETE_HEADER
 from xcwado.net.endpoint import link_error
 from xcwado.net.runtime import Runtime, Signal
 
@@ -38,6 +39,11 @@ class Reply(Protocol):
 
     def headers(self, name: str) -> list[str]:
         return [value.decode("latin-1").strip() for value in self._headers.getRawHeaders(name.encode(), [])]
+
+    @property
+    def incomplete(self) -> bool:
+        """Whether a gateway has marked it as lacking something."""
+        return bool(self.headers(INCOMPLETE_HEADER.decode()))
 
     @property
     def framed(self) -> bool:

@@ -128,21 +128,25 @@ class Run:
     def _result(self) -> Result:
         have, listed = self._have, self._listed
         patients = {each.ask.study: each.patient for each in self._wanted}
-        unlisted = [each.ask for each in self._wanted if not each.instances]
+        unlisted = {(each.ask.study, each.ask.series) for each in self._wanted if not each.instances}
+        everyone = set(patients.values())
 
         def paths(chosen: Callable[[Key], bool]) -> tuple[Path, ...]:
             return tuple(self._store.path(key) for key in sorted(have) if chosen(key))
 
         def of_another(key: Key) -> bool:
             # An instance of a study that no manifest lists may be of any manifest's patient.
-            known = [listed.get(key, patients[key.study])] if key.study in patients else patients.values()
+            known = [listed.get(key, patients[key.study])] if key.study in patients else everyone
             return all(differs(patient, have[key].header.patient) for patient in known)
+
+        def is_extra(key: Key) -> bool:
+            return key not in listed and unlisted.isdisjoint({(key.study, ""), (key.study, key.series)})
 
         return Result(
             fetched=paths(lambda key: have[key].new),
             present=paths(lambda key: not have[key].new),
             missing=tuple(key.instance for key in listed if key not in have),
-            extra=paths(lambda key: key not in listed and not any(ask.covers(key) for ask in unlisted)),
+            extra=paths(is_extra),
             other_patient=paths(of_another),
             failures=self._agenda.failures(),
         )

@@ -71,13 +71,20 @@ class Transfer:
                 await blocking(runtime, partial(unpacker.feed, data))
                 moved(len(data))
             await blocking(runtime, partial(unpacker.finish, reply.framed))
+        partial_content = reply.status == 206 or reply.incomplete
         # With a list of instances, that list tells what is lacking. Without, only these do.
         if not self._wanted.instances:
-            if reply.status == 206:
-                raise TransferFailed("the source sent only some of the instances (206)", status=206)
-            if not any(ask.covers(key_of(arrival.header)) for arrival in self.arrivals):
+            if partial_content:
+                cause = f"the source sent only some of the instances ({reply.status})"
+                raise TransferFailed(cause, status=reply.status)
+            keys = (key_of(arrival.header) for arrival in self.arrivals)
+            came, counted = len({key.instance for key in keys if ask.covers(key)}), self._wanted.counted
+            if not came:
                 raise TransferFailed("the reply held none of its instances")
-        return reply.status == 206
+            if came < counted:
+                cause = f"the reply held {came:,} of the {counted:,} instances that the search counted"
+                raise TransferFailed(cause, status=reply.status)
+        return partial_content
 
     def _asking(self, server: BaseUrl) -> None:
         self._server = server

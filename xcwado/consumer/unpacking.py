@@ -8,8 +8,7 @@ from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.store import Incoming, Store, key_of
 from xcwado.dicomweb.media import DICOM, parse_media_type
 from xcwado.dicomweb.multipart import MultipartError, MultipartReader, PartHeaders, boundary_of
-
-_GZIP = 16 + zlib.MAX_WBITS
+from xcwado.net.decompressing import Decompressor
 
 
 class Unpacker:
@@ -24,13 +23,13 @@ class Unpacker:
         self._limits = limits
         self._whole = whole
         self._parts: MultipartReader | None = None
-        self._inflater: zlib._Decompress | None = None
+        self._inflater: Decompressor | None = None
         self._incoming: Incoming | None = None
         self._unidentified = 0
 
     def begin(self, content_type: str, gzipped: bool) -> None:
         media = parse_media_type(content_type)
-        self._inflater = zlib.decompressobj(_GZIP) if gzipped else None
+        self._inflater = Decompressor() if gzipped else None
         try:
             boundary = boundary_of(media, self._limits.boundary_bytes)
         except MultipartError as error:
@@ -44,14 +43,8 @@ class Unpacker:
 
     def feed(self, data: bytes) -> None:
         try:
-            if self._inflater is None:
-                self._take(data)
-                return
-            while piece := self._inflater.decompress(data, MIB):
+            for piece in [data] if self._inflater is None else self._inflater.pieces(data, MIB):
                 self._take(piece)
-                data = self._inflater.unconsumed_tail
-            if self._inflater.unused_data:
-                raise TransferFailed("the reply is malformed: it goes on after its gzip stream")
         except (MultipartError, zlib.error) as error:
             raise TransferFailed(f"the reply is malformed: {error}") from None
 
@@ -63,7 +56,7 @@ class Unpacker:
 
     def finish(self, framed: bool) -> None:
         """`framed` is whether HTTP itself showed the end of the reply."""
-        if self._inflater is not None and not self._inflater.eof:
+        if self._inflater is not None and not self._inflater.whole:
             raise TransferFailed("the reply is not whole: its gzip stream is cut short")
         if self._parts is not None:
             try:

@@ -3,8 +3,9 @@
 import base64
 import hashlib
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote, urlencode
 
 from xcwado.dicomweb.manifest.errors import ManifestError
@@ -13,6 +14,7 @@ from xcwado.dicomweb.manifest.values import bare, json_text
 
 FHIR_JSON = "application/fhir+json"
 
+T = TypeVar("T")
 _Object = dict[str, Any]
 
 _KOS = "1.2.840.10008.5.1.4.1.1.88.59"
@@ -22,6 +24,7 @@ _DCM = ("/DCM", "1.2.840.10008.2.16.4")
 _DAY = re.compile(r"([0-9]{4})-([0-9]{2})-([0-9]{2})")
 _SEPARATOR = re.compile(r"[\\|,$]")
 _PAGE = 100
+_MAX_LISTED = 256  # of each kind in one reference, since they are used in every combination
 
 
 class MhdError(Exception):
@@ -72,7 +75,7 @@ class Reference:
 
 class Page(NamedTuple):
     references: tuple[Reference, ...]
-    matches: int  # of any kind of document
+    documents: tuple[str, ...]  # what tells each match from the others, whatever its kind
     total: int | None  # on all pages
     next: str
     warnings: tuple[str, ...]
@@ -103,7 +106,7 @@ def read_page(data: bytes, max_bytes: int) -> Page:
     total = bundle.get("total")
     return Page(
         tuple(filter(None, map(_reference, documents))),
-        len(documents),
+        tuple(map(_identity, documents)),
         total if type(total) is int else None,
         next(iter(links), ""),
         tuple(issue for outcome in outcomes for issue in _issues(outcome)),
@@ -152,6 +155,18 @@ def _issues(outcome: _Object) -> list[str]:
     ]
 
 
+def _identity(document: _Object) -> str:
+    url = _text(_first(_first(document, "content"), "attachment"), "url")
+    return _text(document, "id") or _text(_first(document, "masterIdentifier"), "value") or url
+
+
+def _distinct(values: Iterable[T], what: str) -> tuple[T, ...]:
+    found = tuple(dict.fromkeys(filter(None, values)))
+    if len(found) > _MAX_LISTED:
+        raise MhdError(f"a document in its answer has more than {_MAX_LISTED} {what}")
+    return found
+
+
 def _is_manifest(content: _Object) -> bool:
     if code := _text(_first(content, "format"), "code"):
         return bare(code) == _KOS or ":mado:" in code.lower()
@@ -175,20 +190,21 @@ def _related(context: _Object, types: frozenset[str], system: str = "") -> tuple
         if (system and identifier.get("system") == system)
         or any(_text(coding, "code") in types for coding in _objects(_first(identifier, "type"), "coding"))
     )
-    return tuple(dict.fromkeys(filter(None, values)))
+    return _distinct(values, "related identifiers")
 
 
 def _modalities(document: _Object, context: _Object) -> tuple[str, ...]:
     extended = (_first(each, "valueCodeableConcept") for each in _extensions(".modality", document))
     codings = (c for concept in (*extended, *_objects(context, "event")) for c in _objects(concept, "coding"))
     codes = (_text(coding, "code") for coding in codings if _text(coding, "system").endswith(_DCM))
-    return tuple(dict.fromkeys(filter(None, codes)))
+    return _distinct(codes, "modalities")
 
 
 def _local_ids(document: _Object, context: _Object) -> tuple[Identifier, ...]:
     source = _first(context, "sourcePatientInfo")
     inside = [r for r in _objects(document, "contained") if f"#{_text(r, 'id')}" == source.get("reference")]
-    return tuple(_identifier(each) for holder in (source, *inside) for each in _objects(holder, "identifier"))
+    identifiers = (each for holder in (source, *inside) for each in _objects(holder, "identifier"))
+    return _distinct(map(_identifier, identifiers), "patient identifiers")
 
 
 def _reference(document: _Object) -> Reference | None:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from xcwado.audit.capture import Splitter
 from xcwado.cli.errors import CommandError
+from xcwado.net.decompressing import Decompressor
 
 _CHUNK_BYTES = 256 * 1024
 _GZIP = b"\x1f\x8b"
@@ -20,23 +21,6 @@ _NOT_READ = {
     b"\xff\xfe": "iconv -f utf-16 -t utf-8",
     b"\xfe\xff": "iconv -f utf-16 -t utf-8",
 }
-
-
-class _Gunzip:
-    def __init__(self) -> None:
-        self._member = zlib.decompressobj(wbits=31)
-
-    @property
-    def whole(self) -> bool:
-        return self._member.eof
-
-    def feed(self, data: bytes) -> Iterator[bytes]:
-        """Raises zlib.error."""
-        while data:
-            if self._member.eof:
-                self._member = zlib.decompressobj(wbits=31)
-            yield self._member.decompress(data, _CHUNK_BYTES)
-            data = self._member.unused_data if self._member.eof else self._member.unconsumed_tail
 
 
 class SyslogFile:
@@ -58,7 +42,7 @@ class SyslogFile:
             raise CommandError(f"{self.name} is a folder; to read a spool, use --spool")
         self._file, self._regular = file, stat.S_ISREG(mode)
         self._last = b""  # the bytes before the file's position
-        self._gunzip: _Gunzip | None = None
+        self._gunzip: Decompressor | None = None
 
     def read(self) -> Iterator[bytes]:
         if self.ended:
@@ -94,14 +78,14 @@ class SyslogFile:
             if not self._last:
                 self._recognise(data)
             self._last = (self._last + data)[-1024:]
-            for text in self._gunzip.feed(data) if self._gunzip else [data]:
+            for text in self._gunzip.pieces(data, _CHUNK_BYTES) if self._gunzip else [data]:
                 yield from self._splitter.feed(text)
 
     def _recognise(self, start: bytes) -> None:
         for magic, command in _NOT_READ.items():
             if start.startswith(magic):
                 raise CommandError(f"{self.name} is neither UTF-8 nor gzip; pipe it through: {command}")
-        self._gunzip = _Gunzip() if start.startswith(_GZIP) else None
+        self._gunzip = Decompressor() if start.startswith(_GZIP) else None
 
     def _finish(self) -> Iterator[bytes]:
         if self._gunzip and not self._gunzip.whole:

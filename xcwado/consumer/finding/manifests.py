@@ -7,6 +7,7 @@ from xcwado.backends.xds.contents import read_contents
 from xcwado.consumer.finding.model import Study
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.dicomweb.manifest import tags
+from xcwado.dicomweb.manifest.model import SeriesReference
 from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
 
 
@@ -18,9 +19,12 @@ def studies_in(document: bytes, entry: Study, max_bytes: int) -> list[Study]:
         raise TransferFailed(f"the manifest cannot be used: {error}") from None
     entry = replace(_filled(entry, document, max_bytes), patient=manifest.patient)
     community, studies = entry.community or manifest.community, []
-    for uid in dict.fromkeys(series.study for series in manifest.series):
-        own = replace(manifest, series=tuple(each for each in manifest.series if each.study == uid))
-        count = sum(len(series.instances) for series in own.series)
+    by_study: dict[str, list[SeriesReference]] = {}
+    for series in manifest.series:
+        by_study.setdefault(series.study, []).append(series)
+    for uid, listed in by_study.items():
+        own = replace(manifest, series=tuple(listed))
+        count = len({instance.uid for series in listed for instance in series.instances})
         studies.append(replace(entry, uid=uid, community=community, instances=count, manifest=own))
     return studies
 

@@ -81,6 +81,8 @@ class Mhd:
         server = self._server
         target = search_target(self._criteria.patient, self._criteria.issuer)
         references: dict[Reference, None] = {}
+        total: int | None = None
+        documents: set[str] = set()
         seen, matches = set(), 0
         while target not in seen:
             seen.add(target)
@@ -91,17 +93,19 @@ class Mhd:
                     page = await blocking(server.runtime, read)
                 except MhdError as error:
                     raise TransferFailed(f"{server.name} failed: {error}") from None
+            total = page.total if page.total is not None else total  # some give it on the first page alone
             references.update(dict.fromkeys(page.references))
-            matches += page.matches
+            matches += len(page.documents)
+            documents.update(page.documents)
             for warning in page.warnings[:8]:
                 self._findings.lack(f"{server.name} warns of its answer: {warning[:300]}")
             if matches > server.limits.search_depth or len(seen) >= MAX_PAGES:
                 most = f"{server.limits.search_depth:,} results or {MAX_PAGES:,} pages"
                 raise TransferFailed(f"{server.name} has more than {most}")
             if not page.next:
-                if matches < (page.total or 0):
+                if len(documents) < (total or 0):
                     self._findings.lack(
-                        f"{server.name} counts {page.total:,} documents, but sent {matches:,}"
+                        f"{server.name} counts {total:,} documents, but sent {len(documents):,}"
                     )
                 return list(references)
             target = self._within(page.next, answer.url, "the next page")

@@ -74,8 +74,13 @@ class Criteria:
 @dataclass
 class Findings:
     criteria: Criteria
-    problems: list[str] = field(default_factory=list)  # why the list may lack something
+    _problems: dict[str, None] = field(default_factory=dict)
     _studies: dict[tuple[str, str, str], Study] = field(default_factory=dict)
+
+    @property
+    def problems(self) -> list[str]:
+        """Why the list may lack something."""
+        return list(self._problems)
 
     @property
     def studies(self) -> list[Study]:
@@ -92,5 +97,4 @@ class Findings:
                 self._studies.setdefault((study.community, study.uid, study.document), study)
 
     def lack(self, problem: str) -> None:
-        if problem not in self.problems:
-            self.problems.append(problem)
+        self._problems[problem] = None

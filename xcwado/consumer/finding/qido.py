@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 from urllib.parse import quote, urlencode
 
 from xcwado.consumer.finding.model import Criteria, Findings, Study
@@ -16,6 +17,7 @@ from xcwado.consumer.waiting import blocking
 from xcwado.dicomweb.header import Patient
 from xcwado.dicomweb.media import parse_media_type
 from xcwado.dicomweb.multipart import MultipartError
+from xcwado.dicomweb.search.paging import TOO_MANY, PageSize
 from xcwado.dicomweb.search.reply import ResultReader
 from xcwado.dicomweb.search.results import JSON, Result, text_of, values_of
 from xcwado.dicomweb.uri import is_token
@@ -24,11 +26,18 @@ from xcwado.dicomweb.warnings import says_more
 _STUDY, _SERIES, _INSTANCE = "0020000D", "0020000E", "00080018"
 _ISSUER, _QUALIFIERS, _DESCRIPTION = "00100021", "00100024", "00081030"
 _PAGE = 500
+_SLICE_BYTES = 64 * 1024
 _NOT_OFFERED = frozenset({400, 403, 404, 405, 406, 501})
 _REMEDIES = {
     "no issuer": "name no issuer; --assume-issuer takes them",
     "named issuer": "give their issuer by a name only; --issuer-name says which is this one's",
 }
+
+
+class _Page(NamedTuple):
+    results: list[Result]
+    warnings: list[str]  # why it may lack something, other than that there are later pages
+    says_more: bool
 
 
 class Qido:
@@ -68,13 +77,14 @@ class Qido:
         with _unless_not_offered():
             results, warnings = await self._search(f"/studies/{study.uid}/instances", {}, _INSTANCE)
             self._warn(warnings)
-        series: dict[str, list[str]] = {}
+        series: dict[str, dict[str, None]] = {}
         for result in results:
             if text_of(result, _STUDY) in ("", study.uid):
-                series.setdefault(text_of(result, _SERIES), []).append(text_of(result, _INSTANCE))
+                series.setdefault(text_of(result, _SERIES), {})[text_of(result, _INSTANCE)] = None
         usable = all(is_token(uid) and all(map(is_token, listed)) for uid, listed in series.items())
-        if not (series and usable) or sum(map(len, series.values())) < (study.instances or 0):
-            return [Wanted(Ask("", "", study.uid), (), study.patient)]
+        counted = study.instances or 0
+        if not (series and usable) or len({uid for each in series.values() for uid in each}) < counted:
+            return [Wanted(Ask("", "", study.uid), (), study.patient, counted)]
         return [Wanted(Ask("", "", study.uid, uid), (*each,), study.patient) for uid, each in series.items()]
 
     async def _studies(self, who: Criteria, keys: Mapping[str, str]) -> list[Study]:
@@ -97,11 +107,11 @@ class Qido:
         if replace(who, assume_issuer=False).whose(study.patient) not in _REMEDIES or not is_token(study.uid):
             return study
         with _unless_not_offered():
-            instances, _ = await self._page(f"/studies/{study.uid}/instances?limit=1", "SearchForInstances")
+            instances, *_ = await self._page(f"/studies/{study.uid}/instances?limit=1", "SearchForInstances")
             uids = [text_of(result, tag) for result in instances[:1] for tag in (_SERIES, _INSTANCE)]
             if uids and all(map(is_token, uids)):
                 target = f"/studies/{study.uid}/series/{uids[0]}/instances/{uids[1]}/metadata"
-                headers, _ = await self._page(target, "RetrieveMetadata", "RAD-107")
+                headers, *_ = await self._page(target, "RetrieveMetadata", "RAD-107")
                 if headers:
                     return replace(study, patient=_patient(headers[0]))
         return study
@@ -118,49 +128,58 @@ class Qido:
         kind = "SearchForStudies" if unique == _STUDY else "SearchForInstances"
         found: dict[tuple[str, Patient | None], Result] = {}
         warnings: dict[str, None] = {}
-        offset, more = 0, False
+        size, offset, last_count, more = PageSize(_PAGE, _PAGE), 0, 0, False
         for _ in range(MAX_PAGES):
-            paging = {"limit": _PAGE} | ({"offset": offset} if offset else {})
+            limit = size.limit
+            paging = {"limit": limit} | ({"offset": offset} if offset else {})
             try:
-                page, said = await self._page(
-                    f"{path}?{urlencode({**keys, **paging}, quote_via=quote)}", kind
-                )
+                page = await self._page(f"{path}?{urlencode({**keys, **paging}, quote_via=quote)}", kind)
             except TransferFailed as error:
+                if error.status in TOO_MANY and size.lower(limit):
+                    continue
                 if not offset:
                     raise
-                if not more and error.status == 400:  # it knows no offset, and needed none
+                if not more and error.status in (400, 416):  # there was no need of this offset
                     return list(found.values()), list(warnings)
                 raise TransferFailed(f"a later page failed: {error}") from None
-            is_capped = any(map(says_more, said))
-            warnings.update(dict.fromkeys(each for each in said if not says_more(each)))
-            if not all(text_of(result, unique) for result in page):
+            size.accepted(limit)
+            warnings.update(dict.fromkeys(page.warnings))
+            if not all(text_of(result, unique) for result in page.results):
                 raise TransferFailed(f"{name} sent a result without its UID")
-            before = len(found)
-            found.update(((text_of(result, unique), _patient(result)), result) for result in page)
+            before, count = len(found), len(page.results)
+            found.update(((text_of(result, unique), _patient(result)), result) for result in page.results)
             if len(found) == before:
-                if is_capped or (page and more):
+                if page.says_more or (count and more):
                     self._findings.lack(f"{name} has more results, but does not give the next page")
                 return list(found.values()), list(warnings)
             if len(found) > most:
                 break
-            offset, more = offset + len(page), is_capped or len(page) == _PAGE
+            offset, last_count, more = offset + count, count, page.says_more or count in (limit, last_count)
         raise TransferFailed(f"{name} has more than {most:,} results or {MAX_PAGES:,} pages")
 
-    async def _page(
-        self, target: str, kind: str, transaction: str = "RAD-129"
-    ) -> tuple[list[Result], list[str]]:
+    async def _page(self, target: str, kind: str, transaction: str = "RAD-129") -> _Page:
         server = self._server
         with server.asking(transaction, kind, target=target) as request_id:
             answer = await server.get(request_id, target, JSON)
-            page = await blocking(server.runtime, partial(self._read, answer))
-        return page, answer.warnings or (["it is partial (206)"] if answer.status == 206 else [])
+            results = await blocking(server.runtime, partial(self._read, answer))
+        more = any(map(says_more, answer.warnings))
+        if answer.incomplete or (answer.status == 206 and not answer.warnings):
+            return _Page(results, answer.warnings or [f"it is partial ({answer.status})"], more)
+        return _Page(results, [each for each in answer.warnings if not says_more(each)], more)
 
     def _read(self, answer: Answer) -> list[Result]:
-        reader = ResultReader(parse_media_type(answer.content_type), self._server.limits.result_bytes)
+        name, limits, body = self._server.name, self._server.limits, answer.body
+        reader = ResultReader(parse_media_type(answer.content_type), limits.result_bytes)
+        results: list[Result] = []
         try:
-            return reader.feed(answer.body, last=True)
+            for start in range(0, len(body), _SLICE_BYTES):
+                end = start + _SLICE_BYTES
+                results += reader.feed(body[start:end], last=end >= len(body))
+                if len(results) > limits.search_depth:
+                    raise TransferFailed(f"{name} has more than {limits.search_depth:,} results")
         except MultipartError as error:
-            raise TransferFailed(f"{self._server.name} sent a malformed answer: {error}") from None
+            raise TransferFailed(f"{name} sent a malformed answer: {error}") from None
+        return results
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ from xcwado.consumer.client import Client, Reach
 from xcwado.consumer.finding.log import US, Log
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.waiting import blocking
+from xcwado.net.decompressing import Decompressor
 from xcwado.net.runtime import Runtime
 
 MAX_PAGES = 1000
@@ -22,6 +23,7 @@ class Answer(NamedTuple):
     url: str  # after any redirects
     content_type: str
     warnings: list[str]
+    incomplete: bool  # a gateway says so, whatever the words of its warnings
     body: bytes
 
 
@@ -69,16 +71,19 @@ class Server:
             whole = await blocking(self.runtime, partial(_inflated, whole, most))
         if len(whole) > most:
             raise TransferFailed(f"{self.name} sent an answer of more than {most:,} bytes")
-        return Answer(reply.status, reply.url, reply.header("Content-Type"), reply.headers("Warning"), whole)
+        content_type, warnings = reply.header("Content-Type"), reply.headers("Warning")
+        return Answer(reply.status, reply.url, content_type, warnings, reply.incomplete, whole)
 
     async def close(self) -> None:
         await self._client.close()
 
 
 def _inflated(data: bytes, most: int) -> bytes:
-    inflater = zlib.decompressobj(16 + zlib.MAX_WBITS)
+    body, whole = Decompressor(), bytearray()
+    body.feed(data)
     with contextlib.suppress(zlib.error):
-        whole = inflater.decompress(data, most + 1)
-        if inflater.eof or len(whole) > most:
-            return whole
+        while body.pending and len(whole) <= most:
+            whole += body.step()
+        if body.whole or len(whole) > most:
+            return bytes(whole)
     raise TransferFailed("a compressed answer is damaged or cut short")
