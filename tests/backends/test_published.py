@@ -240,7 +240,8 @@ class ArchiveSearches(PublishedCase):
 class Folders(PublishedCase):
     async def test_a_listed_instance_that_the_folder_lacks(self):
         (self.folder / "images").mkdir()
-        (self.folder / "images/1").write_bytes(ONE)
+        for name in ("1", "its copy"):
+            (self.folder / "images" / name).write_bytes(ONE)
         self.start({"folder": "images"})
         for path in (SERIES, f"{SERIES}/metadata"):
             self.assertEqual((await self.node.get(url(path))).status, 206)

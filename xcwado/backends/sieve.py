@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from xcwado.backends.base import Listing
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.gate import Gate, Reader
 from xcwado.dicomweb.header import Header, HeaderReader
@@ -29,14 +30,14 @@ _SOP_INSTANCE_UID = 0x00080018
 
 
 class MissingInstances(Refusal):
-    """The end of a reply that was sound, but lacked the instances `uids`.
+    """The end of a reply that was sound, but lacked some of the instances of `listing`.
 
     `rest` is its last chunk, for a sink that may have them from elsewhere.
     """
 
-    def __init__(self, uids: set[str], rest: bytes) -> None:
-        super().__init__(502, LACKING, f"{len(uids)} did not come")
-        self.uids, self.rest = uids, rest
+    def __init__(self, listing: Listing, count: int, rest: bytes) -> None:
+        super().__init__(502, LACKING, f"{count} did not come")
+        self.listing, self.count, self.rest = listing, count, rest
 
 
 def form_of(media: MediaType) -> str:

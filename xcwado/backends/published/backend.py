@@ -1,6 +1,6 @@
 """A source behind its manifests. Each kind of request is allowed by name; any other is refused."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Protocol
 from urllib.parse import parse_qsl
@@ -52,7 +52,7 @@ class Published:
     """A backend that gives what its manifests list: nothing else, and never less in a whole 200."""
 
     def __init__(self, source: Backend, catalogue: Listings, limits: Limits, *, selects: bool) -> None:
-        """`selects` says that the source keeps to `Retrieval.only` and `.published` by itself."""
+        """`selects` says that the source keeps to `Retrieval.only` and `.published`, with no repeats."""
         self.party, self.transaction, self.hosts = source.party, source.transaction, source.hosts
         self.source = source
         self.catalogue = catalogue
@@ -75,9 +75,12 @@ def _within(listing: Listing, resource: Resource) -> Listing:
 
 
 def _common(listing: Listing, other: Listing) -> Listing:
-    return {
-        series: both for series, uids in listing.items() if (both := uids & other.get(series, frozenset()))
-    }
+    """It shares the sets of `other` where it can, since a transfer holds it to its end."""
+    common = {}
+    for series in listing.keys() & other.keys():
+        if both := other[series] if other[series] <= listing[series] else other[series] & listing[series]:
+            common[series] = both
+    return common
 
 
 def _in_general_words(head: BackendHead) -> BackendHead:
@@ -108,8 +111,8 @@ class _Checked(Relay):
         super().__init__(sink)
         self._backend = backend
         self._retrieval = retrieval
-        self._listed: frozenset[str] | None = None  # if the reply's instances are to be identified
-        self._missing: set[str] = set()  # those that a 200 has yet to bring
+        self._listing: Listing | None = None  # if the reply has instances to sieve or count
+        self._owed = 0  # how many a 200 has yet to bring
         self._sieve: Sieve | None = None
         self._head: BackendHead | None = None  # while it waits for the first bytes
         self._untried: list[Target] = []
@@ -131,8 +134,9 @@ class _Checked(Relay):
 
     def _order(self, order: Order, studies: Mapping[str, Listing]) -> Stream:
         listed = [d for d in order.documents if d.instance in studies.get(d.study, {}).get(d.series, ())]
-        self._listed = frozenset(document.instance for document in listed)
-        order.problems |= {d.instance: ABSENT for d in order.documents if d.instance not in self._listed}
+        uids = frozenset(document.instance for document in listed)
+        self._listing = {"": uids}  # of any series
+        order.problems |= {d.instance: ABSENT for d in order.documents if d.instance not in uids}
         order.documents = listed
         if not listed:
             raise Refusal(404, NOT_FOUND, "no manifest lists it")
@@ -157,7 +161,7 @@ class _Checked(Relay):
             raise Refusal(404, NOT_FOUND, "no manifest lists it")
         harmless, selects = _has_harmless_query(target), self._backend.selects
         if resource.kind in ("instances", "metadata") and not (selects and resource.instance):
-            self._listed = frozenset().union(*listing.values())
+            self._listing = listing
         elif selects or (harmless and resource.instance and resource.kind in _OF_ONE_INSTANCE):
             pass
         elif harmless and resource.kind == "thumbnail" and (targets := _thumbnails(target, listing)):
@@ -170,31 +174,46 @@ class _Checked(Relay):
         self._untried = []
         if not self._backend.selects and self._retrieval.target.resource.kind != "search":
             head = _in_general_words(head)
-        if self._listed is not None and head.status != 204:
+        if self._listing is not None and head.status != 204:
             try:
-                head = self._prepare(head, self._listed)
+                head = self._prepare(head, self._listing)
             except MultipartError as error:
                 self.reply_failed(malformed(error))
-        if self._missing:
+        if self._owed:
             self._head = head
         elif self.sink is not None:
             self.sink.reply_started(head)
 
-    def _prepare(self, head: BackendHead, listed: frozenset[str]) -> BackendHead:
-        """Set up the sieve. For a source that selects it only counts. Raises MultipartError."""
-        media, limits, selects = head.media, self._backend.limits, self._backend.selects
+    def _prepare(self, head: BackendHead, listing: Listing) -> BackendHead:
+        """Set up the sieve. Raises MultipartError."""
+        media, limits = head.media, self._backend.limits
         owes_all = head.status == 200 and self._retrieval.order is None  # an order is compared by its maker
-        if selects and not (owes_all and form_of(media)):
+        if not self._backend.selects:
+            listed = frozenset().union(*listing.values())
+            missing = set(listed if owes_all else ())
+            self._owed = len(missing)
+            admit: Callable[[str], bool] = partial(self._admit, listed, missing)
+        elif owes_all and form_of(media):
+            self._owed, admit = sum(map(len, listing.values())), self._count
+        else:
             return head
-        missing = self._missing = set(listed) if owes_all else set()
-
-        def admit(uid: str) -> bool:
-            missing.discard(uid)
-            return uid in listed and not selects
-
         self._framing = Framing(media, limits)
         self._sieve = Sieve(admit, media, self._framing, limits)
         return head._replace(length=None) if media.name in JSON_TYPES else head
+
+    def _admit(self, listed: frozenset[str], missing: set[str], uid: str) -> bool:
+        missing.discard(uid)
+        self._owed = len(missing)
+        return uid in listed
+
+    def _count(self, _uid: str) -> bool:
+        """A source that selects sends each listed instance once, so its reply passes as it is."""
+        self._owed = max(self._owed - 1, 0)
+        return False
+
+    def end(self) -> Sink | None:
+        self._sieve = None  # it refers back to this
+        return super().end()
 
     def reply_data(self, data: bytes, last: bool) -> None:
         try:
@@ -206,9 +225,9 @@ class _Checked(Relay):
         if self.sink is None or not (data or last):
             return
         head, self._head = self._head, None
-        if last and self._missing:
+        if last and self._owed and self._listing is not None:
             if head is None:
-                self.fail(MissingInstances(self._missing, data))
+                self.fail(MissingInstances(self._listing, self._owed, data))
                 return
             head = head.lacking([incomplete(LACKING.capitalize())])._replace(status=206)
         if head is not None:

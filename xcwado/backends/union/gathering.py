@@ -26,18 +26,20 @@ _MOST_INSTANCES = 500_000
 
 
 class _Noting(Forwarder):
-    """A source's stream that ends well when it lacks listed instances, and adds their UIDs to `missing`."""
+    """A source's stream that ends well when it lacks listed instances, and adds the refusal to `noted`."""
 
-    def __init__(self, source: Backend, missing: set[str], retrieval: Retrieval, sink: Sink) -> None:
+    def __init__(
+        self, source: Backend, noted: list[MissingInstances], retrieval: Retrieval, sink: Sink
+    ) -> None:
         super().__init__(sink)
-        self._source, self._missing, self._retrieval = source, missing, retrieval
+        self._source, self._noted, self._retrieval = source, noted, retrieval
 
     def start(self) -> None:
         self.begin(self._source.stream(self._retrieval, self))
 
     def reply_failed(self, refusal: Refusal) -> None:
         if isinstance(refusal, MissingInstances):
-            self._missing.update(refusal.uids)
+            self._noted.append(refusal)
             self.reply_data(refusal.rest, True)
         else:
             super().reply_failed(refusal)
@@ -59,9 +61,9 @@ class Gathering(Relay):
         self._kind = retrieval.target.resource.kind
         self._chosen = chosen
         self._limits = limits
-        self._missing: set[str] = set()  # at some source, though another may have them
+        self._shortfalls: list[MissingInstances] = []  # which another source may make up for
         self._offers = [
-            Offer(name, partial(_Noting, source, self._missing), retrieval, clock, self._decide)
+            Offer(name, partial(_Noting, source, self._shortfalls), retrieval, clock, self._decide)
             for name, source in sources.items()
         ]
         self._decided = False
@@ -151,8 +153,10 @@ class Gathering(Relay):
                 data += self._framing.closing()
                 if not self._framing.count:
                     self.reply_failed(Refusal(404, NOT_FOUND))
-        if finished and not self._warnings and (missing := self._missing - self._sent):
-            self.reply_failed(MissingInstances(missing, data))
+        if finished and not self._warnings:
+            for shortfall in self._shortfalls:
+                if not all(uids <= self._sent for uids in shortfall.listing.values()):
+                    self.reply_failed(shortfall)
         if (data or finished) and (sink := self.end() if finished else self.sink):
             sink.reply_data(data, finished)
         if last:

@@ -45,7 +45,10 @@ def listings_by_route(
                     routes[named] = route(Place(*named[:2], _STUDY_PATH.sub("", series.retrieve_url)))
                 found.setdefault(routes[named], {}).setdefault(series.uid, []).append(instances)
     return {
-        key: {uid: frozenset().union(*lists) for uid, lists in by_series.items()}
+        key: {
+            uid: lists[0] if len(lists) == 1 else frozenset().union(*lists)
+            for uid, lists in by_series.items()
+        }
         for key, by_series in found.items()
     }
 
