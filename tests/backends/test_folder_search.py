@@ -11,6 +11,7 @@ from urllib.parse import quote
 from xml.etree import ElementTree
 
 from pydicom import Dataset, uid
+from twisted.internet.defer import Deferred
 
 from tests.backends.formats import OCTETS, FormatCase, related
 from tests.backends.test_index import SAMPLES, FolderCase
@@ -24,6 +25,7 @@ from xcwado.dicomweb.dataset import excerpt
 from xcwado.dicomweb.search.query import parse_search
 from xcwado.dicomweb.search.selection import Selection
 from xcwado.dicomweb.uri import parse_resource
+from xcwado.refusal import Refusal
 
 UIDS = {"studies": "0020000D", "series": "0020000E", "instances": "00080018"}
 
@@ -317,19 +319,32 @@ class Formats(FolderCase):
         self.install("index-v1.sql")
         self.start()
         self.assertEqual(await self.found(), ["1.1"])
-        for query, count in (("PatientID=P1", 1), ("Modality=CT", 0)):
-            page, warning = await self.library.search(finder_for(f"/instances?{query}"))
-            self.assertEqual((len(page.matches), "still indexing" in warning), (count, True))
+        page, warning = await self.library.search(finder_for("/instances?PatientID=P1"))
+        self.assertEqual((len(page.matches), "still indexing" in warning), (1, True))
+        await self.not_ready("/instances?Modality=CT")
         await self.tick_until(lambda: not self.index().search(finder_for("/studies")).undescribed)
         page, warning = await self.library.search(finder_for("/instances?Modality=CT"))
         self.assertEqual((len(page.matches), warning), (1, ""))
+
+    async def not_ready(self, target):
+        searching = Deferred.fromCoroutine(self.library.search(finder_for(target)))
+        refusal = await self.assertFailure(searching, Refusal)
+        self.assertEqual((refusal.status, list(dict(refusal.headers))), (503, [b"Retry-After"]))
+
+    async def test_an_old_index_never_says_that_nothing_matches(self):
+        self.patch(scanner, "WAIT_SECONDS", 0)
+        self.index().update(now=lambda: self.clock.seconds() - 60)
+        with database.locked(self.index_file, self.fail):
+            self.start()
+            await self.not_ready("/studies?PatientID=NEW")
+            page, warning = await self.library.search(finder_for("/studies"))
+        self.assertEqual((len(page.matches), "still indexing" in warning), (1, True))
 
     async def test_a_first_scan_that_is_not_over(self):
         self.patch(scanner, "WAIT_SECONDS", 0)
         with database.locked(self.index_file, self.fail):
             self.start()
-            page, warning = await self.library.search(finder_for("/studies"))
-        self.assertEqual((page.matches, "still indexing" in warning), ([], True))
+            await self.not_ready("/studies")
         await until(lambda: "1 instances" in self.log)
 
     def test_format_2_opens_with_no_file_read(self):

@@ -5,7 +5,6 @@ import sqlite3
 import stat
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import pydicom
@@ -19,6 +18,7 @@ from xcwado.backends.folder import database, scan, scanner
 from xcwado.backends.folder.examine import Problem, examine
 from xcwado.backends.folder.index import Index
 from xcwado.backends.folder.library import Library
+from xcwado.backends.folder.lookup import Scope
 from xcwado.config.settings import Limits
 from xcwado.process.account import acting_as
 from xcwado.refusal import Refusal
@@ -45,19 +45,23 @@ class FolderCase(GatewayCase):
 
     def start(self):
         self.library = Library(self.runtime, self.images, self.index_file, Limits())
-        self.addCleanup(self.library.close)
+        self.addCleanup(self.stop, self.library)
+
+    async def stop(self, library):
+        library.close()
+        await until(lambda: not any(pool.busy for pool in self.runtime.pools.values()))
 
     def sql(self, script):
         with contextlib.closing(sqlite3.connect(self.index_file)) as connection:
             connection.executescript(script)
 
     async def found(self, study=STUDY, series="", uid="", warning=None):
-        found = await self.library.find(study, series, uid)
+        found = await self.library.find(Scope(study, series, uid))
         self.assertIn(warning, found.warning) if warning else self.assertEqual(found.warning, "")
         return [each.uid for each in found.instances]
 
     async def refused(self, status, study=STUDY, series="", uid=""):
-        finding = Deferred.fromCoroutine(self.library.find(study, series, uid))
+        finding = Deferred.fromCoroutine(self.library.find(Scope(study, series, uid)))
         refusal = await self.assertFailure(finding, Refusal)
         self.assertEqual(refusal.status, status, refusal)
         return str(refusal)
@@ -101,7 +105,9 @@ class Files(FolderCase):
         self.assertEqual(skipped["dicomdirtests/DICOMDIR"], "a DICOMDIR")
         for path in (SAMPLES / "dicomdirtests").glob("[0-9]*/*/*"):
             data = pydicom.dcmread(path)
-            [found] = index.look(data.StudyInstanceUID, data.SeriesInstanceUID, data.SOPInstanceUID).instances
+            [found] = index.look(
+                Scope(data.StudyInstanceUID, data.SeriesInstanceUID, data.SOPInstanceUID)
+            ).instances
             self.assertEqual((found.path, found.patient.id), (path, data.PatientID))
 
     def test_any_names_and_kinds_of_file(self):
@@ -116,7 +122,7 @@ class Files(FolderCase):
         os.mkfifo(self.images / "pipe")
         index = self.index()
         index.update()
-        look = index.look(STUDY, "", "")
+        look = index.look(Scope(STUDY))
         self.assertEqual([each.uid for each in look.instances], ["1.1", "1.2", "1.3", "1.4"])
         self.assertEqual((look.instances[1].path.read_bytes(), look.lacking), (TWO, 0))
         self.assertEqual([name for name, _ in index.skipped()], ["pipe", "self", "up"])
@@ -155,7 +161,7 @@ class Answers(FolderCase):
         copy = self.write("copy", ONE)
         self.start()
         for path in (self.images / "a/1", copy):
-            [found] = (await self.library.find(STUDY, SERIES, "1.1")).instances
+            [found] = (await self.library.find(Scope(STUDY, SERIES, "1.1"))).instances
             self.assertEqual((found.path, await self.found()), (path, ["1.1", "1.2"]))
             path.unlink()
         await self.refused(410, STUDY, SERIES, "1.1")
@@ -249,7 +255,7 @@ class Answers(FolderCase):
         await self.found()
         self.library.close()
         self.assertEqual(await self.found(), ["1.1", "1.2"])
-        self.assertNotIn("xcwado-scan", [thread.name for thread in threading.enumerate()])
+        await until(lambda: not any(pool.busy for pool in self.runtime.pools.values()))
         self.assertEqual(self.clock.getDelayedCalls(), [])
         self.assertEqual(sorted(p.name for p in self.index_file.parent.iterdir()), ["index", "index.lock"])
 
@@ -295,7 +301,7 @@ class LargeFolders(FolderCase):
         self.assertEqual(index.update().state.counts, (11, 0, 0, 0, 0))
         self.write("b/5", instance(StudyInstanceUID="3"))
         self.assertEqual(sum(index.update().read for _ in range(7)), 1)
-        self.assertTrue(index.look("3", "", "").instances and index.look(STUDY, SERIES, "1.5").gone)
+        self.assertTrue(index.look(Scope("3")).instances and index.look(Scope(STUDY, SERIES, "1.5")).gone)
 
     def test_an_interrupted_scan_keeps_its_work(self):
         def interrupt(files):
@@ -303,7 +309,7 @@ class LargeFolders(FolderCase):
                 raise KeyboardInterrupt
 
         self.assertRaises(KeyboardInterrupt, self.index().update, progress=interrupt)
-        self.assertIsNone(self.index().look(STUDY, "", "").state.began)
+        self.assertIsNone(self.index().look(Scope(STUDY)).state.began)
         self.assertEqual(self.index().update().read, 5)
 
     def test_files_that_move_during_a_scan_never_seem_deleted(self):
@@ -313,7 +319,7 @@ class LargeFolders(FolderCase):
         def move(files):
             if files and (self.images / "b").exists():
                 (self.images / "b").rename(self.images / "c")
-            look = index.look(STUDY, "", "")
+            look = index.look(Scope(STUDY))
             self.assertEqual(len(look.instances) + look.lacking, 9)
 
         self.assertEqual(index.update(progress=move, thorough=True).state.counts.instances, 9)
@@ -324,7 +330,7 @@ class LargeFolders(FolderCase):
         index.update()
         shutil.rmtree(self.images / "b")
         index.update()
-        self.assertEqual(sum(index.look(STUDY, SERIES, f"1.{n}").gone for n in range(10)), 3)
+        self.assertEqual(sum(index.look(Scope(STUDY, SERIES, f"1.{n}")).gone for n in range(10)), 3)
 
 
 class TheFile(FolderCase):
@@ -341,14 +347,13 @@ class TheFile(FolderCase):
         status = (self.images / "a/1").stat()
         self.sql(f"UPDATE state SET root = x'{bytes(self.images).hex()}2f'")
         self.sql(f"UPDATE files SET stamp = '{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}'")
-        self.assertEqual(self.index().look(STUDY, SERIES, "1.1").instances[0].patient.id, "P1")
         self.assertEqual(self.index().update().read, 1)
         for later in ((), ("ALTER TABLE files ADD COLUMN x; ALTER TABLE folders ADD COLUMN x",)):
             self.patch(database, "MIGRATIONS", database.MIGRATIONS + later)
             index = self.index()
             self.assertEqual(index.update()[2:], (0, False, False))
-            self.assertEqual(index.look(STUDY, SERIES, "1.1").instances[0].patient.id, "P1")
-            self.assertTrue(index.look("7", "", "").gone)
+            self.assertEqual(index.look(Scope(STUDY, SERIES, "1.1")).instances[0].patient.id, "P1")
+            self.assertTrue(index.look(Scope("7")).gone)
         self.write("2", TWO)
         self.assertEqual(index.update().state.counts.instances, 2)
 
@@ -365,7 +370,7 @@ class TheFile(FolderCase):
             self.start()
             self.assertIn(words, await self.refused(502))
             await until(lambda words=words: words in self.log)
-            self.library.close()
+            await self.stop(self.library)
             self.assertEqual(self.index_file.read_bytes(), before)
 
     async def test_a_corrupt_file_is_set_aside(self):
@@ -378,7 +383,7 @@ class TheFile(FolderCase):
             self.start()
             self.assertEqual(await self.found(), ["1.1"])
             await self.refused(404, "9")
-            self.library.close()
+            await self.stop(self.library)
         self.assertIn(b"\xee" * 4096, Path(f"{self.index_file}.damaged").read_bytes())
         self.assertIn("set aside", self.log)
 
@@ -387,7 +392,7 @@ class TheFile(FolderCase):
         await self.found()
         shutil.rmtree(self.index_file.parent)
         self.assertEqual(await self.found(), ["1.1"])
-        self.library.close()
+        await self.stop(self.library)
         self.images = self.folder / "elsewhere"
         self.write("x", OTHER)
         self.start()

@@ -208,7 +208,7 @@ class BundledFileTests(ManifestCase):
     def test_dciodvfy_finds_no_error(self):
         dciodvfy = program("dciodvfy", "dicom3tools")
         self.images = BUNDLED
-        self.assertIn("2 files left out", self.publish("--retrieve-url", "https://pacs.test", status=1).out)
+        self.assertIn("17 files left out", self.publish("--retrieve-url", "https://pacs.test", status=1).out)
         paths = list(self.out.iterdir())
         self.assertGreater(len(paths), 35)
         for path in paths:

@@ -9,14 +9,18 @@ from xcwado.audit.events import Party
 from xcwado.backends.base import BackendHead, Retrieval, Sink, Stream
 from xcwado.backends.budget import ByteBudget
 from xcwado.backends.folder.library import Library
+from xcwado.backends.folder.lookup import Scope
 from xcwado.backends.folder.reading import Reading
 from xcwado.backends.folder.searching import search
 from xcwado.backends.folder.stored import Found
 from xcwado.config.settings import Limits
 from xcwado.net.runtime import Runtime
+from xcwado.refusal import Refusal
 
 
 class FolderBackend:
+    """A source whose instances are files in a folder."""
+
     party: Party | None = None
     transaction = ""
     hosts: tuple[str, ...] = ()
@@ -38,19 +42,30 @@ class FolderBackend:
 
 class _Reading(Reading):
     def __init__(self, backend: FolderBackend, retrieval: Retrieval, sink: Sink) -> None:
-        super().__init__(backend.runtime, backend.limits, backend.budget, retrieval, sink)
+        limits, resource = backend.limits, retrieval.target.resource
         self._library = backend.library
+        self._threads = backend.library.threads_for(resource.kind)
+        # A Reading keeps to the two limits itself. This one takes its work off a queue that does not move.
+        runtime = backend.runtime.using(self._threads, max(limits.first_byte_seconds, limits.silence_seconds))
+        super().__init__(runtime, limits, backend.budget, retrieval, sink)
+        sample = resource.kind == "thumbnail" and not resource.instance
+        self._scope = Scope(resource.study, resource.series, resource.instance, retrieval.only, sample)
 
     async def found(self) -> Found:
-        resource = self.retrieval.target.resource
-        found = await self._library.find(resource.study, resource.series, resource.instance)
-        return found.among(self.retrieval.only)
+        return await self._library.find(self._scope)
 
     async def prepared(self) -> tuple[BackendHead, Iterator[bytes]]:
-        if self.retrieval.target.resource.kind != "search":
+        self._threads.check(self.limits.first_byte_seconds)
+        if self.retrieval.target.resource.kind == "search":
+            accept = self.retrieval.accepted_types
+            return await search(self.runtime, self._library, self.retrieval, accept, self.limits, self._check)
+        try:
             return await super().prepared()
-        accept = self.retrieval.accepted_types
-        return await search(self.runtime, self._library, self.retrieval, accept, self.limits, self._check)
+        except Refusal as refusal:
+            if not self._scope.sample or refusal.status != 406:
+                raise
+        self._scope = self._scope._replace(sample=False)  # another instance may have a picture
+        return await super().prepared()
 
     def _check(self) -> None:
         if self.sink is None:

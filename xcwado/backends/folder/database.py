@@ -60,7 +60,29 @@ MIGRATIONS = (
     CREATE TABLE stale (study TEXT PRIMARY KEY) WITHOUT ROWID;
     INSERT INTO stale SELECT DISTINCT study FROM files
     """,
+    # Hidden files and folders go. Skipped files are read again, and nothing is fresh until they have been.
+    """
+    CREATE TABLE unplaced (
+        study TEXT NOT NULL, series TEXT NOT NULL, uid TEXT NOT NULL, patient_id TEXT NOT NULL
+    );
+    CREATE INDEX unplaced_by_study ON unplaced (study);
+    CREATE TEMP TABLE hidden (step TEXT);
+    INSERT INTO hidden VALUES
+        ('/.'), ('/#recycle/'), ('/#snapshot/'), ('/$recycle.bin/'), ('/@eadir/'), ('/@recently-snapshot/'),
+        ('/@recycle/'), ('/__macosx/'), ('/lost+found/'), ('/recycler/'), ('/system volume information/'),
+        ('/~snapshot/');
+    CREATE TEMP TABLE dropped AS SELECT f.id FROM files f CROSS JOIN folders d ON d.id = f.folder
+        WHERE EXISTS (SELECT 1 FROM hidden WHERE instr(lower('/' || path || name || '/'), step));
+    INSERT OR IGNORE INTO stale SELECT study FROM files WHERE id IN dropped;
+    DELETE FROM files WHERE id IN dropped;
+    DELETE FROM folders WHERE EXISTS (SELECT 1 FROM hidden WHERE instr(lower('/' || path), step));
+    DROP TABLE hidden;
+    DROP TABLE dropped;
+    UPDATE files SET stamp = '' WHERE problem > 0;
+    UPDATE state SET counted = 0, began = min(began, 0)
+    """,
 )
+OLDEST_SERVED = 3  # an index of an earlier format may list deleted copies, so is migrated before it is read
 UNDESCRIBED = "problem = 0 AND description IS NULL"
 
 
@@ -71,9 +93,9 @@ class Unusable(Exception):
 class Counts(NamedTuple):
     instances: int = 0
     skipped: int = 0  # files that are not served, duplicates too
-    damaged: int = 0
+    damaged: int = 0  # DICOM files that cannot be served
     unreadable: int = 0  # files and folders
-    unplaced: int = 0  # damaged files that could belong to any study
+    unplaced: int = 0  # damaged files that name no study
 
 
 class State(NamedTuple):

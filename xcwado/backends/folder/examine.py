@@ -13,6 +13,11 @@ from xcwado.dicomweb.elements import LAST_TAG, Walker
 from xcwado.dicomweb.header import INSTANCE_NUMBER, Header, HeaderReader
 
 _DICOMDIR = "1.2.840.10008.1.3.10"
+# Storage classes of objects that belong to no patient or study (PS3.4 GG.3)
+_NON_PATIENT = frozenset(
+    f"1.2.840.10008.5.1.4.{end}"
+    for end in ["38.1", "39.1", "43.1", "44.1", "45.1", "1.1.200.1", "1.1.200.3", "1.1.200.7", "1.1.201.1"]
+)
 _NUMBER = re.compile(r"[+-]?[0-9]{1,12}\Z")
 _BLOCK = 16384
 _MOST_ZEROS = 131072  # no structure has such a run, not even a deflate stream of stored blocks
@@ -26,10 +31,11 @@ class Problem(IntEnum):
     NOT_DICOM = 1
     DICOMDIR = 2
     NOT_A_FILE = 3
-    UNIDENTIFIED = 4
+    UNIDENTIFIED = 4  # DICOM, but without a preamble or a required UID
     DAMAGED = 5
     BROKEN_LINK = 6
     UNREADABLE = 7
+    NON_PATIENT = 8
 
 
 class Examined(NamedTuple):
@@ -52,11 +58,15 @@ def examine(
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)  # it may be a FIFO by now
     try:
         first = os.pread(descriptor, _BLOCK, 0)
-        if first[128:132] != b"DICM":  # application/dicom means a PS3.10 file
-            return Examined(Problem.NOT_DICOM, "not DICOM: it has no PS3.10 preamble")
         header, number = _read_header(descriptor, first, limits)
         if header.sop_class == _DICOMDIR:
             return Examined(Problem.DICOMDIR, "a DICOMDIR")
+        if header.sop_class in _NON_PATIENT and not header.study:
+            return Examined(Problem.NON_PATIENT, "an object of a kind that belongs to no study")
+        if first[128:132] != b"DICM":  # application/dicom means a PS3.10 file
+            if not any(header):
+                return Examined(Problem.NOT_DICOM, "not DICOM: it has no PS3.10 preamble")
+            return Examined(Problem.UNIDENTIFIED, "a data set without the PS3.10 preamble", header)
         walker = Walker(
             WANTED,
             {},

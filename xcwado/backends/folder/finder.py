@@ -15,12 +15,15 @@ from xcwado.backends.folder.answer import is_plain_uid
 from xcwado.backends.folder.database import has_undescribed
 from xcwado.backends.folder.narrowing import Where
 from xcwado.backends.folder.summary import IN_ORDER, SERVED, Summary, dataset_of, summarise
+from xcwado.backends.folder.unplaced import candidates
+from xcwado.dicomweb.search.matching import matcher
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.search.selection import STUDY_UID, Selection
 from xcwado.dicomweb.uri import Resource
 
 MOST_COUNTED = 5000  # matches beyond the page
 
+_PATIENT_ID = 0x00100020
 _LACKING = """
     SELECT study, series, uid FROM files f INDEXED BY files_skipped WHERE problem > 0 AND study != ''
     AND NOT EXISTS (SELECT 1 FROM files WHERE (study, series, uid, problem) = (f.study, f.series, f.uid, 0))
@@ -87,7 +90,20 @@ class Finder(NamedTuple):
         matches = list(islice(found, self.limit))
         further = sum(1 for _ in islice(found, MOST_COUNTED))
         lacking = any(self._in_scope(*uids) for uids in database.execute(_LACKING))
-        return Page(matches, further, has_undescribed(database), lacking)
+        return Page(matches, further, has_undescribed(database), lacking or self._has_unplaced(database))
+
+    def _has_unplaced(self, database: sqlite3.Connection) -> bool:
+        """Whether a file that names no study might have matched."""
+        is_patient = matcher(key for key in self.selection.keys["study"] if key.path == (_PATIENT_ID,))
+        uids = {
+            uid
+            for series, uid, patient in candidates(database, self.resource.study)
+            if (not series or self.resource.series in ("", series))
+            and (not patient or is_patient(dataset_of(PatientID=[patient])))
+        }
+        if self.published is None or not uids or "" in uids:
+            return bool(uids)
+        return any(uids & listed for listing in self.published.values() for listed in listing.values())
 
     def _in_scope(self, study: str, series: str, uid: str) -> bool:
         """A file may have been cut before it named its series."""

@@ -7,22 +7,16 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from xcwado.backends.folder import database
 from xcwado.backends.folder.database import Counts, State, Unusable
-from xcwado.backends.folder.examine import stamp_of
 from xcwado.backends.folder.finder import Finder, Page
+from xcwado.backends.folder.lookup import FileLookup, Look, Scope
 from xcwado.backends.folder.scan import Scan, tally
-from xcwado.backends.folder.stored import Instance, Version
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.header import Patient
 
 _JOINED = "FROM files f CROSS JOIN folders d ON d.id = f.folder"
-_CANDIDATES = (
-    "SELECT series, uid, number, problem, path, name, folder, f.stamp, sop_class, transfer_syntax,"
-    f" patient_id, issuer, universal_id, universal_id_type, patient_name {_JOINED}"
-)
 _PATH = "CAST(path || name AS BLOB)"
 _SKIPPED = f"""
     SELECT path, reason, NULL FROM folders WHERE reason != ''
@@ -43,18 +37,9 @@ class Update(NamedTuple):
     undescribed: bool = False  # another scan is needed before searches know every file
 
 
-class Look(NamedTuple):
-    """What the index has for a study, series or instance, checked against the files."""
-
-    state: State = State()
-    instances: tuple[Instance, ...] = ()
-    lacking: int = 0  # instances that belong, but have no good file
-    suspects: frozenset[int] = frozenset()  # folders with a file that is no longer as it was indexed
-    gone: bool = False
-    index_damaged: bool = False
-
-
 class Index:
+    """The index of one folder, in one SQLite file."""
+
     def __init__(self, folder: Path, file: Path, limits: Limits) -> None:
         self.folder, self.file = folder, file
         self._root = os.fsencode(folder).rstrip(b"/") + b"/"
@@ -110,63 +95,27 @@ class Index:
                 database.set_aside(self.file)
             return attempt()._replace(rebuilt=True)
 
-    def look(self, study: str, series: str, instance: str) -> Look:
+    def look(self, scope: Scope) -> Look:
         """With no study, only the state. Raises Unusable."""
-        where, values = "study = ?", [study]
-        if series:  # a file that was cut before it named its series may belong to any
-            where, values = f"{where} AND series IN (?, '')", [*values, series]
-        if instance:
-            where, values = f"{where} AND uid = ?", [*values, instance]
         with self._explained():
             try:
                 with self._reading() as connection:
                     if connection is None:
                         return Look()
                     state = database.state_of(connection, self._root)
-                    if not study:
+                    if not scope.study:
                         return Look(state)
-                    rows = connection.execute(f"{_CANDIDATES} WHERE {where}", values).fetchall()
-                    if not rows:
-                        gone = connection.execute(f"SELECT 1 FROM gone WHERE {where} LIMIT 1", values)
-                        return Look(state, gone=bool(gone.fetchall()))
+                    return FileLookup(connection, self._root, scope).look(state, self.file.parent)
             except sqlite3.DatabaseError as error:
                 if not database.is_damage(error):
                     raise
                 return Look(index_damaged=True)
-        return self._checked(state, study, rows)
-
-    def _checked(self, state: State, study: str, rows: list[Any]) -> Look:
-        chosen: dict[tuple[str, str], tuple[int | None, Instance]] = {}
-        suspects = set()
-        rows.sort(key=lambda row: row[4] + row[5])  # of duplicates, the first by path is served
-        for series, uid, number, problem, path, name, folder, stamp, sop_class, syntax, *who in rows:
-            if problem or (series, uid) in chosen:
-                continue
-            file = self.folder / os.fsdecode(path + name)
-            try:
-                status = file.stat()
-            except OSError:
-                status = None
-            if status is None or stamp_of(status) != stamp:
-                suspects.add(folder)
-                continue
-            patient = Patient(*who) if any(who) else None
-            instance = Instance(file, Version.of(status), study, series, uid, sop_class, syntax, patient)
-            chosen[series, uid] = number, instance
-        served = {uid for _, uid in chosen}
-        lacking = {
-            uid or row[2] + row[3]
-            for series, uid, *row in rows
-            if (series, uid) not in chosen and (series or uid not in served)
-        }
-        ordered = sorted(chosen.values(), key=lambda c: (c[1].series, c[0] is None, c[0] or 0, c[1].uid))
-        return Look(state, tuple(instance for _, instance in ordered), len(lacking), frozenset(suspects))
 
     def search(self, finder: Finder) -> Page | None:
         """None if the index is damaged. Raises Unusable."""
         with self._explained():
             try:
-                with self._reading(oldest_format=2) as connection:
+                with self._reading() as connection:
                     return finder.page(connection) if connection else Page([], undescribed=True)
             except sqlite3.DatabaseError as error:
                 if not database.is_damage(error):
@@ -202,7 +151,7 @@ class Index:
             raise Unusable(f"cannot use {self.file}: {getattr(error, 'strerror', None) or error}") from None
 
     @contextlib.contextmanager
-    def _reading(self, oldest_format: int = 1) -> Iterator[sqlite3.Connection | None]:
+    def _reading(self) -> Iterator[sqlite3.Connection | None]:
         """One snapshot. None if a scan has yet to create the index, migrate it or give it this folder."""
         try:
             status = self.file.stat()
@@ -216,7 +165,7 @@ class Index:
             connection.execute("BEGIN")
             [version] = connection.execute("PRAGMA user_version").fetchone()
             database.check_format(self.file, database.APPLICATION_ID, version)
-            current = version >= oldest_format
+            current = version >= database.OLDEST_SERVED
             ours = current and connection.execute("SELECT root FROM state").fetchall() == [(self._root,)]
             yield connection if ours else None
             connection.execute("COMMIT")

@@ -19,7 +19,9 @@ from typing import Any
 from xcwado.backends.folder.database import UNDESCRIBED, Counts, has_undescribed
 from xcwado.backends.folder.describe import Describer
 from xcwado.backends.folder.examine import Examined, Problem, examine, stamp_of
+from xcwado.backends.folder.listing import entries
 from xcwado.backends.folder.summary import refresh, store_description
+from xcwado.backends.folder.unplaced import UNPLACED, place
 from xcwado.config.settings import Limits
 
 SHARE = 2000  # files looked at in each pass with no cause; a folder with no more is always listed in full
@@ -27,6 +29,7 @@ TOMBSTONES = 100_000
 LEAST_DESCRIBED = 200  # files from an index of format 1 that a pass reads again, however pressed
 SETTLED_SECONDS = 2.0  # file times are coarse: a second change so soon after the first may not show
 
+_TABLES = ("files", "folders", "gone", "descriptions", "studies", "stale", "unplaced", "state")
 _BATCH = 500
 _COMMIT_SECONDS = 0.5
 _ABSENT = (errno.ENOENT, errno.ENOTDIR)
@@ -52,13 +55,12 @@ def tally(database: sqlite3.Connection) -> Counts:
 
     instances = count("(SELECT DISTINCT study, series, uid FROM files WHERE problem = 0)")
     having = "files WHERE problem > 0 AND problem = ?"
-    no_good_copy = "(uid = '' OR uid NOT IN (SELECT uid FROM files WHERE problem = 0))"
     return Counts(
         instances,
         count("files") - instances,
-        count(having, Problem.DAMAGED),
+        count(having, Problem.DAMAGED) + count(having, Problem.UNIDENTIFIED),
         count(having, Problem.UNREADABLE) + count("folders WHERE reason != ''"),
-        count(f"{having} AND study = '' AND {no_good_copy}", Problem.DAMAGED),
+        count(f"files WHERE {UNPLACED}"),
     )
 
 
@@ -109,6 +111,7 @@ class Scan:
         if not sql("SELECT counted FROM state").fetchone()[0]:
             counts = "instances = ?, skipped = ?, damaged = ?, unreadable = ?, unplaced = ?"
             sql(f"UPDATE state SET {counts}, counted = 1", tally(self._database))
+            place(self._database)
         cost = 0 if self._thorough else time.thread_time() - started - self._reading_cost
         sql("UPDATE state SET began = ?, cost = ?, volume = ?", (began, cost, volume))
         if not has_undescribed(self._database):
@@ -120,7 +123,7 @@ class Scan:
 
     def _adopt_root(self) -> None:
         if self._sql("SELECT root FROM state").fetchone() != (self._root,):
-            for table in ("files", "folders", "gone", "descriptions", "studies", "stale", "state"):
+            for table in _TABLES:
                 self._sql(f"DELETE FROM {table}")
             self._sql("INSERT INTO state (root) VALUES (?)", (self._root,))
             self._sql("INSERT INTO folders (path) VALUES (x'')")
@@ -128,8 +131,7 @@ class Scan:
     def _check_root(self) -> str:
         try:
             status = os.lstat(self._root + b".")  # which takes the right to search it
-            with os.scandir(self._root) as entries:
-                empty = next(entries, None) is None
+            empty = next(entries(self._root), None) is None
         except OSError as error:
             raise FolderGone(error.strerror) from None
         volume = f"{status.st_dev} {status.st_ino}"
@@ -198,7 +200,7 @@ class Scan:
                     "INSERT OR IGNORE INTO lost_folders SELECT id FROM folders WHERE path >= ? AND path < ?"
                 )
                 self._sql(below, (path, path[:-1] + b"0"))  # "0" follows "/"
-            elif path != b"lost+found/":
+            else:
                 reason = f"cannot be read: {error.strerror}"
         if (stamp, reason) != (old_stamp, old_reason):
             self._sql("UPDATE folders SET stamp = ?, reason = ? WHERE id = ?", (stamp, reason, folder))
@@ -208,15 +210,14 @@ class Scan:
     def _list(self, folder: int, path: bytes, holds_index: bool) -> bool:
         """Returns whether every file that was known is still there."""
         self._sql("DELETE FROM seen")
-        with os.scandir(self._root + path) as entries:
-            for entry in entries:
-                if entry.is_dir(follow_symlinks=False):
-                    self._sql("INSERT OR IGNORE INTO folders (path) VALUES (?)", (path + entry.name + b"/",))
-                    self._step()
-                elif holds_index and entry.name.startswith(self._index_name):
-                    continue  # closing any descriptor of a database would drop SQLite's locks on it
-                elif (row := self._file(folder, path, entry.name)) is not None:
-                    self._sql("INSERT OR IGNORE INTO seen VALUES (?)", (row,))
+        for entry in entries(self._root + path):
+            if entry.is_dir(follow_symlinks=False):
+                self._sql("INSERT OR IGNORE INTO folders (path) VALUES (?)", (path + entry.name + b"/",))
+                self._step()
+            elif holds_index and entry.name.startswith(self._index_name):
+                continue  # closing any descriptor of a database would drop SQLite's locks on it
+            elif (row := self._file(folder, path, entry.name)) is not None:
+                self._sql("INSERT OR IGNORE INTO seen VALUES (?)", (row,))
         lost = "INSERT OR IGNORE INTO lost_files SELECT id FROM files WHERE folder = ? AND id NOT IN seen"
         return not self._sql(lost, (folder,)).rowcount
 

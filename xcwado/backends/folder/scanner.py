@@ -1,14 +1,16 @@
 """When a folder is scanned: at the start, now and then, and when a request needs it."""
 
 import math
-import threading
 import time
 from functools import partial
+from typing import Any
 
+from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
 from xcwado.backends.folder.database import Counts, Unusable
-from xcwado.backends.folder.index import Index, Look, Update
+from xcwado.backends.folder.index import Index, Update
+from xcwado.backends.folder.lookup import Look
 from xcwado.backends.folder.scan import FolderGone
 from xcwado.net.runtime import Deadline, Runtime, Signal
 from xcwado.refusal import Refusal
@@ -20,7 +22,7 @@ WAIT_SECONDS = 5.0  # the longest that a request waits for a scan
 CHEAP_SECONDS = 0.25  # of CPU; a scan that costs more is followed by a rest
 _REST = 3  # times its cost, however much requests want another
 _IDLE_REST = 50  # times its cost, if none does
-_STOP_SECONDS = 1.0
+_THREADS = 2  # after a reload, the scan of the old settings may not have ended yet
 _TURN_SECONDS = 0.05  # between scans that have more to describe, for other workers to take the lock
 
 
@@ -37,12 +39,13 @@ def refusal_for(error: Exception) -> Refusal:
 
 
 class Scanner:
-    """Each scan has a thread of its own, since a first one can take hours and the reactor's pool is small."""
+    """The schedule of one folder's scans. They have their own threads, since one can take hours."""
 
     def __init__(self, runtime: Runtime, index: Index, rescan_seconds: float) -> None:
         self.failure: Exception | None = None  # of the latest scan
         self._runtime, self._index, self._rescan_seconds = runtime, index, rescan_seconds
-        self._thread: threading.Thread | None = None
+        self._threads = runtime.threads_for(index.folder, "scans", _THREADS)
+        self._scan: Deferred[Any] | None = None
         self._closed = False
         self._ended = Signal()
         self._timer: Deadline[None] = Deadline(runtime.clock, lambda _: self._start())
@@ -68,7 +71,7 @@ class Scanner:
         self._suspects |= look.suspects
         self._verify |= look.index_damaged
         goal, deadline = self._finished + 1, clock.seconds() + WAIT_SECONDS
-        if self._thread is not None:
+        if self._scan is not None:
             goal += 1
             deadline -= time.monotonic() - self._busy_since
         else:
@@ -83,8 +86,8 @@ class Scanner:
     def close(self) -> None:
         self._closed = True
         self._timer.close()
-        if self._thread is not None:
-            self._thread.join(_STOP_SECONDS)  # it stops before its next read, unless the disk hangs
+        if self._scan is not None:
+            self._scan.cancel()  # one that has begun stops before its next read
         self._ended.fire()
 
     def _start_when_rested(self) -> None:
@@ -111,27 +114,19 @@ class Scanner:
         )
         self._wanted, self._unless_after, self._suspects, self._verify = False, -math.inf, set(), False
         self._busy_since = time.monotonic()
-        self._thread = threading.Thread(target=self._work, args=[update], name="xcwado-scan", daemon=True)
-        self._thread.start()
+        scan = self._scan = self._threads.run(update).addErrback(lambda failure: failure.value)
+        scan.addCallback(self._done)
 
     def _check(self, _files: int) -> None:
         if self._closed:
             raise _Stopped
-
-    def _work(self, update: "partial[Update]") -> None:
-        outcome: Update | Exception
-        try:
-            outcome = update()
-        except Exception as error:  # noqa: BLE001 - it is reported, and the next scan tries again
-            outcome = error
-        if not self._closed:
-            self._runtime.reactor.callFromThread(self._done, outcome)
+        self._threads.progressed()
 
     def _done(self, outcome: Update | Exception) -> None:
         if self._closed:
             return
         now = self._runtime.clock.seconds()
-        self._thread, self._finished = None, self._finished + 1
+        self._scan, self._finished = None, self._finished + 1
         self.failure = outcome if isinstance(outcome, Exception) else None
         self._report(outcome)
         cost = 0 if isinstance(outcome, Exception) else outcome.state.cost

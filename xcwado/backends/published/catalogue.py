@@ -3,108 +3,142 @@
 import os
 import stat
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from twisted.internet.defer import DeferredLock
+from twisted.internet import defer
 from twisted.logger import Logger
 
 from xcwado.backends.base import Listing
+from xcwado.backends.folder.listing import files_below
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
-from xcwado.net.runtime import Runtime
-from xcwado.refusal import Refusal
+from xcwado.net.runtime import Runtime, Signal, start_task
+from xcwado.refusal import Refusal, as_refusal
 
 _Studies = Mapping[str, Listing]
-_Version = tuple[int, int, int, int]
+_Series = tuple[str, str, frozenset[str]]  # the UIDs of its study, itself and its instances
+
+_THREADS = 2  # so that one file which hangs can be removed
 
 log = Logger("xcwado")
 
 
+class _File(NamedTuple):
+    version: tuple[int, int, int, int] | None
+    series: list[_Series] | None  # None: unreadable, or not a manifest
+
+
 class Scan(NamedTuple):
-    files: Mapping[str, tuple[_Version, _Studies | None]]  # None: not a manifest
+    """One look at a folder of manifests."""
+
+    files: Mapping[bytes, _File]
     studies: _Studies
 
     @property
     def summary(self) -> str:
-        skipped = sum(studies is None for _, studies in self.files.values())
+        skipped = sum(file.series is None for file in self.files.values())
         return (
             f"{len(self.files) - skipped} manifests publish {len(self.studies)} studies; "
             f"{skipped} files are unreadable or not manifests"
         )
 
 
-def scan(folder: Path, max_bytes: int, earlier: Scan | None) -> Scan:
+def scan(
+    folder: Path, max_bytes: int, earlier: Scan | None, progress: Callable[[], None] = lambda: None
+) -> Scan:
     """Blocking. Reads only what has changed. Whatever cannot be read publishes nothing. Raises OSError."""
-    os.scandir(folder).close()
     seen = earlier.files if earlier else {}
-    files = {}
-    for parent, _, names in os.walk(folder):
-        for path in (f"{parent}/{name}" for name in names if not name.startswith(".")):
-            try:
-                status = os.stat(path)  # noqa: PTH116 - a Path for each file would triple the time
-            except OSError:
-                continue
+    files: dict[bytes, _File] = {}
+    for path in files_below(os.fsencode(folder)):
+        progress()
+        try:
+            status = os.stat(path)  # noqa: PTH116 - a Path for each file would triple the time
             if stat.S_ISREG(status.st_mode):
                 version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-                unchanged = path in seen and seen[path][0] == version
-                files[path] = seen[path] if unchanged else (version, _listed(Path(path), max_bytes))
+                unchanged = path in seen and seen[path].version == version
+                files[path] = seen[path] if unchanged else _File(version, _listed(path, max_bytes))
+        except OSError:  # which may pass, so the next scan tries again
+            files[path] = _File(None, None)
     if earlier and files == seen:
         return earlier
-    studies: dict[str, dict[str, frozenset[str]]] = {}
-    for _, listed in files.values():
-        for study, listing in (listed or {}).items():
-            merged = studies.setdefault(study, {})
-            for series, instances in listing.items():
-                merged[series] = merged[series] | instances if series in merged else instances
-    return Scan(files, studies)
+    return Scan(files, _united(series for file in files.values() for series in file.series or ()))
 
 
-def _listed(path: Path, max_bytes: int) -> _Studies | None:
+def _listed(path: bytes, max_bytes: int) -> list[_Series] | None:
+    """None if it is not a manifest. Raises OSError."""
+    with Path(os.fsdecode(path)).open("rb") as file:
+        data = file.read(max_bytes + 1)
     try:
-        with path.open("rb") as file:
-            manifest = read_manifest(file.read(max_bytes + 1), max_bytes)
-    except (OSError, ManifestError):
+        manifest = read_manifest(data, max_bytes)
+    except ManifestError:
         return None
+    return [(each.study, each.uid, frozenset(i.uid for i in each.instances)) for each in manifest.series]
+
+
+def _united(listed: Iterable[_Series]) -> _Studies:
+    parts: dict[tuple[str, str], list[frozenset[str]]] = {}
+    for study, series, instances in listed:
+        parts.setdefault((study, series), []).append(instances)
     studies: dict[str, dict[str, frozenset[str]]] = {}
-    for series in manifest.series:
-        listing = studies.setdefault(series.study, {})
-        listing[series.uid] = listing.get(series.uid, frozenset()) | {i.uid for i in series.instances}
+    for (study, series), (first, *others) in parts.items():
+        studies.setdefault(study, {})[series] = first.union(*others) if others else first
     return studies
 
 
 class Catalogue:
+    """What one folder of manifests lists. It is read in threads that are the folder's own."""
+
     def __init__(self, runtime: Runtime, folder: Path, limits: Limits) -> None:
         self.runtime = runtime
         self._folder = folder
         self._limits = limits
+        self._threads = runtime.threads_for(folder, "manifests", _THREADS)
         self._scan: Scan | None = None
         self._fresh_until = 0.0
-        self._scanning = DeferredLock()
+        self._scanning = False
+        self._refusal: Refusal | None = None  # of the latest scan
+        self._scanned = Signal()
 
     async def studies(self) -> _Studies:
         """Never from a stale look at the folder, since a manifest may have been withdrawn. Raises Refusal."""
         if self.runtime.clock.seconds() >= self._fresh_until:
-            await self._scanning.run(self._refresh)
+            await self._next_scan()
         assert self._scan is not None
         return self._scan.studies
 
-    async def _refresh(self) -> None:
-        clock, before, began = self.runtime.clock, self._scan, time.monotonic()
-        if clock.seconds() < self._fresh_until:
-            return
+    async def _next_scan(self) -> None:
+        """All who wait share one scan, which goes on without them for as long as it makes progress."""
+        seconds = self._limits.first_byte_seconds
+        scanned = self._scanned.wait().addTimeout(seconds, self.runtime.clock)
+        if not self._scanning:
+            self._scanning = True
+            start_task(self._refresh(), self._ended)
         try:
-            self._scan = await self.runtime.in_thread(
-                partial(scan, self._folder, self._limits.manifest_bytes, before)
-            )
+            await scanned
+        except defer.TimeoutError:
+            detail = f"{self._folder} was not read in {seconds:g} s"
+            raise Refusal(504, "the source's manifests were too slow to read", detail) from None
+        if refusal := self._refusal:
+            raise Refusal(refusal.status, refusal.cause, refusal.detail, refusal.headers)
+
+    async def _refresh(self) -> None:
+        limits, before, began = self._limits, self._scan, time.monotonic()
+        work = partial(scan, self._folder, limits.manifest_bytes, before, self._threads.progressed)
+        try:
+            self._scan = await self._threads.run(work, limits.first_byte_seconds)
         except OSError as error:
             detail = f"{self._folder}: {error.strerror}"
             raise Refusal(502, "the source's manifests cannot be read", detail) from None
         # A small folder is looked at every second, and a large one takes no more than a tenth of the time.
-        self._fresh_until = clock.seconds() + min(
-            max(1, 10 * (time.monotonic() - began)), self._limits.rescan_seconds
-        )
+        rest = min(max(1, 10 * (time.monotonic() - began)), limits.rescan_seconds)
+        self._fresh_until = self.runtime.clock.seconds() + rest
         if self._scan is not before:
             log.info("{folder}: {summary}", folder=self._folder, summary=self._scan.summary)
+        self._ended(None)
+
+    def _ended(self, error: Exception | None) -> None:
+        self._scanning, self._refusal = False, None if error is None else as_refusal(error)
+        self._scanned.fire()

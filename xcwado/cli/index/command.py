@@ -17,6 +17,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from xcwado.audit.lane import MAIN_LANE
 from xcwado.backends.folder.database import Unusable
 from xcwado.backends.folder.index import Index
+from xcwado.backends.folder.listing import files_below
 from xcwado.backends.folder.scan import FolderGone
 from xcwado.cli.errors import CommandError
 from xcwado.cli.page import Page, counted
@@ -98,13 +99,8 @@ def _bar(folder: Path) -> Iterator[Callable[[int], None]]:
 
 
 def _count_files(folder: Path) -> int:
-    """Only for the length of the bar. `os.walk` would recurse too deep."""
-    count, waiting = 0, [str(folder)]
-    while waiting:
-        with contextlib.suppress(OSError), os.scandir(waiting.pop()) as entries:
-            for entry in entries:
-                if entry.is_dir(follow_symlinks=False):
-                    waiting.append(entry.path)
-                else:
-                    count += 1
-    return count
+    """Only for the length of the bar."""
+    try:
+        return sum(1 for _ in files_below(os.fsencode(folder)))
+    except OSError:  # the scan says why
+        return 0

@@ -1,6 +1,7 @@
 """Publishing a whole folder, and telling the operator what became of each study."""
 
 import contextlib
+import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
@@ -8,6 +9,7 @@ from pathlib import Path
 
 from rich.console import Console
 
+from xcwado.backends.folder.listing import is_hidden
 from xcwado.backends.folder.scan import FolderGone
 from xcwado.cli.errors import CommandError
 from xcwado.cli.manifest.members import Member, is_own_manifest
@@ -79,7 +81,8 @@ def _publish(
 def _strays(out: Path, studies: Collection[str]) -> list[Path]:
     """They are not deleted: several folders may share `out`, and a disk may only be unmounted."""
     current = set(map(file_name, studies))
-    return sorted(path for path in out.glob("*.dcm") if path.name not in current and _is_ours(path))
+    others = (path for path in out.glob("*.dcm") if path.name not in current)
+    return sorted(path for path in others if not is_hidden(os.fsencode(path.name)) and _is_ours(path))
 
 
 def _is_ours(path: Path) -> bool:

@@ -15,7 +15,7 @@ from xcwado.cli.manifest.members import LIMITS, Member, is_own_manifest, unlista
 from xcwado.dicomweb.header import Header, Patient
 from xcwado.dicomweb.manifest.tags import KEY_OBJECT_SELECTION
 
-_HARMLESS = {Problem.NOT_DICOM: "not DICOM", Problem.DICOMDIR: "DICOMDIR"}
+_HARMLESS = {Problem.NOT_DICOM: "not DICOM", Problem.DICOMDIR: "DICOMDIR", Problem.NON_PATIENT: "in no study"}
 _FILES = (
     "SELECT path, name, problem, f.reason, number, sop_class, uid, transfer_syntax, study, series,"
     " patient_id, issuer, universal_id, universal_id_type, patient_name"
@@ -60,8 +60,6 @@ def _place(found: Survey, member: Member, problem: Problem, reason: str) -> None
         found.skipped[_HARMLESS[problem]] += 1
     elif problem in (Problem.NOT_A_FILE, Problem.BROKEN_LINK):
         found.skipped["not a file"] += 1
-    elif problem is Problem.UNIDENTIFIED and not header.study:
-        found.skipped["in no study"] += 1
     elif reason := reason or unlistable(header):
         found.faults.append((member.path, reason, header.study))
     else:

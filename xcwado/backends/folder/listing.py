@@ -1,0 +1,52 @@
+"""Which files a folder is taken to hold, whether images or manifests. Blocking.
+
+Snapshots, waste baskets and the working files of copying tools hold old, deleted or unfinished copies. They
+are passed over by name, at any depth below the folder that was asked for.
+"""
+
+import contextlib
+import os
+from collections.abc import Iterator
+
+# In lower case. A name that is added here needs a migration in `database` that drops its rows.
+HIDDEN_NAMES = frozenset(
+    {
+        b"#recycle",
+        b"#snapshot",
+        b"$recycle.bin",
+        b"@eadir",
+        b"@recently-snapshot",
+        b"@recycle",
+        b"__macosx",
+        b"lost+found",
+        b"recycler",
+        b"system volume information",
+        b"~snapshot",
+    }
+)
+
+
+def is_hidden(name: bytes) -> bool:
+    return name.startswith(b".") or name.lower() in HIDDEN_NAMES
+
+
+def entries(folder: bytes) -> Iterator[os.DirEntry[bytes]]:
+    """What lies directly in it and is not hidden. Raises OSError."""
+    with os.scandir(folder) as listed:
+        yield from (entry for entry in listed if not is_hidden(entry.name))
+
+
+def files_below(root: bytes) -> Iterator[bytes]:
+    """The path of all but folders, at any depth. Links to folders are not followed.
+
+    Raises OSError if `root` cannot be read. A folder below it that cannot is passed over.
+    """
+    waiting = [root]
+    while waiting:
+        folder = waiting.pop()
+        with contextlib.nullcontext() if folder == root else contextlib.suppress(OSError):
+            for entry in entries(folder):
+                if entry.is_dir(follow_symlinks=False):
+                    waiting.append(entry.path)
+                else:
+                    yield entry.path

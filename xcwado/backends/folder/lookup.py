@@ -1,0 +1,145 @@
+"""The files of a study, series or instance, from one snapshot of the index and checked on disk. Blocking."""
+
+import os
+import sqlite3
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from itertools import groupby, islice
+from pathlib import Path
+from typing import NamedTuple
+
+from xcwado.backends.base import Listing
+from xcwado.backends.folder.database import State
+from xcwado.backends.folder.examine import stamp_of
+from xcwado.backends.folder.snapshot import Record, Snapshot
+from xcwado.backends.folder.stored import Instance, Version
+from xcwado.backends.folder.summary import IN_ORDER, SERVED
+from xcwado.backends.folder.unplaced import candidates
+from xcwado.dicomweb.header import Patient
+
+SAMPLED_SERIES = 16
+
+_COPIES = """
+    SELECT CAST(path || name AS BLOB), folder, f.stamp, sop_class, transfer_syntax,
+        patient_id, issuer, universal_id, universal_id_type, patient_name
+    FROM files f CROSS JOIN folders d ON d.id = f.folder
+    WHERE study = ? AND series = ? AND uid = ? AND problem = 0
+"""
+# A file that was cut before it named its series may be a copy of an instance in any.
+_WITHOUT_GOOD_COPY = """
+    SELECT DISTINCT series, uid, CASE uid WHEN '' THEN id END FROM files f
+    WHERE study = ?1 AND problem > 0 AND CASE series
+        WHEN '' THEN uid NOT IN (SELECT uid FROM files WHERE study = ?1 AND problem = 0)
+        ELSE NOT EXISTS (SELECT 1 FROM files WHERE (study, series, uid, problem) = (?1, f.series, f.uid, 0))
+    END
+"""
+
+
+class Scope(NamedTuple):
+    """The instances that a request is about."""
+
+    study: str
+    series: str = ""
+    instance: str = ""
+    only: Listing | None = None  # what is published; nothing else exists
+    sample: bool = False  # just the middle one of each of the first series, for a thumbnail
+
+
+class Look(NamedTuple):
+    """What the index has for a study, series or instance, checked against the files."""
+
+    state: State = State()
+    instances: Sequence[Instance] = ()
+    lacking: int = 0  # instances that belong, but have no good file
+    unplaced: bool = False  # a file that names no study may belong
+    whole: bool = False  # nothing that was asked for can be missing, whatever else the folder holds
+    suspects: frozenset[int] = frozenset()  # folders with a file that is no longer as it was indexed
+    gone: bool = False
+    index_damaged: bool = False
+
+
+def _instance(root: bytes, study: str, record: Record) -> Instance:
+    path, size, modified, series, uid, sop_class, syntax, *who = record
+    file, patient = Path(os.fsdecode(root + path)), Patient(*who) if any(who) else None
+    return Instance(file, Version(size, modified), study, series, uid, sop_class, syntax, patient)
+
+
+class FileLookup:
+    """The work of making one Look."""
+
+    def __init__(self, database: sqlite3.Connection, root: bytes, scope: Scope) -> None:
+        """`root` ends in "/"."""
+        self._database, self._root, self._scope = database, root, scope
+        self._suspects: set[int] = set()
+        self._changed = 0  # instances of which no file is as it was indexed
+        self._listed = [uids for series, uids in (scope.only or {}).items() if scope.series in ("", series)]
+        named = {"study": scope.study, "series": scope.series, "uid": scope.instance}
+        self._values = {column: uid for column, uid in named.items() if uid}
+        self._where = " AND ".join(f"{column} = :{column}" for column in self._values)
+
+    def look(self, state: State, scratch: Path) -> Look:
+        """`scratch` is a private folder, for the list of a large study."""
+        scope = self._scope
+        instances = Snapshot(self._records(), partial(_instance, self._root, scope.study), scratch)
+        look = Look(state, instances, suspects=frozenset(self._suspects))
+        all_published = scope.only is not None and len(instances) == sum(map(len, self._listed))
+        if instances and (scope.instance or scope.sample or all_published):
+            return look._replace(whole=True)
+        damaged = self._database.execute(_WITHOUT_GOOD_COPY, (scope.study,))
+        unplaced = candidates(self._database, scope.study) if state.counts.unplaced else ()
+        return look._replace(
+            lacking=self._changed + sum(self._may_hold(series, uid) for series, uid, _ in damaged),
+            unplaced=any(self._may_hold(each.series, each.uid) for each in unplaced),
+            gone=not instances and self._is_gone(),
+        )
+
+    @cached_property
+    def _published(self) -> frozenset[str]:
+        """Within the scope, whatever their series."""
+        return frozenset().union(*self._listed)
+
+    def _may_hold(self, series: str, uid: str) -> bool:
+        """Whether a file with these UIDs is within the scope. What it does not say may be anything."""
+        scope = self._scope
+        if (series and scope.series not in ("", series)) or scope.instance not in ("", uid):
+            return False
+        if scope.only is None:
+            return True
+        listed = scope.only.get(series, frozenset()) if series else self._published
+        return uid in listed if uid else bool(listed)
+
+    def _is_gone(self) -> bool:
+        rows = self._database.execute(f"SELECT series, uid FROM gone WHERE {self._where}", self._values)
+        return any(self._may_hold(*row) for row in rows)
+
+    def _uids(self) -> Iterator[tuple[str, str]]:
+        rows = self._database.execute(
+            f"SELECT series, uid FROM files f WHERE {self._where} AND {SERVED} ORDER BY series, {IN_ORDER}",
+            self._values,
+        )
+        wanted = rows if self._scope.only is None else (row for row in rows if self._may_hold(*row))
+        if not self._scope.sample:
+            yield from wanted
+            return
+        for series, members in islice(groupby(wanted, lambda row: row[0]), SAMPLED_SERIES):
+            uids = [uid for _, uid in members]
+            yield series, uids[len(uids) // 2]
+
+    def _records(self) -> Iterator[Record]:
+        for series, uid in self._uids():
+            if record := self._first_good_copy(series, uid):
+                yield record
+            else:
+                self._changed += 1
+
+    def _first_good_copy(self, series: str, uid: str) -> Record | None:
+        copies = self._database.execute(_COPIES, (self._scope.study, series, uid))
+        for path, folder, stamp, *facts in sorted(copies):
+            try:
+                status = os.stat(self._root + path)  # noqa: PTH116 - a Path costs more than the call
+            except OSError:
+                status = None
+            if status is not None and stamp_of(status) == stamp:
+                return path, *Version.of(status), series, uid, *facts
+            self._suspects.add(folder)
+        return None
