@@ -69,6 +69,12 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "Requests keep waiting for {{ $labels.route }}"}
 
+      - alert: XcwadoDiskStalled
+        expr: xcwado_disk_stalled_seconds > 30
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.path }} on {{ $labels.instance }} does not answer; check its mount"}
+
       - alert: XcwadoHandshakesFailing
         expr: increase(xcwado_tls_failures_total[10m]) > 20
         labels: {severity: warning}

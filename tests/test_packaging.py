@@ -62,7 +62,7 @@ class Plugin(SynchronousTestCase):
 class Imports(SynchronousTestCase):
     def setUp(self):
         self.graph = module_imports()
-        self.assertIn("xcwado.config.load", self.graph["xcwado.service"])
+        self.assertIn("xcwado.config.settings", self.graph["xcwado.service"])
 
     def test_every_package_has_a_layer(self):
         self.assertEqual(set(map(package, self.graph)) - DEPTH.keys(), set())

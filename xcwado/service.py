@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from twisted.application.service import Service
-from twisted.internet.defer import Deferred, DeferredLock, gatherResults
+from twisted.internet import defer
+from twisted.internet.defer import CancelledError, Deferred, DeferredLock, gatherResults
 from twisted.internet.error import ReactorNotRunning
 from twisted.logger import Logger
 from twisted.python import usage
@@ -20,22 +21,24 @@ from xcwado.audit.lane import MAIN_LANE
 from xcwado.audit.orphans import Adopter
 from xcwado.audit.trail import open_lane
 from xcwado.config.errors import ConfigError
-from xcwado.config.load import load
 from xcwado.config.settings import Address, Settings
 from xcwado.net.listener import bind, bound_address
 from xcwado.net.runtime import Runtime
 from xcwado.net.server import Server, Terms
 from xcwado.process.account import account_name, acting_as
 from xcwado.process.engine import Engine
-from xcwado.process.reload import Prepared, Rejected, changes, prepare_reload
+from xcwado.process.loading import TimedDisk
+from xcwado.process.reload import Prepared, Rejected, changes, check_log, prepare_reload
 from xcwado.process.supervisor import Supervisor, worker_lanes
-from xcwado.refusal import StartError
+from xcwado.refusal import StartError, place_of
 from xcwado.text import printable
 from xcwado.watch import clock
 from xcwado.watch.admin import Admin
 from xcwado.watch.measures import Counts
 from xcwado.watch.metrics import Overview
-from xcwado.watch.requestlog import check_writable
+
+_RELOAD_SECONDS = 60
+_RELOAD_THREADS = 4  # so that a file which hangs can be replaced
 
 log = Logger("xcwado")
 
@@ -59,13 +62,15 @@ def makeService(options: Options) -> Service:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    disk = TimedDisk()
     try:
         return GatewayService(
             Runtime.of(reactor),
-            load(Path(options["config"])),
+            disk.examine(Path(options["config"])).require(),
             account=(twistd.get("uid"), twistd.get("gid")),
             standard_output=bool(twistd.get("nodaemon")) and not elsewhere,
             handle_signals=True,
+            disk=disk,
         )
     except (ConfigError, StartError) as error:
         sys.exit(f"xcwado: {printable(str(error))}")
@@ -84,16 +89,22 @@ class GatewayService(Service):
         account: tuple[int | None, int | None] = (None, None),
         standard_output: bool = False,
         handle_signals: bool = False,
+        disk: TimedDisk | None = None,
     ) -> None:
-        """Takes the ports and the spool, or raises StartError. Nothing runs until `startService`."""
+        """Takes the ports and the spool, or raises StartError. Nothing runs until `startService`.
+
+        `disk` is the one from which the settings were read.
+        """
         if not settings.listeners:
             raise StartError(f"{settings.file}: there is no initiating, responding or dicomweb section")
-        self._runtime = runtime
+        self._runtime = Runtime(runtime.reactor, runtime.clock)  # with pools of its own
+        disk = disk or TimedDisk()
         self._standard_output = standard_output
         self._handle_signals = handle_signals
         self._current = Prepared.of(settings)
         self._counts = Counts()
         self._reloading = DeferredLock()
+        self._preparing: Deferred[Prepared] | None = None
         self._reload_failed = False
         self._admin: Server | None = None
         wanted: dict[str, Address] = {listener.role: listener.listen for listener in settings.listeners}
@@ -103,9 +114,10 @@ class GatewayService(Service):
             for name, address in wanted.items():
                 self._sockets[name] = undo.enter_context(bind(address, f"{name}.listen"))
             with acting_as(*account):
-                check_writable(settings.log)
+                check_log(settings, disk)
                 self._lane = open_lane(settings.audit.spool, MAIN_LANE)
             undo.pop_all()
+        self._current = self._current.noting(disk)
         self.addresses = {name: bound_address(sock) for name, sock in self._sockets.items()}
 
     @property
@@ -178,7 +190,9 @@ class GatewayService(Service):
             return
         before = self.settings
         try:
-            self._current = await self._runtime.in_thread(partial(prepare_reload, before))
+            self._current = await self._prepare(before)
+        except CancelledError:  # the service is stopping
+            return
         except Rejected as rejected:
             self._reload_failed = True
             for reason in rejected.args:
@@ -194,6 +208,23 @@ class GatewayService(Service):
         self._report_reload(
             SUCCESS, f"reloaded: {', '.join(changes(before, self.settings)) or 'nothing changed'}"
         )
+
+    async def _prepare(self, before: Settings) -> Prepared:
+        """Raises Rejected, whatever went wrong."""
+        threads = self._runtime.threads_for(before.file, "reloads", _RELOAD_THREADS)
+        self._preparing = threads.run(partial(prepare_reload, before))
+        # By the real clock, as is the work that it limits.
+        self._preparing.addTimeout(_RELOAD_SECONDS, self._runtime.reactor)
+        try:
+            return await self._preparing
+        except (Rejected, CancelledError):
+            raise
+        except defer.TimeoutError:
+            raise Rejected(f"its files could not be read within {_RELOAD_SECONDS} s") from None
+        except Exception as error:  # noqa: BLE001 - the old settings stay, and the operator must hear of it
+            raise Rejected(f"reading it failed with {place_of(error)}") from None
+        finally:
+            self._preparing = None
 
     def _report_reload(self, outcome: int, description: str) -> None:
         self.engine.trail.record(Alert("configuration", outcome, description))
@@ -214,6 +245,8 @@ class GatewayService(Service):
         grace = self.settings.limits.shutdown_seconds
         log.info("stopping; transfers in progress have {grace:g} s to finish", grace=grace)
         self._clock_watch.close()
+        if self._preparing is not None:
+            self._preparing.cancel()
         stops = (self.engine.node.stop(grace), self._supervisor.stop(grace))
         await gatherResults([*map(Deferred.fromCoroutine, stops), self._adopter.stop()])
         await self._reloading.run(self.engine.close, Activity("stop", account_name()))

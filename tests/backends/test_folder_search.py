@@ -90,6 +90,10 @@ class OverHttp(FormatCase):
         self.assertEqual((reply.status, reply.whole), (200 if reply.body else 204, True), reply.body)
         return json.loads(reply.body) if reply.body else []
 
+    async def test_orderby_is_answered_with_a_warning(self):
+        results = await self.results("/studies?orderby=StudyDate", warning="ignored: orderby")
+        self.assertEqual(uids_in(results, "/studies"), ["2", "1", "3"])
+
     async def test_six_resources_and_every_kind_of_key(self):
         for path, expected in {
             "/studies": "2 1 3",
@@ -348,7 +352,13 @@ class Formats(FolderCase):
         await until(lambda: "1 instances" in self.log)
 
     def test_format_2_opens_with_no_file_read(self):
-        self.install("index-v2.sql")
+        self.assertOpensWithNoFileRead("index-v2.sql")
+
+    def test_format_3_opens_with_no_file_read(self):
+        self.assertOpensWithNoFileRead("index-v3.sql")
+
+    def assertOpensWithNoFileRead(self, name):
+        self.install(name)
         index = self.index()
         for added in (0, 1):  # as stored, and then with its summary made again
             self.assertEqual(index.update().read, added)

@@ -5,6 +5,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from twisted.trial.unittest import SkipTest
 
 from tests.cli.case import OperatorCase
+from tests.support.mount import Mount
 from xcwado import pki
 from xcwado.audit.lane import segment_path
 from xcwado.audit.trail import open_lane
@@ -22,6 +23,12 @@ class CheckTests(OperatorCase):
         before = self.tree()
         self.assertEqual(self.xcwado("check", file).lines, [f"{file}: no problems"])
         self.assertEqual(self.tree(), before)
+
+    def test_a_folder_that_hangs_is_named(self):
+        (self.folder / "mount").mkdir()
+        file = self.configuration(responding={}, audit=AUDIT, sources={"1": {"folder": "mount"}})
+        Mount(self, self.folder / "mount").hang()
+        self.assertIn("mount did not answer", self.xcwado("check", file).out)
 
     def test_typos_hide_nothing_else(self):
         (self.folder / "taken").write_text("")

@@ -108,6 +108,21 @@ class CommandTests(ManifestCase):
         self.assertIn("c: one of its UIDs is malformed", out)
         self.assertEqual(self.listed(), ["1.1"])
 
+    def test_hidden_files_are_not_published(self):
+        self.add("a", uid="1.1")
+        (self.images / ".Trash").mkdir()
+        self.add(".Trash/b", uid="1.2")
+        self.publish()
+        self.assertEqual(self.listed(), ["1.1"])
+
+    def test_dicom_that_cannot_be_identified_is_left_out(self):
+        self.add("a", uid="1.1")
+        self.add("b", instance(uid="1.2")[132:])
+        self.add("c", uid="1.3", StudyInstanceUID="")
+        out = self.publish(status=1).out
+        self.assertIn("b: a data set without the PS3.10 preamble", out)
+        self.assertIn("c: it has no Study Instance UID", out)
+
     def test_two_patients(self):
         for one, other in (
             ({}, {"patient": "P2"}),

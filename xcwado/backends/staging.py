@@ -4,16 +4,17 @@ Each stage is a file with no name, readable by this process alone, so the kernel
 or the process dies.
 """
 
+import contextlib
 import io
 import os
 import tempfile
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO, NoReturn, TypeVar
 
 from twisted.internet.defer import Deferred, DeferredLock
+from twisted.python.failure import Failure
 
 from xcwado.config.settings import MIB, Settings
 from xcwado.net.records import Piece
@@ -25,6 +26,7 @@ T = TypeVar("T")
 _BATCH_BYTES = MIB
 _BACKLOG_BYTES = 2 * MIB
 _MAX_VECTOR = 512
+_THREADS = 4  # for writing and reading back, and as many again for what is derived
 _SPARED_BYTES = 256 * MIB  # of a disk that the audit spool may share
 
 
@@ -56,21 +58,29 @@ class _Window(io.RawIOBase):
 
 
 class Staging:
+    """The room that all of a process's stages share."""
+
     def __init__(self, runtime: Runtime) -> None:
         self.runtime = runtime
         self.used = 0
 
     def open(self, settings: Settings, drained: Callable[[], None]) -> "Stage":
-        return Stage(
-            self, settings.staging_folder, settings.limits.staging_bytes // settings.workers, drained
-        )
+        return Stage(self, settings, drained)
 
 
 class Stage:
-    """While it is `backlogged`, append no more than is already on its way; `drained` says when to go on."""
+    """One request's file in the staging folder.
 
-    def __init__(self, staging: Staging, folder: Path, quota: int, drained: Callable[[], None]) -> None:
-        self._staging, self._folder, self._quota, self._drained = staging, folder, quota, drained
+    While it is `backlogged`, append no more than is already on its way; `drained` says when to go on. A disk
+    that gives nothing for `silence_seconds` counts as one that cannot be written.
+    """
+
+    def __init__(self, staging: Staging, settings: Settings, drained: Callable[[], None]) -> None:
+        self._staging, self._folder, self._drained = staging, settings.staging_folder, drained
+        self._quota = settings.limits.staging_bytes // settings.workers
+        self._seconds = settings.limits.silence_seconds
+        self._threads = staging.runtime.threads_for(self._folder, "staging", _THREADS)
+        self.window_threads = staging.runtime.threads_for(self._folder, "deriving", _THREADS)
         self._file: BinaryIO | None = None
         self._turns = DeferredLock()
         self._open = threading.Lock()  # so that no window reads from a descriptor that has been reused
@@ -82,10 +92,12 @@ class Stage:
 
     @property
     def backlogged(self) -> bool:
-        return self._size - self._written > _BACKLOG_BYTES
+        return self._size - self._written > _BACKLOG_BYTES and not self._fault
 
     def append(self, piece: Piece) -> Extent:
         """Raises NoRoom."""
+        if not self._size and self._threads.is_stuck(self._seconds):
+            self._fault = self._silence
         if self._fault or self._closed:
             raise NoRoom(self._fault)
         if self._staging.used + len(piece) > self._quota:
@@ -100,9 +112,11 @@ class Stage:
     def _flush(self) -> None:
         pieces, offset = self._pending, self._taken
         self._pending, self._taken = [], self._size
-        self._in_turn(partial(self._write, pieces, offset)).addCallback(self._flushed, self._size)
+        self._in_time(partial(self._write, pieces, offset)).addBoth(self._flushed, self._size)
 
-    def _flushed(self, _: None, end: int) -> None:
+    def _flushed(self, outcome: Failure | None, end: int) -> None:
+        if outcome is not None:
+            self._fault = self._fault or f"staging failed with {type(outcome.value).__name__}"
         self._written = end
         if not self._closed and not self.backlogged:
             self._drained()
@@ -110,8 +124,20 @@ class Stage:
     def _in_turn(self, work: Callable[[], T]) -> Deferred[T]:
         """Cancelling the result leaves the work in its place, so the file is never closed under it."""
         result: Deferred[T] = Deferred()
-        self._turns.run(self._staging.runtime.in_thread, work).chainDeferred(result)
+        self._turns.run(self._threads.run, work).chainDeferred(result)
         return result
+
+    def _in_time(self, work: Callable[[], T]) -> Deferred[T]:
+        """The same, but it fails with OSError if the disk hangs."""
+        return self._in_turn(work).addTimeout(self._seconds, self._staging.runtime.clock, self._timed_out)
+
+    def _timed_out(self, _outcome: object, _seconds: float) -> NoReturn:
+        self._fault = self._fault or self._silence
+        raise OSError(0, self._silence)
+
+    @property
+    def _silence(self) -> str:
+        return f"the staging folder {self._folder} gave nothing for {self._seconds:g} s"
 
     def _write(self, pieces: list[Piece], offset: int) -> None:
         if self._fault or self._closed:
@@ -137,13 +163,14 @@ class Stage:
         if self._pending:
             self._flush()
         if self._size:
-            await self._in_turn(lambda: None)
+            with contextlib.suppress(OSError):  # it is the fault
+                await self._in_time(lambda: None)
         if self._fault:
             raise NoRoom(self._fault)
 
     def read(self, extents: Sequence[Extent]) -> Deferred[list[bytes]]:
         """Raises OSError."""
-        return self._in_turn(partial(self._read, extents))
+        return self._in_time(partial(self._read, extents))
 
     def _read(self, extents: Sequence[Extent]) -> list[bytes]:
         assert self._file is not None

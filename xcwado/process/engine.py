@@ -2,6 +2,9 @@
 
 import socket
 from collections.abc import Mapping
+from pathlib import Path
+
+from twisted.internet.defer import Deferred
 
 from xcwado.audit.events import Event
 from xcwado.audit.lane import Lane
@@ -10,13 +13,19 @@ from xcwado.config.settings import Settings
 from xcwado.gateway.exchange import Report
 from xcwado.gateway.node import Node
 from xcwado.net.runtime import Deadline, Runtime
+from xcwado.net.threads import Threads
 from xcwado.net.tls import TlsContexts
 from xcwado.process import memory
 from xcwado.watch.measures import Backlog, Counts, State
 from xcwado.watch.requestlog import RequestLog
 
+_CLOSING_SECONDS = 2.0
+_POLL_SECONDS = 0.01
+
 
 class Engine:
+    """The audit trail, the node and the request log of one process."""
+
     def __init__(
         self,
         runtime: Runtime,
@@ -26,6 +35,7 @@ class Engine:
         sockets: Mapping[str, socket.socket],
         standard_output: bool,
     ) -> None:
+        self._runtime = runtime
         self.trail = Trail(runtime, lane, settings, contexts)
         self.node = Node(runtime, settings, contexts, sockets, self.trail, self._observe)
         self._requests = RequestLog(runtime, settings.log, standard_output)
@@ -35,7 +45,7 @@ class Engine:
     def configure(self, settings: Settings, contexts: TlsContexts) -> None:
         self.trail.configure(settings, contexts)
         self.node.configure(settings, contexts)
-        self._requests.settings = settings.log
+        self._requests.configure(settings.log)
 
     def _observe(self, report: Report) -> None:
         self._requests.add(report)
@@ -66,10 +76,21 @@ class Engine:
             },
             spool_bytes=spool.lane.size,
             obstacle=spool.obstacle,
+            stalls={(str(path), use): pool.stalled_seconds for (path, use), pool in self._pools()},
         )
 
     async def close(self, last: Event | None = None) -> None:
         """For after the node has stopped."""
         self._quiet.close()
         await self.trail.close(last)
-        await self._requests.close()
+        # The last lines are written, and scans close their indexes. A thread that hangs is left behind.
+        real = Runtime.of(self._runtime.reactor)  # since no other clock moves a thread
+        deadline = real.clock.seconds() + _CLOSING_SECONDS
+        logged = Deferred.fromCoroutine(self._requests.close())
+        while real.clock.seconds() < deadline:
+            if logged.called and not any(pool.busy for _, pool in self._pools()):
+                return
+            await real.sleep(_POLL_SECONDS)
+
+    def _pools(self) -> list[tuple[tuple[Path, str], Threads]]:
+        return list(self._runtime.pools.items())

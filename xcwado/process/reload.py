@@ -2,13 +2,14 @@
 
 from dataclasses import fields
 from datetime import UTC, datetime
+from functools import partial
 from typing import NamedTuple
 
 from xcwado.config.errors import ConfigError
-from xcwado.config.load import load
 from xcwado.config.review import Finding, review
 from xcwado.config.settings import Settings
 from xcwado.net.tls import TlsContexts, contexts_for
+from xcwado.process.loading import TimedDisk
 from xcwado.refusal import StartError
 from xcwado.watch.metrics import Expiries
 from xcwado.watch.requestlog import check_writable
@@ -28,6 +29,9 @@ class Prepared(NamedTuple):
             settings, contexts_for(settings), Expiries.of(settings), review(settings, datetime.now(UTC))
         )
 
+    def noting(self, disk: TimedDisk) -> "Prepared":
+        return self._replace(findings=[*self.findings, *disk.findings])
+
 
 class Rejected(Exception):
     """The file cannot be put in force. The arguments are the reasons."""
@@ -35,9 +39,10 @@ class Rejected(Exception):
 
 def prepare_reload(current: Settings) -> Prepared:
     """Blocking: for a thread. Raises Rejected."""
+    disk = TimedDisk()
     try:
-        prepared = Prepared.of(load(current.file))
-        check_writable(prepared.settings.log)
+        prepared = Prepared.of(disk.examine(current.file).require())
+        check_log(prepared.settings, disk)
     except ConfigError as error:
         raise Rejected(*map(str, error.problems)) from None
     except StartError as error:
@@ -53,7 +58,13 @@ def prepare_reload(current: Settings) -> Prepared:
     ]
     if reasons:
         raise Rejected(*reasons)
-    return prepared
+    return prepared.noting(disk)
+
+
+def check_log(settings: Settings, disk: TimedDisk) -> None:
+    """Raises StartError."""
+    if settings.log.file is not None:
+        disk.ask(settings.log.file, partial(check_writable, settings.log))
 
 
 def _fixed(settings: Settings) -> dict[str, object]:

@@ -71,7 +71,8 @@ class Worker(messages.Inbox):
 
     async def _configure(self, message: Configure) -> None:
         try:
-            contexts = await self._runtime.in_thread(partial(contexts_for, message.settings))
+            threads = self._runtime.threads_for(message.settings.file, "reloads", 1)
+            contexts = await threads.run(partial(contexts_for, message.settings))
             if self._engine is not None and not self._stopping:
                 self._engine.configure(message.settings, contexts)
         except Exception:  # noqa: BLE001 - to run on would be to go on trusting what the operator removed

@@ -86,3 +86,4 @@ class State:
     backlogs: dict[str, Backlog]  # by repository
     spool_bytes: int
     obstacle: str  # why it could not record a transfer; empty if it could
+    stalls: dict[tuple[str, str], float]  # by path and use, how long a thread has gone without progress

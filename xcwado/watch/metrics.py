@@ -77,6 +77,7 @@ class Overview:
     def collect(self) -> Iterator[Metric]:
         yield from _traffic(self.counts)
         yield from _load(self.states)
+        yield _stalls(self.states)
         yield from _audit(self.states, self.now)
         yield _gauge("audit_spool_limit_bytes", "limits.spool_bytes.", self.settings.limits.spool_bytes)
         yield _gauges(
@@ -155,6 +156,16 @@ def _load(states: list[State]) -> Iterator[Metric]:
     yield _gauges(
         "connections", "Callers' open connections.", ("listener",), _summed([s.connections for s in states])
     )
+
+
+def _stalls(states: list[State]) -> Metric:
+    longest: dict[tuple[str, ...], float] = {}
+    for state in states:
+        for (path, use), seconds in state.stalls.items():
+            key = printable(path), use
+            longest[key] = max(longest.get(key, 0), seconds)
+    meaning = "How long a thread has now gone without progress on this folder or file."
+    return _gauges("disk_stalled_seconds", meaning, ("path", "use"), longest)
 
 
 def _audit(states: list[State], now: float) -> Iterator[Metric]:

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import msgspec
-from twisted.internet.defer import Deferred, DeferredLock
+from twisted.internet.defer import CancelledError, Deferred, DeferredLock
 from twisted.logger import Logger
 
 from xcwado.audit.dicom_xml import timestamp
@@ -64,21 +64,32 @@ def check_writable(settings: Log) -> None:
 
 
 class RequestLog:
-    """Writes to `log.file`; or else to standard output, if twistd's own log is there; or else through that.
+    """The request log: `log.file`, or else standard output if twistd's own log is there, or else that log.
 
     Twisted's logger costs more for one line than the gateway spends on auditing a request, and writes on the
     reactor's thread, so it is the last resort.
     """
 
     def __init__(self, runtime: Runtime, settings: Log, standard_output: bool) -> None:
-        self.settings = settings
         self._runtime = runtime
+        self._batch: Deferred[None] | None = None  # on its way to the disk
         self._standard_output = standard_output
         self._waiting: list[Report] = []
         self._dropped = 0
         self._failing = False
         self._writing = DeferredLock()
         self._timer: Deadline[None] = Deadline(runtime.clock, lambda _: self._due())
+        self._use(settings)
+
+    def configure(self, settings: Log) -> None:
+        moved = settings.file != self.settings.file
+        self._use(settings)
+        if moved and self._batch is not None:
+            self._batch.cancel()  # the old file may hang; if not, its thread still writes the batch
+
+    def _use(self, settings: Log) -> None:
+        self.settings = settings
+        self._threads = self._runtime.threads_for(settings.file or Path("/dev/stdout"), "request log", 1)
 
     def add(self, report: Report) -> None:
         if self.settings.file is None and not self._standard_output:
@@ -101,9 +112,14 @@ class RequestLog:
             lines = [f"{as_json(report)}\n" for report in reports]
         else:
             lines = [f"{timestamp(report.ended)} {as_text(report)}\n" for report in reports]
+        data = "".join(lines).encode()
+        self._batch = Deferred()
+        self._threads.run(partial(_append, self.settings.file, data)).chainDeferred(self._batch)
         try:
-            await self._runtime.in_thread(partial(_append, self.settings.file, "".join(lines).encode()))
-        except OSError as error:
+            await self._batch
+        except CancelledError:
+            return
+        except (OSError, RuntimeError) as error:
             if not self._failing:
                 log.error("the request log cannot be written: {why}", why=error)
             self._failing = True
@@ -116,9 +132,10 @@ class RequestLog:
             )
             self._dropped = 0
 
-    def close(self) -> Deferred[None]:
+    async def close(self) -> None:
+        """Returns when all is written, which on a disk that hangs is never."""
         self._timer.close()
-        return self._writing.run(self._write)
+        await self._writing.run(self._write)
 
 
 def _append(path: Path | None, data: bytes) -> None:

@@ -49,6 +49,18 @@ class Queries(SynchronousTestCase):
         self.assertEqual((search.all_fields, search.fuzzy), (True, True))
         self.assertEqual((search.unknown_keys, search.unknown_fields), (("Bar",), ("Foo", "Baz")))
 
+    def test_what_cannot_be_an_attribute_is_ignored_with_a_warning(self):
+        resource = parse_resource("/studies")
+        search = parse("patientid=1&orderby=-StudyDate,-StudyTime&_t=%FF&sort[Secret]=1&pretty&$top=2")
+        selection = Selection(search, resource)
+        self.assertEqual([key.values for key in selection.keys["study"]], [("1",)])
+        [warning] = selection.warnings
+        self.assertTrue(warning.endswith("ignored: orderby, _t, (an odd name), pretty"), warning)
+        self.assertEqual(search.unknown_keys, ("_t", "(an odd name)"))
+        for query in ("PatinetID=1", "patientid[]=1", "patientid.x=1", "%20PatientID=1", "0010002=1"):
+            refusal = self.assertRaises(Refusal, lambda query=query: Selection(parse(query), resource))
+            self.assertEqual(refusal.status, 400)
+
     def test_a_refusal_names_the_parameter_and_not_its_value(self):
         for query, words in {
             "limit=Secret": "limit",
@@ -108,11 +120,12 @@ class Matching(SynchronousTestCase):
     def test_wildcards_agree_with_fnmatch_and_never_backtrack(self):
         chance = random.Random(2)
         for _ in range(4000):
-            pattern = "".join(chance.choices("ab*?", k=chance.randint(1, 7)))
+            pattern = "".join(chance.choices("ab*?", k=chance.randint(1, 9)))
             text = "".join(chance.choices("ab", k=chance.randint(1, 7)))
             found = matches(dataset(PatientID=text), parse(f"PatientID={pattern}").keys)
             self.assertEqual(found, fnmatch.fnmatchcase(text, pattern), (pattern, text))
         self.check(dataset(PatientID="a" * 1000), "", f"PatientID={'*a' * 400}*b*")
+        self.check(dataset(PatientID="a" * 20_000), f"PatientID=*{'a?' * 900}*", f"PatientID=*{'a?' * 900}b*")
 
     def test_names(self):
         self.check(

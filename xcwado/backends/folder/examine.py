@@ -109,9 +109,9 @@ def _damage(descriptor: int, data: bytes, walker: Walker, check: Callable[[], No
     while data:
         check()
         zeros = 0 if data.strip(b"\0") else zeros + len(data)
-        if zeros > _MOST_ZEROS:  # as when a copy has reserved its space
-            return "it has zeros in place of elements"
         walker.feed(data, 0, len(data))
+        if zeros > _MOST_ZEROS and not walker.whole:  # as when a copy has reserved its space
+            return "it has zeros in place of elements"
         if walker.stopped:
             return "its elements are malformed, or nested too deep"
         position += len(data) + walker.skip()

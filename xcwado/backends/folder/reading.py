@@ -86,7 +86,7 @@ class Reading(Paced):
         return Refusal(502, cause, place_of(error))
 
     async def send(self) -> None:
-        in_thread, limits = self.runtime.in_thread, self.limits
+        limits = self.limits
         self.deadline.set(limits.first_byte_seconds, limits.first_byte_seconds)
         head, pieces = await self.prepared()
         (await self.unpaused()).reply_started(head)
@@ -94,7 +94,7 @@ class Reading(Paced):
         while not last:
             await self.unpaused()
             self.deadline.set(limits.silence_seconds, limits.silence_seconds)
-            data, last = await in_thread(partial(_next_chunk, pieces))
+            data, last = await self.runtime.in_thread(partial(_next_chunk, pieces))
             # A whole frame can be far more than a chunk, and the reader sets the pace for that too.
             for start in range(0, len(data) or 1, 2 * CHUNK_BYTES):
                 end = start + 2 * CHUNK_BYTES

@@ -39,6 +39,7 @@ class Holding:
         self.refusal: Refusal | None = None
         self.arrived = False
         self._stage = open_stage(lambda: self._stream.resumeProducing())
+        self.threads = self._stage.window_threads
         self._limits = limits
         self._instances: list[tuple[str, int, Instance]] = []
         self._header: Header | None = None
@@ -178,6 +179,7 @@ class Deriving(Reading):
     async def found(self) -> Found:
         self.deadline.clear()  # the peer has timeouts of its own
         self._holding = self._holdings.take(self._key, self._order)
+        self.runtime = self.runtime.using(self._holding.threads, self.limits.first_byte_seconds)
         found = await self._holding.found()
         self.deadline.set(self.limits.first_byte_seconds, self.limits.first_byte_seconds)
         return found.among(self.retrieval.only)

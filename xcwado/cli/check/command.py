@@ -15,11 +15,11 @@ from pathlib import Path
 from xcwado.cli.check.disk import inspect_disk
 from xcwado.cli.errors import CommandError
 from xcwado.cli.page import Page, counted
-from xcwado.config.load import examine
 from xcwado.config.reading import Reading
 from xcwado.config.review import Finding, review, review_remains
 from xcwado.net.tls import TlsContext
 from xcwado.process.account import acting_as
+from xcwado.process.loading import TimedDisk
 from xcwado.refusal import StartError
 
 _STYLES = {"error": "bold red", "warning": "yellow"}
@@ -33,13 +33,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     uid = _uid(arguments.user) if arguments.user else None
     # First with our own rights, so that a key which the account cannot read does not hide its other faults.
-    reading = examine(arguments.file)
+    disk = TimedDisk()
+    reading = disk.examine(arguments.file)
     with acting_as(uid, None):
-        denied = () if uid is None else examine(arguments.file).problems
-        on_disk = list(inspect_disk(reading))
+        denied = () if uid is None else disk.examine(arguments.file).problems
+        on_disk = list(inspect_disk(reading, disk))
     problems = sorted(dict.fromkeys((*reading.problems, *denied)), key=lambda problem: problem.line or 0)
     findings = [Finding("error", "", str(problem)) for problem in problems]
-    findings += [*_review(reading), *_unusable(reading), *on_disk]
+    findings += [*_review(reading), *_unusable(reading), *on_disk, *disk.findings]
     findings = sorted(dict.fromkeys(findings), key=lambda finding: finding.severity != "error")
 
     page = Page()

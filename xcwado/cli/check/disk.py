@@ -3,6 +3,7 @@
 import os
 import stat
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from xcwado.audit.lane import UnknownFormat, check_format, lane_folders, segment_sizes
@@ -11,20 +12,25 @@ from xcwado.config.reading import Reading
 from xcwado.config.review import Finding
 from xcwado.config.settings import GIB, Folder, Settings
 from xcwado.process.account import account_name
+from xcwado.process.loading import TimedDisk
 
 _USE = os.R_OK | os.W_OK | os.X_OK
 
 
-def inspect_disk(reading: Reading) -> Iterator[Finding]:
-    if reading.settings is not None:
-        yield from _spool(reading.settings.audit.spool)
-        yield from _indexes(reading.settings)
-        yield from _staging(reading.settings)
-    if reading.log_file is not None and (why := _log_obstacle(reading.log_file)):
-        yield Finding("error", "log.file", why)
-    for name, source in reading.settings.sources.items() if reading.settings else ():
-        if isinstance(source, Folder) and not _may(source.path, os.R_OK | os.X_OK):
-            yield Finding("error", f"sources.{name}.folder", _denied("read", source.path))
+def inspect_disk(reading: Reading, disk: TimedDisk) -> Iterator[Finding]:
+    """What lies on a disk that does not answer is left to `disk.findings`."""
+    checks: list[tuple[Path, Iterator[Finding]]] = []
+    if (settings := reading.settings) is not None:
+        checks.append((settings.audit.spool, _spool(settings.audit.spool)))
+        checks += _indexes(settings)
+        checks.append((settings.staging_folder, _staging(settings)))
+    if reading.log_file is not None:
+        checks.append((reading.log_file, _log(reading.log_file)))
+    for name, source in settings.sources.items() if settings else ():
+        if isinstance(source, Folder):
+            checks.append((source.path, _source(name, source.path)))
+    for path, findings in checks:
+        yield from disk.ask(path, partial(list, findings)) or ()
     for path in reading.secrets:
         status = _status(path)
         if status and stat.S_ISREG(status.st_mode) and status.st_mode & (stat.S_IROTH | stat.S_IWOTH):
@@ -117,15 +123,32 @@ def _spool(spool: Path) -> Iterator[Finding]:
             yield Finding("error", "audit.spool", str(error))
 
 
-def _indexes(settings: Settings) -> Iterator[Finding]:
+def _source(name: str, folder: Path) -> Iterator[Finding]:
+    if not _may(folder, os.R_OK | os.X_OK):
+        yield Finding("error", f"sources.{name}.folder", _denied("read", folder))
+
+
+def _log(file: Path) -> Iterator[Finding]:
+    if why := _log_obstacle(file):
+        yield Finding("error", "log.file", why)
+
+
+def _indexes(settings: Settings) -> Iterator[tuple[Path, Iterator[Finding]]]:
     folders: dict[Path, Path] = {}
     for name, source in settings.sources.items():
         if isinstance(source, Folder):
             file = settings.index_file(source)
-            if folders.setdefault(file, source.path) != source.path:
-                yield Finding("error", f"sources.{name}.index", f"{file} is the index of another folder too")
-            elif (source.index or os.path.lexists(file.parent)) and (why := _index_obstacle(file)):
-                yield Finding("error", f"sources.{name}.index", why)
+            yield (
+                file,
+                _index(name, source, file, shared=folders.setdefault(file, source.path) != source.path),
+            )
+
+
+def _index(name: str, source: Folder, file: Path, *, shared: bool) -> Iterator[Finding]:
+    if shared:
+        yield Finding("error", f"sources.{name}.index", f"{file} is the index of another folder too")
+    elif (source.index or os.path.lexists(file.parent)) and (why := _index_obstacle(file)):
+        yield Finding("error", f"sources.{name}.index", why)
 
 
 def _index_obstacle(file: Path) -> str:

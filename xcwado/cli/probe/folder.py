@@ -3,6 +3,7 @@
 import contextlib
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 from xcwado.backends.folder.database import Unusable
@@ -11,6 +12,9 @@ from xcwado.backends.folder.scan import FolderGone
 from xcwado.cli.page import counted
 from xcwado.cli.probe.verdicts import Verdict
 from xcwado.config.settings import Limits
+from xcwado.net.threads import within
+
+_LAST_READ_SECONDS = 5
 
 
 class _TimeIsUp(Exception):
@@ -18,24 +22,31 @@ class _TimeIsUp(Exception):
 
 
 def try_folder(folder: Path, limits: Limits) -> Verdict:
-    """Reads for as long as a probe waits for an answer."""
+    """Reads for as long as a probe waits for an answer, and gives up on a disk that hangs."""
+    seconds = limits.first_byte_seconds + _LAST_READ_SECONDS
+    with tempfile.TemporaryDirectory(prefix="xcwado-probe-", ignore_cleanup_errors=True) as scratch:
+        try:
+            return within(seconds, partial(_read, Index(folder, Path(scratch, "index"), limits), limits))
+        except TimeoutError:
+            return Verdict("failed", "files", f"it did not answer within {seconds:g} s", "Check its mount.")
+
+
+def _read(index: Index, limits: Limits) -> Verdict:
     deadline, extent = time.monotonic() + limits.first_byte_seconds, ""
 
     def watch(_files: int) -> None:
         if time.monotonic() > deadline:
             raise _TimeIsUp
 
-    with tempfile.TemporaryDirectory(prefix="xcwado-probe-") as scratch:
-        index = Index(folder, Path(scratch, "index"), limits)
-        with contextlib.closing(index):
-            try:
-                counts = index.update(progress=watch).state.counts
-            except _TimeIsUp:
-                counts, extent = index.counts(), " in the time allowed"
-            except FolderGone as error:
-                return Verdict("failed", "files", f"cannot read it: {error}", "Check its permissions.")
-            except Unusable as error:
-                return Verdict("unknown", "files", str(error))
+    with contextlib.closing(index):
+        try:
+            counts = index.update(progress=watch).state.counts
+        except _TimeIsUp:
+            counts, extent = index.counts(), " in the time allowed"
+        except FolderGone as error:
+            return Verdict("failed", "files", f"cannot read it: {error}", "Check its permissions.")
+        except Unusable as error:
+            return Verdict("unknown", "files", str(error))
     found = f"{counted(counts.instances, 'instance')}, {counted(counts.skipped, 'other file')}{extent}"
     if counts.unreadable or counts.damaged:
         finding = f"{found}; {counts.damaged:,} damaged and {counts.unreadable:,} unreadable"

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from xcwado.dicomweb.search.attributes import VRS
@@ -16,6 +16,7 @@ Test = Callable[[Any], bool]
 NUMBER_VRS = frozenset({"DS", "IS", "US"})
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?\Z")
 _GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
+_LONGEST_NAME = 1024  # characters; a valid one has at most 194
 _TIME_OF_DATE = {
     0x00080020: 0x00080030,
     0x00080021: 0x00080031,
@@ -59,7 +60,9 @@ def is_universal(key: Key) -> bool:
 
 def folded(name: str) -> str:
     """The form in which names are compared. It keeps "ß" one character, for the sake of "?"."""
-    return unicodedata.normalize("NFC", name).lower().replace("ς", "σ").strip(" \0").rstrip("^ ")
+    if len(name) <= _LONGEST_NAME:  # normalising takes quadratic time for a long run of accents
+        name = unicodedata.normalize("NFC", name)
+    return name.lower().replace("ς", "σ").strip(" \0").rstrip("^ ")
 
 
 def spans(key: Key) -> list[Span]:
@@ -135,23 +138,57 @@ def _combined(date: Key, time: Key) -> Test:
     return test
 
 
+class _Stretch:
+    """A part of a pattern that has no star. Finding it reads each character of the text once."""
+
+    def __init__(self, pattern: str) -> None:
+        self.pattern = pattern
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        """For each character of the pattern, a bit for each place where it stands."""
+        places: dict[str, int] = {}
+        for at, character in enumerate(self.pattern):
+            places[character] = places.get(character, 0) | 1 << at
+        return places
+
+    def fits(self, text: str, at: int) -> bool:
+        if "?" not in self.pattern:
+            return text.startswith(self.pattern, at)
+        found = text[at : at + len(self.pattern)]
+        return all(wanted in ("?", got) for wanted, got in zip(self.pattern, found, strict=True))
+
+    def first_end(self, text: str, start: int, end: int) -> int | None:
+        """Where its first fit within text[start:end] ends."""
+        if "?" not in self.pattern:
+            found = text.find(self.pattern, start, end)
+            return None if found < 0 else found + len(self.pattern)
+        # Shift-and: bit n is set while the last n + 1 characters fit the start of the pattern.
+        places, last, fitting = self._places, 1 << len(self.pattern) - 1, 0
+        for at in range(start, end):
+            fitting = (fitting << 1 | 1) & (places["?"] | places.get(text[at], 0))
+            if fitting >= last:
+                return at + 1
+        return None
+
+
 def _wildcard(pattern: str) -> Callable[[str], bool]:
     """Each stretch between stars is taken at its first fit, so nothing is ever tried again."""
-    stretches = pattern.split("*")
-    head, *rest = (re.compile(".".join(map(re.escape, each.split("?"))), re.DOTALL) for each in stretches)
+    head, *rest = map(_Stretch, pattern.split("*"))
+    shortest = len(pattern) - len(rest)
     if not rest:
-        return lambda text: bool(head.fullmatch(text))
+        return lambda text: len(text) == shortest and head.fits(text, 0)
     tail = rest.pop()
     middle = [each for each in rest if each.pattern]
 
     def test(text: str) -> bool:
-        at, end = len(stretches[0]), len(text) - len(stretches[-1])
-        if at > end or not head.match(text) or not tail.match(text, end):
+        at, end = len(head.pattern), len(text) - len(tail.pattern)
+        if len(text) < shortest or not head.fits(text, 0) or not tail.fits(text, end):
             return False
         for stretch in middle:
-            if not (found := stretch.search(text, at, end)):
+            if (found := stretch.first_end(text, at, end)) is None:
                 return False
-            at = found.end()
+            at = found
         return True
 
     return test

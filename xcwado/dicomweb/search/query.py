@@ -14,6 +14,11 @@ _STEP = r"(?:[0-9A-Fa-f]{8}|[A-Za-z][A-Za-z0-9_-]{0,63})"
 _NAME = re.compile(rf"{_STEP}(?:\.{_STEP}){{0,7}}\Z")
 _COUNT = re.compile(r"[0-9]{1,18}\Z")
 _FLAGS = ("fuzzymatching", "emptyvaluematching", "multiplevaluematching")
+_OPTIONS = ("includefield", "limit", "offset", *_FLAGS)
+_ORDER = "orderby"  # not in PS3.18, but study lists send it
+_LOWER_CASE_WORD = re.compile(r"[a-z_$][A-Za-z0-9_]*")
+_PLAIN = re.compile(r"[A-Za-z0-9_.-]{1,64}\Z")
+_UNSHOWN = "(an odd name)"
 _NOT_KEYS = ("accept", "charset", "_")  # the last is how some scripts get past a cache
 _LISTED_VRS = ("UI", "CS")  # no comma can be part of their values, and viewers list modalities with it
 _UNSPLIT_VRS = ("LT", "ST", "UR", "UT")
@@ -35,33 +40,40 @@ class Search(NamedTuple):
     fuzzy: bool = False
     empty_value_matching: bool = False
     multiple_value_matching: bool = False
-    # Keywords that are not in our table. An archive may know them.
+    # Names that are not in our table. An archive may know them, and narrow its answer by them.
     unknown_keys: tuple[str, ...] = ()
     unknown_fields: tuple[str, ...] = ()  # also keys with no value, which only ask for the attribute
+    ignored: tuple[str, ...] = ()  # parameters that are no attributes; they may be among `unknown_keys`
 
 
 def parse_search(resource: Resource, query: bytes) -> Search:
     """Raises a Refusal, which may name a parameter but never shows a value."""
-    keys: dict[tuple[int, ...], Key] = {}
+    names: dict[tuple[int, ...], str] = {}
+    values: dict[tuple[int, ...], list[str]] = {}
     options: dict[str, str] = {}
     included: list[str] = []
     unknown_keys: list[str] = []
+    ignored: list[str] = []
     for pair in filter(None, query.split(b"&")):
         raw_name, _, raw_value = pair.partition(b"=")
         name = unquote_to_bytes(raw_name).decode("latin-1")
         if (word := name.lower()) in _NOT_KEYS:
+            continue
+        if word == _ORDER or (word not in _OPTIONS and not _may_be_attribute(name)):
+            ignored.append(name if _PLAIN.match(name) else _UNSHOWN)
+            unknown_keys += ignored[-1:] if raw_value and word != _ORDER else []
             continue
         if not _NAME.match(name):
             raise Refusal(400, "the query has a parameter whose name is neither a keyword nor a tag")
         value = _decoded(name, raw_value)
         if word == "includefield":
             included += filter(None, (each.strip() for each in value.split(",")))
-        elif word in ("limit", "offset", *_FLAGS):
+        elif word in _OPTIONS:
             if value and options.setdefault(word, value.lower()) != value.lower():
                 raise Refusal(400, f"the query gives two values for {word}")
         elif path := _path(name):
-            earlier = keys[path].values if path in keys else ()
-            keys[path] = Key(path, tuple(dict.fromkeys((*earlier, *_values(path[-1], value)))), name)
+            names[path] = name
+            values.setdefault(path, []).extend(_values(path[-1], value))
         else:
             (unknown_keys if value else included).append(name)
     if not all(map(_NAME.match, included)):
@@ -70,7 +82,7 @@ def parse_search(resource: Resource, query: bytes) -> Search:
     fuzzy, empty, multiple = (_flag(options, name) for name in _FLAGS)
     return Search(
         _LEVELS[resource.path.rpartition("/")[2]],
-        tuple(keys.values()),
+        tuple(Key(path, tuple(dict.fromkeys(values[path])), name) for path, name in names.items()),
         tuple(Key(path, (), name) for name, path in paths.items() if path),
         any(name.lower() == "all" for name in included),
         _count(options, "limit"),
@@ -80,7 +92,14 @@ def parse_search(resource: Resource, query: bytes) -> Search:
         multiple,
         tuple(dict.fromkeys(unknown_keys)),
         tuple(name for name, path in paths.items() if not path),
+        tuple(dict.fromkeys(ignored)),
     )
+
+
+def _may_be_attribute(name: str) -> bool:
+    """Keywords begin with a capital (PS3.18 8.3.1). Those that we know are taken in any case."""
+    found = _LOWER_CASE_WORD.match(name)
+    return found is None or found[0].lower() in TAGS
 
 
 def respelt(query: bytes) -> bytes:

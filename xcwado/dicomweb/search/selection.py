@@ -23,8 +23,10 @@ class Selection:
     def __init__(self, search: Search, resource: Resource) -> None:
         self.levels = LEVELS[: LEVELS.index(search.level) + 1]
         self.keys: dict[str, list[Key]] = {level: [] for level in LEVELS}  # those that narrow the search
-        if search.unknown_keys:
-            raise Refusal(400, f"the source cannot search by {_named(search.unknown_keys)}")
+        # PS3.18 8.3 would ignore these too, but then a misspelt key would find other patients.
+        ignored = set(search.ignored)
+        if attributes := [name for name in search.unknown_keys if name not in ignored]:
+            raise Refusal(400, f"the source cannot search by {_named(attributes)}")
         for key in search.keys:
             if key.path != (_CHARACTER_SET,) and not is_universal(key):
                 self.keys[self._level_of(key)].append(key)
@@ -72,4 +74,6 @@ def _warnings(search: Search, unknown: list[str]) -> list[str]:
         ),
     )
     texts = [f"The {name} parameter is not supported. {effect}." for asked, name, effect in options if asked]
+    if search.ignored:
+        texts.append(f"These parameters are not supported, and have been ignored: {_named(search.ignored)}")
     return texts + ([f"The source cannot return these attributes: {_named(unknown)}"] if unknown else [])

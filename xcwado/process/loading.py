@@ -1,0 +1,54 @@
+"""Reading a configuration that may name a folder on a disk that hangs. Blocking, but not for long."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from xcwado.config.errors import Invalid, Problem
+from xcwado.config.load import MAX_CONFIGURATION_BYTES, _RealDisk
+from xcwado.config.reading import Reading
+from xcwado.config.review import Finding
+from xcwado.config.sections import read
+from xcwado.net.threads import within
+
+T = TypeVar("T")
+
+ANSWER_SECONDS = 1.0
+
+
+class TimedDisk(_RealDisk):
+    """The disk, on which whatever does not answer in time is noted, and is taken to be in order.
+
+    Its requests then fail by themselves. To wait, or to refuse the file, would stop every other source.
+    """
+
+    def __init__(self) -> None:
+        self.silent: list[Path] = []
+
+    @property
+    def findings(self) -> list[Finding]:
+        return [
+            Finding("warning", "", f"{path} did not answer within {ANSWER_SECONDS:g} s, so it is not checked")
+            for path in self.silent
+        ]
+
+    def ask(self, path: Path, question: Callable[[], T]) -> T | None:
+        """None if there is no answer. Raises what `question` does."""
+        if path not in self.silent:
+            try:
+                return within(ANSWER_SECONDS, question)
+            except TimeoutError:
+                self.silent.append(path)
+        return None
+
+    def check_folder(self, path: Path) -> None:
+        self.ask(path, partial(super().check_folder, path))
+
+    def examine(self, path: Path) -> Reading:
+        """As `config.load.examine`."""
+        try:
+            data = self.read(path, MAX_CONFIGURATION_BYTES)
+        except Invalid as error:
+            return Reading((Problem(path, None, "", str(error)),))
+        return read(data, path.absolute(), self, shown_as=path)
