@@ -133,7 +133,8 @@ class Registry:
         )  # (id, [(name, values)]); (home, repository, id)
         self.reference_ids = True
         self.errors, self.status = [], "Success"  # of every query
-        self.http_status, self.repository_status = 200, 200
+        self.http_status = 200
+        self.repository_status = None  # in place of that, for the repository alone
         self._lock = threading.Lock()
         self._schemas = schema("ebRS/query"), schema("IHE/XDS.b_DocumentRepository")
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -256,7 +257,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_POST(self):
         registry, data = self.server.registry, self.rfile.read(int(self.headers["Content-Length"]))
-        status = registry.repository_status if self.path == "/iti43" else registry.http_status
+        status = (self.path == "/iti43" and registry.repository_status) or registry.http_status
         try:
             content_type, body = registry.answer(self.path, self.headers["Content-Type"], data)
         except Exception as error:  # noqa: BLE001 - `stop` raises it in the test's own thread
