@@ -134,6 +134,24 @@ class Feed(Sending):
         self.assertEqual(patients, [str(number) for number in range(120)])
         self.assertRegex(self.heads[0], r"(?s)^POST /fhir HTTP/1.1.*Content-Type: application/fhir\+json")
 
+    async def test_bundles_shrink_until_the_server_takes_them(self):
+        self.server()
+        self.answer = lambda bundle: response(b"", 413) if len(bundle.entry) > 7 else self.accept(bundle)
+        for number in range(60):
+            self.spool.add(record(str(number)))
+        await self.tick_until(self.delivered)
+        patients = [event.entity[1].what.identifier.value for event in self.stored[1:]]
+        self.assertEqual(patients, [str(number) for number in range(60)])
+
+    async def test_a_request_to_wait_is_heeded(self):
+        self.server()
+        self.answer = lambda _bundle: response(b"", 429, Retry_After=100)
+        await self.tick_until(lambda: "it answered 429" in self.log)
+        self.answer = self.accept
+        await self.pass_time(95)
+        self.assertEqual(len(self.heads), 1)
+        await self.tick_until(self.delivered, step=0.5)
+
     async def test_only_a_yes_for_each_event_confirms(self):
         self.server()
         failures = {

@@ -8,6 +8,8 @@ from xcwado.audit import dicom_xml
 from xcwado.audit.events import Record
 from xcwado.audit.fhir import audit_event
 from xcwado.config.settings import MIB, BaseUrl, Limits
+from xcwado.net import retry_after
+from xcwado.net.causes import Cause
 from xcwado.net.connect import LinkError
 from xcwado.net.endpoint import SideClient, link_error
 from xcwado.net.runtime import Runtime
@@ -41,21 +43,30 @@ class FeedLink:
     def __init__(self, runtime: Runtime, url: BaseUrl, tls: TlsContext | None, limits: Limits) -> None:
         self._clock, self._url, self._limits = runtime.clock, url, limits
         self._client = SideClient(runtime, url.address, tls, limits)
+        self._bundle_records = _BUNDLE_RECORDS
 
     async def open(self) -> None:
         """The first request connects."""
 
     async def send(self, records: list[Record]) -> None:
-        limit = self._limits.record_bytes
-        for start in range(0, len(records), _BUNDLE_RECORDS):
-            batch = records[start : start + _BUNDLE_RECORDS]
-            entries = [
-                {"resource": audit_event(message), "request": {"method": "POST", "url": "AuditEvent"}}
-                for record in batch
-                for message in dicom_xml.encode(record, limit)
-            ]
-            bundle = msgspec.json.encode({"resourceType": "Bundle", "type": "batch", "entry": entries})
-            _check(await self._post_in_time(bundle), len(entries))
+        start = 0
+        while batch := records[start : start + self._bundle_records]:
+            try:
+                await self._send_bundle(batch)
+                start += len(batch)
+            except LinkError as error:
+                if error.cause is not Cause.TOO_LARGE or len(batch) == 1:
+                    raise
+                self._bundle_records = len(batch) // 2
+
+    async def _send_bundle(self, batch: list[Record]) -> None:
+        entries = [
+            {"resource": audit_event(message), "request": {"method": "POST", "url": "AuditEvent"}}
+            for record in batch
+            for message in dicom_xml.encode(record, self._limits.record_bytes)
+        ]
+        bundle = msgspec.json.encode({"resourceType": "Bundle", "type": "batch", "entry": entries})
+        _check(await self._post_in_time(bundle), len(entries))
 
     async def _post_in_time(self, bundle: bytes) -> bytes:
         # Agent reports a cancellation as any other failure, so the wait is on a Deferred of our own.
@@ -82,7 +93,7 @@ class FeedLink:
             str(self._url), data=bundle, headers=_HEADERS, allow_redirects=False, unbuffered=True
         )
         if response.code != 200:
-            raise LinkError("http", f"it answered {response.code} to a batch of AuditEvents")
+            raise self._refusal(response.code, response.headers.getRawHeaders(b"Retry-After", [b""])[0])
         body = bytearray()
 
         def keep(data: bytes) -> None:
@@ -96,6 +107,14 @@ class FeedLink:
             if len(body) > _MAX_REPLY_BYTES:
                 raise LinkError("http", "its answer is too long")
         return bytes(body)
+
+    def _refusal(self, status: int, retry_header: bytes) -> LinkError:
+        cause = Cause.TOO_LARGE if status == 413 else Cause.UNUSABLE_ANSWER
+        error = LinkError("http", f"it answered {status} to a batch of AuditEvents", cause)
+        if status in retry_after.ASKS_TO_WAIT:
+            asked = retry_after.seconds_to_wait(retry_header.decode("latin-1"), self._clock.seconds())
+            error.wait_seconds = asked or 0
+        return error
 
     async def confirm(self) -> None:
         """Nothing is outstanding."""

@@ -17,6 +17,7 @@ from xcwado.net.runtime import Runtime, Signal
 
 ROUND_SECONDS = 10
 _BATCH_SECONDS = 0.05
+_LONGEST_ASKED_SECONDS = 300
 _BATCH_BYTES = 128 * 1024
 _MAX_BATCH_BYTES = 2 * 1024 * 1024
 
@@ -55,6 +56,7 @@ class Sender:
         self._max_wait = max_wait
         self._tls_failed = tls_failed
         self._draining = self._alerted = False
+        self._asked_wait = 0.0  # by the repository, in the last failure
         self._hurry = Signal()
         self._appended = spool.appended
         self._task = Deferred.fromCoroutine(self._run())
@@ -86,7 +88,7 @@ class Sender:
                     return
                 else:
                     wait = min(wait * 2 or 0.25, self._max_wait)
-                    await self._pause(wait)
+                    await self._pause(max(wait, self._asked_wait))
         except CancelledError:
             return
 
@@ -110,6 +112,7 @@ class Sender:
         return False
 
     def _failed(self, error: LinkError) -> None:
+        self._asked_wait = min(error.wait_seconds, _LONGEST_ASKED_SECONDS)
         before, self.problem = self.problem, str(error)
         if self.problem != before:
             log.warn(

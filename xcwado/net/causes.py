@@ -11,6 +11,7 @@ class Cause(Enum):
     OWN_FAULT = auto()  # an error in the gateway itself
     PORT_CLOSED = auto()
     CLOSED = auto()  # the connection ended or broke, with no reason given
+    TOO_LARGE = auto()  # it answered 413
     UNUSABLE_ANSWER = auto()  # it came whole, but its status or content will not do
 
     NOT_TLS = auto()

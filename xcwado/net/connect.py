@@ -34,6 +34,7 @@ class LinkError(Exception):
         self.stage = stage
         self.cause = cause
         self.timed_out = timed_out
+        self.wait_seconds: float = 0  # that the peer has asked for, before another attempt
 
     @classmethod
     def of(cls, stage: Stage, reason: BaseException) -> "LinkError":
