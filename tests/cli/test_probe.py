@@ -62,6 +62,10 @@ class LinkTests(GatewayCase):
         ):
             self.assertVerdict(await self.verdict(self.origin(credential=credential)), "failed", "TLS", words)
 
+    async def test_no_name_in_a_certificate_changes_the_advice(self):
+        origin = self.origin(credential=pki.issue("CRL; may not trust our", CA, days=-1))
+        self.assertVerdict(await self.verdict(origin), "failed", "TLS", "for a new certificate")
+
     async def test_their_trust_in_us_under_both_versions(self):
         for version in (SSL.TLS1_2_VERSION, SSL.TLS1_3_VERSION):
             origin = self.origin(trusted=OTHER_CA, adjust=lambda c, v=version: c.set_max_proto_version(v))
@@ -77,6 +81,7 @@ class LinkTests(GatewayCase):
             (response(b"The SSL certificate error", 400, "text/html"), "failed", "trust", "refused"),
             (response(status=404), "unknown", "HTTP", "wrong path"),
             (response(status=400), "unknown", "HTTP", "400"),
+            (response(status=429), "unknown", "HTTP", "later"),
             (response(b"down", 503, "text/plain"), "failed", "HTTP", '503 ("down")'),
             (b"SSH-2.0-x\r\n\r\n", "failed", "HTTP", "speaks HTTPS"),
         ):
@@ -103,9 +108,16 @@ class LinkTests(GatewayCase):
 
     async def test_an_xcwado_partner(self):
         partner = self.gateway(initiating={"allow": ["viewer.test"]})
+        hub = self.gateway(
+            community="2.999.5",
+            communities={COMMUNITY: {"url": partner.base()}},
+            responding={"federate": [COMMUNITY]},
+        )
         for community, base, *expected in (
             (COMMUNITY, partner.base(), "ok", "HTTP", "serves this community"),
+            (COMMUNITY, hub.base(), "ok", "HTTP", "serves this community"),
             ("2.999.7", partner.base(), "failed", "HTTP", "federate"),
+            ("2.999.7", hub.base("initiating"), "failed", "HTTP", "responding listener"),
             (COMMUNITY, partner.base() + "x", "failed", "HTTP", "Correct the path"),
             (COMMUNITY, partner.base("initiating"), "failed", "trust", "allow list"),
         ):

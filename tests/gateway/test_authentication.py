@@ -235,6 +235,10 @@ class Upstreams(GatewayCase):
             (await self.through(issue("x.test", OTHER_CA), trust=[self.pem(OTHER_CA)])).status, 200
         )
 
+    async def test_the_cause_is_not_taken_from_a_name(self):
+        reply = await self.through(issue("wrong name", CA, days=-1))
+        await self.assertDistrusted(reply, "authenticated (expired)")
+
     async def test_expired(self):
         await self.assertDistrusted(await self.through(issue("x.test", CA, days=-1)), "expired")
 

@@ -65,3 +65,14 @@ class Resources(GatewayCase):
         wire.send(request("/", "Padding: " + "x" * 4000) * 2000)
         await until(lambda: wire.received.count(b"done") == 2000)
         self.assertLessEqual(max(held), 2 * CHUNK_BYTES + Limits().header_bytes)
+
+    async def test_an_error_in_one_watcher_keeps_the_end_from_no_other(self):
+        heard = []
+
+        def render(asked):
+            asked.when_over(lambda _: 1 / 0)
+            asked.when_over(heard.append)
+            return b"done"
+
+        self.assertEqual(((await self.get(render)).body, heard), (b"done", [None]))
+        self.assertEqual(len(self.flushLoggedErrors(ZeroDivisionError)), 1)

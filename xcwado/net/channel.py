@@ -213,9 +213,7 @@ class Channel(Protocol):
         self._deadline.close()
         upload, self._upload = self._upload, None
         self._request = self.producer = None
-        watchers, self.watchers = self.watchers, []
-        for watcher in watchers:
-            watcher(reason)
+        self._tell_watchers(reason)
         if upload is not None:
             upload.fail(Refusal(400, "the connection ended before the request's body did"))
 
@@ -271,11 +269,17 @@ class Channel(Protocol):
             log.failure("a request could not be handled")
             self.link.abortConnection()
 
-    def _reply_sent(self) -> None:
-        self._request, self._replied = None, False
+    def _tell_watchers(self, reason: Failure | None) -> None:
         watchers, self.watchers = self.watchers, []
         for watcher in watchers:
-            watcher(None)
+            try:
+                watcher(reason)
+            except Exception:  # noqa: BLE001 - the others must hear too, and the connection must not be left
+                log.failure("the end of a request could not be handled")
+
+    def _reply_sent(self) -> None:
+        self._request, self._replied = None, False
+        self._tell_watchers(None)
         if not self.persistent:
             self.close()
         elif self._reader.buffer:

@@ -27,7 +27,10 @@ _TLS_ADVICE = {
     Cause.UNKNOWN_CA: "",
 }
 
-# Fragments of an xcwado partner's 404, which show that the request never came as far as its sources.
+# A partner's reply has only words to tell these cases apart. They are those that xcwado's releases send, so
+# an entry must stay when a refusal is reworded. With none of them, the verdict goes by the status alone.
+_NOT_ALLOWED = "not allowed here"
+# Of a 404 which shows that the request never came as far as the partner's sources.
 _WRONG_DOOR = {
     "nothing is served at this path": "Correct the path in url.",
     "neither serves nor federates": "Check the community's OID, or ask the partner to list it in federate.",
@@ -94,7 +97,7 @@ def of_answer(answer: Answer, kind: Kind, searched: Answer | None = None) -> Ver
     if status in (495, 496) or (status == 400 and any(words in answer.text for words in _NGINX_REFUSALS)):
         return Verdict("failed", "trust", f"it refused our certificate, with status {status}", _TRUST_US)
     if status in (401, 403):
-        if kind == "community" and status == 403 and "not allowed here" in answer.text:
+        if kind == "community" and status == 403 and _NOT_ALLOWED in answer.text:
             advice = "Ask the partner to add our certificate's name to its allow list."
             return Verdict("failed", "trust", said, advice)
         advice = "Ask its operator to admit our certificate"
