@@ -174,8 +174,9 @@ IMPORTS = """
 import io, sys
 sys.modules.update(numpy=None, PIL=None)
 from xcwado.backends.folder import bulkdata, frames, instances, metadata
+from xcwado.dicomweb.dataset.reader import DataSet
 assert "pydicom" not in sys.modules
-data = instances.DataSet(io.BytesIO(sys.stdin.buffer.read()), 9)
+data = DataSet(io.BytesIO(sys.stdin.buffer.read()), 9)
 assert b"".join(metadata.write_xml(data, "/i")) and b"".join(metadata.JsonWriter().write(data, "/i"))
 sys.stdout.buffer.write(b"".join(instances.transcode(data, 9)))
 """

@@ -1,18 +1,26 @@
 """The memory that pictures and decoded frames may take at once, shared by all of a process's sources."""
 
-from twisted.internet.defer import Deferred, succeed
+from collections import OrderedDict
+
+from twisted.internet.defer import CancelledError, Deferred, succeed
+from twisted.internet.defer import TimeoutError as TimedOut
+from twisted.internet.interfaces import IReactorTime
+
+from xcwado.refusal import unavailable
 
 
 class ByteBudget:
     """A number of bytes that requests borrow, in the order in which they ask.
 
-    A request for more than the whole budget is granted once nothing else is borrowed.
+    A request for more than the whole budget, which a reload may have made smaller, is granted once nothing
+    else is borrowed.
     """
 
     def __init__(self, size: int) -> None:
         self.size = size
         self.borrowed = 0
-        self._waiting: dict[Deferred[None], int] = {}
+        self._waiting: OrderedDict[Deferred[None], int] = OrderedDict()
+        self._granting = False
 
     def borrow(self, count: int) -> Deferred[None]:
         """Fires once the bytes are granted; they must then be given back. Cancelling leaves the queue."""
@@ -35,10 +43,59 @@ class ByteBudget:
         self._grant()
 
     def _grant(self) -> None:
-        while self._waiting:
-            granted, count = next(iter(self._waiting.items()))
-            if not self._fits(count):
-                return
-            del self._waiting[granted]
-            self.borrowed += count
-            granted.callback(None)
+        if self._granting:  # a borrower that gives back at once must not nest a call for each one behind it
+            return
+        self._granting = True
+        try:
+            while self._waiting:
+                granted, count = next(iter(self._waiting.items()))
+                if not self._fits(count):
+                    return
+                del self._waiting[granted]
+                self.borrowed += count
+                granted.callback(None)
+        finally:
+            self._granting = False
+
+
+class Loan:
+    """One request's share of a ByteBudget, from its first wait until it is closed."""
+
+    def __init__(self, budget: ByteBudget, clock: IReactorTime) -> None:
+        self.count = 0
+        self._budget, self._clock = budget, clock
+        self._waiting: Deferred[None] | None = None
+        self._closed = False
+
+    async def take(self, count: int, due: float) -> None:
+        """Hold at least `count`. Raises a 503 if they are not granted by the time `due`."""
+        if self._closed:
+            raise CancelledError
+        if count <= self.count:
+            return
+        self.keep(0)  # two that each waited for more could wait for each other
+        self._waiting = granted = self._budget.borrow(count)
+        if not granted.called:
+            granted.addTimeout(max(0, due - self._clock.seconds()), self._clock)
+        try:
+            await granted
+        except TimedOut:
+            raise unavailable(
+                "the source is busy with other images", "the queue for decoding was slow"
+            ) from None
+        finally:
+            self._waiting = None
+        self.count = count
+
+    def keep(self, count: int) -> None:
+        """Give back all but `count`."""
+        spare = self.count - count
+        if spare > 0:
+            self.count = count
+            self._budget.give_back(spare)
+
+    def close(self) -> None:
+        self._closed = True
+        if self._waiting is not None:
+            self._waiting.cancel()
+        self.keep(0)

@@ -68,7 +68,13 @@ class Bundled(SynchronousTestCase):
 class OddValues(SynchronousTestCase):
     def test_json(self):
         for vr, value, expected in (
-            ("DS", b" +1.50\\.5\\5.\\007\\\\1e999\\NaN\\1,5\\1_0", [1.5, 0.5, 5, 7, *[None] * 5]),
+            (
+                "DS",
+                b" +1.50\\.5\\5.\\007\\\\1e999\\NaN\\1,5\\1_0",
+                [1.5, 0.5, 5, 7, None, None, None, 1.5, None],
+            ),
+            ("DS", b"-,5\\1,5e1\\0,5,0,25", [-0.5, 15, "0,5,0,25"]),
+            ("IS", b"1,000\\2 ", ["1,000", 2]),
             ("IS", b"1A\\-02\\" + b"9" * 5000, [None, -2, None]),
             ("FD", struct.pack("<3d", float("nan"), float("-inf"), 1e300), ["NaN", "-Infinity", 1e300]),
             ("UV", struct.pack("<2Q", 5, 2**63), [5, str(2**63)]),

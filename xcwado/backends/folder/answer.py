@@ -8,33 +8,57 @@ import contextlib
 import os
 import re
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import BinaryIO, NamedTuple
 
 from xcwado.backends.folder.stored import Instance, Version
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.dataset.memory import Claim
+from xcwado.dicomweb.dataset.reader import DataSet
 from xcwado.dicomweb.media import MULTIPART, MediaType
 from xcwado.dicomweb.multipart import closing_delimiter, part_opening
 from xcwado.dicomweb.uri import Resource
 from xcwado.net.http1 import Fields
+from xcwado.refusal import Refusal
 
 _UID = re.compile(r"[0-9A-Za-z._-]{1,256}\Z")
 
 
+InstanceKey = tuple[str, str]
+
+
+def key_of(instance: Instance) -> InstanceKey:
+    return instance.series, instance.uid
+
+
+class InstanceRefusal(Refusal):
+    """A Refusal that concerns one instance, so that a reply could do without it."""
+
+    def __init__(self, instance: Instance, refusal: Refusal) -> None:
+        super().__init__(refusal.status, refusal.cause, refusal.detail, refusal.headers)
+        self.key = key_of(instance)
+
+
 class Question(NamedTuple):
+    """What a representation is asked for, and of which instances."""
+
     resource: Resource
     parameters: dict[str, list[str]]  # the query, decoded, with names in lower case
     accept: list[MediaType]  # best first, as `media.preferences` gives them
     fields: Fields
     instances: Sequence[Instance]  # at least one
     limits: Limits
+    # Whether to read each instance through before the status is settled. Few studies need it, and it is slow.
+    careful: bool = False
+    failed: Mapping[InstanceKey, Refusal] = MappingProxyType({})  # in earlier attempts, so to be left out
 
 
 class Answer(NamedTuple):
-    """An exception from `pieces` breaks the transfer. A Refusal's text is safe to show; no other's is."""
+    """A reply. An exception from `pieces` breaks the transfer. Only a Refusal's text is safe to show."""
 
     content_type: str
-    pieces: Iterator[bytes]  # none much over a megabyte, unless one frame is
+    pieces: Iterator[bytes]  # none much over a megabyte; a Claim comes before a step that needs much memory
     instances: Sequence[Instance]  # those that it discloses
     warning: str = ""  # what was left out, which makes the status 206
     headers: Sequence[tuple[bytes, bytes]] = ()  # names in lower case; a content-range makes the status 206
@@ -42,6 +66,8 @@ class Answer(NamedTuple):
 
 
 class Part(NamedTuple):
+    """One part of a multipart Answer."""
+
     content_type: str
     pieces: Iterable[bytes]
     location: str = ""  # a path from "/studies" on
@@ -49,18 +75,23 @@ class Part(NamedTuple):
     headers: Sequence[tuple[bytes, bytes]] = ()
 
 
-def multipart(inner_type: str, parts: Iterable[Part]) -> tuple[str, Iterator[bytes]]:
+def multipart(inner_type: str, parts: Iterable[Part | Claim]) -> tuple[str, Iterator[bytes]]:
     """The Content-Type and the body. There must be at least one part."""
     boundary = secrets.token_hex(24)
     return f'{MULTIPART}; type="{inner_type}"; boundary={boundary}', _framed(parts, boundary.encode())
 
 
-def _framed(parts: Iterable[Part], boundary: bytes) -> Iterator[bytes]:
-    for number, part in enumerate(parts):
+def _framed(parts: Iterable[Part | Claim], boundary: bytes) -> Iterator[bytes]:
+    first = True
+    for part in parts:
+        if isinstance(part, Claim):
+            yield part
+            continue
         headers = [(b"Content-Type", part.content_type.encode()), *part.headers]
         headers += [(b"Content-Length", b"%d" % part.length)] if part.length is not None else []
         headers += [(b"Content-Location", part.location.encode())] if part.location else []
-        yield part_opening(boundary, headers, first=not number)
+        yield part_opening(boundary, headers, first=first)
+        first = False
         yield from part.pieces
     yield closing_delimiter(boundary)
 
@@ -87,6 +118,24 @@ def opened(instance: Instance) -> Iterator[BinaryIO]:
         _check_unchanged(file, instance)
         yield file
         _check_unchanged(file, instance)
+
+
+@contextlib.contextmanager
+def concerning(instance: Instance) -> Iterator[None]:
+    """Marks a 406 or a 502 from the block as this instance's."""
+    try:
+        yield
+    except Refusal as refusal:
+        if refusal.status not in (406, 502):
+            raise
+        raise InstanceRefusal(instance, refusal) from None
+
+
+@contextlib.contextmanager
+def data_set(instance: Instance, limits: Limits) -> Iterator[DataSet]:
+    """As `opened`, and `concerning` it."""
+    with opened(instance) as file, concerning(instance):
+        yield DataSet(file, limits.dicom_depth)
 
 
 def _check_unchanged(file: BinaryIO, instance: Instance) -> None:

@@ -62,7 +62,7 @@ class _Reading(Reading):
         try:
             return await super().prepared()
         except Refusal as refusal:
-            if not self._scope.sample or refusal.status != 406:
+            if not self._scope.sample or refusal.status not in (406, 502):
                 raise
         self._scope = self._scope._replace(sample=False)  # another instance may have a picture
         return await super().prepared()

@@ -4,22 +4,38 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from xcwado.backends.folder.answer import Answer, Part, Question, multipart, opened, path_of
-from xcwado.backends.folder.forms import Form, Omissions, choose_form
-from xcwado.backends.folder.snapshot import Subset
+from xcwado.backends.folder.answer import Answer, Part, Question, concerning, data_set, multipart, path_of
+from xcwado.backends.folder.forms import Form, choose_form
+from xcwado.backends.folder.omissions import Omissions
 from xcwado.backends.folder.stored import Instance
+from xcwado.dicomweb.dataset.documents import DOCUMENT, Document, document_in
 from xcwado.dicomweb.dataset.image import Image, with_images
 from xcwado.dicomweb.dataset.pixels import Pixels, plain_length
 from xcwado.dicomweb.dataset.reader import DataSet, Element
 from xcwado.dicomweb.dataset.values import bulk_path, is_bulk
+from xcwado.dicomweb.flaws import UNDEFINED
 from xcwado.dicomweb.syntaxes import compression_of
 from xcwado.refusal import Refusal
 
 
 class Value(NamedTuple):
+    """A bulk value, and where it is in its data set."""
+
     path: tuple[int, ...]
     element: Element
     image: Image | None  # if it is pixel data
+    document: Document | None = None
+
+    @classmethod
+    def of(cls, data: DataSet, path: tuple[int, ...], element: Element, image: Image | None) -> "Value":
+        return cls(path, element, image, document_in(data) if element.tag == DOCUMENT and not path else None)
+
+    def form(self, question: Question, *, alone: bool) -> Form | str:
+        """As `choose_form`."""
+        if self.image is None and self.element.length == UNDEFINED:
+            return "it is in fragments, and nothing says how they are encoded"
+        own_type = self.document.media_type if self.document else ""
+        return choose_form(question, self.image, alone=alone, document_type=own_type)
 
     @property
     def stored_by_frame(self) -> bool:
@@ -42,9 +58,10 @@ def spans(
     question: Question, instance: Instance, data: DataSet, value: Value, form: Form, frame: int | None = None
 ) -> Iterator[Span]:
     """Those of the whole value, or of one frame of pixel data that is `stored_by_frame`."""
-    path, (_, element, image) = path_of(instance), value
+    path, (_, element, image, document) = path_of(instance), value
     location = path and bulk_path(path, value.path, element.tag)
     if image is None:
+        element = document.element if document and not form.syntax else element
         yield Span(location, element.length, partial(data.pieces, element))
         return
     pixels = Pixels(data, image, question.limits.frame_bytes)
@@ -68,39 +85,46 @@ def whole_part(span: Span, form: Form) -> Part:
 def _values(question: Question, data: DataSet, only_pixels: bool) -> Iterator[tuple[Value, Form | str]]:
     for path, element, image in with_images(data):
         if (image and not path) if only_pixels else is_bulk(element):
-            yield Value(path, element, image), choose_form(question, image, alone=False)
+            value = Value.of(data, path, element, image)
+            yield value, value.form(question, alone=False)
             if only_pixels:
                 return
 
 
+def _pieces(instance: Instance, part: Part) -> Iterator[bytes]:
+    with concerning(instance):
+        yield from part.pieces
+
+
 def _parts(question: Question, instances: Sequence[Instance], only_pixels: bool) -> Iterator[Part]:
     for instance in instances:
-        with opened(instance) as file:
-            data = DataSet(file, question.limits.dicom_depth)
+        with data_set(instance, question.limits) as data:
             for value, form in _values(question, data, only_pixels):
                 if isinstance(form, Form):
-                    yield from (whole_part(s, form) for s in spans(question, instance, data, value, form))
+                    parts = (whole_part(span, form) for span in spans(question, instance, data, value, form))
+                    yield from (part._replace(pieces=_pieces(instance, part)) for part in parts)
 
 
 def all_bulk_data(question: Question, *, only_pixels: bool = False) -> Answer:
     """Reads the files twice: the status depends on them all, and a list of their values could be huge."""
-    omissions, first_type = Omissions("value"), ""
+    omissions, first_type = Omissions(question), ""
 
     def has_values(instance: Instance) -> bool:
         nonlocal first_type
-        sent = False
-        with opened(instance) as file:
-            for _, form in _values(question, DataSet(file, question.limits.dicom_depth), only_pixels):
+        sent_type = ""
+        with data_set(instance, question.limits) as data:
+            for _, form in _values(question, data, only_pixels):
                 if isinstance(form, str):
-                    omissions.add(form)
+                    omissions.add(form, "value")
                 else:
-                    sent, first_type = True, first_type or form.media_type
-        return sent
+                    sent_type = sent_type or form.media_type
+        first_type = first_type or sent_type
+        return bool(sent_type)
 
-    instances = Subset(question.instances, has_values)
+    instances = omissions.screen(has_values)
     if not instances:
         kind = "pixel" if only_pixels else "bulk"
-        raise omissions.refusal if omissions else Refusal(404, f"there is no {kind} data here")
+        raise omissions.error if omissions else Refusal(404, f"there is no {kind} data here")
     return Answer(
         *multipart(first_type, _parts(question, instances, only_pixels)), instances, omissions.warning
     )

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from xcwado.backends.folder.answer import Answer, Part, Question, multipart, opened
+from xcwado.backends.folder.answer import Answer, Part, Question, data_set, multipart
 from xcwado.backends.folder.bulk import Span, Value, all_bulk_data, spans, whole_part
-from xcwado.backends.folder.forms import Form, choose_form, held_back
+from xcwado.backends.folder.forms import Form, held_back
 from xcwado.dicomweb.dataset.image import main_image, with_images
 from xcwado.dicomweb.dataset.reader import DataSet
 from xcwado.dicomweb.ranges import byte_range
@@ -22,21 +22,21 @@ def _value_at(data: DataSet, steps: str) -> Value:
     wanted = tuple(path)
     for found in with_images(data):
         if found[1].tag == tag and found[0] == wanted:
-            return Value(*found)
+            return Value.of(data, *found)
     raise Refusal(404, _NO_VALUE)
 
 
 def _spans(question: Question, value: Value, form: Form, frame: int | None) -> Iterator[Span]:
     instance = question.instances[0]
-    with opened(instance) as file:
-        yield from spans(question, instance, DataSet(file, question.limits.dicom_depth), value, form, frame)
+    with data_set(instance, question.limits) as data:
+        yield from spans(question, instance, data, value, form, frame)
 
 
 def _one_value(question: Question, value: Value, frame: int | None = None) -> Answer:
-    form = choose_form(question, value.image, alone=True)
+    form = value.form(question, alone=True)
     several = isinstance(form, Form) and form.compressed and value.stored_by_frame and frame is None
     if several and isinstance(form, Form) and not form.multipart:
-        form = choose_form(question, value.image, alone=False)
+        form = value.form(question, alone=False)
     if isinstance(form, str):
         raise Refusal(406, form)
     if several:  # no one series of bytes for a Range to count in
@@ -65,8 +65,7 @@ def answer(question: Question) -> Answer:
     found = _VALUE_PATH.match(tail)
     if not resource.instance or not (found or tail == "pixeldata"):
         raise Refusal(404, _NO_VALUE)
-    with opened(question.instances[0]) as file:
-        data = DataSet(file, question.limits.dicom_depth)
+    with data_set(question.instances[0], question.limits) as data:
         if found:
             value = _value_at(data, found["steps"])
         elif image := main_image(data):

@@ -1,37 +1,42 @@
-"""The form in which a value or a frame is sent, and the words for what cannot be sent in any."""
+"""The form in which a value or a frame is sent."""
 
-from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from xcwado.backends.folder.answer import Question, is_plain_uid
-from xcwado.dicomweb.dataset.decoding import obstacle
+from xcwado.dicomweb.dataset.decoding import keeps_colours, obstacle
+from xcwado.dicomweb.dataset.documents import DOCUMENT_TYPES
 from xcwado.dicomweb.dataset.image import Image
+from xcwado.dicomweb.dataset.memory import Claim
+from xcwado.dicomweb.dataset.source import Damaged
 from xcwado.dicomweb.negotiation import Offer, acceptable
-from xcwado.dicomweb.syntaxes import EXPLICIT, OCTET_STREAM, compression_of
-from xcwado.refusal import Refusal
+from xcwado.dicomweb.syntaxes import EXPLICIT, NATIVE, OCTET_STREAM, compression_of
 
 AS_STORED = "transfer-syntax=* gives what is stored"
+_OTHER_COLOURS = "decoded, its frames would not be in the colour space that its metadata names"
 
 
 class Form(NamedTuple):
+    """How something is sent."""
+
     media_type: str
-    syntax: str
+    syntax: str  # empty for a document
     multipart: bool
 
     @property
     def compressed(self) -> bool:
-        return self.syntax != EXPLICIT
+        return self.syntax not in (EXPLICIT, "")
 
     @property
     def content_type(self) -> str:
         return self.media_type + (f"; transfer-syntax={self.syntax}" if is_plain_uid(self.syntax) else "")
 
 
-def _offers(image: Image | None, multipart: bool) -> list[Offer]:
+def _offers(image: Image | None, document_type: str, multipart: bool) -> list[Offer]:
     if image is None or not image.encapsulated:
-        return [Offer(OCTET_STREAM, multipart, EXPLICIT)]
-    if image.syntax == EXPLICIT:  # then nothing says how it is compressed
+        plain = Offer(OCTET_STREAM, multipart, EXPLICIT)
+        return [plain, Offer(document_type, multipart)] if document_type in DOCUMENT_TYPES else [plain]
+    if image.syntax in NATIVE:  # then nothing says how it is compressed
         return []
     compression = compression_of(image.syntax)
     decoded = [Offer(OCTET_STREAM, multipart, EXPLICIT, stored=False)]
@@ -41,49 +46,45 @@ def _offers(image: Image | None, multipart: bool) -> list[Offer]:
     return [*(stored + decoded if compression.lossy else decoded + stored), unnamed]
 
 
-def choose_form(question: Question, image: Image | None, *, alone: bool) -> Form | str:
-    """The best form for pixel data, or for any other value, or else why there is none.
+def choose_form(
+    question: Question, image: Image | None, *, alone: bool, document_type: str = ""
+) -> Form | str:
+    """The best form for pixel data, or for any other value, or else why there is none. Raises Damaged.
 
     What is `alone` in its reply can also go without multipart.
     """
-    offers = _offers(image, True) + (_offers(image, False) if alone else [])
-    reason = ""
+    if image is not None:
+        image.check_value()
+    offers = _offers(image, document_type, True) + (_offers(image, document_type, False) if alone else [])
+    reason, damage = "", None
     for _, offer in acceptable(question.accept, offers):
-        if not offer.stored and image and (reason := obstacle(image, question.limits.frame_bytes)):
-            continue
-        return Form(offer.media_type, offer.syntax, offer.multipart)
+        try:
+            if offer.stored or image is None or not (reason := _why_not_decoded(question, image)):
+                return Form(offer.media_type, offer.syntax, offer.multipart)
+        except Damaged as error:
+            damage = error
+    if damage is not None:
+        raise damage
     if image is None or not image.encapsulated:
-        return f'the source has it only uncompressed, as multipart/related; type="{OCTET_STREAM}"'
+        other = f', or as type="{document_type}"' if document_type in DOCUMENT_TYPES else ""
+        return f'the source has it only uncompressed, as multipart/related; type="{OCTET_STREAM}"{other}'
     return f"{reason or 'the source does not have it in that form, and does not compress'}; {AS_STORED}"
 
 
-class Omissions:
-    """What is left out of a reply, by reason."""
-
-    def __init__(self, noun: str) -> None:
-        self._noun = noun
-        self._reasons: Counter[str] = Counter()
-
-    def __bool__(self) -> bool:
-        return bool(self._reasons)
-
-    def add(self, reason: str) -> None:
-        self._reasons[reason] += 1
-
-    @property
-    def warning(self) -> str:
-        lines = (f"{n} {self._noun}{'s' * (n != 1)} left out: {why}" for why, n in self._reasons.items())
-        return ". ".join(lines).replace('"', "")
-
-    @property
-    def refusal(self) -> Refusal:
-        return Refusal(406, ". ".join(self._reasons))
+def _why_not_decoded(question: Question, image: Image) -> str:
+    if reason := obstacle(image, question.limits.frame_bytes, question.limits.decoding_bytes):
+        return reason
+    image.check_frames()
+    return "" if keeps_colours(image) else _OTHER_COLOURS
 
 
 def held_back(pieces: Iterator[bytes]) -> Iterator[bytes]:
     """Keeps the last piece until `pieces` has ended well, since it makes a reply of known length whole."""
     held = b""
-    for piece in filter(None, pieces):
-        yield held
-        held = piece
+    for piece in pieces:
+        if isinstance(piece, Claim):
+            yield piece
+        elif piece:
+            yield held
+            held = piece
     yield held

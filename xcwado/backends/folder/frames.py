@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 
-from xcwado.backends.folder.answer import Answer, Part, Question, multipart, opened, path_of
+from xcwado.backends.folder.answer import Answer, Part, Question, data_set, multipart, path_of
 from xcwado.backends.folder.forms import Form, choose_form
 from xcwado.dicomweb.dataset.image import Image, main_image
 from xcwado.dicomweb.dataset.pixels import Pixels
-from xcwado.dicomweb.dataset.reader import DataSet
 from xcwado.dicomweb.syntaxes import compression_of
 from xcwado.refusal import Refusal
 
@@ -25,8 +24,8 @@ def frame_numbers(path: str) -> list[int]:
 def _parts(question: Question, image: Image, form: Form, numbers: list[int]) -> Iterator[Part]:
     instance, limits = question.instances[0], question.limits
     path = path_of(instance)
-    with opened(instance) as file:
-        pixels = Pixels(DataSet(file, limits.dicom_depth), image, limits.frame_bytes)
+    with data_set(instance, limits) as data:
+        pixels = Pixels(data, image, limits.frame_bytes)
         for number in numbers:
             if form.compressed:
                 length = pixels.stored_length(number - 1)
@@ -38,8 +37,8 @@ def _parts(question: Question, image: Image, form: Form, numbers: list[int]) -> 
 
 def answer(question: Question) -> Answer:
     numbers, instance = frame_numbers(question.resource.path), question.instances[0]
-    with opened(instance) as file:
-        image = main_image(DataSet(file, question.limits.dicom_depth))
+    with data_set(instance, question.limits) as data:
+        image = main_image(data)
     if image is None:
         raise Refusal(404, "the instance has no pixel data, and so no frames")
     if max(numbers) > image.frames:

@@ -1,100 +1,117 @@
 """Which frames of which instances become pictures."""
 
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, groupby
 
-from xcwado.backends.folder.answer import Answer, Part, multipart, opened, path_of
-from xcwado.backends.folder.forms import Omissions
-from xcwado.backends.folder.snapshot import Subset
+from xcwado.backends.folder.answer import Answer, Part, Question, data_set, multipart, path_of
+from xcwado.backends.folder.omissions import Omissions
 from xcwado.backends.folder.stored import Instance
-from xcwado.config.settings import Limits
+from xcwado.dicomweb.dataset.decoding import memory_to_decode
 from xcwado.dicomweb.dataset.image import Image, main_image
+from xcwado.dicomweb.dataset.memory import TOO_LARGE, Claim
 from xcwado.dicomweb.dataset.pixels import Pixels
 from xcwado.dicomweb.dataset.reader import DataSet
-from xcwado.dicomweb.display.attributes import Attributes, Gathered, gather
-from xcwado.dicomweb.display.picture import encoded
-from xcwado.dicomweb.display.samples import Array, as_array, obstacle
-from xcwado.dicomweb.display.tones import displayed
-from xcwado.dicomweb.rendering import Format, Options, Viewport, lay_out
+from xcwado.dicomweb.dataset.source import PIECE
+from xcwado.dicomweb.display.attributes import Attributes, gather
+from xcwado.dicomweb.display.picture import encoded, memory_to_encode
+from xcwado.dicomweb.display.samples import as_array, obstacle
+from xcwado.dicomweb.display.tones import displayed, memory_to_display
+from xcwado.dicomweb.rendering import JPEG, Format, Layout, Options, lay_out
 from xcwado.refusal import Refusal
 
-_THUMBNAIL = Viewport(128, 128)
+_LARGEST_JPEG = 65500
 
 
 class Gallery:
-    def __init__(self, limits: Limits, numbers: Sequence[int], options: Options, chosen: Format) -> None:
+    """The pictures of one request."""
+
+    def __init__(self, question: Question, numbers: Sequence[int], options: Options, chosen: Format) -> None:
         """`numbers` are the frames that the URL names; without any, an instance shows its first."""
-        self._limits = limits
+        self._question = question
         self._numbers = numbers
         self._options = options
         self._format = chosen
+        self._omissions = Omissions(question)
 
-    def rendered(self, instances: Sequence[Instance]) -> Answer:
-        omissions = Omissions("instance")
-        shown = Subset(instances, lambda instance: self._image(instance, omissions))
-        if not shown:
-            raise omissions.refusal
-        return self._answer(self._all_parts(shown), shown, omissions.warning)
+    def rendered(self) -> Answer:
+        if not (shown := self._omissions.screen(self._can_be_shown)):
+            raise self._omissions.error
+        return self._answer(shown, self._omissions.warning)
 
-    def _all_parts(self, shown: Sequence[Instance]) -> Iterator[Part]:
-        for instance in shown:
-            omissions = Omissions("instance")
-            if (image := self._image(instance, omissions)) is None:
-                raise omissions.refusal
-            yield from self._parts(instance, image, self._numbers, self._options)
-
-    def thumbnail(self, instances: Sequence[Instance]) -> Answer:
+    def thumbnail(self) -> Answer:
         """From the middle of the first series that has an image, since the ends often show only air."""
-        series: dict[str, list[Instance]] = {}
-        for instance in instances:
-            series.setdefault(instance.series, []).append(instance)
-        options = self._options._replace(viewport=self._options.viewport or _THUMBNAIL)
-        omissions = Omissions("instance")
-        for members in series.values():
-            middle = len(members) // 2
-            for instance in members[middle:] + members[:middle]:
-                if image := self._image(instance, omissions):
-                    return self._answer(self._parts(instance, image, self._numbers[:1], options), [instance])
-        raise omissions.refusal
+        instances, start = self._question.instances, 0
+        for count in [sum(1 for _ in series) for _, series in groupby(each.series for each in instances)]:
+            middle, stop = start + count // 2, start + count
+            for position in chain(range(middle, stop), range(start, middle)):
+                if self._omissions.passes(instances[position], self._can_be_shown):
+                    return self._answer([instances[position]])
+            start = stop
+        raise self._omissions.error
 
-    def _image(self, instance: Instance, omissions: Omissions) -> Image | None:
-        """If it can be shown, to judge by the header: the status goes out before most frames are read."""
-        with opened(instance) as file:
-            image = main_image(DataSet(file, self._limits.dicom_depth))
-        if image is None:
-            omissions.add("it holds no image")
-            return None
+    def _can_be_shown(self, instance: Instance) -> bool:
+        """To judge by the headers: the status goes out before most frames are read."""
+        with data_set(instance, self._question.limits) as data:
+            found = self._image(data)
+        if isinstance(found, str):
+            self._omissions.add(found)
+        return not isinstance(found, str)
+
+    def _image(self, data: DataSet) -> Image | str:
+        """Or why there is none to show."""
+        limits = self._question.limits
+        if (image := main_image(data)) is None:
+            return "it holds no image"
         if max(self._numbers, default=1) > image.frames:
             raise Refusal(404, "the instance does not have that many frames")
-        if reason := obstacle(image, self._limits.frame_bytes):
-            omissions.add(reason)
-            return None
-        lay_out(image.columns, image.rows, self._options.viewport)  # for its refusal
-        return image
+        if reason := obstacle(image, limits.frame_bytes):
+            return reason
+        if self._format.media_type == JPEG and max(self._layout(image).size) > _LARGEST_JPEG:
+            return f"a JPEG cannot be over {_LARGEST_JPEG} pixels wide or high"
+        image.check_frames()
+        decoding = memory_to_decode(image, 0) if image.encapsulated else 0
+        return TOO_LARGE if _memory(image, decoding, self._layout(image)) > limits.decoding_bytes else image
 
-    def _parts(
-        self, instance: Instance, image: Image, numbers: Sequence[int], options: Options
-    ) -> Iterator[Part]:
-        with opened(instance) as file:
-            gathered = gather(DataSet(file, self._limits.dicom_depth), numbers or [1])
-        path, layout = path_of(instance), lay_out(image.columns, image.rows, options.viewport)
-        media_type = self._format.media_type
-        for number in numbers or [1]:
-            picture = encoded(
-                self._levels(instance, image, gathered, number), layout, media_type, options.quality
-            )
-            location = path and (f"{path}/frames/{number}/rendered" if numbers else f"{path}/rendered")
-            yield Part(media_type, [picture], location, len(picture))
+    def _layout(self, image: Image) -> Layout:
+        return lay_out(image.columns, image.rows, self._options.viewport)
 
-    def _levels(self, instance: Instance, image: Image, gathered: Gathered, number: int) -> Array:
-        with opened(instance) as file:
-            data = DataSet(file, self._limits.dicom_depth)
-            pixels = as_array(image, Pixels(data, image, self._limits.frame_bytes).plain_frame(number - 1))
-            return displayed(image, pixels, Attributes(data, gathered), number, self._options.window)
+    def _parts(self, instance: Instance) -> Iterator[Part | Claim]:
+        limits, path = self._question.limits, path_of(instance)
+        with data_set(instance, limits) as data:
+            if isinstance(image := self._image(data), str):
+                raise Refusal(406, image)
+            pixels = Pixels(data, image, limits.frame_bytes)
+            attributes = Attributes(data, gather(data, self._numbers or [1]))
+            for number in self._numbers or [1]:
+                yield Claim(_memory(image, pixels.memory_for(number - 1), self._layout(image)))
+                picture = self._picture(image, pixels, attributes, number)
+                yield Claim(len(picture))
+                tail = f"/frames/{number}/rendered" if self._numbers else "/rendered"
+                yield Part(self._format.media_type, _sliced(picture), path and path + tail, len(picture))
+                del picture
+                yield Claim(0)
 
-    def _answer(self, parts: Iterator[Part], shown: Sequence[Instance], warning: str = "") -> Answer:
-        first = next(parts)  # now, so that a failure is a status and not a broken transfer
+    def _picture(self, image: Image, pixels: Pixels, attributes: Attributes, number: int) -> bytes:
+        stored = as_array(image, pixels.plain_frame(number - 1))
+        levels = displayed(image, stored, attributes, number, self._options.window)
+        del stored
+        return encoded(levels, self._layout(image), self._format.media_type, self._options.quality)
+
+    def _answer(self, shown: Sequence[Instance], warning: str = "") -> Answer:
+        parts = (part for instance in shown for part in self._parts(instance))
         if self._format.multipart:
-            return Answer(*multipart(first.content_type, chain([first], parts)), shown, warning)
-        length = [(b"content-length", str(first.length).encode())]
-        return Answer(first.content_type, iter(first.pieces), shown, warning, length)
+            return Answer(*multipart(self._format.media_type, parts), shown, warning)
+        pieces = (piece for part in parts for piece in ([part] if isinstance(part, Claim) else part.pieces))
+        return Answer(self._format.media_type, pieces, shown, warning)
+
+
+def _memory(image: Image, decoding: int, layout: Layout) -> int:
+    """Of the largest of the three steps."""
+    colour = not image.photometric.startswith("MONOCHROME") or image.samples > 1
+    encoding = memory_to_encode(image.columns, image.rows, colour, layout)
+    return max(decoding + image.frame_bytes, memory_to_display(image, colour), encoding)
+
+
+def _sliced(picture: bytes) -> Iterator[bytes]:
+    for at in range(0, len(picture), PIECE):
+        yield picture[at : at + PIECE]

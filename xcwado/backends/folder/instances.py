@@ -3,14 +3,23 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache, partial
 
-from xcwado.backends.folder.answer import Answer, Part, Question, multipart, opened, path_of
+from xcwado.backends.folder.answer import (
+    Answer,
+    InstanceRefusal,
+    Part,
+    Question,
+    data_set,
+    multipart,
+    opened,
+    path_of,
+)
 from xcwado.backends.folder.bulk import all_bulk_data
-from xcwado.backends.folder.forms import AS_STORED, Form, Omissions, held_back
-from xcwado.backends.folder.snapshot import Subset
+from xcwado.backends.folder.forms import AS_STORED, Form, held_back
+from xcwado.backends.folder.omissions import Omissions
 from xcwado.backends.folder.stored import Instance
-from xcwado.config.settings import Limits
-from xcwado.dicomweb.dataset.reader import DataSet
-from xcwado.dicomweb.dataset.transcoding import obstacle, transcode
+from xcwado.dicomweb.dataset.documents import DOCUMENT_TYPES
+from xcwado.dicomweb.dataset.storage import shows_compressed_pixels
+from xcwado.dicomweb.dataset.transcoding import check_native, obstacle, transcode
 from xcwado.dicomweb.media import DICOM, MULTIPART, MediaType, quality
 from xcwado.dicomweb.negotiation import Offer, acceptable, closeness
 from xcwado.dicomweb.syntaxes import BULK_MEDIA_TYPES, EXPLICIT, NATIVE, compression_of
@@ -19,25 +28,57 @@ from xcwado.refusal import Refusal
 
 _Choice = tuple[int, Offer] | str
 
+_BULK_RANGES = BULK_MEDIA_TYPES | DOCUMENT_TYPES | {"image/*", "video/*"}
 _OTHER_SYNTAX = f"the source has another transfer syntax, and converts only to {EXPLICIT}"
 _OTHER_TYPE = f'the source gives this as {MULTIPART}; type="{DICOM}", or as bulk data'
 
 
-def _stored(instance: Instance) -> Iterator[bytes]:
+def _stored(question: Question, instance: Instance, must_be_native: bool) -> Iterator[bytes]:
     with opened(instance) as file:
-        yield from iter(partial(file.read, CHUNK_BYTES), b"")
+        chunk = file.read(CHUNK_BYTES)
+        if must_be_native:
+            _check_label(question, instance, chunk)
+        while chunk:
+            yield chunk
+            chunk = file.read(CHUNK_BYTES)
 
 
-def _transcoded(instance: Instance, limits: Limits) -> Iterator[bytes]:
-    with opened(instance) as file:
-        yield from transcode(DataSet(file, limits.dicom_depth), limits.frame_bytes)
+def _must_be_native(question: Question, place: int, offer: Offer) -> bool:
+    """Whether the caller counts on uncompressed pixels, as one that takes any syntax does not."""
+    return offer.syntax == EXPLICIT and question.accept[place].parameters.get("transfer-syntax") != "*"
 
 
-def _part(instance: Instance, offer: Offer, limits: Limits) -> Part:
+def _check_label(question: Question, instance: Instance, start: bytes) -> None:
+    if shows_compressed_pixels(start):
+        with data_set(instance, question.limits) as data:
+            check_native(data)
+
+
+def _is_mislabelled(question: Question, instance: Instance) -> bool:
+    try:
+        with opened(instance) as file:
+            _check_label(question, instance, file.read(CHUNK_BYTES))
+    except InstanceRefusal:
+        return True
+    return False
+
+
+def _transcoded(question: Question, instance: Instance) -> Iterator[bytes]:
+    with data_set(instance, question.limits) as data:
+        yield from transcode(data, question.limits.frame_bytes, examined=_is_examined(question))
+
+
+def _is_examined(question: Question) -> bool:
+    """Whether even a native instance is read through before its form is chosen."""
+    return question.careful or bool(question.resource.instance)
+
+
+def _part(question: Question, instance: Instance, place: int, offer: Offer) -> Part:
     content_type = Form(DICOM, offer.syntax, offer.multipart).content_type
     if offer.stored:
-        return Part(content_type, _stored(instance), path_of(instance), instance.version.size)
-    return Part(content_type, _transcoded(instance, limits), path_of(instance))
+        pieces = _stored(question, instance, _must_be_native(question, place, offer))
+        return Part(content_type, pieces, path_of(instance), instance.version.size)
+    return Part(content_type, _transcoded(question, instance), path_of(instance))
 
 
 def _offers(question: Question, syntax: str) -> list[tuple[int, Offer]]:
@@ -50,17 +91,24 @@ def _offers(question: Question, syntax: str) -> list[tuple[int, Offer]]:
     return acceptable(question.accept, offers)
 
 
-def _choose(instance: Instance, offers: list[tuple[int, Offer]], limits: Limits) -> _Choice:
-    """The first offer that can be made good, or else why there is none."""
-    reason = ""
-    for place, offer in offers:
-        if offer.stored or instance.transfer_syntax in NATIVE:
+def _choose(question: Question, instance: Instance, offers: list[tuple[int, Offer]]) -> _Choice:
+    """The first offer that can be made good, or else why there is none. Raises an InstanceRefusal."""
+    limits, examined, reason, damage = question.limits, _is_examined(question), "", None
+    for place, offered in offers:
+        doubted = examined and offered.stored and _must_be_native(question, place, offered)
+        offer = offered._replace(stored=False) if doubted and _is_mislabelled(question, instance) else offered
+        if offer.stored or (instance.transfer_syntax in NATIVE and not examined):
             return place, offer
-        if not reason:
-            with opened(instance) as file:
-                reason = obstacle(DataSet(file, limits.dicom_depth), limits.frame_bytes)
-        if not reason:
-            return place, offer
+        if reason or damage:
+            continue
+        try:
+            with data_set(instance, limits) as data:
+                if not (reason := obstacle(data, limits.frame_bytes, limits.decoding_bytes)):
+                    return place, offer
+        except InstanceRefusal as refusal:
+            damage = refusal
+    if damage is not None:
+        raise damage
     return f"{reason or _OTHER_SYNTAX}; {AS_STORED}"
 
 
@@ -70,19 +118,19 @@ def _inner_type(media: MediaType) -> str:
 
 
 def _names_bulk_data(media: MediaType) -> bool:
-    return _inner_type(media) in BULK_MEDIA_TYPES or _inner_type(media) in ("image/*", "video/*")
+    return _inner_type(media) in _BULK_RANGES
 
 
 def _as_dicom(
     question: Question, instances: Sequence[Instance], choose: Callable[[Instance], _Choice], warning: str
 ) -> Answer:
-    def offer_for(instance: Instance) -> Offer:
+    def chosen_for(instance: Instance) -> tuple[int, Offer]:
         if isinstance(choice := choose(instance), str):
             raise Refusal(502, "a file of the source has changed")
-        return choice[1]
+        return choice
 
-    parts = (_part(instance, offer_for(instance), question.limits) for instance in instances)
-    if not question.resource.instance or offer_for(instances[0]).multipart:
+    parts = (_part(question, instance, *chosen_for(instance)) for instance in instances)
+    if not question.resource.instance or chosen_for(instances[0])[1].multipart:
         return Answer(*multipart(DICOM, parts), instances, warning, self_describing=True)
     [part] = parts
     headers = [] if part.length is None else [(b"content-length", b"%d" % part.length)]
@@ -93,11 +141,11 @@ def _as_dicom(
 
 def answer(question: Question) -> Answer:
     accept, offers = question.accept, cache(partial(_offers, question))
-    omissions, places = Omissions("instance"), {len(accept)}
+    omissions, places = Omissions(question), {len(accept)}
 
     @lru_cache(maxsize=1)
     def choose(instance: Instance) -> _Choice:
-        return _choose(instance, offers(instance.transfer_syntax), question.limits)
+        return _choose(question, instance, offers(instance.transfer_syntax))
 
     def can_be_sent(instance: Instance) -> bool:
         if isinstance(choice := choose(instance), str):
@@ -106,7 +154,7 @@ def answer(question: Question) -> Answer:
         places.add(choice[0])
         return True
 
-    chosen = Subset(question.instances, can_be_sent)
+    chosen = omissions.screen(can_be_sent)
     # Bulk data must be asked for by name, and ahead of any DICOM that can be had.
     if any(map(_names_bulk_data, accept[: min(places)])):
         try:
@@ -117,4 +165,4 @@ def answer(question: Question) -> Answer:
     if chosen:
         return _as_dicom(question, chosen, choose, omissions.warning)
     named = (_inner_type(media) or (media.name if question.resource.instance else "") for media in accept)
-    raise omissions.refusal if any(closeness(name, DICOM) for name in named) else Refusal(406, _OTHER_TYPE)
+    raise omissions.error if any(closeness(name, DICOM) for name in named) else Refusal(406, _OTHER_TYPE)

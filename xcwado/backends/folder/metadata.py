@@ -1,11 +1,12 @@
 """The attributes of a study, a series or an instance, as DICOM JSON or as Native DICOM Model XML."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from xcwado.backends.folder.answer import Answer, Part, Question, multipart, opened, path_of
+from xcwado.backends.folder.answer import Answer, Part, Question, data_set, multipart, path_of
+from xcwado.backends.folder.omissions import Omissions
 from xcwado.backends.folder.stored import Instance
 from xcwado.dicomweb.dataset.json_model import JsonWriter
-from xcwado.dicomweb.dataset.reader import DataSet
+from xcwado.dicomweb.dataset.reader import Walk
 from xcwado.dicomweb.dataset.xml_model import write_xml
 from xcwado.dicomweb.negotiation import Offer, acceptable
 from xcwado.dicomweb.syntaxes import EXPLICIT
@@ -15,24 +16,42 @@ _JSON, _XML = "application/dicom+json", "application/dicom+xml"
 _OFFERS = (Offer(_JSON, False), Offer("application/json", False), Offer(_XML, True))
 
 
-def _json(question: Question) -> Iterator[bytes]:
+def _json(question: Question, instances: Sequence[Instance]) -> Iterator[bytes]:
     writer = JsonWriter()
-    for number, instance in enumerate(question.instances):
+    for number, instance in enumerate(instances):
         yield b"," if number else b"["
-        with opened(instance) as file:
-            yield from writer.write(DataSet(file, question.limits.dicom_depth), path_of(instance))
+        with data_set(instance, question.limits) as data:
+            yield from writer.write(data, path_of(instance))
     yield b"]"
 
 
 def _xml(question: Question, instance: Instance) -> Iterator[bytes]:
-    with opened(instance) as file:
-        yield from write_xml(DataSet(file, question.limits.dicom_depth), path_of(instance))
+    with data_set(instance, question.limits) as data:
+        yield from write_xml(data, path_of(instance))
+
+
+def _readable(question: Question) -> tuple[Sequence[Instance], str]:
+    """The instances to describe, and a warning about any others."""
+    if not question.careful:
+        return question.instances, ""
+
+    def walk_through(instance: Instance) -> bool:
+        with data_set(instance, question.limits) as data:
+            for _ in Walk(data):
+                pass
+        return True
+
+    omissions = Omissions(question)
+    if not (instances := omissions.screen(walk_through)):
+        raise omissions.error
+    return instances, omissions.warning
 
 
 def answer(question: Question) -> Answer:
     for _, offer in acceptable(question.accept, _OFFERS):
+        instances, warning = _readable(question)
         if not offer.multipart:
-            return Answer(offer.media_type, _json(question), question.instances)
-        parts = (Part(f"{_XML}; transfer-syntax={EXPLICIT}", _xml(question, i)) for i in question.instances)
-        return Answer(*multipart(_XML, parts), question.instances)
+            return Answer(offer.media_type, _json(question, instances), instances, warning)
+        parts = (Part(f"{_XML}; transfer-syntax={EXPLICIT}", _xml(question, each)) for each in instances)
+        return Answer(*multipart(_XML, parts), instances, warning)
     raise Refusal(406, f'the source gives metadata as {_JSON}, or as multipart/related; type="{_XML}"')

@@ -1,21 +1,23 @@
 """Streaming a representation of stored instances, from threads."""
 
-from collections import Counter
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import import_module
 
 from xcwado.backends.base import BackendHead, Content, Retrieval, Sink
 from xcwado.backends.budget import ByteBudget
-from xcwado.backends.folder.answer import Answer, Question
+from xcwado.backends.folder.answer import Answer, InstanceKey, InstanceRefusal, Question
+from xcwado.backends.folder.chunks import Chunks
 from xcwado.backends.folder.stored import Found
 from xcwado.backends.paced import Paced
+from xcwado.backends.shortage import is_shortage
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.warnings import incomplete
 from xcwado.net.http1 import Fields
 from xcwado.net.records import CHUNK_BYTES
 from xcwado.net.runtime import Deadline, Runtime
-from xcwado.refusal import Refusal, place_of
+from xcwado.refusal import Refusal, as_refusal, place_of, unavailable
 
 # The module whose `answer` serves each kind of resource. They are imported in a thread when first needed,
 # since pydicom and the codecs are slow to load and double the size of a process.
@@ -28,14 +30,33 @@ _REPRESENTATIONS = {
     "thumbnail": "rendered",
 }
 _UNREADABLE = "the source cannot be read"
+_MOST_RANGES = 256  # of Accept, since each is compared for every value of a reply
+_MOST_ATTEMPTS = 8
+_MOST_SUSPECTS = 1024
+
+# The studies in which an instance has lately failed a reply, oldest first. Their questions are `careful`.
+_suspects: OrderedDict[str, None] = OrderedDict()
 
 
-def _prepare(retrieval: Retrieval, found: Found, limits: Limits) -> tuple[BackendHead, Answer]:
-    target, instances = retrieval.target, found.instances
-    parameters, accept = retrieval.parameters, retrieval.accepted_types
-    module = import_module(f"xcwado.backends.folder.{_REPRESENTATIONS[target.resource.kind]}")
+def _suspect(study: str) -> None:
+    _suspects[study] = None
+    _suspects.move_to_end(study)
+    if len(_suspects) > _MOST_SUSPECTS:
+        _suspects.popitem(last=False)
+
+
+def _prepare(
+    retrieval: Retrieval, found: Found, limits: Limits, careful: bool, failed: dict[InstanceKey, Refusal]
+) -> tuple[BackendHead, Answer]:
+    resource, accept = retrieval.target.resource, retrieval.accepted_types
+    if len(accept) > _MOST_RANGES:
+        raise Refusal(400, f"the request names more than {_MOST_RANGES} acceptable media types")
+    module = import_module(f"xcwado.backends.folder.{_REPRESENTATIONS[resource.kind]}")
     represent: Callable[[Question], Answer] = module.answer
-    answer = represent(Question(target.resource, parameters, accept, retrieval.fields, instances, limits))
+    parameters, instances = retrieval.parameters, found.instances
+    answer = represent(
+        Question(resource, parameters, accept, retrieval.fields, instances, limits, careful, failed)
+    )
 
     fields: Fields = {b"content-type": [answer.content_type.encode()]}
     fields |= {name: [value] for name, value in answer.headers}
@@ -47,15 +68,11 @@ def _prepare(retrieval: Retrieval, found: Found, limits: Limits) -> tuple[Backen
     return BackendHead(status, fields, length, True, warnings, contents), answer
 
 
-def _next_chunk(pieces: Iterator[bytes]) -> tuple[bytes, bool]:
-    """About one chunk, and whether it is the last."""
-    taken, size = [], 0
-    for piece in pieces:
-        taken.append(piece)
-        size += len(piece)
-        if size >= CHUNK_BYTES:
-            return b"".join(taken), False
-    return b"".join(taken), True
+def _measured(head: BackendHead, body: bytes) -> BackendHead:
+    """A picture's length is known only once it has been made."""
+    if head.length is not None or not head.media.name.startswith("image/"):
+        return head
+    return head._replace(fields=head.fields | {b"content-length": [b"%d" % len(body)]}, length=len(body))
 
 
 class Reading(Paced):
@@ -69,37 +86,66 @@ class Reading(Paced):
         super().__init__(sink)
         self.runtime, self.limits, self.budget, self.retrieval = runtime, limits, budget, retrieval
         self.deadline = Deadline(runtime.clock, self._too_slow)
+        self._chunks: Chunks | None = None
+        self._careful = retrieval.target.resource.study in _suspects
+        self._failures: dict[InstanceKey, Refusal] = {}
 
     async def found(self) -> Found:
+        """It is asked again for each further attempt at the reply."""
         raise NotImplementedError
 
     async def prepared(self) -> tuple[BackendHead, Iterator[bytes]]:
-        prepare = partial(_prepare, self.retrieval, await self.found(), self.limits)
+        found = await self.found()
+        prepare = partial(_prepare, self.retrieval, found, self.limits, self._careful, self._failures)
         head, answer = await self.runtime.in_thread(prepare)
         return head, answer.pieces
 
     def refusal_for(self, error: Exception) -> Refusal:
+        if is_shortage(error):
+            return unavailable("the source is short of memory, disk space or open files", place_of(error))
         if isinstance(error, OSError):  # without the file's name, which may be a patient's
             return Refusal(502, _UNREADABLE, error.strerror or "")
-        # A file can make pydicom or a codec raise anything.
-        cause = "a file of the source is damaged, or of a kind that it cannot handle"
-        return Refusal(502, cause, place_of(error))
+        return as_refusal(error)  # whatever is wrong with a file is a Refusal already
 
     async def send(self) -> None:
-        limits = self.limits
-        self.deadline.set(limits.first_byte_seconds, limits.first_byte_seconds)
-        head, pieces = await self.prepared()
-        (await self.unpaused()).reply_started(head)
-        last = False
-        while not last:
-            await self.unpaused()
-            self.deadline.set(limits.silence_seconds, limits.silence_seconds)
-            data, last = await self.runtime.in_thread(partial(_next_chunk, pieces))
-            # A whole frame can be far more than a chunk, and the reader sets the pace for that too.
-            for start in range(0, len(data) or 1, 2 * CHUNK_BYTES):
+        head, chunks, data, last = await self._begun()
+        (await self.unpaused()).reply_started(_measured(head, data) if last else head)
+        while True:
+            for start in range(0, len(data) or 1, 2 * CHUNK_BYTES):  # one value can be more than a chunk
                 end = start + 2 * CHUNK_BYTES
                 (await self.unpaused()).reply_data(data[start:end], last and end >= len(data))
+            if last:
+                break
+            del data  # a stalled reader has its own copy
+            await self.unpaused()
+            try:
+                data, last = await chunks.next(self.deadline, self.limits.silence_seconds)
+            except InstanceRefusal:
+                _suspect(self.retrieval.target.resource.study)
+                raise
         self.stopProducing()
+
+    async def _begun(self) -> tuple[BackendHead, Chunks, bytes, bool]:
+        """The head and the first chunk. Until they have left, a reply can begin again without an instance."""
+        resource, seconds = self.retrieval.target.resource, self.limits.first_byte_seconds
+        while True:
+            self.deadline.set(seconds, seconds)
+            head, pieces = await self.prepared()
+            await self.unpaused()
+            self._chunks = chunks = Chunks(self.runtime, self.limits, self.budget, pieces)
+            try:
+                return head, chunks, *await chunks.next(self.deadline, self.limits.silence_seconds)
+            except InstanceRefusal as refusal:
+                if (
+                    resource.instance
+                    or refusal.key in self._failures
+                    or len(self._failures) >= _MOST_ATTEMPTS
+                ):
+                    raise
+                _suspect(resource.study)
+                if self._careful:  # or else a closer look may yet find a way to send it
+                    self._failures[refusal.key] = Refusal(refusal.status, refusal.cause, refusal.detail)
+                self._careful = True
 
     async def unpaused(self) -> Sink:
         self.deadline.clear()
@@ -111,3 +157,5 @@ class Reading(Paced):
     def stopProducing(self) -> None:
         self.deadline.close()
         super().stopProducing()
+        if self._chunks is not None:
+            self._chunks.close()

@@ -1,10 +1,13 @@
 """Rendered resources and thumbnails: reads the request. Unlike what it calls, it needs no extra."""
 
 from xcwado.backends.folder.answer import Answer, Question
+from xcwado.backends.folder.documents import rendered_documents
 from xcwado.backends.folder.frames import frame_numbers
 from xcwado.dicomweb.dataset.decoding import installed
-from xcwado.dicomweb.rendering import choose_format, parse_options
+from xcwado.dicomweb.rendering import Options, Viewport, choose_format, parse_options
 from xcwado.refusal import Refusal
+
+_THUMBNAIL = Viewport(128, 128)
 
 
 def answer(question: Question) -> Answer:
@@ -12,11 +15,22 @@ def answer(question: Question) -> Answer:
     options = parse_options(question.parameters)
     *_, level, listed, _ = resource.path.split("/")
     numbers = frame_numbers(listed) if level == "frames" else []
-    thumbnail = resource.kind == "thumbnail"
+    if resource.kind == "thumbnail":
+        return _pictures(question, numbers[:1], options._replace(viewport=options.viewport or _THUMBNAIL))
+    try:
+        return _pictures(question, numbers, options)
+    except Refusal as refusal:
+        if refusal.status == 406 and not numbers and (documents := rendered_documents(question)):
+            return documents
+        raise
+
+
+def _pictures(question: Question, numbers: list[int], options: Options) -> Answer:
+    resource, thumbnail = question.resource, question.resource.kind == "thumbnail"
     chosen = choose_format(question.accept, not thumbnail and (not resource.instance or len(numbers) > 1))
     if not (installed("numpy") and installed("PIL")):
         raise Refusal(406, "the source cannot render until xcwado[images] is installed there")
     from xcwado.backends.folder.gallery import Gallery
 
-    gallery = Gallery(question.limits, numbers, options, chosen)
-    return gallery.thumbnail(question.instances) if thumbnail else gallery.rendered(question.instances)
+    gallery = Gallery(question, numbers, options, chosen)
+    return gallery.thumbnail() if thumbnail else gallery.rendered()

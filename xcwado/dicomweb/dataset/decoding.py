@@ -4,20 +4,27 @@ The codecs are optional, and are called directly with bytes and numbers: pydicom
 text from the file, and decode whatever size a codestream claims.
 """
 
+import sys
 import zlib
+from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
-from xcwado.dicomweb.dataset.codestream import JPEG_2000_START, Codestream, jpeg_2000_header, jpeg_header
+from xcwado.dicomweb.dataset.codestream import END, JPEG_2000_START, Codestream, header_of
 from xcwado.dicomweb.dataset.image import Image
+from xcwado.dicomweb.dataset.memory import TOO_LARGE
+from xcwado.dicomweb.dataset.rle import decode_rle
 from xcwado.dicomweb.dataset.source import Damaged
 from xcwado.dicomweb.syntaxes import compression_of
 from xcwado.refusal import Refusal
 
 _MODULES = {"jpeg-ls": "jpeg_ls", "jpeg-2000": "openjpeg", "rle": "rle"}
 _WITHOUT_LIBRARY = ("none", "deflate")
-_COLOURS = {"YBR_ICT": "RGB", "YBR_RCT": "RGB", "YBR_FULL_422": "YBR_FULL", "YBR_PARTIAL_422": "YBR_FULL"}
+_TRANSFORMS = ("YBR_ICT", "YBR_RCT")  # those of JPEG 2000
+_BY_LABEL = dict.fromkeys(_TRANSFORMS, "RGB") | {"YBR_FULL_422": "YBR_FULL"}
+_SMALLEST_TILE = 14  # bytes: its two markers
+_WRONG_SIZE = "a frame does not decode to the size that is declared"
 
 
 def installed(module: str) -> bool:
@@ -28,7 +35,15 @@ def _missing(extra: str) -> str:
     return f"the source lacks a codec, which its operator can add by installing xcwado[{extra}]"
 
 
-def obstacle(image: Image, frame_bytes: int) -> str:
+def memory_to_decode(image: Image, packed: int) -> int:
+    """The most that decoding a frame of `packed` bytes takes: the input, the codec's work, the result."""
+    samples = image.rows * image.columns * image.samples
+    # These two libraries work in 32 bits a sample, and so does Pillow for each colour pixel.
+    work = 4 * samples if compression_of(image.syntax).codec in ("jpeg", "jpeg-2000") else 0
+    return 2 * packed + work + 3 * samples * -(-image.bits // 8)
+
+
+def obstacle(image: Image, frame_bytes: int, decoding_bytes: int = sys.maxsize) -> str:
     """Why encapsulated pixel data cannot be decoded, in words for the caller; empty if it can."""
     compression = compression_of(image.syntax)
     if not compression.codec:
@@ -39,6 +54,10 @@ def obstacle(image: Image, frame_bytes: int) -> str:
         return "the source cannot decode 1-bit frames that end inside a byte"
     if image.rows * image.columns * image.samples * -(-image.bits // 8) > frame_bytes:
         return "a decoded frame would be larger than the source's limit, frame_bytes"
+    if memory_to_decode(image, 0) > decoding_bytes:
+        return TOO_LARGE
+    if not decoded_photometric(image) and image.photometric:
+        return "its photometric interpretation and its compressed data leave its colours in doubt"
     if compression.codec in _WITHOUT_LIBRARY:
         return ""
     if compression.codec != "jpeg":
@@ -51,11 +70,33 @@ def obstacle(image: Image, frame_bytes: int) -> str:
 
 
 def decoded_photometric(image: Image) -> str:
+    """What the decoded samples are, by the first frame's header and then by the label. Empty if in doubt."""
+    return _photometric(image, image.storage.header)
+
+
+def keeps_colours(image: Image) -> bool:
+    """Whether a decoded frame has the colours that its transfer syntax and its label lead one to expect."""
+    return decoded_photometric(image) == _photometric(image, None)
+
+
+def _photometric(image: Image, header: Codestream | None) -> str:
     """Lossy JPEG becomes RGB. Elsewhere only the codec's own transform is undone."""
-    compression = compression_of(image.syntax)
-    if compression.codec == "jpeg" and compression.lossy and image.samples == 3:
+    compression, label = compression_of(image.syntax), image.photometric
+    if image.samples != 3:
+        return label
+    if compression.codec == "jpeg" and compression.lossy:
         return "RGB"
-    return _COLOURS.get(image.photometric, image.photometric)
+    if header is not None and header.ycbcr is False:
+        return "RGB"
+    if label == "YBR_PARTIAL_422" or (label in _TRANSFORMS and compression.codec != "jpeg-2000"):
+        return ""
+    if header is not None and compression.codec == "jpeg-2000":
+        # The transform is named but absent; or the decoder would guess at a colour space, and convert.
+        if label in _TRANSFORMS or header.subsampled:
+            return ""
+        if header.ycbcr:
+            return "YBR_FULL"
+    return _BY_LABEL.get(label, label)
 
 
 def decode(image: Image, data: bytes) -> bytes:
@@ -65,46 +106,62 @@ def decode(image: Image, data: bytes) -> bytes:
     except (Refusal, ImportError, MemoryError):
         raise
     except BaseException as error:  # noqa: BLE001 - a panic in a codec written in Rust is no Exception
+        # Codecs report a failed allocation as they do bad data. If that was it, this raises MemoryError.
+        bytes(memory_to_decode(image, 0))
         raise Damaged(f"a frame cannot be decoded ({type(error).__name__})") from None
     if len(plain) != image.frame_bytes:
-        raise Damaged("a frame does not decode to the size that is declared")
+        raise Damaged(_WRONG_SIZE)
     return plain
 
 
 def _decode(image: Image, data: bytes) -> bytes:
+    size = image.frame_bytes
     match compression_of(image.syntax).codec:
         case "none":
-            return data[: image.frame_bytes]
+            return _unpadded(data, size)
         case "deflate":
-            return zlib.decompressobj(-zlib.MAX_WBITS).decompress(data, image.frame_bytes)
+            return _unpadded(zlib.decompressobj(-zlib.MAX_WBITS).decompress(data, size + 2), size)
+        case "rle" if image.bits == 1:  # writers differ on whether the bits are packed first
+            with suppress(Damaged):
+                return bytes(decode_rle(data, size, 1, 1))
+            return _arranged(image, decode_rle(data, image.frame_bits, 1, 1), 1)
         case "rle":
-            size = {"rows": image.rows, "columns": image.columns, "bits_allocated": image.bits}
-            plain = import_module("rle").decode_pixel_data(data, version=2, **size)
+            plain = decode_rle(data, image.rows * image.columns, image.samples, image.bits // 8)
             return _arranged(image, plain, image.bits, by_plane=True)
         case "jpeg-ls":
-            header = _checked(image, jpeg_header(data))
+            header = _checked_header(image, data)
             plain, facts = import_module("jpeg_ls").decode_buffer(data)
             return _arranged(image, plain, header.precision, by_plane=facts["interleave_mode"] == 0)
         case "jpeg-2000":
-            data = data[max(data.find(JPEG_2000_START), 0) :]  # some writers leave the JP2 boxes on
-            header = _checked(image, jpeg_2000_header(data))
-            plain = import_module("openjpeg").decode_pixel_data(data, version=2)
-            return _arranged(image, plain, header.precision)
+            header = _checked_header(image, data)
+            bare = data[data.find(JPEG_2000_START) :]
+            return _arranged(
+                image, import_module("openjpeg").decode_pixel_data(bare, version=2), header.precision
+            )
         case _:
-            header = _checked(image, jpeg_header(data))
+            header = _checked_header(image, data)
             return _arranged(image, _jpeg(image, header, data), header.precision)
 
 
-def _checked(image: Image, header: Codestream) -> Codestream:
-    if header[:3] != (image.rows, image.columns, image.samples):
-        raise Damaged("a compressed frame is not of the size that is declared")
-    if header.precision > max(image.bits, 8):
-        raise Damaged("a compressed frame has more bits than are allocated")
+def _unpadded(plain: bytes, size: int) -> bytes:
+    return plain[:size] if len(plain) == size + size % 2 else plain
+
+
+def _checked_header(image: Image, data: bytes) -> Codestream:
+    header = header_of(data)
+    # Some decoders make up what is missing.
+    if header is None or data.rfind(END, header.data_at) < 0 or header.tiles * _SMALLEST_TILE > len(data):
+        raise Damaged("a compressed frame is malformed or cut short")
+    image.check_header(header)
+    if _photometric(image, header) != decoded_photometric(image):
+        raise Damaged("its frames are not all in one colour space")
     return header
 
 
 def _jpeg(image: Image, header: Codestream, data: bytes) -> Any:
-    ycbcr = image.photometric.startswith("YBR") if header.ycbcr is None else header.ycbcr
+    ycbcr = header.ycbcr
+    if ycbcr is None:  # only chroma is ever subsampled
+        ycbcr = header.subsampled or image.photometric.startswith("YBR")
     to_rgb = ycbcr and image.samples == 3 and compression_of(image.syntax).lossy
     if header.common and image.samples in (1, 3) and installed("PIL"):
         mode = "RGB" if image.samples == 3 else "L"
@@ -124,7 +181,7 @@ def _arranged(image: Image, plain: Any, precision: int, by_plane: bool = False) 
     width = next(width for width in (1, 2, 4, 8) if precision <= 8 * width)
     samples = np.frombuffer(plain, f"<u{width}")
     if samples.size != image.rows * image.columns * image.samples:
-        raise Damaged("a frame does not decode to the size that is declared")
+        raise Damaged(_WRONG_SIZE)
     if image.bits == 1:
         return np.packbits(samples, bitorder="little").tobytes()
     if spare := image.bits - precision:

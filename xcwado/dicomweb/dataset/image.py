@@ -1,8 +1,9 @@
-"""What a data set says of its pixel data (PS3.3 C.7.6.3)."""
+"""What a data set says of its pixel data (PS3.3 C.7.6.3), and whether the bytes bear it out."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from xcwado.dicomweb.dataset.codestream import Codestream
 from xcwado.dicomweb.dataset.reader import (
     ITEM,
     ITEM_END,
@@ -11,74 +12,143 @@ from xcwado.dicomweb.dataset.reader import (
     Element,
     Walk,
 )
+from xcwado.dicomweb.dataset.source import Damaged
+from xcwado.dicomweb.dataset.storage import Storage, storage_of
+from xcwado.dicomweb.dataset.values import decimal
 from xcwado.dicomweb.elements import BITS_ALLOCATED, PIXEL_TAGS
-from xcwado.dicomweb.flaws import UNDEFINED
+from xcwado.dicomweb.syntaxes import NATIVE, compression_of
 
 SAMPLES, PHOTOMETRIC, PLANAR, FRAMES = 0x00280002, 0x00280004, 0x00280006, 0x00280008
-ROWS, COLUMNS, BITS_STORED = 0x00280010, 0x00280011, 0x00280101
+ROWS, COLUMNS, BITS_STORED, HIGH_BIT = 0x00280010, 0x00280011, 0x00280101, 0x00280102
 EXTENDED_OFFSETS = 0x7FE00001
 
 _WANTED = {SAMPLES, PHOTOMETRIC, PLANAR, FRAMES, ROWS, COLUMNS, EXTENDED_OFFSETS}
-_WANTED |= {BITS_ALLOCATED, BITS_STORED, PIXEL_REPRESENTATION}
+_WANTED |= {BITS_ALLOCATED, BITS_STORED, HIGH_BIT, PIXEL_REPRESENTATION}
+_MOST_PADDING = 4096  # zeros after the last frame
+_MOST_FRAMES = 10**12  # as in an IS
+_WITH_HEADERS = ("jpeg", "jpeg-ls", "jpeg-2000", "rle")
 
 
 class Image(NamedTuple):
-    """Any number may be zero, or wrong. It holds positions and no file, so it outlives one that is closed."""
+    """Pixel data and its description. Any number may be zero, or wrong, until it has been checked.
+
+    It holds positions and no file, so it outlives one that is closed.
+    """
 
     pixels: Element
     path: tuple[int, ...]  # as `Walk.path`
-    syntax: str
+    storage: Storage
     frames: int
     rows: int
     columns: int
     samples: int
     bits: int  # allocated
     bits_stored: int
+    high_bit: int
     signed: bool
     planar: bool
     photometric: str
     extended_offsets: Element | None
+    padding: int = 0  # bytes that follow the frames of native data
+
+    @property
+    def syntax(self) -> str:
+        return self.storage.syntax
 
     @property
     def encapsulated(self) -> bool:
-        return self.pixels.length == UNDEFINED
+        return self.storage.encapsulated
+
+    @property
+    def halved(self) -> bool:
+        """Two samples a pixel (PS3.3 C.7.6.3.1.2), unless a decompressor has left the term behind."""
+        if self.encapsulated or not self.photometric.endswith("_422"):
+            return False
+        return self.pixels.length * 8 < self.rows * self.columns * self.bits * self.samples * self.frames
 
     @property
     def frame_bits(self) -> int:
         """Of one frame that is not compressed."""
-        plane = self.rows * self.columns * self.bits
-        full = plane * self.samples
-        # Two samples a pixel (PS3.3 C.7.6.3.1.2), unless a decompressor has left the term behind.
-        halved = self.photometric.endswith("_422") and self.pixels.length * 8 < full * self.frames
-        return plane * 2 if halved and not self.encapsulated else full
+        return self.rows * self.columns * self.bits * (2 if self.halved else self.samples)
 
     @property
     def frame_bytes(self) -> int:
         return -(-self.frame_bits // 8)
 
+    @property
+    def surplus(self) -> int:
+        """How many more bytes native data has than its frames need."""
+        return self.pixels.length - -(-self.frames * self.frame_bits // 8)
 
-def _image(pixels: Element, path: tuple[int, ...], syntax: str, seen: dict[int, Element]) -> Image:
+    def check_value(self) -> None:
+        """Raises Damaged if what has no fragments may be compressed all the same."""
+        doubtful = self.storage.begins_frame or self.syntax not in NATIVE
+        if doubtful and not self.encapsulated:
+            self.check_frames()
+
+    def check_frames(self) -> None:
+        """Raises Damaged unless the description fits the bytes, as far as can be told without decoding."""
+        storage = self.storage
+        if not self.encapsulated:
+            if storage.begins_frame and self.syntax not in NATIVE:
+                raise Damaged("its compressed pixel data is not in fragments")
+            if not self.frame_bits or self.surplus != self.padding:
+                raise Damaged("its pixel data does not hold the frames that are declared")
+        elif storage.header is not None:
+            self.check_header(storage.header)
+        elif compression_of(self.syntax).codec in _WITH_HEADERS and not storage.begins_frame:
+            raise Damaged("its pixel data is not compressed as its transfer syntax says")
+
+    def check_header(self, header: Codestream) -> None:
+        """Raises Damaged unless a compressed frame is of the size that is declared."""
+        if (header.rows, header.columns, header.samples) != (self.rows, self.columns, self.samples):
+            raise Damaged("a compressed frame is not of the size that is declared")
+        if header.precision > max(self.bits, 8):
+            raise Damaged("a compressed frame has more bits than are allocated")
+
+
+def _image(data: DataSet, pixels: Element, path: tuple[int, ...], seen: dict[int, Element]) -> Image:
     def value(tag: int) -> bytes:
         return seen[tag].value or b"" if tag in seen else b""
 
     def number(tag: int) -> int:
         return int.from_bytes(value(tag)[:2], "little")
 
-    frames = value(FRAMES).strip(b" \0+")
-    return Image(
+    frames_text = value(FRAMES).strip(b" \0").decode("latin-1")
+    frames = decimal(frames_text)
+    image = Image(
         pixels,
         path,
-        syntax,
-        frames=max(int(frames), 1) if frames.isdigit() else 1,
+        storage_of(data, pixels),
+        frames=min(max(int(frames or 1), 1), _MOST_FRAMES),
         rows=number(ROWS),
         columns=number(COLUMNS),
         samples=number(SAMPLES) or 1,
         bits=number(BITS_ALLOCATED),
         bits_stored=number(BITS_STORED) or number(BITS_ALLOCATED),
+        high_bit=number(HIGH_BIT),
         signed=bool(number(PIXEL_REPRESENTATION)),
         planar=bool(number(PLANAR)),
         photometric=value(PHOTOMETRIC).strip(b" \0").decode("latin-1"),
         extended_offsets=seen.get(EXTENDED_OFFSETS),
+    )
+    if image.encapsulated or not image.frame_bits:
+        return image
+    if frames_text and frames is None:  # a count that cannot be read contradicts nothing
+        image = image._replace(frames=max(8 * pixels.length // image.frame_bits, 1))
+    return image._replace(padding=_padding(data, image))
+
+
+def _padding(data: DataSet, image: Image) -> int:
+    """Any other surplus means that the rows, columns, bits or frames are more than is declared."""
+    surplus, length = image.surplus, image.pixels.length
+    if surplus == 1 and not length % 2:
+        return 1
+    few = 0 < surplus <= _MOST_PADDING and surplus < image.frame_bytes
+    return (
+        surplus
+        if few and not data.source.read(image.pixels.at + length - surplus, surplus).strip(b"\0")
+        else 0
     )
 
 
@@ -95,7 +165,7 @@ def with_images(data: DataSet) -> Iterator[tuple[tuple[int, ...], Element, Image
         elif tag == ITEM_END:
             seen.pop()
         if element.length:
-            image = _image(element, walk.path, data.syntax, seen[-1]) if tag in PIXEL_TAGS else None
+            image = _image(data, element, walk.path, seen[-1]) if tag in PIXEL_TAGS else None
             yield walk.path, element, image
 
 

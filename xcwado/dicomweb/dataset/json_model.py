@@ -1,6 +1,5 @@
 """A data set in the DICOM JSON Model (PS3.18 F.2)."""
 
-import math
 import re
 from base64 import b64encode
 from collections.abc import Iterator
@@ -8,11 +7,11 @@ from json.encoder import encode_basestring as quoted
 
 from xcwado.dicomweb.dataset.dictionary import BINARY_VRS, NUMBER_FORMATS
 from xcwado.dicomweb.dataset.reader import CHARACTER_SET, ITEM, ITEM_END, DataSet, Walk
-from xcwado.dicomweb.dataset.values import NAME_GROUPS, UTF_8, bulk_path, is_bulk, texts, usable_vr
+from xcwado.dicomweb.dataset.values import NAME_GROUPS, UTF_8, bulk_path, decimal, is_bulk, texts, usable_vr
 from xcwado.dicomweb.elements import PIXEL_TAGS
 
 _JSON_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]{1,30})?(?:[eE][+-]?[0-9]{1,2})?\Z")
-_DECIMAL = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?\Z")
+_WITH_COMMAS = re.compile(r"[0-9 .eE+-]*+,[0-9 ,.eE+-]*+\Z")
 _EXACT = 2**53  # the integers that every JSON parser keeps
 _BATCH = 256
 _MOST_REMEMBERED = 4096
@@ -22,9 +21,14 @@ _LONGEST_REMEMBERED = 128
 def _decimal(text: str) -> str:
     if _JSON_NUMBER.match(text):
         return text
-    if not _DECIMAL.match(text) or not math.isfinite(number := float(text)):
-        return "null"
+    if (number := decimal(text)) is None:
+        return quoted(text) if _WITH_COMMAS.match(text) else "null"
     return repr(int(number) if number.is_integer() and abs(number) < _EXACT else number)
+
+
+def _integer(text: str) -> str:
+    """In an integer a comma may as well part thousands, so it is left to the reader."""
+    return quoted(text) if _WITH_COMMAS.match(text) else _decimal(text)
 
 
 def _number(text: str) -> str:
@@ -42,7 +46,7 @@ def _string(text: str) -> str:
     return quoted(text) if text else "null"
 
 
-_SPELLINGS = {"DS": _decimal, "IS": _decimal, "PN": _name, **dict.fromkeys(NUMBER_FORMATS, _number)}
+_SPELLINGS = {"DS": _decimal, "IS": _integer, "PN": _name, **dict.fromkeys(NUMBER_FORMATS, _number)}
 
 
 def attribute_json(tag: int, vr: str, value: bytes, character_set: bytes) -> str:

@@ -5,15 +5,16 @@ from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
 
-from xcwado.dicomweb.dataset.codestream import JP2_START, JPEG_2000_START, JPEG_START
-from xcwado.dicomweb.dataset.decoding import decode
+from xcwado.dicomweb.dataset.codestream import begins_frame
+from xcwado.dicomweb.dataset.decoding import decode, memory_to_decode
 from xcwado.dicomweb.dataset.image import Image
+from xcwado.dicomweb.dataset.memory import Claim
 from xcwado.dicomweb.dataset.reader import DataSet, Element
 from xcwado.dicomweb.dataset.source import PIECE, Damaged, exactly
 from xcwado.refusal import Refusal
 
 _MOST_FRAMES = 4 * 1024 * 1024  # that are looked for without an offset table, at 8 bytes each
-_STARTS = (JPEG_START + b"\xff", JPEG_2000_START, JP2_START)
+_UNDIVIDED = "its fragments cannot be divided into the frames that are declared"
 
 
 def plain_length(image: Image) -> int:
@@ -25,7 +26,10 @@ def plain_length(image: Image) -> int:
 
 
 class Pixels:
-    """Frames are counted from 0 here. Decoding needs an image with no `decoding.obstacle`."""
+    """The pixel data of one image in an open file. Frames are counted from 0 here.
+
+    Decoding needs an image with no `decoding.obstacle`, and gives a Claim among its pieces.
+    """
 
     def __init__(self, data: DataSet, image: Image, frame_bytes: int) -> None:
         self._data = data
@@ -38,9 +42,8 @@ class Pixels:
         if image.encapsulated:
             yield from self.decoded_frame(index, 0, image.frame_bytes)
             return
+        image.check_frames()
         start, stop = index * image.frame_bits, (index + 1) * image.frame_bits
-        if start == stop or stop > 8 * image.pixels.length:
-            raise Damaged("its pixel data does not hold the frames that are declared")
         if not image.frame_bits % 8:
             yield from self._data.pieces(image.pixels, start // 8, stop // 8)
             return
@@ -55,6 +58,7 @@ class Pixels:
         """Part of the `plain_length` bytes of the whole value. Decodes only the frames that it touches."""
         image, size = self._image, self._image.frame_bytes
         if not image.encapsulated:
+            image.check_value()
             yield from self._data.pieces(image.pixels, start, stop)
             return
         for index in range(start // size, min(-(-stop // size), image.frames)):
@@ -64,9 +68,15 @@ class Pixels:
 
     def stored_length(self, index: int | None) -> int:
         """Of an encapsulated frame; with no `index`, of all the fragments together, as for a video."""
-        if total := sum(length for _, length in self._fragments(index)):
-            return total
-        raise Damaged("a compressed frame is empty")
+        total, marked = 0, index is not None and self._image.storage.begins_frame
+        for at, length in self._fragments(index):
+            # Otherwise the count of frames or the offset table is wrong, and this is not one whole frame.
+            if marked and length and self._begins_frame(at) == bool(total):
+                raise Damaged(_UNDIVIDED)
+            total += length
+        if not total:
+            raise Damaged("a compressed frame is empty")
+        return total
 
     def stored(self, index: int | None, start: int, stop: int) -> Iterator[bytes]:
         """Part of the `stored_length` bytes."""
@@ -78,33 +88,54 @@ class Pixels:
 
     def decoded_frame(self, index: int, start: int, stop: int) -> Iterator[bytes]:
         """Part of an encapsulated frame, uncompressed."""
+        yield Claim(self.memory_for(index))
         frame = decode(self._image, self._packed(index))
+        yield Claim(len(frame))
         for at in range(start, min(stop, len(frame)), PIECE):
             yield frame[at : min(at + PIECE, stop)]
+        del frame
+        yield Claim(0)
+
+    def memory_for(self, index: int) -> int:
+        """The most that it takes to get a frame uncompressed, beyond one piece."""
+        if not self._image.encapsulated:
+            return 0
+        if (length := self.stored_length(index)) > self._limit:
+            raise Refusal(406, "a compressed frame is larger than the source's limit, frame_bytes")
+        return memory_to_decode(self._image, length)
 
     def _packed(self, index: int) -> bytes:
-        length = self.stored_length(index)
-        if length > self._limit:
-            raise Refusal(406, "a compressed frame is larger than the source's limit, frame_bytes")
-        packed = bytearray()
-        for piece in self.stored(index, 0, length):
+        packed = bytearray()  # a list of tiny fragments would take many times their size
+        for piece in self.stored(index, 0, self.stored_length(index)):
             packed += piece
         return bytes(packed)
 
+    def check_fragments(self) -> None:
+        """Raises Damaged if the first or the last frame cannot be found. Nothing is decoded."""
+        if self._image.encapsulated:
+            for index in {0, self._image.frames - 1}:
+                self.stored_length(index)
+
+    def _begins_frame(self, at: int) -> bool:
+        return begins_frame(self._data.source.read(at, 64))
+
+    def _from(self, at: int) -> Iterator[tuple[int, int]]:
+        return self._data.fragments(at, self._image.storage.stop)
+
     def _fragments(self, index: int | None) -> Iterator[tuple[int, int]]:
         if index is None or self._image.frames == 1:
-            return self._data.fragments(self._first)
+            return self._from(self._first)
         start = self._start_of(index)
         if index + 1 == self._image.frames:
-            return self._data.fragments(start)
+            return self._from(start)
         if (stop := self._start_of(index + 1)) <= start:
             raise Damaged("its offset table is out of order")
         return self._data.fragments(start, stop)
 
     @cached_property
     def _basic_table(self) -> Element:
-        for at, length in islice(self._data.fragments(self._image.pixels.at), 1):
-            if next(self._data.fragments(at + length), None):
+        for at, length in islice(self._from(self._image.pixels.at), 1):
+            if next(self._from(at + length), None):
                 return Element(0, "OB", None, at, length)
         raise Damaged("its pixel data has no fragments")
 
@@ -124,14 +155,12 @@ class Pixels:
     @cached_property
     def _found_starts(self) -> "array[int]":
         """With no table, each fragment is a frame; if there are too many, each that begins a codestream."""
-        data, frames = self._data, self._image.frames
+        frames = self._image.frames
         most = min(frames, _MOST_FRAMES) + 1
-        starts = array("Q", islice((at - 8 for at, _ in data.fragments(self._first)), most))
+        starts = array("Q", islice((at - 8 for at, _ in self._from(self._first)), most))
         if len(starts) > frames:
-            marked = (
-                at - 8 for at, _ in data.fragments(self._first) if data.source.read(at, 8).startswith(_STARTS)
-            )
+            marked = (at - 8 for at, _ in self._from(self._first) if self._begins_frame(at))
             starts = array("Q", islice(marked, most))
         if len(starts) != frames or starts[0] != self._first:
-            raise Damaged("its fragments cannot be divided into the frames that are declared")
+            raise Damaged(_UNDIVIDED)
         return starts

@@ -20,6 +20,7 @@ CHARACTER_SET = 0x00080005
 PIXEL_REPRESENTATION = 0x00280103
 PIXEL_DATA = 0x7FE00010
 ITEM, ITEM_END, SEQUENCE_END = 0xFFFEE000, 0xFFFEE00D, 0xFFFEE0DD
+ITEM_TAG = b"\xfe\xff\0\xe0"  # as it is written before a fragment
 SHORT_VALUE = 1024
 
 _OVERLAY_DATA = 0x60003000
@@ -31,7 +32,6 @@ _SHORT_VRS = {raw: vr for raw, vr in _VRS.items() if vr not in LONG_VRS}
 _NOTED = frozenset({CHARACTER_SET, BITS_ALLOCATED, PIXEL_REPRESENTATION})
 _HEADS = {big: Struct("<>"[big] + "HH2sH").unpack_from for big in (False, True)}
 _LENGTHS = {big: Struct("<>"[big] + "L").unpack_from for big in (False, True)}
-_ITEM_TAG = b"\xfe\xff\0\xe0"
 _ITEM_HEAD = Struct("<HHL").unpack
 
 
@@ -122,14 +122,17 @@ class DataSet:
             yield data if word == 1 else _reversed_words(data, word)[start - low : end - low]
             start = end
 
-    def fragments(self, at: int, stop: int = _NEVER) -> Iterator[tuple[int, int]]:
-        """Where the value of each item of encapsulated data is, and its length (PS3.5 A.4)."""
+    def fragments(self, at: int, stop: int | None = None) -> Iterator[tuple[int, int]]:
+        """Where the value of each item of encapsulated data is, and its length (PS3.5 A.4).
+
+        They end at `stop`, or without one at a delimiter.
+        """
         while at != stop:
             group, number, length = _ITEM_HEAD(exactly(self.source, at, 8))
             tag = group << 16 | number
-            if tag == SEQUENCE_END and stop == _NEVER:
+            if tag == SEQUENCE_END and stop is None:
                 return
-            if tag != ITEM or length == UNDEFINED or at + 8 + length > stop:
+            if tag != ITEM or length == UNDEFINED or (stop is not None and at + 8 + length > stop):
                 raise Damaged("its pixel data is not a series of fragments where it should be")
             yield at + 8, length
             at += 8 + length
@@ -259,7 +262,7 @@ class Walk:
                     vr = self._known_vr(tag, length, block[at - base : at - base + 4])
                 self._has_pixels |= tag in PIXEL_TAGS and not stack
                 if length == UNDEFINED and vr != "SQ":
-                    if tag != PIXEL_DATA and not block.startswith(_ITEM_TAG, at - base):
+                    if tag != PIXEL_DATA and not block.startswith(ITEM_TAG, at - base):
                         length = data.delimiter_after(at, big) - at
                         yield Element(tag, vr, None, at, length, self._word(tag, vr) if reverse else 1)
                         at += length + 8
@@ -322,5 +325,5 @@ class Walk:
         if vr == US_OR_SS:
             vr = "SS" if (self._data.signed if self._signed is None else self._signed) else "US"
         if vr == "SQ":
-            return vr if not length or start in (_ITEM_TAG, b"\xfe\xff\xdd\xe0") else "UN"
+            return vr if not length or start in (ITEM_TAG, b"\xfe\xff\xdd\xe0") else "UN"
         return vr if vr in BINARY_VRS or not length % WORD_BYTES.get(vr, 1) else "UN"

@@ -4,15 +4,17 @@ Sequences and items are given undefined lengths and group lengths are dropped, s
 """
 
 import struct
+import sys
 from collections.abc import Iterator
 
 from xcwado.dicomweb.dataset import decoding
 from xcwado.dicomweb.dataset.dictionary import LONG_VRS, TEXT_VRS
 from xcwado.dicomweb.dataset.image import EXTENDED_OFFSETS, PHOTOMETRIC, PLANAR, Image, with_images
 from xcwado.dicomweb.dataset.pixels import Pixels, plain_length
-from xcwado.dicomweb.dataset.reader import ITEM, DataSet, Walk
+from xcwado.dicomweb.dataset.reader import ITEM, SEQUENCE_END, DataSet, Element, Walk
 from xcwado.dicomweb.dataset.source import Damaged
-from xcwado.dicomweb.elements import TRANSFER_SYNTAX
+from xcwado.dicomweb.dataset.storage import looks_compressed
+from xcwado.dicomweb.elements import PIXEL_TAGS, TRANSFER_SYNTAX
 from xcwado.dicomweb.flaws import UNDEFINED
 from xcwado.dicomweb.syntaxes import EXPLICIT, NATIVE
 
@@ -64,38 +66,68 @@ def _file_meta(data: DataSet) -> bytes:
 def _compressed_images(data: DataSet) -> dict[tuple[int, ...], Image]:
     """By path. They must be known in advance, since their descriptions come first and may change."""
     found: dict[tuple[int, ...], Image] = {}
-    if data.syntax not in NATIVE:
-        for path, _, image in with_images(data):
-            if image and image.encapsulated and len(found) < _MOST_IMAGES:
-                found[path] = image
+    for path, _, image in with_images(data):
+        if image is None:
+            continue
+        image.check_value()
+        if image.encapsulated:
+            found[path] = image
+            if len(found) > _MOST_IMAGES:
+                raise Damaged("it has too many compressed images")
     return found
 
 
-def obstacle(data: DataSet, frame_bytes: int) -> str:
-    """Why the instance cannot be rewritten, in words for the caller; empty if it can."""
+def obstacle(data: DataSet, frame_bytes: int, decoding_bytes: int = sys.maxsize) -> str:
+    """Why the instance cannot be rewritten, in words for the caller; empty if it can. Raises Damaged."""
     for image in _compressed_images(data).values():
-        if reason := decoding.obstacle(image, frame_bytes):
+        if reason := decoding.obstacle(image, frame_bytes, decoding_bytes):
             return reason
         if plain_length(image) >= UNDEFINED:
             return "uncompressed, its pixel data would be over the 4 GiB that an element can hold"
+        image.check_frames()
+        Pixels(data, image, frame_bytes).check_fragments()
     return ""
 
 
-def transcode(data: DataSet, frame_bytes: int) -> Iterator[bytes]:
-    """The whole file. There must be no `obstacle`."""
-    images = _compressed_images(data)
+def _copied_fragments(data: DataSet, element: Element) -> Iterator[bytes]:
+    """Of a value other than pixel data. Nothing says how it is encoded, so it stays as it is."""
+    yield _head(element.tag, element.vr, UNDEFINED)
+    for at, length in data.fragments(element.at):
+        yield _head(ITEM, "", length)
+        yield from data.pieces(Element(ITEM, "OB", None, at, length))
+    yield _head(SEQUENCE_END, "", 0)
+
+
+def check_native(data: DataSet) -> None:
+    """Raises Damaged unless all its pixel data is native."""
+    if _compressed_images(data):
+        raise Damaged("it has compressed pixel data where there should be none")
+
+
+def transcode(data: DataSet, frame_bytes: int, *, examined: bool = False) -> Iterator[bytes]:
+    """The whole file. There must be no `obstacle`.
+
+    A native syntax is believed, which saves a pass, unless it has been `examined` for obstacles.
+    """
+    believed = data.syntax in NATIVE and not examined
+    images = {} if believed else _compressed_images(data)
     yield _file_meta(data)
     walk = Walk(data)
     for element in walk:
         tag, vr, value, _, length, _ = element
         image = images.get(walk.path) if images else None
+        if believed and tag in PIXEL_TAGS and looks_compressed(length, data.source.read(element.at, 64)):
+            check_native(data)
+            believed = False
         if vr in ("", "SQ"):
             yield _head(tag, vr, UNDEFINED if vr or tag == ITEM else 0)
-        elif length == UNDEFINED:
-            if image is None or image.pixels != element:
-                raise Damaged("it has compressed pixel data where there should be none")
+        elif image and image.pixels == element:
             yield _head(tag, "OW" if image.bits > 8 else "OB", plain_length(image))
             yield from Pixels(data, image, frame_bytes).plain_value(0, plain_length(image))
+        elif length == UNDEFINED and tag in PIXEL_TAGS:
+            raise Damaged("it has pixel data twice")
+        elif length == UNDEFINED:
+            yield from _copied_fragments(data, element)
         elif image and tag == PHOTOMETRIC:
             yield _element(tag, "CS", decoding.decoded_photometric(image).encode("latin-1"))
             if image.samples > 1:

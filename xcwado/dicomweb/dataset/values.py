@@ -1,6 +1,7 @@
 """A value as metadata shows it, and which values it shows only as links (PS3.18 F.2, PS3.19 A.1)."""
 
 import math
+import re
 import struct
 
 from xcwado.dicomweb.charset import decode
@@ -16,6 +17,13 @@ _LONGEST_INLINE = dict.fromkeys(BINARY_VRS, SHORT_VALUE) | {"UC": 1024 * 1024, "
 _ONE_VALUE = frozenset({"LT", "ST", "UR", "UT"})
 _PADDED_IN_FRONT = frozenset({"AE", "CS", "DS", "IS", "UI"})
 _NOT_FINITE = {"nan": "NaN", "inf": "Infinity", "-inf": "-Infinity"}
+_DECIMAL = re.compile(r"[+-]?(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]++)(?:[eE][+-]?[0-9]++)?\Z")
+
+
+def decimal(text: str) -> float | None:
+    """The finite number that a DS spells, if it does. Some writers put the comma of their locale."""
+    number = float(text.replace(",", ".")) if _DECIMAL.match(text) else math.nan
+    return number if math.isfinite(number) else None
 
 
 def is_bulk(element: Element) -> bool:

@@ -1,11 +1,11 @@
 """The attributes that say how a frame is shown, wherever the data set keeps them (PS3.3 C.7.6.16, C.11)."""
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from xcwado.dicomweb.dataset.reader import DataSet, Element, Walk
-from xcwado.dicomweb.dataset.values import texts, usable_vr
+from xcwado.dicomweb.dataset.source import Damaged
+from xcwado.dicomweb.dataset.values import decimal, texts, usable_vr
 
 PADDING, PADDING_LIMIT = 0x00280120, 0x00280121
 CENTER, WIDTH, INTERCEPT, SLOPE, FUNCTION = 0x00281050, 0x00281051, 0x00281052, 0x00281053, 0x00281056
@@ -71,8 +71,10 @@ class Attributes(NamedTuple):
         return next(iter(texts(usable_vr(element.vr, element.value), element.value, b"")), "")
 
     def number(self, tag: int) -> float | None:
-        try:
-            number = float(self.text(tag))
-        except ValueError:
-            return None
-        return number if math.isfinite(number) else None
+        return decimal(self.text(tag))
+
+    def needed_number(self, tag: int) -> float | None:
+        """Raises Damaged if it is there but is no number, since no default could stand in for it."""
+        if (number := self.number(tag)) is None and self.text(tag):
+            raise Damaged("its rescale slope or intercept is not a number")
+        return number

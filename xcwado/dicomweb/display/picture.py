@@ -9,6 +9,19 @@ from xcwado.dicomweb.display.samples import Array
 from xcwado.dicomweb.rendering import JPEG, Layout
 
 
+def memory_to_encode(columns: int, rows: int, colour: bool, layout: Layout) -> int:
+    """The most that `encoded` takes, with its `levels`. Pillow keeps a colour pixel in four bytes."""
+    (width, height), (packed, kept) = layout.size, (3, 4) if colour else (1, 1)
+    source = columns * rows * (packed + kept * colour + kept * (layout.box != (0, 0, columns, rows)))
+    # Resizing goes across and then down; then the file may be as large as its pixels; a flip is a copy.
+    flipped = layout.mirrored or layout.upside_down
+    return (
+        source
+        + width * height * kept
+        + max(width * rows * kept, width * height * (kept if flipped else packed))
+    )
+
+
 def encoded(levels: Array, layout: Layout, media_type: str, quality: int) -> bytes:
     image = Image.fromarray(levels)
     left, top, right, bottom = layout.box

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from xcwado.dicomweb.dataset import decoding
 from xcwado.dicomweb.dataset.image import Image
 from xcwado.dicomweb.dataset.reader import PIXEL_DATA
+from xcwado.dicomweb.dataset.source import Damaged
 
 Array = NDArray[Any]
 
@@ -20,6 +21,12 @@ def photometric_of(image: Image) -> str:
     return decoding.decoded_photometric(image) if image.encapsulated else image.photometric
 
 
+def depth_of(image: Image) -> int:
+    """How many bits of a sample count."""
+    header = image.storage.header
+    return min(image.bits_stored, image.bits, header.precision if header else image.bits)
+
+
 def obstacle(image: Image, frame_bytes: int) -> str:
     """Why it cannot be rendered, in words for the caller; empty if it can."""
     if image.encapsulated and (reason := decoding.obstacle(image, frame_bytes)):
@@ -29,6 +36,8 @@ def obstacle(image: Image, frame_bytes: int) -> str:
         return "its pixel data is not described well enough to render"
     if _SAMPLES.get(photometric_of(image)) != image.samples:
         return "the source cannot render its photometric interpretation"
+    if not image.encapsulated and image.photometric.endswith("_422") and not image.halved:
+        return "its pixel data is not subsampled as its label says, which leaves its colours in doubt"
     if image.rows * image.columns * image.samples * -(-image.bits // 8) > frame_bytes:
         return "a decoded frame would be larger than the source's limit, frame_bytes"
     return ""
@@ -36,9 +45,10 @@ def obstacle(image: Image, frame_bytes: int) -> str:
 
 def as_array(image: Image, pieces: Iterable[bytes]) -> Array:
     """Rows by columns, and for colour by samples. There must be no `obstacle`."""
-    plain = bytearray()
+    plain, at = bytearray(image.frame_bytes), 0
     for piece in pieces:
-        plain += piece
+        plain[at : at + len(piece)] = piece
+        at += len(piece)
     values, shape = _values(image, plain), (image.rows, image.columns)
     if image.samples == 1:
         return values.reshape(shape)
@@ -55,7 +65,14 @@ def _values(image: Image, plain: bytearray) -> Array:
         return np.frombuffer(plain, f"<f{image.bits // 8}")
     signed = image.signed and image.samples == 1
     values = np.frombuffer(plain, f"<{'i' if signed else 'u'}{image.bits // 8}")
-    if (spare := image.bits - image.bits_stored) > 0:  # they may hold an overlay, or anything
-        values <<= spare
-        values >>= spare
+    if (spare := image.bits - image.bits_stored) <= 0:
+        return values
+    low = -(1 << image.bits_stored - 1) if signed else 0
+    if low <= int(values.min()) and int(values.max()) < low + (1 << image.bits_stored):
+        return values  # whatever High Bit says, which writers often get wrong
+    if image.storage.header is not None and not signed:
+        raise Damaged("a compressed frame has more bits than are said to be stored")
+    # The other bits may hold an overlay, or anything.
+    values <<= image.bits - 1 - image.high_bit if image.bits_stored <= image.high_bit < image.bits else spare
+    values >>= spare
     return values

@@ -9,14 +9,27 @@ import numpy as np
 from xcwado.dicomweb.dataset.image import Image
 from xcwado.dicomweb.display import attributes as tags
 from xcwado.dicomweb.display.attributes import Attributes
-from xcwado.dicomweb.display.samples import Array, photometric_of
+from xcwado.dicomweb.display.samples import Array, depth_of, photometric_of
 from xcwado.dicomweb.display.tables import Table, palette, table_in
 from xcwado.dicomweb.rendering import LINEAR, LINEAR_EXACT, SIGMOID, Window, function_named
 
 Step = Callable[[Array], Array]
 
 _STRIP_PIXELS = 1 << 16  # at a time, since the arithmetic takes many times the room of what is stored
+_STRIP_BYTES = 96  # for each pixel: four arrays of three doubles
 _YBR_TO_RGB = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0]])
+
+
+def memory_to_display(image: Image, colour: bool) -> int:
+    """The most that the stored values, their arrangement and `displayed` take together."""
+    pixels = image.rows * image.columns
+    rearranged = 4 * image.frame_bytes if image.halved else pixels * (image.bits == 1)
+    return (
+        image.frame_bytes
+        + rearranged
+        + pixels * (3 if colour else 1)
+        + min(pixels, _STRIP_PIXELS) * _STRIP_BYTES
+    )
 
 
 def displayed(
@@ -33,7 +46,7 @@ def displayed(
         elif image.samples == 1:
             step = partial(_looked_up, palette(attributes, image.signed))
         else:
-            step = partial(_colour, photometric, min(image.bits_stored, image.bits))
+            step = partial(_colour, photometric, depth_of(image))
         for rows in _strips(pixels):
             result[rows] = step(pixels[rows])
     return result
@@ -79,10 +92,9 @@ def _modality(holder: Attributes, image: Image) -> tuple[Step, bool]:
     """The step, and whether it can give negative values."""
     if table := table_in(holder.first_item(tags.MODALITY_LUT), image.signed):
         return lambda strip: table.look_up(strip).astype(np.float64), False
-    slope, intercept = holder.number(tags.SLOPE) or 1, holder.number(tags.INTERCEPT) or 0
-    return lambda strip: strip.astype(np.float64) * slope + intercept, image.signed or min(
-        slope, intercept
-    ) < 0
+    slope, intercept = holder.needed_number(tags.SLOPE) or 1, holder.needed_number(tags.INTERCEPT) or 0
+    signed = image.signed or min(slope, intercept) < 0
+    return lambda strip: strip.astype(np.float64) * slope + intercept, signed
 
 
 def _own_window(holder: Attributes) -> Window | None:

@@ -1,0 +1,125 @@
+"""The memory that pictures and decoded frames share."""
+
+import errno
+
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.task import Clock
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.backends.formats import OCTETS, related
+from tests.backends.odd import (
+    COLUMNS,
+    GREY,
+    GREY_RLE,
+    PIXELS,
+    RLE,
+    ROWS,
+    SERIES,
+    OddCase,
+    fragments,
+    one,
+    stored,
+)
+from tests.support.wire import until
+from xcwado.backends.budget import ByteBudget, Loan
+from xcwado.backends.folder import chunks, gallery
+from xcwado.refusal import Refusal
+
+COMPRESSED = stored(1, {PIXELS: fragments(GREY_RLE)}, RLE)
+NEED_MEMORY = (
+    ("/rendered", None),
+    ("/thumbnail", None),
+    ("/frames/1", related(OCTETS)),
+    ("/pixeldata", OCTETS),
+    ("", None),
+)
+
+
+class Loans(SynchronousTestCase):
+    def setUp(self):
+        self.budget, self.clock = ByteBudget(10), Clock()
+
+    def take(self, count):
+        loan = Loan(self.budget, self.clock)
+        return loan, Deferred.fromCoroutine(loan.take(count, 30))
+
+    def test_in_order_of_asking(self):
+        (first, _), (_, second), (_, third) = self.take(8), self.take(5), self.take(1)
+        self.assertNoResult(third)
+        first.keep(5)
+        self.successResultOf(second)
+        self.assertNoResult(third)
+        first.close()
+        self.successResultOf(third)
+        self.assertEqual((self.budget.borrowed, self.clock.getDelayedCalls()), (6, []))
+
+    def test_leaving_the_queue(self):
+        _, (leaving, left), (_, late) = self.take(8), self.take(5), self.take(5)
+        leaving.close()
+        self.failureResultOf(left, CancelledError)
+        self.clock.advance(30)
+        self.assertEqual((self.failureResultOf(late, Refusal).value.status, self.budget.borrowed), (503, 8))
+
+    def test_a_long_queue_of_those_who_give_back_at_once(self):
+        first, _ = self.take(10)
+        for _ in range(2000):
+            self.budget.borrow(10).addCallback(lambda _: self.budget.give_back(10))
+        first.close()
+        self.assertEqual(self.budget.borrowed, 0)
+
+
+class Requests(OddCase):
+    async def budget(self):
+        """The node's own, as a first request shows it."""
+        seen, real = [], chunks.Chunks.__init__
+
+        def noting(this, runtime, limits, budget, pieces):
+            seen.append(budget)
+            real(this, runtime, limits, budget, pieces)
+
+        self.patch(chunks.Chunks, "__init__", noting)
+        await self.get(f"{one(1)}/metadata")
+        return seen[0]
+
+    async def test_they_queue_and_plain_reads_do_not(self):
+        self.shelve(COMPRESSED, stored(2))
+        budget = await self.budget()
+        for tail, accept in NEED_MEMORY:
+            budget.borrow(budget.size)
+            waiting = Deferred.fromCoroutine(self.get(one(1) + tail, accept))
+            await until(lambda: budget._waiting)
+            self.assertEqual((await self.get(f"{one(2)}/frames/1")).payloads, [GREY])
+            self.assertNoResult(waiting)
+            budget.give_back(budget.size)
+            self.assertEqual(((await waiting).status, budget.borrowed), (200, 0))
+
+    async def test_a_long_wait_is_a_503(self):
+        self.shelve(COMPRESSED, queue_seconds=2)
+        budget = await self.budget()
+        budget.borrow(budget.size)
+        waiting = Deferred.fromCoroutine(self.get(f"{one(1)}/rendered"))
+        await until(lambda: budget._waiting)
+        self.clock.advance(2)
+        reply = await waiting
+        self.assertRefused(reply, 503, "busy")
+        self.assertEqual((reply.headers["Retry-After"], budget.borrowed), ("5", budget.size))
+
+    async def test_what_could_never_fit(self):
+        large = {ROWS: 1024, COLUMNS: 1024, PIXELS: fragments(GREY_RLE)}
+        self.shelve(stored(1), stored(2, large, RLE), decoding_bytes="1 MiB")
+        self.assertRefused(await self.get(f"{one(1)}/rendered?viewport=2000,2000"), 406, "decoding_bytes")
+        for tail, accept in NEED_MEMORY:
+            self.assertRefused(await self.get(one(2) + tail, accept), 406, "decoding_bytes")
+        self.assertEqual((await self.get(f"{SERIES}/rendered")).status, 206)
+
+    async def test_the_file_is_not_blamed_and_the_memory_comes_back(self):
+        self.shelve(stored(1), stored(2))
+        budget = await self.budget()
+        for error, status in ((MemoryError(), 503), (OSError(errno.EMFILE, "files"), 503), (KeyError(), 500)):
+
+            def fail(*_, error=error):
+                raise error
+
+            self.patch(gallery, "encoded", fail)
+            reply = await self.get(f"{SERIES}/rendered")
+            self.assertEqual((reply.status, "damaged" in reply.text, budget.borrowed), (status, False, 0))

@@ -1,0 +1,68 @@
+"""Encapsulated documents as rendered resources: each is its own rendering (PS3.18 8.7.4)."""
+
+from collections.abc import Iterator, Sequence
+
+from xcwado.backends.folder.answer import Answer, Part, Question, data_set, multipart, path_of
+from xcwado.backends.folder.forms import held_back
+from xcwado.backends.folder.omissions import Omissions
+from xcwado.backends.folder.stored import Instance
+from xcwado.dicomweb.dataset.documents import Document, document_in
+from xcwado.dicomweb.negotiation import Offer, acceptable
+from xcwado.refusal import Refusal
+
+
+def _offer(question: Question, document: Document) -> Offer | None:
+    """Several documents are multipart however their type was asked for, as pictures are."""
+    offers = acceptable(question.accept, (Offer(document.media_type, framed) for framed in (False, True)))
+    if not offers:
+        return None
+    return offers[0][1] if question.resource.instance else Offer(document.media_type, True)
+
+
+def _pieces(question: Question, instance: Instance, document: Document) -> Iterator[bytes]:
+    with data_set(instance, question.limits) as data:
+        yield from data.pieces(document.element)
+
+
+def _parts(question: Question, instances: Sequence[Instance]) -> Iterator[Part]:
+    for instance in instances:
+        with data_set(instance, question.limits) as data:
+            document = document_in(data)
+        if document is None:
+            raise Refusal(502, "a file of the source has changed")
+        path = path_of(instance)
+        pieces = _pieces(question, instance, document)
+        yield Part(document.media_type, pieces, path and f"{path}/rendered", document.element.length)
+
+
+def rendered_documents(question: Question) -> Answer | None:
+    """None if no instance has a document."""
+    omissions, seen = Omissions(question), False
+    first: tuple[Document, Offer] | None = None
+
+    def can_be_sent(instance: Instance) -> bool:
+        nonlocal first, seen
+        with data_set(instance, question.limits) as data:
+            document = document_in(data)
+        if document is None:
+            omissions.add("it holds no document")
+            return False
+        seen = True
+        if (offer := _offer(question, document)) is None:
+            omissions.add(f"the source gives its document only as {document.media_type}")
+            return False
+        first = first or (document, offer)
+        return True
+
+    instances = omissions.screen(can_be_sent)
+    if not seen:
+        return None
+    if first is None:
+        raise omissions.error
+    document, offer = first
+    if offer.multipart:
+        return Answer(*multipart(offer.media_type, _parts(question, instances)), instances, omissions.warning)
+    length = [(b"content-length", b"%d" % document.element.length)]
+    return Answer(
+        offer.media_type, held_back(_pieces(question, instances[0], document)), instances, "", length
+    )
