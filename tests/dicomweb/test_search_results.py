@@ -73,3 +73,13 @@ class Results(SynchronousTestCase):
         deep = b'[{"00080051":' + b'{"vr":"SQ","Value":[{"00080051":' * 40 + b"{}" + b"}]}" * 40 + b"}]"
         for arguments in ((content_type, [declared]), (content_type, [body], 100), (JSON, [deep])):
             self.assertRaises(MultipartError, read, *arguments)
+
+    def test_a_result_that_is_nothing_but_tiny_items_is_refused(self):
+        dense = b'[{"00080051":{"vr":"SQ","Value":[%b{}]}}]' % (b"{}," * 3000)
+        self.assertIn("too many", str(self.assertRaises(MultipartError, read, JSON, [dense])))
+        self.assertEqual(len(read(JSON, [dense], 100_000)[0]["00080051"]["Value"]), 3001)
+
+    def test_a_long_private_creator_is_not_multiplied(self):
+        block = {f"000910{number:02X}": {"vr": "LO"} for number in range(256)}
+        _, body = written(XML, [{"00090010": {"vr": "LO", "Value": ["x" * 100_000]}, **block}])
+        self.assertLess(len(body), 150_000)

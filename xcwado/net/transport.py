@@ -224,9 +224,8 @@ class Transport:
 
     def _peer_closed(self) -> None:
         if self._state is _State.HANDSHAKE:
-            left = TlsFailure(
-                Cause.HUNG_UP, "it hung up during the TLS handshake; it may not trust our certificate"
-            )
+            why = "it hung up during the TLS handshake; it may not trust our certificate"
+            left = TlsFailure(Cause.HUNG_UP, why)
             self._close(left if self._heard else Silent("it hung up before the TLS handshake"))
         elif self._write_error is not None:
             # The failed send used up the socket's error, so this read saw a plain end.

@@ -18,6 +18,7 @@ from xcwado.dicomweb.dataset.xml_model import (
 from xcwado.text import escaped
 
 _NUMERIC = frozenset({"DS", "IS", *NUMBER_FORMATS})
+_MAX_CREATOR = 64  # as for any LO; it is repeated in each attribute of its block
 
 
 def to_xml(dataset: dict[str, Any]) -> bytes:
@@ -29,7 +30,7 @@ def _attributes(dataset: dict[str, Any]) -> Iterator[str]:
     for key, attribute in sorted(dataset.items()):
         tag, vr, values = int(key, 16), attribute["vr"], attribute.get("Value", ())
         if is_private_creator(tag) and values:
-            creators[tag] = escaped(str(values[0]))
+            creators[tag] = escaped(str(values[0])[:_MAX_CREATOR])
         yield attribute_opening(tag, vr, creators)
         for number, value in enumerate(values, 1):
             if vr == "SQ":
@@ -88,14 +89,15 @@ def _dataset(parent: Element) -> dict[str, Any]:
     return dataset
 
 
+def _name_group(group: Element) -> str:
+    return "^".join([group.findtext(part, "") for part in NAME_COMPONENTS]).rstrip("^")
+
+
 def _value(element: Element, vr: str) -> Any:
     if element.tag == "Item":
         return _dataset(element)
     if element.tag == "PersonName":
-        groups = {
-            group: "^".join(element.findtext(f"{group}/{part}", "") for part in NAME_COMPONENTS).rstrip("^")
-            for group in NAME_GROUPS
-        }
+        groups = {group.tag: _name_group(group) for group in element if group.tag in NAME_GROUPS}
         return {group: text for group, text in groups.items() if text} or None
     text = element.text
     if not text or vr not in _NUMERIC:

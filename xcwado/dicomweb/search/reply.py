@@ -15,6 +15,7 @@ _TAG = re.compile(r"[0-9A-Fa-f]{8}\Z")
 _VR = re.compile(r"[A-Z]{2}\Z")
 _BINARY = ("BulkDataURI", "InlineBinary")
 _MAX_DEPTH = 32
+_BYTES_FOR_EACH_ITEM = 8  # no true result is so dense, and one result is read in one turn of the reactor
 _MAX_BOUNDARY_BYTES = 256
 _MAX_PART_HEADER_BYTES = 16 * 1024
 
@@ -91,6 +92,9 @@ class ResultReader:
         document, self._held = bytes(self._held), bytearray()
         if not document.strip():  # how a multipart says that there are no matches
             return
+        items = document.count(b"<") if self._is_xml else document.count(b"{") + document.count(b",")
+        if items > self._max_bytes // _BYTES_FOR_EACH_ITEM + 1000:
+            raise MultipartError("a search result has too many attributes and values")
         try:
             dataset = from_xml(document) if self._is_xml else _decode(document.decode(errors="replace"))
             self._results.append(_checked(dataset))
