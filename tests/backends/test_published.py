@@ -55,8 +55,8 @@ class Archives(PublishedCase):
         self.start({"url": self.source.url})
 
     def retrievals(self):
-        """Without the gateway's own searches for the patient."""
-        return [request.target for request in self.source.requests if "/studies?" not in request.target]
+        """Without the gateway's own look-ups of the patient."""
+        return [got.target for got in self.source.requests if not got.target.endswith("/metadata")]
 
     async def test_other_parts_are_dropped_and_the_audit_counts_what_left(self):
         unknown = part(b"SECRET, and not DICOM") + part(ONE + b"SECRET", b"Content-Type: image/jpeg\r\n")
@@ -99,7 +99,7 @@ class Archives(PublishedCase):
         for path in ("/rendered", "/thumbnail?file=1.9", "/bulkdata", "/instances/1.1/bulk/x?file=1.9"):
             self.assertRefused(await self.node.get(url(SERIES + path)), 403, "cannot be checked")
         self.assertEqual(len(self.retrievals()), 1)
-        self.assertRefused(await self.node.get(url(f"{SERIES}/metadata")), 403, "cannot be checked")
+        self.assertRefused(await self.node.get(url(f"{SERIES}/metadata")), 502, "not an array")
 
     async def test_metadata_is_filtered(self):
         datasets = [described(uid) for uid in ("1.9", "1.1", "1.9", "1.2")]

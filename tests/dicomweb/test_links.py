@@ -5,7 +5,7 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.generate import mutated
 from xcwado.config.settings import Address, BaseUrl
-from xcwado.dicomweb.links import follow, names_base, relocate
+from xcwado.dicomweb.links import find_resource, follow, location_before, names_base, resolve
 from xcwado.dicomweb.warnings import WarningKind, read_warning
 
 BASE = BaseUrl("https", Address("pacs.example.com", 443), "/wado")
@@ -44,12 +44,33 @@ class Links(SynchronousTestCase):
                 self.assertNotIn("..", path.replace(";", "/").split("/"))
         self.assertGreater(followed, 100)
 
-    def test_relocation(self):
-        self.assertEqual(
-            relocate("http://in/studies/x/studies/1/series/2?k=in", "/p"), "/p/studies/1/series/2"
-        )
-        self.assertEqual(relocate("studies/1", "/p"), "/p/studies/1")
-        self.assertIsNone(relocate("http://in/blobs/1", "/p"))
+    def test_the_resource_that_a_link_names(self):
+        prefix, resource = find_resource("http://in/studies/x/studies/1/series/2")
+        self.assertEqual((prefix, resource.path), ("/http://in/studies/x", "/studies/1/series/2"))
+        self.assertEqual(find_resource("studies/1")[1].path, "/studies/1")
+        self.assertIsNone(find_resource("http://in/blobs/1")[1])
+
+    def test_the_location_in_a_gateways_link(self):
+        for prefix, expected in {
+            "/https://g/wado/homeCommunityId/1.2/RetrieveLocationUID/3": "3",
+            "/homecommunityid/urn%3Aoid%3A1.2/retrievelocationuid/urn:oid:3": "3",
+            "/homeCommunityId/9/RetrieveLocationUID/3": "",
+            "/homeCommunityId/1.2/RetrieveLocationUID/%2e%2e": "",
+            "/wado": "",
+        }.items():
+            self.assertEqual(location_before(prefix, "1.2"), expected, prefix)
+
+    def test_relative_links(self):
+        asked = "https://in/rs/studies/1/series/2/metadata"
+        for link, expected in {
+            "series/2/instances/3/bulk/4#x": "/studies/1/series/2/instances/3/bulk/4",
+            "instances/3/bulk/4": "/studies/1/series/2/instances/3/bulk/4",
+            "../../bulkdata/icc": "https://in/rs/studies/1/bulkdata/icc",
+            "/rs/blobs/7?a=b": "https://in/rs/blobs/7?a=b",
+            "//[broken": "",
+            "": "",
+        }.items():
+            self.assertEqual(resolve(link, asked, "1", "2"), expected, link)
 
     def test_warnings(self):
         cases = {

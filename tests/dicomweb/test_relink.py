@@ -1,14 +1,16 @@
 import json
 import random
+from types import SimpleNamespace
 
 from lxml import etree
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.generate import mutated, pieces
-from xcwado.dicomweb.links import relocate_bulk_data
-from xcwado.dicomweb.relink import Links, Relinker, RelinkError
+from xcwado.dicomweb.relink import Relinker, RelinkError
 
-LINKS = Links(lambda link: f"bulk({link[-3:]})&", lambda link: f"url({link[-3:]})")
+LINKS = SimpleNamespace(
+    bulk_data=lambda link: f"bulk({link[-3:]})&", retrieve_url=lambda link: f"url({link[-3:]})"
+)
 JSON = rb"""[{"00081190" : {"Value": ["http:\/\/inner\/}a1", null, "http://inner/a2"], "vr" : "UR"},
   "00204000": {"vr": "LT", "Value": ["say \"BulkDataURI\": \"x\"", "BulkDataURI"]},
   "00209165": {"vr": "AT", "Value": ["00081190"]},
@@ -25,7 +27,7 @@ XML = b"""<NativeDicomModel xmlns:n="urn:x">
 
 
 def rewritten(kind, chunks):
-    relinker = Relinker.of(f"application/dicom+{kind}", lambda: LINKS)
+    relinker = Relinker.of(f"application/dicom+{kind}", LINKS)
     return b"".join(map(relinker.feed, chunks)) + relinker.feed(b"", last=True)
 
 
@@ -49,7 +51,7 @@ class Rewriting(SynchronousTestCase):
             self.assertEqual({rewritten(kind, [body[:at], body[at:]]) for at in range(len(body))}, {whole})
 
     def test_a_huge_value_is_not_held(self):
-        relinker = Relinker.of("application/json", lambda: LINKS)
+        relinker = Relinker.of("application/json", LINKS)
         sent = len(relinker.feed(b'[{"x": {"Value": ['))
         sent += sum(len(relinker.feed(b"1.5," * 25_000)) for _ in range(20))
         self.assertGreater(sent, 2_000_000 - 100)
@@ -77,17 +79,3 @@ class Rewriting(SynchronousTestCase):
         for kind, body in (("json", JSON), ("xml", XML)) * 700:
             data = mutated(generator, body, [b'"', b"\\", b"<", b">", b"}", b" "])
             self.assertEqual(outcome(kind, pieces(generator, data)), outcome(kind, [data]), data)
-
-    def test_bulk_data_links(self):
-        instance = "/studies/1.2/series/1.3/instances/1.4"
-        withheld = "/p/studies/1.2/bulkdata/withheld"
-        cases = {
-            f"http://pacs.invalid:8042/dicom-web{instance}/bulk/60003000": f"/p{instance}/bulk/60003000",
-            f"http://other{instance}/bulkdata/0040A730/1/0070": f"/p{instance}/bulkdata/0040A730/1/0070",
-            "series/1.3/instances/1.4/pixeldata.mp4?offset=0": f"/p{instance}/pixeldata.mp4?offset=0",
-            f"{instance}/bulk/1?at=PACS.invalid": withheld,
-            f"{instance}/bulk/../../x": withheld,
-            "/bulkdata/abc.dat": withheld,
-        }
-        for link, expected in cases.items():
-            self.assertEqual(relocate_bulk_data(link, "/p", "1.2", ["pacs.invalid"]), expected)

@@ -8,14 +8,13 @@ from pydicom.uid import DeflatedExplicitVRLittleEndian, ExplicitVRBigEndian, Imp
 
 from tests.support.case import COMMUNITY, VIEWER, GatewayCase, url
 from tests.support.dicom import CT, instance, multipart, part
-from tests.support.wire import CHUNKED, chunk, response, until
+from tests.support.wire import CHUNKED, chunk, response, settle, until
 from xcwado import pki
 from xcwado.audit.dicom_xml import UNKNOWN_PATIENT
 from xcwado.audit.lane import Lane
 from xcwado.net.trust import Peer
 
 MR = "1.2.840.10008.5.1.4.1.1.4"
-JPEG = response(b"\xff\xd8\xff\xd9", content_type="image/jpeg")
 
 
 class Records(GatewayCase):
@@ -82,27 +81,13 @@ class Records(GatewayCase):
 
     async def test_an_unreadable_header_never_stops_the_images(self):
         await self.fetch(instance(), b"not DICOM at all", b"")
-        self.assertEqual((await self.node.transfer()).counts, {CT: 1, "": 2})
+        records = [(record.patient, record.counts) for record in await self.node.transfers(2)]
+        self.assertEqual(records, [("P1", {CT: 1}), (UNKNOWN_PATIENT, {"": 2})])
 
     async def test_a_header_past_its_limit(self):
         padded = instance(ImageType=["X" * 16] * 400)
         await self.fetch(padded, limits={"dicom_header_bytes": 4096})
         self.assertEqual((await self.node.transfer()).patient, UNKNOWN_PATIENT)
-
-    async def test_rendered_replies_use_what_is_known_of_the_study(self):
-        await self.fetch(instance())
-        self.source.answer = JPEG
-        await self.node.get(url("/studies/1.2.3/rendered"))
-        await self.node.get(url("/studies/9/rendered"))
-        _, known, unknown = await self.node.transfers(3)
-        self.assertEqual((known.patient, known.counts, unknown.patient), ("P1", {"": 1}, UNKNOWN_PATIENT))
-        self.assertIn("PatientKnownFrom", known.validate().details)
-
-    async def test_no_guess_for_a_study_with_two_patients(self):
-        await self.fetch(instance("P1"), instance("P2"), instance("P1"))
-        self.source.answer = JPEG
-        await self.node.get(url("/studies/1.2.3/rendered"))
-        self.assertEqual((await self.node.transfers(3))[2].patient, UNKNOWN_PATIENT)
 
     async def test_three_thousand_instances_make_one_short_record(self):
         await self.fetch(*[instance()] * 3000)
@@ -177,8 +162,9 @@ class AheadOfTheBytes(GatewayCase):
     async def test_at_each_stage(self):
         await self.begin()
         first, second = part(instance("P1")), part(instance("P2", pixels=b"\2\3" * 32))
-        await self.send(first[:60])
-        self.assertEqual(await self.after_a_crash_now(), [(UNKNOWN_PATIENT, {}, 8)])
+        self.upstream.send(chunk(first[:60]))
+        await settle()
+        self.assertEqual((self.caller.received, await self.after_a_crash_now()), (b"", []))
         await self.send(first[60:])
         self.assertEqual(await self.after_a_crash_now(), [("P1", {CT: 1}, 8)])
         await self.send(second)

@@ -4,7 +4,8 @@ import gzip
 import json
 
 from tests.support.case import COMMUNITY, GatewayCase, url
-from tests.support.dicom import instance, multipart, part
+from tests.support.dicom import CT, instance, part
+from tests.support.metadata import describing
 from tests.support.wire import CHUNKED, chunk, response, until
 
 ALL = {"resources": ["instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata"]}
@@ -13,14 +14,13 @@ INNER = f"http://pacs.invalid:8042/dicom-web{INSTANCE}"
 METADATA = json.dumps(
     [
         {
+            "00080018": {"vr": "UI", "Value": ["5"]},
             "00081190": {"vr": "UR", "Value": [INNER]},
             "00100020": {"vr": "LO", "Value": ["P1"]},
             "7FE00010": {"vr": "OW", "BulkDataURI": f"{INNER}/bulk/7fe00010"},
         }
     ]
 ).encode()
-ONE = instance()
-FOUND, ABSENT = response(multipart(ONE)), response(b"", 404)
 
 
 class Links(GatewayCase):
@@ -69,12 +69,11 @@ class Links(GatewayCase):
         self.assertBroken(reply)
         self.assertRaises(EOFError, gzip.decompress, reply.body)
 
-    async def test_frames_are_of_one_instance_and_of_the_studys_patient(self):
-        source = self.origin(FOUND)
+    async def test_frames_are_of_one_instance_whatever_they_look_like(self):
+        source = self.origin()
         node = self.gateway(source, responding=ALL)
-        await node.get()
         frames = part(instance("LOOKS LIKE DICOM"), b"Content-Type: application/octet-stream\r\n") * 3
-        source.answer = response(frames + b"--B--")
+        source.answer = describing(response(frames + b"--B--"))
         self.assertEqual(len((await node.get(url(f"{INSTANCE}/frames/3,1,2"))).parts), 3)
-        record = (await node.transfers(2))[1]
-        self.assertEqual((record.patient, record.counts), ("P1", {"": 1}))
+        record = await node.transfer()
+        self.assertEqual((record.patient, record.counts), ("P1", {CT: 1}))

@@ -5,6 +5,7 @@ from urllib.parse import quote
 
 from tests.support.case import COMMUNITY, LOCATION, GatewayCase, url
 from tests.support.dicom import instance, multipart, part
+from tests.support.metadata import describing
 from tests.support.wire import response
 from xcwado.config.settings import Address
 from xcwado.net.listener import bind, bound_address
@@ -42,14 +43,15 @@ class TheProfilesExample(GatewayCase):
 
 class Routes(GatewayCase):
     async def test_every_resource_on_both_roles(self):
-        source = self.origin(FOUND)
+        source = self.origin(describing(FOUND))
         node = self.gateway(source)
         levels = ["/studies/1", "/studies/1/series/2", "/studies/1/series/2/instances/3"]
         paths = levels + [f"{level}/rendered" for level in levels]
         for role in ("initiating", "responding"):
             for path in paths:
                 self.assertEqual((await node.get(url(path), role=role)).payloads, [ONE])
-        self.assertEqual([got.target for got in source.requests], [f"/dicom-web{p}" for p in paths] * 2)
+        asked = [got.target for got in source.requests if not got.target.endswith("/metadata")]
+        self.assertEqual(asked, [f"/dicom-web{path}" for path in paths] * 2)
 
     async def test_query_loses_the_gateways_parameters_only_at_the_source(self):
         peer = self.origin(FOUND)
@@ -58,7 +60,7 @@ class Routes(GatewayCase):
         await node.get(url("/studies/1/rendered" + query, "2.999.2"), role="initiating")
         await node.get(url("/studies/1/rendered" + query), role="initiating")
         self.assertEqual(
-            [got.target.partition("/rendered")[2] for got in peer.requests],
+            [got.target.partition("/rendered")[2] for got in peer.requests if "/rendered" in got.target],
             [query, "?window=1,2,linear&a=%2f+;b&"],
         )
 
@@ -142,11 +144,11 @@ class Routes(GatewayCase):
 
 class RequestHeaders(GatewayCase):
     async def sent(self, *lines, target=None, **keys):
-        source = self.origin(FOUND)
+        source = self.origin(describing(FOUND))
         node = self.gateway({"url": source.url, **keys})
         self.reply = await node.get(target, *lines)
         await node.stop()
-        return source.requests[0].headers
+        return source.requests[-1].headers
 
     async def test_accept_passes_unchanged(self):
         lines = [

@@ -8,6 +8,7 @@ import zlib
 
 from tests.support.case import GatewayCase, request, url
 from tests.support.dicom import CT, MULTIPART, instance, multipart, part
+from tests.support.metadata import describing
 from tests.support.wire import CHUNKED, Firehose, chunk, head, response, settle, until
 
 ONE, TWO = instance(uid="1.2.3.1.1"), instance(uid="1.2.3.1.2")
@@ -103,7 +104,11 @@ class Spellings(StreamingCase):
         self.assertEqual((await self.node.transfer()).outcome, 0)
 
     async def test_unframed_jpeg(self):
-        reply = await self.relayed(head(content_type="image/jpeg") + b"\xff\xd8..\xff\xd9", close=True)
+        await self.begin()
+        self.source.answer = describing(None)
+        self.upstream.send(head(content_type="image/jpeg") + b"\xff\xd8..\xff\xd9")
+        self.upstream.close()
+        reply = await self.caller.reply()
         self.assertEqual((reply.body, reply.whole), (b"\xff\xd8..\xff\xd9", True))
 
     async def test_gzip_is_undone_so_that_the_patient_is_known(self):
@@ -219,10 +224,10 @@ class Truncation(StreamingCase):
 
 
 class Flow(StreamingCase):
-    async def test_first_bytes_leave_at_once(self):
+    async def test_first_bytes_leave_as_soon_as_the_patient_is_known(self):
         await self.begin()
-        self.upstream.send(CHUNKED + chunk(OPEN_PART[:60]))
-        await until(lambda: OPEN_PART[:60] in self.caller.received)
+        self.upstream.send(CHUNKED + chunk(OPEN_PART[:-60]))
+        await until(lambda: OPEN_PART[:-60] in self.caller.received)
         self.assertEqual(self.caller.received[:15], b"HTTP/1.1 200 OK")
 
     async def stalled(self):

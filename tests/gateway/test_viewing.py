@@ -5,14 +5,14 @@ import shutil
 
 from tests.support.audit import Message
 from tests.support.case import CA, COMMUNITY, GatewayCase, url
-from tests.support.dicom import CT, instance, multipart, part
-from tests.support.wire import CHUNKED, chunk, head, response, settle, until
+from tests.support.dicom import CT, part
+from tests.support.metadata import JSON, as_json, dataset, describing
+from tests.support.wire import CHUNKED, chunk, head, response, until
 from xcwado import pki
 from xcwado.audit import journal, syslog
 from xcwado.audit.lane import Lane
 
-ALL = {"resources": ["instances", "thumbnail", "metadata", "frames", "bulkdata", "search"]}
-JSON = "application/dicom+json"
+ALL = {"resources": ["instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata", "search"]}
 FRAME = part(b"pixels", b"Content-Type: application/octet-stream\r\n")
 
 
@@ -20,19 +20,13 @@ def frame(uid=5, number=1, study="1.2.3"):
     return url(f"/studies/{study}/series/4/instances/{uid}/frames/{number}")
 
 
-def dataset(patient="P1", study="1.2.3"):
-    values = {"00080016": CT, "00080018": "5", "00100020": patient, "0020000D": study}
-    return {tag: {"vr": "LO", "Value": [value]} for tag, value in values.items()}
-
-
-def as_json(*datasets):
-    return response(json.dumps(datasets).encode(), content_type=JSON)
-
-
-def archive(request):
-    if "/frames/" in request.target or "thumbnail" in request.target:
+def pictures(request):
+    if "/frames/" in request.target:
         return response(b"", 404) if "/404/" in request.target else response(FRAME + b"--B--")
-    return as_json(dataset(study="9" if "/studies/9/" in request.target else "1.2.3"))
+    return as_json(dataset())
+
+
+archive = describing(pictures)
 
 
 class ViewingCase(GatewayCase):
@@ -59,7 +53,7 @@ class Folding(ViewingCase):
         self.assertEqual(self.node.messages("110104"), [])
         await self.pass_time(10)
         record = (await self.node.transfer()).validate()
-        self.assertEqual((record.patient, record.outcome, record.counts), ("P1", 0, {CT: 1, "": 1}))
+        self.assertEqual((record.patient, record.outcome, record.counts), ("P1", 0, {CT: 2}))
         facts = [record.details.get(name) for name in ("Requests", "Resource", "SeriesInstanceUID")]
         self.assertEqual(facts, ["4", "frames,metadata", "4"])
         self.assertNotIn("SOPInstanceUID", record.details)
@@ -96,7 +90,7 @@ class Folding(ViewingCase):
     async def test_a_request_that_outlasts_the_window_stays_covered(self):
         self.start()
         await self.node.get(frame())
-        self.source.answer = CHUNKED + chunk(FRAME)
+        self.source.answer = describing(CHUNKED + chunk(FRAME))
         caller = await self.node.ask(frame(6))
         await until(lambda: caller.received)
         await self.pass_time(30)
@@ -108,87 +102,16 @@ class Folding(ViewingCase):
     async def test_failures_have_records_of_their_own_and_leave_no_draft(self):
         self.start()
         self.assertEqual((await self.node.get(frame(404))).status, 404)
-        self.source.answer = CHUNKED + chunk(FRAME)
+        self.source.answer = describing(CHUNKED + chunk(FRAME))
         caller = await self.node.ask(frame())
         await until(lambda: caller.received)
         self.source.requests[-1].wire.close()
         self.assertBroken(await caller.reply())
         await self.pass_time(10)
-        self.assertEqual([(r.outcome, r.patient) for r in self.after_a_crash()], [(4, "P1"), (8, "P1")])
-        self.assertEqual(self.node.service.engine.trail.spool.slots, 0)
-
-
-class Patients(ViewingCase):
-    def targets(self):
-        return [request.target.removeprefix("/dicom-web/studies") for request in self.source.requests]
-
-    async def test_frames_of_a_new_study_share_one_question(self):
-        self.start(None, 0)
-        callers = [await self.node.ask(frame(uid)) for uid in (5, 6, 7)]
-        question = await self.source.request()
-        await settle()
-        self.assertEqual(self.targets(), ["/1.2.3/series/4/instances/5/metadata"])
-        callers[0].reset()
-        await settle()
-        self.source.answer = archive
-        question.wire.send(as_json(dataset()))
-        for caller in callers[1:]:
-            self.assertEqual((await caller.reply()).payloads, [b"pixels"])
-        self.assertEqual([record.patient for record in await self.node.transfers(3)][1:], ["P1", "P1"])
-
-    async def test_a_question_that_nobody_waits_for_is_dropped(self):
-        self.start(None, 0)
-        caller = await self.node.ask(frame())
-        question = await self.source.request()
-        caller.reset()
-        await until(lambda: question.wire.lost)
-        self.source.answer = archive
-        self.assertEqual((await self.node.get(frame())).status, 200)
-        self.assertEqual((await self.node.transfers(2))[1].patient, "P1")
-
-    async def test_frames_pass_when_the_archive_will_not_say(self):
-        self.start(lambda r: response(b"", 403) if "metadata" in r.target else archive(r), 0)
-        for _ in range(2):
-            self.assertEqual((await self.node.get(frame())).status, 200)
-        self.assertEqual({record.patient for record in await self.node.transfers(2)}, {"<unknown>"})
-        self.assertEqual(len(self.source.requests), 3)
-
-    async def test_a_thumbnail_takes_no_patient_from_another_study(self):
-        self.start(seconds=0)
-        for study in ("1.2.3", "7"):
-            await self.node.get(url(f"/studies/{study}/thumbnail"))
-        self.assertIn("?StudyInstanceUID=1.2.3&", self.targets()[0])
-        self.assertEqual([record.patient for record in await self.node.transfers(2)], ["P1", "<unknown>"])
-
-    async def test_an_id_that_leaves_before_its_header_ends_is_in_the_spool(self):
-        body = multipart(instance("P1"), instance("P2", "1.2.3.1.2"))
-        first, second = (body.index(patient) + 2 for patient in (b"P1", b"P2"))
-        self.start(CHUNKED + chunk(body[:first]))
-        caller = await self.node.ask()
-        await until(lambda: b"P1" in caller.received)
-        self.assertIn("P1", [record.patient for record in self.after_a_crash()])
-        self.source.wires[0].send(chunk(body[first:second]))
-        await until(lambda: b"P2" in caller.received)
-        self.assertEqual([record.patient for record in self.after_a_crash()], ["P1", "P2"])
-        self.source.wires[0].send(chunk(body[second:]) + chunk(b""))
-        await caller.reply()
-        self.assertEqual([(r.patient, r.outcome) for r in self.after_a_crash()], [("P1", 0), ("P2", 0)])
-        self.assertEqual(self.node.service.engine.trail.spool.slots, 0)
-
-    async def test_metadata_leaves_only_once_its_patient_is_in_the_spool(self):
-        first, second = (json.dumps(dataset(patient)).encode() for patient in ("P1", "P2"))
-        cut = second.index(b"0020000D")
-        self.start(
-            head(content_type=JSON, Transfer_Encoding="chunked") + chunk(b"[%b,%b" % (first, second[:cut]))
+        self.assertEqual(
+            [(r.outcome, r.patient) for r in self.after_a_crash()], [(4, "<unknown>"), (8, "P1")]
         )
-        caller = await self.node.ask(url("/studies/1.2.3/metadata"))
-        await until(lambda: b"P1" in caller.received)
-        self.assertEqual(caller.received.count(CT.encode()), 1)
-        self.source.wires[0].send(chunk(second[cut:]))
-        await until(lambda: b"P2" in caller.received)
-        self.assertEqual([record.patient for record in self.after_a_crash()], ["P1", "P2"])
-        self.source.wires[0].send(chunk(b""))  # in good order for HTTP, but the array is open
-        self.assertBroken(await caller.reply())
+        self.assertEqual(self.node.service.engine.trail.spool.slots, 0)
 
 
 class Searches(ViewingCase):

@@ -304,7 +304,7 @@ def _study(event: Transfer) -> str:
 @lru_cache(maxsize=64)
 def _patient(patient: Subject | None, inferred: bool) -> str:
     identifier = _cx(patient) if patient and patient.id else UNKNOWN_PATIENT
-    note = _detail("PatientKnownFrom", "an earlier retrieval of this study" if inferred else "")
+    note = _detail("PatientKnownFrom", "another answer about these images" if inferred else "")
     return _object(identifier, 1, 1, _PATIENT_NUMBER, (patient and patient.name) or identifier, note)
 
 

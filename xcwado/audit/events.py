@@ -79,7 +79,7 @@ class Transfer(_Value, frozen=True, tag="transfer"):
     outcome: int
     description: str = ""
     patient: Subject | None = None
-    inferred: bool = False  # the patient is known from an earlier reply for this study
+    inferred: bool = False  # the patient was not read from the bytes that left
     counts: tuple[tuple[str, int], ...] = ()  # by SOP class, "" if unknown; a cut instance counts
     requests: int = 1  # more if several small ones are folded into this
     since: float = 0  # when the first of those began

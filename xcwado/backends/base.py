@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from urllib.parse import parse_qsl
 
 from xcwado.audit.events import Party
-from xcwado.dicomweb.header import Patient
+from xcwado.dicomweb.header import Header, Patient
 from xcwado.dicomweb.media import MediaType, parse_media_type, preferences
 from xcwado.dicomweb.uri import Target
 from xcwado.dicomweb.warnings import ReplyWarning, WarningKind
@@ -43,6 +43,7 @@ class Retrieval(NamedTuple):
     only: Listing | None = None  # what is published; for a backend that can select, nothing else exists
     published: Mapping[str, Listing] | None = None  # the same for a search, by study
     order: Order | None = None  # in place of the target's resource
+    link: str = ""  # the upstream's own for this bulk data: a URL, or a path from "/studies" on
 
     @property
     def parameters(self) -> dict[str, list[str]]:
@@ -64,7 +65,17 @@ class Content(NamedTuple):
 
     patient: Patient | None
     sop_class: str
-    instances: int
+    instances: int  # 0 if that is not known
+    inferred: bool = False  # the patient is from another answer of the upstream than this reply's body
+
+
+class HeaderObserver(Protocol):
+    """What a backend gives its sink, to learn from the headers that the sink reads anyway."""
+
+    def saw(self, header: Header) -> None: ...
+
+    def saw_all(self) -> None:
+        """The reply was whole."""
 
 
 class BackendHead(NamedTuple):
@@ -75,7 +86,9 @@ class BackendHead(NamedTuple):
     length: int | None = None
     framed: bool = True  # False: the body ends when the connection does, whole or not
     warnings: Sequence[ReplyWarning] = ()
-    contents: Sequence[Content] = ()  # for the audit of a reply with no DICOM headers, if the backend knows
+    contents: Sequence[Content] = ()  # never empty for a reply that has no headers to name its patients
+    observer: HeaderObserver | None = None
+    url: str = ""  # of an upstream's metadata, for the relative links in it
 
     @property
     def content_type(self) -> bytes:

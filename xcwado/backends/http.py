@@ -22,6 +22,7 @@ from xcwado.refusal import HeaderList, Refusal, as_refusal
 if TYPE_CHECKING:
     from xcwado.backends.oauth import ClientCredentials
 
+READABLE = (200, 204, 206)
 REDIRECTS = frozenset({301, 302, 303, 307, 308})
 # Statuses that mean the same to our caller. The upstream's own text may name it, so this stands in.
 _RELAYED = {
@@ -50,9 +51,10 @@ class Question(NamedTuple):
     target: str
     header_lines: bytes
     body: Body | None = None  # which makes it a POST
-    readable: Collection[int] = (200, 204, 206)  # the statuses whose reply the sink gets
+    readable: Collection[int] = READABLE  # the statuses whose reply the sink gets
     telling: Collection[int] = tuple(_RELAYED)  # those of `_RELAYED` that the sink hears of as they are
     ranged: bool = False  # `header_lines` has a Range
+    base: BaseUrl | None = None  # one of the upstream's aliases, in place of its url
 
 
 def request_head(base: BaseUrl, target: str, header_lines: bytes, method: str = "GET") -> bytes:
@@ -120,7 +122,7 @@ class _Fetch:
         self._headers = question.header_lines
         self._redirects = 0
         self._inflater: Inflater | None = None
-        self._aim(http.upstream.url, question.target)
+        self._aim(question.base or http.upstream.url, question.target)
 
     def _aim(self, base: BaseUrl, target: str) -> None:
         self._base, self._target = base, target

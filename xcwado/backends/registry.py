@@ -9,6 +9,7 @@ from xcwado.backends.base import Backend
 from xcwado.backends.budget import ByteBudget
 from xcwado.backends.folder.backend import FolderBackend
 from xcwado.backends.http import HttpUpstream
+from xcwado.backends.patients.memory import PatientMemory
 from xcwado.backends.published.backend import Published
 from xcwado.backends.published.catalogue import Catalogue
 from xcwado.backends.soap.asking import Mailbox
@@ -48,6 +49,7 @@ class Backends:
         self.budget = ByteBudget(settings.limits.decoding_bytes)
         self._runtime = runtime
         self._tls_failed = tls_failed
+        self._patients = PatientMemory(runtime.clock.seconds)
         self._limits = settings.limits
         self._places: dict[tuple[Kind, str], Upstream | Folder] = {}
         self._pools: dict[_PoolKey, Pool] = {}
@@ -112,7 +114,7 @@ class Backends:
         return (
             SoapBackend(http, self.mailbox, self._open_stage, self.budget)
             if place.soap
-            else WadoBackend(http)
+            else WadoBackend(http, self._patients)
         )
 
     def _open_stage(self, drained: Callable[[], None]) -> Stage:

@@ -47,6 +47,18 @@ class Relay:
 class Forwarder(Relay):
     """One that is its stream's sink too, and ends with the reply."""
 
+    _inner: Stream
+
+    def before(self, stream: Stream) -> Stream:
+        """Itself, as the stream that starts `stream`, whose sink it must be."""
+        self._inner = stream
+        return self
+
+    def start(self) -> None:
+        inner = self._inner
+        del self._inner
+        self.begin(inner)
+
     def reply_started(self, head: BackendHead) -> None:
         if self.sink is not None:
             self.sink.reply_started(head)
@@ -58,3 +70,14 @@ class Forwarder(Relay):
     def reply_failed(self, refusal: Refusal) -> None:
         if sink := self.end():
             sink.reply_failed(refusal)
+
+
+class Refused(Relay):
+    """A stream that fails as soon as it is started."""
+
+    def __init__(self, sink: Sink, refusal: Refusal) -> None:
+        super().__init__(sink)
+        self._refusal = refusal
+
+    def start(self) -> None:
+        self.fail(self._refusal)

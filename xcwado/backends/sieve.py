@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 from xcwado.backends.base import Listing
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.datasets import standard_type
 from xcwado.dicomweb.gate import Gate, Reader
 from xcwado.dicomweb.header import Header, HeaderReader
-from xcwado.dicomweb.media import DICOM, MAY_BE_DICOM, MULTIPART, MediaType, parse_media_type
+from xcwado.dicomweb.media import DICOM, MAY_BE_DICOM, MULTIPART, MediaType, parse_media_type, part_type
 from xcwado.dicomweb.metadata import (
     JSON_TYPES,
-    MAX_HELD_BYTES,
     XML_TYPES,
     JsonArrayReader,
     header_reader,
@@ -44,8 +44,8 @@ def form_of(media: MediaType) -> str:
     """DICOM, JSON or XML for a reply that has a part for each of its instances, and otherwise ""."""
     if media.name != MULTIPART:
         return JSON if media.name in JSON_TYPES else ""
-    inner = parse_media_type(media.parameters.get("type", DICOM)).name
-    return XML if inner in XML_TYPES else DICOM if inner == DICOM else ""
+    inner = part_type(media) or DICOM
+    return XML if standard_type(inner) in XML_TYPES else DICOM if inner == DICOM else ""
 
 
 class Framing:
@@ -88,7 +88,7 @@ class Sieve:
         self._usual_type = media.name
         if boundary := boundary_of(media, limits.boundary_bytes):
             self._parts = MultipartReader(boundary, limits.part_header_bytes)
-            inner = parse_media_type(media.parameters.get("type", "")).name
+            inner = standard_type(part_type(media))
             self._usual_type = inner if inner in XML_TYPES else ""
         elif media.name in JSON_TYPES:
             self._parts = JsonArrayReader()
@@ -109,8 +109,8 @@ class Sieve:
 
     def _reader_for(self, headers: PartHeaders) -> Reader | None:
         name = parse_media_type(dict(headers).get(b"content-type", b"").decode("latin-1")).name
-        name = name or self._usual_type
-        limit = min(MAX_HELD_BYTES, self._limits.dicom_header_bytes)
+        name = standard_type(name) or name or self._usual_type
+        limit = self._limits.dicom_header_bytes
         if name in MAY_BE_DICOM:
             return HeaderReader(
                 max_bytes=limit, max_depth=self._limits.dicom_depth, through=_SOP_INSTANCE_UID

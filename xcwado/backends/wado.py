@@ -1,10 +1,20 @@
 """A WADO-RS archive (RAD-107) or another community's gateway (RAD-160)."""
 
-from xcwado.backends.base import Retrieval, Sink, Stream
-from xcwado.backends.http import HttpUpstream, Question
+from functools import partial
+
+from xcwado.backends.base import NOT_FOUND, BackendHead, Retrieval, Sink, Stream
+from xcwado.backends.delaying import Sliced
+from xcwado.backends.http import READABLE, HttpUpstream, Question
+from xcwado.backends.patients.lookup import DECLINED
+from xcwado.backends.patients.memory import PatientMemory
+from xcwado.backends.patients.naming import Named, Patients
+from xcwado.backends.relay import Refused
 from xcwado.config.settings import BaseUrl
+from xcwado.dicomweb.datasets import metadata_type
+from xcwado.dicomweb.links import follow
 from xcwado.dicomweb.media import requote_accept
 from xcwado.dicomweb.uri import Target
+from xcwado.refusal import Refusal
 
 
 def request_target(base: BaseUrl, target: Target, *, is_gateway: bool) -> str:
@@ -19,18 +29,42 @@ def _passes_range(retrieval: Retrieval) -> bool:
 
 
 class WadoBackend:
-    def __init__(self, http: HttpUpstream) -> None:
+    """A backend that passes each request on to a DICOMweb service."""
+
+    def __init__(self, http: HttpUpstream, memory: PatientMemory) -> None:
         self.party, self.hosts = http.party, http.hosts
         self.transaction = "RAD-160" if http.is_gateway else "RAD-107"
         self._http = http
+        self._patients = Patients(http, memory, partial(self._send, readable=(*READABLE, *DECLINED)))
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
-        http = self._http
-        target = request_target(http.upstream.url, retrieval.target, is_gateway=http.is_gateway)
-        return http.ask(Question(target, self.header_lines(retrieval), ranged=_passes_range(retrieval)), sink)
+        if retrieval.target.resource.kind == "search":
+            return self._send(retrieval, sink)
+        if retrieval.link and self._linked(retrieval) is None:
+            return Refused(sink, Refusal(404, NOT_FOUND, "its link is under neither the url nor the aliases"))
+        return Named(self._patients, self._send, retrieval, sink)
 
     def close(self) -> None:
         """Its pools are shared, and closed by their owner."""
+
+    def _send(self, retrieval: Retrieval, sink: Sink, readable: tuple[int, ...] = READABLE) -> Stream:
+        http, target = self._http, retrieval.target
+        linked = self._linked(retrieval) if retrieval.link else None
+        base = linked[0] if linked else http.upstream.url
+        path = linked[1] if linked else request_target(base, target, is_gateway=http.is_gateway)
+        lines, ranged = self.header_lines(retrieval), _passes_range(retrieval)
+        question = Question(path, lines, readable=readable, ranged=ranged, base=base)
+        if target.resource.kind not in ("metadata", "search"):
+            return http.ask(question, sink)
+        text = _Text(http, f"{base.scheme}://{base.authority}{path}", sink)
+        return text.before(http.ask(question, text))
+
+    def _linked(self, retrieval: Retrieval) -> tuple[BaseUrl, str] | None:
+        """Where a link of the upstream's own leads, if that is a configured address."""
+        http, link = self._http, retrieval.link
+        if link.startswith("/"):
+            link = f"{http.upstream.url}{retrieval.target.location_path if http.is_gateway else ''}{link}"
+        return follow(link, link, http.bases)
 
     def header_lines(self, retrieval: Retrieval) -> bytes:
         fields, quoting = retrieval.fields, self._http.upstream.accept_quoting
@@ -42,3 +76,18 @@ class WadoBackend:
         if _passes_range(retrieval):
             lines += b"".join([b"Range: %b\r\n" % value for value in fields[b"range"]])
         return lines
+
+
+class _Text(Sliced):
+    """Metadata or search results, under the label that the standard has for them."""
+
+    def __init__(self, http: HttpUpstream, url: str, sink: Sink) -> None:
+        super().__init__(http.runtime.reactor, sink)
+        self._url = url
+
+    def reply_started(self, head: BackendHead) -> None:
+        media, fields = head.media, head.fields
+        label = metadata_type(media)
+        if not media.name.startswith("multipart/") and media.name != label:
+            fields = fields | {b"content-type": [str(media._replace(name=label)).encode("latin-1")]}
+        super().reply_started(head._replace(fields=fields, url=self._url))

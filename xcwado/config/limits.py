@@ -20,6 +20,7 @@ _RANGES = {
     "part_header_bytes": (256, 16 * MIB),
     "dicom_depth": (1, 256),
     "upstream_queue": (0, _MANY),
+    "patient_seconds": (0, 600),
     "fold_seconds": (0, 300),
     "hops": (1, 100),
     "redirects": (0, 100),

@@ -209,6 +209,7 @@ class Limits:
     dicom_header_bytes: int = 8 * MIB  # searched for the patient, in each instance
     dicom_depth: int = 64
     patients: int = 1000  # different patients in one reply
+    patient_seconds: float = 120  # for which an instance's patient is remembered; 0 to ask every time
     connect_seconds: float = 10  # connection and handshake, in either direction
     first_byte_seconds: float = 120
     silence_seconds: float = 60

@@ -1,41 +1,62 @@
-"""Holding back the start of each part until it has said which instance it is."""
+"""Holding back the start of each part until it has said which instance it is, and whose."""
 
 from collections.abc import Callable
 
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.header import SERIES, Header, HeaderReader
 from xcwado.dicomweb.media import MAY_BE_DICOM
-from xcwado.dicomweb.metadata import MAX_HELD_BYTES, MetadataHeaderReader
+from xcwado.dicomweb.metadata import JSON_TYPES, XML_TYPES, MetadataHeaderReader, header_reader
 from xcwado.dicomweb.multipart import PartHandler, PartHeaders
 from xcwado.dicomweb.parts import plain_type
 
 Reader = HeaderReader | MetadataHeaderReader
-_NOTHING = Header(None, "", "", "", "", "")
+NO_HEADER = Header(None, "", "", "", "", "")
 
 
 def instance_reader(limits: Limits, headers: PartHeaders) -> HeaderReader | None:
     """One that reads a DICOM part as far as its study and series. Raises MultipartError."""
     if plain_type(headers).name not in MAY_BE_DICOM:
         return None
-    limit = min(MAX_HELD_BYTES, limits.dicom_header_bytes)
-    return HeaderReader(max_bytes=limit, max_depth=limits.dicom_depth, through=SERIES)
+    return HeaderReader(max_bytes=limits.dicom_header_bytes, max_depth=limits.dicom_depth, through=SERIES)
+
+
+def reader_of(media_type: str, limits: Limits) -> Reader:
+    """One that finds the patient of one data set: in JSON, in XML, or else in DICOM."""
+    if media_type in JSON_TYPES or media_type in XML_TYPES:
+        return header_reader(media_type, limits.dicom_header_bytes)
+    return HeaderReader(max_bytes=limits.dicom_header_bytes, max_depth=limits.dicom_depth)
+
+
+class Discard:
+    """A PartHandler for parts that go nowhere."""
+
+    def part_began(self, headers: PartHeaders) -> None: ...
+
+    def part_data(self, data: bytes, start: int, end: int) -> None: ...
+
+    def part_ended(self) -> None: ...
 
 
 class Gate:
-    """A PartHandler that hands `onward` the parts that `admit` wants.
+    """A PartHandler that hands `onward` the parts that `admit` wants, and not a byte of them before.
 
-    `admit` is asked once for each, with the data set's own SOP Instance UID: "" if it cannot be read.
+    `admit` is asked once for each, with the data set's own SOP Instance UID: "" if it cannot be read. It may
+    raise, to stop the reply. A part for which there is no reader has NO_HEADER. No more is held than the
+    reader will read. `passed` is told when an admitted part has passed whole.
     """
+
+    __slots__ = ("_admit", "_headers", "_held", "_onward", "_passed", "_passing", "_reader", "_reader_for")
 
     def __init__(
         self,
         reader_for: Callable[[PartHeaders], Reader | None],
         admit: Callable[[Header], bool],
         onward: PartHandler,
+        passed: Callable[[], None] | None = None,
     ) -> None:
-        self._reader_for, self._admit, self._onward = reader_for, admit, onward
+        self._reader_for, self._admit, self._onward, self._passed = reader_for, admit, onward, passed
         self._headers: PartHeaders = ()
-        self._held: list[bytes] = []
+        self._held = bytearray()
         self._reader: Reader | None = None
         self._passing = False
 
@@ -43,27 +64,33 @@ class Gate:
         self._headers, self._passing = headers, False
         self._reader = self._reader_for(headers)
         if self._reader is None:
-            self._decide(_NOTHING)
+            self._decide(NO_HEADER)
 
     def part_data(self, data: bytes, start: int, end: int) -> None:
         if self._reader is not None:
             if (header := self._reader.feed(data, start, end)) is None:
-                self._held.append(data[start:end])
+                self._held += memoryview(data)[start:end]
                 return
-            self._decide(header._replace(sop_instance=self._reader.own_uid))
+            self._decide(header)
         if self._passing:
             self._onward.part_data(data, start, end)
 
     def part_ended(self) -> None:
         if self._reader is not None:
-            self._decide(self._reader.finish()._replace(sop_instance=self._reader.own_uid))
+            self._decide(self._reader.finish())
         if self._passing:
             self._onward.part_ended()
+            if self._passed is not None:
+                self._passed()
 
     def _decide(self, header: Header) -> None:
-        held, self._held, self._reader = self._held, [], None
+        reader, self._reader = self._reader, None
+        if reader is not None and (uid := reader.own_uid) != header.sop_instance:
+            header = header._replace(sop_instance=uid)
+        held = bytes(self._held)
+        self._held.clear()
         self._passing = self._admit(header)
         if self._passing:
             self._onward.part_began(self._headers)
-            for data in held:
-                self._onward.part_data(data, 0, len(data))
+            if held:
+                self._onward.part_data(held, 0, len(held))

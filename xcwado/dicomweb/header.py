@@ -45,6 +45,11 @@ class Patient(NamedTuple):
     universal_id_type: str
     name: str
 
+    @property
+    def identity(self) -> object:
+        """Equal for two headers of one patient, however each spells the name."""
+        return self[:3] if self.id else self.name
+
 
 class Header(NamedTuple):
     """What is unknown is "". There is no patient if neither an id nor a name could be read."""
@@ -86,10 +91,6 @@ class HeaderReader:
         """What was learnt before the instance ended. Half an id could be another patient's, so is dropped."""
         self._walker.finish()
         return self._header()
-
-    @property
-    def patient_so_far(self) -> Patient | None:
-        return self._header().patient
 
     @property
     def own_uid(self) -> str:

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Iterable
+from itertools import islice
 from urllib.parse import unquote, urljoin, urlsplit
 
 from xcwado.config.settings import DEFAULT_PORTS, BaseUrl
-from xcwado.dicomweb.uri import parse_resource
+from xcwado.dicomweb.uri import Resource, bare, is_token, parse_resource
 from xcwado.refusal import Refusal
 
+_MAX_STARTS = 4  # a base may have "/studies" in it too, but each try reads all the rest
 _VISIBLE_ASCII = re.compile(r"[\x21-\x7e]*\Z")
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
 _RESOURCE_START = re.compile(r"/stud(?:ies|y)(?=/|\Z)", re.IGNORECASE)
@@ -55,29 +57,55 @@ def follow(location: str, current: str, bases: Iterable[BaseUrl]) -> tuple[BaseU
     return None
 
 
-def relocate(link: str, public_base: str) -> str | None:
-    """The link to the same resource under `public_base`; None if it names no DICOMweb resource."""
-    path = "/" + link.partition("?")[0]
-    for start in _RESOURCE_START.finditer(path):
+def find_resource(path: str) -> tuple[str, Resource | None]:
+    """What comes before "/studies" in a link without its query, and the resource named from there."""
+    path = "/" + path
+    for start in islice(_RESOURCE_START.finditer(path), _MAX_STARTS):
         try:
-            resource = parse_resource(path[start.start() :])
+            return path[: start.start()], parse_resource(path[start.start() :])
         except Refusal:
             continue
-        return public_base + resource.path
-    return None
+    return "", None
 
 
-def relocate_bulk_data(link: str, public_base: str, study: str, hosts: Iterable[str]) -> str:
-    """A BulkDataURI under `public_base`. One that cannot be reached from there becomes a link to nothing."""
-    path, _, query = link.partition("#")[0].partition("?")
-    if path.startswith("series/"):  # relative to the study
-        path = f"/studies/{study}/{path}"
-    relocated = relocate(path, public_base)
+def location_before(prefix: str, community: str) -> str:
+    """The RetrieveLocationUID with which a gateway's link ends before "/studies", if it is in `community`."""
+    words = [unquote(word) for word in prefix.rsplit("/", 4)[-4:]]
+    if len(words) < 4 or (words[0].lower(), words[2].lower()) != ("homecommunityid", "retrievelocationuid"):
+        return ""
+    return bare(words[3]) if bare(words[1]) == community and is_token(bare(words[3])) else ""
+
+
+def resolve(link: str, metadata_url: str, study: str, series: str) -> str:
+    """A BulkDataURI with nothing relative left in it, and no fragment. Empty if it cannot be read.
+
+    Servers write `studies/…`, `series/…` and `instances/…` as relative to what has those below it, whatever
+    RFC 3986 would make of that.
+    """
+    link = link.partition("#")[0]
+    if _SCHEME.match(link) or link.startswith("studies/"):
+        return link
+    if link.startswith("series/"):
+        return f"/studies/{study}/{link}"
+    if link.startswith("instances/") and series:
+        return f"/studies/{study}/series/{series}/{link}"
+    try:
+        return urljoin(metadata_url, link) if link else ""
+    except ValueError:
+        return ""
+
+
+def is_at(url: str, hosts: Iterable[str]) -> bool:
+    """Whether it is an absolute URL with one of these hosts."""
+    try:
+        return bool(_SCHEME.match(url)) and (urlsplit(url).hostname or "") in hosts
+    except ValueError:
+        return False
+
+
+def shows_address(query: str, hosts: Iterable[str]) -> bool:
+    """Whether a link's query may hold an address, or cannot stand in a URL."""
+    if not query:
+        return False
     readable = unquote(query).lower()
-    if (
-        relocated is None
-        or not _VISIBLE_ASCII.match(query)
-        or any(word in readable for word in ("//", *hosts))
-    ):
-        return f"{public_base}/studies/{study}/bulkdata/withheld"
-    return f"{relocated}?{query}" if query else relocated
+    return not _VISIBLE_ASCII.match(query) or any(word in readable for word in ("//", *hosts))

@@ -48,6 +48,13 @@ def parse_media_type(text: str) -> MediaType:
     return MediaType(name if _NAME.match(name) else "", parameters)
 
 
+def part_type(media: MediaType) -> str:
+    """The name of what a multipart's parts are, by its `type`, or else the media type's own name."""
+    if not media.name.startswith("multipart/"):
+        return media.name
+    return media.parameters.get("type", "").partition(";")[0].strip().lower()
+
+
 def parse_accept(lines: Iterable[bytes]) -> list[MediaType]:
     """Every media range of some Accept lines, in the order written."""
     ranges = (text for line in lines for text in _RANGE.findall(line.decode("latin-1")))

@@ -5,17 +5,16 @@ Values are never parsed, apart from the few that are wanted, so one of any size 
 
 import json
 import re
-from contextlib import suppress
 from typing import Any
 from xml.parsers import expat
 
 from xcwado.dicomweb.header import Header, Patient
-from xcwado.dicomweb.multipart import MultipartError, PartHandler
+from xcwado.dicomweb.multipart import MultipartError, PartHandler, PartSizes
 
 JSON_TYPES = frozenset({"application/dicom+json", "application/json"})
 XML_TYPES = frozenset({"application/dicom+xml", "application/xml"})
-MAX_HELD_BYTES = 256 * 1024  # of a data set that has yet to say whose it is
 
+_MIN_MEAN_ITEM_BYTES = 32  # less than one attribute with a value
 _ESCAPE = re.compile(rb"\\.", re.DOTALL)
 _NOT_MARKS = bytes(set(range(256)) - set(b'"{}'))
 # Most closing braces are followed by something that cannot follow a whole data set.
@@ -32,13 +31,15 @@ _GRAMMAR = {
     ("comma", b"{"): "item",
 }
 
-_SOP_CLASS, _SOP_INSTANCE, _STUDY = "00080016", "00080018", "0020000D"
+_SOP_CLASS, _SOP_INSTANCE, _STUDY, _SERIES = "00080016", "00080018", "0020000D", "0020000E"
 _NAME, _ID, _ISSUER, _QUALIFIERS = "00100010", "00100020", "00100021", "00100024"
 _UNIVERSAL_ID, _UNIVERSAL_ID_TYPE = "00400032", "00400033"
-_WANTED = (_SOP_CLASS, _SOP_INSTANCE, _NAME, _ID, _ISSUER, _QUALIFIERS, _STUDY)
-_MARKER = re.compile(rb'"(%b)"\s*+:\s*+(?=\{)' % "|".join(_WANTED).replace("D", "[Dd]").encode())
-_STUDY_MARKER = re.compile(rb'"0020000[Dd]"')
-_MAX_ATTRIBUTE_BYTES = 4096
+_WANTED = (_SOP_CLASS, _SOP_INSTANCE, _NAME, _ID, _ISSUER, _QUALIFIERS, _STUDY, _SERIES)
+_MARKER = re.compile(rb'"(00(?:08001[68]|1000(?:10|2[014])|20000[DdEe]))"\s*+:\s*+(?=\{)')  # of each of those
+_MAX_ATTRIBUTE_BYTES = 16 * 1024
+_USUAL_ATTRIBUTE_BYTES = 256
+_MAX_TRIES = 64  # to read a wanted attribute; only a data set that repeats them needs more than one each
+_MAX_XML_DEPTH = 512
 _NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 _NAME_COMPONENTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")
 _decode_start = json.JSONDecoder(strict=False).raw_decode
@@ -71,6 +72,8 @@ class JsonArrayReader:
     def __init__(self) -> None:
         self._seen = "nothing"
         self._item: _Nesting | None = None
+        self._item_bytes = 0
+        self._sizes = PartSizes(_MIN_MEAN_ITEM_BYTES)
 
     @property
     def empty(self) -> bool:
@@ -101,13 +104,15 @@ class JsonArrayReader:
             if nesting.depth < 0:
                 raise MultipartError("its JSON is malformed")
             if not nesting.depth:
-                self._item = None
+                self._sizes.add(self._item_bytes + position - start)
+                self._item, self._item_bytes = None, 0
                 handler.part_data(data, start, position)
                 handler.part_ended()
                 return position
         nesting.advance(data[position:])
         if nesting.depth <= 0:
             raise MultipartError("its JSON is malformed")
+        self._item_bytes += len(data) - start
         handler.part_data(data, start, len(data))
         return len(data)
 
@@ -124,7 +129,8 @@ def _first(attribute: Any) -> Any:
 
 def _text(value: Any) -> str:
     if isinstance(value, dict):
-        return "=".join(_text(value.get(group)) for group in _NAME_GROUPS).rstrip("=")
+        groups = (value.get(group) for group in _NAME_GROUPS)
+        return "=".join(_text(group) if isinstance(group, str) else "" for group in groups).rstrip("=")
     text = str(value) if isinstance(value, str | int) else ""
     return text.encode(errors="replace").decode().strip(" \0")  # JSON can spell half a character
 
@@ -133,14 +139,20 @@ def header_of(dataset: dict[str, Any]) -> Header:
     """Of a data set in the DICOM JSON model."""
     qualifiers = _first(dataset.get(_QUALIFIERS))
     qualifiers = qualifiers if isinstance(qualifiers, dict) else {}
-    sop_class, uid, name, patient_id, issuer, _, study = (_text(_first(dataset.get(tag))) for tag in _WANTED)
+    sop_class, uid, name, patient_id, issuer, _, study, series = [
+        _text(_first(dataset[tag])) if tag in dataset and tag != _QUALIFIERS else "" for tag in _WANTED
+    ]
     universal = (_text(_first(qualifiers.get(tag))) for tag in (_UNIVERSAL_ID, _UNIVERSAL_ID_TYPE))
     patient = Patient(patient_id, issuer, next(universal), next(universal), name)
-    return Header(patient if patient_id or name else None, sop_class, uid, "", study, "")
+    return Header(patient if patient_id or name else None, sop_class, uid, "", study, series)
 
 
 class MetadataHeaderReader:
-    """As `header.HeaderReader`, for one data set of metadata. No input makes it raise."""
+    """As `header.HeaderReader`, for one data set of metadata. No input makes it raise.
+
+    Attributes need not be in order, so an issuer that has not come may still come. Unless all that it wants
+    is there, it therefore reads to the end of the data set, or to `max_bytes`.
+    """
 
     def __init__(self, max_bytes: int) -> None:
         self._room = max_bytes
@@ -163,8 +175,7 @@ class MetadataHeaderReader:
 
     @property
     def _learnt(self) -> bool:
-        # Attributes need not be in order, so the study alone does not show that the patient has passed.
-        return self._dataset.keys() >= {_SOP_INSTANCE, _ID, _STUDY}
+        return len(self._dataset) == len(_WANTED)
 
     def _read(self, data: bytes) -> None:
         raise NotImplementedError
@@ -173,30 +184,41 @@ class MetadataHeaderReader:
 class _JsonHeaderReader(MetadataHeaderReader):
     def __init__(self, max_bytes: int) -> None:
         super().__init__(max_bytes)
-        self._held: list[bytes] = []
-        self._tried = False
+        self._unscanned = bytearray()
+        self._nesting = _Nesting()
+        self._tries = _MAX_TRIES
 
     def _read(self, data: bytes) -> None:
-        self._held.append(data)
-        if not self._tried and _STUDY_MARKER.search(data):
-            self._tried = True
-            self._scan()
+        self._unscanned += data
+        if len(self._unscanned) > 2 * _MAX_ATTRIBUTE_BYTES:
+            self._scan(len(self._unscanned) - _MAX_ATTRIBUTE_BYTES)
 
     def finish(self) -> Header:
-        self._scan()
+        self._scan(None)
         return super().finish()
 
-    def _scan(self) -> None:
-        text, nesting, position = b"".join(self._held), _Nesting(), 0
+    def _scan(self, until: int | None) -> None:
+        """Read the wanted attributes that begin before `until`, or all if the text has ended."""
+        text, nesting, position = bytes(self._unscanned), self._nesting, 0
         for found in _MARKER.finditer(text):
+            if until is not None and found.start() >= until:
+                break
             nesting.advance(text[position : found.start()])
             position = found.start()
-            if nesting.depth == 1 and not nesting.in_string:
-                attribute = text[found.end() : found.end() + _MAX_ATTRIBUTE_BYTES].decode(errors="replace")
-                with suppress(ValueError, RecursionError):
-                    self._dataset[found[1].decode().upper()] = _decode_start(attribute)[0]
-                if self._learnt:
-                    return
+            if nesting.depth == 1 and not nesting.in_string and self._tries:
+                self._tries -= 1
+                self._decode(found[1].decode().upper(), text, found.end())
+        if until is not None:
+            nesting.advance(text[position:until])
+        del self._unscanned[:until]
+
+    def _decode(self, tag: str, text: bytes, start: int) -> None:
+        for size in (_USUAL_ATTRIBUTE_BYTES, _MAX_ATTRIBUTE_BYTES):
+            try:
+                self._dataset[tag] = _decode_start(text[start : start + size].decode(errors="replace"))[0]
+            except (ValueError, RecursionError):
+                continue
+            return
 
 
 class _Enough(Exception):
@@ -208,6 +230,7 @@ class _XmlHeaderReader(MetadataHeaderReader):
         super().__init__(max_bytes)
         self._path: list[str] = []  # for each open element, its tag or else its name
         self._texts: dict[tuple[str, ...], str] = {}  # of the current top-level attribute, by path
+        self._text_room = _MAX_ATTRIBUTE_BYTES  # for all of those
         parser = expat.ParserCreate()
         parser.StartElementHandler, parser.EndElementHandler = self._opened, self._closed
         parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = self._characters, self._stop
@@ -228,11 +251,14 @@ class _XmlHeaderReader(MetadataHeaderReader):
         raise _Enough
 
     def _opened(self, name: str, attributes: dict[str, str]) -> None:
+        if len(self._path) >= _MAX_XML_DEPTH:
+            raise _Enough
         later = attributes.get("number", "1") != "1"
         self._path.append("later" if later else attributes.get("tag", "").upper() or name.rpartition(":")[2])
 
     def _characters(self, text: str) -> None:
-        if 2 < len(self._path) < 6 and self._path[1] in _WANTED:
+        if 2 < len(self._path) < 6 and self._path[1] in _WANTED and self._text_room > 0:
+            self._text_room -= len(text)
             path = tuple(self._path[2:])
             self._texts[path] = self._texts.get(path, "") + text
 
@@ -240,7 +266,10 @@ class _XmlHeaderReader(MetadataHeaderReader):
         tag = self._path.pop()
         if len(self._path) != 1 or tag not in _WANTED:
             return
-        texts, self._texts = self._texts, {}
+        texts, too_long = self._texts, self._text_room <= 0
+        self._texts, self._text_room = {}, _MAX_ATTRIBUTE_BYTES
+        if too_long:  # half an id could be another patient's
+            return
         value: object = texts.get(("Value",))
         if tag == _NAME:
             value = {
@@ -255,6 +284,6 @@ class _XmlHeaderReader(MetadataHeaderReader):
             raise _Enough
 
 
-def header_reader(media_type: str, max_bytes: int = MAX_HELD_BYTES) -> MetadataHeaderReader:
+def header_reader(media_type: str, max_bytes: int) -> MetadataHeaderReader:
     """For one data set of a type in XML_TYPES, or else in JSON."""
     return (_XmlHeaderReader if media_type in XML_TYPES else _JsonHeaderReader)(max_bytes)

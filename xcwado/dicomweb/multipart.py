@@ -14,8 +14,7 @@ from xcwado.dicomweb.media import MediaType
 PartHeaders = Sequence[tuple[bytes, bytes]]  # names in lower case
 
 _MAX_PADDING = 256
-# A real part has a delimiter, a header and a payload. Far smaller ones would make one chunk a long job.
-_MIN_MEAN_PART_BYTES = 64
+_MIN_MEAN_PART_BYTES = 64  # less than a delimiter, a Content-Type and some payload
 _MAX_TINY_PARTS = 1024  # in a row, roughly
 _MAX_OUTSIDE = 1024 * 1024  # of preamble, and of epilogue
 # After "--boundary": the rest of a delimiter line, or something that could still become one.
@@ -35,6 +34,23 @@ class PartHandler(Protocol):
     def part_data(self, data: bytes, start: int, end: int) -> None: ...
 
     def part_ended(self) -> None: ...
+
+
+class PartSizes:
+    """A check against thousands of parts so small that one chunk of them would hold up the reactor."""
+
+    __slots__ = ("_least_mean", "_shortfall")
+
+    def __init__(self, least_mean: int) -> None:
+        self._least_mean = least_mean
+        self._shortfall = 0  # of the latest parts; large ones earn no credit
+
+    def add(self, size: int) -> None:
+        """Raises MultipartError."""
+        if self._shortfall or size < self._least_mean:
+            self._shortfall = max(self._shortfall + self._least_mean - size, 0)
+            if self._shortfall > _MAX_TINY_PARTS * self._least_mean:
+                raise MultipartError("it has thousands of parts or data sets with next to nothing in them")
 
 
 class _State(Enum):
@@ -63,7 +79,7 @@ class MultipartReader:
         self._parts = 0
         self._part_bytes = 0  # of the current part so far, with its delimiter and headers
         self._owed = 0  # what that must come to, by the part's Content-Length
-        self._shortfall = 0  # of the latest parts, against _MIN_MEAN_PART_BYTES each
+        self._sizes = PartSizes(_MIN_MEAN_PART_BYTES)
         self._either: re.Pattern[bytes] | None = None  # until the body shows how the boundary is meant
         if is_ambiguous(boundary):
             readings = re.escape(boundary), re.escape(boundary[1:-1]), _MAX_PADDING
@@ -143,17 +159,11 @@ class MultipartReader:
         if self._state is _PAYLOAD:
             if self._part_bytes < self._owed:
                 raise MultipartError("a part is shorter than its Content-Length")
-            if self._shortfall or self._part_bytes < _MIN_MEAN_PART_BYTES:
-                self._count_small_part()
+            self._sizes.add(self._part_bytes)
             handler.part_ended()
         else:
             self._needle, self._outside = line_end + self._dashes, 0
         self._state = _EPILOGUE if closing else _HEADERS
-
-    def _count_small_part(self) -> None:
-        self._shortfall = max(self._shortfall + _MIN_MEAN_PART_BYTES - self._part_bytes, 0)
-        if self._shortfall > _MAX_TINY_PARTS * _MIN_MEAN_PART_BYTES:
-            raise MultipartError("its multipart body has thousands of parts that hold next to nothing")
 
     def _read_headers(self, data: bytes, position: int, handler: PartHandler) -> int:
         limit = position + self._max_header_bytes + 3

@@ -1,11 +1,22 @@
 """Any reply as a series of parts, whether it is multipart or not."""
 
+from typing import Protocol
+
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.ending import Ending
 from xcwado.dicomweb.media import MediaType, parse_media_type
 from xcwado.dicomweb.multipart import MultipartError, MultipartReader, PartHandler, PartHeaders, boundary_of
 
 _UNENCODED = (b"", b"binary", b"8bit", b"7bit", b"identity")
+
+
+class PartsReader(Protocol):
+    """What hands the parts of a body to a handler, as the body comes. Raises MultipartError."""
+
+    def feed(self, data: bytes, handler: PartHandler) -> None: ...
+
+    def finish(self, handler: PartHandler) -> None:
+        """The body has ended. Raises unless it was whole."""
 
 
 class SingleReader:

@@ -8,7 +8,7 @@ import html
 import json
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 _MAX_LINK_BYTES = 64 * 1024
 _TAIL_BYTES = 64  # longer than any marker
@@ -27,9 +27,12 @@ class RelinkError(Exception):
     """A link cannot be read, so the body must not pass. The message holds nothing from it."""
 
 
-class Links(NamedTuple):
-    bulk_data: Callable[[str], str]
-    retrieve_url: Callable[[str], str]
+class Links(Protocol):
+    """What gives the link to write, for each link that was read."""
+
+    def bulk_data(self, link: str) -> str: ...
+
+    def retrieve_url(self, link: str) -> str: ...
 
 
 def _json_string(raw: bytes, change: Callable[[str], str]) -> bytes:
@@ -91,16 +94,22 @@ _SYNTAXES = {
 }
 
 
+def holds_links(media_type: str) -> bool:
+    return media_type in _SYNTAXES
+
+
 class Relinker:
+    """A filter that rewrites the links of one JSON or XML text, however that is cut into chunks."""
+
     def __init__(self, syntax: _Syntax, links: Links) -> None:
         self._syntax = syntax
         self._links = links
         self._held = b""
 
     @classmethod
-    def of(cls, media_type: str, links: Callable[[], Links]) -> "Relinker | None":
+    def of(cls, media_type: str, links: Links) -> "Relinker | None":
         """None for a media type that holds no links."""
-        return cls(_SYNTAXES[media_type], links()) if media_type in _SYNTAXES else None
+        return cls(_SYNTAXES[media_type], links) if media_type in _SYNTAXES else None
 
     def feed(self, data: bytes, last: bool = False) -> bytes:
         """Raises RelinkError."""

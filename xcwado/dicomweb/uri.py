@@ -6,7 +6,7 @@ from the parsed parts alone, so nothing that could alter a path survives.
 
 import re
 from typing import NamedTuple
-from urllib.parse import unquote, unquote_plus
+from urllib.parse import quote, unquote, unquote_plus
 
 from xcwado.refusal import Refusal
 
@@ -54,6 +54,11 @@ class Target(NamedTuple):
     @property
     def location_path(self) -> str:
         return location_path(self.community, self.location)
+
+    @property
+    def routing_query(self) -> bytes:
+        """The query that leads another request to the same source."""
+        return f"{_RETRIEVE_URL}={quote(self.retrieve_url, safe='')}".encode() if self.retrieve_url else b""
 
 
 def is_token(text: str) -> bool:

@@ -6,13 +6,14 @@ from urllib.parse import unquote
 
 from xcwado.backends.base import BackendHead, Retrieval
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.datasets import is_metadata
 from xcwado.dicomweb.media import DICOM, MAY_BE_DICOM, MULTIPART, MediaType, preferences, quality
-from xcwado.dicomweb.multipart import PartHeaders
+from xcwado.dicomweb.multipart import MultipartError, PartHeaders
 from xcwado.dicomweb.parts import parts_reader, plain_type
 from xcwado.dicomweb.zipping import ZipWriter
-from xcwado.gateway.bodies import Disguise
+from xcwado.gateway.bodies import Body, Writer
+from xcwado.gateway.disguise import Disguise
 from xcwado.gateway.witness import PartWitness
-from xcwado.net.records import Piece
 
 ZIP = "application/zip"
 _ACCEPT_PARAMETER = re.compile(rb"(?i)(?:\A|&)accept=([^&]*)")
@@ -40,51 +41,42 @@ def as_parts(retrieval: Retrieval) -> Retrieval | None:
     )
 
 
-class Archive:
+def archive_body(head: BackendHead, witness: PartWitness, disguise: Disguise, limits: Limits) -> Body:
+    """Raises MultipartError."""
+    headers = [
+        (b"Content-Type", ZIP.encode()),
+        (b"Content-Disposition", b'attachment; filename="instances.zip"'),
+        *disguise.warnings(head),
+    ]
+    if is_metadata(head.media):  # whose links would show the upstream's address
+        raise MultipartError("it sent metadata in place of instances")
+    reader, writer = parts_reader(head.content_type, head.framed, limits), _Entries(head.incomplete)
+    return Body(headers, reader, witness.gate(lambda part: plain_type(part).name, writer), writer)
+
+
+class _Entries(Writer):
     """Entries are numbered, so that no text from outside becomes a file's name."""
 
-    def __init__(self, head: BackendHead, witness: PartWitness, disguise: Disguise, limits: Limits) -> None:
-        self.headers = [
-            (b"Content-Type", ZIP.encode()),
-            (b"Content-Disposition", b'attachment; filename="instances.zip"'),
-            *disguise.warnings(head),
-        ]
-        self._writer = ZipWriter(time.gmtime())
-        self._incomplete = head.incomplete
+    def __init__(self, incomplete: bool) -> None:
+        super().__init__()
+        self._zip = ZipWriter(time.gmtime())
+        self._incomplete = incomplete
         self._number = 0
-        self._witness = witness
-        self._reader = parts_reader(head.content_type, head.framed, limits)
-        self._output: list[Piece] = []
-
-    def feed(self, data: bytes, last: bool) -> None:
-        self._reader.feed(data, self)
-        if not last:
-            return
-        self._reader.finish(self)
-        writer = self._writer
-        if self._incomplete:  # a browser saves a 206 as it does a 200
-            self._output += [
-                writer.begin("INCOMPLETE.txt"),
-                *writer.add(memoryview(_INCOMPLETE)),
-                writer.end(),
-            ]
-        self._output += writer.finish()
-
-    def take(self, last: bool) -> list[Piece]:
-        pieces, self._output = self._output, []
-        return pieces
 
     def part_began(self, headers: PartHeaders) -> None:
-        media_type = plain_type(headers).name
-        self._witness.instance_began(media_type)
         self._number += 1
-        suffix = "dcm" if media_type in MAY_BE_DICOM else "bin"
-        self._output.append(self._writer.begin(f"{self._number:06d}.{suffix}"))
+        suffix = "dcm" if plain_type(headers).name in MAY_BE_DICOM else "bin"
+        self.output.append(self._zip.begin(f"{self._number:06d}.{suffix}"))
 
     def part_data(self, data: bytes, start: int, end: int) -> None:
-        self._witness.instance_data(data, start, end)
-        self._output += self._writer.add(memoryview(data)[start:end])
+        self.output += self._zip.add(memoryview(data)[start:end])
 
     def part_ended(self) -> None:
-        self._output.append(self._writer.end())
-        self._witness.instance_ended()
+        self.output.append(self._zip.end())
+
+    def close(self) -> None:
+        if self._incomplete:  # a browser saves a 206 as it does a 200
+            self.output.append(self._zip.begin("INCOMPLETE.txt"))
+            self.part_data(_INCOMPLETE, 0, len(_INCOMPLETE))
+            self.part_ended()
+        self.output += self._zip.finish()

@@ -1,32 +1,38 @@
-"""An upstream's reply as the caller gets it: checked, watched, and rid of the upstream's address. No I/O.
+"""An upstream's reply as the caller gets it: checked, audited, and rid of the upstream's address. No I/O.
 
-Image bytes are never altered. Of everything around them, only what is listed here passes.
+A body is a reader of the upstream's parts, then the witness's gate, then a writer. Image bytes are never
+altered. Of everything around them, only what is listed here passes.
 """
 
 import re
+import secrets
 import zlib
-from collections.abc import Sequence
-from functools import lru_cache
-from typing import NamedTuple, Protocol
+from functools import lru_cache, partial
+from typing import Protocol
 
 from xcwado.backends.base import BackendHead
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.links import relocate, relocate_bulk_data
+from xcwado.dicomweb.datasets import DataSets, data_sets_reader, is_metadata, metadata_type
+from xcwado.dicomweb.header import Header
 from xcwado.dicomweb.media import MediaType, parse_media_type
-from xcwado.dicomweb.metadata import JSON_TYPES, JsonArrayReader
+from xcwado.dicomweb.metadata import JSON_TYPES
 from xcwado.dicomweb.multipart import (
     MultipartError,
     MultipartReader,
+    PartHandler,
     PartHeaders,
     boundary_of,
     closing_delimiter,
+    is_ambiguous,
     part_opening,
 )
-from xcwado.dicomweb.parts import SingleReader
-from xcwado.dicomweb.relink import Links, Relinker, RelinkError
-from xcwado.dicomweb.warnings import INCOMPLETE_HEADER
+from xcwado.dicomweb.parts import PartsReader, SingleReader
+from xcwado.dicomweb.relink import Relinker, RelinkError, holds_links
+from xcwado.gateway.disguise import Disguise, ReplyLinks
 from xcwado.gateway.witness import PartWitness
 from xcwado.net.records import Piece
+
+Headers = list[tuple[bytes, bytes]]
 
 _PARAMETERS = frozenset({"type", "boundary", "transfer-syntax", "charset", "codecs"})
 _BYTE_RANGE = re.compile(rb"bytes [0-9]+-[0-9]+/([0-9]+|\*)\Z")
@@ -46,32 +52,62 @@ BAD_BODY = (BadBody, MultipartError, RelinkError)
 
 
 class Outgoing(Protocol):
-    """`feed` takes the upstream's bytes and `take` gives the caller's. `feed` raises one of BAD_BODY."""
+    """A reply's body for an exchange. `feed` takes the upstream's bytes, and may raise one of BAD_BODY."""
 
-    headers: list[tuple[bytes, bytes]]
+    headers: Headers
 
     def feed(self, data: bytes, last: bool) -> None: ...
 
-    def take(self, last: bool) -> list[Piece]: ...
+    def take(self, last: bool) -> list[Piece]:
+        """The caller's bytes, so far as they have passed the gate."""
 
 
-class Disguise(NamedTuple):
-    """What the caller is told in place of the upstream's address."""
+class Writer:
+    """A PartHandler that writes the payload of each part as it is. Subclasses add what goes around."""
 
-    public_base: str  # the gateway's URL, up to and including the location
-    study: str
-    agent: str
-    hosts: Sequence[str]
+    def __init__(self) -> None:
+        self.output: list[Piece] = []
 
-    def links(self) -> Links:
-        return Links(
-            lambda link: relocate_bulk_data(link, self.public_base, self.study, self.hosts),
-            lambda link: relocate(link, self.public_base) or self.public_base,
-        )
+    def take(self) -> list[Piece]:
+        pieces = self.output[:]
+        self.output.clear()
+        return pieces
 
-    def warnings(self, head: BackendHead) -> list[tuple[bytes, bytes]]:
-        headers = [(b"Warning", warning.header(self.agent)) for warning in head.warnings]
-        return [*headers, (INCOMPLETE_HEADER, b"true")] if head.incomplete else headers
+    def part_began(self, headers: PartHeaders) -> None: ...
+
+    def part_data(self, data: bytes, start: int, end: int) -> None:
+        self.output.append(data if end - start == len(data) else memoryview(data)[start:end])
+
+    def part_ended(self) -> None: ...
+
+    def close(self) -> None:
+        """The upstream's reply has ended in good order. Only now may ours look whole."""
+
+
+class Body:
+    """An Outgoing that leads each part from `reader` through `gate` to `writer`."""
+
+    def __init__(self, headers: Headers, reader: PartsReader, gate: PartHandler, writer: Writer) -> None:
+        self.headers = headers
+        self._reader, self._gate, self._writer = reader, gate, writer
+        self._gzip: zlib._Compress | None = None
+
+    def compress(self) -> None:
+        self.headers += [(b"Content-Encoding", b"gzip"), (b"Vary", b"Accept-Encoding")]
+        self._gzip = zlib.compressobj(1, wbits=16 + zlib.MAX_WBITS)
+
+    def feed(self, data: bytes, last: bool) -> None:
+        self._reader.feed(data, self._gate)
+        if last:
+            self._reader.finish(self._gate)
+            self._writer.close()
+
+    def take(self, last: bool) -> list[Piece]:
+        pieces = self._writer.take()
+        if self._gzip is None or not (any(pieces) or last):
+            return pieces
+        packed = self._gzip.compress(b"".join(pieces))
+        return [packed, self._gzip.flush(zlib.Z_FINISH if last else zlib.Z_SYNC_FLUSH)]
 
 
 def _content_type(raw: bytes) -> tuple[MediaType, bytes]:
@@ -79,181 +115,41 @@ def _content_type(raw: bytes) -> tuple[MediaType, bytes]:
     media = parse_media_type(raw.decode("latin-1"))
     if not media.name:
         return media, b""
-    if media.parameters.keys() <= _PARAMETERS:
+    if media.parameters.keys() <= _PARAMETERS and b"'" not in raw:
         return media, raw
-    kept = {name: value for name, value in media.parameters.items() if name in _PARAMETERS}
-    return media, str(MediaType(media.name, kept)).encode("latin-1")
+    kept = MediaType(
+        media.name, {name: value for name, value in media.parameters.items() if name in _PARAMETERS}
+    )
+    return kept, str(kept).encode("latin-1")
 
 
 _part_type = lru_cache(maxsize=64)(_content_type)
 
 
-class Body:
-    """The upstream's reply in the form in which it came."""
+def _type_of(headers: PartHeaders) -> str:
+    for name, value in headers:
+        if name == b"content-type":
+            return _part_type(value)[0].name
+    return ""
 
-    def __init__(self, head: BackendHead, witness: PartWitness, disguise: Disguise, content_type: bytes):
-        self.headers = [(b"Content-Type", content_type)] if content_type else []
-        self._witness = witness
-        self._disguise = disguise
-        self._output: list[Piece] = []
+
+def _passed(name: bytes, value: bytes, disguise: Disguise) -> Headers:
+    if name == b"content-location":
+        link = disguise.relocate(value.decode("latin-1"))
+        return [(b"Content-Location", link.encode())] if link else []
+    if name == b"content-range" and _BYTE_RANGE.match(value):
+        return [(b"Content-Range", value)]
+    return [(_PART_WORDS[name], value)] if name in _PART_WORDS and _WORD.match(value) else []
+
+
+class _Parts(Writer):
+    """Writes each part with its links rewritten, if its type has any; under `boundary`, if there is one."""
+
+    def __init__(self, boundary: bytes | None, disguise: Disguise, links: ReplyLinks) -> None:
+        super().__init__()
+        self._boundary, self._disguise, self._links = boundary, disguise, links
         self._relinker: Relinker | None = None  # of the current part
-        self._gzip: zlib._Compress | None = None
-        self._part_start = 0  # in `_output`
-        if head.warnings:
-            self.headers += disguise.warnings(head)
-        for name in (b"content-location", b"content-range"):
-            if name in head.fields:
-                self.headers += self._passed(name, head.fields[name][0])
-
-    def _passed(self, name: bytes, value: bytes) -> list[tuple[bytes, bytes]]:
-        if name == b"content-location":
-            link = relocate(value.decode("latin-1"), self._disguise.public_base)
-            return [(b"Content-Location", link.encode())] if link else []
-        if name == b"content-range" and _BYTE_RANGE.match(value):
-            return [(b"Content-Range", value)]
-        return [(_PART_WORDS[name], value)] if name in _PART_WORDS and _WORD.match(value) else []
-
-    def compress(self) -> None:
-        self.headers = [header for header in self.headers if header[0] != b"Content-Length"]
-        self.headers += [(b"Content-Encoding", b"gzip"), (b"Vary", b"Accept-Encoding")]
-        self._gzip = zlib.compressobj(1, wbits=16 + zlib.MAX_WBITS)
-
-    def feed(self, data: bytes, last: bool) -> None:
-        raise NotImplementedError
-
-    def part_data(self, data: bytes, start: int, end: int) -> None:
-        self._witness.instance_data(data, start, end)
-        if self._relinker is not None:
-            self._output.append(self._relinker.feed(data[start:end]))
-        else:
-            self._output.append(data if end - start == len(data) else memoryview(data)[start:end])
-
-    def part_ended(self) -> None:
-        if self._relinker is not None:
-            self._output.append(self._relinker.feed(b"", last=True))
-        self._witness.instance_ended()
-
-    def take(self, last: bool) -> list[Piece]:
-        pieces, self._output = self._output, []
-        if self._relinker is not None and self._witness.undecided:
-            # Metadata waits until it has said whose it is, which it must do within a limit.
-            pieces, self._output = pieces[: self._part_start], pieces[self._part_start :]
-        self._part_start = 0
-        if self._gzip is None or not (any(pieces) or last):
-            return pieces
-        packed = self._gzip.compress(b"".join(pieces))
-        return [packed, self._gzip.flush(zlib.Z_FINISH if last else zlib.Z_SYNC_FLUSH)]
-
-
-def body_for(head: BackendHead, witness: PartWitness, disguise: Disguise, limits: Limits) -> Body:
-    """The reply's own Content-Type chooses, since servers ignore Accept. Raises one of BAD_BODY."""
-    if head.status == 204:
-        return Body(head, witness, disguise, b"")
-    declared = head.fields.get(b"content-type", [b""])
-    if len(set(declared)) > 1:
-        raise BadBody("its reply has two different Content-Types")
-    media, content_type = _content_type(declared[0])
-    boundary = boundary_of(media, limits.boundary_bytes)
-    if witness.resource == "search" and head.length == 0:  # as some archives say that nothing matched
-        return _NoMatches(head, witness, disguise, b"application/dicom+json")
-    if witness.resource == "metadata" and media.name in JSON_TYPES:
-        return _JsonMetadata(head, witness, disguise, content_type, media)
-    if boundary is None:
-        return _Single(head, witness, disguise, content_type, media, limits)
-    return _Multipart(head, witness, disguise, content_type, boundary, limits)
-
-
-class _Single(Body):
-    def __init__(
-        self,
-        head: BackendHead,
-        witness: PartWitness,
-        disguise: Disguise,
-        content_type: bytes,
-        media: MediaType,
-        limits: Limits,
-    ) -> None:
-        super().__init__(head, witness, disguise, content_type)
-        self._relinker = Relinker.of(media.name, disguise.links)
-        if head.length is not None and self._relinker is None:
-            self.headers.append((b"Content-Length", b"%d" % head.length))
-        self._media_type = media.name
-        self._reader = SingleReader(media.name, head.framed, limits)
-        self._may_be_empty = head.framed and witness.resource == "search" and media.name in JSON_TYPES
-
-    def feed(self, data: bytes, last: bool) -> None:
-        self._reader.feed(data, self)
-        if last and self._reader.empty and self._may_be_empty:
-            self._output.append(b"[]")
-        elif last:
-            self._reader.finish(self)
-
-    def part_began(self, _headers: PartHeaders) -> None:
-        self._witness.instance_began(self._media_type)
-
-
-class _NoMatches(Body):
-    def feed(self, data: bytes, last: bool) -> None:
-        self._output.append(b"[]")
-
-
-class _JsonMetadata(Body):
-    """The array is closed only once the upstream's reply has ended in good order."""
-
-    def __init__(
-        self,
-        head: BackendHead,
-        witness: PartWitness,
-        disguise: Disguise,
-        content_type: bytes,
-        media: MediaType,
-    ) -> None:
-        super().__init__(head, witness, disguise, content_type)
-        self._relinker = Relinker.of(media.name, disguise.links)
-        self._media_type = media.name
-        self._reader = JsonArrayReader()
         self._first = True
-
-    def feed(self, data: bytes, last: bool) -> None:
-        self._reader.feed(data, self)
-        if last:
-            self._reader.finish(self)
-            if self._reader.empty:
-                raise BadBody("its reply is empty")
-            self._output.append(b"[]" if self._first else b"]")
-
-    def part_began(self, _headers: PartHeaders) -> None:
-        self._witness.instance_began(self._media_type)
-        self._part_start = len(self._output)
-        self._output.append(b"[" if self._first else b",")
-        self._first = False
-
-
-class _Multipart(Body):
-    """Keeps the upstream's boundary, under which the payloads are known to be safe.
-
-    The closing delimiter is written only once the upstream's reply has ended in good order.
-    """
-
-    def __init__(
-        self,
-        head: BackendHead,
-        witness: PartWitness,
-        disguise: Disguise,
-        content_type: bytes,
-        boundary: bytes,
-        limits: Limits,
-    ) -> None:
-        super().__init__(head, witness, disguise, content_type)
-        self._boundary = boundary
-        self._reader = MultipartReader(boundary, limits.part_header_bytes)
-        self._first = True
-
-    def feed(self, data: bytes, last: bool) -> None:
-        self._reader.feed(data, self)
-        if last:
-            self._reader.finish(self)
-            self._output.append(closing_delimiter(self._boundary))
 
     def part_began(self, headers: PartHeaders) -> None:
         passed, media_name = [], ""
@@ -265,11 +161,130 @@ class _Multipart(Body):
             elif name == b"content-length" and value.isdigit() and len(value) < 20:
                 passed.append((b"Content-Length", value))
             else:
-                passed += self._passed(name, value)
-        self._relinker = Relinker.of(media_name, self._disguise.links)
+                passed += _passed(name, value, self._disguise)
+        self._relinker = Relinker.of(media_name, self._links)
         if self._relinker is not None:
             passed = [header for header in passed if header[0] != b"Content-Length"]
-        self._witness.instance_began(media_name)
-        self._part_start = len(self._output)
-        self._output.append(part_opening(self._boundary, passed, self._first))
+        if self._boundary is not None:
+            self.output.append(part_opening(self._boundary, passed, self._first))
         self._first = False
+
+    def part_data(self, data: bytes, start: int, end: int) -> None:
+        if self._relinker is not None:
+            self.output.append(self._relinker.feed(data[start:end]))
+        else:
+            self.output.append(data if end - start == len(data) else memoryview(data)[start:end])
+
+    def part_ended(self) -> None:
+        if self._relinker is not None:
+            self.output.append(self._relinker.feed(b"", last=True))
+
+    def close(self) -> None:
+        if self._boundary is not None:
+            self.output.append(closing_delimiter(self._boundary))
+
+
+class _DataSetParts(_Parts):
+    """Writes parts of metadata. It is told of the reply's parts, and `data_sets` of what is in them."""
+
+    def __init__(self, boundary: bytes | None, disguise: Disguise, links: ReplyLinks) -> None:
+        super().__init__(boundary, disguise, links)
+        self.data_sets = _DataSetWriter(self.output, links)
+
+    def part_began(self, headers: PartHeaders) -> None:
+        super().part_began(headers)
+        self.data_sets.begin_part(_type_of(headers))
+
+    def part_ended(self) -> None:
+        self.data_sets.end_part()
+
+
+class _DataSetWriter:
+    """Writes the data sets of one part after another: an XML document, or a JSON array."""
+
+    def __init__(self, output: list[Piece], links: ReplyLinks) -> None:
+        self._output, self._links = output, links
+        self._relinker: Relinker
+        self._is_json = False
+        self._written = 0
+
+    def begin_part(self, media_type: str) -> None:
+        relinker = Relinker.of(media_type, self._links)
+        assert relinker is not None
+        self._relinker, self._is_json, self._written = relinker, media_type in JSON_TYPES, 0
+
+    def end_part(self) -> None:
+        if self._is_json:
+            self._output.append(b"]" if self._written else b"[]")
+
+    def part_began(self, headers: PartHeaders) -> None:
+        if self._is_json:
+            self._output.append(b"," if self._written else b"[")
+        self._written += 1
+
+    def part_data(self, data: bytes, start: int, end: int) -> None:
+        self._output.append(self._relinker.feed(data[start:end]))
+
+    def part_ended(self) -> None:
+        self._output.append(self._relinker.feed(b"", last=True))
+
+
+class _NoMatches:
+    """The reader of a search's results, where an archive may say with an empty body that nothing matched."""
+
+    def __init__(self, reader: SingleReader) -> None:
+        self._reader = reader
+
+    def feed(self, data: bytes, handler: PartHandler) -> None:
+        self._reader.feed(data, handler)
+
+    def finish(self, handler: PartHandler) -> None:
+        if self._reader.empty:
+            self._reader.feed(b"[]", handler)
+        self._reader.finish(handler)
+
+
+def body_for(head: BackendHead, witness: PartWitness, disguise: Disguise, limits: Limits) -> Body:
+    """The reply's own Content-Type chooses, since servers ignore Accept. Raises one of BAD_BODY."""
+    declared = head.fields.get(b"content-type", [b""]) if head.status != 204 else [b""]
+    if len(set(declared)) > 1:
+        raise BadBody("its reply has two different Content-Types")
+    media, content_type = _content_type(declared[0])
+    theirs = ours = boundary_of(media, limits.boundary_bytes)  # under which the payloads are known to be safe
+    if theirs is not None and is_ambiguous(theirs):
+        ours = secrets.token_hex(24).encode()
+        content_type = str(MediaType(media.name, media.parameters | {"boundary": ours.decode()})).encode(
+            "latin-1"
+        )
+    headers = [(b"Content-Type", content_type)] if content_type else []
+    if head.warnings:
+        headers += disguise.warnings(head)
+    for name in (b"content-location", b"content-range"):
+        if name in head.fields:
+            headers += _passed(name, head.fields[name][0], disguise)
+    links, kind = ReplyLinks(disguise, head), witness.resource
+    reader: PartsReader
+    if kind in ("metadata", "search") or (kind == "instances" and is_metadata(media)):
+        reader = data_sets_reader(media, head.framed, limits)
+        if kind == "search" and head.framed and media.name in JSON_TYPES and isinstance(reader, SingleReader):
+            reader = _NoMatches(reader)
+        parts = _DataSetParts(ours, disguise, links)
+        gate_for = partial(_data_set_gate, witness, parts.data_sets, links)
+        return Body(headers, reader, DataSets(metadata_type(media), gate_for, parts), parts)
+    if theirs is not None:
+        reader = MultipartReader(theirs, limits.part_header_bytes)
+    else:
+        reader = SingleReader(media.name, head.framed, limits)
+        if head.length is not None and head.status != 204 and not holds_links(media.name):
+            headers.append((b"Content-Length", b"%d" % head.length))
+    writer = _Parts(ours, disguise, links)
+    return Body(headers, reader, witness.gate(_type_of, writer), writer)
+
+
+def _data_set_gate(
+    witness: PartWitness, writer: PartHandler, links: ReplyLinks, media_type: str
+) -> PartHandler:
+    def identified(header: Header) -> None:
+        links.header = header
+
+    return witness.gate(lambda _: media_type, writer, identified)

@@ -1,19 +1,23 @@
-"""What one transfer discloses of each patient, kept in the spool ahead of the bytes themselves."""
+"""The gate of every retrieval: no byte of an instance leaves until its patient is known and in the spool.
 
-from collections.abc import Sequence
+An instance or a data set of metadata says itself whose it is, and its start is held until it has. For frames,
+bulk data and pictures the backend says so, in the head of its reply. Either way `_admit` sees each part
+before any of it is written, and the exchange calls `secure` before what was written is sent.
+"""
+
+from collections.abc import Callable
 
 from msgspec.structs import replace
 
 from xcwado.audit.events import SERIOUS_FAILURE, SUCCESS, Access, Subject, Transfer
 from xcwado.audit.spool import Slot
 from xcwado.audit.trail import Trail
-from xcwado.backends.base import Content
+from xcwado.backends.base import BackendHead, HeaderObserver
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.header import Header, HeaderReader, Patient
-from xcwado.dicomweb.media import MAY_BE_DICOM
-from xcwado.dicomweb.metadata import JSON_TYPES, XML_TYPES, MetadataHeaderReader, header_reader
+from xcwado.dicomweb.gate import Gate, Reader, reader_of
+from xcwado.dicomweb.header import Header, Patient
+from xcwado.dicomweb.multipart import PartHandler, PartHeaders
 from xcwado.gateway.folding import FOLDED, Fold, Folds
-from xcwado.gateway.patients import KnownStudies, identity
 from xcwado.refusal import Refusal
 
 INTERRUPTED = "the gateway stopped during this transfer; more instances than are counted may have left"
@@ -21,143 +25,125 @@ _REDRAFT_SECONDS = 5
 _MAX_SOP_CLASSES = 64  # for one patient; further ones are counted as unknown
 
 
+def progress_of(admitted: int, whole: int) -> str:
+    return f"{admitted} instances begun, at most {whole} whole"
+
+
 class _Tally:
+    """What has left of one patient."""
+
     __slots__ = ("counts", "fold", "inferred", "slot", "subject")
 
     def __init__(self, slot: Slot, patient: Patient | None, inferred: bool) -> None:
         self.slot = slot
         self.subject = Subject(*patient) if patient else None
-        self.inferred = inferred
+        self.inferred = inferred and patient is not None
         self.counts: dict[str, int] = {}
         self.fold: Fold | None = None
 
+    def add(self, sop_class: str, number: int) -> None:
+        if sop_class not in self.counts and len(self.counts) >= _MAX_SOP_CLASSES:
+            sop_class = ""
+        if number:
+            self.counts[sop_class] = self.counts.get(sop_class, 0) + number
+
 
 class Disclosure:
-    """The witness of a retrieval: it watches instances pass, and keeps a record for each patient."""
+    """The witness of a retrieval: it admits each instance, and keeps a record for each patient.
 
-    _glimpse: Slot | None = None  # for the patient of a header that is still being read
-    _glimpsed: Transfer | None = None
+    `presumed` is the patient of whatever names none, where something else says whose study it is.
+    """
 
-    def __init__(
-        self, trail: Trail, access: Access, studies: KnownStudies, folds: Folds, limits: Limits
-    ) -> None:
+    presumed: Patient | None = None
+    _observer: HeaderObserver | None = None
+
+    def __init__(self, trail: Trail, access: Access, folds: Folds, limits: Limits) -> None:
+        self.resource = access.resource
+        self.admitted = self.whole = 0  # parts
         self._first_slot = trail.reserve()
         self._trail = trail
         self._access = access
-        self._studies = studies
-        self._study = access.community, access.location, access.study
         self._limits = limits
         self._folds = folds if access.resource in FOLDED and limits.fold_seconds else None
         self._tallies: dict[object, _Tally] = {}
         self._undrafted: list[_Tally] = []
         self._drafted_at: float | None = None
         self._counted = False  # since the last draft
-        self._reader: HeaderReader | MetadataHeaderReader | None = None
-        self._ending = self._declared = False
-        self.resource = access.resource
-        self._instances = 0
-        self._whole = 0
+        self._declared = False  # the head named the patients
+        self._uncounted: list[_Tally] = []  # those of them for whom it did not say how many instances
 
     def served_from(self, location: str) -> None:
         """For a request that named none; before anything is counted."""
         self._access = replace(self._access, location=location)
 
     @property
-    def undecided(self) -> bool:
-        return self._reader is not None
-
-    @property
     def progress(self) -> str:
-        return f"{self._instances} instances begun, at most {self._whole} whole"
+        return progress_of(self.admitted, self.whole)
 
-    def declare(self, contents: Sequence[Content]) -> None:
-        """The backend knows what the reply is made from, so its parts need not be looked at."""
-        self._declared = True
-        for patient, sop_class, instances in contents:
-            self._count(patient, sop_class, infer=False, number=instances)
+    def reply_started(self, head: BackendHead) -> None:
+        self._observer = head.observer
+        for patient, sop_class, instances, inferred in head.contents:
+            self._declared = True
+            tally = self._tally(patient, inferred)
+            tally.add(sop_class, instances)
+            if not instances and self.resource in ("rendered", "thumbnail"):
+                self._uncounted.append(tally)
 
-    def instance_began(self, media_type: str) -> None:
-        """A part begins. In a reply of frames or bulk data, several may be of one instance."""
+    # The gate
+
+    def gate(
+        self,
+        type_of: Callable[[PartHeaders], str],
+        onward: PartHandler,
+        identified: Callable[[Header], None] | None = None,
+    ) -> PartHandler:
+        def reader_for(headers: PartHeaders) -> Reader | None:
+            return None if self._declared else reader_of(type_of(headers), self._limits)
+
+        def admit_and_tell(header: Header) -> bool:
+            assert identified is not None
+            identified(header)
+            return self._admit(header)
+
+        return Gate(reader_for, admit_and_tell if identified else self._admit, onward, self._passed)
+
+    def _admit(self, header: Header) -> bool:
+        """Raises Refusal or SpoolFull, if the part must not leave."""
         if self._declared:
-            return
-        if self.resource == "instances" and media_type in MAY_BE_DICOM:
-            limits = self._limits
-            self._reader = HeaderReader(max_bytes=limits.dicom_header_bytes, max_depth=limits.dicom_depth)
-        elif self.resource == "metadata" and (media_type in JSON_TYPES or media_type in XML_TYPES):
-            self._reader = header_reader(media_type)
-        elif self._access.instance:
-            self._count(None, "", infer=True, number=0 if self._instances else 1)
+            for tally in self._uncounted:  # which of them a picture shows is not known
+                tally.add("", 1)
         else:
-            self._count(None, "", infer=True, number=0 if self.resource in ("metadata", "bulkdata") else 1)
-
-    def instance_data(self, data: bytes, start: int, end: int) -> None:
-        if self._reader is not None and (header := self._reader.feed(data, start, end)) is not None:
-            self._identified(header, cut=False)
-
-    def instance_ended(self) -> None:
-        if self._reader is not None:
-            self._identified(self._reader.finish(), cut=False)
-        self._whole = min(self._whole + 1, self._instances)
-
-    def _identified(self, header: Header, cut: bool) -> None:
-        self._reader = None
-        # A readable header with no patient is a fact, which the study's other instances cannot overrule.
-        self._count(header.patient, header.sop_class, infer=cut or not header.sop_class)
-
-    def _count(self, patient: Patient | None, sop_class: str, infer: bool, number: int = 1) -> None:
-        inferred = False
-        if patient is None and infer:
-            patient = self._studies.patient(self._study)
-            inferred = patient is not None
-        tally = self._tallies.get(identity(patient)) or self._new_tally(patient, inferred)
-        tally.inferred = tally.inferred and inferred
-        if sop_class not in tally.counts and len(tally.counts) >= _MAX_SOP_CLASSES:
-            sop_class = ""
-        if number:
-            tally.counts[sop_class] = tally.counts.get(sop_class, 0) + number
-        self._instances += number
+            self._tally(header.patient, inferred=False).add(header.sop_class, 1)
+            if self._observer is not None:
+                self._observer.saw(header)
+        self.admitted += 1
         self._counted = True
+        return True
 
-    def _new_tally(self, patient: Patient | None, inferred: bool) -> _Tally:
-        # Once the transfer is over, what has left is recorded whatever the limits say.
-        if len(self._tallies) >= self._limits.patients and not self._ending:
-            raise Refusal(502, f"the reply holds more than {self._limits.patients} different patients")
-        slot = self._trail.spool.reserve(even_if_full=self._ending) if self._tallies else self._first_slot
-        tally = self._tallies[identity(patient)] = _Tally(slot, patient, inferred)
-        self._undrafted.append(tally)
-        if patient is not None and not inferred:
-            self._studies.learn(self._study, patient)
+    def _passed(self) -> None:
+        self.whole += 1
+
+    def _tally(self, patient: Patient | None, inferred: bool) -> _Tally:
+        if patient is None:
+            patient, inferred = self.presumed, True
+        identity = patient and patient.identity
+        if (tally := self._tallies.get(identity)) is None:
+            if len(self._tallies) >= self._limits.patients:
+                raise Refusal(502, f"the reply holds more than {self._limits.patients} different patients")
+            slot = self._trail.spool.reserve() if self._tallies else self._first_slot
+            tally = self._tallies[identity] = _Tally(slot, patient, inferred)
+            self._undrafted.append(tally)
         return tally
 
+    # The records
+
     def _nothing_yet(self) -> _Tally:
-        patient = self._studies.patient(self._study)
-        return _Tally(self._first_slot, patient, inferred=patient is not None)
+        return _Tally(self._first_slot, self.presumed, inferred=True)
 
     def secure(self) -> None:
-        if self._drafted_at is None or self._counted:
-            self._draft()
-        if self._reader is not None or self._glimpse is not None:
-            self._draft_glimpse()
-
-    def _draft_glimpse(self) -> None:
-        """A chunk can end after a patient's name or id, and before the header has said all about them."""
-        patient = self._reader.patient_so_far if isinstance(self._reader, HeaderReader) else None
-        if patient is None or identity(patient) in self._tallies:
-            self._drop_glimpse()
-            return
-        self._glimpse = self._glimpse or self._trail.spool.reserve(even_if_full=True)
-        event = Transfer(self._access, SERIOUS_FAILURE, INTERRUPTED, Subject(*patient), counts=(("", 1),))
-        if event != self._glimpsed:
-            self._glimpse.draft(self._trail.stamp(event))
-            self._glimpsed = event
-
-    def _drop_glimpse(self) -> None:
-        slot, self._glimpse, self._glimpsed = self._glimpse, None, None
-        if slot is not None:
-            slot.release()
-
-    def _draft(self) -> None:
         """Draft a record for each patient who has none, and now and then bring the counts up to date."""
+        if self._drafted_at is not None and not self._counted:
+            return
         now = self._trail.now()
         due = self._undrafted
         if self._drafted_at is None:
@@ -175,12 +161,11 @@ class Disclosure:
         self._counted = False
 
     def cut(self) -> None:
-        """The transfer broke. Count the instance that it was in, if that is not yet done."""
-        if self._reader is not None:
-            self._ending = True
-            self._identified(self._reader.finish(), cut=True)
+        """A part that was still held has not left, so the counts stand."""
 
     def close(self, outcome: int, description: str, disclosed: bool) -> None:
+        if self._observer is not None and outcome == SUCCESS:
+            self._observer.saw_all()
         for tally in self._tallies.values() or [self._nothing_yet()]:
             if not disclosed:
                 tally.counts.clear()
@@ -192,7 +177,6 @@ class Disclosure:
                 tally.slot.commit(self._trail.stamp(event))
             if tally.fold is not None:
                 tally.fold.leave()
-        self._drop_glimpse()
 
     def _event(self, tally: _Tally, outcome: int, description: str) -> Transfer:
         counts = tuple(tally.counts.items())

@@ -180,8 +180,7 @@ class Exchange:
         self._head = head
         try:
             self._body = self._shape(head)
-            if head.contents:
-                self.witness.declare(head.contents)
+            self.witness.reply_started(head)
         except Exception as error:  # noqa: BLE001 - see `fail`
             self.fail(error)
             return

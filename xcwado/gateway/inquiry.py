@@ -1,13 +1,15 @@
 """The witness of a search, which records what was asked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from urllib.parse import parse_qsl
 
 from msgspec.structs import replace
 
 from xcwado.audit.events import SERIOUS_FAILURE, Access, Query, Subject
 from xcwado.audit.trail import Trail
-from xcwado.backends.base import Content
+from xcwado.backends.base import BackendHead
+from xcwado.dicomweb.header import Header
+from xcwado.dicomweb.multipart import PartHandler, PartHeaders
 from xcwado.dicomweb.uri import Target
 
 INTERRUPTED = "the gateway stopped during this search; some of its results may have left"
@@ -22,8 +24,9 @@ def _patient_named(query: str) -> Subject | None:
 
 
 class Inquiry:
+    """A PartWitness that records the question of a search, and lets every result pass."""
+
     resource = "search"
-    undecided = False
     progress = "some results"
 
     def __init__(self, trail: Trail, access: Access, target: Target) -> None:
@@ -48,12 +51,14 @@ class Inquiry:
 
     # The results are not recorded.
 
-    def declare(self, contents: Sequence[Content]) -> None: ...
+    def gate(
+        self,
+        type_of: Callable[[PartHeaders], str],
+        onward: PartHandler,
+        identified: Callable[[Header], None] | None = None,
+    ) -> PartHandler:
+        return onward
 
-    def instance_began(self, media_type: str) -> None: ...
-
-    def instance_data(self, data: bytes, start: int, end: int) -> None: ...
-
-    def instance_ended(self) -> None: ...
+    def reply_started(self, head: BackendHead) -> None: ...
 
     def cut(self) -> None: ...

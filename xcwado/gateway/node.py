@@ -10,10 +10,10 @@ from xcwado.audit.events import Party
 from xcwado.audit.trail import Trail
 from xcwado.backends.registry import Backends
 from xcwado.config.settings import Address, BaseUrl, Listener, Settings
+from xcwado.dicomweb.sealing import LinkSeal
 from xcwado.gateway.exchange import Exchange, Report
 from xcwado.gateway.folding import Folds
 from xcwado.gateway.front import ROLES, ImagingGateway
-from xcwado.gateway.patients import KnownStudies
 from xcwado.gateway.routing import pseudonym
 from xcwado.gateway.tokens.check import TokenCheck
 from xcwado.gateway.visit import Station
@@ -37,7 +37,6 @@ class Node:
         observe: Callable[[Report], None],
     ) -> None:
         self.trail = trail
-        self.studies = KnownStudies(runtime.clock)
         self.folds = Folds(trail, runtime.clock)
         self.postponed = 0
         self.stopping = False
@@ -121,6 +120,7 @@ class Node:
             name,
             tokens,
             contexts[listener.tls],
+            LinkSeal(listener.tls.key, name),
             self.xds,
         )
 

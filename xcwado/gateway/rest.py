@@ -1,17 +1,22 @@
 """The DICOMweb front: RAD-160 on the two gateways, RAD-107 on the source, and searches on all three."""
 
+from collections.abc import Callable
+
 from xcwado.backends.base import Backend, BackendHead, Retrieval, Sink, Stream
+from xcwado.backends.patients.telling import patient_headers
 from xcwado.backends.union import union
 from xcwado.dicomweb.media import accepts_gzip
 from xcwado.dicomweb.search.query import respelt
 from xcwado.dicomweb.uri import Target
 from xcwado.gateway import access, archive, routing
-from xcwado.gateway.bodies import Disguise, Outgoing, body_for
+from xcwado.gateway.bodies import Outgoing, body_for
+from xcwado.gateway.disguise import Disguise
 from xcwado.gateway.inquiry import Inquiry
-from xcwado.gateway.patients import LOOKED_UP, Opener
 from xcwado.gateway.visit import Visit
 from xcwado.gateway.witness import PartWitness
 from xcwado.refusal import Refusal
+
+Opener = Callable[[Retrieval, Sink], Stream]
 
 
 def serve(visit: Visit) -> None:
@@ -37,7 +42,7 @@ def serve(visit: Visit) -> None:
     ):
         _relay_from_all(visit, target, witness)
     else:
-        relay(visit, target, witness, backend.stream, backend.hosts, own=backend.party is None)
+        relay(visit, target, witness, backend.stream, backend.hosts)
 
 
 def admit(visit: Visit) -> Target:
@@ -69,35 +74,34 @@ def _relay_from_all(visit: Visit, target: Target, witness: PartWitness) -> None:
         return union(sources, retrieval, chosen, sink, visit.host.runtime, settings.limits)
 
     hosts = tuple(host for source in sources.values() for host in source.hosts)
-    relay(visit, target, witness, opener, hosts, own=not hosts)
+    relay(visit, target, witness, opener, hosts)
 
 
-def relay(
-    visit: Visit, target: Target, witness: PartWitness, opener: Opener, hosts: tuple[str, ...], own: bool
-) -> None:
-    """`own` says that the images are this node's, so that it knows their patients."""
+def relay(visit: Visit, target: Target, witness: PartWitness, opener: Opener, hosts: tuple[str, ...]) -> None:
+    """Answer with the stream that `opener` gives. `hosts` are its upstreams', which stay hidden."""
     station, request, exchange = visit.station, visit.request, visit.exchange
-    listener, limits, resource = station.listener, station.settings.limits, target.resource
-    links = visit.public_url
-    links += "" if listener.role == "dicomweb" else target.location_path
-    disguise = Disguise(links, resource.study, station.pseudonym, hosts)
-    retrieval = Retrieval(target, request.fields, visit.request_id, (*visit.hops, station.pseudonym))
-    zipped = archive.as_parts(retrieval) if resource.kind == "instances" else None
+    role, limits, kind = station.listener.role, station.settings.limits, target.resource.kind
+    from_gateway = target.community != station.settings.community
+    disguise = Disguise(
+        visit.public_url, target, role != "dicomweb", from_gateway, station.pseudonym, hosts, station.seal
+    )
+    link = station.seal.open(target.resource) if kind == "bulkdata" else ""
+    via = (*visit.hops, station.pseudonym)
+    retrieval = Retrieval(target, request.fields, visit.request_id, via, link=link)
+    zipped = archive.as_parts(retrieval) if kind == "instances" else None
 
     def shape(head: BackendHead) -> Outgoing:
         if zipped and head.status != 204:
-            return archive.Archive(head, witness, disguise, limits)
+            return archive.archive_body(head, witness, disguise, limits)
         body = body_for(head, witness, disguise, limits)
-        is_text = resource.kind in ("metadata", "search") and head.status != 204
-        if is_text and accepts_gzip(request.fields.get(b"accept-encoding", ())):
-            body.compress()
+        if kind in ("metadata", "search"):
+            if head.status != 204 and accepts_gzip(request.fields.get(b"accept-encoding", ())):
+                body.compress()
+        elif head.contents and role == "responding" and routing.first_community(visit.hops):
+            body.headers += patient_headers(head.contents)  # for the audit of the gateway that asks
         return body
 
-    if resource.kind in LOOKED_UP and not own:
-        study = target.community, target.location, resource.study
-        exchange.relay(visit.host.studies.informed(study, retrieval, opener, exchange), shape)
-    else:
-        exchange.relay(opener(zipped or retrieval, exchange), shape)
+    exchange.relay(opener(zipped or retrieval, exchange), shape)
 
 
 def witness_of(visit: Visit, target: Target, backend: Backend | None, redirected: bool) -> PartWitness:

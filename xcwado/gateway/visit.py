@@ -11,12 +11,12 @@ from xcwado.backends.registry import BackendMap
 from xcwado.backends.soap.asking import Mailbox
 from xcwado.backends.staging import Staging
 from xcwado.config.settings import Listener, Settings
+from xcwado.dicomweb.sealing import LinkSeal
 from xcwado.dicomweb.uri import Target
 from xcwado.gateway import access, routing
 from xcwado.gateway.disclosure import Disclosure
 from xcwado.gateway.exchange import Exchange, Outlet, Report
 from xcwado.gateway.folding import Folds
-from xcwado.gateway.patients import KnownStudies
 from xcwado.gateway.tokens.check import TokenCheck
 from xcwado.net.channel import Request
 from xcwado.net.runtime import Runtime
@@ -34,7 +34,6 @@ class Host(Protocol):
 
     runtime: Runtime
     trail: Trail
-    studies: KnownStudies
     folds: Folds
     staging: Staging
     mailbox: Mailbox
@@ -58,6 +57,7 @@ class Station:
     pseudonym: str
     tokens: TokenCheck | None
     tls: TlsContext
+    seal: LinkSeal
     xds: "Domain | None" = None
 
 
@@ -156,4 +156,4 @@ class Visit:
     def disclosure(self, facts: Access) -> Disclosure:
         """Raises SpoolFull."""
         host = self.host
-        return Disclosure(host.trail, facts, host.studies, host.folds, self.station.settings.limits)
+        return Disclosure(host.trail, facts, host.folds, self.station.settings.limits)

@@ -1,20 +1,21 @@
 """What keeps the audit record of one request."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Protocol
 
-from xcwado.backends.base import Content
+from xcwado.backends.base import BackendHead
+from xcwado.dicomweb.header import Header
+from xcwado.dicomweb.multipart import PartHandler, PartHeaders
 
 
 class Witness(Protocol):
-    """Its methods raise SpoolFull when a record has no room; the bytes must then stay."""
+    """The keeper of one request's records. If one has no room it raises SpoolFull, and no byte leaves."""
 
     @property
     def progress(self) -> str:
         """How far the reply has come, in words."""
 
-    def declare(self, contents: Sequence[Content]) -> None:
-        """The backend knows what the reply is made from."""
+    def reply_started(self, head: BackendHead) -> None: ...
 
     def secure(self) -> None:
         """Called before any bytes leave, to put a draft of their record in the spool."""
@@ -27,18 +28,16 @@ class Witness(Protocol):
 
 
 class PartWitness(Witness, Protocol):
-    """One that is shown each part of a DICOMweb reply."""
+    """A Witness through whose gate each part of a DICOMweb reply must pass."""
 
     resource: str
 
-    @property
-    def undecided(self) -> bool:
-        """Whether the current part has yet to say whose it is."""
-
     def served_from(self, location: str) -> None: ...
 
-    def instance_began(self, media_type: str) -> None: ...
-
-    def instance_data(self, data: bytes, start: int, end: int) -> None: ...
-
-    def instance_ended(self) -> None: ...
+    def gate(
+        self,
+        type_of: Callable[[PartHeaders], str],
+        onward: PartHandler,
+        identified: Callable[[Header], None] | None = None,
+    ) -> PartHandler:
+        """What hands each part to `onward` once it may leave. `identified` gets its header just before."""

@@ -18,6 +18,7 @@ from xcwado.backends.xds.places import Doubted, Place, Placed, listings_by_route
 from xcwado.backends.xds.search import page_of
 from xcwado.backends.xds.witness import NodeWitness, Witness
 from xcwado.config.settings import Folder
+from xcwado.dicomweb.header import Patient
 from xcwado.dicomweb.search.query import Search
 from xcwado.dicomweb.uri import Target
 from xcwado.gateway import rest, routing
@@ -67,7 +68,7 @@ def _search(visit: Visit, target: Target, domain: Domain, witness: Witness) -> N
         return SearchAnswer(retrieval._replace(target=known), find, sink, visit.host.runtime)
 
     inquiry = visit.exchange.witness = rest.witness_of(visit, target, None, False)
-    rest.relay(visit, target, inquiry, opener, (), own=True)
+    rest.relay(visit, target, inquiry, opener, ())
 
 
 async def _retrieve(visit: Visit, target: Target, domain: Domain, witness: Witness) -> None:
@@ -81,7 +82,9 @@ async def _retrieve(visit: Visit, target: Target, domain: Domain, witness: Witne
             raise unavailable("the gateway is shutting down") from None
         raise
     if not visit.exchange.over:
-        _relay(visit, sources, doubts)
+        _relay(
+            visit, sources, doubts, Patient(survey.patient, "", domain.client.xds.patient_domain, "ISO", "")
+        )
 
 
 def _failed(visit: Visit, error: Exception) -> None:
@@ -141,14 +144,15 @@ def _source(visit: Visit, target: Target, destination: _Destination, listing: Li
     return Placed(backend, _at(target, place), listing, visit.host.runtime, settings.limits, selects)
 
 
-def _relay(visit: Visit, sources: list[Placed], doubts: list[str]) -> None:
+def _relay(visit: Visit, sources: list[Placed], doubts: list[str], registered: Patient) -> None:
     settings, exchange = visit.station.settings, visit.exchange
     # A record has one upstream. A remote one is named first, since it makes for a Study-used message.
     first = min(sources, key=lambda source: source.target.community == settings.community)
     target = first.target
     is_local = target.community == settings.community
     exchange.route = f"source:{target.location}" if is_local else f"community:{target.community}"
-    witness = exchange.witness = rest.witness_of(visit, target, first, False)
+    witness = exchange.witness = visit.disclosure(visit.access(target, "RAD-107", first))
+    witness.presumed = registered
     for source in sources:
         source.needed = len(sources) > 1 and not target.resource.instance
     numbered = {str(number): source for number, source in enumerate(sources)}
@@ -167,7 +171,7 @@ def _relay(visit: Visit, sources: list[Placed], doubts: list[str]) -> None:
         return marker.before(stream(retrieval, marker))
 
     hosts = tuple(host for source in sources for host in source.hosts)
-    rest.relay(visit, target, witness, doubted if doubts else stream, hosts, own=not hosts)
+    rest.relay(visit, target, witness, doubted if doubts else stream, hosts)
 
 
 def _audited_name(target: Target, own_community: str) -> str:

@@ -87,16 +87,7 @@ class Placed(Published):
         return expecting.before(super().stream(retrieval._replace(target=target), expecting))
 
 
-class _Passing(Forwarder):
-    def before(self, stream: Stream) -> Stream:
-        self._inner = stream
-        return self
-
-    def start(self) -> None:
-        self.begin(self._inner)
-
-
-class _Expecting(_Passing):
+class _Expecting(Forwarder):
     """Takes a source's word that it has nothing for a failure, where the manifest says otherwise."""
 
     def __init__(self, sink: Sink, resource: Resource, needed: bool) -> None:
@@ -115,7 +106,7 @@ class _Expecting(_Passing):
         super().reply_failed(refusal)
 
 
-class Doubted(_Passing):
+class Doubted(Forwarder):
     """Marks a reply as partial."""
 
     def __init__(self, sink: Sink, doubts: Iterable[str]) -> None:

@@ -14,6 +14,7 @@ from xcwado.audit.delivery import new_link
 from xcwado.backends.base import Retrieval
 from xcwado.backends.http import REDIRECTS, HttpUpstream, request_head
 from xcwado.backends.oauth import ClientCredentials
+from xcwado.backends.patients.memory import PatientMemory
 from xcwado.backends.wado import WadoBackend, request_target
 from xcwado.cli.page import counted
 from xcwado.cli.probe import soap, xds
@@ -165,7 +166,7 @@ class Prober:
     ) -> Answer:
         uid = _made_up()
         target = Target(link.name, uid, parse_resource(f"/studies/{uid}{below}"), b"", b"", "")
-        backend = WadoBackend(self._http(link, upstream))
+        backend = WadoBackend(self._http(link, upstream), PatientMemory(self._runtime.clock.seconds))
         lines = backend.header_lines(self._retrieval(target, {b"accept": [accept]}))
         path = request_target(base, target, is_gateway=link.kind == "community")
         # A redirect that drops the made-up UID could lead to a real study.

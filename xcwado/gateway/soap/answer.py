@@ -7,6 +7,9 @@ from xcwado.audit.spool import SpoolFull
 from xcwado.backends.base import BackendHead
 from xcwado.backends.paced import Paced
 from xcwado.backends.staging import Extent
+from xcwado.dicomweb.gate import Discard
+from xcwado.dicomweb.multipart import PartHandler, PartHeaders
+from xcwado.gateway.bodies import Writer
 from xcwado.gateway.exchange import Exchange
 from xcwado.gateway.soap.gathering import Gathering
 from xcwado.gateway.soap.ledger import Ledger
@@ -31,8 +34,17 @@ class Heading(NamedTuple):
     to: str = ""
 
 
+class _Attachments(Writer):
+    opening = b""  # of the next
+
+    def part_began(self, headers: PartHeaders) -> None:
+        self.output.append(self.opening)
+
+
 class Answer(Paced):
-    """With `ready`, nothing is written until all is staged and that has returned."""
+    """The stream and the body of a SOAP answer. With `ready`, it first stages all, and awaits that."""
+
+    _gate: PartHandler = Discard()  # of the current attachment
 
     def __init__(
         self,
@@ -52,7 +64,9 @@ class Answer(Paced):
         start = envelope_start(
             transaction.response_action, heading.message_id, to=heading.to, relates_to=heading.relates_to
         )
-        self._output: list[Piece] = [self._packaging.root(), start]
+        self._writer = _Attachments()
+        self._output = self._writer.output
+        self._output += [self._packaging.root(), start]
         self._numbers: dict[Document, int] = {}  # of those that are listed and have not yet begun
         self._listed = self._whole = 0
         self._padding: Deadline[None] = Deadline(visit.host.runtime.clock, self._pad)
@@ -73,8 +87,7 @@ class Answer(Paced):
         """What there is to send is in `_output` already."""
 
     def take(self, last: bool) -> list[Piece]:
-        pieces, self._output = self._output, []
-        return pieces
+        return self._writer.take()
 
     # As its stream
 
@@ -172,25 +185,26 @@ class Answer(Paced):
     def began(self, document: Document) -> None:
         if document not in self._numbers:
             self.fail(Refusal(502, "the peer sent an instance that its answer does not list"))
-        elif self._noted(self._ledger.began, document):
-            self._output.append(self._packaging.attachment(self._numbers.pop(document)))
+            return
+        self._writer.opening = self._packaging.attachment(self._numbers.pop(document))
+        self._gate = self._ledger.gate(document, self._writer)
+        self._through_gate(self._gate.part_began, ())
 
     def data(self, data: bytes, start: int, end: int) -> None:
-        if self._noted(self._ledger.data, data, start, end):
-            self._output.append(memoryview(data)[start:end])
+        self._through_gate(self._gate.part_data, data, start, end)
 
     def whole(self) -> None:
-        self._whole += self._noted(self._ledger.whole)
+        self._whole += self._through_gate(self._gate.part_ended)
 
     def chunk_ended(self) -> None:
         if self.sink is not None:
             self.sink.reply_data(b"", False)
 
-    def _noted(self, note: Callable[..., None], *facts: object) -> bool:
-        """Nothing leaves that the ledger has not taken."""
+    def _through_gate(self, step: Callable[..., None], *arguments: object) -> bool:
+        """False if the answer has ended, as it does when the gate refuses."""
         try:
             if self.sink is not None:
-                note(*facts)
+                step(*arguments)
         except (SpoolFull, Refusal) as error:
             self._exchange.fail(error)
         return self.sink is not None

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS
-from xcwado.backends.base import Backend, Content
+from xcwado.backends.base import Backend, BackendHead
 from xcwado.dicomweb.media import DICOM
-from xcwado.gateway.disclosure import Disclosure
+from xcwado.dicomweb.multipart import PartHandler
+from xcwado.gateway.disclosure import Disclosure, progress_of
 from xcwado.gateway.soap.gathering import Gathering
 from xcwado.gateway.visit import Visit
 from xcwado.soap.request import Document
@@ -17,14 +18,14 @@ _Study = tuple[str, str, str]  # community, location and study
 
 
 class Ledger:
+    """A Witness that keeps a Disclosure for each study of one SOAP request."""
+
     def __init__(self, gathering: Gathering) -> None:
         self._gathering = gathering
         self._disclosures: dict[_Study, Disclosure] = {}
         self._asked: Counter[_Study] = Counter()
         self._touched: set[Disclosure] = set()  # since the last `secure`
         self._secured: set[Disclosure] = set()
-        self._current: Disclosure | None = None
-        self._begun = self._whole = 0
         self.answered = False  # so each study's own outcome is known
 
     def reserve(self, visit: Visit, transaction: str, reply_to: str) -> None:
@@ -47,27 +48,19 @@ class Ledger:
             facts = visit.access(plan.target(common), transaction, backend)
             self._disclosures[key] = visit.disclosure(replace(facts, reply_to=reply_to))
 
-    def began(self, document: Document) -> None:
-        self._current = self._disclosures[document[:3]]
-        self._current.instance_began(DICOM)
-        self._begun += 1
-
-    def data(self, data: bytes, start: int, end: int) -> None:
-        assert self._current is not None
-        self._touched.add(self._current)
-        self._current.instance_data(data, start, end)
-
-    def whole(self) -> None:
-        assert self._current is not None
-        self._touched.add(self._current)
-        self._current.instance_ended()
-        self._whole += 1
+    def gate(self, document: Document, onward: PartHandler) -> PartHandler:
+        """The gate of that document's study, for one part."""
+        disclosure = self._disclosures[document[:3]]
+        return disclosure.gate(lambda _: DICOM, onward, lambda _: self._touched.add(disclosure))
 
     @property
     def progress(self) -> str:
-        return f"{self._begun} instances begun, at most {self._whole} whole"
+        disclosures = self._disclosures.values()
+        return progress_of(
+            sum(each.admitted for each in disclosures), sum(each.whole for each in disclosures)
+        )
 
-    def declare(self, contents: Sequence[Content]) -> None:
+    def reply_started(self, head: BackendHead) -> None:
         """Every instance is read as it leaves."""
 
     def secure(self) -> None:
@@ -78,8 +71,6 @@ class Ledger:
 
     def cut(self) -> None:
         self.answered = False
-        if self._current is not None:
-            self._current.cut()
 
     def close(self, outcome: int, description: str, disclosed: bool) -> None:
         lacking: dict[_Study, Counter[str]] = {}

@@ -1,0 +1,1 @@
+"""Whose frames, bulk data and pictures an upstream sends, since their bytes do not say."""

@@ -1,0 +1,150 @@
+"""Asking an upstream whose instances a resource has. None of the answer leaves the node."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+
+from twisted.internet.defer import Deferred
+
+from xcwado.backends.base import BackendHead, Content, Retrieval, Sink, Stream
+from xcwado.backends.patients.memory import Learning
+from xcwado.backends.relay import Relay
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.datasets import DataSets, data_sets_reader, metadata_type
+from xcwado.dicomweb.gate import Discard, Gate, reader_of
+from xcwado.dicomweb.header import Header
+from xcwado.dicomweb.media import DICOM
+from xcwado.dicomweb.multipart import MultipartError, PartHandler
+from xcwado.dicomweb.parts import PartsReader, parts_reader
+from xcwado.dicomweb.uri import Resource
+from xcwado.refusal import Refusal
+
+# The statuses by which an upstream says that it will not answer, however often it is asked.
+DECLINED = (400, 401, 403, 404, 405, 406, 410, 413, 415, 501)
+
+_ACCEPT = {
+    "metadata": b"application/dicom+json",
+    "instances": b'multipart/related; type="application/dicom"; transfer-syntax=*',
+}
+
+Contents = tuple[Content, ...]
+
+
+def question_for(retrieval: Retrieval, kind: str) -> Retrieval:
+    """The request for the "metadata" or the "instances" of what `retrieval` is a part or a picture of."""
+    target = retrieval.target
+    uids = target.resource[2:]
+    levels = zip(("studies", "series", "instances"), uids, strict=True)
+    path = "".join(f"/{level}/{uid}" for level, uid in levels if uid)
+    resource = Resource(kind, path if kind == "instances" else f"{path}/{kind}", *uids)
+    asked = target._replace(resource=resource, query=target.routing_query, source_query=b"")
+    return Retrieval(
+        asked, retrieval.fields | {b"accept": [_ACCEPT[kind]]}, retrieval.request_id, retrieval.via
+    )
+
+
+class Lookup(Relay):
+    """One question, shared by the requests that wait for its answer, and dropped once none does.
+
+    The answer is empty if the upstream declines, or sends what names nobody. It is a Refusal if asking again
+    might help.
+    """
+
+    _parts: PartsReader
+    _handler: PartHandler
+
+    def __init__(self, learning: Learning, kind: str, limits: Limits, ended: Callable[[], object]) -> None:
+        super().__init__(self)
+        self._learning, self._kind, self._limits, self._ended = learning, kind, limits, ended
+        self._waiting: list[Deferred[Contents]] = []
+        self._incomplete = False
+
+    def answer(self) -> Deferred[Contents]:
+        self._waiting.append(Deferred(self._give_up))
+        return self._waiting[-1]
+
+    def _give_up(self, waiter: Deferred[Contents]) -> None:
+        if waiter in self._waiting:
+            self._waiting.remove(waiter)
+        if not self._waiting:
+            self._settle(())
+
+    def reply_started(self, head: BackendHead) -> None:
+        if head.status not in (200, 206):
+            self._settle(())
+            return
+        self._incomplete = head.incomplete
+        try:
+            if self._kind == "instances":
+                self._parts = parts_reader(head.content_type, head.framed, self._limits)
+                self._handler = self._gate(DICOM)
+            else:
+                self._parts = data_sets_reader(head.media, head.framed, self._limits)
+                self._handler = DataSets(metadata_type(head.media), self._gate, Discard())
+        except MultipartError:
+            self._settle(())
+
+    def _gate(self, media_type: str) -> Gate:
+        return Gate(lambda _: reader_of(media_type, self._limits), self._saw, Discard())
+
+    def _saw(self, header: Header) -> bool:
+        self._learning.saw(header)
+        if self._learning.patients > self._limits.patients:
+            raise Refusal(502, f"the reply holds more than {self._limits.patients} different patients")
+        return False
+
+    def reply_data(self, data: bytes, last: bool) -> None:
+        learning = self._learning
+        try:
+            self._parts.feed(data, self._handler)
+            if last:
+                self._parts.finish(self._handler)
+        except MultipartError:
+            self._incomplete = last = True
+        except Refusal as refusal:
+            self._settle(refusal)
+            return
+        if learning.resource.instance:
+            if last or (self._kind == "instances" and learning.patients):  # its pixels are not needed
+                self._settle(learning.contents)
+        elif last and self._incomplete:  # what did not come may be somebody else's
+            self._settle(learning.contents and (*learning.contents, Content(None, "", 0, inferred=True)))
+        elif last:
+            learning.saw_all()
+            self._settle(learning.contents)
+
+    def reply_failed(self, refusal: Refusal) -> None:
+        self._settle(refusal)
+
+    def _settle(self, outcome: Contents | Refusal) -> None:
+        if self.end() is None:
+            return
+        self._ended()
+        waiting, self._waiting = self._waiting, []
+        for waiter in waiting:
+            if waiter.called:  # by the ending of a request before it
+                continue
+            if isinstance(outcome, Refusal):
+                waiter.errback(outcome)
+            else:
+                waiter.callback(outcome)
+
+
+class Lookups:
+    """The look-ups in progress at one upstream."""
+
+    def __init__(self, send: Callable[[Retrieval, Sink], Stream], limits: Limits) -> None:
+        """`send` must give its sink the replies whose status is one of DECLINED too."""
+        self._send, self._limits = send, limits
+        self._open: dict[Hashable, Lookup] = {}
+
+    def ask(self, key: Hashable, question: Retrieval, learning: Learning) -> Deferred[Contents]:
+        """Those who ask with the same `key` at the same time share one request."""
+        if key in self._open:
+            return self._open[key].answer()
+        kind = question.target.resource.kind
+        lookup = Lookup(learning, kind, self._limits, partial(self._open.pop, key))
+        stream = self._send(question, lookup)
+        self._open[key] = lookup
+        answer = lookup.answer()
+        lookup.begin(stream)
+        return answer

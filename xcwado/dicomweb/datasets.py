@@ -1,0 +1,95 @@
+"""A reply of metadata or of search results as a series of data sets, however it is labelled. No I/O.
+
+A label is only a first guess. What does not begin as that syntax does is refused, since its links and its
+patient could not be found.
+"""
+
+import re
+from collections.abc import Callable
+
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.media import MediaType, part_type
+from xcwado.dicomweb.metadata import JSON_TYPES, XML_TYPES, JsonArrayReader
+from xcwado.dicomweb.multipart import (
+    MultipartError,
+    MultipartReader,
+    PartHandler,
+    PartHeaders,
+    boundary_of,
+)
+from xcwado.dicomweb.parts import PartsReader, SingleReader, plain_type
+
+_JSON, _XML = "application/dicom+json", "application/dicom+xml"
+_FIRST_BYTE = re.compile(rb"[^\s\xef\xbb\xbf]")  # after any byte order mark
+
+
+def standard_type(name: str) -> str:
+    """One of JSON_TYPES or XML_TYPES for any label of JSON or XML, and otherwise ""."""
+    if name in JSON_TYPES or name in XML_TYPES:
+        return name
+    return _JSON if "json" in name else _XML if "xml" in name else ""
+
+
+def is_metadata(media: MediaType) -> bool:
+    """Whether a reply's label says that it, or each of its parts, is JSON or XML."""
+    return bool(standard_type(part_type(media)))
+
+
+def metadata_type(media: MediaType) -> str:
+    """One of JSON_TYPES or XML_TYPES, for a reply's data sets. With no label, parts are taken for XML."""
+    return standard_type(part_type(media)) or (_XML if media.name.startswith("multipart/") else _JSON)
+
+
+def data_sets_reader(media: MediaType, framed: bool, limits: Limits) -> PartsReader:
+    """What feeds a reply's parts to `DataSets`. Raises MultipartError."""
+    if boundary := boundary_of(media, limits.boundary_bytes):
+        return MultipartReader(boundary, limits.part_header_bytes)
+    name = metadata_type(media)
+    return SingleReader(name, framed or name in JSON_TYPES, limits)  # JSON shows its own end
+
+
+class DataSets:
+    """A PartHandler that hands each data set of each part to `handler_for(its media type)`, as a part.
+
+    `parts` is told where each of the reply's own parts begins and ends. Raises MultipartError.
+    """
+
+    _handler: PartHandler
+
+    def __init__(
+        self, usual_type: str, handler_for: Callable[[str], PartHandler], parts: PartHandler
+    ) -> None:
+        self._usual_type, self._handler_for, self._parts = usual_type, handler_for, parts
+        self._array: JsonArrayReader | None = None
+        self._xml_began = False
+
+    def part_began(self, headers: PartHeaders) -> None:
+        media = plain_type(headers)
+        name = standard_type(media.name) or self._usual_type
+        if name != media.name:
+            label = str(media._replace(name=name)).encode("latin-1")
+            headers = [(b"content-type", label), *(each for each in headers if each[0] != b"content-type")]
+        self._parts.part_began(headers)
+        self._handler = self._handler_for(name)
+        self._array, self._xml_began = JsonArrayReader() if name in JSON_TYPES else None, False
+
+    def part_data(self, data: bytes, start: int, end: int) -> None:
+        if self._array is not None:
+            self._array.feed(data if end - start == len(data) else data[start:end], self._handler)
+            return
+        if not self._xml_began:
+            if (first := _FIRST_BYTE.search(data, start, end)) is None:
+                return
+            # A zero after it would mean UTF-16, in which no link could be found.
+            if first[0] != b"<" or data[first.end() : first.end() + 1] == b"\0":
+                raise MultipartError("its metadata is neither JSON nor XML")
+            self._xml_began, start = True, first.start()
+            self._handler.part_began(())
+        self._handler.part_data(data, start, end)
+
+    def part_ended(self) -> None:
+        if self._array is not None:
+            self._array.finish(self._handler)
+        elif self._xml_began:
+            self._handler.part_ended()
+        self._parts.part_ended()
