@@ -1,6 +1,8 @@
 """Which of a folder's files count, and what a reply says of those that cannot be served."""
 
+import contextlib
 import gc
+import itertools
 import shutil
 import subprocess
 import tracemalloc
@@ -200,6 +202,20 @@ class LargeStudies(FolderCase):
             del look
             held.append(before - tracemalloc.get_traced_memory()[0])
         self.assertLess(held[1], 2 * held[0])
+
+    def test_duplicates_take_linear_time(self):
+        steps = []
+        for count in (30, 300):
+            for number in range(count):  # a folder at a time, so that later rows have earlier paths
+                self.write(f"{'!/' * (number + 1)}0", ONE)
+            self.index().update()
+            with contextlib.closing(database.connect(self.index_file)[0]) as connection:
+                ticks = itertools.count()
+                connection.set_progress_handler(lambda ticks=ticks: next(ticks) < 0, 100)
+                look = lookup.FileLookup(connection, bytes(self.images) + b"/", Scope(STUDY))
+                self.assertEqual(len(look.look(database.State(), self.folder).instances), 1)
+                steps.append(next(ticks))
+        self.assertLess(steps[1], 15 * steps[0])
 
     def test_a_scan_does_not_change_a_list_that_is_being_read(self):
         self.fill(3 * snapshot.PAGE)

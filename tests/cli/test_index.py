@@ -40,6 +40,13 @@ class IndexCommand(OperatorCase):
             ],
         )
 
+    def test_dicom_that_cannot_be_identified_is_a_fault(self):
+        (self.images / "b").write_bytes(instance(uid="5")[132:])
+        (self.images / "c").write_bytes(instance(uid="6", StudyInstanceUID=""))
+        said = self.xcwado("index", self.file, "one", status=1).out
+        self.assertIn("b: a data set without the PS3.10 preamble", said)
+        self.assertIn("c: it has no Study Instance UID", said)
+
     def test_no_such_source(self):
         self.assertIn("there are: one, two", self.xcwado("index", self.file, "three", status=1).err)
         file = self.configuration(responding={}, sources={"pacs": {"url": "https://127.0.0.1:1"}})

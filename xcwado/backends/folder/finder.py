@@ -14,7 +14,7 @@ from xcwado.backends.base import Listing
 from xcwado.backends.folder.answer import is_plain_uid
 from xcwado.backends.folder.database import has_undescribed
 from xcwado.backends.folder.narrowing import Where
-from xcwado.backends.folder.summary import IN_ORDER, SERVED, Summary, dataset_of, summarise
+from xcwado.backends.folder.summary import IN_ORDER, Summary, dataset_of, served, summarise
 from xcwado.backends.folder.unplaced import candidates
 from xcwado.dicomweb.search.matching import matcher
 from xcwado.dicomweb.search.results import Result, text_of
@@ -170,8 +170,8 @@ class Finder(NamedTuple):
         only = None if self.published is None else self.published[study][series]
         test = self.selection.tests["instance"] if self.selection.keys["instance"] else None
         rows = database.execute(
-            "SELECT uid, sop_class, transfer_syntax, number, attributes FROM files f"
-            f" WHERE study = ? AND series = ? AND {where.text} AND {SERVED} ORDER BY {IN_ORDER}",
+            "SELECT uid, sop_class, transfer_syntax, number, attributes"
+            f" FROM {served('study = ? AND series = ?')} WHERE {where.text} ORDER BY {IN_ORDER}",
             (study, series, *where.values),
         )
         for row in map(_Row._make, rows):

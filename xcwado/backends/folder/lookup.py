@@ -13,7 +13,7 @@ from xcwado.backends.folder.database import State
 from xcwado.backends.folder.examine import stamp_of
 from xcwado.backends.folder.snapshot import Record, Snapshot
 from xcwado.backends.folder.stored import Instance, Version
-from xcwado.backends.folder.summary import IN_ORDER, SERVED
+from xcwado.backends.folder.summary import IN_ORDER, served
 from xcwado.backends.folder.unplaced import candidates
 from xcwado.dicomweb.header import Patient
 
@@ -114,7 +114,7 @@ class FileLookup:
 
     def _uids(self) -> Iterator[tuple[str, str]]:
         rows = self._database.execute(
-            f"SELECT series, uid FROM files f WHERE {self._where} AND {SERVED} ORDER BY series, {IN_ORDER}",
+            f"SELECT series, uid FROM {served(self._where)} ORDER BY series, {IN_ORDER}",
             self._values,
         )
         wanted = rows if self._scope.only is None else (row for row in rows if self._may_hold(*row))

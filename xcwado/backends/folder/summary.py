@@ -18,12 +18,6 @@ from xcwado.dicomweb.search.attributes import TAGS, VRS
 from xcwado.dicomweb.search.moments import span_of
 from xcwado.dicomweb.search.results import Result, text_of, values_of
 
-# Of duplicates, the first by path is the one that is served.
-SERVED = """f.problem = 0 AND NOT EXISTS (
-    SELECT 1 FROM files g WHERE (g.study, g.series, g.uid, g.problem) = (f.study, f.series, f.uid, 0)
-    AND g.id != f.id AND (SELECT CAST(path || g.name AS BLOB) FROM folders WHERE id = g.folder)
-        < (SELECT CAST(path || f.name AS BLOB) FROM folders WHERE id = f.folder)
-)"""
 IN_ORDER = "number IS NULL, number, uid"
 _PATIENT_ID, _ISSUER, _SERIES_NUMBER = "00100020", "00100021", "00200011"
 
@@ -33,6 +27,14 @@ class Summary(NamedTuple):
     study: str
     attributes: str  # JSON
     series: str  # JSON: a list, by Series Number
+
+
+def served(where: str) -> str:
+    """SQL for a table of the good files within one study. Of duplicates, it has the first by path."""
+    return f"""(
+        SELECT f.*, min(CAST(path || name AS BLOB)) FROM files f CROSS JOIN folders d ON d.id = f.folder
+        WHERE {where} AND problem = 0 GROUP BY series, uid
+    )"""
 
 
 def dataset_of(**attributes: Iterable[Any]) -> Result:
@@ -49,7 +51,7 @@ def summarise(database: sqlite3.Connection, study: str, only: Listing | None = N
     sources: dict[str, dict[int | None, int]] = {}  # for each series, its descriptions and a file of each
     classes = set()
     for row, series, uid, sop_class, description in database.execute(
-        f"SELECT id, series, uid, sop_class, description FROM files f WHERE study = ? AND {SERVED}"
+        f"SELECT id, series, uid, sop_class, description FROM {served('study = ?')}"
         f" ORDER BY series, {IN_ORDER}",
         (study,),
     ):
