@@ -38,7 +38,7 @@ from xcwado.dicomweb.dataset.source import Damaged
 from xcwado.dicomweb.elements import LAST_TAG, TRANSFER_SYNTAX, Walker
 
 INSTITUTION, BITS = 0x00080080, 0x00280100
-ODD_VRS = ("  ", "\0\0", "??", "--", "lo", "Lo", "XX", "A1")
+ODD_VRS = ("  ", "\0\0", "??", "--", "lo", "Lo", "XX", "A1", "L\x7f")
 
 
 def long_element(tag, vr, value):

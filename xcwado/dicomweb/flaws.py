@@ -24,7 +24,7 @@ _VRS = LONG_VRS | SHORT_VRS
 _HEADS = {big: Struct("<>"[big] + "HH2sH").unpack_from for big in (False, True)}
 _LENGTHS = {big: Struct("<>"[big] + "L").unpack_from for big in (False, True)}
 _DELIMITERS = (0xFFFEE00D, 0xFFFEE0DD)
-_PRINTABLE = re.compile(rb"[ -~]{2}")
+_PRINTABLE = re.compile(rb"[ -~]{2}|[A-Z][\x7f-\xff]")
 _NEARBY = 0x00300000  # how far beyond a tag the next one may be expected
 _PIXEL_DATA = 0x7FE00010
 
@@ -128,10 +128,14 @@ def odd_head(data: bytes, at: int, end: int, big: bool, *, final: bool) -> Head 
     implicit, short = Head(8, _LENGTHS[big](data, at + 4)[0], has_vr=False), Head(8, short_length)
     if big and vr == b"\0\0":  # both say the same, and no big-endian syntax is implicit
         return short
-    if implicit.length == UNDEFINED or not (printable or (short_length and vr == b"\0\0")):
+    if (
+        implicit.length == UNDEFINED
+        or (tag == _PIXEL_DATA and short_length)
+        or not (printable or short_length)
+    ):
         return implicit
     if short_length > _LONGEST_TRIED:
-        return implicit if tag == _PIXEL_DATA else short
+        return short if printable or vr == b"\0\0" else implicit
     if short_length and capitals:
         return short
     if at + 16 + short_length > end:
@@ -143,7 +147,7 @@ def odd_head(data: bytes, at: int, end: int, big: bool, *, final: bool) -> Head 
     if _may_follow(tag, data, at + 8 + short_length, big):
         return short
     if short_length:
-        return short if b"AA" <= vr <= b"ZZ" else implicit
+        return short if printable and b"AA" <= vr <= b"ZZ" else implicit
     long = _long(data, at, end, big)
     if capitals or long.length == UNDEFINED:  # any VR yet to be defined is long (PS3.5 6.2)
         return long

@@ -12,14 +12,10 @@ from xcwado.dicomweb.rendering import JPEG, Layout
 def memory_to_encode(columns: int, rows: int, colour: bool, layout: Layout) -> int:
     """The most that `encoded` takes, with its `levels`. Pillow keeps a colour pixel in four bytes."""
     (width, height), (packed, kept) = layout.size, (3, 4) if colour else (1, 1)
-    source = columns * rows * (packed + kept * colour + kept * (layout.box != (0, 0, columns, rows)))
-    # Resizing goes across and then down; then the file may be as large as its pixels; a flip is a copy.
-    flipped = layout.mirrored or layout.upside_down
-    return (
-        source
-        + width * height * kept
-        + max(width * rows * kept, width * height * (kept if flipped else packed))
-    )
+    copies = colour + ((layout.box != (0, 0, columns, rows)) or layout.mirrored or layout.upside_down) * 2
+    # Resizing goes across and then down, and then the file may be as large as its pixels.
+    passing = max(width * rows * kept, width * height * packed)
+    return columns * rows * (packed + kept * copies) + width * height * kept + passing
 
 
 def encoded(levels: Array, layout: Layout, media_type: str, quality: int) -> bytes:
@@ -29,12 +25,14 @@ def encoded(levels: Array, layout: Layout, media_type: str, quality: int) -> byt
         x, y = math.floor(left), math.floor(top)
         image = image.crop((x, y, math.ceil(right), math.ceil(bottom)))
         left, top, right, bottom = left - x, top - y, right - x, bottom - y
-    # Sharper filters ring, which would add edges to the image.
-    image = image.resize(layout.size, Image.Resampling.BILINEAR, (left, top, right, bottom))
-    if layout.mirrored:
+    if layout.mirrored:  # before it is enlarged, while a copy costs little
         image = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
+        left, right = image.width - right, image.width - left
     if layout.upside_down:
         image = image.transpose(Image.Transpose.FLIP_TOP_BOTTOM)
+        top, bottom = image.height - bottom, image.height - top
+    # Sharper filters ring, which would add edges to the image.
+    image = image.resize(layout.size, Image.Resampling.BILINEAR, (left, top, right, bottom))
     file = BytesIO()
     if media_type == JPEG:
         image.save(file, "JPEG", quality=quality, subsampling=0)  # colour can be one pixel wide
