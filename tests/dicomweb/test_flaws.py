@@ -195,6 +195,11 @@ class Padding(Both):
 
 
 class Inflating(Case):
+    def test_a_flood_of_odd_vrs_is_given_up(self):
+        pair = EXPLICIT.element(PRIVATE, "  ", b"") + EXPLICIT.element(PRIVATE, "LO", b"")
+        for count, patient in ((1000, P1), (40_000, None)):
+            self.assertEqual(reader().feed(deflated(data_set(EXPLICIT, pair * count))).patient, patient)
+
     def test_the_end_is_not_sought_through_a_stream_that_expands_too_much(self):
         def instance(value):
             return deflated(data_set(EXPLICIT)[:-16] + EXPLICIT.element(PIXELS, "OB", value), level=1)

@@ -84,7 +84,7 @@ SC_422 = "SC_ybr_full_422_uncompressed.dcm"
 MISFILED = "rtdose_rle*"
 
 KNOWN = [
-    _statuses("No preamble", "*", NO_PREAMBLE, 404, 200, 400, "unreadable"),
+    _statuses("No preamble", "*", NO_PREAMBLE, 503, 200, 400, "unreadable"),
     _statuses("Truncated files", "*", "*_truncated.dcm", 503, 404),
     _statuses("Implicit VR under an explicit syntax", "*", "SC_rgb_jpeg.dcm", 200, 404),
     Known("Attributes stored as UN", "metadata", MISFILED, "00280009 300C0002*", lambda a, b: b is None),
@@ -117,7 +117,6 @@ KNOWN = [
     Known("Links to compressed pixels", "metadata", "*", "7FE00010", lambda a, b: a[0] == "OB" and b is None),
     _statuses("JPEG 2000", DECODED, JPEG_2000, 200, 400, 500),
     _statuses("A corrupt codestream", DECODED, "JPEG2000-embedded-*", 502, 400, 500),
-    _statuses("A corrupt codestream", "*pictures", "JPEG2000-embedded-*", 502, 200),
     Known("Rounding", "frames", "JPGExtended.dcm JPEG-lossy.dcm", "*", _off_by_one),
     Known(
         "32-bit big endian", "decoded frames metadata", "rtdose_expb*", "pixels ? 7FE00010", _halves_swapped

@@ -41,6 +41,7 @@ _INFLATE_OUT = 32768
 _MAX_TRAILER = 9  # a pad byte (PS3.5 A.5), and the gzip trailer that some writers leave on
 _INFLATE_AT_ONCE = 16 * 1024 * 1024
 _INFLATE_RATIO = 32
+_MOST_ODD_INFLATED = 32768  # elements with no known VR, which are slow to read and cheap to deflate
 
 
 class _Order(NamedTuple):
@@ -90,6 +91,7 @@ class Walker:
         "_max_bytes",
         "_max_depth",
         "_next",
+        "_odd",
         "_open",
         "_order",
         "_padding",
@@ -138,7 +140,7 @@ class Walker:
         self._closes_at: int | None = None  # the end of an entered sequence of defined length
         self._inflater: zlib._Decompress | None = None
         self._inflated: Walker | None = None
-        self._trailer = 0
+        self._trailer = self._odd = 0
         self._allowance = _INFLATE_AT_ONCE if brisk else None  # bytes that may still be inflated
         self._padding = (0, 0)  # the offsets between which the latest run lay
         self._final = False
@@ -287,6 +289,9 @@ class Walker:
                     return self._beyond(tag, data, at, end)  # a deflate stream can start like a low tag
                 elif head := flaws.odd_head(data, at, end, big, final=self._final):
                     value, length = at + head.size, head.length
+                    self._odd += 1
+                    if self._odd > _MOST_ODD_INFLATED and self._inflater is not None:
+                        return self._stop(at)
                 else:
                     break
             if length == UNDEFINED or (tag in self._sequences and tag in wanted):
