@@ -89,6 +89,12 @@ class Records(GatewayCase):
         await self.fetch(padded, limits={"dicom_header_bytes": 4096})
         self.assertEqual((await self.node.transfer()).patient, UNKNOWN_PATIENT)
 
+    async def test_a_range_that_was_not_passed_on_does_not_make_a_partial_study_a_success(self):
+        node = self.gateway(self.origin(response(multipart(instance()), 206)))
+        reply = await node.get(url(), "Range: bytes=0-")
+        self.assertEqual((reply.status, reply.headers["X-Incomplete"]), (206, "true"))
+        self.assertEqual((await node.transfer()).outcome, 4)
+
     async def test_three_thousand_instances_make_one_short_record(self):
         await self.fetch(*[instance()] * 3000)
         record = await self.node.transfer()

@@ -157,6 +157,18 @@ class Searches(ViewingCase):
         self.assertEqual([record.outcome for record in await until(lambda: node.messages("110112"))], [4])
         self.assertIn("outcome=incomplete", self.log)
 
+    async def test_only_a_value_says_that_results_are_incomplete_never_a_word(self):
+        self.start(as_json(dataset(), Warning='299 - "includefield=incomplete was ignored"'))
+        near = self.gateway(
+            community="2.999.2", initiating=ALL, communities={COMMUNITY: {"url": self.node.base()}}
+        )
+        await near.get(url("/studies"), role="initiating")
+        self.source.answer = as_json(dataset(), X_Incomplete="true")
+        await near.get(url("/studies"), role="initiating")
+        for node in (near, self.node):
+            await until(lambda node=node: len(node.messages("110112")) == 2)
+            self.assertEqual([record.outcome for record in node.messages("110112")], [0, 4])
+
     async def test_three_ways_to_say_that_nothing_matched(self):
         self.start()
         for answer, expected in (

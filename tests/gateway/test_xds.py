@@ -10,6 +10,7 @@ from tests.backends.test_published import described
 from tests.support import xds
 from tests.support.case import ARCHIVE, CA, LOCATION, GatewayCase
 from tests.support.dicom import instance, multipart, split
+from tests.support.metadata import describing
 from tests.support.qido import JSON
 from tests.support.wire import response
 from tests.support.xds import DCM, DOMAIN, kos
@@ -143,6 +144,7 @@ class SearchTests(XdsCase):
             self.assertEqual(reply.status, 204)
             self.assertIn(why, reply.headers["Warning"])
         self.assertEqual(len(self.registry.queries), 1)
+        self.assertIn(DOMAIN, (await self.get("/studies?PatientID=P1")).headers["Warning"])
 
     async def test_text_stays_one_value_and_bad_keys_are_refused(self):
         self.registry.add(kos("1.2.6", FIRST), r"O','B\S\<\T\>")
@@ -278,6 +280,18 @@ class RetrievalTests(XdsCase):
         path = "/studies/1.2.3/series/1.2.3.1/instances/1.2.3.1.1"
         self.assertIn(b"\0\1" * 32, (await self.get(f"{path}/frames/1")).body)
         self.assertEqual((await self.get(f"{path}/rendered", "Accept: image/png")).body[:4], b"\x89PNG")
+
+    async def test_a_picture_is_of_its_instances_patient_or_else_of_the_registrys(self):
+        picture = response(b"picture", content_type="image/png")
+        archive = self.origin(lambda request: picture if "rendered" in request.target else response(b"", 403))
+        self.registry.add(kos("1.2.3", FIRST), "P1")
+        self.start(source=archive)
+        await self.studies()
+        path = "/studies/1.2.3/series/1.2.3.1/instances/1.2.3.1.1/rendered"
+        await self.get(path)
+        archive.answer = describing(picture, "LOCAL")
+        await self.get(path)
+        self.assertEqual([r.patient for r in await self.node.transfers(2)], [f"P1^^^&{DOMAIN}&ISO", "LOCAL"])
 
     async def test_a_caller_who_is_not_allowed_reaches_no_registry(self):
         listener = {"xds_path": "/xds", "allow": ["other.test"]}

@@ -33,6 +33,13 @@ class Order:
     problems: dict[str, Problem] = field(default_factory=dict)
 
 
+@dataclass
+class Bookmark:
+    """Where a backend that counts its matches from the first keeps its place, from one batch to the next."""
+
+    place: object = None
+
+
 class Retrieval(NamedTuple):
     """One request for images, whatever front it came through."""
 
@@ -44,6 +51,7 @@ class Retrieval(NamedTuple):
     published: Mapping[str, Listing] | None = None  # the same for a search, by study
     order: Order | None = None  # in place of the target's resource
     link: str = ""  # the upstream's own for this bulk data: a URL, or a path from "/studies" on
+    bookmark: Bookmark | None = None  # searches that share one differ only in `limit` and `offset`
 
     @property
     def parameters(self) -> dict[str, list[str]]:

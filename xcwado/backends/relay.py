@@ -64,8 +64,14 @@ class Forwarder(Relay):
             self.sink.reply_started(head)
 
     def reply_data(self, data: bytes, last: bool) -> None:
-        if sink := self.end() if last else self.sink:
-            sink.reply_data(data, last)
+        if not last:
+            if self.sink is not None:
+                self.sink.reply_data(data, False)
+        elif sink := self.end():
+            try:
+                sink.reply_data(data, True)
+            except Exception as error:  # noqa: BLE001 - the stream that catches any other has been stopped
+                sink.reply_failed(as_refusal(error))
 
     def reply_failed(self, refusal: Refusal) -> None:
         if sink := self.end():

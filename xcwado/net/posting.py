@@ -13,6 +13,7 @@ from xcwado.net.channel import Watcher
 from xcwado.net.connect import LinkError, connect
 from xcwado.net.http1 import Fields, Malformed, ReplyReader
 from xcwado.net.records import Piece
+from xcwado.net.retry_after import seconds_to_wait
 from xcwado.net.runtime import Deadline, Runtime, start_task
 from xcwado.net.tls import TlsContext
 from xcwado.net.transport import Transport
@@ -113,15 +114,18 @@ class Posting(Protocol):
     def dataReceived(self, data: bytes) -> None:
         try:
             self._reader.feed(data)
-        except Malformed as error:
-            self._over(LinkError("http", str(error)))
+        except Malformed as malformed:
+            self._over(LinkError("http", str(malformed)))
             return
         if self._reader.head is None:
             return
         status = self._reader.head.status
         if status >= 300:
             self.final = status < 500 and status not in (408, 429)
-            self._over(LinkError("http", f"it answered {status}"))
+            error = LinkError("http", f"it answered {status}")
+            asked = self._reader.head.fields.get(b"retry-after", [b""])[0].decode("latin-1")
+            error.wait_seconds = seconds_to_wait(asked, self._runtime.clock.seconds()) or 0
+            self._over(error)
         else:
             self._await_answer()
 

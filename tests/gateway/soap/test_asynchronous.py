@@ -20,6 +20,7 @@ from tests.support.soap import (
 )
 from tests.support.wire import Firehose, head, response, settle, until
 from xcwado import pki
+from xcwado.gateway.soap.answer import Answer
 
 ACCEPTED = response(b"", 202, None)
 
@@ -95,6 +96,24 @@ class Responder(SoapCase):
             await self.pass_time(1)
         await until(lambda: "could not be posted" in self.log and not self.staging.used)
         self.assertEqual(len(self.receiver.requests), 4)
+
+    async def test_the_receivers_retry_after_is_heeded(self):
+        self.begin(response(b"", 503, Retry_After="40"))
+        await self.accepted()
+        await self.node.transfer()
+        await self.pass_time(39)
+        self.assertEqual(len(self.receiver.wires), 1)
+        await self.pass_time(1)
+        await self.node.transfers(2)
+
+    async def test_a_fault_of_our_own_is_posted_and_frees_its_place(self):
+        self.begin(pending_replies=1)
+        self.patch(Answer, "relay", lambda _: 1 / 0)
+        for number in range(2):
+            await self.accepted()
+            self.assertIn("the gateway failed", (await self.receiver.request(number)).reason)
+            await until(lambda: not self.node.service.engine.node.postponed)
+        self.assertEqual(len(self.flushLoggedErrors(ZeroDivisionError)), 2)
 
     async def test_a_receiver_that_never_answers_is_tried_again(self):
         self.begin(None)

@@ -8,9 +8,9 @@ from collections import deque
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 
-from xcwado.backends.base import Backend, Listing, Retrieval
+from xcwado.backends.base import Backend, Bookmark, Listing, Retrieval
 from xcwado.backends.searching.batch import Match, pack
-from xcwado.backends.searching.cursor import UID_TAGS, BatchRetrieval, Bookmark, Cursor, asking
+from xcwado.backends.searching.cursor import UID_TAGS, Cursor, asking
 from xcwado.backends.searching.page import (
     MODALITIES,
     PATIENT_COUNTS,
@@ -78,11 +78,11 @@ async def filtered_page(
     listing = studies.get(resource.study, {})
     if (resource.study and not listing) or (resource.series and resource.series not in listing):
         return Page(search, limits)
-    bookmark = (retrieval.bookmark if isinstance(retrieval, BatchRetrieval) else None) or Bookmark()
+    bookmark = retrieval.bookmark or Bookmark()
     reading = bookmark.place
     if not isinstance(reading, _Reading) or reading.start > search.offset:
-        # A plain copy, since with the bookmark it would make a cycle.
-        reading = bookmark.place = _Reading(runtime, source, Retrieval(*retrieval), studies, limits, search)
+        retrieval = retrieval._replace(bookmark=None)  # or the bookmark would hold itself
+        reading = bookmark.place = _Reading(runtime, source, retrieval, studies, limits, search)
     return await reading.page(search)
 
 

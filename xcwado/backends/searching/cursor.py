@@ -6,10 +6,9 @@ it waits for another.
 
 import sys
 from collections import deque
-from dataclasses import dataclass
 from urllib.parse import unquote_to_bytes
 
-from xcwado.backends.base import Backend, Retrieval
+from xcwado.backends.base import Backend, Bookmark, Retrieval
 from xcwado.backends.searching.batch import Batch, Match
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.search.paging import TOO_MANY, PageSize
@@ -25,19 +24,6 @@ _MAX_BATCH = 1000
 _MAX_WARNINGS = 8
 _OWN_PARAMETERS = (b"limit", b"offset", b"accept", b"charset")
 _WITHHELD = "a source has more matches than it will give; narrow the search"
-
-
-@dataclass
-class Bookmark:
-    """Where a backend that counts its matches from the first keeps its place, between a Cursor's batches."""
-
-    place: object = None
-
-
-class BatchRetrieval(Retrieval):
-    """A Cursor's request for one batch. All that have one bookmark differ only in `limit` and `offset`."""
-
-    bookmark: Bookmark | None = None
 
 
 def asking(retrieval: Retrieval, resource: Resource, query: bytes) -> Retrieval:
@@ -164,6 +150,4 @@ class Cursor:
             if pair and unquote_to_bytes(pair.partition(b"=")[0]).lower() not in _OWN_PARAMETERS
         ]
         pairs += [b"limit=%d" % limit, *([b"offset=%d" % offset] if offset else [])]
-        retrieval = BatchRetrieval(*asking(self._retrieval, target.resource, b"&".join(pairs)))
-        retrieval.bookmark = self._bookmark
-        return retrieval
+        return asking(self._retrieval, target.resource, b"&".join(pairs))._replace(bookmark=self._bookmark)

@@ -6,7 +6,7 @@ from twisted.internet.defer import DeferredList
 
 from xcwado.cli.errors import CommandError
 from xcwado.cli.page import Page, counted
-from xcwado.cli.probe.links import AT_ONCE, Link, Prober, Result, links_of
+from xcwado.cli.probe.links import Link, Prober, Result, links_of
 from xcwado.config.settings import Settings
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
@@ -35,7 +35,6 @@ async def report(
     runtime: Runtime, *, settings: Settings, contexts: TlsContexts, links: list[Link], seconds: float
 ) -> int:
     """Returns the exit status."""
-    runtime.reactor.suggestThreadPoolSize(AT_ONCE)  # or one slow name look-up would be charged to the next
     prober, page = Prober(runtime, settings, contexts, seconds), Page()
     probes = [prober.probe(link) for link in links]
     states: Counter[str] = Counter()

@@ -23,6 +23,8 @@ log = Logger("xcwado")
 
 
 class Postponed:
+    """An accepted asynchronous request, from its first attempt to its last."""
+
     def __init__(
         self, visit: Visit, gathering: Gathering, heading: Heading, base: BaseUrl, target: str
     ) -> None:
@@ -55,7 +57,10 @@ class Postponed:
 
         exchange.wording = wording
         posting.when_over(lambda reason: self._over(posting, reason, wait))
-        Answer(visit, exchange, self._gathering, heading, ready).relay()
+        try:
+            Answer(visit, exchange, self._gathering, heading, ready).relay()
+        except Exception as error:  # noqa: BLE001 - it posts a fault, whose end frees the rest
+            exchange.fail(error)
 
     def _over(self, posting: Posting, reason: Failure | None, waited: float) -> None:
         visit, base = self._visit, self._base
@@ -63,7 +68,8 @@ class Postponed:
             party = Party(str(base), base.address.host)
             visit.host.trail.authentication_failed(party, f"TLS with {base} failed: {reason.value}")
         if reason and not posting.final and self._attempts < visit.station.settings.limits.reply_attempts:
-            self._attempt(min(waited * 3 or FIRST_WAIT_SECONDS, LONGEST_WAIT_SECONDS))
+            asked = reason.value.wait_seconds if isinstance(reason.value, LinkError) else 0
+            self._attempt(min(max(waited * 3 or FIRST_WAIT_SECONDS, asked), LONGEST_WAIT_SECONDS))
             return
         if reason is not None:
             log.warn("request {id}: its answer could not be posted to {base}", id=visit.request_id, base=base)
