@@ -3,6 +3,7 @@ import os
 import random
 import shutil
 import threading
+import zlib
 from pathlib import Path
 
 from tests.audit.samples import LOOKUP, SEARCH, record
@@ -157,6 +158,12 @@ class Spooling(GatewayCase):
         spool.confirm("slow", spool.lane.end)
         await spool.flush()
         self.assertEqual(spool.obstacle, "")
+
+    def test_a_damaged_line_whose_checksum_is_right_is_counted(self):
+        for entry in (b"", b"F", b"F 1", b"D 1", b"W", b'F 1 {"origin":{"host":"\xff"}}'):
+            data = b"%08x %b\n" % (zlib.crc32(entry), entry) + journal.final(0, record())
+            self.assertEqual(journal.records(data), ([record()], 1), entry)
+            self.assertEqual(journal.finalize_drafts([data]), [], entry)
 
     def test_damage_never_invents_a_record(self):
         generator = random.Random(1)

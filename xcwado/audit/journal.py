@@ -48,7 +48,8 @@ def withdrawal(key: int) -> bytes:
 
 
 def _intact(line: bytes) -> bool:
-    return line[:8] == b"%08x" % crc32(line[9:])
+    """Damage can leave a right checksum: that of nothing is 00000000."""
+    return line[:8] == b"%08x" % crc32(line[9:]) and line[10:11] == b" " and line.find(b" ", 11) > 0
 
 
 def _entries(data: bytes, kinds: tuple[bytes, ...]) -> Iterator[list[bytes]]:
@@ -64,7 +65,7 @@ def records(data: bytes) -> tuple[list[Record], int]:
         if line[9:11] == b"F " and _intact(line):
             try:
                 found.append(_decode(line[line.index(b" ", 11) + 1 :]))
-            except msgspec.DecodeError:
+            except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
                 damaged += 1
         elif line and not line.startswith(MAGIC) and not _intact(line):
             damaged += 1
