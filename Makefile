@@ -3,7 +3,7 @@ BIN := .venv/bin
 OHIF := 3.13.2
 OHIF_SHA256 := b189d3963bfc58e9394a9db8c7be75d07beb029ec211dbb126d47b62969dd3f1
 
-.PHONY: soak bench demo test lint ohif clean
+.PHONY: fuzz soak bench demo test lint ohif clean
 
 demo: .venv/installed
 	$(BIN)/xcwado demo --once
@@ -16,6 +16,9 @@ bench: .venv/installed-dev
 
 soak: .venv/installed-dev
 	$(BIN)/python -m tests.soak $(ARGS)
+
+fuzz: .venv/installed-fuzz
+	$(BIN)/python -m tests.fuzz $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -46,5 +49,9 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --config-setti
 	$(INSTALL) '.[dev]'
 	touch $@
 
+.venv/installed-fuzz: .venv/installed-dev
+	$(INSTALL) '.[fuzz]'
+	touch $@
+
 clean:
-	rm -rf .venv .ohif build dist _trial_temp* *.egg-info
+	rm -rf .venv .fuzz .ohif build dist _trial_temp* *.egg-info

@@ -48,5 +48,7 @@ setup(
             "fhirclient",
             "dicomweb-client",
         ],
+        # Apart from dev, because it has wheels for few platforms.
+        "fuzz": ["atheris>=3"],
     },
 )

@@ -1,0 +1,55 @@
+"""Imaging manifests in each encoding, and the MHD answers that lead to them."""
+
+import base64
+
+from tests.dicomweb.encoded import ENCODINGS, EXPLICIT, deflated
+from tests.dicomweb.manifest.documents import bundle, dicom_json, elements, kos, part10, text
+from tests.fuzz.target import expect, target
+from tests.support import mhd
+from xcwado.backends.xds.contents import read_contents
+from xcwado.config.settings import MIB
+from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
+from xcwado.dicomweb.mhd import MhdError, cause_in, read_page
+
+_LIMIT = 2 * MIB
+_KOS = kos(AccessionNumber="A1", IssuerOfAccessionNumberSequence=[{"UniversalEntityID": "2.9"}])
+_FILES = (
+    *(encoding.file(elements(_KOS, encoding, defined=encoding is EXPLICIT)) for encoding in ENCODINGS),
+    EXPLICIT.file(elements(_KOS, unknown=True)),
+    deflated(elements(_KOS), level=0),
+)
+_REFERENCE = mhd.Responder().add(
+    "P1", "2.9", b"abc", study="1.2", accession="A1", home="2.8", modality="CT", date="2024-02-29"
+)
+
+
+def _manifest(data):
+    manifest = read_manifest(data, _LIMIT)
+    expect(manifest.series and all(each.instances for each in manifest.series), "it lists nothing")
+    return manifest
+
+
+@target(*_FILES, refusals=ManifestError)
+def manifest_kos(data):
+    return _manifest(data), read_contents(data, _LIMIT)
+
+
+@target(text([dicom_json(_KOS)]), text(dicom_json(_KOS), "utf-16"), refusals=ManifestError)
+def manifest_json(data):
+    return _manifest(data)
+
+
+@target(
+    text(bundle()),
+    text({"resourceType": "Binary", "data": base64.b64encode(part10(_KOS)).decode()}),
+    refusals=ManifestError,
+)
+def manifest_fhir(data):
+    return _manifest(data)
+
+
+@target(text(mhd.bundle(_REFERENCE, mhd.outcome("slow", "warning"), next="?p=2", total=1)), refusals=MhdError)
+def mhd_answer(data):
+    cause = cause_in(data)
+    page = read_page(data, _LIMIT)
+    return cause, page, [reference.describes(b"abc") for reference in page.references]

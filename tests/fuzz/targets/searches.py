@@ -1,0 +1,67 @@
+"""QIDO-RS: queries, matching, and a source's results."""
+
+import json
+from xml.etree import ElementTree
+
+from tests.fuzz.target import LIMITS, expect, target, with_last
+from tests.fuzz.targets.bodies import AS_JSON, AS_XML, DATA_SET, JSON, XML
+from tests.support.dicom import part
+from xcwado.dicomweb.media import MediaType
+from xcwado.dicomweb.multipart import MultipartError
+from xcwado.dicomweb.search.matching import matcher
+from xcwado.dicomweb.search.native import to_xml
+from xcwado.dicomweb.search.query import parse_search, respelt
+from xcwado.dicomweb.search.reply import ResultReader
+from xcwado.dicomweb.search.results import ResultWriter
+from xcwado.dicomweb.search.selection import Selection
+from xcwado.dicomweb.uri import parse_resource
+from xcwado.refusal import Refusal
+
+_RESOURCE = parse_resource("/instances")
+_QUERIES = (
+    b"PatientName=m%C3%BC*^Z?*&00100020=P1&limit=10&offset=0&includefield=all,StudyID&fuzzymatching=true",
+    b"studydate=20240101-20241231&StudyTime=10-1130&Modality=CT,MR&SeriesNumber=7.0&StudyInstanceUID=1.2\\1.3",
+    b"IssuerOfPatientIDQualifiersSequence.UniversalEntityID=2*9&ObservationDateTime=2024-2025%2B0100",
+)
+_MATCHERS = [matcher([key]) for query in _QUERIES for key in parse_search(_RESOURCE, query).keys]
+
+
+@target(*_QUERIES, refusals=Refusal, largest=LIMITS.url_bytes)
+def search_query(data):
+    selection = Selection(parse_search(_RESOURCE, respelt(data)), _RESOURCE)
+    return [test(DATA_SET) for test in selection.tests.values()], selection.result(DATA_SET)
+
+
+def _results(media, chunks):
+    reader = ResultReader(media, LIMITS.result_bytes)
+    return [result for chunk, last in with_last(chunks) for result in reader.feed(chunk, last)]
+
+
+def _can_be_written(_data, results):
+    def refuse(constant):
+        expect(False, f"{constant} is not JSON")
+
+    writer = ResultWriter([MediaType(JSON, {})])
+    json.loads(b"".join([*map(writer.add, results), writer.end()]), parse_constant=refuse)
+    for result in results:
+        ElementTree.fromstring(to_xml(result))
+
+
+@target(b"[%b,{}]" % AS_JSON, refusals=MultipartError, streaming=True, verify=_can_be_written)
+def search_results_json(chunks):
+    return _results(MediaType(JSON, {}), chunks)
+
+
+@target(part(AS_XML, b"") + b"--B--", refusals=MultipartError, streaming=True, verify=_can_be_written)
+def search_results_xml(chunks):
+    return _results(MediaType("multipart/related", {"type": XML, "boundary": "B"}), chunks)
+
+
+@target(
+    AS_JSON,
+    '{"0040A032": {"vr": "DT", "Value": ["20240229103000.5-0500"]}, "00100010": {"Value": ["A^B=C"]}}',
+    refusals=MultipartError,
+)
+def search_matching(data):
+    """Fixed keys against any result."""
+    return [[test(result) for test in _MATCHERS] for result in _results(MediaType(JSON, {}), [data])]
