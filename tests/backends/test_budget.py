@@ -53,6 +53,12 @@ class Loans(SynchronousTestCase):
         self.successResultOf(third)
         self.assertEqual((self.budget.borrowed, self.clock.getDelayedCalls()), (6, []))
 
+    def test_small_ones_pass_large_ones(self):
+        self.budget.size = 320
+        _, (_, large), (_, small) = self.take(300), self.take(300), self.take(10)
+        self.assertNoResult(large)
+        self.successResultOf(small)
+
     def test_leaving_the_queue(self):
         _, (leaving, left), (_, late) = self.take(8), self.take(5), self.take(5)
         leaving.close()
@@ -87,7 +93,7 @@ class Requests(OddCase):
         for tail, accept in NEED_MEMORY:
             budget.borrow(budget.size)
             waiting = Deferred.fromCoroutine(self.get(one(1) + tail, accept))
-            await until(lambda: budget._waiting)
+            await until(lambda: budget.waiting)
             self.assertEqual((await self.get(f"{one(2)}/frames/1")).payloads, [GREY])
             self.assertNoResult(waiting)
             budget.give_back(budget.size)
@@ -98,7 +104,7 @@ class Requests(OddCase):
         budget = await self.budget()
         budget.borrow(budget.size)
         waiting = Deferred.fromCoroutine(self.get(f"{one(1)}/rendered"))
-        await until(lambda: budget._waiting)
+        await until(lambda: budget.waiting)
         self.clock.advance(2)
         reply = await waiting
         self.assertRefused(reply, 503, "busy")

@@ -8,10 +8,13 @@ from twisted.internet.interfaces import IReactorTime
 
 from xcwado.refusal import unavailable
 
+_SMALL_SHARE = 32  # a request for no more than this part of a budget is a small one
+
 
 class ByteBudget:
     """A number of bytes that requests borrow, in the order in which they ask.
 
+    Small requests have a queue of their own, so that a viewer's frames do not wait behind huge pictures.
     A request for more than the whole budget, which a reload may have made smaller, is granted once nothing
     else is borrowed.
     """
@@ -19,16 +22,22 @@ class ByteBudget:
     def __init__(self, size: int) -> None:
         self.size = size
         self.borrowed = 0
-        self._waiting: OrderedDict[Deferred[None], int] = OrderedDict()
+        self._small: OrderedDict[Deferred[None], int] = OrderedDict()
+        self._large: OrderedDict[Deferred[None], int] = OrderedDict()
         self._granting = False
+
+    @property
+    def waiting(self) -> int:
+        return len(self._small) + len(self._large)
 
     def borrow(self, count: int) -> Deferred[None]:
         """Fires once the bytes are granted; they must then be given back. Cancelling leaves the queue."""
-        if not self._waiting and self._fits(count):
+        queue = self._small if count * _SMALL_SHARE <= self.size else self._large
+        if not queue and self._fits(count):
             self.borrowed += count
             return succeed(None)
         granted: Deferred[None] = Deferred(self._leave)
-        self._waiting[granted] = count
+        queue[granted] = count
         return granted
 
     def give_back(self, count: int) -> None:
@@ -39,7 +48,7 @@ class ByteBudget:
         return not self.borrowed or self.borrowed + count <= self.size
 
     def _leave(self, granted: Deferred[None]) -> None:
-        del self._waiting[granted]
+        del (self._small if granted in self._small else self._large)[granted]
         self._grant()
 
     def _grant(self) -> None:
@@ -47,15 +56,18 @@ class ByteBudget:
             return
         self._granting = True
         try:
-            while self._waiting:
-                granted, count = next(iter(self._waiting.items()))
-                if not self._fits(count):
-                    return
-                del self._waiting[granted]
-                self.borrowed += count
-                granted.callback(None)
+            while self._grant_first(self._small) or self._grant_first(self._large):
+                pass
         finally:
             self._granting = False
+
+    def _grant_first(self, queue: OrderedDict[Deferred[None], int]) -> bool:
+        if not queue or not self._fits(next(iter(queue.values()))):
+            return False
+        granted, count = queue.popitem(last=False)
+        self.borrowed += count
+        granted.callback(None)
+        return True
 
 
 class Loan:

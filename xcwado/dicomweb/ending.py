@@ -13,6 +13,8 @@ _LAST_BYTES = {
 
 
 class Ending:
+    """The end of one body, which has been `seen` if the bytes so far could be all of it."""
+
     def __init__(self, media_type: str, max_depth: int) -> None:
         self._endings = _LAST_BYTES.get(media_type, ())
         self._dicom = EndFinder(max_depth=max_depth) if media_type in MAY_BE_DICOM else None

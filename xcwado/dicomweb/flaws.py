@@ -105,9 +105,8 @@ def starts_explicit(data: bytes, at: int, end: int, big: bool, expected: bool, *
     second = at + head.size + head.length  # the first may be the only one without a VR
     if second + 8 > end:
         return False if final else None
-    return data[second + 4 : second + 6] in _VRS and _has_vr(
-        data, second, _HEADS[big](data, second)[0] < 0x100
-    )
+    in_low_group = _HEADS[big](data, second)[0] < 0x100  # where an implicit length is unlikely to spell a VR
+    return _has_vr(data, second, in_low_group)
 
 
 def _has_vr(data: bytes, at: int, expected: bool) -> bool:

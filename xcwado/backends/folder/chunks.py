@@ -63,9 +63,9 @@ class Chunks:
         if self._claimed > self._limits.decoding_bytes:
             raise Refusal(406, TOO_LARGE)
         due = self._runtime.clock.seconds() + self._limits.queue_seconds
-        self._memory.keep(0)
-        await self._turn.take(1, due)
+        self._turn.keep(0)
         await self._memory.take(self._claimed, due)
+        await self._turn.take(1, due)
 
     def _draw(self, granted: int) -> bytes | None:
         """In a thread. None if more has been claimed than is granted."""

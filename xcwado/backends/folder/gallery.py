@@ -6,7 +6,6 @@ from itertools import chain, groupby
 from xcwado.backends.folder.answer import Answer, Part, Question, data_set, multipart, path_of
 from xcwado.backends.folder.omissions import Omissions
 from xcwado.backends.folder.stored import Instance
-from xcwado.dicomweb.dataset.decoding import memory_to_decode
 from xcwado.dicomweb.dataset.image import Image, main_image
 from xcwado.dicomweb.dataset.memory import TOO_LARGE, Claim
 from xcwado.dicomweb.dataset.pixels import Pixels
@@ -69,7 +68,7 @@ class Gallery:
         if self._format.media_type == JPEG and max(self._layout(image).size) > _LARGEST_JPEG:
             return f"a JPEG cannot be over {_LARGEST_JPEG} pixels wide or high"
         image.check_frames()
-        decoding = memory_to_decode(image, 0) if image.encapsulated else 0
+        decoding = Pixels(data, image, limits.frame_bytes).memory_for(max(self._numbers, default=1) - 1)
         return TOO_LARGE if _memory(image, decoding, self._layout(image)) > limits.decoding_bytes else image
 
     def _layout(self, image: Image) -> Layout:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache, partial
+from typing import BinaryIO
 
 from xcwado.backends.folder.answer import (
     Answer,
@@ -35,12 +36,9 @@ _OTHER_TYPE = f'the source gives this as {MULTIPART}; type="{DICOM}", or as bulk
 
 def _stored(question: Question, instance: Instance, must_be_native: bool) -> Iterator[bytes]:
     with opened(instance) as file:
-        chunk = file.read(CHUNK_BYTES)
         if must_be_native:
-            _check_label(question, instance, chunk)
-        while chunk:
-            yield chunk
-            chunk = file.read(CHUNK_BYTES)
+            yield _checked_start(question, instance, file)
+        yield from iter(partial(file.read, CHUNK_BYTES), b"")
 
 
 def _must_be_native(question: Question, place: int, offer: Offer) -> bool:
@@ -48,16 +46,18 @@ def _must_be_native(question: Question, place: int, offer: Offer) -> bool:
     return offer.syntax == EXPLICIT and question.accept[place].parameters.get("transfer-syntax") != "*"
 
 
-def _check_label(question: Question, instance: Instance, start: bytes) -> None:
-    if shows_compressed_pixels(start):
+def _checked_start(question: Question, instance: Instance, file: BinaryIO) -> bytes:
+    """The first chunk, or an InstanceRefusal if it shows pixel data that is not native."""
+    if shows_compressed_pixels(start := file.read(CHUNK_BYTES)):
         with data_set(instance, question.limits) as data:
             check_native(data)
+    return start
 
 
 def _is_mislabelled(question: Question, instance: Instance) -> bool:
     try:
         with opened(instance) as file:
-            _check_label(question, instance, file.read(CHUNK_BYTES))
+            _checked_start(question, instance, file)
     except InstanceRefusal:
         return True
     return False

@@ -110,12 +110,6 @@ class Pixels:
             packed += piece
         return bytes(packed)
 
-    def check_fragments(self) -> None:
-        """Raises Damaged if the first or the last frame cannot be found. Nothing is decoded."""
-        if self._image.encapsulated:
-            for index in {0, self._image.frames - 1}:
-                self.stored_length(index)
-
     def _begins_frame(self, at: int) -> bool:
         return begins_frame(self._data.source.read(at, 64))
 
