@@ -30,6 +30,7 @@ from tests.dicomweb.test_header import (
     data_set,
     is_complete,
     nested,
+    read,
     reader,
     single_bytes,
 )
@@ -161,6 +162,14 @@ class Order(Both):
             expected, header = pydicom.dcmread(BytesIO(data)), self.read(data)
             self.assertEqual(header.patient[:2], (expected.PatientID, expected.IssuerOfPatientID), seed)
             self.assertEqual((header.study, header.series), ("1.3", "1.4"), seed)
+
+    def test_only_so_much_pixel_data_is_held_for_an_id_that_may_never_come(self):
+        e = EXPLICIT
+        for size, patient in ((1_000_000, P1), (1_100_000, None)):
+            data = e.file(e.element(PIXELS, "OB", bytes(size)), e.element(ID, "LO", b"P1"))
+            self.assertEqual(read([data]).patient, patient)
+            self.assertEqual(read(pieces(random.Random(1), data, 9000)).patient, patient)
+        self.assertIsNotNone(reader().feed(data[:2000]))
 
     def test_the_search_ends_at_the_pixel_data_once_all_is_found(self):
         data = EXPLICIT.file(data_set(EXPLICIT, EXPLICIT.element(0x00291001, "LO", b"ab")))

@@ -28,6 +28,7 @@ BITS_ALLOCATED = 0x00280100
 
 _LAST_META_TAG = 0x0002FFFF
 _LAST_BEFORE_PIXELS = 0x7FDFFFFF
+_MOST_PAST_PIXELS = 1024 * 1024  # for a required tag, since whoever waits for it holds those bytes
 _ITEM_GROUP = 0xFFFE
 _ITEM = 0xFFFEE000
 _ITEM_END = 0xFFFEE00D
@@ -72,7 +73,7 @@ class Walker:
     Without `read_deflated`, a deflated data set is only followed to its end.
 
     Tags can be out of order, so if one that is `required` has not come by `through`, the walk goes on to the
-    pixel data, and if need be to the end. A `brisk` walk gives up a deflate stream that expands so much that
+    pixel data, and if need be some way past. A `brisk` walk gives up a deflate stream that expands so much that
     one `feed` would take long.
     """
 
@@ -217,6 +218,8 @@ class Walker:
         while at < end and not self.stopped:
             step, before = self._step, at
             at = step(self, data, at, end)
+            if base + end > self._max_bytes:
+                end = self._max_bytes - base
             if at == before and self._step is step:
                 break
         self._next = base + at
@@ -313,8 +316,11 @@ class Walker:
         if tag == _ITEM and self._open:
             return self._item(data, at, end)
         if tag <= LAST_TAG and not self._required.issubset(self.values):
-            self._through = _LAST_BEFORE_PIXELS if tag <= _LAST_BEFORE_PIXELS else LAST_TAG
-            return self._elements(data, at, end)
+            self._through, self._step = _LAST_BEFORE_PIXELS, Walker._read_on
+            if tag > _LAST_BEFORE_PIXELS:
+                self._through = LAST_TAG
+                self._max_bytes = min(self._max_bytes, self._base + at + _MOST_PAST_PIXELS)
+            return at
         if tag > LAST_TAG and not self._open and (run := flaws.padding_run(data, at, end)):
             return self._pass_padding(at, run)
         if tag not in (_ITEM_END, _SEQUENCE_END):
@@ -323,6 +329,11 @@ class Walker:
         if tag == _SEQUENCE_END and self._open:
             self._close(len(self._open) - 1)
         return at + 8
+
+    def _read_on(self, _data: bytes, at: int, _end: int) -> int:
+        """A step of its own, so that the limits which have just changed are taken up."""
+        self._step = Walker._elements
+        return at
 
     def _pass_padding(self, at: int, run: int) -> int:
         (start, stop), here = self._padding, self._base + at
