@@ -35,6 +35,7 @@ _ITEM_END = 0xFFFEE00D
 _SEQUENCE_END = 0xFFFEE0DD
 _NOTHING: frozenset[int] = frozenset()
 _OF_THE_END = PIXEL_TAGS | PADDING_TAGS | {BITS_ALLOCATED}  # what tells padding from a cut
+_USUAL_STARTS = (b"\x08\0\x05\0CS", b"\x08\0\x08\0CS", b"\x08\0\0\0UL")
 _MAY_HOLD_NO_ITEMS = LONG_VRS - {b"SQ", b"UN"}
 
 _INFLATE_IN = 4096
@@ -73,8 +74,8 @@ class Walker:
     Without `read_deflated`, a deflated data set is only followed to its end.
 
     Tags can be out of order, so if one that is `required` has not come by `through`, the walk goes on to the
-    pixel data, and if need be some way past. A `brisk` walk gives up a deflate stream that expands so much that
-    one `feed` would take long.
+    pixel data, and if need be some way past. A `brisk` walk gives up a deflate stream that expands so much
+    that one `feed` would take long.
     """
 
     __slots__ = (
@@ -240,6 +241,9 @@ class Walker:
         return self._stop(at) if first is None else first
 
     def _choose_encoding(self, data: bytes, at: int, end: int) -> int:
+        if data.startswith(_USUAL_STARTS, at, end):  # spares nearly every explicit instance the rules
+            self._in_meta, self._step, self._explicit, self._order = False, Walker._elements, True, _LITTLE
+            return at
         inflated = self._inflater is not None
         encoding = flaws.encoding_of(data, at, end, self._syntax(), final=self._final, inflated=inflated)
         if encoding is not None:
