@@ -108,7 +108,7 @@ class Files(FolderCase):
             [found] = index.look(
                 Scope(data.StudyInstanceUID, data.SeriesInstanceUID, data.SOPInstanceUID)
             ).instances
-            self.assertEqual((found.path, found.patient.id), (path, data.PatientID))
+            self.assertEqual((Path(found.path), found.patient.id), (path, data.PatientID))
 
     def test_any_names_and_kinds_of_file(self):
         self.write(os.fsdecode(b"\xff'\n/\xfe%"), TWO)
@@ -124,7 +124,7 @@ class Files(FolderCase):
         index.update()
         look = index.look(Scope(STUDY))
         self.assertEqual([each.uid for each in look.instances], ["1.1", "1.2", "1.3", "1.4"])
-        self.assertEqual((look.instances[1].path.read_bytes(), look.lacking), (TWO, 0))
+        self.assertEqual((Path(look.instances[1].path).read_bytes(), look.lacking), (TWO, 0))
         self.assertEqual([name for name, _ in index.skipped()], ["pipe", "self", "up"])
 
     def test_pydicom_is_not_imported(self):
@@ -162,7 +162,7 @@ class Answers(FolderCase):
         self.start()
         for path in (self.images / "a/1", copy):
             [found] = (await self.library.find(Scope(STUDY, SERIES, "1.1"))).instances
-            self.assertEqual((found.path, await self.found()), (path, ["1.1", "1.2"]))
+            self.assertEqual((Path(found.path), await self.found()), (path, ["1.1", "1.2"]))
             path.unlink()
         await self.refused(410, STUDY, SERIES, "1.1")
         shutil.rmtree(self.images / "b")

@@ -114,7 +114,7 @@ def opened(instance: Instance) -> Iterator[BinaryIO]:
         with instance.window() as file:
             yield file
         return
-    with instance.path.open("rb") as file:
+    with open(instance.path, "rb") as file:  # noqa: PTH123 - see `Instance.path`
         _check_unchanged(file, instance)
         yield file
         _check_unchanged(file, instance)

@@ -169,9 +169,10 @@ class Finder(NamedTuple):
     ) -> Iterator[_Row]:
         only = None if self.published is None else self.published[study][series]
         test = self.selection.tests["instance"] if self.selection.keys["instance"] else None
+        files = served("sop_class, transfer_syntax, attributes", "study = ? AND series = ?")
         rows = database.execute(
             "SELECT uid, sop_class, transfer_syntax, number, attributes"
-            f" FROM {served('study = ? AND series = ?')} WHERE {where.text} ORDER BY {IN_ORDER}",
+            f" FROM {files} WHERE {where.text} ORDER BY {IN_ORDER}",
             (study, series, *where.values),
         )
         for row in map(_Row._make, rows):

@@ -60,7 +60,7 @@ class Look(NamedTuple):
 
 def _instance(root: bytes, study: str, record: Record) -> Instance:
     path, size, modified, series, uid, sop_class, syntax, *who = record
-    file, patient = Path(os.fsdecode(root + path)), Patient(*who) if any(who) else None
+    file, patient = os.fsdecode(root + path), Patient(*who) if any(who) else None
     return Instance(file, Version(size, modified), study, series, uid, sop_class, syntax, patient)
 
 
@@ -114,7 +114,7 @@ class FileLookup:
 
     def _uids(self) -> Iterator[tuple[str, str]]:
         rows = self._database.execute(
-            f"SELECT series, uid FROM {served(self._where)} ORDER BY series, {IN_ORDER}",
+            f"SELECT series, uid FROM {served('f.id', self._where)} ORDER BY series, {IN_ORDER}",
             self._values,
         )
         wanted = rows if self._scope.only is None else (row for row in rows if self._may_hold(*row))

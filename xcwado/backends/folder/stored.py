@@ -22,7 +22,7 @@ class Version(NamedTuple):
 
 
 class Instance(NamedTuple):
-    path: Path
+    path: str | Path  # text where there are many, since a Path is slow to make and interns every name
     version: Version
     study: str
     series: str

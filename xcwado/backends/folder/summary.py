@@ -29,10 +29,11 @@ class Summary(NamedTuple):
     series: str  # JSON: a list, by Series Number
 
 
-def served(where: str) -> str:
+def served(columns: str, where: str) -> str:
     """SQL for a table of the good files within one study. Of duplicates, it has the first by path."""
     return f"""(
-        SELECT f.*, min(CAST(path || name AS BLOB)) FROM files f CROSS JOIN folders d ON d.id = f.folder
+        SELECT series, uid, number, {columns}, min(CAST(path || name AS BLOB))
+        FROM files f CROSS JOIN folders d ON d.id = f.folder
         WHERE {where} AND problem = 0 GROUP BY series, uid
     )"""
 
@@ -50,9 +51,9 @@ def summarise(database: sqlite3.Connection, study: str, only: Listing | None = N
     counts: Counter[str] = Counter()
     sources: dict[str, dict[int | None, int]] = {}  # for each series, its descriptions and a file of each
     classes = set()
+    files = served("f.id AS id, sop_class, description", "study = ?")
     for row, series, uid, sop_class, description in database.execute(
-        f"SELECT id, series, uid, sop_class, description FROM {served('study = ?')}"
-        f" ORDER BY series, {IN_ORDER}",
+        f"SELECT id, series, uid, sop_class, description FROM {files} ORDER BY series, {IN_ORDER}",
         (study,),
     ):
         if only is None or uid in only.get(series, ()):
