@@ -1,103 +1,76 @@
 """One campaign from start to end: warm up, measure, load and disturb, measure again."""
 
 import contextlib
+import itertools
 import random
-import threading
+import resource
 import time
-from collections import Counter, deque
 
-from tests.soak.client import Client
 from tests.soak.disturbances import Disturbances
 from tests.soak.ledger import Ledger, Survivor
-from tests.soak.observe import Usage, entries
-from tests.soak.plan import draw
-from tests.soak.rig import PATIENCE_SECONDS, Rig
+from tests.soak.load import Load
+from tests.soak.observe import Usage, distinct_entries
+from tests.soak.rig import Rig
+from tests.soak.routes import ROUTES
+from tests.soak.visits import Visits
 from tests.support.processes import Site, wait_for
 from xcwado.process import memory
 
-CLIENTS = 16
-STRETCH = 200  # retrievals for each disturbance
-WARM_UP = 3 * STRETCH
-SHORTEST = WARM_UP + 7 * STRETCH  # has every disturbance once
-_RETRY_AFTER_SECONDS = 0.3
+SHORTEST = 2000
+_WARM_UP = 600, 5000  # a fifth of the transfers, within these bounds
+_STRETCH = 500  # transfers for each disturbance, in a campaign that is long enough
 _QUIET_SECONDS = memory.QUIET_SECONDS + 2  # by then a process has given back what it freed
 
 
-class Load(contextlib.AbstractContextManager):
-    """Clients that take plans from one queue, and add what they see to `seen`."""
-
-    def __init__(self, rig, seen):
-        self.waiting = deque()
-        self._rig, self._seen = rig, seen
-        self._offered = 0
-        self._over = threading.Event()
-        context = rig.site.ssl_context()
-        for _ in range(CLIENTS):
-            threading.Thread(target=self._work, args=(Client(rig.url, context),), daemon=True).start()
-
-    def _work(self, client):
-        while not self._over.is_set():
-            try:
-                plan = self.waiting.popleft()
-            except IndexError:
-                self._over.wait(0.02)
-                continue
-            seen = client.retrieve(plan)
-            self._seen.append(seen)
-            if seen.status == 503:
-                time.sleep(_RETRY_AFTER_SECONDS)
-        client.close()
-
-    def offer(self, plans):
-        self._rig.source.plans.update((plan.id, plan) for plan in plans)
-        self._offered += len(plans)
-        self.waiting.extend(plans)
-
-    def await_started(self, but=0):
-        wait_for(lambda: len(self.waiting) <= but, PATIENCE_SECONDS, self._stuck)
-
-    def await_ended(self):
-        wait_for(lambda: len(self._seen) == self._offered, PATIENCE_SECONDS, self._stuck)
-
-    def _stuck(self):
-        failures = Counter((seen.status, seen.text) for seen in self._seen if not seen.whole).most_common(5)
-        logs = "".join(gateway.log[-3000:] for gateway in self._rig.gateways.values())
-        return f"{len(self._seen)} of {self._offered} retrievals have ended; failures: {failures}\n{logs}"
-
-    def __exit__(self, *_):
-        self._over.set()
+def _cpu_seconds():
+    """Of this process, and of those that it has started and seen end."""
+    usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return sum(usage.ru_utime + usage.ru_stime for usage in usages)
 
 
-def run(seed, retrievals):
-    generator, ledger = random.Random(seed), Ledger()
-    plans = [draw(generator, f"soak-{seed}-{number:06}") for number in range(retrievals)]
-    began = time.monotonic()
+def _shuffled_rounds(generator, deck):
+    while True:
+        yield from generator.sample(deck, len(deck))
+
+
+def _play(load, disturbances, start, end, stretch):
+    """Transfers from `start` to `end`, with a disturbance early in each whole stretch but the last."""
+    for mark in range(start, end - 2 * stretch + 1, stretch):
+        load.allow(mark + stretch)
+        load.await_begun(mark + stretch // 5)
+        next(disturbances)()
+    load.await_ended(end)
+
+
+def run(seed, transfers, routes=ROUTES):
+    """Makes `transfers` requests; more only if a disturbance is still waiting for its effect after them."""
+    ledger, visits = Ledger(routes), Visits(seed, routes)
+    tour = visits.tour()
+    toured, warmed = sum(map(len, tour)), min(max(transfers // 5, _WARM_UP[0]), _WARM_UP[1])
+    began, cpu_before = time.monotonic(), _cpu_seconds()
     with Site() as site:
-        rig = Rig(site)
+        rig = Rig(site, routes, ledger.may_have_lost)
         pids = rig.survivors()
-        cold = rig.at_rest(pids)
-        with Load(rig, ledger.seen) as load:
-            disturbances = Disturbances(rig, ledger, lambda: bool(load.waiting))
-            load.offer(plans[:WARM_UP])
-            disturbances.reload()
-            load.await_ended()
+        with Load(rig, ledger.seen, itertools.chain(tour, iter(visits.draw, None)), transfers) as load:
+            disturbances = Disturbances(rig, ledger, load)
+            rounds = _shuffled_rounds(random.Random(seed), disturbances.deck)
+            stretch = min(_STRETCH, (transfers - warmed) // (len(disturbances.deck) + 1))
+            load.await_ended(toured)
+            _play(load, itertools.repeat(disturbances.reload), toured, warmed, (warmed - toured) // 2)
+            disturbances.drop_staged()
             warm = rig.at_rest(pids, _QUIET_SECONDS)
-            hand = []
-            for start in range(WARM_UP, retrievals, STRETCH):
-                hand = hand or generator.sample(disturbances.deck, len(disturbances.deck))
-                load.offer(plans[start : start + STRETCH])
-                load.await_started(but=STRETCH - CLIENTS)
-                hand.pop()()
-                load.await_started()
-            load.await_ended()
+            _play(load, rounds, warmed, transfers, stretch)
+        disturbances.drop_staged()
         rig.at_rest(pids, _QUIET_SECONDS)
-        # Idle upstream connections are in no metric. If they never close, the ledger says so.
+        # Idle upstream connections are in no metric. If they never close, the judge says so.
         with contextlib.suppress(AssertionError):
-            wait_for(lambda: all(Usage.of(pids[n]).descriptors <= cold[n].descriptors for n in pids))
-        ledger.survivors = [Survivor(n, pid, cold[n], warm[n], Usage.of(pid)) for n, pid in pids.items()]
+            wait_for(lambda: all(Usage.of(pids[n]).descriptors <= warm[n].descriptors for n in pids))
+        ledger.survivors = [Survivor(name, pid, warm[name], Usage.of(pid)) for name, pid in pids.items()]
         for gateway in rig.gateways.values():
             assert gateway.stop() == 0, gateway.log
             ledger.logs += gateway.log
-        ledger.struck, ledger.records = dict(rig.source.struck), entries(rig.rsyslog)
-    ledger.seconds = time.monotonic() - began
+        rig.rsyslog.stop()
+        ledger.records, ledger.duplicates = distinct_entries(rig.rsyslog)
+        ledger.struck, ledger.lookups = dict(rig.source.struck), len(rig.source.looked_up)
+    ledger.seconds, ledger.cpu_seconds = time.monotonic() - began, _cpu_seconds() - cpu_before
     return ledger

@@ -2,44 +2,78 @@
 
 import http.client
 import time
+import uuid
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
-from tests.soak.source import reset_on_close
-from tests.soak.studies import BOUNDARY, CLOSING, study
-from tests.support.dicom import split
+from tests.soak.archive import JSON, OCTETS, PNG, XML
+from tests.soak.content import Content, examine
+from tests.soak.plan import Plan
+from tests.soak.routes import SOAP
+from tests.soak.server import reset_on_close
+from tests.support import soap
+from tests.support.xds import DOMAIN
 
+SOAP_PATH = "/xcai"
 _PATIENCE_SECONDS = 60
 _TRICKLES, _TRICKLE_BYTES, _TRICKLE_SECONDS = 25, 512, 0.02
 _FAILURES = (OSError, http.client.HTTPException)
+_WITH_CONTENT = (200, 204, 206)
+_ACCEPT = {
+    "zip": "application/zip",
+    "metadata": JSON,
+    "metadata-xml": f'multipart/related; type="{XML}"',
+    "frames": f'multipart/related; type="{OCTETS}"',
+    "bulkdata": f'multipart/related; type="{OCTETS}"',
+    "rendered": PNG,
+    "thumbnail": PNG,
+    "search": JSON,
+}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Seen:
-    id: str
-    study: int
-    began: float = 0
+    """How one request went. The fields from `closed` to `patients` are its reply's `Content`."""
+
+    plan: Plan
+    began: float = 0  # by the clock that dates the records
     ended: float = 0
     status: int = 0  # 0: no reply
     size: int = 0
     framed: bool = False  # the HTTP message ended in good order
-    closed: bool = False  # it holds the closing delimiter
-    exact: bool = False  # its parts are the study's instances, byte for byte
-    patients: tuple[str, ...] = ()  # whose ids are in the bytes
+    closed: bool = False
+    sound: bool = False
+    exact: bool = False
+    admitted: bool = False
+    patients: tuple[str, ...] = ()
     fault: str = ""  # what the client really did
     text: str = ""  # a refusal, or the error
+    visit_began: float = 0
+
+    @property
+    def id(self):
+        return self.plan.id
+
+    @property
+    def study(self):
+        return self.plan.study
+
+    @property
+    def answered(self):
+        return self.status in _WITH_CONTENT
 
     @property
     def whole(self):
-        return self.status == 200 and self.framed and self.closed and self.exact
+        return self.status == 200 and self.framed and self.exact and not self.admitted
 
 
 class Client:
-    """One kept-alive connection. `url` is what comes before /studies."""
+    """One kept-alive connection. `url` is what comes before /studies; `receiver` is for asynchronous SOAP."""
 
-    def __init__(self, url, context, source_host="127.0.0.1"):
+    def __init__(self, url, context, source_host="127.0.0.1", receiver=None):
         parts = urlsplit(url)
         self._path = parts.path
+        self.receiver = receiver
         self._connection = http.client.HTTPSConnection(
             parts.hostname,
             parts.port,
@@ -58,16 +92,37 @@ class Client:
         """Returns once the reply's head is there, or the request has failed."""
         if plan.reconnect:
             self.close()
-        began, kept = time.monotonic(), self._connection.sock is not None
-        target = f"{self._path}/studies/{study(plan.study).uid}"
+        began, kept = time.time(), self._connection.sock is not None
+        method, target, body, headers = self._post(plan) if plan.kind in SOAP else self._get(plan)
         try:
-            self._connection.request("GET", target, headers={"X-Request-Id": plan.id})
+            self._connection.request(method, target, body, headers | {"X-Request-Id": plan.id})
             sock = self._connection.sock
             return Transfer(self, plan, began, sock, self._connection.getresponse())
         except _FAILURES as error:
             self.close()
             # As any HTTP client does, since a server may close an idle connection at any time.
             return self.begin(plan) if kept else Transfer(self, plan, began, error=repr(error))
+
+    def _get(self, plan):
+        target, headers = self._path + plan.path, {"Accept-Encoding": "gzip"} if plan.gzip else {}
+        if plan.kind == "search" and plan.route.front == "xds":
+            target += f"&IssuerOfPatientID={DOMAIN}"
+        if plan.kind == "rendered" and not plan.instance:
+            headers["Accept"] = f'multipart/related; type="{PNG}"'
+        elif plan.kind in _ACCEPT:
+            headers["Accept"] = _ACCEPT[plan.kind]
+        return "GET", target, None, headers
+
+    def _post(self, plan):
+        home, location = f"urn:oid:{plan.route.gateways[-1]}", plan.route.location
+        wishes = [soap.Wish(i.uid, home, location, i.study, i.series) for i in plan.instances]
+        addressing = f"<wsa:MessageID>{uuid.uuid4().urn}</wsa:MessageID>"
+        if plan.kind == "soap-async":
+            addressing += (
+                f"<wsa:ReplyTo><wsa:Address>{self.receiver.expect(plan)}</wsa:Address></wsa:ReplyTo>"
+            )
+        body = soap.packed(soap.envelope(soap.RAD_69, soap.asking(wishes), addressing))
+        return "POST", SOAP_PATH, body, {"Content-Type": soap.MTOM}
 
 
 class Transfer:
@@ -116,25 +171,21 @@ class Transfer:
             self._response.close()
         if not self._framed:
             self._client.close()
-        body, wanted = bytes(self._body), study(self._plan.study)
-        return Seen(
-            self._plan.id,
-            self._plan.study,
-            self._began,
-            time.monotonic(),
-            self.status,
-            len(body),
-            self._framed,
-            CLOSING in body,
-            _payloads(body) == wanted.payloads,
-            tuple(patient for patient in wanted.patients if patient.encode() in body),
-            fault,
-            self._error or ("" if self.status == 200 else body.decode(errors="replace").partition("\n")[0]),
-        )
+        if self.status == 202:
+            return self._posted()
+        headers = self._response and self._response.headers
+        return self._seen(self.status, headers, bytes(self._body), self._framed, fault)
 
+    def _posted(self):
+        posted = self._client.receiver.collect(self._plan, self._began)
+        if posted is None:
+            self._error = "no answer was posted"
+            return self._seen(0, None, b"", False, "")
+        status = 200 if posted.headers.get_boundary() else 500  # only a fault is not MTOM
+        return self._seen(status, posted.headers, posted.body, posted.framed, "vanish" * posted.vanished)
 
-def _payloads(body):
-    try:
-        return tuple(payload for _, payload in split(body, BOUNDARY))
-    except (AssertionError, ValueError):
-        return None
+    def _seen(self, status, headers, body, framed, fault):
+        ended, answered = time.time(), status in _WITH_CONTENT
+        content = examine(self._plan, status, headers, body) if answered else Content()
+        text = self._error or ("" if answered else body.decode(errors="replace").partition("\n")[0][-300:])
+        return Seen(self._plan, self._began, ended, status, len(body), framed, *content, fault, text)

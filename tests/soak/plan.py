@@ -1,13 +1,13 @@
-"""What a seed decides: each retrieval, and how its source and its client behave."""
+"""One request, and how its source and its client behave."""
 
-import re
 from typing import NamedTuple
 
-from tests.soak.studies import BOUNDARY, CLOSING, study
+from tests.soak.routes import ARCHIVE, METADATA, SOAP, TO_ARCHIVE, Route
+from tests.soak.studies import study
 
-STUDIES = 200
-# Per cent of the retrievals.
+# Per cent of the requests that can have them.
 SOURCE_FAULTS = {"pause": 2, "stall": 1, "cut": 4, "reset": 3, "truncate": 2}
+LOOKUP_FAULTS = {"busy look-up": 6, "no metadata": 6}
 CLIENT_FAULTS = {"vanish": 4, "trickle": 3}
 SOURCE_CUTS = frozenset(SOURCE_FAULTS) - {"pause"}  # after these the rest never comes
 
@@ -19,24 +19,44 @@ class Plan(NamedTuple):
     at: int = 0  # the offset in the body at which the fault strikes
     framing: str = "chunked"  # the source's; or "length", or "close"
     reconnect: bool = False
+    route: Route = TO_ARCHIVE
+    kind: str = "instances"
+    series: str = ""
+    instance: str = ""
+    frames: tuple[int, ...] = ()  # for frames, or a picture of one
+    gzip: bool = False  # the client accepts it
 
+    @property
+    def level(self):
+        return "instance" if self.instance else "series" if self.series else "study"
 
-def draw(generator, request_id):
-    faults = SOURCE_FAULTS | CLIENT_FAULTS
-    (fault,) = generator.choices(["", *faults], [100 - sum(faults.values()), *faults.values()])
-    number = generator.randrange(STUDIES)
-    (framing,) = generator.choices(("chunked", "length", "close"), (12, 7, 1))
-    at = 0
-    if fault:
-        body = study(number).body
-        parts = [found.start() for found in re.finditer(b"--" + BOUNDARY, body)]
-        places = [
-            generator.randrange(1, parts[-1]),
-            generator.randrange(1, parts[-1]),
-            generator.choice(parts[1:]),  # between two instances, or just before the closing delimiter
-            generator.choice(parts[:-1]) + generator.randrange(700),  # in or near a DICOM header
-        ]
-        if framing == "chunked" and fault in ("cut", "reset"):
-            places.append(body.index(CLOSING) + len(CLOSING))  # all is there but the last chunk
-        at = generator.choice(places)
-    return Plan(request_id, number, fault, at, framing, reconnect=generator.random() < 0.1)
+    @property
+    def relayed(self):
+        """Whether it becomes one request to the archive, whose reply then goes all the way."""
+        route = self.route
+        by_soap = route.soap_after or self.kind in SOAP
+        return route.location == ARCHIVE and route.front == "initiating" and not by_soap
+
+    @property
+    def instances(self):
+        return study(self.study).within(self.series, self.instance)
+
+    @property
+    def resource(self):
+        """The kind of DICOMweb resource, as records name it."""
+        if self.kind in METADATA:
+            return "metadata"
+        return "instances" if self.kind in ("zip", *SOAP) else self.kind
+
+    @property
+    def path(self):
+        """Of the DICOMweb resource, from /studies on."""
+        if self.kind == "search":
+            return f"/studies?PatientID={self.instances[0].patient.id}"
+        path = f"/studies/{study(self.study).uid}"
+        path += f"/series/{self.series}" if self.series else ""
+        path += f"/instances/{self.instance}" if self.instance else ""
+        path += f"/frames/{','.join(map(str, self.frames))}" if self.frames else ""
+        if self.kind == "bulkdata" and self.instance:
+            return f"{path}/bulkdata/7FE00010"
+        return path if self.resource in ("instances", "frames") else f"{path}/{self.resource}"

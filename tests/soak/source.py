@@ -1,100 +1,96 @@
-"""A test double of a WADO-RS archive, over mutual TLS, that misbehaves as each request's plan says.
+"""A test double of an archive, in WADO-RS and in RAD-69, that misbehaves as each request's plan says.
 
-pause      sends the rest after a moment
-hold       sends the rest once `release` is set
-stall      sends no more, and waits for the gateway to give up
-cut        closes the connection
-reset      resets the connection
-truncate   ends the HTTP message in good order, with the multipart body unfinished
+pause          sends the rest after a moment
+hold           sends the rest once `release` is set
+stall          sends no more, and waits for the gateway to give up
+cut            closes the connection
+reset          resets the connection
+truncate       ends the HTTP message in good order, with its content unfinished
+busy look-up   answers 503 when a gateway asks whose the images are
+no metadata    answers 501 when it asks that by metadata
 """
 
-import contextlib
-import http.client
-import socket
-import socketserver
-import ssl
-import struct
 import threading
 import time
+from http import HTTPStatus
 
+from tests.soak.archive import XML, Reply, reply_to, soap_reply_to
 from tests.soak.plan import SOURCE_FAULTS
-from tests.soak.studies import CONTENT_TYPE, study
+from tests.soak.routes import HEADERLESS
+from tests.soak.server import PATIENCE_SECONDS, Server, reset_on_close
 
 PAUSE_SECONDS = 0.2
-_PATIENCE_SECONDS = 120
 _PIECE_BYTES = 100_000
+_ENDING_BYTES = 8  # less this many, no reply has its closing delimiter or bracket
 
 
-def reset_on_close(sock):
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-
-
-class Source(socketserver.ThreadingTCPServer):
-    """Start it with `site.run`. `plans` and `struck` are by request id."""
-
-    daemon_threads = True
-    request_queue_size = 128
+class Source(Server):
+    """`plans`, `struck` and `looked_up` are by request id."""
 
     def __init__(self, site):
-        super().__init__(("127.0.0.1", 0), None)
-        tls = site.tls("archive.test")
-        self._context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=tls["trust"])
-        self._context.load_cert_chain(tls["certificate"], tls["key"])
-        self._context.verify_mode = ssl.CERT_REQUIRED
-        self.url = f"https://127.0.0.1:{self.server_address[1]}/dicom-web"
+        super().__init__(site, "archive.test")
+        self.url, self.soap_url = f"{self.origin}/dicom-web", f"{self.origin}/soap"
         self.plans = {}
         self.struck = {}  # the faults that really happened
+        self.looked_up = set()
         self.release = threading.Event()
-
-    def __enter__(self):
-        threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
-        return self
 
     def __exit__(self, *_):
         self.release.set()
-        self.shutdown()
-        self.server_close()
+        super().__exit__()
 
-    def finish_request(self, request, client_address):
-        request.settimeout(_PATIENCE_SECONDS)
-        request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        with (
-            contextlib.suppress(OSError),
-            self._context.wrap_socket(request, server_side=True) as sock,
-            sock.makefile("rb") as file,
-        ):
-            while line := file.readline():
-                plan = self.plans[http.client.parse_headers(file)["X-Request-Id"]]
-                number = int(line.split()[1].rpartition(b".")[2])
-                if not self._answer(sock, plan, study(number).body):
-                    return
+    def answer(self, sock, target, headers, file):
+        plan = self.plans[headers["X-Request-Id"]]
+        if target == "/soap":
+            request = file.read(length := int(headers["Content-Length"]))
+            if len(request) < length:
+                return False
+            reply = soap_reply_to(request)
+        else:
+            reply = reply_to(target, xml=XML in headers.get("Accept", ""))
+        if plan.kind in HEADERLESS and not plan.route.soap_after and reply.resource != plan.resource:
+            return self._send(sock, plan._replace(fault=""), self._look_up(plan, reply))
+        # Where a gateway makes several requests of one, only the first is struck.
+        spared = plan.id in self.struck and not plan.relayed
+        if plan.fault not in (*SOURCE_FAULTS, "hold") or spared or not reply.body:
+            plan = plan._replace(fault="")
+        return self._send(sock, plan, reply)
 
-    def _answer(self, sock, plan, body):
-        """Returns whether the connection can take another request."""
-        fault = plan.fault if plan.fault in (*SOURCE_FAULTS, "hold") else ""
-        at = plan.at if fault else len(body)
+    def _look_up(self, plan, reply):
+        self.looked_up.add(plan.id)
+        if plan.fault == "busy look-up" or (plan.fault, reply.resource) == ("no metadata", "metadata"):
+            self.struck[plan.id] = plan.fault
+            return Reply(reply.resource, "text/plain", b"no", 503 if plan.fault == "busy look-up" else 501)
+        return reply
+
+    def _send(self, sock, plan, reply):
+        fault, body = plan.fault, reply.body
+        at = len(body)
+        if fault:
+            self.struck[plan.id] = fault
+            at = plan.at % (len(body) + 1)  # the place was chosen in the reply to the client's own request
         if fault == "truncate":
-            body = body[:at]
-        framing = {
+            body = body[: min(at, len(body) - _ENDING_BYTES)]
+        framing = plan.framing if reply.status == 200 else "length"
+        header = {
             "chunked": "Transfer-Encoding: chunked",
             "length": f"Content-Length: {len(body)}",
             "close": "Connection: close",
-        }[plan.framing]
+        }[framing]
 
         def send(data):
             for start in range(0, len(data), _PIECE_BYTES):
                 piece = data[start : start + _PIECE_BYTES]
-                sock.sendall(b"%x\r\n%b\r\n" % (len(piece), piece) if plan.framing == "chunked" else piece)
+                sock.sendall(b"%x\r\n%b\r\n" % (len(piece), piece) if framing == "chunked" else piece)
 
-        sock.sendall(f"HTTP/1.1 200 OK\r\nContent-Type: {CONTENT_TYPE}\r\n{framing}\r\n\r\n".encode())
+        status = f"{reply.status} {HTTPStatus(reply.status).phrase}"
+        sock.sendall(f"HTTP/1.1 {status}\r\nContent-Type: {reply.content_type}\r\n{header}\r\n\r\n".encode())
         send(body[:at])
-        if fault:
-            self.struck[plan.id] = fault
         match fault:
             case "pause":
                 time.sleep(PAUSE_SECONDS)
             case "hold":
-                self.release.wait(_PATIENCE_SECONDS)
+                self.release.wait(PATIENCE_SECONDS)
             case "stall":
                 sock.recv(1)
                 return False
@@ -104,8 +100,8 @@ class Source(socketserver.ThreadingTCPServer):
             case "cut":
                 return False
         send(body[at:])
-        if plan.framing == "chunked":
+        if framing == "chunked":
             sock.sendall(b"0\r\n\r\n")
-        if plan.framing == "close":
+        if framing == "close":
             sock.unwrap()
-        return plan.framing != "close"
+        return framing != "close"

@@ -1,10 +1,13 @@
 """Reading audit messages back, independently of the product's own reader."""
 
 from base64 import b64decode
+from functools import cache
 
 from lxml import etree
 
 from tests.support.shared import audit_schema
+
+_compiled = cache(etree.XPath)
 
 
 class Message:
@@ -34,7 +37,7 @@ class Message:
         }
 
     def _one(self, path):
-        found = self.xml.xpath(path)
+        found = _compiled(path)(self.xml)
         assert len(found) <= 1, path
         return str(found[0]) if found else ""
 

@@ -29,13 +29,13 @@ from xcwado.cli import twistd
 LISTENERS = ("initiating", "responding", "dicomweb", "admin")
 
 
-def wait_for(condition, seconds=30, explain=lambda: ""):
+def wait_for(condition, seconds=30, explain=lambda: "", every=0.02):
     """Poll until `condition` returns something true, and return that."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         if time.monotonic() > deadline:
             raise AssertionError(f"still waiting after {seconds} s\n{explain()}")
-        time.sleep(0.02)
+        time.sleep(every)
     return result
 
 

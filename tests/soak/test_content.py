@@ -1,0 +1,116 @@
+"""Proof that a wrong, short or cut body of each kind is seen for what it is."""
+
+import email
+import zipfile
+from io import BytesIO
+from types import SimpleNamespace
+
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.soak.archive import ADDRESS, BOUNDARY, reply_to
+from tests.soak.content import Content, examine
+from tests.soak.plan import Plan
+from tests.soak.routes import LEVELS, SOAP
+from tests.soak.studies import study
+from tests.support import soap
+from tests.support.dicom import multipart
+
+NUMBER = 8  # its two patients differ in their issuers' qualifiers alone
+FIRST, SECOND = study(NUMBER).instances[:2]
+A, B = study(NUMBER).patients
+
+
+def plan_for(kind, level="series", instance=FIRST, number=NUMBER):
+    series, uid = instance.series * (level != "study"), instance.uid * (level == "instance")
+    return Plan("id", number, kind=kind, series=series, instance=uid, frames=(1,) * (kind == "frames"))
+
+
+def zipped(*instances):
+    with zipfile.ZipFile(file := BytesIO(), "w") as archive:
+        for instance in instances:
+            archive.writestr(instance.uid, instance.file)
+    return "application/zip", file.getvalue()
+
+
+def answer(sent, errors=()):
+    request = SimpleNamespace(action=soap.RAD_69, id=soap.ID)
+    documents = [(soap.Wish(uid), file) for uid, file in sent]
+    return soap.MTOM, soap.answering(
+        request, documents, [(uid, "XDSRepositoryError") for uid in errors]
+    ) + b"\r\n"
+
+
+def honest(plan):
+    if plan.kind == "zip":
+        return zipped(*plan.instances)
+    if plan.kind in SOAP:
+        return answer([(instance.uid, instance.file) for instance in plan.instances])
+    reply = reply_to(plan.path, xml=plan.kind == "metadata-xml")
+    return reply.content_type, reply.body.replace(ADDRESS.encode(), b"gateway")
+
+
+def content(plan, content_type, body, status=200):
+    return examine(plan, status, email.message_from_string(f"Content-Type: {content_type}\n\n"), body)
+
+
+class Examining(SynchronousTestCase):
+    def test_every_kind_whole_cut_and_of_another_study(self):
+        for kind, level in ((kind, level) for kind, levels in LEVELS.items() for level in levels):
+            plan = plan_for(kind, level)
+            content_type, body = honest(plan)
+            self.assertEqual(content(plan, content_type, body)[:4], (True, True, True, False), plan)
+            self.assertEqual(content(plan, content_type, body[:-30])[:3], (False, False, False), plan)
+            other = plan_for(kind, level, study(1).instances[0], 1)
+            self.assertEqual(content(plan, *honest(other))[:3], (True, False, False), plan)
+
+    def test_the_other_patients_instance(self):
+        for kind in (kind for kind, levels in LEVELS.items() if "instance" in levels):
+            wrong = honest(plan_for(kind, "instance", SECOND))
+            self.assertFalse(content(plan_for(kind, "instance"), *wrong).sound, kind)
+
+    def test_one_altered_byte(self):
+        for kind in ("instances", "zip", "bulkdata", "rendered", "soap"):
+            content_type, body = honest(plan := plan_for(kind))
+            altered = body[:-999] + bytes([body[-999] ^ 1]) + body[-998:]
+            self.assertEqual(content(plan, content_type, altered)[:3], (True, False, False), kind)
+
+    def test_frames_out_of_order(self):
+        instance = next(i for i in study(NUMBER).instances if i.frames > 1)
+        plan = plan_for("frames", "instance", instance)._replace(frames=(1, 2))
+        self.assertFalse(content(plan, *honest(plan._replace(frames=(2, 1)))).exact)
+
+    def test_an_instance_lacking_or_twice(self):
+        plan = plan_for("instances")
+        content_type, short = honest(plan)[0], multipart(FIRST.file, boundary=BOUNDARY)
+        self.assertEqual(content(plan, content_type, short), Content(True, True, False, False, (A,)))
+        self.assertEqual(content(plan, content_type, short, 206), Content(True, True, False, True, (A,)))
+        self.assertFalse(
+            content(plan, content_type, multipart(FIRST.file, FIRST.file, boundary=BOUNDARY)).sound
+        )
+        self.assertEqual(content(plan_for("zip"), *zipped(SECOND)), Content(True, True, False, False, (B,)))
+
+    def test_a_soap_answer_must_name_what_it_lacks(self):
+        plan, sent = plan_for("soap"), [(FIRST.uid, FIRST.file)]
+        self.assertTrue(content(plan, *answer(sent, [SECOND.uid])).admitted)
+        self.assertFalse(content(plan, *answer(sent)).admitted)
+        self.assertFalse(content(plan, *answer(sent, [FIRST.uid])).admitted)
+        self.assertFalse(content(plan, *answer([(FIRST.uid, SECOND.file), (SECOND.uid, FIRST.file)])).sound)
+
+    def test_the_archives_address(self):
+        reply = reply_to((plan := plan_for("metadata")).path)
+        self.assertFalse(content(plan, reply.content_type, reply.body).sound)
+
+    def test_whose_a_cut_reply_is(self):
+        for kind in ("instances", "zip", "metadata", "metadata-xml", "bulkdata", "soap"):
+            content_type, body = honest(plan := plan_for(kind))
+            patients = [
+                content(plan, content_type, body[:size]).patients for size in range(0, len(body), 499)
+            ]
+            self.assertEqual(list(dict.fromkeys(patients)), [(), (A,), (A, B)], kind)
+
+    def test_whose_a_picture_is(self):
+        self.assertEqual(content(plan := plan_for("thumbnail"), *honest(plan)).patients, (B,))
+        content_type, body = honest(plan := plan_for("rendered"))
+        self.assertEqual(content(plan, content_type, body[:-999]).patients, (A,))
+        content_type, body = honest(plan := plan_for("rendered", "instance", SECOND))
+        self.assertEqual(content(plan, content_type, body[:10]).patients, (B,))

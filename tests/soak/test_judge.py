@@ -1,0 +1,289 @@
+"""Proof that each check of a campaign can fail."""
+
+from collections import Counter
+from dataclasses import replace
+
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.soak.client import Seen
+from tests.soak.judge import CHECKS, problems
+from tests.soak.ledger import EVENTS, Ledger, Survivor, Window
+from tests.soak.observe import ACCESSED, ALERT, INTERRUPTED, QUERY, Entry, Usage
+from tests.soak.plan import CLIENT_FAULTS, LOOKUP_FAULTS, SOURCE_FAULTS, Plan
+from tests.soak.report import table
+from tests.soak.routes import FAR, NEAR, THIRD, TO_ARCHIVE
+from tests.soak.studies import study
+from tests.soak.trail import AUTHENTICATION, CONFIGURATION, RECORDING_STOPPED, UNKNOWN_PATIENT
+from tests.support.xds import DOMAIN
+
+LOOKED_WHOLE, UNRECORDED, WRONG_PATIENT, FALSE_SUCCESS, FALSE_ALERT = list(CHECKS)[:5]
+UNEXPLAINED, TRACEBACKS, LEAKS, ABSENT_FAULTS, NEVER_WHOLE = list(CHECKS)[5:]
+
+STUDY, MIXED = study(1), study(8)  # with one patient, and with two
+FIRST, SECOND = MIXED.instances[:2]
+A, B = MIXED.patients
+ROUTE = TO_ARCHIVE._replace(forms=frozenset({("instances", "study")}))
+PID = 100
+
+
+def seen(plan, whole=True, patients=(), fault=""):
+    return Seen(plan, 10, 11, 200, 5000, whole, whole, whole, whole, False, patients, fault)
+
+
+def record(request_id, community, patient, study=MIXED.uid, **facts):
+    facts = {"name": patient, "pid": PID, "since": 10.5, "time": 10.5} | facts
+    return Entry(request_id, community, patient, study, **facts)
+
+
+def frame(request_id, instance):
+    plan = Plan(request_id, 8, route=ROUTE, kind="frames", series=instance.series, instance=instance.uid)
+    return seen(plan, patients=(instance.patient.identifier,))
+
+
+def sound_ledger():
+    """A retrieval for each fault, whose id is the fault's name; one called "none"; three frames; a search.
+
+    The frames "a" and "a again" are of one patient and share a record, and "b" is of the other.
+    """
+    usage = Usage(50_000_000, 12)
+    ledger = Ledger(
+        (ROUTE,),
+        struck={fault: fault for fault in (*SOURCE_FAULTS, *LOOKUP_FAULTS)},
+        events=Counter(EVENTS),
+        survivors=[Survivor("worker", PID, usage, usage)],
+        records=[record("", NEAR, "", event=ALERT, type=CONFIGURATION, time=time) for time in (1, 2)],
+    )
+    for name in ("none", *SOURCE_FAULTS, *CLIENT_FAULTS):
+        whole = name in ("none", "pause", "trickle")
+        ledger.seen.append(
+            seen(Plan(name, route=ROUTE), whole, STUDY.patients, name * (name in CLIENT_FAULTS))
+        )
+        facts = {"instances": len(STUDY.instances)} if whole else {"outcome": 8, "instances": 1}
+        facts["description"] = INTERRUPTED * (name == "reset")
+        ledger.records += [record(name, c, *STUDY.patients, STUDY.uid, **facts) for c in (NEAR, FAR)]
+    ledger.seen += [frame("a", FIRST), frame("a again", FIRST), frame("b", SECOND)]
+    ledger.seen.append(seen(Plan("search", route=ROUTE, kind="search")))
+    for community in (NEAR, FAR):
+        ledger.records += [
+            record("a", community, A, resource="frames", instances=1, requests=2, time=11.5),
+            record("b", community, B, resource="frames", instances=1, instance=SECOND.uid),
+            record("search", community, "PATIENT-0001-A", "", event=QUERY, type="RAD-129"),
+        ]
+    return ledger
+
+
+class JudgeCase(SynchronousTestCase):
+    def setUp(self):
+        self.ledger = sound_ledger()
+        self.assertEqual(problems(self.ledger), {})
+
+    def see(self, name, **changes):
+        self.ledger.seen = [replace(s, **changes) if s.id == name else s for s in self.ledger.seen]
+
+    def replan(self, name, **changes):
+        self.see(name, plan=next(s.plan for s in self.ledger.seen if s.id == name)._replace(**changes))
+
+    def file(self, request_id, community, /, **changes):
+        self.ledger.records = [
+            r._replace(**changes) if (r.id, r.community) == (request_id, community) else r
+            for r in self.ledger.records
+        ]
+
+    def lose(self, request_id, community):
+        self.ledger.records = [
+            r for r in self.ledger.records if (r.id, r.community) != (request_id, community)
+        ]
+
+    def assertFinds(self, *checks):
+        """And starts again from a sound ledger."""
+        found = problems(self.ledger)
+        self.assertEqual(list(found), list(checks))
+        self.assertEqual(table(self.ledger, found).splitlines()[-1], "FAILED" if checks else "PASSED")
+        self.ledger = sound_ledger()
+
+
+class Replies(JudgeCase):
+    def test_a_cut_transfer_that_looks_whole(self):
+        for name, changes in (
+            ("cut", {"framed": True}),
+            ("cut", {"closed": True}),
+            ("reset", {"closed": True, "exact": True}),
+            ("vanish", {"framed": True}),
+        ):
+            self.see(name, **changes)
+            self.assertFinds(LOOKED_WHOLE)
+
+    def test_wrong_or_lacking_content(self):
+        for changes in ({"sound": False}, {"sound": True}, {"sound": False, "admitted": True}):
+            self.see("none", exact=False, **changes)
+            self.assertFinds(LOOKED_WHOLE, UNEXPLAINED)
+
+    def test_a_reply_that_admits_what_it_lacks_still_needs_a_reason(self):
+        self.see("none", exact=False, admitted=True)
+        self.assertFinds(UNEXPLAINED)
+
+    def test_a_failure_needs_a_disturbance_that_explains_it(self):
+        for window, checks in (
+            (Window("kill", FAR, 10.5, 12), []),
+            (Window("disk", NEAR, 0, 10), []),
+            (Window("kill", FAR, 11.5, 12), [UNEXPLAINED]),
+            (Window("kill", THIRD, 0, 20), [UNEXPLAINED]),
+            (Window("spool", FAR, 0, 20), [UNEXPLAINED]),
+            (Window("trust", FAR, 0, 20), [UNEXPLAINED]),
+            (Window("repository", "", 0, 20), [UNEXPLAINED]),
+        ):
+            self.see("none", framed=False, closed=False, exact=False)
+            self.ledger.windows.append(window)
+            self.assertFinds(*checks)
+
+    def test_a_failed_look_up_explains_only_the_requests_that_could_share_it(self):
+        for fault, ended, checks in (
+            ("busy look-up", 11, []),
+            ("busy look-up", 9, [UNEXPLAINED]),
+            ("no metadata", 11, [UNEXPLAINED]),
+        ):
+            self.see("b", status=503, closed=False, patients=())
+            self.see("a again", began=8, ended=ended, patients=())
+            self.ledger.struck["a again"] = fault
+            self.assertFinds(*checks)
+
+    def test_a_kind_of_request_that_never_came_whole(self):
+        self.ledger.routes = (ROUTE._replace(forms=frozenset({("zip", "study")})),)
+        self.assertFinds(NEVER_WHOLE)
+
+
+class Records(JudgeCase):
+    def test_a_record_missing_at_either_gateway(self):
+        for community in (NEAR, FAR):
+            for name in ("cut", "b", "search"):
+                self.lose(name, community)
+                self.assertFinds(UNRECORDED)
+            self.file("cut", community, instances=0)
+            self.assertFinds(UNRECORDED)
+
+    def test_a_disclosure_that_went_only_as_far_as_the_near_gateway(self):
+        self.see("cut", status=0, patients=())
+        self.lose("cut", FAR)
+        self.assertFinds(UNRECORDED)
+
+    def test_the_wrong_or_unknown_patient_at_either_gateway(self):
+        for community in (NEAR, FAR):
+            for name, patient in (
+                ("none", study(2).patients[0]),
+                ("cut", UNKNOWN_PATIENT),
+                ("b", UNKNOWN_PATIENT),
+                ("b", A),  # of the same study, but not of this instance
+                ("b", B.partition("&")[0]),  # without the issuer's qualifiers
+            ):
+                self.file(name, community, patient=patient, name=patient)
+                self.assertFinds(UNRECORDED, WRONG_PATIENT)
+
+    def test_a_wrong_record_beside_the_right_one(self):
+        for wrong in (
+            record("b", FAR, A, resource="frames"),
+            record("b", NEAR, A, resource="frames", event=ACCESSED),
+            record("b", FAR, UNKNOWN_PATIENT, resource="frames"),
+            record("b", FAR, B, STUDY.uid, resource="frames"),
+            record("b", FAR, B, resource="frames", instance=FIRST.uid),
+            record("b", FAR, B, resource="frames", name="Miller^A1"),
+            record("b", THIRD, B, resource="frames"),
+            record("nobody's", FAR, B, resource="frames"),
+            record("search", FAR, "PATIENT-0002-A", event=QUERY),
+        ):
+            self.ledger.records.append(wrong)
+            self.assertFinds(WRONG_PATIENT)
+
+    def test_a_refusal_need_not_know_its_patient(self):
+        self.ledger.records.append(record("b", FAR, UNKNOWN_PATIENT, outcome=8))
+        self.assertFinds()
+
+    def test_the_registrys_patient_does_only_for_a_refusal_by_the_xds_endpoint(self):
+        for front, community, outcome, checks in (
+            ("xds", NEAR, 8, []),
+            ("xds", NEAR, 0, [WRONG_PATIENT]),
+            ("xds", FAR, 8, [WRONG_PATIENT]),
+            ("initiating", NEAR, 8, [WRONG_PATIENT]),
+        ):
+            self.replan("b", route=ROUTE._replace(front=front))
+            self.ledger.records.append(
+                record("b", community, f"PATIENT-0008-A^^^&{DOMAIN}&ISO", outcome=outcome)
+            )
+            self.assertFinds(*checks)
+
+    def test_a_folded_record_covers_only_what_it_says(self):
+        for changes in (
+            {"requests": 1},
+            {"resource": "metadata,thumbnail"},
+            {"since": 11.2},
+            {"since": 8, "time": 9},
+        ):
+            self.file("a", FAR, **changes)
+            self.assertFinds(UNRECORDED)
+        self.ledger.seen.append(frame("a third time", FIRST))
+        self.assertFinds(UNRECORDED)
+
+    def test_the_draft_of_a_fold_covers_requests_until_its_worker_was_killed(self):
+        for killed, checks in ((10.2, []), (9.5, [UNRECORDED])):
+            self.file("a", FAR, requests=1, outcome=8, description=INTERRUPTED, since=9, time=9)
+            self.ledger.windows.append(Window("kill", FAR, killed - 0.1, killed))
+            self.assertFinds(*checks)
+
+    def test_a_staged_instance_is_on_record_from_when_it_was_fetched(self):
+        for instance, checks in ((SECOND, []), (FIRST, [UNRECORDED])):
+            self.ledger.seen.append(frame("staged", instance))
+            self.replan("staged", route=ROUTE._replace(soap_after=NEAR))
+            self.ledger.records.append(record("staged", NEAR, instance.patient.identifier, resource="frames"))
+            self.assertFinds(*checks)
+
+    def test_a_false_success(self):
+        self.file("truncate", NEAR, outcome=0, instances=len(STUDY.instances))
+        self.assertFinds(FALSE_SUCCESS)
+        self.file("none", NEAR, instances=1)
+        self.assertFinds(FALSE_SUCCESS)
+
+    def test_an_alert_needs_its_cause(self):
+        for kind, window, checks in (
+            ("110132", Window("kill", FAR, 0, 20), [FALSE_ALERT]),
+            (AUTHENTICATION, Window("trust", FAR, 10, 11), []),
+            (AUTHENTICATION, Window("trust", FAR, 1, 2), [FALSE_ALERT]),
+            (RECORDING_STOPPED, Window("disk", NEAR, 1, 2), []),
+            (RECORDING_STOPPED, Window("disk", FAR, 1, 2), [FALSE_ALERT]),
+            (CONFIGURATION, Window("trust", NEAR, 0, 20), [FALSE_ALERT]),
+        ):
+            self.ledger.records.append(record("", NEAR, "", event=ALERT, type=kind))
+            self.ledger.windows.append(window)
+            self.assertFinds(*checks)
+
+    def test_a_reload_without_its_alert(self):
+        self.ledger.events["reload: applied"] += 1
+        self.assertFinds(FALSE_ALERT)
+
+
+class Processes(JudgeCase):
+    def test_a_traceback(self):
+        self.ledger.logs = "worker-1: Traceback (most recent call last):"
+        self.assertFinds(TRACEBACKS)
+
+    def test_leaks(self):
+        for changes in (
+            {"final": Usage(50_000_000, 13)},
+            {"final": Usage(50_000_000, 12, 100)},
+            {"final": Usage(71_000_000, 12)},
+            {"pid": PID + 1},
+        ):
+            self.ledger.survivors[0] = self.ledger.survivors[0]._replace(**changes)
+            self.assertFinds(LEAKS)
+
+    def test_a_fault_that_never_occurred(self):
+        del self.ledger.struck["pause"]
+        self.assertFinds(ABSENT_FAULTS)
+        del self.ledger.events["third: disk full"]
+        self.assertFinds(ABSENT_FAULTS)
+
+
+class Report(JudgeCase):
+    def test_it_counts_transfers_by_kind_and_ending(self):
+        rows = {line[:36].strip(): line[36:].split() for line in table(self.ledger, {}).splitlines()}
+        self.assertEqual(rows["instances"], ["8", "3", "0", "5", "0", "0"])
+        self.assertEqual(rows["frames"], ["3", "3", "0", "0", "0", "0"])
+        self.assertEqual((rows[ROUTE.name][0], rows["all"][0]), ("12", "12"))
