@@ -3,6 +3,7 @@
 import json
 import random
 
+from pydicom.uid import DeflatedExplicitVRLittleEndian
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.gateway.test_viewing import ALL, FRAME, ViewingCase, frame
@@ -343,6 +344,14 @@ class InInstances(PatientCase):
         self.assertNotIn(b"SEC", (await caller.reply()).raw)
         record = await self.node.transfer()
         self.assertEqual((record.patient, record.counts, record.outcome), ("P1", {CT: 1}, 8))
+
+    async def test_deflated_headers_that_expand_out_of_proportion_end_the_reply(self):
+        usual = instance(syntax=DeflatedExplicitVRLittleEndian, ImageType=["X" * 16] * 20)
+        self.start(response(multipart(*[usual] * 2000)), 0)
+        self.assertEqual(await self.named(url()), ["P1"])
+        bomb = instance(syntax=DeflatedExplicitVRLittleEndian, PrivateDataElementDescription="x" * 3_000_000)
+        self.source.answer = response(multipart(*[bomb] * 5))
+        self.assertRefused(await self.node.get(), 502, "out of all proportion")
 
 
 class Memory(SynchronousTestCase):

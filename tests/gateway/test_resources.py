@@ -69,6 +69,18 @@ class Links(GatewayCase):
         self.assertBroken(reply)
         self.assertRaises(EOFError, gzip.decompress, reply.body)
 
+    async def test_an_archives_page_cannot_run_as_the_gateways(self):
+        source = self.origin()
+        node = self.gateway(source)
+        for label, policy in (
+            ("text/html", "sandbox"),
+            ("image/svg+xml", "sandbox"),
+            ("application/pdf", None),
+        ):
+            source.answer = describing(response(b"report", content_type=label))
+            reply = await node.get(url(f"{INSTANCE}/rendered"))
+            self.assertEqual((reply.body, reply.headers["Content-Security-Policy"]), (b"report", policy))
+
     async def test_frames_are_of_one_instance_whatever_they_look_like(self):
         source = self.origin()
         node = self.gateway(source, responding=ALL)

@@ -159,6 +159,11 @@ class Walker:
         return finished._could_end() and not PIXEL_TAGS.isdisjoint(finished.values)
 
     @property
+    def inflated_bytes(self) -> int:
+        """How much of a deflated data set has been read."""
+        return self._inflated._fed if self._inflated is not None else 0
+
+    @property
     def deflate_ended(self) -> bool:
         return not self.stopped and self._inflater is not None and self._inflater.eof
 

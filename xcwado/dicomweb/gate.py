@@ -2,15 +2,20 @@
 
 from collections.abc import Callable
 
-from xcwado.config.settings import Limits
+from xcwado.config.settings import MIB, Limits
 from xcwado.dicomweb.header import SERIES, Header, HeaderReader
 from xcwado.dicomweb.media import MAY_BE_DICOM
 from xcwado.dicomweb.metadata import JSON_TYPES, XML_TYPES, MetadataHeaderReader, header_reader
-from xcwado.dicomweb.multipart import PartHandler, PartHeaders
+from xcwado.dicomweb.multipart import MultipartError, PartHandler, PartHeaders
 from xcwado.dicomweb.parts import plain_type
 
 Reader = HeaderReader | MetadataHeaderReader
 NO_HEADER = Header(None, "", "", "", "", "")
+
+# A few kilobytes of a deflated header can take a third of a second to read, and one chunk can hold dozens. So
+# the headers of one reply may expand only so many times the size of their instances, after a first allowance.
+_INFLATION = 8
+_FREE_INFLATED_BYTES = 4 * MIB
 
 
 def instance_reader(limits: Limits, headers: PartHeaders) -> HeaderReader | None:
@@ -42,10 +47,8 @@ class Gate:
 
     `admit` is asked once for each, with the data set's own SOP Instance UID: "" if it cannot be read. It may
     raise, to stop the reply. A part for which there is no reader has NO_HEADER. No more is held than the
-    reader will read. `passed` is told when an admitted part has passed whole.
+    reader will read. `passed` is told when an admitted part has passed whole. Raises MultipartError.
     """
-
-    __slots__ = ("_admit", "_headers", "_held", "_onward", "_passed", "_passing", "_reader", "_reader_for")
 
     def __init__(
         self,
@@ -59,8 +62,11 @@ class Gate:
         self._held = bytearray()
         self._reader: Reader | None = None
         self._passing = False
+        self._inflated = 0  # bytes of headers, less what their instances' sizes have made up for
 
     def part_began(self, headers: PartHeaders) -> None:
+        if self._inflated > _FREE_INFLATED_BYTES:
+            raise MultipartError("its deflated instances have headers that expand out of all proportion")
         self._headers, self._passing = headers, False
         self._reader = self._reader_for(headers)
         if self._reader is None:
@@ -72,6 +78,8 @@ class Gate:
                 self._held += memoryview(data)[start:end]
                 return
             self._decide(header)
+        if self._inflated:
+            self._inflated = max(self._inflated - _INFLATION * (end - start), 0)
         if self._passing:
             self._onward.part_data(data, start, end)
 
@@ -85,8 +93,10 @@ class Gate:
 
     def _decide(self, header: Header) -> None:
         reader, self._reader = self._reader, None
-        if reader is not None and (uid := reader.own_uid) != header.sop_instance:
-            header = header._replace(sop_instance=uid)
+        if reader is not None:
+            self._inflated += reader.inflated_bytes
+            if (uid := reader.own_uid) != header.sop_instance:
+                header = header._replace(sop_instance=uid)
         held = bytes(self._held)
         self._held.clear()
         self._passing = self._admit(header)

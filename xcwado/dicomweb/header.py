@@ -93,6 +93,10 @@ class HeaderReader:
         return self._header()
 
     @property
+    def inflated_bytes(self) -> int:
+        return self._walker.inflated_bytes
+
+    @property
     def own_uid(self) -> str:
         """The data set's SOP Instance UID, where the header may have settled for the file meta's."""
         return self._text(_SOP_INSTANCE)

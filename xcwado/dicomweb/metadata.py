@@ -154,6 +154,8 @@ class MetadataHeaderReader:
     is there, it therefore reads to the end of the data set, or to `max_bytes`.
     """
 
+    inflated_bytes = 0
+
     def __init__(self, max_bytes: int) -> None:
         self._room = max_bytes
         self._dataset: dict[str, Any] = {}

@@ -257,6 +257,8 @@ def body_for(head: BackendHead, witness: PartWitness, disguise: Disguise, limits
             "latin-1"
         )
     headers = [(b"Content-Type", content_type)] if content_type else []
+    if "html" in media.name or "xml" in media.name:  # or a browser would run its scripts as the gateway's
+        headers.append((b"Content-Security-Policy", b"sandbox"))
     if head.warnings:
         headers += disguise.warnings(head)
     for name in (b"content-location", b"content-range"):
