@@ -179,7 +179,8 @@ class Deriving(Reading):
     async def found(self) -> Found:
         self.deadline.clear()  # the peer has timeouts of its own
         self._holding = self._holding or self._holdings.take(self._key, self._order)
-        self.runtime = self.runtime.using(self._holding.threads, self.limits.first_byte_seconds)
+        seconds = max(self.limits.first_byte_seconds, self.limits.silence_seconds)
+        self.runtime = self.runtime.using(self._holding.threads, seconds)
         found = await self._holding.found()
         self.deadline.set(self.limits.first_byte_seconds, self.limits.first_byte_seconds)
         return found.among(self.retrieval.only)
