@@ -25,12 +25,13 @@ def described(uid):
     return result(SOPClassUID=CT, SOPInstanceUID=uid, PatientID="P1", StudyInstanceUID="1.2.3")
 
 
-def manifest(*instances, study="1.2.3", series="1.2.3.1"):
+def manifest(*instances, study="1.2.3", series="1.2.3.1", location=None):
     def attribute(vr, *values):
         return {"vr": vr, "Value": list(values)}
 
     references = [{"00081150": attribute("UI", CT), "00081155": attribute("UI", uid)} for uid in instances]
     series = {"0020000E": attribute("UI", series), "00081199": attribute("SQ", *references)}
+    series |= {"0040E011": attribute("UI", location)} if location else {}
     study = {"0020000D": attribute("UI", study), "00081115": attribute("SQ", series)}
     document = {
         "00080016": attribute("UI", "1.2.840.10008.5.1.4.1.1.88.59"),
@@ -47,6 +48,48 @@ class PublishedCase(GatewayCase):
         (self.manifests / "a.json").write_text(manifest("1.1", "1.2"))
         (self.manifests / "notes.txt").write_text("1.9")
         self.node = self.gateway({**source, "published": "manifests"}, responding=ALL)
+
+
+class SpreadOverTwoSources(GatewayCase):
+    """An archive and a folder share their manifests, which place one series at each."""
+
+    def setUp(self):
+        super().setUp()
+        for name, content in {
+            "manifests/a": manifest("1.1", location="7").encode(),
+            "manifests/b": manifest("2.1", "2.2", series="1.2.3.2", location="8").encode(),
+            "images/1": instance(uid="2.1", SeriesInstanceUID="1.2.3.2"),
+            "images/2": instance(uid="2.2", SeriesInstanceUID="1.2.3.2"),
+        }.items():
+            (self.folder / name).parent.mkdir(exist_ok=True)
+            (self.folder / name).write_bytes(content)
+        self.source = self.origin(response(multipart(ONE)))
+        places = {"7": {"url": self.source.url}, "8": {"folder": "images"}}
+        sources = {name: keys | {"published": "manifests"} for name, keys in places.items()}
+        self.node = self.gateway(sources=sources, dicomweb={})
+
+    async def outcome(self, location=None):
+        ask = (
+            self.node.get(url(location=location))
+            if location
+            else self.node.get("/wado/studies/1.2.3", role="dicomweb")
+        )
+        reply = await ask
+        return reply.status, len(reply.payloads)
+
+    async def test_each_owes_only_its_own_series(self):
+        self.assertEqual(
+            [await self.outcome(each) for each in ("7", "8", None)], [(200, 1), (200, 2), (200, 3)]
+        )
+
+    async def test_a_copy_of_anothers_series_hides_no_gap(self):
+        (self.folder / "images/2").write_bytes(ONE)
+        self.assertEqual(await self.outcome("8"), (206, 2))
+
+    async def test_a_source_that_lacks_its_series_makes_the_study_partial(self):
+        self.source.answer = response(b"", 404)
+        self.assertEqual(await self.outcome(), (206, 2))
+        self.assertEqual((await self.node.get(url(location="7"))).status, 404)
 
 
 class Archives(PublishedCase):

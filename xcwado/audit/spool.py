@@ -45,7 +45,7 @@ class Spool:
         self._flush_lock = DeferredLock()
         self._timer: Deadline[None] = Deadline(runtime.clock, lambda _: self._tick())
         self._timer.set(FLUSH_SECONDS, None)
-        # Its own threads, so that no slow name look-up or image folder can delay a flush.
+        # Its own threads, so that no other slow work can delay a flush.
         self._threads = runtime.threads_for(lane.folder.parent, "spool", 2)
 
     # Writing

@@ -40,6 +40,10 @@ class MissingInstances(Refusal):
         self.listing, self.count, self.rest = listing, count, rest
 
 
+class ListedButAbsent(Refusal):
+    """A source's 404 or 410 for a study of which a manifest says that this very source has a part."""
+
+
 def form_of(media: MediaType) -> str:
     """DICOM, JSON or XML for a reply that has a part for each of its instances, and otherwise ""."""
     if media.name != MULTIPART:

@@ -51,7 +51,7 @@ class Runtime:
         return replace(self, threads=threads, thread_seconds=seconds)
 
     def in_thread(self, work: Callable[[], T]) -> Deferred[T]:
-        """The reactor's own pool serves name look-ups, so work that can wait for a disk needs `using`."""
+        """Everything shares the reactor's own pool, so work that can wait for a disk needs `using`."""
         if self.threads is not None:
             return self.threads.run(work, self.thread_seconds)
         return deferToThreadPool(self.reactor, self.reactor.getThreadPool(), work)

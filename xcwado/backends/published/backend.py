@@ -16,10 +16,11 @@ from xcwado.backends.base import (
     Stream,
 )
 from xcwado.backends.heads import SOME_INSTANCES
+from xcwado.backends.published.catalogue import Locations
 from xcwado.backends.published.search import filtered_page
 from xcwado.backends.relay import Relay
 from xcwado.backends.searching.answer import SearchAnswer
-from xcwado.backends.sieve import LACKING, Framing, MissingInstances, Sieve, form_of
+from xcwado.backends.sieve import LACKING, Framing, ListedButAbsent, MissingInstances, Sieve, form_of
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.metadata import JSON_TYPES
 from xcwado.dicomweb.multipart import MultipartError
@@ -46,6 +47,8 @@ class Listings(Protocol):
 
     async def studies(self) -> Mapping[str, Listing]:
         """Raises Refusal."""
+
+    def locations(self, study: str) -> Locations: ...
 
 
 class Published:
@@ -83,6 +86,13 @@ def _common(listing: Listing, other: Listing) -> Listing:
     return common
 
 
+def _elsewhere(locations: Locations, location: str) -> set[str]:
+    """The series of a study that the manifests place at other locations, if they place any at this one."""
+    if not any(location in named for named in locations.values()):
+        return set()
+    return {series for series, named in locations.items() if named.isdisjoint(("", location))}
+
+
 def _in_general_words(head: BackendHead) -> BackendHead:
     """An archive's own words could tell of what is not published."""
     kinds = dict.fromkeys(warning.kind for warning in head.warnings)
@@ -112,7 +122,9 @@ class _Checked(Relay):
         self._backend = backend
         self._retrieval = retrieval
         self._listing: Listing | None = None  # if the reply has instances to sieve or count
-        self._owed = 0  # how many a 200 has yet to bring
+        self._elsewhere: set[str] = set()  # series that it may bring, but need not
+        self._due: Listing = {}  # what a 200 must bring
+        self._owed = 0  # how many of those have yet to come
         self._sieve: Sieve | None = None
         self._head: BackendHead | None = None  # while it waits for the first bytes
         self._untried: list[Target] = []
@@ -162,6 +174,10 @@ class _Checked(Relay):
         harmless, selects = _has_harmless_query(target), self._backend.selects
         if resource.kind in ("instances", "metadata") and not (selects and resource.instance):
             self._listing = listing
+            if not resource.series:
+                self._elsewhere = _elsewhere(
+                    self._backend.catalogue.locations(resource.study), target.location
+                )
         elif selects or (harmless and resource.instance and resource.kind in _OF_ONE_INSTANCE):
             pass
         elif harmless and resource.kind == "thumbnail" and (targets := _thumbnails(target, listing)):
@@ -188,13 +204,16 @@ class _Checked(Relay):
         """Set up the sieve. Raises MultipartError."""
         media, limits = head.media, self._backend.limits
         owes_all = head.status == 200 and self._retrieval.order is None  # an order is compared by its maker
+        self._due = {series: uids for series, uids in listing.items() if series not in self._elsewhere}
         if not self._backend.selects:
             listed = frozenset().union(*listing.values())
-            missing = set(listed if owes_all else ())
+            missing = set().union(*self._due.values()) if owes_all else set()
             self._owed = len(missing)
             admit: Callable[[str], bool] = partial(self._admit, listed, missing)
         elif owes_all and form_of(media):
-            self._owed, admit = sum(map(len, listing.values())), self._count
+            self._owed = sum(map(len, self._due.values()))
+            not_due = frozenset().union(*(listing.get(series, ()) for series in self._elsewhere))
+            admit = partial(self._count, not_due)
         else:
             return head
         self._framing = Framing(media, limits)
@@ -206,9 +225,9 @@ class _Checked(Relay):
         self._owed = len(missing)
         return uid in listed
 
-    def _count(self, _uid: str) -> bool:
+    def _count(self, not_due: frozenset[str], uid: str) -> bool:
         """A source that selects sends each listed instance once, so its reply passes as it is."""
-        self._owed = max(self._owed - 1, 0)
+        self._owed = max(self._owed - (uid not in not_due), 0)
         return False
 
     def end(self) -> Sink | None:
@@ -225,9 +244,9 @@ class _Checked(Relay):
         if self.sink is None or not (data or last):
             return
         head, self._head = self._head, None
-        if last and self._owed and self._listing is not None:
+        if last and self._owed:
             if head is None:
-                self.fail(MissingInstances(self._listing, self._owed, data))
+                self.fail(MissingInstances(self._due, self._owed, data))
                 return
             head = head.lacking([incomplete(LACKING.capitalize())])._replace(status=206)
         if head is not None:
@@ -257,5 +276,7 @@ class _Checked(Relay):
             self.begin(
                 self._backend.source.stream(self._retrieval._replace(target=self._untried.pop(0)), self)
             )
-        elif sink := self.end():
-            sink.reply_failed(refusal)
+        elif self._elsewhere and refusal.status in (404, 410):
+            self.fail(ListedButAbsent(refusal.status, refusal.cause, refusal.detail))
+        else:
+            self.fail(refusal)

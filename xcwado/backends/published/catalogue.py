@@ -19,11 +19,18 @@ from xcwado.net.runtime import Runtime, Signal, start_task
 from xcwado.refusal import Refusal, as_refusal
 
 _Studies = Mapping[str, Listing]
-_Series = tuple[str, str, frozenset[str]]  # the UIDs of its study, itself and its instances
+Locations = Mapping[str, set[str]]  # the Retrieve Location UIDs of one study's series; "" where none is named
 
 _THREADS = 2  # so that one file which hangs can be removed
 
 log = Logger("xcwado")
+
+
+class _Series(NamedTuple):
+    study: str
+    uid: str
+    location: str
+    instances: frozenset[str]
 
 
 class _File(NamedTuple):
@@ -36,6 +43,7 @@ class Scan(NamedTuple):
 
     files: Mapping[bytes, _File]
     studies: _Studies
+    locations: Mapping[str, Locations]  # of the studies that have several
 
     @property
     def summary(self) -> str:
@@ -64,7 +72,8 @@ def scan(
             files[path] = _File(None, None)
     if earlier and files == seen:
         return earlier
-    return Scan(files, _united(series for file in files.values() for series in file.series or ()))
+    listed = [series for file in files.values() for series in file.series or ()]
+    return Scan(files, _united(listed), _locations(listed))
 
 
 def _listed(path: bytes, max_bytes: int) -> list[_Series] | None:
@@ -75,17 +84,27 @@ def _listed(path: bytes, max_bytes: int) -> list[_Series] | None:
         manifest = read_manifest(data, max_bytes)
     except ManifestError:
         return None
-    return [(each.study, each.uid, frozenset(i.uid for i in each.instances)) for each in manifest.series]
+    return [
+        _Series(each.study, each.uid, each.location, frozenset(i.uid for i in each.instances))
+        for each in manifest.series
+    ]
 
 
 def _united(listed: Iterable[_Series]) -> _Studies:
     parts: dict[tuple[str, str], list[frozenset[str]]] = {}
-    for study, series, instances in listed:
+    for study, series, _, instances in listed:
         parts.setdefault((study, series), []).append(instances)
     studies: dict[str, dict[str, frozenset[str]]] = {}
     for (study, series), (first, *others) in parts.items():
         studies.setdefault(study, {})[series] = first.union(*others) if others else first
     return studies
+
+
+def _locations(listed: Iterable[_Series]) -> dict[str, Locations]:
+    found: dict[str, dict[str, set[str]]] = {}
+    for study, series, location, _ in listed:
+        found.setdefault(study, {}).setdefault(series, set()).add(location)
+    return {study: named for study, named in found.items() if len(set().union(*named.values())) > 1}
 
 
 class Catalogue:
@@ -108,6 +127,10 @@ class Catalogue:
             await self._next_scan()
         assert self._scan is not None
         return self._scan.studies
+
+    def locations(self, study: str) -> Locations:
+        """As of the last call of `studies`. Empty unless the study is spread over several."""
+        return self._scan.locations.get(study, {}) if self._scan else {}
 
     async def _next_scan(self) -> None:
         """All who wait share one scan, which goes on without them for as long as it makes progress."""

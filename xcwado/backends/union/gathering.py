@@ -9,7 +9,7 @@ from twisted.internet.interfaces import IReactorTime
 from xcwado.backends.base import NOT_FOUND, Backend, BackendHead, Retrieval, Sink
 from xcwado.backends.heads import own_head
 from xcwado.backends.relay import Forwarder, Relay
-from xcwado.backends.sieve import Framing, MissingInstances, Sieve, form_of
+from xcwado.backends.sieve import Framing, ListedButAbsent, MissingInstances, Sieve, form_of
 from xcwado.backends.union.offer import ABSENT, Offer, most_telling
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.media import MULTIPART, MediaType
@@ -96,6 +96,9 @@ class Gathering(Relay):
         if self._kind != "thumbnail":  # any one picture stands for the whole
             self._warnings += [incomplete(_UNMERGED)] if len(self._offers) < len(holders) else []
             self._warnings += [incomplete(_FAILED)] if any(r.status not in ABSENT for r in refusals) else []
+            self._warnings += (
+                [incomplete(_PARTIAL)] if any(isinstance(r, ListedButAbsent) for r in refusals) else []
+            )
         self._chosen(",".join(offer.name for offer in self._offers))
         if len(self._offers) > 1:
             self._join(self.sink, form)

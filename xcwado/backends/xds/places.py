@@ -7,6 +7,7 @@ from urllib.parse import quote
 
 from xcwado.backends.base import Backend, BackendHead, Listing, Retrieval, Sink, Stream
 from xcwado.backends.published.backend import Published
+from xcwado.backends.published.catalogue import Locations
 from xcwado.backends.relay import Forwarder
 from xcwado.backends.sieve import LACKING
 from xcwado.backends.xds.contents import Holding
@@ -59,6 +60,9 @@ class _Fixed:
 
     async def studies(self) -> Mapping[str, Listing]:
         return self._fixed
+
+    def locations(self, study: str) -> Locations:
+        return {}
 
 
 class Placed(Published):
