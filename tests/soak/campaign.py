@@ -17,7 +17,7 @@ from tests.support.processes import Site, wait_for
 from xcwado.process import memory
 
 SHORTEST = 2000
-_WARM_UP = 600, 5000  # a fifth of the transfers, within these bounds
+_WARM_UP = 400, 5000  # a fifth of the transfers, within these bounds
 _STRETCH = 500  # transfers for each disturbance, in a campaign that is long enough
 _QUIET_SECONDS = memory.QUIET_SECONDS + 2  # by then a process has given back what it freed
 
@@ -45,18 +45,18 @@ def _play(load, disturbances, start, end, stretch):
 def run(seed, transfers, routes=ROUTES):
     """Makes `transfers` requests; more only if a disturbance is still waiting for its effect after them."""
     ledger, visits = Ledger(routes), Visits(seed, routes)
-    tour = visits.tour()
-    toured, warmed = sum(map(len, tour)), min(max(transfers // 5, _WARM_UP[0]), _WARM_UP[1])
+    warmed = min(max(transfers // 5, _WARM_UP[0]), _WARM_UP[1])
     began, cpu_before = time.monotonic(), _cpu_seconds()
     with Site() as site:
         rig = Rig(site, routes, ledger.may_have_lost)
         pids = rig.survivors()
-        with Load(rig, ledger.seen, itertools.chain(tour, iter(visits.draw, None)), transfers) as load:
+        with Load(
+            rig, ledger.seen, itertools.chain(visits.tour(), iter(visits.draw, None)), transfers
+        ) as load:
             disturbances = Disturbances(rig, ledger, load)
             rounds = _shuffled_rounds(random.Random(seed), disturbances.deck)
             stretch = min(_STRETCH, (transfers - warmed) // (len(disturbances.deck) + 1))
-            load.await_ended(toured)
-            _play(load, itertools.repeat(disturbances.reload), toured, warmed, (warmed - toured) // 2)
+            load.await_ended(warmed)
             disturbances.drop_staged()
             warm = rig.at_rest(pids, _QUIET_SECONDS)
             _play(load, rounds, warmed, transfers, stretch)

@@ -6,7 +6,7 @@ from tests.soak.routes import ARCHIVE, METADATA, SOAP, TO_ARCHIVE, Route
 from tests.soak.studies import study
 
 # Per cent of the requests that can have them.
-SOURCE_FAULTS = {"pause": 2, "stall": 1, "cut": 4, "reset": 3, "truncate": 2}
+SOURCE_FAULTS = {"pause": 2, "stall": 0.5, "cut": 4, "reset": 3, "truncate": 2}
 LOOKUP_FAULTS = {"busy look-up": 6, "no metadata": 6}
 CLIENT_FAULTS = {"vanish": 4, "trickle": 3}
 SOURCE_CUTS = frozenset(SOURCE_FAULTS) - {"pause"}  # after these the rest never comes

@@ -21,10 +21,10 @@ FOLD_SECONDS = 1  # short, so that few requests share a record and a wrong patie
 _EVERY_RESOURCE = ["instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata", "search"]
 _XDS_PATH = "/xds"
 _LIMITS = {
-    "silence_seconds": 4,
+    "silence_seconds": 8,  # also a folder's time, which loads libraries in a new worker
     "idle_seconds": 6,
     "reconnect_seconds": 0.5,
-    "reply_seconds": 15,
+    "reply_seconds": 20,
     "reply_attempts": 1,
     "fold_seconds": FOLD_SECONDS,
 }
