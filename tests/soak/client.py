@@ -72,7 +72,7 @@ class Client:
 
     def __init__(self, url, context, source_host="127.0.0.1", receiver=None):
         parts = urlsplit(url)
-        self._path = parts.path
+        self.path = parts.path  # it may be changed, for another route through the same listener
         self.receiver = receiver
         self._connection = http.client.HTTPSConnection(
             parts.hostname,
@@ -104,7 +104,7 @@ class Client:
             return self.begin(plan) if kept else Transfer(self, plan, began, error=repr(error))
 
     def _get(self, plan):
-        target, headers = self._path + plan.path, {"Accept-Encoding": "gzip"} if plan.gzip else {}
+        target, headers = self.path + plan.path, {"Accept-Encoding": "gzip"} if plan.gzip else {}
         if plan.kind == "search" and plan.route.front == "xds":
             target += f"&IssuerOfPatientID={DOMAIN}"
         if plan.kind == "rendered" and not plan.instance:

@@ -5,6 +5,7 @@ import threading
 import time
 from collections import Counter
 from dataclasses import replace
+from urllib.parse import urlsplit
 
 from tests.soak.rig import PATIENCE_SECONDS
 from tests.support.processes import wait_for
@@ -39,16 +40,23 @@ class Load(contextlib.AbstractContextManager):
             self._taken += len(visit)
             return visit
 
+    def _client(self, clients, route):
+        """One for each listener, since a handshake costs more than most transfers."""
+        url = self._rig.url(route)
+        parts = urlsplit(url)
+        if parts.port not in clients:
+            clients[parts.port] = self._rig.client(url)
+        clients[parts.port].path = parts.path
+        return clients[parts.port]
+
     def _work(self):
         clients = {}
         try:
             while visit := self._next():
-                route, began = visit[0].route, time.time()
-                if route not in clients:
-                    clients[route] = self._rig.client(route)
+                client, began = self._client(clients, visit[0].route), time.time()
                 for plan in visit:
                     self._rig.source.plans[plan.id] = plan
-                    seen = replace(clients[route].retrieve(plan), visit_began=began)
+                    seen = replace(client.retrieve(plan), visit_began=began)
                     self._seen.append(seen)
                     if seen.status == 503:
                         time.sleep(_RETRY_AFTER_SECONDS)

@@ -124,14 +124,16 @@ class Rig:
             **sections,
         )
 
-    def client(self, route):
+    def url(self, route):
+        """What comes before /studies."""
         gateway = self.gateways[route.gateways[0]]
         if route.front == "initiating":
-            url = gateway.url("initiating", route.gateways[-1], route.location)
-        elif route.front == "xds":
-            url = f"https://127.0.0.1:{gateway.ports['dicomweb']}{_XDS_PATH}"
-        else:
-            url = gateway.base("dicomweb")
+            return gateway.url("initiating", route.gateways[-1], route.location)
+        if route.front == "xds":
+            return f"https://127.0.0.1:{gateway.ports['dicomweb']}{_XDS_PATH}"
+        return gateway.base("dicomweb")
+
+    def client(self, url):
         return Client(url, self._context, receiver=self.receiver)
 
     def is_ready(self, gateway):

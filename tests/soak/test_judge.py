@@ -229,8 +229,12 @@ class Records(JudgeCase):
             self.assertFinds(*checks)
 
     def test_a_staged_instance_is_on_record_from_when_it_was_fetched(self):
-        for instance, checks in ((SECOND, []), (FIRST, [UNRECORDED])):
-            self.ledger.seen.append(frame("staged", instance))
+        for instance, began, checks in (
+            (SECOND, 20, []),
+            (SECOND, 999, [UNRECORDED]),
+            (FIRST, 20, [UNRECORDED]),
+        ):
+            self.ledger.seen.append(replace(frame("staged", instance), began=began, ended=began))
             self.replan("staged", route=ROUTE._replace(soap_after=NEAR))
             self.ledger.records.append(record("staged", NEAR, instance.patient.identifier, resource="frames"))
             self.assertFinds(*checks)

@@ -15,6 +15,7 @@ AUTHENTICATION, CONFIGURATION, RECORDING_STOPPED = "110126", "110129", "110133"
 _FOLDED = frozenset({"frames", "metadata", "bulkdata", "thumbnail"})
 _TICK_SECONDS = 0.001  # a record's time is cut to this
 _NOTICE_SECONDS = 2  # for a gateway to notice a handshake that a disturbance broke
+_STAGED_SECONDS = 300  # each use keeps it for another 30 s
 _THROTTLE_SECONDS = 60  # an alert that names no peer sums up this long
 
 
@@ -60,6 +61,15 @@ class _Folds:
         return scope and record.requests > 1 and plan.resource in record.resource.split(",")
 
 
+def _fetched_lately(of_instance, community, seen, patient):
+    """A single instance that came by SOAP stays staged, and serves further requests without a new fetch."""
+    instances = seen.plan.instances
+    if len(instances) > 1 and seen.plan.kind != "thumbnail":
+        return False
+    records = (record for instance in instances for record in of_instance[community, instance.uid, patient])
+    return any(record.instances and abs(seen.began - record.time) < _STAGED_SECONDS for record in records)
+
+
 def unrecorded(ledger):
     """Whatever reached the client, or a gateway on the way, must be on record at each one that it passed."""
     transfers = _by(ledger.records, TRANSFERRED, lambda r: (r.id, r.community))
@@ -78,9 +88,8 @@ def unrecorded(ledger):
             records = transfers[seen.id, community]
             named = {r.patient for r in records if r.instances or r.resource != "instances"}
             for patient in sorted(disclosed - named):
-                # An instance that came by SOAP serves for some time, for its frames and pictures.
-                earlier = of_instance[community, plan.instance, patient] if staged and plan.instance else ()
-                if not (any(r.instances for r in earlier) or folds.claim(community, seen, patient)):
+                fetched = staged and _fetched_lately(of_instance, community, seen, patient)
+                if not (fetched or folds.claim(community, seen, patient)):
                     yield f"{community} does not name {patient} in {records} for {seen}"
             disclosed |= {record.patient for record in records if record.instances} - {UNKNOWN_PATIENT}
             staged = community == route.soap_after and plan.kind not in FILES
