@@ -134,7 +134,7 @@ class Reading(Paced):
             await self.unpaused()
             self._chunks = chunks = Chunks(self.runtime, self.limits, self.budget, pieces)
             try:
-                return head, chunks, *await chunks.next(self.deadline, self.limits.silence_seconds)
+                return head, chunks, *await chunks.next(self.deadline, seconds)
             except InstanceRefusal as refusal:
                 if (
                     resource.instance
