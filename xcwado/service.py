@@ -21,6 +21,7 @@ from xcwado.audit.lane import MAIN_LANE
 from xcwado.audit.orphans import Adopter
 from xcwado.audit.trail import open_lane
 from xcwado.config.errors import ConfigError
+from xcwado.config.load import examine
 from xcwado.config.settings import Address, Settings
 from xcwado.net.listener import bind, bound_address
 from xcwado.net.runtime import Runtime
@@ -66,7 +67,7 @@ def makeService(options: Options) -> Service:
     try:
         return GatewayService(
             Runtime.of(reactor),
-            disk.examine(Path(options["config"])).require(),
+            examine(Path(options["config"]), disk).require(),
             account=(twistd.get("uid"), twistd.get("gid")),
             standard_output=bool(twistd.get("nodaemon")) and not elsewhere,
             handle_signals=True,

@@ -13,7 +13,8 @@ from tests.support.mount import Mount
 from tests.support.soap import Message
 from tests.support.wire import response, until
 from xcwado.backends import staging
-from xcwado.backends.folder import gallery, library
+from xcwado.backends.folder import chunks, gallery, library
+from xcwado.config.load import examine
 from xcwado.net import threads
 from xcwado.process import engine, loading
 
@@ -102,7 +103,7 @@ class Folders(HungCase):
         file = self.configuration(sources={LOCATION: {"folder": "mount"}, **self.others})
         self.mount.hang()
         disk = loading.TimedDisk()
-        settings = disk.examine(file).require()
+        settings = examine(file, disk).require()
         self.assertEqual(disk.silent, [self.folder / "mount"])
         self.patch(case, "load", lambda _path: settings)
         self.node = self.gateway()
@@ -130,6 +131,16 @@ class Folders(HungCase):
         self.mount.recover()
         await until(lambda: not self.stalled("manifests")["mount"])
         self.assertEqual((await self.node.get()).payloads, [ONE])
+
+    async def test_the_first_chunk_is_due_within_first_byte_seconds(self):
+        await self.start({"folder": "mount"})
+        reading, going = [], threading.Event()
+        self.addCleanup(going.set)
+        self.patch(chunks.Chunks, "_draw", lambda *_: reading.append(1) or going.wait())
+        caller = await self.node.ask()
+        await until(lambda: reading)
+        await self.pass_time(4)
+        self.assertRefused(await caller.reply(), 504, "too slow")
 
     async def test_pictures_leave_threads_for_other_reads(self):
         await self.start({"folder": "mount"})

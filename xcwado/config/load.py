@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from xcwado.config.errors import Invalid, Problem
+from xcwado.config.files import Disk
 from xcwado.config.reading import Reading
 from xcwado.config.sections import read
 from xcwado.config.settings import KIB, MIB, Settings
@@ -19,8 +20,8 @@ def load(path: Path) -> Settings:
     return examine(path).require()
 
 
-def examine(path: Path) -> Reading:
-    disk = _RealDisk()
+def examine(path: Path, disk: Disk | None = None) -> Reading:
+    disk = disk or RealDisk()
     try:
         data = disk.read(path, MAX_CONFIGURATION_BYTES)
     except Invalid as error:
@@ -31,10 +32,12 @@ def examine(path: Path) -> Reading:
 
 def read_file(path: Path, limit: int) -> bytes:
     """For files that are named on a command line. Raises Invalid, which does not repeat the path."""
-    return _RealDisk().read(path, limit)
+    return RealDisk().read(path, limit)
 
 
-class _RealDisk:
+class RealDisk:
+    """The file system, as a `Disk`."""
+
     def read(self, path: Path, limit: int) -> bytes:
         with _explained("file"):
             # Opening a pipe would block and opening a device can act on it, so look first. O_NONBLOCK

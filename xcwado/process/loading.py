@@ -1,15 +1,12 @@
-"""Reading a configuration that may name a folder on a disk that hangs. Blocking, but not for long."""
+"""The disk for a configuration that may name a folder on a mount that hangs. Blocking, but not for long."""
 
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from xcwado.config.errors import Invalid, Problem
-from xcwado.config.load import MAX_CONFIGURATION_BYTES, _RealDisk
-from xcwado.config.reading import Reading
+from xcwado.config.load import RealDisk
 from xcwado.config.review import Finding
-from xcwado.config.sections import read
 from xcwado.net.threads import within
 
 T = TypeVar("T")
@@ -17,7 +14,7 @@ T = TypeVar("T")
 ANSWER_SECONDS = 1.0
 
 
-class TimedDisk(_RealDisk):
+class TimedDisk(RealDisk):
     """The disk, on which whatever does not answer in time is noted, and is taken to be in order.
 
     Its requests then fail by themselves. To wait, or to refuse the file, would stop every other source.
@@ -44,11 +41,3 @@ class TimedDisk(_RealDisk):
 
     def check_folder(self, path: Path) -> None:
         self.ask(path, partial(super().check_folder, path))
-
-    def examine(self, path: Path) -> Reading:
-        """As `config.load.examine`."""
-        try:
-            data = self.read(path, MAX_CONFIGURATION_BYTES)
-        except Invalid as error:
-            return Reading((Problem(path, None, "", str(error)),))
-        return read(data, path.absolute(), self, shown_as=path)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from xcwado.config.errors import ConfigError
+from xcwado.config.load import examine
 from xcwado.config.review import Finding, review
 from xcwado.config.settings import Settings
 from xcwado.net.tls import TlsContexts, contexts_for
@@ -41,7 +42,7 @@ def prepare_reload(current: Settings) -> Prepared:
     """Blocking: for a thread. Raises Rejected."""
     disk = TimedDisk()
     try:
-        prepared = Prepared.of(disk.examine(current.file).require())
+        prepared = Prepared.of(examine(current.file, disk).require())
         check_log(prepared.settings, disk)
     except ConfigError as error:
         raise Rejected(*map(str, error.problems)) from None

@@ -15,6 +15,7 @@ from pathlib import Path
 from xcwado.cli.check.disk import inspect_disk
 from xcwado.cli.errors import CommandError
 from xcwado.cli.page import Page, counted
+from xcwado.config.load import examine
 from xcwado.config.reading import Reading
 from xcwado.config.review import Finding, review, review_remains
 from xcwado.net.tls import TlsContext
@@ -34,9 +35,9 @@ def run(arguments: argparse.Namespace) -> int:
     uid = _uid(arguments.user) if arguments.user else None
     # First with our own rights, so that a key which the account cannot read does not hide its other faults.
     disk = TimedDisk()
-    reading = disk.examine(arguments.file)
+    reading = examine(arguments.file, disk)
     with acting_as(uid, None):
-        denied = () if uid is None else disk.examine(arguments.file).problems
+        denied = () if uid is None else examine(arguments.file, disk).problems
         on_disk = list(inspect_disk(reading, disk))
     problems = sorted(dict.fromkeys((*reading.problems, *denied)), key=lambda problem: problem.line or 0)
     findings = [Finding("error", "", str(problem)) for problem in problems]
