@@ -15,10 +15,10 @@ CREATE TABLE files (
     study TEXT NOT NULL, series TEXT NOT NULL, uid TEXT NOT NULL, number INTEGER,
     sop_class TEXT NOT NULL, transfer_syntax TEXT NOT NULL,
     patient_id TEXT NOT NULL, issuer TEXT NOT NULL, universal_id TEXT NOT NULL,
-    universal_id_type TEXT NOT NULL, patient_name TEXT NOT NULL, description INTEGER, attributes TEXT,
+    universal_id_type TEXT NOT NULL, patient_name TEXT NOT NULL, description INTEGER, attributes TEXT, start INTEGER,
     UNIQUE (folder, name)
 );
-INSERT INTO "files" VALUES(1,2,X'31','',0,'','1.2.3','1.2.3.1','1.1',NULL,'1.2.840.10008.5.1.4.1.1.2','1.2.840.10008.1.2.1','P1','','','','Doe^J',1,'{"00280010":{"vr":"US","Value":[8]}}');
+INSERT INTO "files" VALUES(1,2,X'31','',0,'','1.2.3','1.2.3.1','1.1',NULL,'1.2.840.10008.5.1.4.1.1.2','1.2.840.10008.1.2.1','P1','','','','Doe^J',1,'{"00280010":{"vr":"US","Value":[8]}}',NULL);
 CREATE TABLE folders (
     id INTEGER PRIMARY KEY, path BLOB NOT NULL UNIQUE,
     stamp TEXT NOT NULL DEFAULT '', reason TEXT NOT NULL DEFAULT ''

@@ -28,6 +28,7 @@ HIDDEN = [
     "$RECYCLE.BIN/S-1/1",
     *(f"0/{name.decode().title()}/1" for name in sorted(listing.HIDDEN_NAMES)),
 ]
+TO_FORMAT_2 = "DROP TABLE unplaced; ALTER TABLE files DROP COLUMN start; PRAGMA user_version = 2"
 VISIBLE = ["a.b/1", "x./1", "recycler2/1", "my #snapshot/1", "\udcc3/1"]
 
 
@@ -65,7 +66,7 @@ class Hidden(FolderCase):
         hiding.restore()
         self.assertEqual(index.look(Scope(STUDY, SERIES, "1.1")).instances[0].patient.id, "WRONG")
         index.close()
-        self.sql("DROP TABLE unplaced; PRAGMA user_version = 2")
+        self.sql(TO_FORMAT_2)
 
     async def test_an_earlier_index_never_serves_them(self):
         self.fill()
@@ -94,9 +95,9 @@ class Hidden(FolderCase):
         index.close()
         status = (self.images / "bare").stat()
         stamp = f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
-        self.sql(f"UPDATE files SET problem = 1, study = '', stamp = '{stamp}' WHERE problem")
-        self.sql("DROP TABLE unplaced; PRAGMA user_version = 2")
-        self.assertEqual((index.update(unless_after=1).read, index.look(Scope(STUDY)).lacking), (1, 1))
+        self.sql(f"UPDATE files SET problem = 1, study = '', stamp = '{stamp}' WHERE start = 0")
+        self.sql(TO_FORMAT_2)
+        self.assertEqual((index.update(unless_after=1).read, len(index.look(Scope(STUDY)).instances)), (1, 2))
 
     def test_manifests_at_any_depth(self):
         for number, name in enumerate(HIDDEN):
@@ -128,10 +129,9 @@ class Unidentified(FolderCase):
         self.start()
         none = {"uid": "1.2", "StudyInstanceUID": ""}
         for content, studies in (
-            (bare(TWO), [STUDY]),
-            (TWO[128:], [STUDY]),
-            (TWO[132:], [STUDY]),
-            (bare(ONE), []),
+            (bare(TWO)[:-2], [STUDY]),
+            (bare(ONE)[:-2], []),
+            (bare(instance(**none)), [STUDY]),
             (instance(**none), [STUDY]),
             (instance(**none, SeriesInstanceUID="7"), [STUDY, "3"]),
             (instance("P9", **none, SeriesInstanceUID=""), []),

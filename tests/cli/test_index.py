@@ -44,7 +44,7 @@ class IndexCommand(OperatorCase):
         (self.images / "b").write_bytes(instance(uid="5")[132:])
         (self.images / "c").write_bytes(instance(uid="6", StudyInstanceUID=""))
         said = self.xcwado("index", self.file, "one", status=1).out
-        self.assertIn("b: a data set without the PS3.10 preamble", said)
+        self.assertNotIn("skipped b", said)
         self.assertIn("c: it has no Study Instance UID", said)
 
     def test_no_such_source(self):

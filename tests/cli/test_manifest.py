@@ -120,7 +120,7 @@ class CommandTests(ManifestCase):
         self.add("b", instance(uid="1.2")[132:])
         self.add("c", uid="1.3", StudyInstanceUID="")
         out = self.publish(status=1).out
-        self.assertIn("b: a data set without the PS3.10 preamble", out)
+        self.assertEqual(self.listed(), ["1.1", "1.2"])
         self.assertIn("c: it has no Study Instance UID", out)
 
     def test_two_patients(self):
@@ -223,7 +223,7 @@ class BundledFileTests(ManifestCase):
     def test_dciodvfy_finds_no_error(self):
         dciodvfy = program("dciodvfy", "dicom3tools")
         self.images = BUNDLED
-        self.assertIn("17 files left out", self.publish("--retrieve-url", "https://pacs.test", status=1).out)
+        self.assertIn("14 files left out", self.publish("--retrieve-url", "https://pacs.test", status=1).out)
         paths = list(self.out.iterdir())
         self.assertGreater(len(paths), 35)
         for path in paths:

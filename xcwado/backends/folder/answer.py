@@ -5,6 +5,7 @@ thread, and so does each step of the answer's `pieces`, one at a time but not al
 """
 
 import contextlib
+import io
 import os
 import re
 import secrets
@@ -15,6 +16,7 @@ from typing import BinaryIO, NamedTuple
 from xcwado.backends.folder.stored import Instance, Version
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.dataset.memory import Claim
+from xcwado.dicomweb.dataset.part10 import Prefixed
 from xcwado.dicomweb.dataset.reader import DataSet
 from xcwado.dicomweb.media import MULTIPART, MediaType
 from xcwado.dicomweb.multipart import closing_delimiter, part_opening
@@ -109,14 +111,15 @@ def path_of(instance: Instance) -> str:
 
 @contextlib.contextmanager
 def opened(instance: Instance) -> Iterator[BinaryIO]:
-    """The file, provided that it is what the index saw, both before and after the block. Raises OSError."""
+    """As a PS3.10 file, if it is what the index saw, both before and after the block. Raises OSError."""
     if instance.window is not None:
         with instance.window() as file:
             yield file
         return
     with open(instance.path, "rb") as file:  # noqa: PTH123 - see `Instance.path`
         _check_unchanged(file, instance)
-        yield file
+        start = instance.start
+        yield file if start is None else io.BufferedReader(Prefixed(instance.made_start, file, start))
         _check_unchanged(file, instance)
 
 

@@ -60,8 +60,10 @@ MIGRATIONS = (
     CREATE TABLE stale (study TEXT PRIMARY KEY) WITHOUT ROWID;
     INSERT INTO stale SELECT DISTINCT study FROM files
     """,
+    # `start` is where the data set begins in a file that needs a preamble and file meta made for it.
     # Hidden files and folders go. Skipped files are read again, and nothing is fresh until they have been.
     """
+    ALTER TABLE files ADD COLUMN start INTEGER;
     CREATE TABLE unplaced (
         study TEXT NOT NULL, series TEXT NOT NULL, uid TEXT NOT NULL, patient_id TEXT NOT NULL
     );

@@ -50,11 +50,11 @@ class Describer:
         self._shared: dict[tuple[bytes | None, ...], str] = {}
         self._members: dict[tuple[int, bytes, bytes], str] = {}
 
-    def describe(self, descriptor: int, values: Mapping[int, bytes]) -> Description:
+    def describe(self, descriptor: int, values: Mapping[int, bytes], syntax: str) -> Description:
         """`values` are what a Walker has found of WANTED. Raises OSError."""
         key = tuple(map(values.get, _SHARED))
         # It gives nothing of a deflated data set, and numbers in their stored byte order.
-        plain = any(key) and values.get(TRANSFER_SYNTAX, b"").strip(b" \0") != BIG_ENDIAN.encode()
+        plain = any(key) and syntax != BIG_ENDIAN
         if plain and key in self._shared and _OWN_SEQUENCES.isdisjoint(values):
             character_set = values.get(CHARACTER_SET, b"")
             own = [(tag, values[tag], character_set) for tag in _OWN if tag in values]

@@ -9,6 +9,9 @@ from typing import NamedTuple
 
 from xcwado.backends.folder.describe import WANTED, Describer, Description
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.dataset.part10 import evident_syntax
+from xcwado.dicomweb.dataset.reader import DataSet
+from xcwado.dicomweb.dataset.source import Damaged
 from xcwado.dicomweb.elements import LAST_TAG, Walker
 from xcwado.dicomweb.header import INSTANCE_NUMBER, Header, HeaderReader
 
@@ -31,7 +34,7 @@ class Problem(IntEnum):
     NOT_DICOM = 1
     DICOMDIR = 2
     NOT_A_FILE = 3
-    UNIDENTIFIED = 4  # DICOM, but without a preamble or a required UID
+    UNIDENTIFIED = 4  # DICOM, but without a required UID
     DAMAGED = 5
     BROKEN_LINK = 6
     UNREADABLE = 7
@@ -44,6 +47,7 @@ class Examined(NamedTuple):
     header: Header = _NO_HEADER
     number: int | None = None
     description: Description | None = None
+    start: int | None = None  # of the data set, if it lacks a preamble or file meta that names its syntax
 
 
 def stamp_of(status: os.stat_result) -> str:
@@ -63,10 +67,9 @@ def examine(
             return Examined(Problem.DICOMDIR, "a DICOMDIR")
         if header.sop_class in _NON_PATIENT and not header.study:
             return Examined(Problem.NON_PATIENT, "an object of a kind that belongs to no study")
-        if first[128:132] != b"DICM":  # application/dicom means a PS3.10 file
-            if not any(header):
-                return Examined(Problem.NOT_DICOM, "not DICOM: it has no PS3.10 preamble")
-            return Examined(Problem.UNIDENTIFIED, "a data set without the PS3.10 preamble", header)
+        has_preamble = first[128:132] == b"DICM"
+        if not (has_preamble or any(header)):
+            return Examined(Problem.NOT_DICOM, "not DICOM: it has no PS3.10 preamble")
         walker = Walker(
             WANTED,
             {},
@@ -77,7 +80,16 @@ def examine(
         )
         if damage := _damage(descriptor, first, walker, check):
             return Examined(Problem.DAMAGED, f"damaged: {damage}", header)
-        description = describer.describe(descriptor, walker.values) if describer else None
+        start = None
+        if not (has_preamble and header.transfer_syntax):
+            try:
+                start, syntax = _start_and_syntax(descriptor, limits, check)
+            except Damaged as error:
+                return Examined(Problem.DAMAGED, f"damaged: {error.detail}", header)
+            header = header._replace(transfer_syntax=syntax)
+        description = None
+        if describer:
+            description = describer.describe(descriptor, walker.values, header.transfer_syntax)
     finally:
         os.close(descriptor)
     required = {
@@ -89,7 +101,15 @@ def examine(
     }
     if lacking := [name for name, value in required.items() if not value]:
         return Examined(Problem.UNIDENTIFIED, f"it has no {', '.join(lacking)}", header)
-    return Examined(Problem.NONE, "", header, int(number) if _NUMBER.match(number) else None, description)
+    place = int(number) if _NUMBER.match(number) else None
+    return Examined(Problem.NONE, "", header, place, description, start)
+
+
+def _start_and_syntax(descriptor: int, limits: Limits, check: Callable[[], None]) -> tuple[int, str]:
+    """What it takes to make a PS3.10 file, which application/dicom means, of a data set. Raises Damaged."""
+    with os.fdopen(descriptor, "rb", closefd=False) as file:
+        data = DataSet(file, limits.dicom_depth)
+        return data.meta_end, data.syntax or evident_syntax(data, check)
 
 
 def _read_header(descriptor: int, data: bytes, limits: Limits) -> tuple[Header, str]:

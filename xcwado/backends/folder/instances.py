@@ -77,7 +77,7 @@ def _part(question: Question, instance: Instance, place: int, offer: Offer) -> P
     content_type = Form(DICOM, offer.syntax, offer.multipart).content_type
     if offer.stored:
         pieces = _stored(question, instance, _must_be_native(question, place, offer))
-        return Part(content_type, pieces, path_of(instance), instance.version.size)
+        return Part(content_type, pieces, path_of(instance), instance.length)
     return Part(content_type, _transcoded(question, instance), path_of(instance))
 
 

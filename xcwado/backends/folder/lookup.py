@@ -20,7 +20,7 @@ from xcwado.dicomweb.header import Patient
 SAMPLED_SERIES = 16
 
 _COPIES = """
-    SELECT CAST(path || name AS BLOB), folder, f.stamp, sop_class, transfer_syntax,
+    SELECT CAST(path || name AS BLOB), folder, f.stamp, start, sop_class, transfer_syntax,
         patient_id, issuer, universal_id, universal_id_type, patient_name
     FROM files f CROSS JOIN folders d ON d.id = f.folder
     WHERE study = ? AND series = ? AND uid = ? AND problem = 0
@@ -59,9 +59,9 @@ class Look(NamedTuple):
 
 
 def _instance(root: bytes, study: str, record: Record) -> Instance:
-    path, size, modified, series, uid, sop_class, syntax, *who = record
+    path, size, modified, series, uid, start, sop_class, syntax, *who = record
     file, patient = os.fsdecode(root + path), Patient(*who) if any(who) else None
-    return Instance(file, Version(size, modified), study, series, uid, sop_class, syntax, patient)
+    return Instance(file, Version(size, modified), study, series, uid, sop_class, syntax, patient, start)
 
 
 class FileLookup:

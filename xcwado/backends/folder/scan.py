@@ -37,7 +37,7 @@ _BURY = "INSERT OR REPLACE INTO gone (study, series, uid) SELECT study, series, 
 _STORE = (
     "INSERT OR REPLACE INTO files (id, folder, name, stamp, problem, reason, study, series, uid, number,"
     " sop_class, transfer_syntax, patient_id, issuer, universal_id, universal_id_type, patient_name,"
-    f" description, attributes) VALUES ({', '.join('?' * 19)})"
+    f" description, attributes, start) VALUES ({', '.join('?' * 20)})"
 )
 _FILES = (
     "SELECT f.id, f.folder, d.path, f.name FROM files f CROSS JOIN folders d ON d.id = f.folder"
@@ -277,6 +277,7 @@ class Scan:
             *(known[0] if known else None, folder, name, stamp, found.problem, found.reason, *uids),
             *(found.number, header.sop_class, header.transfer_syntax, *(header.patient or ("",) * 5)),
             *((self._description_id(header.study, text.shared), text.own) if text else (None, None)),
+            found.start,
         )
         row = self._sql(_STORE, values)
         return row.lastrowid or 0

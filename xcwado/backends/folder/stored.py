@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from xcwado.backends.base import NOT_FOUND, Listing
+from xcwado.dicomweb.dataset.part10 import file_start
 from xcwado.dicomweb.header import Header, Patient
 from xcwado.refusal import Refusal
 
@@ -30,12 +31,24 @@ class Instance(NamedTuple):
     sop_class: str
     transfer_syntax: str
     patient: Patient | None
+    start: int | None = None  # where the data set begins, if a preamble and file meta must be made for it
     window: Callable[[], BinaryIO] | None = None  # opens one that is staged, and so has no path
+
+    @property
+    def made_start(self) -> bytes:
+        """What takes the place of the file's bytes before `start`."""
+        uids = self.sop_class, self.uid, self.transfer_syntax
+        return file_start(*(uid.encode("latin-1", "replace") for uid in uids))
+
+    @property
+    def length(self) -> int:
+        """As a PS3.10 file."""
+        return self.version.size + (0 if self.start is None else len(self.made_start) - self.start)
 
     @classmethod
     def staged(cls, header: Header, window: Callable[[], BinaryIO]) -> "Instance":
         facts = header.study, header.series, header.sop_instance, header.sop_class, header.transfer_syntax
-        return cls(Path(), Version(0, 0), *facts, header.patient, window)
+        return cls(Path(), Version(0, 0), *facts, header.patient, window=window)
 
 
 class Found(NamedTuple):

@@ -70,12 +70,12 @@ class DataSet:
         self.source: Source = Plain(file)
         self.meta: dict[int, Element] = {}
         self.syntax = ""  # as the file meta has it
-        self.start = self._read_meta()
-        encoding = self._encoding(inflated=False)
-        if encoding.deflated:
+        self.meta_end = self.start = self._read_meta()  # in the file, and in `source`
+        self.encoding = self._encoding(inflated=False)
+        if self.encoding.deflated:
             self.source, self.start = Inflated(self.source, self.start), 0
-            encoding = self._encoding(inflated=True)
-        self.explicit, self.big = encoding.explicit, encoding.big
+            self.encoding = self._encoding(inflated=True)._replace(deflated=True)
+        self.explicit, self.big = self.encoding.explicit, self.encoding.big
 
     def _encoding(self, *, inflated: bool) -> flaws.Encoding:
         head = self.source.read(self.start, LOOK_AHEAD)

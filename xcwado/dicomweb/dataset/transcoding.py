@@ -8,60 +8,35 @@ import sys
 from collections.abc import Iterator
 
 from xcwado.dicomweb.dataset import decoding
-from xcwado.dicomweb.dataset.dictionary import LONG_VRS, TEXT_VRS
 from xcwado.dicomweb.dataset.image import EXTENDED_OFFSETS, PHOTOMETRIC, PLANAR, Image, with_images
 from xcwado.dicomweb.dataset.memory import TOO_LARGE
+from xcwado.dicomweb.dataset.part10 import element_head, file_start, padding_for, whole_element
 from xcwado.dicomweb.dataset.pixels import Pixels, plain_length
 from xcwado.dicomweb.dataset.reader import ITEM, SEQUENCE_END, DataSet, Element, Walk
 from xcwado.dicomweb.dataset.source import Damaged
 from xcwado.dicomweb.dataset.storage import looks_compressed
-from xcwado.dicomweb.elements import PIXEL_TAGS, TRANSFER_SYNTAX
+from xcwado.dicomweb.elements import PIXEL_TAGS
 from xcwado.dicomweb.flaws import UNDEFINED
 from xcwado.dicomweb.syntaxes import EXPLICIT, NATIVE
 
-_IMPLEMENTATION = b"2.25.15068895879686963314397707181070301724"
 _KEPT_META = (0x00020002, 0x00020003, 0x00020016)  # the SOP Class, the SOP Instance and the source's title
 _OF_FRAGMENTS = (EXTENDED_OFFSETS, 0x7FE00002, 0x7FE00003)  # the offsets, their lengths, and the total
 _MOST_IMAGES = 4096
 
 
-def _head(tag: int, vr: str, length: int) -> bytes:
-    if not vr:
-        return struct.pack("<HHL", tag >> 16, tag & 0xFFFF, length)
-    if vr in LONG_VRS or length > 0xFFFF:  # too long for its VR, it becomes UN (PS3.5 6.2.2)
-        written = vr.encode() if vr in LONG_VRS else b"UN"
-        return struct.pack("<HH2sxxL", tag >> 16, tag & 0xFFFF, written, length)
-    return struct.pack("<HH2sH", tag >> 16, tag & 0xFFFF, vr.encode(), length)
-
-
-def _padding(vr: str) -> bytes:
-    return b" " if vr in TEXT_VRS and vr != "UI" else b"\0"
-
-
-def _element(tag: int, vr: str, value: bytes) -> bytes:
-    if len(value) % 2:
-        value += _padding(vr)
-    return _head(tag, vr, len(value)) + value
-
-
 def _file_meta(data: DataSet) -> bytes:
     """With an empty preamble, since a TIFF header there would point at bytes that have moved."""
-    meta = {
-        0x00020001: ("OB", b"\0\1"),
-        TRANSFER_SYNTAX: ("UI", EXPLICIT.encode()),
-        0x00020012: ("UI", _IMPLEMENTATION),
-        0x00020013: ("SH", b"XCWADO"),
-    }
-    for tag, vr in zip(_KEPT_META, ("UI", "UI", "AE"), strict=True):
-        if tag in data.meta and (value := data.meta[tag].value):
-            meta[tag] = vr, value
+    sop_class, sop_instance, title = (
+        data.meta[tag].value or b"" if tag in data.meta else b"" for tag in _KEPT_META
+    )
     for tag, _, value, _, _, _ in Walk(data):  # the data set is the authority on its own UIDs
-        if tag in (0x00080016, 0x00080018) and value:
-            meta[_KEPT_META[tag == 0x00080018]] = "UI", value
+        if tag == 0x00080016:
+            sop_class = value or sop_class
+        elif tag == 0x00080018:
+            sop_instance = value or sop_instance
         if tag >= 0x00080018:
             break
-    group = b"".join(_element(tag, *meta[tag]) for tag in sorted(meta))
-    return bytes(128) + b"DICM" + _element(0x00020000, "UL", struct.pack("<L", len(group))) + group
+    return file_start(sop_class, sop_instance, EXPLICIT.encode(), title)
 
 
 def _compressed_images(data: DataSet) -> dict[tuple[int, ...], Image]:
@@ -95,11 +70,11 @@ def obstacle(data: DataSet, frame_bytes: int, decoding_bytes: int = sys.maxsize)
 
 def _copied_fragments(data: DataSet, element: Element) -> Iterator[bytes]:
     """Of a value other than pixel data. Nothing says how it is encoded, so it stays as it is."""
-    yield _head(element.tag, element.vr, UNDEFINED)
+    yield element_head(element.tag, element.vr, UNDEFINED)
     for at, length in data.fragments(element.at):
-        yield _head(ITEM, "", length)
+        yield element_head(ITEM, "", length)
         yield from data.pieces(Element(ITEM, "OB", None, at, length))
-    yield _head(SEQUENCE_END, "", 0)
+    yield element_head(SEQUENCE_END, "", 0)
 
 
 def check_native(data: DataSet) -> None:
@@ -124,23 +99,23 @@ def transcode(data: DataSet, frame_bytes: int, *, examined: bool = False) -> Ite
             check_native(data)
             believed = False
         if vr in ("", "SQ"):
-            yield _head(tag, vr, UNDEFINED if vr or tag == ITEM else 0)
+            yield element_head(tag, vr, UNDEFINED if vr or tag == ITEM else 0)
         elif image and image.pixels == element:
-            yield _head(tag, "OW" if image.bits > 8 else "OB", plain_length(image))
+            yield element_head(tag, "OW" if image.bits > 8 else "OB", plain_length(image))
             yield from Pixels(data, image, frame_bytes).plain_value(0, plain_length(image))
         elif length == UNDEFINED and tag in PIXEL_TAGS:
             raise Damaged("it has pixel data twice")
         elif length == UNDEFINED:
             yield from _copied_fragments(data, element)
         elif image and tag == PHOTOMETRIC:
-            yield _element(tag, "CS", decoding.decoded_photometric(image).encode("latin-1"))
+            yield whole_element(tag, "CS", decoding.decoded_photometric(image).encode("latin-1"))
             if image.samples > 1:
-                yield _element(PLANAR, "US", struct.pack("<H", image.planar))
+                yield whole_element(PLANAR, "US", struct.pack("<H", image.planar))
         elif tag >> 16 == 2 or (image and (tag == PLANAR or tag in _OF_FRAGMENTS)):
             continue
         elif value is not None:
-            yield _element(tag, vr, value)
+            yield whole_element(tag, vr, value)
         else:
-            yield _head(tag, vr, length + length % 2)
+            yield element_head(tag, vr, length + length % 2)
             yield from data.pieces(element)
-            yield _padding(vr) * (length % 2)
+            yield padding_for(vr) * (length % 2)
