@@ -8,6 +8,7 @@ from tests.backends.odd import GREY, GREY_RLE, PIXELS, RLE, SERIES, OddCase, fra
 from tests.dicomweb.dataset.support import read
 from tests.dicomweb.encoded import IMPLICIT
 from xcwado.backends.folder import reading
+from xcwado.dicomweb.dataset import decoding
 
 OVERLAY = {0x60003000: fragments(b"\x55" * 32)}
 # A scan passes over a sequence that has a length, so it does not see these.
@@ -42,12 +43,27 @@ class OddInstances(OddCase):
         await self.assertOneLeftOut(ASKED, 2)
         self.assertEqual((await self.get(f"{SERIES}/metadata")).status, 200)
 
+    async def test_many_that_cannot_be_decoded_take_linear_time(self):
+        decoded, decode = [], decoding._decode
+        self.patch(decoding, "_decode", lambda *given: decoded.append(1) or decode(*given))
+        sound = {PIXELS: fragments(GREY_RLE)}
+        self.shelve(*(stored(n, sound if n < 20 or n > 87 else BAD_FRAME, RLE) for n in range(90)))
+        for tail, accept in ASKED:
+            decoded.clear()
+            reply = await self.get(SERIES + tail, accept)
+            self.assertEqual((tail, reply.status, len(reply.payloads)), (tail, 206, 22))
+            self.assertIn("68 instances left out", reply.headers["Warning"])
+            self.assertIn(len(decoded), range(90, 2 * 90))
+        decoded.clear()
+        self.assertEqual((await self.get(f"{SERIES}/thumbnail")).status, 200)
+        self.assertLess(len(decoded), 60)
+
     async def test_a_thumbnail_comes_from_another(self):
         self.shelve(stored(1), stored(2, BAD_FRAME, RLE), stored(3, BAD_SEQUENCE))
         self.assertEqual((await self.get(f"{SERIES}/thumbnail")).status, 200)
 
     async def test_if_all_are_odd_the_cause_is_given(self):
-        self.shelve(*(stored(n, BAD_FRAME, RLE) for n in range(3)))
+        self.shelve(*(stored(n, BAD_FRAME, RLE) for n in range(30)))
         self.assertRefused(await self.get(SERIES, DECODED), 502, "damaged")
 
     async def test_one_that_comes_late_breaks_the_transfer_and_is_left_out_of_the_next(self):

@@ -41,6 +41,10 @@ class InstanceRefusal(Refusal):
         super().__init__(refusal.status, refusal.cause, refusal.detail, refusal.headers)
         self.key = key_of(instance)
 
+    def plain(self) -> Refusal:
+        """A copy to keep, without the traceback and all that it holds."""
+        return Refusal(self.status, self.cause, self.detail)
+
 
 class Question(NamedTuple):
     """What a representation is asked for, and of which instances."""
@@ -65,6 +69,7 @@ class Answer(NamedTuple):
     warning: str = ""  # what was left out, which makes the status 206
     headers: Sequence[tuple[bytes, bytes]] = ()  # names in lower case; a content-range makes the status 206
     self_describing: bool = False  # each part is a DICOM instance, which the audit reads for itself
+    substitutes: Iterable[Instance] | None = None  # if one instance stands for many: the others, best first
 
 
 class Part(NamedTuple):

@@ -39,13 +39,10 @@ class Gallery:
 
     def thumbnail(self) -> Answer:
         """From the middle of the first series that has an image, since the ends often show only air."""
-        instances, start = self._question.instances, 0
-        for count in [sum(1 for _ in series) for _, series in groupby(each.series for each in instances)]:
-            middle, stop = start + count // 2, start + count
-            for position in chain(range(middle, stop), range(start, middle)):
-                if self._omissions.passes(instances[position], self._can_be_shown):
-                    return self._answer([instances[position]])
-            start = stop
+        candidates = _from_the_middles(self._question.instances)
+        for instance in candidates:
+            if self._omissions.passes(instance, self._can_be_shown):
+                return self._answer([instance])._replace(substitutes=candidates)
         raise self._omissions.error
 
     def _can_be_shown(self, instance: Instance) -> bool:
@@ -102,6 +99,16 @@ class Gallery:
             return Answer(*multipart(self._format.media_type, parts), shown, warning)
         pieces = (piece for part in parts for piece in ([part] if isinstance(part, Claim) else part.pieces))
         return Answer(self._format.media_type, pieces, shown, warning)
+
+
+def _from_the_middles(instances: Sequence[Instance]) -> Iterator[Instance]:
+    """Each series in turn, from its middle to its end and then from its start."""
+    start = 0
+    for count in [sum(1 for _ in series) for _, series in groupby(each.series for each in instances)]:
+        middle, stop = start + count // 2, start + count
+        for position in chain(range(middle, stop), range(start, middle)):
+            yield instances[position]
+        start = stop
 
 
 def _memory(image: Image, decoding: int, layout: Layout) -> int:

@@ -10,6 +10,7 @@ from xcwado.backends.budget import ByteBudget
 from xcwado.backends.folder.answer import Answer, InstanceKey, InstanceRefusal, Question
 from xcwado.backends.folder.chunks import Chunks
 from xcwado.backends.folder.stored import Found
+from xcwado.backends.folder.trial import trial
 from xcwado.backends.paced import Paced
 from xcwado.backends.shortage import is_shortage
 from xcwado.config.settings import Limits
@@ -31,7 +32,7 @@ _REPRESENTATIONS = {
 }
 _UNREADABLE = "the source cannot be read"
 _MOST_RANGES = 256  # of Accept, since each is compared for every value of a reply
-_MOST_ATTEMPTS = 8
+_MOST_ATTEMPTS = 8  # at one reply; a trial before the third usually makes it the last
 _MOST_SUSPECTS = 1024
 
 # The studies in which an instance has lately failed a reply, oldest first. Their questions are `careful`.
@@ -47,16 +48,16 @@ def _suspect(study: str) -> None:
 
 def _prepare(
     retrieval: Retrieval, found: Found, limits: Limits, careful: bool, failed: dict[InstanceKey, Refusal]
-) -> tuple[BackendHead, Answer]:
+) -> tuple[BackendHead, Answer, Iterator[bytes]]:
+    """The last is a `trial` of the answer, which does nothing until it is drawn."""
     resource, accept = retrieval.target.resource, retrieval.accepted_types
     if len(accept) > _MOST_RANGES:
         raise Refusal(400, f"the request names more than {_MOST_RANGES} acceptable media types")
     module = import_module(f"xcwado.backends.folder.{_REPRESENTATIONS[resource.kind]}")
     represent: Callable[[Question], Answer] = module.answer
     parameters, instances = retrieval.parameters, found.instances
-    answer = represent(
-        Question(resource, parameters, accept, retrieval.fields, instances, limits, careful, failed)
-    )
+    question = Question(resource, parameters, accept, retrieval.fields, instances, limits, careful, failed)
+    answer = represent(question)
 
     fields: Fields = {b"content-type": [answer.content_type.encode()]}
     fields |= {name: [value] for name, value in answer.headers}
@@ -65,7 +66,8 @@ def _prepare(
     length = int(fields[b"content-length"][0]) if b"content-length" in fields else None
     counted = Counter((i.patient, i.sop_class) for i in answer.instances if not answer.self_describing)
     contents = [Content(*key, n) for key, n in counted.items()]
-    return BackendHead(status, fields, length, True, warnings, contents), answer
+    head = BackendHead(status, fields, length, True, warnings, contents)
+    return head, answer, trial(represent, question, answer, failed)
 
 
 def _measured(head: BackendHead, body: bytes) -> BackendHead:
@@ -87,6 +89,7 @@ class Reading(Paced):
         self.runtime, self.limits, self.budget, self.retrieval = runtime, limits, budget, retrieval
         self.deadline = Deadline(runtime.clock, self._too_slow)
         self._chunks: Chunks | None = None
+        self._trial: Iterator[bytes] = iter(())
         self._careful = retrieval.target.resource.study in _suspects
         self._failures: dict[InstanceKey, Refusal] = {}
 
@@ -97,7 +100,7 @@ class Reading(Paced):
     async def prepared(self) -> tuple[BackendHead, Iterator[bytes]]:
         found = await self.found()
         prepare = partial(_prepare, self.retrieval, found, self.limits, self._careful, self._failures)
-        head, answer = await self.runtime.in_thread(prepare)
+        head, answer, self._trial = await self.runtime.in_thread(prepare)
         return head, answer.pieces
 
     def refusal_for(self, error: Exception) -> Refusal:
@@ -128,24 +131,29 @@ class Reading(Paced):
     async def _begun(self) -> tuple[BackendHead, Chunks, bytes, bool]:
         """The head and the first chunk. Until they have left, a reply can begin again without an instance."""
         resource, seconds = self.retrieval.target.resource, self.limits.first_byte_seconds
+        attempts = 0
         while True:
+            attempts += 1
             self.deadline.set(seconds, seconds)
             head, pieces = await self.prepared()
-            await self.unpaused()
-            self._chunks = chunks = Chunks(self.runtime, self.limits, self.budget, pieces)
+            chunks = await self._chunks_of(pieces)
             try:
                 return head, chunks, *await chunks.next(self.deadline, seconds)
             except InstanceRefusal as refusal:
-                if (
-                    resource.instance
-                    or refusal.key in self._failures
-                    or len(self._failures) >= _MOST_ATTEMPTS
-                ):
+                if resource.instance or refusal.key in self._failures or attempts >= _MOST_ATTEMPTS:
                     raise
-                _suspect(resource.study)
-                if self._careful:  # or else a closer look may yet find a way to send it
-                    self._failures[refusal.key] = Refusal(refusal.status, refusal.cause, refusal.detail)
-                self._careful = True
+                key, failure = refusal.key, refusal.plain()
+            _suspect(resource.study)
+            if self._careful:  # or else a closer look may yet find a way to send it
+                self._failures[key] = failure
+                chunks = await self._chunks_of(self._trial)
+                await chunks.next(self.deadline, seconds)
+            self._careful = True
+
+    async def _chunks_of(self, pieces: Iterator[bytes]) -> Chunks:
+        await self.unpaused()
+        self._chunks = Chunks(self.runtime, self.limits, self.budget, pieces)
+        return self._chunks
 
     async def unpaused(self) -> Sink:
         self.deadline.clear()
@@ -157,5 +165,6 @@ class Reading(Paced):
     def stopProducing(self) -> None:
         self.deadline.close()
         super().stopProducing()
+        self._trial = iter(())
         if self._chunks is not None:
             self._chunks.close()

@@ -1,0 +1,44 @@
+"""Finding in one pass all the instances that would fail the first chunk of a reply. Blocking.
+
+Beginning the reply again for each of them would take time in the square of their number.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import chain
+
+from xcwado.backends.folder.answer import Answer, InstanceKey, InstanceRefusal, Question, key_of
+from xcwado.dicomweb.dataset.memory import Claim
+from xcwado.net.records import CHUNK_BYTES
+from xcwado.refusal import Refusal
+
+_ENOUGH = 2 * CHUNK_BYTES  # an instance has more framing by itself than among others
+
+
+def trial(
+    represent: Callable[[Question], Answer],
+    question: Question,
+    answer: Answer,
+    failures: dict[InstanceKey, Refusal],
+) -> Iterator[bytes]:
+    """Answers for each of `answer`'s instances alone, and adds to `failures`. It gives only Claims."""
+    sound = 0  # bytes
+    for instance in chain(answer.instances, answer.substitutes or ()):
+        if key_of(instance) in failures:
+            continue
+        yield Claim(0)
+        size = 0
+        try:
+            for piece in represent(question._replace(instances=[instance])).pieces:
+                if isinstance(piece, Claim):
+                    yield piece
+                elif sound + (size := size + len(piece)) >= _ENOUGH:
+                    return
+        except InstanceRefusal as refusal:
+            failures[key_of(instance)] = refusal.plain()
+        except Refusal as refusal:
+            if refusal.status != 406:  # which the reply sees for itself, as when a substitute has no image
+                raise
+        else:
+            if answer.substitutes is not None:
+                return
+            sound += size
