@@ -186,6 +186,24 @@ class Answers(FolderCase):
         self.clock.advance(10)
         self.assertEqual(await self.found(STUDY, SERIES), ["1.1", "1.2"])
 
+    async def test_damage_that_has_stopped_changing_is_refused_for_good(self):
+        self.patch(scan, "SETTLED_SECONDS", 0)
+        self.write("b/2", TWO[:-2])
+        os.utime(self.write("other", OTHER[:-2]), (0, 0))  # as some tools mark a copy under way
+        self.start()
+        scopes = (STUDY, SERIES, "1.2"), ("2", SERIES), ("2",)
+        for uids in scopes:
+            await self.refused(503, *uids)
+        self.clock.advance(70)
+        for uids in scopes:
+            self.assertIn("damaged: it is cut short", await self.refused(502, *uids))
+        self.assertEqual(await self.found(warning="1 instance is damaged"), ["1.1"])
+        await self.refused(404, STUDY, SERIES, "1.9")
+        self.write("b/2", TWO)
+        await self.refused(503, STUDY, SERIES, "1.2")
+        self.clock.advance(10)
+        self.assertEqual(await self.found(STUDY, SERIES, "1.2"), ["1.2"])
+
     async def test_a_file_cut_before_its_series_or_study(self):
         third = instance(uid="1.3")
         self.write("c", third[: third.index(b"\x20\0\x0e\0") + 3])

@@ -84,8 +84,8 @@ SC_422 = "SC_ybr_full_422_uncompressed.dcm"
 MISFILED = "rtdose_rle*"
 
 KNOWN = [
-    _statuses("No preamble", "*", NO_PREAMBLE, 503, 200, 400, "unreadable"),
-    _statuses("Truncated files", "*", "*_truncated.dcm", 503, 404),
+    _statuses("No preamble", "*", NO_PREAMBLE, 200, "unreadable"),
+    Known("Truncated files", "*", "*_truncated.dcm", "status", lambda a, b: a in (502, 503) and b == 404),
     _statuses("Implicit VR under an explicit syntax", "*", "SC_rgb_jpeg.dcm", 200, 404),
     Known("Attributes stored as UN", "metadata", MISFILED, "00280009 300C0002*", lambda a, b: b is None),
     _statuses("Attributes stored as UN", PICTURES, MISFILED, 200, 500),

@@ -21,6 +21,7 @@ from xcwado.refusal import Refusal, unavailable
 T = TypeVar("T")
 
 _READING_THREADS, _COMPUTING_THREADS = 8, 4
+_ABANDONED_SECONDS = 60  # without a change, after which a damaged file is not taken for a copy under way
 _INDEXING = "the source is still indexing its files"
 _UNREADABLE = "some of the source's files cannot be read"
 
@@ -53,7 +54,7 @@ class Library:
 
     async def find(self, scope: Scope) -> Found:
         """At least one instance, or a Refusal."""
-        return _judge(*await self._current(scope))
+        return _judge(*await self._current(scope), self._runtime.clock.seconds())
 
     async def search(self, finder: Finder) -> tuple[Page, str]:
         """With a warning, if the matches may not be all. A folder that is not ready never says "none"."""
@@ -115,10 +116,12 @@ def _warning(doubts: list[str]) -> str:
     return f"this may be incomplete: {'; '.join(doubts)}" if doubts else ""
 
 
-def _judge(look: Look, fresh: bool) -> Found:
+def _judge(look: Look, fresh: bool, now: float) -> Found:
     """Nothing is called whole, absent or deleted while there is reason to doubt it."""
     if look.whole:
         return Found(look.instances)
+    if fresh and look.damage and now - look.damage.since >= _ABANDONED_SECONDS:
+        raise Refusal(502, f"a file of the source cannot be served: {look.damage.reason}")
     doubts = []
     if look.lacking:
         some = "1 instance is" if look.lacking == 1 else f"{look.lacking} instances are"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from xcwado.backends.base import Listing
 from xcwado.backends.folder.database import State
-from xcwado.backends.folder.examine import stamp_of
+from xcwado.backends.folder.examine import Problem, stamp_of
 from xcwado.backends.folder.snapshot import Record, Snapshot
 from xcwado.backends.folder.stored import Instance, Version
 from xcwado.backends.folder.summary import IN_ORDER, served
@@ -27,12 +27,19 @@ _COPIES = """
 """
 # A file that was cut before it named its series may be a copy of an instance in any.
 _WITHOUT_GOOD_COPY = """
-    SELECT DISTINCT series, uid, CASE uid WHEN '' THEN id END FROM files f
-    WHERE study = ?1 AND problem > 0 AND CASE series
+    study = ?1 AND problem > 0 AND CASE series
         WHEN '' THEN uid NOT IN (SELECT uid FROM files WHERE study = ?1 AND problem = 0)
         ELSE NOT EXISTS (SELECT 1 FROM files WHERE (study, series, uid, problem) = (?1, f.series, f.uid, 0))
     END
 """
+_LACKING = (
+    f"SELECT DISTINCT series, uid, CASE uid WHEN '' THEN id END FROM files f WHERE {_WITHOUT_GOOD_COPY}"
+)
+_BAD_FILES = f"""
+    SELECT series, uid, CAST(path || name AS BLOB), f.stamp, problem, f.reason
+    FROM files f CROSS JOIN folders d ON d.id = f.folder WHERE {_WITHOUT_GOOD_COPY}
+"""
+_OF_CONTENT = (Problem.DAMAGED, Problem.UNIDENTIFIED, Problem.NOT_DICOM)  # only a write can mend these
 
 
 class Scope(NamedTuple):
@@ -45,12 +52,20 @@ class Scope(NamedTuple):
     sample: bool = False  # just the middle one of each of the first series, for a thumbnail
 
 
+class Damage(NamedTuple):
+    """What is wrong with the content of some files."""
+
+    reason: str  # of the one that changed last; it quotes nothing from the file
+    since: float  # when that was
+
+
 class Look(NamedTuple):
     """What the index has for a study, series or instance, checked against the files."""
 
     state: State = State()
     instances: Sequence[Instance] = ()
     lacking: int = 0  # instances that belong, but have no good file
+    damage: Damage | None = None  # if there are no instances, and that is the only cause
     unplaced: bool = False  # a file that names no study may belong
     whole: bool = False  # nothing that was asked for can be missing, whatever else the folder holds
     suspects: frozenset[int] = frozenset()  # folders with a file that is no longer as it was indexed
@@ -85,10 +100,11 @@ class FileLookup:
         all_published = scope.only is not None and len(instances) == sum(map(len, self._listed))
         if instances and (scope.instance or scope.sample or all_published):
             return look._replace(whole=True)
-        damaged = self._database.execute(_WITHOUT_GOOD_COPY, (scope.study,))
+        damaged = self._database.execute(_LACKING, (scope.study,))
         unplaced = candidates(self._database, scope.study) if state.counts.unplaced else ()
         return look._replace(
             lacking=self._changed + sum(self._may_hold(series, uid) for series, uid, _ in damaged),
+            damage=None if instances or self._changed else self._damage(),
             unplaced=any(self._may_hold(each.series, each.uid) for each in unplaced),
             gone=not instances and self._is_gone(),
         )
@@ -107,6 +123,26 @@ class FileLookup:
             return True
         listed = scope.only.get(series, frozenset()) if series else self._published
         return uid in listed if uid else bool(listed)
+
+    def _damage(self) -> Damage | None:
+        """By the time of the last status change, which a copy that preserves times cannot set back."""
+        latest = None
+        rows = self._database.execute(_BAD_FILES, (self._scope.study,)).fetchall()
+        for series, uid, path, stamp, problem, reason in rows:
+            if not self._may_hold(series, uid):
+                continue
+            if problem not in _OF_CONTENT or (status := self._status_if_unchanged(path, stamp)) is None:
+                return None
+            if latest is None or status.st_ctime > latest.since:
+                latest = Damage(reason, status.st_ctime)
+        return latest
+
+    def _status_if_unchanged(self, path: bytes, stamp: str) -> os.stat_result | None:
+        try:
+            status = os.stat(self._root + path)  # noqa: PTH116 - a Path costs more than the call
+        except OSError:
+            return None
+        return status if stamp_of(status) == stamp else None
 
     def _is_gone(self) -> bool:
         rows = self._database.execute(f"SELECT series, uid FROM gone WHERE {self._where}", self._values)
@@ -135,11 +171,7 @@ class FileLookup:
     def _first_good_copy(self, series: str, uid: str) -> Record | None:
         copies = self._database.execute(_COPIES, (self._scope.study, series, uid))
         for path, folder, stamp, *facts in sorted(copies):
-            try:
-                status = os.stat(self._root + path)  # noqa: PTH116 - a Path costs more than the call
-            except OSError:
-                status = None
-            if status is not None and stamp_of(status) == stamp:
+            if status := self._status_if_unchanged(path, stamp):
                 return path, *Version.of(status), series, uid, *facts
             self._suspects.add(folder)
         return None
