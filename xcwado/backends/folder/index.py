@@ -58,12 +58,14 @@ class Index:
         thorough: bool = False,
         verify: bool = False,
         at_leisure: Callable[[], bool] = lambda: True,
+        may_take_over: Callable[[], bool] = lambda: True,
     ) -> Update:
         """Scan, unless some process has finished a scan that began after `unless_after`.
 
         `progress` may raise, to stop. `thorough` looks at every file, and reads the skipped ones again.
         `verify` first checks the whole of the SQLite file. Files from an index of format 1 are read again
-        while `at_leisure`. Raises FolderGone and Unusable.
+        while `at_leisure`. The index of another folder is left alone unless it `may_take_over`.
+        Raises FolderGone and Unusable.
         """
 
         def attempt() -> Update:
@@ -73,6 +75,9 @@ class Index:
                     error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
                     raise error
                 state = database.state_of(connection, self._root)
+                [root] = connection.execute("SELECT root FROM state").fetchone()
+                if root not in (b"", self._root) and not may_take_over():
+                    return Update(state)
                 if unless_after is not None and state.began and unless_after < state.began <= now():
                     return Update(state, undescribed=database.has_undescribed(connection))
                 scan = Scan(connection, self._root, self.file, self._limits, progress, thorough)

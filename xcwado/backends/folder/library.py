@@ -11,7 +11,7 @@ from xcwado.backends.folder.database import Unusable
 from xcwado.backends.folder.finder import Finder, Page
 from xcwado.backends.folder.index import Index
 from xcwado.backends.folder.lookup import Look, Scope
-from xcwado.backends.folder.scanner import CHEAP_SECONDS, Scanner, refusal_for
+from xcwado.backends.folder.scanner import CHEAP_SECONDS, RECONFIGURED, Scanner, refusal_for
 from xcwado.backends.folder.stored import Found
 from xcwado.config.settings import Limits
 from xcwado.net.runtime import Runtime
@@ -91,10 +91,13 @@ class Library:
             await self._scanner.catch_up(math.inf, look)
             look = await self._look(scope)
         self._used = True
-        return look, self._is_fresh(look, horizon)
+        fresh = self._is_fresh(look, horizon)
+        if self._scanner.closed and not (fresh or look.whole):  # whatever took its place may do better
+            raise unavailable(RECONFIGURED)
+        return look, fresh
 
     def close(self) -> None:
-        """A `find` that has begun is answered from the index as it stands."""
+        """It still answers requests from before a reload, but keeps nothing open between them."""
         self._scanner.close()
         self._reads.run(self._index.close)  # the last connection writes to the disk as it closes
 

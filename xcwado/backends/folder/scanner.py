@@ -13,13 +13,14 @@ from xcwado.backends.folder.index import Index, Update
 from xcwado.backends.folder.lookup import Look
 from xcwado.backends.folder.scan import FolderGone
 from xcwado.net.runtime import Deadline, Runtime, Signal
-from xcwado.refusal import Refusal
+from xcwado.refusal import Refusal, unavailable
 from xcwado.text import printable
 
 log = Logger("xcwado")
 
 WAIT_SECONDS = 5.0  # the longest that a request waits for a scan
 CHEAP_SECONDS = 0.25  # of CPU; a scan that costs more is followed by a rest
+RECONFIGURED = "the source has just been reconfigured"
 _REST = 3  # times its cost, however much requests want another
 _IDLE_REST = 50  # times its cost, if none does
 _THREADS = 2  # after a reload, the scan of the old settings may not have ended yet
@@ -43,12 +44,13 @@ class Scanner:
 
     def __init__(self, runtime: Runtime, index: Index, rescan_seconds: float) -> None:
         self.failure: Exception | None = None  # of the latest scan
+        self.closed = False
         self._runtime, self._index, self._rescan_seconds = runtime, index, rescan_seconds
         self._threads = runtime.threads_for(index.folder, "scans", _THREADS)
         self._scan: Deferred[Any] | None = None
-        self._closed = False
+        self._waiting = 0  # requests
         self._ended = Signal()
-        self._timer: Deadline[None] = Deadline(runtime.clock, lambda _: self._start())
+        self._timer = self._new_timer()
         self._finished = 0
         self._busy_since = 0.0  # by the real clock, as is the work that it measures
         self._rest_until = -math.inf
@@ -65,6 +67,34 @@ class Scanner:
 
         Raises a Refusal if that scan fails.
         """
+        self._waiting += 1
+        try:
+            await self._await_scan(unless_after, look)
+        finally:
+            self._waiting -= 1
+            self._stop_if_unneeded()
+
+    def close(self) -> None:
+        """From then on it scans only while a request waits, as one from before a reload may."""
+        self.closed = True
+        self._stop_if_unneeded()
+
+    @property
+    def _unneeded(self) -> bool:
+        return self.closed and not self._waiting
+
+    def _stop_if_unneeded(self) -> None:
+        if self._unneeded:
+            self._timer.close()
+            self._timer = self._new_timer()
+            scan, self._scan = self._scan, None
+            if scan is not None:
+                scan.cancel()  # one that has begun stops before its next read
+
+    def _new_timer(self) -> Deadline[None]:
+        return Deadline(self._runtime.clock, lambda _: self._start())
+
+    async def _await_scan(self, unless_after: float, look: Look) -> None:
         clock = self._runtime.clock
         self._wanted = True
         self._unless_after = max(self._unless_after, unless_after)
@@ -76,19 +106,12 @@ class Scanner:
             deadline -= time.monotonic() - self._busy_since
         else:
             self._start_when_rested()
-        while self._finished < goal and not self._closed:
+        while self._finished < goal:
             if max(clock.seconds(), self._rest_until) >= deadline:
                 return
             await self._ended.wait_at_most(deadline - clock.seconds(), clock)
         if self.failure is not None:
-            raise refusal_for(self.failure)
-
-    def close(self) -> None:
-        self._closed = True
-        self._timer.close()
-        if self._scan is not None:
-            self._scan.cancel()  # one that has begun stops before its next read
-        self._ended.fire()
+            raise unavailable(RECONFIGURED) if self.closed else refusal_for(self.failure)
 
     def _start_when_rested(self) -> None:
         if (rest := self._rest_until - self._runtime.clock.seconds()) > 0:
@@ -97,7 +120,7 @@ class Scanner:
             self._start()
 
     def _start(self) -> None:
-        if self._closed:
+        if self._unneeded:
             return
         self._timer.clear()
         # Requests wait for the first scan and for those that they ask for.
@@ -110,6 +133,7 @@ class Scanner:
             unless_after=self._unless_after,
             suspects=self._suspects,
             verify=self._verify,
+            may_take_over=lambda: not self.closed,
             at_leisure=lambda: not self._wanted and time.monotonic() < until,
         )
         self._wanted, self._unless_after, self._suspects, self._verify = False, -math.inf, set(), False
@@ -118,12 +142,12 @@ class Scanner:
         scan.addCallback(self._done)
 
     def _check(self, _files: int) -> None:
-        if self._closed:
+        if self._unneeded:
             raise _Stopped
         self._threads.progressed()
 
     def _done(self, outcome: Update | Exception) -> None:
-        if self._closed:
+        if self._unneeded:
             return
         now = self._runtime.clock.seconds()
         self._scan, self._finished = None, self._finished + 1
