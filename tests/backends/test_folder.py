@@ -102,6 +102,7 @@ class Instances(FormatCase):
 
     def test_a_file_that_changes_while_it_is_read_is_never_sent_as_whole(self):
         path = self.images / "Müller 1"
+        path.write_bytes(instance(uid="1.2", syntax=ImplicitVRLittleEndian, pixels=bytes(2_000_000)))
         for module, tail, accept in (
             (instances, "", f"{DICOM}; transfer-syntax=*"),
             (instances, "", "*/*"),

@@ -9,7 +9,8 @@ import io
 import os
 import re
 import secrets
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache, partial
 from types import MappingProxyType
 from typing import BinaryIO, NamedTuple
 
@@ -22,9 +23,11 @@ from xcwado.dicomweb.media import MULTIPART, MediaType
 from xcwado.dicomweb.multipart import closing_delimiter, part_opening
 from xcwado.dicomweb.uri import Resource
 from xcwado.net.http1 import Fields
+from xcwado.net.records import CHUNK_BYTES
 from xcwado.refusal import Refusal
 
 _UID = re.compile(r"[0-9A-Za-z._-]{1,256}\Z")
+_CHANGED = "a file has changed since the folder was scanned"
 
 
 InstanceKey = tuple[str, str]
@@ -110,8 +113,13 @@ def is_plain_uid(text: str) -> bool:
 
 def path_of(instance: Instance) -> str:
     """Empty if the file's UIDs cannot stand in a URL."""
-    uids = instance.study, instance.series, instance.uid
-    return "/studies/{}/series/{}/instances/{}".format(*uids) if all(map(is_plain_uid, uids)) else ""
+    series = _series_path(instance.study, instance.series)
+    return f"{series}/instances/{instance.uid}" if series and is_plain_uid(instance.uid) else ""
+
+
+@lru_cache(maxsize=64)
+def _series_path(study: str, series: str) -> str:
+    return f"/studies/{study}/series/{series}" if is_plain_uid(study) and is_plain_uid(series) else ""
 
 
 @contextlib.contextmanager
@@ -122,10 +130,29 @@ def opened(instance: Instance) -> Iterator[BinaryIO]:
             yield file
         return
     with open(instance.path, "rb") as file:  # noqa: PTH123 - see `Instance.path`
-        _check_unchanged(file, instance)
+        _check_unchanged(file.fileno(), instance)
         start = instance.start
         yield file if start is None else io.BufferedReader(Prefixed(instance.made_start, file, start))
-        _check_unchanged(file, instance)
+        _check_unchanged(file.fileno(), instance)
+
+
+def stored_pieces(instance: Instance) -> Generator[bytes, None, None]:
+    """All that `opened` gives, with fewer system calls. A piece is given only if the file is unchanged."""
+    if instance.window is not None or instance.start is not None:
+        with opened(instance) as file:
+            yield from iter(partial(file.read, CHUNK_BYTES), b"")
+        return
+    descriptor, left = os.open(instance.path, os.O_RDONLY), instance.version.size
+    try:
+        while left:
+            piece = os.read(descriptor, min(left, CHUNK_BYTES))
+            _check_unchanged(descriptor, instance)
+            if not piece:
+                raise OSError(0, _CHANGED)
+            left -= len(piece)
+            yield piece
+    finally:
+        os.close(descriptor)
 
 
 @contextlib.contextmanager
@@ -146,6 +173,6 @@ def data_set(instance: Instance, limits: Limits) -> Iterator[DataSet]:
         yield DataSet(file, limits.dicom_depth)
 
 
-def _check_unchanged(file: BinaryIO, instance: Instance) -> None:
-    if Version.of(os.fstat(file.fileno())) != instance.version:
-        raise OSError(0, "a file has changed since the folder was scanned")
+def _check_unchanged(descriptor: int, instance: Instance) -> None:
+    if Version.of(os.fstat(descriptor)) != instance.version:
+        raise OSError(0, _CHANGED)

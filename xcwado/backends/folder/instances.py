@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache, partial
-from typing import BinaryIO
 
 from xcwado.backends.folder.answer import (
     Answer,
@@ -11,8 +10,8 @@ from xcwado.backends.folder.answer import (
     Question,
     data_set,
     multipart,
-    opened,
     path_of,
+    stored_pieces,
 )
 from xcwado.backends.folder.bulk import all_bulk_data
 from xcwado.backends.folder.forms import AS_STORED, Form, held_back
@@ -24,7 +23,6 @@ from xcwado.dicomweb.dataset.transcoding import check_native, obstacle, transcod
 from xcwado.dicomweb.media import DICOM, MULTIPART, MediaType, quality
 from xcwado.dicomweb.negotiation import Offer, acceptable, closeness
 from xcwado.dicomweb.syntaxes import BULK_MEDIA_TYPES, EXPLICIT, NATIVE, compression_of
-from xcwado.net.records import CHUNK_BYTES
 from xcwado.refusal import Refusal
 
 _Choice = tuple[int, Offer] | str
@@ -34,11 +32,14 @@ _OTHER_SYNTAX = f"the source has another transfer syntax, and converts only to {
 _OTHER_TYPE = f'the source gives this as {MULTIPART}; type="{DICOM}", or as bulk data'
 
 
-def _stored(question: Question, instance: Instance, must_be_native: bool) -> Iterator[bytes]:
-    with opened(instance) as file:
-        if must_be_native:
-            yield _checked_start(question, instance, file)
-        yield from iter(partial(file.read, CHUNK_BYTES), b"")
+def _stored_if_native(question: Question, instance: Instance) -> Iterator[bytes]:
+    """Raises an InstanceRefusal if the first piece shows pixel data that is not native."""
+    pieces = stored_pieces(instance)
+    try:
+        yield _checked_start(question, instance, next(pieces, b""))
+        yield from pieces
+    finally:
+        pieces.close()
 
 
 def _must_be_native(question: Question, place: int, offer: Offer) -> bool:
@@ -46,9 +47,8 @@ def _must_be_native(question: Question, place: int, offer: Offer) -> bool:
     return offer.syntax == EXPLICIT and question.accept[place].parameters.get("transfer-syntax") != "*"
 
 
-def _checked_start(question: Question, instance: Instance, file: BinaryIO) -> bytes:
-    """The first chunk, or an InstanceRefusal if it shows pixel data that is not native."""
-    if shows_compressed_pixels(start := file.read(CHUNK_BYTES)):
+def _checked_start(question: Question, instance: Instance, start: bytes) -> bytes:
+    if shows_compressed_pixels(start):
         with data_set(instance, question.limits) as data:
             check_native(data)
     return start
@@ -56,8 +56,7 @@ def _checked_start(question: Question, instance: Instance, file: BinaryIO) -> by
 
 def _is_mislabelled(question: Question, instance: Instance) -> bool:
     try:
-        with opened(instance) as file:
-            _checked_start(question, instance, file)
+        next(_stored_if_native(question, instance))
     except InstanceRefusal:
         return True
     return False
@@ -73,12 +72,18 @@ def _is_examined(question: Question) -> bool:
     return question.careful or bool(question.resource.instance)
 
 
+@lru_cache(maxsize=64)
+def _content_type(syntax: str) -> str:
+    return Form(DICOM, syntax, multipart=True).content_type
+
+
 def _part(question: Question, instance: Instance, place: int, offer: Offer) -> Part:
-    content_type = Form(DICOM, offer.syntax, offer.multipart).content_type
-    if offer.stored:
-        pieces = _stored(question, instance, _must_be_native(question, place, offer))
-        return Part(content_type, pieces, path_of(instance), instance.length)
-    return Part(content_type, _transcoded(question, instance), path_of(instance))
+    content_type, location = _content_type(offer.syntax), path_of(instance)
+    if not offer.stored:
+        return Part(content_type, _transcoded(question, instance), location)
+    if _must_be_native(question, place, offer):
+        return Part(content_type, _stored_if_native(question, instance), location, instance.length)
+    return Part(content_type, stored_pieces(instance), location, instance.length)
 
 
 def _offers(question: Question, syntax: str) -> list[tuple[int, Offer]]:
@@ -143,9 +148,15 @@ def answer(question: Question) -> Answer:
     accept, offers = question.accept, cache(partial(_offers, question))
     omissions, places = Omissions(question), {len(accept)}
 
+    examined = _is_examined(question)
+
     @lru_cache(maxsize=1)
-    def choose(instance: Instance) -> _Choice:
+    def choose_afresh(instance: Instance) -> _Choice:
         return _choose(question, instance, offers(instance.transfer_syntax))
+
+    def choose(instance: Instance) -> _Choice:
+        offered = offers(instance.transfer_syntax)
+        return offered[0] if offered and offered[0][1].stored and not examined else choose_afresh(instance)
 
     def can_be_sent(instance: Instance) -> bool:
         if isinstance(choice := choose(instance), str):

@@ -3,15 +3,16 @@
 import os
 import sqlite3
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from itertools import groupby, islice
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
 from xcwado.backends.base import Listing
 from xcwado.backends.folder.database import State
 from xcwado.backends.folder.examine import Problem, stamp_of
-from xcwado.backends.folder.snapshot import Record, Snapshot
+from xcwado.backends.folder.snapshot import PAGE, Record, Snapshot
 from xcwado.backends.folder.stored import Instance, Version
 from xcwado.backends.folder.summary import IN_ORDER, served
 from xcwado.backends.folder.unplaced import candidates
@@ -19,12 +20,12 @@ from xcwado.dicomweb.header import Patient
 
 SAMPLED_SERIES = 16
 
-_COPIES = """
-    SELECT CAST(path || name AS BLOB), folder, f.stamp, start, sop_class, transfer_syntax,
+_FILES = """
+    SELECT f.id, CAST(path || name AS BLOB), folder, f.stamp, series, uid, start, sop_class, transfer_syntax,
         patient_id, issuer, universal_id, universal_id_type, patient_name
     FROM files f CROSS JOIN folders d ON d.id = f.folder
-    WHERE study = ? AND series = ? AND uid = ? AND problem = 0
 """
+_COPIES = f"{_FILES} WHERE study = ? AND series = ? AND uid = ? AND problem = 0 ORDER BY 2"
 # A file that was cut before it named its series may be a copy of an instance in any.
 _WITHOUT_GOOD_COPY = """
     study = ?1 AND problem > 0 AND CASE series
@@ -73,9 +74,14 @@ class Look(NamedTuple):
     index_damaged: bool = False
 
 
+@lru_cache(maxsize=16)
+def _patient(*fields: str) -> Patient | None:
+    return Patient(*fields) if any(fields) else None
+
+
 def _instance(root: bytes, study: str, record: Record) -> Instance:
     path, size, modified, series, uid, start, sop_class, syntax, *who = record
-    file, patient = os.fsdecode(root + path), Patient(*who) if any(who) else None
+    file, patient = os.fsdecode(root + path), _patient(*who)
     return Instance(file, Version(size, modified), study, series, uid, sop_class, syntax, patient, start)
 
 
@@ -148,30 +154,39 @@ class FileLookup:
         rows = self._database.execute(f"SELECT series, uid FROM gone WHERE {self._where}", self._values)
         return any(self._may_hold(*row) for row in rows)
 
-    def _uids(self) -> Iterator[tuple[str, str]]:
+    def _served_ids(self) -> Iterator[int]:
+        """Ids alone are sorted, since SQLite may spill a large sort to a folder that is not private."""
         rows = self._database.execute(
-            f"SELECT series, uid FROM {served('f.id', self._where)} ORDER BY series, {IN_ORDER}",
+            f"SELECT series, uid, id FROM {served('f.id', self._where)} ORDER BY series, {IN_ORDER}",
             self._values,
         )
-        wanted = rows if self._scope.only is None else (row for row in rows if self._may_hold(*row))
+        wanted = rows if self._scope.only is None else (row for row in rows if self._may_hold(*row[:2]))
         if not self._scope.sample:
-            yield from wanted
+            yield from map(itemgetter(2), wanted)
             return
-        for series, members in islice(groupby(wanted, lambda row: row[0]), SAMPLED_SERIES):
-            uids = [uid for _, uid in members]
-            yield series, uids[len(uids) // 2]
+        for _, members in islice(groupby(wanted, itemgetter(0)), SAMPLED_SERIES):
+            ids = [row[2] for row in members]
+            yield ids[len(ids) // 2]
 
     def _records(self) -> Iterator[Record]:
-        for series, uid in self._uids():
-            if record := self._first_good_copy(series, uid):
-                yield record
-            else:
-                self._changed += 1
+        served_ids = self._served_ids()
+        while ids := list(islice(served_ids, PAGE)):
+            found = self._database.execute(f"{_FILES} WHERE f.id IN ({','.join('?' * len(ids))})", ids)
+            rows = {row[0]: row for row in found}
+            for row in map(rows.__getitem__, ids):
+                if record := self._record(row) or self._first_good_copy(*row[4:6]):
+                    yield record
+                else:
+                    self._changed += 1
+
+    def _record(self, row: Record) -> Record | None:
+        """Of a row of _FILES, if its file is as it was indexed."""
+        _, path, folder, stamp = row[:4]
+        if status := self._status_if_unchanged(path, stamp):
+            return (path, status.st_size, status.st_mtime_ns) + row[4:]  # noqa: RUF005 - this is quicker
+        self._suspects.add(folder)
+        return None
 
     def _first_good_copy(self, series: str, uid: str) -> Record | None:
-        copies = self._database.execute(_COPIES, (self._scope.study, series, uid))
-        for path, folder, stamp, *facts in sorted(copies):
-            if status := self._status_if_unchanged(path, stamp):
-                return path, *Version.of(status), series, uid, *facts
-            self._suspects.add(folder)
-        return None
+        copies = self._database.execute(_COPIES, (self._scope.study, series, uid)).fetchall()
+        return next(filter(None, map(self._record, copies)), None)

@@ -10,7 +10,7 @@ import tempfile
 import weakref
 from array import array
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any, overload
@@ -65,13 +65,20 @@ class Snapshot(_Instances):
     def __len__(self) -> int:
         return self._count
 
+    def __iter__(self) -> Iterator[Instance]:
+        for number in range(-(-self._count // PAGE)):
+            yield from map(self._make, self._turned_to(number))
+
     def _at(self, position: int) -> Instance:
         number, within = divmod(position, PAGE)
+        return self._make(self._turned_to(number)[within])
+
+    def _turned_to(self, number: int) -> list[Record]:
         if number != self._page_number:
             start, end = self._ends[number : number + 2]
             self._page = marshal.loads(os.pread(self._file.fileno(), end - start, start))
             self._page_number = number
-        return self._make(self._page[within])
+        return self._page
 
 
 class Subset(_Instances):
@@ -91,6 +98,10 @@ class Subset(_Instances):
 
     def __len__(self) -> int:
         return self._count
+
+    def __iter__(self) -> Iterator[Instance]:
+        whole = self._count == len(self._instances)
+        return iter(self._instances) if whole else map(self._at, range(self._count))
 
     def _at(self, position: int) -> Instance:
         run = bisect_right(self._starts, position) - 1
