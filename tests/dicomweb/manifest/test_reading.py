@@ -128,6 +128,14 @@ class KeyObjectTests(Case):
         self.assertEqual(read(data + bytes(512)), MANIFEST)
         self.refused(data[: data.index(b"1.2.1.22")].ljust(len(data), b"\0"), "malformed")
 
+    def test_harmless_flaws(self):
+        data = part10(kos())
+        blank_vr = data.replace(b"\x08\0\x18\0UI", b"\x08\0\x18\0  ")
+        self.assertNotEqual(blank_vr, data)
+        for flawed in (data + b"\0\0", data + b"\r\n", data + b" " * 9, blank_vr):
+            self.assertEqual(read(flawed), MANIFEST)
+        self.refused(data + b"\x08\0", "cut short")
+
     def test_in_a_fhir_binary(self):
         encoded = base64.encodebytes(part10(kos())).decode()
         self.assertEqual(read({"resourceType": "Binary", "data": encoded}), MANIFEST)

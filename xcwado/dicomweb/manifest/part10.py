@@ -12,6 +12,7 @@ from struct import Struct
 from typing import Any, TypeAlias
 
 from xcwado.dicomweb.elements import TRANSFER_SYNTAX
+from xcwado.dicomweb.flaws import LONG_VRS, SHORT_VRS, UNDEFINED, ends_in_padding, odd_head, padding_run
 from xcwado.dicomweb.manifest import tags
 from xcwado.dicomweb.manifest.errors import ManifestError
 
@@ -27,9 +28,7 @@ MAX_ITEMS = 1_000_000  # kept ones: an empty item takes far more memory than the
 MAX_UNCONVERTED = 100_000  # of those
 
 _ITEM, _ITEM_END, _SEQUENCE_END = 0xFFFEE000, 0xFFFEE00D, 0xFFFEE0DD
-_UNDEFINED = 0xFFFFFFFF
-_SHORT_VRS = frozenset(b"AE AS AT CS DA DS DT FD FL IS LO LT PN SH SL SS ST TM UI UL US".split())
-_VRS = _SHORT_VRS | frozenset(b"OB OD OF OL OV OW SQ SV UC UN UR UT UV".split())
+_VRS = SHORT_VRS | LONG_VRS
 _META: Wanted = {tags.MEDIA_SOP_CLASS: None, TRANSFER_SYNTAX: None}
 _NOTHING: Wanted = {}
 _DEFLATED = (b"1.2.840.10008.1.2.1.99", b"1.2.840.10008.1.2.4.95", b"1.2.840.10008.1.2.4.205")
@@ -39,7 +38,7 @@ _MALFORMED = "the file's DICOM elements are malformed"
 
 class _Encoding:
     def __init__(self, order: str, *, explicit: bool) -> None:
-        self.explicit = explicit
+        self.explicit, self.big = explicit, order == ">"
         self.head = Struct(order + "HH2sH").unpack_from
         self.length = Struct(order + "L").unpack_from
         self.item = Struct(order + "HHL").unpack_from
@@ -128,6 +127,8 @@ class _Parser:
     ) -> int:
         data = self._data
         while delimited or at < end:
+            if not depth and self._only_padding_from(at):
+                break
             tag, vr, length, at = self._head(at, end, encoding)
             if tag >= _ITEM:
                 if tag == _ITEM_END and (delimited or at == end):
@@ -135,14 +136,12 @@ class _Parser:
                 if tag == _SEQUENCE_END and not depth:
                     continue  # some writers also delimit a sequence that has a length
                 raise ManifestError(_MALFORMED)
-            if not tag and not depth and not data[at:].strip(b"\0"):
-                break  # padding
             if not tag or tag in found:
                 raise ManifestError(_MALFORMED)
             inner = wanted.get(tag)
-            if length != _UNDEFINED and at + length > end:
+            if length != UNDEFINED and at + length > end:
                 raise self._overrun(end)
-            if inner is not None or length == _UNDEFINED:
+            if inner is not None or length == UNDEFINED:
                 items: list[object] = []
                 within = self._inside_unknown(at) if vr == b"UN" else encoding
                 at = self._items(
@@ -156,6 +155,12 @@ class _Parser:
                 at += length
         return at
 
+    def _only_padding_from(self, at: int) -> bool:
+        """Any amount will do: a manifest that is cut short lacks its Content Sequence."""
+        run = padding_run(self._data, at, len(self._data))
+        rest = self._data[at + run : at + run + 8]
+        return len(rest) < 8 and ends_in_padding(at, run, rest, has_pixels=True, is_image=False)
+
     def _items(
         self,
         at: int,
@@ -168,7 +173,7 @@ class _Parser:
     ) -> int:
         if depth > MAX_DEPTH:
             raise ManifestError(f"the file's sequences are nested more than {MAX_DEPTH} deep")
-        delimited = length == _UNDEFINED
+        delimited = length == UNDEFINED
         end = end if delimited else at + length
         while delimited or at < end:
             if at + 8 > end:
@@ -180,7 +185,7 @@ class _Parser:
             if tag != _ITEM:
                 raise ManifestError(_MALFORMED)
             item: Found = {}
-            if size == _UNDEFINED:
+            if size == UNDEFINED:
                 at = self.elements(at, end, encoding, wanted, item, depth, delimited=True)
             elif at + size > end:
                 raise self._overrun(end)
@@ -208,10 +213,13 @@ class _Parser:
             raise self._overrun(end)
         group, element, vr, length = encoding.head(self._data, at)
         tag = group << 16 | element
-        # Implicit VR turns up in explicit files, in items that were copied from elsewhere.
-        if not encoding.explicit or vr not in _VRS or tag >= _ITEM:
+        if not encoding.explicit or tag >= _ITEM:
             return tag, b"", encoding.length(self._data, at + 4)[0], at + 8
-        if vr in _SHORT_VRS:
+        if vr not in _VRS:
+            odd = odd_head(self._data, at, end, encoding.big, final=True)
+            assert odd is not None
+            return tag, b"", odd.length, at + odd.size
+        if vr in SHORT_VRS:
             return tag, vr, length, at + 8
         if at + 12 > end:
             raise self._overrun(end)
