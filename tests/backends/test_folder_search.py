@@ -94,6 +94,10 @@ class OverHttp(FormatCase):
         results = await self.results("/studies?orderby=StudyDate", warning="ignored: orderby")
         self.assertEqual(uids_in(results, "/studies"), ["2", "1", "3"])
 
+    async def test_a_misspelt_key_is_refused_since_to_ignore_it_would_find_everyone(self):
+        for name in ("patient_id", "accession", "patientBirthName", "study_uid"):
+            self.assertRefused(await self.get(f"/studies?{name}=P1"), 400, name)
+
     async def test_six_resources_and_every_kind_of_key(self):
         for path, expected in {
             "/studies": "2 1 3",

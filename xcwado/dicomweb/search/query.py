@@ -17,6 +17,8 @@ _FLAGS = ("fuzzymatching", "emptyvaluematching", "multiplevaluematching")
 _OPTIONS = ("includefield", "limit", "offset", *_FLAGS)
 _ORDER = "orderby"  # not in PS3.18, but study lists send it
 _LOWER_CASE_WORD = re.compile(r"[a-z_$][A-Za-z0-9_]*")
+_STEM_LETTERS = 5
+_STEMS = frozenset(keyword[:_STEM_LETTERS] for keyword in TAGS)
 _PLAIN = re.compile(r"[A-Za-z0-9_.-]{1,64}\Z")
 _UNSHOWN = "(an odd name)"
 _NOT_KEYS = ("accept", "charset", "_")  # the last is how some scripts get past a cache
@@ -97,9 +99,9 @@ def parse_search(resource: Resource, query: bytes) -> Search:
 
 
 def _may_be_attribute(name: str) -> bool:
-    """Keywords begin with a capital (PS3.18 8.3.1). Those that we know are taken in any case."""
+    """Keywords begin with a capital (PS3.18 8.3.1). To ignore a misspelt one could find other patients."""
     found = _LOWER_CASE_WORD.match(name)
-    return found is None or found[0].lower() in TAGS
+    return found is None or found[0].lower().replace("_", "")[:_STEM_LETTERS] in _STEMS
 
 
 def respelt(query: bytes) -> bytes:
