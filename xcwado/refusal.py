@@ -35,6 +35,14 @@ def malformed(error: Exception) -> Refusal:
     return Refusal(502, f"the upstream's reply cannot be relayed: {error}")
 
 
+def own_fault(detail: str = "") -> Refusal:
+    return Refusal(500, "the gateway failed; its log has the cause", detail)
+
+
+def too_many_patients(limit: int) -> Refusal:
+    return Refusal(502, f"the reply holds more than {limit} different patients")
+
+
 def place_of(error: Exception) -> str:
     """An error's type and line, for the log. Its message is left out, since it may quote a patient's data."""
     places = traceback.extract_tb(error.__traceback__)
@@ -46,7 +54,7 @@ def as_refusal(error: Exception) -> Refusal:
     """The error itself if it is a Refusal, and otherwise a 500."""
     if isinstance(error, Refusal):
         return error
-    return Refusal(500, "the gateway failed; its log has the cause", place_of(error))
+    return own_fault(place_of(error))
 
 
 class StartError(Exception):

@@ -141,7 +141,7 @@ class Archives(PublishedCase):
         self.assertRefused(await self.node.get(), 403, "cannot be checked")
         for path in ("/rendered", "/thumbnail?file=1.9", "/bulkdata", "/instances/1.1/bulk/x?file=1.9"):
             self.assertRefused(await self.node.get(url(SERIES + path)), 403, "cannot be checked")
-        self.assertEqual(len(self.retrievals()), 1)
+        self.assertEqual(set(self.retrievals()), {"/dicom-web/studies/1.2.3"})
         self.assertRefused(await self.node.get(url(f"{SERIES}/metadata")), 502, "not an array")
 
     async def test_metadata_is_filtered(self):

@@ -77,8 +77,9 @@ class Links(GatewayCase):
         listed.mkdir()
         (listed / "one.json").write_text(manifest("5", series="4"))
         self.begin(published=str(listed))
-        path = await self.rewritten("../../bulkdata/icc")
-        self.assertEqual((await self.node.get(path)).status, 200)
+        for link in (f"{ONE}/bulkdata?tag=00282000", "../../bulkdata/icc"):
+            path = await self.rewritten(link)
+            self.assertEqual((await self.node.get(path)).status, 200)
         (listed / "one.json").write_text(manifest("66", series="4"))
         await self.pass_time(11)
         self.assertRefused(await self.node.get(path), 404, "does not have")
@@ -92,3 +93,35 @@ class Links(GatewayCase):
         for tail in (f"{ONE}/bulk/1", "/blobs/7"):
             path = await self.rewritten(self.source.url + tail, near, "initiating", target)
             self.assertEqual((await near.get(path, role="initiating")).text, f"/dicom-web{tail}")
+
+    async def test_a_sealed_link_opens_only_at_its_own_source(self):
+        self.source, other = self.origin(self.archive), self.origin(self.archive)
+        places = {LOCATION: {"url": self.source.url}, "9": {"url": other.url}}
+        self.node = self.gateway(sources=places, responding=ALL)
+        path = await self.rewritten("../../bulkdata/icc")
+        self.assertNotIn("icc", (await self.node.get(path.replace(f"/{LOCATION}/", "/9/"))).text)
+
+    async def test_another_study_is_never_sealed_into_an_instance(self):
+        self.begin()
+        for link in ("/studies/9", "/studies/9/bulkdata/1", "/studies/1.2.3"):
+            self.assertEqual(await self.rewritten(link), url(link))
+
+    async def test_merged_metadata_has_each_sources_own_links(self):
+        def holding(uid):
+            found = dataset(uid=uid, t00282000={"vr": "OB", "BulkDataURI": "/dicom-web/blobs/7"})
+            value = response(uid.encode(), content_type="application/octet-stream")
+            return self.origin(lambda r: as_json(found) if r.target.endswith("metadata") else value)
+
+        node = self.gateway(sources={uid: {"url": holding(uid).url} for uid in "56"}, dicomweb={})
+        found = json.loads((await node.get(f"/wado{SERIES}/metadata", role="dicomweb")).body)
+        links = [each["00282000"]["BulkDataURI"] for each in found]
+        self.assertEqual([(await node.get(link, role="dicomweb")).text for link in links], ["5", "6"])
+
+    async def test_a_relative_link_follows_a_redirect(self):
+        self.begin()
+        moved = response(b"", 307, Location=f"{self.source.url}/moved{SERIES}/metadata")
+        self.source.answer = lambda r: (
+            moved if r.target == f"/dicom-web{SERIES}/metadata" else self.archive(r)
+        )
+        path = await self.rewritten("../../../../blobs/8")
+        self.assertEqual((await self.node.get(path)).text, "/dicom-web/moved/blobs/8")

@@ -14,9 +14,12 @@ from tests.support.metadata import JSON, as_json, dataset, describing
 from tests.support.wire import CHUNKED, chunk, head, response, settle, until
 from xcwado.backends.base import Content
 from xcwado.backends.patients import memory
+from xcwado.backends.patients.reply import MAX_KEPT_BYTES
 from xcwado.backends.patients.telling import patient_headers, told_patients
+from xcwado.backends.sliced import SLICE_BYTES
 from xcwado.dicomweb.header import Header, Patient
 from xcwado.dicomweb.uri import parse_resource
+from xcwado.gateway.exchange import Exchange
 
 PIXELS = response(FRAME + b"--B--")
 JPEG = response(b"\xff\xd8\xff\xd9", content_type="image/jpeg")
@@ -143,14 +146,49 @@ class AtAnArchive(PatientCase):
         self.begin(dataset())
         for kind in ("application/octet-stream", "image/jls"):
             multi = f'multipart/related; type="{kind}"'
-            body = part(instance("IN THE PIXELS"), b"Content-Type: %b\r\n" % kind.encode()) + b"--B--"
+            body = part(b"pixels", b"Content-Type: %b\r\n" % kind.encode()) + b"--B--"
             self.source.answer = describing(response(body, content_type=f"{multi}; boundary=B"))
-            self.assertEqual(await self.named(url(ONE), f"Accept: {multi}"), ["P1"])
+            self.assertEqual(await self.named(url(ONE), "Accept: */*"), ["P1"])
 
     async def test_dicom_labelled_as_plain_bytes_is_read_with_no_look_up(self):
         self.begin()
-        self.source.answer = response(instance(), content_type="application/octet-stream")
-        self.assertEqual((await self.named(url(ONE)), self.asked()), (["P1"], [ONE]))
+        for body, label in (
+            (instance(), "application/octet-stream"),
+            (multipart(instance()), "multipart/related; boundary=B"),
+            (instance(), "application/x-dicom"),
+        ):
+            self.source.answer = response(body, content_type=label)
+            self.assertEqual(await self.named(url(ONE), "Accept: text/html, image/gif, */*"), ["P1"])
+        self.assertEqual(self.asked(), [ONE] * 3)
+
+    async def test_metadata_that_leaves_the_patient_out_is_not_the_last_word(self):
+        self.begin(dataset(None))
+        self.source.answer = lambda r: (
+            response(multipart(instance("P7", "5"))) if r.target.endswith(ONE) else self.archive(r)
+        )
+        await self.named(url(f"{SERIES}/metadata"))
+        self.assertEqual(await self.named(frame()), ["P7"])
+
+    async def test_metadata_for_a_query_teaches_nothing(self):
+        self.begin(dataset())
+        await self.named(url(f"{SERIES}/metadata?includefield=PatientID"))
+        self.held = [dataset(t00100021=text("H"))]
+        self.assertEqual(await self.named(frame()), ["P1^^^H"])
+
+    async def test_a_look_up_that_is_cut_lets_nothing_leave(self):
+        self.begin()
+        cut = response(b'[{"00080018": {', content_type=JSON)
+        self.source.answer = lambda r: (
+            cut if "metadata" in r.target else PIXELS if "frames" in r.target else response(b"", 404)
+        )
+        self.assertRefused(await self.node.get(frame()), 502, "ended early")
+
+    async def test_a_look_up_has_the_callers_credentials_but_not_its_preferences(self):
+        source = self.origin(lambda request: describing(PIXELS, request.headers["X-Tenant"])(request))
+        self.node = self.gateway({"url": source.url, "forward_headers": ["X-Tenant"]}, responding=ALL)
+        for tenant in "ABA":
+            self.assertEqual(await self.named(frame(), f"X-Tenant: {tenant}", "Accept-Charset: x"), [tenant])
+        self.assertEqual([r.headers["Accept-Charset"] for r in source.requests], [None, "x", None, "x", "x"])
 
     async def test_an_archive_with_no_metadata_is_asked_for_the_start_of_the_instance(self):
         self.begin()
@@ -240,6 +278,19 @@ class AcrossALink(PatientCase):
         question.wire.send(response(multipart(instance("P7", "5"))))
         self.assertEqual((await caller.reply()).body, b"\xff\xd8\xff\xd9")
 
+    async def test_a_large_reply_is_let_go_during_the_look_up_and_asked_for_again(self):
+        picture = bytes(3 * MAX_KEPT_BYTES)
+        self.source = self.origin(
+            lambda r: response(picture, 200, "image/png") if "rendered" in r.target else None
+        )
+        self.link(self.source.url)
+        caller = await self.near.ask(url(f"{ONE}/rendered"), role="initiating")
+        question = await self.source.request(1)
+        await until(lambda: self.source.requests[0].wire.lost)
+        question.wire.send(response(multipart(instance("P7", "5"))))
+        self.assertEqual((await caller.reply()).body, picture)
+        self.assertEqual((await self.near.transfer()).patient, "P7")
+
     async def test_an_archives_own_patient_header_means_nothing(self):
         self.begin()
         self.source.answer = describing(response(b"x", 200, "image/png", X_Patient="id=OTHER&instances=1"))
@@ -301,7 +352,19 @@ class InMetadata(PatientCase):
 
     async def test_a_large_reply_comes_whole_through_its_slices(self):
         self.begin(*(dataset(uid=str(n), t00204000=text("x" * 500)) for n in range(3000)))
+        sizes, take = [], Exchange.reply_data
+        self.patch(
+            Exchange, "reply_data", lambda to, data, last: sizes.append(len(data)) or take(to, data, last)
+        )
         self.assertEqual(json.loads((await self.node.get(url(f"{SERIES}/metadata"))).body), self.held)
+        self.assertLessEqual(max(sizes), SLICE_BYTES)
+
+    async def test_thousands_of_links_pass_after_the_patient_but_are_not_held_before(self):
+        links = {"vr": "SQ", "Value": [{"00091001": {"BulkDataURI": f"{ONE}/bulk/1"}}] * 8000}
+        self.begin(dataset(t52009230=links))
+        self.assertEqual(await self.named(url(f"{ONE}/metadata")), ["P1"])
+        self.held = [{"00081140": links} | dataset()]
+        self.assertRefused(await self.node.get(url(f"{ONE}/metadata")), 502, "thousands of links")
 
     async def test_a_data_set_leaves_only_once_its_patient_is_in_the_spool(self):
         first, second = (json.dumps(dataset(patient)).encode() for patient in ("P1", "P2"))
@@ -356,7 +419,7 @@ class InInstances(PatientCase):
 
 class Memory(SynchronousTestCase):
     def learn(self, known, study, *uids, patient="P1"):
-        learning = memory.Learning(known, study, parse_resource(f"/studies/{study}/metadata"), 60, True)
+        learning = memory.Learner(known, study, parse_resource(f"/studies/{study}/metadata"), 60, True)
         for uid in uids:
             learning.saw(Header(Patient(patient, "", "", "", ""), CT, uid, "", study, "4"))
 

@@ -1,6 +1,6 @@
 """What every backend takes and gives."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 from urllib.parse import parse_qsl
@@ -50,7 +50,7 @@ class Retrieval(NamedTuple):
     only: Listing | None = None  # what is published; for a backend that can select, nothing else exists
     published: Mapping[str, Listing] | None = None  # the same for a search, by study
     order: Order | None = None  # in place of the target's resource
-    link: str = ""  # the upstream's own for this bulk data: a URL, or a path from "/studies" on
+    link: str = ""  # the upstream's own URL for this bulk data, from a sealed link
     bookmark: Bookmark | None = None  # searches that share one differ only in `limit` and `offset`
 
     @property
@@ -96,7 +96,8 @@ class BackendHead(NamedTuple):
     warnings: Sequence[ReplyWarning] = ()
     contents: Sequence[Content] = ()  # never empty for a reply that has no headers to name its patients
     observer: HeaderObserver | None = None
-    url: str = ""  # of an upstream's metadata, for the relative links in it
+    # Gives the URL of the metadata that now passes, for its links. In a merged reply that changes.
+    source_url: Callable[[], str] | None = None
 
     @property
     def content_type(self) -> bytes:
@@ -139,6 +140,9 @@ class Stream(Protocol):
     def resumeProducing(self) -> None: ...
 
     def stopProducing(self) -> None: ...
+
+
+Opener = Callable[[Retrieval, Sink], Stream]
 
 
 class Backend(Protocol):

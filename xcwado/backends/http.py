@@ -1,6 +1,7 @@
 """An upstream over HTTP, whatever it is asked: credentials, redirects, content codings and failures."""
 
 from collections.abc import Callable, Collection, Mapping
+from hashlib import sha256
 from typing import TYPE_CHECKING, NamedTuple
 
 from twisted.internet.defer import Deferred
@@ -17,7 +18,7 @@ from xcwado.net.client import Body, Call, Pool
 from xcwado.net.connect import LinkError
 from xcwado.net.http1 import ReplyHead
 from xcwado.net.runtime import Runtime, start_task
-from xcwado.refusal import HeaderList, Refusal, as_refusal
+from xcwado.refusal import HeaderList, Refusal, as_refusal, own_fault
 
 if TYPE_CHECKING:
     from xcwado.backends.oauth import ClientCredentials
@@ -55,6 +56,7 @@ class Question(NamedTuple):
     telling: Collection[int] = tuple(_RELAYED)  # those of `_RELAYED` that the sink hears of as they are
     ranged: bool = False  # `header_lines` has a Range
     base: BaseUrl | None = None  # one of the upstream's aliases, in place of its url
+    has_links: bool = False  # so the head must say from which URL the reply came
 
 
 def request_head(base: BaseUrl, target: str, header_lines: bytes, method: str = "GET") -> bytes:
@@ -102,6 +104,13 @@ class HttpUpstream:
             return _Fetch(self, question, sink)
         return _FetchWithToken(self, question, sink, self.credentials)
 
+    def caller_key(self, retrieval: Retrieval) -> bytes:
+        """Equal for callers whom the upstream cannot tell apart. What it gave to one is not for another."""
+        if not self.upstream.forward_headers:
+            return b""
+        passed = [retrieval.fields.get(name) for name in self.upstream.forward_headers]
+        return sha256(repr(passed).encode()).digest()
+
     def header_lines(self, retrieval: Retrieval) -> bytes:
         """Those that every request to it has."""
         fields, lines = retrieval.fields, self._own_lines
@@ -130,6 +139,10 @@ class _Fetch:
         head = request_head(base, target, self._headers, "POST" if body else "GET")
         self._call = Call(self._http.pools[base], head, self, body)
 
+    @property
+    def _url(self) -> str:
+        return f"{self._base.scheme}://{self._base.authority}{self._target}"
+
     def start(self) -> None:
         self._call.start()
 
@@ -155,6 +168,9 @@ class _Fetch:
 
     def _accept(self, head: ReplyHead) -> None:
         started = upstream_head(head, self._http.hosts, ranged=self._question.ranged)
+        if self._question.has_links:
+            url = self._url
+            started = started._replace(source_url=lambda: url)
         coding = b",".join(head.fields.get(b"content-encoding", ())).lower()
         if coding in (b"", b"identity") or head.status == 204:
             self._sink.reply_started(started)
@@ -168,8 +184,7 @@ class _Fetch:
 
     def _redirect(self, head: ReplyHead) -> None:
         http = self._http
-        current = f"{self._base.scheme}://{self._base.authority}{self._target}"
-        onward = follow(head.fields.get(b"location", [b""])[0].decode("latin-1"), current, http.bases)
+        onward = follow(head.fields.get(b"location", [b""])[0].decode("latin-1"), self._url, http.bases)
         self._redirects += 1
         if onward is None:
             why = "the Location is under neither its url nor its aliases"
@@ -216,7 +231,7 @@ class _Fetch:
                 self._raised(raised)
                 return
         if error.cause is Cause.OWN_FAULT:
-            self._sink.reply_failed(Refusal(500, "the gateway failed; its log has the cause", why))
+            self._sink.reply_failed(own_fault(why))
         elif error.timed_out:
             self._fail(504, "was too slow", why)
         elif error.cause is Cause.REFUSED_US:

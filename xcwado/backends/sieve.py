@@ -9,7 +9,9 @@ from xcwado.dicomweb.gate import Gate, Reader
 from xcwado.dicomweb.header import Header, HeaderReader
 from xcwado.dicomweb.media import DICOM, MAY_BE_DICOM, MULTIPART, MediaType, parse_media_type, part_type
 from xcwado.dicomweb.metadata import (
+    JSON,
     JSON_TYPES,
+    XML,
     XML_TYPES,
     JsonArrayReader,
     header_reader,
@@ -21,7 +23,6 @@ from xcwado.dicomweb.multipart import (
     closing_delimiter,
     part_opening,
 )
-from xcwado.dicomweb.search.results import JSON, XML
 from xcwado.refusal import Refusal
 
 LACKING = "a source lacks instances that a manifest lists"

@@ -3,12 +3,13 @@
 from functools import partial
 
 from xcwado.backends.base import NOT_FOUND, BackendHead, Retrieval, Sink, Stream
-from xcwado.backends.delaying import Sliced
 from xcwado.backends.http import READABLE, HttpUpstream, Question
 from xcwado.backends.patients.lookup import DECLINED
 from xcwado.backends.patients.memory import PatientMemory
-from xcwado.backends.patients.naming import Named, Patients
+from xcwado.backends.patients.reply import ReplyWithPatients
+from xcwado.backends.patients.upstream import UpstreamPatients
 from xcwado.backends.relay import Refused
+from xcwado.backends.sliced import Sliced
 from xcwado.config.settings import BaseUrl
 from xcwado.dicomweb.datasets import metadata_type
 from xcwado.dicomweb.links import follow
@@ -35,14 +36,14 @@ class WadoBackend:
         self.party, self.hosts = http.party, http.hosts
         self.transaction = "RAD-160" if http.is_gateway else "RAD-107"
         self._http = http
-        self._patients = Patients(http, memory, partial(self._send, readable=(*READABLE, *DECLINED)))
+        self._patients = UpstreamPatients(http, memory, partial(self._send, readable=(*READABLE, *DECLINED)))
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         if retrieval.target.resource.kind == "search":
             return self._send(retrieval, sink)
         if retrieval.link and self._linked(retrieval) is None:
             return Refused(sink, Refusal(404, NOT_FOUND, "its link is under neither the url nor the aliases"))
-        return Named(self._patients, self._send, retrieval, sink)
+        return ReplyWithPatients(self._patients, self._send, retrieval, sink)
 
     def close(self) -> None:
         """Its pools are shared, and closed by their owner."""
@@ -52,19 +53,18 @@ class WadoBackend:
         linked = self._linked(retrieval) if retrieval.link else None
         base = linked[0] if linked else http.upstream.url
         path = linked[1] if linked else request_target(base, target, is_gateway=http.is_gateway)
-        lines, ranged = self.header_lines(retrieval), _passes_range(retrieval)
-        question = Question(path, lines, readable=readable, ranged=ranged, base=base)
-        if target.resource.kind not in ("metadata", "search"):
+        lines, is_text = self.header_lines(retrieval), target.resource.kind in ("metadata", "search")
+        question = Question(
+            path, lines, readable=readable, ranged=_passes_range(retrieval), base=base, has_links=is_text
+        )
+        if not is_text:
             return http.ask(question, sink)
-        text = _Text(http, f"{base.scheme}://{base.authority}{path}", sink)
-        return text.before(http.ask(question, text))
+        relabelled = _Relabelled(http.runtime.reactor, sink)
+        return relabelled.before(http.ask(question, relabelled))
 
     def _linked(self, retrieval: Retrieval) -> tuple[BaseUrl, str] | None:
-        """Where a link of the upstream's own leads, if that is a configured address."""
-        http, link = self._http, retrieval.link
-        if link.startswith("/"):
-            link = f"{http.upstream.url}{retrieval.target.location_path if http.is_gateway else ''}{link}"
-        return follow(link, link, http.bases)
+        """Where a link of the upstream's own leads, if that is one of its configured addresses."""
+        return follow(retrieval.link, retrieval.link, self._http.bases)
 
     def header_lines(self, retrieval: Retrieval) -> bytes:
         fields, quoting = retrieval.fields, self._http.upstream.accept_quoting
@@ -78,16 +78,12 @@ class WadoBackend:
         return lines
 
 
-class _Text(Sliced):
+class _Relabelled(Sliced):
     """Metadata or search results, under the label that the standard has for them."""
-
-    def __init__(self, http: HttpUpstream, url: str, sink: Sink) -> None:
-        super().__init__(http.runtime.reactor, sink)
-        self._url = url
 
     def reply_started(self, head: BackendHead) -> None:
         media, fields = head.media, head.fields
         label = metadata_type(media)
         if not media.name.startswith("multipart/") and media.name != label:
             fields = fields | {b"content-type": [str(media._replace(name=label)).encode("latin-1")]}
-        super().reply_started(head._replace(fields=fields, url=self._url))
+        super().reply_started(head._replace(fields=fields))

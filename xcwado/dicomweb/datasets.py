@@ -4,12 +4,11 @@ A label is only a first guess. What does not begin as that syntax does is refuse
 patient could not be found.
 """
 
-import re
 from collections.abc import Callable
 
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.media import MediaType, part_type
-from xcwado.dicomweb.metadata import JSON_TYPES, XML_TYPES, JsonArrayReader
+from xcwado.dicomweb.metadata import JSON, JSON_TYPES, NOT_SPACE, XML, XML_TYPES, JsonArrayReader
 from xcwado.dicomweb.multipart import (
     MultipartError,
     MultipartReader,
@@ -19,15 +18,12 @@ from xcwado.dicomweb.multipart import (
 )
 from xcwado.dicomweb.parts import PartsReader, SingleReader, plain_type
 
-_JSON, _XML = "application/dicom+json", "application/dicom+xml"
-_FIRST_BYTE = re.compile(rb"[^\s\xef\xbb\xbf]")  # after any byte order mark
-
 
 def standard_type(name: str) -> str:
     """One of JSON_TYPES or XML_TYPES for any label of JSON or XML, and otherwise ""."""
     if name in JSON_TYPES or name in XML_TYPES:
         return name
-    return _JSON if "json" in name else _XML if "xml" in name else ""
+    return JSON if "json" in name else XML if "xml" in name else ""
 
 
 def is_metadata(media: MediaType) -> bool:
@@ -37,7 +33,7 @@ def is_metadata(media: MediaType) -> bool:
 
 def metadata_type(media: MediaType) -> str:
     """One of JSON_TYPES or XML_TYPES, for a reply's data sets. With no label, parts are taken for XML."""
-    return standard_type(part_type(media)) or (_XML if media.name.startswith("multipart/") else _JSON)
+    return standard_type(part_type(media)) or (XML if media.name.startswith("multipart/") else JSON)
 
 
 def data_sets_reader(media: MediaType, framed: bool, limits: Limits) -> PartsReader:
@@ -78,7 +74,7 @@ class DataSets:
             self._array.feed(data if end - start == len(data) else data[start:end], self._handler)
             return
         if not self._xml_began:
-            if (first := _FIRST_BYTE.search(data, start, end)) is None:
+            if (first := NOT_SPACE.search(data, start, end)) is None:
                 return
             # A zero after it would mean UTF-16, in which no link could be found.
             if first[0] != b"<" or data[first.end() : first.end() + 1] == b"\0":

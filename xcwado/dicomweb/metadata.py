@@ -11,15 +11,16 @@ from xml.parsers import expat
 from xcwado.dicomweb.header import Header, Patient
 from xcwado.dicomweb.multipart import MultipartError, PartHandler, PartSizes
 
-JSON_TYPES = frozenset({"application/dicom+json", "application/json"})
-XML_TYPES = frozenset({"application/dicom+xml", "application/xml"})
+JSON, XML = "application/dicom+json", "application/dicom+xml"
+JSON_TYPES = frozenset({JSON, "application/json"})
+XML_TYPES = frozenset({XML, "application/xml"})
 
 _MIN_MEAN_ITEM_BYTES = 32  # less than one attribute with a value
 _ESCAPE = re.compile(rb"\\.", re.DOTALL)
 _NOT_MARKS = bytes(set(range(256)) - set(b'"{}'))
 # Most closing braces are followed by something that cannot follow a whole data set.
 _MAY_END_ITEM = re.compile(rb'\}(?!\s*+(?:\}|,\s*+"|\]\s*+\}))')
-_NOT_SPACE = re.compile(rb"[^\s\xef\xbb\xbf]")  # nor a byte order mark
+NOT_SPACE = re.compile(rb"[^\s\xef\xbb\xbf]")  # nor a byte order mark
 # What may come next outside the data sets: (the last thing seen, a byte) -> what has then been seen.
 _GRAMMAR = {
     ("nothing", b"["): "opening",
@@ -40,6 +41,7 @@ _MAX_ATTRIBUTE_BYTES = 16 * 1024
 _USUAL_ATTRIBUTE_BYTES = 256
 _MAX_TRIES = 64  # to read a wanted attribute; only a data set that repeats them needs more than one each
 _MAX_XML_DEPTH = 512
+_MAX_HELD_LINKS = 500
 _NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 _NAME_COMPONENTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")
 _decode_start = json.JSONDecoder(strict=False).raw_decode
@@ -86,7 +88,7 @@ class JsonArrayReader:
             if self._item is not None:
                 position = self._read_item(self._item, data, position, handler)
                 continue
-            found = _NOT_SPACE.search(data, position)
+            found = NOT_SPACE.search(data, position)
             if found is None:
                 return
             if (self._seen, found[0]) not in _GRAMMAR:
@@ -158,13 +160,16 @@ class MetadataHeaderReader:
 
     def __init__(self, max_bytes: int) -> None:
         self._room = max_bytes
+        self._links = 0
         self._dataset: dict[str, Any] = {}
 
     def feed(self, data: bytes, start: int = 0, end: int | None = None) -> Header | None:
         end = min(len(data) if end is None else end, start + self._room)
         self._room -= end - start
-        self._read(data[start:end])
-        if not self._room:
+        self._read(text := data[start:end])
+        self._links += text.count(b"BulkData")
+        # All that is held is rewritten in one turn, so links end the wait for an issuer.
+        if not self._room or (self._links > _MAX_HELD_LINKS and _ID in self._dataset):
             return self.finish()
         return header_of(self._dataset) if self._learnt else None
 

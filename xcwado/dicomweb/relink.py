@@ -10,7 +10,10 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+from xcwado.dicomweb.metadata import JSON_TYPES, XML_TYPES
+
 _MAX_LINK_BYTES = 64 * 1024
+_MAX_BULK_LINKS, _MAX_RETRIEVE_URLS = 5000, 30_000  # each about a third of a second
 _TAIL_BYTES = 64  # longer than any marker
 
 _STRING = rb'"(?:[^"\\]|\\.)*+"'
@@ -86,12 +89,15 @@ _XML = _Syntax(
     ),
     _rewrite_xml,
 )
-_SYNTAXES = {
-    "application/dicom+json": _JSON,
-    "application/json": _JSON,
-    "application/dicom+xml": _XML,
-    "application/xml": _XML,
-}
+_SYNTAXES = dict.fromkeys(JSON_TYPES, _JSON) | dict.fromkeys(XML_TYPES, _XML)
+
+
+def check_link_count(text: bytes) -> None:
+    """Raises RelinkError if to rewrite `text` all at once would hold up the reactor."""
+    if len(text) > _MAX_LINK_BYTES and (
+        text.count(b"BulkData") > _MAX_BULK_LINKS or text.count(b"00081190") > _MAX_RETRIEVE_URLS
+    ):
+        raise RelinkError("a data set has thousands of links before it has said whose it is")
 
 
 def holds_links(media_type: str) -> bool:

@@ -1,8 +1,8 @@
 """Bulk data links that only their upstream understands, sealed into links of the gateway's own. No I/O.
 
-The upstream's link is encrypted, and bound to the instance whose metadata had it. So a caller can neither
-read the address nor choose another, and the request is checked and audited as one for that instance. Nothing
-is stored: every worker and every node with the same private key opens the same links.
+The upstream's link is encrypted, and bound to the place and instance whose metadata had it. So a caller can
+neither read the address nor choose another, and the request is checked and audited as one for that instance.
+Nothing is stored: every worker and every node with the same private key opens the same links.
 """
 
 import binascii
@@ -32,23 +32,23 @@ class LinkSeal:
             hmac.digest(private_key, f"xcwado bulk data links {listener}".encode(), "sha512")
         )
 
-    def seal(self, link: str, study: str, series: str, instance: str) -> str:
-        """A path from "/studies" on. Empty if the UIDs cannot stand in one, or the link is too long."""
+    def seal(self, ids: str, link: str, study: str, series: str, instance: str) -> str:
+        """A path from "/studies" on, for after `ids`. Empty if a UID is no token, or the link is too long."""
         plain = link.encode(errors="replace")
         if not 0 < len(plain) <= MAX_LINK_BYTES or not all(map(is_token, (study, series, instance))):
             return ""
         path = _instance_path(study, series, instance)
-        token = urlsafe_b64encode(self._cipher.encrypt(plain, [path.encode()])).decode().rstrip("=")
+        token = urlsafe_b64encode(self._cipher.encrypt(plain, [(ids + path).encode()])).decode().rstrip("=")
         segments = (token[at : at + _SEGMENT_CHARACTERS] for at in range(0, len(token), _SEGMENT_CHARACTERS))
         return path + _PREFIX + "/".join(segments)
 
-    def open(self, resource: Resource) -> str:
+    def open(self, ids: str, resource: Resource) -> str:
         """The link that `resource` stands for. Empty if this key did not seal it for that instance."""
         path = _instance_path(*resource[2:])
         if not resource.path.startswith(path + _PREFIX):
             return ""
         token = resource.path.removeprefix(path + _PREFIX).replace("/", "")
         try:
-            return self._cipher.decrypt(urlsafe_b64decode(token + "=="), [path.encode()]).decode()
+            return self._cipher.decrypt(urlsafe_b64decode(token + "=="), [(ids + path).encode()]).decode()
         except (binascii.Error, InvalidTag, ValueError):
             return ""

@@ -13,6 +13,7 @@ from typing import Protocol
 from xcwado.backends.base import BackendHead
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.datasets import DataSets, data_sets_reader, is_metadata, metadata_type
+from xcwado.dicomweb.gate import NO_HEADER
 from xcwado.dicomweb.header import Header
 from xcwado.dicomweb.media import MediaType, parse_media_type
 from xcwado.dicomweb.metadata import JSON_TYPES
@@ -27,7 +28,7 @@ from xcwado.dicomweb.multipart import (
     part_opening,
 )
 from xcwado.dicomweb.parts import PartsReader, SingleReader
-from xcwado.dicomweb.relink import Relinker, RelinkError, holds_links
+from xcwado.dicomweb.relink import Relinker, RelinkError, check_link_count, holds_links
 from xcwado.gateway.disguise import Disguise, ReplyLinks
 from xcwado.gateway.witness import PartWitness
 from xcwado.net.records import Piece
@@ -173,7 +174,7 @@ class _Parts(Writer):
         if self._relinker is not None:
             self.output.append(self._relinker.feed(data[start:end]))
         else:
-            self.output.append(data if end - start == len(data) else memoryview(data)[start:end])
+            Writer.part_data(self, data, start, end)
 
     def part_ended(self) -> None:
         if self._relinker is not None:
@@ -207,6 +208,10 @@ class _DataSetWriter:
         self._relinker: Relinker
         self._is_json = False
         self._written = 0
+        self._was_held = False  # the next data is all that the gate has held
+
+    def identified(self, header: Header) -> None:
+        self._links.header, self._was_held = header, header is not NO_HEADER
 
     def begin_part(self, media_type: str) -> None:
         relinker = Relinker.of(media_type, self._links)
@@ -223,7 +228,11 @@ class _DataSetWriter:
         self._written += 1
 
     def part_data(self, data: bytes, start: int, end: int) -> None:
-        self._output.append(self._relinker.feed(data[start:end]))
+        text = data[start:end]
+        if self._was_held:
+            self._was_held = False
+            check_link_count(text)
+        self._output.append(self._relinker.feed(text))
 
     def part_ended(self) -> None:
         self._output.append(self._relinker.feed(b"", last=True))
@@ -284,9 +293,10 @@ def body_for(head: BackendHead, witness: PartWitness, disguise: Disguise, limits
 
 
 def _data_set_gate(
-    witness: PartWitness, writer: PartHandler, links: ReplyLinks, media_type: str
+    witness: PartWitness, writer: _DataSetWriter, links: ReplyLinks, media_type: str
 ) -> PartHandler:
-    def identified(header: Header) -> None:
-        links.header = header
+    def type_of(_: PartHeaders) -> str:
+        links.data_set_began()
+        return media_type
 
-    return witness.gate(lambda _: media_type, writer, identified)
+    return witness.gate(type_of, writer, writer.identified)

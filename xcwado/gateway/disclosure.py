@@ -18,7 +18,7 @@ from xcwado.dicomweb.gate import Gate, Reader, reader_of
 from xcwado.dicomweb.header import Header, Patient
 from xcwado.dicomweb.multipart import PartHandler, PartHeaders
 from xcwado.gateway.folding import FOLDED, Fold, Folds
-from xcwado.refusal import Refusal
+from xcwado.refusal import too_many_patients
 
 INTERRUPTED = "the gateway stopped during this transfer; more instances than are counted may have left"
 _REDRAFT_SECONDS = 5
@@ -129,7 +129,7 @@ class Disclosure:
         identity = patient and patient.identity
         if (tally := self._tallies.get(identity)) is None:
             if len(self._tallies) >= self._limits.patients:
-                raise Refusal(502, f"the reply holds more than {self._limits.patients} different patients")
+                raise too_many_patients(self._limits.patients)
             slot = self._trail.spool.reserve() if self._tallies else self._first_slot
             tally = self._tallies[identity] = _Tally(slot, patient, inferred)
             self._undrafted.append(tally)

@@ -26,19 +26,19 @@ class Disguise(NamedTuple):
         headers = [(b"Warning", warning.header(self.agent)) for warning in head.warnings]
         return [*headers, (INCOMPLETE_HEADER, b"true")] if head.incomplete else headers
 
-    def base(self, prefix: str = "") -> str:
-        """Our URL up to "/studies", for an upstream's link that has `prefix` there."""
+    def ids(self, prefix: str = "") -> str:
+        """What our URLs have between the listener's and "/studies", where an upstream's link has `prefix`."""
         if not self.has_ids:
-            return self.public_url
+            return ""
         community, location = self.target[:2]
         if self.from_gateway:  # which may have served from another location, chosen by a RetrieveURL
             location = location_before(prefix, community) or location
-        return self.public_url + location_path(community, location)
+        return location_path(community, location)
 
     def relocate(self, link: str) -> str | None:
         """Our link to the same resource; None if it names no DICOMweb resource."""
         prefix, resource = find_resource(link.partition("?")[0])
-        return resource and self.base(prefix) + resource.path
+        return resource and self.public_url + self.ids(prefix) + resource.path
 
 
 class ReplyLinks:
@@ -46,26 +46,40 @@ class ReplyLinks:
 
     def __init__(self, disguise: Disguise, head: BackendHead) -> None:
         self.header = NO_HEADER
-        self._disguise = disguise
-        self._url = head.url or disguise.target.resource.path
+        self._disguise, self._source_url = disguise, head.source_url
+        self._url = ""
+        self.data_set_began()
+
+    def data_set_began(self) -> None:
+        if self._source_url is not None:
+            self._url = self._source_url()
 
     def retrieve_url(self, link: str) -> str:
-        return self._disguise.relocate(link) or self._disguise.base()
+        return self._disguise.relocate(link) or self._disguise.public_url + self._disguise.ids()
 
     def bulk_data(self, link: str) -> str:
-        """A link under its own instance, where possible, since that is what can be checked and audited."""
+        """A link under its own instance, with no query, if possible: only that can be checked and audited."""
         disguise, asked = self._disguise, self._disguise.target.resource
-        study, series = asked.study or self.header.study, self.header.series or asked.series
-        url = resolve(link, self._url, study, series)
+        own = (
+            asked.study or self.header.study,
+            self.header.series or asked.series,
+            self.header.sop_instance or asked.instance,
+        )
+        url = resolve(link, self._url or asked.path, *own[:2])
         path, mark, query = url.partition("?")
         prefix, resource = find_resource(path)
-        base = disguise.base(prefix)
-        tail = resource.path + mark + query if resource else ""
-        plain = resource is not None and not shows_address(query, disguise.hosts)
-        if plain and resource and resource.instance:
-            return base + tail
-        if tail or is_at(url, disguise.hosts):
-            instance = self.header.sop_instance or asked.instance
-            if sealed := disguise.seal.seal(tail or url, study, series, instance):
-                return base + sealed
-        return base + (tail if plain else f"/studies/{asked.study}/bulkdata/withheld")
+        ids, tail = disguise.ids(prefix), ""
+        if resource is None:
+            tail = disguise.seal.seal(ids, url, *own) if is_at(url, disguise.hosts) else ""
+        else:
+            plain = resource.path + mark + query
+            is_own = resource.kind == "bulkdata" and resource.study == own[0]
+            if is_own and (query or not resource.instance) and (base := self._upstream_base()):
+                tail = disguise.seal.seal(ids, base + plain, *(resource[2:] if resource.instance else own))
+            if not tail and not shows_address(query, disguise.hosts):
+                tail = plain
+        return disguise.public_url + ids + (tail or f"/studies/{asked.study or 0}/bulkdata/withheld")
+
+    def _upstream_base(self) -> str:
+        """Its URL up to "/studies". A link's own may be another, as behind a proxy."""
+        return find_resource(self._url.partition("?")[0])[0].removeprefix("/")

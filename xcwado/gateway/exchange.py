@@ -20,7 +20,7 @@ from xcwado.net.http1 import Fields
 from xcwado.net.records import Piece
 from xcwado.net.transport import describe
 from xcwado.net.trust import Peer
-from xcwado.refusal import HeaderList, Refusal, malformed, unavailable
+from xcwado.refusal import HeaderList, Refusal, malformed, own_fault, unavailable
 
 CALLER_LEFT = 499  # for the log, when no status was sent
 
@@ -139,7 +139,7 @@ class Exchange:
             self.refuse(malformed(error))
         else:
             log.failure("request {id} failed inside the gateway", id=self._request_id)
-            self.refuse(Refusal(500, "the gateway failed; its log has the cause"))
+            self.refuse(own_fault())
 
     def redirect(self, url: str) -> None:
         self._end(307, "redirected", SUCCESS, "redirected to the source; no image passed the gateway")
@@ -190,6 +190,8 @@ class Exchange:
             self._request.send((), 0, last=True)
 
     def reply_data(self, data: bytes, last: bool) -> None:
+        if self.over:
+            return
         try:
             try:
                 self._body.feed(data, last)

@@ -1,8 +1,6 @@
 """The DICOMweb front: RAD-160 on the two gateways, RAD-107 on the source, and searches on all three."""
 
-from collections.abc import Callable
-
-from xcwado.backends.base import Backend, BackendHead, Retrieval, Sink, Stream
+from xcwado.backends.base import Backend, BackendHead, Opener, Retrieval, Sink, Stream
 from xcwado.backends.patients.telling import patient_headers
 from xcwado.backends.union import union
 from xcwado.dicomweb.media import accepts_gzip
@@ -15,8 +13,6 @@ from xcwado.gateway.inquiry import Inquiry
 from xcwado.gateway.visit import Visit
 from xcwado.gateway.witness import PartWitness
 from xcwado.refusal import Refusal
-
-Opener = Callable[[Retrieval, Sink], Stream]
 
 
 def serve(visit: Visit) -> None:
@@ -85,7 +81,7 @@ def relay(visit: Visit, target: Target, witness: PartWitness, opener: Opener, ho
     disguise = Disguise(
         visit.public_url, target, role != "dicomweb", from_gateway, station.pseudonym, hosts, station.seal
     )
-    link = station.seal.open(target.resource) if kind == "bulkdata" else ""
+    link = station.seal.open(disguise.ids(), target.resource) if kind == "bulkdata" else ""
     via = (*visit.hops, station.pseudonym)
     retrieval = Retrieval(target, request.fields, visit.request_id, via, link=link)
     zipped = archive.as_parts(retrieval) if kind == "instances" else None

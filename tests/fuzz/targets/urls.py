@@ -95,17 +95,17 @@ def retrieve_url(data):
     largest=LIMITS.header_bytes,
 )
 def bulk_data_link(data):
-    link = ReplyLinks(_DISGUISE, BackendHead(200, {}, url=f"{_SOURCE}{_INSTANCE}/metadata")).bulk_data(
-        text_of(data)
-    )
+    link = ReplyLinks(
+        _DISGUISE, BackendHead(200, {}, source_url=lambda: f"{_SOURCE}{_INSTANCE}/metadata")
+    ).bulk_data(text_of(data))
     expect(link.startswith(f"{_PUBLIC}/") and _stays_in_place(urlsplit(link).path), "it leaves the gateway")
     return link
 
 
-@target(_SEAL.seal(_SEALED_LINK, *_ASKED.resource[2:]), refusals=Refusal, largest=LIMITS.url_bytes)
+@target(_SEAL.seal(_IDS, _SEALED_LINK, *_ASKED.resource[2:]), refusals=Refusal, largest=LIMITS.url_bytes)
 def sealed_link(data):
     resource = parse_resource(data.decode("latin-1"))
-    if link := _SEAL.open(resource):
+    if link := _SEAL.open(_IDS, resource):
         expect(link == _SEALED_LINK, "a link that was never sealed opens")
         expect(resource[2:] == _ASKED.resource[2:], "the link opens under another instance")
     return link

@@ -229,6 +229,12 @@ class Staging(BridgeCase):
         answer = await self.retrieve(WISHES)
         self.assertEqual((answer.status, answer.files), ("PartialSuccess", [FILES[0], FILES[2]]))
 
+    async def test_a_patient_that_the_gate_refuses_ends_the_answer_once(self):
+        files = [instance(f"P{number}", wish.uid) for number, wish in enumerate(WISHES)]
+        self.start(self.origin(archive(*files)), limits={"patients": 1})
+        await self.assertFault(await self.ask(WISHES), 502, "Receiver", "different patients")
+        self.assertEqual((await self.node.transfer()).counts, {})
+
     async def test_the_quota(self):
         source = self.origin(archive(*FILES))
         self.start(source, limits={"staging_bytes": 100_000, "soap_parallel": 1})

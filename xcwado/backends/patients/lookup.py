@@ -1,12 +1,12 @@
 """Asking an upstream whose instances a resource has. None of the answer leaves the node."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 
 from twisted.internet.defer import Deferred
 
-from xcwado.backends.base import BackendHead, Content, Retrieval, Sink, Stream
-from xcwado.backends.patients.memory import Learning
+from xcwado.backends.base import BackendHead, Content, Opener, Retrieval
+from xcwado.backends.patients.memory import Learner
 from xcwado.backends.relay import Relay
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.datasets import DataSets, data_sets_reader, metadata_type
@@ -16,17 +16,15 @@ from xcwado.dicomweb.media import DICOM
 from xcwado.dicomweb.multipart import MultipartError, PartHandler
 from xcwado.dicomweb.parts import PartsReader, parts_reader
 from xcwado.dicomweb.uri import Resource
-from xcwado.refusal import Refusal
+from xcwado.refusal import Refusal, malformed, too_many_patients
 
 # The statuses by which an upstream says that it will not answer, however often it is asked.
-DECLINED = (400, 401, 403, 404, 405, 406, 410, 413, 415, 501)
+DECLINED = (400, 403, 404, 405, 406, 410, 413, 415, 501)
 
 _ACCEPT = {
     "metadata": b"application/dicom+json",
     "instances": b'multipart/related; type="application/dicom"; transfer-syntax=*',
 }
-
-Contents = tuple[Content, ...]
 
 
 def question_for(retrieval: Retrieval, kind: str) -> Retrieval:
@@ -36,13 +34,13 @@ def question_for(retrieval: Retrieval, kind: str) -> Retrieval:
     levels = zip(("studies", "series", "instances"), uids, strict=True)
     path = "".join(f"/{level}/{uid}" for level, uid in levels if uid)
     resource = Resource(kind, path if kind == "instances" else f"{path}/{kind}", *uids)
+    # The caller's wishes are about its own reply, and could get this one refused.
+    fields = {name: values for name, values in retrieval.fields.items() if not name.startswith(b"accept")}
     asked = target._replace(resource=resource, query=target.routing_query, source_query=b"")
-    return Retrieval(
-        asked, retrieval.fields | {b"accept": [_ACCEPT[kind]]}, retrieval.request_id, retrieval.via
-    )
+    return Retrieval(asked, fields | {b"accept": [_ACCEPT[kind]]}, retrieval.request_id, retrieval.via)
 
 
-class Lookup(Relay):
+class PatientLookup(Relay):
     """One question, shared by the requests that wait for its answer, and dropped once none does.
 
     The answer is empty if the upstream declines, or sends what names nobody. It is a Refusal if asking again
@@ -52,17 +50,17 @@ class Lookup(Relay):
     _parts: PartsReader
     _handler: PartHandler
 
-    def __init__(self, learning: Learning, kind: str, limits: Limits, ended: Callable[[], object]) -> None:
+    def __init__(self, learner: Learner, kind: str, limits: Limits, ended: Callable[[], object]) -> None:
         super().__init__(self)
-        self._learning, self._kind, self._limits, self._ended = learning, kind, limits, ended
-        self._waiting: list[Deferred[Contents]] = []
+        self._learner, self._kind, self._limits, self._ended = learner, kind, limits, ended
+        self._waiting: list[Deferred[Sequence[Content]]] = []
         self._incomplete = False
 
-    def answer(self) -> Deferred[Contents]:
+    def answer(self) -> Deferred[Sequence[Content]]:
         self._waiting.append(Deferred(self._give_up))
         return self._waiting[-1]
 
-    def _give_up(self, waiter: Deferred[Contents]) -> None:
+    def _give_up(self, waiter: Deferred[Sequence[Content]]) -> None:
         if waiter in self._waiting:
             self._waiting.remove(waiter)
         if not self._waiting:
@@ -87,35 +85,42 @@ class Lookup(Relay):
         return Gate(lambda _: reader_of(media_type, self._limits), self._saw, Discard())
 
     def _saw(self, header: Header) -> bool:
-        self._learning.saw(header)
-        if self._learning.patients > self._limits.patients:
-            raise Refusal(502, f"the reply holds more than {self._limits.patients} different patients")
+        self._learner.saw(header)
+        if self._learner.patients > self._limits.patients:
+            raise too_many_patients(self._limits.patients)
         return False
 
     def reply_data(self, data: bytes, last: bool) -> None:
-        learning = self._learning
+        learner = self._learner
         try:
             self._parts.feed(data, self._handler)
             if last:
-                self._parts.finish(self._handler)
-        except MultipartError:
+                self._finish()
+        except MultipartError:  # it is not what was asked for, and would not be the next time
             self._incomplete = last = True
         except Refusal as refusal:
             self._settle(refusal)
             return
-        if learning.resource.instance:
-            if last or (self._kind == "instances" and learning.patients):  # its pixels are not needed
-                self._settle(learning.contents)
+        if learner.resource.instance:
+            if last or (self._kind == "instances" and learner.patients):  # its pixels are not needed
+                self._settle(learner.contents)
         elif last and self._incomplete:  # what did not come may be somebody else's
-            self._settle(learning.contents and (*learning.contents, Content(None, "", 0, inferred=True)))
+            self._settle(learner.contents and (*learner.contents, Content(None, "", 0, inferred=True)))
         elif last:
-            learning.saw_all()
-            self._settle(learning.contents)
+            learner.saw_all()
+            self._settle(learner.contents)
+
+    def _finish(self) -> None:
+        try:
+            self._parts.finish(self._handler)
+        except MultipartError as error:
+            if not (self._learner.resource.instance and self._learner.patients):
+                raise malformed(error) from None
 
     def reply_failed(self, refusal: Refusal) -> None:
         self._settle(refusal)
 
-    def _settle(self, outcome: Contents | Refusal) -> None:
+    def _settle(self, outcome: Sequence[Content] | Refusal) -> None:
         if self.end() is None:
             return
         self._ended()
@@ -129,20 +134,20 @@ class Lookup(Relay):
                 waiter.callback(outcome)
 
 
-class Lookups:
+class PatientLookups:
     """The look-ups in progress at one upstream."""
 
-    def __init__(self, send: Callable[[Retrieval, Sink], Stream], limits: Limits) -> None:
+    def __init__(self, send: Opener, limits: Limits) -> None:
         """`send` must give its sink the replies whose status is one of DECLINED too."""
         self._send, self._limits = send, limits
-        self._open: dict[Hashable, Lookup] = {}
+        self._open: dict[Hashable, PatientLookup] = {}
 
-    def ask(self, key: Hashable, question: Retrieval, learning: Learning) -> Deferred[Contents]:
+    def ask(self, key: Hashable, question: Retrieval, learner: Learner) -> Deferred[Sequence[Content]]:
         """Those who ask with the same `key` at the same time share one request."""
         if key in self._open:
             return self._open[key].answer()
         kind = question.target.resource.kind
-        lookup = Lookup(learning, kind, self._limits, partial(self._open.pop, key))
+        lookup = PatientLookup(learner, kind, self._limits, partial(self._open.pop, key))
         stream = self._send(question, lookup)
         self._open[key] = lookup
         answer = lookup.answer()

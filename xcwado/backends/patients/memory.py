@@ -88,7 +88,7 @@ class PatientMemory:
         return entry if entry and entry.expires > self.now() else None
 
 
-class Correction:
+class Checker:
     """A HeaderObserver that makes the memory forget a study when a header of a reply contradicts it."""
 
     def __init__(self, memory: PatientMemory, study: Hashable, resource: Resource) -> None:
@@ -97,8 +97,10 @@ class Correction:
 
     def saw(self, header: Header) -> None:
         series = header.series or self.resource.series
-        if header.sop_instance and self.memory.contradicts(
-            self.study, series, header.sop_instance, header.patient
+        if (
+            header.sop_instance
+            and header.patient
+            and self.memory.contradicts(self.study, series, header.sop_instance, header.patient)
         ):
             self.memory.forget(self.study)
             self.conflict = True
@@ -107,7 +109,7 @@ class Correction:
         """There is nothing more to correct."""
 
 
-class Learning(Correction):
+class Learner(Checker):
     """A HeaderObserver that also remembers each data set of some metadata, until one conflicts.
 
     `contents` is what a reply with no headers would be made from, if it were for the same resource.
@@ -150,13 +152,15 @@ class Learning(Correction):
         self._oversized |= (
             sum(map(len, (series, header.sop_class, *(header.patient or ())))) > _MAX_CHARACTERS
         )
-        if not self.conflict and not self._oversized and is_token(uid):
+        # Metadata may leave the patient out, so only the instance itself shows that it has none.
+        is_fact = header.patient is not None or resource.kind == "instances"
+        if is_fact and not self.conflict and not self._oversized and is_token(uid):
             self.memory.remember(self.study, uid, series, self._latest, self._expires)
 
     def saw_all(self) -> None:
         resource = self.resource
         sound = self._unfiltered and not self.conflict and not self._oversized
-        if sound and not resource.instance and len(self._patients) == 1:
+        if sound and not resource.instance and len(self._patients) == 1 and None not in self._patients:
             self.memory.remember(
                 self.study, _name_of(resource), resource.series, self.contents, self._expires
             )

@@ -11,8 +11,8 @@ from urllib.parse import unquote_to_bytes
 from xcwado.backends.base import Backend, Bookmark, Retrieval
 from xcwado.backends.searching.batch import Batch, Match
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.metadata import JSON
 from xcwado.dicomweb.search.paging import TOO_MANY, PageSize
-from xcwado.dicomweb.search.results import JSON
 from xcwado.dicomweb.uri import Resource
 from xcwado.dicomweb.warnings import ReplyWarning
 from xcwado.net.runtime import Runtime

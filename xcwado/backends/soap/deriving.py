@@ -172,9 +172,7 @@ class Deriving(Reading):
         self._holding: Holding | None = None
         self._key: object = None
         if target.resource.instance:
-            # What the peer gave to one caller's token is not for another's.
-            passed = tuple(tuple(retrieval.fields.get(name, ())) for name in http.upstream.forward_headers)
-            self._key = target.community, target.location, target.resource[2:], passed
+            self._key = target.community, target.location, target.resource[2:], http.caller_key(retrieval)
 
     async def found(self) -> Found:
         self.deadline.clear()  # the peer has timeouts of its own

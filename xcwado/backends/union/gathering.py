@@ -13,8 +13,8 @@ from xcwado.backends.sieve import Framing, ListedButAbsent, MissingInstances, Si
 from xcwado.backends.union.offer import ABSENT, Offer, most_telling
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.media import MULTIPART, MediaType
+from xcwado.dicomweb.metadata import JSON
 from xcwado.dicomweb.multipart import MultipartError
-from xcwado.dicomweb.search.results import JSON
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete
 from xcwado.refusal import Refusal, malformed
 
@@ -72,6 +72,7 @@ class Gathering(Relay):
         self._framing: Framing | None = None
         self._sieve: Sieve | None = None
         self._sent: set[str] = set()
+        self._source_urls = [""]  # of the holders that have begun
 
     def start(self) -> None:
         for offer in list(self._offers):
@@ -115,7 +116,9 @@ class Gathering(Relay):
         if any(offer.head.status == 206 or offer.head.incomplete for offer in self._offers):
             self._warnings.append(incomplete(_PARTIAL))
         theirs = [line for offer in self._offers for line in offer.head.warnings]
-        sink.reply_started(own_head(206 if self._warnings else 200, str(media), self._warnings + theirs))
+        head = own_head(206 if self._warnings else 200, str(media), self._warnings + theirs)
+        urls = self._source_urls  # and not self, which the sink would then keep
+        sink.reply_started(head._replace(source_url=lambda: urls[-1]))
 
     def _next(self) -> None:
         if self.sink is not None:
@@ -140,6 +143,7 @@ class Gathering(Relay):
         elif form_of(head.media) != self._form or (head.status != 200 and not self._warnings):
             self.reply_failed(Refusal(502, _CHANGED))
         else:
+            self._source_urls.append(head.source_url() if head.source_url else "")
             try:
                 self._sieve = Sieve(self._is_new, head.media, self._framing, self._limits)
             except MultipartError as error:

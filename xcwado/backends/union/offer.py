@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 from twisted.internet.interfaces import IReactorTime
 
-from xcwado.backends.base import NOT_FOUND, BackendHead, Retrieval, Sink, Stream
+from xcwado.backends.base import NOT_FOUND, BackendHead, Opener, Retrieval, Sink, Stream
 from xcwado.backends.relay import Relay
 from xcwado.net.runtime import Deadline
 from xcwado.refusal import Refusal
@@ -27,7 +27,7 @@ class Offer(Relay):
     def __init__(
         self,
         name: str,
-        open_stream: Callable[[Retrieval, Sink], Stream],
+        open_stream: Opener,
         retrieval: Retrieval,
         clock: IReactorTime,
         answered: Callable[[], None],

@@ -86,7 +86,9 @@ class Placed(Published):
         if own.retrieve_url:
             parameter = f"RetrieveURL={quote(own.retrieve_url, safe='')}".encode()
             query = b"&".join(filter(None, (query, parameter)))
-        target = retrieval.target._replace(community=own.community, location=own.location, query=query)
+        target = retrieval.target._replace(
+            community=own.community, location=own.location, query=query, retrieve_url=own.retrieve_url
+        )
         expecting = _Expecting(sink, target.resource, self.needed)
         return expecting.before(super().stream(retrieval._replace(target=target), expecting))
 

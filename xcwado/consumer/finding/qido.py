@@ -16,10 +16,11 @@ from xcwado.consumer.plan import Ask, Wanted
 from xcwado.consumer.waiting import blocking
 from xcwado.dicomweb.header import Patient
 from xcwado.dicomweb.media import parse_media_type
+from xcwado.dicomweb.metadata import JSON
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.search.paging import TOO_MANY, PageSize
 from xcwado.dicomweb.search.reply import ResultReader
-from xcwado.dicomweb.search.results import JSON, Result, text_of, values_of
+from xcwado.dicomweb.search.results import Result, text_of, values_of
 from xcwado.dicomweb.uri import is_token
 from xcwado.dicomweb.warnings import says_more
 

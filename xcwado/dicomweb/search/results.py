@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from xcwado.dicomweb.media import MULTIPART, MediaType
+from xcwado.dicomweb.metadata import JSON, XML
 from xcwado.dicomweb.multipart import closing_delimiter, part_opening
 from xcwado.dicomweb.negotiation import Offer, acceptable
 from xcwado.dicomweb.search.native import to_xml
@@ -13,7 +14,6 @@ from xcwado.refusal import Refusal
 
 Result = dict[str, Any]
 
-JSON, XML = "application/dicom+json", "application/dicom+xml"
 _OFFERS = (Offer(JSON, False), Offer("application/json", False), Offer(XML, True))
 _encode = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), sort_keys=True).encode
 

@@ -147,14 +147,14 @@ class Answer(Paced):
         for batch in _batches(staged):
             await self.unpaused()
             found = await stage.read([extent for _, extent in batch])
-            sink = await self.unpaused()
+            await self.unpaused()
             for (document, extent), data in zip(batch, found, strict=True):
                 if extent == staged[document][0]:
                     self.began(document)
                 self.data(data, 0, len(data))
                 if extent == staged[document][-1]:
                     self.whole()
-            sink.reply_data(b"", False)
+            self.chunk_ended()
 
     def refusal_for(self, error: Exception) -> Refusal:
         if isinstance(error, OSError):

@@ -1,0 +1,140 @@
+"""Making sure that the head of an upstream's reply names the patients, whenever its body will not.
+
+An archive is asked for the metadata first. A gateway may name the patients in its reply, so it is asked
+nothing until that has come. A reply is never paused for a look-up, since it could occupy the very thread or
+turn that would answer: a small one is kept meanwhile, and a large one is dropped and asked for again.
+"""
+
+import re
+from collections.abc import Sequence
+
+from twisted.internet.defer import Deferred
+
+from xcwado.backends.base import BackendHead, Content, HeaderObserver, Opener, Retrieval, Sink
+from xcwado.backends.patients.telling import told_patients
+from xcwado.backends.patients.upstream import UpstreamPatients
+from xcwado.backends.relay import Forwarder
+from xcwado.dicomweb.datasets import is_metadata
+from xcwado.dicomweb.media import DICOM, parse_media_type, part_type
+from xcwado.net.runtime import start_task
+from xcwado.refusal import Refusal
+
+MAX_KEPT_BYTES = 1024 * 1024
+
+_WITHOUT_HEADERS = frozenset({"frames", "bulkdata", "rendered", "thumbnail"})
+# A body, or a part after its headers, that begins as a DICOM file does.
+_DICOM_FILE = re.compile(rb"(?:\A|\n\r?\n).{128}DICM", re.DOTALL)
+_SNIFFED_BYTES = 4096
+_USUAL_TYPE = b'multipart/related; type="application/dicom"'
+
+
+def _promises_headers(content_type: bytes) -> bool:
+    if content_type.startswith(_USUAL_TYPE):  # which saves most replies a parse
+        return True
+    media = parse_media_type(content_type.decode("latin-1"))
+    return part_type(media) == DICOM or is_metadata(media)
+
+
+class ReplyWithPatients(Forwarder):
+    """A stream of an upstream's reply, whose head has `contents` if the reply has no headers to read."""
+
+    _observer: HeaderObserver | None = None
+    _contents: Sequence[Content] = ()
+    _asked_for_metadata = False
+    _failure: Refusal | None = None  # of that question
+    _task: Deferred[None] | None = None
+    _head: BackendHead | None = None  # while it is held back
+    _kept: bytearray | None = None  # what has come since; None if that was too much
+    _kept_all = _sniffing = False
+
+    def __init__(self, patients: UpstreamPatients, send: Opener, retrieval: Retrieval, sink: Sink) -> None:
+        super().__init__(sink)
+        self._patients, self._send, self._retrieval = patients, send, retrieval
+
+    def start(self) -> None:
+        patients, retrieval = self._patients, self._retrieval
+        if retrieval.target.resource.kind not in _WITHOUT_HEADERS:
+            self._observer = patients.observer(retrieval)
+        elif not patients.is_gateway:
+            self._contents = patients.recall(retrieval)
+            if not self._contents:
+                self._task = start_task(self._look_up_first(), self.fail)
+                return
+        self.begin(self._send(retrieval, self))
+
+    async def _look_up_first(self) -> None:
+        self._asked_for_metadata = True
+        try:
+            found = await self._patients.look_up(self._retrieval, ["metadata"])
+            self._contents = found if any(content.patient for content in found) else ()
+        except Refusal as refusal:
+            if refusal.status != 502:  # the archive is busy or slow, and more questions would not help
+                raise
+            self._failure = refusal
+        self.begin(self._send(self._retrieval, self))
+
+    def reply_started(self, head: BackendHead) -> None:
+        kind = self._retrieval.target.resource.kind
+        if kind in _WITHOUT_HEADERS and head.status != 204:
+            self._head, self._kept = head, bytearray()
+            self._name_patients(head)
+        elif kind == "instances" and head.status != 204 and not _promises_headers(head.content_type):
+            # It may be bulk data or pictures, but some archives label DICOM as plain bytes, or not at all.
+            self._head, self._kept, self._sniffing = head, bytearray(), True
+        else:
+            super().reply_started(head._replace(observer=self._observer) if self._observer else head)
+
+    def reply_data(self, data: bytes, last: bool) -> None:
+        head, kept = self._head, self._kept
+        if head is None or kept is None:
+            super().reply_data(data, last)
+            return
+        kept += data
+        self._kept_all = last
+        if self._sniffing and _DICOM_FILE.search(kept, 0, _SNIFFED_BYTES):
+            self._pass_on(head._replace(observer=self._observer))
+        elif self._sniffing and (last or len(kept) >= _SNIFFED_BYTES):
+            self._name_patients(head)
+        elif len(kept) > MAX_KEPT_BYTES and not last and self.stream is not None:
+            self._kept = None
+            self.stream.stopProducing()
+
+    def _name_patients(self, head: BackendHead) -> None:
+        patients, self._sniffing = self._patients, False
+        told = told_patients(head.fields) if patients.is_gateway else ()
+        if contents := told or self._contents or patients.recall(self._retrieval):
+            self._pass_on(head._replace(contents=contents))
+        else:
+            self._task = start_task(self._look_up_late(head), self.fail)
+
+    async def _look_up_late(self, head: BackendHead) -> None:
+        contents = await self._patients.look_up(self._retrieval, self._questions())
+        if not contents and self._failure is not None:
+            raise self._failure
+        unknown = Content(None, "", 1 if self._retrieval.target.resource.instance else 0, inferred=True)
+        self._contents = contents or (unknown,)
+        if self._kept is None:
+            self.begin(self._send(self._retrieval, self))
+        else:
+            self._pass_on(head._replace(contents=self._contents))
+
+    def _questions(self) -> list[str]:
+        """A gateway is first asked for what the profile makes it serve, since more could raise an alert."""
+        resource = self._retrieval.target.resource
+        if self._asked_for_metadata:
+            return ["instances"]
+        if self._patients.is_gateway and (resource.instance or resource.kind in ("instances", "rendered")):
+            return ["instances", "metadata"]
+        return ["metadata", "instances"]
+
+    def _pass_on(self, head: BackendHead) -> None:
+        kept, self._head, self._kept, self._sniffing = self._kept, None, None, False
+        super().reply_started(head)
+        if kept or self._kept_all:
+            super().reply_data(bytes(kept or b""), self._kept_all)
+
+    def end(self) -> Sink | None:
+        sink, task, self._task, self._head = super().end(), self._task, None, None
+        if task is not None:
+            task.cancel()
+        return sink
