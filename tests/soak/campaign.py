@@ -58,10 +58,10 @@ def run(seed, transfers, routes=ROUTES):
             stretch = min(_STRETCH, (transfers - warmed) // (len(disturbances.deck) + 1))
             load.await_ended(warmed)
             disturbances.drop_staged()
-            warm = rig.at_rest(pids, _QUIET_SECONDS)
+            warm = rig.at_rest(pids, _QUIET_SECONDS, delivered=False)
             _play(load, rounds, warmed, transfers, stretch)
         disturbances.drop_staged()
-        rig.at_rest(pids, _QUIET_SECONDS)
+        rig.at_rest(pids, _QUIET_SECONDS, delivered=True)
         # Idle upstream connections are in no metric. If they never close, the judge says so.
         with contextlib.suppress(AssertionError):
             wait_for(lambda: all(Usage.of(pids[n]).descriptors <= warm[n].descriptors for n in pids))

@@ -85,7 +85,10 @@ class Load(contextlib.AbstractContextManager):
 
     def await_begun(self, requests):
         self.allow(requests)
-        self._wait(lambda: self._taken >= requests)
+        while (
+            taken := self._taken
+        ) < requests:  # in steps, so that patience is with a halt and not a long run
+            self._wait(lambda: self._taken > taken)
 
     def await_ended(self, requests):
         self.await_begun(requests)

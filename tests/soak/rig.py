@@ -167,11 +167,11 @@ class Rig:
                 pids[name] = self.gateways[community].pid
         return pids
 
-    def at_rest(self, pids, quiet_seconds):
-        """The usage of each process, once nothing is in progress or undelivered."""
+    def at_rest(self, pids, quiet_seconds, delivered):
+        """The usage of each process, once nothing is in progress; and with `delivered`, no record waits."""
+        gauges = ["connections", "transfers_active", *["audit_backlog_bytes"] * delivered]
 
         def busy():
-            gauges = ("connections", "transfers_active", "audit_backlog_bytes")
             return {(c, g): n for c in GATEWAYS for g in gauges if (n := metric(self.gateways[c], g))}
 
         time.sleep(quiet_seconds)
