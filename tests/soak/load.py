@@ -85,9 +85,8 @@ class Load(contextlib.AbstractContextManager):
 
     def await_begun(self, requests):
         self.allow(requests)
-        while (
-            taken := self._taken
-        ) < requests:  # in steps, so that patience is with a halt and not a long run
+        # In steps, so that only a halt runs out of patience, and not a long campaign.
+        while (taken := self._taken) < requests:
             self._wait(lambda: self._taken > taken)
 
     def await_ended(self, requests):

@@ -47,12 +47,10 @@ class Visits:
         if kind == "frames" or ((kind, level) == ("rendered", "instance") and generator.random() < 0.5):
             count = min(generator.choice((1, 1, 3)) if kind == "frames" else 1, instance.frames)
             frames = generator.sample(range(1, instance.frames + 1), count)
-        # A gateway does not look for the end of search results, so they need HTTP's own framing.
-        framings = generator.choices(("chunked", "length", "close"), (12, 7, kind != "search"))
         return Plan(
             next(self._ids),
             number,
-            framing=framings[0],
+            framing=generator.choices(("chunked", "length", "close"), (12, 7, 1))[0],
             reconnect=generator.random() < 0.05,
             route=route,
             kind=kind,
@@ -91,8 +89,6 @@ def _possible_faults(plan):
         del faults["stall"]  # near is patient with its upstreams, since it has to outwait the others
     if plan.kind in PICTURES and not route.soap_after and (plan.kind, plan.level) != ("rendered", "series"):
         del faults["truncate"]  # nothing shows that a lone picture in a whole HTTP message lacks its end
-    if plan.kind == "search":
-        del faults["truncate"]  # a gateway relays search results without looking for their end
     if plan.kind in HEADERLESS and plan.instance and not route.soap_after:
         faults |= LOOKUP_FAULTS
     return faults
