@@ -146,9 +146,7 @@ def _as_dicom(
 
 def answer(question: Question) -> Answer:
     accept, offers = question.accept, cache(partial(_offers, question))
-    omissions, places = Omissions(question), {len(accept)}
-
-    examined = _is_examined(question)
+    omissions, places, examined = Omissions(question), {len(accept)}, _is_examined(question)
 
     @lru_cache(maxsize=1)
     def choose_afresh(instance: Instance) -> _Choice:
