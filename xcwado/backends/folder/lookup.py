@@ -155,7 +155,7 @@ class FileLookup:
         return any(self._may_hold(*row) for row in rows)
 
     def _served_ids(self) -> Iterator[int]:
-        """No patient's details are sorted, since SQLite may spill a large sort to a folder that is not private."""
+        """Without the patient, since SQLite may spill a large sort to a folder that is not private."""
         rows = self._database.execute(
             f"SELECT series, uid, id FROM {served('f.id', self._where)} ORDER BY series, {IN_ORDER}",
             self._values,
