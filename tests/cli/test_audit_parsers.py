@@ -6,6 +6,9 @@ from msgspec import structs
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.audit.samples import record
+from tests.fuzz.cost import check_growth
+from tests.fuzz.targets.audit import syslog_capture
+from tests.support.generate import Amplification
 from xcwado.audit import dicom_xml
 from xcwado.audit.capture import MAX_MESSAGE_BYTES, Splitter
 from xcwado.audit.events import Subject, Transfer
@@ -30,6 +33,10 @@ def split(data, rng, most=40):
 
 
 class SplitterTests(SynchronousTestCase):
+    def test_a_long_message_is_not_searched_again_for_each_piece(self):
+        for start in (b"", b"2000000 <85>1 "):
+            check_growth(syslog_capture, Amplification((start, b""), (b"1 ",)), segmented=True)
+
     def test_any_mixture_in_any_pieces(self):
         rng = random.Random(1)
         for _ in range(500):

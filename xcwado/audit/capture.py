@@ -20,7 +20,8 @@ class Splitter:
     """
 
     def __init__(self) -> None:
-        self._buffer = b""
+        self._buffer = bytearray()
+        self._searched = 0  # no message ends before this place in the buffer
         self._framed = False  # what came last was a frame, so the next may follow with no line end
         self._skipping = False
 
@@ -38,25 +39,28 @@ class Splitter:
         while position < len(buffer) and (span := self._next(buffer, position, final)):
             start, end, position = span
             if not self._skipping:
-                messages.append(buffer[start:end][:MAX_MESSAGE_BYTES].strip())
-            self._skipping = False
-        self._buffer = buffer[position:]
+                messages.append(bytes(buffer[start:end][:MAX_MESSAGE_BYTES].strip()))
+            self._skipping, self._searched = False, 0
+        del buffer[:position]
         if len(self._buffer) > MAX_MESSAGE_BYTES + 100:
             if not self._skipping:
-                messages.append(self._buffer[:MAX_MESSAGE_BYTES])
+                messages.append(bytes(self._buffer[:MAX_MESSAGE_BYTES]))
             self._buffer, self._skipping = (
                 self._buffer[-_HEADER_BYTES:],
                 True,
             )  # the next frame may begin there
+        self._searched = max(len(self._buffer) - _HEADER_BYTES, 0)
         return filter(None, messages)
 
-    def _next(self, buffer: bytes, position: int, final: bool) -> tuple[int, int, int] | None:
+    def _next(self, buffer: bytearray, position: int, final: bool) -> tuple[int, int, int] | None:
         """Where the next message starts and ends, and where to go on; None if it is not all here."""
         frame = _FRAME.match(buffer, position)
         if frame:
             self._framed = True
-            return _frame_span(buffer, frame.end(), int(frame[1]), final)
-        found = (_FRAME_OR_LINE_END if self._framed else _LINE_END).search(buffer, position)
+            return _frame_span(buffer, frame.end(), int(frame[1]), self._searched, final)
+        found = (_FRAME_OR_LINE_END if self._framed else _LINE_END).search(
+            buffer, max(position, self._searched)
+        )
         if found is None:
             return (position, len(buffer), len(buffer)) if final else None
         if found[0] != b"\n":
@@ -65,12 +69,14 @@ class Splitter:
         return position, found.start(), found.end()
 
 
-def _frame_span(buffer: bytes, start: int, size: int, final: bool) -> tuple[int, int, int] | None:
+def _frame_span(
+    buffer: bytearray, start: int, size: int, searched: int, final: bool
+) -> tuple[int, int, int] | None:
     end = horizon = start + size
     # The count of a frame that was cut may run out in the middle of the next one's header.
     if end <= len(buffer) and _HALF_A_HEADER.search(buffer, max(end - _HEADER_BYTES, start), end):
         horizon += _HEADER_BYTES
-    inner = _FRAME.search(buffer, start, horizon)
+    inner = _FRAME.search(buffer, max(start, searched), horizon)
     if inner and inner.start() < end:
         return start, inner.start(), inner.start()
     return (start, end, end) if horizon <= len(buffer) or final else None
