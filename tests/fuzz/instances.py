@@ -43,9 +43,19 @@ def _identity(encoding, defined=False):
     )
 
 
-def _description(encoding, photometric=b"MONOCHROME2", *, bits=8, frames=1, planar=0, signed=0):
+def _description(
+    encoding,
+    photometric=b"MONOCHROME2",
+    *,
+    bits=8,
+    frames=1,
+    planar=0,
+    signed=0,
+    rows=_ROWS,
+    columns=_COLUMNS,
+):
     samples = 3 if photometric.startswith((b"RGB", b"YBR")) else 1
-    numbers = {0x10: _ROWS, 0x11: _COLUMNS, 0x100: bits, 0x101: bits, 0x102: bits - 1, 0x103: signed}
+    numbers = {0x10: rows, 0x11: columns, 0x100: bits, 0x101: bits, 0x102: bits - 1, 0x103: signed}
     return b"".join(
         [
             _words(encoding, 0x00280002, samples),
@@ -107,13 +117,17 @@ EVERY_VR = _file(
 NATIVE = (
     _file(IMPLICIT, _image(IMPLICIT, 256, bits=16, frames=2, signed=1)),
     _file(BIG, _image(BIG, 128, b"MONOCHROME1", bits=16)),
-    _file(EXPLICIT, _image(EXPLICIT, 16, bits=1, frames=2)),
+    _file(EXPLICIT, _image(EXPLICIT, 4, bits=1, frames=2, rows=3, columns=5)),
     _file(EXPLICIT, _image(EXPLICIT, 192, b"RGB", planar=1)),
     _file(EXPLICIT, _image(EXPLICIT, 128, b"YBR_FULL_422")),
 )
 
 CODESTREAMS = {
     "4.50": _saved("RGB", "JPEG", optimize=True),
+    # Each sample is 0 or 1 away from the one before it (ITU-T T.81 H.1.2).
+    "4.70": bytes.fromhex("ffd8 ffc3000b 08 0008 0008 01 011100 ffc40015 00 0101")
+    + bytes(14)
+    + bytes.fromhex("0001 ffda0008 01 0100 010000 a0 0000000000000000 ffd9"),
     "4.80": bytes(jpeg_ls.encode_array(np.frombuffer(_LEVELS, np.uint8).reshape(_ROWS, _COLUMNS))),
     "4.90": _saved("L", "JPEG2000", no_jp2=True, comment="-"),
 }
@@ -121,6 +135,7 @@ _RLE = struct.pack("<16L", 1, 64, *[0] * 14) + b"\x3b" + _LEVELS[:60] + b"\xfd\7
 LOSSLESS = (
     _compressed("5", [_RLE, _RLE], "basic"),
     _compressed("4.80", [CODESTREAMS["4.80"]] * 2),
+    _compressed("4.70", [CODESTREAMS["4.70"]]),
     _compressed("4.90", [CODESTREAMS["4.90"]] * 2),
 )
 COMPRESSED = (

@@ -67,13 +67,13 @@ def _patient_of(dataset):
 
 def _compare_patient(data, ours):
     theirs = _by_pydicom(data, _patient_of)
-    if theirs and any(theirs):
-        ours, theirs = list(map(_trimmed, ours)), list(map(_trimmed, theirs))
+    ours, theirs = list(map(_trimmed, ours)), list(map(_trimmed, theirs or ()))
+    if any(theirs[::2]):  # an issuer alone names no patient
         expect(ours == theirs, f"the patient is {ours}, but pydicom reads {theirs}")
 
 
 def check_patient(data, patient):
-    _compare_patient(data, (patient.id, patient.issuer, patient.name))
+    _compare_patient(data, (patient.id, patient.issuer, patient.name) if patient else ("", "", ""))
 
 
 def check_metadata(data, dataset):
@@ -96,14 +96,18 @@ def _samples(image, frame):
     return values.reshape(image.samples, -1).T.ravel() if image.planar else values
 
 
+def _arrays(dataset, image, count):
+    if image.bits == 1 and image.frames > 1:  # pydicom cannot pick out a frame that begins inside a byte
+        return list(pixel_array(dataset, raw=True)[:count])
+    return [pixel_array(dataset, index=index, raw=True) for index in range(count)]
+
+
 def check_pixels(data, image, frames):
     """Only the bits that are stored count. Lossy JPEG is left out, since no two decoders need agree on it."""
     compression = compression_of(image.syntax)
     if compression.lossy and compression.codec == "jpeg":
         return
-    theirs = _by_pydicom(
-        data, lambda file: [pixel_array(file, index=n, raw=True) for n in range(len(frames))]
-    )
+    theirs = _by_pydicom(data, lambda dataset: _arrays(dataset, image, len(frames)))
     mask = np.uint64(2 ** min(image.bits_stored, image.bits, 64) - 1)
     for frame, array in zip(frames, theirs, strict=True) if theirs else ():
         expect(array.shape[:2] == (image.rows, image.columns), f"pydicom reads a frame of {array.shape}")

@@ -48,7 +48,7 @@ class Target:
         whole = self.outcome([data])
         if self.streaming:
             generator = random.Random(zlib.crc32(data))
-            for longest in (1 + len(data) // 500, 2 + len(data) // 3):
+            for longest in (generator.choice((1, 8, 16, 40)) + len(data) // 500, 2 + len(data) // 3):
                 chunks = list(pieces(generator, data, longest))
                 if (cut := self.outcome(chunks or [b""])) != whole:
                     raise Finding(

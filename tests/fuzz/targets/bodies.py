@@ -61,6 +61,12 @@ def multipart_body(chunks):
     return _parts(MultipartReader(b"B", LIMITS.part_header_bytes), chunks)
 
 
+@target(multipart(b"--'B'"), multipart(b"--B", boundary=b"'B'"), refusals=MultipartError, streaming=True)
+def multipart_in_apostrophes(chunks):
+    """Only the body can show whether they are quotes, or part of the boundary."""
+    return _parts(MultipartReader(b"'B'", LIMITS.part_header_bytes), chunks)
+
+
 def _same_as_json(data, parts):
     try:
         whole = json.loads(data.decode())
@@ -135,6 +141,17 @@ def _relinked(media_type, chunks):
 @target(AS_JSON, '{"00081190": null, "a": ["BulkDataURI"]}', refusals=RelinkError, streaming=True)
 def links_json(chunks):
     return _relinked(JSON, chunks)
+
+
+@target(
+    AS_XML,
+    "<d:DicomAttribute tag='00081190'><d:Value><![CDATA[a]]></d:Value></d:DicomAttribute>",
+    "<d:BulkData URI='b'/>",
+    refusals=RelinkError,
+    streaming=True,
+)
+def links_xml(chunks):
+    return _relinked(XML, chunks)
 
 
 def _holds_the_parts(data, archive):

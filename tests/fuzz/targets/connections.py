@@ -11,13 +11,8 @@ _PROXY_2 = b"\r\n\r\n\0\r\nQUIT\n"
 
 
 def _body(reader, chunks):
-    """None unless it is whole."""
-    body = []
-    for chunk in chunks:
-        body.append(reader.feed(chunk))
-        if reader.complete:
-            return b"".join(body)
-    return None
+    """Every chunk is fed, since a second message is refused only if it is seen."""
+    return b"".join(map(reader.feed, chunks))
 
 
 @target(
@@ -39,7 +34,8 @@ def http_requests(chunks):
             heads.append(head)
             if head.has_body:
                 body = BodyReader.of_request(head.fields, LIMITS.header_bytes)
-                return heads, _body(body, [reader.buffer, *remaining])
+                content = _body(body, [reader.buffer, *remaining])
+                return heads, body.complete and content
             if not head.keep_alive:
                 return heads
     return heads
@@ -55,14 +51,10 @@ def http_requests(chunks):
     streaming=True,
 )
 def http_reply(chunks):
-    reader, body = ReplyReader(LIMITS.header_bytes), []
-    for chunk in chunks:
-        body.append(reader.feed(chunk))
-        if reader.complete:
-            break
+    reader = ReplyReader(LIMITS.header_bytes)
+    content = _body(reader, chunks)
     if reader.head is None or (reader.head.framed and not reader.complete):
         return None
-    content = b"".join(body)
     expect(reader.head.length in (None, len(content)), "the body is not of its declared length")
     return reader.head, upstream_head(reader.head, ["pacs.test"], ranged=False).warnings, content
 

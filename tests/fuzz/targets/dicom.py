@@ -17,11 +17,13 @@ from xcwado.dicomweb.dataset.image import main_image
 from xcwado.dicomweb.dataset.json_model import JsonWriter
 from xcwado.dicomweb.dataset.pixels import Pixels
 from xcwado.dicomweb.dataset.reader import DataSet
+from xcwado.dicomweb.dataset.source import PIECE
 from xcwado.dicomweb.dataset.xml_model import write_xml
 from xcwado.dicomweb.display import samples
 from xcwado.dicomweb.display.attributes import Attributes, gather
 from xcwado.dicomweb.display.tones import displayed
-from xcwado.dicomweb.header import SERIES, EndFinder, HeaderReader
+from xcwado.dicomweb.ending import Ending
+from xcwado.dicomweb.header import SERIES, HeaderReader
 from xcwado.dicomweb.search.attributes import ATTRIBUTES
 from xcwado.refusal import Refusal
 
@@ -42,15 +44,16 @@ def _opened(data):
 def dicom_header(chunks):
     reader = HeaderReader(max_bytes=MIB, max_depth=LIMITS.dicom_depth, through=SERIES)
     header = next(filter(None, map(reader.feed, chunks)), None) or reader.finish()
-    return header.patient and header
+    return any(header) and header
 
 
 @target(*instances.HEADERS, *instances.COMPRESSED[:1], streaming=True)
 def dicom_end(chunks):
-    finder = EndFinder(max_depth=LIMITS.dicom_depth)
+    """Whether an instance that has no HTTP framing is whole."""
+    ending = Ending("application/dicom", LIMITS.dicom_depth)
     for chunk in chunks:
-        finder.feed(chunk)
-    return finder.complete
+        ending.feed(chunk)
+    return ending.seen
 
 
 @target(
@@ -167,9 +170,7 @@ def _has_no_page(data, _passive):
         expect(not any(tag.startswith(f"{{{_XHTML}}}") for tag in tags), "a browser would run it")
 
 
-@target(
-    instances.XML_DOCUMENT, f'<a xmlns:h="{_XHTML}x"><h:script/></a>', streaming=True, verify=_has_no_page
-)
-def document_xml(chunks):
+@target(instances.XML_DOCUMENT, f'<a xmlns:h="{_XHTML}x"><h:script/></a>', verify=_has_no_page)
+def document_xml(data):
     """An encapsulated document, which is sent as XML only if nothing in it can run."""
-    return is_passive_xml(chunks)
+    return is_passive_xml(data[at : at + PIECE] for at in range(0, len(data), PIECE))

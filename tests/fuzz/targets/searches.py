@@ -21,8 +21,13 @@ _RESOURCE = parse_resource("/instances")
 _QUERIES = (
     b"PatientName=m%C3%BC*^Z?*&00100020=P1&limit=10&offset=0&includefield=all,StudyID&fuzzymatching=true",
     b"studydate=20240101-20241231&StudyTime=10-1130&Modality=CT,MR&SeriesNumber=7.0&StudyInstanceUID=1.2\\1.3",
-    b"IssuerOfPatientIDQualifiersSequence.UniversalEntityID=2*9&ObservationDateTime=2024-2025%2B0100",
+    b"IssuerOfPatientIDQualifiersSequence.UniversalEntityID=2*9&ObservationDateTime=2024%2B0100-2025",
 )
+_PRIVATE = {
+    "00090010": {"vr": "LO", "Value": ["Creator"]},
+    "00091001": {"vr": "DS", "Value": [1.5, None]},
+    "00091002": {"vr": "OB", "InlineBinary": "AAAA"},
+}
 _MATCHERS = [matcher([key]) for query in _QUERIES for key in parse_search(_RESOURCE, query).keys]
 
 
@@ -47,12 +52,23 @@ def _can_be_written(_data, results):
         ElementTree.fromstring(to_xml(result))
 
 
-@target(b"[%b,{}]" % AS_JSON, refusals=MultipartError, streaming=True, verify=_can_be_written)
+@target(
+    b"[%b,{}]" % AS_JSON,
+    json.dumps([_PRIVATE]),
+    refusals=MultipartError,
+    streaming=True,
+    verify=_can_be_written,
+)
 def search_results_json(chunks):
     return _results(MediaType(JSON, {}), chunks)
 
 
-@target(part(AS_XML, b"") + b"--B--", refusals=MultipartError, streaming=True, verify=_can_be_written)
+@target(
+    *(part(xml, b"") + b"--B--" for xml in (AS_XML, to_xml(_PRIVATE))),
+    refusals=MultipartError,
+    streaming=True,
+    verify=_can_be_written,
+)
 def search_results_xml(chunks):
     return _results(MediaType("multipart/related", {"type": XML, "boundary": "B"}), chunks)
 
