@@ -5,6 +5,7 @@ neither raises nor warns, and a file counts as having one meaning only if its ta
 """
 
 import warnings
+from collections import deque
 from io import BytesIO
 from itertools import pairwise
 
@@ -18,29 +19,31 @@ from xcwado.dicomweb.dataset.source import Damaged
 from xcwado.dicomweb.syntaxes import compression_of
 
 _PATIENT = {"00100020": "LO", "00100021": "LO", "00100010": "PN"}
+_UNDEFINED_LENGTH = 0xFFFFFFFF
 
 
-def is_in_order(data):
-    """Whether the file is whole, with each top-level tag greater than the last (PS3.5 7.1)."""
-    try:
-        walk = Walk(DataSet(BytesIO(data), LIMITS.dicom_depth))
-        tags = [element.tag for element in walk if element.vr and not walk.path]
-    except Damaged:
-        return False
-    return all(one < other for one, other in pairwise(tags))
+def _is_whole_and_in_order(dataset):
+    """Whether no value is cut short, and each top-level tag is greater than the last (PS3.5 7.1)."""
+    tags = list(dataset.keys())  # as they stand in the file
+    raw = [each for tag in tags if (each := dataset.get_item(tag, keep_deferred=True)).is_raw]
+    whole = all(each.length in (_UNDEFINED_LENGTH, len(each.value or b"")) for each in raw)
+    return whole and all(one < other for one, other in pairwise(tags))
 
 
 def _by_pydicom(data, take):
     """What `take` makes of the data set, or None if pydicom cannot read that much."""
-    if not is_in_order(data):
-        return None
     with warnings.catch_warnings(action="error"):
         try:
-            return take(pydicom.dcmread(BytesIO(data)))
+            dataset = pydicom.dcmread(BytesIO(data))
+            return take(dataset) if _is_whole_and_in_order(dataset) else None
         except (Finding, KeyboardInterrupt):
             raise
         except BaseException:  # noqa: BLE001 - a panic in a codec written in Rust is no Exception
             return None
+
+
+def is_in_order(data):
+    return bool(_by_pydicom(data, lambda _: True))
 
 
 def _trimmed(text):
@@ -72,8 +75,20 @@ def _compare_patient(data, ours):
         expect(ours == theirs, f"the patient is {ours}, but pydicom reads {theirs}")
 
 
+def _is_undamaged(data):
+    try:
+        deque(Walk(DataSet(BytesIO(data), LIMITS.dicom_depth)), maxlen=0)
+    except Damaged:
+        return False
+    return True
+
+
 def check_patient(data, patient):
-    _compare_patient(data, (patient.id, patient.issuer, patient.name) if patient else ("", "", ""))
+    """To find no patient is to refuse, which only a damaged file excuses."""
+    if patient:
+        _compare_patient(data, (patient.id, patient.issuer, patient.name))
+    elif _is_undamaged(data):
+        _compare_patient(data, ("", "", ""))
 
 
 def check_metadata(data, dataset):
