@@ -11,8 +11,8 @@ from pathlib import Path
 from xcwado.audit.lane import UnknownFormat
 from xcwado.audit.reading import Backlog, backlog, spool_size
 from xcwado.cli.errors import CommandError
+from xcwado.cli.loading import load_settings
 from xcwado.cli.page import Page
-from xcwado.config.load import load
 from xcwado.config.settings import GIB, KIB, MIB
 
 
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    settings = load(arguments.file)
+    settings = load_settings(arguments.file)
     spool, limit = settings.audit.spool, settings.limits.spool_bytes
     urls: list[str | None] = [str(repository.url) for repository in settings.audit.repositories]
     exists = spool.exists()

@@ -21,11 +21,11 @@ from xcwado.cli.audit.files import SyslogFile
 from xcwado.cli.audit.spool import SpoolMessages
 from xcwado.cli.audit.stream import Selection, Source
 from xcwado.cli.errors import CommandError
+from xcwado.cli.loading import load_settings
 from xcwado.cli.options import option
 from xcwado.cli.page import Page
 from xcwado.config import values
 from xcwado.config.errors import Invalid
-from xcwado.config.load import load
 from xcwado.text import printable
 
 POLL_SECONDS = 0.2
@@ -85,7 +85,7 @@ def _sources(arguments: argparse.Namespace, query: Query) -> list[Source]:
     if arguments.config:
         from xcwado.audit.trail import origin_of  # loads the senders, which reading does without
 
-        settings = load(arguments.config)
+        settings = load_settings(arguments.config)
         sources.append(SpoolMessages(settings.audit.spool, origin_of(settings), query))
     elif arguments.spool:
         sources.append(SpoolMessages(arguments.spool, None, query))

@@ -8,11 +8,11 @@ import argparse
 from functools import partial
 from pathlib import Path
 
+from xcwado.cli.loading import load_settings
 from xcwado.cli.options import option
 from xcwado.cli.running import run_reactor
 from xcwado.config import values
 from xcwado.config.errors import Invalid
-from xcwado.config.load import load
 from xcwado.net.tls import contexts_for
 
 
@@ -39,7 +39,7 @@ def _wait(text: str) -> float:
 def run(arguments: argparse.Namespace) -> int:
     from xcwado.cli.probe.report import report, select  # loads treq, which other commands do without
 
-    settings = load(arguments.file)
+    settings = load_settings(arguments.file)
     links, contexts = select(settings, arguments.name), contexts_for(settings)
     return run_reactor(
         partial(report, settings=settings, contexts=contexts, links=links, seconds=arguments.timeout)

@@ -7,8 +7,8 @@ import argparse
 from pathlib import Path
 from typing import get_args
 
+from xcwado.cli.loading import load_settings
 from xcwado.cli.page import Page
-from xcwado.config.load import load
 from xcwado.config.settings import Role
 
 
@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from xcwado.cli.route.explain import explain  # loads the backends, which other commands do without
 
-    explanations = explain(load(arguments.file), arguments.url, arguments.listener)
+    explanations = explain(load_settings(arguments.file), arguments.url, arguments.listener)
     page = Page()
     for number, explanation in enumerate(explanations):
         if number:

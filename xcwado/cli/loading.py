@@ -1,0 +1,12 @@
+"""Loading a configuration for a command that must not wait for the folders that it names."""
+
+from pathlib import Path
+
+from xcwado.config.load import examine
+from xcwado.config.settings import Settings
+from xcwado.process.loading import TimedDisk
+
+
+def load_settings(path: Path) -> Settings:
+    """A folder that does not answer in time is taken to be in order. Raises ConfigError."""
+    return examine(path, TimedDisk()).require()
