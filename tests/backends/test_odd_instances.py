@@ -22,11 +22,11 @@ METADATA = ("/metadata", related("application/dicom+xml"))
 class OddInstances(OddCase):
     def setUp(self):
         super().setUp()
-        self.patch(reading, "_suspects", OrderedDict())
+        self.patch(reading, "_failed_studies", OrderedDict())
 
     async def assertOneLeftOut(self, asked, count):
         for tail, accept in asked:
-            reading._suspects.clear()
+            reading._failed_studies.clear()
             reply = await self.get(SERIES + tail, accept)
             self.assertEqual((tail, reply.status, len(reply.payloads)), (tail, 206, count))
             self.assertIn("1 instance left out", reply.headers["Warning"])

@@ -17,7 +17,16 @@ from struct import Struct
 from typing import Any, NamedTuple
 
 from xcwado.dicomweb import flaws
-from xcwado.dicomweb.flaws import LONG_VRS, LOOK_AHEAD, PADDING_TAGS, SHORT_VRS, UNDEFINED
+from xcwado.dicomweb.flaws import LOOK_AHEAD, PADDING_TAGS, UNDEFINED
+from xcwado.dicomweb.heads import (
+    IMPLICIT_HEADS,
+    ITEM,
+    ITEM_END,
+    LENGTHS,
+    RAW_LONG_VRS,
+    RAW_SHORT_VRS,
+    SEQUENCE_END,
+)
 from xcwado.dicomweb.syntaxes import DEFLATED_DATA_SETS
 
 TRANSFER_SYNTAX = 0x00020010
@@ -30,13 +39,10 @@ _LAST_META_TAG = 0x0002FFFF
 _LAST_BEFORE_PIXELS = 0x7FDFFFFF
 _MOST_PAST_PIXELS = 1024 * 1024  # for a required tag, since whoever waits for it holds those bytes
 _ITEM_GROUP = 0xFFFE
-_ITEM = 0xFFFEE000
-_ITEM_END = 0xFFFEE00D
-_SEQUENCE_END = 0xFFFEE0DD
 _NOTHING: frozenset[int] = frozenset()
 _OF_THE_END = PIXEL_TAGS | PADDING_TAGS | {BITS_ALLOCATED}  # what tells padding from a cut
 _USUAL_STARTS = (b"\x08\0\x05\0CS", b"\x08\0\x08\0CS", b"\x08\0\0\0UL")
-_MAY_HOLD_NO_ITEMS = LONG_VRS - {b"SQ", b"UN"}
+_MAY_HOLD_NO_ITEMS = RAW_LONG_VRS - {b"SQ", b"UN"}
 
 _INFLATE_IN = 4096
 _INFLATE_OUT = 32768
@@ -56,13 +62,13 @@ class _Order(NamedTuple):
     big: bool
 
 
-def _order(prefix: str) -> _Order:
-    explicit, implicit, length = (Struct(prefix + fields).unpack_from for fields in ("HHHH", "HHL", "L"))
-    short_vrs = frozenset(Struct(prefix + "H").unpack(vr)[0] for vr in SHORT_VRS)
-    return _Order(explicit, implicit, length, short_vrs, prefix == ">")
+def _order(*, big: bool) -> _Order:
+    explicit = Struct("<>"[big] + "HHHH").unpack_from
+    short_vrs = frozenset(int.from_bytes(vr, "big" if big else "little") for vr in RAW_SHORT_VRS)
+    return _Order(explicit, IMPLICIT_HEADS[big], LENGTHS[big], short_vrs, big)
 
 
-_LITTLE, _BIG = _order("<"), _order(">")
+_LITTLE, _BIG = _order(big=False), _order(big=True)
 
 
 class Walker:
@@ -292,7 +298,7 @@ class Walker:
                 return self._pass_padding(at, run)
             value = at + 8
             if explicit and not usual:
-                if data[at + 4 : at + 6] in LONG_VRS:
+                if data[at + 4 : at + 6] in RAW_LONG_VRS:
                     value += 4
                     if value > end:
                         break
@@ -322,7 +328,7 @@ class Walker:
         if self._in_meta and not self._open:
             self._step = Walker._choose_encoding
             return at
-        if tag == _ITEM and self._open:
+        if tag == ITEM and self._open:
             return self._item(data, at, end)
         if tag <= LAST_TAG and not self._required.issubset(self.values):
             self._through, self._step = _LAST_BEFORE_PIXELS, Walker._read_on
@@ -332,10 +338,10 @@ class Walker:
             return at
         if tag > LAST_TAG and not self._open and (run := flaws.padding_run(data, at, end)):
             return self._pass_padding(at, run)
-        if tag not in (_ITEM_END, _SEQUENCE_END):
+        if tag not in (ITEM_END, SEQUENCE_END):
             return self._stop(at)
         # Some writers also delimit a sequence that has a length, which leaves a stray at the top level.
-        if tag == _SEQUENCE_END and self._open:
+        if tag == SEQUENCE_END and self._open:
             self._close(len(self._open) - 1)
         return at + 8
 

@@ -6,24 +6,17 @@ when `final` says that none will come.
 """
 
 import re
-from struct import Struct
 from typing import NamedTuple
 
 from xcwado.dicomweb import syntaxes
+from xcwado.dicomweb.heads import EXPLICIT_HEADS, ITEM_END, LENGTHS, RAW_VRS, SEQUENCE_END
 
 _LONGEST_TRIED = 1024  # of a value that is passed over to see what follows it
 LOOK_AHEAD = 8 + 12 + _LONGEST_TRIED + 8
 UNDEFINED = 0xFFFFFFFF
 SEQUENCE_DELIMITERS = {False: b"\xfe\xff\xdd\xe0\0\0\0\0", True: b"\xff\xfe\xe0\xdd\0\0\0\0"}  # by `big`
 
-# PS3.5 tables 7.1-1 and 7.1-2
-LONG_VRS = frozenset(b"OB OD OF OL OV OW SQ SV UC UN UR UT UV".split())
-SHORT_VRS = frozenset(b"AE AS AT CS DA DS DT FD FL IS LO LT PN SH SL SS ST TM UI UL US".split())
-_VRS = LONG_VRS | SHORT_VRS
-
-_HEADS = {big: Struct("<>"[big] + "HH2sH").unpack_from for big in (False, True)}
-_LENGTHS = {big: Struct("<>"[big] + "L").unpack_from for big in (False, True)}
-_DELIMITERS = (0xFFFEE00D, 0xFFFEE0DD)
+_DELIMITERS = (ITEM_END, SEQUENCE_END)
 _PRINTABLE = re.compile(rb"[ -~]{2}|[A-Z][\x7f-\xff]")
 _NEARBY = 0x00300000  # how far beyond a tag the next one may be expected
 _PIXEL_DATA = 0x7FE00010
@@ -69,7 +62,7 @@ def first_element(data: bytes, at: int, end: int) -> int | None:
         return at
     if data.startswith(bytes(128), at, end) and data.startswith(_STARTS, at + 128, end):
         return at + 128
-    has_vr = at + 8 <= end and data[at + 4 : at + 6] in _VRS
+    has_vr = at + 8 <= end and data[at + 4 : at + 6] in RAW_VRS
     return at if has_vr and not data[at + 1] else None
 
 
@@ -94,7 +87,7 @@ def encoding_of(
 
 def starts_explicit(data: bytes, at: int, end: int, big: bool, expected: bool, *, final: bool) -> bool | None:
     """Whether the data set or the item whose first element is at `at` has VRs. Give it 8 bytes."""
-    if data[at + 4 : at + 6] in _VRS:
+    if data[at + 4 : at + 6] in RAW_VRS:
         return _has_vr(data, at, expected)
     if not expected:
         return False
@@ -105,12 +98,12 @@ def starts_explicit(data: bytes, at: int, end: int, big: bool, expected: bool, *
     second = at + head.size + head.length  # the first may be the only one without a VR
     if second + 8 > end:
         return False if final else None
-    in_low_group = _HEADS[big](data, second)[0] < 0x100  # where an implicit length is unlikely to spell a VR
-    return _has_vr(data, second, in_low_group)
+    # In a low group, an implicit length is unlikely to spell a VR.
+    return _has_vr(data, second, EXPLICIT_HEADS[big](data, second)[0] < 0x100)
 
 
 def _has_vr(data: bytes, at: int, expected: bool) -> bool:
-    if data[at + 4 : at + 6] not in _VRS:
+    if data[at + 4 : at + 6] not in RAW_VRS:
         return False
     # An empty LO, for one, reads just as well as an implicit length of 20,300. No length is odd, though.
     return expected or bool(data[at + 4] & 1 or data[at + 6] or data[at + 7])
@@ -122,9 +115,9 @@ def odd_head(data: bytes, at: int, end: int, big: bool, *, final: bool) -> Head 
     Its VR may be blank, misspelt or yet to be defined, and its length short or long; or its writer has
     slipped into implicit VR. Where the bytes allow several of these, what would follow the value decides.
     """
-    group, number, vr, short_length = _HEADS[big](data, at)
+    group, number, vr, short_length = EXPLICIT_HEADS[big](data, at)
     tag, printable, capitals = group << 16 | number, bool(_PRINTABLE.match(vr)), vr.isalpha() and vr.isupper()
-    implicit, short = Head(8, _LENGTHS[big](data, at + 4)[0], has_vr=False), Head(8, short_length)
+    implicit, short = Head(8, LENGTHS[big](data, at + 4)[0], has_vr=False), Head(8, short_length)
     if big and vr == b"\0\0":  # both say the same, and no big-endian syntax is implicit
         return short
     if (
@@ -158,13 +151,13 @@ def odd_head(data: bytes, at: int, end: int, big: bool, *, final: bool) -> Head 
 
 
 def _long(data: bytes, at: int, end: int, big: bool) -> Head:
-    return Head(12, _LENGTHS[big](data, at + 8)[0] if at + 12 <= end else 0)
+    return Head(12, LENGTHS[big](data, at + 8)[0] if at + 12 <= end else 0)
 
 
 def _may_follow(tag: int, data: bytes, at: int, big: bool) -> bool:
-    group, number, vr, _ = _HEADS[big](data, at)
+    group, number, vr, _ = EXPLICIT_HEADS[big](data, at)
     following = group << 16 | number
-    return vr in _VRS or following in _DELIMITERS or tag < following <= min(tag + _NEARBY, _PIXEL_DATA)
+    return vr in RAW_VRS or following in _DELIMITERS or tag < following <= min(tag + _NEARBY, _PIXEL_DATA)
 
 
 def padding_run(data: bytes, at: int, end: int) -> int:

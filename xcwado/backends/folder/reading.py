@@ -33,17 +33,17 @@ _REPRESENTATIONS = {
 _UNREADABLE = "the source cannot be read"
 _MOST_RANGES = 256  # of Accept, since each is compared for every value of a reply
 _MOST_ATTEMPTS = 8  # at one reply; a trial before the third usually makes it the last
-_MOST_SUSPECTS = 1024
+_MOST_FAILED_STUDIES = 1024
 
 # The studies in which an instance has lately failed a reply, oldest first. Their questions are `careful`.
-_suspects: OrderedDict[str, None] = OrderedDict()
+_failed_studies: OrderedDict[str, None] = OrderedDict()
 
 
-def _suspect(study: str) -> None:
-    _suspects[study] = None
-    _suspects.move_to_end(study)
-    if len(_suspects) > _MOST_SUSPECTS:
-        _suspects.popitem(last=False)
+def _note_failure(study: str) -> None:
+    _failed_studies[study] = None
+    _failed_studies.move_to_end(study)
+    if len(_failed_studies) > _MOST_FAILED_STUDIES:
+        _failed_studies.popitem(last=False)
 
 
 def _prepare(
@@ -90,7 +90,7 @@ class Reading(Paced):
         self.deadline = Deadline(runtime.clock, self._too_slow)
         self._chunks: Chunks | None = None
         self._trial: Iterator[bytes] = iter(())
-        self._careful = retrieval.target.resource.study in _suspects
+        self._careful = retrieval.target.resource.study in _failed_studies
         self._failures: dict[InstanceKey, Refusal] = {}
 
     async def found(self) -> Found:
@@ -124,7 +124,7 @@ class Reading(Paced):
             try:
                 data, last = await chunks.next(self.deadline, self.limits.silence_seconds)
             except InstanceRefusal:
-                _suspect(self.retrieval.target.resource.study)
+                _note_failure(self.retrieval.target.resource.study)
                 raise
         self.stopProducing()
 
@@ -143,7 +143,7 @@ class Reading(Paced):
                 if resource.instance or refusal.key in self._failures or attempts >= _MOST_ATTEMPTS:
                     raise
                 key, failure = refusal.key, refusal.plain()
-            _suspect(resource.study)
+            _note_failure(resource.study)
             if self._careful:  # or else a closer look may yet find a way to send it
                 self._failures[key] = failure
                 chunks = await self._chunks_of(self._trial)

@@ -7,19 +7,19 @@ and can go back for a value. It forgives the same faults of writers.
 import sys
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from struct import Struct
 from typing import BinaryIO, NamedTuple
 
-from xcwado.dicomweb import flaws, syntaxes
-from xcwado.dicomweb.dataset.dictionary import BINARY_VRS, LONG_VRS, US_OR_SS, VRS, WORD_BYTES, implicit_vr
+from xcwado.dicomweb import flaws, heads, syntaxes
+from xcwado.dicomweb.dataset.dictionary import BINARY_VRS, US_OR_SS, WORD_BYTES, implicit_vr
 from xcwado.dicomweb.dataset.source import PIECE, Damaged, Inflated, Plain, Source, exactly
 from xcwado.dicomweb.elements import BITS_ALLOCATED, LAST_TAG, PIXEL_TAGS, TRANSFER_SYNTAX
 from xcwado.dicomweb.flaws import LOOK_AHEAD, PADDING_TAGS, UNDEFINED
+from xcwado.dicomweb.heads import EXPLICIT_HEADS, IMPLICIT_HEADS, LENGTHS, RAW_SHORT_VRS, RAW_VRS
 
 CHARACTER_SET = 0x00080005
 PIXEL_REPRESENTATION = 0x00280103
 PIXEL_DATA = 0x7FE00010
-ITEM, ITEM_END, SEQUENCE_END = 0xFFFEE000, 0xFFFEE00D, 0xFFFEE0DD
+ITEM, ITEM_END, SEQUENCE_END = heads.ITEM, heads.ITEM_END, heads.SEQUENCE_END  # a Walk gives them too
 ITEM_TAG = b"\xfe\xff\0\xe0"  # as it is written before a fragment
 SHORT_VALUE = 1024
 
@@ -27,12 +27,7 @@ _OVERLAY_DATA = 0x60003000
 _BLOCK = 16384
 _NEVER = sys.maxsize
 _MOST_META = 256
-_VRS = {vr.encode(): vr for vr in VRS}
-_SHORT_VRS = {raw: vr for raw, vr in _VRS.items() if vr not in LONG_VRS}
 _NOTED = frozenset({CHARACTER_SET, BITS_ALLOCATED, PIXEL_REPRESENTATION})
-_HEADS = {big: Struct("<>"[big] + "HH2sH").unpack_from for big in (False, True)}
-_LENGTHS = {big: Struct("<>"[big] + "L").unpack_from for big in (False, True)}
-_ITEM_HEAD = Struct("<HHL").unpack
 
 
 class Element(NamedTuple):
@@ -90,18 +85,22 @@ class DataSet:
         for _ in range(_MOST_META):
             head = self.source.read(at, LOOK_AHEAD)
             big = head.startswith(b"\0\2")
-            group, number, raw_vr, length = _HEADS[big](head.ljust(8, b"\xff"))
+            group, number, raw_vr, length = EXPLICIT_HEADS[big](head.ljust(8, b"\xff"))
             is_command = (not group and bool(number or raw_vr == b"\4\0")) and not self._is_deflated
-            if (group != 2 and not is_command) or len(head) < 8 or (raw_vr not in _VRS and self._is_deflated):
+            if (
+                (group != 2 and not is_command)
+                or len(head) < 8
+                or (raw_vr not in RAW_VRS and self._is_deflated)
+            ):
                 return at
             size = 8
-            if raw_vr not in _VRS:
+            if raw_vr not in RAW_VRS:
                 size, length, _ = _odd_head(head, 0, len(head), big)
-            elif raw_vr not in _SHORT_VRS:
-                size, [length] = 12, _LENGTHS[big](head.ljust(12, b"\xff"), 8)
+            elif raw_vr not in RAW_SHORT_VRS:
+                size, [length] = 12, LENGTHS[big](head.ljust(12, b"\xff"), 8)
             value = exactly(self.source, at + size, length) if length <= SHORT_VALUE else None
             tag = group << 16 | number
-            self.meta[tag] = Element(tag, _VRS.get(raw_vr, "UN"), value, at + size, length)
+            self.meta[tag] = Element(tag, RAW_VRS.get(raw_vr, "UN"), value, at + size, length)
             if tag == TRANSFER_SYNTAX:
                 self.syntax = (value or b"").strip(b" \0").decode("latin-1")
             at += size + length
@@ -128,7 +127,7 @@ class DataSet:
         They end at `stop`, or without one at a delimiter.
         """
         while at != stop:
-            group, number, length = _ITEM_HEAD(exactly(self.source, at, 8))
+            group, number, length = IMPLICIT_HEADS[False](exactly(self.source, at, 8))
             tag = group << 16 | number
             if tag == SEQUENCE_END and stop is None:
                 return
@@ -191,7 +190,7 @@ class Walk:
         ends, items = _NEVER, 0
         block, base, refill_at = b"", 0, -1
         padding = (0, 0)  # the offsets between which the latest run lay
-        read_head, read_length = _HEADS[big], _LENGTHS[big]
+        read_head, read_length = EXPLICIT_HEADS[big], LENGTHS[big]
 
         while True:
             if at >= ends:
@@ -201,7 +200,7 @@ class Walk:
                 ends, explicit, big, items, self.path, self.character_set, self._signed, self._bits = (
                     stack.pop()
                 )
-                read_head, read_length, in_sequence = _HEADS[big], _LENGTHS[big], not in_sequence
+                read_head, read_length, in_sequence = EXPLICIT_HEADS[big], LENGTHS[big], not in_sequence
                 continue
             if at > refill_at:
                 base = max(at - 1, 0)  # one byte back, to see that a value which was skipped is all there
@@ -221,7 +220,7 @@ class Walk:
                 at += run
                 continue
             at += 8
-            vr = _SHORT_VRS.get(raw_vr) if explicit else None
+            vr = RAW_SHORT_VRS.get(raw_vr) if explicit else None
             if tag > LAST_TAG:
                 if tag == ITEM and in_sequence:
                     [length] = read_length(block, here + 4)
@@ -249,10 +248,10 @@ class Walk:
             if vr is None:
                 if not explicit:
                     [length], vr = read_length(block, here + 4), "UN"
-                elif raw_vr in _VRS:
+                elif raw_vr in RAW_VRS:
                     if here + 12 > len(block):
                         raise Damaged("it is cut short")
-                    [length], at, vr = read_length(block, here + 8), at + 4, _VRS[raw_vr]
+                    [length], at, vr = read_length(block, here + 8), at + 4, RAW_VRS[raw_vr]
                     reverse = big and vr != "UN"  # PS3.5 6.2.2
                 else:
                     size, length, _ = _odd_head(block, here, min(len(block), max(ends - base, here + 8)), big)
@@ -280,7 +279,7 @@ class Walk:
                     self.path += (tag,)
                     ends, items, in_sequence = _NEVER if length == UNDEFINED else at + length, 0, True
                     explicit, big = explicit and not unknown, reverse
-                    read_head, read_length = _HEADS[big], _LENGTHS[big]
+                    read_head, read_length = EXPLICIT_HEADS[big], LENGTHS[big]
                     continue
 
             word = self._word(tag, vr) if reverse else 1

@@ -8,13 +8,23 @@ not used: it returns a cut sequence as a short one, and quotes values in its war
 import zlib
 from collections.abc import Callable, Mapping
 from functools import partial
-from struct import Struct
 from typing import Any, TypeAlias
 
 from xcwado.dicomweb.elements import TRANSFER_SYNTAX
-from xcwado.dicomweb.flaws import LONG_VRS, SHORT_VRS, UNDEFINED, ends_in_padding, odd_head, padding_run
+from xcwado.dicomweb.flaws import UNDEFINED, ends_in_padding, odd_head, padding_run
+from xcwado.dicomweb.heads import (
+    EXPLICIT_HEADS,
+    IMPLICIT_HEADS,
+    ITEM,
+    ITEM_END,
+    LENGTHS,
+    RAW_SHORT_VRS,
+    RAW_VRS,
+    SEQUENCE_END,
+)
 from xcwado.dicomweb.manifest import tags
 from xcwado.dicomweb.manifest.errors import ManifestError
+from xcwado.dicomweb.syntaxes import DEFLATED_DATA_SETS
 
 # For each tag, what is wanted from the items of that sequence, or None for a plain value.
 Wanted: TypeAlias = "Mapping[int, Wanted | None]"
@@ -27,26 +37,22 @@ MAX_DEPTH = 64
 MAX_ITEMS = 1_000_000  # kept ones: an empty item takes far more memory than the 8 bytes it is written in
 MAX_UNCONVERTED = 100_000  # of those
 
-_ITEM, _ITEM_END, _SEQUENCE_END = 0xFFFEE000, 0xFFFEE00D, 0xFFFEE0DD
-_VRS = SHORT_VRS | LONG_VRS
 _META: Wanted = {tags.MEDIA_SOP_CLASS: None, TRANSFER_SYNTAX: None}
 _NOTHING: Wanted = {}
-_DEFLATED = (b"1.2.840.10008.1.2.1.99", b"1.2.840.10008.1.2.4.95", b"1.2.840.10008.1.2.4.205")
+_DEFLATED = frozenset(syntax.encode() for syntax in DEFLATED_DATA_SETS)
 _CUT_SHORT = "the file is cut short"
 _MALFORMED = "the file's DICOM elements are malformed"
 
 
 class _Encoding:
-    def __init__(self, order: str, *, explicit: bool) -> None:
-        self.explicit, self.big = explicit, order == ">"
-        self.head = Struct(order + "HH2sH").unpack_from
-        self.length = Struct(order + "L").unpack_from
-        self.item = Struct(order + "HHL").unpack_from
+    def __init__(self, *, explicit: bool, big: bool = False) -> None:
+        self.explicit, self.big = explicit, big
+        self.head, self.item, self.length = EXPLICIT_HEADS[big], IMPLICIT_HEADS[big], LENGTHS[big]
 
 
-_EXPLICIT_LITTLE = _Encoding("<", explicit=True)
-_EXPLICIT_BIG = _Encoding(">", explicit=True)
-_IMPLICIT_LITTLE = _Encoding("<", explicit=False)
+_EXPLICIT_LITTLE = _Encoding(explicit=True)
+_EXPLICIT_BIG = _Encoding(explicit=True, big=True)
+_IMPLICIT_LITTLE = _Encoding(explicit=False)
 
 
 def start_of(data: bytes) -> int | None:
@@ -73,7 +79,7 @@ def read_part10(
     if data.startswith(b"\0\x08", at):
         encoding = _EXPLICIT_BIG
     else:
-        encoding = _EXPLICIT_LITTLE if data[at + 4 : at + 6] in _VRS else _IMPLICIT_LITTLE
+        encoding = _EXPLICIT_LITTLE if data[at + 4 : at + 6] in RAW_VRS else _IMPLICIT_LITTLE
     _Parser(data, converters or {}).elements(at, len(data), encoding, wanted, found, 0, delimited=False)
     return found
 
@@ -103,7 +109,7 @@ class _Parser:
     def meta(self, at: int, found: Found) -> int:
         data = self._data
         while data.startswith(b"\x02\0", at):
-            explicit = data[at + 4 : at + 6] in _VRS
+            explicit = data[at + 4 : at + 6] in RAW_VRS
             if not explicit and found.get(TRANSFER_SYNTAX, b"").strip(b" \0") in _DEFLATED:
                 break  # a deflate stream can begin like a tag
             tag, _, length, at = self._head(at, len(data), _EXPLICIT_LITTLE)
@@ -130,10 +136,10 @@ class _Parser:
             if not depth and self._only_padding_from(at):
                 break
             tag, vr, length, at = self._head(at, end, encoding)
-            if tag >= _ITEM:
-                if tag == _ITEM_END and (delimited or at == end):
+            if tag >= ITEM:
+                if tag == ITEM_END and (delimited or at == end):
                     break
-                if tag == _SEQUENCE_END and not depth:
+                if tag == SEQUENCE_END and not depth:
                     continue  # some writers also delimit a sequence that has a length
                 raise ManifestError(_MALFORMED)
             if not tag or tag in found:
@@ -180,9 +186,9 @@ class _Parser:
                 raise self._overrun(end)
             group, element, size = encoding.item(self._data, at)
             tag, at = group << 16 | element, at + 8
-            if tag == _SEQUENCE_END and (delimited or at == end):
+            if tag == SEQUENCE_END and (delimited or at == end):
                 break
-            if tag != _ITEM:
+            if tag != ITEM:
                 raise ManifestError(_MALFORMED)
             item: Found = {}
             if size == UNDEFINED:
@@ -213,13 +219,13 @@ class _Parser:
             raise self._overrun(end)
         group, element, vr, length = encoding.head(self._data, at)
         tag = group << 16 | element
-        if not encoding.explicit or tag >= _ITEM:
+        if not encoding.explicit or tag >= ITEM:
             return tag, b"", encoding.length(self._data, at + 4)[0], at + 8
-        if vr not in _VRS:
+        if vr not in RAW_VRS:
             odd = odd_head(self._data, at, end, encoding.big, final=True)
             assert odd is not None
             return tag, b"", odd.length, at + odd.size
-        if vr in SHORT_VRS:
+        if vr in RAW_SHORT_VRS:
             return tag, vr, length, at + 8
         if at + 12 > end:
             raise self._overrun(end)
@@ -230,4 +236,4 @@ class _Parser:
 
     def _inside_unknown(self, at: int) -> _Encoding:
         """PS3.5 6.2.2 asks for implicit VR, but some writers only change the sequence's own VR."""
-        return _EXPLICIT_LITTLE if self._data[at + 12 : at + 14] in _VRS else _IMPLICIT_LITTLE
+        return _EXPLICIT_LITTLE if self._data[at + 12 : at + 14] in RAW_VRS else _IMPLICIT_LITTLE

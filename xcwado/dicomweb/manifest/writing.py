@@ -4,7 +4,6 @@ The same arguments always give the same bytes, in Explicit VR Little Endian.
 """
 
 import re
-import struct
 from contextlib import suppress
 from datetime import date, datetime
 from functools import lru_cache
@@ -13,17 +12,17 @@ from typing import NamedTuple
 from pydicom.config import IGNORE
 from pydicom.uid import UID
 
-from xcwado.dicomweb.elements import TRANSFER_SYNTAX
+from xcwado.dicomweb.dataset.dictionary import LONG_VRS
+from xcwado.dicomweb.dataset.part10 import element_head, file_start, whole_element
 from xcwado.dicomweb.header import Patient
+from xcwado.dicomweb.heads import ITEM
 from xcwado.dicomweb.manifest import tags
 from xcwado.dicomweb.manifest.errors import ManifestError
 from xcwado.dicomweb.manifest.model import InstanceReference, Manifest, SeriesReference
+from xcwado.dicomweb.syntaxes import EXPLICIT
 
 MANUFACTURER = "xcwado"  # marks a manifest as written here
 
-_IMPLEMENTATION = "2.25.15068895879686963314397707181070301724"
-_EXPLICIT_LITTLE = "1.2.840.10008.1.2.1"
-_LONG_VRS = ("OB", "SQ", "UR", "UT")
 _SINGLE_BYTE = {
     "": "ascii",
     "ISO_IR 100": "iso8859-1",
@@ -121,17 +120,7 @@ def _character_set(text: str) -> tuple[str, str]:
 
 
 def _file_meta(uid: str) -> bytes:
-    meta = _encode(
-        {
-            0x00020001: ("OB", b"\0\1"),
-            tags.MEDIA_SOP_CLASS: ("UI", tags.KEY_OBJECT_SELECTION),
-            0x00020003: ("UI", uid),
-            TRANSFER_SYNTAX: ("UI", _EXPLICIT_LITTLE),
-            0x00020012: ("UI", _IMPLEMENTATION),
-            0x00020013: ("SH", "XCWADO"),
-        }
-    )
-    return bytes(128) + b"DICM" + _encode({0x00020000: ("UL", struct.pack("<L", len(meta)))}) + meta
+    return file_start(tags.KEY_OBJECT_SELECTION.encode(), uid.encode(), EXPLICIT.encode())
 
 
 def _patient(patient: Patient, details: StudyDetails, codec: str) -> _Attributes:
@@ -230,13 +219,10 @@ def _encode(attributes: _Attributes, codec: str = "utf-8") -> bytes:
 def _element(tag: int, vr: str, value: str | bytes | list[bytes], codec: str = "utf-8") -> bytes:
     if isinstance(value, str):
         data = value.encode(codec, "replace")
-        data += (b"\0" if vr == "UI" else b" ") * (len(data) % 2)
     elif isinstance(value, bytes):
         data = value
     else:
-        data = b"".join(struct.pack("<HHL", 0xFFFE, 0xE000, len(item)) + item for item in value)
-    if vr in _LONG_VRS:
-        return struct.pack("<HH2s2xL", tag >> 16, tag & 0xFFFF, vr.encode(), len(data)) + data
-    if len(data) > 0xFFFE:
+        data = b"".join(element_head(ITEM, "", len(item)) + item for item in value)
+    if vr not in LONG_VRS and len(data) > 0xFFFE:
         raise ManifestError(f"the value for ({tag >> 16:04X},{tag & 0xFFFF:04X}) is too long")
-    return struct.pack("<HH2sH", tag >> 16, tag & 0xFFFF, vr.encode(), len(data)) + data
+    return whole_element(tag, vr, data)
