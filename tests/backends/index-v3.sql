@@ -16,9 +16,10 @@ CREATE TABLE files (
     sop_class TEXT NOT NULL, transfer_syntax TEXT NOT NULL,
     patient_id TEXT NOT NULL, issuer TEXT NOT NULL, universal_id TEXT NOT NULL,
     universal_id_type TEXT NOT NULL, patient_name TEXT NOT NULL, description INTEGER, attributes TEXT, start INTEGER,
+    outdated INTEGER NOT NULL DEFAULT 1,
     UNIQUE (folder, name)
 );
-INSERT INTO "files" VALUES(1,2,X'31','',0,'','1.2.3','1.2.3.1','1.1',NULL,'1.2.840.10008.5.1.4.1.1.2','1.2.840.10008.1.2.1','P1','','','','Doe^J',1,'{"00280010":{"vr":"US","Value":[8]}}',NULL);
+INSERT INTO "files" VALUES(1,2,X'31','',0,'','1.2.3','1.2.3.1','1.1',NULL,'1.2.840.10008.5.1.4.1.1.2','1.2.840.10008.1.2.1','P1','','','','Doe^J',1,'{"00280010":{"vr":"US","Value":[8]}}',NULL,0);
 CREATE TABLE folders (
     id INTEGER PRIMARY KEY, path BLOB NOT NULL UNIQUE,
     stamp TEXT NOT NULL DEFAULT '', reason TEXT NOT NULL DEFAULT ''
@@ -49,6 +50,6 @@ CREATE TABLE unplaced (
 CREATE INDEX unplaced_by_study ON unplaced (study);
 CREATE INDEX files_by_uid ON files (study, series, uid, problem);
 CREATE INDEX files_skipped ON files (id) WHERE problem > 0;
-CREATE INDEX files_undescribed ON files (id) WHERE problem = 0 AND description IS NULL;
+CREATE INDEX files_outdated ON files (outdated, id) WHERE outdated > 0;
 CREATE INDEX studies_by_moment ON studies (moment, study);
 COMMIT;

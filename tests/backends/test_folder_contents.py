@@ -16,20 +16,25 @@ from tests.backends.test_published import ALL, manifest
 from tests.support.case import url
 from tests.support.dicom import instance
 from tests.support.wire import until
-from xcwado.backends.folder import database, listing, lookup, scanner, snapshot
+from xcwado.backends.folder import database, listing, lookup, scan, scanner, snapshot
 from xcwado.backends.folder.lookup import Scope
 from xcwado.backends.published import catalogue
 
 HIDDEN = [
     ".snapshot/hourly/1",
     "a/.Trash-1000/files/1",
-    "a/.1.bak",
+    "a/.~tmp~/1",
     "\udcc3/.git/1",
     "$RECYCLE.BIN/S-1/1",
     *(f"0/{name.decode().title()}/1" for name in sorted(listing.HIDDEN_NAMES)),
 ]
-TO_FORMAT_2 = "DROP TABLE unplaced; ALTER TABLE files DROP COLUMN start; PRAGMA user_version = 2"
-VISIBLE = ["a.b/1", "x./1", "recycler2/1", "my #snapshot/1", "\udcc3/1"]
+TO_FORMAT_2 = """
+    DROP TABLE unplaced; DROP INDEX files_outdated;
+    ALTER TABLE files DROP COLUMN start; ALTER TABLE files DROP COLUMN outdated;
+    CREATE INDEX files_undescribed ON files (id) WHERE problem = 0 AND description IS NULL;
+    PRAGMA user_version = 2
+"""
+VISIBLE = ["a.b/1", "x./1", "recycler2/1", "my #snapshot/1", "\udcc3/1", ".1", "a/.1", "a/recycler"]
 
 
 def bare(content):
@@ -57,6 +62,30 @@ class Hidden(FolderCase):
         self.fill()
         self.start()
         await self.assertOnlyVisible()
+
+    async def test_a_dot_file_gives_way_to_any_other_copy(self):
+        self.write(".1.bak", instance("WRONG", "1.1"))
+        self.write("z", ONE)
+        self.start()
+        for path in ("a/1", "z"):
+            [found] = (await self.library.find(Scope(STUDY))).instances
+            self.assertEqual(found.path, str(self.images / path))
+            self.assertEqual(
+                (await self.library.search(finder_for("/studies?PatientID=WRONG")))[0].matches, []
+            )
+            self.assertIn((".1.bak", f"a duplicate of {path}"), list(self.index().skipped()))
+            (self.images / path).unlink()
+            self.clock.advance(10)
+
+    def test_a_dot_file_fills_a_mount_point_only_if_it_is_a_known_instance(self):
+        self.write(".2", TWO)
+        index = self.index()
+        index.update()
+        self.images.rename(self.folder / "away")
+        self.write(".keep", b"")
+        self.assertRaises(scan.FolderGone, index.update)
+        self.write(".2", TWO)
+        self.assertEqual(index.update().state.counts.instances, 1)
 
     def index_as_format_2(self):
         """With the hidden files in it, and fresh."""
@@ -86,7 +115,7 @@ class Hidden(FolderCase):
         index = self.index()
         self.assertEqual(index.counts()[:2], (1 + len(VISIBLE), 0))
         self.assertEqual(index.search(finder_for("/studies?PatientID=WRONG")).matches, [])
-        self.assertEqual(index.update().read, 0)
+        self.assertEqual(index.update().state.counts[:2], (1 + len(VISIBLE), 0))
 
     def test_the_migration_has_skipped_files_read_again(self):
         self.write("bare", bare(TWO))
@@ -97,10 +126,12 @@ class Hidden(FolderCase):
         stamp = f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
         self.sql(f"UPDATE files SET problem = 1, study = '', stamp = '{stamp}' WHERE start = 0")
         self.sql(TO_FORMAT_2)
-        self.assertEqual((index.update(unless_after=1).read, len(index.look(Scope(STUDY)).instances)), (1, 2))
+        self.patch(scan, "LEAST_REREAD", 0)
+        update = index.update(unless_after=1, at_leisure=lambda: False)
+        self.assertEqual((update.read, len(index.look(Scope(STUDY)).instances)), (1, 2))
 
     def test_manifests_at_any_depth(self):
-        for number, name in enumerate(HIDDEN):
+        for number, name in enumerate((*HIDDEN, "a/.1.part")):
             self.write(name, manifest(f"9.{number}").encode())
         deep = self.images
         for _ in range(1100):

@@ -322,7 +322,7 @@ class Formats(FolderCase):
         self.sql(f"UPDATE files SET stamp = '{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}'")
 
     async def test_format_1_serves_at_once_and_searches_warn_until_it_is_filled_in(self):
-        self.patch(scan, "LEAST_DESCRIBED", 0)
+        self.patch(scan, "LEAST_REREAD", 0)
         self.write("a/1", instance(uid="1.1", Modality="CT"))
         self.install("index-v1.sql")
         self.start()
@@ -356,6 +356,7 @@ class Formats(FolderCase):
         await until(lambda: "1 instances" in self.log)
 
     def test_format_2_opens_with_no_file_read(self):
+        self.patch(scan, "LEAST_REREAD", 0)
         self.assertOpensWithNoFileRead("index-v2.sql")
 
     def test_format_3_opens_with_no_file_read(self):
@@ -365,7 +366,7 @@ class Formats(FolderCase):
         self.install(name)
         index = self.index()
         for added in (0, 1):  # as stored, and then with its summary made again
-            self.assertEqual(index.update().read, added)
+            self.assertEqual(index.update(at_leisure=lambda: False).read, added)
             [match] = index.search(finder_for("/instances?PatientName=doe*&Modality=CT&Rows=8")).matches
             self.assertEqual(value(match.dataset(), "00201208"), [1 + added])
             self.write("2", instance(uid="1.2"))

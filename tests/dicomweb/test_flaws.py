@@ -187,9 +187,8 @@ class Padding(Both):
     def test_after_a_report(self):
         for e in ENCODINGS:
             report = e.file(data_set(e).replace(e.element(PIXELS, "OW", b"\1\2\3\4"), b""))
-            for padding in self.PADDINGS:
+            for padding in (*self.PADDINGS, bytes(4096), bytes(100_000)):
                 self.assertTrue(self.is_whole(report + padding), padding[:9])
-            self.assertFalse(self.is_whole(report + bytes(5000)))
 
     def test_zeros_in_place_of_the_rest_of_an_image(self):
         e = EXPLICIT

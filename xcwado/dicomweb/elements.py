@@ -76,8 +76,9 @@ class Walker:
 
     `sequences` names top-level sequences to look into, and the tags wanted from the first item of each.
     `wanted` must include those sequences, and TRANSFER_SYNTAX. Values are cut to MAX_VALUE bytes; one of
-    undefined length is noted as empty. Only the first `max_bytes` are read, before and after inflating.
-    Without `read_deflated`, a deflated data set is only followed to its end.
+    undefined length is noted as empty. Of a repeated element the last counts, as it does for pydicom. Only
+    the first `max_bytes` are read, before and after inflating. Without `read_deflated`, a deflated data set
+    is only followed to its end.
 
     Tags can be out of order, so if one that is `required` has not come by `through`, the walk goes on to the
     pixel data, and if need be some way past. A `brisk` walk gives up a deflate stream that expands so much
@@ -111,6 +112,7 @@ class Walker:
         "_trailer",
         "_wanted",
         "_wanted_here",
+        "repeated",
         "stopped",
         "values",
     )
@@ -128,6 +130,7 @@ class Walker:
         brisk: bool = False,
     ) -> None:
         self.values: dict[int, bytes] = {}
+        self.repeated: dict[int, bool] = {}  # wanted tags that came again, and whether that undid a value
         self.stopped = False  # past `through` or a limit, or unable to go on
         self._wanted = self._wanted_here = wanted | _OF_THE_END if through == LAST_TAG else wanted
         self._required = required
@@ -168,6 +171,10 @@ class Walker:
     def inflated_bytes(self) -> int:
         """How much of a deflated data set has been read."""
         return self._inflated._fed if self._inflated is not None else 0
+
+    @property
+    def deflated(self) -> bool:
+        return self._inflater is not None
 
     @property
     def deflate_ended(self) -> bool:
@@ -213,6 +220,7 @@ class Walker:
             return self
         finished = copy(self)
         finished.values, finished._open = dict(self.values), list(self._open)
+        finished.repeated = dict(self.repeated)
         finished.finish()
         return finished
 
@@ -277,7 +285,7 @@ class Walker:
                 last = min(last, closes_at - 1)
         through = LAST_TAG if self._open else _LAST_META_TAG if self._in_meta else self._through
         wanted = self._wanted_here if len(self._open) < 2 else _NOTHING
-        explicit = self._explicit
+        explicit, values = self._explicit, self.values
         unpack_explicit, unpack_implicit, unpack_length, short_vrs, big = self._order
 
         while at <= last:
@@ -319,9 +327,15 @@ class Walker:
                 cut = value + (length if length < MAX_VALUE else MAX_VALUE)
                 if cut > end:
                     break
-                self.values[tag] = data[value:cut]
+                if tag in values:
+                    self._note_repeat(tag, data[value:cut])
+                values[tag] = data[value:cut]
             at = value + length
         return at
+
+    def _note_repeat(self, tag: int, value: bytes) -> None:
+        undoes = self.values[tag].strip(b" \0") not in (b"", value.strip(b" \0"))
+        self.repeated[tag] = undoes or self.repeated.get(tag, False)
 
     def _beyond(self, tag: int, data: bytes, at: int, end: int) -> int:
         """Deal with a tag that ends the file meta or the walk, or is an item or delimiter (PS3.5 7.5)."""
@@ -376,6 +390,8 @@ class Walker:
         """Encapsulated pixel data has the same form (PS3.5 A.4), and is walked as a sequence."""
         if not self._open:
             if tag in self._wanted:
+                if tag in self.values:
+                    self._note_repeat(tag, b"")
                 self.values[tag] = b""
             self._wanted_here = _NOTHING
             self._entered = self._sequences.get(tag, _NOTHING)
@@ -422,7 +438,7 @@ class Walker:
                 max_depth=self._max_depth,
                 required=self._required,
             )
-            inner.values = self.values
+            inner.values, inner.repeated = self.values, self.repeated
             inner._step = Walker._choose_encoding
             inner._inflater = self._inflater  # so that it does not inflate again
 

@@ -30,7 +30,6 @@ _STARTS = (b"\x02\0", *_LITTLE_STARTS, *_BIG_STARTS, _COMMAND_LENGTH)
 PADDING_TAGS = frozenset({0, 0x20202020, 0xFFFFFFFF})  # what a run of padding reads as
 _RUN = re.compile(rb"\0++| ++|\xff++")
 _LINE_END = re.compile(rb"\r?\n\x1a?|\x1a")
-_LONGEST_BLOCK = 4096  # to which a medium pads its files
 
 
 class Encoding(NamedTuple):
@@ -170,11 +169,11 @@ def ends_in_padding(start: int, run: int, rest: bytes, *, has_pixels: bool, is_i
     """Whether an instance is whole if its last element ends at `start`.
 
     After it come `run` bytes of `padding_run`, then `rest`. A copy that has reserved its space ends in zeros
-    too, so before any pixel data there may be few, and none in what describes an image.
+    too, so there may be none in an image before its pixel data. `dataset.unwritten` looks closer at the rest.
     """
     if rest and not (_RUN.fullmatch(rest) or _LINE_END.fullmatch(rest)):
         return False
     count = run + len(rest)
     if count == 1:  # it could be the first byte of a tag
         return rest != b"\xff" if has_pixels else bool(start % 2) and not is_image
-    return not count or has_pixels or (count < _LONGEST_BLOCK and not is_image)
+    return not count or has_pixels or not is_image

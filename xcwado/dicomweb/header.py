@@ -7,6 +7,7 @@ from typing import NamedTuple
 from xcwado.dicomweb.charset import decode
 from xcwado.dicomweb.elements import LAST_TAG, TRANSFER_SYNTAX, Walker
 
+PATIENT_ID = 0x00100020
 PATIENT = 0x00100024  # Issuer of Patient ID Qualifiers Sequence, the last of the patient's attributes
 SERIES = 0x0020000E
 INSTANCE_NUMBER = 0x00200013
@@ -17,15 +18,14 @@ _CHARACTER_SET = 0x00080005
 _SOP_CLASS = 0x00080016
 _SOP_INSTANCE = 0x00080018
 _NAME = 0x00100010
-_ID = 0x00100020
 _ISSUER = 0x00100021
 _STUDY = 0x0020000D
 _UNIVERSAL_ID = 0x00400032
 _UNIVERSAL_ID_TYPE = 0x00400033
 
 _META = {_MEDIA_SOP_CLASS, _MEDIA_SOP_INSTANCE, TRANSFER_SYNTAX}
-_WANTED = frozenset(
-    _META | {_CHARACTER_SET, _SOP_CLASS, _SOP_INSTANCE, _NAME, _ID, _ISSUER, PATIENT, _STUDY, SERIES}
+HEADER_TAGS = frozenset(
+    _META | {_CHARACTER_SET, _SOP_CLASS, _SOP_INSTANCE, _NAME, PATIENT_ID, _ISSUER, PATIENT, _STUDY, SERIES}
 ) | {INSTANCE_NUMBER}
 _QUALIFIERS = {PATIENT: frozenset({_UNIVERSAL_ID, _UNIVERSAL_ID_TYPE})}
 
@@ -33,7 +33,7 @@ _QUALIFIERS = {PATIENT: frozenset({_UNIVERSAL_ID, _UNIVERSAL_ID_TYPE})}
 @cache
 def _required(through: int) -> frozenset[int]:
     """What every instance has, so that its absence suggests tags out of order."""
-    return frozenset(tag for tag in (_SOP_INSTANCE, _ID, _STUDY, SERIES) if tag <= through)
+    return frozenset(tag for tag in (_SOP_INSTANCE, PATIENT_ID, _STUDY, SERIES) if tag <= through)
 
 
 class Patient(NamedTuple):
@@ -74,7 +74,7 @@ class HeaderReader:
 
     def __init__(self, *, max_bytes: int, max_depth: int, through: int = PATIENT) -> None:
         self._walker = Walker(
-            _WANTED,
+            HEADER_TAGS,
             _QUALIFIERS,
             through=through,
             max_bytes=max_bytes,
@@ -105,10 +105,15 @@ class HeaderReader:
     def instance_number(self) -> str:
         return self._text(INSTANCE_NUMBER)
 
+    @property
+    def names_two_patients(self) -> bool:
+        """Whether a Patient ID or its issuer came again with another value, so that readers will differ."""
+        return any(map(self._walker.repeated.get, (PATIENT_ID, _ISSUER, _UNIVERSAL_ID)))
+
     def _header(self) -> Header:
         text = self._text
         # Empty groups at the end of a name may be left out (PS3.5 6.2.1), so they make no other name.
-        patient_id, name = text(_ID), text(_NAME).rstrip("=")
+        patient_id, name = text(PATIENT_ID), text(_NAME).rstrip("=")
         patient = None
         if patient_id or name:
             patient = Patient(patient_id, text(_ISSUER), text(_UNIVERSAL_ID), text(_UNIVERSAL_ID_TYPE), name)

@@ -6,6 +6,7 @@ import os
 import sqlite3
 import time
 from collections.abc import Callable, Iterator
+from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,9 +62,11 @@ MIGRATIONS = (
     INSERT INTO stale SELECT DISTINCT study FROM files
     """,
     # `start` is where the data set begins in a file that needs a preamble and file meta made for it.
-    # Hidden files and folders go. Skipped files are read again, and nothing is fresh until they have been.
+    # Hidden folders go. Skipped files are read again, and nothing is fresh until they have been; one without
+    # a series may have had half of its study's UID. Good files follow, by `outdated`: see Outdated.
     """
     ALTER TABLE files ADD COLUMN start INTEGER;
+    ALTER TABLE files ADD COLUMN outdated INTEGER NOT NULL DEFAULT 1;
     CREATE TABLE unplaced (
         study TEXT NOT NULL, series TEXT NOT NULL, uid TEXT NOT NULL, patient_id TEXT NOT NULL
     );
@@ -74,18 +77,28 @@ MIGRATIONS = (
         ('/@recycle/'), ('/__macosx/'), ('/lost+found/'), ('/recycler/'), ('/system volume information/'),
         ('/~snapshot/');
     CREATE TEMP TABLE dropped AS SELECT f.id FROM files f CROSS JOIN folders d ON d.id = f.folder
-        WHERE EXISTS (SELECT 1 FROM hidden WHERE instr(lower('/' || path || name || '/'), step));
+        WHERE EXISTS (SELECT 1 FROM hidden WHERE instr(lower('/' || path), step));
     INSERT OR IGNORE INTO stale SELECT study FROM files WHERE id IN dropped;
     DELETE FROM files WHERE id IN dropped;
     DELETE FROM folders WHERE EXISTS (SELECT 1 FROM hidden WHERE instr(lower('/' || path), step));
     DROP TABLE hidden;
     DROP TABLE dropped;
-    UPDATE files SET stamp = '' WHERE problem > 0;
+    UPDATE files SET stamp = '', outdated = 0, study = CASE series WHEN '' THEN '' ELSE study END
+        WHERE problem > 0;
+    UPDATE files SET outdated = 2 WHERE problem = 0 AND (description IS NULL OR patient_id = '');
+    DROP INDEX files_undescribed;
+    CREATE INDEX files_outdated ON files (outdated, id) WHERE outdated > 0;
     UPDATE state SET counted = 0, began = min(began, 0)
     """,
 )
 OLDEST_SERVED = 3  # an index of an earlier format may list deleted copies, so is migrated before it is read
-UNDESCRIBED = "problem = 0 AND description IS NULL"
+
+
+class Outdated(IntEnum):
+    """A good file's row, if an earlier release made it. The numbers are part of the index's format."""
+
+    SEEMS_RIGHT = 1  # but its reader missed elements out of order, and some kinds of damage
+    UNDESCRIBED = 2  # it has no attributes for searches, or no Patient ID
 
 
 class Unusable(Exception):
@@ -116,8 +129,18 @@ def state_of(database: sqlite3.Connection, root: bytes) -> State:
     return State(row[0], row[1], Counts(*row[2:])) if row else State()
 
 
+def has_outdated(database: sqlite3.Connection) -> bool:
+    return bool(database.execute("SELECT 1 FROM files WHERE outdated > 0 LIMIT 1").fetchall())
+
+
 def has_undescribed(database: sqlite3.Connection) -> bool:
-    return bool(database.execute(f"SELECT 1 FROM files WHERE {UNDESCRIBED} LIMIT 1").fetchall())
+    query = f"SELECT 1 FROM files WHERE {outdated_as(Outdated.UNDESCRIBED)} LIMIT 1"
+    return bool(database.execute(query).fetchall())
+
+
+def outdated_as(kind: Outdated) -> str:
+    """A condition on `files`. Its first half lets SQLite use the partial index."""
+    return f"outdated > 0 AND outdated = {kind:d}"
 
 
 def is_damage(error: sqlite3.Error) -> bool:

@@ -14,7 +14,9 @@ from xcwado.config.settings import Limits
 from xcwado.dicomweb.dataset.excerpt import excerpt, member
 from xcwado.dicomweb.dataset.reader import CHARACTER_SET, DataSet
 from xcwado.dicomweb.dataset.source import Damaged
+from xcwado.dicomweb.dataset.values import UTF_8
 from xcwado.dicomweb.elements import MAX_VALUE, TRANSFER_SYNTAX
+from xcwado.dicomweb.header import PATIENT_ID, Header
 from xcwado.dicomweb.search.attributes import ATTRIBUTES, LEVELS, TAGS
 from xcwado.dicomweb.syntaxes import BIG_ENDIAN
 
@@ -50,17 +52,17 @@ class Describer:
         self._shared: dict[tuple[bytes | None, ...], str] = {}
         self._members: dict[tuple[int, bytes, bytes], str] = {}
 
-    def describe(self, descriptor: int, values: Mapping[int, bytes], syntax: str) -> Description:
+    def describe(self, descriptor: int, values: Mapping[int, bytes], header: Header) -> Description:
         """`values` are what a Walker has found of WANTED. Raises OSError."""
         key = tuple(map(values.get, _SHARED))
         # It gives nothing of a deflated data set, and numbers in their stored byte order.
-        plain = any(key) and syntax != BIG_ENDIAN
+        plain = any(key) and header.transfer_syntax != BIG_ENDIAN
         if plain and key in self._shared and _OWN_SEQUENCES.isdisjoint(values):
             character_set = values.get(CHARACTER_SET, b"")
             own = [(tag, values[tag], character_set) for tag in _OWN if tag in values]
             if all(len(value) < MAX_VALUE for _, value, _ in own):
                 return Description(self._shared[key], f"{{{','.join(filter(None, map(self._member, own)))}}}")
-        study, series, instance = self._read(descriptor)
+        study, series, instance = _by_level(_late(values if plain else {}, header) | self._read(descriptor))
         if len(self._shared) >= _MOST_REMEMBERED:
             self._shared.clear()
         shared = self._shared[key] = to_json([study, series])
@@ -73,12 +75,30 @@ class Describer:
             text = self._members[key] = member(*key)
         return text
 
-    def _read(self, descriptor: int) -> list[dict[str, Any]]:
+    def _read(self, descriptor: int) -> dict[str, Any]:
         limits = self._limits
         with os.fdopen(descriptor, "rb", closefd=False) as file:
             try:
                 data = DataSet(file, limits.dicom_depth)
             except Damaged:
-                return [{} for _ in LEVELS]
-            found = excerpt(data, _STORED, limits.dicom_header_bytes, self._check)
-        return [{t: a for t, a in found.items() if _STORED[int(t, 16)].level == level} for level in LEVELS]
+                return {}
+            return excerpt(data, _STORED, limits.dicom_header_bytes, self._check)
+
+
+def _late(values: Mapping[int, bytes], header: Header) -> dict[str, Any]:
+    """What the slow reader misses if tags are out of order, since it ends at the first that is too high."""
+    character_set = values.get(CHARACTER_SET, b"")
+    members = [
+        member(tag, value, character_set)
+        for tag, value in values.items()
+        if tag in _STORED and _STORED[tag].vr != "SQ" and len(value) < MAX_VALUE
+    ]
+    if header.patient:
+        members.append(member(PATIENT_ID, header.patient.id.encode(errors="replace"), UTF_8))
+    return dict(json.loads(f"{{{','.join(filter(None, members))}}}"))
+
+
+def _by_level(found: dict[str, Any]) -> list[dict[str, Any]]:
+    return [
+        {t: a for t, a in sorted(found.items()) if _STORED[int(t, 16)].level == level} for level in LEVELS
+    ]

@@ -14,6 +14,7 @@ from xcwado.backends.folder.database import Counts, State, Unusable
 from xcwado.backends.folder.finder import Finder, Page
 from xcwado.backends.folder.lookup import FileLookup, Look, Scope
 from xcwado.backends.folder.scan import Scan, tally
+from xcwado.backends.folder.summary import PRECEDENCE
 from xcwado.config.settings import Limits
 
 _JOINED = "FROM files f CROSS JOIN folders d ON d.id = f.folder"
@@ -22,7 +23,8 @@ _SKIPPED = f"""
     SELECT path, reason, NULL FROM folders WHERE reason != ''
     UNION ALL SELECT {_PATH}, f.reason, NULL {_JOINED} WHERE problem > 0
     UNION ALL SELECT own, '', served FROM (
-        SELECT {_PATH} AS own, min({_PATH}) OVER (PARTITION BY study, series, uid) AS served
+        SELECT {_PATH} AS own,
+            first_value({_PATH}) OVER (PARTITION BY study, series, uid ORDER BY {PRECEDENCE}) AS served
         {_JOINED} WHERE problem = 0
     ) WHERE own != served
     ORDER BY 1
@@ -34,7 +36,7 @@ class Update(NamedTuple):
     scanned: bool = False
     read: int = 0  # files opened
     rebuilt: bool = False  # the file was damaged, and has been set aside
-    undescribed: bool = False  # another scan is needed before searches know every file
+    outdated: bool = False  # files that an earlier release indexed have yet to be read again
 
 
 class Index:
@@ -63,7 +65,7 @@ class Index:
         """Scan, unless some process has finished a scan that began after `unless_after`.
 
         `progress` may raise, to stop. `thorough` looks at every file, and reads the skipped ones again.
-        `verify` first checks the whole of the SQLite file. Files from an index of format 1 are read again
+        `verify` first checks the whole of the SQLite file. Files from an earlier format are read again
         while `at_leisure`. The index of another folder is left alone unless it `may_take_over`.
         Raises FolderGone and Unusable.
         """
@@ -79,15 +81,15 @@ class Index:
                 if root not in (b"", self._root) and not may_take_over():
                     return Update(state)
                 if unless_after is not None and state.began and unless_after < state.began <= now():
-                    return Update(state, undescribed=database.has_undescribed(connection))
+                    return Update(state, outdated=database.has_outdated(connection))
                 scan = Scan(connection, self._root, self.file, self._limits, progress, thorough)
                 scan.run(now(), suspects, at_leisure)
-                state, undescribed = (
+                state, outdated = (
                     database.state_of(connection, self._root),
-                    database.has_undescribed(connection),
+                    database.has_outdated(connection),
                 )
                 with self._reading():  # one stays open, or each scan would end by flushing to the disk
-                    return Update(state, True, scan.read, undescribed=undescribed)
+                    return Update(state, True, scan.read, outdated=outdated)
 
         with self._explained(), database.locked(self.file, lambda: progress(0)):
             try:

@@ -1,7 +1,8 @@
 """Which files a folder is taken to hold, whether images or manifests. Blocking.
 
-Snapshots, waste baskets and the working files of copying tools hold old, deleted or unfinished copies. They
-are passed over by name, at any depth below the folder that was asked for.
+Snapshots, waste baskets and the working folders of copying tools hold old, deleted or unfinished copies. They
+are passed over by name, at any depth below the folder that was asked for. An image with such a name counts,
+since its study would seem whole without it. A manifest does not, since it would publish what it lists.
 """
 
 import contextlib
@@ -31,13 +32,13 @@ def is_hidden(name: bytes) -> bool:
 
 
 def entries(folder: bytes) -> Iterator[os.DirEntry[bytes]]:
-    """What lies directly in it and is not hidden. Raises OSError."""
+    """What lies directly in it, but for hidden folders. Raises OSError."""
     with os.scandir(folder) as listed:
-        yield from (entry for entry in listed if not is_hidden(entry.name))
+        yield from (e for e in listed if not (is_hidden(e.name) and e.is_dir(follow_symlinks=False)))
 
 
 def files_below(root: bytes) -> Iterator[bytes]:
-    """The path of all but folders, at any depth. Links to folders are not followed.
+    """The path of all but folders and hidden files, at any depth. Links to folders are not followed.
 
     Raises OSError if `root` cannot be read. A folder below it that cannot is passed over.
     """
@@ -48,5 +49,5 @@ def files_below(root: bytes) -> Iterator[bytes]:
             for entry in entries(folder):
                 if entry.is_dir(follow_symlinks=False):
                     waiting.append(entry.path)
-                else:
+                elif not is_hidden(entry.name):
                     yield entry.path

@@ -14,7 +14,7 @@ from xcwado.backends.folder.database import State
 from xcwado.backends.folder.examine import Problem, stamp_of
 from xcwado.backends.folder.snapshot import PAGE, Record, Snapshot
 from xcwado.backends.folder.stored import Instance, Version
-from xcwado.backends.folder.summary import IN_ORDER, served
+from xcwado.backends.folder.summary import IN_ORDER, PRECEDENCE, served
 from xcwado.backends.folder.unplaced import candidates
 from xcwado.dicomweb.header import Patient
 
@@ -25,7 +25,7 @@ _FILES = """
         patient_id, issuer, universal_id, universal_id_type, patient_name
     FROM files f CROSS JOIN folders d ON d.id = f.folder
 """
-_COPIES = f"{_FILES} WHERE study = ? AND series = ? AND uid = ? AND problem = 0 ORDER BY 2"
+_COPIES = f"{_FILES} WHERE study = ? AND series = ? AND uid = ? AND problem = 0 ORDER BY {PRECEDENCE}"
 # A file that was cut before it named its series may be a copy of an instance in any.
 _WITHOUT_GOOD_COPY = """
     study = ?1 AND problem > 0 AND CASE series

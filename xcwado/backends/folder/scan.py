@@ -16,17 +16,17 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-from xcwado.backends.folder.database import UNDESCRIBED, Counts, has_undescribed
+from xcwado.backends.folder.database import Counts, Outdated, has_undescribed, outdated_as
 from xcwado.backends.folder.describe import Describer
 from xcwado.backends.folder.examine import Examined, Problem, examine, stamp_of
-from xcwado.backends.folder.listing import entries
+from xcwado.backends.folder.listing import entries, is_hidden
 from xcwado.backends.folder.summary import refresh, store_description
 from xcwado.backends.folder.unplaced import UNPLACED, place
 from xcwado.config.settings import Limits
 
 SHARE = 2000  # files looked at in each pass with no cause; a folder with no more is always listed in full
 TOMBSTONES = 100_000
-LEAST_DESCRIBED = 200  # files from an index of format 1 that a pass reads again, however pressed
+LEAST_REREAD = 200  # files from an index of an earlier format that a pass reads again, however pressed
 SETTLED_SECONDS = 2.0  # file times are coarse: a second change so soon after the first may not show
 
 _TABLES = ("files", "folders", "gone", "descriptions", "studies", "stale", "unplaced", "state")
@@ -37,7 +37,7 @@ _BURY = "INSERT OR REPLACE INTO gone (study, series, uid) SELECT study, series, 
 _STORE = (
     "INSERT OR REPLACE INTO files (id, folder, name, stamp, problem, reason, study, series, uid, number,"
     " sop_class, transfer_syntax, patient_id, issuer, universal_id, universal_id_type, patient_name,"
-    f" description, attributes, start) VALUES ({', '.join('?' * 20)})"
+    f" description, attributes, start, outdated) VALUES ({', '.join('?' * 20)}, 0)"
 )
 _FILES = (
     "SELECT f.id, f.folder, d.path, f.name FROM files f CROSS JOIN folders d ON d.id = f.folder"
@@ -90,7 +90,7 @@ class Scan:
     def run(
         self, began: float, suspects: Collection[int], at_leisure: Callable[[], bool] = lambda: True
     ) -> None:
-        """`suspects` are folders to list whatever their times say. What only searches need can wait."""
+        """`suspects` are folders to list whatever their times say. Outdated rows can wait."""
         sql, started = self._sql, time.thread_time()
         for table in ("seen", "lost_files", "lost_folders"):
             sql(f"CREATE TEMP TABLE {table} (id INTEGER PRIMARY KEY)")
@@ -101,7 +101,7 @@ class Scan:
         list_all = self._thorough or files <= SHARE
         if not list_all:
             self._look_again()
-        self._describe_old_files(at_leisure)
+        self._read_outdated_files(at_leisure)
         self._walk(lambda folder: list_all or folder in suspects)
         if sql("DELETE FROM lost_files").rowcount + sql("DELETE FROM lost_folders").rowcount:
             self._retry = False
@@ -131,7 +131,7 @@ class Scan:
     def _check_root(self) -> str:
         try:
             status = os.lstat(self._root + b".")  # which takes the right to search it
-            empty = next(entries(self._root), None) is None
+            empty = not any(map(self._shows_content, entries(self._root)))
         except OSError as error:
             raise FolderGone(error.strerror) from None
         volume = f"{status.st_dev} {status.st_ino}"
@@ -139,6 +139,12 @@ class Scan:
         if empty and instances and volume != known:
             raise FolderGone("an empty folder has taken its place, as when a disk is not mounted")
         return volume
+
+    def _shows_content(self, entry: os.DirEntry[bytes]) -> bool:
+        """A bare mount point may hold a file such as ".keep"."""
+        top = "SELECT id FROM folders WHERE path = x''"
+        served = f"SELECT 1 FROM files WHERE folder = ({top}) AND name = ? AND problem = 0"
+        return not is_hidden(entry.name) or bool(self._sql(served, (entry.name,)).fetchall())
 
     def _paged(self, query: str, after: int = 0) -> Iterator[Any]:
         """Rows that begin with their id, from a table that changes meanwhile."""
@@ -165,10 +171,13 @@ class Scan:
                 if self._file(folder, path, name) is None:
                     self._sql("UPDATE folders SET stamp = '' WHERE id = ?", (folder,))
 
-    def _describe_old_files(self, at_leisure: Callable[[], bool]) -> None:
-        rows = self._paged(f"{_FILES} AND {UNDESCRIBED} ORDER BY f.id")
+    def _read_outdated_files(self, at_leisure: Callable[[], bool]) -> None:
+        kinds = Outdated.UNDESCRIBED, Outdated.SEEMS_RIGHT
+        rows = (
+            row for kind in kinds for row in self._paged(f"{_FILES} AND {outdated_as(kind)} ORDER BY f.id")
+        )
         for count, (_, folder, path, name) in enumerate(rows):
-            if count >= LEAST_DESCRIBED and not at_leisure():
+            if count >= LEAST_REREAD and not at_leisure():
                 return
             if self._file(folder, path, name, again=True) is None:
                 self._sql("UPDATE folders SET stamp = '' WHERE id = ?", (folder,))

@@ -24,7 +24,7 @@ RECONFIGURED = "the source has just been reconfigured"
 _REST = 3  # times its cost, however much requests want another
 _IDLE_REST = 50  # times its cost, if none does
 _THREADS = 2  # after a reload, the scan of the old settings may not have ended yet
-_TURN_SECONDS = 0.05  # between scans that have more to describe, for other workers to take the lock
+_TURN_SECONDS = 0.05  # between scans that have more to read again, for other workers to take the lock
 
 
 class _Stopped(Exception):
@@ -164,7 +164,7 @@ class Scanner:
         else:
             # If another worker scans meanwhile, that will do.
             self._unless_after = math.inf if self.failure else now
-            if isinstance(outcome, Update) and outcome.undescribed:
+            if isinstance(outcome, Update) and outcome.outdated:
                 self._timer.set(max(_TURN_SECONDS, self._rest_until - now), None)
             else:
                 self._timer.set(max(1, self._rescan_seconds / 2, _IDLE_REST * cost), None)

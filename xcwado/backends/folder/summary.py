@@ -19,6 +19,8 @@ from xcwado.dicomweb.search.moments import span_of
 from xcwado.dicomweb.search.results import Result, text_of, values_of
 
 IN_ORDER = "number IS NULL, number, uid"
+# Of duplicates, the least is served. A name that begins with a dot is often that of a backup, so comes last.
+PRECEDENCE = "CAST((substr(name, 1, 1) = x'2e') || path || name AS BLOB)"
 _PATIENT_ID, _ISSUER, _SERIES_NUMBER = "00100020", "00100021", "00200011"
 
 
@@ -30,9 +32,9 @@ class Summary(NamedTuple):
 
 
 def served(columns: str, where: str) -> str:
-    """SQL for a table of the good files within one study. Of duplicates, it has the first by path."""
+    """SQL for a table of the good files within one study. Of duplicates, it has the first by PRECEDENCE."""
     return f"""(
-        SELECT series, uid, number, {columns}, min(CAST(path || name AS BLOB))
+        SELECT series, uid, number, {columns}, min({PRECEDENCE})
         FROM files f CROSS JOIN folders d ON d.id = f.folder
         WHERE {where} AND problem = 0 GROUP BY series, uid
     )"""

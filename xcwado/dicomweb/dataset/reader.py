@@ -176,6 +176,7 @@ class Walk:
         """`vr_of` is the dictionary, for elements that are stored without a VR."""
         self.path: tuple[int, ...] = ()  # the tag of each sequence around it, and the item's number from 1
         self.character_set = b""
+        self.end = 0  # once the walk is over: where the last element ends, and any padding begins
         self._data = data
         self._signed = signed
         self._bits = 0
@@ -210,6 +211,7 @@ class Walk:
                     start = padding[0] if padding[1] == at else at
                     if stack or at > base + len(block) or not self._may_end(start, at, block[at - base :]):
                         raise Damaged("it is cut short")
+                    self.end = start
                     return
 
             here = at - base
