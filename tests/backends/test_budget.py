@@ -1,7 +1,9 @@
 """The memory that pictures and decoded frames share."""
 
 import errno
+import threading
 
+from PIL import Image
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.task import Clock
 from twisted.trial.unittest import SynchronousTestCase
@@ -11,6 +13,7 @@ from tests.backends.odd import (
     COLUMNS,
     GREY,
     GREY_RLE,
+    JPEG,
     PIXELS,
     RLE,
     ROWS,
@@ -18,11 +21,15 @@ from tests.backends.odd import (
     OddCase,
     fragments,
     one,
+    saved,
     stored,
 )
+from tests.backends.pictures import levels
+from tests.backends.test_contradictions import RED, colour
 from tests.support.wire import until
 from xcwado.backends.budget import ByteBudget, Loan
 from xcwado.backends.folder import chunks, gallery
+from xcwado.dicomweb.dataset.reader import DataSet
 from xcwado.refusal import Refusal
 
 COMPRESSED = stored(1, {PIXELS: fragments(GREY_RLE)}, RLE)
@@ -110,8 +117,77 @@ class Requests(OddCase):
         self.assertRefused(reply, 503, "busy")
         self.assertEqual((reply.headers["Retry-After"], budget.borrowed), ("5", budget.size))
 
+    async def test_a_photograph_fits_the_default(self):
+        packed = saved(Image.new("RGB", (6000, 4000), RED), "JPEG")
+        self.shelve(stored(1, colour(b"YBR_FULL_422", fragments(packed)) | {ROWS: 4000, COLUMNS: 6000}, JPEG))
+        budget = await self.budget()
+        budget.borrow(budget.size // 4)
+        reply = await self.get(f"{one(1)}/thumbnail", "image/png")
+        self.assertEqual(reply.status, 200)
+        self.assertLessEqual(abs(levels(reply.body) - RED).max(), 3)
+
+    async def test_more_than_the_budget_runs_alone_but_for_small_ones(self):
+        self.shelve(stored(1), decoding_bytes="1 MiB")
+        budget = await self.budget()
+        budget.borrow(budget.size // 32)
+        budget.borrow(1)
+        waiting = Deferred.fromCoroutine(self.get(f"{one(1)}/rendered?viewport=1200,1200", "image/png"))
+        await until(lambda: budget.waiting or waiting.called)
+        self.assertNoResult(waiting)
+        budget.give_back(1)
+        self.assertEqual(levels((await waiting).body).shape, (1200, 1200))
+        self.assertEqual(budget.borrowed, budget.size // 32)
+
+    def block(self, owner, name):
+        """Calls wait until the event is set. The list has one entry for each."""
+        going, calls, real = threading.Event(), [], getattr(owner, name)
+        self.patch(owner, name, lambda *given: calls.append(1) or (going.wait() and real(*given)))
+        self.addCleanup(going.set)
+        return going, calls
+
+    async def test_a_read_that_hangs_gives_its_memory_back(self):
+        self.shelve(COMPRESSED, stored(2))
+        budget = await self.budget()
+        answering, hung = self.block(DataSet, "pieces")
+        for number, (tail, accept) in [*((1, asked) for asked in NEED_MEMORY), (2, NEED_MEMORY[0])]:
+            answering.clear()
+            hung.clear()
+            waiting = Deferred.fromCoroutine(self.get(one(number) + tail, accept))
+            await until(lambda: hung)
+            self.assertGreater(budget.borrowed, 0)
+            self.clock.pump([1, 1])
+            self.assertEqual(budget.borrowed, 0)
+            budget.borrow(budget.size)
+            answering.set()
+            await until(lambda: budget.waiting)  # it does not go on without the memory
+            budget.give_back(budget.size)
+            self.assertEqual(((await waiting).status, budget.borrowed), (200, 0))
+
+    async def test_those_who_wait_for_a_hung_thread_hold_no_memory(self):
+        self.patch(chunks, "_DECODING_THREADS", 1)
+        self.shelve(stored(1))
+        budget = await self.budget()
+        answering, hung = self.block(DataSet, "pieces")
+        waiting = [Deferred.fromCoroutine(self.get(f"{one(1)}/rendered")) for _ in range(3)]
+        await until(lambda: hung and sum(turns.waiting for turns in chunks._turns.values()) == 2)
+        self.clock.pump([1, 1])
+        self.assertEqual(budget.borrowed, 0)
+        answering.set()
+        self.assertEqual([(await each).status for each in waiting], [200] * 3)
+
+    async def test_slow_computing_keeps_its_memory(self):
+        self.shelve(stored(1))
+        budget = await self.budget()
+        going, calls = self.block(gallery, "encoded")
+        waiting = Deferred.fromCoroutine(self.get(f"{one(1)}/rendered"))
+        await until(lambda: calls)
+        self.clock.pump([1] * 5)
+        self.assertGreater(budget.borrowed, 0)
+        going.set()
+        self.assertEqual(((await waiting).status, budget.borrowed), (200, 0))
+
     async def test_what_could_never_fit(self):
-        large = {ROWS: 1024, COLUMNS: 1024, PIXELS: fragments(GREY_RLE)}
+        large = {ROWS: 2048, COLUMNS: 1024, PIXELS: fragments(GREY_RLE)}
         self.shelve(stored(1), stored(2, large, RLE), decoding_bytes="1 MiB")
         self.assertRefused(await self.get(f"{one(1)}/rendered?viewport=2000,2000"), 406, "decoding_bytes")
         for tail, accept in NEED_MEMORY:

@@ -118,7 +118,7 @@ class Storage(OddCase):
 
     async def test_harmless_surplus_and_counts(self):
         self.shelve(
-            stored(1, {PIXELS: ("OB", GREY + bytes(32))}),
+            stored(1, {PIXELS: ("OB", GREY + bytes(14))}),
             stored(2, {PIXELS: ("OB", bytes(256) + GREY), FRAMES: ("IS", b"2.0 ")}),
             stored(3, {PIXELS: ("OB", bytes(256) + GREY), FRAMES: ("IS", b"2?")}),
         )

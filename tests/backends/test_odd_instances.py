@@ -1,10 +1,24 @@
 """One odd instance never fails its series."""
 
 import json
+import random
 from collections import OrderedDict
 
 from tests.backends.formats import EXPLICIT, OCTETS, related
-from tests.backends.odd import GREY, GREY_RLE, PIXELS, RLE, SERIES, OddCase, fragments, one, stored
+from tests.backends.odd import (
+    COLUMNS,
+    GREY,
+    GREY_RLE,
+    PHOTOMETRIC,
+    PIXELS,
+    RLE,
+    ROWS,
+    SERIES,
+    OddCase,
+    fragments,
+    one,
+    stored,
+)
 from tests.dicomweb.dataset.support import read
 from tests.dicomweb.encoded import IMPLICIT
 from xcwado.backends.folder import reading
@@ -16,6 +30,10 @@ BAD_SEQUENCE = {0x00081140: ("SQ", b"\xfe\xff\0\xe0\x40\0\0\0")}
 BAD_FRAME = {PIXELS: fragments(GREY_RLE[:-34])}
 DECODED = related("application/dicom", EXPLICIT)
 ASKED = (("", DECODED), ("/rendered", "image/png"), ("/pixeldata", related(OCTETS)))
+# Its picture is more than the first chunk of a reply, so the status has left before the next is made.
+NOISE = {ROWS: 1024, COLUMNS: 1024, PIXELS: ("OB", random.Random(1).randbytes(1 << 20))}
+CENTER, WIDTH, INTERCEPT, SLOPE = range(0x00281050, 0x00281054)
+NAN = "DS", b"NaN "
 METADATA = ("/metadata", related("application/dicom+xml"))
 
 
@@ -72,6 +90,30 @@ class OddInstances(OddCase):
         self.assertBroken(await self.get(f"{SERIES}/metadata"))
         reply = await self.get(f"{SERIES}/metadata")
         self.assertEqual((reply.status, len(json.loads(reply.body))), (206, 2))
+
+    async def test_tones_that_cannot_be_used_are_foreseen(self):
+        window = {CENTER: ("DS", b"40"), WIDTH: ("DS", b"80")}
+        odd = {SLOPE: NAN}, window | {INTERCEPT: NAN}, {PHOTOMETRIC: ("CS", b"PALETTE COLOR ")}
+        self.shelve(stored(1, NOISE), *(stored(n, changes) for n, changes in enumerate(odd, 2)), stored(9))
+        reply = await self.get(f"{SERIES}/rendered", "image/png")
+        self.assertEqual((reply.status, len(reply.payloads)), (206, 2))
+        self.assertIn("3 instances left out", reply.headers["Warning"])
+
+    async def test_numbers_that_the_picture_can_do_without(self):
+        odd = {INTERCEPT: NAN}, {CENTER: NAN, WIDTH: NAN}, {CENTER: ("DS", b"40"), WIDTH: ("DS", b"1e999 ")}
+        self.shelve(stored(1), *(stored(n, changes) for n, changes in enumerate(odd, 2)))
+        reply = await self.get(f"{SERIES}/rendered", "image/png")
+        self.assertEqual((reply.status, reply.payloads), (200, reply.payloads[:1] * 4))
+
+    async def test_one_too_small_for_the_region(self):
+        self.shelve(stored(1, NOISE), stored(2))
+        await self.assertOneLeftOut([("/rendered?viewport=9,9,100,100", "image/png")], 1)
+        self.assertRefused(await self.get(f"{SERIES}/rendered?viewport=9,9,5000,0"), 400, "outside the image")
+
+    async def test_missing_frames_are_foreseen(self):
+        short = {PIXELS: fragments(GREY_RLE), 0x00280008: ("IS", b"2 ")}
+        self.shelve(stored(1, NOISE), stored(2, short, RLE))
+        await self.assertOneLeftOut([*ASKED, ("/pixeldata", related(OCTETS, "*"))], 1)
 
     async def test_an_overlay_in_fragments(self):
         self.shelve(stored(1), stored(2, OVERLAY | {PIXELS: fragments(GREY_RLE)}, RLE))

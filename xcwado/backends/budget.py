@@ -30,15 +30,28 @@ class ByteBudget:
     def waiting(self) -> int:
         return len(self._small) + len(self._large)
 
+    @property
+    def largest_loan(self) -> int:
+        """What stands for any larger need. It leaves room for one small request, and for no other."""
+        return self.size - self.size // _SMALL_SHARE
+
     def borrow(self, count: int) -> Deferred[None]:
         """Fires once the bytes are granted; they must then be given back. Cancelling leaves the queue."""
-        queue = self._small if count * _SMALL_SHARE <= self.size else self._large
-        if not queue and self._fits(count):
-            self.borrowed += count
+        if self.borrow_now(count):
             return succeed(None)
         granted: Deferred[None] = Deferred(self._leave)
-        queue[granted] = count
+        self._queue_for(count)[granted] = count
         return granted
+
+    def borrow_now(self, count: int) -> bool:
+        """Whether they are granted. It never joins a queue."""
+        if self._queue_for(count) or not self._fits(count):
+            return False
+        self.borrowed += count
+        return True
+
+    def _queue_for(self, count: int) -> OrderedDict[Deferred[None], int]:
+        return self._small if count * _SMALL_SHARE <= self.size else self._large
 
     def give_back(self, count: int) -> None:
         self.borrowed -= count
@@ -98,6 +111,12 @@ class Loan:
         finally:
             self._waiting = None
         self.count = count
+
+    def take_now(self, count: int) -> bool:
+        """As `take`, if that needs no wait."""
+        if count > self.count and self._budget.borrow_now(count - self.count):
+            self.count = count
+        return count <= self.count
 
     def keep(self, count: int) -> None:
         """Give back all but `count`."""

@@ -21,7 +21,8 @@ from xcwado.dicomweb.dataset.source import PIECE
 from xcwado.dicomweb.dataset.xml_model import write_xml
 from xcwado.dicomweb.display import samples
 from xcwado.dicomweb.display.attributes import Attributes, gather
-from xcwado.dicomweb.display.tones import displayed
+from xcwado.dicomweb.display.stored_bits import Alignment
+from xcwado.dicomweb.display.tones import display
 from xcwado.dicomweb.ending import Ending
 from xcwado.dicomweb.header import SERIES, HeaderReader
 from xcwado.dicomweb.search.attributes import ATTRIBUTES
@@ -139,8 +140,12 @@ def dicom_display(data):
     image = main_image(opened)
     if image is None or samples.obstacle(image, _FRAME_BYTES):
         return None
-    pixels = samples.as_array(image, Pixels(opened, image, _FRAME_BYTES).plain_frame(0))
-    levels = displayed(image, pixels, Attributes(opened, gather(opened, [1])), 1, None)
+    frames, alignment = Pixels(opened, image, _FRAME_BYTES), Alignment(image)
+    plain = bytearray().join(frames.plain_frame(0))
+    for index in alignment.deciding_frames():
+        alignment.note(bytearray().join(frames.plain_frame(index)))
+    show = display(image, Attributes(opened, gather(opened, [1])), 1, None)
+    levels = show(samples.as_array(image, plain, alignment))
     expect(levels.shape[:2] == (image.rows, image.columns), "the picture is of another size")
     return levels.tobytes()
 

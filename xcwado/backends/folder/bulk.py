@@ -10,6 +10,7 @@ from xcwado.backends.folder.omissions import Omissions
 from xcwado.backends.folder.stored import Instance
 from xcwado.dicomweb.dataset.documents import DOCUMENT, Document, document_in
 from xcwado.dicomweb.dataset.image import Image, with_images
+from xcwado.dicomweb.dataset.memory import TOO_LARGE, is_too_large
 from xcwado.dicomweb.dataset.pixels import Pixels, plain_length
 from xcwado.dicomweb.dataset.reader import DataSet, Element
 from xcwado.dicomweb.dataset.values import bulk_path, is_bulk
@@ -105,6 +106,17 @@ def _parts(question: Question, instances: Sequence[Instance], only_pixels: bool)
                     yield from (part._replace(pieces=_pieces(instance, part)) for part in parts)
 
 
+def _check_frames(question: Question, data: DataSet, value: Value, form: Form) -> None:
+    """Raises now what finding the frames of a value would raise once the status has left."""
+    if (image := value.image) is None or not image.encapsulated:
+        return
+    pixels = Pixels(data, image, question.limits.frame_bytes)
+    if form.compressed:
+        pixels.stored_length(image.frames - 1 if value.stored_by_frame else None)
+    elif is_too_large(pixels.foreseen_memory(), question.limits.decoding_bytes):
+        raise Refusal(406, TOO_LARGE)
+
+
 def all_bulk_data(question: Question, *, only_pixels: bool = False) -> Answer:
     """Reads the files twice: the status depends on them all, and a list of their values could be huge."""
     omissions, first_type = Omissions(question), ""
@@ -113,10 +125,11 @@ def all_bulk_data(question: Question, *, only_pixels: bool = False) -> Answer:
         nonlocal first_type
         sent_type = ""
         with data_set(instance, question.limits) as data:
-            for _, form in _values(question, data, only_pixels):
+            for value, form in _values(question, data, only_pixels):
                 if isinstance(form, str):
                     omissions.add(form, "value")
                 else:
+                    _check_frames(question, data, value, form)
                     sent_type = sent_type or form.media_type
         first_type = first_type or sent_type
         return bool(sent_type)

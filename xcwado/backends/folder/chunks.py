@@ -1,51 +1,59 @@
 """Drawing an answer's pieces in threads, a chunk at a time, within the budget for decoding."""
 
+import threading
 from collections.abc import Iterator
-from functools import partial
 from weakref import WeakKeyDictionary
 
 from twisted.internet.defer import CancelledError
+from twisted.internet.interfaces import IDelayedCall
 
 from xcwado.backends.budget import ByteBudget, Loan
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.dataset.memory import TOO_LARGE, Claim
+from xcwado.dicomweb.dataset.memory import TOO_LARGE, Claim, is_too_large
 from xcwado.net.records import CHUNK_BYTES
 from xcwado.net.runtime import Deadline, Runtime
 from xcwado.refusal import Refusal
 
 _DECODING_THREADS = 4  # of one pool, so that its others are left for plain reads
+_STALL_SECONDS = 1.0  # between looks at a thread that has memory
 _turns: WeakKeyDictionary[object, ByteBudget] = WeakKeyDictionary()  # by pool, and counted in threads
 
 
 class Chunks:
-    """The pieces of one answer, which wait for the memory that they claim, but never in a thread."""
+    """The pieces of one answer, which wait for the memory that they claim, but never in a thread.
+
+    The memory is shared with other folders, so none is kept for long while waiting for this one's disk or
+    threads, beyond a finished frame or picture.
+    """
 
     def __init__(self, runtime: Runtime, limits: Limits, budget: ByteBudget, pieces: Iterator[bytes]) -> None:
-        self._runtime, self._limits, self._pieces = runtime, limits, pieces
+        self._runtime, self._limits, self._budget, self._pieces = runtime, limits, budget, pieces
         turns = _turns.setdefault(runtime.threads or runtime.reactor, ByteBudget(_DECODING_THREADS))
         self._turn, self._memory = Loan(turns, runtime.clock), Loan(budget, runtime.clock)
         self._taken: list[bytes] = []
-        self._size = self._claimed = 0
+        self._size = 0
         self._ended = self._drawing = self._closed = False
+        self._look: IDelayedCall | None = None
+        self._lock = threading.Lock()  # guards the rest while a thread is drawing
+        self._claim = Claim(0)  # the latest
+        self._granted = 0  # the largest Claim that the loan covers
+        self._in_use = 0  # what cannot be taken back from the thread
+        self._moved = False  # since the last look
 
     async def next(self, deadline: Deadline[float], seconds: float) -> tuple[bytes, bool]:
         """About one chunk, and whether it is the last. `deadline` is set for each wait for a thread."""
         try:
             while True:
-                if self._claimed > self._memory.count:
+                if self._claim.size > self._granted:
                     deadline.clear()
                     await self._borrow()
                 deadline.set(seconds, seconds)
-                self._drawing = True
-                try:
-                    chunk = await self._runtime.in_thread(partial(self._draw, self._memory.count))
-                finally:
-                    self._drawing = False
+                chunk = await self._drawn()
                 if self._closed:
                     raise CancelledError
                 if chunk is not None:
+                    self._keep(0 if self._ended else self._claim.size)
                     self._turn.keep(0)
-                    self._memory.keep(0 if self._ended else self._claimed)
                     return chunk, self._ended
         except BaseException:
             self.close()
@@ -60,19 +68,62 @@ class Chunks:
             self._turn.close()
 
     async def _borrow(self) -> None:
-        if self._claimed > self._limits.decoding_bytes:
+        """Memory and a turn. It holds neither while it waits for the other."""
+        if is_too_large(self._claim.size, self._limits.decoding_bytes):
             raise Refusal(406, TOO_LARGE)
         due = self._runtime.clock.seconds() + self._limits.queue_seconds
-        self._turn.keep(0)
-        await self._memory.take(self._claimed, due)
-        await self._turn.take(1, due)
+        count = min(self._claim.size, self._budget.largest_loan)
+        while True:
+            self._turn.keep(0)
+            await self._memory.take(count, due)
+            if self._turn.take_now(1):
+                break
+            self._memory.keep(0)
+            await self._turn.take(1, due)
+            if self._memory.take_now(count):
+                break
+        self._granted, self._in_use = self._claim.size, 0
 
-    def _draw(self, granted: int) -> bytes | None:
+    def _keep(self, size: int) -> None:
+        self._granted = min(self._granted, size)
+        self._memory.keep(size)
+
+    async def _drawn(self) -> bytes | None:
+        self._drawing, self._moved = True, False
+        if self._granted:
+            self._look_later()
+        try:
+            return await self._runtime.in_thread(self._draw)
+        finally:
+            self._drawing = False
+            if self._look is not None and self._look.active():
+                self._look.cancel()
+
+    def _look_later(self) -> None:
+        self._look = self._runtime.clock.callLater(_STALL_SECONDS, self._take_back_if_stalled)
+
+    def _take_back_if_stalled(self) -> None:
+        with self._lock:
+            if not self._moved:
+                self._granted = min(self._granted, self._in_use)
+            self._moved = False
+        if self._granted:
+            self._look_later()
+        self._memory.keep(self._granted)
+
+    def _may_go_on(self, claim: Claim) -> bool:
+        with self._lock:
+            self._claim, self._moved = claim, True
+            self._in_use = 0 if claim.reading else claim.size
+            return claim.size <= self._granted and not self._closed
+
+    def _draw(self) -> bytes | None:
         """In a thread. None if more has been claimed than is granted."""
+        if not self._may_go_on(self._claim):
+            return None
         for piece in self._pieces:
             if isinstance(piece, Claim):
-                self._claimed = piece.size
-                if piece.size > granted or self._closed:
+                if not self._may_go_on(piece):
                     return None
             elif piece:
                 self._taken.append(piece)

@@ -1,6 +1,6 @@
 """Frames of an instance, in the order asked for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from xcwado.backends.folder.answer import Answer, Part, Question, data_set, multipart, path_of
 from xcwado.backends.folder.forms import Form, choose_form
@@ -19,6 +19,11 @@ def frame_numbers(path: str) -> list[int]:
     if len(set(texts)) < len(texts):
         raise Refusal(400, "the frame list names a frame twice")
     return [int(text[: _MOST_DIGITS + 1]) for text in texts]
+
+
+def check_numbers(image: Image, numbers: Sequence[int]) -> None:
+    if max(numbers) > image.frames:
+        raise Refusal(404, "the instance does not have that many frames")
 
 
 def _parts(question: Question, image: Image, form: Form, numbers: list[int]) -> Iterator[Part]:
@@ -41,8 +46,7 @@ def answer(question: Question) -> Answer:
         image = main_image(data)
     if image is None:
         raise Refusal(404, "the instance has no pixel data, and so no frames")
-    if max(numbers) > image.frames:
-        raise Refusal(404, "the instance does not have that many frames")
+    check_numbers(image, numbers)
     if image.encapsulated and compression_of(image.syntax).video:
         raise Refusal(406, "the source cannot divide a video into frames; its pixeldata is the whole stream")
     form = choose_form(question, image, alone=len(numbers) == 1)

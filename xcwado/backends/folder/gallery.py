@@ -1,20 +1,31 @@
 """Which frames of which instances become pictures."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, groupby
 
-from xcwado.backends.folder.answer import Answer, Part, Question, data_set, multipart, path_of
+from xcwado.backends.folder.answer import (
+    Answer,
+    InstanceRefusal,
+    Part,
+    Question,
+    data_set,
+    multipart,
+    path_of,
+)
+from xcwado.backends.folder.frames import check_numbers
 from xcwado.backends.folder.omissions import Omissions
 from xcwado.backends.folder.stored import Instance
 from xcwado.dicomweb.dataset.image import Image, main_image
-from xcwado.dicomweb.dataset.memory import TOO_LARGE, Claim
+from xcwado.dicomweb.dataset.memory import TOO_LARGE, Claim, is_too_large
 from xcwado.dicomweb.dataset.pixels import Pixels
 from xcwado.dicomweb.dataset.reader import DataSet
-from xcwado.dicomweb.dataset.source import PIECE
+from xcwado.dicomweb.dataset.source import PIECE, Damaged
 from xcwado.dicomweb.display.attributes import Attributes, gather
 from xcwado.dicomweb.display.picture import encoded, memory_to_encode
 from xcwado.dicomweb.display.samples import as_array, obstacle
-from xcwado.dicomweb.display.tones import displayed, memory_to_display
+from xcwado.dicomweb.display.stored_bits import Alignment
+from xcwado.dicomweb.display.tones import display, memory_to_display
 from xcwado.dicomweb.rendering import JPEG, Format, Layout, Options, lay_out
 from xcwado.refusal import Refusal
 
@@ -27,7 +38,7 @@ class Gallery:
     def __init__(self, question: Question, numbers: Sequence[int], options: Options, chosen: Format) -> None:
         """`numbers` are the frames that the URL names; without any, an instance shows its first."""
         self._question = question
-        self._numbers = numbers
+        self._numbers, self._named = numbers or [1], bool(numbers)
         self._options = options
         self._format = chosen
         self._omissions = Omissions(question)
@@ -47,26 +58,34 @@ class Gallery:
 
     def _can_be_shown(self, instance: Instance) -> bool:
         """To judge by the headers: the status goes out before most frames are read."""
-        with data_set(instance, self._question.limits) as data:
-            found = self._image(data)
-        if isinstance(found, str):
-            self._omissions.add(found)
-        return not isinstance(found, str)
+        try:
+            with data_set(instance, self._question.limits) as data:
+                if isinstance(image := self._image(data), str):
+                    self._omissions.add(image)
+                    return False
+                attributes = Attributes(data, gather(data, self._numbers))
+                for number in self._numbers:
+                    display(image, attributes, number, self._options.window)
+        except Refusal as refusal:
+            if refusal.status != 400:
+                raise
+            raise InstanceRefusal(instance, refusal) from None  # the region may be inside the other images
+        return True
 
     def _image(self, data: DataSet) -> Image | str:
         """Or why there is none to show."""
         limits = self._question.limits
         if (image := main_image(data)) is None:
             return "it holds no image"
-        if max(self._numbers, default=1) > image.frames:
-            raise Refusal(404, "the instance does not have that many frames")
+        check_numbers(image, self._numbers)
         if reason := obstacle(image, limits.frame_bytes):
             return reason
         if self._format.media_type == JPEG and max(self._layout(image).size) > _LARGEST_JPEG:
             return f"a JPEG cannot be over {_LARGEST_JPEG} pixels wide or high"
         image.check_frames()
-        decoding = Pixels(data, image, limits.frame_bytes).memory_for(max(self._numbers, default=1) - 1)
-        return TOO_LARGE if _memory(image, decoding, self._layout(image)) > limits.decoding_bytes else image
+        decoding = Pixels(data, image, limits.frame_bytes).memory_for(max(self._numbers) - 1)
+        memory = _memory(image, decoding, self._layout(image))
+        return TOO_LARGE if is_too_large(memory, limits.decoding_bytes) else image
 
     def _layout(self, image: Image) -> Layout:
         return lay_out(image.columns, image.rows, self._options.viewport)
@@ -76,22 +95,21 @@ class Gallery:
         with data_set(instance, limits) as data:
             if isinstance(image := self._image(data), str):
                 raise Refusal(406, image)
-            pixels = Pixels(data, image, limits.frame_bytes)
-            attributes = Attributes(data, gather(data, self._numbers or [1]))
-            for number in self._numbers or [1]:
-                yield Claim(_memory(image, pixels.memory_for(number - 1), self._layout(image)))
-                picture = self._picture(image, pixels, attributes, number)
+            pixels, layout = Pixels(data, image, limits.frame_bytes), self._layout(image)
+            attributes = Attributes(data, gather(data, self._numbers))
+            alignment = yield from _alignment(image, pixels, layout)
+            for number in self._numbers:
+                show = display(image, attributes, number, self._options.window)
+                plain = yield from _whole_frame(image, pixels, number - 1, layout)
+                levels = show(as_array(image, plain, alignment))
+                del plain
+                picture = encoded(levels, layout, self._format.media_type, self._options.quality)
+                del levels
                 yield Claim(len(picture))
-                tail = f"/frames/{number}/rendered" if self._numbers else "/rendered"
+                tail = f"/frames/{number}/rendered" if self._named else "/rendered"
                 yield Part(self._format.media_type, _sliced(picture), path and path + tail, len(picture))
                 del picture
                 yield Claim(0)
-
-    def _picture(self, image: Image, pixels: Pixels, attributes: Attributes, number: int) -> bytes:
-        stored = as_array(image, pixels.plain_frame(number - 1))
-        levels = displayed(image, stored, attributes, number, self._options.window)
-        del stored
-        return encoded(levels, self._layout(image), self._format.media_type, self._options.quality)
 
     def _answer(self, shown: Sequence[Instance], warning: str = "") -> Answer:
         parts = (part for instance in shown for part in self._parts(instance))
@@ -109,6 +127,33 @@ def _from_the_middles(instances: Sequence[Instance]) -> Iterator[Instance]:
         for position in chain(range(middle, stop), range(start, middle)):
             yield instances[position]
         start = stop
+
+
+def _alignment(image: Image, pixels: Pixels, layout: Layout) -> Generator[Claim, None, Alignment]:
+    alignment = Alignment(image)
+    for index in alignment.deciding_frames():
+        with suppress(Damaged):  # which concerns only those who ask for that frame
+            alignment.note((yield from _whole_frame(image, pixels, index, layout)))
+        yield Claim(0)
+    return alignment
+
+
+def _whole_frame(
+    image: Image, pixels: Pixels, index: int, layout: Layout
+) -> Generator[Claim, None, bytearray]:
+    """Uncompressed. It leaves a Claim in force that is enough to make its picture."""
+    memory = _memory(image, pixels.memory_for(index), layout)
+    reading, computing = Claim(memory, reading=True), Claim(memory)
+    yield reading
+    plain = bytearray()
+    for piece in pixels.plain_frame(index):
+        plain += piece
+        if isinstance(piece, Claim):
+            yield reading if piece.reading else computing
+        elif not image.encapsulated:
+            yield reading
+    yield computing
+    return plain
 
 
 def _memory(image: Image, decoding: int, layout: Layout) -> int:

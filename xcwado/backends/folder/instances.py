@@ -131,7 +131,7 @@ def _as_dicom(
 ) -> Answer:
     def chosen_for(instance: Instance) -> tuple[int, Offer]:
         if isinstance(choice := choose(instance), str):
-            raise Refusal(502, "a file of the source has changed")
+            raise InstanceRefusal(instance, Refusal(406, choice))
         return choice
 
     parts = (_part(question, instance, *chosen_for(instance)) for instance in instances)

@@ -13,8 +13,9 @@ from typing import Any
 
 from xcwado.dicomweb.dataset.codestream import END, JPEG_2000_START, Codestream, header_of
 from xcwado.dicomweb.dataset.image import Image
-from xcwado.dicomweb.dataset.memory import TOO_LARGE
-from xcwado.dicomweb.dataset.rle import decode_rle
+from xcwado.dicomweb.dataset.memory import TOO_LARGE, is_too_large
+from xcwado.dicomweb.dataset.padding import MOST_PADDING, fits
+from xcwado.dicomweb.dataset.rle import WRONG_SIZE, decode_rle
 from xcwado.dicomweb.dataset.source import Damaged
 from xcwado.dicomweb.syntaxes import compression_of
 from xcwado.refusal import Refusal
@@ -24,7 +25,8 @@ _WITHOUT_LIBRARY = ("none", "deflate")
 _TRANSFORMS = ("YBR_ICT", "YBR_RCT")  # those of JPEG 2000
 _BY_LABEL = dict.fromkeys(_TRANSFORMS, "RGB") | {"YBR_FULL_422": "YBR_FULL"}
 _SMALLEST_TILE = 14  # bytes: its two markers
-_WRONG_SIZE = "a frame does not decode to the size that is declared"
+
+FRAME_TOO_LARGE = "a decoded frame would be larger than the source's limit, frame_bytes"
 
 
 def installed(module: str) -> bool:
@@ -37,24 +39,30 @@ def _missing(extra: str) -> str:
 
 def memory_to_decode(image: Image, packed: int) -> int:
     """The most that decoding a frame of `packed` bytes takes: the input, the codec's work, the result."""
-    samples = image.rows * image.columns * image.samples
-    # These two libraries work in 32 bits a sample, and so does Pillow for each colour pixel.
-    work = 4 * samples if compression_of(image.syntax).codec in ("jpeg", "jpeg-2000") else 0
-    return 2 * packed + work + 3 * samples * -(-image.bits // 8)
+    pixels, work = image.rows * image.columns, 0
+    if _suits_pillow(image, image.storage.header):
+        work = 4 * pixels if image.samples == 3 else pixels
+    elif compression_of(image.syntax).codec in ("jpeg", "jpeg-2000"):  # which work in 32 bits a sample
+        work = 4 * pixels * image.samples
+    return 2 * packed + work + 3 * image.unpacked_bytes
+
+
+def _suits_pillow(image: Image, header: Codestream | None) -> bool:
+    return header is not None and header.common and image.samples in (1, 3) and installed("PIL")
 
 
 def obstacle(image: Image, frame_bytes: int, decoding_bytes: int = sys.maxsize) -> str:
     """Why encapsulated pixel data cannot be decoded, in words for the caller; empty if it can."""
-    compression = compression_of(image.syntax)
+    compression, header = compression_of(image.syntax), image.storage.header
     if not compression.codec:
         return "the source cannot decode the transfer syntax in which it is stored"
     if not image.frame_bits or image.bits not in (1, 8, 16, 32, 64):
         return "its pixel data is not described well enough to decode"
     if image.frame_bits % 8 and image.frames > 1:
         return "the source cannot decode 1-bit frames that end inside a byte"
-    if image.rows * image.columns * image.samples * -(-image.bits // 8) > frame_bytes:
-        return "a decoded frame would be larger than the source's limit, frame_bytes"
-    if memory_to_decode(image, 0) > decoding_bytes:
+    if image.unpacked_bytes > frame_bytes:
+        return FRAME_TOO_LARGE
+    if is_too_large(memory_to_decode(image, 0), decoding_bytes):
         return TOO_LARGE
     if not decoded_photometric(image) and image.photometric:
         return "its photometric interpretation and its compressed data leave its colours in doubt"
@@ -62,7 +70,7 @@ def obstacle(image: Image, frame_bytes: int, decoding_bytes: int = sys.maxsize) 
         return ""
     if compression.codec != "jpeg":
         needed, extra = _MODULES[compression.codec], "images"
-    elif compression.lossy and image.bits_stored <= 8:
+    elif header.common if header else compression.lossy and image.bits_stored <= 8:
         needed, extra = "PIL", "images"
     else:
         needed, extra = "libjpeg", "jpeg"
@@ -110,7 +118,7 @@ def decode(image: Image, data: bytes) -> bytes:
         bytes(memory_to_decode(image, 0))
         raise Damaged(f"a frame cannot be decoded ({type(error).__name__})") from None
     if len(plain) != image.frame_bytes:
-        raise Damaged(_WRONG_SIZE)
+        raise Damaged(WRONG_SIZE)
     return plain
 
 
@@ -118,9 +126,10 @@ def _decode(image: Image, data: bytes) -> bytes:
     size = image.frame_bytes
     match compression_of(image.syntax).codec:
         case "none":
-            return _unpadded(data, size)
+            return _unpadded(image, data)
         case "deflate":
-            return _unpadded(zlib.decompressobj(-zlib.MAX_WBITS).decompress(data, size + 2), size)
+            inflater = zlib.decompressobj(-zlib.MAX_WBITS)
+            return _unpadded(image, inflater.decompress(data, size + MOST_PADDING + 1))
         case "rle" if image.bits == 1:  # writers differ on whether the bits are packed first
             with suppress(Damaged):
                 return bytes(decode_rle(data, size, 1, 1))
@@ -143,8 +152,10 @@ def _decode(image: Image, data: bytes) -> bytes:
             return _arranged(image, _jpeg(image, header, data), header.precision)
 
 
-def _unpadded(plain: bytes, size: int) -> bytes:
-    return plain[:size] if len(plain) == size + size % 2 else plain
+def _unpadded(image: Image, plain: bytes) -> bytes:
+    if not fits(image.shape._replace(frames=1), len(plain), lambda start, stop: plain[start:stop]):
+        raise Damaged(WRONG_SIZE)
+    return plain[: image.frame_bytes]
 
 
 def _checked_header(image: Image, data: bytes) -> Codestream:
@@ -163,7 +174,7 @@ def _jpeg(image: Image, header: Codestream, data: bytes) -> Any:
     if ycbcr is None:  # only chroma is ever subsampled
         ycbcr = header.subsampled or image.photometric.startswith("YBR")
     to_rgb = ycbcr and image.samples == 3 and compression_of(image.syntax).lossy
-    if header.common and image.samples in (1, 3) and installed("PIL"):
+    if _suits_pillow(image, header):
         mode = "RGB" if image.samples == 3 else "L"
         size, stored = (image.columns, image.rows), "YCbCr" if to_rgb else mode
         return import_module("PIL.Image").frombytes(mode, size, data, "jpeg", mode, stored).tobytes()
@@ -181,7 +192,7 @@ def _arranged(image: Image, plain: Any, precision: int, by_plane: bool = False) 
     width = next(width for width in (1, 2, 4, 8) if precision <= 8 * width)
     samples = np.frombuffer(plain, f"<u{width}")
     if samples.size != image.rows * image.columns * image.samples:
-        raise Damaged(_WRONG_SIZE)
+        raise Damaged(WRONG_SIZE)
     if image.bits == 1:
         return np.packbits(samples, bitorder="little").tobytes()
     if spare := image.bits - precision:

@@ -1,9 +1,11 @@
 """What a data set says of its pixel data (PS3.3 C.7.6.3), and whether the bytes bear it out."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 from xcwado.dicomweb.dataset.codestream import Codestream
+from xcwado.dicomweb.dataset.padding import Shape, fits
 from xcwado.dicomweb.dataset.reader import (
     ITEM,
     ITEM_END,
@@ -24,7 +26,6 @@ EXTENDED_OFFSETS = 0x7FE00001
 
 _WANTED = {SAMPLES, PHOTOMETRIC, PLANAR, FRAMES, ROWS, COLUMNS, EXTENDED_OFFSETS}
 _WANTED |= {BITS_ALLOCATED, BITS_STORED, HIGH_BIT, PIXEL_REPRESENTATION}
-_MOST_PADDING = 4096  # zeros after the last frame
 _MOST_FRAMES = 10**12  # as in an IS
 _WITH_HEADERS = ("jpeg", "jpeg-ls", "jpeg-2000", "rle")
 
@@ -49,7 +50,7 @@ class Image(NamedTuple):
     planar: bool
     photometric: str
     extended_offsets: Element | None
-    padding: int = 0  # bytes that follow the frames of native data
+    fits: bool = False  # native data holds its frames, and at most padding besides
 
     @property
     def syntax(self) -> str:
@@ -76,13 +77,19 @@ class Image(NamedTuple):
         return -(-self.frame_bits // 8)
 
     @property
-    def surplus(self) -> int:
-        """How many more bytes native data has than its frames need."""
-        return self.pixels.length - -(-self.frames * self.frame_bits // 8)
+    def unpacked_bytes(self) -> int:
+        """Of one frame with every sample present, and in whole bytes."""
+        return self.rows * self.columns * self.samples * -(-self.bits // 8)
+
+    @property
+    def shape(self) -> Shape:
+        numbers = self.frames, self.rows, self.columns, self.samples, self.bits, self.frame_bits
+        return Shape(*numbers, self.signed, by_plane=self.planar and self.samples > 1)
 
     def check_value(self) -> None:
         """Raises Damaged if what has no fragments may be compressed all the same."""
-        doubtful = self.storage.begins_frame or self.syntax not in NATIVE
+        # Whatever the transfer syntax, an icon may be native (PS3.5 A.4).
+        doubtful = self.storage.begins_frame or (self.syntax not in NATIVE and not self.path)
         if doubtful and not self.encapsulated:
             self.check_frames()
 
@@ -92,7 +99,7 @@ class Image(NamedTuple):
         if not self.encapsulated:
             if storage.begins_frame and self.syntax not in NATIVE:
                 raise Damaged("its compressed pixel data is not in fragments")
-            if not self.frame_bits or self.surplus != self.padding:
+            if not self.fits:
                 raise Damaged("its pixel data does not hold the frames that are declared")
         elif storage.header is not None:
             self.check_header(storage.header)
@@ -136,20 +143,11 @@ def _image(data: DataSet, pixels: Element, path: tuple[int, ...], seen: dict[int
         return image
     if frames_text and frames is None:  # a count that cannot be read contradicts nothing
         image = image._replace(frames=max(8 * pixels.length // image.frame_bits, 1))
-    return image._replace(padding=_padding(data, image))
+    return image._replace(fits=fits(image.shape, pixels.length, partial(_read, data, pixels)))
 
 
-def _padding(data: DataSet, image: Image) -> int:
-    """Any other surplus means that the rows, columns, bits or frames are more than is declared."""
-    surplus, length = image.surplus, image.pixels.length
-    if surplus == 1 and not length % 2:
-        return 1
-    few = 0 < surplus <= _MOST_PADDING and surplus < image.frame_bytes
-    return (
-        surplus
-        if few and not data.source.read(image.pixels.at + length - surplus, surplus).strip(b"\0")
-        else 0
-    )
+def _read(data: DataSet, pixels: Element, start: int, stop: int) -> bytes:
+    return b"".join(data.pieces(pixels, start, stop))
 
 
 def with_images(data: DataSet) -> Iterator[tuple[tuple[int, ...], Element, Image | None]]:

@@ -88,8 +88,16 @@ class Pixels:
 
     def decoded_frame(self, index: int, start: int, stop: int) -> Iterator[bytes]:
         """Part of an encapsulated frame, uncompressed."""
-        yield Claim(self.memory_for(index))
-        frame = decode(self._image, self._packed(index))
+        memory, packed = self.memory_for(index), bytearray()  # a list of tiny fragments would take far more
+        yield (reading := Claim(memory, reading=True))
+        for piece in self.stored(index, 0, self.stored_length(index)):
+            packed += piece
+            yield reading
+        yield Claim(memory)
+        whole = bytes(packed)
+        del packed
+        frame = decode(self._image, whole)
+        del whole
         yield Claim(len(frame))
         for at in range(start, min(stop, len(frame)), PIECE):
             yield frame[at : min(at + PIECE, stop)]
@@ -104,11 +112,9 @@ class Pixels:
             raise Refusal(406, "a compressed frame is larger than the source's limit, frame_bytes")
         return memory_to_decode(self._image, length)
 
-    def _packed(self, index: int) -> bytes:
-        packed = bytearray()  # a list of tiny fragments would take many times their size
-        for piece in self.stored(index, 0, self.stored_length(index)):
-            packed += piece
-        return bytes(packed)
+    def foreseen_memory(self) -> int:
+        """`memory_for` the first frame or the last. Finding the last also shows that the count is right."""
+        return max(map(self.memory_for, {0, self._image.frames - 1}))
 
     def _begins_frame(self, at: int) -> bool:
         return begins_frame(self._data.source.read(at, 64))

@@ -8,34 +8,37 @@ from importlib import import_module
 from itertools import pairwise
 
 from xcwado.dicomweb.dataset.codestream import rle_offsets
+from xcwado.dicomweb.dataset.padding import padding_start
 from xcwado.dicomweb.dataset.source import Damaged
 
 _UNMEASURED = 64 * 1024  # a segment can grow 64 times, so a longer one is measured before it is decoded
-_WRONG_SIZE = "an RLE frame is not of the size that is declared"
+WRONG_SIZE = "a frame does not decode to the size that is declared"
 
 
 def decode_rle(data: bytes, pixels: int, samples: int, width: int) -> bytearray:
     """Little-endian samples of `width` bytes, by plane. Raises Damaged, or what the library raises."""
     offsets = rle_offsets(data)
     if len(offsets) != samples * width:
-        raise Damaged(_WRONG_SIZE)
+        raise Damaged(WRONG_SIZE)
     plain = bytearray(pixels * samples * width)
     for number, (start, stop) in enumerate(pairwise([*offsets, len(data)])):
         segment = data[start:stop]
-        if len(segment) > _UNMEASURED and _grows_beyond(segment, pixels + 2):
-            raise Damaged(_WRONG_SIZE)
+        padding = padding_start(segment)
+        if len(segment) > _UNMEASURED or padding < len(segment) - 1:
+            segment = segment[: _end_of_runs(segment, pixels, padding)]
         plane = import_module("rle.rle").decode_segment(segment)
         if not pixels <= len(plane) <= pixels + 1:  # some writers pad a plane before they encode it
-            raise Damaged(_WRONG_SIZE)
+            raise Damaged(WRONG_SIZE)
         sample, byte = divmod(number, width)  # the most significant byte comes first
         first = sample * pixels * width
         plain[first + width - 1 - byte : first + pixels * width : width] = plane[:pixels]
     return plain
 
 
-def _grows_beyond(segment: bytes, most: int) -> bool:
+def _end_of_runs(segment: bytes, pixels: int, padding: int) -> int:
+    """Raises Damaged if they give too much. What follows a whole plane from `padding` on is not a run."""
     at, size, end = 0, 0, len(segment) - 1
-    while at < end and size <= most:
+    while at < end and (size < pixels or at < padding):
         code = segment[at]
         if code < 128:
             at, size = at + code + 2, size + code + 1
@@ -43,4 +46,6 @@ def _grows_beyond(segment: bytes, most: int) -> bool:
             at, size = at + 2, size + 257 - code
         else:
             at += 1
-    return size > most
+        if size > pixels + 2:
+            raise Damaged(WRONG_SIZE)
+    return at

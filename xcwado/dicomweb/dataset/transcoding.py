@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from xcwado.dicomweb.dataset import decoding
 from xcwado.dicomweb.dataset.image import EXTENDED_OFFSETS, PHOTOMETRIC, PLANAR, Image, with_images
-from xcwado.dicomweb.dataset.memory import TOO_LARGE
+from xcwado.dicomweb.dataset.memory import TOO_LARGE, is_too_large
 from xcwado.dicomweb.dataset.part10 import element_head, file_start, padding_for, whole_element
 from xcwado.dicomweb.dataset.pixels import Pixels, plain_length
 from xcwado.dicomweb.dataset.reader import ITEM, SEQUENCE_END, DataSet, Element, Walk
@@ -61,9 +61,7 @@ def obstacle(data: DataSet, frame_bytes: int, decoding_bytes: int = sys.maxsize)
         if plain_length(image) >= UNDEFINED:
             return "uncompressed, its pixel data would be over the 4 GiB that an element can hold"
         image.check_frames()
-        pixels = Pixels(data, image, frame_bytes)
-        # Finding the last frame also shows that the count is right.
-        if max(map(pixels.memory_for, {0, image.frames - 1})) > decoding_bytes:
+        if is_too_large(Pixels(data, image, frame_bytes).foreseen_memory(), decoding_bytes):
             return TOO_LARGE
     return ""
 

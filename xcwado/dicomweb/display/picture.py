@@ -5,7 +5,7 @@ from io import BytesIO
 
 from PIL import Image
 
-from xcwado.dicomweb.display.samples import Array
+from xcwado.dicomweb.display.stored_bits import Array
 from xcwado.dicomweb.rendering import JPEG, Layout
 
 

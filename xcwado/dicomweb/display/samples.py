@@ -1,17 +1,11 @@
 """The stored values of a frame as an array (PS3.5 8.1.1, PS3.3 C.7.6.3.1)."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from xcwado.dicomweb.dataset import decoding
 from xcwado.dicomweb.dataset.image import Image
 from xcwado.dicomweb.dataset.reader import PIXEL_DATA
-from xcwado.dicomweb.dataset.source import Damaged
-
-Array = NDArray[Any]
+from xcwado.dicomweb.display.stored_bits import Alignment, Array
 
 _SAMPLES = dict.fromkeys(["MONOCHROME1", "MONOCHROME2", "PALETTE COLOR"], 1)
 _SAMPLES |= dict.fromkeys(["RGB", "YBR_FULL", "YBR_FULL_422", "YBR_PARTIAL_422"], 3)
@@ -38,18 +32,12 @@ def obstacle(image: Image, frame_bytes: int) -> str:
         return "the source cannot render its photometric interpretation"
     if not image.encapsulated and image.photometric.endswith("_422") and not image.halved:
         return "its pixel data is not subsampled as its label says, which leaves its colours in doubt"
-    if image.rows * image.columns * image.samples * -(-image.bits // 8) > frame_bytes:
-        return "a decoded frame would be larger than the source's limit, frame_bytes"
-    return ""
+    return decoding.FRAME_TOO_LARGE if image.unpacked_bytes > frame_bytes else ""
 
 
-def as_array(image: Image, pieces: Iterable[bytes]) -> Array:
-    """Rows by columns, and for colour by samples. There must be no `obstacle`."""
-    plain, at = bytearray(image.frame_bytes), 0
-    for piece in pieces:
-        plain[at : at + len(piece)] = piece
-        at += len(piece)
-    values, shape = _values(image, plain), (image.rows, image.columns)
+def as_array(image: Image, plain: bytearray, alignment: Alignment) -> Array:
+    """Rows by columns, and for colour by samples. There must be no `obstacle`. Raises Damaged."""
+    values, shape = _values(image, plain, alignment), (image.rows, image.columns)
     if image.samples == 1:
         return values.reshape(shape)
     if values.size < 3 * image.rows * image.columns:  # Y, Y, Cb and Cr for each two pixels
@@ -58,21 +46,9 @@ def as_array(image: Image, pieces: Iterable[bytes]) -> Array:
     return values.reshape(3, *shape).transpose(1, 2, 0) if image.planar else values.reshape(*shape, 3)
 
 
-def _values(image: Image, plain: bytearray) -> Array:
+def _values(image: Image, plain: bytearray, alignment: Alignment) -> Array:
     if image.bits == 1:
         return np.unpackbits(np.frombuffer(plain, np.uint8), count=image.frame_bits, bitorder="little")
     if image.pixels.tag != PIXEL_DATA:
         return np.frombuffer(plain, f"<f{image.bits // 8}")
-    signed = image.signed and image.samples == 1
-    values = np.frombuffer(plain, f"<{'i' if signed else 'u'}{image.bits // 8}")
-    if (spare := image.bits - image.bits_stored) <= 0:
-        return values
-    low = -(1 << image.bits_stored - 1) if signed else 0
-    if low <= int(values.min()) and int(values.max()) < low + (1 << image.bits_stored):
-        return values  # whatever High Bit says, which writers often get wrong
-    if image.storage.header is not None and not signed:
-        raise Damaged("a compressed frame has more bits than are said to be stored")
-    # The other bits may hold an overlay, or anything.
-    values <<= image.bits - 1 - image.high_bit if image.bits_stored <= image.high_bit < image.bits else spare
-    values >>= spare
-    return values
+    return alignment.values(plain)

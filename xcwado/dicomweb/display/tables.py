@@ -14,7 +14,7 @@ from xcwado.dicomweb.display.attributes import (
     PALETTE_SEGMENTS,
     Attributes,
 )
-from xcwado.dicomweb.display.samples import Array
+from xcwado.dicomweb.display.stored_bits import Array
 
 _DISCRETE, _LINEAR, _INDIRECT = range(3)
 

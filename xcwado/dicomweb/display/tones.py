@@ -9,7 +9,8 @@ import numpy as np
 from xcwado.dicomweb.dataset.image import Image
 from xcwado.dicomweb.display import attributes as tags
 from xcwado.dicomweb.display.attributes import Attributes
-from xcwado.dicomweb.display.samples import Array, depth_of, photometric_of
+from xcwado.dicomweb.display.samples import depth_of, photometric_of
+from xcwado.dicomweb.display.stored_bits import Array
 from xcwado.dicomweb.display.tables import Table, palette, table_in
 from xcwado.dicomweb.rendering import LINEAR, LINEAR_EXACT, SIGMOID, Window, function_named
 
@@ -21,7 +22,7 @@ _YBR_TO_RGB = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0]]
 
 
 def memory_to_display(image: Image, colour: bool) -> int:
-    """The most that the stored values, their arrangement and `displayed` take together."""
+    """The most that the stored values, their arrangement and their `display` take together."""
     pixels = image.rows * image.columns
     rearranged = 4 * image.frame_bytes if image.halved else pixels * (image.bits == 1)
     return (
@@ -32,21 +33,22 @@ def memory_to_display(image: Image, colour: bool) -> int:
     )
 
 
-def displayed(
-    image: Image, pixels: Array, attributes: Attributes, number: int, window: Window | None
-) -> Array:
-    """`pixels` are those of the frame with this `number`, which counts from 1."""
-    step: Step
+def display(image: Image, attributes: Attributes, number: int, window: Window | None) -> Step:
+    """What shows the frame with this `number`, which counts from 1. Raises Damaged.
+
+    All that it needs of the file is read and checked here, so the step itself neither reads nor refuses.
+    """
     photometric = photometric_of(image)
-    grey = photometric.startswith("MONOCHROME")
-    result = np.empty(pixels.shape if grey else (*pixels.shape[:2], 3), np.uint8)
+    if photometric.startswith("MONOCHROME"):
+        return _grey(image, attributes, number, window)
+    if image.samples == 1:
+        return partial(_by_strips, partial(_looked_up, palette(attributes, image.signed)), (3,))
+    return partial(_by_strips, partial(_colour, photometric, depth_of(image)), (3,))
+
+
+def _by_strips(step: Step, channels: tuple[int, ...], pixels: Array) -> Array:
+    result = np.empty(pixels.shape[:2] + channels, np.uint8)
     with np.errstate(all="ignore"):
-        if grey:
-            step = _grey(image, pixels, attributes, number, window)
-        elif image.samples == 1:
-            step = partial(_looked_up, palette(attributes, image.signed))
-        else:
-            step = partial(_colour, photometric, depth_of(image))
         for rows in _strips(pixels):
             result[rows] = step(pixels[rows])
     return result
@@ -74,25 +76,33 @@ def _rounded(levels: Array) -> Array:
     return np.asarray(np.fmin(np.fmax(levels, 0), 255) + 0.5, np.uint8)  # NaN becomes 0
 
 
-def _grey(image: Image, pixels: Array, attributes: Attributes, number: int, window: Window | None) -> Step:
-    modality, signed = _modality(attributes.of_frame(number, tags.TRANSFORMATION), image)
+def _grey(image: Image, attributes: Attributes, number: int, window: Window | None) -> Step:
+    transformation = attributes.of_frame(number, tags.TRANSFORMATION)
     holder = attributes.of_frame(number, tags.FRAME_VOI)
-    voi: Step
-    if window is None and (table := table_in(holder.first_item(tags.VOI_LUT), signed)):
-        voi = table.to_8_bits().look_up
-    else:
-        # A mask is not stretched, or a full one would look like an empty one.
-        shown = np.array([[0, 1]]) if image.bits == 1 else pixels
-        voi = partial(_windowed, window or _own_window(holder) or _whole_range(shown, attributes, modality))
+    modality, signed = _modality(transformation, image)
+    table = None if window else table_in(holder.first_item(tags.VOI_LUT), signed)
+    window = window or _own_window(holder)
+    if (table or window) and not table_in(transformation.first_item(tags.MODALITY_LUT), image.signed):
+        transformation.needed_number(tags.INTERCEPT)  # which does not alter a picture of the whole range
+    look_up = table.to_8_bits().look_up if table else None
     inverse = image.photometric == "MONOCHROME1" or attributes.text(tags.PRESENTATION_SHAPE) == "INVERSE"
-    return lambda strip: 255 - voi(modality(strip)) if inverse else voi(modality(strip))
+
+    def shown(pixels: Array) -> Array:
+        # A mask is not stretched, or a full one would look like an empty one.
+        extent = np.array([[0, 1]]) if image.bits == 1 else pixels
+        with np.errstate(all="ignore"):
+            voi = look_up or partial(_windowed, window or _whole_range(extent, attributes, modality))
+        levels = _by_strips(lambda strip: voi(modality(strip)), (), pixels)
+        return np.subtract(255, levels, out=levels) if inverse else levels
+
+    return shown
 
 
 def _modality(holder: Attributes, image: Image) -> tuple[Step, bool]:
     """The step, and whether it can give negative values."""
     if table := table_in(holder.first_item(tags.MODALITY_LUT), image.signed):
         return lambda strip: table.look_up(strip).astype(np.float64), False
-    slope, intercept = holder.needed_number(tags.SLOPE) or 1, holder.needed_number(tags.INTERCEPT) or 0
+    slope, intercept = holder.needed_number(tags.SLOPE) or 1, holder.number(tags.INTERCEPT) or 0
     signed = image.signed or min(slope, intercept) < 0
     return lambda strip: strip.astype(np.float64) * slope + intercept, signed
 
