@@ -22,7 +22,7 @@ LAYERS = [
     {"backends"},
     {"audit", "net"},
     {"dicomweb", "soap", "config"},
-    {"pki", "refusal", "text"},
+    {"batching", "pki", "refusal", "text"},
 ]
 DEPTH = {package: depth for depth, layer in enumerate(LAYERS) for package in layer}
 

@@ -1,9 +1,12 @@
 import json
 import random
+from itertools import product
 
 from twisted.trial.unittest import SynchronousTestCase
 
-from tests.support.generate import mutated, pieces
+from tests.fuzz.cost import check_growth
+from tests.fuzz.targets.bodies import metadata_xml
+from tests.support.generate import Amplification, mutated, pieces
 from xcwado.dicomweb.header import Patient
 from xcwado.dicomweb.metadata import JsonArrayReader, header_reader
 from xcwado.dicomweb.multipart import MultipartError
@@ -92,8 +95,22 @@ class Arrays(SynchronousTestCase):
         for text in (b"[1]", b"[{},]", b"[{}{}]", b"[{},null,{}]", b"[{}][{}]", b"<html>", b"[{}}]", b"{}{}"):
             self.assertRaises(MultipartError, items, [text])
 
+    def test_text_between_two_data_sets_does_not_make_them_one(self):
+        one = json.dumps(DATASET).encode()
+        for first, between, second in product((one, b"{}"), (b'"x"', b'"}"', b'"x":1'), (one, b"{}")):
+            self.assertRaises(MultipartError, items, [b"[%b,%b,%b]" % (first, between, second)])
+
 
 class Headers(SynchronousTestCase):
+    def test_a_long_tag_is_not_read_again_for_each_piece(self):
+        check_growth(metadata_xml, Amplification((b'<a b="', b'"/>'), (b"c",)), segmented=True)
+
+    def test_the_patient_just_after_a_long_tag(self):
+        text = XML.replace(b"?><", b"?><!--%b--><" % (b"c" * 5000))
+        for size in (1, 700, 4000):
+            chunks = [text[at : at + size] for at in range(0, len(text), size)]
+            self.assertEqual(header("application/xml", chunks).patient, PATIENT)
+
     def test_only_the_top_level_counts(self):
         generator = random.Random(18)
         backwards = dict(reversed(DATASET.items()))

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 from lxml import etree
 from twisted.trial.unittest import SynchronousTestCase
 
+from tests.fuzz.cost import time_limit
 from tests.support.generate import mutated, pieces
 from xcwado.dicomweb.relink import Relinker, RelinkError
 
@@ -66,6 +67,13 @@ class Rewriting(SynchronousTestCase):
             b'"BulkDataURI":"\\x"',
         ):
             self.assertRaises(RelinkError, rewritten, "json", [body])
+
+    def test_a_long_link_is_not_read_again_for_each_piece(self):
+        body = b'{"BulkDataURI": "%b/b1", "a": 1}' % (b"x" * 60_000)
+        for size in (1, 700, 40_000):
+            chunks = [body[at : at + size] for at in range(0, len(body), size)]
+            with time_limit(len(body)):
+                self.assertEqual(json.loads(rewritten("json", chunks)), {"BulkDataURI": "bulk(/b1)&", "a": 1})
 
     def test_chunking_never_changes_the_outcome(self):
         generator = random.Random(18)

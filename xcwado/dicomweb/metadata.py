@@ -5,9 +5,11 @@ Values are never parsed, apart from the few that are wanted, so one of any size 
 
 import json
 import re
+from itertools import accumulate
 from typing import Any
 from xml.parsers import expat
 
+from xcwado.batching import XmlFeeder
 from xcwado.dicomweb.header import Header, Patient
 from xcwado.dicomweb.multipart import MultipartError, PartHandler, PartSizes
 
@@ -18,6 +20,7 @@ XML_TYPES = frozenset({XML, "application/xml"})
 _MIN_MEAN_ITEM_BYTES = 32  # less than one attribute with a value
 _ESCAPE = re.compile(rb"\\.", re.DOTALL)
 _NOT_MARKS = bytes(set(range(256)) - set(b'"{}'))
+_STEPS = {ord("{"): 1, ord("}"): -1}
 # Most closing braces are followed by something that cannot follow a whole data set.
 _MAY_END_ITEM = re.compile(rb'\}(?!\s*+(?:\}|,\s*+"|\]\s*+\}))')
 NOT_SPACE = re.compile(rb"[^\s\xef\xbb\xbf]")  # nor a byte order mark
@@ -50,9 +53,15 @@ _decode_start = json.JSONDecoder(strict=False).raw_decode
 class _Nesting:
     """How deep in braces the JSON so far has ended, found without a step for each token."""
 
-    def __init__(self) -> None:
-        self.depth = 0
+    def __init__(self, depth: int) -> None:
+        self.depth = depth
         self.in_string = self._escaped = False
+        self.has_closed = False  # the depth has been back to 0
+
+    @property
+    def at_top(self) -> bool:
+        """Whether what comes next is a token of the outermost object."""
+        return self.depth == 1 and not (self.in_string or self._escaped)
 
     def advance(self, text: bytes) -> None:
         if self._escaped and text:
@@ -65,7 +74,11 @@ class _Nesting:
             runs = (b'"' + marks if self.in_string else marks).split(b'"')
             self.in_string = len(runs) % 2 == 0
             marks = b"".join(runs[::2])
-        self.depth += marks.count(b"{") - marks.count(b"}")
+        marks = marks.replace(b"{}", b"")  # which leaves few
+        closings = marks.count(b"}")
+        if closings >= self.depth > 0:
+            self.has_closed |= -self.depth in accumulate(map(_STEPS.__getitem__, marks))
+        self.depth += len(marks) - 2 * closings
 
 
 class JsonArrayReader:
@@ -86,7 +99,7 @@ class JsonArrayReader:
         position = 0
         while position < len(data):
             if self._item is not None:
-                position = self._read_item(self._item, data, position, handler)
+                position = self._read_item(self._item, data, position, position, handler)
                 continue
             found = NOT_SPACE.search(data, position)
             if found is None:
@@ -95,25 +108,31 @@ class JsonArrayReader:
                 raise MultipartError("its JSON is not an array of data sets")
             self._seen, position = _GRAMMAR[self._seen, found[0]], found.end()
             if found[0] == b"{":
-                self._item, position = _Nesting(), found.start()
+                self._item = _Nesting(1)
                 handler.part_began(())
+                position = self._read_item(self._item, data, found.start(), position, handler)
 
-    def _read_item(self, nesting: _Nesting, data: bytes, start: int, handler: PartHandler) -> int:
-        position = start
-        for found in _MAY_END_ITEM.finditer(data, start):
-            nesting.advance(data[position : found.end()])
-            position = found.end()
-            if nesting.depth < 0:
-                raise MultipartError("its JSON is malformed")
-            if not nesting.depth:
-                self._sizes.add(self._item_bytes + position - start)
-                self._item, self._item_bytes = None, 0
-                handler.part_data(data, start, position)
-                handler.part_ended()
-                return position
-        nesting.advance(data[position:])
-        if nesting.depth <= 0:
-            raise MultipartError("its JSON is malformed")
+    def _read_item(
+        self, nesting: _Nesting, data: bytes, start: int, position: int, handler: PartHandler
+    ) -> int:
+        """Hand on from `start`. `nesting` has seen all before `position`. Returns where the reading ended."""
+        end = None
+        for found in _MAY_END_ITEM.finditer(data, position):
+            nesting.advance(data[position : found.start()])
+            position = found.start()
+            if nesting.at_top:
+                end = found.end()
+                break
+        else:
+            nesting.advance(data[position:])
+        if nesting.has_closed:  # before something that cannot follow a data set
+            raise MultipartError("its JSON is not an array of data sets")
+        if end is not None:
+            self._sizes.add(self._item_bytes + end - start)
+            self._item, self._item_bytes = None, 0
+            handler.part_data(data, start, end)
+            handler.part_ended()
+            return end
         self._item_bytes += len(data) - start
         handler.part_data(data, start, len(data))
         return len(data)
@@ -192,7 +211,7 @@ class _JsonHeaderReader(MetadataHeaderReader):
     def __init__(self, max_bytes: int) -> None:
         super().__init__(max_bytes)
         self._unscanned = bytearray()
-        self._nesting = _Nesting()
+        self._nesting = _Nesting(0)
         self._tries = _MAX_TRIES
 
     def _read(self, data: bytes) -> None:
@@ -212,7 +231,7 @@ class _JsonHeaderReader(MetadataHeaderReader):
                 break
             nesting.advance(text[position : found.start()])
             position = found.start()
-            if nesting.depth == 1 and not nesting.in_string and self._tries:
+            if nesting.at_top and self._tries:
                 self._tries -= 1
                 self._decode(found[1].decode().upper(), text, found.end())
         if until is not None:
@@ -241,17 +260,18 @@ class _XmlHeaderReader(MetadataHeaderReader):
         parser = expat.ParserCreate()
         parser.StartElementHandler, parser.EndElementHandler = self._opened, self._closed
         parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = self._characters, self._stop
-        self._parser: expat.XMLParserType | None = parser
+        self._feeder: XmlFeeder | None = XmlFeeder(parser)
 
-    def _read(self, data: bytes) -> None:
+    def _read(self, data: bytes, last: bool = False) -> None:
         try:
-            if self._parser is not None:
-                self._parser.Parse(data)
+            if self._feeder is not None:
+                self._feeder.feed(data, last)
         except (_Enough, expat.ExpatError, ValueError, LookupError):  # the last two are about its encoding
-            self._parser = None
+            self._feeder = None
 
     def finish(self) -> Header:
-        self._parser = None
+        self._read(b"", last=True)
+        self._feeder = None
         return super().finish()
 
     def _stop(self, *_: object) -> None:

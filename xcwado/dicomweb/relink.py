@@ -10,6 +10,7 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+from xcwado.batching import Batcher
 from xcwado.dicomweb.metadata import JSON_TYPES, XML_TYPES
 
 _MAX_LINK_BYTES = 64 * 1024
@@ -111,6 +112,7 @@ class Relinker:
         self._syntax = syntax
         self._links = links
         self._held = b""
+        self._batcher = Batcher()
 
     @classmethod
     def of(cls, media_type: str, links: Links) -> "Relinker | None":
@@ -119,6 +121,9 @@ class Relinker:
 
     def feed(self, data: bytes, last: bool = False) -> bytes:
         """Raises RelinkError."""
+        data = self._batcher.take(data, len(self._held), last)
+        if not (data or last):
+            return b""
         data, position = self._held + data, 0
         output: list[bytes] = []
         marker, whole, rewrite = self._syntax

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 from xml.parsers import expat
 
+from xcwado.batching import Batcher
 from xcwado.config.settings import Limits
 from xcwado.soap.fault import Fault
 from xcwado.soap.names import ANONYMOUS, SOAP, WSA
@@ -16,7 +17,6 @@ _TEXT_BUFFER = 128 * 1024
 # Expat holds a tag or a comment whole, reads it again from its start each time that more of it comes, and
 # copies a namespace's URI into each name that has it.
 _MAX_MARKUP_BYTES = 32 * 1024
-_REREAD_BYTES = 1024  # a longer piece of markup is read again only when it has doubled
 _MAX_NAMESPACE = 512
 # Each element, attribute and namespace declaration costs a call, and an entry in expat's tables. So
 # their number in the Body is bounded by the bytes so far, and by the most that `soap_bytes` allows.
@@ -73,7 +73,7 @@ class EnvelopeReader:
         self._limits = limits
         self._size = 0  # without the text that the body's handler took
         self._fed = self._parsed = self._nodes = 0
-        self._deferred = bytearray()
+        self._batcher = Batcher()
         self._names: list[str] = []
         self._path: list[str] = []
         self._text = ""
@@ -88,12 +88,7 @@ class EnvelopeReader:
         parser.CharacterDataHandler = self._characters
 
     def feed(self, data: bytes | memoryview, last: bool = False) -> None:
-        if self._deferred or self._fed - self._parsed > _REREAD_BYTES:
-            self._deferred += data
-            if len(self._deferred) < self._fed - self._parsed and not last:
-                return
-            data, self._deferred = bytes(self._deferred), bytearray()
-        rest = memoryview(data)
+        rest = memoryview(self._batcher.take(data, self._fed - self._parsed, last))
         while rest:
             room = _MAX_MARKUP_BYTES - (self._fed - self._parsed)
             self._parse(rest[:room], False)

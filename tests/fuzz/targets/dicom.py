@@ -17,7 +17,6 @@ from xcwado.dicomweb.dataset.image import main_image
 from xcwado.dicomweb.dataset.json_model import JsonWriter
 from xcwado.dicomweb.dataset.pixels import Pixels
 from xcwado.dicomweb.dataset.reader import DataSet
-from xcwado.dicomweb.dataset.source import PIECE
 from xcwado.dicomweb.dataset.xml_model import write_xml
 from xcwado.dicomweb.display import samples
 from xcwado.dicomweb.display.attributes import Attributes, gather
@@ -175,7 +174,9 @@ def _has_no_page(data, _passive):
         expect(not any(tag.startswith(f"{{{_XHTML}}}") for tag in tags), "a browser would run it")
 
 
-@target(instances.XML_DOCUMENT, f'<a xmlns:h="{_XHTML}x"><h:script/></a>', verify=_has_no_page)
-def document_xml(data):
+@target(
+    instances.XML_DOCUMENT, f'<a xmlns:h="{_XHTML}x"><h:script/></a>', streaming=True, verify=_has_no_page
+)
+def document_xml(chunks):
     """An encapsulated document, which is sent as XML only if nothing in it can run."""
-    return is_passive_xml(data[at : at + PIECE] for at in range(0, len(data), PIECE))
+    return is_passive_xml(chunks)

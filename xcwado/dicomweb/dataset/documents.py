@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 from xml.parsers import expat
 
+from xcwado.batching import XmlFeeder
 from xcwado.dicomweb.dataset.reader import DataSet, Element, Walk
 from xcwado.dicomweb.flaws import UNDEFINED
 from xcwado.dicomweb.media import parse_media_type
@@ -86,10 +87,11 @@ def is_passive_xml(pieces: Iterable[bytes]) -> bool:
     parser.StartDoctypeDeclHandler = refuse  # its entities and defaults could spell anything
     parser.StartElementHandler, parser.EndElementHandler = opened, closed
     parser.ProcessingInstructionHandler = instruction
+    feeder = XmlFeeder(parser)
     try:
         for piece in pieces:
-            parser.Parse(piece)
-        parser.Parse(b"", True)
+            feeder.feed(piece)
+        feeder.feed(b"", last=True)
     except (_ActiveContent, expat.ExpatError, ValueError, LookupError):  # the last two for an encoding
         return False
     return True
