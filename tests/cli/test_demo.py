@@ -70,9 +70,8 @@ class Once(DemoCase):
         records = [
             Message(line).validate() for line in (self.kept / "logs/audit.log").read_bytes().splitlines()
         ]
-        self.assertEqual(
-            {m.patient for m in records if m.study}, {pydicom.dcmread(p).PatientID for p in retrieved}
-        )
+        served = {m.patient for m in records if m.study and not m.outcome}
+        self.assertEqual(served, {pydicom.dcmread(p).PatientID for p in retrieved})
 
         gateway = self.site.run(Gateway(self.kept / "alder.yaml"))
         study = pydicom.dcmread(DATA / "test_files/CT_small.dcm").StudyInstanceUID

@@ -148,6 +148,6 @@ class AcrossThreeCommunities(SynchronousTestCase):
         trail = self.trail()
         self.assertAudited(trail[of_series], in_series)
         self.assertAudited(trail[of_instance], [one])
-        self.assertAudited(trail[of_picture], [one], {"": 1})  # a picture has no header: known by its study
+        self.assertAudited(trail[of_picture], [one])
         refusals = trail[absent.headers["X-Request-Id"]]
         self.assertEqual([(m.outcome > 0, m.counts) for m in refusals], [(True, {})] * len(HOPS))
