@@ -2,13 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 
-from xcwado.backends.folder.answer import Answer, Part, Question, data_set, multipart, path_of
+from xcwado.backends.folder.answer import (
+    Answer,
+    InstanceRefusal,
+    Part,
+    Question,
+    data_set,
+    multipart,
+    path_of,
+)
 from xcwado.backends.folder.forms import held_back
 from xcwado.backends.folder.omissions import Omissions
 from xcwado.backends.folder.stored import Instance
 from xcwado.dicomweb.dataset.documents import Document, document_in
 from xcwado.dicomweb.negotiation import Offer, acceptable
 from xcwado.refusal import Refusal
+
+_NO_DOCUMENT = "it holds no document"
 
 
 def _offer(question: Question, document: Document) -> Offer | None:
@@ -29,7 +39,7 @@ def _parts(question: Question, instances: Sequence[Instance]) -> Iterator[Part]:
         with data_set(instance, question.limits) as data:
             document = document_in(data)
         if document is None:
-            raise Refusal(502, "a file of the source has changed")
+            raise InstanceRefusal(instance, Refusal(406, _NO_DOCUMENT))
         path = path_of(instance)
         pieces = _pieces(question, instance, document)
         yield Part(document.media_type, pieces, path and f"{path}/rendered", document.element.length)
@@ -45,7 +55,7 @@ def rendered_documents(question: Question) -> Answer | None:
         with data_set(instance, question.limits) as data:
             document = document_in(data)
         if document is None:
-            omissions.add("it holds no document")
+            omissions.add(_NO_DOCUMENT)
             return False
         seen = True
         if (offer := _offer(question, document)) is None:

@@ -20,8 +20,8 @@ from xcwado.backends.folder.index import Index
 from xcwado.backends.folder.listing import files_below
 from xcwado.backends.folder.scan import FolderGone
 from xcwado.cli.errors import CommandError
+from xcwado.cli.loading import load_settings
 from xcwado.cli.page import Page, counted
-from xcwado.config.load import load
 from xcwado.config.settings import Folder
 from xcwado.process.account import acting_as
 
@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    settings = load(arguments.file)
+    settings = load_settings(arguments.file)
     folders = {name: place for name, place in settings.sources.items() if isinstance(place, Folder)}
     if not folders:
         raise CommandError(f"{arguments.file} has no folder source")
