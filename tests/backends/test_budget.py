@@ -2,10 +2,11 @@
 
 import errno
 import threading
+from types import SimpleNamespace
 
 from PIL import Image
 from twisted.internet.defer import CancelledError, Deferred
-from twisted.internet.task import Clock
+from twisted.internet.task import Clock, deferLater
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.backends.formats import OCTETS, related
@@ -29,7 +30,10 @@ from tests.backends.test_contradictions import RED, colour
 from tests.support.wire import until
 from xcwado.backends.budget import ByteBudget, Loan
 from xcwado.backends.folder import chunks, gallery
+from xcwado.config.settings import MIB, Limits
+from xcwado.dicomweb.dataset.memory import Claim
 from xcwado.dicomweb.dataset.reader import DataSet
+from xcwado.net.runtime import Deadline
 from xcwado.refusal import Refusal
 
 COMPRESSED = stored(1, {PIXELS: fragments(GREY_RLE)}, RLE)
@@ -66,6 +70,15 @@ class Loans(SynchronousTestCase):
         self.assertNoResult(large)
         self.successResultOf(small)
 
+    def test_one_that_fits_does_not_wait_long_behind_one_that_does_not(self):
+        _, (_, first), (_, second) = self.take(2), self.take(9), self.take(4)
+        self.assertNoResult(second)
+        self.clock.advance(2)
+        self.successResultOf(second)
+        self.clock.advance(28)
+        self.failureResultOf(first, Refusal)
+        self.assertEqual((self.budget.borrowed, self.clock.getDelayedCalls()), (6, []))
+
     def test_leaving_the_queue(self):
         _, (leaving, left), (_, late) = self.take(8), self.take(5), self.take(5)
         leaving.close()
@@ -79,6 +92,31 @@ class Loans(SynchronousTestCase):
             self.budget.borrow(10).addCallback(lambda _: self.budget.give_back(10))
         first.close()
         self.assertEqual(self.budget.borrowed, 0)
+
+
+class TwoQueues(SynchronousTestCase):
+    def test_a_request_gets_both_memory_and_a_turn_while_others_keep_each_busy(self):
+        clock, limits = Clock(), Limits()
+        budget, deadline = ByteBudget(limits.decoding_bytes), Deadline(clock, self.fail)
+
+        def pool(seconds):
+            def in_thread(work):
+                chunk = work()
+                return deferLater(clock, 0 if chunk is None else seconds, lambda: chunk)
+
+            return SimpleNamespace(threads=Clock(), clock=clock, in_thread=in_thread)
+
+        async def ask(runtime, megabytes, times):
+            for _ in range(times):
+                pieces = iter([Claim(megabytes * MIB), b"x", Claim(0)])
+                await chunks.Chunks(runtime, limits, budget, pieces).next(deadline, 60)
+
+        frames, pictures = pool(0.05), pool(0.5)
+        for runtime, megabytes in [(frames, 3)] * 6 + [(pictures, 200)] * 4:
+            Deferred.fromCoroutine(ask(runtime, megabytes, 1000))
+        asked = Deferred.fromCoroutine(ask(frames, 40, 1))
+        clock.pump([0.01] * 190)
+        self.successResultOf(asked)
 
 
 class Requests(OddCase):

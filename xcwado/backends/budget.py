@@ -4,11 +4,12 @@ from collections import OrderedDict
 
 from twisted.internet.defer import CancelledError, Deferred, succeed
 from twisted.internet.defer import TimeoutError as TimedOut
-from twisted.internet.interfaces import IReactorTime
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
 from xcwado.refusal import unavailable
 
 _SMALL_SHARE = 32  # a request for no more than this part of a budget is a small one
+_OVERTAKING_SECONDS = 2  # between the times at which a waiting request may pass those that do not fit
 
 
 class ByteBudget:
@@ -50,6 +51,16 @@ class ByteBudget:
         self.borrowed += count
         return True
 
+    def overtake(self, granted: Deferred[None]) -> None:
+        """Grant this waiting request now if it fits, whatever waits before it."""
+        queue = self._queue_of(granted)
+        if self._fits(queue[granted]):
+            self.borrowed += queue.pop(granted)
+            granted.callback(None)
+
+    def _queue_of(self, granted: Deferred[None]) -> OrderedDict[Deferred[None], int]:
+        return self._small if granted in self._small else self._large
+
     def _queue_for(self, count: int) -> OrderedDict[Deferred[None], int]:
         return self._small if count * _SMALL_SHARE <= self.size else self._large
 
@@ -61,7 +72,7 @@ class ByteBudget:
         return not self.borrowed or self.borrowed + count <= self.size
 
     def _leave(self, granted: Deferred[None]) -> None:
-        del (self._small if granted in self._small else self._large)[granted]
+        del self._queue_of(granted)[granted]
         self._grant()
 
     def _grant(self) -> None:
@@ -90,6 +101,7 @@ class Loan:
         self.count = 0
         self._budget, self._clock = budget, clock
         self._waiting: Deferred[None] | None = None
+        self._overtaking: IDelayedCall | None = None
         self._closed = False
 
     async def take(self, count: int, due: float) -> None:
@@ -102,6 +114,7 @@ class Loan:
         self._waiting = granted = self._budget.borrow(count)
         if not granted.called:
             granted.addTimeout(max(0, due - self._clock.seconds()), self._clock)
+            self._overtake_later(granted)
         try:
             await granted
         except TimedOut:
@@ -110,7 +123,18 @@ class Loan:
             ) from None
         finally:
             self._waiting = None
+            if self._overtaking is not None and self._overtaking.active():
+                self._overtaking.cancel()
         self.count = count
+
+    def _overtake_later(self, granted: Deferred[None]) -> None:
+        """The first in the queue may be waiting for what a slow reader holds."""
+
+        def overtake() -> None:
+            self._overtake_later(granted)
+            self._budget.overtake(granted)
+
+        self._overtaking = self._clock.callLater(_OVERTAKING_SECONDS, overtake)
 
     def take_now(self, count: int) -> bool:
         """As `take`, if that needs no wait."""

@@ -60,7 +60,7 @@ class Chunks:
             raise
 
     def close(self) -> None:
-        """What a thread is still working with is given back when it has done."""
+        """What a thread is working with is given back when it has done, or when its pool gives it up."""
         self._closed = True
         if not self._drawing:
             self._pieces, self._taken = iter(()), []
@@ -68,18 +68,21 @@ class Chunks:
             self._turn.close()
 
     async def _borrow(self) -> None:
-        """Memory and a turn. It holds neither while it waits for the other."""
+        """Memory, then a turn. If the turn is slow to come, the memory goes to others meanwhile."""
         if is_too_large(self._claim.size, self._limits.decoding_bytes):
             raise Refusal(406, TOO_LARGE)
-        due = self._runtime.clock.seconds() + self._limits.queue_seconds
+        clock = self._runtime.clock
+        due = clock.seconds() + self._limits.queue_seconds
         count = min(self._claim.size, self._budget.largest_loan)
         while True:
             self._turn.keep(0)
             await self._memory.take(count, due)
-            if self._turn.take_now(1):
-                break
-            self._memory.keep(0)
-            await self._turn.take(1, due)
+            giving_back = clock.callLater(_STALL_SECONDS, self._memory.keep, 0)
+            try:
+                await self._turn.take(1, due)
+            finally:
+                if giving_back.active():
+                    giving_back.cancel()
             if self._memory.take_now(count):
                 break
         self._granted, self._in_use = self._claim.size, 0
