@@ -94,6 +94,15 @@ class Links(GatewayCase):
             path = await self.rewritten(self.source.url + tail, near, "initiating", target)
             self.assertEqual((await near.get(path, role="initiating")).text, f"/dicom-web{tail}")
 
+    async def test_a_partners_link_with_a_query_keeps_its_location(self):
+        self.source = self.origin(self.archive)
+        near = self.gateway(
+            community="2.999.2", initiating=ALL, communities={COMMUNITY: {"url": self.source.url}}
+        )
+        tail = url(f"{ONE}/bulkdata?tag=00282000", location="9").removeprefix("/wado")
+        path = await self.rewritten(self.source.url + tail, near, "initiating")
+        self.assertEqual((await near.get(path, role="initiating")).text, f"/dicom-web{tail}")
+
     async def test_a_sealed_link_opens_only_at_its_own_source(self):
         self.source, other = self.origin(self.archive), self.origin(self.archive)
         places = {LOCATION: {"url": self.source.url}, "9": {"url": other.url}}

@@ -74,12 +74,16 @@ class ReplyLinks:
         else:
             plain = resource.path + mark + query
             is_own = resource.kind == "bulkdata" and resource.study == own[0]
-            if is_own and (query or not resource.instance) and (base := self._upstream_base()):
+            if is_own and (query or not resource.instance) and (base := self._upstream_base(ids)):
                 tail = disguise.seal.seal(ids, base + plain, *(resource[2:] if resource.instance else own))
             if not tail and not shows_address(query, disguise.hosts):
                 tail = plain
         return disguise.public_url + ids + (tail or f"/studies/{asked.study or 0}/bulkdata/withheld")
 
-    def _upstream_base(self) -> str:
-        """Its URL up to "/studies". A link's own may be another, as behind a proxy."""
-        return find_resource(self._url.partition("?")[0])[0].removeprefix("/")
+    def _upstream_base(self, ids: str) -> str:
+        """Its URL up to "/studies", at the location in `ids`. A link's own may differ, as behind a proxy."""
+        base = find_resource(self._url.partition("?")[0])[0].removeprefix("/")
+        asked = self._disguise.ids()
+        return (
+            base.removesuffix(asked) + ids if self._disguise.from_gateway and base.endswith(asked) else base
+        )
