@@ -77,6 +77,13 @@ class Hidden(FolderCase):
             (self.images / path).unlink()
             self.clock.advance(10)
 
+    async def test_a_file_that_was_deleted_while_open_is_not_served(self):
+        for name in (".nfs000000000001", ".fuse_hidden0000000100000001", ".smbdeleteAAA1f4.4"):
+            self.write(name, TWO)
+        self.start()
+        [found] = (await self.library.find(Scope(STUDY))).instances
+        self.assertEqual(found.path, str(self.images / "a/1"))
+
     def test_a_dot_file_fills_a_mount_point_only_if_it_is_a_known_instance(self):
         self.write(".2", TWO)
         index = self.index()

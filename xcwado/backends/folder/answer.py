@@ -137,7 +137,7 @@ def opened(instance: Instance) -> Iterator[BinaryIO]:
 
 
 def stored_pieces(instance: Instance) -> Generator[bytes, None, None]:
-    """All that `opened` gives, with fewer system calls. A piece is given only if the file is unchanged."""
+    """All that `opened` gives, with fewer system calls. Raises OSError before it ends if the file changes."""
     if instance.window is not None or instance.start is not None:
         with opened(instance) as file:
             yield from iter(partial(file.read, CHUNK_BYTES), b"")

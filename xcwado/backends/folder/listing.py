@@ -25,6 +25,7 @@ HIDDEN_NAMES = frozenset(
         b"~snapshot",
     }
 )
+_DELETED = (b".nfs", b".fuse_hidden", b".smbdelete")  # how a file that is still open goes on being named
 
 
 def is_hidden(name: bytes) -> bool:
@@ -32,9 +33,13 @@ def is_hidden(name: bytes) -> bool:
 
 
 def entries(folder: bytes) -> Iterator[os.DirEntry[bytes]]:
-    """What lies directly in it, but for hidden folders. Raises OSError."""
+    """What lies directly in it, but for hidden folders and deleted files. Raises OSError."""
     with os.scandir(folder) as listed:
-        yield from (e for e in listed if not (is_hidden(e.name) and e.is_dir(follow_symlinks=False)))
+        yield from (e for e in listed if not (is_hidden(e.name) and _is_passed_over(e)))
+
+
+def _is_passed_over(hidden: os.DirEntry[bytes]) -> bool:
+    return hidden.is_dir(follow_symlinks=False) or hidden.name.startswith(_DELETED)
 
 
 def files_below(root: bytes) -> Iterator[bytes]:
