@@ -35,6 +35,9 @@ class MediaTypes(SynchronousTestCase):
         media = parse_media_type("multipart/related;type='application/dicom';boundary='B'")
         self.assertEqual(media.parameters, {"type": "application/dicom", "boundary": "'B'"})
 
+    def test_apostrophes_that_belong_to_a_value_are_written_in_quotes(self):
+        self.assertEqual(str(parse_media_type("a/b; c=''d''")), "a/b; c=\"'d'\"")
+
     def test_requoting(self):
         bare, quoted = b"a/b; type=c/d; x=1, a/b;TYPE=e/f", b'a/b; type="c/d"; x=1, a/b;TYPE="e/f"'
         for line in (bare, quoted):

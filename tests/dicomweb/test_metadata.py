@@ -120,6 +120,13 @@ class Headers(SynchronousTestCase):
                 found = header(media_type, chunks)
                 self.assertEqual((found.patient, found.sop_instance, found.study), (PATIENT, "1.2.3", "4"))
 
+    def test_an_issuer_after_hundreds_of_links(self):
+        links = value(*[{"00291010": {"vr": "OB", "BulkDataURI": "https://pacs.test/" + "1" * 80}}] * 900)
+        late = {"00100021": DATASET["00100021"]}
+        text = json.dumps({t: a for t, a in DATASET.items() if t not in late} | {"52009230": links} | late)
+        found = header("application/json", pieces(random.Random(1), text.encode(), 9000), 1 << 20)
+        self.assertEqual(found.patient, PATIENT)
+
     def test_it_gives_up_at_its_limit(self):
         text = json.dumps({"00080005": value("x" * 5000)} | DATASET).encode()
         self.assertIsNone(header_reader("application/json", 1000).feed(text).patient)

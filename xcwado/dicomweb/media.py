@@ -28,11 +28,18 @@ class MediaType(NamedTuple):
     parameters: dict[str, str]  # names in lower case, values unquoted
 
     def __str__(self) -> str:
-        return "; ".join([self.name, *(f"{name}={_quote(value)}" for name, value in self.parameters.items())])
+        return "; ".join([self.name, *(_parameter(*each) for each in self.parameters.items())])
 
 
-def _quote(value: str) -> str:
-    return value if _BARE.match(value) else '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
+def _parameter(name: str, value: str) -> str:
+    if _BARE.match(value) and not _in_apostrophes(name, value):
+        return f"{name}={value}"
+    return f'{name}="' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+def _in_apostrophes(name: str, value: str) -> bool:
+    """Whether they are taken for quotes. A boundary may really have them, so only its body can tell."""
+    return len(value) > 1 and value[0] == value[-1] == "'" and name.lower() != "boundary"
 
 
 def parse_media_type(text: str) -> MediaType:
@@ -42,8 +49,8 @@ def parse_media_type(text: str) -> MediaType:
         value = value.strip()
         if len(value) > 1 and value[0] == value[-1] == '"':
             value = _ESCAPE.sub(r"\1", value[1:-1]) if "\\" in value else value[1:-1]
-        elif len(value) > 1 and value[0] == value[-1] == "'" and key.lower() != "boundary":
-            value = value[1:-1]  # a boundary may really have apostrophes, so only its body can tell
+        elif _in_apostrophes(key, value):
+            value = value[1:-1]
         parameters.setdefault(key.lower(), value)
     return MediaType(name if _NAME.match(name) else "", parameters)
 

@@ -44,7 +44,7 @@ _MAX_ATTRIBUTE_BYTES = 16 * 1024
 _USUAL_ATTRIBUTE_BYTES = 256
 _MAX_TRIES = 64  # to read a wanted attribute; only a data set that repeats them needs more than one each
 _MAX_XML_DEPTH = 512
-_MAX_HELD_LINKS = 500
+_MAX_HELD_LINKS = 4000  # with one more slice, still fewer than `relink` refuses
 _NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 _NAME_COMPONENTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")
 _decode_start = json.JSONDecoder(strict=False).raw_decode
