@@ -20,6 +20,7 @@ SEGMENT = 1400  # the size of the chunks of a slow sender
 # Ten times the size costs 10 times as much if the cost is linear, and 100 times if it is quadratic.
 _MOST_GROWTH = 30
 _SUSPECT_GROWTH = 15
+_LEAST_STEEPENING = 1.2  # the last third of an input costs 5/3 of the middle one, if the cost is quadratic
 _NOTICEABLE_SECONDS = 0.02
 _SMALLEST = 60
 
@@ -89,16 +90,19 @@ def check_growth(target, amplification, segmented=False, largest=None):
 def _confirm_growth(target, amplification, size, segmented):
     """Noise only adds time, so the least of several tries counts.
 
-    A size in between tells a curve from a step, as where only the larger input gets past some check.
+    Sizes in between tell a curve from a step, as where only the larger input gets past some check, and from
+    a straight line that begins late.
     """
-    inputs = [amplification.at(each) for each in (size // 10, size // 3, size)]
-    least = [float("inf")] * 3
+    inputs = [amplification.at(each) for each in (size // 10, size // 3, 2 * size // 3, size)]
+    least = [float("inf")] * 4
     for _ in range(4):
         least = [min(old, seconds(target, data, segmented)) for old, data in zip(least, inputs, strict=True)]
-        small, middle, large = least
-        if large < max(_MOST_GROWTH * small, 5 * middle, _NOTICEABLE_SECONDS) or middle < 5 * small:
+        small, third, two_thirds, large = least
+        if large < max(_MOST_GROWTH * small, 5 * third, _NOTICEABLE_SECONDS) or third < 5 * small:
             return
+    if large - two_thirds < _LEAST_STEEPENING * (two_thirds - third):
+        return
     raise Finding(
-        f"{len(inputs[0]):,} bytes took {small:.4f} s, and {len(inputs[2]):,} took {large:.4f} s"
+        f"{len(inputs[0]):,} bytes took {small:.4f} s, and {len(inputs[3]):,} took {large:.4f} s"
         + f", in chunks of {SEGMENT:,} bytes" * segmented
     )

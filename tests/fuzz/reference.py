@@ -1,7 +1,7 @@
 """Comparing what is read of a DICOM file with what pydicom reads.
 
 pydicom guesses its way through much that it cannot read. So it counts as having read a file only if it
-neither raises nor warns, and a file counts as having one meaning only if its tags are in order.
+reaches the end with no error or warning. A file counts as having one meaning only if its tags are in order.
 """
 
 import warnings
@@ -34,8 +34,9 @@ def _by_pydicom(data, take):
     """What `take` makes of the data set, or None if pydicom cannot read that much."""
     with warnings.catch_warnings(action="error"):
         try:
-            dataset = pydicom.dcmread(BytesIO(data))
-            return take(dataset) if _is_whole_and_in_order(dataset) else None
+            dataset = pydicom.dcmread(file := BytesIO(data))
+            at_end = not file.read(1)  # it stops at a stray delimiter
+            return take(dataset) if at_end and _is_whole_and_in_order(dataset) else None
         except (Finding, KeyboardInterrupt):
             raise
         except BaseException:  # noqa: BLE001 - a panic in a codec written in Rust is no Exception
