@@ -26,6 +26,7 @@ from xcwado.config.settings import Address, Settings
 from xcwado.net.listener import bind, bound_address
 from xcwado.net.runtime import Runtime
 from xcwado.net.server import Server, Terms
+from xcwado.process import memory
 from xcwado.process.account import account_name, acting_as
 from xcwado.process.engine import Engine
 from xcwado.process.loading import TimedDisk
@@ -63,6 +64,7 @@ def makeService(options: Options) -> Service:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    memory.share_one_heap()
     disk = TimedDisk()
     try:
         return GatewayService(

@@ -5,7 +5,14 @@ import gc
 
 QUIET_SECONDS = 5  # not sooner, since the next transfer pays a page fault for each page that was returned
 
-_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+_M_ARENA_MAX = -8
+_trim, _set_option = (getattr(ctypes.CDLL(None), name, None) for name in ("malloc_trim", "mallopt"))
+
+
+def share_one_heap() -> None:
+    """Call it before any thread starts. Otherwise each gets a heap, whose end `release` cannot give back."""
+    if _set_option is not None:
+        _set_option(_M_ARENA_MAX, 1)
 
 
 def release(after_work: bool) -> None:

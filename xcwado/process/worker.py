@@ -18,7 +18,7 @@ from twisted.python.failure import Failure
 from xcwado.audit.trail import open_lane
 from xcwado.net.runtime import Deadline, Runtime
 from xcwado.net.tls import contexts_for
-from xcwado.process import messages
+from xcwado.process import memory, messages
 from xcwado.process.engine import Engine
 from xcwado.process.messages import Configure, Configured, LogLine, Message, Start, Status, Stop
 from xcwado.refusal import StartError
@@ -113,6 +113,7 @@ class Worker(messages.Inbox):
 def main() -> None:
     from twisted.internet import reactor
 
+    memory.share_one_heap()
     runtime = Runtime.of(reactor)
     worker = Worker(runtime)
     StandardIO(worker, messages.TO_WORKER, messages.FROM_WORKER, reactor)  # type: ignore[call-arg]
