@@ -53,11 +53,12 @@ class Pools(GatewayCase):
 
     async def test_progress_puts_off_the_limit(self):
         def work():
+            self.entered.append(threading.current_thread())
             while not self.released.wait(0.001):
                 self.pool.progressed()
 
         result = self.pool.run(work, 5)
-        await until(lambda: self.pool.stalled_seconds or self.clock.advance(0.01))
+        await until(lambda: self.entered)
         for _ in range(5):
             self.clock.advance(3)
             await until(lambda: not self.pool.stalled_seconds)
