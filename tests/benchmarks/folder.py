@@ -21,6 +21,7 @@ from tests.support.dicom import split
 from tests.support.peers import Orthanc
 from tests.support.processes import Site
 from xcwado.backends.folder.index import Index
+from xcwado.backends.folder.lookup import Scope
 from xcwado.backends.folder.scan import SETTLED_SECONDS
 from xcwado.config.load import load
 from xcwado.config.settings import Limits
@@ -116,7 +117,9 @@ def at_scale(count):
             rescan, update = timed(index.update)
             thorough, again = timed(index.update, thorough=True)
             assert (update.read, again.read, again.state.counts.instances) == (0, 0, count)
-            looks = [timed(index.look, *_uids(number)) for number in range(0, count, count // 1000 or 1)]
+            looks = [
+                timed(index.look, Scope(*_uids(number))) for number in range(0, count, count // 1000 or 1)
+            ]
             assert all(len(look.instances) == 1 for _, look in looks)
 
         study, series, _ = _uids(0)
