@@ -79,6 +79,22 @@ class Loans(SynchronousTestCase):
         self.failureResultOf(first, Refusal)
         self.assertEqual((self.budget.borrowed, self.clock.getDelayedCalls()), (6, []))
 
+    def test_those_who_overtake_do_not_keep_the_first_waiting(self):
+        async def hold_again_and_again(delay):
+            await deferLater(self.clock, delay)
+            while True:
+                loan, taken = self.take(2)
+                await taken
+                await deferLater(self.clock, 4)
+                loan.close()
+
+        for delay in range(4):
+            Deferred.fromCoroutine(hold_again_and_again(delay))
+        self.clock.pump([0.5] * 7)
+        _, large = self.take(9)
+        self.clock.pump([0.5] * 20)
+        self.successResultOf(large)
+
     def test_leaving_the_queue(self):
         _, (leaving, left), (_, late) = self.take(8), self.take(5), self.take(5)
         leaving.close()

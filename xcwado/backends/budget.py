@@ -1,6 +1,7 @@
 """The memory that pictures and decoded frames may take at once, shared by all of a process's sources."""
 
 from collections import OrderedDict
+from weakref import WeakSet
 
 from twisted.internet.defer import CancelledError, Deferred, succeed
 from twisted.internet.defer import TimeoutError as TimedOut
@@ -13,7 +14,7 @@ _OVERTAKING_SECONDS = 2  # between the times at which a waiting request may pass
 
 
 class ByteBudget:
-    """A number of bytes that requests borrow, in the order in which they ask.
+    """A number of bytes that requests borrow, in the order in which they ask unless they `overtake`.
 
     Small requests have a queue of their own, so that a viewer's frames do not wait behind huge pictures.
     A request for more than the whole budget, which a reload may have made smaller, is granted once nothing
@@ -26,6 +27,7 @@ class ByteBudget:
         self._small: OrderedDict[Deferred[None], int] = OrderedDict()
         self._large: OrderedDict[Deferred[None], int] = OrderedDict()
         self._granting = False
+        self.out_of_turn: WeakSet[Loan] = WeakSet()  # loans that have overtaken
 
     @property
     def waiting(self) -> int:
@@ -51,10 +53,13 @@ class ByteBudget:
         self.borrowed += count
         return True
 
-    def overtake(self, granted: Deferred[None]) -> None:
-        """Grant this waiting request now if it fits, whatever waits before it."""
+    def overtake(self, granted: Deferred[None], loan: "Loan") -> None:
+        """Grant this waiting request now if it fits, unless the first waits only for those who overtook."""
         queue = self._queue_of(granted)
-        if self._fits(queue[granted]):
+        in_turn = self.borrowed - sum(each.count for each in self.out_of_turn)
+        first_is_blocked = in_turn and in_turn + next(iter(queue.values())) > self.size
+        if first_is_blocked and self._fits(queue[granted]):
+            self.out_of_turn.add(loan)
             self.borrowed += queue.pop(granted)
             granted.callback(None)
 
@@ -132,7 +137,7 @@ class Loan:
 
         def overtake() -> None:
             self._overtake_later(granted)
-            self._budget.overtake(granted)
+            self._budget.overtake(granted, self)
 
         self._overtaking = self._clock.callLater(_OVERTAKING_SECONDS, overtake)
 
@@ -147,6 +152,8 @@ class Loan:
         spare = self.count - count
         if spare > 0:
             self.count = count
+            if not count:
+                self._budget.out_of_turn.discard(self)
             self._budget.give_back(spare)
 
     def close(self) -> None:

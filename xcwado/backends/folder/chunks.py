@@ -15,7 +15,7 @@ from xcwado.net.runtime import Deadline, Runtime
 from xcwado.refusal import Refusal
 
 _DECODING_THREADS = 4  # of one pool, so that its others are left for plain reads
-_STALL_SECONDS = 1.0  # between looks at a thread that has memory
+_STALL_SECONDS = 1.0  # for which memory is kept while a thread stalls, or a turn is awaited
 _turns: WeakKeyDictionary[object, ByteBudget] = WeakKeyDictionary()  # by pool, and counted in threads
 
 
