@@ -83,7 +83,7 @@ class ReplyLinks:
     def _upstream_base(self, ids: str) -> str:
         """Its URL up to "/studies", at the location in `ids`. A link's own may differ, as behind a proxy."""
         base = find_resource(self._url.partition("?")[0])[0].removeprefix("/")
-        asked = self._disguise.ids()
+        usual = self._disguise.ids()
         return (
-            base.removesuffix(asked) + ids if self._disguise.from_gateway and base.endswith(asked) else base
+            base.removesuffix(usual) + ids if self._disguise.from_gateway and base.endswith(usual) else base
         )
