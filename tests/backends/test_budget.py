@@ -28,7 +28,8 @@ from tests.backends.odd import (
 from tests.backends.pictures import levels
 from tests.backends.test_contradictions import RED, colour
 from tests.support.wire import until
-from xcwado.backends.budget import ByteBudget, Loan
+from xcwado.backends import budget as budget_module
+from xcwado.backends.budget import DecodingBudget, Loan
 from xcwado.backends.folder import chunks, gallery
 from xcwado.config.settings import MIB, Limits
 from xcwado.dicomweb.dataset.memory import Claim
@@ -48,36 +49,46 @@ NEED_MEMORY = (
 
 class Loans(SynchronousTestCase):
     def setUp(self):
-        self.budget, self.clock = ByteBudget(10), Clock()
+        self.budget, self.clock = DecodingBudget(10), Clock()
 
-    def take(self, count):
-        loan = Loan(self.budget, self.clock)
+    def take(self, count, pool=None):
+        """In a pool of its own, unless one is named."""
+        loan = Loan(self.budget, pool or object(), self.clock)
         return loan, Deferred.fromCoroutine(loan.take(count, 30))
 
     def test_in_order_of_asking(self):
-        (first, _), (_, second), (_, third) = self.take(8), self.take(5), self.take(1)
-        self.assertNoResult(third)
-        first.keep(5)
+        (first, _), (_, second), (_, third) = self.take(8), self.take(5), self.take(3)
+        first.keep(5, thread=True)
         self.successResultOf(second)
         self.assertNoResult(third)
         first.close()
         self.successResultOf(third)
-        self.assertEqual((self.budget.borrowed, self.clock.getDelayedCalls()), (6, []))
+        self.assertEqual((self.budget.borrowed, self.clock.getDelayedCalls()), (8, []))
 
     def test_small_ones_pass_large_ones(self):
         self.budget.size = 320
-        _, (_, large), (_, small) = self.take(300), self.take(300), self.take(10)
+        (first, _), (_, large), _ = self.take(100), self.take(300), self.take(100)
+        first.close()
+        (_, middling), (_, small) = self.take(20), self.take(10)
         self.assertNoResult(large)
+        self.assertNoResult(middling)
         self.successResultOf(small)
 
-    def test_one_that_fits_does_not_wait_long_behind_one_that_does_not(self):
+    def test_one_that_fits_does_not_wait_behind_one_that_does_not(self):
         _, (_, first), (_, second) = self.take(2), self.take(9), self.take(4)
-        self.assertNoResult(second)
-        self.clock.advance(2)
         self.successResultOf(second)
-        self.clock.advance(28)
+        self.clock.advance(30)
         self.failureResultOf(first, Refusal)
         self.assertEqual((self.budget.borrowed, self.clock.getDelayedCalls()), (6, []))
+
+    def test_a_slow_reader_who_overtook_once_does_not_stop_overtaking_for_good(self):
+        (early, _), (first, left), _ = self.take(2), self.take(9), self.take(2)
+        early.close()
+        first.close()
+        self.failureResultOf(left, CancelledError)
+        (_, large), (_, middling) = self.take(9), self.take(4)
+        self.assertNoResult(large)
+        self.successResultOf(middling)
 
     def test_those_who_overtake_do_not_keep_the_first_waiting(self):
         async def hold_again_and_again(delay):
@@ -95,6 +106,22 @@ class Loans(SynchronousTestCase):
         self.clock.pump([0.5] * 20)
         self.successResultOf(large)
 
+    def test_those_who_wait_for_a_thread_keep_nothing_from_other_pools(self):
+        running = [self.take(1, "hung")[0] for _ in range(4)]
+        (_, fifth), (_, other) = self.take(1, "hung"), self.take(6)
+        self.assertNoResult(fifth)
+        self.successResultOf(other)
+        running[0].keep(0, thread=True)
+        self.assertNoResult(fifth)
+        running[0].keep(0, thread=False)
+        self.successResultOf(fifth)
+
+    def test_those_who_wait_for_memory_leave_threads_to_others(self):
+        self.take(2)
+        large = [self.take(9, "folder")[1] for _ in range(5)]
+        later = [self.take(1, "folder")[1] for _ in range(4)]
+        self.assertEqual([each.called for each in large + later], [False] * 5 + [True] * 3 + [False])
+
     def test_leaving_the_queue(self):
         _, (leaving, left), (_, late) = self.take(8), self.take(5), self.take(5)
         leaving.close()
@@ -105,34 +132,44 @@ class Loans(SynchronousTestCase):
     def test_a_long_queue_of_those_who_give_back_at_once(self):
         first, _ = self.take(10)
         for _ in range(2000):
-            self.budget.borrow(10).addCallback(lambda _: self.budget.give_back(10))
+            loan, taken = self.take(10)
+            taken.addCallback(lambda _, loan=loan: loan.close())
         first.close()
-        self.assertEqual(self.budget.borrowed, 0)
+        self.assertEqual((self.budget.borrowed, self.budget.waiting), (0, 0))
 
 
-class TwoQueues(SynchronousTestCase):
-    def test_a_request_gets_both_memory_and_a_turn_while_others_keep_each_busy(self):
+class Contention(SynchronousTestCase):
+    def test_a_request_gets_both_memory_and_a_thread_while_others_keep_each_busy(self):
+        for clients, seconds in ((6, 0.05), (8, 1.5), (14, 0.5)):
+            self.assertLess(self.ask_among(clients, seconds), 6)
+
+    def ask_among(self, clients, frame_seconds):
+        """The wait for 40 MiB in a folder that is busy with frames, while another's pictures take memory."""
         clock, limits = Clock(), Limits()
-        budget, deadline = ByteBudget(limits.decoding_bytes), Deadline(clock, self.fail)
+        budget, deadline = DecodingBudget(limits.decoding_bytes), Deadline(clock, self.fail)
 
         def pool(seconds):
             def in_thread(work):
                 chunk = work()
                 return deferLater(clock, 0 if chunk is None else seconds, lambda: chunk)
 
-            return SimpleNamespace(threads=Clock(), clock=clock, in_thread=in_thread)
+            return SimpleNamespace(threads=object(), clock=clock, in_thread=in_thread)
 
-        async def ask(runtime, megabytes, times):
-            for _ in range(times):
+        async def ask(runtime, megabytes, delay, until):
+            await deferLater(clock, delay)
+            while True:
                 pieces = iter([Claim(megabytes * MIB), b"x", Claim(0)])
                 await chunks.Chunks(runtime, limits, budget, pieces).next(deadline, 60)
+                if clock.seconds() > until:
+                    return clock.seconds() - delay
 
-        frames, pictures = pool(0.05), pool(0.5)
-        for runtime, megabytes in [(frames, 3)] * 6 + [(pictures, 200)] * 4:
-            Deferred.fromCoroutine(ask(runtime, megabytes, 1000))
-        asked = Deferred.fromCoroutine(ask(frames, 40, 1))
-        clock.pump([0.01] * 190)
-        self.successResultOf(asked)
+        frames, pictures = pool(frame_seconds), pool(0.5)
+        for number, (runtime, megabytes) in enumerate([(frames, 3)] * clients + [(pictures, 240)] * 4):
+            Deferred.fromCoroutine(ask(runtime, megabytes, number * 0.13, until=15))
+        asked = Deferred.fromCoroutine(ask(frames, 40, 3, until=0))
+        clock.pump([0.01] * 2200)
+        self.assertEqual((budget.borrowed, budget.waiting), (0, 0))
+        return self.successResultOf(asked)
 
 
 class Requests(OddCase):
@@ -148,22 +185,27 @@ class Requests(OddCase):
         await self.get(f"{one(1)}/metadata")
         return seen[0]
 
+    def borrow(self, budget, count):
+        loan = Loan(budget, object(), self.clock)
+        self.successResultOf(loan.take(count, 1))
+        return loan
+
     async def test_they_queue_and_plain_reads_do_not(self):
         self.shelve(COMPRESSED, stored(2))
         budget = await self.budget()
         for tail, accept in NEED_MEMORY:
-            budget.borrow(budget.size)
+            loan = self.borrow(budget, budget.size)
             waiting = Deferred.fromCoroutine(self.get(one(1) + tail, accept))
             await until(lambda: budget.waiting)
             self.assertEqual((await self.get(f"{one(2)}/frames/1")).payloads, [GREY])
             self.assertNoResult(waiting)
-            budget.give_back(budget.size)
+            loan.close()
             self.assertEqual(((await waiting).status, budget.borrowed), (200, 0))
 
     async def test_a_long_wait_is_a_503(self):
         self.shelve(COMPRESSED, queue_seconds=2)
         budget = await self.budget()
-        budget.borrow(budget.size)
+        self.borrow(budget, budget.size)
         waiting = Deferred.fromCoroutine(self.get(f"{one(1)}/rendered"))
         await until(lambda: budget.waiting)
         self.clock.advance(2)
@@ -175,7 +217,7 @@ class Requests(OddCase):
         packed = saved(Image.new("RGB", (6000, 4000), RED), "JPEG")
         self.shelve(stored(1, colour(b"YBR_FULL_422", fragments(packed)) | {ROWS: 4000, COLUMNS: 6000}, JPEG))
         budget = await self.budget()
-        budget.borrow(budget.size // 4)
+        self.borrow(budget, budget.size // 4)
         reply = await self.get(f"{one(1)}/thumbnail", "image/png")
         self.assertEqual(reply.status, 200)
         self.assertLessEqual(abs(levels(reply.body) - RED).max(), 3)
@@ -183,12 +225,12 @@ class Requests(OddCase):
     async def test_more_than_the_budget_runs_alone_but_for_small_ones(self):
         self.shelve(stored(1), decoding_bytes="1 MiB")
         budget = await self.budget()
-        budget.borrow(budget.size // 32)
-        budget.borrow(1)
+        self.borrow(budget, budget.size // 32)
+        loan = self.borrow(budget, 1)
         waiting = Deferred.fromCoroutine(self.get(f"{one(1)}/rendered?viewport=1200,1200", "image/png"))
         await until(lambda: budget.waiting or waiting.called)
         self.assertNoResult(waiting)
-        budget.give_back(1)
+        loan.close()
         self.assertEqual(levels((await waiting).body).shape, (1200, 1200))
         self.assertEqual(budget.borrowed, budget.size // 32)
 
@@ -211,19 +253,19 @@ class Requests(OddCase):
             self.assertGreater(budget.borrowed, 0)
             self.clock.pump([1, 1])
             self.assertEqual(budget.borrowed, 0)
-            budget.borrow(budget.size)
+            loan = self.borrow(budget, budget.size)
             answering.set()
             await until(lambda: budget.waiting)  # it does not go on without the memory
-            budget.give_back(budget.size)
+            loan.close()
             self.assertEqual(((await waiting).status, budget.borrowed), (200, 0))
 
     async def test_those_who_wait_for_a_hung_thread_hold_no_memory(self):
-        self.patch(chunks, "_DECODING_THREADS", 1)
+        self.patch(budget_module, "_DECODING_THREADS", 1)
         self.shelve(stored(1))
         budget = await self.budget()
         answering, hung = self.block(DataSet, "pieces")
         waiting = [Deferred.fromCoroutine(self.get(f"{one(1)}/rendered")) for _ in range(3)]
-        await until(lambda: hung and sum(turns.waiting for turns in chunks._turns.values()) == 2)
+        await until(lambda: hung and budget.waiting == 2)
         self.clock.pump([1, 1])
         self.assertEqual(budget.borrowed, 0)
         answering.set()

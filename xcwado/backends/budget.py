@@ -1,83 +1,71 @@
-"""The memory that pictures and decoded frames may take at once, shared by all of a process's sources."""
+"""The memory and the threads that decoding and rendering may take at once, shared by a process's sources.
 
-from collections import OrderedDict
-from weakref import WeakSet
+One queue grants a request its memory and a thread of its pool together, by these rules:
 
-from twisted.internet.defer import CancelledError, Deferred, succeed
+- A request holds nothing while it waits, so a folder that hangs keeps no memory from the others.
+- Requests are served oldest first. One whose pool has no free thread is passed over.
+- The first that lacks only memory has a thread set aside. Later requests that fit may overtake it, since it
+  may be waiting for a slow reader, but not once it waits only for those that overtook it.
+- Small requests are ordered apart from large ones, so that frames do not wait behind huge pictures.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Hashable
+
+from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.defer import TimeoutError as TimedOut
-from twisted.internet.interfaces import IDelayedCall, IReactorTime
+from twisted.internet.interfaces import IReactorTime
 
 from xcwado.refusal import unavailable
 
 _SMALL_SHARE = 32  # a request for no more than this part of a budget is a small one
-_OVERTAKING_SECONDS = 2  # between the times at which a waiting request may pass those that do not fit
+_DECODING_THREADS = 4  # of one pool, so that its others are left for plain reads
 
 
-class ByteBudget:
-    """A number of bytes that requests borrow, in the order in which they ask unless they `overtake`.
+class DecodingBudget:
+    """A number of bytes, and a few threads of each pool, which requests borrow through a Loan.
 
-    Small requests have a queue of their own, so that a viewer's frames do not wait behind huge pictures.
     A request for more than the whole budget, which a reload may have made smaller, is granted once nothing
-    else is borrowed.
+    else is borrowed. Each grant reads the queue once; the limit on transfers bounds its length.
     """
 
     def __init__(self, size: int) -> None:
         self.size = size
         self.borrowed = 0
-        self._small: OrderedDict[Deferred[None], int] = OrderedDict()
-        self._large: OrderedDict[Deferred[None], int] = OrderedDict()
+        self._holders: set[Loan] = set()
+        self._threads: Counter[Hashable] = Counter()  # in use, by pool
+        self._queue: dict[Loan, Deferred[None]] = {}
+        self._numbers = itertools.count()
         self._granting = False
-        self.out_of_turn: WeakSet[Loan] = WeakSet()  # loans that have overtaken
 
     @property
     def waiting(self) -> int:
-        return len(self._small) + len(self._large)
+        return len(self._queue)
 
     @property
     def largest_loan(self) -> int:
         """What stands for any larger need. It leaves room for one small request, and for no other."""
         return self.size - self.size // _SMALL_SHARE
 
-    def borrow(self, count: int) -> Deferred[None]:
-        """Fires once the bytes are granted; they must then be given back. Cancelling leaves the queue."""
-        if self.borrow_now(count):
-            return succeed(None)
-        granted: Deferred[None] = Deferred(self._leave)
-        self._queue_for(count)[granted] = count
+    def _enqueue(self, loan: "Loan", count: int) -> Deferred[None]:
+        def leave(_: Deferred[None]) -> None:
+            del self._queue[loan]
+            self._grant()
+
+        loan.number, loan.asked = next(self._numbers), count
+        granted = self._queue[loan] = Deferred(leave)
+        self._grant()
         return granted
 
-    def borrow_now(self, count: int) -> bool:
-        """Whether they are granted. It never joins a queue."""
-        if self._queue_for(count) or not self._fits(count):
-            return False
-        self.borrowed += count
-        return True
-
-    def overtake(self, granted: Deferred[None], loan: "Loan") -> None:
-        """Grant this waiting request now if it fits, unless the first waits only for those who overtook."""
-        queue = self._queue_of(granted)
-        in_turn = self.borrowed - sum(each.count for each in self.out_of_turn)
-        first_is_blocked = in_turn and in_turn + next(iter(queue.values())) > self.size
-        if first_is_blocked and self._fits(queue[granted]):
-            self.out_of_turn.add(loan)
-            self.borrowed += queue.pop(granted)
-            granted.callback(None)
-
-    def _queue_of(self, granted: Deferred[None]) -> OrderedDict[Deferred[None], int]:
-        return self._small if granted in self._small else self._large
-
-    def _queue_for(self, count: int) -> OrderedDict[Deferred[None], int]:
-        return self._small if count * _SMALL_SHARE <= self.size else self._large
-
-    def give_back(self, count: int) -> None:
+    def _take_back(self, loan: "Loan", count: int, thread: bool) -> None:
+        loan.count -= count
         self.borrowed -= count
-        self._grant()
-
-    def _fits(self, count: int) -> bool:
-        return not self.borrowed or self.borrowed + count <= self.size
-
-    def _leave(self, granted: Deferred[None]) -> None:
-        del self._queue_of(granted)[granted]
+        if not loan.count:
+            self._holders.discard(loan)
+        if thread:
+            loan.has_thread = False
+            self._threads -= Counter([loan.pool])  # which also forgets a pool that is out of use
         self._grant()
 
     def _grant(self) -> None:
@@ -85,41 +73,62 @@ class ByteBudget:
             return
         self._granting = True
         try:
-            while self._grant_first(self._small) or self._grant_first(self._large):
-                pass
+            while loan := self._next_to_serve():
+                loan.count, loan.has_thread = loan.asked, True
+                self.borrowed += loan.count
+                self._holders.add(loan)
+                self._threads[loan.pool] += 1
+                self._queue.pop(loan).callback(None)
         finally:
             self._granting = False
 
-    def _grant_first(self, queue: OrderedDict[Deferred[None], int]) -> bool:
-        if not queue or not self._fits(next(iter(queue.values()))):
-            return False
-        granted, count = queue.popitem(last=False)
-        self.borrowed += count
-        granted.callback(None)
-        return True
+    def _next_to_serve(self) -> "Loan | None":
+        threads = self._threads.copy()  # with those that are set aside
+        may_overtake: dict[bool, bool] = {}  # by smallness, once the first of that size has been met
+        for loan in self._queue:
+            if threads[loan.pool] >= _DECODING_THREADS:
+                continue
+            small = self._is_small(loan)
+            if self._fits(loan, self.borrowed) and may_overtake.get(small, True):
+                return loan
+            if small not in may_overtake:
+                threads[loan.pool] += 1
+                may_overtake[small] = not self._fits(loan, self.borrowed - self._held_by_overtakers(loan))
+        return None
+
+    def _held_by_overtakers(self, first: "Loan") -> int:
+        later = (loan for loan in self._holders if loan.number > first.number)
+        return sum(loan.count for loan in later if self._is_small(loan) == self._is_small(first))
+
+    def _is_small(self, loan: "Loan") -> bool:
+        return loan.asked * _SMALL_SHARE <= self.size
+
+    def _fits(self, loan: "Loan", borrowed: int) -> bool:
+        return not borrowed or borrowed + loan.asked <= self.size
 
 
 class Loan:
-    """One request's share of a ByteBudget, from its first wait until it is closed."""
+    """One request's share of a DecodingBudget, from its first wait until it is closed.
 
-    def __init__(self, budget: ByteBudget, clock: IReactorTime) -> None:
-        self.count = 0
+    `pool` stands for the threads in which the request's work will run.
+    """
+
+    def __init__(self, budget: DecodingBudget, pool: Hashable, clock: IReactorTime) -> None:
+        self.pool = pool
+        self.count, self.has_thread = 0, False  # what it holds
+        self.asked = self.number = 0  # the bytes of its latest request, and that request's place in the order
         self._budget, self._clock = budget, clock
         self._waiting: Deferred[None] | None = None
-        self._overtaking: IDelayedCall | None = None
         self._closed = False
 
-    async def take(self, count: int, due: float) -> None:
-        """Hold at least `count`. Raises a 503 if they are not granted by the time `due`."""
+    async def take(self, count: int, seconds: float) -> None:
+        """Give back what is held, and wait for `count` bytes and a thread. Raises a 503 after `seconds`."""
         if self._closed:
             raise CancelledError
-        if count <= self.count:
-            return
-        self.keep(0)  # two that each waited for more could wait for each other
-        self._waiting = granted = self._budget.borrow(count)
+        self.keep(0, thread=False)  # two that each waited for more could wait for each other
+        self._waiting = granted = self._budget._enqueue(self, count)
         if not granted.called:
-            granted.addTimeout(max(0, due - self._clock.seconds()), self._clock)
-            self._overtake_later(granted)
+            granted.addTimeout(seconds, self._clock)
         try:
             await granted
         except TimedOut:
@@ -128,36 +137,15 @@ class Loan:
             ) from None
         finally:
             self._waiting = None
-            if self._overtaking is not None and self._overtaking.active():
-                self._overtaking.cancel()
-        self.count = count
 
-    def _overtake_later(self, granted: Deferred[None]) -> None:
-        """The first in the queue may be waiting for what a slow reader holds."""
-
-        def overtake() -> None:
-            self._overtake_later(granted)
-            self._budget.overtake(granted, self)
-
-        self._overtaking = self._clock.callLater(_OVERTAKING_SECONDS, overtake)
-
-    def take_now(self, count: int) -> bool:
-        """As `take`, if that needs no wait."""
-        if count > self.count and self._budget.borrow_now(count - self.count):
-            self.count = count
-        return count <= self.count
-
-    def keep(self, count: int) -> None:
-        """Give back all but `count`."""
-        spare = self.count - count
-        if spare > 0:
-            self.count = count
-            if not count:
-                self._budget.out_of_turn.discard(self)
-            self._budget.give_back(spare)
+    def keep(self, count: int, *, thread: bool) -> None:
+        """Give back all but `count` bytes, and the thread unless it is kept."""
+        spare_bytes, spare_thread = max(0, self.count - count), self.has_thread and not thread
+        if spare_bytes or spare_thread:
+            self._budget._take_back(self, spare_bytes, spare_thread)
 
     def close(self) -> None:
         self._closed = True
         if self._waiting is not None:
             self._waiting.cancel()
-        self.keep(0)
+        self.keep(0, thread=False)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal
 from xcwado.audit.events import Party
 from xcwado.backends.admission import Admission, TransferQueue
 from xcwado.backends.base import Backend
-from xcwado.backends.budget import ByteBudget
+from xcwado.backends.budget import DecodingBudget
 from xcwado.backends.folder.backend import FolderBackend
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.patients.memory import PatientMemory
@@ -46,7 +46,7 @@ class Backends:
         self.by_name: Mapping[tuple[Kind, str], Admission] = {}
         self.mailbox: Mailbox = {}
         self.staging = Staging(runtime)
-        self.budget = ByteBudget(settings.limits.decoding_bytes)
+        self.budget = DecodingBudget(settings.limits.decoding_bytes)
         self._runtime = runtime
         self._tls_failed = tls_failed
         self._patients = PatientMemory(runtime.clock.seconds)

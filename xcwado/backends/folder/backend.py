@@ -7,7 +7,7 @@ from twisted.internet.defer import CancelledError
 
 from xcwado.audit.events import Party
 from xcwado.backends.base import BackendHead, Retrieval, Sink, Stream
-from xcwado.backends.budget import ByteBudget
+from xcwado.backends.budget import DecodingBudget
 from xcwado.backends.folder.library import Library
 from xcwado.backends.folder.lookup import Scope
 from xcwado.backends.folder.reading import Reading
@@ -26,7 +26,7 @@ class FolderBackend:
     hosts: tuple[str, ...] = ()
 
     def __init__(
-        self, runtime: Runtime, folder: Path, index_file: Path, limits: Limits, budget: ByteBudget
+        self, runtime: Runtime, folder: Path, index_file: Path, limits: Limits, budget: DecodingBudget
     ) -> None:
         self.runtime = runtime
         self.limits = limits

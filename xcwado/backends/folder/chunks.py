@@ -2,34 +2,32 @@
 
 import threading
 from collections.abc import Iterator
-from weakref import WeakKeyDictionary
 
 from twisted.internet.defer import CancelledError
 from twisted.internet.interfaces import IDelayedCall
 
-from xcwado.backends.budget import ByteBudget, Loan
+from xcwado.backends.budget import DecodingBudget, Loan
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.dataset.memory import TOO_LARGE, Claim, is_too_large
 from xcwado.net.records import CHUNK_BYTES
 from xcwado.net.runtime import Deadline, Runtime
 from xcwado.refusal import Refusal
 
-_DECODING_THREADS = 4  # of one pool, so that its others are left for plain reads
-_STALL_SECONDS = 1.0  # for which memory is kept while a thread stalls, or a turn is awaited
-_turns: WeakKeyDictionary[object, ByteBudget] = WeakKeyDictionary()  # by pool, and counted in threads
+_STALL_SECONDS = 1.0  # for which memory is kept while a thread stalls
 
 
 class Chunks:
     """The pieces of one answer, which wait for the memory that they claim, but never in a thread.
 
-    The memory is shared with other folders, so none is kept for long while waiting for this one's disk or
-    threads, beyond a finished frame or picture.
+    The memory is shared with other folders, so none is kept for long while waiting for this one's disk,
+    beyond a finished frame or picture.
     """
 
-    def __init__(self, runtime: Runtime, limits: Limits, budget: ByteBudget, pieces: Iterator[bytes]) -> None:
+    def __init__(
+        self, runtime: Runtime, limits: Limits, budget: DecodingBudget, pieces: Iterator[bytes]
+    ) -> None:
         self._runtime, self._limits, self._budget, self._pieces = runtime, limits, budget, pieces
-        turns = _turns.setdefault(runtime.threads or runtime.reactor, ByteBudget(_DECODING_THREADS))
-        self._turn, self._memory = Loan(turns, runtime.clock), Loan(budget, runtime.clock)
+        self._loan = Loan(budget, runtime.threads, runtime.clock)
         self._taken: list[bytes] = []
         self._size = 0
         self._ended = self._drawing = self._closed = False
@@ -52,8 +50,9 @@ class Chunks:
                 if self._closed:
                     raise CancelledError
                 if chunk is not None:
-                    self._keep(0 if self._ended else self._claim.size)
-                    self._turn.keep(0)
+                    needed = 0 if self._ended else self._claim.size
+                    self._granted = min(self._granted, needed)
+                    self._loan.keep(needed, thread=False)
                     return chunk, self._ended
         except BaseException:
             self.close()
@@ -64,32 +63,13 @@ class Chunks:
         self._closed = True
         if not self._drawing:
             self._pieces, self._taken = iter(()), []
-            self._memory.close()
-            self._turn.close()
+            self._loan.close()
 
     async def _borrow(self) -> None:
-        """Memory, then a turn. If the turn is slow to come, the memory goes to others meanwhile."""
         if is_too_large(self._claim.size, self._limits.decoding_bytes):
             raise Refusal(406, TOO_LARGE)
-        clock = self._runtime.clock
-        due = clock.seconds() + self._limits.queue_seconds
-        count = min(self._claim.size, self._budget.largest_loan)
-        while True:
-            self._turn.keep(0)
-            await self._memory.take(count, due)
-            giving_back = clock.callLater(_STALL_SECONDS, self._memory.keep, 0)
-            try:
-                await self._turn.take(1, due)
-            finally:
-                if giving_back.active():
-                    giving_back.cancel()
-            if self._memory.take_now(count):
-                break
+        await self._loan.take(min(self._claim.size, self._budget.largest_loan), self._limits.queue_seconds)
         self._granted, self._in_use = self._claim.size, 0
-
-    def _keep(self, size: int) -> None:
-        self._granted = min(self._granted, size)
-        self._memory.keep(size)
 
     async def _drawn(self) -> bytes | None:
         self._drawing, self._moved = True, False
@@ -112,7 +92,7 @@ class Chunks:
             self._moved = False
         if self._granted:
             self._look_later()
-        self._memory.keep(self._granted)
+        self._loan.keep(self._granted, thread=True)
 
     def _may_go_on(self, claim: Claim) -> bool:
         with self._lock:

@@ -6,7 +6,7 @@ from functools import partial
 from importlib import import_module
 
 from xcwado.backends.base import BackendHead, Content, Retrieval, Sink
-from xcwado.backends.budget import ByteBudget
+from xcwado.backends.budget import DecodingBudget
 from xcwado.backends.folder.answer import Answer, InstanceKey, InstanceRefusal, Question
 from xcwado.backends.folder.chunks import Chunks
 from xcwado.backends.folder.stored import Found
@@ -83,7 +83,7 @@ class Reading(Paced):
     cancels = False
 
     def __init__(
-        self, runtime: Runtime, limits: Limits, budget: ByteBudget, retrieval: Retrieval, sink: Sink
+        self, runtime: Runtime, limits: Limits, budget: DecodingBudget, retrieval: Retrieval, sink: Sink
     ) -> None:
         super().__init__(sink)
         self.runtime, self.limits, self.budget, self.retrieval = runtime, limits, budget, retrieval

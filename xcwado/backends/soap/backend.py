@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from xcwado.backends.base import NOT_FOUND, Listing, Order, Retrieval, Sink, Stream
-from xcwado.backends.budget import ByteBudget
+from xcwado.backends.budget import DecodingBudget
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.published.catalogue import Catalogue
 from xcwado.backends.relay import Relay
@@ -49,7 +49,7 @@ class SoapBackend:
         http: HttpUpstream,
         mailbox: Mailbox,
         open_stage: Callable[[Callable[[], None]], Stage],
-        budget: ByteBudget,
+        budget: DecodingBudget,
     ) -> None:
         self.party, self.hosts = http.party, http.hosts
         self.transaction = "RAD-75" if http.is_gateway else "RAD-69"

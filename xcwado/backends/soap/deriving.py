@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 
 from xcwado.backends.base import BackendHead, Retrieval, Sink, Stream
-from xcwado.backends.budget import ByteBudget
+from xcwado.backends.budget import DecodingBudget
 from xcwado.backends.folder.reading import Reading
 from xcwado.backends.folder.stored import Found, Instance
 from xcwado.backends.http import HttpUpstream
@@ -114,7 +114,7 @@ class Holdings:
     """Those of one peer."""
 
     def __init__(
-        self, http: HttpUpstream, open_stage: Callable[[Callable[[], None]], Stage], budget: ByteBudget
+        self, http: HttpUpstream, open_stage: Callable[[Callable[[], None]], Stage], budget: DecodingBudget
     ) -> None:
         self.http, self.budget = http, budget
         self._open_stage = open_stage
