@@ -10,7 +10,7 @@ import time
 import tracemalloc
 from contextlib import contextmanager
 
-from tests.fuzz.target import Finding
+from tests.fuzz.target import Finding, expect
 from xcwado.config.settings import MIB
 
 SPARE_SECONDS, SECONDS_PER_BYTE = 3, 50e-6
@@ -29,9 +29,12 @@ _SMALLEST = 60
 def time_limit(size):
     """Ends a parser that would never return, too."""
     allowed = SPARE_SECONDS + SECONDS_PER_BYTE * size
+    fault, late = f"{size:,} bytes took over {allowed:.1f} s", False
 
     def expired(*_):
-        raise Finding(f"{size:,} bytes took over {allowed:.1f} s")
+        nonlocal late
+        late = True
+        raise Finding(fault)
 
     before = signal.signal(signal.SIGPROF, expired)
     signal.setitimer(signal.ITIMER_PROF, allowed, 0.1)  # again and again, in case the parser catches it
@@ -40,6 +43,7 @@ def time_limit(size):
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
         signal.signal(signal.SIGPROF, before)
+    expect(not late, fault)  # the parser caught it, and returned
 
 
 def _chunks(data, segmented):

@@ -12,7 +12,7 @@ from tests.dicomweb.encoded import BIG, ENCODINGS, EXPLICIT, IMPLICIT, PREAMBLE,
 
 _ROWS, _COLUMNS = 8, 8
 _LEVELS = bytes(n // 8 * 9 for n in range(_ROWS * _COLUMNS))
-_SYNTAX = "1.2.840.10008.1.2."
+_SYNTAX_ROOT = "1.2.840.10008.1.2."
 
 
 def _text(encoding, tag, vr, value):
@@ -23,6 +23,10 @@ def _words(encoding, tag, *numbers, vr="US"):
     return encoding.element(tag, vr, struct.pack(f"{encoding.order}{len(numbers)}H", *numbers))
 
 
+def _instance_uid(encoding):
+    return _text(encoding, 0x00080018, "UI", b"1.9")
+
+
 def _identity(encoding, defined=False):
     def sequence(tag, *elements):
         return encoding.sequence(tag, encoding.item(b"".join(elements), defined), defined=defined)
@@ -31,7 +35,7 @@ def _identity(encoding, defined=False):
         [
             _text(encoding, 0x00080005, "CS", b"ISO_IR 100"),
             _text(encoding, 0x00080016, "UI", b"1.8"),
-            _text(encoding, 0x00080018, "UI", b"1.9"),
+            _instance_uid(encoding),
             sequence(0x00081120, _text(encoding, 0x00100020, "LO", b"OTHER")),
             _text(encoding, 0x00100010, "PN", b"M\xfcller^Zo\xeb"),
             _text(encoding, 0x00100020, "LO", b"P1"),
@@ -43,7 +47,7 @@ def _identity(encoding, defined=False):
     )
 
 
-def _description(
+def _pixel_description(
     encoding,
     photometric=b"MONOCHROME2",
     *,
@@ -72,29 +76,34 @@ def _image(encoding, size, *description, between=b"", **options):
     pixels = encoding.element(
         PIXELS, "OW" if options.get("bits", 8) > 8 else "OB", bytes(n % 251 for n in range(size))
     )
-    return _description(encoding, *description, **options) + between + pixels
+    return _pixel_description(encoding, *description, **options) + between + pixels
 
 
 def _file(encoding, *elements):
-    return encoding.file(_text(encoding, 0x00080018, "UI", b"1.9"), *elements)
+    return encoding.file(_instance_uid(encoding), *elements)
 
 
-def _compressed(ending, frames, table="", photometric=b"MONOCHROME2"):
+def _compressed(syntax_suffix, frames, table="", photometric=b"MONOCHROME2"):
     """Each frame is in two fragments, unless it is RLE."""
     padded = [frame + b"\0" * (len(frame) % 2) for frame in frames]
-    fragments = [[frame] if ending == "5" else [frame[:20], frame[20:]] for frame in padded]
-    description = _description(EXPLICIT, photometric, frames=len(frames))
-    identity = _text(EXPLICIT, 0x00080018, "UI", b"1.9")
-    return PREAMBLE + meta(_SYNTAX + ending) + identity + description + encapsulated(fragments, table)
+    fragments = [[frame] if syntax_suffix == "5" else [frame[:20], frame[20:]] for frame in padded]
+    description = _pixel_description(EXPLICIT, photometric, frames=len(frames))
+    return (
+        PREAMBLE
+        + meta(_SYNTAX_ROOT + syntax_suffix)
+        + _instance_uid(EXPLICIT)
+        + description
+        + encapsulated(fragments, table)
+    )
 
 
-def _saved(mode, kind, **options):
+def _codestream(mode, kind, **options):
     file = BytesIO()
     Image.frombytes("L", (_COLUMNS, _ROWS), _LEVELS).convert(mode).save(file, kind, **options)
     return file.getvalue()
 
 
-def _item(tag, *elements):
+def _sequence_of_one(tag, *elements):
     return EXPLICIT.sequence(tag, EXPLICIT.item(b"".join(elements)))
 
 
@@ -123,13 +132,13 @@ NATIVE = (
 )
 
 CODESTREAMS = {
-    "4.50": _saved("RGB", "JPEG", optimize=True),
+    "4.50": _codestream("RGB", "JPEG", optimize=True),
     # Each sample is 0 or 1 away from the one before it (ITU-T T.81 H.1.2).
     "4.70": bytes.fromhex("ffd8 ffc3000b 08 0008 0008 01 011100 ffc40015 00 0101")
     + bytes(14)
     + bytes.fromhex("0001 ffda0008 01 0100 010000 a0 0000000000000000 ffd9"),
     "4.80": bytes(jpeg_ls.encode_array(np.frombuffer(_LEVELS, np.uint8).reshape(_ROWS, _COLUMNS))),
-    "4.90": _saved("L", "JPEG2000", no_jp2=True, comment="-"),
+    "4.90": _codestream("L", "JPEG2000", no_jp2=True, comment="-"),
 }
 _RLE = struct.pack("<16L", 1, 64, *[0] * 14) + b"\x3b" + _LEVELS[:60] + b"\xfd\7"
 LOSSLESS = (
@@ -157,9 +166,14 @@ DISPLAYED = tuple(
     _file(EXPLICIT, _image(EXPLICIT, 64, photometric, between=between))
     for photometric, between in (
         (b"MONOCHROME2", _WINDOW + _RESCALE + _text(EXPLICIT, 0x00281056, "CS", b"SIGMOID")),
-        (b"MONOCHROME2", _words(EXPLICIT, 0x00280120, 0) + _item(0x00283000, _TABLE)),
-        (b"MONOCHROME2", _item(0x00283010, _TABLE)),
-        (b"MONOCHROME2", _item(0x52009229, _item(0x00289132, _WINDOW), _item(0x00289145, _RESCALE))),
+        (b"MONOCHROME2", _words(EXPLICIT, 0x00280120, 0) + _sequence_of_one(0x00283000, _TABLE)),
+        (b"MONOCHROME2", _sequence_of_one(0x00283010, _TABLE)),
+        (
+            b"MONOCHROME2",
+            _sequence_of_one(
+                0x52009229, _sequence_of_one(0x00289132, _WINDOW), _sequence_of_one(0x00289145, _RESCALE)
+            ),
+        ),
         (b"PALETTE COLOR", _PALETTE),
     )
 )

@@ -1,15 +1,22 @@
 """What a fuzz target is, and what must hold for any input to it."""
 
+import json
 import random
+import traceback
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
+import xcwado
 from tests.support.generate import pieces
 from xcwado.config.settings import MIB, Limits
 
 LIMITS = Limits()
 REFUSED = None
+
+_PRODUCT = Path(xcwado.__file__).parent
+_PROGRAMMING_ERRORS = (AssertionError, AttributeError, IndexError, KeyError, NameError, TypeError)
 
 
 class Finding(Exception):
@@ -30,6 +37,7 @@ class Target:
     streaming: bool = False
     largest: int = MIB  # of amplified inputs: less where the product's limits let no more reach the parser
     verify: Callable | None = None  # given the input and what was read; its own cost is not measured
+    verify_refusal: Callable | None = None  # as `verify`, given an input that was refused
 
     @property
     def name(self):
@@ -41,6 +49,7 @@ class Target:
             return self.read(chunks if self.streaming else b"".join(chunks)) or REFUSED
         except self.refusals as refusal:
             expect(str(refusal).isprintable(), "the refusal is not one printable line")
+            _expect_no_hidden_fault(refusal)
             return REFUSED
 
     def check(self, data):
@@ -56,7 +65,21 @@ class Target:
                     )
         if whole is not REFUSED and self.verify:
             self.verify(data, whole)
+        if whole is REFUSED and self.verify_refusal:
+            self.verify_refusal(data)
         return whole is not REFUSED
+
+
+def _expect_no_hidden_fault(refusal):
+    """A broad `except`, meant for a library's errors, also catches those of our code that it calls."""
+    error = refusal
+    while error := error.__context__:
+        if isinstance(error, Finding):
+            raise Finding(f"the refusal hides that {error}")
+        if isinstance(error, _PROGRAMMING_ERRORS):
+            *_, (frame, line) = traceback.walk_tb(error.__traceback__)
+            file = Path(frame.f_code.co_filename)
+            expect(not file.is_relative_to(_PRODUCT), f"the refusal hides {error!r} at {file}:{line}")
 
 
 def target(*seeds, **options):
@@ -68,6 +91,11 @@ def target(*seeds, **options):
 def expect(condition, fault):
     if not condition:
         raise Finding(fault)
+
+
+def strict_json(text):
+    """Without the NaN and Infinity that `json` lets pass."""
+    return json.loads(text, parse_constant=lambda constant: expect(False, f"{constant} is not JSON"))
 
 
 def text_of(data):

@@ -1,5 +1,6 @@
 """The fuzzer's checks fail on parsers that have faults planted in them."""
 
+import contextlib
 import random
 import re
 from pathlib import Path
@@ -8,8 +9,14 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.fuzz import campaign, cases, cost, instances, reference, test_targets
 from tests.fuzz.target import Finding, target
+from tests.fuzz.targets.bodies import compressed_body, metadata_json
+from tests.fuzz.targets.configuration import configuration_file
 from tests.fuzz.targets.dicom import dicom_compressed, dicom_header, dicom_metadata, dicom_pixels
+from tests.fuzz.targets.tokens import jwt_compact, jwt_header
 from tests.support.generate import Amplification
+from xcwado.dicomweb import media, metadata
+from xcwado.gateway.tokens import jwt
+from xcwado.net.decompressing import Decompressor
 
 _LETTERS = Amplification((b"", b""), (b"a",))
 
@@ -33,6 +40,17 @@ class PlantedFaults(SynchronousTestCase):
 
         planted = target(b"word", refusals=ValueError)(read)
         self.fails_with("not one printable line", self.properties(planted).test_any_input_is_read_or_refused)
+
+    def test_a_refusal_that_hides_a_programming_error(self):
+        def read(data):
+            try:
+                return media.parse_media_type(None) if data == b"ours" else {}[data]
+            except (AttributeError, KeyError, TypeError):
+                raise ValueError("it is malformed") from None
+
+        planted = target(refusals=ValueError)(read)
+        self.assertFalse(planted.check(b"a library's"))
+        self.assertIn("hides", str(self.assertRaises(Finding, planted.check, b"ours")))
 
     def test_a_result_that_depends_on_the_cuts(self):
         planted = target(b"a--b", streaming=True)(lambda chunks: sum(chunk.count(b"--") for chunk in chunks))
@@ -67,6 +85,15 @@ class PlantedFaults(SynchronousTestCase):
         planted = target()(lambda data: re.match(rb"(a+)+b", data))
         self.assertIn("took over", str(self.assertRaises(Finding, cases.Input(b"a" * 99).check, planted)))
 
+    def test_a_parser_that_catches_the_end_of_its_time(self):
+        def read(data):
+            with contextlib.suppress(Exception):
+                re.match(rb"(a+)+b", data)
+
+        self.patch(cost, "SPARE_SECONDS", 0.05)
+        found = self.assertRaises(Finding, cases.Input(b"a" * 99).check, target()(read))
+        self.assertIn("took over", str(found))
+
     def test_memory_that_the_input_only_declares(self):
         planted = target()(lambda data: bytes(int(data)))
         cases.Input(b"1000").check_fully(planted)
@@ -94,6 +121,30 @@ class Reference(SynchronousTestCase):
                 image, (*frames, last) = each.read(data)
                 frames.append(bytes([last[0] ^ 1]) + last[1:])
                 self.assertRaises(Finding, reference.check_pixels, data, image, frames)
+
+
+class Promises(SynchronousTestCase):
+    """A target's own check fails when the product is made to break its promise."""
+
+    def test_a_signature_that_is_not_checked(self):
+        self.patch(jwt.KeyRing, "verifies", lambda *_: True)
+        content, _, signature = jwt_compact.seeds[0].rpartition(b".")
+        self.assertRaises(Finding, jwt_compact.check, content + b"." + b"A" * len(signature))
+        self.assertRaises(Finding, jwt_header.check, b'{"alg": "ES256"}')
+
+    def test_a_compressed_body_that_is_cut_short(self):
+        self.patch(Decompressor, "whole", True)
+        for seed in compressed_body.seeds:
+            self.assertRaises(Finding, compressed_body.check, seed[:-1])
+
+    def test_a_patient_who_is_overlooked(self):
+        self.patch(metadata.MetadataHeaderReader, "_learnt", False)
+        self.patch(metadata.MetadataHeaderReader, "finish", lambda _: metadata.header_of({}))
+        self.assertRaises(Finding, metadata_json.check, metadata_json.seeds[0])
+
+    def test_every_example_configuration_gets_past_its_files(self):
+        for seed in configuration_file.seeds:
+            self.assertTrue(configuration_file.read(seed))
 
 
 class Saving(SynchronousTestCase):

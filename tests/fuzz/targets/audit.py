@@ -66,6 +66,7 @@ def audit_record(data):
     [stored], _ = journal.records(journal.final(1, replace(record(), event=event)))
     expect(stored.event == event, "the spool changed it")
     messages = dicom_xml.encode(stored, LIMITS.record_bytes)
+    expect(messages, "it gives no message")
     for message in messages:
         expect(len(message) <= LIMITS.record_bytes and b"\n" not in message, "it is not one short line")
         json.dumps(fhir.audit_event(message))
@@ -86,4 +87,5 @@ def outside_text(data):
     expect(shown.isprintable() and len(shown) <= 100, "it is not safe for a terminal")
     element = ElementTree.fromstring(f'<a b="{escaped(text)}">{escaped(text)}</a>'.encode())
     expect(element.get("b") == (element.text or "") and len(element.get("b")) == len(text), "XML changes it")
+    expect(not text.isprintable() or element.get("b") == text, "XML changes printable text")
     return shown

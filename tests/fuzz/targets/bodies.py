@@ -4,7 +4,6 @@ import gzip
 import json
 import zipfile
 import zlib
-from contextlib import suppress
 from io import BytesIO
 from types import SimpleNamespace
 
@@ -101,7 +100,7 @@ def metadata_parts(chunks):
     for chunk in chunks:
         reader.feed(chunk, handler)
     reader.finish(handler)
-    return parts.ended, data_sets.ended
+    return (parts.ended or data_sets.ended) and (parts.ended, data_sets.ended)
 
 
 def _patient(media_type, chunks):
@@ -123,7 +122,13 @@ def _same_patient_as_json(data, patient):
         expect(header_of(whole).patient == patient, "json finds another patient")
 
 
-@target(AS_JSON, json.dumps(DATA_SET, indent=1), streaming=True, verify=_same_patient_as_json)
+@target(
+    AS_JSON,
+    json.dumps(DATA_SET, indent=1),
+    streaming=True,
+    verify=_same_patient_as_json,
+    verify_refusal=lambda data: _same_patient_as_json(data, None),
+)
 def metadata_json(chunks):
     return _patient(JSON, chunks)
 
@@ -171,9 +176,14 @@ def zip_file(data):
     return b"".join(archive.take(True))
 
 
-def _same_as_gzip(data, found):
-    with suppress(OSError, EOFError, zlib.error):  # which reads no zlib stream
-        expect(zlib.crc32(gzip.decompress(data)) == found[1], "gzip finds other bytes")
+def _same_as_in_one_step(data, found):
+    plain = b""
+    while data:
+        member = zlib.decompressobj(32 + zlib.MAX_WBITS)  # gzip or zlib
+        plain += member.decompress(data)
+        expect(member.eof, "a body that is cut short passes as whole")
+        data = member.unused_data
+    expect((len(plain), zlib.crc32(plain)) == found, "in one step, it gives other bytes")
 
 
 @target(
@@ -181,7 +191,7 @@ def _same_as_gzip(data, found):
     zlib.compress(AS_JSON),
     refusals=zlib.error,
     streaming=True,
-    verify=_same_as_gzip,
+    verify=_same_as_in_one_step,
 )
 def compressed_body(chunks):
     body, size, checksum = Decompressor(), 0, 0

@@ -7,7 +7,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ed25519
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from tests.config.support import BASE, EXAMPLES, MemoryDisk, der, key_bytes, pem
+from tests.config.support import BASE, EXAMPLES, FILES, MemoryDisk, der, key_bytes, pem
 from tests.fuzz.target import expect, target
 from xcwado.config import addresses, certificates, decoding, values
 from xcwado.config.errors import ConfigError, Invalid
@@ -41,9 +41,17 @@ def _without_comments(path):
 _EXAMPLES = [_without_comments(p) for p in sorted(EXAMPLES.glob("*.yaml"))]
 
 
+class _Disk(MemoryDisk):
+    """A disk with every folder that the examples name."""
+
+    def check_folder(self, path):
+        if path != BASE / "manifests":
+            super().check_folder(path)
+
+
 @target(*_EXAMPLES, _EXAMPLES[0].decode().encode("utf-16"), refusals=ConfigError)
 def configuration_file(data):
-    reading = read(data, BASE / "gateway.yaml", MemoryDisk())
+    reading = read(data, BASE / "gateway.yaml", _Disk({"ca.pem": FILES["exchange-ca.pem"]}))
     said = [*reading.problems, *review_remains(reading, _NOW)]
     expect(all(str(each).isprintable() for each in said), "a message is not one printable line")
     return reading.require()

@@ -1,13 +1,12 @@
 """DICOM files: the header as it streams by, whole data sets, pixels and pictures."""
 
-import json
 import struct
 from contextlib import suppress
 from io import BytesIO
 from xml.etree import ElementTree
 
 from tests.fuzz import instances, reference
-from tests.fuzz.target import LIMITS, expect, target
+from tests.fuzz.target import LIMITS, expect, strict_json, target
 from xcwado.config.settings import KIB, MIB
 from xcwado.dicomweb import charset
 from xcwado.dicomweb.dataset import codestream, decoding, transcoding
@@ -68,11 +67,8 @@ def dicom_text(data):
 
 
 def _is_json_and_xml(data, written):
-    def refuse(constant):
-        expect(False, f"{constant} is not JSON")
-
     ElementTree.fromstring(written[1])
-    reference.check_metadata(data, json.loads(written[0], parse_constant=refuse))
+    reference.check_metadata(data, strict_json(written[0]))
 
 
 @target(*instances.HEADERS, instances.EVERY_VR, refusals=Refusal, verify=_is_json_and_xml)

@@ -3,7 +3,7 @@
 import json
 from xml.etree import ElementTree
 
-from tests.fuzz.target import LIMITS, expect, target, with_last
+from tests.fuzz.target import LIMITS, strict_json, target, with_last
 from tests.fuzz.targets.bodies import AS_JSON, AS_XML, DATA_SET, JSON, XML
 from tests.support.dicom import part
 from xcwado.dicomweb.media import MediaType
@@ -43,11 +43,8 @@ def _results(media, chunks):
 
 
 def _can_be_written(_data, results):
-    def refuse(constant):
-        expect(False, f"{constant} is not JSON")
-
     writer = ResultWriter([MediaType(JSON, {})])
-    json.loads(b"".join([*map(writer.add, results), writer.end()]), parse_constant=refuse)
+    strict_json(b"".join([*map(writer.add, results), writer.end()]))
     for result in results:
         ElementTree.fromstring(to_xml(result))
 

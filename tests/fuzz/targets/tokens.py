@@ -1,5 +1,6 @@
 """Bearer tokens, the keys that sign them, and a token endpoint's answers."""
 
+import base64
 import hmac
 import json
 from types import SimpleNamespace
@@ -37,8 +38,14 @@ def _grant(token):
     return grant
 
 
-def _was_signed_here(data, _grant):
-    expect(data.rpartition(b".")[0].decode() in [t.rpartition(".")[0] for t in _SIGNED], "a forgery passed")
+def _content_and_signature(token):
+    """The signature is decoded, since the spare bits of its last character mean nothing."""
+    content, _, signature = token.rpartition(".")
+    return content, base64.urlsafe_b64decode(signature + "==")
+
+
+def _was_signed_here(data, _granted):
+    expect(_content_and_signature(data.decode()) in map(_content_and_signature, _SIGNED), "a forgery passed")
 
 
 @target(*_SIGNED, refusals=BadToken, largest=LIMITS.header_bytes, verify=_was_signed_here)
@@ -51,10 +58,15 @@ def _signed(header, claims):
     return content + b"." + b64(hmac.digest(_HMAC.key, content, "sha256")).encode()
 
 
+def _names_hmac(data, _granted):
+    expect(json.loads(data)["alg"] == "HS256", "an HMAC passed as another algorithm's signature")
+
+
 @target(
     *(json.dumps({"alg": name, "typ": "at+jwt"}) for name in ("HS256", "ES256", "PS256", "EdDSA")),
     refusals=BadToken,
     largest=LIMITS.header_bytes,
+    verify=_names_hmac,
 )
 def jwt_header(data):
     return _grant(_signed(data, json.dumps(_CLAIMS).encode()))

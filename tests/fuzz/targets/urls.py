@@ -84,7 +84,8 @@ def redirect(data):
 )
 def retrieve_url(data):
     text = text_of(data)
-    return links.names_base(text, [_SOURCE]), base_of(text)
+    found = links.names_base(text, [_SOURCE]), base_of(text)
+    return any(found) and found
 
 
 @target(
