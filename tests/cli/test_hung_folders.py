@@ -3,6 +3,7 @@
 from tests.cli.case import OperatorCase
 from tests.support.dicom import instance
 from tests.support.mount import Mount
+from xcwado.cli import loading as command_loading
 from xcwado.cli.probe import command
 from xcwado.process import loading
 
@@ -30,6 +31,17 @@ class HungFolders(OperatorCase):
         self.patch(command, "run_reactor", lambda report: links.extend(report.keywords["links"]) or 0)
         self.xcwado("probe", self.file, "2.999.1.2")
         self.assertEqual([link.place.path for link in links], [self.folder / "fine"])
+
+    def test_index(self):
+        self.assertIn("1 instance; 0 files skipped", self.xcwado("index", self.file, "2.999.1.2").out)
+
+    def test_a_file_that_is_needed_ends_the_command(self):
+        self.patch(command_loading, "_READING_SECONDS", 0.5)
+        source = {"url": "https://127.0.0.1:1", "tls": {"trust": "mount/ca.pem"}}
+        file = self.configuration(responding={}, sources={"fine": {"folder": "fine"}, "pacs": source})
+        for given, hung in ((file, "mount/ca.pem"), (self.folder / "mount/a.yaml", "mount/a.yaml")):
+            said = self.xcwado("index", given, status=1).err
+            self.assertIn(f"{hung}: the file did not answer within 0.5 s", said)
 
     def test_audit(self):
         self.assertIn("Waiting", self.xcwado("audit", "status", self.file).out)
