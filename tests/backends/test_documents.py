@@ -6,7 +6,9 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.backends.formats import OCTETS, related
 from tests.backends.odd import NO_IMAGE, SERIES, OddCase, one, stored
+from xcwado.backends.folder import documents
 from xcwado.dicomweb.dataset.documents import is_passive_xml
+from xcwado.net.records import CHUNK_BYTES
 
 PDF = b"%PDF-1.7\n" + b"% filler\n" * 200 + b"%%EOF\n"
 CDA = b'<?xml-stylesheet type="text/xsl" href="CDA.xsl"?><ClinicalDocument xmlns="urn:hl7-org:v3"/>'
@@ -72,6 +74,57 @@ class Documents(OddCase):
             self.assertEqual(reply.headers["X-Content-Type-Options"], "nosniff")
             for tail in ("rendered", "bulkdata/00420011"):
                 self.assertEqual((await self.get(f"{one(n)}/{tail}", "text/*, image/svg+xml")).status, 406)
+
+
+class VanishingFile(OddCase):
+    """The last of three documents is deleted after the request has checked it against the index."""
+
+    async def start(self, content):
+        self.shelve(*(document(n, content, b"application/pdf") for n in range(3)))
+        self.last = self.folder / "images/2"
+        reply = await self.series()
+        self.assertEqual((reply.status, reply.payloads), (200, [content] * 3))
+
+    def series(self):
+        return self.get(f"{SERIES}/rendered", "application/pdf")
+
+    def delete_before(self, name, uid):
+        """When the function `name` is called for the instance `uid`."""
+        function = getattr(documents, name)
+
+        def deleting(*arguments):
+            if any(getattr(each, "uid", None) == uid for each in arguments):
+                self.last.unlink(missing_ok=True)
+            return function(*arguments)
+
+        self.patch(documents, name, deleting)
+
+    async def assertBreaksOff(self, uid):
+        content = PDF + bytes(2 * CHUNK_BYTES)
+        await self.start(content)
+        self.delete_before("_pieces", uid)
+        reply = await self.series()
+        self.assertBroken(reply)
+        self.assertIn(content, reply.body)
+        self.assertNotIn(f"--{reply.headers.get_param('boundary')}--".encode(), reply.raw)
+
+    async def test_before_the_status_is_settled(self):
+        await self.start(PDF)
+        self.delete_before("data_set", "7.00")
+        reply = await self.series()
+        self.assertEqual((reply.status, reply.payloads), (206, [PDF] * 2))
+        self.assertIn("1 instance left out", reply.headers["Warning"])
+
+    async def test_before_the_first_byte_leaves(self):
+        await self.start(PDF)
+        self.delete_before("_pieces", "7.01")
+        self.assertRefused(await self.series(), 502, "cannot be read")
+
+    async def test_while_an_earlier_document_is_sent(self):
+        await self.assertBreaksOff("7.01")
+
+    async def test_between_its_header_and_its_content(self):
+        await self.assertBreaksOff("7.02")
 
 
 class PassiveXml(SynchronousTestCase):
