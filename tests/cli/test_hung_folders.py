@@ -3,7 +3,6 @@
 from tests.cli.case import OperatorCase
 from tests.support.dicom import instance
 from tests.support.mount import Mount
-from xcwado.cli import loading as command_loading
 from xcwado.cli.probe import command
 from xcwado.process import loading
 
@@ -36,12 +35,14 @@ class HungFolders(OperatorCase):
         self.assertIn("1 instance; 0 files skipped", self.xcwado("index", self.file, "2.999.1.2").out)
 
     def test_a_file_that_is_needed_ends_the_command(self):
-        self.patch(command_loading, "_READING_SECONDS", 0.5)
+        self.patch(loading, "_READING_SECONDS", 0.5)
         source = {"url": "https://127.0.0.1:1", "tls": {"trust": "mount/ca.pem"}}
         file = self.configuration(responding={}, sources={"fine": {"folder": "fine"}, "pacs": source})
         for given, hung in ((file, "mount/ca.pem"), (self.folder / "mount/a.yaml", "mount/a.yaml")):
-            said = self.xcwado("index", given, status=1).err
-            self.assertIn(f"{hung}: the file did not answer within 0.5 s", said)
+            for name in ("index", "check"):
+                ran = self.xcwado(name, given, status=1)
+                said = " ".join((ran.out + ran.err).split())
+                self.assertIn(f"{hung}: the file did not answer within 0.5 s", said)
 
     def test_audit(self):
         self.assertIn("Waiting", self.xcwado("audit", "status", self.file).out)

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+from xcwado.config.errors import Invalid
 from xcwado.config.load import RealDisk
 from xcwado.config.review import Finding
 from xcwado.net.threads import within
@@ -12,12 +13,14 @@ from xcwado.net.threads import within
 T = TypeVar("T")
 
 ANSWER_SECONDS = 1.0
+_READING_SECONDS = 10.0  # longer, since the settings cannot be made without the file
 
 
 class TimedDisk(RealDisk):
-    """The disk, on which whatever does not answer in time is noted, and is taken to be in order.
+    """The disk, on which a folder that does not answer in time is noted, and is taken to be in order.
 
     Its requests then fail by themselves. To wait, or to refuse the file, would stop every other source.
+    A file that must be read, and does not answer in time, is an error.
     """
 
     def __init__(self) -> None:
@@ -38,6 +41,12 @@ class TimedDisk(RealDisk):
             except TimeoutError:
                 self.silent.append(path)
         return None
+
+    def read(self, path: Path, limit: int) -> bytes:
+        try:
+            return within(_READING_SECONDS, partial(super().read, path, limit))
+        except TimeoutError:
+            raise Invalid(f"the file did not answer within {_READING_SECONDS:g} s") from None
 
     def check_folder(self, path: Path) -> None:
         self.ask(path, partial(super().check_folder, path))

@@ -21,6 +21,7 @@ from xcwado.consumer.outcome import ConsumerError
 from xcwado.consumer.waiting import to_its_end
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext, contexts_for
+from xcwado.process.loading import TimedDisk
 from xcwado.text import printable
 
 T = TypeVar("T")
@@ -39,7 +40,7 @@ def as_command() -> Iterator[None]:
 class Session:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self._arguments = arguments
-        self._reading = examine(arguments.config) if arguments.config else None
+        self._reading = examine(arguments.config, TimedDisk()) if arguments.config else None
         self.settings = self._reading.require() if self._reading else None
         limits = self.settings.limits if self.settings else Limits()
         self.check = Checker(lambda name: "--" + name.replace("_", "-"), limits)
