@@ -1,6 +1,7 @@
 """Proof that a wrong, short or cut body of each kind is seen for what it is."""
 
 import email
+import gzip
 import zipfile
 from io import BytesIO
 from types import SimpleNamespace
@@ -10,7 +11,7 @@ from twisted.trial.unittest import SynchronousTestCase
 from tests.soak.archive import ADDRESS, BOUNDARY, reply_to
 from tests.soak.content import Content, examine
 from tests.soak.plan import Plan
-from tests.soak.routes import LEVELS, SOAP
+from tests.soak.routes import LEVELS, METADATA, SOAP
 from tests.soak.studies import study
 from tests.support import soap
 from tests.support.dicom import multipart
@@ -32,11 +33,11 @@ def zipped(*instances):
     return "application/zip", file.getvalue()
 
 
-def answer(sent, errors=()):
+def answer(sent, errors=(), **dialect):
     request = SimpleNamespace(action=soap.RAD_69, id=soap.ID)
     documents = [(soap.Wish(uid), file) for uid, file in sent]
     return soap.MTOM, soap.answering(
-        request, documents, [(uid, "XDSRepositoryError") for uid in errors]
+        request, documents, [(uid, "XDSRepositoryError") for uid in errors], **dialect
     ) + b"\r\n"
 
 
@@ -49,8 +50,8 @@ def honest(plan):
     return reply.content_type, reply.body.replace(ADDRESS.encode(), b"gateway")
 
 
-def content(plan, content_type, body, status=200):
-    return examine(plan, status, email.message_from_string(f"Content-Type: {content_type}\n\n"), body)
+def content(plan, content_type, body, status=200, header=""):
+    return examine(plan, status, email.message_from_string(f"Content-Type: {content_type}\n{header}\n"), body)
 
 
 class Examining(SynchronousTestCase):
@@ -66,39 +67,65 @@ class Examining(SynchronousTestCase):
     def test_the_other_patients_instance(self):
         for kind in (kind for kind, levels in LEVELS.items() if "instance" in levels):
             wrong = honest(plan_for(kind, "instance", SECOND))
-            self.assertFalse(content(plan_for(kind, "instance"), *wrong).sound, kind)
+            self.assertEqual(content(plan_for(kind, "instance"), *wrong)[:3], (True, False, False), kind)
+
+    def test_metadata_of_the_right_instance_with_another_patient(self):
+        patient = FIRST.patient
+        for kind in METADATA:
+            content_type, body = honest(plan := plan_for(kind, "instance"))
+            for fact in (patient.id, patient.issuer, patient.universal_id):
+                altered = body.replace(fact.encode(), b"2.999")
+                self.assertEqual(content(plan, content_type, altered)[:3], (True, False, False), (kind, fact))
+
+    def test_gzip(self):
+        content_type, body = honest(plan := plan_for("metadata"))
+        packed, header = gzip.compress(body), "Content-Encoding: gzip\n"
+        self.assertEqual(
+            content(plan, content_type, packed, header=header), Content(True, True, True, False, (A, B))
+        )
+        self.assertEqual(content(plan, content_type, packed[:-30], header=header)[:3], (False, False, False))
 
     def test_one_altered_byte(self):
-        for kind in ("instances", "zip", "bulkdata", "rendered", "soap"):
-            content_type, body = honest(plan := plan_for(kind))
+        for kind in ("instances", "zip", "frames", "bulkdata", "rendered", "soap"):
+            content_type, body = honest(plan := plan_for(kind, "instance" if kind == "frames" else "series"))
             altered = body[:-999] + bytes([body[-999] ^ 1]) + body[-998:]
             self.assertEqual(content(plan, content_type, altered)[:3], (True, False, False), kind)
 
     def test_frames_out_of_order(self):
         instance = next(i for i in study(NUMBER).instances if i.frames > 1)
         plan = plan_for("frames", "instance", instance)._replace(frames=(1, 2))
-        self.assertFalse(content(plan, *honest(plan._replace(frames=(2, 1)))).exact)
+        self.assertTrue(content(plan, *honest(plan)).exact)
+        self.assertEqual(content(plan, *honest(plan._replace(frames=(2, 1))))[:3], (True, True, False))
 
     def test_an_instance_lacking_or_twice(self):
         plan = plan_for("instances")
         content_type, short = honest(plan)[0], multipart(FIRST.file, boundary=BOUNDARY)
         self.assertEqual(content(plan, content_type, short), Content(True, True, False, False, (A,)))
         self.assertEqual(content(plan, content_type, short, 206), Content(True, True, False, True, (A,)))
-        self.assertFalse(
-            content(plan, content_type, multipart(FIRST.file, FIRST.file, boundary=BOUNDARY)).sound
-        )
+        warning = 'Warning: 299 - "The reply may be incomplete"\n'
+        self.assertEqual(content(plan, content_type, short, header=warning)[:4], (True, True, False, True))
+        twice = multipart(FIRST.file, FIRST.file, boundary=BOUNDARY)
+        self.assertEqual(content(plan, content_type, twice)[:3], (True, False, False))
         self.assertEqual(content(plan_for("zip"), *zipped(SECOND)), Content(True, True, False, False, (B,)))
 
     def test_a_soap_answer_must_name_what_it_lacks(self):
         plan, sent = plan_for("soap"), [(FIRST.uid, FIRST.file)]
-        self.assertTrue(content(plan, *answer(sent, [SECOND.uid])).admitted)
-        self.assertFalse(content(plan, *answer(sent)).admitted)
-        self.assertFalse(content(plan, *answer(sent, [FIRST.uid])).admitted)
-        self.assertFalse(content(plan, *answer([(FIRST.uid, SECOND.file), (SECOND.uid, FIRST.file)])).sound)
+        for reply, admitted in (
+            (answer(sent, [SECOND.uid]), True),
+            (answer(sent), False),
+            (answer(sent, [FIRST.uid]), False),
+            (answer(sent, [SECOND.uid], status=soap.STATUSES["Success"]), False),
+        ):
+            self.assertEqual(content(plan, *reply), Content(True, True, False, admitted, (A,)))
+
+    def test_soap_files_under_each_others_uids(self):
+        swapped = answer([(FIRST.uid, SECOND.file), (SECOND.uid, FIRST.file)])
+        self.assertEqual(content(plan_for("soap"), *swapped), Content(True, patients=(A, B)))
 
     def test_the_archives_address(self):
-        reply = reply_to((plan := plan_for("metadata")).path)
-        self.assertFalse(content(plan, reply.content_type, reply.body).sound)
+        for kind in METADATA:
+            reply = reply_to((plan := plan_for(kind)).path, xml=kind == "metadata-xml")
+            self.assertEqual(content(plan, reply.content_type, reply.body)[:3], (True, False, False), kind)
 
     def test_whose_a_cut_reply_is(self):
         for kind in ("instances", "zip", "metadata", "metadata-xml", "bulkdata", "soap"):
