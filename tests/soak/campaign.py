@@ -49,7 +49,7 @@ def run(seed, transfers, routes=ROUTES):
     began, cpu_before = time.monotonic(), _cpu_seconds()
     with Site() as site:
         rig = Rig(site, routes, ledger.may_have_lost)
-        pids = rig.survivors()
+        ledger.listeners, pids = rig.listeners, rig.survivors()
         with Load(
             rig, ledger.seen, itertools.chain(visits.tour(), iter(visits.draw, None)), transfers
         ) as load:

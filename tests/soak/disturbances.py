@@ -10,8 +10,9 @@ from functools import partial
 
 from tests.soak.ledger import Window
 from tests.soak.observe import metric, worker_pids
-from tests.soak.rig import FOLD_SECONDS, PATIENCE_SECONDS, VICTIM
-from tests.soak.routes import GATEWAYS, WITH_WORKERS
+from tests.soak.rig import VICTIM
+from tests.soak.routes import FOLD_SECONDS, GATEWAYS, WITH_WORKERS
+from tests.soak.server import PATIENCE_SECONDS
 from xcwado.audit import journal
 
 _REFUSALS = 5

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 
-from tests.soak import trail
+from tests.soak import alerts, trail
 from tests.soak.plan import SOURCE_CUTS
 from tests.soak.routes import FILES, HEADERLESS, METADATA, SOAP
 
@@ -40,11 +40,15 @@ def _excuses(window, seen):
     return seen.status in (0, 502)  # new trust ends handshakes in progress
 
 
+def _follows_from(fault, seen):
+    """Whether a fault at the source lets a request fail as this one did. A 503 passes as received."""
+    return fault in SOURCE_CUTS or (fault == "busy look-up" and seen.status == 503)
+
+
 def failed_for_no_reason(ledger):
-    fatal = {id for id, fault in ledger.struck.items() if fault in (*SOURCE_CUTS, "busy look-up")}
     struck = defaultdict(list)
     for seen in ledger.seen:
-        if seen.id in fatal:
+        if seen.id in ledger.struck:
             struck[seen.study, seen.plan.route.location].append(seen)
 
     def shared_a_fault(seen):
@@ -52,14 +56,17 @@ def failed_for_no_reason(ledger):
         plan = seen.plan
         if plan.kind not in HEADERLESS and not (plan.kind in METADATA and plan.route.soap_after):
             return False
-        return any(
-            o.began <= seen.ended and seen.began <= o.ended for o in struck[seen.study, plan.route.location]
+        beside = (
+            o
+            for o in struck[seen.study, plan.route.location]
+            if o.began <= seen.ended and seen.began <= o.ended
         )
+        return any(_follows_from(ledger.struck[other.id], seen) for other in beside)
 
     for seen in ledger.seen:
-        if seen.whole or seen.id in fatal or seen.fault == "vanish" or shared_a_fault(seen):
+        if seen.whole or seen.fault == "vanish" or _follows_from(ledger.struck.get(seen.id), seen):
             continue
-        if not any(_excuses(window, seen) for window in ledger.windows):
+        if not (shared_a_fault(seen) or any(_excuses(window, seen) for window in ledger.windows)):
             yield str(seen)
 
 
@@ -98,7 +105,7 @@ CHECKS = {
     "disclosures without a record of their patient": trail.unrecorded,
     "records of a wrong or unknown patient": trail.wrong_patients,
     "records of a false success": trail.false_successes,
-    "false or missing Security Alerts": trail.false_alerts,
+    "false or missing Security Alerts": alerts.false_or_missing,
     "failures with no fault to explain them": failed_for_no_reason,
     "tracebacks": tracebacks,
     "leaks": leaks,

@@ -1,5 +1,6 @@
 """All that a campaign saw. No I/O."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -8,7 +9,8 @@ from tests.soak.observe import Entry, Usage
 from tests.soak.plan import CLIENT_FAULTS, LOOKUP_FAULTS, SOURCE_FAULTS
 from tests.soak.routes import GATEWAYS, WITH_WORKERS, Route
 
-STOPPED = "the gateway stopped"  # how the record of a killed process begins
+TICK_SECONDS = 0.001  # a record's time is cut to this
+NOTICE_SECONDS = 2  # for a busy gateway to notice a disturbance, its end, or a timer that is due
 EVENTS = (
     "rsyslog: stopped",
     "rsyslog: killed",
@@ -43,6 +45,7 @@ class Survivor(NamedTuple):
 @dataclass
 class Ledger:
     routes: tuple[Route, ...]
+    listeners: dict[int, str] = field(default_factory=dict)  # each port's gateway
     seen: list = field(default_factory=list)
     struck: dict[str, str] = field(default_factory=dict)  # the source's faults, by request id
     lookups: int = 0  # requests for which a gateway asked the archive whose the images are
@@ -62,6 +65,11 @@ class Ledger:
             for w in self.windows
         )
 
+    def killed_at(self, draft):
+        """When the process that left this draft had been killed."""
+        kills = (w for w in self.windows if (w.kind, w.community) == ("kill", draft.community))
+        return min((kill.ended for kill in kills if kill.ended >= draft.time), default=-math.inf)
+
     def faults(self):
         """How often each kind of fault really occurred."""
         source, client = Counter(self.struck.values()), Counter(seen.fault for seen in self.seen)
@@ -69,8 +77,6 @@ class Ledger:
         counts |= {f"client: {kind}": client[kind] for kind in CLIENT_FAULTS}
         counts |= {kind: self.events[kind] for kind in EVENTS}
         for community in WITH_WORKERS:
-            cut = {
-                r.id for r in self.records if r.community == community and r.description.startswith(STOPPED)
-            }
+            cut = {r.id for r in self.records if r.community == community and r.interrupted}
             counts[f"{GATEWAYS[community]}: transfers in a killed worker"] = len(cut)
         return counts

@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import replace
 from urllib.parse import urlsplit
 
-from tests.soak.rig import PATIENCE_SECONDS
+from tests.soak.server import PATIENCE_SECONDS
 from tests.support.processes import wait_for
 
 CLIENTS = 24

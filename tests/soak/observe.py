@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.support.audit import Message
 
 ACCESSED, TRANSFERRED, IMPORT, QUERY, ALERT = "110103", "110104", "110107", "110112", "110113"
-INTERRUPTED = "the gateway stopped during this transfer"
+INTERRUPTED = "the gateway stopped"  # how the record of a killed process begins
 _MESSAGE_START = b"<85>1 "
 
 
@@ -79,12 +79,22 @@ class Entry(NamedTuple):
     requests: int = 1
     since: float = 0  # when the first of them came
     time: float = 0
-    peer: bool = True  # it names another party than the gateway
+    peer: str = ""  # of an alert: the URL that the gateway called, or its caller's address
+
+    @property
+    def interrupted(self):
+        """Whether it is a draft that a killed process left."""
+        return self.description.startswith(INTERRUPTED)
+
+    @property
+    def resources(self):
+        return frozenset(self.resource.split(","))
 
 
 def _entry(line):
     m = Message(line)
     time = m.xml.find("EventIdentification").get("EventDateTime")
+    others = m.xml.findall("ActiveParticipant")[1:] if m.event == ALERT else []
     entry = Entry(
         m.details.get("RequestID", ""),
         m.site.removeprefix("urn:oid:"),
@@ -104,7 +114,7 @@ def _entry(line):
         int(m.details.get("Requests", 1)),
         datetime.fromisoformat(m.details.get("FirstRequestTime", time)).timestamp(),
         datetime.fromisoformat(time).timestamp(),
-        len(m.xml.findall("ActiveParticipant")) > 1,
+        others[0].get("UserID") if others else "",
     )
     return Entry(*(sys.intern(value) if isinstance(value, str) else value for value in entry))
 

@@ -6,7 +6,18 @@ import time
 from tests.soak.client import SOAP_PATH, Client
 from tests.soak.observe import Usage, admin, metric, worker_pids
 from tests.soak.receiver import Receiver
-from tests.soak.routes import ARCHIVE, FAR, FOLDER, GATEWAYS, NEAR, SOAP_PEER, THIRD, WITH_WORKERS
+from tests.soak.routes import (
+    ARCHIVE,
+    FAR,
+    FOLD_SECONDS,
+    FOLDER,
+    GATEWAYS,
+    NEAR,
+    SOAP_PEER,
+    THIRD,
+    WITH_WORKERS,
+)
+from tests.soak.server import PATIENCE_SECONDS
 from tests.soak.source import Source
 from tests.soak.studies import STUDIES, manifest, study
 from tests.support.peers import Rsyslog
@@ -15,8 +26,6 @@ from tests.support.xds import Registry
 from xcwado import pki
 
 SPARED, VICTIM = "worker-1", "worker-2"
-PATIENCE_SECONDS = 120
-FOLD_SECONDS = 1  # short, so that few requests share a record and a wrong patient cannot hide in one
 
 _EVERY_RESOURCE = ["instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata", "search"]
 _XDS_PATH = "/xds"
@@ -40,6 +49,7 @@ class Rig:
         self.spare_ca = str(pki.issue("Spare CA", authority=True).save(site.folder, "spare-ca")[0])
         self._context = site.ssl_context()
         self._ports = {(c, role): free_port() for c in GATEWAYS for role in ("initiating", "responding")}
+        self.listeners = {port: community for (community, _), port in self._ports.items()}
         self._write_files()
         sections = {NEAR: self._near(), FAR: self._far(), THIRD: self._third(routes)}
         self.gateways = {community: self._gateway(community, **own) for community, own in sections.items()}

@@ -7,6 +7,7 @@ from tests.soak.studies import STUDIES
 NEAR, FAR, THIRD = "2.999.1", "2.999.2", "2.999.3"
 GATEWAYS = {NEAR: "near", FAR: "far", THIRD: "third"}
 WITH_WORKERS = (NEAR, FAR)
+FOLD_SECONDS = 1  # short, so that few requests share a record and a wrong patient cannot hide in one
 ARCHIVE, FOLDER, SOAP_PEER = "2.999.9.1", "2.999.9.2", "2.999.9.3"  # Retrieve Location UIDs
 
 _ANY = ("study", "series", "instance")
@@ -46,6 +47,11 @@ class Route(NamedTuple):
     front: str = "initiating"  # or "dicomweb", or "xds"
     soap_after: str = ""  # the gateway that asks its upstream in SOAP
     studies: range = range(STUDIES)
+
+    @property
+    def archive_renders(self):
+        """Whether frames, bulk data and pictures are the archive's, and not made by a gateway."""
+        return self.location == ARCHIVE and not self.soap_after
 
     def __repr__(self):
         return f"<{self.name}>"

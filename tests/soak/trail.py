@@ -1,22 +1,18 @@
-"""The judge's checks of the audit trail, against what the clients were given. No I/O."""
+"""The judge's checks of transfers' and searches' records, against what the clients were given. No I/O."""
 
 import math
 from collections import Counter, defaultdict
 
-from tests.soak.ledger import STOPPED
-from tests.soak.observe import ACCESSED, ALERT, IMPORT, QUERY, TRANSFERRED
+from tests.soak.ledger import NOTICE_SECONDS, TICK_SECONDS
+from tests.soak.observe import ACCESSED, IMPORT, QUERY, TRANSFERRED
 from tests.soak.plan import SOURCE_CUTS
-from tests.soak.routes import FILES
+from tests.soak.routes import FILES, FOLD_SECONDS, PICTURES
 from tests.soak.studies import numbered, study
 from tests.support.xds import DOMAIN
 
 UNKNOWN_PATIENT = "<unknown>"
-AUTHENTICATION, CONFIGURATION, RECORDING_STOPPED = "110126", "110129", "110133"
 _FOLDED = frozenset({"frames", "metadata", "bulkdata", "thumbnail"})
-_TICK_SECONDS = 0.001  # a record's time is cut to this
-_NOTICE_SECONDS = 2  # for a gateway to notice a handshake that a disturbance broke
 _STAGED_SECONDS = 300  # each use keeps it for another 30 s
-_THROTTLE_SECONDS = 60  # an alert that names no peer sums up this long
 
 
 def _by(records, event, key):
@@ -31,14 +27,14 @@ class _Folds:
     """The records that stand for requests whose ids they do not give."""
 
     def __init__(self, ledger):
-        self._kills = [window for window in ledger.windows if window.kind == "kill"]
-        folded = (r for r in ledger.records if r.requests > 1 or r.description.startswith(STOPPED))
+        self._killed_at = ledger.killed_at
+        folded = (r for r in ledger.records if r.requests > 1 or r.interrupted)
         self._records = _by(folded, TRANSFERRED, lambda r: (r.community, r.study, r.patient))
         self._claimed = Counter()
 
-    def _killed_at(self, record):
-        ends = (w.ended for w in self._kills if w.community == record.community and w.ended >= record.time)
-        return min(ends, default=-math.inf)
+    def _last_joined(self, draft):
+        """A fold's draft is written as its window opens."""
+        return min(draft.time + FOLD_SECONDS + NOTICE_SECONDS, self._killed_at(draft))
 
     def claim(self, community, seen, patient):
         """Whether one covers this request. Together they cover no more requests than they count."""
@@ -47,10 +43,10 @@ class _Folds:
             return False
         begun = [record for record in self._records[key] if record.since <= seen.ended]
         # The draft that a killed worker leaves has only the kind and the count of its first request.
-        drafts = (r for r in begun if r.description.startswith(STOPPED) and r.resource in _FOLDED)
-        if any(seen.began <= self._killed_at(draft) for draft in drafts):
+        drafts = (r for r in begun if r.interrupted and r.resource in _FOLDED and not r.series)
+        if any(seen.began <= self._last_joined(draft) for draft in drafts):
             return True
-        if not any(seen.began <= r.time + _TICK_SECONDS and self._describes(r, plan) for r in begun):
+        if not any(seen.began <= r.time + TICK_SECONDS and self._describes(r, plan) for r in begun):
             return False
         self._claimed[key] += 1
         return self._claimed[key] <= sum(record.requests - 1 for record in self._records[key])
@@ -58,7 +54,7 @@ class _Folds:
     @staticmethod
     def _describes(record, plan):
         scope = record.series in ("", plan.series) and record.instance in ("", plan.instance)
-        return scope and record.requests > 1 and plan.resource in record.resource.split(",")
+        return scope and record.requests > 1 and plan.resource in record.resources
 
 
 def _fetched_lately(of_instance, community, seen, patient):
@@ -67,7 +63,13 @@ def _fetched_lately(of_instance, community, seen, patient):
     if len(instances) > 1 and seen.plan.kind != "thumbnail":
         return False
     records = (record for instance in instances for record in of_instance[community, instance.uid, patient])
-    return any(record.instances and abs(seen.began - record.time) < _STAGED_SECONDS for record in records)
+    fetches = (record for record in records if record.resource == "instances" and record.instances)
+    return any(abs(seen.began - fetch.time) < _STAGED_SECONDS for fetch in fetches)
+
+
+def _shows_a_disclosure(record):
+    """Bulk data of a series is not always counted, nor its pictures by the time of the first draft."""
+    return record.instances or (not record.instance and record.resources & {"bulkdata", *PICTURES})
 
 
 def unrecorded(ledger):
@@ -86,7 +88,7 @@ def unrecorded(ledger):
         disclosed, staged = set(seen.patients), False
         for community in route.gateways:
             records = transfers[seen.id, community]
-            named = {r.patient for r in records if r.instances or r.resource != "instances"}
+            named = {r.patient for r in records if _shows_a_disclosure(r)}
             for patient in sorted(disclosed - named):
                 fetched = staged and _fetched_lately(of_instance, community, seen, patient)
                 if not (fetched or folds.claim(community, seen, patient)):
@@ -113,7 +115,7 @@ def _wrong_patient_of_transfer(record, plan):
     }
     if not names:
         return "another patient"
-    return "" if record.name in (*names, record.patient) else "another patient's name"
+    return "" if record.name in names else "not the patient's name"
 
 
 def _wrong_patient_of_query(record, plan):
@@ -137,6 +139,43 @@ def wrong_patients(ledger):
             yield f"{wrong} in {record} for {plan}"
 
 
+def _patients_own(record, instances):
+    """How many of these instances are within the record's series or instance, and are its patient's."""
+    return sum(
+        record.series in ("", i.series)
+        and record.instance in ("", i.uid)
+        and i.patient.identifier == record.patient
+        for i in instances
+    )
+
+
+def _count_of_request(record, plan):
+    """The fewest and the most instances that this request, if it succeeded, gives this record."""
+    own = _patients_own(record, plan.instances)
+    if plan.kind == "thumbnail":  # one is shown, but a few may be fetched by SOAP to choose from
+        return 1, own if record.resource == "instances" else 1
+    if plan.route.archive_renders and not plan.instance and record.resource != "instances":
+        if plan.kind == "rendered":  # which patient a picture shows is not known, so each has them all
+            return len(plan.instances), len(plan.instances)
+        if plan.kind == "bulkdata":  # nor is it known how many instances the parts are of
+            return 0, 0
+    return own, own
+
+
+def _count_of_fold(record, plan):
+    """The same for a folded record, which counts each instance once. `plan` is its first request's."""
+    held, kinds = study(plan.study), record.resources
+    least, most = _count_of_request(record, plan)[0], _patients_own(record, held.instances)
+    if kinds == {"frames"} and not record.instance:  # or the requests would have an instance in common
+        least = 2
+    if not plan.route.archive_renders and kinds & {"thumbnail", "bulkdata"} and not record.instance:
+        return 1, math.inf
+    if plan.route.archive_renders and "thumbnail" in kinds and not record.instance:
+        # The archive's thumbnail of the study, and that of each series, is of no known instance.
+        most += 1 if record.series else 1 + len({instance.series for instance in held.instances})
+    return least, min(most, record.requests) if kinds <= {"frames", "thumbnail"} else most
+
+
 def false_successes(ledger):
     plans = {seen.id: seen.plan for seen in ledger.seen}
     for record in ledger.records:
@@ -146,35 +185,7 @@ def false_successes(ledger):
         fault = ledger.struck.get(plan.id)
         if fault in SOURCE_CUTS and plan.relayed and record.resource == plan.resource:
             yield f"success in {record}, though the source did {fault}"
-        elif record.resource == "instances" and plan.kind in FILES:
-            sent = [
-                i
-                for i in plan.instances
-                if record.instance in ("", i.uid) and record.series in ("", i.series)
-            ]
-            count = sum(instance.patient.identifier == record.patient for instance in sent)
-            if count and record.instances != count:  # with none, it is the patient that is wrong
-                yield f"success in {record}, which should count {count} instances for {plan}"
-
-
-def _explains(window, alert):
-    if alert.type == RECORDING_STOPPED:
-        return (
-            window.kind in ("spool", "disk")
-            and window.community == alert.community
-            and window.began <= alert.time
-        )
-    if alert.type == AUTHENTICATION:  # these end connections, some in mid-handshake
-        delay = _NOTICE_SECONDS + (0 if alert.peer else _THROTTLE_SECONDS)
-        return window.kind != "disk" and window.overlaps(alert.time - delay, alert.time + _TICK_SECONDS)
-    return False
-
-
-def false_alerts(ledger):
-    alerts = [record for record in ledger.records if record.event == ALERT]
-    reloads = ledger.events["reload: applied"] + ledger.events["reload: refused"]
-    if (count := sum(alert.type == CONFIGURATION for alert in alerts)) != reloads:
-        yield f"{count} alerts for {reloads} reloads"
-    for alert in alerts:
-        if alert.type != CONFIGURATION and not any(_explains(window, alert) for window in ledger.windows):
-            yield str(alert)
+        elif _patients_own(record, plan.instances):  # with none, it is the patient that is wrong
+            least, most = (_count_of_fold if record.requests > 1 else _count_of_request)(record, plan)
+            if not least <= record.instances <= most:
+                yield f"success in {record}, which should count {least} to {most} instances for {plan}"
