@@ -56,41 +56,61 @@ class Loans(SynchronousTestCase):
         loan = Loan(self.budget, pool or object(), self.clock)
         return loan, Deferred.fromCoroutine(loan.take(count, 30))
 
+    def slow_reader(self, count):
+        loan, _ = self.take(count)
+        loan.keep(count, thread=False)
+        return loan
+
     def test_in_order_of_asking(self):
-        (first, _), (_, second), (_, third) = self.take(8), self.take(5), self.take(3)
+        (first, _), (second, early), (third, late) = self.take(8), self.take(5), self.take(1)
+        self.assertNoResult(late)
         first.keep(5, thread=True)
-        self.successResultOf(second)
-        self.assertNoResult(third)
+        self.successResultOf(early)
+        self.assertNoResult(late)
         first.close()
-        self.successResultOf(third)
-        self.assertEqual((self.budget.borrowed, self.clock.getDelayedCalls()), (8, []))
+        self.successResultOf(late)
+        self.assertEqual(self.budget.borrowed, 6)
+        second.close()
+        third.close()
+        self.assertEqual(self.clock.getDelayedCalls(), [])
 
-    def test_small_ones_pass_large_ones(self):
+    def test_small_ones_pass_large_ones_until_they_alone_are_in_the_way(self):
         self.budget.size = 320
-        (first, _), (_, large), _ = self.take(100), self.take(300), self.take(100)
+        (first, _), (_, large) = self.take(100), self.take(310)
+        small = [self.take(10) for _ in range(2)]
+        self.assertEqual([taken.called for _, taken in small], [True, True])
         first.close()
-        (_, middling), (_, small) = self.take(20), self.take(10)
-        self.assertNoResult(large)
-        self.assertNoResult(middling)
-        self.successResultOf(small)
+        _, late = self.take(10)
+        self.assertNoResult(late)
+        small[0][0].close()
+        self.successResultOf(large)
 
-    def test_one_that_fits_does_not_wait_behind_one_that_does_not(self):
-        _, (_, first), (_, second) = self.take(2), self.take(9), self.take(4)
+    def test_one_that_waits_for_a_slow_reader_is_passed_over(self):
+        self.slow_reader(2)
+        (_, first), (_, second) = self.take(9), self.take(4)
+        self.assertNoResult(second)
+        self.clock.advance(2)
         self.successResultOf(second)
-        self.clock.advance(30)
+        self.clock.advance(28)
         self.failureResultOf(first, Refusal)
         self.assertEqual((self.budget.borrowed, self.clock.getDelayedCalls()), (6, []))
 
-    def test_a_slow_reader_who_overtook_once_does_not_stop_overtaking_for_good(self):
-        (early, _), (first, left), _ = self.take(2), self.take(9), self.take(2)
-        early.close()
-        first.close()
-        self.failureResultOf(left, CancelledError)
-        (_, large), (_, middling) = self.take(9), self.take(4)
-        self.assertNoResult(large)
-        self.successResultOf(middling)
+    def test_so_is_one_that_waits_for_very_long_work(self):
+        _, _, (_, second) = self.take(2), self.take(9), self.take(4)
+        self.clock.advance(9)
+        self.assertNoResult(second)
+        self.clock.advance(1)
+        self.successResultOf(second)
 
-    def test_those_who_overtake_do_not_keep_the_first_waiting(self):
+    def test_the_next_in_line_is_not_passed_over_with_it(self):
+        self.slow_reader(2)
+        self.clock.advance(2)
+        _, (running, _), (_, second), (_, third) = self.take(9), self.take(3), self.take(7), self.take(3)
+        self.assertNoResult(third)
+        running.close()
+        self.successResultOf(second)
+
+    def test_a_stream_of_lesser_requests_does_not_keep_the_first_waiting(self):
         async def hold_again_and_again(delay):
             await deferLater(self.clock, delay)
             while True:
@@ -117,9 +137,10 @@ class Loans(SynchronousTestCase):
         self.successResultOf(fifth)
 
     def test_those_who_wait_for_memory_leave_threads_to_others(self):
-        self.take(2)
-        large = [self.take(9, "folder")[1] for _ in range(5)]
-        later = [self.take(1, "folder")[1] for _ in range(4)]
+        self.budget.size = 320
+        self.take(100)
+        large = [self.take(300, "folder")[1] for _ in range(5)]
+        later = [self.take(10, "folder")[1] for _ in range(4)]
         self.assertEqual([each.called for each in large + later], [False] * 5 + [True] * 3 + [False])
 
     def test_leaving_the_queue(self):

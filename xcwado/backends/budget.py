@@ -4,23 +4,24 @@ One queue grants a request its memory and a thread of its pool together, by thes
 
 - A request holds nothing while it waits, so a folder that hangs keeps no memory from the others.
 - Requests are served oldest first. One whose pool has no free thread is passed over.
-- The first that lacks only memory has a thread set aside. Later requests that fit may overtake it, since it
-  may be waiting for a slow reader, but not once it waits only for those that overtook it.
-- Small requests are ordered apart from large ones, so that frames do not wait behind huge pictures.
+- One that lacks memory holds up the later ones until it has it, unless it waits for a loan that is overdue,
+  such as a slow reader's. Then it is passed over too.
+- Small requests, such as a viewer's frames, are held up for a large one only while they alone are in its way.
 """
 
-import itertools
 from collections import Counter
 from collections.abc import Hashable
 
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.defer import TimeoutError as TimedOut
-from twisted.internet.interfaces import IReactorTime
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
 from xcwado.refusal import unavailable
 
 _SMALL_SHARE = 32  # a request for no more than this part of a budget is a small one
-_DECODING_THREADS = 4  # of one pool, so that its others are left for plain reads
+_DECODING_THREADS = 4  # at most, of one pool
+_WORKING_SECONDS = 10  # after which a loan is overdue while its thread is at work
+_SENDING_SECONDS = 2  # and after which it is overdue once its thread has finished
 
 
 class DecodingBudget:
@@ -36,7 +37,6 @@ class DecodingBudget:
         self._holders: set[Loan] = set()
         self._threads: Counter[Hashable] = Counter()  # in use, by pool
         self._queue: dict[Loan, Deferred[None]] = {}
-        self._numbers = itertools.count()
         self._granting = False
 
     @property
@@ -53,15 +53,15 @@ class DecodingBudget:
             del self._queue[loan]
             self._grant()
 
-        loan.number, loan.asked = next(self._numbers), count
+        loan.asked = count
         granted = self._queue[loan] = Deferred(leave)
         self._grant()
         return granted
 
     def _take_back(self, loan: "Loan", count: int, thread: bool) -> None:
-        loan.count -= count
+        loan.held -= count
         self.borrowed -= count
-        if not loan.count:
+        if not loan.held:
             self._holders.discard(loan)
         if thread:
             loan.has_thread = False
@@ -74,8 +74,8 @@ class DecodingBudget:
         self._granting = True
         try:
             while loan := self._next_to_serve():
-                loan.count, loan.has_thread = loan.asked, True
-                self.borrowed += loan.count
+                loan.held, loan.has_thread = loan.asked, True
+                self.borrowed += loan.held
                 self._holders.add(loan)
                 self._threads[loan.pool] += 1
                 self._queue.pop(loan).callback(None)
@@ -83,22 +83,25 @@ class DecodingBudget:
             self._granting = False
 
     def _next_to_serve(self) -> "Loan | None":
-        threads = self._threads.copy()  # with those that are set aside
-        may_overtake: dict[bool, bool] = {}  # by smallness, once the first of that size has been met
+        if not self._queue:
+            return None
+        overdue = sum(loan.held for loan in self._holders if loan.overdue)
+        large_or_overdue = sum(
+            loan.held for loan in self._holders if loan.overdue or not self._is_small(loan)
+        )
+        threads = self._threads.copy()
+        only_small = False
         for loan in self._queue:
-            if threads[loan.pool] >= _DECODING_THREADS:
+            if threads[loan.pool] >= _DECODING_THREADS or (only_small and not self._is_small(loan)):
                 continue
-            small = self._is_small(loan)
-            if self._fits(loan, self.borrowed) and may_overtake.get(small, True):
+            if self._fits(loan, self.borrowed):
                 return loan
-            if small not in may_overtake:
-                threads[loan.pool] += 1
-                may_overtake[small] = not self._fits(loan, self.borrowed - self._held_by_overtakers(loan))
+            if self._fits(loan, large_or_overdue):
+                return None
+            if self._fits(loan, overdue):
+                only_small = True
+                threads[loan.pool] += 1  # set aside for it
         return None
-
-    def _held_by_overtakers(self, first: "Loan") -> int:
-        later = (loan for loan in self._holders if loan.number > first.number)
-        return sum(loan.count for loan in later if self._is_small(loan) == self._is_small(first))
 
     def _is_small(self, loan: "Loan") -> bool:
         return loan.asked * _SMALL_SHARE <= self.size
@@ -115,10 +118,12 @@ class Loan:
 
     def __init__(self, budget: DecodingBudget, pool: Hashable, clock: IReactorTime) -> None:
         self.pool = pool
-        self.count, self.has_thread = 0, False  # what it holds
-        self.asked = self.number = 0  # the bytes of its latest request, and that request's place in the order
+        self.held, self.has_thread = 0, False
+        self.asked = 0  # the bytes of its latest request
+        self.overdue = False  # so nobody should count on getting its bytes soon
         self._budget, self._clock = budget, clock
         self._waiting: Deferred[None] | None = None
+        self._overdue_timer: IDelayedCall | None = None
         self._closed = False
 
     async def take(self, count: int, seconds: float) -> None:
@@ -137,12 +142,27 @@ class Loan:
             ) from None
         finally:
             self._waiting = None
+        self._due_in(_WORKING_SECONDS)
 
     def keep(self, count: int, *, thread: bool) -> None:
         """Give back all but `count` bytes, and the thread unless it is kept."""
-        spare_bytes, spare_thread = max(0, self.count - count), self.has_thread and not thread
+        spare_bytes, spare_thread = max(0, self.held - count), self.has_thread and not thread
+        if spare_bytes == self.held:
+            self._due_in(None)
+        elif spare_thread:
+            self._due_in(_SENDING_SECONDS)
         if spare_bytes or spare_thread:
             self._budget._take_back(self, spare_bytes, spare_thread)
+
+    def _due_in(self, seconds: float | None) -> None:
+        if self._overdue_timer is not None and self._overdue_timer.active():
+            self._overdue_timer.cancel()
+        self.overdue = False
+        self._overdue_timer = None if seconds is None else self._clock.callLater(seconds, self._fall_overdue)
+
+    def _fall_overdue(self) -> None:
+        self.overdue = True
+        self._budget._grant()
 
     def close(self) -> None:
         self._closed = True
