@@ -4,8 +4,8 @@ import json
 import shutil
 
 from tests.support.audit import Message
-from tests.support.case import CA, COMMUNITY, GatewayCase, url
-from tests.support.dicom import CT, part
+from tests.support.case import CA, COMMUNITY, LOCATION, GatewayCase, url
+from tests.support.dicom import CT, GREY, instance, part
 from tests.support.metadata import JSON, as_json, dataset, describing
 from tests.support.wire import CHUNKED, chunk, head, response, until
 from xcwado import pki
@@ -67,6 +67,32 @@ class Folding(ViewingCase):
             await self.node.get(target)
         await self.pass_time(10)
         self.assertEqual((await self.node.transfer()).counts, {CT: 1})
+
+    async def test_each_instance_of_a_folder_counts_once_at_both_gateways(self):
+        (self.folder / "images").mkdir()
+        for uid in ("4.1", "4.2", "7.1"):
+            content = instance(uid=uid, SeriesInstanceUID=uid[0], **GREY)
+            (self.folder / "images" / uid).write_bytes(content)
+        sources = {LOCATION: {"folder": "images"}}
+        far = self.gateway(sources=sources, responding=ALL, limits={"fold_seconds": 10})
+        partner = {"communities": {COMMUNITY: {"url": far.base()}}, "limits": {"fold_seconds": 10}}
+        near = self.gateway(community="2.999.2", initiating=ALL, **partner)
+        other, shown = (f"/series/4/instances/4.{number}/frames/1" for number in (1, 2))
+        cases = [
+            (1, "/thumbnail", "/series/4/thumbnail", shown),
+            (2, "/thumbnail", other),
+            (2, "/thumbnail", "/series/4/metadata", shown),
+            (3, "/thumbnail", "/series/4/metadata", "/series/7/thumbnail"),
+            (2, "/series/4/thumbnail", "/series/4/bulkdata", other),
+            (3, "/bulkdata", "/series/4/metadata", shown),
+        ]
+        for number, (count, *paths) in enumerate(cases, 1):
+            for path in paths:
+                reply = await near.get(url(f"/studies/1.2.3{path}"), role="initiating")
+                self.assertEqual(reply.status, 200)
+            await self.pass_time(10)
+            for node in (near, far):
+                self.assertEqual((await node.transfers(number))[-1].counts, {CT: count}, paths)
 
     async def test_requesters_and_studies_are_kept_apart(self):
         self.start()

@@ -9,7 +9,7 @@ import pydicom
 from tests.backends.test_published import described
 from tests.support import xds
 from tests.support.case import ARCHIVE, CA, LOCATION, GatewayCase
-from tests.support.dicom import instance, multipart, split
+from tests.support.dicom import GREY, instance, multipart, split
 from tests.support.metadata import describing
 from tests.support.qido import JSON
 from tests.support.wire import response
@@ -271,9 +271,7 @@ class RetrievalTests(XdsCase):
         )
 
     async def test_frames_and_pictures(self):
-        image = {"Rows": 4, "Columns": 8, "BitsAllocated": 16, "BitsStored": 16, "HighBit": 15}
-        image |= {"SamplesPerPixel": 1, "PixelRepresentation": 0, "PhotometricInterpretation": "MONOCHROME2"}
-        (self.folder / "one" / "1.2.3.1.1").write_bytes(instance(**image))
+        (self.folder / "one" / "1.2.3.1.1").write_bytes(instance(**GREY))
         self.registry.add(kos("1.2.3", FIRST), "P1")
         self.start(sources=self.sources)
         await self.studies()

@@ -332,6 +332,8 @@ class Records(JudgeCase):
             (ROUTE, {"resource": "frames,thumbnail"}, [1, 2, 3, 4]),
             (ROUTE, {"resource": "frames,metadata,thumbnail"}, [1, 2, 3, 4, 5]),
             (TO_FOLDER, {"resource": "frames,metadata"}, [1, 2]),
+            (TO_FOLDER, {"resource": "frames,metadata,thumbnail"}, [1, 2]),
+            (BY_SOAP, {"resource": "bulkdata,frames", "series": FIRST.series}, [1]),
         ):
             self.assertCounts(first._replace(route=route), right, requests=4, **facts)
         self.assertCounts(Plan("id", 8, kind="metadata"), [2], requests=2, resource="frames,metadata")

@@ -1,6 +1,5 @@
 """The judge's checks of transfers' and searches' records, against what the clients were given. No I/O."""
 
-import math
 from collections import Counter, defaultdict
 
 from tests.soak.ledger import NOTICE_SECONDS, TICK_SECONDS
@@ -168,8 +167,6 @@ def _count_of_fold(record, plan):
     least, most = _count_of_request(record, plan)[0], _patients_own(record, held.instances)
     if kinds == {"frames"} and not record.instance:  # or the requests would have an instance in common
         least = 2
-    if not plan.route.archive_renders and kinds & {"thumbnail", "bulkdata"} and not record.instance:
-        return 1, math.inf
     if plan.route.archive_renders and "thumbnail" in kinds and not record.instance:
         # The archive's thumbnail of the study, and that of each series, is of no known instance.
         most += 1 if record.series else 1 + len({instance.series for instance in held.instances})

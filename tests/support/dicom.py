@@ -9,6 +9,16 @@ from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian
 
 CT = str(CTImageStorage)
 MULTIPART = 'multipart/related; type="application/dicom"; boundary=B'
+GREY = {  # what makes the pixels of an `instance` an image
+    "Rows": 4,
+    "Columns": 8,
+    "BitsAllocated": 16,
+    "BitsStored": 16,
+    "HighBit": 15,
+    "SamplesPerPixel": 1,
+    "PixelRepresentation": 0,
+    "PhotometricInterpretation": "MONOCHROME2",
+}
 
 
 def instance(

@@ -75,6 +75,7 @@ class Content(NamedTuple):
     sop_class: str
     instances: int  # 0 if that is not known
     inferred: bool = False  # the patient is from another answer of the upstream than this reply's body
+    shown: tuple[str, str] | None = None  # the series and instance that a thumbnail is of, if known
 
 
 class HeaderObserver(Protocol):

@@ -56,6 +56,7 @@ class Disclosure:
 
     presumed: Patient | None = None
     _observer: HeaderObserver | None = None
+    _shown: tuple[str, str] | None = None
 
     def __init__(self, trail: Trail, access: Access, folds: Folds, limits: Limits) -> None:
         self.resource = access.resource
@@ -82,8 +83,8 @@ class Disclosure:
 
     def reply_started(self, head: BackendHead) -> None:
         self._observer = head.observer
-        for patient, sop_class, instances, inferred in head.contents:
-            self._declared = True
+        for patient, sop_class, instances, inferred, shown in head.contents:
+            self._declared, self._shown = True, shown
             tally = self._tally(patient, inferred)
             tally.add(sop_class, instances)
             if not instances and self.resource in ("rendered", "thumbnail"):
@@ -171,7 +172,7 @@ class Disclosure:
                 tally.counts.clear()
             event = self._event(tally, outcome, description)
             if tally.fold is not None and outcome == SUCCESS:
-                tally.fold.add(event)
+                tally.fold.add(event, self._shown)
                 tally.slot.release()
             else:
                 tally.slot.commit(self._trail.stamp(event))

@@ -4,7 +4,7 @@ A fold's draft is in the spool before the first of them sends a byte, and stays 
 ended, so it stands for all of them if the process dies.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 
 from msgspec.structs import replace
 from twisted.internet.interfaces import IReactorTime
@@ -20,6 +20,44 @@ INTERRUPTED = (
 )
 
 
+_Scope = tuple[str, str]  # a series and an instance; "" stands for all
+_ANY = "?"  # in a _Scope: one, but which is not known. No UID in a URL has this character.
+
+
+class _InstanceCounts:
+    """The instances that several requests gave, by SOP class, with each counted once."""
+
+    def __init__(self) -> None:
+        self._counts: dict[_Scope, Counter[str]] = {}
+        self._listed: set[_Scope] = set()  # those whose metadata left, which names every instance
+
+    def add(self, event: Transfer, shown: _Scope | None) -> None:
+        access, counts = event.access, Counter(dict(event.counts))
+        scope = access.series, access.instance
+        if access.resource == "thumbnail" and not access.instance:
+            scope = shown or (access.series or _ANY, _ANY)
+        if access.resource == "metadata":
+            self._listed.add(scope)
+            self._counts[scope] = counts
+        elif scope not in self._listed:
+            self._counts[scope] = max(self._counts.get(scope, counts), counts, key=Counter.total)
+
+    def total(self) -> tuple[tuple[str, int], ...]:
+        by_series: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        for (series, instance), counts in self._counts.items():
+            if series:
+                by_series[series].update(counts if instance else {})
+        study: Counter[str] = Counter()
+        for series, of_instances in by_series.items():
+            study.update(self._within((series, ""), of_instances))
+        return tuple(self._within(("", ""), study).items())
+
+    def _within(self, scope: _Scope, of_parts: Counter[str]) -> Counter[str]:
+        """The count of a series or study, from the requests for all of it and those for its parts."""
+        own = self._counts.get(scope, Counter())
+        return own if scope in self._listed else max(own, of_parts, key=Counter.total)
+
+
 class Fold:
     def __init__(self, trail: Trail, first: Transfer) -> None:
         """Raises SpoolFull."""
@@ -29,8 +67,7 @@ class Fold:
         self._sum: Transfer | None = None
         self._requests = 0
         self._kinds: set[str] = set()
-        self._counts: dict[tuple[str, str], tuple[tuple[str, int], ...]] = {}  # by series and instance
-        self._listed: set[tuple[str, str]] = set()  # those whose metadata left, which names every instance
+        self._counts = _InstanceCounts()
         self._members = 1  # the window is one
         access = replace(first.access, series="", instance="")
         try:
@@ -43,17 +80,12 @@ class Fold:
     def enter(self) -> None:
         self._members += 1
 
-    def add(self, event: Transfer) -> None:
-        """A member's request has succeeded."""
+    def add(self, event: Transfer, shown: _Scope | None) -> None:
+        """A member's request has succeeded. `shown` is the series and instance of a thumbnail, if known."""
         access, before = event.access, self._sum or event
         self._requests += 1
         self._kinds.add(access.resource)
-        scope = access.series, access.instance
-        if access.resource == "metadata":
-            self._listed.add(scope)
-            self._counts[scope] = event.counts
-        else:
-            self._counts.setdefault(scope, event.counts)
+        self._counts.add(event, shown)
         common = before.access
         if common.series not in ("", access.series):
             before = replace(before, access=replace(common, series="", instance=""))
@@ -62,14 +94,6 @@ class Fold:
         if before.inferred and not event.inferred:
             before = replace(before, inferred=False)
         self._sum = before
-
-    def _total(self) -> tuple[tuple[str, int], ...]:
-        """An instance is one, however many of its frames left, and also after its series' metadata."""
-        total: Counter[str] = Counter()
-        for scope, counts in self._counts.items():
-            if self._listed.isdisjoint({("", ""), (scope[0], "")} - {scope}):
-                total.update(dict(counts))
-        return tuple(total.items())
 
     def leave(self) -> None:
         self._members -= 1
@@ -81,7 +105,7 @@ class Fold:
         event = replace(
             self._sum,
             access=replace(self._sum.access, resource=",".join(sorted(self._kinds))),
-            counts=self._total(),
+            counts=self._counts.total(),
             requests=self._requests,
             since=self._since,
         )

@@ -65,7 +65,9 @@ def _prepare(
     status = 206 if warnings or b"content-range" in fields else 200
     length = int(fields[b"content-length"][0]) if b"content-length" in fields else None
     counted = Counter((i.patient, i.sop_class) for i in answer.instances if not answer.self_describing)
-    contents = [Content(*key, n) for key, n in counted.items()]
+    thumbnail = answer.instances[0] if resource.kind == "thumbnail" and answer.instances else None
+    shown = (thumbnail.series, thumbnail.uid) if thumbnail and not resource.instance else None
+    contents = [Content(*key, n, shown=shown) for key, n in counted.items()]
     head = BackendHead(status, fields, length, True, warnings, contents)
     return head, answer, trial(represent, question, answer, failed)
 

@@ -15,11 +15,12 @@ _MAX_BYTES = 2048  # of all its lines; a proxy may allow a reply only 4 KiB of h
 def patient_headers(contents: Sequence[Content]) -> list[tuple[bytes, bytes]]:
     """A line for each of `contents`, as a form's fields. None if they are too many, never only some."""
     lines, size = [], 0
-    for patient, sop_class, instances, _ in contents:
+    for patient, sop_class, instances, _, shown in contents:
         facts = {
             **(patient._asdict() if patient else {}),
             "sop_class": sop_class,
             "instances": str(instances),
+            **({"series": shown[0], "instance": shown[1]} if shown else {}),
         }
         value = urlencode({name: text for name, text in facts.items() if text}, errors="replace").encode()
         size += len(PATIENT_HEADER) + len(value)
@@ -42,5 +43,6 @@ def told_patients(fields: Fields) -> tuple[Content, ...]:
             return ()
         patient = Patient(*(facts.get(name, "") for name in Patient._fields))
         named = patient if patient.id or patient.name else None
-        contents.append(Content(named, facts.get("sop_class", ""), int(count), inferred=True))
+        shown = (facts["series"], facts["instance"]) if "series" in facts and "instance" in facts else None
+        contents.append(Content(named, facts.get("sop_class", ""), int(count), inferred=True, shown=shown))
     return tuple(contents)
