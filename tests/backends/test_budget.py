@@ -111,11 +111,18 @@ class Loans(SynchronousTestCase):
         self.successResultOf(second)
 
     def test_a_stream_of_lesser_requests_does_not_keep_the_first_waiting(self):
+        self.successResultOf(self.ask_among_others(working=True))
+
+    def test_nor_does_a_stream_of_slow_readers(self):
+        self.successResultOf(self.ask_among_others(working=False))
+
+    def ask_among_others(self, working):
         async def hold_again_and_again(delay):
             await deferLater(self.clock, delay)
             while True:
                 loan, taken = self.take(2)
                 await taken
+                loan.keep(2, thread=working)
                 await deferLater(self.clock, 4)
                 loan.close()
 
@@ -124,7 +131,7 @@ class Loans(SynchronousTestCase):
         self.clock.pump([0.5] * 7)
         _, large = self.take(9)
         self.clock.pump([0.5] * 20)
-        self.successResultOf(large)
+        return large
 
     def test_those_who_wait_for_a_thread_keep_nothing_from_other_pools(self):
         running = [self.take(1, "hung")[0] for _ in range(4)]

@@ -2,15 +2,17 @@
 
 import json
 import shutil
+from types import SimpleNamespace
 
 from tests.support.audit import Message
 from tests.support.case import CA, COMMUNITY, LOCATION, GatewayCase, url
-from tests.support.dicom import CT, GREY, instance, part
+from tests.support.dicom import AS_IMAGE, CT, instance, part
 from tests.support.metadata import JSON, as_json, dataset, describing
 from tests.support.wire import CHUNKED, chunk, head, response, until
 from xcwado import pki
 from xcwado.audit import journal, syslog
 from xcwado.audit.lane import Lane
+from xcwado.gateway import folding
 
 ALL = {"resources": ["instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata", "search"]}
 FRAME = part(b"pixels", b"Content-Type: application/octet-stream\r\n")
@@ -71,7 +73,7 @@ class Folding(ViewingCase):
     async def test_each_instance_of_a_folder_counts_once_at_both_gateways(self):
         (self.folder / "images").mkdir()
         for uid in ("4.1", "4.2", "7.1"):
-            content = instance(uid=uid, SeriesInstanceUID=uid[0], **GREY)
+            content = instance(uid=uid, SeriesInstanceUID=uid[0], **AS_IMAGE)
             (self.folder / "images" / uid).write_bytes(content)
         sources = {LOCATION: {"folder": "images"}}
         far = self.gateway(sources=sources, responding=ALL, limits={"fold_seconds": 10})
@@ -93,6 +95,13 @@ class Folding(ViewingCase):
             await self.pass_time(10)
             for node in (near, far):
                 self.assertEqual((await node.transfers(number))[-1].counts, {CT: count}, paths)
+
+    def test_an_instance_that_a_series_bulk_data_lacks_still_counts(self):
+        counts = folding._InstanceCounts()
+        for resource, uid, counted in (("bulkdata", "", (CT, 2)), ("metadata", "4.3", ("report", 1))):
+            access = SimpleNamespace(resource=resource, series="4", instance=uid)
+            counts.add(SimpleNamespace(access=access, counts=[counted]), None)
+        self.assertEqual(dict(counts.total()), {CT: 2, "report": 1})
 
     async def test_requesters_and_studies_are_kept_apart(self):
         self.start()

@@ -9,7 +9,7 @@ import pydicom
 from tests.backends.test_published import described
 from tests.support import xds
 from tests.support.case import ARCHIVE, CA, LOCATION, GatewayCase
-from tests.support.dicom import GREY, instance, multipart, split
+from tests.support.dicom import AS_IMAGE, instance, multipart, split
 from tests.support.metadata import describing
 from tests.support.qido import JSON
 from tests.support.wire import response
@@ -271,7 +271,7 @@ class RetrievalTests(XdsCase):
         )
 
     async def test_frames_and_pictures(self):
-        (self.folder / "one" / "1.2.3.1.1").write_bytes(instance(**GREY))
+        (self.folder / "one" / "1.2.3.1.1").write_bytes(instance(**AS_IMAGE))
         self.registry.add(kos("1.2.3", FIRST), "P1")
         self.start(sources=self.sources)
         await self.studies()

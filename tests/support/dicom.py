@@ -9,7 +9,7 @@ from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian
 
 CT = str(CTImageStorage)
 MULTIPART = 'multipart/related; type="application/dicom"; boundary=B'
-GREY = {  # what makes the pixels of an `instance` an image
+AS_IMAGE = {  # what makes the pixels of an `instance` an image
     "Rows": 4,
     "Columns": 8,
     "BitsAllocated": 16,

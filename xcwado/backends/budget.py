@@ -5,7 +5,8 @@ One queue grants a request its memory and a thread of its pool together, by thes
 - A request holds nothing while it waits, so a folder that hangs keeps no memory from the others.
 - Requests are served oldest first. One whose pool has no free thread is passed over.
 - One that lacks memory holds up the later ones until it has it, unless it waits for a loan that is overdue,
-  such as a slow reader's. Then it is passed over too.
+  such as a slow reader's. Then it is passed over too. Those that pass it fall overdue later, so that a
+  stream of slow readers does not keep it waiting.
 - Small requests, such as a viewer's frames, are held up for a large one only while they alone are in its way.
 """
 
@@ -22,6 +23,7 @@ _SMALL_SHARE = 32  # a request for no more than this part of a budget is a small
 _DECODING_THREADS = 4  # at most, of one pool
 _WORKING_SECONDS = 10  # after which a loan is overdue while its thread is at work
 _SENDING_SECONDS = 2  # and after which it is overdue once its thread has finished
+_OVERTAKER_SECONDS = 10  # the same, for a loan that has passed a waiting request
 
 
 class DecodingBudget:
@@ -90,17 +92,20 @@ class DecodingBudget:
             loan.held for loan in self._holders if loan.overdue or not self._is_small(loan)
         )
         threads = self._threads.copy()
-        only_small = False
+        only_small = passed = False
         for loan in self._queue:
             if threads[loan.pool] >= _DECODING_THREADS or (only_small and not self._is_small(loan)):
                 continue
             if self._fits(loan, self.borrowed):
+                loan.overtook = passed
                 return loan
             if self._fits(loan, large_or_overdue):
                 return None
             if self._fits(loan, overdue):
                 only_small = True
                 threads[loan.pool] += 1  # set aside for it
+            else:
+                passed = True
         return None
 
     def _is_small(self, loan: "Loan") -> bool:
@@ -121,6 +126,7 @@ class Loan:
         self.held, self.has_thread = 0, False
         self.asked = 0  # the bytes of its latest request
         self.overdue = False  # so nobody should count on getting its bytes soon
+        self.overtook = False  # it was granted ahead of a request that waits for an overdue loan
         self._budget, self._clock = budget, clock
         self._waiting: Deferred[None] | None = None
         self._overdue_timer: IDelayedCall | None = None
@@ -150,7 +156,7 @@ class Loan:
         if spare_bytes == self.held:
             self._due_in(None)
         elif spare_thread:
-            self._due_in(_SENDING_SECONDS)
+            self._due_in(_OVERTAKER_SECONDS if self.overtook else _SENDING_SECONDS)
         if spare_bytes or spare_thread:
             self._budget._take_back(self, spare_bytes, spare_thread)
 

@@ -55,7 +55,7 @@ class _InstanceCounts:
     def _within(self, scope: _Scope, of_parts: Counter[str]) -> Counter[str]:
         """The count of a series or study, from the requests for all of it and those for its parts."""
         own = self._counts.get(scope, Counter())
-        return own if scope in self._listed else max(own, of_parts, key=Counter.total)
+        return own if scope in self._listed else own | of_parts
 
 
 class Fold:
