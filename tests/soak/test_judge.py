@@ -284,13 +284,14 @@ class Records(JudgeCase):
         self.amend("none", NEAR, instances=1)
         self.assertFinds(FALSE_SUCCESS)
 
-    def assertCounts(self, plan, right, **facts):
+    def assertCounts(self, plan, right, windows=(), **facts):
         """Of the counts up to 9, these alone do in a record of this request's success."""
         found = []
         for count in range(10):
             ledger = Ledger(
                 (), seen=[seen(plan)], records=[record(plan.id, FAR, A, instances=count, **facts)]
             )
+            ledger.windows += windows
             if not list(CHECKS[FALSE_SUCCESS](ledger)):
                 found.append(count)
         self.assertEqual(found, right, (plan, facts))
@@ -320,6 +321,16 @@ class Records(JudgeCase):
             ("thumbnail", "instances", [1, 2]),
         ):
             self.assertCounts(Plan("id", 8, route=BY_SOAP, kind=kind), right, resource=resource)
+
+    def test_the_count_of_a_list_that_a_disturbed_peer_was_asked_for_in_halves(self):
+        plan = Plan("id", 8, route=BY_SOAP)
+        for community, transaction, right in (
+            (FAR, "RAD-75", [1, 2]),
+            (FAR, "RAD-160", [2]),
+            (NEAR, "RAD-75", [2]),
+        ):
+            windows = [Window("disk", community, 9, 12)]
+            self.assertCounts(plan, right, windows, resource="instances", type=transaction)
 
     def test_the_count_of_a_fold(self):
         """The patient has two instances, one in each series."""

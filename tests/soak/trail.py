@@ -173,16 +173,26 @@ def _count_of_fold(record, plan):
     return least, min(most, record.requests) if kinds <= {"frames", "thumbnail"} else most
 
 
+def _may_be_halved(ledger, record, seen):
+    """Whether it is a SOAP peer's record of a list that the peer may first have refused as a whole."""
+    return record.type == "RAD-75" and (
+        seen.id in ledger.struck
+        or any(w.community == record.community and w.overlaps(seen.began, seen.ended) for w in ledger.windows)
+    )
+
+
 def false_successes(ledger):
-    plans = {seen.id: seen.plan for seen in ledger.seen}
+    by_id = {seen.id: seen for seen in ledger.seen}
     for record in ledger.records:
-        plan = plans.get(record.id)
-        if plan is None or record.event not in (TRANSFERRED, ACCESSED) or record.outcome:
+        seen = by_id.get(record.id)
+        if seen is None or record.event not in (TRANSFERRED, ACCESSED) or record.outcome:
             continue
+        plan = seen.plan
         fault = ledger.struck.get(plan.id)
         if fault in SOURCE_CUTS and plan.relayed and record.resource == plan.resource:
             yield f"success in {record}, though the source did {fault}"
         elif _patients_own(record, plan.instances):  # with none, it is the patient that is wrong
             least, most = (_count_of_fold if record.requests > 1 else _count_of_request)(record, plan)
+            least = min(least, 1) if _may_be_halved(ledger, record, seen) else least
             if not least <= record.instances <= most:
                 yield f"success in {record}, which should count {least} to {most} instances for {plan}"
