@@ -48,7 +48,7 @@ class Derived(GatewayCase):
         self.near = self.gateway(
             community="2.999.2", responding=ALL, initiating=ALL, communities={COMMUNITY: peer}, limits=limits
         )
-        self.staging = self.near.service.engine.node.staging
+        self.staging = self.near.service.engine.node.xcai.staging
 
     def get(self, path):
         return self.near.get(url(path), role="initiating")

@@ -12,9 +12,10 @@ from tests.benchmarks.scale import Result
 from tests.benchmarks.series import Series, number_of, uid_of
 from tests.cli.support import xcwado
 from tests.support.processes import wait_for
+from xcwado.backends.base import Document
 from xcwado.dicomweb.syntaxes import EXPLICIT
 from xcwado.soap.names import RAD_69, RS, SUCCESS, XDS, XOP
-from xcwado.soap.request import Document, request_body
+from xcwado.soap.request import request_body
 
 _SOAP_PATH = "/rad-69"
 

@@ -3,17 +3,9 @@ import random
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.generate import mutated
+from xcwado.dicomweb.display.settings import JPEG, PNG, Window
 from xcwado.dicomweb.media import preferences
-from xcwado.dicomweb.rendering import (
-    JPEG,
-    PNG,
-    Options,
-    Viewport,
-    Window,
-    choose_format,
-    lay_out,
-    parse_options,
-)
+from xcwado.dicomweb.rendering import Options, Viewport, choose_format, lay_out, parse_options
 from xcwado.refusal import Refusal
 
 GOOD = {"window": "-40.5,4e2,linear-exact", "viewport": "64,32,1.5,,-10,20", "quality": "75"}

@@ -9,12 +9,13 @@ from tests.dicomweb.test_metadata import Items
 from tests.support.generate import mutated, pieces
 from tests.support.shared import SHARED, missing
 from tests.support.soap import ID, MTOM, PLAIN, RAD_75, Wish, answering, asking, envelope, packed
+from xcwado.backends.base import ABSENT, Document
 from xcwado.config.settings import Limits
 from xcwado.soap.envelope import EnvelopeReader
 from xcwado.soap.fault import Fault
 from xcwado.soap.mtom import MessageReader
-from xcwado.soap.request import Document, RequestReader, request_body
-from xcwado.soap.response import ABSENT, ResponseReader
+from xcwado.soap.request import RequestReader, request_body
+from xcwado.soap.response import ResponseReader
 
 WORDS = [b"<", b">", b"&", b"=", b"<!--", b"<![CDATA[", b"\r\n--M", b"\xff", b"<a>", b"</s:Body>", b"&#0;"]
 REQUEST = SimpleNamespace(action=RAD_75, id=ID)

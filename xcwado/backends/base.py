@@ -2,20 +2,53 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import NamedTuple, Protocol
 from urllib.parse import parse_qsl
 
 from xcwado.audit.events import Party
 from xcwado.dicomweb.header import Header, Patient
+from xcwado.dicomweb.manifest.model import Listing
 from xcwado.dicomweb.media import MediaType, parse_media_type, preferences
 from xcwado.dicomweb.uri import Target
 from xcwado.dicomweb.warnings import ReplyWarning, WarningKind
 from xcwado.net.http1 import Fields
 from xcwado.refusal import Refusal
-from xcwado.soap.request import Document
-from xcwado.soap.response import Problem
 
-Listing = Mapping[str, frozenset[str]]  # SOP Instance UIDs of one study, by series
+
+class FailureKind(Enum):
+    """Why an instance did not come. Each protocol's front has its own codes for these."""
+
+    UNKNOWN_INSTANCE = auto()
+    UNKNOWN_LOCATION = auto()
+    UNKNOWN_COMMUNITY = auto()
+    MISSING_COMMUNITY = auto()
+    UNAVAILABLE_COMMUNITY = auto()
+    SOURCE_ERROR = auto()
+    BUSY = auto()
+    OUT_OF_RESOURCES = auto()
+
+
+class Problem(NamedTuple):
+    """The reason why one instance did not come. The text is ours, and names no inner address."""
+
+    kind: FailureKind
+    text: str
+    status: int = 502  # for the same over WADO-RS
+
+
+ABSENT = Problem(FailureKind.UNKNOWN_INSTANCE, "the source does not have it", 404)
+
+
+class Document(NamedTuple):
+    """One instance that is asked for."""
+
+    community: str  # a bare OID; empty if the request has none
+    location: str
+    study: str
+    series: str
+    instance: str
+
 
 NOT_FOUND = "the source does not have this resource"
 

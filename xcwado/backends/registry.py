@@ -1,7 +1,7 @@
 """The live backend for each configured community and source."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 from xcwado.audit.events import Party
 from xcwado.backends.admission import Admission, TransferQueue
@@ -12,11 +12,12 @@ from xcwado.backends.http import HttpUpstream
 from xcwado.backends.patients.memory import PatientMemory
 from xcwado.backends.published.backend import Published
 from xcwado.backends.published.catalogue import Catalogue
-from xcwado.backends.soap.asking import Mailbox
 from xcwado.backends.soap.backend import SoapBackend
-from xcwado.backends.staging import Stage, Staging
+from xcwado.backends.staging import Stage
 from xcwado.backends.wado import WadoBackend
 from xcwado.config.settings import Address, BaseUrl, Folder, Settings, Tls, Upstream
+from xcwado.gateway.routing import Kind
+from xcwado.gateway.soap.services import XcaiServices
 from xcwado.net.client import Pool
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
@@ -24,8 +25,6 @@ from xcwado.net.tls import TlsContexts
 if TYPE_CHECKING:
     from xcwado.backends.oauth import ClientCredentials
 
-Kind = Literal["community", "source"]
-BackendMap = Mapping[tuple[Kind, str], Backend]
 _PoolKey = tuple[Address, Tls | None]
 
 
@@ -41,11 +40,11 @@ class Backends:
         runtime: Runtime,
         settings: Settings,
         contexts: TlsContexts,
+        xcai: XcaiServices,
         tls_failed: Callable[[Party, str], None],
     ) -> None:
         self.by_name: Mapping[tuple[Kind, str], Admission] = {}
-        self.mailbox: Mailbox = {}
-        self.staging = Staging(runtime)
+        self._xcai = xcai
         self.budget = DecodingBudget(settings.limits.decoding_bytes)
         self._runtime = runtime
         self._tls_failed = tls_failed
@@ -112,13 +111,13 @@ class Backends:
             credentials=self._credentials(place),
         )
         return (
-            SoapBackend(http, self.mailbox, self._open_stage, self.budget)
+            SoapBackend(http, self._xcai.mailbox, self._open_stage, self.budget)
             if place.soap
             else WadoBackend(http, self._patients)
         )
 
     def _open_stage(self, drained: Callable[[], None]) -> Stage:
-        return self.staging.open(self._settings, drained)
+        return self._xcai.staging.open(self._settings, drained)
 
     def _credentials(self, place: Upstream) -> "ClientCredentials | None":
         if place.oauth is None:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from xcwado.backends.base import Listing
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.datasets import standard_type
 from xcwado.dicomweb.gate import Gate, Reader
 from xcwado.dicomweb.header import Header, HeaderReader
+from xcwado.dicomweb.manifest.model import Listing
 from xcwado.dicomweb.media import DICOM, MAY_BE_DICOM, MULTIPART, MediaType, parse_media_type, part_type
 from xcwado.dicomweb.metadata import (
     JSON,

@@ -17,7 +17,7 @@ from xcwado.consumer.plan import Ask, Wanted, base_of
 from xcwado.dicomweb.manifest.model import Manifest, SeriesReference
 from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
 from xcwado.dicomweb.manifest.values import bare
-from xcwado.dicomweb.uri import is_token
+from xcwado.dicomweb.uid import is_token
 from xcwado.net.tls import TlsContext
 from xcwado.refusal import StartError
 from xcwado.text import printable

@@ -6,7 +6,8 @@ from itertools import islice
 from urllib.parse import unquote, urljoin, urlsplit
 
 from xcwado.config.settings import DEFAULT_PORTS, BaseUrl
-from xcwado.dicomweb.uri import Resource, bare, is_token, parse_resource
+from xcwado.dicomweb.uid import bare, is_token
+from xcwado.dicomweb.uri import Resource, parse_resource
 from xcwado.refusal import Refusal
 
 _MAX_STARTS = 4  # a base may have "/studies" in it too, but each try reads all the rest

@@ -4,27 +4,23 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from xcwado.dicomweb.display.settings import (
+    JPEG,
+    LINEAR,
+    LINEAR_EXACT,
+    PNG,
+    SIGMOID,
+    Layout,
+    Window,
+    function_named,
+)
 from xcwado.dicomweb.media import MULTIPART, MediaType, quality
 from xcwado.refusal import Refusal
 
-JPEG, PNG = "image/jpeg", "image/png"
-LINEAR, LINEAR_EXACT, SIGMOID = "linear", "linear-exact", "sigmoid"
 LARGEST_VIEWPORT = 8192
 
 _DECIMAL = re.compile(r"[+-]?([0-9]{1,20}(\.[0-9]{0,20})?|\.[0-9]{1,20})([eE][+-]?[0-9]{1,2})?\Z")
 _WHOLE = re.compile(r"[0-9]{1,9}\Z")
-
-
-class Window(NamedTuple):
-    center: float
-    width: float
-    function: str
-
-    @property
-    def valid(self) -> bool:
-        if self.function == LINEAR:
-            return self.width >= 1
-        return self.function in (LINEAR_EXACT, SIGMOID) and self.width > 0
 
 
 class Viewport(NamedTuple):
@@ -40,15 +36,6 @@ class Options(NamedTuple):
     window: Window | None = None
     viewport: Viewport | None = None
     quality: int = 90
-
-
-class Layout(NamedTuple):
-    """Which region of a frame becomes a picture of what size."""
-
-    box: tuple[float, float, float, float]  # left, top, right, bottom
-    size: tuple[int, int]
-    mirrored: bool = False
-    upside_down: bool = False
 
 
 class Format(NamedTuple):
@@ -84,11 +71,6 @@ def _window(text: str) -> Window:
         f"window must be CENTER,WIDTH,FUNCTION: {LINEAR} with a width of at least 1, "
         f"or {LINEAR_EXACT} or {SIGMOID} with a width above 0",
     )
-
-
-def function_named(text: str) -> str:
-    """From the spelling of a query, or that of VOI LUT Function."""
-    return text.lower().replace("_", "-")
 
 
 def _viewport(text: str) -> Viewport:

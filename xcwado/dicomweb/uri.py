@@ -8,11 +8,9 @@ import re
 from typing import NamedTuple
 from urllib.parse import quote, unquote, unquote_plus
 
+from xcwado.dicomweb.uid import _TOKEN, bare
 from xcwado.refusal import Refusal
 
-# Real archives hold UIDs with letters, and over-long ones. Left out are path syntax, ";" (servlet
-# containers cut a segment there) and "," (some archives read a list).
-_TOKEN = re.compile(r"(?!\.+\Z)[A-Za-z0-9._~+:=@-]{1,256}\Z")
 _FRAME_LIST = re.compile(r"[0-9]+(,[0-9]+)*\Z")
 _BULK_DATA = re.compile(r"(bulk|bulkdata|pixeldata)(\.\w+)?\Z")
 _UNSAFE_IN_QUERY = re.compile(rb"[^\x21\x22\x24-\x7e]")
@@ -59,11 +57,6 @@ class Target(NamedTuple):
     def routing_query(self) -> bytes:
         """The query that leads another request to the same source."""
         return f"{_RETRIEVE_URL}={quote(self.retrieve_url, safe='')}".encode() if self.retrieve_url else b""
-
-
-def is_token(text: str) -> bool:
-    """Whether an id or a UID can stand in a path as it is."""
-    return bool(_TOKEN.match(text))
 
 
 def location_path(community: str, location: str) -> str:
@@ -120,10 +113,6 @@ def _read_query(query: bytes) -> tuple[dict[str, str], bytes]:
         if value and own.setdefault(name, value) != value:
             raise Refusal(400, f"the query gives two values for {name}")
     return own, "&".join(others).encode("ascii")
-
-
-def bare(identifier: str) -> str:
-    return identifier[8:] if identifier[:8].lower() == "urn:oid:" else identifier
 
 
 def _identifier(name: str, segments: list[str], parameters: dict[str, str]) -> str:

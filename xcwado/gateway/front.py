@@ -6,8 +6,7 @@ import re
 from twisted.web.resource import Resource
 from twisted.web.server import NOT_DONE_YET
 
-from xcwado.gateway import access, cors, rest, routing
-from xcwado.gateway.soap import front as soap
+from xcwado.gateway import access, cors
 from xcwado.gateway.tokens.check import TokenCheck
 from xcwado.gateway.visit import Host, Station, Visit
 from xcwado.net.channel import Request
@@ -59,16 +58,11 @@ async def _serve_user(visit: Visit, tokens: TokenCheck) -> None:
 
 
 def _serve(visit: Visit) -> None:
-    listener = visit.station.listener
     try:
-        if routing.is_xds(visit.request.uri, listener):
-            from xcwado.gateway import xds  # which most nodes do without
-
-            xds.serve(visit)
-        elif listener.soap_path and soap.is_addressed(visit.request, listener.soap_path):
-            soap.serve(visit)
-        else:
-            rest.serve(visit)
+        for front in visit.station.fronts:
+            if front.handles(visit.request):
+                front.serve(visit)
+                return
     except Exception as error:  # noqa: BLE001 - every one ends in a reply
         visit.exchange.fail(error)
 

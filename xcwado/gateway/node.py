@@ -14,9 +14,12 @@ from xcwado.dicomweb.sealing import LinkSeal
 from xcwado.gateway.exchange import Exchange, Report
 from xcwado.gateway.folding import Folds
 from xcwado.gateway.front import ROLES, ImagingGateway
+from xcwado.gateway.rest import DicomwebFront
 from xcwado.gateway.routing import pseudonym
+from xcwado.gateway.soap.front import XcaiFront
+from xcwado.gateway.soap.services import XcaiServices
 from xcwado.gateway.tokens.check import TokenCheck
-from xcwado.gateway.visit import Station
+from xcwado.gateway.visit import Front, Station
 from xcwado.net.listener import bound_address
 from xcwado.net.runtime import Runtime, Signal
 from xcwado.net.server import Server, Terms
@@ -38,12 +41,11 @@ class Node:
     ) -> None:
         self.trail = trail
         self.folds = Folds(trail, runtime.clock)
-        self.postponed = 0
         self.stopping = False
         self.settings = settings
         self.exchanges: set[Exchange] = set()
-        self.backends = Backends(runtime, settings, contexts, trail.authentication_failed)
-        self.staging, self.mailbox = self.backends.staging, self.backends.mailbox
+        self.xcai = XcaiServices(runtime)
+        self.backends = Backends(runtime, settings, contexts, self.xcai, trail.authentication_failed)
         self.addresses = {role: bound_address(sock) for role, sock in sockets.items()}
         self.servers: dict[str, Server] = {}
         self.runtime = runtime
@@ -51,13 +53,13 @@ class Node:
         self._configure_xds(contexts)
         self._observe = observe
         self._exchange_ended = Signal()
-        self._fronts: dict[str, ImagingGateway] = {}
+        self._roles: dict[str, ImagingGateway] = {}
         for listener in self._served():
             role = listener.role
-            front = self._fronts[role] = ROLES[role](self, self._station(listener, contexts))
+            resource = self._roles[role] = ROLES[role](self, self._station(listener, contexts))
             terms = self._terms(listener, contexts)
             self.servers[role] = Server(
-                runtime, sockets[role], front, terms, partial(self._handshake_failed, role)
+                runtime, sockets[role], resource, terms, partial(self._handshake_failed, role)
             )
 
     def configure(self, settings: Settings, contexts: TlsContexts) -> None:
@@ -66,7 +68,7 @@ class Node:
         self.backends.configure(settings, contexts)
         self._configure_xds(contexts)
         for listener in self._served():
-            self._fronts[listener.role].station = self._station(listener, contexts)
+            self._roles[listener.role].station = self._station(listener, contexts)
             terms = self._terms(listener, contexts)
             self.servers[listener.role].configure(terms)
 
@@ -95,7 +97,7 @@ class Node:
 
     def _token_check(self, listener: Listener, contexts: TlsContexts) -> TokenCheck | None:
         """One whose settings are unchanged keeps the keys that it has fetched."""
-        before = self._fronts[listener.role].station if listener.role in self._fronts else None
+        before = self._roles[listener.role].station if listener.role in self._roles else None
         if before is not None and before.tokens is not None:
             if before.listener.tokens == listener.tokens:
                 return before.tokens
@@ -121,8 +123,19 @@ class Node:
             tokens,
             contexts[listener.tls],
             LinkSeal(listener.tls.key, name),
-            self.xds,
+            self._fronts(listener),
         )
+
+    def _fronts(self, listener: Listener) -> list[Front]:
+        fronts: list[Front] = []
+        if listener.xds_path:
+            from xcwado.gateway.xds import XdsFront  # which most nodes do without
+
+            assert self.xds is not None
+            fronts.append(XdsFront(listener, self.xds))
+        if listener.soap_path:
+            fronts.append(XcaiFront(listener.soap_path, self.xcai))
+        return [*fronts, DicomwebFront()]
 
     def _handshake_failed(self, role: str, remote: Address, why: str) -> None:
         description = f"{role}: TLS with the caller at {remote.host} failed: {why}"
@@ -150,9 +163,9 @@ class Node:
         self.backends.close()
         if self.xds is not None:
             self.xds.client.close()
-        for front in self._fronts.values():
-            if front.station.tokens is not None:
-                front.station.tokens.close()
+        for resource in self._roles.values():
+            if resource.station.tokens is not None:
+                resource.station.tokens.close()
 
     def abort(self) -> None:
         """Break every transfer, and write every record that is still open."""

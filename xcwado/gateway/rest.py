@@ -12,11 +12,21 @@ from xcwado.gateway.disguise import Disguise
 from xcwado.gateway.inquiry import Inquiry
 from xcwado.gateway.visit import Visit
 from xcwado.gateway.witness import PartWitness
+from xcwado.net.channel import Request
 from xcwado.refusal import Refusal
 
 
-def serve(visit: Visit) -> None:
-    """Raises Refusal or SpoolFull, for the exchange."""
+class DicomwebFront:
+    """The Front for DICOMweb. It comes last, and handles whatever no other front does."""
+
+    def handles(self, request: Request) -> bool:
+        return True
+
+    def serve(self, visit: Visit) -> None:
+        _serve(visit)
+
+
+def _serve(visit: Visit) -> None:
     station, exchange = visit.station, visit.exchange
     settings, listener = station.settings, station.listener
     target = admit(visit)

@@ -1,13 +1,16 @@
 """Where a request goes (XC-WADO 58.1.1.2.1 and 58.1.1.3). Pure functions of the request and the settings."""
 
 import re
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from xcwado.backends.registry import Kind
 from xcwado.config.settings import Listener, Settings, Upstream
 from xcwado.dicomweb.links import names_base
-from xcwado.dicomweb.uri import Target, is_token, parse_target
+from xcwado.dicomweb.uid import is_token
+from xcwado.dicomweb.uri import Target, parse_target
 from xcwado.refusal import Refusal
+
+Kind = Literal["community", "source"]
+
 
 EVERY_SOURCE = "*"  # which no source can be named
 

@@ -1,15 +1,13 @@
 """What the front of every protocol knows of a request: who asks, of which listener, on which node."""
 
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 from xcwado.audit.events import MINOR_FAILURE, Access, Alert, Party, User
 from xcwado.audit.trail import Trail
 from xcwado.backends.base import Backend
-from xcwado.backends.registry import BackendMap
-from xcwado.backends.soap.asking import Mailbox
-from xcwado.backends.staging import Staging
 from xcwado.config.settings import Listener, Settings
 from xcwado.dicomweb.sealing import LinkSeal
 from xcwado.dicomweb.uri import Target
@@ -17,14 +15,15 @@ from xcwado.gateway import access, routing
 from xcwado.gateway.disclosure import Disclosure
 from xcwado.gateway.exchange import Exchange, Outlet, Report
 from xcwado.gateway.folding import Folds
+from xcwado.gateway.routing import Kind
 from xcwado.gateway.tokens.check import TokenCheck
 from xcwado.net.channel import Request
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext
 from xcwado.refusal import Refusal, unavailable
 
-if TYPE_CHECKING:
-    from xcwado.backends.xds.domain import Domain
+BackendMap = Mapping[tuple[Kind, str], Backend]
+
 
 _HOST = re.compile(rb"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[0-9]{1,5})?\Z")
 
@@ -35,14 +34,20 @@ class Host(Protocol):
     runtime: Runtime
     trail: Trail
     folds: Folds
-    staging: Staging
-    mailbox: Mailbox
-    postponed: int  # accepted asynchronous requests that are not yet answered
     stopping: bool
 
     def exchange_began(self, exchange: Exchange) -> None: ...
 
     def exchange_ended(self, exchange: Exchange, report: Report) -> None: ...
+
+
+class Front(Protocol):
+    """One protocol's part of a listener. It reads a request into Retrievals, and ends its Exchange."""
+
+    def handles(self, request: Request) -> bool: ...
+
+    def serve(self, visit: "Visit") -> None:
+        """Whatever this raises becomes the reply. If `denial` is set, the request must be refused with it."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ class Station:
     tokens: TokenCheck | None
     tls: TlsContext
     seal: LinkSeal
-    xds: "Domain | None" = None
+    fronts: Sequence[Front]  # the first that handles a request serves it
 
 
 class Visit:

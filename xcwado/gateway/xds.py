@@ -6,8 +6,7 @@ from typing import NamedTuple
 from twisted.internet.defer import CancelledError
 
 from xcwado.audit.spool import SpoolFull
-from xcwado.backends.base import Listing, Retrieval, Sink, Stream
-from xcwado.backends.registry import Kind
+from xcwado.backends.base import Retrieval, Sink, Stream
 from xcwado.backends.searching.answer import SearchAnswer
 from xcwado.backends.searching.page import Page
 from xcwado.backends.union import union
@@ -17,12 +16,15 @@ from xcwado.backends.xds.mapping import with_known_names
 from xcwado.backends.xds.places import Doubted, Place, Placed, listings_by_route
 from xcwado.backends.xds.search import page_of
 from xcwado.backends.xds.witness import NodeWitness, Witness
-from xcwado.config.settings import Folder
+from xcwado.config.settings import Folder, Listener
 from xcwado.dicomweb.header import Patient
+from xcwado.dicomweb.manifest.model import Listing
 from xcwado.dicomweb.search.query import Search
 from xcwado.dicomweb.uri import Target
 from xcwado.gateway import rest, routing
+from xcwado.gateway.routing import Kind
 from xcwado.gateway.visit import Visit
+from xcwado.net.channel import Request
 from xcwado.net.runtime import start_task
 from xcwado.refusal import Refusal, as_refusal, unavailable
 
@@ -38,11 +40,21 @@ class _Destination(NamedTuple):
     place: Place
 
 
-def serve(visit: Visit) -> None:
-    """Raises Refusal or SpoolFull, for the exchange."""
+class XdsFront:
+    """The Front for a listener's `xds_path`."""
+
+    def __init__(self, listener: Listener, domain: Domain) -> None:
+        self._listener, self._domain = listener, domain
+
+    def handles(self, request: Request) -> bool:
+        return routing.is_xds(request.uri, self._listener)
+
+    def serve(self, visit: Visit) -> None:
+        _serve(visit, self._domain)
+
+
+def _serve(visit: Visit, domain: Domain) -> None:
     station = visit.station
-    domain = station.xds
-    assert domain is not None
     target = rest.admit(visit)
     visit.exchange.route = "xds:registry"
     witness = NodeWitness(

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from xcwado.backends.base import FailureKind
+
 SOAP = "http://www.w3.org/2003/05/soap-envelope"
 WSA = "http://www.w3.org/2005/08/addressing"
 XOP = "http://www.w3.org/2004/08/xop/include"
@@ -31,11 +33,13 @@ FAILURE = "urn:oasis:names:tc:ebxml-regrep:ResponseStatusType:Failure"
 PARTIAL_SUCCESS = "urn:ihe:iti:2007:ResponseStatusType:PartialSuccess"
 ERROR = "urn:oasis:names:tc:ebxml-regrep:ErrorSeverityType:Error"
 
-UNKNOWN_DOCUMENT = "XDSDocumentUniqueIdError"
-UNKNOWN_REPOSITORY = "XDSUnknownRepositoryId"
-UNKNOWN_COMMUNITY = "XDSUnknownCommunity"
-MISSING_COMMUNITY = "XDSMissingHomeCommunityId"
-UNAVAILABLE_COMMUNITY = "XDSUnavailableCommunity"
-REPOSITORY_ERROR = "XDSRepositoryError"
-REPOSITORY_BUSY = "XDSRepositoryBusy"
-OUT_OF_RESOURCES = "XDSRepositoryOutOfResources"
+ERROR_CODES = {
+    FailureKind.UNKNOWN_INSTANCE: "XDSDocumentUniqueIdError",
+    FailureKind.UNKNOWN_LOCATION: "XDSUnknownRepositoryId",
+    FailureKind.UNKNOWN_COMMUNITY: "XDSUnknownCommunity",
+    FailureKind.MISSING_COMMUNITY: "XDSMissingHomeCommunityId",
+    FailureKind.UNAVAILABLE_COMMUNITY: "XDSUnavailableCommunity",
+    FailureKind.SOURCE_ERROR: "XDSRepositoryError",
+    FailureKind.BUSY: "XDSRepositoryBusy",
+    FailureKind.OUT_OF_RESOURCES: "XDSRepositoryOutOfResources",
+}

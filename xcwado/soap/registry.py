@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from xcwado.dicomweb.uri import bare
+from xcwado.dicomweb.uid import bare
 from xcwado.soap.fault import Fault
 from xcwado.soap.stored_query import ACCESSION, DCM, STUDY, Coded, Reference
 from xcwado.text import HL7_ESCAPES

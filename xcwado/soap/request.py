@@ -4,9 +4,9 @@ import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
-from typing import NamedTuple
 
-from xcwado.dicomweb.uri import bare
+from xcwado.backends.base import Document
+from xcwado.dicomweb.uid import bare
 from xcwado.soap.fault import Fault
 from xcwado.soap.names import RAD, XDS
 from xcwado.text import escaped
@@ -20,16 +20,6 @@ _IDENTIFIERS = ("homecommunityid", "repositoryuniqueid", "documentuniqueid")
 _MAX_IDENTIFIER = 256  # ebRIM's LongName
 _MAX_SYNTAXES = 256
 _UID = re.compile(r"[0-9][0-9.]{0,63}\Z")
-
-
-class Document(NamedTuple):
-    """One instance that is asked for."""
-
-    community: str  # a bare OID; empty if the request has none
-    location: str
-    study: str
-    series: str
-    instance: str
 
 
 def check_include(path: list[str], attributes: dict[str, str]) -> None:

@@ -3,12 +3,12 @@
 import binascii
 import re
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
-from typing import NamedTuple
 
+from xcwado.backends.base import ABSENT, Document, FailureKind, Problem
 from xcwado.dicomweb.multipart import PartHandler
 from xcwado.soap import names
 from xcwado.soap.fault import Fault
-from xcwado.soap.request import Document, check_include, identifiers
+from xcwado.soap.request import check_include, identifiers
 from xcwado.text import escaped
 
 _ROOT = "retrievedocumentsetresponse"
@@ -18,31 +18,24 @@ _IDENTIFIER = [*_ENTRY, "documentuniqueid"]
 _WORD = re.compile(r"[\w-]+(?:\.[\w-]+)*")
 
 
-class Problem(NamedTuple):
-    """Why an instance did not come. The text is ours, and names no inner address."""
-
-    code: str
-    text: str
-    status: int = 502  # for the same over WADO-RS
-
-
-NO_SYNTAX = Problem(names.REPOSITORY_ERROR, "the source cannot supply it in any listed transfer syntax", 406)
-ABSENT = Problem(names.UNKNOWN_DOCUMENT, "the source does not have it", 404)
-UNEXPLAINED = Problem(names.REPOSITORY_ERROR, "the peer sent neither it nor an error")
-_FAILED = Problem(names.REPOSITORY_ERROR, "the peer reported an error")
+NO_SYNTAX = Problem(
+    FailureKind.SOURCE_ERROR, "the source cannot supply it in any listed transfer syntax", 406
+)
+UNEXPLAINED = Problem(FailureKind.SOURCE_ERROR, "the peer sent neither it nor an error")
+_FAILED = Problem(FailureKind.SOURCE_ERROR, "the peer reported an error")
 # A peer's own words may name its hosts, so only its code is passed on. The codes are an open set.
 _PROBLEMS = {
-    **dict.fromkeys((names.UNKNOWN_DOCUMENT, "XDSMissingDocument", "XDSIUnknownIdsUid"), ABSENT),
+    **dict.fromkeys((names.ERROR_CODES[ABSENT.kind], "XDSMissingDocument", "XDSIUnknownIdsUid"), ABSENT),
     "urn:dicom:wado:0007": NO_SYNTAX,
     **{
-        code: Problem(code, text, status)
-        for code, text, status in (
-            (names.UNKNOWN_REPOSITORY, "the peer knows no such repository", 404),
-            (names.UNKNOWN_COMMUNITY, "the peer knows no such community", 404),
-            (names.MISSING_COMMUNITY, "the peer found no homeCommunityId", 502),
-            (names.UNAVAILABLE_COMMUNITY, "the peer cannot reach that community", 502),
-            (names.REPOSITORY_BUSY, "the peer is busy, or cannot supply it for now", 503),
-            (names.OUT_OF_RESOURCES, "the peer is out of resources", 503),
+        names.ERROR_CODES[kind]: Problem(kind, text, status)
+        for kind, text, status in (
+            (FailureKind.UNKNOWN_LOCATION, "the peer knows no such repository", 404),
+            (FailureKind.UNKNOWN_COMMUNITY, "the peer knows no such community", 404),
+            (FailureKind.MISSING_COMMUNITY, "the peer found no homeCommunityId", 502),
+            (FailureKind.UNAVAILABLE_COMMUNITY, "the peer cannot reach that community", 502),
+            (FailureKind.BUSY, "the peer is busy, or cannot supply it for now", 503),
+            (FailureKind.OUT_OF_RESOURCES, "the peer is out of resources", 503),
         )
     },
 }
@@ -129,7 +122,9 @@ class ResponseReader:
     def may_mean_too_many(self) -> bool:
         """Whether all has failed, with no code that gives another reason. There is none for this one."""
         problems = {*self.problems.values(), self.other_problem or _FAILED}
-        return self.status == "Failure" and problems <= {_FAILED, _PROBLEMS[names.OUT_OF_RESOURCES]}
+        return self.status == "Failure" and all(
+            each == _FAILED or each.kind is FailureKind.OUT_OF_RESOURCES for each in problems
+        )
 
     def problem_of(self, instance: str) -> Problem:
         return self.problems.get(instance) or self.other_problem or UNEXPLAINED
@@ -149,7 +144,7 @@ def response_body(
         yield f'<rs:RegistryErrorList highestSeverity="{names.ERROR}">'
         for document, problem in problems.items():
             yield (
-                f'<rs:RegistryError errorCode="{problem.code}" severity="{names.ERROR}" '
+                f'<rs:RegistryError errorCode="{names.ERROR_CODES[problem.kind]}" severity="{names.ERROR}" '
                 f'codeContext="{escaped(f"instance {document.instance} is not sent: {problem.text}")}" '
                 f'location="{escaped(location_of(document))}"/>'
             )

@@ -10,12 +10,12 @@ from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from typing import NamedTuple
 
-from xcwado.backends.base import Listing
 from xcwado.backends.folder.answer import is_plain_uid
 from xcwado.backends.folder.database import has_undescribed
 from xcwado.backends.folder.narrowing import Where
 from xcwado.backends.folder.summary import IN_ORDER, Summary, dataset_of, served, summarise
 from xcwado.backends.folder.unplaced import candidates
+from xcwado.dicomweb.manifest.model import Listing
 from xcwado.dicomweb.search.matching import matcher
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.search.selection import STUDY_UID, Selection

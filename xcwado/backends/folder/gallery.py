@@ -24,9 +24,10 @@ from xcwado.dicomweb.dataset.source import PIECE, Damaged
 from xcwado.dicomweb.display.attributes import Attributes, gather
 from xcwado.dicomweb.display.picture import encoded, memory_to_encode
 from xcwado.dicomweb.display.samples import as_array, obstacle
+from xcwado.dicomweb.display.settings import JPEG, Layout
 from xcwado.dicomweb.display.stored_bits import Alignment
 from xcwado.dicomweb.display.tones import display, memory_to_display
-from xcwado.dicomweb.rendering import JPEG, Format, Layout, Options, lay_out
+from xcwado.dicomweb.rendering import Format, Options, lay_out
 from xcwado.refusal import Refusal
 
 _LARGEST_JPEG = 65500

@@ -9,7 +9,6 @@ from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
-from xcwado.backends.base import Listing
 from xcwado.backends.folder.database import State
 from xcwado.backends.folder.examine import Problem, stamp_of
 from xcwado.backends.folder.snapshot import PAGE, Record, Snapshot
@@ -17,6 +16,7 @@ from xcwado.backends.folder.stored import Instance, Version
 from xcwado.backends.folder.summary import IN_ORDER, PRECEDENCE, served
 from xcwado.backends.folder.unplaced import candidates
 from xcwado.dicomweb.header import Patient
+from xcwado.dicomweb.manifest.model import Listing
 
 SAMPLED_SERIES = 16
 

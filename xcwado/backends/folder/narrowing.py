@@ -8,9 +8,8 @@ import re
 from collections.abc import Iterable
 
 from xcwado.dicomweb.search.attributes import TAGS, VRS
-from xcwado.dicomweb.search.matching import NUMBER_VRS, folded, spans
+from xcwado.dicomweb.search.matching import NUMBER_VRS, Key, folded, spans
 from xcwado.dicomweb.search.moments import TEMPORAL_VRS
-from xcwado.dicomweb.search.query import Key
 from xcwado.dicomweb.search.selection import INSTANCE_UID, STUDY_UID
 
 _LITERAL = re.compile(r"[A-Za-z0-9.-]{1,64}")  # the same in JSON and in a LIKE pattern

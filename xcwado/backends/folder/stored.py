@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from xcwado.backends.base import NOT_FOUND, Listing
+from xcwado.backends.base import NOT_FOUND
 from xcwado.dicomweb.dataset.part10 import file_start
 from xcwado.dicomweb.header import Header, Patient
+from xcwado.dicomweb.manifest.model import Listing
 from xcwado.refusal import Refusal
 
 

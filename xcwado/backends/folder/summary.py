@@ -12,8 +12,8 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from xcwado.backends.base import Listing
 from xcwado.backends.folder.describe import to_json
+from xcwado.dicomweb.manifest.model import Listing
 from xcwado.dicomweb.search.attributes import TAGS, VRS
 from xcwado.dicomweb.search.moments import span_of
 from xcwado.dicomweb.search.results import Result, text_of, values_of

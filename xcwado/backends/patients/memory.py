@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from xcwado.backends.base import Content
 from xcwado.dicomweb.header import Header, Patient
-from xcwado.dicomweb.uri import Resource, is_token
+from xcwado.dicomweb.uid import is_token
+from xcwado.dicomweb.uri import Resource
 
 _MAX_ENTRIES = 50_000  # about 15 MB
 _MAX_CHARACTERS = 1024  # of one entry's text, which comes from outside

@@ -5,16 +5,7 @@ from functools import partial
 from typing import Protocol
 from urllib.parse import parse_qsl
 
-from xcwado.backends.base import (
-    NOT_FOUND,
-    Backend,
-    BackendHead,
-    Listing,
-    Order,
-    Retrieval,
-    Sink,
-    Stream,
-)
+from xcwado.backends.base import ABSENT, NOT_FOUND, Backend, BackendHead, Order, Retrieval, Sink, Stream
 from xcwado.backends.heads import SOME_INSTANCES
 from xcwado.backends.published.catalogue import Locations
 from xcwado.backends.published.search import filtered_page
@@ -22,13 +13,14 @@ from xcwado.backends.relay import Relay
 from xcwado.backends.searching.answer import SearchAnswer
 from xcwado.backends.sieve import LACKING, Framing, ListedButAbsent, MissingInstances, Sieve, form_of
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.manifest.model import Listing
 from xcwado.dicomweb.metadata import JSON_TYPES
 from xcwado.dicomweb.multipart import MultipartError
-from xcwado.dicomweb.uri import Resource, Target, is_token
+from xcwado.dicomweb.uid import is_token
+from xcwado.dicomweb.uri import Resource, Target
 from xcwado.dicomweb.warnings import ReplyWarning, WarningKind, incomplete
 from xcwado.net.runtime import Runtime, start_task
 from xcwado.refusal import Refusal, malformed
-from xcwado.soap.response import ABSENT
 
 _OF_ONE_INSTANCE = frozenset({"rendered", "thumbnail", "frames", "bulkdata"})
 # PS3.18 8.3.3 and 8.3.5. A parameter of an archive's own could choose other data than the path does.

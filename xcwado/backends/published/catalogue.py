@@ -11,9 +11,9 @@ from typing import NamedTuple
 from twisted.internet import defer
 from twisted.logger import Logger
 
-from xcwado.backends.base import Listing
 from xcwado.backends.folder.listing import files_below
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.manifest.model import Listing
 from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
 from xcwado.net.runtime import Runtime, Signal, start_task
 from xcwado.refusal import Refusal, as_refusal

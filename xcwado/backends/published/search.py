@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 
-from xcwado.backends.base import Backend, Bookmark, Listing, Retrieval
+from xcwado.backends.base import Backend, Bookmark, Retrieval
 from xcwado.backends.searching.batch import Match, pack
 from xcwado.backends.searching.cursor import UID_TAGS, Cursor, asking
 from xcwado.backends.searching.page import (
@@ -24,10 +24,12 @@ from xcwado.backends.searching.page import (
     together,
 )
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.manifest.model import Listing
 from xcwado.dicomweb.search.attributes import ATTRIBUTES, LEVELS
 from xcwado.dicomweb.search.query import Search
 from xcwado.dicomweb.search.results import Result, text_of
-from xcwado.dicomweb.uri import Resource, is_token
+from xcwado.dicomweb.uid import is_token
+from xcwado.dicomweb.uri import Resource
 from xcwado.dicomweb.warnings import ReplyWarning
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from functools import partial
 
-from xcwado.backends.base import NOT_FOUND, Listing, Order, Retrieval, Sink, Stream
+from xcwado.backends.base import NOT_FOUND, Document, Order, Retrieval, Sink, Stream
 from xcwado.backends.budget import DecodingBudget
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.published.catalogue import Catalogue
@@ -13,12 +13,12 @@ from xcwado.backends.soap.asking import Mailbox
 from xcwado.backends.soap.deriving import Deriving, Holdings
 from xcwado.backends.soap.ordering import Ordering
 from xcwado.backends.staging import Stage
+from xcwado.dicomweb.manifest.model import Listing
 from xcwado.dicomweb.media import DICOM
 from xcwado.dicomweb.negotiation import Offer, acceptable
 from xcwado.dicomweb.syntaxes import EVERY_SYNTAX, EXPLICIT
 from xcwado.net.runtime import start_task
 from xcwado.refusal import Refusal
-from xcwado.soap.request import Document
 
 _UID = re.compile(r"[0-9][0-9.]{0,63}\Z")
 _THUMBNAIL_SERIES = 4

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Iterable
 from functools import partial
 
-from xcwado.backends.base import NOT_FOUND, BackendHead, Order, Retrieval, Sink
+from xcwado.backends.base import ABSENT, NOT_FOUND, BackendHead, Order, Retrieval, Sink
 from xcwado.backends.heads import own_head
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.relay import Relay
@@ -21,9 +21,9 @@ from xcwado.dicomweb.warnings import incomplete
 from xcwado.net.records import Piece
 from xcwado.refusal import Refusal, unavailable
 from xcwado.soap.envelope import BodyHandler
-from xcwado.soap.names import RAD_69, RAD_75
+from xcwado.soap.names import ERROR_CODES, RAD_69, RAD_75
 from xcwado.soap.request import request_body
-from xcwado.soap.response import ABSENT, NO_SYNTAX, ResponseReader
+from xcwado.soap.response import NO_SYNTAX, ResponseReader
 
 
 class _Request(Asking):
@@ -207,7 +207,7 @@ class Ordering(Relay):
     def _refusal(self) -> Refusal:
         """For when nothing came. A failure says more than an absence."""
         worst = max((self._order.problems[uid] for uid in self._awaited), key=lambda problem: problem.status)
-        detail = f"{self._http.upstream.url}: {worst.code}"
+        detail = f"{self._http.upstream.url}: {ERROR_CODES[worst.kind]}"
         if worst == ABSENT:
             return Refusal(404, NOT_FOUND, detail)
         cause = f"no instance came: {worst.text}"

@@ -13,6 +13,7 @@ from xcwado.net.client import Pool
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
 from xcwado.refusal import Refusal, unavailable
+from xcwado.soap.names import ERROR_CODES
 from xcwado.soap.registry import Entry, QueryReader
 from xcwado.soap.response import ResponseReader
 from xcwado.soap.stored_query import ITI_18, ITI_43, StoredQuery, query_body, retrieve_body
@@ -143,7 +144,7 @@ class XdsClient:
             _finish(reader, "the repository")
             if document.data is None or not reader.listed:
                 problem = reader.problem_of(entry.unique_id)
-                cause = f"the repository did not send the manifest ({problem.code})"
+                cause = f"the repository did not send the manifest ({ERROR_CODES[problem.kind]})"
                 raise unavailable(cause) if problem.status == 503 else Refusal(502, cause)
             data = bytes(document.data)
             if entry.size not in (None, len(data)):

@@ -8,9 +8,7 @@ from xcwado.dicomweb.manifest import tags
 from xcwado.dicomweb.manifest.model import Manifest, SeriesReference
 from xcwado.dicomweb.manifest.part10 import Found, Wanted, read_part10, start_of
 from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
-from xcwado.dicomweb.uri import is_token
-from xcwado.soap.registry import Entry
-from xcwado.soap.stored_query import ACCESSION, Reference
+from xcwado.dicomweb.uid import is_token
 
 _NAMES = (tags.PATIENT_NAME, tags.REFERRING_PHYSICIAN)
 _FACTS = (
@@ -30,17 +28,20 @@ class Series(NamedTuple):
     instances: frozenset[str]
 
 
+class AccessionNumber(NamedTuple):
+    """An accession number, with its issuer where the manifest names one."""
+
+    id: str
+    issuer: str  # an OID
+    namespace: str  # the issuer's local name
+
+
 class Contents(NamedTuple):
     community: str
     studies: Mapping[str, list[Series]]
     facts: Mapping[int, str]  # attributes of the study and its patient, by tag
-    accession: Reference | None
+    accession: AccessionNumber | None
     size: int  # about what it takes in memory
-
-
-class Holding(NamedTuple):
-    entry: Entry
-    contents: Contents
 
 
 def read_contents(data: bytes, max_bytes: int) -> Contents:
@@ -57,9 +58,7 @@ def read_contents(data: bytes, max_bytes: int) -> Contents:
 
     issuer = (found.get(tags.ACCESSION_ISSUER) or [{}])[0]
     number = text(found, tags.ACCESSION_NUMBER)
-    accession = Reference(
-        number, ACCESSION, text(issuer, tags.UNIVERSAL_ID), text(issuer, tags.LOCAL_NAMESPACE)
-    )
+    accession = AccessionNumber(number, text(issuer, tags.UNIVERSAL_ID), text(issuer, tags.LOCAL_NAMESPACE))
     facts = {tag: value for tag in _FACTS if (value := text(found, tag))}
     size = _BYTES_EACH + sum(map(len, (*facts.values(), *accession)))
     for series in manifest.series:

@@ -10,7 +10,8 @@ from twisted.internet.defer import Deferred
 from xcwado.backends.searching.page import together
 from xcwado.backends.xds.calls import PASSED_ON
 from xcwado.backends.xds.client import INCOMPLETE, Found, XdsClient
-from xcwado.backends.xds.contents import Contents, Holding, read_contents
+from xcwado.backends.xds.contents import Contents, read_contents
+from xcwado.backends.xds.places import Holding
 from xcwado.backends.xds.witness import Witness
 from xcwado.dicomweb.manifest.reading import ManifestError
 from xcwado.net.runtime import Signal

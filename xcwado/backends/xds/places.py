@@ -5,17 +5,25 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, TypeVar
 from urllib.parse import quote
 
-from xcwado.backends.base import Backend, BackendHead, Listing, Retrieval, Sink, Stream
+from xcwado.backends.base import Backend, BackendHead, Retrieval, Sink, Stream
 from xcwado.backends.published.backend import Published
 from xcwado.backends.published.catalogue import Locations
 from xcwado.backends.relay import Forwarder
 from xcwado.backends.sieve import LACKING
-from xcwado.backends.xds.contents import Holding
+from xcwado.backends.xds.contents import Contents
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.manifest.model import Listing
 from xcwado.dicomweb.uri import Resource, Target
 from xcwado.dicomweb.warnings import incomplete
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal
+from xcwado.soap.registry import Entry
+
+
+class Holding(NamedTuple):
+    entry: Entry
+    contents: Contents
+
 
 T = TypeVar("T")
 

@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from xcwado.backends.xds.contents import Holding
+from xcwado.backends.xds.contents import AccessionNumber
 from xcwado.backends.xds.mapping import DESIGNATOR, DESIGNATORS, MODALITIES, PROCEDURE, REGIONS, SERVICE
+from xcwado.backends.xds.places import Holding
 from xcwado.dicomweb.manifest import tags
 from xcwado.dicomweb.search.attributes import VRS
-from xcwado.dicomweb.search.matching import is_universal, matcher
-from xcwado.dicomweb.search.query import Key, Search
+from xcwado.dicomweb.search.matching import Key, is_universal, matcher
+from xcwado.dicomweb.search.query import Search
 from xcwado.dicomweb.search.results import Result
 from xcwado.dicomweb.search.selection import Selection
 from xcwado.dicomweb.uri import Resource
@@ -57,7 +58,7 @@ def _items(codes: Iterable[Coded]) -> list[Result]:
     ]
 
 
-def _accession(reference: Reference) -> Result:
+def _accession(reference: Reference | AccessionNumber) -> Result:
     issuer = {
         tags.LOCAL_NAMESPACE: reference.namespace,
         tags.UNIVERSAL_ID: reference.issuer,
@@ -164,8 +165,10 @@ class Results:
         gaps = {tag: value for holding in reversed(holdings) for tag, value in _facts(holding).items()}
         for holding in holdings:
             described = _dataset({**gaps, **_facts(holding), **common})
-            accessions = filter(None, (*holding.entry.accessions, holding.contents.accession))
-            for accession in list(map(_accession, accessions)) or [{}]:
+            accessions = list(map(_accession, holding.entry.accessions))
+            if holding.contents.accession:
+                accessions.append(_accession(holding.contents.accession))
+            for accession in accessions or [{}]:
                 if self.selection.tests["study"](study := described | accession) and self._in_regions(study):
                     return study
         return None

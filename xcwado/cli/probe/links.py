@@ -11,7 +11,7 @@ from typing import NamedTuple
 from twisted.internet.defer import Deferred, DeferredSemaphore
 
 from xcwado.audit.delivery import new_link
-from xcwado.backends.base import Retrieval
+from xcwado.backends.base import Document, Retrieval
 from xcwado.backends.http import REDIRECTS, HttpUpstream, request_head
 from xcwado.backends.oauth import ClientCredentials
 from xcwado.backends.patients.memory import PatientMemory
@@ -33,7 +33,6 @@ from xcwado.net.http1 import Fields
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
 from xcwado.refusal import Refusal
-from xcwado.soap.request import Document
 
 AT_ONCE = 32
 

@@ -1,5 +1,6 @@
 """A RAD-69 or RAD-75 request for an instance that cannot exist, and what its answer means. No I/O."""
 
+from xcwado.backends.base import Document, FailureKind
 from xcwado.cli.probe.verdicts import Answer, Kind, Verdict, of_answer
 from xcwado.config.settings import Limits, Upstream
 from xcwado.dicomweb.multipart import PartHeaders
@@ -9,7 +10,7 @@ from xcwado.soap.envelope import EnvelopeReader
 from xcwado.soap.fault import Fault
 from xcwado.soap.mtom import MessageReader, Packaging
 from xcwado.soap.registry import QueryReader
-from xcwado.soap.request import Document, request_body
+from xcwado.soap.request import request_body
 from xcwado.soap.response import UNEXPLAINED, ResponseReader
 from xcwado.soap.writing import BODY_START, ENVELOPE_END, PLAIN_TYPE, envelope_start, new_message_id
 
@@ -19,9 +20,9 @@ _FAULTS = {
     "MustUnderstand": "It does not understand WS-Addressing. Ask its operator to turn that on.",
 }
 _WRONG_DOOR = {
-    names.UNKNOWN_COMMUNITY: "Check the community's OID, and that the peer serves it.",
-    names.MISSING_COMMUNITY: "Check the community's OID, and that the peer serves it.",
-    names.UNAVAILABLE_COMMUNITY: "The fault is behind it. Ask its operator what its log says.",
+    FailureKind.UNKNOWN_COMMUNITY: "Check the community's OID, and that the peer serves it.",
+    FailureKind.MISSING_COMMUNITY: "Check the community's OID, and that the peer serves it.",
+    FailureKind.UNAVAILABLE_COMMUNITY: "The fault is behind it. Ask its operator what its log says.",
 }
 _NO_SUCH_SOURCE = "Check that its key under sources is the repository's own unique id."
 _SYNCHRONOUS = "The probe was synchronous. To be sure that it can reach reply_url, retrieve a test study."
@@ -100,11 +101,11 @@ def _of_response(response: ResponseReader, kind: Kind, instance: str) -> Verdict
     if problem is UNEXPLAINED:
         finding = f"{speaks}, but reported no error for a made-up instance"
         return Verdict("unknown", "HTTP", finding, "It may hide its failures. Retrieve a test study.")
-    finding = f"{speaks}, and answered {problem.code} for a made-up instance"
-    if problem.code in _WRONG_DOOR:
-        return Verdict("failed", "HTTP", finding, _WRONG_DOOR[problem.code])
+    finding = f"{speaks}, and answered {names.ERROR_CODES[problem.kind]} for a made-up instance"
+    if problem.kind in _WRONG_DOOR:
+        return Verdict("failed", "HTTP", finding, _WRONG_DOOR[problem.kind])
     # A community is asked about a made-up repository too.
-    if problem.code == names.UNKNOWN_REPOSITORY and kind == "source":
+    if problem.kind is FailureKind.UNKNOWN_LOCATION and kind == "source":
         return Verdict("failed", "HTTP", finding, _NO_SUCH_SOURCE)
     if problem.status == 503:
         return Verdict("unknown", "HTTP", finding, "Try again later.")

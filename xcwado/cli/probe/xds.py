@@ -1,5 +1,6 @@
 """ITI-18 for a patient, or ITI-43 for a document, that cannot exist, and what its answer means. No I/O."""
 
+from xcwado.backends.base import FailureKind
 from xcwado.cli.probe import soap
 from xcwado.cli.probe.verdicts import Answer, Verdict
 from xcwado.config.settings import Limits
@@ -33,10 +34,10 @@ def of_xds_answer(answer: Answer, name: str, made_up: str, limits: Limits) -> Ve
     response = ResponseReader({made_up}, soap.Discard())
     if failure := soap.unreadable(answer, "xds", "Check that it is the ITI-43 endpoint.", response, limits):
         return failure
-    code = response.problem_of(made_up).code
-    finding = f"it speaks ITI-43, and answered {code} for a made-up document"
-    if code == names.UNKNOWN_REPOSITORY and name != DEFAULT:
+    kind = response.problem_of(made_up).kind
+    finding = f"it speaks ITI-43, and answered {names.ERROR_CODES[kind]} for a made-up document"
+    if kind is FailureKind.UNKNOWN_LOCATION and name != DEFAULT:
         return Verdict("failed", "HTTP", finding, "Check that its key is the repository's own unique id.")
-    if code == names.UNKNOWN_DOCUMENT or name == DEFAULT:  # a gateway may well want a homeCommunityId
+    if kind is FailureKind.UNKNOWN_INSTANCE or name == DEFAULT:  # a gateway may well want a homeCommunityId
         return Verdict("ok", "HTTP", finding)
     return Verdict("unknown", "HTTP", finding, "Search for a test patient.")

@@ -5,8 +5,8 @@ from io import BytesIO
 
 from PIL import Image
 
+from xcwado.dicomweb.display.settings import JPEG, Layout
 from xcwado.dicomweb.display.stored_bits import Array
-from xcwado.dicomweb.rendering import JPEG, Layout
 
 
 def memory_to_encode(columns: int, rows: int, colour: bool, layout: Layout) -> int:

@@ -10,9 +10,9 @@ from xcwado.dicomweb.dataset.image import Image
 from xcwado.dicomweb.display import attributes as tags
 from xcwado.dicomweb.display.attributes import Attributes
 from xcwado.dicomweb.display.samples import depth_of, photometric_of
+from xcwado.dicomweb.display.settings import LINEAR, LINEAR_EXACT, SIGMOID, Window, function_named
 from xcwado.dicomweb.display.stored_bits import Array
 from xcwado.dicomweb.display.tables import Table, palette, table_in
-from xcwado.dicomweb.rendering import LINEAR, LINEAR_EXACT, SIGMOID, Window, function_named
 
 Step = Callable[[Array], Array]
 

@@ -1,8 +1,11 @@
 """What a manifest says, in whichever encoding. What it leaves out is ""."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from xcwado.dicomweb.header import Patient
+
+Listing = Mapping[str, frozenset[str]]  # SOP Instance UIDs of one study, by series
 
 
 @dataclass(frozen=True, slots=True)

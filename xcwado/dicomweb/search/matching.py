@@ -4,12 +4,18 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from xcwado.dicomweb.search.attributes import VRS
 from xcwado.dicomweb.search.moments import TEMPORAL_VRS, Span, range_of, span_of
-from xcwado.dicomweb.search.query import Key
 from xcwado.refusal import Refusal
+
+
+class Key(NamedTuple):
+    path: tuple[int, ...]  # the tags of the sequences around the attribute, then its own
+    values: tuple[str, ...]  # any one of them may match; none means that everything does
+    name: str = ""  # as the query spelt it, which is safe to show
+
 
 Test = Callable[[Any], bool]
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
 from xcwado.dicomweb.search.attributes import KEYWORDS, TAGS, VRS
+from xcwado.dicomweb.search.matching import Key
 from xcwado.dicomweb.uri import Resource
 from xcwado.refusal import Refusal
 
@@ -24,12 +25,6 @@ _UNSHOWN = "(an odd name)"
 _NOT_KEYS = ("accept", "charset", "_")  # the last is how some scripts get past a cache
 _LISTED_VRS = ("UI", "CS")  # no comma can be part of their values, and viewers list modalities with it
 _UNSPLIT_VRS = ("LT", "ST", "UR", "UT")
-
-
-class Key(NamedTuple):
-    path: tuple[int, ...]  # the tags of the sequences around the attribute, then its own
-    values: tuple[str, ...]  # any one of them may match; none means that everything does
-    name: str = ""  # as the query spelt it, which is safe to show
 
 
 class Search(NamedTuple):

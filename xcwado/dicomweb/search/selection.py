@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from xcwado.dicomweb.search.attributes import ATTRIBUTES, LEVELS, attribute_at
-from xcwado.dicomweb.search.matching import is_universal, matcher
-from xcwado.dicomweb.search.query import Key, Search
+from xcwado.dicomweb.search.matching import Key, is_universal, matcher
+from xcwado.dicomweb.search.query import Search
 from xcwado.dicomweb.uri import Resource
 from xcwado.refusal import Refusal
 

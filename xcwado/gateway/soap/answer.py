@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from xcwado.audit.spool import SpoolFull
-from xcwado.backends.base import BackendHead
+from xcwado.backends.base import BackendHead, Document
 from xcwado.backends.paced import Paced
 from xcwado.backends.staging import Extent
 from xcwado.dicomweb.gate import Discard
@@ -19,7 +19,6 @@ from xcwado.net.runtime import Deadline
 from xcwado.refusal import Refusal
 from xcwado.soap.mtom import Packaging
 from xcwado.soap.names import RAD_75, Transaction
-from xcwado.soap.request import Document
 from xcwado.soap.response import response_body
 from xcwado.soap.writing import BODY_START, ENVELOPE_END, envelope_start, in_chunks
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from xcwado.backends.base import BackendHead, Sink
+from xcwado.backends.soap.asking import Mailbox
 from xcwado.gateway.visit import Visit
 from xcwado.refusal import Refusal, as_refusal
 from xcwado.soap.envelope import EnvelopeReader
@@ -16,8 +17,8 @@ _STEP_BYTES = 4096
 class Callback:
     """Holds the message's start until its RelatesTo is known, and is then the stream of that request."""
 
-    def __init__(self, visit: Visit, refuse: Callable[[Exception], None]) -> None:
-        self._visit, self._refuse = visit, refuse
+    def __init__(self, visit: Visit, mailbox: Mailbox, refuse: Callable[[Exception], None]) -> None:
+        self._visit, self._mailbox, self._refuse = visit, mailbox, refuse
         limits = visit.station.settings.limits
         self._content_type = visit.request.fields.get(b"content-type", [b""])[0]
         self._envelope = EnvelopeReader(None, limits)
@@ -49,7 +50,7 @@ class Callback:
             if len(self._held) > _MAX_HELD_BYTES:
                 raise Fault("the envelope of an asynchronous answer must be its first part")
         if self._envelope.in_body:
-            asking = self._visit.host.mailbox.get(self._envelope.addressing.relates_to)
+            asking = self._mailbox.get(self._envelope.addressing.relates_to)
             if asking is None:
                 raise Fault(
                     "no request awaits this answer; it may have timed out", subcode="InvalidAddressingHeader"

@@ -7,14 +7,13 @@ from typing import Protocol
 
 from twisted.internet.interfaces import IDelayedCall
 
-from xcwado.backends.base import Backend, Order, Retrieval
+from xcwado.backends.base import Backend, Document, Order, Problem, Retrieval
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.media import DICOM, MULTIPART
 from xcwado.dicomweb.syntaxes import EXPLICIT, IMPLICIT
 from xcwado.gateway.soap.leg import Leg, Shelf
 from xcwado.net.runtime import Runtime
-from xcwado.soap.request import Document
-from xcwado.soap.response import NO_SYNTAX, Problem
+from xcwado.soap.response import NO_SYNTAX
 
 _AS_STORED = "*"
 _MAX_CONVERSIONS = 8

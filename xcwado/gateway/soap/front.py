@@ -14,6 +14,7 @@ from xcwado.gateway.soap.callback import Callback
 from xcwado.gateway.soap.gathering import Gathering
 from xcwado.gateway.soap.plan import make_plan
 from xcwado.gateway.soap.postponed import Postponed
+from xcwado.gateway.soap.services import XcaiServices
 from xcwado.gateway.visit import Visit
 from xcwado.net.channel import Request
 from xcwado.refusal import Refusal, place_of, unavailable
@@ -35,19 +36,24 @@ def _path(request: Request) -> str:
     return path.removesuffix("/")
 
 
-def is_addressed(request: Request, soap_path: str) -> bool:
-    return _path(request) in (soap_path, soap_path + REPLIES)
+class XcaiFront:
+    """The Front for a listener's `soap_path`: RAD-69 or RAD-75, and peers' asynchronous answers."""
 
+    def __init__(self, soap_path: str, services: XcaiServices) -> None:
+        self._paths, self._services = (soap_path, soap_path + REPLIES), services
 
-def serve(visit: Visit) -> None:
-    _Reception(visit).begin()
+    def handles(self, request: Request) -> bool:
+        return _path(request) in self._paths
+
+    def serve(self, visit: Visit) -> None:
+        _Reception(visit, self._services).begin()
 
 
 class _Reception:
     _message: MessageReader
 
-    def __init__(self, visit: Visit) -> None:
-        self._visit = visit
+    def __init__(self, visit: Visit, services: XcaiServices) -> None:
+        self._visit, self._services = visit, services
         self._listener, self._settings = visit.station.listener, visit.station.settings
         self._transaction = RAD_69 if self._listener.role == "initiating" else RAD_75
         self._body = RequestReader(self._settings.limits.soap_instances)
@@ -75,7 +81,7 @@ class _Reception:
             elif request.fields.get(b"content-encoding", [b"identity"])[0].lower() != b"identity":
                 raise Fault("a request with a Content-Encoding is not supported")
             elif is_answer:
-                Callback(visit, self._refuse).upload.start()
+                Callback(visit, self._services.mailbox, self._refuse).upload.start()
             else:
                 self._read()
         except Exception as error:  # noqa: BLE001 - every one ends in a reply
@@ -138,16 +144,16 @@ class _Reception:
         self._body.documents = {}
         places = [f"{kind}:{name}" for kind, name in plan.errands]
         exchange.route = "several" if len(places) > 1 else "".join(places) or exchange.route
-        gathering = Gathering(visit, plan, self._body.syntaxes)
+        gathering = Gathering(visit, self._services.staging, plan, self._body.syntaxes)
         heading = Heading(self._transaction, new_message_id(), addressing.message_id)
         if allowed is None:
             Answer(visit, exchange, gathering, heading).relay()
         else:
             exchange.oblige(202)
-            Postponed(visit, gathering, heading._replace(to=addressing.reply_to), *allowed).start()
+            heading = heading._replace(to=addressing.reply_to)
+            Postponed(visit, self._services, gathering, heading, *allowed).start()
 
     def _check_postponing(self, addressing: Addressing, allowed: bool) -> None:
-        host = self._visit.host
         if not allowed:
             cause = f"the ReplyTo address is not one that {self._listener.role}.reply_to allows"
             raise Fault(cause, subcode="InvalidAddressingHeader")
@@ -155,9 +161,9 @@ class _Reception:
             raise Fault(
                 "an asynchronous request needs a wsa:MessageID", subcode="MessageAddressingHeaderRequired"
             )
-        if host.postponed >= self._settings.limits.pending_replies:
+        if self._services.pending_replies >= self._settings.limits.pending_replies:
             raise unavailable("too many asynchronous requests are waiting for their answers")
-        host.trail.reserve().release()  # better a fault now than a 202 and a fault later
+        self._visit.host.trail.reserve().release()  # better a fault now than a 202 and a fault later
 
     def _refuse(self, error: Exception) -> None:
         """For an `except` block, if it is not a Refusal."""

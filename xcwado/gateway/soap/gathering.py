@@ -7,20 +7,17 @@ known, unless there is a single leg and it says at its start what it will bring.
 from collections.abc import Sequence
 from typing import Protocol
 
-from xcwado.backends.base import Retrieval
-from xcwado.backends.staging import Extent, NoRoom
+from xcwado.backends.base import Document, FailureKind, Problem, Retrieval
+from xcwado.backends.staging import Extent, NoRoom, Staging
 from xcwado.gateway.soap.errand import Errand
 from xcwado.gateway.soap.leg import Leg
 from xcwado.gateway.soap.plan import Plan
 from xcwado.gateway.visit import Visit
 from xcwado.net.records import CHUNK_BYTES
 from xcwado.net.runtime import Signal
-from xcwado.soap import names
-from xcwado.soap.request import Document
-from xcwado.soap.response import Problem
 
 _MAX_STREAMED = 10_000  # their list is written in one go
-_NO_ROOM = Problem(names.OUT_OF_RESOURCES, "the gateway has no room to stage it; ask for fewer at once")
+_NO_ROOM = Problem(FailureKind.OUT_OF_RESOURCES, "the gateway has no room to stage it; ask for fewer at once")
 
 
 def _extend(extents: list[Extent], new: Extent) -> None:
@@ -48,13 +45,13 @@ class Passage(Protocol):
 class Gathering:
     """The outcome of each instance of a plan: it is `staged`, has streamed by, or is in `problems`."""
 
-    def __init__(self, visit: Visit, plan: Plan, syntaxes: Sequence[str]) -> None:
+    def __init__(self, visit: Visit, staging: Staging, plan: Plan, syntaxes: Sequence[str]) -> None:
         station = visit.station
         self.plan = plan
         self.problems = dict(plan.problems)
         self.staged: dict[Document, list[Extent]] = {}
         self.detail = ""  # of the first failure, for the operator
-        self.stage = visit.host.staging.open(station.settings, self._drained)
+        self.stage = staging.open(station.settings, self._drained)
         self.streaming = False
         self._visit = visit
         # Now, so that a reload cannot send the rest to a place that the records do not name.

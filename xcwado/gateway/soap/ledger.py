@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS
-from xcwado.backends.base import Backend, BackendHead
+from xcwado.backends.base import Backend, BackendHead, Document
 from xcwado.dicomweb.media import DICOM
 from xcwado.dicomweb.multipart import PartHandler
 from xcwado.gateway.disclosure import Disclosure, progress_of
 from xcwado.gateway.soap.gathering import Gathering
 from xcwado.gateway.visit import Visit
-from xcwado.soap.request import Document
+from xcwado.soap.names import ERROR_CODES
 
 _Study = tuple[str, str, str]  # community, location and study
 
@@ -76,7 +76,7 @@ class Ledger:
         lacking: dict[_Study, Counter[str]] = {}
         serious = set()
         for document, problem in self._gathering.problems.items():
-            lacking.setdefault(document[:3], Counter())[f"{problem.code}: {problem.text}"] += 1
+            lacking.setdefault(document[:3], Counter())[f"{ERROR_CODES[problem.kind]}: {problem.text}"] += 1
             if problem.status >= 500:
                 serious.add(document[:3])
         for key, disclosure in self._disclosures.items():

@@ -4,7 +4,16 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Protocol
 
-from xcwado.backends.base import Backend, BackendHead, Order, Retrieval
+from xcwado.backends.base import (
+    ABSENT,
+    Backend,
+    BackendHead,
+    Document,
+    FailureKind,
+    Order,
+    Problem,
+    Retrieval,
+)
 from xcwado.backends.relay import Relay
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.gate import Gate, instance_reader
@@ -12,9 +21,7 @@ from xcwado.dicomweb.header import Header
 from xcwado.dicomweb.multipart import MultipartError, MultipartReader, PartHeaders
 from xcwado.dicomweb.parts import SingleReader, parts_reader
 from xcwado.refusal import Refusal, as_refusal, malformed
-from xcwado.soap import names
-from xcwado.soap.request import Document
-from xcwado.soap.response import ABSENT, NO_SYNTAX, UNEXPLAINED, Problem
+from xcwado.soap.response import NO_SYNTAX, UNEXPLAINED
 
 
 class Shelf(Protocol):
@@ -85,10 +92,12 @@ class Leg(Relay):
         if refusal.status == 406:
             return NO_SYNTAX
         if refusal.status in (429, 503):
-            return Problem(names.REPOSITORY_BUSY, refusal.cause + _when_to_retry(refusal))
+            return Problem(FailureKind.BUSY, refusal.cause + _when_to_retry(refusal))
         if refusal.status == 413:
-            return Problem(names.OUT_OF_RESOURCES, refusal.cause + _when_to_retry(refusal))
-        return Problem(names.UNAVAILABLE_COMMUNITY if self._remote else names.REPOSITORY_ERROR, refusal.cause)
+            return Problem(FailureKind.OUT_OF_RESOURCES, refusal.cause + _when_to_retry(refusal))
+        return Problem(
+            FailureKind.UNAVAILABLE_COMMUNITY if self._remote else FailureKind.SOURCE_ERROR, refusal.cause
+        )
 
     def reply_started(self, head: BackendHead) -> None:
         if head.status == 204:

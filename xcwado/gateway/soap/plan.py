@@ -3,20 +3,19 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from xcwado.backends.registry import Kind
+from xcwado.backends.base import Document, FailureKind, Problem
 from xcwado.config.settings import Listener, Settings, Upstream
-from xcwado.dicomweb.uri import Resource, Target, is_token
+from xcwado.dicomweb.uid import is_token
+from xcwado.dicomweb.uri import Resource, Target
 from xcwado.gateway import routing
+from xcwado.gateway.routing import Kind
 from xcwado.refusal import Refusal
-from xcwado.soap import names
 from xcwado.soap.fault import Fault
-from xcwado.soap.request import Document
-from xcwado.soap.response import Problem
 
 Place = tuple[Kind, str]
 
-_NO_COMMUNITY = Problem(names.MISSING_COMMUNITY, "the request gives no HomeCommunityId for it", 400)
-_NOT_A_UID = Problem(names.UNKNOWN_DOCUMENT, "one of its UIDs holds characters that no UID has", 400)
+_NO_COMMUNITY = Problem(FailureKind.MISSING_COMMUNITY, "the request gives no HomeCommunityId for it", 400)
+_NOT_A_UID = Problem(FailureKind.UNKNOWN_INSTANCE, "one of its UIDs holds characters that no UID has", 400)
 
 
 @dataclass
@@ -68,7 +67,9 @@ def _route(plan: Plan, document: Document, listener: Listener, settings: Setting
         route = routing.route(target, listener, settings)
     except Refusal as refusal:
         is_own = target.community == settings.community
-        return Problem(names.UNKNOWN_REPOSITORY if is_own else names.UNKNOWN_COMMUNITY, refusal.cause, 404)
+        return Problem(
+            FailureKind.UNKNOWN_LOCATION if is_own else FailureKind.UNKNOWN_COMMUNITY, refusal.cause, 404
+        )
     if not is_token(document.location):
-        return Problem(names.UNKNOWN_REPOSITORY, "its RepositoryUniqueId is not a valid identifier", 400)
+        return Problem(FailureKind.UNKNOWN_LOCATION, "its RepositoryUniqueId is not a valid identifier", 400)
     return route.kind, route.name

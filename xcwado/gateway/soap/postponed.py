@@ -10,6 +10,7 @@ from xcwado.audit.events import Party
 from xcwado.config.settings import BaseUrl
 from xcwado.gateway.soap.answer import Answer, Heading
 from xcwado.gateway.soap.gathering import Gathering
+from xcwado.gateway.soap.services import XcaiServices
 from xcwado.gateway.visit import Visit
 from xcwado.net.connect import LinkError
 from xcwado.net.posting import Posting
@@ -26,14 +27,21 @@ class Postponed:
     """An accepted asynchronous request, from its first attempt to its last."""
 
     def __init__(
-        self, visit: Visit, gathering: Gathering, heading: Heading, base: BaseUrl, target: str
+        self,
+        visit: Visit,
+        services: XcaiServices,
+        gathering: Gathering,
+        heading: Heading,
+        base: BaseUrl,
+        target: str,
     ) -> None:
         self._visit, self._gathering, self._heading = visit, gathering, heading
         self._base, self._target = base, target
+        self._services = services
         self._attempts = 0
 
     def start(self) -> None:
-        self._visit.host.postponed += 1
+        self._services.pending_replies += 1
         self._attempt(0)
 
     def _attempt(self, wait: float) -> None:
@@ -73,5 +81,5 @@ class Postponed:
             return
         if reason is not None:
             log.warn("request {id}: its answer could not be posted to {base}", id=visit.request_id, base=base)
-        visit.host.postponed -= 1
+        self._services.pending_replies -= 1
         self._gathering.close()
