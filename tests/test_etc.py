@@ -16,7 +16,7 @@ from tests.support.peers import program
 from tests.support.processes import Gateway, Site
 from tests.support.shared import ROOT
 from xcwado.config.settings import Limits
-from xcwado.watch import clock
+from xcwado.node.monitoring import time_sync
 
 ALERTS = ROOT / "etc/prometheus-alerts.yml"
 COMMUNITY = "2.999.1"
@@ -117,7 +117,7 @@ class Unit(EtcCase):
         gateway = self.start(confine)
         self.assertServes(gateway)
         reported = "xcwado_clock_synchronised" in admin(gateway.ports["admin"], "/metrics")[1]
-        self.assertEqual(reported, clock.is_synchronised() is not None)
+        self.assertEqual(reported, time_sync.is_synchronised() is not None)
         self.assertTrue(self.reload(gateway, confine))
         gateway.wait_for_log("reloaded: ")
         self.file.write_text("misspelt: key\n" + self.file.read_text())

@@ -16,21 +16,32 @@ from xcwado.cli import twistd
 LAYERS = [
     {"cli", "service"},
     {"consumer"},
-    {"process"},
-    {"watch"},
+    {"node"},
+    {"xds.wia"},
+    {"xds.xcai"},
+    {"xds.client"},
+    {"xds.soap"},
     {"gateway"},
     {"backends"},
-    {"audit", "net"},
-    {"dicomweb", "soap", "config"},
-    {"batching", "pki", "refusal", "text"},
+    {"manifests"},
+    {"auth"},
+    {"audit"},
+    {"net"},
+    {"dicomweb"},
+    {"dicom"},
+    {"config"},
+    {"batching", "folders", "inflate", "refusal", "text"},
 ]
+# These only keep a public import path, or hold nothing.
+UNLAYERED = ("xcwado.__init__", "xcwado.xds.__init__", "xcwado.dicomweb.manifest.reading")
 DEPTH = {package: depth for depth, layer in enumerate(LAYERS) for package in layer}
 
 
 def module_imports():
     """For each of the product's modules, those of the others that it imports anywhere."""
     paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.glob("xcwado/**/*.py")}
-    del paths["xcwado.__init__"]
+    for module in UNLAYERED:
+        del paths[module]
     graph = {}
     for module, path in paths.items():
         names = set()
@@ -45,7 +56,8 @@ def module_imports():
 
 
 def package(module):
-    return module.split(".")[1]
+    _, first, *rest = module.split(".")
+    return f"xds.{rest[0]}" if first == "xds" else first
 
 
 class Plugin(SynchronousTestCase):

@@ -16,28 +16,28 @@ from twisted.internet.error import ReactorNotRunning
 from twisted.logger import Logger
 from twisted.python import usage
 
-from xcwado.audit.events import MINOR_FAILURE, SUCCESS, Activity, Alert
-from xcwado.audit.lane import MAIN_LANE
-from xcwado.audit.orphans import Adopter
-from xcwado.audit.trail import open_lane
+from xcwado.audit.events import MINOR_FAILURE, SUCCESS, ActivityEvent, SecurityAlert
+from xcwado.audit.orphans import OrphanCollector
+from xcwado.audit.partition import MAIN_PARTITION
+from xcwado.audit.trail import open_partition
 from xcwado.config.errors import ConfigError
 from xcwado.config.load import examine
 from xcwado.config.settings import Address, Settings
 from xcwado.net.listener import bind, bound_address
 from xcwado.net.runtime import Runtime
-from xcwado.net.server import Server, Terms
-from xcwado.process import memory
-from xcwado.process.account import account_name, acting_as
-from xcwado.process.engine import Engine
-from xcwado.process.loading import TimedDisk
-from xcwado.process.reload import Prepared, Rejected, changes, check_log, prepare_reload
-from xcwado.process.supervisor import Supervisor, worker_lanes
+from xcwado.net.server import Server, ServerSettings
+from xcwado.node import memory
+from xcwado.node.account import account_name, acting_as
+from xcwado.node.monitoring import time_sync
+from xcwado.node.monitoring.admin import AdminResource
+from xcwado.node.monitoring.measures import ProcessCounts
+from xcwado.node.monitoring.metrics import NodeOverview
+from xcwado.node.process import NodeProcess
+from xcwado.node.reload import LoadedConfig, ReloadRejected, changes, check_log, prepare_reload
+from xcwado.node.supervisor import Supervisor, worker_partitions
+from xcwado.node.timed_disk import TimedDisk
 from xcwado.refusal import StartError, place_of
 from xcwado.text import printable
-from xcwado.watch import clock
-from xcwado.watch.admin import Admin
-from xcwado.watch.measures import Counts
-from xcwado.watch.metrics import Overview
 
 _RELOAD_SECONDS = 60
 _RELOAD_THREADS = 4  # so that a file which hangs can be replaced
@@ -82,7 +82,7 @@ def makeService(options: Options) -> Service:
 class GatewayService(Service):
     """The main process. With one worker it serves requests itself; with more it leaves that to them."""
 
-    engine: Engine
+    process: NodeProcess
 
     def __init__(
         self,
@@ -104,10 +104,10 @@ class GatewayService(Service):
         disk = disk or TimedDisk()
         self._standard_output = standard_output
         self._handle_signals = handle_signals
-        self._current = Prepared.of(settings)
-        self._counts = Counts()
+        self._current = LoadedConfig.of(settings)
+        self._counts = ProcessCounts()
         self._reloading = DeferredLock()
-        self._preparing: Deferred[Prepared] | None = None
+        self._preparing: Deferred[LoadedConfig] | None = None
         self._reload_failed = False
         self._admin: Server | None = None
         wanted: dict[str, Address] = {listener.role: listener.listen for listener in settings.listeners}
@@ -118,7 +118,7 @@ class GatewayService(Service):
                 self._sockets[name] = undo.enter_context(bind(address, f"{name}.listen"))
             with acting_as(*account):
                 check_log(settings, disk)
-                self._lane = open_lane(settings.audit.spool, MAIN_LANE)
+                self._partition = open_partition(settings.audit.spool, MAIN_PARTITION)
             undo.pop_all()
         self._current = self._current.noting(disk)
         self.addresses = {name: bound_address(sock) for name, sock in self._sockets.items()}
@@ -132,21 +132,25 @@ class GatewayService(Service):
         runtime, settings, sockets = self._runtime, self.settings, dict(self._sockets)
         if admin := sockets.pop("admin", None):
             self._admin = Server(
-                runtime, admin, Admin(self.overview), Terms(None, settings.limits), lambda *_: None
+                runtime,
+                admin,
+                AdminResource(self.overview),
+                ServerSettings(None, settings.limits),
+                lambda *_: None,
             )
         own = sockets if settings.workers == 1 else {}
-        self.engine = Engine(
-            runtime, settings, self._current.contexts, self._lane, own, self._standard_output
+        self.process = NodeProcess(
+            runtime, settings, self._current.contexts, self._partition, own, self._standard_output
         )
-        self.engine.trail.record(Activity("start", account_name()))
+        self.process.trail.record(ActivityEvent("start", account_name()))
         self._supervisor = Supervisor(runtime, settings, sockets, self._standard_output, self._counts)
-        self._adopter = Adopter(
+        self._adopter = OrphanCollector(
             runtime,
-            self.engine.trail.spool,
-            {MAIN_LANE, *worker_lanes(settings)},
+            self.process.trail.spool,
+            {MAIN_PARTITION, *worker_partitions(settings)},
             lambda: [str(repository.url) for repository in self.settings.audit.repositories],
         )
-        self._clock_watch = clock.Watch(runtime.clock)
+        self._clock_watch = time_sync.TimeSyncMonitor(runtime.clock)
         self._on_signal(signal.SIGHUP, self.reload)
         # After the reactor's own handler, with which twistd would end by SIGTERM and not with status 0.
         runtime.reactor.callWhenRunning(self._on_signal, signal.SIGTERM, self._terminate)
@@ -169,20 +173,20 @@ class GatewayService(Service):
         for finding in self._current.findings:
             log.warn("{finding}", finding=str(finding))
 
-    def overview(self) -> Overview:
-        self._counts.add(self.engine.take_counts())
+    def overview(self) -> NodeOverview:
+        self._counts.add(self.process.take_counts())
         workers = self._supervisor.states
-        return Overview(
+        return NodeOverview(
             now=self._runtime.clock.seconds(),
             settings=self.settings,
             expiries=self._current.expiries,
             counts=self._counts,
-            states=[self.engine.state(), *workers],
+            states=[self.process.state(), *workers],
             serving=1 if self.settings.workers == 1 else len(workers),
             restarts=self._supervisor.restarts,
             stopping=not self.running,
             reload_failed=self._reload_failed,
-            clock_synchronised=clock.is_synchronised(),
+            clock_synchronised=time_sync.is_synchronised(),
         )
 
     def reload(self) -> Deferred[None]:
@@ -196,7 +200,7 @@ class GatewayService(Service):
             self._current = await self._prepare(before)
         except CancelledError:  # the service is stopping
             return
-        except Rejected as rejected:
+        except ReloadRejected as rejected:
             self._reload_failed = True
             for reason in rejected.args:
                 log.error("{reason}", reason=printable(reason))
@@ -205,14 +209,14 @@ class GatewayService(Service):
             )
             return
         self._reload_failed = False
-        self.engine.configure(self.settings, self._current.contexts)
+        self.process.configure(self.settings, self._current.contexts)
         await self._supervisor.configure(self.settings)
         self._log_findings()
         self._report_reload(
             SUCCESS, f"reloaded: {', '.join(changes(before, self.settings)) or 'nothing changed'}"
         )
 
-    async def _prepare(self, before: Settings) -> Prepared:
+    async def _prepare(self, before: Settings) -> LoadedConfig:
         """Raises Rejected, whatever went wrong."""
         threads = self._runtime.threads_for(before.file, "reloads", _RELOAD_THREADS)
         self._preparing = threads.run(partial(prepare_reload, before))
@@ -220,17 +224,17 @@ class GatewayService(Service):
         self._preparing.addTimeout(_RELOAD_SECONDS, self._runtime.reactor)
         try:
             return await self._preparing
-        except (Rejected, CancelledError):
+        except (ReloadRejected, CancelledError):
             raise
         except defer.TimeoutError:
-            raise Rejected(f"its files could not be read within {_RELOAD_SECONDS} s") from None
+            raise ReloadRejected(f"its files could not be read within {_RELOAD_SECONDS} s") from None
         except Exception as error:  # noqa: BLE001 - the old settings stay, and the operator must hear of it
-            raise Rejected(f"reading it failed with {place_of(error)}") from None
+            raise ReloadRejected(f"reading it failed with {place_of(error)}") from None
         finally:
             self._preparing = None
 
     def _report_reload(self, outcome: int, description: str) -> None:
-        self.engine.trail.record(Alert("configuration", outcome, description))
+        self.process.trail.record(SecurityAlert("configuration", outcome, description))
         (log.error if outcome else log.info)("{description}", description=printable(description))
 
     def stopService(self) -> Deferred[None]:
@@ -241,7 +245,7 @@ class GatewayService(Service):
 
     def _hurry(self) -> None:
         """A second signal: wait for no transfer."""
-        self.engine.node.abort()
+        self.process.node.abort()
         self._supervisor.abort()
 
     async def _stop(self) -> None:
@@ -250,9 +254,9 @@ class GatewayService(Service):
         self._clock_watch.close()
         if self._preparing is not None:
             self._preparing.cancel()
-        stops = (self.engine.node.stop(grace), self._supervisor.stop(grace))
+        stops = (self.process.node.stop(grace), self._supervisor.stop(grace))
         await gatherResults([*map(Deferred.fromCoroutine, stops), self._adopter.stop()])
-        await self._reloading.run(self.engine.close, Activity("stop", account_name()))
+        await self._reloading.run(self.process.close, ActivityEvent("stop", account_name()))
         if self._admin is not None:
             self._admin.stop_accepting()
             self._admin.abort()

@@ -2,7 +2,18 @@
 
 from msgspec.structs import replace
 
-from xcwado.audit.events import Access, Code, Lookup, Origin, Party, Query, Record, Subject, Transfer, User
+from xcwado.audit.events import (
+    Access,
+    AuditedPatient,
+    Code,
+    LookupEvent,
+    Origin,
+    Party,
+    QueryEvent,
+    Record,
+    TransferEvent,
+    User,
+)
 
 ORIGIN = Origin("gateway-1", "2.999.1", "gateway.test", 4242)
 ACCESS = Access(
@@ -19,12 +30,14 @@ USER = User(
 SEARCH = Record(
     1_800_000_000.25,
     ORIGIN,
-    Query(replace(ACCESS, transaction="RAD-129", user=USER), 0, "SearchForStudies", "/studies?00100020=P1"),
+    QueryEvent(
+        replace(ACCESS, transaction="RAD-129", user=USER), 0, "SearchForStudies", "/studies?00100020=P1"
+    ),
 )
 LOOKUP = Record(
     1_800_000_000.25,
     ORIGIN,
-    Lookup(
+    LookupEvent(
         "ITI-43",
         ACCESS.gateway,
         Party("https://r.test"),
@@ -32,7 +45,7 @@ LOOKUP = Record(
         "2.999.8",
         "",
         "",
-        Subject("P1"),
+        AuditedPatient("P1"),
         "7",
         "8",
         "id",
@@ -42,5 +55,5 @@ LOOKUP = Record(
 
 
 def record(patient="P1", outcome=0, **keys):
-    keys = {"access": ACCESS, "patient": Subject(patient), "counts": (("1.2", 3),)} | keys
-    return Record(1_800_000_000.25, ORIGIN, Transfer(outcome=outcome, **keys))
+    keys = {"access": ACCESS, "patient": AuditedPatient(patient), "counts": (("1.2", 3),)} | keys
+    return Record(1_800_000_000.25, ORIGIN, TransferEvent(outcome=outcome, **keys))

@@ -6,7 +6,7 @@ from tests.audit.samples import record
 from tests.support.audit import Message, frames
 from tests.support.case import ARCHIVE, CA, GatewayCase
 from tests.support.wire import Wire, settle, until
-from xcwado.pki import general_name, issue
+from xcwado.cli.demo.pki import general_name, issue
 
 
 class Repository:
@@ -45,7 +45,7 @@ class Repository:
 class Delivering(GatewayCase):
     def start(self, *repositories, **sections):
         self.node = self.gateway(audit={"repositories": [r.url for r in repositories]}, **sections)
-        self.trail = self.node.service.engine.trail
+        self.trail = self.node.service.process.trail
 
     def add(self, *patients):
         for patient in patients:

@@ -7,7 +7,7 @@ from twisted.trial.unittest import SynchronousTestCase
 from tests.audit.samples import ACCESS, ORIGIN, SEARCH, USER, record
 from tests.support.audit import Message
 from xcwado.audit import dicom_xml, fhir, summary, syslog
-from xcwado.audit.events import Activity, Alert, Party, Record, Subject, Transfer
+from xcwado.audit.events import ActivityEvent, AuditedPatient, Party, Record, SecurityAlert, TransferEvent
 
 
 def only(stored, limit=8000):
@@ -16,7 +16,7 @@ def only(stored, limit=8000):
 
 
 def about(patient, **keys):
-    return Record(0, ORIGIN, Transfer(ACCESS, 0, patient=patient, **keys))
+    return Record(0, ORIGIN, TransferEvent(ACCESS, 0, patient=patient, **keys))
 
 
 class Encoding(SynchronousTestCase):
@@ -54,17 +54,20 @@ class Encoding(SynchronousTestCase):
         )
 
     def test_a_patient_id_cannot_forge_an_issuer(self):
-        self.assertEqual(only(about(Subject("1^^^X&y", "A|B"))).patient, r"1\S\\S\\S\X\T\y^^^A\F\B")
-        self.assertEqual(only(about(Subject("1", "", "2.9", "ISO"))).patient, "1^^^&2.9&ISO")
+        self.assertEqual(only(about(AuditedPatient("1^^^X&y", "A|B"))).patient, r"1\S\\S\\S\X\T\y^^^A\F\B")
+        self.assertEqual(only(about(AuditedPatient("1", "", "2.9", "ISO"))).patient, "1^^^&2.9&ISO")
 
     def test_names_in_any_script_stay_as_they_are(self):
         name = "山田^太郎\u3000=\u200c<b>&\"'"
-        self.assertEqual(only(about(Subject("1", name=name))).patient_name, name)
+        self.assertEqual(only(about(AuditedPatient("1", name=name))).patient_name, name)
 
     def test_every_kind_is_valid(self):
-        events = [Activity("start", "xcwado"), Activity("stop")]
+        events = [ActivityEvent("start", "xcwado"), ActivityEvent("stop")]
         for kind in ("authentication", "authorization", "configuration", "recording"):
-            events += [Alert(kind, 4, "why"), Alert(kind, 4, "why", Party("[::1]:1", "::1"), "id")]
+            events += [
+                SecurityAlert(kind, 4, "why"),
+                SecurityAlert(kind, 4, "why", Party("[::1]:1", "::1"), "id"),
+            ]
         types = [only(Record(0, ORIGIN, event)).type for event in events]
         self.assertEqual(sorted(set(types)), ["110120", "110121", "110126", "110129", "110132", "110133"])
 
@@ -81,9 +84,9 @@ class Encoding(SynchronousTestCase):
                 ACCESS, requester=party, gateway=party, study=text(), series=text(), location=text()
             )
             counts = tuple((f"{number}{text()}", 2) for number in range(generator.choice([1, 64])))
-            patient = Subject(text(), text(), text(), text(), text())
+            patient = AuditedPatient(text(), text(), text(), text(), text())
             limit = generator.choice([4000, 8000])
-            message = only(Record(0, ORIGIN, Transfer(access, 8, text(), patient, False, counts)), limit)
+            message = only(Record(0, ORIGIN, TransferEvent(access, 8, text(), patient, False, counts)), limit)
             self.assertLessEqual(len(message.raw), limit)
             self.assertEqual(len(message.raw.decode().splitlines()), 1)
             self.assertEqual(sum(map(int, message.xml.xpath("//@NumberOfInstances"))), 2 * len(counts))

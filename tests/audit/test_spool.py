@@ -11,9 +11,9 @@ from tests.support.case import GatewayCase
 from tests.support.generate import mutated
 from tests.support.wire import until
 from xcwado.audit import journal
-from xcwado.audit.lane import segment_path
+from xcwado.audit.partition import segment_path
 from xcwado.audit.spool import Spool, SpoolFull
-from xcwado.audit.trail import open_lane
+from xcwado.audit.trail import open_partition
 from xcwado.refusal import StartError
 
 SMALL = 256 * 1024
@@ -21,17 +21,17 @@ SMALL = 256 * 1024
 
 class Spooling(GatewayCase):
     def open(self, name="spool"):
-        spool = Spool(self.runtime, open_lane(self.folder / name, "main"), SMALL)
+        spool = Spool(self.runtime, open_partition(self.folder / name, "main"), SMALL)
         self.addCleanup(spool.close)
         return spool
 
     def crash_copy(self, spool, name="copy"):
-        shutil.copytree(spool.lane.folder, self.folder / name / "main")
+        shutil.copytree(spool.partition.folder, self.folder / name / "main")
         return self.folder / name / "main"
 
     async def contents(self, spool):
-        found, position = [], spool.lane.start
-        while position < spool.lane.end:
+        found, position = [], spool.partition.start
+        while position < spool.partition.end:
             records, position = await spool.read(position, 3000)
             found += records
         return found
@@ -45,7 +45,8 @@ class Spooling(GatewayCase):
         spool = self.open("old")
         found = await self.contents(spool)
         self.assertEqual(
-            [type(stored.event).__name__ for stored in found], ["Activity", "Transfer", "Alert", "Transfer"]
+            [type(stored.event).__name__ for stored in found],
+            ["ActivityEvent", "TransferEvent", "SecurityAlert", "TransferEvent"],
         )
         self.assertEqual((found[1], found[3]), (record("finished"), record("interrupted", 8)))
         spool.serve(["tls://arr.example.com"])
@@ -74,7 +75,8 @@ class Spooling(GatewayCase):
         spool = self.open("a/b")
         self.assertEqual({path.stat().st_mode & 0o077 for path in (self.folder / "a").rglob("*")}, {0})
         self.assertIn(
-            "another xcwado", str(self.assertRaises(StartError, open_lane, spool.lane.folder.parent, "main"))
+            "another xcwado",
+            str(self.assertRaises(StartError, open_partition, spool.partition.folder.parent, "main")),
         )
 
     async def test_a_draft_outlives_its_segment_and_is_reported_once(self):
@@ -85,9 +87,11 @@ class Spooling(GatewayCase):
             slot = spool.reserve()
             slot.draft(record("short", 8))
             slot.commit(record("short"))
-        spool.confirm("r", spool.lane.end)
+        spool.confirm("r", spool.partition.end)
         await spool.flush()
-        self.assertEqual((len(list(spool.lane.folder.glob("*.log"))), spool.lane.current > 3), (1, True))
+        self.assertEqual(
+            (len(list(spool.partition.folder.glob("*.log"))), spool.partition.current > 3), (1, True)
+        )
         self.crash_copy(spool)
         successor = self.open("copy")
         self.crash_copy(successor, "again")
@@ -99,11 +103,11 @@ class Spooling(GatewayCase):
         spool = self.open()
         slot = spool.reserve()
         slot.draft(record("draft"))
-        drafted = spool.lane.end.offset
+        drafted = spool.partition.end.offset
         slot.commit(record("final"))
-        for size in (*range(drafted, spool.lane.end.offset, 37), spool.lane.end.offset - 1):
+        for size in (*range(drafted, spool.partition.end.offset, 37), spool.partition.end.offset - 1):
             os.truncate(segment_path(self.crash_copy(spool, f"cut{size}"), 1), size)
-            expected = "final" if size == spool.lane.end.offset - 1 else "draft"
+            expected = "final" if size == spool.partition.end.offset - 1 else "draft"
             self.assertEqual(await self.patients(self.open(f"cut{size}")), [expected])
 
     async def test_a_crash_while_starting_a_segment(self):
@@ -151,11 +155,11 @@ class Spooling(GatewayCase):
         spool.serve(["fast", "slow"])
         while not spool.obstacle:
             spool.reserve().commit(record())
-        spool.confirm("fast", spool.lane.end)
+        spool.confirm("fast", spool.partition.end)
         await spool.flush()
-        self.assertEqual((spool.backlog("fast"), spool.backlog("slow")), (0, spool.lane.size))
+        self.assertEqual((spool.backlog("fast"), spool.backlog("slow")), (0, spool.partition.size))
         self.assertRaises(SpoolFull, spool.reserve)
-        spool.confirm("slow", spool.lane.end)
+        spool.confirm("slow", spool.partition.end)
         await spool.flush()
         self.assertEqual(spool.obstacle, "")
 

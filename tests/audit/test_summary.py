@@ -7,8 +7,8 @@ from twisted.trial.unittest import SynchronousTestCase
 from tests.audit.samples import ACCESS, ORIGIN, record
 from tests.support.generate import mutated
 from xcwado.audit import syslog
-from xcwado.audit.events import Activity, Alert, Party, Record, Subject
-from xcwado.audit.summary import NotAuditMessage, Summary, summarise
+from xcwado.audit.events import ActivityEvent, AuditedPatient, Party, Record, SecurityAlert
+from xcwado.audit.summary import NotAuditMessage, RecordSummary, summarise
 
 # As a product of RFC 3881's time might write it.
 FOREIGN = """<?xml version="1.0" encoding="ISO-8859-1"?>
@@ -39,12 +39,12 @@ def line_of(event):
 class OurRecords(SynchronousTestCase):
     def test_a_transfer(self):
         sent = record(access=replace(ACCESS, requesting_community="2.999.5"), counts=(("1.2", 3), ("", 1)))
-        patient = Subject("A^1&\\", "St|Mary", name="Äneas^Rüdiger")
+        patient = AuditedPatient("A^1&\\", "St|Mary", name="Äneas^Rüdiger")
         line = line_of(replace(sent, event=replace(sent.event, patient=patient)))
         summary = summarise(line)
         self.assertEqual(
             summary,
-            Summary(
+            RecordSummary(
                 when=datetime.fromtimestamp(1_800_000_000.25, UTC),
                 event="transferred",
                 event_code="110104",
@@ -78,14 +78,14 @@ class OurRecords(SynchronousTestCase):
         self.assertTrue(summary.line().endswith(": minor failure: 404 unknown"))
 
     def test_start_and_stop(self):
-        lines = [summarise(line_of(Activity(change, "xcwado"))).line() for change in ("start", "stop")]
+        lines = [summarise(line_of(ActivityEvent(change, "xcwado"))).line() for change in ("start", "stop")]
         self.assertEqual(
             lines, [f"1970-01-01 00:00:00Z [2.999.1] {w} by xcwado: ok" for w in ("started", "stopped")]
         )
 
     def test_an_alert_names_the_peer(self):
         summary = summarise(
-            line_of(Alert("authentication", 4, "expired", Party("CN=A\\, B,O=C", "127.0.0.9")))
+            line_of(SecurityAlert("authentication", 4, "expired", Party("CN=A\\, B,O=C", "127.0.0.9")))
         )
         self.assertEqual((summary.event, summary.who_name, summary.address), ("alert", "A, B", "127.0.0.9"))
         self.assertEqual(summary.description, "expired")

@@ -14,9 +14,17 @@ from tests.support.audit import Message
 from tests.support.case import GatewayCase
 from tests.support.wire import Wire, response
 from xcwado.audit import dicom_xml
-from xcwado.audit.events import Activity, Alert, LogUse, Party, Record, Subject, Transfer
+from xcwado.audit.events import (
+    ActivityEvent,
+    AuditedPatient,
+    LogUsedEvent,
+    Party,
+    Record,
+    SecurityAlert,
+    TransferEvent,
+)
 from xcwado.audit.fhir import audit_event
-from xcwado.pki import issue
+from xcwado.cli.demo.pki import issue
 
 
 def validated(events):
@@ -34,8 +42,8 @@ class Conversion(SynchronousTestCase):
         access = replace(
             ACCESS, accessed=True, upstream=Party("https://far", "far"), upstream_transaction="RAD-160"
         )
-        patient = Subject("1^2", "CLINIC", "2.999.71", "ISO", "Müller^Jörg")
-        accessed, event = converted(Transfer(access, 8, "cut", patient, False, (("1.2", 3), ("", 1))))
+        patient = AuditedPatient("1^2", "CLINIC", "2.999.71", "ISO", "Müller^Jörg")
+        accessed, event = converted(TransferEvent(access, 8, "cut", patient, False, (("1.2", 3), ("", 1))))
         self.assertEqual(
             (accessed.type.code, event.type.code, event.subtype[0].code), ("110103", "110104", "RAD-160")
         )
@@ -57,10 +65,10 @@ class Conversion(SynchronousTestCase):
 
     def test_every_other_kind(self):
         events = {
-            "110104": Transfer(ACCESS, 4),
-            "110100": Activity("start", "root"),
-            "110113": Alert("authentication", 4, "why", Party("192.0.2.1:1", "192.0.2.1")),
-            "110101": LogUse("root", "file:///spool"),
+            "110104": TransferEvent(ACCESS, 4),
+            "110100": ActivityEvent("start", "root"),
+            "110113": SecurityAlert("authentication", 4, "why", Party("192.0.2.1:1", "192.0.2.1")),
+            "110101": LogUsedEvent("root", "file:///spool"),
         }
         for code, event in events.items():
             self.assertEqual([found.type.code for found in converted(event)], [code])
@@ -72,7 +80,7 @@ class Conversion(SynchronousTestCase):
 class Sending(GatewayCase):
     def start(self, url):
         self.node = self.gateway(audit={"repositories": [url]})
-        self.spool = self.node.service.engine.trail.spool
+        self.spool = self.node.service.process.trail.spool
         self.delivered = lambda: self.spool.backlog(url) == 0
 
 

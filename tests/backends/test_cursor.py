@@ -12,11 +12,11 @@ from tests.support.qido import JSON
 from xcwado.audit.events import Party
 from xcwado.backends.base import Retrieval
 from xcwado.backends.heads import own_head
+from xcwado.backends.merge.search import merged_page
 from xcwado.backends.published.search import filtered_page
-from xcwado.backends.searching.answer import SearchAnswer
+from xcwado.backends.searching.answer import SearchStream
 from xcwado.backends.searching.batch import TURN_BYTES
-from xcwado.backends.searching.cursor import Cursor
-from xcwado.backends.union.search import merged_page
+from xcwado.backends.searching.cursor import SearchCursor
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.search.query import parse_search
 from xcwado.dicomweb.search.reply import ResultReader
@@ -107,7 +107,7 @@ class Published:
         def find(search):
             return filtered_page(self._runtime, self._archive, asked, self._studies, self._limits, search)
 
-        return SearchAnswer(asked, find, sink, self._runtime)
+        return SearchStream(asked, find, sink, self._runtime)
 
 
 class CursorCase(SynchronousTestCase):
@@ -116,7 +116,7 @@ class CursorCase(SynchronousTestCase):
         self.runtime = Runtime(self.turns, self.turns)
 
     def read(self, archive, wanted=1001):
-        cursor, found = Cursor(self.runtime, archive, retrieval(), "study", wanted, Limits()), []
+        cursor, found = SearchCursor(self.runtime, archive, retrieval(), "study", wanted, Limits()), []
 
         async def drain():
             while not cursor.ended:
@@ -125,7 +125,7 @@ class CursorCase(SynchronousTestCase):
                 cursor.matches.clear()
 
         self.successResultOf(self.turns.run(drain()))
-        return found, cursor.failure or cursor.shortfall
+        return found, cursor.failure or cursor.incomplete_reason
 
 
 class Manners(CursorCase):

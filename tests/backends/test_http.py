@@ -10,7 +10,7 @@ from tests.support.case import GatewayCase, url
 from tests.support.dicom import instance, multipart
 from tests.support.shared import ROOT
 from tests.support.wire import response, until
-from xcwado.backends.relay import Forwarder
+from xcwado.backends.streams import ForwardingStream
 from xcwado.net.tls import TlsContext
 
 FOUND = response(multipart(instance()))
@@ -41,7 +41,7 @@ class Statuses(GatewayCase):
                 self.assertNotIn(b"pacs", reply.raw)
 
     def test_a_node_that_makes_no_side_calls_does_not_load_treq(self):
-        code = "import sys, xcwado.service, xcwado.process.worker; print('treq' in sys.modules)"
+        code = "import sys, xcwado.service, xcwado.node.worker; print('treq' in sys.modules)"
         self.assertEqual(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT), b"False\n")
 
 
@@ -99,6 +99,6 @@ class OwnFaults(GatewayCase):
             ("reply_data", FOUND),
             ("reply_data", packed),
         ):
-            patch = self.patch(Forwarder, method, self.fault)
+            patch = self.patch(ForwardingStream, method, self.fault)
             await self.assertEnds(node)
             patch.restore()

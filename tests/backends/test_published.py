@@ -11,7 +11,7 @@ from tests.support.dicom import CT, MULTIPART, instance, multipart, part
 from tests.support.generate import pieces
 from tests.support.qido import JSON, XML, Archive, as_xml, result, uids, values
 from tests.support.wire import CHUNKED, Firehose, chunk, response, until
-from xcwado.backends.sieve import Framing, Sieve
+from xcwado.backends.instance_filter import Framing, InstanceFilter
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.media import parse_media_type
 
@@ -312,7 +312,7 @@ class Sieving(SynchronousTestCase):
     def sieved(self, chunks, content_type=MULTIPART):
         media = parse_media_type(content_type)
         framing = Framing(media, Limits())
-        sieve = Sieve({"1.1", "1.2"}.__contains__, media, framing, Limits())
+        sieve = InstanceFilter({"1.1", "1.2"}.__contains__, media, framing, Limits())
         return b"".join(
             [*(sieve.feed(data, False) for data in chunks), sieve.feed(b"", True), framing.closing()]
         )

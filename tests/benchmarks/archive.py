@@ -12,7 +12,7 @@ from tests.benchmarks.generator import listen
 from tests.benchmarks.series import Series, number_of
 from tests.support.dicom import part
 from tests.support.wire import chunk
-from xcwado.soap.names import RAD_69, RS, SOAP, SUCCESS, WSA, XDS, XOP
+from xcwado.xds.soap.names import RAD_69, RS, SOAP, SUCCESS, WSA, XDS, XOP
 
 _ROOT_TYPE = b'Content-Type: application/xop+xml; type="application/soap+xml"\r\nContent-ID: <root>\r\n'
 MTOM_TYPE = (

@@ -20,7 +20,7 @@ from tests.benchmarks import bodies
 from tests.support.dicom import split
 from tests.support.peers import Orthanc
 from tests.support.processes import Site
-from xcwado.backends.folder.index import Index
+from xcwado.backends.folder.index import FolderIndex
 from xcwado.backends.folder.lookup import Scope
 from xcwado.backends.folder.scan import SETTLED_SECONDS
 from xcwado.config.load import load
@@ -99,7 +99,7 @@ def client_of(site, gateway):
 def index_of(gateway):
     settings = load(gateway.file)
     source = settings.sources[LOCATION]
-    return Index(source.path, settings.index_file(source), settings.limits)
+    return FolderIndex(source.path, settings.index_file(source), settings.limits)
 
 
 def at_scale(count):
@@ -151,7 +151,7 @@ def ingest(site, orthanc, count):
             reply, body = client.ask("/instances", "*/*", path.read_bytes())
             assert reply.status == 200 and json.loads(body)["Status"] == "Success"
 
-    index = Index(folder, site.folder / "small.sqlite3", Limits())
+    index = FolderIndex(folder, site.folder / "small.sqlite3", Limits())
     with contextlib.closing(index):
         ours, update = timed(index.update)
     theirs, _ = timed(store)

@@ -10,9 +10,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests.backends.test_folder_search import finder_for
+from tests.backends.folder.test_folder_search import finder_for
 from tests.benchmarks.folder import duration, table, write_small
-from xcwado.backends.folder.index import Index
+from xcwado.backends.folder.index import FolderIndex
 from xcwado.config.settings import Limits
 
 
@@ -31,7 +31,7 @@ def main():
         for path in folder.glob("*/*/*"):
             study, series, uid = path.parts[-3:]
             published.setdefault(study, {}).setdefault(series, set()).add(uid)
-        with contextlib.closing(Index(folder, Path(name, "index"), Limits())) as index:
+        with contextlib.closing(FolderIndex(folder, Path(name, "index"), Limits())) as index:
             began = time.thread_time()
             index.update()
             print(

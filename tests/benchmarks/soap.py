@@ -12,10 +12,10 @@ from tests.benchmarks.scale import Result
 from tests.benchmarks.series import Series, number_of, uid_of
 from tests.cli.support import xcwado
 from tests.support.processes import wait_for
-from xcwado.backends.base import Document
-from xcwado.dicomweb.syntaxes import EXPLICIT
-from xcwado.soap.names import RAD_69, RS, SUCCESS, XDS, XOP
-from xcwado.soap.request import request_body
+from xcwado.backends.base import InstanceRef
+from xcwado.dicom.syntaxes import EXPLICIT
+from xcwado.xds.soap.names import RAD_69, RS, SUCCESS, XDS, XOP
+from xcwado.xds.soap.request import request_body
 
 _SOAP_PATH = "/rad-69"
 
@@ -28,7 +28,9 @@ def by_wado_rs(connection, series, count):
 
 
 def by_rad_69(connection, series, count):
-    documents = [Document("", LOCATION, series.study, series.uid, uid_of(number)) for number in range(count)]
+    documents = [
+        InstanceRef("", LOCATION, series.study, series.uid, uid_of(number)) for number in range(count)
+    ]
     body = "".join(request_body(documents, [EXPLICIT]))
     request = archive.root_part(RAD_69.action, "<a:MessageID>urn:oid:2.999</a:MessageID>", body) + CLOSING
     connection.post(_SOAP_PATH, archive.MTOM_TYPE, request)

@@ -10,13 +10,13 @@ from tests.cli.case import OperatorCase
 from tests.cli.support import XCWADO, environment
 from tests.support.processes import Process
 from xcwado.audit import syslog
-from xcwado.audit.events import Party, Subject
+from xcwado.audit.events import AuditedPatient, Party
 from xcwado.cli.audit.files import SyslogFile
 
 
 def line(patient="P1", hours=0, name="", **keys):
     made = record(**keys)
-    event = structs.replace(made.event, patient=Subject(patient, "NORTH", name=name))
+    event = structs.replace(made.event, patient=AuditedPatient(patient, "NORTH", name=name))
     return syslog.messages(structs.replace(made, time=made.time + 3600 * hours, event=event), 8000)[0] + b"\n"
 
 

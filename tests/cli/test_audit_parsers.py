@@ -10,9 +10,9 @@ from tests.fuzz.cost import check_growth
 from tests.fuzz.targets.audit import syslog_capture
 from tests.support.generate import Amplification
 from xcwado.audit import dicom_xml
-from xcwado.audit.capture import MAX_MESSAGE_BYTES, Splitter
-from xcwado.audit.events import Subject, Transfer
-from xcwado.audit.query import Query, Repeats, moment
+from xcwado.audit.capture import MAX_MESSAGE_BYTES, SyslogSplitter
+from xcwado.audit.events import AuditedPatient, TransferEvent
+from xcwado.audit.query import RecordFilter, RepeatDetector, moment
 from xcwado.audit.summary import summarise
 from xcwado.config.errors import Invalid
 
@@ -24,7 +24,7 @@ def frame(message):
 
 
 def split(data, rng, most=40):
-    splitter, found, position = Splitter(), [], 0
+    splitter, found, position = SyslogSplitter(), [], 0
     while position < len(data):
         size = rng.randint(1, most)
         found += splitter.feed(data[position : position + size])
@@ -96,18 +96,22 @@ class QueryTests(SynchronousTestCase):
         rng, ruled_out = random.Random(6), 0
         for _ in range(1000):
             texts = ["".join(rng.choices("qZ7ßÜİ ^&<\\@#-", k=rng.randint(1, 6))) for _ in range(4)]
-            event = Transfer(record().event.access, 0, patient=Subject(texts[0], texts[1], name=texts[2]))
+            event = TransferEvent(
+                record().event.access, 0, patient=AuditedPatient(texts[0], texts[1], name=texts[2])
+            )
             (message,) = dicom_xml.encode(structs.replace(record(), event=event), 8000)
             message = message.replace(b"Z7", b"Z&#55;") if rng.random() < 0.5 else message
             for wanted in (*texts, f"{texts[0]}@{texts[1]}", texts[2].upper()):
-                if Query(patient=wanted).rules_out(message):
+                if RecordFilter(patient=wanted).rules_out(message):
                     ruled_out += 1
-                    self.assertFalse(Query(patient=wanted).matches(summarise(message)), (wanted, texts))
+                    self.assertFalse(
+                        RecordFilter(patient=wanted).matches(summarise(message)), (wanted, texts)
+                    )
         self.assertGreater(ruled_out, 100)
 
 
 class RepeatsTests(SynchronousTestCase):
     def test_only_the_latest_are_remembered(self):
-        repeats = Repeats(2)
+        repeats = RepeatDetector(2)
         seen = [repeats.seen(b"%d <AuditMessage>%c</AuditMessage>" % pair) for pair in enumerate(b"aabca")]
         self.assertEqual(seen, [False, True, False, False, False])

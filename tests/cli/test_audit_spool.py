@@ -11,10 +11,10 @@ from tests.cli.case import OperatorCase
 from tests.support.dicom import instance
 from tests.support.peers import Rsyslog
 from xcwado.audit import journal
-from xcwado.audit.events import LogUse
-from xcwado.audit.lane import Lane, segment_path
+from xcwado.audit.events import LogUsedEvent
+from xcwado.audit.partition import SpoolPartition, segment_path
 from xcwado.audit.reading import SpoolReader
-from xcwado.audit.trail import open_lane
+from xcwado.audit.trail import open_partition
 
 
 def final(patient, age=0):
@@ -26,19 +26,19 @@ class SpoolCase(OperatorCase):
         super().setUp()
         self.spool = self.folder / "spool-2.999.1"
 
-    def lane(self, name, *lines):
+    def partition(self, name, *lines):
         """Locked, as a running gateway's is."""
-        lane = open_lane(self.spool, name)
-        self.addCleanup(lane.close)
+        partition = open_partition(self.spool, name)
+        self.addCleanup(partition.close)
         for line in lines:
-            lane.append(line)
-        return lane
+            partition.append(line)
+        return partition
 
 
 class TailTests(SpoolCase):
     def test_all_lanes_in_order_and_then_the_reading_itself(self):
-        self.lane("main", final("A", 30), b"damage\n", final("C", 10), journal.draft(1, record("D")))
-        self.lane("worker-1", final("B", 20))
+        self.partition("main", final("A", 30), b"damage\n", final("C", 10), journal.draft(1, record("D")))
+        self.partition("worker-1", final("B", 20))
         done = self.xcwado("audit", "tail", "--spool", self.spool, "--json")
         *transfers, use = map(json.loads, done.lines)
         self.assertEqual([found["patient_id"] for found in transfers], ["A", "B", "C"])
@@ -46,10 +46,10 @@ class TailTests(SpoolCase):
         self.assertIn("1 damaged", done.err)
 
     def test_the_record_says_what_was_sought(self):
-        self.lane("main")
+        self.partition("main")
         self.xcwado("audit", "tail", "--config", self.configuration(), "--patient", "A\udcff")
         (use,) = (found.event for found in SpoolReader(self.spool).read())
-        self.assertIsInstance(use, LogUse)
+        self.assertIsInstance(use, LogUsedEvent)
         self.assertEqual(use.uri, self.spool.as_uri())
         self.assertIn("for patient A", use.description)
 
@@ -57,8 +57,8 @@ class TailTests(SpoolCase):
         def full(*_):
             raise OSError(errno.ENOSPC, "No space left on device")
 
-        self.lane("main", final("A"))
-        self.patch(Lane, "append", full)
+        self.partition("main", final("A"))
+        self.patch(SpoolPartition, "append", full)
         done = self.xcwado("audit", "tail", "--spool", self.spool, status=1)
         self.assertEqual((done.out, [path.name for path in self.spool.iterdir()]), ("", ["main"]))
         self.assertIn("must be audited", done.err)
@@ -68,13 +68,13 @@ class TailTests(SpoolCase):
         self.assertIn("no spool", self.xcwado("audit", "tail", "--spool", self.spool, status=1).err)
         self.assertIn("not a spool", self.xcwado("audit", "tail", "--spool", self.folder, status=1).err)
         self.assertEqual(self.tree(), before)
-        segment_path(self.lane("main").folder, 2).write_bytes(b"xcwado-spool 99\n")
+        segment_path(self.partition("main").folder, 2).write_bytes(b"xcwado-spool 99\n")
         self.assertIn("later release", self.xcwado("audit", "tail", "--spool", self.spool, status=1).err)
 
     def test_root_leaves_a_lane_that_the_service_owns(self):
         if os.geteuid() != 0:
             raise SkipTest("needs root")
-        self.lane("main")
+        self.partition("main")
         self.folder.chmod(0o755)
         for path in (self.spool, *self.spool.rglob("*")):
             os.chown(path, 65534, 65534)
@@ -82,7 +82,7 @@ class TailTests(SpoolCase):
         self.assertEqual({path.stat().st_uid for path in self.spool.rglob("*")}, {65534})
 
     def test_following_through_half_lines_segments_and_lanes(self):
-        main, reader, half = self.lane("main", final("A")), SpoolReader(self.spool), final("B")
+        main, reader, half = self.partition("main", final("A")), SpoolReader(self.spool), final("B")
 
         def news():
             return "".join(found.event.patient.id for found in reader.read())
@@ -93,7 +93,7 @@ class TailTests(SpoolCase):
         main.roll([final("C")])
         self.assertEqual(news(), "BC")
         main.delete([1])
-        self.lane("worker-1", final("D"))
+        self.partition("worker-1", final("D"))
         self.assertEqual((news(), news(), reader.damaged), ("D", "", 0))
 
     def test_a_running_gateway_delivers_the_record_of_the_reading(self):
@@ -122,10 +122,10 @@ class StatusTests(SpoolCase):
     def test_each_repository_over_all_lanes(self):
         file = self.configuration(audit={"repositories": ["tls://a.test", "tls://b.test"]})
         self.assertIn("not there yet", self.xcwado("audit", "status", file).out)
-        main, last = self.lane("main", final("A", 7300)), final("B", 100)
+        main, last = self.partition("main", final("A", 7300)), final("B", 100)
         main.save_cursors({"tls://a.test": main.end})
         main.append(last)
-        worker = self.lane("worker-1", final("C", 200))
+        worker = self.partition("worker-1", final("C", 200))
         worker.save_cursors({"tls://a.test": worker.end})
         before = self.tree()
         first, second = json.loads(self.xcwado("audit", "status", file, "--json").out)["backlogs"]
@@ -137,7 +137,7 @@ class StatusTests(SpoolCase):
         self.assertEqual(self.tree(), before)
 
     def test_with_no_repository_everything_waits(self):
-        self.lane("main", final("A"))
+        self.partition("main", final("A"))
         self.assertRegex(
             self.xcwado("audit", "status", self.configuration()).lines[-1], "^ +1 .*none is configured"
         )

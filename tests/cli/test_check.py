@@ -6,9 +6,9 @@ from twisted.trial.unittest import SkipTest
 
 from tests.cli.case import OperatorCase
 from tests.support.mount import Mount
-from xcwado import pki
-from xcwado.audit.lane import segment_path
-from xcwado.audit.trail import open_lane
+from xcwado.audit.partition import segment_path
+from xcwado.audit.trail import open_partition
+from xcwado.cli.demo import pki
 
 AUDIT = {"repositories": ["tls://audit.test"]}
 
@@ -69,10 +69,10 @@ class CheckTests(OperatorCase):
 
     def test_a_spool_in_use_is_fine_and_a_later_format_is_not(self):
         file = self.configuration(responding={}, audit=AUDIT)
-        lane = open_lane(self.folder / "spool-2.999.1", "main")
-        self.addCleanup(lane.close)
+        partition = open_partition(self.folder / "spool-2.999.1", "main")
+        self.addCleanup(partition.close)
         self.xcwado("check", file)
-        segment_path(lane.folder, 2).write_bytes(b"xcwado-spool 99\n")
+        segment_path(partition.folder, 2).write_bytes(b"xcwado-spool 99\n")
         self.assertIn("later release", self.xcwado("check", file, status=1).out)
 
     def test_staging_matters_only_with_a_soap_path(self):
@@ -111,7 +111,7 @@ class CheckTests(OperatorCase):
         for path in (self.folder, *self.folder.iterdir()):
             os.chown(path, 65534, -1)
         self.xcwado("check", file, "--user", "65534")
-        open_lane(self.folder / "spool-2.999.1", "main").close()  # as a trial run by root leaves it
+        open_partition(self.folder / "spool-2.999.1", "main").close()  # as a trial run by root leaves it
         self.assertIn("owner uid 0", self.xcwado("check", file, "--user", "nobody", status=1).out)
         self.assertIn("no account", self.xcwado("check", file, "--user", "no such", status=1).err)
         self.assertEqual(os.geteuid(), 0)

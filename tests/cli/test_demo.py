@@ -13,10 +13,10 @@ from tests.cli.support import XCWADO, environment, xcwado
 from tests.support.audit import Message
 from tests.support.peers import program
 from tests.support.processes import Gateway, Process, Site, alive, children, listening_sockets, wait_for
-from xcwado.audit.summary import Summary
+from xcwado.audit.summary import RecordSummary
 from xcwado.cli.demo.checks import check_trail
 from xcwado.cli.demo.plan import CHAIN, Sample, Study
-from xcwado.consumer.plan import Key
+from xcwado.consumer.plan import InstanceKey
 
 DATA = Path(pydicom.__file__).with_name("data")
 STAYING = "Ctrl-C ends the demo"
@@ -190,8 +190,10 @@ class StayingUp(DemoCase):
 
 
 class TrailCheck(SynchronousTestCase):
-    study = Study(CHAIN[1], "1.2", "P1", "A^B", (Sample(Path("one"), Key("1.2", "1.2.1", "1.2.1.1")),))
-    near = Summary(
+    study = Study(
+        CHAIN[1], "1.2", "P1", "A^B", (Sample(Path("one"), InstanceKey("1.2", "1.2.1", "1.2.1.1")),)
+    )
+    near = RecordSummary(
         event_code="110104",
         outcome=0,
         who="CN=viewer.test",

@@ -7,7 +7,7 @@ from tests.cli.support import xcwado
 from tests.consumer.case import manifest
 from tests.support.mhd import Responder, Threaded
 from tests.support.xds import DOMAIN, Registry, kos
-from xcwado import pki
+from xcwado.cli.demo import pki
 
 WHO = "--patient", "P1", "--issuer", DOMAIN
 

@@ -4,13 +4,13 @@ from tests.cli.case import OperatorCase
 from tests.support.dicom import instance
 from tests.support.mount import Mount
 from xcwado.cli.probe import command
-from xcwado.process import loading
+from xcwado.node import timed_disk
 
 
 class HungFolders(OperatorCase):
     def setUp(self):
         super().setUp()
-        self.patch(loading, "ANSWER_SECONDS", 0.05)
+        self.patch(timed_disk, "ANSWER_SECONDS", 0.05)
         for name in ("mount/images", "mount/manifests", "fine"):
             (self.folder / name).mkdir(parents=True)
         (self.folder / "fine/1").write_bytes(instance())
@@ -35,7 +35,7 @@ class HungFolders(OperatorCase):
         self.assertIn("1 instance; 0 files skipped", self.xcwado("index", self.file, "2.999.1.2").out)
 
     def test_a_file_that_is_needed_ends_the_command(self):
-        self.patch(loading, "_READING_SECONDS", 0.5)
+        self.patch(timed_disk, "_READING_SECONDS", 0.5)
         source = {"url": "https://127.0.0.1:1", "tls": {"trust": "mount/ca.pem"}}
         file = self.configuration(responding={}, sources={"fine": {"folder": "fine"}, "pacs": source})
         for given, hung in ((file, "mount/ca.pem"), (self.folder / "mount/a.yaml", "mount/a.yaml")):

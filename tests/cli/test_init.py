@@ -5,7 +5,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding, load_pem_private_key
 
 from tests.cli.case import OperatorCase
-from xcwado import pki
+from xcwado.cli.demo import pki
 from xcwado.config.load import load
 
 

@@ -8,7 +8,7 @@ from rich.console import Console
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.cli.support import xcwado
-from xcwado.audit.summary import Summary
+from xcwado.audit.summary import RecordSummary
 from xcwado.cli.demo import command
 from xcwado.cli.errors import CommandError
 from xcwado.cli.main import SUBCOMMANDS, main
@@ -50,7 +50,7 @@ class Records(SynchronousTestCase):
     def test_outside_text_is_neither_markup_nor_escapes(self):
         text = "[red]:smile:\x1b]0;x\x07\n"
         console = Console(file=StringIO(), width=80, color_system=None)
-        RecordView(console, {}).show(Summary(event=text, who=text, patient_id=text, description=text))
+        RecordView(console, {}).show(RecordSummary(event=text, who=text, patient_id=text, description=text))
         shown = console.file.getvalue()
         self.assertEqual(shown.count(r"[red]:smile:\x1b]0;x\x07\n"), 4)
         self.assertEqual(shown.count("\n"), 2)

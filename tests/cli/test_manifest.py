@@ -8,14 +8,14 @@ import pydicom
 from pydicom.dataset import Dataset
 
 from tests.cli.case import OperatorCase
-from tests.dicomweb.encoded import BUNDLED, bundled
-from tests.dicomweb.manifest.documents import KOS, LIMIT
+from tests.dicom.encoded import BUNDLED, bundled
+from tests.manifests.documents import KOS, LIMIT
 from tests.support.dicom import instance
 from tests.support.peers import program
 from tests.support.shared import ROOT
-from xcwado.backends.published.catalogue import scan
 from xcwado.cli.manifest.publishing import publish_files
-from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
+from xcwado.manifests.folder import scan
+from xcwado.manifests.reading import ManifestError, read_manifest
 
 LOCATION = "2.25.7"  # dciodvfy takes the example root, 2.999, for an error
 

@@ -10,7 +10,7 @@ from tests.support.dicom import instance
 from tests.support.peers import Orthanc, Rsyslog
 from tests.support.processes import free_port
 from tests.support.wire import Wire, head, response, until
-from xcwado import pki
+from xcwado.cli.demo import pki
 from xcwado.cli.probe.links import Prober, links_of
 from xcwado.config.load import load
 from xcwado.net.tls import contexts_for

@@ -4,8 +4,8 @@ from tests.cli import test_probe
 from tests.support.case import COMMUNITY, LOCATION, GatewayCase
 from tests.support.wire import Wire, head, response
 from xcwado.refusal import Refusal
-from xcwado.soap import names
-from xcwado.soap.writing import BODY_START, ENVELOPE_END, envelope_start, fault_envelope
+from xcwado.xds.soap import names
+from xcwado.xds.soap.writing import BODY_START, ENVELOPE_END, envelope_start, fault_envelope
 
 
 def answer(code=None):
@@ -59,7 +59,7 @@ class SoapLinks(GatewayCase):
         fault = fault_envelope(Refusal(500, "no"), "id", "")
         for reply, *expected in (
             (answer("XDSMissingDocument"), "ok", "HTTP", "speaks RAD-69"),
-            (answer(names.UNKNOWN_REPOSITORY), "failed", "HTTP", "unique id"),
+            (answer("XDSUnknownRepositoryId"), "failed", "HTTP", "unique id"),
             (answer("XDSRepositoryBusy"), "unknown", "HTTP", "later"),
             (answer(), "unknown", "HTTP", "hide"),
             (response(fault, 500, names.SOAP_XML), "failed", "HTTP", "fault (Receiver)"),
@@ -76,7 +76,7 @@ class SoapLinks(GatewayCase):
         self.assertRegex(self.posted, rf"{names.RAD_69.action}<.*>urn:oid:2.999.9<.*>{LOCATION}<.*>2\.25\.")
 
     async def test_an_asynchronous_peer_is_asked_synchronously(self):
-        for reply, state in ((answer(names.UNKNOWN_DOCUMENT), "ok"), (response(status=202), "unknown")):
+        for reply, state in ((answer("XDSDocumentUniqueIdError"), "ok"), (response(status=202), "unknown")):
             source = {"url": self.scripted(reply), "protocol": "rad-69", "reply_url": "https://a.test/r"}
             verdict = await self.verdict(source, responding={"soap_path": "/xcai"})
             self.assertVerdict(verdict, state, "HTTP", "synchronous. To be sure")

@@ -17,13 +17,13 @@ from tests.support.audit import Message, frames
 from tests.support.case import COMMUNITY, LOCATION
 from tests.support.dicom import CT, multipart, part
 from tests.support.wire import CHUNKED, Wire, chunk, response, until
-from xcwado import pki
 from xcwado.audit import journal, syslog
-from xcwado.audit.lane import Lane
+from xcwado.audit.partition import SpoolPartition
+from xcwado.cli.demo import pki
 from xcwado.cli.retrieve.recorder import Recorder
 from xcwado.config.load import load
 from xcwado.consumer import ConsumerError
-from xcwado.consumer.arguments import Checker
+from xcwado.consumer.arguments import ArgumentChecker
 
 STALLED = CHUNKED + chunk(part(image(1)) + part(image(2))[:-40])
 
@@ -224,16 +224,16 @@ class Audited(CommandCase):
 
     async def test_no_file_is_kept_before_its_record_is_on_the_disk(self):
         origin, settings = self.origin(images(1, 2)), load(self.folder / self.config()[1])
-        check = Checker(str, settings.limits)
+        check = ArgumentChecker(str, settings.limits)
         recorder = Recorder(
             settings, check.reach(check.url("", origin.url), check.identity(**self.files), ())
         )
-        self.addCleanup(recorder.lane.close)
+        self.addCleanup(recorder.partition.close)
 
         def refuse(*_):
             raise OSError(errno.EIO, "Input/output error")
 
-        self.patch(Lane, "flush", refuse)
-        running = self.start(origin, manifest(1, 2), witness=partial(recorder.witness, self.clock))
+        self.patch(SpoolPartition, "flush", refuse)
+        running = self.start(origin, manifest(1, 2), auditor=partial(recorder.auditor, self.clock))
         self.assertIn("Input/output error", str(await self.assertFailure(running, ConsumerError)))
         self.assertEqual(self.on_disk(), [])

@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat
 from twisted.trial.unittest import SynchronousTestCase
 
-from xcwado import pki
+from xcwado.cli.demo import pki
 from xcwado.config.errors import ConfigError, Invalid
 from xcwado.config.sections import parse
 

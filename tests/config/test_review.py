@@ -6,7 +6,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from tests.config.support import CA, CRL, HOSPITAL_CA, PARTNER, ConfigTestCase, key_bytes, pem
-from xcwado import pki
+from xcwado.cli.demo import pki
 from xcwado.config.review import review
 
 SOUND = {

@@ -3,7 +3,16 @@ from base64 import b64encode
 
 from tests.config.support import BASE, ConfigTestCase
 from xcwado.config.errors import ConfigError
-from xcwado.config.settings import Address, Audit, BaseUrl, Folder, Limits, Listener, Settings, Upstream
+from xcwado.config.settings import (
+    Address,
+    AuditSettings,
+    BaseUrl,
+    Folder,
+    Limits,
+    Listener,
+    Settings,
+    Upstream,
+)
 
 
 def source(keys):
@@ -17,7 +26,9 @@ def listener(keys):
 class SettingsTests(ConfigTestCase):
     def test_the_least_that_loads(self):
         text = "initiating:\nresponding: {}\ncommunities:\nsources: []\nlimits: ~\ntls:"
-        self.assertEqual(self.parse(text), Settings(BASE / "gateway.yaml", "2.999.1", Audit(BASE / "spool")))
+        self.assertEqual(
+            self.parse(text), Settings(BASE / "gateway.yaml", "2.999.1", AuditSettings(BASE / "spool"))
+        )
 
     def test_listeners(self):
         initiating, responding = self.parse("""

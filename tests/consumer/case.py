@@ -9,7 +9,7 @@ from tests.support.case import CA, COMMUNITY, LOCATION, VIEWER, GatewayCase
 from tests.support.dicom import CT, instance, multipart
 from tests.support.wire import response
 from xcwado.config.settings import Limits
-from xcwado.consumer.arguments import Checker
+from xcwado.consumer.arguments import ArgumentChecker
 from xcwado.consumer.run import Run
 
 STUDY, SERIES = "1.2.3", "1.2.3.1"
@@ -77,8 +77,8 @@ class ConsumerCase(GatewayCase):
         self.files = {"cert": own["certificate"], "key": own["key"], "ca": self.pem(CA)}
 
     def start(self, origin, *manifests, allow=(), parallel=4, limits=None, **given):
-        check = Checker(lambda name: f"--{name}", replace(Limits(), **limits or {}))
-        hooks = {name: given.pop(name) for name in ("witness", "progress") if name in given}
+        check = ArgumentChecker(lambda name: f"--{name}", replace(Limits(), **limits or {}))
+        hooks = {name: given.pop(name) for name in ("auditor", "progress") if name in given}
         given = {"community": COMMUNITY, "location": LOCATION} | given
         wanted = check.wanted(manifests, **dict.fromkeys(("study", "series", "instance")) | given)
         reach = check.reach(check.url("gateway", origin.url), check.identity(**self.files), allow)

@@ -9,7 +9,7 @@ from tests.support.dicom import instance, multipart
 from tests.support.wire import response, settle, until
 from xcwado.consumer import ConsumerError
 from xcwado.consumer.plan import base_of, differs
-from xcwado.dicomweb.header import Patient
+from xcwado.dicom.header import Patient
 
 OF_SERIES = f"/studies/{STUDY}/series/{SERIES}"
 

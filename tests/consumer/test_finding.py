@@ -13,10 +13,10 @@ from tests.support.qido import JSON, Archive, result
 from tests.support.wire import response
 from xcwado.config.settings import Limits
 from xcwado.consumer import ConsumerError
-from xcwado.consumer.arguments import Checker
-from xcwado.consumer.finding.log import Log
+from xcwado.consumer.arguments import ArgumentChecker
+from xcwado.consumer.finding.log import SearchLog
 from xcwado.consumer.finding.model import Criteria
-from xcwado.consumer.finding.search import Search
+from xcwado.consumer.finding.search import StudySearch
 from xcwado.consumer.run import Run
 
 ISSUER = "2.999.9"
@@ -39,13 +39,13 @@ def careless(*studies):
 
 class FindingCase(ConsumerCase):
     def search(self, mhd=None, qido=None, limits=None, patient="P1", **criteria):
-        self.check = check = Checker(str, replace(Limits(), **limits or {}))
+        self.check = check = ArgumentChecker(str, replace(Limits(), **limits or {}))
         tls = check.identity(**self.files)
         mhd, qido = (each and check.reach(check.url("", each.url), tls, ()) for each in (mhd, qido))
-        return Search(Criteria(patient, ISSUER, **criteria), mhd or qido, mhd=mhd, qido=qido)
+        return StudySearch(Criteria(patient, ISSUER, **criteria), mhd or qido, mhd=mhd, qido=qido)
 
     async def found(self, *problems, **options):
-        findings = await self.search(**options).find(self.runtime, Log())
+        findings = await self.search(**options).find(self.runtime, SearchLog())
         self.assertEqual(len(findings.problems), len(problems), findings.problems)
         for words, problem in zip(problems, findings.problems, strict=True):
             self.assertIn(words, problem)
@@ -99,7 +99,7 @@ class ByMhd(FindingCase):
         self.add("1.2", home="2.999.3")
         self.add("1.3", home="../x")
         findings, wanted = await self.search(self.mhd).plan(
-            self.runtime, Log(), lambda listed, home: self.check.series_of(listed, home, "")
+            self.runtime, SearchLog(), lambda listed, home: self.check.series_of(listed, home, "")
         )
         self.assertEqual(
             [(w.ask.community, w.ask.study) for w in wanted], [("2.999.2", "1.1"), ("2.999.3", "1.2")]
@@ -267,7 +267,7 @@ class ByQido(FindingCase):
             return images(1, 1)
 
         search = self.search(qido=self.origin(archive))
-        _, wanted = await search.plan(self.runtime, Log(), None)
+        _, wanted = await search.plan(self.runtime, SearchLog(), None)
         fetched = await Run(self.runtime, search.qido, wanted, self.out).run(1)
         self.assertFailed(fetched, "1 of the 2 instances", kept=[1])
 
@@ -281,6 +281,6 @@ class ByQido(FindingCase):
             (lambda r: response(b"", 404) if "/instances" in r.target else archive(r), ("/studies/1.2", 0)),
         ):
             _, wanted = await self.search(qido=self.origin(answer), assume_issuer=True).plan(
-                self.runtime, Log(), None
+                self.runtime, SearchLog(), None
             )
             self.assertEqual([(each.ask.target, len(each.instances)) for each in wanted], [expected])

@@ -19,9 +19,9 @@ from tests.consumer.case import (
 from tests.support.dicom import multipart, part
 from tests.support.wire import response, settle
 from xcwado.consumer import ConsumerError
-from xcwado.consumer.agenda import Agenda
+from xcwado.consumer.agenda import RequestQueue
 from xcwado.consumer.outcome import TransferFailed
-from xcwado.consumer.plan import Ask, Wanted, requests_for
+from xcwado.consumer.plan import PlannedRequest, Wanted, requests_for
 
 
 class Fallback(ConsumerCase):
@@ -94,11 +94,11 @@ class Fallback(ConsumerCase):
         self.assertFailed(await running, "did not answer within 120 s")
         self.assertEqual(len(origin.requests), 2)
 
-    async def test_a_witness_that_refuses_stops_every_worker(self):
+    async def test_an_auditor_that_refuses_stops_every_worker(self):
         for allowed in (0, 1, 2):
             seen = []
 
-            class Witness:
+            class Auditor:
                 def __init__(self, wanted, _, seen=seen, allowed=allowed):
                     seen.append(wanted)
                     if len(seen) > allowed:
@@ -107,7 +107,7 @@ class Fallback(ConsumerCase):
                 keeping = ended = lambda *_: None
 
             origin = self.origin(by_instance(refusal(501)))
-            await self.assertFailure(self.start(origin, manifest(*range(9)), witness=Witness), ConsumerError)
+            await self.assertFailure(self.start(origin, manifest(*range(9)), auditor=Auditor), ConsumerError)
             self.assertEqual(len(origin.requests), allowed)
 
 
@@ -115,7 +115,7 @@ class Patience(SynchronousTestCase):
     def play(self, wanted, status_of, have=(), parallel=4):
         """`status_of` answers each Ask. Returns the requests made, the keys held, and the failures."""
         have, asked, running, rng = set(have), [], [], random.Random(1)
-        agenda = Agenda(requests_for(wanted, have), have)
+        agenda = RequestQueue(requests_for(wanted, have), have)
         while True:
             while len(running) < parallel and (each := agenda.take()):
                 running.append(each)
@@ -129,7 +129,7 @@ class Patience(SynchronousTestCase):
             agenda.ended(each, None if status == 200 else TransferFailed(str(status), status=status), "id")
 
     def series(self, uid, size, location="pacs"):
-        return Wanted(Ask("2.999", location, STUDY, uid), tuple(map(str, range(size))))
+        return Wanted(PlannedRequest("2.999", location, STUDY, uid), tuple(map(str, range(size))))
 
     def test_many_series_of_a_refusing_source_cost_about_two_requests_each(self):
         for status in (404, 502):

@@ -21,7 +21,7 @@ from tests.consumer.case import (
 from tests.support.case import CA
 from tests.support.dicom import multipart, part
 from tests.support.wire import CHUNKED, Firehose, chunk, head, response, settle, until
-from xcwado import pki
+from xcwado.cli.demo import pki
 from xcwado.consumer import ConsumerError
 from xcwado.consumer.store import Incoming
 

@@ -7,7 +7,7 @@ from twisted.trial.unittest import SynchronousTestCase
 from tests.fuzz.cost import check_growth
 from tests.fuzz.targets.bodies import metadata_xml
 from tests.support.generate import Amplification, mutated, pieces
-from xcwado.dicomweb.header import Patient
+from xcwado.dicom.header import Patient
 from xcwado.dicomweb.metadata import JsonArrayReader, header_reader
 from xcwado.dicomweb.multipart import MultipartError
 

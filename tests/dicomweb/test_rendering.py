@@ -3,9 +3,9 @@ import random
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.generate import mutated
-from xcwado.dicomweb.display.settings import JPEG, PNG, Window
+from xcwado.dicom.display.settings import JPEG, PNG, Window
 from xcwado.dicomweb.media import preferences
-from xcwado.dicomweb.rendering import Options, Viewport, choose_format, lay_out, parse_options
+from xcwado.dicomweb.rendering import RenderOptions, Viewport, choose_format, lay_out, parse_options
 from xcwado.refusal import Refusal
 
 GOOD = {"window": "-40.5,4e2,linear-exact", "viewport": "64,32,1.5,,-10,20", "quality": "75"}
@@ -15,7 +15,7 @@ class Parameters(SynchronousTestCase):
     def test_good(self):
         self.assertEqual(
             parse_options({name: [text, text] for name, text in GOOD.items()} | {"annotation": ["patient"]}),
-            Options(Window(-40.5, 400, "linear-exact"), Viewport(64, 32, 1.5, 0, -10, 20), 75),
+            RenderOptions(Window(-40.5, 400, "linear-exact"), Viewport(64, 32, 1.5, 0, -10, 20), 75),
         )
 
     def test_bad(self):

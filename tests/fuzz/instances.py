@@ -7,8 +7,8 @@ import jpeg_ls
 import numpy as np
 from PIL import Image
 
-from tests.dicomweb.dataset.support import PIXELS, encapsulated
-from tests.dicomweb.encoded import BIG, ENCODINGS, EXPLICIT, IMPLICIT, PREAMBLE, deflated, meta
+from tests.dicom.dataset.support import PIXELS, encapsulated
+from tests.dicom.encoded import BIG, ENCODINGS, EXPLICIT, IMPLICIT, PREAMBLE, deflated, meta
 
 _ROWS, _COLUMNS = 8, 8
 _LEVELS = bytes(n // 8 * 9 for n in range(_ROWS * _COLUMNS))

@@ -14,9 +14,9 @@ import pydicom
 from pydicom.pixels import pixel_array
 
 from tests.fuzz.target import LIMITS, Finding, expect
-from xcwado.dicomweb.dataset.reader import DataSet, Walk
-from xcwado.dicomweb.dataset.source import Damaged
-from xcwado.dicomweb.syntaxes import compression_of
+from xcwado.dicom.dataset.reader import DataSet, DataSetWalk
+from xcwado.dicom.dataset.source import DamagedFile
+from xcwado.dicom.syntaxes import compression_of
 
 _PATIENT = {"00100020": "LO", "00100021": "LO", "00100010": "PN"}
 _UNDEFINED_LENGTH = 0xFFFFFFFF
@@ -78,8 +78,8 @@ def _compare_patient(data, ours):
 
 def _is_undamaged(data):
     try:
-        deque(Walk(DataSet(BytesIO(data), LIMITS.dicom_depth)), maxlen=0)
-    except Damaged:
+        deque(DataSetWalk(DataSet(BytesIO(data), LIMITS.dicom_depth)), maxlen=0)
+    except DamagedFile:
         return False
     return True
 

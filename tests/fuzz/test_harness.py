@@ -14,9 +14,9 @@ from tests.fuzz.targets.configuration import configuration_file
 from tests.fuzz.targets.dicom import dicom_compressed, dicom_header, dicom_metadata, dicom_pixels
 from tests.fuzz.targets.tokens import jwt_compact, jwt_header
 from tests.support.generate import Amplification
+from xcwado.auth.tokens import jwt
 from xcwado.dicomweb import media, metadata
-from xcwado.gateway.tokens import jwt
-from xcwado.net.decompressing import Decompressor
+from xcwado.inflate import Decompressor
 
 _LETTERS = Amplification((b"", b""), (b"a",))
 

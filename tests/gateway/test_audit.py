@@ -9,9 +9,9 @@ from pydicom.uid import DeflatedExplicitVRLittleEndian, ExplicitVRBigEndian, Imp
 from tests.support.case import COMMUNITY, VIEWER, GatewayCase, url
 from tests.support.dicom import CT, instance, multipart, part
 from tests.support.wire import CHUNKED, chunk, response, settle, until
-from xcwado import pki
 from xcwado.audit.dicom_xml import UNKNOWN_PATIENT
-from xcwado.audit.lane import Lane
+from xcwado.audit.partition import SpoolPartition
+from xcwado.cli.demo import pki
 from xcwado.net.trust import Peer
 
 MR = "1.2.840.10008.5.1.4.1.1.4"
@@ -186,7 +186,7 @@ class AheadOfTheBytes(GatewayCase):
         def refuse(*_):
             raise OSError(errno.ENOSPC, "No space left on device")
 
-        return [self.patch(Lane, name, refuse) for name in ("append", "roll")]
+        return [self.patch(SpoolPartition, name, refuse) for name in ("append", "roll")]
 
     async def test_no_byte_leaves_if_the_intent_cannot_be_written(self):
         await self.begin()

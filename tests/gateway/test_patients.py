@@ -12,12 +12,12 @@ from tests.support.dicom import CT, instance, multipart, part
 from tests.support.generate import mutated
 from tests.support.metadata import JSON, as_json, dataset, describing
 from tests.support.wire import CHUNKED, chunk, head, response, settle, until
-from xcwado.backends.base import Content
-from xcwado.backends.patients import memory
+from xcwado.backends.base import ReplyContent
+from xcwado.backends.patients import cache
+from xcwado.backends.patients.header import patient_headers, told_patients
 from xcwado.backends.patients.reply import MAX_KEPT_BYTES
-from xcwado.backends.patients.telling import patient_headers, told_patients
-from xcwado.backends.sliced import SLICE_BYTES
-from xcwado.dicomweb.header import Header, Patient
+from xcwado.backends.streams import SLICE_BYTES
+from xcwado.dicom.header import Header, Patient
 from xcwado.dicomweb.uri import parse_resource
 from xcwado.gateway.exchange import Exchange
 
@@ -419,7 +419,7 @@ class InInstances(PatientCase):
 
 class Memory(SynchronousTestCase):
     def learn(self, known, study, *uids, patient="P1"):
-        learning = memory.Learner(known, study, parse_resource(f"/studies/{study}/metadata"), 60, True)
+        learning = cache.PatientLearner(known, study, parse_resource(f"/studies/{study}/metadata"), 60, True)
         for uid in uids:
             learning.saw(Header(Patient(patient, "", "", "", ""), CT, uid, "", study, "4"))
 
@@ -427,15 +427,15 @@ class Memory(SynchronousTestCase):
         return bool(known.recall(study, parse_resource(f"/studies/{study}/series/4/instances/{uid}")))
 
     def test_the_oldest_study_makes_room(self):
-        self.patch(memory, "_MAX_ENTRIES", 3)
-        known = memory.PatientMemory(lambda: 0)
+        self.patch(cache, "_MAX_ENTRIES", 3)
+        known = cache.PatientCache(lambda: 0)
         self.learn(known, "1", "a", "b")
         self.learn(known, "2", "a", "b")
         self.assertEqual([self.knows(known, study, "b") for study in "12"], [False, True])
 
     def test_an_expired_study_is_let_go_and_long_text_is_not_kept(self):
         time = [0]
-        known = memory.PatientMemory(lambda: time[0])
+        known = cache.PatientCache(lambda: time[0])
         self.learn(known, "1", "a")
         time[0] = 60
         self.learn(known, "2", "a")
@@ -453,12 +453,14 @@ class Telling(SynchronousTestCase):
             words = [
                 "".join(generator.choices("a,&=+%\r\n ö山", k=generator.randint(1, 6))) for _ in range(6)
             ]
-            contents = (Content(Patient(*words[:5]), words[5], 3, True), Content(None, "", 0, True))
+            contents = (ReplyContent(Patient(*words[:5]), words[5], 3, True), ReplyContent(None, "", 0, True))
             self.assertEqual(self.told(contents), contents)
             self.assertRegex(patient_headers(contents)[0][1], rb"\A[!-~]+\Z")
 
     def test_too_many_are_not_told_at_all(self):
-        self.assertEqual(self.told([Content(Patient(str(n), "", "", "", ""), CT, 1) for n in range(99)]), ())
+        self.assertEqual(
+            self.told([ReplyContent(Patient(str(n), "", "", "", ""), CT, 1) for n in range(99)]), ()
+        )
 
     def test_a_damaged_header_tells_nothing_or_something_that_can_be_stored(self):
         generator = random.Random(161)

@@ -410,7 +410,7 @@ class Memory(StreamingCase):
         await self.begin()
         gc.disable()
         self.addCleanup(gc.enable)
-        [exchange] = map(weakref.ref, await until(lambda: self.node.service.engine.node.exchanges))
+        [exchange] = map(weakref.ref, await until(lambda: self.node.service.process.node.exchanges))
         (await self.source.request()).wire.send(response(STUDY))
         await self.caller.reply()
         self.assertIsNone(exchange())

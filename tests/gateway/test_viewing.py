@@ -9,10 +9,10 @@ from tests.support.case import CA, COMMUNITY, LOCATION, GatewayCase, url
 from tests.support.dicom import AS_IMAGE, CT, instance, part
 from tests.support.metadata import JSON, as_json, dataset, describing
 from tests.support.wire import CHUNKED, chunk, head, response, until
-from xcwado import pki
 from xcwado.audit import journal, syslog
-from xcwado.audit.lane import Lane
-from xcwado.gateway import folding
+from xcwado.audit.partition import SpoolPartition
+from xcwado.cli.demo import pki
+from xcwado.gateway.auditors import folding
 
 ALL = {"resources": ["instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata", "search"]}
 FRAME = part(b"pixels", b"Content-Type: application/octet-stream\r\n")
@@ -39,7 +39,7 @@ class ViewingCase(GatewayCase):
     def after_a_crash(self):
         """The records that a start would find if the process died now."""
         copy = shutil.copytree(self.node.spool / "main", self.folder / "crashed")
-        Lane(copy).close()
+        SpoolPartition(copy).close()
         records = journal.records(b"".join(path.read_bytes() for path in sorted(copy.glob("*.log"))))[0]
         shutil.rmtree(copy)
         messages = [Message(m) for record in records for m in syslog.messages(record, 8000)]
@@ -146,7 +146,7 @@ class Folding(ViewingCase):
         self.assertEqual(
             [(r.outcome, r.patient) for r in self.after_a_crash()], [(4, "<unknown>"), (8, "P1")]
         )
-        self.assertEqual(self.node.service.engine.trail.spool.slots, 0)
+        self.assertEqual(self.node.service.process.trail.spool.slots, 0)
 
 
 class Searches(ViewingCase):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-from xcwado.dicomweb.search.attributes import ATTRIBUTES, LEVELS
+from xcwado.dicom.attributes import ATTRIBUTES, LEVELS
 
 
 class Question(NamedTuple):

@@ -8,7 +8,7 @@ from twisted.trial.unittest import SynchronousTestCase
 from tests.support.dicom import instance
 from tests.support.peers import Rsyslog
 from tests.support.processes import Site
-from xcwado import pki
+from xcwado.cli.demo import pki
 
 NEAR, FAR = "2.999.1", "2.999.2"
 TRANSFERRED, ALERT = "110104", "110113"

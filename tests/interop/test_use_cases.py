@@ -17,7 +17,7 @@ from tests.support.mhd import Responder, Threaded
 from tests.support.peers import Orthanc, Rsyslog
 from tests.support.processes import Site
 from tests.support.xds import DOMAIN, Registry, kos
-from xcwado import pki
+from xcwado.cli.demo import pki
 
 A, B, C = "2.999.1", "2.999.2", "2.999.3"
 CT = Path(pydicom.__file__).with_name("data") / "test_files/CT_small.dcm"

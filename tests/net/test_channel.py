@@ -9,7 +9,7 @@ from xcwado.config.settings import Address, Limits
 from xcwado.net.http1 import RequestReader
 from xcwado.net.listener import bind, bound_address
 from xcwado.net.records import CHUNK_BYTES
-from xcwado.net.server import Server, Terms
+from xcwado.net.server import Server, ServerSettings
 
 
 class Function(Resource):
@@ -22,7 +22,7 @@ class Resources(GatewayCase):
     async def serving(self, render):
         sock = bind(Address("127.0.0.1", 0), "test")
         port = bound_address(sock).port
-        server = Server(self.runtime, sock, Function(render), Terms(None, Limits()), print)
+        server = Server(self.runtime, sock, Function(render), ServerSettings(None, Limits()), print)
         self.addCleanup(server.abort)
         self.addCleanup(server.stop_accepting)
         return await self.connect(port)

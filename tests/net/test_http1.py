@@ -4,7 +4,7 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.generate import mutated, pieces
 from xcwado.config.settings import Limits
-from xcwado.net.http1 import BodyReader, Malformed, ReplyReader, RequestReader
+from xcwado.net.http1 import BodyReader, MalformedReply, ReplyReader, RequestReader
 
 REQUEST = b"GET /a?b HTTP/1.1\r\nHost: h\r\nAccept: a/b\r\nACCEPT:  c/d \r\n\r\n"
 CHUNKED = (
@@ -73,11 +73,11 @@ class Replies(SynchronousTestCase):
             b"Content-Length: " + b"9" * 20,
             b"Transfer-Encoding: gzip, chunked",
         ):
-            self.assertRaises(Malformed, reply, [b"HTTP/1.1 200 OK\r\n%b\r\n\r\n" % lines])
+            self.assertRaises(MalformedReply, reply, [b"HTTP/1.1 200 OK\r\n%b\r\n\r\n" % lines])
 
     def test_nothing_is_endless(self):
-        self.assertRaises(Malformed, reply, [b"HTTP/1.1 100 Continue\r\n\r\n"] * 50)
-        self.assertRaises(Malformed, reply, [CHUNKED[:-2], *[b"T: 1\r\n"] * 200])
+        self.assertRaises(MalformedReply, reply, [b"HTTP/1.1 100 Continue\r\n\r\n"] * 50)
+        self.assertRaises(MalformedReply, reply, [CHUNKED[:-2], *[b"T: 1\r\n"] * 200])
 
     def test_connection_close_is_not_reused(self):
         self.assertFalse(reply([SIZED.replace(b"OK", b"OK\r\nConnection: Close")])[0].reusable)
@@ -88,7 +88,7 @@ class Replies(SynchronousTestCase):
         for _ in range(4000):
             try:
                 reply(pieces(generator, mutated(generator, generator.choice((CHUNKED, SIZED)), WORDS)))
-            except Malformed:
+            except MalformedReply:
                 refused += 1
         self.assertTrue(1000 < refused < 4000, refused)
 
@@ -108,4 +108,6 @@ class RequestBodies(SynchronousTestCase):
         whole = b"1\r\na\r\n0\r\n\r\n"
         for rest in (b"P", b"POST / HTTP/1.1\r\nContent-Length: 1\r\n\r\nb", b"HTTP/1.1 200 OK\r\n"):
             self.assertEqual(self.read([whole + rest]), (b"a", True, False))
-        self.assertRaises(Malformed, self.read, [whole + b"HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\nb"])
+        self.assertRaises(
+            MalformedReply, self.read, [whole + b"HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\nb"]
+        )

@@ -12,11 +12,11 @@ from twisted.internet.protocol import Protocol
 from tests.support.case import ARCHIVE, CA, GATEWAY, VIEWER, GatewayCase
 from tests.support.dicom import instance, multipart
 from tests.support.wire import ContextFactory, response, until
+from xcwado.cli.demo.pki import issue
 from xcwado.config.load import load
 from xcwado.config.settings import Address, Limits
 from xcwado.net.connect import connect
 from xcwado.net.tls import contexts_for
-from xcwado.pki import issue
 
 IMAGE = instance(pixels=bytes(300_000))
 DEMAND = SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT

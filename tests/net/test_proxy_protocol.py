@@ -10,7 +10,7 @@ from tests.support.dicom import instance, multipart
 from tests.support.generate import mutated
 from tests.support.wire import ContextFactory, Wire, response, settle, until
 from xcwado.config.settings import Address
-from xcwado.net.proxy_protocol import BadHeader, parse
+from xcwado.net.proxy_protocol import BadProxyHeader, parse
 
 SIGNATURE = b"\r\n\r\n\0\r\nQUIT\n"
 V1 = b"PROXY TCP4 192.0.2.7 192.0.2.1 4711 443\r\n"
@@ -49,14 +49,14 @@ class Parsing(SynchronousTestCase):
             SIGNATURE + b"\x21\x11\xff\xff",
             SIGNATURE + b"\x31\x11\0\0",
         ):
-            self.assertRaises(BadHeader, parse, data)
+            self.assertRaises(BadProxyHeader, parse, data)
 
     def test_whatever_is_accepted_is_an_address(self):
         generator, accepted = random.Random(2), 0
         for _ in range(4000):
             try:
                 header = parse(mutated(generator, generator.choice(list(HEADERS)), [b" ", b"\n", b"1", b"%"]))
-            except BadHeader:
+            except BadProxyHeader:
                 continue
             if header and header.caller:
                 accepted += 1

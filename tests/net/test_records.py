@@ -8,7 +8,7 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.case import CA, GATEWAY
 from tests.support.wire import ContextFactory
-from xcwado.net.records import CHUNK_BYTES, INBOX, ProtocolError, Records
+from xcwado.net.records import CHUNK_BYTES, INBOX, TlsProtocolError, TlsRecords
 
 
 def drained(read):
@@ -31,7 +31,7 @@ class Bulk(SynchronousTestCase):
                 sender.do_handshake()
             if data := drained(sender.bio_read):
                 receiver.bio_write(data)
-        self.records = Records(ours)
+        self.records = TlsRecords(ours)
         self.generator = random.Random(8446)
 
     def arrive(self, data):
@@ -73,5 +73,5 @@ class Bulk(SynchronousTestCase):
         self.theirs.send(b"altered")
         wire = drained(self.theirs.bio_read)
         data, error = self.arrive(wire[:-1] + bytes([wire[-1] ^ 1]))
-        self.assertEqual((data, type(error)), (b"good", ProtocolError))
+        self.assertEqual((data, type(error)), (b"good", TlsProtocolError))
         self.assertRaises(SSL.Error, self.records.encrypt, [b"x"], 1, self.theirs.bio_write)

@@ -14,7 +14,7 @@ from tests.soak.rig import Rig
 from tests.soak.routes import ROUTES
 from tests.soak.visits import Visits
 from tests.support.processes import Site, wait_for
-from xcwado.process import memory
+from xcwado.node import memory
 
 SHORTEST = 2000
 _WARM_UP = 400, 5000  # a fifth of the transfers, within these bounds

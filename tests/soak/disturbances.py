@@ -114,10 +114,10 @@ class Disturbances:
         rig = self._rig
         gateway, pids = rig.gateways[community], rig.serving(community)
         before = resource.prlimit(pids[0], resource.RLIMIT_FSIZE)
-        lanes = list(worker_pids(gateway.log)) or ["main"]
+        partitions = list(worker_pids(gateway.log)) or ["main"]
         with self._window("disk", community):
-            for pid, lane in zip(pids, lanes, strict=True):
-                size = self._open_segment(community, lane).stat().st_size + _LAST_FREE_BYTES
+            for pid, partition in zip(pids, partitions, strict=True):
+                size = self._open_segment(community, partition).stat().st_size + _LAST_FREE_BYTES
                 resource.prlimit(pid, resource.RLIMIT_FSIZE, (size, before[1]))
             time.sleep(0.2)
             for pid in pids:
@@ -128,8 +128,8 @@ class Disturbances:
             time.sleep(1)  # workers report once a second, so until then `ready` may be out of date
             rig.await_ready(gateway)
 
-    def _open_segment(self, community, lane):
-        return max((self._rig.site.folder / f"spool-{community}" / lane).glob("*.log"))
+    def _open_segment(self, community, partition):
+        return max((self._rig.site.folder / f"spool-{community}" / partition).glob("*.log"))
 
     def kill_worker(self, community):
         rig = self._rig

@@ -20,7 +20,9 @@ _MESSAGE_START = b"<85>1 "
 
 def worker_pids(log):
     """The latest process of each lane."""
-    return {lane: int(pid) for lane, pid in re.findall(r"(worker-\d+): started as process (\d+)", log)}
+    return {
+        partition: int(pid) for partition, pid in re.findall(r"(worker-\d+): started as process (\d+)", log)
+    }
 
 
 def admin(port, path):

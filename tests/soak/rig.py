@@ -23,7 +23,7 @@ from tests.soak.studies import STUDIES, manifest, study
 from tests.support.peers import Rsyslog
 from tests.support.processes import free_port, wait_for
 from tests.support.xds import Registry
-from xcwado import pki
+from xcwado.cli.demo import pki
 
 SPARED, VICTIM = "worker-1", "worker-2"
 

@@ -17,8 +17,8 @@ from twisted.trial.unittest import TestCase
 
 from tests.support.audit import Message
 from tests.support.wire import ContextFactory, Origin, Wire, settle, until
-from xcwado import pki
 from xcwado.audit import journal, syslog
+from xcwado.cli.demo import pki
 from xcwado.config.load import load
 from xcwado.net.runtime import Runtime
 from xcwado.service import GatewayService

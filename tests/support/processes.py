@@ -23,8 +23,8 @@ from pathlib import Path
 import requests
 import yaml
 
-from xcwado import pki
 from xcwado.cli import twistd
+from xcwado.cli.demo import pki
 
 LISTENERS = ("initiating", "responding", "dicomweb", "admin")
 

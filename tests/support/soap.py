@@ -242,7 +242,7 @@ class SoapCase(GatewayCase):
             source = {"url": source.url, "protocol": "rad-69"}
         listener = {"soap_path": "/xcai", **dict(listener)}
         self.node = self.gateway(source, initiating=listener, responding=listener, **sections)
-        self.staging = self.node.service.engine.node.xcai.staging
+        self.staging = self.node.service.process.node.xcai.staging
         return self.node
 
     async def send(self, data, role="responding", **connection):

@@ -122,7 +122,7 @@ def _errors(codes):
 
 
 class Registry:
-    """`credential` and `ca` are of `xcwado.pki`. Call `stop`, which fails if any request was invalid."""
+    """`credential` and `ca` are `pki.Credential`s. Call `stop`, which fails if any request was invalid."""
 
     def __init__(self, folder, credential, ca):
         self.entries, self.documents = [], {}

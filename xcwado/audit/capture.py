@@ -12,7 +12,7 @@ _HEADER_BYTES = 13
 _LINE_END = re.compile(rb"\n")
 
 
-class Splitter:
+class SyslogSplitter:
     """Takes any mixture of the two forms, in pieces of any size, in bounded memory.
 
     Connections break in mid-message, so a frame also ends where the next one begins. Of an overlong

@@ -5,10 +5,10 @@ from functools import partial
 
 from twisted.internet.defer import gatherResults
 
-from xcwado.audit.sender import Link, Sender
+from xcwado.audit.sender import RepositoryLink, Sender
 from xcwado.audit.spool import Spool
 from xcwado.audit.syslog import TlsLink, UdpLink
-from xcwado.config.settings import Limits, Repository, Settings
+from xcwado.config.settings import AuditRepository, Limits, Settings
 from xcwado.net.connect import LinkError
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext, TlsContexts
@@ -16,7 +16,9 @@ from xcwado.net.tls import TlsContext, TlsContexts
 DRAIN_SECONDS = 5
 
 
-def new_link(runtime: Runtime, repository: Repository, tls: TlsContext | None, limits: Limits) -> Link:
+def new_link(
+    runtime: Runtime, repository: AuditRepository, tls: TlsContext | None, limits: Limits
+) -> RepositoryLink:
     url = repository.url
     if url.scheme == "https":
         from xcwado.audit.feed import FeedLink  # loads treq, which most nodes do without
@@ -29,10 +31,10 @@ def new_link(runtime: Runtime, repository: Repository, tls: TlsContext | None, l
 
 class Delivery:
     def __init__(
-        self, runtime: Runtime, spool: Spool, tls_failed: Callable[[Repository, LinkError], None]
+        self, runtime: Runtime, spool: Spool, tls_failed: Callable[[AuditRepository, LinkError], None]
     ) -> None:
         self.spool = spool
-        self._senders: dict[tuple[Repository, Limits], Sender] = {}
+        self._senders: dict[tuple[AuditRepository, Limits], Sender] = {}
         self._runtime = runtime
         self._tls_failed = tls_failed
 

@@ -10,16 +10,16 @@ from msgspec import Struct, structs
 
 from xcwado.audit.events import (
     Access,
-    Activity,
-    Alert,
-    LogUse,
-    Lookup,
+    ActivityEvent,
+    AuditedPatient,
+    LogUsedEvent,
+    LookupEvent,
     Origin,
     Party,
-    Query,
+    QueryEvent,
     Record,
-    Subject,
-    Transfer,
+    SecurityAlert,
+    TransferEvent,
     User,
 )
 from xcwado.text import HL7_ESCAPES
@@ -125,12 +125,12 @@ def _shortened(value: V, keep: int) -> V:
 
 def _messages(record: Record) -> list[str]:
     event, origin = record.event, record.origin
-    if isinstance(event, Transfer):
+    if isinstance(event, TransferEvent):
         return _retrieval(record, event)
-    if isinstance(event, Lookup):
+    if isinstance(event, LookupEvent):
         return [_lookup(record, event)]
     node = Party(origin.source_id, origin.host)
-    if isinstance(event, Query):
+    if isinstance(event, QueryEvent):
         access = event.access
         head = _identification(
             record, "E", event.outcome, _QUERY + _TYPES[access.transaction], event.description, access.user
@@ -140,11 +140,11 @@ def _messages(record: Record) -> list[str]:
         )
         objects = _query(access.transaction, event.name, event.text, _access_details(access))
         objects += _patient(event.patient, False) if event.patient else ""
-    elif isinstance(event, Activity):
+    elif isinstance(event, ActivityEvent):
         head = _identification(record, "E", 0, _ACTIVITY + _TYPES[event.change], "")
         launcher = _participant(Party(event.user), _LAUNCHER, True) if event.user else ""
         participants, objects = _participant(node, _APPLICATION, False, origin.pid) + launcher, ""
-    elif isinstance(event, LogUse):
+    elif isinstance(event, LogUsedEvent):
         head = _identification(record, "R", 0, _LOG_USED, event.description)
         participants = _participant(Party(event.user, origin.host), "", True, origin.pid)
         objects = _object(event.uri, 2, 13, _URI, "Security Audit Log", "")
@@ -157,7 +157,7 @@ def _messages(record: Record) -> list[str]:
     return [_message(head, participants, origin, objects)]
 
 
-def _retrieval(record: Record, event: Transfer) -> list[str]:
+def _retrieval(record: Record, event: TransferEvent) -> list[str]:
     """Roles follow the direction of the images: whoever sends them is the source."""
     access, origin = event.access, record.origin
     requester = _participant(access.requester, _DESTINATION, True, 0, access.user)
@@ -177,7 +177,7 @@ def _retrieval(record: Record, event: Transfer) -> list[str]:
     return messages
 
 
-def _lookup(record: Record, event: Lookup) -> str:
+def _lookup(record: Record, event: LookupEvent) -> str:
     """The source is whoever sends the query, or the document."""
     details = _detail("Repository Unique Id", event.repository)
     details += _detail("ihe:homeCommunityID", event.community and f"urn:oid:{event.community}")
@@ -287,7 +287,7 @@ def _query(transaction: str, name: str, text: str, details: str) -> str:
     )
 
 
-def _study(event: Transfer) -> str:
+def _study(event: TransferEvent) -> str:
     access, counts = event.access, event.counts
     rest = _access_details(access)
     if event.requests > 1:
@@ -302,19 +302,19 @@ def _study(event: Transfer) -> str:
 
 
 @lru_cache(maxsize=64)
-def _patient(patient: Subject | None, inferred: bool) -> str:
+def _patient(patient: AuditedPatient | None, inferred: bool) -> str:
     identifier = _cx(patient) if patient and patient.id else UNKNOWN_PATIENT
     note = _detail("PatientKnownFrom", "another answer about these images" if inferred else "")
     return _object(identifier, 1, 1, _PATIENT_NUMBER, (patient and patient.name) or identifier, note)
 
 
-def _cx(patient: Subject) -> str:
+def _cx(patient: AuditedPatient) -> str:
     """HL7 v2's form of a patient identifier: id^^^issuer&universal id&its type."""
     authority = (patient.issuer, patient.universal_id, patient.universal_id_type)
     joined = "&".join(part.translate(HL7_ESCAPES) for part in authority).rstrip("&")
     return patient.id.translate(HL7_ESCAPES) + (f"^^^{joined}" if joined else "")
 
 
-def _alert_subject(alert: Alert, party: Party) -> str:
+def _alert_subject(alert: SecurityAlert, party: Party) -> str:
     details = _detail("Alert Description", alert.description) + _detail("RequestID", alert.request_id)
     return _object(party.address or party.id, 2, 11, _NODE_ID, party.id, details)

@@ -24,7 +24,7 @@ class Party(_Value, frozen=True):
     fingerprint: str = ""
 
 
-class Subject(_Value, frozen=True):
+class AuditedPatient(_Value, frozen=True):
     """A patient, as a DICOM header identifies one."""
 
     id: str = ""
@@ -72,20 +72,20 @@ class Access(_Value, frozen=True):
     reply_to: str = ""  # the URL that an asynchronous answer is posted to
 
 
-class Transfer(_Value, frozen=True, tag="transfer"):
+class TransferEvent(_Value, frozen=True, tag="transfer"):
     """What one request disclosed of one patient, which may be nothing."""
 
     access: Access
     outcome: int
     description: str = ""
-    patient: Subject | None = None
+    patient: AuditedPatient | None = None
     inferred: bool = False  # the patient was not read from the bytes that left
     counts: tuple[tuple[str, int], ...] = ()  # by SOP class, "" if unknown; a cut instance counts
     requests: int = 1  # more if several small ones are folded into this
     since: float = 0  # when the first of those began
 
 
-class Query(_Value, frozen=True, tag="query"):
+class QueryEvent(_Value, frozen=True, tag="query"):
     """A search. Its results are not recorded, as WIA asks for the request alone."""
 
     access: Access
@@ -93,10 +93,10 @@ class Query(_Value, frozen=True, tag="query"):
     name: str  # of the kind of search
     text: str
     description: str = ""
-    patient: Subject | None = None  # if the search names one
+    patient: AuditedPatient | None = None  # if the search names one
 
 
-class Lookup(_Value, frozen=True, tag="lookup"):
+class LookupEvent(_Value, frozen=True, tag="lookup"):
     """This node searched a registry, or fetched a manifest from a repository."""
 
     transaction: str
@@ -106,14 +106,14 @@ class Lookup(_Value, frozen=True, tag="lookup"):
     name: str  # the query's id, or the document's unique id
     query: str = ""  # empty for a fetch
     description: str = ""
-    patient: Subject | None = None
+    patient: AuditedPatient | None = None
     repository: str = ""
     community: str = ""
     request_id: str = ""
     user: User | None = None
 
 
-class Activity(_Value, frozen=True, tag="activity"):
+class ActivityEvent(_Value, frozen=True, tag="activity"):
     change: Literal["start", "stop"]
     user: str = ""  # the account that runs the service
 
@@ -121,7 +121,7 @@ class Activity(_Value, frozen=True, tag="activity"):
 AlertKind = Literal["authentication", "authorization", "configuration", "recording"]
 
 
-class Alert(_Value, frozen=True, tag="alert"):
+class SecurityAlert(_Value, frozen=True, tag="alert"):
     kind: AlertKind
     outcome: int
     description: str
@@ -130,7 +130,7 @@ class Alert(_Value, frozen=True, tag="alert"):
     user: User | None = None
 
 
-class LogUse(_Value, frozen=True, tag="log-use"):
+class LogUsedEvent(_Value, frozen=True, tag="log-use"):
     """Someone read the spool."""
 
     user: str
@@ -138,7 +138,7 @@ class LogUse(_Value, frozen=True, tag="log-use"):
     description: str = ""
 
 
-Event = Transfer | Query | Lookup | Activity | Alert | LogUse
+Event = TransferEvent | QueryEvent | LookupEvent | ActivityEvent | SecurityAlert | LogUsedEvent
 
 
 class Origin(_Value, frozen=True):

@@ -13,7 +13,14 @@ from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
 from xcwado.audit import journal
-from xcwado.audit.lane import Lane, LaneBusy, Position, UnknownFormat, lane_folders, read_lines
+from xcwado.audit.partition import (
+    PartitionBusy,
+    SpoolPartition,
+    SpoolPosition,
+    UnknownSpoolFormat,
+    partition_folders,
+    read_lines,
+)
 from xcwado.audit.spool import Spool
 from xcwado.net.runtime import Runtime, Signal, start_task
 from xcwado.refusal import place_of
@@ -24,7 +31,7 @@ _BATCH_BYTES = 128 * 1024
 log = Logger("xcwado")
 
 
-class Adopter:
+class OrphanCollector:
     def __init__(
         self,
         runtime: Runtime,
@@ -37,7 +44,7 @@ class Adopter:
         self._once = once
         self._runtime = runtime
         self._spool = spool
-        self._threads = runtime.threads_for(spool.lane.folder.parent, "adopting", 1)
+        self._threads = runtime.threads_for(spool.partition.folder.parent, "adopting", 1)
         self._owned = owned
         self._repositories = repositories
         self._reported: set[str] = set()
@@ -58,7 +65,9 @@ class Adopter:
 
     async def _run(self) -> None:
         while not self._stopping:
-            for folder in await self._threads.run(partial(lane_folders, self._spool.lane.folder.parent)):
+            for folder in await self._threads.run(
+                partial(partition_folders, self._spool.partition.folder.parent)
+            ):
                 if folder.name not in self._owned:
                     await self._try(folder)
             if self._once:
@@ -68,28 +77,31 @@ class Adopter:
 
     async def _try(self, folder: Path) -> None:
         try:
-            lane = await self._threads.run(partial(Lane, folder))
+            partition = await self._threads.run(partial(SpoolPartition, folder))
             try:
-                await self._absorb(lane)
+                await self._absorb(partition)
             finally:
-                lane.close()
-        except LaneBusy:
+                partition.close()
+        except PartitionBusy:
             pass
-        except (OSError, UnknownFormat) as error:
+        except (OSError, UnknownSpoolFormat) as error:
             if folder.name not in self._reported:
                 self._reported.add(folder.name)
                 log.error("the records in {folder} cannot be delivered: {why}", folder=folder, why=error)
 
-    async def _absorb(self, lane: Lane) -> None:
+    async def _absorb(self, partition: SpoolPartition) -> None:
         spool, in_thread = self._spool, self._threads.run
-        start = min((lane.cursors.get(url, lane.start) for url in self._repositories()), default=lane.start)
-        for number, size in lane.sizes.items():
+        start = min(
+            (partition.cursors.get(url, partition.start) for url in self._repositories()),
+            default=partition.start,
+        )
+        for number, size in partition.sizes.items():
             offset = size if number < start.segment else start.offset if number == start.segment else 0
             while offset < size:
                 if self._stopping or not spool.writable:
                     return
                 data = await in_thread(
-                    partial(read_lines, lane.folder, Position(number, offset), size, _BATCH_BYTES)
+                    partial(read_lines, partition.folder, SpoolPosition(number, offset), size, _BATCH_BYTES)
                 )
                 offset = offset + len(data) if data else size
                 for record in journal.records(data)[0]:
@@ -97,5 +109,5 @@ class Adopter:
             await spool.flush()
             if not spool.writable:
                 return
-            await in_thread(partial(lane.delete, [number]))
-        await in_thread(partial(shutil.rmtree, lane.folder))
+            await in_thread(partial(partition.delete, [number]))
+        await in_thread(partial(shutil.rmtree, partition.folder))

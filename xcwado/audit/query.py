@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from hashlib import blake2b
 
-from xcwado.audit.summary import Summary
+from xcwado.audit.summary import RecordSummary
 from xcwado.config.errors import Invalid, quoted
 
 _AGO = re.compile(r"([0-9]{1,6}) *([smhd])")
@@ -16,7 +16,7 @@ _WORD = re.compile(r"\w+")
 
 
 @dataclass(frozen=True)
-class Query:
+class RecordFilter:
     """A message must meet every condition that is not None."""
 
     patient: str | None = None
@@ -26,7 +26,7 @@ class Query:
     until: datetime | None = None
     outcome: str | None = None  # "ok" or "failed"
 
-    def matches(self, record: Summary) -> bool:
+    def matches(self, record: RecordSummary) -> bool:
         when = record.when
         return (
             (self.patient is None or _is_patient(self.patient, record))
@@ -54,7 +54,7 @@ class Query:
         return ", ".join(f"{name} {value}" for name, value in vars(self).items() if value is not None)
 
 
-def _is_patient(wanted: str, record: Summary) -> bool:
+def _is_patient(wanted: str, record: RecordSummary) -> bool:
     if wanted in (
         record.patient_id,
         f"{record.patient_id}@{record.patient_issuer}",
@@ -65,7 +65,7 @@ def _is_patient(wanted: str, record: Summary) -> bool:
     return bool(words) and words <= set(_WORD.findall(record.patient_name.casefold()))
 
 
-def _is_peer(wanted: str, record: Summary) -> bool:
+def _is_peer(wanted: str, record: RecordSummary) -> bool:
     names: tuple[str, ...] = (record.who, record.who_name, record.address, record.from_community)
     names += (record.user, record.user.rpartition("@")[0])
     return wanted.casefold().removeprefix("urn:oid:") in {name.casefold() for name in names if name}
@@ -85,7 +85,7 @@ def moment(text: str, now: datetime, *, end_of_day: bool = False) -> datetime:
         raise Invalid(f"expected {expected}, but found {quoted(text)}") from None
 
 
-class Repeats:
+class RepeatDetector:
     """Knows the latest `size` different messages, whatever prefix a syslog server gave them."""
 
     def __init__(self, size: int = 200_000) -> None:

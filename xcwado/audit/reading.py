@@ -8,29 +8,36 @@ from pathlib import Path
 
 from xcwado.audit import journal
 from xcwado.audit.events import Record
-from xcwado.audit.lane import Position, check_format, lane_folders, read_cursors, segment_path, segment_sizes
+from xcwado.audit.partition import (
+    SpoolPosition,
+    check_format,
+    partition_folders,
+    read_cursors,
+    segment_path,
+    segment_sizes,
+)
 
 _BATCH_BYTES = 128 * 1024
 
 
-def lanes_of(spool: Path) -> list[Path]:
-    """As `lane_folders`, but what cannot be read raises OSError, rather than passing for empty."""
+def partitions_of(spool: Path) -> list[Path]:
+    """As `partition_folders`, but what cannot be read raises OSError, rather than passing for empty."""
     os.scandir(spool).close()
-    lanes = []
-    for lane in lane_folders(spool):
+    partitions = []
+    for partition in partition_folders(spool):
         try:
-            os.scandir(lane).close()
+            os.scandir(partition).close()
         except FileNotFoundError:  # adopted just now
             continue
-        lanes.append(lane)
-    return lanes
+        partitions.append(partition)
+    return partitions
 
 
-def _batches(lane: Path, start: Position, end: int) -> Iterator[bytes]:
+def _batches(partition: Path, start: SpoolPosition, end: int) -> Iterator[bytes]:
     """Whole lines of one segment. One that has been delivered and deleted has none. Raises UnknownFormat."""
     try:
-        check_format(lane, [start.segment])
-        file = segment_path(lane, start.segment).open("rb")
+        check_format(partition, [start.segment])
+        file = segment_path(partition, start.segment).open("rb")
     except FileNotFoundError:
         return
     with file:
@@ -52,42 +59,42 @@ class SpoolReader:
         self._offsets: dict[tuple[Path, int], int] = {}
 
     def read(self) -> Iterator[Record]:
-        lanes = {lane: segment_sizes(lane) for lane in lanes_of(self._spool)}
+        partitions = {partition: segment_sizes(partition) for partition in partitions_of(self._spool)}
         self._offsets = {
-            (lane, number): offset
-            for (lane, number), offset in self._offsets.items()
-            if number in lanes.get(lane, ())
+            (partition, number): offset
+            for (partition, number), offset in self._offsets.items()
+            if number in partitions.get(partition, ())
         }
-        streams = (self._lane(lane, sizes) for lane, sizes in lanes.items())
+        streams = (self._partition(partition, sizes) for partition, sizes in partitions.items())
         return heapq.merge(*streams, key=lambda record: record.time)
 
-    def _lane(self, lane: Path, sizes: dict[int, int]) -> Iterator[Record]:
+    def _partition(self, partition: Path, sizes: dict[int, int]) -> Iterator[Record]:
         for number, size in sizes.items():
-            offset = self._offsets.get((lane, number), 0)
-            for data in _batches(lane, Position(number, offset), size) if offset < size else ():
-                offset = self._offsets[lane, number] = offset + len(data)
+            offset = self._offsets.get((partition, number), 0)
+            for data in _batches(partition, SpoolPosition(number, offset), size) if offset < size else ():
+                offset = self._offsets[partition, number] = offset + len(data)
                 records, damaged = journal.records(data)
                 self.damaged += damaged
                 yield from records
 
 
 @dataclass
-class Backlog:
+class SpoolBacklog:
     records: int = 0
     size: int = 0  # bytes of the spool, drafts included
     oldest: float | None = None
 
 
-def backlog(spool: Path, repository: str | None) -> Backlog:
+def backlog(spool: Path, repository: str | None) -> SpoolBacklog:
     """What a repository has not confirmed, over all lanes; with None, all that the spool holds."""
-    total = Backlog()
-    for lane in lanes_of(spool):
-        cursor = read_cursors(lane).get(repository or "", Position(0, 0))
-        for number, size in segment_sizes(lane).items():
+    total = SpoolBacklog()
+    for partition in partitions_of(spool):
+        cursor = read_cursors(partition).get(repository or "", SpoolPosition(0, 0))
+        for number, size in segment_sizes(partition).items():
             if number < cursor.segment:
                 continue
-            start = cursor if number == cursor.segment else Position(number, 0)
-            for data in _batches(lane, start, size):
+            start = cursor if number == cursor.segment else SpoolPosition(number, 0)
+            for data in _batches(partition, start, size):
                 times = [record.time for record in journal.records(data)[0]]
                 if times:
                     total.records += len(times)
@@ -97,4 +104,4 @@ def backlog(spool: Path, repository: str | None) -> Backlog:
 
 
 def spool_size(spool: Path) -> int:
-    return sum(sum(segment_sizes(lane).values()) for lane in lanes_of(spool))
+    return sum(sum(segment_sizes(partition).values()) for partition in partitions_of(spool))

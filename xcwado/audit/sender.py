@@ -24,7 +24,7 @@ _MAX_BATCH_BYTES = 2 * 1024 * 1024
 log = Logger("xcwado")
 
 
-class Link(Protocol):
+class RepositoryLink(Protocol):
     """One round's connection. Each coroutine may raise LinkError or OSError."""
 
     async def open(self) -> None: ...
@@ -43,7 +43,7 @@ class Sender:
         runtime: Runtime,
         spool: Spool,
         url: str,
-        new_link: Callable[[], Link],
+        new_link: Callable[[], RepositoryLink],
         max_wait: float,
         tls_failed: Callable[[LinkError], None],
     ) -> None:
@@ -75,7 +75,7 @@ class Sender:
         wait = 0.0
         try:
             while True:
-                if self._spool.cursor(self.url) >= self._spool.lane.end:
+                if self._spool.cursor(self.url) >= self._spool.partition.end:
                     if self._draining:
                         return
                     await self._spool.changed.wait()
@@ -128,7 +128,7 @@ class Sender:
         spool, clock = self._spool, self._runtime.clock
         position = spool.cursor(self.url)
         records: list[Record] = []
-        while not records and position < spool.lane.end:
+        while not records and position < spool.partition.end:
             spool.confirm(self.url, position)
             records, position = await spool.read(position, self._batch_bytes())
         if not records:
@@ -145,14 +145,14 @@ class Sender:
                 await link.send(records)
                 if clock.seconds() >= ends or spool.appended - began_at > spool.max_bytes // 4:
                     break
-                if position >= spool.lane.end:
+                if position >= spool.partition.end:
                     if self._draining or self.problem or spool.obstacle:
                         break
                     # Once a second even so, for `send` to notice a link that has died.
                     await spool.changed.wait_at_most(1, clock)
                     await self._pause(_BATCH_SECONDS)
-                elif spool.lane.end.offset - position.offset < _BATCH_BYTES and (
-                    position.segment == spool.lane.current
+                elif spool.partition.end.offset - position.offset < _BATCH_BYTES and (
+                    position.segment == spool.partition.current
                 ):
                     await self._pause(_BATCH_SECONDS)
                 records, position = await spool.read(position, self._batch_bytes())

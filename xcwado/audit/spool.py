@@ -13,7 +13,7 @@ from twisted.logger import Logger
 
 from xcwado.audit import journal
 from xcwado.audit.events import Record
-from xcwado.audit.lane import Lane, Position, read_lines
+from xcwado.audit.partition import SpoolPartition, SpoolPosition, read_lines
 from xcwado.net.runtime import Deadline, Runtime, Signal
 
 FLUSH_SECONDS = 0.5
@@ -29,9 +29,9 @@ class SpoolFull(Exception):
 
 
 class Spool:
-    def __init__(self, runtime: Runtime, lane: Lane, max_bytes: int) -> None:
+    def __init__(self, runtime: Runtime, partition: SpoolPartition, max_bytes: int) -> None:
         self.max_bytes = max_bytes
-        self.lane = lane
+        self.partition = partition
         self.appended = 0  # bytes, ever
         self.changed = Signal()
         self.slots = 0
@@ -39,14 +39,14 @@ class Spool:
         self._drafts: dict[int, bytes] = {}
         self._unwritten: list[bytes] = []  # final lines that the disk refused
         self._fault = ""
-        self._cursors: dict[str, Position] = {}
+        self._cursors: dict[str, SpoolPosition] = {}
         self._segment_began = self._flushed = 0
         self._flushing_since: float | None = None
         self._flush_lock = DeferredLock()
         self._timer: Deadline[None] = Deadline(runtime.clock, lambda _: self._tick())
         self._timer.set(FLUSH_SECONDS, None)
         # Its own threads, so that no other slow work can delay a flush.
-        self._threads = runtime.threads_for(lane.folder.parent, "spool", 2)
+        self._threads = runtime.threads_for(partition.folder.parent, "spool", 2)
 
     # Writing
 
@@ -55,7 +55,7 @@ class Spool:
         """Why no new transfer can be recorded; empty if one can."""
         if self._fault:
             return self._fault
-        if self.lane.size + (self.slots + 1) * _SLOT_BYTES > self.max_bytes:
+        if self.partition.size + (self.slots + 1) * _SLOT_BYTES > self.max_bytes:
             return f"the spool is full ({self.max_bytes} bytes)"
         since = self._flushing_since
         if since is not None and time.monotonic() - since > _STUCK_SECONDS:
@@ -66,11 +66,11 @@ class Spool:
     def writable(self) -> bool:
         return not self._fault
 
-    def reserve(self, even_if_full: bool = False) -> "Slot":
+    def reserve(self, even_if_full: bool = False) -> "Reservation":
         if (obstacle := self.obstacle) and not even_if_full:
             raise SpoolFull(obstacle)
         self.slots += 1
-        return Slot(self, next(self._keys))
+        return Reservation(self, next(self._keys))
 
     def add(self, record: Record) -> None:
         """Store a record whether or not there is room. For the few that no caller can multiply."""
@@ -100,7 +100,7 @@ class Spool:
         try:
             if self._roll_due:
                 self._roll()
-            self.lane.append(line)
+            self.partition.append(line)
         except OSError as error:
             self._fail(error)
             return False
@@ -109,16 +109,16 @@ class Spool:
         return True
 
     def _roll(self) -> None:
-        self.lane.roll([*self._drafts.values(), *self._unwritten])
+        self.partition.roll([*self._drafts.values(), *self._unwritten])
         self._unwritten.clear()
-        self.appended += self.lane.end.offset
+        self.appended += self.partition.end.offset
         self._segment_began = self.appended
 
     def _fail(self, error: OSError) -> None:
         if not self._fault:
             log.error(
                 "the audit spool {folder} cannot be written: {why}; retrievals are refused until it can",
-                folder=self.lane.folder,
+                folder=self.partition.folder,
                 why=error.strerror,
             )
         self._fault = f"the spool cannot be written ({error.strerror})"
@@ -127,13 +127,15 @@ class Spool:
 
     def serve(self, repositories: Iterable[str]) -> None:
         """Keep each record until all these have confirmed it. With none, keep everything."""
-        known = self.lane.cursors | self._cursors
-        self._cursors = {url: max(known.get(url, self.lane.start), self.lane.start) for url in repositories}
+        known = self.partition.cursors | self._cursors
+        self._cursors = {
+            url: max(known.get(url, self.partition.start), self.partition.start) for url in repositories
+        }
 
-    def cursor(self, repository: str) -> Position:
+    def cursor(self, repository: str) -> SpoolPosition:
         return self._cursors[repository]
 
-    def confirm(self, repository: str, position: Position) -> None:
+    def confirm(self, repository: str, position: SpoolPosition) -> None:
         self._cursors[repository] = position
 
     def backlog(self, repository: str) -> int:
@@ -141,33 +143,41 @@ class Spool:
         cursor = self._cursors[repository]
         return sum(
             max(size - cursor.offset, 0) if number == cursor.segment else size
-            for number, size in self.lane.sizes.items()
+            for number, size in self.partition.sizes.items()
             if number >= cursor.segment
         )
 
-    async def read(self, position: Position, size: int) -> tuple[list[Record], Position]:
+    async def read(self, position: SpoolPosition, size: int) -> tuple[list[Record], SpoolPosition]:
         """The records in about `size` bytes from `position`, and where they end."""
-        lane = self.lane
-        while position.segment < lane.current and position.offset >= lane.sizes.get(position.segment, 0):
-            position = Position(min(number for number in lane.sizes if number > position.segment), 0)
-        end = lane.sizes[position.segment]
+        partition = self.partition
+        while position.segment < partition.current and position.offset >= partition.sizes.get(
+            position.segment, 0
+        ):
+            position = SpoolPosition(
+                min(number for number in partition.sizes if number > position.segment), 0
+            )
+        end = partition.sizes[position.segment]
         if position.offset >= end:
             return [], position
         try:
-            data = await self._threads.run(lambda: read_lines(lane.folder, position, end, size))
+            data = await self._threads.run(lambda: read_lines(partition.folder, position, end, size))
         except FileNotFoundError:
             data = b""
         if not data:
-            log.error("records in the audit spool {folder} were removed before delivery", folder=lane.folder)
-            if position.segment == lane.current:
+            log.error(
+                "records in the audit spool {folder} were removed before delivery", folder=partition.folder
+            )
+            if position.segment == partition.current:
                 self._roll()
-            return [], Position(position.segment, end)
+            return [], SpoolPosition(position.segment, end)
         records, damaged = journal.records(data)
         if damaged:
             log.warn(
-                "passed over {n} damaged lines in the audit spool {folder}", n=damaged, folder=lane.folder
+                "passed over {n} damaged lines in the audit spool {folder}",
+                n=damaged,
+                folder=partition.folder,
             )
-        return records, Position(position.segment, position.offset + len(data))
+        return records, SpoolPosition(position.segment, position.offset + len(data))
 
     # Flushing
 
@@ -184,21 +194,21 @@ class Spool:
         return self._flush_lock.run(self._flush)
 
     async def _flush(self) -> None:
-        lane, cursors = self.lane, dict(self._cursors)
+        partition, cursors = self.partition, dict(self._cursors)
         oldest = min(cursors.values()).segment if cursors else 0
-        delivered = [number for number in lane.sizes if number < oldest]
+        delivered = [number for number in partition.sizes if number < oldest]
         retrying = bool(self._fault) and self._try_again()
-        if self._flushed == self.appended and cursors == lane.cursors and not delivered:
+        if self._flushed == self.appended and cursors == partition.cursors and not delivered:
             return
-        files, self._flushed = lane.files_to_flush(), self.appended
+        files, self._flushed = partition.files_to_flush(), self.appended
 
         def work() -> None:
             try:
-                lane.flush(files)
+                partition.flush(files)
             finally:
-                lane.delete(delivered)  # before saving, which needs room on the disk
-            if cursors != lane.cursors:
-                lane.save_cursors(cursors)
+                partition.delete(delivered)  # before saving, which needs room on the disk
+            if cursors != partition.cursors:
+                partition.save_cursors(cursors)
 
         self._flushing_since = time.monotonic()
         try:
@@ -206,11 +216,11 @@ class Spool:
         except OSError as error:
             self._fail(error)
         else:
-            lane.cursors = cursors
-            lane.forget(delivered)
+            partition.cursors = cursors
+            partition.forget(delivered)
             if retrying and not self._unwritten:
                 self._fault = ""
-                log.info("the audit spool {folder} can be written again", folder=lane.folder)
+                log.info("the audit spool {folder} can be written again", folder=partition.folder)
         finally:
             self._flushing_since = None
 
@@ -226,10 +236,10 @@ class Spool:
     async def close(self) -> None:
         self._timer.close()
         await self.flush()
-        self.lane.close()
+        self.partition.close()
 
 
-class Slot:
+class Reservation:
     """Room for one record. It ends with `commit` or `release`."""
 
     __slots__ = ("_key", "_spool")

@@ -30,7 +30,7 @@ class NotAuditMessage(ValueError):
 
 
 @dataclass(frozen=True)
-class Summary:
+class RecordSummary:
     """What a message does not say is empty or None. The text is as it came: show it through `printable`."""
 
     when: datetime | None = None  # in UTC
@@ -107,7 +107,7 @@ def _more(others: tuple[str, ...]) -> str:
     return f" and {len(others)} more" if others else ""
 
 
-def summarise(message: bytes | str) -> Summary:
+def summarise(message: bytes | str) -> RecordSummary:
     """Read an audit message, or a syslog line that holds one. Raises NotAuditMessage."""
     root = _parse(message if isinstance(message, str) else _decode(message))
     identification = _child(root, "EventIdentification")
@@ -125,7 +125,7 @@ def summarise(message: bytes | str) -> Summary:
     details = dict(_details(root))
     who = _who(root, objects)
     counts = [_number(item.get("NumberOfInstances", "")) for item in root.iterfind(".//{*}SOPClass")]
-    return Summary(
+    return RecordSummary(
         when=_time(identification.get("EventDateTime", "")),
         event=_ACTIVITIES.get(_code(event_type)) or _EVENTS.get(code) or _meaning(event_id) or code,
         event_code=code,

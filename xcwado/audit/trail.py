@@ -7,31 +7,31 @@ from pathlib import Path
 from twisted.logger import Logger
 
 from xcwado.audit.delivery import Delivery
-from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, Alert, Event, Origin, Party, Record
-from xcwado.audit.lane import Lane, LaneBusy, UnknownFormat
-from xcwado.audit.spool import Slot, Spool, SpoolFull
+from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, Event, Origin, Party, Record, SecurityAlert
+from xcwado.audit.partition import PartitionBusy, SpoolPartition, UnknownSpoolFormat
+from xcwado.audit.spool import Reservation, Spool, SpoolFull
 from xcwado.audit.throttle import Throttle
-from xcwado.config.settings import Repository, Settings
+from xcwado.config.settings import AuditRepository, Settings
 from xcwado.net.connect import LinkError
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
 from xcwado.refusal import StartError
 
-_MIN_LANE_BYTES = 128 * 1024
+_MIN_PARTITION_BYTES = 128 * 1024
 
 log = Logger("xcwado")
 
 
-def open_lane(spool: Path, name: str) -> Lane:
+def open_partition(spool: Path, name: str) -> SpoolPartition:
     """Take a lane of the spool, creating both if absent, or raise StartError."""
     try:
         spool.mkdir(0o700, parents=True, exist_ok=True)
-        return Lane(spool / name)
+        return SpoolPartition(spool / name)
     except OSError as error:
         raise StartError(f"audit.spool: {error.strerror}: cannot write to {spool}") from None
-    except LaneBusy:
+    except PartitionBusy:
         raise StartError(f"audit.spool: another xcwado is using {spool}") from None
-    except UnknownFormat as error:
+    except UnknownSpoolFormat as error:
         raise StartError(f"audit.spool: {error}") from None
 
 
@@ -40,11 +40,15 @@ def origin_of(settings: Settings) -> Origin:
     return Origin(settings.audit.source_id or host, settings.community, host, os.getpid())
 
 
-class Trail:
-    def __init__(self, runtime: Runtime, lane: Lane, settings: Settings, contexts: TlsContexts) -> None:
-        if lane.recovered:
-            log.warn("{n} records of transfers that a crash cut short are now reported", n=lane.recovered)
-        self.spool = Spool(runtime, lane, settings.limits.spool_bytes)
+class AuditTrail:
+    def __init__(
+        self, runtime: Runtime, partition: SpoolPartition, settings: Settings, contexts: TlsContexts
+    ) -> None:
+        if partition.recovered:
+            log.warn(
+                "{n} records of transfers that a crash cut short are now reported", n=partition.recovered
+            )
+        self.spool = Spool(runtime, partition, settings.limits.spool_bytes)
         self.delivery = Delivery(runtime, self.spool, self._tls_failed)
         self.now = runtime.clock.seconds
         self._failures = Throttle(runtime.clock, self._flooded)
@@ -54,13 +58,13 @@ class Trail:
 
     def configure(self, settings: Settings, contexts: TlsContexts) -> None:
         self._origin = origin_of(settings)
-        self.spool.max_bytes = max(settings.limits.spool_bytes // settings.workers, _MIN_LANE_BYTES)
+        self.spool.max_bytes = max(settings.limits.spool_bytes // settings.workers, _MIN_PARTITION_BYTES)
         self.delivery.configure(settings, contexts)
 
     def stamp(self, event: Event) -> Record:
         return Record(self.now(), self._origin, event)
 
-    def reserve(self) -> Slot:
+    def reserve(self) -> Reservation:
         """Room for the record of a request, or SpoolFull. Requests that found none are reported later."""
         try:
             slot = self.spool.reserve()
@@ -80,29 +84,29 @@ class Trail:
         self.tls_failures += 1
         if self._failures.admit((peer.address, description)):
             log.warn("{description}", description=description)
-            self.alert_if_room(Alert("authentication", MINOR_FAILURE, description, peer))
+            self.alert_if_room(SecurityAlert("authentication", MINOR_FAILURE, description, peer))
 
     def _flooded(self, count: int) -> None:
         description = f"{count} more TLS handshakes failed in the last minute"
         log.warn("{description}", description=description)
-        self.alert_if_room(Alert("authentication", MINOR_FAILURE, description))
+        self.alert_if_room(SecurityAlert("authentication", MINOR_FAILURE, description))
 
-    def alert_if_room(self, alert: Alert) -> None:
+    def alert_if_room(self, alert: SecurityAlert) -> None:
         """For alerts that anyone can cause, which may never take the room that retrievals need."""
-        if self.spool.lane.size < self.spool.max_bytes // 2 and not self.spool.obstacle:
+        if self.spool.partition.size < self.spool.max_bytes // 2 and not self.spool.obstacle:
             self.record(alert)
 
-    def _tls_failed(self, repository: Repository, error: LinkError) -> None:
+    def _tls_failed(self, repository: AuditRepository, error: LinkError) -> None:
         peer = Party(str(repository.url), repository.url.address.host)
         description = f"TLS with the audit repository {repository.url} failed: {error}"
-        self.alert_if_room(Alert("authentication", MINOR_FAILURE, description, peer))
+        self.alert_if_room(SecurityAlert("authentication", MINOR_FAILURE, description, peer))
 
     def _report_gap(self) -> None:
         count, self._unrecorded = self._unrecorded, 0
         description = (
             f"{count} requests were refused, with no record of their own, while the spool had no room"
         )
-        self.record(Alert("recording", SERIOUS_FAILURE, description))
+        self.record(SecurityAlert("recording", SERIOUS_FAILURE, description))
 
     async def close(self, last: Event | None = None) -> None:
         self._failures.close()

@@ -7,11 +7,11 @@ from typing import NamedTuple, Protocol
 from urllib.parse import parse_qsl
 
 from xcwado.audit.events import Party
-from xcwado.dicomweb.header import Header, Patient
-from xcwado.dicomweb.manifest.model import Listing
+from xcwado.dicom.header import Header, Patient
 from xcwado.dicomweb.media import MediaType, parse_media_type, preferences
 from xcwado.dicomweb.uri import Target
 from xcwado.dicomweb.warnings import ReplyWarning, WarningKind
+from xcwado.manifests.model import Listing
 from xcwado.net.http1 import Fields
 from xcwado.refusal import Refusal
 
@@ -29,7 +29,7 @@ class FailureKind(Enum):
     OUT_OF_RESOURCES = auto()
 
 
-class Problem(NamedTuple):
+class InstanceFailure(NamedTuple):
     """The reason why one instance did not come. The text is ours, and names no inner address."""
 
     kind: FailureKind
@@ -37,10 +37,10 @@ class Problem(NamedTuple):
     status: int = 502  # for the same over WADO-RS
 
 
-ABSENT = Problem(FailureKind.UNKNOWN_INSTANCE, "the source does not have it", 404)
+ABSENT = InstanceFailure(FailureKind.UNKNOWN_INSTANCE, "the source does not have it", 404)
 
 
-class Document(NamedTuple):
+class InstanceRef(NamedTuple):
     """One instance that is asked for."""
 
     community: str  # a bare OID; empty if the request has none
@@ -54,20 +54,20 @@ NOT_FOUND = "the source does not have this resource"
 
 
 @dataclass
-class Order:
+class BatchRequest:
     """Instances that are asked for in one request, as only a SOAP peer can be. The reply has what came.
 
     The backend fills in the rest: `promised` before its reply starts, if it knows by then.
     """
 
-    documents: Sequence[Document]  # no two with the same SOP Instance UID
+    documents: Sequence[InstanceRef]  # no two with the same SOP Instance UID
     syntaxes: Sequence[str]
     promised: set[str] | None = None
-    problems: dict[str, Problem] = field(default_factory=dict)
+    problems: dict[str, InstanceFailure] = field(default_factory=dict)
 
 
 @dataclass
-class Bookmark:
+class SearchBookmark:
     """Where a backend that counts its matches from the first keeps its place, from one batch to the next."""
 
     place: object = None
@@ -82,9 +82,9 @@ class Retrieval(NamedTuple):
     via: tuple[str, ...]  # the gateways so far, this one last
     only: Listing | None = None  # what is published; for a backend that can select, nothing else exists
     published: Mapping[str, Listing] | None = None  # the same for a search, by study
-    order: Order | None = None  # in place of the target's resource
+    batch: BatchRequest | None = None  # in place of the target's resource
     link: str = ""  # the upstream's own URL for this bulk data, from a sealed link
-    bookmark: Bookmark | None = None  # searches that share one differ only in `limit` and `offset`
+    bookmark: SearchBookmark | None = None  # searches that share one differ only in `limit` and `offset`
 
     @property
     def parameters(self) -> dict[str, list[str]]:
@@ -101,7 +101,7 @@ class Retrieval(NamedTuple):
         return preferences(self.fields.get(b"accept", []), self.parameters.get("accept", []))
 
 
-class Content(NamedTuple):
+class ReplyContent(NamedTuple):
     """Some of the instances that a reply is made from."""
 
     patient: Patient | None
@@ -128,7 +128,7 @@ class BackendHead(NamedTuple):
     length: int | None = None
     framed: bool = True  # False: the body ends when the connection does, whole or not
     warnings: Sequence[ReplyWarning] = ()
-    contents: Sequence[Content] = ()  # never empty for a reply that has no headers to name its patients
+    contents: Sequence[ReplyContent] = ()  # never empty for a reply that has no headers to name its patients
     observer: HeaderObserver | None = None
     # Gives the URL of the metadata that now passes, for its links. In a merged reply that changes.
     source_url: Callable[[], str] | None = None

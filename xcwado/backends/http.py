@@ -8,20 +8,20 @@ from twisted.internet.defer import Deferred
 
 from xcwado.audit.events import Party
 from xcwado.backends.base import Retrieval, Sink, Stream
+from xcwado.backends.content_encoding import Inflater
 from xcwado.backends.heads import upstream_head
-from xcwado.backends.inflate import Inflater
 from xcwado.config.settings import BaseUrl, Limits, Upstream
 from xcwado.dicomweb.links import follow
 from xcwado.net import retry_after
 from xcwado.net.causes import Cause
-from xcwado.net.client import Body, Call, Pool
+from xcwado.net.client import Body, ConnectionPool, HttpCall
 from xcwado.net.connect import LinkError
 from xcwado.net.http1 import ReplyHead
 from xcwado.net.runtime import Runtime, start_task
 from xcwado.refusal import HeaderList, Refusal, as_refusal, own_fault
 
 if TYPE_CHECKING:
-    from xcwado.backends.oauth import ClientCredentials
+    from xcwado.auth.oauth import ClientCredentials
 
 READABLE = (200, 204, 206)
 REDIRECTS = frozenset({301, 302, 303, 307, 308})
@@ -48,7 +48,7 @@ _TLS_CAUSES = {
 }
 
 
-class Question(NamedTuple):
+class UpstreamRequest(NamedTuple):
     target: str
     header_lines: bytes
     body: Body | None = None  # which makes it a POST
@@ -78,7 +78,7 @@ class HttpUpstream:
         upstream: Upstream,
         *,
         is_gateway: bool,
-        pools: Mapping[BaseUrl, Pool],
+        pools: Mapping[BaseUrl, ConnectionPool],
         limits: Limits,
         tls_failed: Callable[[Party, str], None],
         credentials: "ClientCredentials | None" = None,
@@ -99,7 +99,7 @@ class HttpUpstream:
         if upstream.authorization:
             self._own_lines += b"Authorization: %b\r\n" % upstream.authorization
 
-    def ask(self, question: Question, sink: Sink) -> Stream:
+    def ask(self, question: UpstreamRequest, sink: Sink) -> Stream:
         if self.credentials is None:
             return _Fetch(self, question, sink)
         return _FetchWithToken(self, question, sink, self.credentials)
@@ -124,7 +124,7 @@ class HttpUpstream:
 class _Fetch:
     """One request, through any redirects. An error on the way to the sink, or in it, fails the reply."""
 
-    def __init__(self, http: HttpUpstream, question: Question, sink: Sink) -> None:
+    def __init__(self, http: HttpUpstream, question: UpstreamRequest, sink: Sink) -> None:
         self._http = http
         self._sink = sink
         self._question = question
@@ -137,7 +137,7 @@ class _Fetch:
         self._base, self._target = base, target
         body = self._question.body
         head = request_head(base, target, self._headers, "POST" if body else "GET")
-        self._call = Call(self._http.pools[base], head, self, body)
+        self._call = HttpCall(self._http.pools[base], head, self, body)
 
     @property
     def _url(self) -> str:
@@ -257,7 +257,7 @@ class _FetchWithToken(_Fetch):
     """Gets the gateway's own token first, and a new one once if the upstream refuses it."""
 
     def __init__(
-        self, http: HttpUpstream, question: Question, sink: Sink, credentials: "ClientCredentials"
+        self, http: HttpUpstream, question: UpstreamRequest, sink: Sink, credentials: "ClientCredentials"
     ) -> None:
         super().__init__(http, question, sink)
         self._credentials = credentials

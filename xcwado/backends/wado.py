@@ -3,13 +3,12 @@
 from functools import partial
 
 from xcwado.backends.base import NOT_FOUND, BackendHead, Retrieval, Sink, Stream
-from xcwado.backends.http import READABLE, HttpUpstream, Question
+from xcwado.backends.http import READABLE, HttpUpstream, UpstreamRequest
+from xcwado.backends.patients.cache import PatientCache
 from xcwado.backends.patients.lookup import DECLINED
-from xcwado.backends.patients.memory import PatientMemory
 from xcwado.backends.patients.reply import ReplyWithPatients
 from xcwado.backends.patients.upstream import UpstreamPatients
-from xcwado.backends.relay import Refused
-from xcwado.backends.sliced import Sliced
+from xcwado.backends.streams import RefusedStream, SlicedStream
 from xcwado.config.settings import BaseUrl
 from xcwado.dicomweb.datasets import metadata_type
 from xcwado.dicomweb.links import follow
@@ -32,7 +31,7 @@ def _passes_range(retrieval: Retrieval) -> bool:
 class WadoBackend:
     """A backend that passes each request on to a DICOMweb service."""
 
-    def __init__(self, http: HttpUpstream, memory: PatientMemory) -> None:
+    def __init__(self, http: HttpUpstream, memory: PatientCache) -> None:
         self.party, self.hosts = http.party, http.hosts
         self.transaction = "RAD-160" if http.is_gateway else "RAD-107"
         self._http = http
@@ -42,7 +41,9 @@ class WadoBackend:
         if retrieval.target.resource.kind == "search":
             return self._send(retrieval, sink)
         if retrieval.link and self._linked(retrieval) is None:
-            return Refused(sink, Refusal(404, NOT_FOUND, "its link is under neither the url nor the aliases"))
+            return RefusedStream(
+                sink, Refusal(404, NOT_FOUND, "its link is under neither the url nor the aliases")
+            )
         return ReplyWithPatients(self._patients, self._send, retrieval, sink)
 
     def close(self) -> None:
@@ -54,7 +55,7 @@ class WadoBackend:
         base = linked[0] if linked else http.upstream.url
         path = linked[1] if linked else request_target(base, target, is_gateway=http.is_gateway)
         lines, is_text = self.header_lines(retrieval), target.resource.kind in ("metadata", "search")
-        question = Question(
+        question = UpstreamRequest(
             path, lines, readable=readable, ranged=_passes_range(retrieval), base=base, has_links=is_text
         )
         if not is_text:
@@ -78,7 +79,7 @@ class WadoBackend:
         return lines
 
 
-class _Relabelled(Sliced):
+class _Relabelled(SlicedStream):
     """Metadata or search results, under the label that the standard has for them."""
 
     def reply_started(self, head: BackendHead) -> None:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from xcwado.config.load import examine
 from xcwado.config.settings import Settings
-from xcwado.process.loading import TimedDisk
+from xcwado.node.timed_disk import TimedDisk
 
 
 def load_settings(path: Path) -> Settings:

@@ -12,7 +12,7 @@ _MAX_WIDTH = 100
 _MAX_CHARACTERS = 10_000
 
 
-class Page:
+class Output:
     """A terminal gets colour and wrapped lines. A pipe gets each line whole, for grep."""
 
     def __init__(self) -> None:

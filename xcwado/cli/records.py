@@ -6,7 +6,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from xcwado.audit.summary import Summary
+from xcwado.audit.summary import RecordSummary
 from xcwado.text import printable
 
 _COLUMNS = (("UTC", 8), ("At", 5), ("Event", 11), ("By", 11), ("Patient", 30), ("Files", 5), ("", 0))
@@ -28,7 +28,7 @@ class RecordView:
     def heading(self) -> None:
         self._row([plain(heading, "dim") for heading, _ in _COLUMNS])
 
-    def show(self, record: Summary) -> None:
+    def show(self, record: RecordSummary) -> None:
         community = record.recording_community
         self._row(
             [

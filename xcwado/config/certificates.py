@@ -166,7 +166,7 @@ def read_crls(data: bytes) -> tuple[bytes, ...]:
 
 
 @dataclass(frozen=True)
-class Key:
+class PrivateKey:
     private: bytes = field(repr=False)  # unencrypted PKCS #8
     public: bytes  # SubjectPublicKeyInfo
 
@@ -175,7 +175,7 @@ class WrongPassword(Invalid):
     """The key is encrypted, and the password is absent or does not open it."""
 
 
-def read_key(data: bytes, password: str | None = None) -> Key:
+def read_key(data: bytes, password: str | None = None) -> PrivateKey:
     """The file's one private key. A password is ignored if the key needs none."""
     block, *others = _find(data, _KEY)
     if others:
@@ -198,13 +198,13 @@ def read_key(data: bytes, password: str | None = None) -> Key:
         rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey | ed25519.Ed25519PrivateKey | ed448.Ed448PrivateKey,
     ):
         raise Invalid("the key's type is of no use for TLS; expected RSA, ECDSA or EdDSA")
-    return Key(
+    return PrivateKey(
         key.private_bytes(Encoding.DER, PrivateFormat.PKCS8, serialization.NoEncryption()),
         key.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo),
     )
 
 
-def owner(chain: Sequence[bytes], key: Key) -> int | None:
+def owner(chain: Sequence[bytes], key: PrivateKey) -> int | None:
     """The index of the first certificate that is for this key."""
     for index, der in enumerate(chain):
         public = x509.load_der_x509_certificate(der).public_key()

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from xcwado.config import keys
-from xcwado.config.errors import Invalid, Problem, quoted
-from xcwado.config.nodes import List, Map, Node, Scalar
+from xcwado.config.errors import ConfigProblem, Invalid, quoted
+from xcwado.config.nodes import Node, YamlList, YamlMap, YamlScalar
 from xcwado.text import printable
 
 T = TypeVar("T")
@@ -24,22 +24,22 @@ _RUN_ON = re.compile(r"[:= ].*", re.DOTALL)
 _IDENTIFIER = re.compile(r"(urn:oid:)?[0-9]+\.[0-9.]+")
 
 
-class Report:
+class ProblemList:
     """The problems of one file."""
 
     def __init__(self, file: Path) -> None:
         self.file = file
         self.misplaced: set[str] = set()  # keys found in a section that does not take them
-        self._found: dict[object, tuple[Problem, Collection[str]]] = {}
+        self._found: dict[object, tuple[ConfigProblem, Collection[str]]] = {}
 
     def __len__(self) -> int:
         return len(self._found)
 
     def add(self, origin: object, line: int | None, key: str, message: str, lacks: Collection[str]) -> None:
         # Aliases and inheritance lead to one `origin` by many ways.
-        self._found.setdefault((origin, message), (Problem(self.file, line, key, message), lacks))
+        self._found.setdefault((origin, message), (ConfigProblem(self.file, line, key, message), lacks))
 
-    def problems(self) -> list[Problem]:
+    def problems(self) -> list[ConfigProblem]:
         # A key that is missing here and misplaced there is one slip of indentation.
         kept = [problem for problem, lacks in self._found.values() if self.misplaced.isdisjoint(lacks)]
         return sorted(kept, key=lambda problem: (problem.line is None, problem.line))
@@ -50,7 +50,7 @@ class Entry:
 
     def __init__(
         self,
-        report: Report,
+        report: ProblemList,
         node: Node | None,
         key: str = "",
         line: int | None = None,
@@ -71,18 +71,18 @@ class Entry:
     @property
     def empty(self) -> bool:
         match self.node:
-            case Scalar():
+            case YamlScalar():
                 return self.node.empty
-            case List():
+            case YamlList():
                 return not self.node.items
-            case Map():
+            case YamlMap():
                 return not self.node.pairs and not self.node.merged
         return True
 
     @property
     def blank(self) -> bool:
         """Whether the key is there with nothing after it, not even "[]"."""
-        return isinstance(self.node, Scalar) and self.node.empty
+        return isinstance(self.node, YamlScalar) and self.node.empty
 
     @property
     def misplaced(self) -> bool:
@@ -101,8 +101,8 @@ class Entry:
         """The parsed value; None if there is none, or if it was rejected."""
         if self.empty:
             return None
-        if not isinstance(self.node, Scalar):
-            found = "a list" if isinstance(self.node, List) else "a section"
+        if not isinstance(self.node, YamlScalar):
+            found = "a list" if isinstance(self.node, YamlList) else "a section"
             self.reject(f"expected one value, but found {found}")
             return None
         try:
@@ -122,7 +122,7 @@ class Entry:
         """The items of a list. A single value is a list of one."""
         if self.empty or self.node is None:
             return []
-        nodes = self.node.items if isinstance(self.node, List) else [self.node]
+        nodes = self.node.items if isinstance(self.node, YamlList) else [self.node]
         return [Entry(self._report, node, self.key, node.line, self) for node in nodes]
 
     def values(self, parse: Callable[[str], T]) -> tuple[T, ...]:
@@ -170,7 +170,7 @@ class Entry:
                 if entry._is_stray_heading(name):
                     break
             # A rejected key with no section under it is a stray line, of which there is no more to say.
-            elif name or isinstance(entry.node, Map):
+            elif name or isinstance(entry.node, YamlMap):
                 found.append((name, entry))
         return found
 
@@ -179,9 +179,9 @@ class Entry:
         return name in keys.TOP and self.blank
 
     def _is_map(self) -> bool:
-        if self.empty or isinstance(self.node, Map):
+        if self.empty or isinstance(self.node, YamlMap):
             return True
-        found = "a list" if isinstance(self.node, List) else "one value"
+        found = "a list" if isinstance(self.node, YamlList) else "one value"
         self.reject(f'expected "key: value" lines, with a space after each colon, but found {found}')
         return False
 
@@ -239,9 +239,9 @@ class Entry:
         return meant
 
 
-def _layers(node: Node | None) -> Iterator[Map]:
+def _layers(node: Node | None) -> Iterator[YamlMap]:
     """A map and those merged into it, the strongest first."""
-    if isinstance(node, Map):
+    if isinstance(node, YamlMap):
         yield node
         for merged in node.merged:
             yield from _layers(merged)
@@ -252,7 +252,7 @@ def _has_route(node: Node) -> bool:
     return not {"url", "folder"}.isdisjoint(names)
 
 
-def _text(scalar: Scalar) -> str:
+def _text(scalar: YamlScalar) -> str:
     text = scalar.text.strip()
     if "-----BEGIN" in text:
         raise Invalid("expected a file's name or a plain value, but found PEM text")

@@ -8,7 +8,7 @@ from xcwado.text import printable
 
 
 @dataclass(frozen=True)
-class Problem:
+class ConfigProblem:
     file: Path
     line: int | None  # None if it concerns the file as a whole
     key: str  # dotted, such as "initiating.listen"; empty if it concerns no key
@@ -22,7 +22,7 @@ class Problem:
 class ConfigError(Exception):
     """A configuration cannot be used. `problems` holds every reason found, in the order of the file."""
 
-    def __init__(self, problems: Iterable[Problem]) -> None:
+    def __init__(self, problems: Iterable[ConfigProblem]) -> None:
         self.problems = tuple(problems)
         super().__init__(self.problems)
 

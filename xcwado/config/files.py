@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from xcwado.config import decoding
-from xcwado.config.certificates import Key, read_certificates, read_crls, read_key
+from xcwado.config.certificates import PrivateKey, read_certificates, read_crls, read_key
 from xcwado.config.errors import Invalid
 from xcwado.config.settings import KIB, MIB, SigningKey
 from xcwado.text import printable
@@ -53,7 +53,7 @@ class Files:
     def crls(self, name: str) -> tuple[bytes, ...]:
         return self._load(name, MAX_CRL_BYTES, read_crls)
 
-    def key(self, name: str, password: str | None) -> Key:
+    def key(self, name: str, password: str | None) -> PrivateKey:
         self.secrets[self.path(name)] = None
         return self._load(name, MAX_CERTIFICATE_BYTES, read_key, password)
 

@@ -24,14 +24,14 @@ _SIGNERS = (rsa.RSAPublicKey, ec.EllipticCurvePublicKey, ed25519.Ed25519PublicKe
 
 
 @dataclass(frozen=True)
-class Fault:
+class CertificateFault:
     cause: Hashable  # equal for faults that one change would mend
     severity: Severity
     key: str  # within `tls`
     message: str
 
 
-def inspect(tls: Tls, now: datetime, *, serves: bool) -> Iterator[Fault]:
+def inspect(tls: Tls, now: datetime, *, serves: bool) -> Iterator[CertificateFault]:
     """The faults of `tls`, as a listener uses it if `serves`, and otherwise as a client does."""
     chain, trust, pins = (
         [x509.load_der_x509_certificate(der) for der in group] for group in (tls.chain, tls.trust, tls.pins)
@@ -64,7 +64,9 @@ def _extension(certificate: x509.Certificate, kind: type[Extension]) -> Extensio
         return None
 
 
-def _dates(certificate: x509.Certificate, key: str, severity: Severity, now: datetime) -> Iterator[Fault]:
+def _dates(
+    certificate: x509.Certificate, key: str, severity: Severity, now: datetime
+) -> Iterator[CertificateFault]:
     start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
     if now > end:
         state = f"expired on {_time(end)}"
@@ -74,22 +76,22 @@ def _dates(certificate: x509.Certificate, key: str, severity: Severity, now: dat
         severity, state = "warning", f"expires soon, on {_time(end)}"
     else:
         return
-    yield Fault(
+    yield CertificateFault(
         ("dates", certificate), severity, key, f"the certificate of {_name(certificate.subject)} {state}"
     )
 
 
-def _strength(certificate: x509.Certificate, key: str) -> Iterator[Fault]:
+def _strength(certificate: x509.Certificate, key: str) -> Iterator[CertificateFault]:
     public = certificate.public_key()
     if isinstance(public, rsa.RSAPublicKey) and public.key_size < MIN_RSA_BITS:
         message = (
             f"the certificate of {_name(certificate.subject)} has an RSA key of {public.key_size} bits; "
             f"at least {MIN_RSA_BITS} are needed"
         )
-        yield Fault(("strength", certificate), "error", key, message)
+        yield CertificateFault(("strength", certificate), "error", key, message)
 
 
-def _usage(leaf: x509.Certificate, serves: bool) -> Iterator[Fault]:
+def _usage(leaf: x509.Certificate, serves: bool) -> Iterator[CertificateFault]:
     subject = f"the certificate of {_name(leaf.subject)}"
     side, name, needed = (
         ("server", "serverAuth", ExtendedKeyUsageOID.SERVER_AUTH)
@@ -100,15 +102,17 @@ def _usage(leaf: x509.Certificate, serves: bool) -> Iterator[Fault]:
     purposes = _extension(leaf, x509.ExtendedKeyUsage)
     if purposes is not None and needed not in purposes:
         message = f"{subject} is used as a TLS {side}'s, but its extended key usage lacks {name}"
-        yield Fault((name, leaf), "error", "certificate", message)
+        yield CertificateFault((name, leaf), "error", "certificate", message)
     # With ephemeral key exchange, which is all that BCP 195 leaves, both sides sign.
     usage = _extension(leaf, x509.KeyUsage)
     if usage is not None and not usage.digital_signature:
         message = f"{subject} cannot be used for TLS: its key usage lacks digitalSignature"
-        yield Fault(("key usage", leaf), "error", "certificate", message)
+        yield CertificateFault(("key usage", leaf), "error", "certificate", message)
 
 
-def _freshness(crls: dict[bytes, x509.CertificateRevocationList], now: datetime) -> Iterator[Fault]:
+def _freshness(
+    crls: dict[bytes, x509.CertificateRevocationList], now: datetime
+) -> Iterator[CertificateFault]:
     for der, crl in crls.items():
         issued, due = crl.last_update_utc, crl.next_update_utc
         if any(it.issuer == crl.issuer and issued < it.last_update_utc <= now for it in crls.values()):
@@ -116,13 +120,13 @@ def _freshness(crls: dict[bytes, x509.CertificateRevocationList], now: datetime)
         subject, refused = f"the CRL of {_name(crl.issuer)}", "the peers of that CA are refused"
         if now < issued:
             message = f"{subject} is not valid until {_time(issued)}; check the clock"
-            yield Fault(("stale", der), "error", "crl", message)
+            yield CertificateFault(("stale", der), "error", "crl", message)
         elif due and now > due:
             message = f"{subject} has been stale since {_time(due)}, so {refused}; fetch a new one"
-            yield Fault(("stale", der), "error", "crl", message)
+            yield CertificateFault(("stale", der), "error", "crl", message)
         elif due and due - now <= CRL_NOTICE:
             message = f"{subject} will be stale soon, on {_time(due)}, and then {refused}; fetch a new one"
-            yield Fault(("stale", der), "warning", "crl", message)
+            yield CertificateFault(("stale", der), "warning", "crl", message)
 
 
 def _signed(crl: x509.CertificateRevocationList, authority: x509.Certificate) -> bool:
@@ -144,7 +148,7 @@ def _coverage(
     crls: dict[bytes, x509.CertificateRevocationList],
     trust: list[x509.Certificate],
     pins: list[x509.Certificate],
-) -> Iterator[Fault]:
+) -> Iterator[CertificateFault]:
     """Once any CRL is listed, a peer that is not pinned needs one from its issuer.
 
     These are only warnings: a CRL may be that of an intermediate CA, which the peers themselves send.
@@ -159,7 +163,7 @@ def _coverage(
         message = f"the CRL of {_name(crl.issuer)} is signed by none of the trusted CAs"
         if not covered:
             message += "; they have no CRL, so the peers that they issued are refused"
-        yield Fault(("stray", der), "warning", "crl", message)
+        yield CertificateFault(("stray", der), "warning", "crl", message)
     if strays and not covered:
         return
     # A CA whose CRL is there under its name, but with another key's signature, has been reported above.
@@ -170,4 +174,4 @@ def _coverage(
                 f"the trusted CA {_name(authority.subject)} has no CRL while others do, "
                 "so the peers that it issued are refused"
             )
-            yield Fault(("no CRL", authority), "warning", "crl", message)
+            yield CertificateFault(("no CRL", authority), "warning", "crl", message)

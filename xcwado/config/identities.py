@@ -75,10 +75,10 @@ class Identities:
         self._check_pair(section, chain, key)
         return Tls(chain, key.private, trust, pins, crls, server_name)
 
-    def _key(self, entry: Entry, password_file: Entry) -> certificates.Key | None:
+    def _key(self, entry: Entry, password_file: Entry) -> certificates.PrivateKey | None:
         password = password_file.value(self._files.secret)
 
-        def read(name: str) -> certificates.Key | None:
+        def read(name: str) -> certificates.PrivateKey | None:
             try:
                 return self._files.key(name, password)
             except certificates.WrongPassword:
@@ -88,7 +88,7 @@ class Identities:
 
         return entry.value(read)
 
-    def _check_pair(self, section: Section, chain: tuple[bytes, ...], key: certificates.Key) -> None:
+    def _check_pair(self, section: Section, chain: tuple[bytes, ...], key: certificates.PrivateKey) -> None:
         index = certificates.owner(chain, key)
         if index is None:
             subject = quoted(certificates.describe(x509.load_der_x509_certificate(chain[0]).subject))

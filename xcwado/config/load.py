@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from xcwado.config.errors import Invalid, Problem
+from xcwado.config.errors import ConfigProblem, Invalid
 from xcwado.config.files import Disk
-from xcwado.config.reading import Reading
+from xcwado.config.reading import ParsedConfig
 from xcwado.config.sections import read
 from xcwado.config.settings import KIB, MIB, Settings
 
@@ -20,12 +20,12 @@ def load(path: Path) -> Settings:
     return examine(path).require()
 
 
-def examine(path: Path, disk: Disk | None = None) -> Reading:
+def examine(path: Path, disk: Disk | None = None) -> ParsedConfig:
     disk = disk or RealDisk()
     try:
         data = disk.read(path, MAX_CONFIGURATION_BYTES)
     except Invalid as error:
-        return Reading((Problem(path, None, "", str(error)),))
+        return ParsedConfig((ConfigProblem(path, None, "", str(error)),))
     # Links are not resolved: a reload must follow one that has since been pointed elsewhere.
     return read(data, path.absolute(), disk, shown_as=path)
 

@@ -20,7 +20,7 @@ _CHARACTERS_PER_NODE = 64  # a long scalar counts as several nodes
 
 
 @dataclass(frozen=True, eq=False)
-class Scalar:
+class YamlScalar:
     line: int
     text: str
     plain: bool  # written without quotes
@@ -31,19 +31,19 @@ class Scalar:
 
 
 @dataclass(frozen=True, eq=False)
-class List:
+class YamlList:
     line: int
     items: tuple["Node", ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Map:
+class YamlMap:
     line: int
-    pairs: tuple[tuple[Scalar, "Node"], ...]
-    merged: tuple["Map", ...]  # from `<<`; `pairs` override them, and an earlier one a later one
+    pairs: tuple[tuple[YamlScalar, "Node"], ...]
+    merged: tuple["YamlMap", ...]  # from `<<`; `pairs` override them, and an earlier one a later one
 
 
-Node = Scalar | List | Map
+Node = YamlScalar | YamlList | YamlMap
 
 # What word processors and web pages put in place of a space, and what they leave unseen.
 _SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
@@ -142,7 +142,7 @@ class _Builder:
             if not isinstance(event, yaml.DocumentStartEvent):
                 continue
             node, _ = self._node(next(self._events), 0)
-            if isinstance(node, Scalar) and node.empty:  # a stray "---"
+            if isinstance(node, YamlScalar) and node.empty:  # a stray "---"
                 continue
             if root is not None:
                 raise Invalid('a second YAML document begins here; remove the "---"', _line(event))
@@ -166,7 +166,7 @@ class _Builder:
         node: Node
         if isinstance(event, yaml.ScalarEvent):
             self._grow(1 + len(event.value) // _CHARACTERS_PER_NODE, depth, line)
-            node = Scalar(line, event.value, plain=not event.style and not event.tag)
+            node = YamlScalar(line, event.value, plain=not event.style and not event.tag)
         else:
             self._grow(1, depth, line)
             children = []
@@ -175,7 +175,7 @@ class _Builder:
                 children.append(child)
                 height = max(height, child_height + 1)
             is_list = isinstance(event, yaml.SequenceStartEvent)
-            node = List(line, tuple(children)) if is_list else _map(line, children)
+            node = YamlList(line, tuple(children)) if is_list else _map(line, children)
         if event.anchor:
             self._anchors[event.anchor] = _Anchored(node, self._size - size_before, height)
         return node, height
@@ -195,18 +195,18 @@ class _Builder:
             raise Invalid(f"more than {MAX_SIZE:,} values, counting those that aliases repeat", line)
 
 
-def _map(line: int, children: list[Node]) -> Map:
+def _map(line: int, children: list[Node]) -> YamlMap:
     pairs, merged = [], []
     for key, value in zip(children[::2], children[1::2], strict=True):
-        if isinstance(key, Map):
+        if isinstance(key, YamlMap):
             raise Invalid("a key must be text; is this a {{ placeholder }} that was not filled in?", key.line)
-        if isinstance(key, List):
+        if isinstance(key, YamlList):
             raise Invalid('a key must be text; put a value that begins with "[" in quotes', key.line)
         if key.plain and key.text == "<<":
-            for other in value.items if isinstance(value, List) else [value]:
-                if not isinstance(other, Map):
+            for other in value.items if isinstance(value, YamlList) else [value]:
+                if not isinstance(other, YamlMap):
                     raise Invalid('"<<" takes an alias of a section, or a list of them', key.line)
                 merged.append(other)
         else:
             pairs.append((key, value))
-    return Map(line, tuple(pairs), tuple(merged))
+    return YamlMap(line, tuple(pairs), tuple(merged))

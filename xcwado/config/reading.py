@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from xcwado.config.errors import ConfigError, Problem
+from xcwado.config.errors import ConfigError, ConfigProblem
 from xcwado.config.settings import Settings, Tls
 
 
 @dataclass(frozen=True)
-class Reading:
+class ParsedConfig:
     """With problems, the other fields lack whatever those concern, and are fit only for finding more."""
 
-    problems: tuple[Problem, ...]
+    problems: tuple[ConfigProblem, ...]
     settings: Settings | None = None  # None if not even the spool is known
     identities: tuple[tuple[str, Tls], ...] = ()  # each with the key of the section that uses it
     log_file: Path | None = None

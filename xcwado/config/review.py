@@ -8,9 +8,9 @@ from ipaddress import ip_address
 from typing import get_args
 from urllib.parse import urlsplit
 
-from xcwado.config.fitness import Fault, Severity, inspect
-from xcwado.config.reading import Reading
-from xcwado.config.settings import Listener, Role, Service, Settings, Tls, Upstream
+from xcwado.config.fitness import CertificateFault, Severity, inspect
+from xcwado.config.reading import ParsedConfig
+from xcwado.config.settings import Listener, Role, ServiceUrl, Settings, Tls, Upstream
 from xcwado.config.soap import REPLIES
 from xcwado.text import printable
 
@@ -40,7 +40,7 @@ def review(settings: Settings, now: datetime) -> list[Finding]:
     return sorted(findings, key=lambda finding: finding.severity != "error")
 
 
-def review_remains(reading: Reading, now: datetime) -> list[Finding]:
+def review_remains(reading: ParsedConfig, now: datetime) -> list[Finding]:
     """As `review`, for a file with problems. Nothing is called missing, since it may only be misspelt."""
     links = [_Link(key, tls, key in get_args(Role)) for key, tls in reading.identities]
     findings = list(_certificates(links, now))
@@ -74,8 +74,8 @@ def _links(settings: Settings) -> Iterator[_Link]:
 
 
 def _certificates(links: list[_Link], now: datetime) -> Iterator[Finding]:
-    inspected: dict[tuple[Tls, bool], list[Fault]] = {}
-    faults: dict[Hashable, Fault] = {}
+    inspected: dict[tuple[Tls, bool], list[CertificateFault]] = {}
+    faults: dict[Hashable, CertificateFault] = {}
     places: dict[Hashable, dict[str, None]] = defaultdict(dict)
     for link in links:
         use = (replace(link.tls, server_name=None), link.serves)
@@ -179,7 +179,7 @@ def _token_risks(listener: Listener) -> Iterator[tuple[str, str]]:
     tokens = listener.tokens
     if tokens is None:
         return
-    if not isinstance(tokens.keys, Service) and any(key.secret for key in tokens.keys):
+    if not isinstance(tokens.keys, ServiceUrl) and any(key.secret for key in tokens.keys):
         yield (
             "tokens.jwks",
             "it holds a shared secret, and whoever can read that can make tokens for any user",

@@ -4,13 +4,22 @@ from collections.abc import Callable
 from pathlib import Path
 
 from xcwado.config import addresses, decoding, keys, nodes, values
-from xcwado.config.entries import Entry, Report, Section
-from xcwado.config.errors import Invalid, Problem
+from xcwado.config.entries import Entry, ProblemList, Section
+from xcwado.config.errors import ConfigProblem, Invalid
 from xcwado.config.files import Disk, Files
 from xcwado.config.identities import Identities
 from xcwado.config.limits import read_limits
-from xcwado.config.reading import Reading
-from xcwado.config.settings import Address, Audit, BaseUrl, Listener, Log, Repository, Role, Settings
+from xcwado.config.reading import ParsedConfig
+from xcwado.config.settings import (
+    Address,
+    AuditRepository,
+    AuditSettings,
+    BaseUrl,
+    Listener,
+    LogSettings,
+    Role,
+    Settings,
+)
 from xcwado.config.soap import check_awaiting, read_endpoint
 from xcwado.config.tokens import read_tokens
 from xcwado.config.upstreams import read_community, read_source
@@ -29,18 +38,18 @@ def parse(data: bytes, file: Path, disk: Disk, shown_as: Path | None = None) -> 
     return read(data, file, disk, shown_as).require()
 
 
-def read(data: bytes, file: Path, disk: Disk, shown_as: Path | None = None) -> Reading:
-    report = Report(shown_as or file)
+def read(data: bytes, file: Path, disk: Disk, shown_as: Path | None = None) -> ParsedConfig:
+    report = ProblemList(shown_as or file)
     try:
         root = nodes.parse(decoding.decode(data))
         if root is None:
             raise Invalid("the file holds no settings")
     except Invalid as error:
-        return Reading((Problem(report.file, error.line, "", str(error)),))
+        return ParsedConfig((ConfigProblem(report.file, error.line, "", str(error)),))
     return _read(Entry(report, root).section(keys.TOP), file, Files(disk, file.parent), report)
 
 
-def _read(top: Section, file: Path, files: Files, report: Report) -> Reading:
+def _read(top: Section, file: Path, files: Files, report: ProblemList) -> ParsedConfig:
     own = top["community"].require(values.oid)
     identities = Identities(top["tls"], files)
 
@@ -97,7 +106,9 @@ def _read(top: Section, file: Path, files: Files, report: Report) -> Reading:
             file, own or "", audit, listeners, communities, sources, limits, workers, admin, log, staging, xds
         )
     secrets = tuple(files.secrets)
-    return Reading(tuple(report.problems()), settings, identities.used, log.file, secrets, identities.top)
+    return ParsedConfig(
+        tuple(report.problems()), settings, identities.used, log.file, secrets, identities.top
+    )
 
 
 def _listen(section: Section, name: str, taken: dict[str, Address]) -> Address | None:
@@ -110,9 +121,9 @@ def _listen(section: Section, name: str, taken: dict[str, Address]) -> Address |
     return listen
 
 
-def _log(section: Section, files: Files) -> Log:
+def _log(section: Section, files: Files) -> LogSettings:
     as_json = section["format"].value(values.one_of("text", "json")) == "json"
-    return Log("json" if as_json else "text", section["file"].value(files.path))
+    return LogSettings("json" if as_json else "text", section["file"].value(files.path))
 
 
 def _listeners(
@@ -176,21 +187,21 @@ def _restriction(entry: Entry, parse_item: Callable[[str], str], default: str) -
     return frozenset(entry.values(parse_item))
 
 
-def _audit(entry: Entry, files: Files, identities: Identities) -> Audit | None:
+def _audit(entry: Entry, files: Files, identities: Identities) -> AuditSettings | None:
     section = entry.section(keys.AUDIT)
     if not entry.given:
         entry.reject('the section "audit" is required, with a "spool" folder', lacks=["audit", "spool"])
         return None
     spool = section["spool"].require(files.path)
     source_id = section["source_id"].value(values.source_id)
-    repositories: dict[BaseUrl, Repository] = {}
+    repositories: dict[BaseUrl, AuditRepository] = {}
     for item in section["repositories"].items():
-        keyed = item.section(keys.REPOSITORY) if isinstance(item.node, nodes.Map) else None
+        keyed = item.section(keys.REPOSITORY) if isinstance(item.node, nodes.YamlMap) else None
         url = (keyed["url"] if keyed else item).require(addresses.repository_url)
-        secure = url is not None and url.scheme != "udp"
-        tls = identities.resolve(keyed["tls"] if keyed else item.absent("tls"), needed=secure)
+        write_draft = url is not None and url.scheme != "udp"
+        tls = identities.resolve(keyed["tls"] if keyed else item.absent("tls"), needed=write_draft)
         if url in repositories:
             item.reject(f"{url} is listed twice")
         elif url:
-            repositories[url] = Repository(url, tls)
-    return Audit(spool, tuple(repositories.values()), source_id) if spool else None
+            repositories[url] = AuditRepository(url, tls)
+    return AuditSettings(spool, tuple(repositories.values()), source_id) if spool else None

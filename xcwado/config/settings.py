@@ -60,7 +60,7 @@ class BaseUrl:
 
 
 @dataclass(frozen=True)
-class Service:
+class ServiceUrl:
     """One exact https:// URL of an authorization server."""
 
     base: BaseUrl
@@ -86,12 +86,12 @@ class SigningKey:
 
 
 @dataclass(frozen=True)
-class Tokens:
+class TokenSettings:
     """What a listener asks of a bearer token."""
 
     issuer: str
     audiences: tuple[str, ...]  # a token must name one
-    keys: tuple[SigningKey, ...] | Service
+    keys: tuple[SigningKey, ...] | ServiceUrl
     scopes: tuple[str, ...] = ()  # a token must have all
 
 
@@ -99,7 +99,7 @@ class Tokens:
 class OAuthClient:
     """This node as a client of an authorization server (RFC 6749, 4.4)."""
 
-    endpoint: Service
+    endpoint: ServiceUrl
     id: str
     secret: str = field(repr=False)
     scopes: tuple[str, ...] = ()
@@ -118,7 +118,7 @@ class Listener:
     resources: frozenset[str] = frozenset({"instances", "rendered"})
     federate: frozenset[str] = frozenset()  # bare OIDs; responding only
     proxy_protocol: tuple[Network, ...] = ()  # load balancers
-    tokens: Tokens | None = None
+    tokens: TokenSettings | None = None
     cors: frozenset[str] = frozenset()  # origins, as a browser writes them
     certificate_optional: bool = False  # only with `tokens`
     soap_path: str = ""  # as `path`; empty for no SOAP endpoint
@@ -155,7 +155,7 @@ class Folder:
 
 
 @dataclass(frozen=True)
-class Xds:
+class XdsSettings:
     """An XDS affinity domain, which holds manifests."""
 
     registry: Upstream
@@ -178,20 +178,20 @@ class Xds:
 
 
 @dataclass(frozen=True)
-class Repository:
+class AuditRepository:
     url: BaseUrl
     tls: Tls | None
 
 
 @dataclass(frozen=True)
-class Audit:
+class AuditSettings:
     spool: Path
-    repositories: tuple[Repository, ...] = ()
+    repositories: tuple[AuditRepository, ...] = ()
     source_id: str | None = None  # AuditSourceID; None takes the host's name
 
 
 @dataclass(frozen=True)
-class Log:
+class LogSettings:
     """The request log."""
 
     format: Literal["text", "json"] = "text"
@@ -250,16 +250,16 @@ class Limits:
 class Settings:
     file: Path  # absolute, as is every path here
     community: str  # a bare OID
-    audit: Audit
+    audit: AuditSettings
     listeners: tuple[Listener, ...] = ()
     communities: Mapping[str, Upstream] = field(default_factory=dict)  # by bare OID
     sources: Mapping[str, Upstream | Folder] = field(default_factory=dict)  # by RetrieveLocationUID
     limits: Limits = Limits()
     workers: int = 1
     admin: Address | None = None
-    log: Log = Log()
+    log: LogSettings = LogSettings()
     staging: Path | None = None  # None: see staging_folder
-    xds: Xds | None = None
+    xds: XdsSettings | None = None
 
     @property
     def staging_folder(self) -> Path:
@@ -272,11 +272,11 @@ class Settings:
         return folder.index or self.audit.spool / "index" / f"{name}.sqlite3"
 
     @property
-    def services(self) -> dict[str, Service]:
+    def services(self) -> dict[str, ServiceUrl]:
         """The URLs of authorization servers, by the key of the section that names each."""
         found = {}
         for listener in self.listeners:
-            if listener.tokens and isinstance(listener.tokens.keys, Service):
+            if listener.tokens and isinstance(listener.tokens.keys, ServiceUrl):
                 found[f"{listener.role}.tokens"] = listener.tokens.keys
         for section, places in (("communities", self.communities), ("sources", self.sources)):
             for name, place in places.items():

@@ -6,10 +6,10 @@ from xcwado.config import addresses, keys, values
 from xcwado.config.entries import Entry, Section
 from xcwado.config.files import Files
 from xcwado.config.identities import Identities
-from xcwado.config.settings import OAuthClient, Service, SigningKey, Tokens
+from xcwado.config.settings import OAuthClient, ServiceUrl, SigningKey, TokenSettings
 
 
-def read_tokens(entry: Entry, files: Files, identities: Identities) -> Tokens | None:
+def read_tokens(entry: Entry, files: Files, identities: Identities) -> TokenSettings | None:
     if entry.node is None:
         return None
     if entry.empty:  # deleting what is under it must not switch the check off
@@ -24,10 +24,12 @@ def read_tokens(entry: Entry, files: Files, identities: Identities) -> Tokens | 
         section["scopes"].reject("is empty; list at least one, or remove this key to ask for none")
     scopes = _scopes(section["scopes"])
     signing = _keys(section, files, identities)
-    return Tokens(issuer, audiences, signing, scopes) if issuer and audiences and signing else None
+    return TokenSettings(issuer, audiences, signing, scopes) if issuer and audiences and signing else None
 
 
-def _keys(section: Section, files: Files, identities: Identities) -> tuple[SigningKey, ...] | Service | None:
+def _keys(
+    section: Section, files: Files, identities: Identities
+) -> tuple[SigningKey, ...] | ServiceUrl | None:
     place = section["jwks"].require(str)
     if place is None:
         return None
@@ -48,10 +50,10 @@ def read_client(section: Section, files: Files, identities: Identities) -> OAuth
     return None
 
 
-def _service(url: Entry, overrides: Entry, identities: Identities) -> Service | None:
+def _service(url: Entry, overrides: Entry, identities: Identities) -> ServiceUrl | None:
     found = url.require(addresses.service_url)
     tls = identities.resolve(overrides, needed=found is not None)
-    return Service(found[0], tls, found[1]) if found and tls else None
+    return ServiceUrl(found[0], tls, found[1]) if found and tls else None
 
 
 def _scopes(entry: Entry) -> tuple[str, ...]:

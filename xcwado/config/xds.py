@@ -5,11 +5,11 @@ from xcwado.config.entries import Entry, Section
 from xcwado.config.errors import Invalid
 from xcwado.config.files import Files
 from xcwado.config.identities import Identities
-from xcwado.config.settings import BaseUrl, OAuthClient, Upstream, Xds
+from xcwado.config.settings import BaseUrl, OAuthClient, Upstream, XdsSettings
 from xcwado.config.upstreams import read_credentials, url_reader
 
 
-def read_xds(entry: Entry, files: Files, identities: Identities) -> Xds | None:
+def read_xds(entry: Entry, files: Files, identities: Identities) -> XdsSettings | None:
     if entry.node is None:
         return None
     section = entry.section(keys.XDS)
@@ -38,7 +38,9 @@ def read_xds(entry: Entry, files: Files, identities: Identities) -> Xds | None:
     if registry is None or domain is None:
         return None
     repositories = {name: upstream(url) for name, url in urls.items() if name and url}
-    return Xds(upstream(registry), repositories, domain, names, upstream(default) if default else None)
+    return XdsSettings(
+        upstream(registry), repositories, domain, names, upstream(default) if default else None
+    )
 
 
 def read_xds_path(entry: Entry, path: str, top: Section) -> str:

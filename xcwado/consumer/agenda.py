@@ -6,7 +6,7 @@ from collections.abc import Container, Iterable
 from dataclasses import dataclass
 
 from xcwado.consumer.outcome import TransferFailed
-from xcwado.consumer.plan import Ask, Key, Wanted
+from xcwado.consumer.plan import InstanceKey, PlannedRequest, Wanted
 
 # 501 is ours for a SOAP peer with no list of instances. 413 is a series that is too large for one
 # reply. Other gateways say the rest for either.
@@ -53,13 +53,13 @@ class _Singles:
         return f"{self.series.ask}: {'; '.join(words)}"
 
 
-class Agenda:
-    def __init__(self, requests: Iterable[Wanted], have: Container[Key]) -> None:
+class RequestQueue:
+    def __init__(self, requests: Iterable[Wanted], have: Container[InstanceKey]) -> None:
         """`have` grows as instances arrive. Each request that `take` gives must be reported to `ended`."""
         self._running = 0
         self._have = have
         self._whole: deque[Wanted] = deque()
-        self._singles: dict[Ask, _Singles] = {}
+        self._singles: dict[PlannedRequest, _Singles] = {}
         self._open: deque[_Singles] = deque()
         self._strikes: Counter[tuple[str, str]] = Counter()  # by source, since its last single instance
         self._failures: list[str] = []
@@ -119,7 +119,9 @@ class Agenda:
                 position += 1
             else:
                 ask, uid = singles.series.ask, singles.waiting.popleft()
-                if Key(ask.study, ask.series, uid) not in self._have:  # another reply may have held it
+                if (
+                    InstanceKey(ask.study, ask.series, uid) not in self._have
+                ):  # another reply may have held it
                     singles.asked += 1
                     return Wanted(ask._replace(instance=uid), (uid,), singles.series.patient)
         return None

@@ -8,7 +8,7 @@ from typing import Any
 from twisted.internet.defer import Deferred
 
 from xcwado.config.settings import Limits
-from xcwado.consumer.arguments import DEFAULT_PARALLEL, Checker, File
+from xcwado.consumer.arguments import DEFAULT_PARALLEL, ArgumentChecker, File
 from xcwado.consumer.outcome import Result
 from xcwado.consumer.run import Run
 from xcwado.net.runtime import Runtime
@@ -41,7 +41,7 @@ def retrieve(
     for name, value in (("manifests", manifests), ("allow_redirect", allow_redirect)):
         if isinstance(value, str | bytes | os.PathLike):
             raise TypeError(f"{name} takes a list")
-    runtime, check = Runtime.of(reactor), Checker(lambda name: f'"{name}"', Limits())
+    runtime, check = Runtime.of(reactor), ArgumentChecker(lambda name: f'"{name}"', Limits())
 
     def prepare() -> Run:
         wanted = check.wanted(

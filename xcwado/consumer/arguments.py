@@ -11,13 +11,13 @@ from xcwado.config.errors import Invalid, quoted
 from xcwado.config.files import MAX_CERTIFICATE_BYTES
 from xcwado.config.load import read_file
 from xcwado.config.settings import BaseUrl, Limits, Tls
-from xcwado.consumer.client import Reach
+from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.outcome import ConsumerError
-from xcwado.consumer.plan import Ask, Wanted, base_of
-from xcwado.dicomweb.manifest.model import Manifest, SeriesReference
-from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
-from xcwado.dicomweb.manifest.values import bare
-from xcwado.dicomweb.uid import is_token
+from xcwado.consumer.plan import PlannedRequest, Wanted, base_of
+from xcwado.dicom.uid import is_token
+from xcwado.manifests.model import Manifest, SeriesReference
+from xcwado.manifests.reading import ManifestError, read_manifest
+from xcwado.manifests.values import bare
 from xcwado.net.tls import TlsContext
 from xcwado.refusal import StartError
 from xcwado.text import printable
@@ -31,7 +31,7 @@ _MAX_PARALLEL = 64
 
 
 @dataclass(frozen=True)
-class Checker:
+class ArgumentChecker:
     """Its methods raise ConsumerError."""
 
     spell: Callable[[str], str]  # an argument's name, as this caller writes it
@@ -54,10 +54,10 @@ class Checker:
             )
         return Tls(chain, private.private, self._file("ca", ca, certificates.read_certificates))
 
-    def reach(self, gateway: BaseUrl, tls: Tls, allow_redirect: Iterable[str]) -> Reach:
+    def reach(self, gateway: BaseUrl, tls: Tls, allow_redirect: Iterable[str]) -> AllowedServers:
         others = tuple(self.url("allow_redirect", text) for text in allow_redirect)
         try:
-            return Reach(gateway, others, TlsContext(tls), self.limits, self.spell("allow_redirect"))
+            return AllowedServers(gateway, others, TlsContext(tls), self.limits, self.spell("allow_redirect"))
         except StartError as error:
             raise ConsumerError(str(error)) from None
 
@@ -92,7 +92,7 @@ class Checker:
         for name, value in (("community", community), ("location", location)):
             if not value:
                 raise ConsumerError(f"{spell('study')} needs {spell(name)}")
-        ask = Ask(community, location, study, series, instance)
+        ask = PlannedRequest(community, location, study, series, instance)
         return [Wanted(ask, (instance,) if instance else ())]
 
     def _listed(self, source: File | bytes, number: int, community: str, location: str) -> list[Wanted]:
@@ -119,7 +119,7 @@ class Checker:
                 f"give one with {self.spell('location')}"
             )
         place = uid_in_url(series.location or location)
-        ask = Ask(
+        ask = PlannedRequest(
             community,
             place,
             uid_in_url(series.study),
@@ -148,7 +148,7 @@ def uid_in_url(text: str) -> str:
     return uid
 
 
-def _unencrypted_key(data: bytes) -> certificates.Key:
+def _unencrypted_key(data: bytes) -> certificates.PrivateKey:
     try:
         return certificates.read_key(data)
     except certificates.WrongPassword:

@@ -25,7 +25,7 @@ _LONGEST_WAIT_SECONDS = 120
 
 
 @dataclass(frozen=True)
-class Reach:
+class AllowedServers:
     """Whom the consumer may call, and as whom. Every URL is https."""
 
     gateway: BaseUrl
@@ -37,10 +37,10 @@ class Reach:
     name: str = "the gateway"  # or whichever server stands in its place
 
 
-class Client:
+class ConsumerClient:
     """For one request at a time. Close it when done."""
 
-    def __init__(self, runtime: Runtime, reach: Reach) -> None:
+    def __init__(self, runtime: Runtime, reach: AllowedServers) -> None:
         self._runtime = runtime
         self._reach = reach
         self._servers: dict[Address, SideClient] = {}

@@ -5,7 +5,7 @@ from collections.abc import Container, Iterable
 from typing import NamedTuple
 from urllib.parse import quote
 
-from xcwado.dicomweb.header import Patient
+from xcwado.dicom.header import Patient
 from xcwado.dicomweb.uri import location_path
 
 _FEW = 16
@@ -13,7 +13,7 @@ _MAX_RETRIEVE_URL = 2000  # percent-encoded, it must leave room in a URL of 8 Ki
 _RESOURCE = re.compile(r"(?<!/)/stud(?:ies|y)(?:/[0-9].*|/[^/]*(?:/series/.*)?)?\Z", re.IGNORECASE)
 
 
-class Key(NamedTuple):
+class InstanceKey(NamedTuple):
     """An instance, by its three UIDs."""
 
     study: str
@@ -21,7 +21,7 @@ class Key(NamedTuple):
     instance: str
 
 
-class Ask(NamedTuple):
+class PlannedRequest(NamedTuple):
     """One RAD-160 request, or with no community RAD-107. All but `retrieve_url` must pass `uri.is_token`."""
 
     community: str
@@ -39,7 +39,7 @@ class Ask(NamedTuple):
         query = f"?RetrieveURL={quote(self.retrieve_url, safe='')}" if self.retrieve_url else ""
         return (location_path(self.community, self.location) if self.community else "") + path + query
 
-    def covers(self, key: Key) -> bool:
+    def covers(self, key: InstanceKey) -> bool:
         asked = self.study, self.series, self.instance
         return all(uid in ("", found) for uid, found in zip(asked, key, strict=True))
 
@@ -50,14 +50,14 @@ class Ask(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    ask: Ask
+    ask: PlannedRequest
     instances: tuple[str, ...] = ()  # if none are listed, whatever the source has
     patient: Patient | None = None
     counted: int = 0  # where none are listed: how many a search said that there are
 
     @property
-    def keys(self) -> list[Key]:
-        return [Key(self.ask.study, self.ask.series, uid) for uid in self.instances]
+    def keys(self) -> list[InstanceKey]:
+        return [InstanceKey(self.ask.study, self.ask.series, uid) for uid in self.instances]
 
 
 def base_of(retrieve_url: str) -> str:
@@ -68,9 +68,9 @@ def base_of(retrieve_url: str) -> str:
     return _RESOURCE.sub("", url)
 
 
-def requests_for(wanted: Iterable[Wanted], present: Container[Key]) -> list[Wanted]:
+def requests_for(wanted: Iterable[Wanted], present: Container[InstanceKey]) -> list[Wanted]:
     """Each series once, however many manifests list it; or only its missing instances, if they are few."""
-    merged: dict[Ask, tuple[Wanted, dict[Key, None]]] = {}
+    merged: dict[PlannedRequest, tuple[Wanted, dict[InstanceKey, None]]] = {}
     for each in wanted:
         _, keys = merged.setdefault(each.ask._replace(retrieve_url=""), (each, {}))
         keys.update(dict.fromkeys(each.keys))

@@ -8,8 +8,8 @@ from twisted.python.failure import Failure
 from twisted.web.client import GzipDecoder, ResponseDone
 from twisted.web.http import PotentialDataLoss
 
+from xcwado.consumer.finding.iti67 import FHIR_JSON, cause_in
 from xcwado.consumer.outcome import TransferFailed
-from xcwado.dicomweb.mhd import FHIR_JSON, cause_in
 from xcwado.dicomweb.warnings import INCOMPLETE_HEADER
 from xcwado.net.endpoint import link_error
 from xcwado.net.runtime import Runtime, Signal

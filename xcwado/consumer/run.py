@@ -8,12 +8,12 @@ from typing import NamedTuple
 from twisted.internet.defer import CancelledError, Deferred, DeferredList
 from twisted.python.failure import Failure
 
-from xcwado.consumer.agenda import Agenda
-from xcwado.consumer.client import Client, Reach
+from xcwado.consumer.agenda import RequestQueue
+from xcwado.consumer.client import AllowedServers, ConsumerClient
 from xcwado.consumer.outcome import ConsumerError, Result, TransferFailed
-from xcwado.consumer.plan import Key, Wanted, differs, requests_for
+from xcwado.consumer.plan import InstanceKey, Wanted, differs, requests_for
 from xcwado.consumer.store import Store, key_of
-from xcwado.consumer.transfer import Arrival, Transfer, Witness
+from xcwado.consumer.transfer import Arrival, Transfer, TransferAuditor
 from xcwado.consumer.waiting import blocking, to_its_end
 from xcwado.net.runtime import Runtime, Signal
 from xcwado.text import printable
@@ -31,23 +31,23 @@ class Run:
     def __init__(
         self,
         runtime: Runtime,
-        reach: Reach,
+        reach: AllowedServers,
         wanted: Sequence[Wanted],
         out: Path,
         *,
-        witness: Callable[[Wanted, str], Witness] | None = None,
+        auditor: Callable[[Wanted, str], TransferAuditor] | None = None,
         progress: Callable[[Progress], None] = lambda _: None,
     ) -> None:
-        """`witness` is given each request, and its id."""
+        """`auditor` is given each request, and its id."""
         self._runtime = runtime
         self._reach = reach
         self._wanted = wanted
-        self._witness = witness
+        self._auditor = auditor
         self._progress = progress
         self._store = Store(out, reach.limits)
         self._listed = {key: each.patient for each in wanted for key in each.keys}
-        self._have: dict[Key, Arrival] = {}
-        self._agenda = Agenda((), self._have)
+        self._have: dict[InstanceKey, Arrival] = {}
+        self._agenda = RequestQueue((), self._have)
         self._ended = Signal()
         self._workers: list[Deferred[None]] = []
         self._fatal: Failure | None = None
@@ -60,7 +60,7 @@ class Run:
             keys = list(self._listed)
             for start in range(0, len(keys), _LOOKS_AT_ONCE):
                 await blocking(self._runtime, partial(self._look_for, keys[start : start + _LOOKS_AT_ONCE]))
-            self._agenda = Agenda(requests_for(self._wanted, self._have), self._have)
+            self._agenda = RequestQueue(requests_for(self._wanted, self._have), self._have)
             self._moved(0)
             for _ in range(parallel):
                 self._workers.append(Deferred.fromCoroutine(self._work()).addErrback(self._failed))
@@ -74,22 +74,22 @@ class Run:
             self._store.close()
         return await blocking(self._runtime, self._result)
 
-    def _look_for(self, keys: Sequence[Key]) -> None:
+    def _look_for(self, keys: Sequence[InstanceKey]) -> None:
         for key in keys:
             if header := self._store.find(key):
                 self._have[key] = Arrival(header, new=False)
 
     async def _work(self) -> None:
-        client = Client(self._runtime, self._reach)
+        client = ConsumerClient(self._runtime, self._reach)
         try:
             while (wanted := self._agenda.take()) or self._agenda.may_grow:
                 await (self._transfer(client, wanted) if wanted else self._ended.wait())
         finally:
             await client.close()
 
-    async def _transfer(self, client: Client, wanted: Wanted) -> None:
+    async def _transfer(self, client: ConsumerClient, wanted: Wanted) -> None:
         transfer = Transfer(self._runtime, self._store, self._reach.limits, wanted)
-        witness = self._witness(wanted, transfer.request_id) if self._witness else None
+        auditor = self._auditor(wanted, transfer.request_id) if self._auditor else None
         seen = 0
 
         def moved(size: int) -> None:
@@ -103,7 +103,7 @@ class Run:
 
         failure = None
         try:
-            await transfer.run(client, witness, moved)
+            await transfer.run(client, auditor, moved)
         except TransferFailed as error:
             failure = error
         moved(0)
@@ -131,15 +131,15 @@ class Run:
         unlisted = {(each.ask.study, each.ask.series) for each in self._wanted if not each.instances}
         everyone = set(patients.values())
 
-        def paths(chosen: Callable[[Key], bool]) -> tuple[Path, ...]:
+        def paths(chosen: Callable[[InstanceKey], bool]) -> tuple[Path, ...]:
             return tuple(self._store.path(key) for key in sorted(have) if chosen(key))
 
-        def of_another(key: Key) -> bool:
+        def of_another(key: InstanceKey) -> bool:
             # An instance of a study that no manifest lists may be of any manifest's patient.
             known = [listed.get(key, patients[key.study])] if key.study in patients else everyone
             return all(differs(patient, have[key].header.patient) for patient in known)
 
-        def is_extra(key: Key) -> bool:
+        def is_extra(key: InstanceKey) -> bool:
             return key not in listed and unlisted.isdisjoint({(key.study, ""), (key.study, key.series)})
 
         return Result(

@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import BinaryIO
 
 from xcwado.config.settings import KIB, Limits
-from xcwado.consumer.plan import Key
-from xcwado.dicomweb.header import SERIES, Header, HeaderReader
+from xcwado.consumer.plan import InstanceKey
+from xcwado.dicom.header import SERIES, Header, HeaderReader
 
 _PLAIN = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,199}\Z")
 _PREFIX, _SUFFIX = ".xcwado-", ".part"
 
 
-def relative_path(key: Key) -> str:
+def relative_path(key: InstanceKey) -> str:
     """A UID that is not fit for a file's name is replaced by its hash."""
     names = (
         uid if _PLAIN.match(uid) else "_" + hashlib.sha256(uid.encode(errors="replace")).hexdigest()[:32]
@@ -28,8 +28,8 @@ def relative_path(key: Key) -> str:
     return "/".join(names) + ".dcm"
 
 
-def key_of(header: Header) -> Key:
-    return Key(header.study, header.series, header.sop_instance)
+def key_of(header: Header) -> InstanceKey:
+    return InstanceKey(header.study, header.series, header.sop_instance)
 
 
 def _header_reader(limits: Limits) -> HeaderReader:
@@ -96,10 +96,10 @@ class Store:
             os.close(self._directory)
             self._directory = -1
 
-    def path(self, key: Key) -> Path:
+    def path(self, key: InstanceKey) -> Path:
         return self.folder / relative_path(key)
 
-    def find(self, key: Key) -> Header | None:
+    def find(self, key: InstanceKey) -> Header | None:
         """The header of the instance's file, if that is there and is what its name says."""
         path = self.path(key)
         if not path.is_file():

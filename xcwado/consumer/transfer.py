@@ -10,13 +10,13 @@ from twisted.internet.defer import CancelledError
 
 from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS
 from xcwado.config.settings import BaseUrl, Limits
-from xcwado.consumer.client import Client
+from xcwado.consumer.client import ConsumerClient
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.plan import Wanted
 from xcwado.consumer.store import Incoming, Store, key_of
 from xcwado.consumer.unpacking import Unpacker
 from xcwado.consumer.waiting import blocking
-from xcwado.dicomweb.header import Header
+from xcwado.dicom.header import Header
 from xcwado.net.runtime import Runtime
 
 
@@ -25,7 +25,7 @@ class Arrival(NamedTuple):
     new: bool
 
 
-class Witness(Protocol):
+class TransferAuditor(Protocol):
     """Records one transfer. Both are called in a thread, and raise ConsumerError if they cannot."""
 
     def keeping(self, server: BaseUrl, header: Header) -> None:
@@ -45,9 +45,11 @@ class Transfer:
         self._limits = limits
         self._wanted = wanted
 
-    async def run(self, client: Client, witness: Witness | None, moved: Callable[[int], None]) -> None:
+    async def run(
+        self, client: ConsumerClient, auditor: TransferAuditor | None, moved: Callable[[int], None]
+    ) -> None:
         """`moved` is told of each read's size. Raises TransferFailed, ConsumerError and OSError."""
-        unpacker = Unpacker(self._store, self._limits, partial(self._keep, witness))
+        unpacker = Unpacker(self._store, self._limits, partial(self._keep, auditor))
         ending = SERIOUS_FAILURE, "the consumer could not keep an instance"
         try:
             partial_content = await self._fetch(client, unpacker, moved)
@@ -61,9 +63,9 @@ class Transfer:
             ending = MINOR_FAILURE, "the retrieval was interrupted"
             raise
         finally:
-            await blocking(self._runtime, partial(self._end, unpacker, witness, *ending))
+            await blocking(self._runtime, partial(self._end, unpacker, auditor, *ending))
 
-    async def _fetch(self, client: Client, unpacker: Unpacker, moved: Callable[[int], None]) -> bool:
+    async def _fetch(self, client: ConsumerClient, unpacker: Unpacker, moved: Callable[[int], None]) -> bool:
         ask, runtime = self._wanted.ask, self._runtime
         with contextlib.closing(await client.get(ask.target, self.request_id, self._asking)) as reply:
             await blocking(runtime, partial(unpacker.begin, reply.header("Content-Type"), reply.gzipped))
@@ -89,15 +91,17 @@ class Transfer:
     def _asking(self, server: BaseUrl) -> None:
         self._server = server
 
-    def _keep(self, witness: Witness | None, incoming: Incoming) -> None:
-        if witness is not None:
-            witness.keeping(self._server, incoming.header())
+    def _keep(self, auditor: TransferAuditor | None, incoming: Incoming) -> None:
+        if auditor is not None:
+            auditor.keeping(self._server, incoming.header())
         before = self._store.keep(incoming)
         self.arrivals.append(Arrival(before or incoming.header(), new=before is None))
 
-    def _end(self, unpacker: Unpacker, witness: Witness | None, outcome: int, description: str) -> None:
+    def _end(
+        self, unpacker: Unpacker, auditor: TransferAuditor | None, outcome: int, description: str
+    ) -> None:
         try:
             unpacker.close()
         finally:
-            if witness is not None:
-                witness.ended(self._server, outcome, description)
+            if auditor is not None:
+                auditor.ended(self._server, outcome, description)

@@ -8,7 +8,7 @@ from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.store import Incoming, Store, key_of
 from xcwado.dicomweb.media import DICOM, parse_media_type
 from xcwado.dicomweb.multipart import MultipartError, MultipartReader, PartHeaders, boundary_of
-from xcwado.net.decompressing import Decompressor
+from xcwado.inflate import Decompressor
 
 
 class Unpacker:

@@ -44,7 +44,7 @@ def data_sets_reader(media: MediaType, framed: bool, limits: Limits) -> PartsRea
     return SingleReader(name, framed or name in JSON_TYPES, limits)  # JSON shows its own end
 
 
-class DataSets:
+class DataSetSplitter:
     """A PartHandler that hands each data set of each part to `handler_for(its media type)`, as a part.
 
     `parts` is told where each of the reply's own parts begins and ends. Raises MultipartError.

@@ -1,6 +1,6 @@
 """Whether a body that has no HTTP framing and is not multipart shows its own end."""
 
-from xcwado.dicomweb.header import EndFinder
+from xcwado.dicom.header import EndFinder
 from xcwado.dicomweb.media import MAY_BE_DICOM
 
 _LAST_BYTES = {

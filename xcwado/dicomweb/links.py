@@ -6,7 +6,7 @@ from itertools import islice
 from urllib.parse import unquote, urljoin, urlsplit
 
 from xcwado.config.settings import DEFAULT_PORTS, BaseUrl
-from xcwado.dicomweb.uid import bare, is_token
+from xcwado.dicom.uid import bare, is_token
 from xcwado.dicomweb.uri import Resource, parse_resource
 from xcwado.refusal import Refusal
 

@@ -10,7 +10,7 @@ from typing import Any
 from xml.parsers import expat
 
 from xcwado.batching import XmlFeeder
-from xcwado.dicomweb.header import Header, Patient
+from xcwado.dicom.header import Header, Patient
 from xcwado.dicomweb.multipart import MultipartError, PartHandler, PartSizes
 
 JSON, XML = "application/dicom+json", "application/dicom+xml"

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from xcwado.dicomweb.display.settings import (
+from xcwado.dicom.display.settings import (
     JPEG,
     LINEAR,
     LINEAR_EXACT,
@@ -32,24 +32,24 @@ class Viewport(NamedTuple):
     down: float | None = None
 
 
-class Options(NamedTuple):
+class RenderOptions(NamedTuple):
     window: Window | None = None
     viewport: Viewport | None = None
     quality: int = 90
 
 
-class Format(NamedTuple):
+class PictureFormat(NamedTuple):
     media_type: str
     multipart: bool
 
 
-def parse_options(parameters: Mapping[str, Sequence[str]]) -> Options:
+def parse_options(parameters: Mapping[str, Sequence[str]]) -> RenderOptions:
     """Raises a Refusal. Other parameters are ignored."""
-    window, viewport, level = (_single(parameters, name) for name in Options._fields)
-    return Options(
+    window, viewport, level = (_single(parameters, name) for name in RenderOptions._fields)
+    return RenderOptions(
         None if window is None else _window(window),
         None if viewport is None else _viewport(viewport),
-        Options().quality if level is None else _quality(level),
+        RenderOptions().quality if level is None else _quality(level),
     )
 
 
@@ -105,10 +105,10 @@ def lay_out(columns: int, rows: int, viewport: Viewport | None) -> Layout:
     return Layout((left, top, right, bottom), size, (across or 0) < 0, (down or 0) < 0)
 
 
-def choose_format(accept: Sequence[MediaType], several: bool) -> Format:
+def choose_format(accept: Sequence[MediaType], several: bool) -> PictureFormat:
     """`accept` is best first. `several` pictures are multipart however their type was asked for."""
     framings = (True,) if several else (False, True)
-    offers = [Format(name, framed) for framed in framings for name in (JPEG, PNG)]
+    offers = [PictureFormat(name, framed) for framed in framings for name in (JPEG, PNG)]
     # The most specific range that covers a type gives it its quality (RFC 9110 12.5.1).
     closest = {offer: max((_closeness(m, offer, several) for m in accept), default=0) for offer in offers}
     for media in filter(quality, accept):
@@ -118,7 +118,7 @@ def choose_format(accept: Sequence[MediaType], several: bool) -> Format:
     raise Refusal(406, f"the source renders only {JPEG} and {PNG}, alone or in {MULTIPART}")
 
 
-def _closeness(media: MediaType, offer: Format, any_framing: bool) -> int:
+def _closeness(media: MediaType, offer: PictureFormat, any_framing: bool) -> int:
     """Zero if the range does not cover the offer."""
     if media.name == "*/*":
         return 1

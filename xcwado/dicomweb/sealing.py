@@ -12,7 +12,7 @@ from base64 import urlsafe_b64decode, urlsafe_b64encode
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
-from xcwado.dicomweb.uid import is_token
+from xcwado.dicom.uid import is_token
 from xcwado.dicomweb.uri import Resource
 
 MAX_LINK_BYTES = 2048  # so that the sealed one stays well inside a URL's usual limit

@@ -8,7 +8,7 @@ import re
 from typing import NamedTuple
 from urllib.parse import quote, unquote, unquote_plus
 
-from xcwado.dicomweb.uid import _TOKEN, bare
+from xcwado.dicom.uid import _TOKEN, bare
 from xcwado.refusal import Refusal
 
 _FRAME_LIST = re.compile(r"[0-9]+(,[0-9]+)*\Z")

@@ -12,9 +12,9 @@ from typing import Protocol
 
 from xcwado.backends.base import BackendHead
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.datasets import DataSets, data_sets_reader, is_metadata, metadata_type
+from xcwado.dicom.header import Header
+from xcwado.dicomweb.datasets import DataSetSplitter, data_sets_reader, is_metadata, metadata_type
 from xcwado.dicomweb.gate import NO_HEADER
-from xcwado.dicomweb.header import Header
 from xcwado.dicomweb.media import MediaType, parse_media_type
 from xcwado.dicomweb.metadata import JSON_TYPES
 from xcwado.dicomweb.multipart import (
@@ -29,8 +29,8 @@ from xcwado.dicomweb.multipart import (
 )
 from xcwado.dicomweb.parts import PartsReader, SingleReader
 from xcwado.dicomweb.relink import Relinker, RelinkError, check_link_count, holds_links
-from xcwado.gateway.disguise import Disguise, ReplyLinks
-from xcwado.gateway.witness import PartWitness
+from xcwado.gateway.auditors.base import PartAuditor
+from xcwado.gateway.links import LinkRewriter, PublicNames
 from xcwado.net.records import Piece
 
 Headers = list[tuple[bytes, bytes]]
@@ -52,7 +52,7 @@ class BadBody(Exception):
 BAD_BODY = (BadBody, MultipartError, RelinkError)
 
 
-class Outgoing(Protocol):
+class ResponseBody(Protocol):
     """A reply's body for an exchange. `feed` takes the upstream's bytes, and may raise one of BAD_BODY."""
 
     headers: Headers
@@ -63,7 +63,7 @@ class Outgoing(Protocol):
         """The caller's bytes, so far as they have passed the gate."""
 
 
-class Writer:
+class PartWriter:
     """A PartHandler that writes the payload of each part as it is. Subclasses add what goes around."""
 
     def __init__(self) -> None:
@@ -85,10 +85,10 @@ class Writer:
         """The upstream's reply has ended in good order. Only now may ours look whole."""
 
 
-class Body:
+class RelayedBody:
     """An Outgoing that leads each part from `reader` through `gate` to `writer`."""
 
-    def __init__(self, headers: Headers, reader: PartsReader, gate: PartHandler, writer: Writer) -> None:
+    def __init__(self, headers: Headers, reader: PartsReader, gate: PartHandler, writer: PartWriter) -> None:
         self.headers = headers
         self._reader, self._gate, self._writer = reader, gate, writer
         self._gzip: zlib._Compress | None = None
@@ -134,21 +134,21 @@ def _type_of(headers: PartHeaders) -> str:
     return ""
 
 
-def _passed(name: bytes, value: bytes, disguise: Disguise) -> Headers:
+def _passed(name: bytes, value: bytes, names: PublicNames) -> Headers:
     if name == b"content-location":
-        link = disguise.relocate(value.decode("latin-1"))
+        link = names.relocate(value.decode("latin-1"))
         return [(b"Content-Location", link.encode())] if link else []
     if name == b"content-range" and _BYTE_RANGE.match(value):
         return [(b"Content-Range", value)]
     return [(_PART_WORDS[name], value)] if name in _PART_WORDS and _WORD.match(value) else []
 
 
-class _Parts(Writer):
+class _Parts(PartWriter):
     """Writes each part with its links rewritten, if its type has any; under `boundary`, if there is one."""
 
-    def __init__(self, boundary: bytes | None, disguise: Disguise, links: ReplyLinks) -> None:
+    def __init__(self, boundary: bytes | None, names: PublicNames, links: LinkRewriter) -> None:
         super().__init__()
-        self._boundary, self._disguise, self._links = boundary, disguise, links
+        self._boundary, self._names, self._links = boundary, names, links
         self._relinker: Relinker | None = None  # of the current part
         self._first = True
 
@@ -162,7 +162,7 @@ class _Parts(Writer):
             elif name == b"content-length" and value.isdigit() and len(value) < 20:
                 passed.append((b"Content-Length", value))
             else:
-                passed += _passed(name, value, self._disguise)
+                passed += _passed(name, value, self._names)
         self._relinker = Relinker.of(media_name, self._links)
         if self._relinker is not None:
             passed = [header for header in passed if header[0] != b"Content-Length"]
@@ -174,7 +174,7 @@ class _Parts(Writer):
         if self._relinker is not None:
             self.output.append(self._relinker.feed(data[start:end]))
         else:
-            Writer.part_data(self, data, start, end)
+            PartWriter.part_data(self, data, start, end)
 
     def part_ended(self) -> None:
         if self._relinker is not None:
@@ -188,8 +188,8 @@ class _Parts(Writer):
 class _DataSetParts(_Parts):
     """Writes parts of metadata. It is told of the reply's parts, and `data_sets` of what is in them."""
 
-    def __init__(self, boundary: bytes | None, disguise: Disguise, links: ReplyLinks) -> None:
-        super().__init__(boundary, disguise, links)
+    def __init__(self, boundary: bytes | None, names: PublicNames, links: LinkRewriter) -> None:
+        super().__init__(boundary, names, links)
         self.data_sets = _DataSetWriter(self.output, links)
 
     def part_began(self, headers: PartHeaders) -> None:
@@ -203,7 +203,7 @@ class _DataSetParts(_Parts):
 class _DataSetWriter:
     """Writes the data sets of one part after another: an XML document, or a JSON array."""
 
-    def __init__(self, output: list[Piece], links: ReplyLinks) -> None:
+    def __init__(self, output: list[Piece], links: LinkRewriter) -> None:
         self._output, self._links = output, links
         self._relinker: Relinker
         self._is_json = False
@@ -253,7 +253,7 @@ class _NoMatches:
         self._reader.finish(handler)
 
 
-def body_for(head: BackendHead, witness: PartWitness, disguise: Disguise, limits: Limits) -> Body:
+def body_for(head: BackendHead, auditor: PartAuditor, names: PublicNames, limits: Limits) -> RelayedBody:
     """The reply's own Content-Type chooses, since servers ignore Accept. Raises one of BAD_BODY."""
     declared = head.fields.get(b"content-type", [b""]) if head.status != 204 else [b""]
     if len(set(declared)) > 1:
@@ -269,34 +269,34 @@ def body_for(head: BackendHead, witness: PartWitness, disguise: Disguise, limits
     if "html" in media.name or "xml" in media.name:  # or a browser would run its scripts as the gateway's
         headers.append((b"Content-Security-Policy", b"sandbox"))
     if head.warnings:
-        headers += disguise.warnings(head)
+        headers += names.warnings(head)
     for name in (b"content-location", b"content-range"):
         if name in head.fields:
-            headers += _passed(name, head.fields[name][0], disguise)
-    links, kind = ReplyLinks(disguise, head), witness.resource
+            headers += _passed(name, head.fields[name][0], names)
+    links, kind = LinkRewriter(names, head), auditor.resource
     reader: PartsReader
     if kind in ("metadata", "search") or (kind == "instances" and is_metadata(media)):
         reader = data_sets_reader(media, head.framed, limits)
         if kind == "search" and head.framed and media.name in JSON_TYPES and isinstance(reader, SingleReader):
             reader = _NoMatches(reader)
-        parts = _DataSetParts(ours, disguise, links)
-        gate_for = partial(_data_set_gate, witness, parts.data_sets, links)
-        return Body(headers, reader, DataSets(metadata_type(media), gate_for, parts), parts)
+        parts = _DataSetParts(ours, names, links)
+        gate_for = partial(_data_set_gate, auditor, parts.data_sets, links)
+        return RelayedBody(headers, reader, DataSetSplitter(metadata_type(media), gate_for, parts), parts)
     if theirs is not None:
         reader = MultipartReader(theirs, limits.part_header_bytes)
     else:
         reader = SingleReader(media.name, head.framed, limits)
         if head.length is not None and head.status != 204 and not holds_links(media.name):
             headers.append((b"Content-Length", b"%d" % head.length))
-    writer = _Parts(ours, disguise, links)
-    return Body(headers, reader, witness.gate(_type_of, writer), writer)
+    writer = _Parts(ours, names, links)
+    return RelayedBody(headers, reader, auditor.gate(_type_of, writer), writer)
 
 
 def _data_set_gate(
-    witness: PartWitness, writer: _DataSetWriter, links: ReplyLinks, media_type: str
+    auditor: PartAuditor, writer: _DataSetWriter, links: LinkRewriter, media_type: str
 ) -> PartHandler:
     def type_of(_: PartHeaders) -> str:
         links.data_set_began()
         return media_type
 
-    return witness.gate(type_of, writer, writer.identified)
+    return auditor.gate(type_of, writer, writer.identified)

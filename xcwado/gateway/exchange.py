@@ -13,8 +13,8 @@ from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS
 from xcwado.audit.spool import SpoolFull
 from xcwado.backends.base import BackendHead, Stream
 from xcwado.config.settings import Address
-from xcwado.gateway.bodies import BAD_BODY, Outgoing
-from xcwado.gateway.witness import Witness
+from xcwado.gateway.auditors.base import Auditor
+from xcwado.gateway.bodies import BAD_BODY, ResponseBody
 from xcwado.net.channel import Watcher
 from xcwado.net.http1 import Fields
 from xcwado.net.records import Piece
@@ -34,7 +34,7 @@ _ALWAYS = (
 log = Logger("xcwado")
 
 
-class Report(Struct, frozen=True, gc=False):
+class RequestSummary(Struct, frozen=True, gc=False):
     """How a request ended. It holds no patient data, UID of a study, or query."""
 
     request_id: str
@@ -51,7 +51,7 @@ class Report(Struct, frozen=True, gc=False):
     cause: str
 
 
-class Outlet(Protocol):
+class ResponseWriter(Protocol):
     """Where a reply goes: back on the request's connection, or in a request of our own."""
 
     fields: Fields
@@ -82,28 +82,28 @@ def _plain_words(refusal: Refusal, request_id: str) -> tuple[bytes, bytes]:
 class Exchange:
     """Ends exactly once, by `refuse`, `redirect`, the end of a `relay`, or the caller's leaving."""
 
-    _shape: Callable[[BackendHead], Outgoing] | None = None
-    _body: Outgoing
+    _shape: Callable[[BackendHead], ResponseBody] | None = None
+    _body: ResponseBody
 
     def __init__(
         self,
-        request: Outlet,
+        request: ResponseWriter,
         request_id: str,
         role: str,
         now: Callable[[], float],
-        ended: Callable[["Exchange", Report], None],
+        ended: Callable[["Exchange", RequestSummary], None],
     ) -> None:
         self.route = "-"
-        self.witness: Witness | None = None
+        self.auditor: Auditor | None = None
         self.headers: HeaderList = _ALWAYS  # for whatever reply it gives
         self.wording = _plain_words  # the type and body of a refusal
-        self.shortfall = ""  # what the reply itself says that it lacks
+        self.incomplete_reason = ""  # what the reply itself says that it lacks
         self._request = request
         self._request_id = request_id
         self._role = role
         self._now = now
         self._began = now()
-        self._ended: Callable[[Exchange, Report], None] | None = ended
+        self._ended: Callable[[Exchange, RequestSummary], None] | None = ended
         self._stream: Stream | None = None
         self._head: BackendHead | None = None
         self._sent = 0
@@ -147,7 +147,7 @@ class Exchange:
             Refusal(307, "the source answers this request itself", headers=[(b"Location", url.encode())])
         )
 
-    def oblige(self, status: int, headers: HeaderList = (), body: bytes = b"") -> None:
+    def respond(self, status: int, headers: HeaderList = (), body: bytes = b"") -> None:
         """Answer with something that discloses nothing, such as a WSDL or a 202."""
         self._end(status, "whole", SUCCESS, "")
         self._send_all(status, headers, body)
@@ -169,18 +169,18 @@ class Exchange:
 
     # The relay
 
-    def relay(self, stream: Stream, shape: Callable[[BackendHead], Outgoing]) -> None:
+    def relay(self, stream: Stream, shape: Callable[[BackendHead], ResponseBody]) -> None:
         """`stream` has this exchange as its sink, and `shape` makes the caller's reply of what it gives."""
         self._shape, self._stream = shape, stream
         self._request.registerProducer(self, True)
         stream.start()
 
     def reply_started(self, head: BackendHead) -> None:
-        assert self.witness is not None and self._shape is not None
+        assert self.auditor is not None and self._shape is not None
         self._head = head
         try:
             self._body = self._shape(head)
-            self.witness.reply_started(head)
+            self.auditor.reply_started(head)
         except Exception as error:  # noqa: BLE001 - see `fail`
             self.fail(error)
             return
@@ -204,10 +204,10 @@ class Exchange:
             self.fail(error)
 
     def _pass_on(self, last: bool) -> None:
-        assert self.witness is not None and self._head is not None
+        assert self.auditor is not None and self._head is not None
         pieces = self._body.take(last)
         if size := sum(map(len, pieces)):
-            self.witness.secure()
+            self.auditor.write_draft()
             if not self._sent:
                 # The head waits for the first bytes, so a reply that is bad from the start gets a status.
                 self._set_head(self._head.status, self._body.headers)
@@ -248,8 +248,8 @@ class Exchange:
         head = self._head
         if head is None or self._ended is None:
             return
-        if self.shortfall:
-            self._end(head.status, "incomplete", MINOR_FAILURE, self.shortfall)
+        if self.incomplete_reason:
+            self._end(head.status, "incomplete", MINOR_FAILURE, self.incomplete_reason)
         elif head.incomplete:
             cause = "the source sent only some of the instances" if head.status == 206 else _MAY_LACK
             self._end(head.status, "incomplete", MINOR_FAILURE, cause)
@@ -263,11 +263,11 @@ class Exchange:
             self._break(MINOR_FAILURE, f"the caller did not take the whole reply: {describe(reason.value)}")
 
     def _break(self, severity: int, cause: str) -> None:
-        if self.witness is None or self._head is None or not self._sent:
+        if self.auditor is None or self._head is None or not self._sent:
             self._end(CALLER_LEFT, "broken", severity, cause)
             return
-        self.witness.cut()
-        counts = self.witness.progress
+        self.auditor.cut()
+        counts = self.auditor.progress
         self._end(
             self._head.status, "broken", severity, f"broken after {self._sent} bytes ({counts}): {cause}"
         )
@@ -276,11 +276,11 @@ class Exchange:
         ended, self._ended = self._ended, None
         if ended is None:
             return
-        if self.witness is not None:
+        if self.auditor is not None:
             description = f"{status} {cause}" if outcome == "refused" else cause
-            self.witness.close(severity, description, disclosed=bool(self._sent))
+            self.auditor.close(severity, description, disclosed=bool(self._sent))
         request, now = self._request, self._now()
-        report = Report(
+        report = RequestSummary(
             self._request_id,
             self._role,
             request.peer.name if request.peer else "-",

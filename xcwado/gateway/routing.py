@@ -4,12 +4,12 @@ import re
 from typing import Literal, NamedTuple
 
 from xcwado.config.settings import Listener, Settings, Upstream
+from xcwado.dicom.uid import is_token
 from xcwado.dicomweb.links import names_base
-from xcwado.dicomweb.uid import is_token
 from xcwado.dicomweb.uri import Target, parse_target
 from xcwado.refusal import Refusal
 
-Kind = Literal["community", "source"]
+RouteKind = Literal["community", "source"]
 
 
 EVERY_SOURCE = "*"  # which no source can be named
@@ -20,7 +20,7 @@ _COMMENT = re.compile(r"\([^()]*\)")
 
 
 class Route(NamedTuple):
-    kind: Kind
+    kind: RouteKind
     name: str  # the key under `communities` or `sources`, or EVERY_SOURCE
     reason: str
     redirect: str = ""  # the URL to answer 307 with, in place of relaying

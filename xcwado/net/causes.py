@@ -31,7 +31,7 @@ class Cause(Enum):
     BAD_CERTIFICATE = auto()  # in any other way
 
 
-class Problem(NamedTuple):
+class LinkProblem(NamedTuple):
     """A cause, and an operator's words for it, which call the peer "it"."""
 
     cause: Cause

@@ -14,13 +14,13 @@ from zope.interface import implementer
 
 from xcwado.config.settings import Address, Limits
 from xcwado.net.connect import LinkError, connect
-from xcwado.net.http1 import Malformed, ReplyHead, ReplyReader
+from xcwado.net.http1 import MalformedReply, ReplyHead, ReplyReader
 from xcwado.net.runtime import Deadline, Runtime, start_task
 from xcwado.net.tls import TlsContext
 from xcwado.net.transport import Transport
 
 
-class Receiver(Interface):
+class ReplyReceiver(Interface):
     """Hears of one reply. Nothing follows `last`, `link_failed`, or the call's `stopProducing`."""
 
     def head_received(self, head: ReplyHead) -> None: ...
@@ -39,7 +39,7 @@ class _Wait(Enum):
     REUSE = auto()
 
 
-class Pool:
+class ConnectionPool:
     """The connections to one server under one TLS identity. Identities never share a connection."""
 
     def __init__(self, runtime: Runtime, address: Address, tls: TlsContext | None, limits: Limits) -> None:
@@ -58,13 +58,15 @@ class Pool:
 
 
 @implementer(IPushProducer)
-class Call:
+class HttpCall:
     """One request and its reply. The receiver may hear of a failure before `start` returns."""
 
-    def __init__(self, pool: Pool, request: bytes, receiver: Receiver, body: Body | None = None) -> None:
+    def __init__(
+        self, pool: ConnectionPool, request: bytes, receiver: ReplyReceiver, body: Body | None = None
+    ) -> None:
         self.request = request
         self.body = body
-        self.receiver: Receiver | None = receiver
+        self.receiver: ReplyReceiver | None = receiver
         self.paused = False
         self.connection: _Connection | None = None
         self._pool = pool
@@ -122,11 +124,11 @@ class _Connection(Protocol):
     link: Transport
     _reader: ReplyReader
 
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: ConnectionPool) -> None:
         self._pool = pool
         self._limits = pool.limits
         self._deadline = Deadline(pool.runtime.clock, self._expired)
-        self._call: Call | None = None
+        self._call: HttpCall | None = None
         self._unsent: Iterator[bytes] | None = None  # of the request's body
         self._used = False
         self._heard = False
@@ -135,7 +137,7 @@ class _Connection(Protocol):
     def makeConnection(self, transport: Any) -> None:
         self.link = transport
 
-    def send(self, call: Call) -> None:
+    def send(self, call: HttpCall) -> None:
         self._call, call.connection = call, self
         self._reader = ReplyReader(self._limits.header_bytes)
         self._heard = self._flowing = False
@@ -171,7 +173,7 @@ class _Connection(Protocol):
         self._detach()
         self.link.abortConnection()
 
-    def _detach(self) -> Call | None:
+    def _detach(self) -> HttpCall | None:
         call, self._call = self._call, None
         if call is not None:
             call.connection = None
@@ -187,7 +189,7 @@ class _Connection(Protocol):
         had_head = reader.head is not None
         try:
             body = reader.feed(data)
-        except Malformed as error:
+        except MalformedReply as error:
             self.abandon()
             call.fail(LinkError("http", str(error)))
             return

@@ -14,7 +14,7 @@ from twisted.web.http import PotentialDataLoss
 from twisted.web.iweb import IAgent, IAgentEndpointFactory
 from zope.interface import implementer
 
-from xcwado.config.settings import KIB, MIB, Address, Limits, Service
+from xcwado.config.settings import KIB, MIB, Address, Limits, ServiceUrl
 from xcwado.net.causes import Cause
 from xcwado.net.connect import LinkError, connect
 from xcwado.net.runtime import Runtime
@@ -129,19 +129,19 @@ class SideClient:
         return closed
 
 
-class Answer(NamedTuple):
+class SideResponse(NamedTuple):
     status: int
     body: bytes
 
 
 async def call(
     runtime: Runtime,
-    service: Service,
+    service: ServiceUrl,
     tls: TlsContext,
     limits: Limits,
     headers: dict[bytes | str, bytes | str],
     form: bytes | None = None,
-) -> Answer:
+) -> SideResponse:
     """One GET, or POST of `form`, on a connection of its own and within `connect_seconds` in all.
 
     No redirect is followed. Raises LinkError.
@@ -149,7 +149,7 @@ async def call(
     client = SideClient(runtime, service.base.address, tls, limits)
     asking = Deferred.fromCoroutine(_ask(client, service.url, headers, form))
     # Agent reports a cancellation as any other failure, so the wait is on a Deferred of our own.
-    answered: Deferred[Answer] = Deferred()
+    answered: Deferred[SideResponse] = Deferred()
     asking.addBoth(lambda result: None if answered.called else answered.callback(result))
     try:
         return await answered.addTimeout(limits.connect_seconds, runtime.clock)
@@ -168,7 +168,7 @@ async def call(
 
 async def _ask(
     client: SideClient, url: str, headers: dict[bytes | str, bytes | str], form: bytes | None
-) -> Answer:
+) -> SideResponse:
     response: Any = await client.http.request(
         "GET" if form is None else "POST",
         url,
@@ -179,7 +179,7 @@ async def _ask(
     )
     body = _Body()
     response.deliverBody(body)
-    return Answer(response.code, await body.done)
+    return SideResponse(response.code, await body.done)
 
 
 class _Body(Protocol):

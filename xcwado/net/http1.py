@@ -24,7 +24,7 @@ _REPLY_HEAD = re.compile(
 _CHUNKED_HEAD = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 
 
-class Malformed(Exception):
+class MalformedReply(Exception):
     """An upstream's reply breaks HTTP. The message holds nothing from the reply."""
 
 
@@ -193,18 +193,18 @@ class BodyReader:
             parser.feed_data(data)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade):
             if not seen.complete:
-                raise Malformed("its reply's chunks are malformed") from None
+                raise MalformedReply("its reply's chunks are malformed") from None
             self.reusable = False
         if seen.begun > 1:
             self.reusable = False
             if seen.heads > 1:  # whose body would be taken for more of this one
-                raise Malformed("it sent more than one reply")
+                raise MalformedReply("it sent more than one reply")
         self.complete = seen.complete
         body = b"".join(seen.body)
         seen.body.clear()
         self._overhead = 0 if body else self._overhead + len(data)
         if self._overhead > self._limit:
-            raise Malformed(f"its reply's trailers are longer than {self._limit} bytes")
+            raise MalformedReply(f"its reply's trailers are longer than {self._limit} bytes")
         return body
 
 
@@ -226,11 +226,11 @@ class ReplyReader(BodyReader):
         data, start = self._buffer + data, 0
         while self.head is None:  # any number of 1xx heads may come first
             if not b"HTTP/1.".startswith(data[start : start + 7]):
-                raise Malformed("its reply is not HTTP/1.1")
+                raise MalformedReply("its reply is not HTTP/1.1")
             found = _END_OF_HEAD.search(data, searched)
             end = found.end() if found else len(data)
             if self._overhead + end - start > self._limit:
-                raise Malformed(f"its reply's headers are longer than {self._limit} bytes")
+                raise MalformedReply(f"its reply's headers are longer than {self._limit} bytes")
             if found is None:
                 self._buffer = data[start:]
                 return b""
@@ -243,7 +243,7 @@ class ReplyReader(BodyReader):
     def _parse_head(self, head: bytes) -> None:
         found = _REPLY_HEAD.match(head)
         if found is None or (status := int(found[1])) == 101:
-            raise Malformed("its reply's headers are not valid HTTP/1.1")
+            raise MalformedReply("its reply's headers are not valid HTTP/1.1")
         if status < 200:
             return
         fields: Fields = {}
@@ -252,12 +252,12 @@ class ReplyReader(BodyReader):
             fields.setdefault(name.lower(), []).append(value.strip())
         length, coding = fields.get(b"content-length"), fields.get(b"transfer-encoding")
         if length and (coding or len(length) > 1 or not length[0].isdigit() or len(length[0]) > 19):
-            raise Malformed("its reply's headers leave its length in doubt")
+            raise MalformedReply("its reply's headers leave its length in doubt")
         if status in (204, 304):
             self._remaining = 0
         elif coding:
             if _tokens(coding) != [b"chunked"]:
-                raise Malformed("its reply has a transfer coding other than chunked")
+                raise MalformedReply("its reply has a transfer coding other than chunked")
             self._expect_chunks()
         elif length:
             self._remaining = int(length[0])

@@ -11,7 +11,7 @@ from typing import Any
 from twisted.internet.defer import Deferred
 
 from xcwado.net.runtime import Runtime
-from xcwado.net.threads import Threads
+from xcwado.net.threads import DiskThreads
 
 Found = list[tuple[int, tuple[Any, ...]]]  # address families, each with a socket address of port 0
 
@@ -25,7 +25,7 @@ def look_up(runtime: Runtime, host: str) -> Deferred[Found]:
     waiter: Deferred[Found] = Deferred(lambda cancelled: waiters.pop(cancelled, None))
     waiters[waiter] = None
     if is_first:
-        thread = Threads(runtime.reactor, runtime.clock, host, size=1)
+        thread = DiskThreads(runtime.reactor, runtime.clock, host, size=1)
         thread.run(partial(_addresses, host)).addBoth(_answer, host)
     return waiter
 

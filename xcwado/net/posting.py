@@ -11,7 +11,7 @@ from twisted.python.failure import Failure
 from xcwado.config.settings import Address, BaseUrl, Limits
 from xcwado.net.channel import Watcher
 from xcwado.net.connect import LinkError, connect
-from xcwado.net.http1 import Fields, Malformed, ReplyReader
+from xcwado.net.http1 import Fields, MalformedReply, ReplyReader
 from xcwado.net.records import Piece
 from xcwado.net.retry_after import seconds_to_wait
 from xcwado.net.runtime import Deadline, Runtime, start_task
@@ -21,7 +21,7 @@ from xcwado.net.trust import Peer
 from xcwado.refusal import HeaderList
 
 
-class Posting(Protocol):
+class StreamedPost(Protocol):
     """It is written to as a Request is, and is delivered once the receiver has answered 2xx."""
 
     def __init__(
@@ -114,7 +114,7 @@ class Posting(Protocol):
     def dataReceived(self, data: bytes) -> None:
         try:
             self._reader.feed(data)
-        except Malformed as malformed:
+        except MalformedReply as malformed:
             self._over(LinkError("http", str(malformed)))
             return
         if self._reader.head is None:

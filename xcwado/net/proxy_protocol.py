@@ -25,56 +25,56 @@ _V2_LOCAL, _V2_PROXY = 0x20, 0x21
 _V2_ADDRESS_BYTES = {0x11: 4, 0x21: 16}  # TCP over IPv4, and over IPv6
 
 
-class BadHeader(Exception):
+class BadProxyHeader(Exception):
     def __init__(self) -> None:
         super().__init__("it is listed under proxy_protocol, but sent no valid PROXY header")
 
 
-class Header(NamedTuple):
+class ProxyHeader(NamedTuple):
     size: int
     caller: Address | None  # None: the balancer speaks for itself, as in a health check
 
 
-def parse(data: bytes) -> Header | None:
+def parse(data: bytes) -> ProxyHeader | None:
     """The header at the start of `data`, or None if more is needed. Raises BadHeader. No I/O."""
     if _V2.startswith(data[: len(_V2)]):
         return _parse_v2(data)
     if not _V1.startswith(data[: len(_V1)]):
-        raise BadHeader
+        raise BadProxyHeader
     size = data.find(b"\n", 0, _V1_MAX) + 1
     if not size and len(data) < _V1_MAX:
         return None
     line = _V1_LINE.fullmatch(data[:size])
     if line is None:
-        raise BadHeader
-    return Header(size, _address(line[1].decode(), int(line[2])) if line[1] else None)
+        raise BadProxyHeader
+    return ProxyHeader(size, _address(line[1].decode(), int(line[2])) if line[1] else None)
 
 
-def _parse_v2(data: bytes) -> Header | None:
+def _parse_v2(data: bytes) -> ProxyHeader | None:
     if len(data) < 16:
         return None
     command, size = data[12], 16 + int.from_bytes(data[14:16])
     width = _V2_ADDRESS_BYTES.get(data[13], 0) if command == _V2_PROXY else 0
     if command not in (_V2_LOCAL, _V2_PROXY) or size > _V2_MAX or (width and size < 16 + 2 * width + 4):
-        raise BadHeader
+        raise BadProxyHeader
     if len(data) < size:
         return None
     port = int.from_bytes(data[16 + 2 * width : 18 + 2 * width])
-    return Header(size, _address(data[16 : 16 + width], port) if width else None)
+    return ProxyHeader(size, _address(data[16 : 16 + width], port) if width else None)
 
 
 def _address(host: str | bytes, port: int) -> Address:
     try:
         address = ipaddress.ip_address(host)
     except ValueError:
-        raise BadHeader from None
+        raise BadProxyHeader from None
     if port > 65535:
-        raise BadHeader
+        raise BadProxyHeader
     return Address(str(getattr(address, "ipv4_mapped", None) or address), port)
 
 
 @implementer(IReadDescriptor)
-class HeaderReader:
+class ProxyHeaderReader:
     """Takes the header off a new socket, and not a byte more. `done` gets it, or why there is none."""
 
     def __init__(
@@ -82,7 +82,7 @@ class HeaderReader:
         runtime: Runtime,
         sock: socket.socket,
         seconds: float,
-        done: Callable[["HeaderReader", Header | Exception], None],
+        done: Callable[["ProxyHeaderReader", ProxyHeader | Exception], None],
     ) -> None:
         sock.setblocking(False)
         self._reactor = runtime.reactor
@@ -105,7 +105,7 @@ class HeaderReader:
             return
         except OSError:
             self.abort()
-        except BadHeader as error:
+        except BadProxyHeader as error:
             self._end(error)
         else:
             if header is not None:
@@ -114,7 +114,7 @@ class HeaderReader:
     def abort(self) -> None:
         self._end(Silent())
 
-    def _end(self, result: Header | Exception) -> None:
+    def _end(self, result: ProxyHeader | Exception) -> None:
         self._deadline.close()
         self._reactor.removeReader(self)
         if isinstance(result, Exception):

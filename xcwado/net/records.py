@@ -39,7 +39,7 @@ INBOX = _wire_view[:CHUNK_BYTES]  # where to read a socket into
 Piece = bytes | memoryview
 
 
-class ProtocolError(SSL.Error):
+class TlsProtocolError(SSL.Error):
     """A failure of TLS itself. `reasons` has OpenSSL's SSL_R_* numbers, the first cause first."""
 
     def __init__(self, codes: Sequence[int]) -> None:
@@ -58,7 +58,7 @@ def _gathered(pieces: Sequence[Piece]) -> Iterator[bytes]:
             start, size = end, 0
 
 
-class Records:
+class TlsRecords:
     __slots__ = ("_connection", "_outgoing", "_ssl")
 
     def __init__(self, connection: SSL.Connection) -> None:
@@ -96,7 +96,7 @@ class Records:
 
     def _error(self, result: int) -> SSL.Error:
         if lib.SSL_get_error(self._ssl, result) == lib.SSL_ERROR_SSL:
-            return ProtocolError(list(iter(lib.ERR_get_error, 0)))
+            return TlsProtocolError(list(iter(lib.ERR_get_error, 0)))
         try:
             self._connection._raise_ssl_error(self._ssl, result)
         except SSL.Error as error:

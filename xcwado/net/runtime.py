@@ -11,7 +11,7 @@ from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from twisted.internet.task import deferLater
 from twisted.internet.threads import deferToThreadPool
 
-from xcwado.net.threads import Threads
+from xcwado.net.threads import DiskThreads
 
 T = TypeVar("T")
 
@@ -23,10 +23,10 @@ class Runtime:
     reactor: Any  # provides half a dozen zope interfaces, and typing has no intersection
     clock: IReactorTime
     # By folder and purpose. Each lasts while it is used or has a thread, so a stuck one outlives a reload.
-    pools: WeakValueDictionary[tuple[Path, str], Threads] = field(
+    pools: WeakValueDictionary[tuple[Path, str], DiskThreads] = field(
         default_factory=WeakValueDictionary, compare=False
     )
-    threads: Threads | None = None  # for `in_thread`, in place of the reactor's pool
+    threads: DiskThreads | None = None  # for `in_thread`, in place of the reactor's pool
     thread_seconds: float | None = None
 
     @classmethod
@@ -39,14 +39,14 @@ class Runtime:
     def next_turn(self) -> Deferred[None]:
         return deferLater(self.reactor, 0, lambda: None)
 
-    def threads_for(self, path: Path, purpose: str, size: int) -> Threads:
+    def threads_for(self, path: Path, purpose: str, size: int) -> DiskThreads:
         """The pool for one kind of work on one folder or file."""
         if (threads := self.pools.get((path, purpose))) is None:
-            threads = Threads(self.reactor, self.clock, f"{path} ({purpose})", size)
+            threads = DiskThreads(self.reactor, self.clock, f"{path} ({purpose})", size)
             self.pools[path, purpose] = threads
         return threads
 
-    def using(self, threads: Threads, seconds: float) -> "Runtime":
+    def using(self, threads: DiskThreads, seconds: float) -> "Runtime":
         """The same, but that `in_thread` is `threads.run` with this time limit."""
         return replace(self, threads=threads, thread_seconds=seconds)
 

@@ -12,7 +12,7 @@ from xcwado.config.settings import Address, Limits, Network
 from xcwado.net.causes import Cause
 from xcwado.net.channel import Channel
 from xcwado.net.listener import Acceptor
-from xcwado.net.proxy_protocol import Header, HeaderReader
+from xcwado.net.proxy_protocol import ProxyHeader, ProxyHeaderReader
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext, TlsFailure
 from xcwado.net.transport import Silent, Transport, describe
@@ -22,7 +22,7 @@ from xcwado.refusal import unavailable
 _TURNED_AWAY = 64
 
 
-class Terms(NamedTuple):
+class ServerSettings(NamedTuple):
     """On which a server accepts connections."""
 
     tls: TlsContext | None
@@ -41,25 +41,25 @@ class Server:
         runtime: Runtime,
         sock: socket.socket,
         resource: IResource,
-        terms: Terms,
+        server_settings: ServerSettings,
         handshake_failed: Callable[[Address, str], None],
     ) -> None:
         self._runtime = runtime
         self._resource = resource
-        self._terms = terms
+        self._server_settings = server_settings
         self._handshake_failed = handshake_failed
         self._channels: dict[Transport, Channel] = {}
-        self._unannounced: set[HeaderReader] = set()
+        self._unannounced: set[ProxyHeaderReader] = set()
         self._acceptor = Acceptor(runtime, sock, self._accepted)
 
     @property
     def connections(self) -> int:
         return len(self._channels) + len(self._unannounced)
 
-    def configure(self, terms: Terms) -> None:
+    def configure(self, server_settings: ServerSettings) -> None:
         """If trust has changed, no connection that was verified under the old may start another request."""
-        before, self._terms = self._terms, terms
-        if terms.trust != before.trust:
+        before, self._server_settings = self._server_settings, server_settings
+        if server_settings.trust != before.trust:
             self._retire_all()
 
     def stop_accepting(self) -> None:
@@ -82,30 +82,36 @@ class Server:
                 transport.abortConnection()
 
     def _accepted(self, sock: socket.socket, remote: Address) -> None:
-        terms = self._terms
-        if self.connections >= terms.limits.connections + _TURNED_AWAY:
+        server_settings = self._server_settings
+        if self.connections >= server_settings.limits.connections + _TURNED_AWAY:
             sock.close()
-        elif any(ipaddress.ip_address(remote.host) in network for network in terms.balancers):
+        elif any(ipaddress.ip_address(remote.host) in network for network in server_settings.balancers):
             announced = partial(self._announced, sock, remote)
-            self._unannounced.add(HeaderReader(self._runtime, sock, terms.limits.connect_seconds, announced))
+            self._unannounced.add(
+                ProxyHeaderReader(self._runtime, sock, server_settings.limits.connect_seconds, announced)
+            )
         else:
             self._serve(sock, remote)
 
     def _announced(
-        self, sock: socket.socket, balancer: Address, reader: HeaderReader, result: Header | Exception
+        self,
+        sock: socket.socket,
+        balancer: Address,
+        reader: ProxyHeaderReader,
+        result: ProxyHeader | Exception,
     ) -> None:
         self._unannounced.discard(reader)
-        if isinstance(result, Header):
+        if isinstance(result, ProxyHeader):
             self._serve(sock, result.caller or balancer)
         else:
             self._failed(balancer, result)
 
     def _serve(self, sock: socket.socket, remote: Address) -> None:
-        tls, limits = self._terms.tls, self._terms.limits
+        tls, limits = self._server_settings.tls, self._server_settings.limits
         full = self.connections >= limits.connections
         refusal = unavailable("the gateway has too many connections") if full else None
-        channel = Channel(self._runtime, self._resource, lambda: self._terms.limits, refusal)
-        session = tls.accept(self._terms.certificate_optional) if tls else None
+        channel = Channel(self._runtime, self._resource, lambda: self._server_settings.limits, refusal)
+        session = tls.accept(self._server_settings.certificate_optional) if tls else None
         transport = Transport(self._runtime, sock, remote, session, limits.stalled_reader_seconds)
         self._channels[transport] = channel
 
@@ -118,7 +124,7 @@ class Server:
     def _failed(self, remote: Address, failure: Exception) -> None:
         # A browser that is asked for a certificate hangs up to look for one, and comes back without.
         hung_up = isinstance(failure, TlsFailure) and failure.cause is Cause.HUNG_UP
-        browsing = self._terms.certificate_optional and hung_up
+        browsing = self._server_settings.certificate_optional and hung_up
         if not browsing and not isinstance(failure, Silent):
             self._handshake_failed(remote, describe(failure))
 

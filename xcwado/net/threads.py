@@ -30,7 +30,7 @@ class _Call:
     began: float = 0
 
 
-class Threads:
+class DiskThreads:
     """A pool of up to `size` daemon threads, which are started as they are needed.
 
     All but `progressed` is for the reactor's thread.

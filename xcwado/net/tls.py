@@ -9,9 +9,9 @@ from cryptography.hazmat.primitives.serialization import load_der_private_key
 from OpenSSL import SSL, crypto
 
 from xcwado.config.settings import Settings, Tls
-from xcwado.net.causes import Cause, Problem
-from xcwado.net.records import ProtocolError, Records
-from xcwado.net.trust import Verdict, is_ip_address, pinned_fingerprints
+from xcwado.net.causes import Cause, LinkProblem
+from xcwado.net.records import TlsProtocolError, TlsRecords
+from xcwado.net.trust import TrustVerdict, is_ip_address, pinned_fingerprints
 from xcwado.refusal import StartError
 
 # Forward secrecy and AEAD only. ITI-19 requires the two DHE suites, so they stay, last. Level 2 refuses
@@ -28,30 +28,30 @@ _ENABLE_PARTIAL_WRITE = 1  # SSL_MODE_*; pyOpenSSL sets it, which costs a call f
 
 _OUR_CERTIFICATE = "it refused our certificate"
 _ALERT = 1000  # OpenSSL's reason for an alert from the peer is this plus the alert's number (RFC 8446 6)
-_NOT_TLS = Problem(Cause.NOT_TLS, "it does not speak TLS")
-_BAD_RECORD = Problem(Cause.NOT_TLS, "it sent something that is not a valid TLS record")
-_TOO_OLD = Problem(Cause.TLS_ERROR, "it offers only versions older than TLS 1.2")
+_NOT_TLS = LinkProblem(Cause.NOT_TLS, "it does not speak TLS")
+_BAD_RECORD = LinkProblem(Cause.NOT_TLS, "it sent something that is not a valid TLS record")
+_TOO_OLD = LinkProblem(Cause.TLS_ERROR, "it offers only versions older than TLS 1.2")
 # By OpenSSL's SSL_R_* numbers, most specific first.
 _REASONS = {
-    _ALERT + 48: Problem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE}: it does not trust our CA (unknown CA)"),
-    _ALERT + 45: Problem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE} as expired"),
-    _ALERT + 44: Problem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE} as revoked"),
-    _ALERT + 116: Problem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE}, or asked for one of another kind"),
-    _ALERT + 43: Problem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE} as unfit for this use"),
-    _ALERT + 42: Problem(Cause.REFUSED_US, _OUR_CERTIFICATE),  # bad_certificate
-    _ALERT + 46: Problem(Cause.REFUSED_US, _OUR_CERTIFICATE),  # certificate_unknown
-    _ALERT + 49: Problem(Cause.REFUSED_US, _OUR_CERTIFICATE),  # access_denied
-    199: Problem(Cause.BAD_CERTIFICATE, "it sent no certificate"),
-    156: Problem(Cause.NOT_TLS, "it spoke plain HTTP, not TLS"),
+    _ALERT + 48: LinkProblem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE}: it does not trust our CA (unknown CA)"),
+    _ALERT + 45: LinkProblem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE} as expired"),
+    _ALERT + 44: LinkProblem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE} as revoked"),
+    _ALERT + 116: LinkProblem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE}, or asked for one of another kind"),
+    _ALERT + 43: LinkProblem(Cause.REFUSED_US, f"{_OUR_CERTIFICATE} as unfit for this use"),
+    _ALERT + 42: LinkProblem(Cause.REFUSED_US, _OUR_CERTIFICATE),  # bad_certificate
+    _ALERT + 46: LinkProblem(Cause.REFUSED_US, _OUR_CERTIFICATE),  # certificate_unknown
+    _ALERT + 49: LinkProblem(Cause.REFUSED_US, _OUR_CERTIFICATE),  # access_denied
+    199: LinkProblem(Cause.BAD_CERTIFICATE, "it sent no certificate"),
+    156: LinkProblem(Cause.NOT_TLS, "it spoke plain HTTP, not TLS"),
     267: _NOT_TLS,  # WRONG_VERSION_NUMBER
     198: _NOT_TLS,  # PACKET_LENGTH_TOO_LONG
     313: _BAD_RECORD,  # RECORD_LAYER_FAILURE
     258: _TOO_OLD,  # UNSUPPORTED_PROTOCOL
     396: _TOO_OLD,  # VERSION_TOO_LOW
-    _ALERT + 70: Problem(Cause.TLS_ERROR, "it accepts neither TLS 1.2 nor TLS 1.3"),
-    193: Problem(Cause.TLS_ERROR, "it offers none of the BCP 195 cipher suites"),
-    338: Problem(Cause.TLS_ERROR, "it lacks secure renegotiation (RFC 5746), which TLS 1.2 must have"),
-    _ALERT + 40: Problem(
+    _ALERT + 70: LinkProblem(Cause.TLS_ERROR, "it accepts neither TLS 1.2 nor TLS 1.3"),
+    193: LinkProblem(Cause.TLS_ERROR, "it offers none of the BCP 195 cipher suites"),
+    338: LinkProblem(Cause.TLS_ERROR, "it lacks secure renegotiation (RFC 5746), which TLS 1.2 must have"),
+    _ALERT + 40: LinkProblem(
         Cause.HANDSHAKE_ENDED, "it ended the handshake: no common cipher suite, or it refused us"
     ),
 }
@@ -94,12 +94,12 @@ class LateMessages:
             connection.set_shutdown(SSL.RECEIVED_SHUTDOWN)  # OpenSSL then reads no further
 
 
-class Session(NamedTuple):
+class TlsSession(NamedTuple):
     """One connection's TLS state, over memory buffers."""
 
     connection: SSL.Connection
-    verdict: Verdict
-    records: Records
+    verdict: TrustVerdict
+    records: TlsRecords
     late: LateMessages
     certificate_optional: bool = False
 
@@ -113,16 +113,16 @@ class Session(NamedTuple):
     def failure(self, error: SSL.Error) -> TlsFailure:
         if self.verdict.problem:
             return TlsFailure(*self.verdict.problem)
-        reasons = error.reasons if isinstance(error, ProtocolError) else []
+        reasons = error.reasons if isinstance(error, TlsProtocolError) else []
         known = (problem for reason, problem in _REASONS.items() if reason in reasons)
-        return TlsFailure(*next(known, Problem(Cause.TLS_ERROR, f"TLS error: {_in_words(error)}")))
+        return TlsFailure(*next(known, LinkProblem(Cause.TLS_ERROR, f"TLS error: {_in_words(error)}")))
 
 
 def _in_words(error: Exception) -> str:
     stack = error.args[0] if error.args else None
     if isinstance(stack, list):
         return "; ".join(str(entry[-1]) for entry in stack)
-    return str(error) if isinstance(error, ProtocolError) else repr(error)
+    return str(error) if isinstance(error, TlsProtocolError) else repr(error)
 
 
 def _choose_protocol(_connection: SSL.Connection, offered: Sequence[bytes]) -> Any:
@@ -141,13 +141,13 @@ class TlsContext:
             subject = x509.load_der_x509_certificate(tls.chain[0]).subject.rfc4514_string()
             raise StartError(f'the certificate "{subject}" cannot be used: {_in_words(error)}') from None
 
-    def accept(self, certificate_optional: bool = False) -> Session:
+    def accept(self, certificate_optional: bool = False) -> TlsSession:
         session = self._session(None, certificate_optional)
         session.connection.set_options(SSL.OP_NO_RENEGOTIATION)
         session.connection.set_accept_state()
         return session
 
-    def connect(self, host: str) -> Session:
+    def connect(self, host: str) -> TlsSession:
         """IIS and Apache may ask for our certificate only once they have seen the request's path.
 
         In TLS 1.2 they renegotiate for that. OpenSSL follows only under RFC 5746, and `Verdict` holds the
@@ -161,12 +161,12 @@ class TlsContext:
         session.connection.set_connect_state()
         return session
 
-    def _session(self, server_name: str | None, certificate_optional: bool) -> Session:
+    def _session(self, server_name: str | None, certificate_optional: bool) -> TlsSession:
         connection = SSL.Connection(self._context, None)
-        verdict = Verdict(self._pins, server_name)
+        verdict = TrustVerdict(self._pins, server_name)
         insist = 0 if certificate_optional else SSL.VERIFY_FAIL_IF_NO_PEER_CERT
         connection.set_verify(SSL.VERIFY_PEER | insist, verdict.check)
-        return Session(connection, verdict, Records(connection), LateMessages(), certificate_optional)
+        return TlsSession(connection, verdict, TlsRecords(connection), LateMessages(), certificate_optional)
 
 
 def _build(tls: Tls) -> SSL.Context:

@@ -34,7 +34,7 @@ from xcwado.config.settings import Address
 from xcwado.net.causes import Cause
 from xcwado.net.records import CHUNK_BYTES, INBOX, Piece
 from xcwado.net.runtime import Deadline, Runtime
-from xcwado.net.tls import Session, TlsFailure
+from xcwado.net.tls import TlsFailure, TlsSession
 from xcwado.net.trust import Peer
 
 _HANDSHAKE_READ = 32 * 1024
@@ -73,7 +73,7 @@ class Transport:
         runtime: Runtime,
         sock: socket.socket,
         remote: Address,
-        session: Session | None,
+        session: TlsSession | None,
         stall_seconds: float,
     ) -> None:
         sock.setblocking(False)
@@ -131,7 +131,7 @@ class Transport:
         """Whether some of what was written has yet to reach the kernel."""
         return bool(self._unsent or self._held)
 
-    def _shake_hands(self, session: Session) -> None:
+    def _shake_hands(self, session: TlsSession) -> None:
         try:
             session.records.shake_hands()
         except SSL.WantReadError:
@@ -149,7 +149,7 @@ class Transport:
         session.records.encrypt((), 0, self._send)
         self._open()
 
-    def _refuse(self, session: Session, failure: TlsFailure) -> None:
+    def _refuse(self, session: TlsSession, failure: TlsFailure) -> None:
         # Linger, or the reset that unread data causes could overtake the alert that says why.
         session.records.encrypt((), 0, self._send)
         self._begin_closing()
@@ -192,7 +192,7 @@ class Transport:
             if self._protocol is not None:
                 self._decrypt(session, self._protocol, 0)
 
-    def _decrypt(self, session: Session, protocol: IProtocol, size: int) -> None:
+    def _decrypt(self, session: TlsSession, protocol: IProtocol, size: int) -> None:
         data, error = session.records.decrypt(size)
         if session.late.steps or session.late.noticed:
             self._answer_late_messages(session, with_data=bool(data), failed=error is not None)
@@ -205,7 +205,7 @@ class Transport:
         else:
             self._close(session.failure(error))
 
-    def _answer_late_messages(self, session: Session, *, with_data: bool, failed: bool) -> None:
+    def _answer_late_messages(self, session: TlsSession, *, with_data: bool, failed: bool) -> None:
         """Send what TLS wrote during a read, and then whatever had to wait for that."""
         late = session.late
         late.noticed = False

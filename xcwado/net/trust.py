@@ -12,7 +12,7 @@ from OpenSSL import SSL, crypto
 from service_identity.cryptography import verify_certificate_hostname, verify_certificate_ip_address
 
 from xcwado.config.settings import Tls
-from xcwado.net.causes import Cause, Problem
+from xcwado.net.causes import Cause, LinkProblem
 from xcwado.text import printable
 
 # OpenSSL's X509_V_ERR_* numbers.
@@ -96,7 +96,7 @@ def pinned_fingerprints(tls: Tls) -> frozenset[str]:
     return frozenset("sha256:" + hashlib.sha256(der).hexdigest() for der in tls.pins)
 
 
-class Verdict:
+class TrustVerdict:
     """The judgement of one connection's peer. It has `peer` only if the certificate was accepted.
 
     OpenSSL calls `check` once for each fault it finds, and once for each certificate that it is done
@@ -107,10 +107,10 @@ class Verdict:
     def __init__(self, pins: frozenset[str], server_name: str | None) -> None:
         self._pins = pins
         self._server_name = server_name
-        self._waiting_fault: Problem | None = None
+        self._waiting_fault: LinkProblem | None = None
         self._pinned = False
         self.peer: Peer | None = None
-        self.problem: Problem | None = None
+        self.problem: LinkProblem | None = None
 
     def check(
         self, _connection: SSL.Connection, current: crypto.X509, error: int, depth: int, ok: int
@@ -119,12 +119,12 @@ class Verdict:
             self.problem = self.problem or self._judge(current.to_cryptography(), 0 if ok else error, depth)
         except Exception as failure:  # noqa: BLE001 - whatever goes wrong, the answer must be no
             why = f"its certificate cannot be read ({type(failure).__name__})"
-            self.problem = Problem(Cause.BAD_CERTIFICATE, why)
+            self.problem = LinkProblem(Cause.BAD_CERTIFICATE, why)
         if self.problem:
             self.peer = None
         return not self.problem
 
-    def _judge(self, certificate: x509.Certificate, error: int, depth: int) -> Problem | None:
+    def _judge(self, certificate: x509.Certificate, error: int, depth: int) -> LinkProblem | None:
         if depth > 0:
             # CAs are checked for revocation only where their issuer's CRL is at hand.
             if error in (0, _NO_CRL) or self._pinned:
@@ -136,7 +136,7 @@ class Verdict:
             return fault
         peer = Peer.of(certificate)
         if self.peer is not None and peer.fingerprint != self.peer.fingerprint:
-            return Problem(Cause.BAD_CERTIFICATE, "it showed another certificate in a renegotiation")
+            return LinkProblem(Cause.BAD_CERTIFICATE, "it showed another certificate in a renegotiation")
         self._pinned = peer.fingerprint in self._pins
         if self._waiting_fault and not self._pinned:
             return self._waiting_fault
@@ -151,7 +151,7 @@ class Verdict:
                 f'wrong name: its certificate "{peer.name}" is not for {self._server_name} '
                 f"(it has {offered}); correct the URL, or set tls.server_name"
             )
-            return Problem(Cause.WRONG_NAME, printable(why))
+            return LinkProblem(Cause.WRONG_NAME, printable(why))
         self.peer = peer
         return None
 
@@ -167,7 +167,7 @@ class Verdict:
         return True
 
 
-def _explain(certificate: x509.Certificate, error: int, which: str) -> Problem:
+def _explain(certificate: x509.Certificate, error: int, which: str) -> LinkProblem:
     if error == _EXPIRED:
         cause, meaning = Cause.EXPIRED, f"expired on {certificate.not_valid_after_utc:%Y-%m-%d}"
     elif error == _NOT_YET_VALID:
@@ -182,4 +182,4 @@ def _explain(certificate: x509.Certificate, error: int, which: str) -> Problem:
     else:
         other = Cause.BAD_CERTIFICATE, f"fails verification (OpenSSL error {error})"
         cause, meaning = _MEANINGS.get(error, other)
-    return Problem(cause, printable(f'{which} "{certificate.subject.rfc4514_string()}" {meaning}'))
+    return LinkProblem(cause, printable(f'{which} "{certificate.subject.rfc4514_string()}" {meaning}'))

@@ -6,7 +6,7 @@ from typing import Protocol
 from twisted.internet.interfaces import IReactorTime
 
 from xcwado.config.settings import Limits
-from xcwado.net.http1 import BodyReader, Fields, Malformed
+from xcwado.net.http1 import BodyReader, Fields, MalformedReply
 from xcwado.net.runtime import Deadline
 from xcwado.net.transport import Transport
 from xcwado.refusal import Refusal
@@ -53,7 +53,7 @@ class Upload:
             return
         try:
             body = self._reader.feed(data)
-        except Malformed:
+        except MalformedReply:
             self.fail(Refusal(400, "the chunks of the request's body are malformed"))
             return
         last = self._reader.complete

@@ -10,9 +10,9 @@ from msgspec.structs import replace
 from tests.audit.samples import LOOKUP, SEARCH, record
 from tests.fuzz.target import LIMITS, expect, target, text_of
 from xcwado.audit import dicom_xml, fhir, journal
-from xcwado.audit.capture import Splitter
-from xcwado.audit.events import Subject
-from xcwado.audit.query import Query, moment
+from xcwado.audit.capture import SyslogSplitter
+from xcwado.audit.events import AuditedPatient
+from xcwado.audit.query import RecordFilter, moment
 from xcwado.audit.summary import NotAuditMessage, summarise
 from xcwado.config.errors import Invalid
 from xcwado.text import escaped, printable
@@ -20,7 +20,11 @@ from xcwado.text import escaped, printable
 _RECORDS = record(), SEARCH, LOOKUP
 _MESSAGES = [b"<85>1 - - - - - - " + dicom_xml.encode(each, LIMITS.record_bytes)[0] for each in _RECORDS]
 _LINES = journal.draft(1, record()) + journal.final(2, SEARCH) + journal.withdrawal(3) + journal.SNAPSHOT_END
-_QUERIES = Query(patient="P1"), Query(study="1.2.3"), Query(peer="viewer.test", outcome="ok")
+_QUERIES = (
+    RecordFilter(patient="P1"),
+    RecordFilter(study="1.2.3"),
+    RecordFilter(peer="viewer.test", outcome="ok"),
+)
 
 
 def _unsealed(lines):
@@ -45,7 +49,7 @@ def spool_entries(data):
 
 @target("7 <85>1 a8 <85>1 bc\n<85>1 a line\r\n20 <85>1 cut5 <1>ab", "<85>1 one\n<85>1 two", streaming=True)
 def syslog_capture(chunks):
-    splitter = Splitter()
+    splitter = SyslogSplitter()
     return [*(message for chunk in chunks for message in splitter.feed(chunk)), *splitter.finish()]
 
 
@@ -62,7 +66,7 @@ def audit_message(data):
 def audit_record(data):
     """Any patient's record can be stored, encoded in both forms, and read back."""
     patient_id, issuer, name, *_ = *data.decode(errors="replace").split("|", 2), "", ""
-    event = replace(record().event, patient=Subject(patient_id, issuer, name=name))
+    event = replace(record().event, patient=AuditedPatient(patient_id, issuer, name=name))
     [stored], _ = journal.records(journal.final(1, replace(record(), event=event)))
     expect(stored.event == event, "the spool changed it")
     messages = dicom_xml.encode(stored, LIMITS.record_bytes)

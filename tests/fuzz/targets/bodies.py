@@ -7,17 +7,17 @@ import zlib
 from io import BytesIO
 from types import SimpleNamespace
 
-from tests.dicomweb.manifest.documents import dicom_json
 from tests.fuzz.target import LIMITS, Parts, expect, target, with_last
+from tests.manifests.documents import dicom_json
 from tests.support.dicom import MULTIPART, multipart, part
 from xcwado.backends.heads import own_head
-from xcwado.dicomweb.datasets import DataSets
+from xcwado.dicomweb.datasets import DataSetSplitter
 from xcwado.dicomweb.metadata import JsonArrayReader, header_of, header_reader
 from xcwado.dicomweb.multipart import MultipartError, MultipartReader
 from xcwado.dicomweb.relink import Relinker, RelinkError
 from xcwado.dicomweb.search.native import to_xml
-from xcwado.gateway.archive import archive_body
-from xcwado.net.decompressing import STEP_BYTES, Decompressor
+from xcwado.gateway.zip_body import archive_body
+from xcwado.inflate import STEP_BYTES, Decompressor
 
 JSON, XML = "application/dicom+json", "application/dicom+xml"
 DATA_SET = dicom_json(
@@ -96,7 +96,7 @@ def json_array(chunks):
 def metadata_parts(chunks):
     """A multipart of metadata, however its parts are labelled."""
     data_sets, parts, reader = Parts(), Parts(), MultipartReader(b"B", LIMITS.part_header_bytes)
-    handler = DataSets(XML, lambda _: data_sets, parts)
+    handler = DataSetSplitter(XML, lambda _: data_sets, parts)
     for chunk in chunks:
         reader.feed(chunk, handler)
     reader.finish(handler)
@@ -170,8 +170,8 @@ def _holds_the_parts(data, archive):
 
 @target(*_MULTIPARTS, refusals=MultipartError, verify=_holds_the_parts)
 def zip_file(data):
-    witness = SimpleNamespace(gate=lambda _type_of, onward: onward)
-    archive = archive_body(own_head(200, MULTIPART), witness, SimpleNamespace(warnings=lambda _: ()), LIMITS)
+    auditor = SimpleNamespace(gate=lambda _type_of, onward: onward)
+    archive = archive_body(own_head(200, MULTIPART), auditor, SimpleNamespace(warnings=lambda _: ()), LIMITS)
     archive.feed(data, True)
     return b"".join(archive.take(True))
 

@@ -3,8 +3,8 @@
 from tests.fuzz.target import LIMITS, expect, target, text_of
 from xcwado.backends.heads import upstream_head
 from xcwado.net import proxy_protocol
-from xcwado.net.http1 import BodyReader, Malformed, ReplyReader, RequestReader
-from xcwado.process.messages import Inbox, LogLine, frame
+from xcwado.net.http1 import BodyReader, MalformedReply, ReplyReader, RequestReader
+from xcwado.node.messages import Inbox, LogLine, frame
 
 _CHUNKS = "3;a=b\r\nabc\r\n1\r\nd\r\n0\r\nTrailer: x\r\n\r\n"
 _PROXY_2 = b"\r\n\r\n\0\r\nQUIT\n"
@@ -20,7 +20,7 @@ def _body(reader, chunks):
     "POST /xcai HTTP/1.1\r\nHost: a\r\nContent-Length: 04\r\nConnection: close, te\r\n\r\nabcd",
     f"POST /xcai HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n{_CHUNKS}",
     "OPTIONS * HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: h2c\r\n\r\n",
-    refusals=Malformed,
+    refusals=MalformedReply,
     streaming=True,
     largest=2 * LIMITS.header_bytes,
 )
@@ -47,7 +47,7 @@ def http_requests(chunks):
     'HTTP/1.0 206 Partial\r\nWarning: 299 a "b"\r\nX-Incomplete: 1\r\nConnection: close\r\n\r\nabcd',
     "HTTP/1.1 429 Slow\r\nRetry-After: 12\r\nContent-Length: 0\r\n\r\n",
     "HTTP/1.1 204 No Content\r\n\r\n",
-    refusals=Malformed,
+    refusals=MalformedReply,
     streaming=True,
 )
 def http_reply(chunks):
@@ -66,7 +66,7 @@ def http_reply(chunks):
     _PROXY_2 + b"\x21\x11\0\x0f" + bytes(range(15)),
     _PROXY_2 + b"\x21\x21\0\x24" + bytes(range(36)),
     _PROXY_2 + b"\x20\0\0\0",
-    refusals=proxy_protocol.BadHeader,
+    refusals=proxy_protocol.BadProxyHeader,
     streaming=True,
     largest=8192,
 )

@@ -8,22 +8,22 @@ from xml.etree import ElementTree
 from tests.fuzz import instances, reference
 from tests.fuzz.target import LIMITS, expect, strict_json, target
 from xcwado.config.settings import KIB, MIB
-from xcwado.dicomweb import charset
-from xcwado.dicomweb.dataset import codestream, decoding, transcoding
-from xcwado.dicomweb.dataset.documents import document_in, is_passive_xml
-from xcwado.dicomweb.dataset.excerpt import excerpt
-from xcwado.dicomweb.dataset.image import main_image
-from xcwado.dicomweb.dataset.json_model import JsonWriter
-from xcwado.dicomweb.dataset.pixels import Pixels
-from xcwado.dicomweb.dataset.reader import DataSet
-from xcwado.dicomweb.dataset.xml_model import write_xml
-from xcwado.dicomweb.display import samples
-from xcwado.dicomweb.display.attributes import Attributes, gather
-from xcwado.dicomweb.display.stored_bits import Alignment
-from xcwado.dicomweb.display.tones import display
+from xcwado.dicom import charset, transcoding
+from xcwado.dicom.attributes import ATTRIBUTES
+from xcwado.dicom.dataset.excerpt import excerpt
+from xcwado.dicom.dataset.json_model import JsonWriter
+from xcwado.dicom.dataset.reader import DataSet
+from xcwado.dicom.dataset.xml_model import write_xml
+from xcwado.dicom.display import samples
+from xcwado.dicom.display.attributes import Attributes, gather
+from xcwado.dicom.display.stored_bits import Alignment
+from xcwado.dicom.display.tones import display
+from xcwado.dicom.header import SERIES, HeaderReader
+from xcwado.dicom.pixels import codestream, decoding
+from xcwado.dicom.pixels.frames import Pixels
+from xcwado.dicom.pixels.image import main_image
+from xcwado.dicomweb.documents import document_in, is_passive_xml
 from xcwado.dicomweb.ending import Ending
-from xcwado.dicomweb.header import SERIES, HeaderReader
-from xcwado.dicomweb.search.attributes import ATTRIBUTES
 from xcwado.refusal import Refusal
 
 _FRAME_BYTES = 256 * KIB  # what a small file may make a decoder allocate

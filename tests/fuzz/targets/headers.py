@@ -3,7 +3,7 @@
 from functools import partial
 
 from tests.fuzz.target import LIMITS, expect, target
-from xcwado.backends.patients.telling import patient_headers, told_patients
+from xcwado.backends.patients.header import patient_headers, told_patients
 from xcwado.dicomweb import media
 from xcwado.dicomweb.negotiation import Offer, acceptable
 from xcwado.dicomweb.ranges import byte_range

@@ -2,14 +2,14 @@
 
 import base64
 
-from tests.dicomweb.encoded import ENCODINGS, EXPLICIT, deflated
-from tests.dicomweb.manifest.documents import bundle, dicom_json, elements, kos, part10, text
+from tests.dicom.encoded import ENCODINGS, EXPLICIT, deflated
 from tests.fuzz.target import expect, target
+from tests.manifests.documents import bundle, dicom_json, elements, kos, part10, text
 from tests.support import mhd
-from xcwado.backends.xds.contents import read_contents
 from xcwado.config.settings import MIB
-from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
-from xcwado.dicomweb.mhd import MhdError, cause_in, read_page
+from xcwado.consumer.finding.iti67 import MhdError, cause_in, read_page
+from xcwado.manifests.contents import read_contents
+from xcwado.manifests.reading import ManifestError, read_manifest
 
 _LIMIT = 2 * MIB
 _KOS = kos(AccessionNumber="A1", IssuerOfAccessionNumberSequence=[{"UniversalEntityID": "2.9"}])

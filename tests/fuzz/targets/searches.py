@@ -6,9 +6,9 @@ from xml.etree import ElementTree
 from tests.fuzz.target import LIMITS, strict_json, target, with_last
 from tests.fuzz.targets.bodies import AS_JSON, AS_XML, DATA_SET, JSON, XML
 from tests.support.dicom import part
+from xcwado.dicom.matching import matcher
 from xcwado.dicomweb.media import MediaType
 from xcwado.dicomweb.multipart import MultipartError
-from xcwado.dicomweb.search.matching import matcher
 from xcwado.dicomweb.search.native import to_xml
 from xcwado.dicomweb.search.query import parse_search, respelt
 from xcwado.dicomweb.search.reply import ResultReader

@@ -17,13 +17,13 @@ from tests.support.soap import (
     envelope,
     packed,
 )
-from xcwado.soap.envelope import EnvelopeReader
-from xcwado.soap.fault import Fault
-from xcwado.soap.mtom import MessageReader
-from xcwado.soap.registry import QueryReader
-from xcwado.soap.request import RequestReader
-from xcwado.soap.response import ResponseReader
-from xcwado.soap.writing import fault_envelope
+from xcwado.xds.soap.envelope import EnvelopeReader
+from xcwado.xds.soap.fault import SoapFault
+from xcwado.xds.soap.mtom import MessageReader
+from xcwado.xds.soap.registry import QueryReader
+from xcwado.xds.soap.request import RetrieveRequestReader
+from xcwado.xds.soap.response import RetrieveResponseReader
+from xcwado.xds.soap.writing import fault_envelope
 
 _WISHES = Wish("1.1"), Wish("1.2", home=""), Wish("1.3")
 _REQUEST = envelope(RAD_75, asking(_WISHES[:2]))
@@ -67,7 +67,7 @@ def _read(content_type, chunks, body, attachments=None):
         message = MessageReader(content_type.encode(), reader, attachments, LIMITS)
         for chunk, last in with_last(chunks):
             message.feed(chunk, last)
-    except Fault as fault:  # the answer to it may quote the request
+    except SoapFault as fault:  # the answer to it may quote the request
         ElementTree.fromstring(fault_envelope(fault, "id", reader.addressing.message_id))
         raise
     finally:
@@ -83,16 +83,16 @@ def _read(content_type, chunks, body, attachments=None):
     '<a xmlns="urn:a" xmlns:b="urn:b"><e/><e b:c=""/></a></Body></Envelope>',
     envelope(RAD_69, "<s:Fault><s:Code><s:Value>s:Sender</s:Value></s:Code></s:Fault>"),
     b'<?xml version="1.0" encoding="ISO-8859-1"?><!-- \xe9 -->' + envelope(RAD_69, "<![CDATA[a]]>"),
-    refusals=Fault,
+    refusals=SoapFault,
     streaming=True,
 )
 def soap_envelope(chunks):
     return _read(PLAIN, chunks, None)
 
 
-@target(_REQUEST, refusals=Fault, streaming=True)
+@target(_REQUEST, refusals=SoapFault, streaming=True)
 def soap_request(chunks):
-    body = RequestReader(LIMITS.soap_instances)
+    body = RetrieveRequestReader(LIMITS.soap_instances)
     return _read(PLAIN, chunks, body), list(body.documents), body.syntaxes
 
 
@@ -105,25 +105,27 @@ def soap_request(chunks):
             '<RetrieveDocumentSetResponse><RegistryResponse status="Failure"/></RetrieveDocumentSetResponse>',
         )
     ),
-    refusals=Fault,
+    refusals=SoapFault,
     streaming=True,
 )
 def soap_response(chunks):
     """In MTOM, with documents both inline and attached."""
     inline, attached = Parts(), Parts()
-    body = ResponseReader({wish.uid for wish in _WISHES}, inline)
+    body = RetrieveResponseReader({wish.uid for wish in _WISHES}, inline)
     addressing = _read(MTOM, chunks, body, attached)
     return addressing, body.status, body.listed, body.problems, inline.ended, attached.ended
 
 
-@target(MTOM, 'Multipart/Related;boundary="M";start=root%40test', refusals=Fault, largest=LIMITS.header_bytes)
+@target(
+    MTOM, 'Multipart/Related;boundary="M";start=root%40test', refusals=SoapFault, largest=LIMITS.header_bytes
+)
 def mtom_content_type(data):
     reader = EnvelopeReader(None, LIMITS)
     MessageReader(data, reader, None, LIMITS).feed(packed(_REQUEST, [(1, b"attached")]), True)
     return reader.addressing
 
 
-@target(envelope("urn:answer", _REGISTRY_ANSWER), refusals=Fault, streaming=True)
+@target(envelope("urn:answer", _REGISTRY_ANSWER), refusals=SoapFault, streaming=True)
 def registry_answer(chunks):
     body = QueryReader(LIMITS.xds_entries)
     _read(PLAIN, chunks, body)

@@ -9,12 +9,12 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 
 from tests.fuzz.target import LIMITS, expect, target
 from tests.support.tokens import AUDIENCE, ISSUER, Signer, b64, jwks
-from xcwado.backends.oauth import read_answer
+from xcwado.auth.oauth import read_answer
+from xcwado.auth.tokens import jwt
+from xcwado.auth.tokens.claims import BadToken, grant_of
 from xcwado.config.errors import Invalid
-from xcwado.config.settings import Tokens
+from xcwado.config.settings import TokenSettings
 from xcwado.config.signing_keys import read_key_file, read_published
-from xcwado.gateway.tokens import jwt
-from xcwado.gateway.tokens.claims import BadToken, grant_of
 from xcwado.net.connect import LinkError
 
 _NOW = 1_800_000_000
@@ -23,7 +23,7 @@ _EDWARDS = Signer("EdDSA", "d", ed25519.Ed25519PrivateKey.from_private_bytes(byt
 _CURVE = Signer("ES256", "e", ec.derive_private_key(2**200 + 1, ec.SECP256R1()))
 _RSA = {"kty": "RSA", "kid": "r", "n": b64(bytes(range(255, 0, -1)) + b"\1"), "e": "AQAB", "use": "sig"}
 _KEYS = read_key_file(jwks(_HMAC, _EDWARDS, _CURVE, _RSA))
-_RING, _WANTED = jwt.KeyRing(_KEYS), Tokens(ISSUER, (AUDIENCE,), _KEYS, ("images",))
+_RING, _WANTED = jwt.KeyRing(_KEYS), TokenSettings(ISSUER, (AUDIENCE,), _KEYS, ("images",))
 _IUA = {"subject_name": "Zoë", "purpose_of_use": [{"code": "TREAT", "system": "urn:oid:2.9"}, "ETREAT"]}
 _CLAIMS = {"iss": ISSUER, "aud": [AUDIENCE], "sub": "u", "exp": _NOW + 9, "nbf": _NOW, "scope": "a images"}
 _SIGNED = [signer.token(_NOW, scope="images") for signer in (_HMAC, _EDWARDS)]

@@ -5,13 +5,13 @@ from urllib.parse import parse_qs, unquote, urlsplit
 from tests.fuzz.target import LIMITS, expect, target, text_of
 from xcwado.backends.base import BackendHead
 from xcwado.config.addresses import upstream_url
-from xcwado.consumer.plan import Key, base_of
+from xcwado.consumer.plan import InstanceKey, base_of
 from xcwado.consumer.store import relative_path
 from xcwado.dicomweb import links
 from xcwado.dicomweb.rendering import lay_out, parse_options
 from xcwado.dicomweb.sealing import LinkSeal
 from xcwado.dicomweb.uri import parse_resource, parse_target
-from xcwado.gateway.disguise import Disguise, ReplyLinks
+from xcwado.gateway.links import LinkRewriter, PublicNames
 from xcwado.refusal import Refusal
 
 _IDS = "/wado/homeCommunityId/2.999.1/RetrieveLocationUID/2.999.1.1"
@@ -20,7 +20,7 @@ _SOURCE = upstream_url("https://pacs.test:8443/rs")
 _PUBLIC = "https://gateway.test/wado"
 _SEAL = LinkSeal(b"a private key", "responding")
 _ASKED = parse_target(f"{_IDS}{_INSTANCE}/metadata".encode(), "/wado")
-_DISGUISE = Disguise(_PUBLIC, _ASKED, True, True, "gateway", ["pacs.test"], _SEAL)
+_DISGUISE = PublicNames(_PUBLIC, _ASKED, True, True, "gateway", ["pacs.test"], _SEAL)
 _SEALED_LINK = f"{_SOURCE}/blob?id={'7' * 150}"
 
 
@@ -96,7 +96,7 @@ def retrieve_url(data):
     largest=LIMITS.header_bytes,
 )
 def bulk_data_link(data):
-    link = ReplyLinks(
+    link = LinkRewriter(
         _DISGUISE, BackendHead(200, {}, source_url=lambda: f"{_SOURCE}{_INSTANCE}/metadata")
     ).bulk_data(text_of(data))
     expect(link.startswith(f"{_PUBLIC}/") and _stays_in_place(urlsplit(link).path), "it leaves the gateway")
@@ -116,7 +116,7 @@ def sealed_link(data):
 def file_name(data):
     """The name under which the consumer stores an instance."""
     study, series, instance, *_ = *text_of(data).split(" ", 2), "", ""
-    names = relative_path(Key(study, series, instance)).split("/")
+    names = relative_path(InstanceKey(study, series, instance)).split("/")
     plain = all(name.isprintable() and 0 < len(name) < 256 and name[0] not in ".-" for name in names)
     expect(len(names) == 3 and plain, "it is not three plain names")
     return names

@@ -14,11 +14,11 @@ from functools import lru_cache, partial
 from types import MappingProxyType
 from typing import BinaryIO, NamedTuple
 
-from xcwado.backends.folder.stored import Instance, Version
+from xcwado.backends.folder.stored import FileVersion, StoredInstance
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.dataset.memory import Claim
-from xcwado.dicomweb.dataset.part10 import Prefixed
-from xcwado.dicomweb.dataset.reader import DataSet
+from xcwado.dicom.dataset.memory import MemoryClaim
+from xcwado.dicom.dataset.part10 import Prefixed
+from xcwado.dicom.dataset.reader import DataSet
 from xcwado.dicomweb.media import MULTIPART, MediaType
 from xcwado.dicomweb.multipart import closing_delimiter, part_opening
 from xcwado.dicomweb.uri import Resource
@@ -33,14 +33,14 @@ _CHANGED = "a file has changed since the folder was scanned"
 InstanceKey = tuple[str, str]
 
 
-def key_of(instance: Instance) -> InstanceKey:
+def key_of(instance: StoredInstance) -> InstanceKey:
     return instance.series, instance.uid
 
 
 class InstanceRefusal(Refusal):
     """A Refusal that concerns one instance, so that a reply could do without it."""
 
-    def __init__(self, instance: Instance, refusal: Refusal) -> None:
+    def __init__(self, instance: StoredInstance, refusal: Refusal) -> None:
         super().__init__(refusal.status, refusal.cause, refusal.detail, refusal.headers)
         self.key = key_of(instance)
 
@@ -49,30 +49,32 @@ class InstanceRefusal(Refusal):
         return Refusal(self.status, self.cause, self.detail)
 
 
-class Question(NamedTuple):
+class RepresentationRequest(NamedTuple):
     """What a representation is asked for, and of which instances."""
 
     resource: Resource
     parameters: dict[str, list[str]]  # the query, decoded, with names in lower case
     accept: list[MediaType]  # best first, as `media.preferences` gives them
     fields: Fields
-    instances: Sequence[Instance]  # at least one
+    instances: Sequence[StoredInstance]  # at least one
     limits: Limits
     # Whether to read each instance through before the status is settled. Few studies need it, and it is slow.
     careful: bool = False
     failed: Mapping[InstanceKey, Refusal] = MappingProxyType({})  # in earlier attempts, so to be left out
 
 
-class Answer(NamedTuple):
+class Representation(NamedTuple):
     """A reply. An exception from `pieces` breaks the transfer. Only a Refusal's text is safe to show."""
 
     content_type: str
     pieces: Iterator[bytes]  # none much over a megabyte; a Claim comes before a step that needs much memory
-    instances: Sequence[Instance]  # those that it discloses
+    instances: Sequence[StoredInstance]  # those that it discloses
     warning: str = ""  # what was left out, which makes the status 206
     headers: Sequence[tuple[bytes, bytes]] = ()  # names in lower case; a content-range makes the status 206
     self_describing: bool = False  # each part is a DICOM instance, which the audit reads for itself
-    substitutes: Iterable[Instance] | None = None  # if one instance stands for many: the others, best first
+    substitutes: Iterable[StoredInstance] | None = (
+        None  # if one instance stands for many: the others, best first
+    )
 
 
 class Part(NamedTuple):
@@ -85,16 +87,16 @@ class Part(NamedTuple):
     headers: Sequence[tuple[bytes, bytes]] = ()
 
 
-def multipart(inner_type: str, parts: Iterable[Part | Claim]) -> tuple[str, Iterator[bytes]]:
+def multipart(inner_type: str, parts: Iterable[Part | MemoryClaim]) -> tuple[str, Iterator[bytes]]:
     """The Content-Type and the body. There must be at least one part."""
     boundary = secrets.token_hex(24)
     return f'{MULTIPART}; type="{inner_type}"; boundary={boundary}', _framed(parts, boundary.encode())
 
 
-def _framed(parts: Iterable[Part | Claim], boundary: bytes) -> Iterator[bytes]:
+def _framed(parts: Iterable[Part | MemoryClaim], boundary: bytes) -> Iterator[bytes]:
     first = True
     for part in parts:
-        if isinstance(part, Claim):
+        if isinstance(part, MemoryClaim):
             yield part
             continue
         headers = [(b"Content-Type", part.content_type.encode()), *part.headers]
@@ -111,7 +113,7 @@ def is_plain_uid(text: str) -> bool:
     return bool(_UID.match(text))
 
 
-def path_of(instance: Instance) -> str:
+def path_of(instance: StoredInstance) -> str:
     """Empty if the file's UIDs cannot stand in a URL."""
     series = _series_path(instance.study, instance.series)
     return f"{series}/instances/{instance.uid}" if series and is_plain_uid(instance.uid) else ""
@@ -123,7 +125,7 @@ def _series_path(study: str, series: str) -> str:
 
 
 @contextlib.contextmanager
-def opened(instance: Instance) -> Iterator[BinaryIO]:
+def opened(instance: StoredInstance) -> Iterator[BinaryIO]:
     """As a PS3.10 file, if it is what the index saw, both before and after the block. Raises OSError."""
     if instance.window is not None:
         with instance.window() as file:
@@ -136,7 +138,7 @@ def opened(instance: Instance) -> Iterator[BinaryIO]:
         _check_unchanged(file.fileno(), instance)
 
 
-def stored_pieces(instance: Instance) -> Generator[bytes, None, None]:
+def stored_pieces(instance: StoredInstance) -> Generator[bytes, None, None]:
     """All that `opened` gives, with fewer system calls. Raises OSError before it ends if the file changes."""
     if instance.window is not None or instance.start is not None:
         with opened(instance) as file:
@@ -156,7 +158,7 @@ def stored_pieces(instance: Instance) -> Generator[bytes, None, None]:
 
 
 @contextlib.contextmanager
-def concerning(instance: Instance) -> Iterator[None]:
+def concerning(instance: StoredInstance) -> Iterator[None]:
     """Marks a 406 or a 502 from the block as this instance's."""
     try:
         yield
@@ -167,12 +169,12 @@ def concerning(instance: Instance) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def data_set(instance: Instance, limits: Limits) -> Iterator[DataSet]:
+def data_set(instance: StoredInstance, limits: Limits) -> Iterator[DataSet]:
     """As `opened`, and `concerning` it."""
     with opened(instance) as file, concerning(instance):
         yield DataSet(file, limits.dicom_depth)
 
 
-def _check_unchanged(descriptor: int, instance: Instance) -> None:
-    if Version.of(os.fstat(descriptor)) != instance.version:
+def _check_unchanged(descriptor: int, instance: StoredInstance) -> None:
+    if FileVersion.of(os.fstat(descriptor)) != instance.version:
         raise OSError(0, _CHANGED)

@@ -8,11 +8,11 @@ from twisted.internet.defer import CancelledError
 from xcwado.audit.events import Party
 from xcwado.backends.base import BackendHead, Retrieval, Sink, Stream
 from xcwado.backends.budget import DecodingBudget
-from xcwado.backends.folder.library import Library
+from xcwado.backends.folder.library import AsyncIndex
 from xcwado.backends.folder.lookup import Scope
-from xcwado.backends.folder.reading import Reading
+from xcwado.backends.folder.reading import RepresentationStream
 from xcwado.backends.folder.searching import search
-from xcwado.backends.folder.stored import Found
+from xcwado.backends.folder.stored import FoundInstances
 from xcwado.config.settings import Limits
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal
@@ -31,7 +31,7 @@ class FolderBackend:
         self.runtime = runtime
         self.limits = limits
         self.budget = budget
-        self.library = Library(runtime, folder, index_file, limits)
+        self.library = AsyncIndex(runtime, folder, index_file, limits)
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         return _Reading(self, retrieval, sink)
@@ -40,7 +40,7 @@ class FolderBackend:
         self.library.close()
 
 
-class _Reading(Reading):
+class _Reading(RepresentationStream):
     def __init__(self, backend: FolderBackend, retrieval: Retrieval, sink: Sink) -> None:
         limits, resource = backend.limits, retrieval.target.resource
         self._library = backend.library
@@ -51,7 +51,7 @@ class _Reading(Reading):
         sample = resource.kind == "thumbnail" and not resource.instance
         self._scope = Scope(resource.study, resource.series, resource.instance, retrieval.only, sample)
 
-    async def found(self) -> Found:
+    async def found(self) -> FoundInstances:
         return await self._library.find(self._scope)
 
     async def prepared(self) -> tuple[BackendHead, Iterator[bytes]]:

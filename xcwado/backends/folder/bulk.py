@@ -4,18 +4,26 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from xcwado.backends.folder.answer import Answer, Part, Question, concerning, data_set, multipart, path_of
+from xcwado.backends.folder.answer import (
+    Part,
+    Representation,
+    RepresentationRequest,
+    concerning,
+    data_set,
+    multipart,
+    path_of,
+)
 from xcwado.backends.folder.forms import Form, choose_form
 from xcwado.backends.folder.omissions import Omissions
-from xcwado.backends.folder.stored import Instance
-from xcwado.dicomweb.dataset.documents import DOCUMENT, Document, document_in
-from xcwado.dicomweb.dataset.image import Image, with_images
-from xcwado.dicomweb.dataset.memory import TOO_LARGE, is_too_large
-from xcwado.dicomweb.dataset.pixels import Pixels, plain_length
-from xcwado.dicomweb.dataset.reader import DataSet, Element
-from xcwado.dicomweb.dataset.values import bulk_path, is_bulk
-from xcwado.dicomweb.flaws import UNDEFINED
-from xcwado.dicomweb.syntaxes import compression_of
+from xcwado.backends.folder.stored import StoredInstance
+from xcwado.dicom.dataset.memory import TOO_LARGE, is_too_large
+from xcwado.dicom.dataset.reader import DataSet, Element
+from xcwado.dicom.dataset.values import bulk_path, is_bulk
+from xcwado.dicom.flaws import UNDEFINED
+from xcwado.dicom.pixels.frames import Pixels, plain_length
+from xcwado.dicom.pixels.image import Image, with_images
+from xcwado.dicom.syntaxes import compression_of
+from xcwado.dicomweb.documents import DOCUMENT, EncapsulatedDocument, document_in
 from xcwado.refusal import Refusal
 
 
@@ -25,13 +33,13 @@ class Value(NamedTuple):
     path: tuple[int, ...]
     element: Element
     image: Image | None  # if it is pixel data
-    document: Document | None = None
+    document: EncapsulatedDocument | None = None
 
     @classmethod
     def of(cls, data: DataSet, path: tuple[int, ...], element: Element, image: Image | None) -> "Value":
         return cls(path, element, image, document_in(data) if element.tag == DOCUMENT and not path else None)
 
-    def form(self, question: Question, *, alone: bool) -> Form | str:
+    def form(self, question: RepresentationRequest, *, alone: bool) -> Form | str:
         """As `choose_form`."""
         if self.image is None and self.element.length == UNDEFINED:
             return "it is in fragments, and nothing says how they are encoded"
@@ -56,7 +64,12 @@ class Span(NamedTuple):
 
 
 def spans(
-    question: Question, instance: Instance, data: DataSet, value: Value, form: Form, frame: int | None = None
+    question: RepresentationRequest,
+    instance: StoredInstance,
+    data: DataSet,
+    value: Value,
+    form: Form,
+    frame: int | None = None,
 ) -> Iterator[Span]:
     """Those of the whole value, or of one frame of pixel data that is `stored_by_frame`."""
     path, (_, element, image, document) = path_of(instance), value
@@ -83,7 +96,9 @@ def whole_part(span: Span, form: Form) -> Part:
     return Part(form.content_type, span.read(0, span.length), span.location, span.length)
 
 
-def _values(question: Question, data: DataSet, only_pixels: bool) -> Iterator[tuple[Value, Form | str]]:
+def _values(
+    question: RepresentationRequest, data: DataSet, only_pixels: bool
+) -> Iterator[tuple[Value, Form | str]]:
     for path, element, image in with_images(data):
         if (image and not path) if only_pixels else is_bulk(element):
             value = Value.of(data, path, element, image)
@@ -92,12 +107,14 @@ def _values(question: Question, data: DataSet, only_pixels: bool) -> Iterator[tu
                 return
 
 
-def _pieces(instance: Instance, part: Part) -> Iterator[bytes]:
+def _pieces(instance: StoredInstance, part: Part) -> Iterator[bytes]:
     with concerning(instance):
         yield from part.pieces
 
 
-def _parts(question: Question, instances: Sequence[Instance], only_pixels: bool) -> Iterator[Part]:
+def _parts(
+    question: RepresentationRequest, instances: Sequence[StoredInstance], only_pixels: bool
+) -> Iterator[Part]:
     for instance in instances:
         with data_set(instance, question.limits) as data:
             for value, form in _values(question, data, only_pixels):
@@ -106,7 +123,7 @@ def _parts(question: Question, instances: Sequence[Instance], only_pixels: bool)
                     yield from (part._replace(pieces=_pieces(instance, part)) for part in parts)
 
 
-def _check_frames(question: Question, data: DataSet, value: Value, form: Form) -> None:
+def _check_frames(question: RepresentationRequest, data: DataSet, value: Value, form: Form) -> None:
     """Raises now what finding the frames of a value would raise once the status has left."""
     if (image := value.image) is None or not image.encapsulated:
         return
@@ -117,11 +134,11 @@ def _check_frames(question: Question, data: DataSet, value: Value, form: Form) -
         raise Refusal(406, TOO_LARGE)
 
 
-def all_bulk_data(question: Question, *, only_pixels: bool = False) -> Answer:
+def all_bulk_data(question: RepresentationRequest, *, only_pixels: bool = False) -> Representation:
     """Reads the files twice: the status depends on them all, and a list of their values could be huge."""
     omissions, first_type = Omissions(question), ""
 
-    def has_values(instance: Instance) -> bool:
+    def has_values(instance: StoredInstance) -> bool:
         nonlocal first_type
         sent_type = ""
         with data_set(instance, question.limits) as data:
@@ -138,6 +155,6 @@ def all_bulk_data(question: Question, *, only_pixels: bool = False) -> Answer:
     if not instances:
         kind = "pixel" if only_pixels else "bulk"
         raise omissions.error if omissions else Refusal(404, f"there is no {kind} data here")
-    return Answer(
+    return Representation(
         *multipart(first_type, _parts(question, instances, only_pixels)), instances, omissions.warning
     )

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Iterator
 
-from xcwado.backends.folder.answer import Answer, Part, Question, data_set, multipart
+from xcwado.backends.folder.answer import Part, Representation, RepresentationRequest, data_set, multipart
 from xcwado.backends.folder.bulk import Span, Value, all_bulk_data, spans, whole_part
 from xcwado.backends.folder.forms import Form, held_back
-from xcwado.dicomweb.dataset.image import main_image, with_images
-from xcwado.dicomweb.dataset.reader import DataSet
+from xcwado.dicom.dataset.reader import DataSet
+from xcwado.dicom.pixels.image import main_image, with_images
 from xcwado.dicomweb.ranges import byte_range
 from xcwado.refusal import Refusal
 
@@ -26,13 +26,13 @@ def _value_at(data: DataSet, steps: str) -> Value:
     raise Refusal(404, _NO_VALUE)
 
 
-def _spans(question: Question, value: Value, form: Form, frame: int | None) -> Iterator[Span]:
+def _spans(question: RepresentationRequest, value: Value, form: Form, frame: int | None) -> Iterator[Span]:
     instance = question.instances[0]
     with data_set(instance, question.limits) as data:
         yield from spans(question, instance, data, value, form, frame)
 
 
-def _one_value(question: Question, value: Value, frame: int | None = None) -> Answer:
+def _one_value(question: RepresentationRequest, value: Value, frame: int | None = None) -> Representation:
     form = value.form(question, alone=True)
     several = isinstance(form, Form) and form.compressed and value.stored_by_frame and frame is None
     if several and isinstance(form, Form) and not form.multipart:
@@ -41,7 +41,7 @@ def _one_value(question: Question, value: Value, frame: int | None = None) -> An
         raise Refusal(406, form)
     if several:  # no one series of bytes for a Range to count in
         parts = (whole_part(span, form) for span in _spans(question, value, form, None))
-        return Answer(*multipart(form.media_type, parts), question.instances)
+        return Representation(*multipart(form.media_type, parts), question.instances)
 
     [(location, length, _)] = _spans(question, value, form, frame)
     # There are no validators, so no If-Range can match (RFC 9110 13.1.5).
@@ -51,12 +51,12 @@ def _one_value(question: Question, value: Value, frame: int | None = None) -> An
     pieces = (piece for span in _spans(question, value, form, frame) for piece in span.read(start, stop))
     if form.multipart:
         part = Part(form.content_type, pieces, location, stop - start, headers)
-        return Answer(*multipart(form.media_type, [part]), question.instances, headers=headers)
+        return Representation(*multipart(form.media_type, [part]), question.instances, headers=headers)
     headers.append((b"content-length", b"%d" % (stop - start)))
-    return Answer(form.content_type, held_back(pieces), question.instances, headers=headers)
+    return Representation(form.content_type, held_back(pieces), question.instances, headers=headers)
 
 
-def answer(question: Question) -> Answer:
+def answer(question: RepresentationRequest) -> Representation:
     resource = question.resource
     depth = sum(map(bool, (resource.study, resource.series, resource.instance)))
     tail = resource.path.split("/", 2 * depth + 1)[-1].lower()

@@ -8,7 +8,7 @@ from twisted.internet.interfaces import IDelayedCall
 
 from xcwado.backends.budget import DecodingBudget, Loan
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.dataset.memory import TOO_LARGE, Claim, is_too_large
+from xcwado.dicom.dataset.memory import TOO_LARGE, MemoryClaim, is_too_large
 from xcwado.net.records import CHUNK_BYTES
 from xcwado.net.runtime import Deadline, Runtime
 from xcwado.refusal import Refusal
@@ -16,7 +16,7 @@ from xcwado.refusal import Refusal
 _STALL_SECONDS = 1.0  # for which memory is kept while a thread stalls
 
 
-class Chunks:
+class ChunkReader:
     """The pieces of one answer, which wait for the memory that they claim, but never in a thread.
 
     The memory is shared with other folders, so none is kept for long while waiting for this one's disk,
@@ -33,7 +33,7 @@ class Chunks:
         self._ended = self._drawing = self._closed = False
         self._look: IDelayedCall | None = None
         self._lock = threading.Lock()  # guards the rest while a thread is drawing
-        self._claim = Claim(0)  # the latest
+        self._claim = MemoryClaim(0)  # the latest
         self._granted = 0  # the largest Claim that the loan covers
         self._in_use = 0  # what cannot be taken back from the thread
         self._moved = False  # since the last look
@@ -94,7 +94,7 @@ class Chunks:
             self._look_later()
         self._loan.keep(self._granted, thread=True)
 
-    def _may_go_on(self, claim: Claim) -> bool:
+    def _may_go_on(self, claim: MemoryClaim) -> bool:
         with self._lock:
             self._claim, self._moved = claim, True
             self._in_use = 0 if claim.reading else claim.size
@@ -105,7 +105,7 @@ class Chunks:
         if not self._may_go_on(self._claim):
             return None
         for piece in self._pieces:
-            if isinstance(piece, Claim):
+            if isinstance(piece, MemoryClaim):
                 if not self._may_go_on(piece):
                     return None
             elif piece:

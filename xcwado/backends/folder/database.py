@@ -101,11 +101,11 @@ class Outdated(IntEnum):
     UNDESCRIBED = 2  # it has no attributes for searches, or no Patient ID
 
 
-class Unusable(Exception):
+class IndexUnusable(Exception):
     """An index that the operator must see to. The message is one line."""
 
 
-class Counts(NamedTuple):
+class IndexCounts(NamedTuple):
     instances: int = 0
     skipped: int = 0  # files that are not served, duplicates too
     damaged: int = 0  # DICOM files that cannot be served
@@ -113,20 +113,20 @@ class Counts(NamedTuple):
     unplaced: int = 0  # damaged files that name no study
 
 
-class State(NamedTuple):
+class IndexState(NamedTuple):
     """Of the last scan that finished."""
 
     began: float | None = None
     cost: float = 0  # CPU seconds spent on looking for changes
-    counts: Counts = Counts()
+    counts: IndexCounts = IndexCounts()
 
 
-def state_of(database: sqlite3.Connection, root: bytes) -> State:
+def state_of(database: sqlite3.Connection, root: bytes) -> IndexState:
     row = database.execute(
         "SELECT began, cost, instances, skipped, damaged, unreadable, unplaced FROM state WHERE root = ?",
         (root,),
     ).fetchone()
-    return State(row[0], row[1], Counts(*row[2:])) if row else State()
+    return IndexState(row[0], row[1], IndexCounts(*row[2:])) if row else IndexState()
 
 
 def has_outdated(database: sqlite3.Connection) -> bool:
@@ -149,9 +149,9 @@ def is_damage(error: sqlite3.Error) -> bool:
 
 def check_format(file: Path, application: int, version: int) -> None:
     if application != APPLICATION_ID:
-        raise Unusable(f"{file} is another program's database, not an index")
+        raise IndexUnusable(f"{file} is another program's database, not an index")
     if version > len(MIGRATIONS):
-        raise Unusable(
+        raise IndexUnusable(
             f"{file} is an index of format {version}, from a later release; this one reads up to format "
             f"{len(MIGRATIONS)}. Upgrade xcwado, or delete the file to have it rebuilt"
         )

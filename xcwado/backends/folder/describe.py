@@ -11,14 +11,14 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.dataset.excerpt import excerpt, member
-from xcwado.dicomweb.dataset.reader import CHARACTER_SET, DataSet
-from xcwado.dicomweb.dataset.source import Damaged
-from xcwado.dicomweb.dataset.values import UTF_8
-from xcwado.dicomweb.elements import MAX_VALUE, TRANSFER_SYNTAX
-from xcwado.dicomweb.header import PATIENT_ID, Header
-from xcwado.dicomweb.search.attributes import ATTRIBUTES, LEVELS, TAGS
-from xcwado.dicomweb.syntaxes import BIG_ENDIAN
+from xcwado.dicom.attributes import ATTRIBUTES, LEVELS, TAGS
+from xcwado.dicom.dataset.excerpt import excerpt, member
+from xcwado.dicom.dataset.reader import CHARACTER_SET, DataSet
+from xcwado.dicom.dataset.source import DamagedFile
+from xcwado.dicom.dataset.values import UTF_8
+from xcwado.dicom.elements import MAX_VALUE, TRANSFER_SYNTAX
+from xcwado.dicom.header import PATIENT_ID, Header
+from xcwado.dicom.syntaxes import BIG_ENDIAN
 
 # These are computed, or have columns of their own. What a file says of them is not kept.
 _NOT_STORED = (
@@ -80,7 +80,7 @@ class Describer:
         with os.fdopen(descriptor, "rb", closefd=False) as file:
             try:
                 data = DataSet(file, limits.dicom_depth)
-            except Damaged:
+            except DamagedFile:
                 return {}
             return excerpt(data, _STORED, limits.dicom_header_bytes, self._check)
 

@@ -3,25 +3,25 @@
 from collections.abc import Iterator, Sequence
 
 from xcwado.backends.folder.answer import (
-    Answer,
     InstanceRefusal,
     Part,
-    Question,
+    Representation,
+    RepresentationRequest,
     data_set,
     multipart,
     path_of,
 )
 from xcwado.backends.folder.forms import held_back
 from xcwado.backends.folder.omissions import Omissions
-from xcwado.backends.folder.stored import Instance
-from xcwado.dicomweb.dataset.documents import Document, document_in
+from xcwado.backends.folder.stored import StoredInstance
+from xcwado.dicomweb.documents import EncapsulatedDocument, document_in
 from xcwado.dicomweb.negotiation import Offer, acceptable
 from xcwado.refusal import Refusal
 
 _NO_DOCUMENT = "it holds no document"
 
 
-def _offer(question: Question, document: Document) -> Offer | None:
+def _offer(question: RepresentationRequest, document: EncapsulatedDocument) -> Offer | None:
     """Several documents are multipart however their type was asked for, as pictures are."""
     offers = acceptable(question.accept, (Offer(document.media_type, framed) for framed in (False, True)))
     if not offers:
@@ -29,12 +29,14 @@ def _offer(question: Question, document: Document) -> Offer | None:
     return offers[0][1] if question.resource.instance else Offer(document.media_type, True)
 
 
-def _pieces(question: Question, instance: Instance, document: Document) -> Iterator[bytes]:
+def _pieces(
+    question: RepresentationRequest, instance: StoredInstance, document: EncapsulatedDocument
+) -> Iterator[bytes]:
     with data_set(instance, question.limits) as data:
         yield from data.pieces(document.element)
 
 
-def _parts(question: Question, instances: Sequence[Instance]) -> Iterator[Part]:
+def _parts(question: RepresentationRequest, instances: Sequence[StoredInstance]) -> Iterator[Part]:
     for instance in instances:
         with data_set(instance, question.limits) as data:
             document = document_in(data)
@@ -45,12 +47,12 @@ def _parts(question: Question, instances: Sequence[Instance]) -> Iterator[Part]:
         yield Part(document.media_type, pieces, path and f"{path}/rendered", document.element.length)
 
 
-def rendered_documents(question: Question) -> Answer | None:
+def rendered_documents(question: RepresentationRequest) -> Representation | None:
     """None if no instance has a document."""
     omissions, seen = Omissions(question), False
-    first: tuple[Document, Offer] | None = None
+    first: tuple[EncapsulatedDocument, Offer] | None = None
 
-    def can_be_sent(instance: Instance) -> bool:
+    def can_be_sent(instance: StoredInstance) -> bool:
         nonlocal first, seen
         with data_set(instance, question.limits) as data:
             document = document_in(data)
@@ -71,8 +73,10 @@ def rendered_documents(question: Question) -> Answer | None:
         raise omissions.error
     document, offer = first
     if offer.multipart:
-        return Answer(*multipart(offer.media_type, _parts(question, instances)), instances, omissions.warning)
+        return Representation(
+            *multipart(offer.media_type, _parts(question, instances)), instances, omissions.warning
+        )
     length = [(b"content-length", b"%d" % document.element.length)]
-    return Answer(
+    return Representation(
         offer.media_type, held_back(_pieces(question, instances[0], document)), instances, "", length
     )

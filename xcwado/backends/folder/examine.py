@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from xcwado.backends.folder.describe import WANTED, Describer, Description
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.dataset.part10 import evident_syntax
-from xcwado.dicomweb.dataset.reader import DataSet
-from xcwado.dicomweb.dataset.source import Damaged
-from xcwado.dicomweb.dataset.unwritten import LEAST_ZEROS, is_unwritten
-from xcwado.dicomweb.elements import LAST_TAG, Walker
-from xcwado.dicomweb.header import (
+from xcwado.dicom.dataset.part10 import evident_syntax
+from xcwado.dicom.dataset.reader import DataSet
+from xcwado.dicom.dataset.source import DamagedFile
+from xcwado.dicom.dataset.unwritten import LEAST_ZEROS, is_unwritten
+from xcwado.dicom.elements import LAST_TAG, ElementWalker
+from xcwado.dicom.header import (
     HEADER_TAGS,
     INSTANCE_NUMBER,
     PATIENT,
@@ -38,7 +38,7 @@ _WANTED = WANTED | HEADER_TAGS
 _NO_HEADER = Header(None, "", "", "", "", "")
 
 
-class Problem(IntEnum):
+class FileProblem(IntEnum):
     """Why a file is not served. The numbers are part of the index's format."""
 
     NONE = 0
@@ -52,8 +52,8 @@ class Problem(IntEnum):
     NON_PATIENT = 8
 
 
-class Examined(NamedTuple):
-    problem: Problem
+class ExaminedFile(NamedTuple):
+    problem: FileProblem
     reason: str = ""  # for the operator; it quotes nothing from the file
     header: Header = _NO_HEADER
     number: int | None = None
@@ -68,7 +68,7 @@ def stamp_of(status: os.stat_result) -> str:
 
 def examine(
     path: bytes, limits: Limits, check: Callable[[], None], describer: Describer | None = None
-) -> Examined:
+) -> ExaminedFile:
     """`check` is called between reads, and may raise to end a long walk. Raises OSError."""
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)  # it may be a FIFO by now
     try:
@@ -85,16 +85,16 @@ class _File:
         self._first = os.pread(descriptor, _BLOCK, 0)
         self._size = os.fstat(descriptor).st_size
 
-    def examined(self, describer: Describer | None) -> Examined:
+    def examined(self, describer: Describer | None) -> ExaminedFile:
         reader = self._read(INSTANCE_NUMBER, self._limits.dicom_header_bytes)
         header, number = reader.finish(), reader.instance_number
         if header.sop_class == _DICOMDIR:
-            return Examined(Problem.DICOMDIR, "a DICOMDIR")
+            return ExaminedFile(FileProblem.DICOMDIR, "a DICOMDIR")
         if header.sop_class in _NON_PATIENT and not header.study:
-            return Examined(Problem.NON_PATIENT, "an object of a kind that belongs to no study")
+            return ExaminedFile(FileProblem.NON_PATIENT, "an object of a kind that belongs to no study")
         has_preamble = self._first[128:132] == b"DICM"
         if not (has_preamble or any(header)):
-            return Examined(Problem.NOT_DICOM, "not DICOM: it has no PS3.10 preamble")
+            return ExaminedFile(FileProblem.NOT_DICOM, "not DICOM: it has no PS3.10 preamble")
         start = None
         try:
             walker = self._walk()
@@ -102,16 +102,18 @@ class _File:
                 start, syntax = self._start_and_syntax()
                 header = header._replace(transfer_syntax=syntax)
             if lacking := _lacking(header):
-                return Examined(Problem.UNIDENTIFIED, f"it has no {lacking}", self._header_before_zeros())
+                return ExaminedFile(
+                    FileProblem.UNIDENTIFIED, f"it has no {lacking}", self._header_before_zeros()
+                )
             self._check_written(walker, header)
             self._check_identity(walker, header)
-        except Damaged as error:
-            return Examined(Problem.DAMAGED, f"damaged: {error.detail}", self._header_before_zeros())
+        except DamagedFile as error:
+            return ExaminedFile(FileProblem.DAMAGED, f"damaged: {error.detail}", self._header_before_zeros())
         description = None
         if describer:
             description = describer.describe(self._descriptor, walker.values, header)
         place = int(number) if _NUMBER.match(number) else None
-        return Examined(Problem.NONE, "", header, place, description, start)
+        return ExaminedFile(FileProblem.NONE, "", header, place, description, start)
 
     def _blocks(self) -> Iterator[bytes]:
         position, data = 0, self._first
@@ -133,10 +135,10 @@ class _File:
         most = self._limits.dicom_header_bytes
         return self._read(INSTANCE_NUMBER, most, _without_last_zeros(self._blocks())).finish()
 
-    def _walk(self) -> Walker:
+    def _walk(self) -> ElementWalker:
         """Follows the elements to the end of the file, and seeks past their values. Raises Damaged."""
         depth = self._limits.dicom_depth
-        walker = Walker(
+        walker = ElementWalker(
             _WANTED, {}, through=LAST_TAG, max_bytes=sys.maxsize, max_depth=depth, read_deflated=False
         )
         data, position, zeros = self._first, 0, 0
@@ -145,13 +147,13 @@ class _File:
             zeros = 0 if data.strip(b"\0") else zeros + len(data)
             walker.feed(data, 0, len(data))
             if zeros > _MOST_ZEROS and not (walker.past_pixels or walker.deflate_ended):
-                raise Damaged(_UNWRITTEN)
+                raise DamagedFile(_UNWRITTEN)
             if walker.stopped:
-                raise Damaged("its elements are malformed, or nested too deep")
+                raise DamagedFile("its elements are malformed, or nested too deep")
             position += len(data) + walker.skip()
             data = os.pread(self._descriptor, _BLOCK, position) if position < self._size else b""
         if position != self._size or not walker.whole:
-            raise Damaged("it is cut short")
+            raise DamagedFile("it is cut short")
         walker.finish()
         return walker
 
@@ -161,13 +163,13 @@ class _File:
             data = DataSet(file, self._limits.dicom_depth)
             return data.meta_end, data.syntax or evident_syntax(data, self._check)
 
-    def _check_written(self, walker: Walker, header: Header) -> None:
+    def _check_written(self, walker: ElementWalker, header: Header) -> None:
         """Raises Damaged if zeros at its end are no padding. Pixel data or a deflate stream shows its end."""
         if walker.deflated or walker.past_pixels or len(zeros := self._last_zeros()) < LEAST_ZEROS:
             return
         with os.fdopen(self._descriptor, "rb", closefd=False) as file:
             if is_unwritten(DataSet(file, self._limits.dicom_depth), header.sop_class, zeros, self._check):
-                raise Damaged(_UNWRITTEN)
+                raise DamagedFile(_UNWRITTEN)
 
     def _last_zeros(self) -> range:
         """The offsets of those that end the file."""
@@ -180,7 +182,7 @@ class _File:
             end = start
         return range(self._size)
 
-    def _check_identity(self, walker: Walker, header: Header) -> None:
+    def _check_identity(self, walker: ElementWalker, header: Header) -> None:
         """Raises Damaged if the index or the audit, which read only its start, would mistake it."""
         has_id = bool(walker.values.get(PATIENT_ID, b"").strip(b" \0"))
         id_was_missed = has_id and not (header.patient and header.patient.id)
@@ -190,11 +192,11 @@ class _File:
         whole = reader.finish()
         audited = self._read(PATIENT, self._limits.dicom_header_bytes).finish()
         if reader.names_two_patients:
-            raise Damaged("it names two patients")
+            raise DamagedFile("it names two patients")
         if not all(_is_part_of(each.patient, whole.patient) for each in (header, audited)):
-            raise Damaged("its patient is named too far out of place")
+            raise DamagedFile("its patient is named too far out of place")
         if _uids(header) != _uids(whole):
-            raise Damaged("it has two values for one of its UIDs")
+            raise DamagedFile("it has two values for one of its UIDs")
 
 
 def _uids(header: Header) -> tuple[str, ...]:

@@ -13,13 +13,13 @@ from typing import NamedTuple
 from xcwado.backends.folder.answer import is_plain_uid
 from xcwado.backends.folder.database import has_undescribed
 from xcwado.backends.folder.narrowing import Where
-from xcwado.backends.folder.summary import IN_ORDER, Summary, dataset_of, served, summarise
+from xcwado.backends.folder.summary import IN_ORDER, StudySummary, dataset_of, served, summarise
 from xcwado.backends.folder.unplaced import candidates
-from xcwado.dicomweb.manifest.model import Listing
-from xcwado.dicomweb.search.matching import matcher
+from xcwado.dicom.matching import matcher
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.search.selection import STUDY_UID, Selection
 from xcwado.dicomweb.uri import Resource
+from xcwado.manifests.model import Listing
 
 MOST_COUNTED = 5000  # matches beyond the page
 
@@ -49,7 +49,7 @@ class _Row(NamedTuple):
         )
 
 
-class Match(NamedTuple):
+class IndexMatch(NamedTuple):
     """Its JSON is parsed only if it is sent."""
 
     study: str
@@ -70,14 +70,14 @@ class Match(NamedTuple):
         return dataset
 
 
-class Page(NamedTuple):
-    matches: list[Match]
+class IndexPage(NamedTuple):
+    matches: list[IndexMatch]
     further: int = 0  # up to MOST_COUNTED
     undescribed: bool = False  # some files' attributes are not in the index yet
     lacking: bool = False  # an instance that might have matched has no good file
 
 
-class Finder(NamedTuple):
+class IndexSearch(NamedTuple):
     resource: Resource
     selection: Selection
     published: Mapping[str, Listing] | None
@@ -85,12 +85,12 @@ class Finder(NamedTuple):
     limit: int
     check: Callable[[], None]  # called often, and may raise
 
-    def page(self, database: sqlite3.Connection) -> Page:
+    def page(self, database: sqlite3.Connection) -> IndexPage:
         found = islice(self._matches(database), self.offset, None)
         matches = list(islice(found, self.limit))
         further = sum(1 for _ in islice(found, MOST_COUNTED))
         lacking = any(self._in_scope(*uids) for uids in database.execute(_LACKING))
-        return Page(matches, further, has_undescribed(database), lacking or self._has_unplaced(database))
+        return IndexPage(matches, further, has_undescribed(database), lacking or self._has_unplaced(database))
 
     def _has_unplaced(self, database: sqlite3.Connection) -> bool:
         """Whether a file that names no study might have matched."""
@@ -114,7 +114,7 @@ class Finder(NamedTuple):
         listing = self.published.get(study, {})
         return uid in listing.get(series, ()) if series else bool(listing)
 
-    def _matches(self, database: sqlite3.Connection) -> Iterator[Match]:
+    def _matches(self, database: sqlite3.Connection) -> Iterator[IndexMatch]:
         keys, tests, level = self.selection.keys, self.selection.tests, self.selection.levels[-1]
         instances = Where()
         instances.narrow(keys["instance"], "attributes")
@@ -123,19 +123,19 @@ class Finder(NamedTuple):
             if keys["study"] and not tests["study"](json.loads(attributes)):
                 continue
             if level == "study":
-                yield Match(study, attributes)
+                yield IndexMatch(study, attributes)
                 continue
             for series in json.loads(members):
                 uid = text_of(series, "0020000E")
                 if self.resource.series not in ("", uid) or not tests["series"](series):
                     continue
                 if level == "series":
-                    yield Match(study, attributes, series)
+                    yield IndexMatch(study, attributes, series)
                 else:
                     rows = self._instances(database, study, uid, instances)
-                    yield from (Match(study, attributes, series, row) for row in rows)
+                    yield from (IndexMatch(study, attributes, series, row) for row in rows)
 
-    def _studies(self, database: sqlite3.Connection, instances: Where) -> Iterator[Summary]:
+    def _studies(self, database: sqlite3.Connection, instances: Where) -> Iterator[StudySummary]:
         keys, published, where = self.selection.keys, self.published, Where()
         where.narrow((key for key in keys["study"] if key.path == (STUDY_UID,)), "")
         if self.resource.study:
@@ -162,7 +162,7 @@ class Finder(NamedTuple):
             f" WHERE {where.text} AND study NOT IN stale ORDER BY moment DESC, study DESC",
             where.values,
         )
-        return heapq.merge(afresh, map(Summary._make, stored), reverse=True)
+        return heapq.merge(afresh, map(StudySummary._make, stored), reverse=True)
 
     def _instances(
         self, database: sqlite3.Connection, study: str, series: str, where: Where

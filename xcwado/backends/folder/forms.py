@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from xcwado.backends.folder.answer import Question, is_plain_uid
-from xcwado.dicomweb.dataset.decoding import keeps_colours, obstacle
-from xcwado.dicomweb.dataset.documents import DOCUMENT_TYPES
-from xcwado.dicomweb.dataset.image import Image
-from xcwado.dicomweb.dataset.memory import Claim
-from xcwado.dicomweb.dataset.source import Damaged
+from xcwado.backends.folder.answer import RepresentationRequest, is_plain_uid
+from xcwado.dicom.dataset.memory import MemoryClaim
+from xcwado.dicom.dataset.source import DamagedFile
+from xcwado.dicom.pixels.decoding import keeps_colours, obstacle
+from xcwado.dicom.pixels.image import Image
+from xcwado.dicom.syntaxes import EXPLICIT, NATIVE, OCTET_STREAM, compression_of
+from xcwado.dicomweb.documents import DOCUMENT_TYPES
 from xcwado.dicomweb.negotiation import Offer, acceptable
-from xcwado.dicomweb.syntaxes import EXPLICIT, NATIVE, OCTET_STREAM, compression_of
 
 AS_STORED = "transfer-syntax=* gives what is stored"
 _OTHER_COLOURS = "decoded, its frames would not be in the colour space that its metadata names"
@@ -47,7 +47,7 @@ def _offers(image: Image | None, document_type: str, multipart: bool) -> list[Of
 
 
 def choose_form(
-    question: Question, image: Image | None, *, alone: bool, document_type: str = ""
+    question: RepresentationRequest, image: Image | None, *, alone: bool, document_type: str = ""
 ) -> Form | str:
     """The best form for pixel data, or for any other value, or else why there is none. Raises Damaged.
 
@@ -61,7 +61,7 @@ def choose_form(
         try:
             if offer.stored or image is None or not (reason := _why_not_decoded(question, image)):
                 return Form(offer.media_type, offer.syntax, offer.multipart)
-        except Damaged as error:
+        except DamagedFile as error:
             damage = error
     if damage is not None:
         raise damage
@@ -71,7 +71,7 @@ def choose_form(
     return f"{reason or 'the source does not have it in that form, and does not compress'}; {AS_STORED}"
 
 
-def _why_not_decoded(question: Question, image: Image) -> str:
+def _why_not_decoded(question: RepresentationRequest, image: Image) -> str:
     if reason := obstacle(image, question.limits.frame_bytes, question.limits.decoding_bytes):
         return reason
     image.check_frames()
@@ -82,7 +82,7 @@ def held_back(pieces: Iterator[bytes]) -> Iterator[bytes]:
     """Keeps the last piece until `pieces` has ended well, since it makes a reply of known length whole."""
     held = b""
     for piece in pieces:
-        if isinstance(piece, Claim):
+        if isinstance(piece, MemoryClaim):
             yield piece
         elif piece:
             yield held

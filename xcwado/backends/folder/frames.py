@@ -2,11 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 
-from xcwado.backends.folder.answer import Answer, Part, Question, data_set, multipart, path_of
+from xcwado.backends.folder.answer import (
+    Part,
+    Representation,
+    RepresentationRequest,
+    data_set,
+    multipart,
+    path_of,
+)
 from xcwado.backends.folder.forms import Form, choose_form
-from xcwado.dicomweb.dataset.image import Image, main_image
-from xcwado.dicomweb.dataset.pixels import Pixels
-from xcwado.dicomweb.syntaxes import compression_of
+from xcwado.dicom.pixels.frames import Pixels
+from xcwado.dicom.pixels.image import Image, main_image
+from xcwado.dicom.syntaxes import compression_of
 from xcwado.refusal import Refusal
 
 _MOST_DIGITS = 12  # as in an IS
@@ -26,7 +33,7 @@ def check_numbers(image: Image, numbers: Sequence[int]) -> None:
         raise Refusal(404, "the instance does not have that many frames")
 
 
-def _parts(question: Question, image: Image, form: Form, numbers: list[int]) -> Iterator[Part]:
+def _parts(question: RepresentationRequest, image: Image, form: Form, numbers: list[int]) -> Iterator[Part]:
     instance, limits = question.instances[0], question.limits
     path = path_of(instance)
     with data_set(instance, limits) as data:
@@ -40,7 +47,7 @@ def _parts(question: Question, image: Image, form: Form, numbers: list[int]) -> 
             yield Part(form.content_type, pieces, path and f"{path}/frames/{number}", length)
 
 
-def answer(question: Question) -> Answer:
+def answer(question: RepresentationRequest) -> Representation:
     numbers, instance = frame_numbers(question.resource.path), question.instances[0]
     with data_set(instance, question.limits) as data:
         image = main_image(data)
@@ -54,5 +61,5 @@ def answer(question: Question) -> Answer:
         raise Refusal(406, form)
     parts = _parts(question, image, form, numbers)
     if form.multipart:
-        return Answer(*multipart(form.media_type, parts), [instance])
-    return Answer(form.content_type, (piece for part in parts for piece in part.pieces), [instance])
+        return Representation(*multipart(form.media_type, parts), [instance])
+    return Representation(form.content_type, (piece for part in parts for piece in part.pieces), [instance])

@@ -5,38 +5,44 @@ from contextlib import suppress
 from itertools import chain, groupby
 
 from xcwado.backends.folder.answer import (
-    Answer,
     InstanceRefusal,
     Part,
-    Question,
+    Representation,
+    RepresentationRequest,
     data_set,
     multipart,
     path_of,
 )
 from xcwado.backends.folder.frames import check_numbers
 from xcwado.backends.folder.omissions import Omissions
-from xcwado.backends.folder.stored import Instance
-from xcwado.dicomweb.dataset.image import Image, main_image
-from xcwado.dicomweb.dataset.memory import TOO_LARGE, Claim, is_too_large
-from xcwado.dicomweb.dataset.pixels import Pixels
-from xcwado.dicomweb.dataset.reader import DataSet
-from xcwado.dicomweb.dataset.source import PIECE, Damaged
-from xcwado.dicomweb.display.attributes import Attributes, gather
-from xcwado.dicomweb.display.picture import encoded, memory_to_encode
-from xcwado.dicomweb.display.samples import as_array, obstacle
-from xcwado.dicomweb.display.settings import JPEG, Layout
-from xcwado.dicomweb.display.stored_bits import Alignment
-from xcwado.dicomweb.display.tones import display, memory_to_display
-from xcwado.dicomweb.rendering import Format, Options, lay_out
+from xcwado.backends.folder.stored import StoredInstance
+from xcwado.dicom.dataset.memory import TOO_LARGE, MemoryClaim, is_too_large
+from xcwado.dicom.dataset.reader import DataSet
+from xcwado.dicom.dataset.source import PIECE, DamagedFile
+from xcwado.dicom.display.attributes import Attributes, gather
+from xcwado.dicom.display.picture import encoded, memory_to_encode
+from xcwado.dicom.display.samples import as_array, obstacle
+from xcwado.dicom.display.settings import JPEG, Layout
+from xcwado.dicom.display.stored_bits import Alignment
+from xcwado.dicom.display.tones import display, memory_to_display
+from xcwado.dicom.pixels.frames import Pixels
+from xcwado.dicom.pixels.image import Image, main_image
+from xcwado.dicomweb.rendering import PictureFormat, RenderOptions, lay_out
 from xcwado.refusal import Refusal
 
 _LARGEST_JPEG = 65500
 
 
-class Gallery:
+class FrameRenderer:
     """The pictures of one request."""
 
-    def __init__(self, question: Question, numbers: Sequence[int], options: Options, chosen: Format) -> None:
+    def __init__(
+        self,
+        question: RepresentationRequest,
+        numbers: Sequence[int],
+        options: RenderOptions,
+        chosen: PictureFormat,
+    ) -> None:
         """`numbers` are the frames that the URL names; without any, an instance shows its first."""
         self._question = question
         self._numbers, self._named = numbers or [1], bool(numbers)
@@ -44,12 +50,12 @@ class Gallery:
         self._format = chosen
         self._omissions = Omissions(question)
 
-    def rendered(self) -> Answer:
+    def rendered(self) -> Representation:
         if not (shown := self._omissions.screen(self._can_be_shown)):
             raise self._omissions.error
         return self._answer(shown, self._omissions.warning)
 
-    def thumbnail(self) -> Answer:
+    def thumbnail(self) -> Representation:
         """From the middle of the first series that has an image, since the ends often show only air."""
         candidates = _from_the_middles(self._question.instances)
         for instance in candidates:
@@ -57,7 +63,7 @@ class Gallery:
                 return self._answer([instance])._replace(substitutes=candidates)
         raise self._omissions.error
 
-    def _can_be_shown(self, instance: Instance) -> bool:
+    def _can_be_shown(self, instance: StoredInstance) -> bool:
         """To judge by the headers: the status goes out before most frames are read."""
         try:
             with data_set(instance, self._question.limits) as data:
@@ -91,7 +97,7 @@ class Gallery:
     def _layout(self, image: Image) -> Layout:
         return lay_out(image.columns, image.rows, self._options.viewport)
 
-    def _parts(self, instance: Instance) -> Iterator[Part | Claim]:
+    def _parts(self, instance: StoredInstance) -> Iterator[Part | MemoryClaim]:
         limits, path = self._question.limits, path_of(instance)
         with data_set(instance, limits) as data:
             if isinstance(image := self._image(data), str):
@@ -106,21 +112,23 @@ class Gallery:
                 del plain
                 picture = encoded(levels, layout, self._format.media_type, self._options.quality)
                 del levels
-                yield Claim(len(picture))
+                yield MemoryClaim(len(picture))
                 tail = f"/frames/{number}/rendered" if self._named else "/rendered"
                 yield Part(self._format.media_type, _sliced(picture), path and path + tail, len(picture))
                 del picture
-                yield Claim(0)
+                yield MemoryClaim(0)
 
-    def _answer(self, shown: Sequence[Instance], warning: str = "") -> Answer:
+    def _answer(self, shown: Sequence[StoredInstance], warning: str = "") -> Representation:
         parts = (part for instance in shown for part in self._parts(instance))
         if self._format.multipart:
-            return Answer(*multipart(self._format.media_type, parts), shown, warning)
-        pieces = (piece for part in parts for piece in ([part] if isinstance(part, Claim) else part.pieces))
-        return Answer(self._format.media_type, pieces, shown, warning)
+            return Representation(*multipart(self._format.media_type, parts), shown, warning)
+        pieces = (
+            piece for part in parts for piece in ([part] if isinstance(part, MemoryClaim) else part.pieces)
+        )
+        return Representation(self._format.media_type, pieces, shown, warning)
 
 
-def _from_the_middles(instances: Sequence[Instance]) -> Iterator[Instance]:
+def _from_the_middles(instances: Sequence[StoredInstance]) -> Iterator[StoredInstance]:
     """Each series in turn, from its middle to its end and then from its start."""
     start = 0
     for count in [sum(1 for _ in series) for _, series in groupby(each.series for each in instances)]:
@@ -130,26 +138,26 @@ def _from_the_middles(instances: Sequence[Instance]) -> Iterator[Instance]:
         start = stop
 
 
-def _alignment(image: Image, pixels: Pixels, layout: Layout) -> Generator[Claim, None, Alignment]:
+def _alignment(image: Image, pixels: Pixels, layout: Layout) -> Generator[MemoryClaim, None, Alignment]:
     alignment = Alignment(image)
     for index in alignment.deciding_frames():
-        with suppress(Damaged):  # which concerns only those who ask for that frame
+        with suppress(DamagedFile):  # which concerns only those who ask for that frame
             alignment.note((yield from _whole_frame(image, pixels, index, layout)))
-        yield Claim(0)
+        yield MemoryClaim(0)
     return alignment
 
 
 def _whole_frame(
     image: Image, pixels: Pixels, index: int, layout: Layout
-) -> Generator[Claim, None, bytearray]:
+) -> Generator[MemoryClaim, None, bytearray]:
     """Uncompressed. It leaves a Claim in force that is enough to make its picture."""
     memory = _memory(image, pixels.memory_for(index), layout)
-    reading, computing = Claim(memory, reading=True), Claim(memory)
+    reading, computing = MemoryClaim(memory, reading=True), MemoryClaim(memory)
     yield reading
     plain = bytearray()
     for piece in pixels.plain_frame(index):
         plain += piece
-        if isinstance(piece, Claim):
+        if isinstance(piece, MemoryClaim):
             yield reading if piece.reading else computing
         elif not image.encapsulated:
             yield reading

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from xcwado.backends.folder import database
-from xcwado.backends.folder.database import Counts, State, Unusable
-from xcwado.backends.folder.finder import Finder, Page
-from xcwado.backends.folder.lookup import FileLookup, Look, Scope
-from xcwado.backends.folder.scan import Scan, tally
+from xcwado.backends.folder.database import IndexCounts, IndexState, IndexUnusable
+from xcwado.backends.folder.finder import IndexPage, IndexSearch
+from xcwado.backends.folder.lookup import FileLookup, IndexLookup, Scope
+from xcwado.backends.folder.scan import FolderScan, tally
 from xcwado.backends.folder.summary import PRECEDENCE
 from xcwado.config.settings import Limits
 
@@ -31,15 +31,15 @@ _SKIPPED = f"""
 """
 
 
-class Update(NamedTuple):
-    state: State
+class IndexUpdate(NamedTuple):
+    state: IndexState
     scanned: bool = False
     read: int = 0  # files opened
     rebuilt: bool = False  # the file was damaged, and has been set aside
     outdated: bool = False  # files that an earlier release indexed have yet to be read again
 
 
-class Index:
+class FolderIndex:
     """The index of one folder, in one SQLite file."""
 
     def __init__(self, folder: Path, file: Path, limits: Limits) -> None:
@@ -61,7 +61,7 @@ class Index:
         verify: bool = False,
         at_leisure: Callable[[], bool] = lambda: True,
         may_take_over: Callable[[], bool] = lambda: True,
-    ) -> Update:
+    ) -> IndexUpdate:
         """Scan, unless some process has finished a scan that began after `unless_after`.
 
         `progress` may raise, to stop. `thorough` looks at every file, and reads the skipped ones again.
@@ -70,7 +70,7 @@ class Index:
         Raises FolderGone and Unusable.
         """
 
-        def attempt() -> Update:
+        def attempt() -> IndexUpdate:
             with contextlib.closing(database.open_for_writing(self.file)) as connection:
                 if verify and connection.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
                     error = sqlite3.DatabaseError("it fails its integrity check")
@@ -79,17 +79,17 @@ class Index:
                 state = database.state_of(connection, self._root)
                 [root] = connection.execute("SELECT root FROM state").fetchone()
                 if root not in (b"", self._root) and not may_take_over():
-                    return Update(state)
+                    return IndexUpdate(state)
                 if unless_after is not None and state.began and unless_after < state.began <= now():
-                    return Update(state, outdated=database.has_outdated(connection))
-                scan = Scan(connection, self._root, self.file, self._limits, progress, thorough)
+                    return IndexUpdate(state, outdated=database.has_outdated(connection))
+                scan = FolderScan(connection, self._root, self.file, self._limits, progress, thorough)
                 scan.run(now(), suspects, at_leisure)
                 state, outdated = (
                     database.state_of(connection, self._root),
                     database.has_outdated(connection),
                 )
                 with self._reading():  # one stays open, or each scan would end by flushing to the disk
-                    return Update(state, True, scan.read, outdated=outdated)
+                    return IndexUpdate(state, True, scan.read, outdated=outdated)
 
         with self._explained(), database.locked(self.file, lambda: progress(0)):
             try:
@@ -102,37 +102,37 @@ class Index:
                 database.set_aside(self.file)
             return attempt()._replace(rebuilt=True)
 
-    def look(self, scope: Scope) -> Look:
+    def look(self, scope: Scope) -> IndexLookup:
         """With no study, only the state. Raises Unusable."""
         with self._explained():
             try:
                 with self._reading() as connection:
                     if connection is None:
-                        return Look()
+                        return IndexLookup()
                     state = database.state_of(connection, self._root)
                     if not scope.study:
-                        return Look(state)
+                        return IndexLookup(state)
                     return FileLookup(connection, self._root, scope).look(state, self.file.parent)
             except sqlite3.DatabaseError as error:
                 if not database.is_damage(error):
                     raise
-                return Look(index_damaged=True)
+                return IndexLookup(index_damaged=True)
 
-    def search(self, finder: Finder) -> Page | None:
+    def search(self, finder: IndexSearch) -> IndexPage | None:
         """None if the index is damaged. Raises Unusable."""
         with self._explained():
             try:
                 with self._reading() as connection:
-                    return finder.page(connection) if connection else Page([], undescribed=True)
+                    return finder.page(connection) if connection else IndexPage([], undescribed=True)
             except sqlite3.DatabaseError as error:
                 if not database.is_damage(error):
                     raise
                 return None
 
-    def counts(self) -> Counts:
+    def counts(self) -> IndexCounts:
         """As the index stands, even in the middle of a scan."""
         with self._explained(), self._reading() as connection:
-            return tally(connection) if connection else Counts()
+            return tally(connection) if connection else IndexCounts()
 
     def skipped(self) -> Iterator[tuple[str, str]]:
         """The path below the folder and the reason, by path."""
@@ -155,7 +155,9 @@ class Index:
         try:
             yield
         except (sqlite3.Error, OSError) as error:
-            raise Unusable(f"cannot use {self.file}: {getattr(error, 'strerror', None) or error}") from None
+            raise IndexUnusable(
+                f"cannot use {self.file}: {getattr(error, 'strerror', None) or error}"
+            ) from None
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[sqlite3.Connection | None]:

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache, partial
 
 from xcwado.backends.folder.answer import (
-    Answer,
     InstanceRefusal,
     Part,
-    Question,
+    Representation,
+    RepresentationRequest,
     data_set,
     multipart,
     path_of,
@@ -16,13 +16,13 @@ from xcwado.backends.folder.answer import (
 from xcwado.backends.folder.bulk import all_bulk_data
 from xcwado.backends.folder.forms import AS_STORED, Form, held_back
 from xcwado.backends.folder.omissions import Omissions
-from xcwado.backends.folder.stored import Instance
-from xcwado.dicomweb.dataset.documents import DOCUMENT_TYPES
-from xcwado.dicomweb.dataset.storage import shows_compressed_pixels
-from xcwado.dicomweb.dataset.transcoding import check_native, obstacle, transcode
+from xcwado.backends.folder.stored import StoredInstance
+from xcwado.dicom.pixels.storage import shows_compressed_pixels
+from xcwado.dicom.syntaxes import BULK_MEDIA_TYPES, EXPLICIT, NATIVE, compression_of
+from xcwado.dicom.transcoding import check_native, obstacle, transcode
+from xcwado.dicomweb.documents import DOCUMENT_TYPES
 from xcwado.dicomweb.media import DICOM, MULTIPART, MediaType, quality
 from xcwado.dicomweb.negotiation import Offer, acceptable, closeness
-from xcwado.dicomweb.syntaxes import BULK_MEDIA_TYPES, EXPLICIT, NATIVE, compression_of
 from xcwado.refusal import Refusal
 
 _Choice = tuple[int, Offer] | str
@@ -32,7 +32,7 @@ _OTHER_SYNTAX = f"the source has another transfer syntax, and converts only to {
 _OTHER_TYPE = f'the source gives this as {MULTIPART}; type="{DICOM}", or as bulk data'
 
 
-def _stored_if_native(question: Question, instance: Instance) -> Iterator[bytes]:
+def _stored_if_native(question: RepresentationRequest, instance: StoredInstance) -> Iterator[bytes]:
     """Raises an InstanceRefusal if the first piece shows pixel data that is not native."""
     pieces = stored_pieces(instance)
     try:
@@ -42,19 +42,19 @@ def _stored_if_native(question: Question, instance: Instance) -> Iterator[bytes]
         pieces.close()
 
 
-def _must_be_native(question: Question, place: int, offer: Offer) -> bool:
+def _must_be_native(question: RepresentationRequest, place: int, offer: Offer) -> bool:
     """Whether the caller counts on uncompressed pixels, as one that takes any syntax does not."""
     return offer.syntax == EXPLICIT and question.accept[place].parameters.get("transfer-syntax") != "*"
 
 
-def _checked_start(question: Question, instance: Instance, start: bytes) -> bytes:
+def _checked_start(question: RepresentationRequest, instance: StoredInstance, start: bytes) -> bytes:
     if shows_compressed_pixels(start):
         with data_set(instance, question.limits) as data:
             check_native(data)
     return start
 
 
-def _is_mislabelled(question: Question, instance: Instance) -> bool:
+def _is_mislabelled(question: RepresentationRequest, instance: StoredInstance) -> bool:
     try:
         next(_stored_if_native(question, instance))
     except InstanceRefusal:
@@ -62,12 +62,12 @@ def _is_mislabelled(question: Question, instance: Instance) -> bool:
     return False
 
 
-def _transcoded(question: Question, instance: Instance) -> Iterator[bytes]:
+def _transcoded(question: RepresentationRequest, instance: StoredInstance) -> Iterator[bytes]:
     with data_set(instance, question.limits) as data:
         yield from transcode(data, question.limits.frame_bytes, examined=_is_examined(question))
 
 
-def _is_examined(question: Question) -> bool:
+def _is_examined(question: RepresentationRequest) -> bool:
     """Whether even a native instance is read through before its form is chosen."""
     return question.careful or bool(question.resource.instance)
 
@@ -77,7 +77,7 @@ def _content_type(syntax: str) -> str:
     return Form(DICOM, syntax, multipart=True).content_type
 
 
-def _part(question: Question, instance: Instance, place: int, offer: Offer) -> Part:
+def _part(question: RepresentationRequest, instance: StoredInstance, place: int, offer: Offer) -> Part:
     content_type, location = _content_type(offer.syntax), path_of(instance)
     if not offer.stored:
         return Part(content_type, _transcoded(question, instance), location)
@@ -86,7 +86,7 @@ def _part(question: Question, instance: Instance, place: int, offer: Offer) -> P
     return Part(content_type, stored_pieces(instance), location, instance.length)
 
 
-def _offers(question: Question, syntax: str) -> list[tuple[int, Offer]]:
+def _offers(question: RepresentationRequest, syntax: str) -> list[tuple[int, Offer]]:
     """What exists only in a lossy form is by default sent as it is (PS3.18 8.7.3)."""
     offers = []
     for several in (True, False) if question.resource.instance else (True,):
@@ -96,7 +96,9 @@ def _offers(question: Question, syntax: str) -> list[tuple[int, Offer]]:
     return acceptable(question.accept, offers)
 
 
-def _choose(question: Question, instance: Instance, offers: list[tuple[int, Offer]]) -> _Choice:
+def _choose(
+    question: RepresentationRequest, instance: StoredInstance, offers: list[tuple[int, Offer]]
+) -> _Choice:
     """The first offer that can be made good, or else why there is none. Raises an InstanceRefusal."""
     limits, examined, reason, damage = question.limits, _is_examined(question), "", None
     for place, offered in offers:
@@ -127,36 +129,39 @@ def _names_bulk_data(media: MediaType) -> bool:
 
 
 def _as_dicom(
-    question: Question, instances: Sequence[Instance], choose: Callable[[Instance], _Choice], warning: str
-) -> Answer:
-    def chosen_for(instance: Instance) -> tuple[int, Offer]:
+    question: RepresentationRequest,
+    instances: Sequence[StoredInstance],
+    choose: Callable[[StoredInstance], _Choice],
+    warning: str,
+) -> Representation:
+    def chosen_for(instance: StoredInstance) -> tuple[int, Offer]:
         if isinstance(choice := choose(instance), str):
             raise InstanceRefusal(instance, Refusal(406, choice))
         return choice
 
     parts = (_part(question, instance, *chosen_for(instance)) for instance in instances)
     if not question.resource.instance or chosen_for(instances[0])[1].multipart:
-        return Answer(*multipart(DICOM, parts), instances, warning, self_describing=True)
+        return Representation(*multipart(DICOM, parts), instances, warning, self_describing=True)
     [part] = parts
     headers = [] if part.length is None else [(b"content-length", b"%d" % part.length)]
-    return Answer(
+    return Representation(
         part.content_type, held_back(iter(part.pieces)), instances, "", headers, self_describing=True
     )
 
 
-def answer(question: Question) -> Answer:
+def answer(question: RepresentationRequest) -> Representation:
     accept, offers = question.accept, cache(partial(_offers, question))
     omissions, places, examined = Omissions(question), {len(accept)}, _is_examined(question)
 
     @lru_cache(maxsize=1)
-    def choose_afresh(instance: Instance) -> _Choice:
+    def choose_afresh(instance: StoredInstance) -> _Choice:
         return _choose(question, instance, offers(instance.transfer_syntax))
 
-    def choose(instance: Instance) -> _Choice:
+    def choose(instance: StoredInstance) -> _Choice:
         offered = offers(instance.transfer_syntax)
         return offered[0] if offered and offered[0][1].stored and not examined else choose_afresh(instance)
 
-    def can_be_sent(instance: Instance) -> bool:
+    def can_be_sent(instance: StoredInstance) -> bool:
         if isinstance(choice := choose(instance), str):
             omissions.add(choice)
             return False

@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import TypeVar
 
 from xcwado.backends.base import NOT_FOUND
-from xcwado.backends.folder.database import Unusable
-from xcwado.backends.folder.finder import Finder, Page
-from xcwado.backends.folder.index import Index
-from xcwado.backends.folder.lookup import Look, Scope
-from xcwado.backends.folder.scanner import CHEAP_SECONDS, RECONFIGURED, Scanner, refusal_for
-from xcwado.backends.folder.stored import Found
+from xcwado.backends.folder.database import IndexUnusable
+from xcwado.backends.folder.finder import IndexPage, IndexSearch
+from xcwado.backends.folder.index import FolderIndex
+from xcwado.backends.folder.lookup import IndexLookup, Scope
+from xcwado.backends.folder.scanner import CHEAP_SECONDS, RECONFIGURED, ScanScheduler, refusal_for
+from xcwado.backends.folder.stored import FoundInstances
 from xcwado.config.settings import Limits
 from xcwado.net.runtime import Runtime
-from xcwado.net.threads import Threads
+from xcwado.net.threads import DiskThreads
 from xcwado.refusal import Refusal, unavailable
 
 T = TypeVar("T")
@@ -26,13 +26,13 @@ _INDEXING = "the source is still indexing its files"
 _UNREADABLE = "some of the source's files cannot be read"
 
 
-class Library:
+class AsyncIndex:
     """A folder's index, kept up to date, and asked from threads that are the folder's own."""
 
     def __init__(self, runtime: Runtime, folder: Path, index_file: Path, limits: Limits) -> None:
         self._runtime, self._limits = runtime, limits
-        self._index = Index(folder, index_file, limits)
-        self._scanner = Scanner(runtime, self._index, limits.rescan_seconds)
+        self._index = FolderIndex(folder, index_file, limits)
+        self._scanner = ScanScheduler(runtime, self._index, limits.rescan_seconds)
         self._used = False
         # By kind of resource, so that neither decoding nor searching keeps a plain read waiting.
         self._reads = runtime.threads_for(folder, "reads", _READING_THREADS)
@@ -48,22 +48,22 @@ class Library:
             "search": searches,
         }
 
-    def threads_for(self, kind: str) -> Threads:
+    def threads_for(self, kind: str) -> DiskThreads:
         """For a kind of resource."""
         return self._pools.get(kind, self._reads)
 
-    async def find(self, scope: Scope) -> Found:
+    async def find(self, scope: Scope) -> FoundInstances:
         """At least one instance, or a Refusal."""
         return _judge(*await self._current(scope), self._runtime.clock.seconds())
 
-    async def search(self, finder: Finder) -> tuple[Page, str]:
+    async def search(self, finder: IndexSearch) -> tuple[IndexPage, str]:
         """With a warning, if the matches may not be all. A folder that is not ready never says "none"."""
         look, fresh = await self._current(Scope(""))
         if look.state.began is None:
             raise unavailable(_INDEXING)
         search = partial(self._ask, partial(self._index.search, finder), self.threads_for("search"))
         if (page := await search()) is None:
-            await self._scanner.catch_up(math.inf, Look(index_damaged=True))
+            await self._scanner.catch_up(math.inf, IndexLookup(index_damaged=True))
             if (page := await search()) is None:
                 raise unavailable(_INDEXING)
         doubts = [_INDEXING] if page.undescribed or not fresh else []
@@ -73,13 +73,13 @@ class Library:
             doubts.append(_UNREADABLE)
         return page, _warning(doubts)
 
-    async def _current(self, scope: Scope) -> tuple[Look, bool]:
+    async def _current(self, scope: Scope) -> tuple[IndexLookup, bool]:
         """After a scan if one is due, and with whether it is up to date."""
         horizon = self._runtime.clock.seconds() - self._limits.rescan_seconds
         try:
             look = await self._reads.run(partial(self._index.look, scope), self._limits.first_byte_seconds)
-        except Unusable:  # a scan may mend it, or be replacing it just now
-            look = Look(index_damaged=True)
+        except IndexUnusable:  # a scan may mend it, or be replacing it just now
+            look = IndexLookup(index_damaged=True)
         if scope.instance and look.instances:  # its file is as it was, so no scan could add anything
             return look, True
         wrong = bool(look.suspects or look.index_damaged or self._scanner.failure)
@@ -101,16 +101,16 @@ class Library:
         self._scanner.close()
         self._reads.run(self._index.close)  # the last connection writes to the disk as it closes
 
-    async def _look(self, scope: Scope) -> Look:
+    async def _look(self, scope: Scope) -> IndexLookup:
         return await self._ask(partial(self._index.look, scope), self._reads)
 
-    async def _ask(self, question: Callable[[], T], threads: Threads) -> T:
+    async def _ask(self, question: Callable[[], T], threads: DiskThreads) -> T:
         try:
             return await threads.run(question, self._limits.first_byte_seconds)
-        except Unusable as error:
+        except IndexUnusable as error:
             raise refusal_for(error) from None
 
-    def _is_fresh(self, look: Look, horizon: float) -> bool:
+    def _is_fresh(self, look: IndexLookup, horizon: float) -> bool:
         began = look.state.began
         return began is not None and horizon < began <= self._runtime.clock.seconds()
 
@@ -119,10 +119,10 @@ def _warning(doubts: list[str]) -> str:
     return f"this may be incomplete: {'; '.join(doubts)}" if doubts else ""
 
 
-def _judge(look: Look, fresh: bool, now: float) -> Found:
+def _judge(look: IndexLookup, fresh: bool, now: float) -> FoundInstances:
     """Nothing is called whole, absent or deleted while there is reason to doubt it."""
     if look.whole:
-        return Found(look.instances)
+        return FoundInstances(look.instances)
     if fresh and look.damage and now - look.damage.since >= _ABANDONED_SECONDS:
         raise Refusal(502, f"a file of the source cannot be served: {look.damage.reason}")
     doubts = []
@@ -134,7 +134,7 @@ def _judge(look: Look, fresh: bool, now: float) -> Found:
     if look.state.counts.unreadable or (look.unplaced and look.instances):
         doubts.append(_UNREADABLE)
     if look.instances:
-        return Found(look.instances, _warning(doubts))
+        return FoundInstances(look.instances, _warning(doubts))
     if doubts:
         raise unavailable(doubts[0])
     raise Refusal(410, "the source no longer has this") if look.gone else Refusal(404, NOT_FOUND)

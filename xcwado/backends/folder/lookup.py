@@ -9,14 +9,14 @@ from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
-from xcwado.backends.folder.database import State
-from xcwado.backends.folder.examine import Problem, stamp_of
+from xcwado.backends.folder.database import IndexState
+from xcwado.backends.folder.examine import FileProblem, stamp_of
 from xcwado.backends.folder.snapshot import PAGE, Record, Snapshot
-from xcwado.backends.folder.stored import Instance, Version
+from xcwado.backends.folder.stored import FileVersion, StoredInstance
 from xcwado.backends.folder.summary import IN_ORDER, PRECEDENCE, served
 from xcwado.backends.folder.unplaced import candidates
-from xcwado.dicomweb.header import Patient
-from xcwado.dicomweb.manifest.model import Listing
+from xcwado.dicom.header import Patient
+from xcwado.manifests.model import Listing
 
 SAMPLED_SERIES = 16
 
@@ -40,7 +40,11 @@ _BAD_FILES = f"""
     SELECT series, uid, CAST(path || name AS BLOB), f.stamp, problem, f.reason
     FROM files f CROSS JOIN folders d ON d.id = f.folder WHERE {_WITHOUT_GOOD_COPY}
 """
-_OF_CONTENT = (Problem.DAMAGED, Problem.UNIDENTIFIED, Problem.NOT_DICOM)  # only a write can mend these
+_OF_CONTENT = (
+    FileProblem.DAMAGED,
+    FileProblem.UNIDENTIFIED,
+    FileProblem.NOT_DICOM,
+)  # only a write can mend these
 
 
 class Scope(NamedTuple):
@@ -60,11 +64,11 @@ class Damage(NamedTuple):
     since: float  # when that was
 
 
-class Look(NamedTuple):
+class IndexLookup(NamedTuple):
     """What the index has for a study, series or instance, checked against the files."""
 
-    state: State = State()
-    instances: Sequence[Instance] = ()
+    state: IndexState = IndexState()
+    instances: Sequence[StoredInstance] = ()
     lacking: int = 0  # instances that belong, but have no good file
     damage: Damage | None = None  # if there are no instances, and that is the only cause
     unplaced: bool = False  # a file that names no study may belong
@@ -79,10 +83,12 @@ def _patient(*fields: str) -> Patient | None:
     return Patient(*fields) if any(fields) else None
 
 
-def _instance(root: bytes, study: str, record: Record) -> Instance:
+def _instance(root: bytes, study: str, record: Record) -> StoredInstance:
     path, size, modified, series, uid, start, sop_class, syntax, *who = record
     file, patient = os.fsdecode(root + path), _patient(*who)
-    return Instance(file, Version(size, modified), study, series, uid, sop_class, syntax, patient, start)
+    return StoredInstance(
+        file, FileVersion(size, modified), study, series, uid, sop_class, syntax, patient, start
+    )
 
 
 class FileLookup:
@@ -98,11 +104,11 @@ class FileLookup:
         self._values = {column: uid for column, uid in named.items() if uid}
         self._where = " AND ".join(f"{column} = :{column}" for column in self._values)
 
-    def look(self, state: State, scratch: Path) -> Look:
+    def look(self, state: IndexState, scratch: Path) -> IndexLookup:
         """`scratch` is a private folder, for the list of a large study."""
         scope = self._scope
         instances = Snapshot(self._records(), partial(_instance, self._root, scope.study), scratch)
-        look = Look(state, instances, suspects=frozenset(self._suspects))
+        look = IndexLookup(state, instances, suspects=frozenset(self._suspects))
         all_published = scope.only is not None and len(instances) == sum(map(len, self._listed))
         if instances and (scope.instance or scope.sample or all_published):
             return look._replace(whole=True)

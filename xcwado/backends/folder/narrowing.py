@@ -7,9 +7,9 @@ import json
 import re
 from collections.abc import Iterable
 
-from xcwado.dicomweb.search.attributes import TAGS, VRS
-from xcwado.dicomweb.search.matching import NUMBER_VRS, Key, folded, spans
-from xcwado.dicomweb.search.moments import TEMPORAL_VRS
+from xcwado.dicom.attributes import TAGS, VRS
+from xcwado.dicom.dates import TEMPORAL_VRS
+from xcwado.dicom.matching import NUMBER_VRS, MatchingKey, folded, spans
 from xcwado.dicomweb.search.selection import INSTANCE_UID, STUDY_UID
 
 _LITERAL = re.compile(r"[A-Za-z0-9.-]{1,64}")  # the same in JSON and in a LIKE pattern
@@ -34,7 +34,7 @@ class Where:
         self.text += f" AND ({condition})"
         self.values += values
 
-    def narrow(self, keys: Iterable[Key], column: str, is_ascii: str = "0") -> None:
+    def narrow(self, keys: Iterable[MatchingKey], column: str, is_ascii: str = "0") -> None:
         """`column` holds the JSON of the keys' level. Where `is_ascii`, LIKE is enough to ignore case."""
         for key in keys:
             tag, vr = key.path[0], VRS[key.path[-1]]

@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from xcwado.backends.folder.answer import InstanceRefusal, Question, key_of
+from xcwado.backends.folder.answer import InstanceRefusal, RepresentationRequest, key_of
 from xcwado.backends.folder.snapshot import Subset
-from xcwado.backends.folder.stored import Instance
+from xcwado.backends.folder.stored import StoredInstance
 from xcwado.backends.shortage import is_shortage
 from xcwado.refusal import Refusal
 
@@ -13,7 +13,7 @@ from xcwado.refusal import Refusal
 class Omissions:
     """What is left out of one reply, by reason."""
 
-    def __init__(self, question: Question) -> None:
+    def __init__(self, question: RepresentationRequest) -> None:
         self._question = question
         self._reasons: Counter[tuple[str, str]] = Counter()
         self._first_error: Exception | None = None
@@ -24,7 +24,7 @@ class Omissions:
     def add(self, reason: str, noun: str = "instance") -> None:
         self._reasons[noun, reason] += 1
 
-    def passes(self, instance: Instance, test: Callable[[Instance], object]) -> bool:
+    def passes(self, instance: StoredInstance, test: Callable[[StoredInstance], object]) -> bool:
         """One that has failed before, or that fails while it is tested, is counted as left out."""
         error: Exception | None = self._question.failed.get(key_of(instance))
         try:
@@ -38,7 +38,7 @@ class Omissions:
         self._first_error = self._first_error or error
         return False
 
-    def screen(self, test: Callable[[Instance], object]) -> Sequence[Instance]:
+    def screen(self, test: Callable[[StoredInstance], object]) -> Sequence[StoredInstance]:
         """The question's instances that pass."""
         return Subset(self._question.instances, lambda instance: self.passes(instance, test))
 

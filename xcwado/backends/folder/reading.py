@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import import_module
 
-from xcwado.backends.base import BackendHead, Content, Retrieval, Sink
+from xcwado.backends.base import BackendHead, ReplyContent, Retrieval, Sink
 from xcwado.backends.budget import DecodingBudget
-from xcwado.backends.folder.answer import Answer, InstanceKey, InstanceRefusal, Question
-from xcwado.backends.folder.chunks import Chunks
-from xcwado.backends.folder.stored import Found
+from xcwado.backends.folder.answer import InstanceKey, InstanceRefusal, Representation, RepresentationRequest
+from xcwado.backends.folder.chunks import ChunkReader
+from xcwado.backends.folder.stored import FoundInstances
 from xcwado.backends.folder.trial import trial
-from xcwado.backends.paced import Paced
 from xcwado.backends.shortage import is_shortage
+from xcwado.backends.streams import CoroutineStream
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.warnings import incomplete
 from xcwado.net.http1 import Fields
@@ -47,16 +47,22 @@ def _note_failure(study: str) -> None:
 
 
 def _prepare(
-    retrieval: Retrieval, found: Found, limits: Limits, careful: bool, failed: dict[InstanceKey, Refusal]
-) -> tuple[BackendHead, Answer, Iterator[bytes]]:
+    retrieval: Retrieval,
+    found: FoundInstances,
+    limits: Limits,
+    careful: bool,
+    failed: dict[InstanceKey, Refusal],
+) -> tuple[BackendHead, Representation, Iterator[bytes]]:
     """The last is a `trial` of the answer, which does nothing until it is drawn."""
     resource, accept = retrieval.target.resource, retrieval.accepted_types
     if len(accept) > _MOST_RANGES:
         raise Refusal(400, f"the request names more than {_MOST_RANGES} acceptable media types")
     module = import_module(f"xcwado.backends.folder.{_REPRESENTATIONS[resource.kind]}")
-    represent: Callable[[Question], Answer] = module.answer
+    represent: Callable[[RepresentationRequest], Representation] = module.answer
     parameters, instances = retrieval.parameters, found.instances
-    question = Question(resource, parameters, accept, retrieval.fields, instances, limits, careful, failed)
+    question = RepresentationRequest(
+        resource, parameters, accept, retrieval.fields, instances, limits, careful, failed
+    )
     answer = represent(question)
 
     fields: Fields = {b"content-type": [answer.content_type.encode()]}
@@ -67,7 +73,7 @@ def _prepare(
     counted = Counter((i.patient, i.sop_class) for i in answer.instances if not answer.self_describing)
     thumbnail = answer.instances[0] if resource.kind == "thumbnail" and answer.instances else None
     shown = (thumbnail.series, thumbnail.uid) if thumbnail and not resource.instance else None
-    contents = [Content(*key, n, shown=shown) for key, n in counted.items()]
+    contents = [ReplyContent(*key, n, shown=shown) for key, n in counted.items()]
     head = BackendHead(status, fields, length, True, warnings, contents)
     return head, answer, trial(represent, question, answer, failed)
 
@@ -79,7 +85,7 @@ def _measured(head: BackendHead, body: bytes) -> BackendHead:
     return head._replace(fields=head.fields | {b"content-length": [b"%d" % len(body)]}, length=len(body))
 
 
-class Reading(Paced):
+class RepresentationStream(CoroutineStream):
     """A representation of the instances that a subclass finds."""
 
     cancels = False
@@ -90,12 +96,12 @@ class Reading(Paced):
         super().__init__(sink)
         self.runtime, self.limits, self.budget, self.retrieval = runtime, limits, budget, retrieval
         self.deadline = Deadline(runtime.clock, self._too_slow)
-        self._chunks: Chunks | None = None
+        self._chunks: ChunkReader | None = None
         self._trial: Iterator[bytes] = iter(())
         self._careful = retrieval.target.resource.study in _failed_studies
         self._failures: dict[InstanceKey, Refusal] = {}
 
-    async def found(self) -> Found:
+    async def found(self) -> FoundInstances:
         """It is asked again for each further attempt at the reply."""
         raise NotImplementedError
 
@@ -130,7 +136,7 @@ class Reading(Paced):
                 raise
         self.stopProducing()
 
-    async def _begun(self) -> tuple[BackendHead, Chunks, bytes, bool]:
+    async def _begun(self) -> tuple[BackendHead, ChunkReader, bytes, bool]:
         """The head and the first chunk. Until they have left, a reply can begin again without an instance."""
         resource, seconds = self.retrieval.target.resource, self.limits.first_byte_seconds
         attempts = 0
@@ -152,9 +158,9 @@ class Reading(Paced):
                 await chunks.next(self.deadline, seconds)
             self._careful = True
 
-    async def _chunks_of(self, pieces: Iterator[bytes]) -> Chunks:
+    async def _chunks_of(self, pieces: Iterator[bytes]) -> ChunkReader:
         await self.unpaused()
-        self._chunks = Chunks(self.runtime, self.limits, self.budget, pieces)
+        self._chunks = ChunkReader(self.runtime, self.limits, self.budget, pieces)
         return self._chunks
 
     async def unpaused(self) -> Sink:

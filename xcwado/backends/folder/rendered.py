@@ -1,16 +1,16 @@
 """Rendered resources and thumbnails: reads the request. Unlike what it calls, it needs no extra."""
 
-from xcwado.backends.folder.answer import Answer, Question
+from xcwado.backends.folder.answer import Representation, RepresentationRequest
 from xcwado.backends.folder.documents import rendered_documents
 from xcwado.backends.folder.frames import frame_numbers
-from xcwado.dicomweb.dataset.decoding import installed
-from xcwado.dicomweb.rendering import Options, Viewport, choose_format, parse_options
+from xcwado.dicom.pixels.decoding import installed
+from xcwado.dicomweb.rendering import RenderOptions, Viewport, choose_format, parse_options
 from xcwado.refusal import Refusal
 
 _THUMBNAIL = Viewport(128, 128)
 
 
-def answer(question: Question) -> Answer:
+def answer(question: RepresentationRequest) -> Representation:
     resource = question.resource
     options = parse_options(question.parameters)
     *_, level, listed, _ = resource.path.split("/")
@@ -25,12 +25,12 @@ def answer(question: Question) -> Answer:
         raise
 
 
-def _pictures(question: Question, numbers: list[int], options: Options) -> Answer:
+def _pictures(question: RepresentationRequest, numbers: list[int], options: RenderOptions) -> Representation:
     resource, thumbnail = question.resource, question.resource.kind == "thumbnail"
     chosen = choose_format(question.accept, not thumbnail and (not resource.instance or len(numbers) > 1))
     if not (installed("numpy") and installed("PIL")):
         raise Refusal(406, "the source cannot render until xcwado[images] is installed there")
-    from xcwado.backends.folder.gallery import Gallery
+    from xcwado.backends.folder.gallery import FrameRenderer
 
-    gallery = Gallery(question, numbers, options, chosen)
+    gallery = FrameRenderer(question, numbers, options, chosen)
     return gallery.thumbnail() if thumbnail else gallery.rendered()

@@ -16,13 +16,13 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-from xcwado.backends.folder.database import Counts, Outdated, has_undescribed, outdated_as
+from xcwado.backends.folder.database import IndexCounts, Outdated, has_undescribed, outdated_as
 from xcwado.backends.folder.describe import Describer
-from xcwado.backends.folder.examine import Examined, Problem, examine, stamp_of
-from xcwado.backends.folder.listing import entries, is_hidden
+from xcwado.backends.folder.examine import ExaminedFile, FileProblem, examine, stamp_of
 from xcwado.backends.folder.summary import refresh, store_description
 from xcwado.backends.folder.unplaced import UNPLACED, place
 from xcwado.config.settings import Limits
+from xcwado.folders import entries, is_hidden
 
 SHARE = 2000  # files looked at in each pass with no cause; a folder with no more is always listed in full
 TOMBSTONES = 100_000
@@ -49,22 +49,22 @@ class FolderGone(Exception):
     """The image folder itself cannot be read. The message says why."""
 
 
-def tally(database: sqlite3.Connection) -> Counts:
+def tally(database: sqlite3.Connection) -> IndexCounts:
     def count(rows: str, *values: int) -> int:
         return int(database.execute(f"SELECT count(*) FROM {rows}", values).fetchone()[0])
 
     instances = count("(SELECT DISTINCT study, series, uid FROM files WHERE problem = 0)")
     having = "files WHERE problem > 0 AND problem = ?"
-    return Counts(
+    return IndexCounts(
         instances,
         count("files") - instances,
-        count(having, Problem.DAMAGED) + count(having, Problem.UNIDENTIFIED),
-        count(having, Problem.UNREADABLE) + count("folders WHERE reason != ''"),
+        count(having, FileProblem.DAMAGED) + count(having, FileProblem.UNIDENTIFIED),
+        count(having, FileProblem.UNREADABLE) + count("folders WHERE reason != ''"),
         count(f"files WHERE {UNPLACED}"),
     )
 
 
-class Scan:
+class FolderScan:
     def __init__(
         self,
         database: sqlite3.Connection,
@@ -186,9 +186,9 @@ class Scan:
         """The table is the queue: a folder that is found gets a higher id than any before it."""
         query = "SELECT id, path, stamp, reason FROM folders WHERE id > ? ORDER BY id"
         for folder, path, stamp, reason in self._paged(query):
-            self._visit(folder, path, stamp, reason, forced(folder))
+            self._context(folder, path, stamp, reason, forced(folder))
 
-    def _visit(self, folder: int, path: bytes, old_stamp: str, old_reason: str, forced: bool) -> None:
+    def _context(self, folder: int, path: bytes, old_stamp: str, old_reason: str, forced: bool) -> None:
         self._step()
         stamp = reason = ""
         try:
@@ -250,25 +250,25 @@ class Scan:
             if found.problem and abs(time.time() - status.st_ctime) < SETTLED_SECONDS:
                 stamp = ""
         except OSError as error:
-            stamp, found = "", Examined(Problem.UNREADABLE, f"cannot be read: {error.strerror}")
+            stamp, found = "", ExaminedFile(FileProblem.UNREADABLE, f"cannot be read: {error.strerror}")
             if error.errno in (*_ABSENT, errno.ELOOP):
                 if not os.path.lexists(full):
                     return None
-                found = Examined(Problem.BROKEN_LINK, "a link that leads nowhere")
+                found = ExaminedFile(FileProblem.BROKEN_LINK, "a link that leads nowhere")
         row = self._store(folder, name, stamp, found, known)
         if started is not None:
             self._reading_cost += time.thread_time() - started
         return row
 
-    def _examine(self, path: bytes, status: os.stat_result) -> Examined:
+    def _examine(self, path: bytes, status: os.stat_result) -> ExaminedFile:
         if stat.S_ISDIR(status.st_mode):
-            return Examined(Problem.NOT_A_FILE, "a link to a folder, which is not followed")
+            return ExaminedFile(FileProblem.NOT_A_FILE, "a link to a folder, which is not followed")
         if not stat.S_ISREG(status.st_mode):
-            return Examined(Problem.NOT_A_FILE, "not a regular file")
+            return ExaminedFile(FileProblem.NOT_A_FILE, "not a regular file")
         self.read += 1
         return examine(path, self._limits, self._check, self._describer)
 
-    def _store(self, folder: int, name: bytes, stamp: str, found: Examined, known: Any) -> int:
+    def _store(self, folder: int, name: bytes, stamp: str, found: ExaminedFile, known: Any) -> int:
         header = found.header
         uids = header.study, header.series, header.sop_instance
         if known:

@@ -8,9 +8,9 @@ from typing import Any
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
-from xcwado.backends.folder.database import Counts, Unusable
-from xcwado.backends.folder.index import Index, Update
-from xcwado.backends.folder.lookup import Look
+from xcwado.backends.folder.database import IndexCounts, IndexUnusable
+from xcwado.backends.folder.index import FolderIndex, IndexUpdate
+from xcwado.backends.folder.lookup import IndexLookup
 from xcwado.backends.folder.scan import FolderGone
 from xcwado.net.runtime import Deadline, Runtime, Signal
 from xcwado.refusal import Refusal, unavailable
@@ -35,14 +35,14 @@ def refusal_for(error: Exception) -> Refusal:
     if isinstance(error, FolderGone):
         return Refusal(502, "the source cannot be read", str(error))
     # Any other message might quote a file.
-    detail = str(error) if isinstance(error, Unusable) else type(error).__name__
+    detail = str(error) if isinstance(error, IndexUnusable) else type(error).__name__
     return Refusal(502, "the source's index cannot be used", printable(detail))
 
 
-class Scanner:
+class ScanScheduler:
     """The schedule of one folder's scans. They have their own threads, since one can take hours."""
 
-    def __init__(self, runtime: Runtime, index: Index, rescan_seconds: float) -> None:
+    def __init__(self, runtime: Runtime, index: FolderIndex, rescan_seconds: float) -> None:
         self.failure: Exception | None = None  # of the latest scan
         self.closed = False
         self._runtime, self._index, self._rescan_seconds = runtime, index, rescan_seconds
@@ -54,7 +54,7 @@ class Scanner:
         self._finished = 0
         self._busy_since = 0.0  # by the real clock, as is the work that it measures
         self._rest_until = -math.inf
-        self._logged: Counts | str = ""
+        self._logged: IndexCounts | str = ""
         # What is asked of the next scan.
         self._wanted = False
         self._unless_after = runtime.clock.seconds()
@@ -62,7 +62,7 @@ class Scanner:
         self._verify = False
         self._start()
 
-    async def catch_up(self, unless_after: float, look: Look) -> None:
+    async def catch_up(self, unless_after: float, look: IndexLookup) -> None:
         """Ask for a scan, unless one began after that time. Wait for it, but not long, and not in vain.
 
         Raises a Refusal if that scan fails.
@@ -94,7 +94,7 @@ class Scanner:
     def _new_timer(self) -> Deadline[None]:
         return Deadline(self._runtime.clock, lambda _: self._start())
 
-    async def _await_scan(self, unless_after: float, look: Look) -> None:
+    async def _await_scan(self, unless_after: float, look: IndexLookup) -> None:
         clock = self._runtime.clock
         self._wanted = True
         self._unless_after = max(self._unless_after, unless_after)
@@ -146,7 +146,7 @@ class Scanner:
             raise _Stopped
         self._threads.progressed()
 
-    def _done(self, outcome: Update | Exception) -> None:
+    def _done(self, outcome: IndexUpdate | Exception) -> None:
         if self._unneeded:
             return
         now = self._runtime.clock.seconds()
@@ -154,9 +154,9 @@ class Scanner:
         self.failure = outcome if isinstance(outcome, Exception) else None
         self._report(outcome)
         cost = 0 if isinstance(outcome, Exception) else outcome.state.cost
-        if isinstance(outcome, Update) and outcome.scanned and cost > CHEAP_SECONDS:
+        if isinstance(outcome, IndexUpdate) and outcome.scanned and cost > CHEAP_SECONDS:
             self._rest_until = now + _REST * cost
-        began = outcome.state.began if isinstance(outcome, Update) else None
+        began = outcome.state.began if isinstance(outcome, IndexUpdate) else None
         if self._wanted and began is not None and began > self._unless_after:
             self._wanted, self._finished = False, self._finished + 1  # this one has done for the next too
         if self._wanted:
@@ -164,13 +164,13 @@ class Scanner:
         else:
             # If another worker scans meanwhile, that will do.
             self._unless_after = math.inf if self.failure else now
-            if isinstance(outcome, Update) and outcome.outdated:
+            if isinstance(outcome, IndexUpdate) and outcome.outdated:
                 self._timer.set(max(_TURN_SECONDS, self._rest_until - now), None)
             else:
                 self._timer.set(max(1, self._rescan_seconds / 2, _IDLE_REST * cost), None)
         self._ended.fire()
 
-    def _report(self, outcome: Update | Exception) -> None:
+    def _report(self, outcome: IndexUpdate | Exception) -> None:
         """Each change, once. A file's name may be a patient's, so only `xcwado index` shows it."""
         folder = printable(str(self._index.folder))
         if isinstance(outcome, Exception):

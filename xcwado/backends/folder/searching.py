@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from xcwado.backends.base import BackendHead, Retrieval
-from xcwado.backends.folder.finder import MOST_COUNTED, Finder, Page
-from xcwado.backends.folder.library import Library
+from xcwado.backends.folder.finder import MOST_COUNTED, IndexPage, IndexSearch
+from xcwado.backends.folder.library import AsyncIndex
 from xcwado.backends.heads import own_head
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.media import MediaType
@@ -18,7 +18,7 @@ from xcwado.net.runtime import Runtime
 
 async def search(
     runtime: Runtime,
-    library: Library,
+    library: AsyncIndex,
     retrieval: Retrieval,
     accept: list[MediaType],
     limits: Limits,
@@ -30,7 +30,7 @@ async def search(
     selection = await runtime.in_thread(partial(Selection, query, resource))
     limit = limits.search_results if query.limit is None else min(query.limit, limits.search_results)
     page, doubt = await library.search(
-        Finder(resource, selection, retrieval.published, query.offset, limit, check)
+        IndexSearch(resource, selection, retrieval.published, query.offset, limit, check)
     )
 
     warnings = [*map(ReplyWarning, selection.warnings), *([incomplete(doubt)] if doubt else [])]
@@ -42,7 +42,7 @@ async def search(
     return own_head(200, writer.content_type, warnings), _pieces(page, selection, writer)
 
 
-def _pieces(page: Page, selection: Selection, writer: ResultWriter) -> Iterator[bytes]:
+def _pieces(page: IndexPage, selection: Selection, writer: ResultWriter) -> Iterator[bytes]:
     for match in page.matches:
         yield writer.add(selection.result(match.dataset()))
     yield writer.end()

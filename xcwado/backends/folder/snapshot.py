@@ -15,26 +15,26 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, overload
 
-from xcwado.backends.folder.stored import Instance
+from xcwado.backends.folder.stored import StoredInstance
 
 Record = tuple[Any, ...]  # of numbers, text and bytes
 
 PAGE = 128  # records
 
 
-class _Instances(Sequence[Instance]):
+class _Instances(Sequence[StoredInstance]):
     """A sequence whose members are made when they are asked for."""
 
-    def _at(self, position: int) -> Instance:
+    def _at(self, position: int) -> StoredInstance:
         raise NotImplementedError
 
     @overload
-    def __getitem__(self, key: int) -> Instance: ...
+    def __getitem__(self, key: int) -> StoredInstance: ...
 
     @overload
-    def __getitem__(self, key: slice) -> list[Instance]: ...
+    def __getitem__(self, key: slice) -> list[StoredInstance]: ...
 
-    def __getitem__(self, key: int | slice) -> Instance | list[Instance]:
+    def __getitem__(self, key: int | slice) -> StoredInstance | list[StoredInstance]:
         chosen = range(len(self))[key]
         return self._at(chosen) if isinstance(chosen, int) else list(map(self._at, chosen))
 
@@ -42,7 +42,9 @@ class _Instances(Sequence[Instance]):
 class Snapshot(_Instances):
     """Instances as records, of which one page is in memory. For one thread at a time. Raises OSError."""
 
-    def __init__(self, records: Iterable[Record], make: Callable[[Record], Instance], folder: Path) -> None:
+    def __init__(
+        self, records: Iterable[Record], make: Callable[[Record], StoredInstance], folder: Path
+    ) -> None:
         """`folder` is for the file, which names patients."""
         self._make = make
         self._ends = array("Q", [0])  # of the pages in the file
@@ -65,11 +67,11 @@ class Snapshot(_Instances):
     def __len__(self) -> int:
         return self._count
 
-    def __iter__(self) -> Iterator[Instance]:
+    def __iter__(self) -> Iterator[StoredInstance]:
         for number in range(-(-self._count // PAGE)):
             yield from map(self._make, self._turned_to(number))
 
-    def _at(self, position: int) -> Instance:
+    def _at(self, position: int) -> StoredInstance:
         number, within = divmod(position, PAGE)
         return self._make(self._turned_to(number)[within])
 
@@ -84,7 +86,7 @@ class Snapshot(_Instances):
 class Subset(_Instances):
     """Those of some instances that pass a test, which is applied once to each, in order and at once."""
 
-    def __init__(self, instances: Sequence[Instance], test: Callable[[Instance], object]) -> None:
+    def __init__(self, instances: Sequence[StoredInstance], test: Callable[[StoredInstance], object]) -> None:
         self._instances = instances
         # For each run of instances that pass: its place in this sequence, and in the other.
         self._starts, self._origins = array("I"), array("I")
@@ -99,10 +101,10 @@ class Subset(_Instances):
     def __len__(self) -> int:
         return self._count
 
-    def __iter__(self) -> Iterator[Instance]:
+    def __iter__(self) -> Iterator[StoredInstance]:
         whole = self._count == len(self._instances)
         return iter(self._instances) if whole else map(self._at, range(self._count))
 
-    def _at(self, position: int) -> Instance:
+    def _at(self, position: int) -> StoredInstance:
         run = bisect_right(self._starts, position) - 1
         return self._instances[self._origins[run] + position - self._starts[run]]

@@ -13,10 +13,10 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from xcwado.backends.folder.describe import to_json
-from xcwado.dicomweb.manifest.model import Listing
-from xcwado.dicomweb.search.attributes import TAGS, VRS
-from xcwado.dicomweb.search.moments import span_of
+from xcwado.dicom.attributes import TAGS, VRS
+from xcwado.dicom.dates import span_of
 from xcwado.dicomweb.search.results import Result, text_of, values_of
+from xcwado.manifests.model import Listing
 
 IN_ORDER = "number IS NULL, number, uid"
 # Of duplicates, the least is served. A name that begins with a dot is often that of a backup, so comes last.
@@ -24,7 +24,7 @@ PRECEDENCE = "CAST((substr(name, 1, 1) = x'2e') || path || name AS BLOB)"
 _PATIENT_ID, _ISSUER, _SERIES_NUMBER = "00100020", "00100021", "00200011"
 
 
-class Summary(NamedTuple):
+class StudySummary(NamedTuple):
     moment: str  # the study's date and time, to sort by
     study: str
     attributes: str  # JSON
@@ -48,7 +48,7 @@ def dataset_of(**attributes: Iterable[Any]) -> Result:
     return {f"{tag:08X}": {"vr": VRS[tag], "Value": values} for tag, values in found if values}
 
 
-def summarise(database: sqlite3.Connection, study: str, only: Listing | None = None) -> Summary | None:
+def summarise(database: sqlite3.Connection, study: str, only: Listing | None = None) -> StudySummary | None:
     """None if it has no instance to show."""
     counts: Counter[str] = Counter()
     sources: dict[str, dict[int | None, int]] = {}  # for each series, its descriptions and a file of each
@@ -88,7 +88,7 @@ def summarise(database: sqlite3.Connection, study: str, only: Listing | None = N
         span_of("TM", text_of(attributes, "00080030")),
     )
     moment = date.first.text + (time.first.text if time else "") if date else ""
-    return Summary(moment, study, to_json(attributes), to_json([own for own, _ in members]))
+    return StudySummary(moment, study, to_json(attributes), to_json([own for own, _ in members]))
 
 
 def _described(database: sqlite3.Connection, description: int | None, row: int) -> list[Result]:

@@ -6,8 +6,14 @@ Beginning the reply again for each of them would take time in the square of thei
 from collections.abc import Callable, Iterator
 from itertools import chain
 
-from xcwado.backends.folder.answer import Answer, InstanceKey, InstanceRefusal, Question, key_of
-from xcwado.dicomweb.dataset.memory import Claim
+from xcwado.backends.folder.answer import (
+    InstanceKey,
+    InstanceRefusal,
+    Representation,
+    RepresentationRequest,
+    key_of,
+)
+from xcwado.dicom.dataset.memory import MemoryClaim
 from xcwado.net.records import CHUNK_BYTES
 from xcwado.refusal import Refusal
 
@@ -15,9 +21,9 @@ _ENOUGH = 2 * CHUNK_BYTES  # an instance has more framing by itself than among o
 
 
 def trial(
-    represent: Callable[[Question], Answer],
-    question: Question,
-    answer: Answer,
+    represent: Callable[[RepresentationRequest], Representation],
+    question: RepresentationRequest,
+    answer: Representation,
     failures: dict[InstanceKey, Refusal],
 ) -> Iterator[bytes]:
     """Answers for each of `answer`'s instances alone, and adds to `failures`. It gives only Claims."""
@@ -25,11 +31,11 @@ def trial(
     for instance in chain(answer.instances, answer.substitutes or ()):
         if key_of(instance) in failures:
             continue
-        yield Claim(0)
+        yield MemoryClaim(0)
         size = 0
         try:
             for piece in represent(question._replace(instances=[instance])).pieces:
-                if isinstance(piece, Claim):
+                if isinstance(piece, MemoryClaim):
                     yield piece
                 elif sound + (size := size + len(piece)) >= _ENOUGH:
                     return

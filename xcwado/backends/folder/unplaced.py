@@ -8,11 +8,11 @@ import sqlite3
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from xcwado.backends.folder.examine import Problem
+from xcwado.backends.folder.examine import FileProblem
 
 # A condition on `files`. A file of which there is a good copy leaves no gap.
 UNPLACED = (
-    f"problem > 0 AND problem IN ({Problem.UNIDENTIFIED:d}, {Problem.DAMAGED:d}) AND study = ''"
+    f"problem > 0 AND problem IN ({FileProblem.UNIDENTIFIED:d}, {FileProblem.DAMAGED:d}) AND study = ''"
     " AND (uid = '' OR uid NOT IN (SELECT uid FROM files WHERE problem = 0))"
 )
 

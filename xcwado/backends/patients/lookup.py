@@ -5,13 +5,13 @@ from functools import partial
 
 from twisted.internet.defer import Deferred
 
-from xcwado.backends.base import BackendHead, Content, Opener, Retrieval
-from xcwado.backends.patients.memory import Learner
-from xcwado.backends.relay import Relay
+from xcwado.backends.base import BackendHead, Opener, ReplyContent, Retrieval
+from xcwado.backends.patients.cache import PatientLearner
+from xcwado.backends.streams import StreamWrapper
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.datasets import DataSets, data_sets_reader, metadata_type
+from xcwado.dicom.header import Header
+from xcwado.dicomweb.datasets import DataSetSplitter, data_sets_reader, metadata_type
 from xcwado.dicomweb.gate import Discard, Gate, reader_of
-from xcwado.dicomweb.header import Header
 from xcwado.dicomweb.media import DICOM
 from xcwado.dicomweb.multipart import MultipartError, PartHandler
 from xcwado.dicomweb.parts import PartsReader, parts_reader
@@ -40,7 +40,7 @@ def question_for(retrieval: Retrieval, kind: str) -> Retrieval:
     return Retrieval(asked, fields | {b"accept": [_ACCEPT[kind]]}, retrieval.request_id, retrieval.via)
 
 
-class PatientLookup(Relay):
+class PatientLookup(StreamWrapper):
     """One question, shared by the requests that wait for its answer, and dropped once none does.
 
     The answer is empty if the upstream declines, or sends what names nobody. It is a Refusal if asking again
@@ -50,17 +50,19 @@ class PatientLookup(Relay):
     _parts: PartsReader
     _handler: PartHandler
 
-    def __init__(self, learner: Learner, kind: str, limits: Limits, ended: Callable[[], object]) -> None:
+    def __init__(
+        self, learner: PatientLearner, kind: str, limits: Limits, ended: Callable[[], object]
+    ) -> None:
         super().__init__(self)
         self._learner, self._kind, self._limits, self._ended = learner, kind, limits, ended
-        self._waiting: list[Deferred[Sequence[Content]]] = []
+        self._waiting: list[Deferred[Sequence[ReplyContent]]] = []
         self._incomplete = False
 
-    def answer(self) -> Deferred[Sequence[Content]]:
+    def answer(self) -> Deferred[Sequence[ReplyContent]]:
         self._waiting.append(Deferred(self._give_up))
         return self._waiting[-1]
 
-    def _give_up(self, waiter: Deferred[Sequence[Content]]) -> None:
+    def _give_up(self, waiter: Deferred[Sequence[ReplyContent]]) -> None:
         if waiter in self._waiting:
             self._waiting.remove(waiter)
         if not self._waiting:
@@ -77,7 +79,7 @@ class PatientLookup(Relay):
                 self._handler = self._gate(DICOM)
             else:
                 self._parts = data_sets_reader(head.media, head.framed, self._limits)
-                self._handler = DataSets(metadata_type(head.media), self._gate, Discard())
+                self._handler = DataSetSplitter(metadata_type(head.media), self._gate, Discard())
         except MultipartError:
             self._settle(())
 
@@ -105,7 +107,7 @@ class PatientLookup(Relay):
             if last or (self._kind == "instances" and learner.patients):  # its pixels are not needed
                 self._settle(learner.contents)
         elif last and self._incomplete:  # what did not come may be somebody else's
-            self._settle(learner.contents and (*learner.contents, Content(None, "", 0, inferred=True)))
+            self._settle(learner.contents and (*learner.contents, ReplyContent(None, "", 0, inferred=True)))
         elif last:
             learner.saw_all()
             self._settle(learner.contents)
@@ -120,7 +122,7 @@ class PatientLookup(Relay):
     def reply_failed(self, refusal: Refusal) -> None:
         self._settle(refusal)
 
-    def _settle(self, outcome: Sequence[Content] | Refusal) -> None:
+    def _settle(self, outcome: Sequence[ReplyContent] | Refusal) -> None:
         if self.end() is None:
             return
         self._ended()
@@ -142,7 +144,9 @@ class PatientLookups:
         self._send, self._limits = send, limits
         self._open: dict[Hashable, PatientLookup] = {}
 
-    def ask(self, key: Hashable, question: Retrieval, learner: Learner) -> Deferred[Sequence[Content]]:
+    def ask(
+        self, key: Hashable, question: Retrieval, learner: PatientLearner
+    ) -> Deferred[Sequence[ReplyContent]]:
         """Those who ask with the same `key` at the same time share one request."""
         if key in self._open:
             return self._open[key].answer()

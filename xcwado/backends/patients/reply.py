@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 from twisted.internet.defer import Deferred
 
-from xcwado.backends.base import BackendHead, Content, HeaderObserver, Opener, Retrieval, Sink
-from xcwado.backends.patients.telling import told_patients
+from xcwado.backends.base import BackendHead, HeaderObserver, Opener, ReplyContent, Retrieval, Sink
+from xcwado.backends.patients.header import told_patients
 from xcwado.backends.patients.upstream import UpstreamPatients
-from xcwado.backends.relay import Forwarder
+from xcwado.backends.streams import ForwardingStream
 from xcwado.dicomweb.datasets import is_metadata
 from xcwado.dicomweb.media import DICOM, parse_media_type, part_type
 from xcwado.net.runtime import start_task
@@ -35,11 +35,11 @@ def _promises_headers(content_type: bytes) -> bool:
     return part_type(media) == DICOM or is_metadata(media)
 
 
-class ReplyWithPatients(Forwarder):
+class ReplyWithPatients(ForwardingStream):
     """A stream of an upstream's reply, whose head has `contents` if the reply has no headers to read."""
 
     _observer: HeaderObserver | None = None
-    _contents: Sequence[Content] = ()
+    _contents: Sequence[ReplyContent] = ()
     _asked_for_metadata = False
     _failure: Refusal | None = None  # of that question
     _task: Deferred[None] | None = None
@@ -111,7 +111,7 @@ class ReplyWithPatients(Forwarder):
         contents = await self._patients.look_up(self._retrieval, self._questions())
         if not contents and self._failure is not None:
             raise self._failure
-        unknown = Content(None, "", 1 if self._retrieval.target.resource.instance else 0, inferred=True)
+        unknown = ReplyContent(None, "", 1 if self._retrieval.target.resource.instance else 0, inferred=True)
         self._contents = contents or (unknown,)
         if self._kept is None:
             self.begin(self._send(self._retrieval, self))

@@ -2,23 +2,23 @@
 
 from collections.abc import Hashable, Sequence
 
-from xcwado.backends.base import Content, HeaderObserver, Opener, Retrieval
+from xcwado.backends.base import HeaderObserver, Opener, ReplyContent, Retrieval
 from xcwado.backends.http import HttpUpstream
+from xcwado.backends.patients.cache import PatientCache, PatientChecker, PatientLearner
 from xcwado.backends.patients.lookup import PatientLookups, question_for
-from xcwado.backends.patients.memory import Checker, Learner, PatientMemory
 from xcwado.refusal import Refusal
 
 
 class UpstreamPatients:
     """A view of the node's PatientMemory for one upstream, with that upstream's look-ups."""
 
-    def __init__(self, http: HttpUpstream, memory: PatientMemory, send: Opener) -> None:
+    def __init__(self, http: HttpUpstream, memory: PatientCache, send: Opener) -> None:
         """`send` is as for PatientLookups."""
         self.is_gateway = http.is_gateway
         self._http, self._memory = http, memory
         self._lookups = PatientLookups(send, http.limits)
 
-    def recall(self, retrieval: Retrieval) -> Sequence[Content]:
+    def recall(self, retrieval: Retrieval) -> Sequence[ReplyContent]:
         return self._memory.recall(self._study(retrieval), retrieval.target.resource)
 
     def observer(self, retrieval: Retrieval) -> HeaderObserver | None:
@@ -26,12 +26,12 @@ class UpstreamPatients:
         study, target = self._study(retrieval), retrieval.target
         if target.resource.kind == "metadata" and not target.source_query:
             return self._learner(retrieval)
-        return Checker(self._memory, study, target.resource) if study in self._memory else None
+        return PatientChecker(self._memory, study, target.resource) if study in self._memory else None
 
-    async def look_up(self, retrieval: Retrieval, kinds: Sequence[str]) -> Sequence[Content]:
+    async def look_up(self, retrieval: Retrieval, kinds: Sequence[str]) -> Sequence[ReplyContent]:
         """Ask for each kind until one names somebody. Raises Refusal if none does, and one failed."""
         failure = None
-        contents: Sequence[Content] = ()
+        contents: Sequence[ReplyContent] = ()
         for kind in kinds:
             question = question_for(retrieval, kind)
             key = self._study(question), question.target.resource
@@ -45,9 +45,9 @@ class UpstreamPatients:
             raise failure
         return contents
 
-    def _learner(self, retrieval: Retrieval) -> Learner:
+    def _learner(self, retrieval: Retrieval) -> PatientLearner:
         resource, seconds = retrieval.target.resource, self._http.limits.patient_seconds
-        return Learner(self._memory, self._study(retrieval), resource, seconds, retrieval.only is None)
+        return PatientLearner(self._memory, self._study(retrieval), resource, seconds, retrieval.only is None)
 
     def _study(self, retrieval: Retrieval) -> Hashable:
         """Two archives, or two tenants of one, can hold a study under different patient ids."""

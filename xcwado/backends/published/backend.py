@@ -5,20 +5,36 @@ from functools import partial
 from typing import Protocol
 from urllib.parse import parse_qsl
 
-from xcwado.backends.base import ABSENT, NOT_FOUND, Backend, BackendHead, Order, Retrieval, Sink, Stream
+from xcwado.backends.base import (
+    ABSENT,
+    NOT_FOUND,
+    Backend,
+    BackendHead,
+    BatchRequest,
+    Retrieval,
+    Sink,
+    Stream,
+)
 from xcwado.backends.heads import SOME_INSTANCES
-from xcwado.backends.published.catalogue import Locations
+from xcwado.backends.instance_filter import (
+    LACKING,
+    Framing,
+    InstanceFilter,
+    ListedButAbsent,
+    MissingInstances,
+    form_of,
+)
 from xcwado.backends.published.search import filtered_page
-from xcwado.backends.relay import Relay
-from xcwado.backends.searching.answer import SearchAnswer
-from xcwado.backends.sieve import LACKING, Framing, ListedButAbsent, MissingInstances, Sieve, form_of
+from xcwado.backends.searching.answer import SearchStream
+from xcwado.backends.streams import StreamWrapper
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.manifest.model import Listing
+from xcwado.dicom.uid import is_token
 from xcwado.dicomweb.metadata import JSON_TYPES
 from xcwado.dicomweb.multipart import MultipartError
-from xcwado.dicomweb.uid import is_token
 from xcwado.dicomweb.uri import Resource, Target
 from xcwado.dicomweb.warnings import ReplyWarning, WarningKind, incomplete
+from xcwado.manifests.folder import Locations
+from xcwado.manifests.model import Listing
 from xcwado.net.runtime import Runtime, start_task
 from xcwado.refusal import Refusal, malformed
 
@@ -43,7 +59,7 @@ class Listings(Protocol):
     def locations(self, study: str) -> Locations: ...
 
 
-class Published:
+class ManifestFilter:
     """A backend that gives what its manifests list: nothing else, and never less in a whole 200."""
 
     def __init__(self, source: Backend, catalogue: Listings, limits: Limits, *, selects: bool) -> None:
@@ -106,10 +122,10 @@ def _thumbnails(target: Target, listing: Listing) -> list[Target]:
     return targets
 
 
-class _Checked(Relay):
+class _Checked(StreamWrapper):
     _framing: Framing
 
-    def __init__(self, backend: Published, retrieval: Retrieval, sink: Sink) -> None:
+    def __init__(self, backend: ManifestFilter, retrieval: Retrieval, sink: Sink) -> None:
         super().__init__(sink)
         self._backend = backend
         self._retrieval = retrieval
@@ -117,7 +133,7 @@ class _Checked(Relay):
         self._elsewhere: set[str] = set()  # series that it may bring, but need not
         self._due: Listing = {}  # what a 200 must bring
         self._owed = 0  # how many of those have yet to come
-        self._sieve: Sieve | None = None
+        self._sieve: InstanceFilter | None = None
         self._head: BackendHead | None = None  # while it waits for the first bytes
         self._untried: list[Target] = []
 
@@ -130,18 +146,18 @@ class _Checked(Relay):
             self.begin(self._permitted(studies))
 
     def _permitted(self, studies: Mapping[str, Listing]) -> Stream:
-        if self._retrieval.order is not None:
-            return self._order(self._retrieval.order, studies)
+        if self._retrieval.batch is not None:
+            return self._batch(self._retrieval.batch, studies)
         if self._retrieval.target.resource.kind == "search":
             return self._search(studies)
         return self._retrieve(studies)
 
-    def _order(self, order: Order, studies: Mapping[str, Listing]) -> Stream:
-        listed = [d for d in order.documents if d.instance in studies.get(d.study, {}).get(d.series, ())]
+    def _batch(self, batch: BatchRequest, studies: Mapping[str, Listing]) -> Stream:
+        listed = [d for d in batch.documents if d.instance in studies.get(d.study, {}).get(d.series, ())]
         uids = frozenset(document.instance for document in listed)
         self._listing = {"": uids}  # of any series
-        order.problems |= {d.instance: ABSENT for d in order.documents if d.instance not in uids}
-        order.documents = listed
+        batch.problems |= {d.instance: ABSENT for d in batch.documents if d.instance not in uids}
+        batch.documents = listed
         if not listed:
             raise Refusal(404, NOT_FOUND, "no manifest lists it")
         return self._backend.source.stream(self._retrieval, self)
@@ -153,7 +169,7 @@ class _Checked(Relay):
         find = partial(
             filtered_page, backend.catalogue.runtime, backend.source, retrieval, studies, backend.limits
         )
-        return SearchAnswer(retrieval, find, self, backend.catalogue.runtime)
+        return SearchStream(retrieval, find, self, backend.catalogue.runtime)
 
     def _retrieve(self, studies: Mapping[str, Listing]) -> Stream:
         target = self._retrieval.target
@@ -195,7 +211,7 @@ class _Checked(Relay):
     def _prepare(self, head: BackendHead, listing: Listing) -> BackendHead:
         """Set up the sieve. Raises MultipartError."""
         media, limits = head.media, self._backend.limits
-        owes_all = head.status == 200 and self._retrieval.order is None  # an order is compared by its maker
+        owes_all = head.status == 200 and self._retrieval.batch is None  # an order is compared by its maker
         self._due = {series: uids for series, uids in listing.items() if series not in self._elsewhere}
         if not self._backend.selects:
             listed = frozenset().union(*listing.values())
@@ -209,7 +225,7 @@ class _Checked(Relay):
         else:
             return head
         self._framing = Framing(media, limits)
-        self._sieve = Sieve(admit, media, self._framing, limits)
+        self._sieve = InstanceFilter(admit, media, self._framing, limits)
         return head._replace(length=None) if media.name in JSON_TYPES else head
 
     def _admit(self, listed: frozenset[str], missing: set[str], uid: str) -> bool:

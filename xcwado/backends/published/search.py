@@ -8,9 +8,9 @@ from collections import deque
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 
-from xcwado.backends.base import Backend, Bookmark, Retrieval
-from xcwado.backends.searching.batch import Match, pack
-from xcwado.backends.searching.cursor import UID_TAGS, Cursor, asking
+from xcwado.backends.base import Backend, Retrieval, SearchBookmark
+from xcwado.backends.searching.batch import SearchMatch, pack
+from xcwado.backends.searching.cursor import UID_TAGS, SearchCursor, asking
 from xcwado.backends.searching.page import (
     MODALITIES,
     PATIENT_COUNTS,
@@ -20,17 +20,17 @@ from xcwado.backends.searching.page import (
     STUDY_INSTANCES,
     STUDY_SERIES,
     Pace,
-    Page,
+    SearchPage,
     together,
 )
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.manifest.model import Listing
-from xcwado.dicomweb.search.attributes import ATTRIBUTES, LEVELS
-from xcwado.dicomweb.search.query import Search
+from xcwado.dicom.attributes import ATTRIBUTES, LEVELS
+from xcwado.dicom.uid import is_token
+from xcwado.dicomweb.search.query import SearchQuery
 from xcwado.dicomweb.search.results import Result, text_of
-from xcwado.dicomweb.uid import is_token
 from xcwado.dicomweb.uri import Resource
 from xcwado.dicomweb.warnings import ReplyWarning
+from xcwado.manifests.model import Listing
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal
 
@@ -52,7 +52,7 @@ def _belongs(tag: str, level: str) -> bool:
     return LEVELS.index(known.level) <= LEVELS.index(level)
 
 
-def _check_keys(search: Search) -> None:
+def _check_keys(search: SearchQuery) -> None:
     names = list(search.unknown_keys)
     for key in search.keys:
         tag = f"{key.path[0]:08X}"
@@ -72,15 +72,15 @@ async def filtered_page(
     retrieval: Retrieval,
     studies: Mapping[str, Listing],
     limits: Limits,
-    search: Search,
-) -> Page:
+    search: SearchQuery,
+) -> SearchPage:
     """A later batch of a merged search goes on where the last one ended."""
     _check_keys(search)
     resource = retrieval.target.resource
     listing = studies.get(resource.study, {})
     if (resource.study and not listing) or (resource.series and resource.series not in listing):
-        return Page(search, limits)
-    bookmark = retrieval.bookmark or Bookmark()
+        return SearchPage(search, limits)
+    bookmark = retrieval.bookmark or SearchBookmark()
     reading = bookmark.place
     if not isinstance(reading, _Reading) or reading.start > search.offset:
         retrieval = retrieval._replace(bookmark=None)  # or the bookmark would hold itself
@@ -98,10 +98,10 @@ class _Reading:
         retrieval: Retrieval,
         studies: Mapping[str, Listing],
         limits: Limits,
-        search: Search,
+        search: SearchQuery,
     ) -> None:
         self.start = 0  # the least offset that a page can still have
-        self._kept: deque[Match] = deque()  # the published matches from there on
+        self._kept: deque[SearchMatch] = deque()  # the published matches from there on
         self._runtime = runtime
         self._source = source
         self._retrieval = retrieval
@@ -109,11 +109,13 @@ class _Reading:
         self._limits = limits
         self._level = search.level
         self._patterns = next((key.values for key in search.keys if key.path == (int(MODALITIES, 16),)), ())
-        self._cursor = Cursor(runtime, source, retrieval, search.level, Page(search, limits).wanted, limits)
+        self._cursor = SearchCursor(
+            runtime, source, retrieval, search.level, SearchPage(search, limits).wanted, limits
+        )
         self._pace = Pace(runtime)
         self._modalities: dict[str, list[str]] = {}  # of the published series, by study
 
-    async def page(self, search: Search) -> Page:
+    async def page(self, search: SearchQuery) -> SearchPage:
         page = await self._unaltered_page(search)
         listing_modalities: dict[str, None] = {}
         for match in page.matches:
@@ -133,12 +135,12 @@ class _Reading:
             page.warnings.append(ReplyWarning(_WITHHELD))
         return page
 
-    async def _unaltered_page(self, search: Search) -> Page:
+    async def _unaltered_page(self, search: SearchQuery) -> SearchPage:
         while self.start < search.offset and (self._kept or await self._read_one()):
             self._kept.popleft()
             self.start += 1
         # They stay kept, since whoever asked may take only a part of the page.
-        page, offered = Page(search._replace(offset=0), self._limits), 0
+        page, offered = SearchPage(search._replace(offset=0), self._limits), 0
         while not page.more and (offered < len(self._kept) or await self._read_one()):
             page.offer(self._kept[offered])
             offered += 1
@@ -189,18 +191,20 @@ class _Reading:
         found: set[str] = set()
         if is_token(study):
             retrieval = asking(self._retrieval, Resource("search", f"/studies/{study}/series", study), b"")
-            cursor = Cursor(self._runtime, self._source, retrieval, "series", _SERIES_AT_ONCE, self._limits)
+            cursor = SearchCursor(
+                self._runtime, self._source, retrieval, "series", _SERIES_AT_ONCE, self._limits
+            )
             unseen = {series for series, instances in self._studies[study].items() if instances}
             while unseen and (cursor.matches or not cursor.ended):
                 await cursor.fill()
                 if cursor.matches and (match := cursor.matches.popleft()).uid in unseen:
                     unseen.remove(match.uid)
                     found.add(text_of(match.result, _MODALITY))
-            if unseen and (trouble := cursor.failure or cursor.shortfall):
+            if unseen and (trouble := cursor.failure or cursor.incomplete_reason):
                 raise trouble
         self._modalities[study] = sorted(found - {""})
 
-    def _shown(self, match: Match, level: str) -> Match:
+    def _shown(self, match: SearchMatch, level: str) -> SearchMatch:
         result = {tag: attribute for tag, attribute in match.result.items() if _belongs(tag, level)}
         study = self._uid(result, "study")
         listing = self._studies[study]

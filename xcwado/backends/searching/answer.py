@@ -4,20 +4,24 @@ from collections.abc import Awaitable, Callable
 
 from xcwado.backends.base import Retrieval, Sink
 from xcwado.backends.heads import own_head
-from xcwado.backends.paced import Paced
-from xcwado.backends.searching.page import Page
-from xcwado.dicomweb.search.query import Search, parse_search
+from xcwado.backends.searching.page import SearchPage
+from xcwado.backends.streams import CoroutineStream
+from xcwado.dicomweb.search.query import SearchQuery, parse_search
 from xcwado.dicomweb.search.results import ResultWriter
 from xcwado.net.runtime import Runtime
 
 _PIECE_BYTES = 64 * 1024
 
 
-class SearchAnswer(Paced):
+class SearchStream(CoroutineStream):
     """`find` may raise a Refusal, and is cancelled if the caller leaves."""
 
     def __init__(
-        self, retrieval: Retrieval, find: Callable[[Search], Awaitable[Page]], sink: Sink, runtime: Runtime
+        self,
+        retrieval: Retrieval,
+        find: Callable[[SearchQuery], Awaitable[SearchPage]],
+        sink: Sink,
+        runtime: Runtime,
     ) -> None:
         super().__init__(sink)
         self._retrieval = retrieval

@@ -19,7 +19,7 @@ TURN_BYTES = 16 * KIB  # of results, in one turn of the reactor
 _BATCH_BYTES = 4 * MIB
 
 
-class Match(NamedTuple):
+class SearchMatch(NamedTuple):
     """One result of a search, as JSON text, with the UID of its level."""
 
     uid: str
@@ -31,17 +31,17 @@ class Match(NamedTuple):
         return result
 
 
-def pack(uid: str, result: Result) -> Match:
-    return Match(uid, json.dumps(result, separators=(",", ":")))
+def pack(uid: str, result: Result) -> SearchMatch:
+    return SearchMatch(uid, json.dumps(result, separators=(",", ":")))
 
 
-class Batch:
+class SearchBatch:
     """The matches of one answer, cut off after `most` results or once it has brought enough to hold."""
 
     _stream: Stream
 
     def __init__(self, tag: str, seen: Container[str], most: int, limits: Limits) -> None:
-        self.matches: dict[str, Match] = {}  # the new ones
+        self.matches: dict[str, SearchMatch] = {}  # the new ones
         self.count = 0
         self.first = ""
         self.says_more = False

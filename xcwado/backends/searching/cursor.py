@@ -8,8 +8,8 @@ import sys
 from collections import deque
 from urllib.parse import unquote_to_bytes
 
-from xcwado.backends.base import Backend, Bookmark, Retrieval
-from xcwado.backends.searching.batch import Batch, Match
+from xcwado.backends.base import Backend, Retrieval, SearchBookmark
+from xcwado.backends.searching.batch import SearchBatch, SearchMatch
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.metadata import JSON
 from xcwado.dicomweb.search.paging import TOO_MANY, PageSize
@@ -32,7 +32,7 @@ def asking(retrieval: Retrieval, resource: Resource, query: bytes) -> Retrieval:
     return retrieval._replace(target=target)
 
 
-class Cursor:
+class SearchCursor:
     """A reader of one source's matches. The caller takes from `matches`, and calls `fill`.
 
     It gives each UID once, in the source's order.
@@ -47,10 +47,10 @@ class Cursor:
         wanted: int,
         limits: Limits,
     ) -> None:
-        self.matches: deque[Match] = deque()
+        self.matches: deque[SearchMatch] = deque()
         self.ended = False
         self.failure: Refusal | None = None
-        self.shortfall: Refusal | None = None  # why it ended before the source's matches did
+        self.incomplete_reason: Refusal | None = None  # why it ended before the source's matches did
         self.warnings: list[ReplyWarning] = []  # the source's, other than about paging
         self._runtime = runtime
         self._backend = backend
@@ -58,7 +58,7 @@ class Cursor:
         self._tag = UID_TAGS[level]
         self._size = PageSize(wanted, _MAX_BATCH)
         self._limits = limits
-        self._bookmark = Bookmark()
+        self._bookmark = SearchBookmark()
         self._seen: set[str] = set()
         self._first = ""
         self._position = 0
@@ -74,7 +74,7 @@ class Cursor:
             if end <= self._position:
                 self._end(Refusal(502, _WITHHELD))
                 break
-            batch = Batch(self._tag, self._seen, self._limits.search_depth + 1 - offset, self._limits)
+            batch = SearchBatch(self._tag, self._seen, self._limits.search_depth + 1 - offset, self._limits)
             try:
                 await batch.read(self._backend, self._page(offset, end - offset), self._runtime)
             except Refusal as refusal:
@@ -90,7 +90,7 @@ class Cursor:
         end = position + max(position, self._size.limit)
         return 0, min(end, beyond, (position + self._refused_end) // 2)
 
-    def _advance(self, batch: Batch, offset: int, end: int) -> None:
+    def _advance(self, batch: SearchBatch, offset: int, end: int) -> None:
         self.warnings = list(dict.fromkeys(self.warnings + batch.warnings))[:_MAX_WARNINGS]
         self._size.accepted(end - offset)
         full = batch.count >= end - offset
@@ -109,10 +109,12 @@ class Cursor:
             self.ended = True
             if batch.matches:
                 self.matches.pop()
-            self.shortfall = Refusal(400, f"a source has more than {depth} matches; narrow the search")
+            self.incomplete_reason = Refusal(
+                400, f"a source has more than {depth} matches; narrow the search"
+            )
         elif not batch.matches and self._position < end:
             self.ended = True
-            self.shortfall = Refusal(502, _WITHHELD) if batch.says_more else None
+            self.incomplete_reason = Refusal(502, _WITHHELD) if batch.says_more else None
         elif self._backend.party is None and self._position < end and not batch.says_more:
             self.ended = True  # a folder always says so; an archive may cap its answer in silence
 
@@ -138,9 +140,9 @@ class Cursor:
             return self._expects_more
         return self._size.lower(refused)
 
-    def _end(self, shortfall: Refusal | None) -> None:
+    def _end(self, incomplete_reason: Refusal | None) -> None:
         self.ended = True
-        self.shortfall = shortfall if self._expects_more else None
+        self.incomplete_reason = incomplete_reason if self._expects_more else None
 
     def _page(self, offset: int, limit: int) -> Retrieval:
         target = self._retrieval.target

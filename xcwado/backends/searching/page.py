@@ -5,11 +5,11 @@ from typing import Any
 
 from twisted.internet.defer import Deferred, DeferredList
 
-from xcwado.backends.searching.batch import TURN_BYTES, Match
-from xcwado.backends.searching.cursor import Cursor
+from xcwado.backends.searching.batch import TURN_BYTES, SearchMatch
+from xcwado.backends.searching.cursor import SearchCursor
 from xcwado.config.settings import MIB, Limits
-from xcwado.dicomweb.search.matching import is_universal, matches
-from xcwado.dicomweb.search.query import Search
+from xcwado.dicom.matching import is_universal, matches
+from xcwado.dicomweb.search.query import SearchQuery
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete, more_results
 from xcwado.net.runtime import Runtime
 
@@ -23,11 +23,11 @@ _ISSUERS = (0x00100021, 0x00100024, 0x00080051)
 _MAX_BYTES = 16 * MIB
 
 
-class Page:
+class SearchPage:
     """`offer` takes each match in turn, until `more`."""
 
-    def __init__(self, search: Search, limits: Limits) -> None:
-        self.matches: list[Match] = []
+    def __init__(self, search: SearchQuery, limits: Limits) -> None:
+        self.matches: list[SearchMatch] = []
         self.more = False
         self.warnings: list[ReplyWarning] = []
         self._skip = search.offset
@@ -39,7 +39,7 @@ class Page:
         self._ignored: dict[str, None] = {}  # those of them that a match lacks, by name
         self.wanted = self._skip + self._size + 1
 
-    def offer(self, match: Match) -> None:
+    def offer(self, match: SearchMatch) -> None:
         if self._skip:
             self._skip -= 1
         elif len(self.matches) < self._size and self._bytes < _MAX_BYTES:
@@ -50,9 +50,9 @@ class Page:
         else:
             self.more = True
 
-    def close(self, cursors: Iterable[Cursor], remaining: int | None = None) -> None:
+    def close(self, cursors: Iterable[SearchCursor], remaining: int | None = None) -> None:
         """Says what is missing. An empty page would mean that nothing is, so it raises a Refusal instead."""
-        troubles = [trouble for cursor in cursors if (trouble := cursor.failure or cursor.shortfall)]
+        troubles = [trouble for cursor in cursors if (trouble := cursor.failure or cursor.incomplete_reason)]
         if troubles and not self.matches:
             raise max(troubles, key=lambda refusal: refusal.status)
         if self.more:
@@ -71,7 +71,7 @@ class Pace:
         self._runtime = runtime
         self._bytes = 0
 
-    async def spend(self, match: Match) -> None:
+    async def spend(self, match: SearchMatch) -> None:
         self._bytes += len(match.packed)
         if self._bytes >= 4 * TURN_BYTES:  # these are checked already, which is most of the work
             self._bytes = 0

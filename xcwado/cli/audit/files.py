@@ -8,9 +8,9 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from xcwado.audit.capture import Splitter
+from xcwado.audit.capture import SyslogSplitter
 from xcwado.cli.errors import CommandError
-from xcwado.net.decompressing import Decompressor
+from xcwado.inflate import Decompressor
 
 _CHUNK_BYTES = 256 * 1024
 _GZIP = b"\x1f\x8b"
@@ -32,7 +32,7 @@ class SyslogFile:
         self.fault = ""  # why some of it could not be read
         self._path = None if name == "-" else Path(name)
         self._follow = follow
-        self._splitter = Splitter()
+        self._splitter = SyslogSplitter()
         self._begin(os.open(self._path, os.O_RDONLY) if self._path else os.dup(sys.stdin.fileno()))
 
     def _begin(self, file: int) -> None:

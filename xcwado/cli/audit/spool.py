@@ -7,27 +7,27 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from xcwado.audit import dicom_xml
-from xcwado.audit.events import LogUse, Origin, Record
-from xcwado.audit.query import Query
-from xcwado.audit.reading import SpoolReader, lanes_of
+from xcwado.audit.events import LogUsedEvent, Origin, Record
+from xcwado.audit.query import RecordFilter
+from xcwado.audit.reading import SpoolReader, partitions_of
 from xcwado.cli.audit.log_use import leave_record
 from xcwado.cli.errors import CommandError
 from xcwado.config.settings import MIB
-from xcwado.process.account import account_name
+from xcwado.node.account import account_name
 
 
 class SpoolMessages:
     ended = False
 
-    def __init__(self, spool: Path, origin: Origin | None, query: Query) -> None:
+    def __init__(self, spool: Path, origin: Origin | None, query: RecordFilter) -> None:
         """Without `origin`, the record of this reading names the node that wrote the spool."""
         self.name = str(spool)
         if not spool.exists():
             raise CommandError(f"there is no spool at {spool}; a gateway makes it when it first starts")
-        if not lanes_of(spool):
+        if not partitions_of(spool):
             raise CommandError(f"{spool} is not a spool that a gateway has used")
         self._reader = SpoolReader(spool)
-        use = LogUse(account_name(), spool.absolute().as_uri(), _description(query))
+        use = LogUsedEvent(account_name(), spool.absolute().as_uri(), _description(query))
         try:
             leave_record(spool, Record(time.time(), origin or _origin_in(spool), use))
         except OSError as error:
@@ -45,7 +45,7 @@ class SpoolMessages:
             yield from dicom_xml.encode(record, MIB)
 
 
-def _description(query: Query) -> str:
+def _description(query: RecordFilter) -> str:
     sudoer = os.environ.get("SUDO_USER")
     parts = ("xcwado audit tail", sudoer and f"through sudo by {sudoer}", str(query) and f"for {query}")
     # Arguments that are not UTF-8 arrive as lone surrogates, which no record can hold.

@@ -8,11 +8,11 @@ import json
 import time
 from pathlib import Path
 
-from xcwado.audit.lane import UnknownFormat
-from xcwado.audit.reading import Backlog, backlog, spool_size
+from xcwado.audit.partition import UnknownSpoolFormat
+from xcwado.audit.reading import SpoolBacklog, backlog, spool_size
 from xcwado.cli.errors import CommandError
 from xcwado.cli.loading import load_settings
-from xcwado.cli.page import Page
+from xcwado.cli.page import Output
 from xcwado.config.settings import GIB, KIB, MIB
 
 
@@ -27,8 +27,8 @@ def run(arguments: argparse.Namespace) -> int:
     urls: list[str | None] = [str(repository.url) for repository in settings.audit.repositories]
     exists = spool.exists()
     try:
-        backlogs = {url: backlog(spool, url) if exists else Backlog() for url in urls or [None]}
-    except UnknownFormat as error:
+        backlogs = {url: backlog(spool, url) if exists else SpoolBacklog() for url in urls or [None]}
+    except UnknownSpoolFormat as error:
         raise CommandError(str(error)) from None
     size, now = spool_size(spool) if exists else 0, time.time()
     ages = {url: None if it.oldest is None else max(now - it.oldest, 0) for url, it in backlogs.items()}
@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace) -> int:
         ]
         print(json.dumps({"spool": str(spool), "bytes": size, "limit_bytes": limit, "backlogs": entries}))
         return 0
-    page = Page()
+    page = Output()
     used = f"{_size(size)} of {_size(limit)} used ({size / limit:.0%})"
     page.say(f"{spool}: {used if exists else 'not there yet; the gateway makes it when it first starts'}")
     page.say()

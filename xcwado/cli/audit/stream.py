@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Protocol
 
-from xcwado.audit.query import Query, Repeats
-from xcwado.audit.summary import NotAuditMessage, Summary, summarise
+from xcwado.audit.query import RecordFilter, RepeatDetector
+from xcwado.audit.summary import NotAuditMessage, RecordSummary, summarise
 from xcwado.cli.page import counted
 
 _SPARE = 2000  # messages, against duplicates and damage among the last ones
@@ -26,28 +26,28 @@ class Source(Protocol):
 
 
 class Selection:
-    def __init__(self, sources: Sequence[Source], query: Query, *, fold: bool) -> None:
+    def __init__(self, sources: Sequence[Source], query: RecordFilter, *, fold: bool) -> None:
         self._sources = sources
         self._query = query
-        self._repeats = Repeats() if fold else None
+        self._repeats = RepeatDetector() if fold else None
         self._read = self._matched = self._folded = self._foreign = self._damaged = 0
 
     @property
     def ended(self) -> bool:
         return all(source.ended for source in self._sources)
 
-    def read(self) -> Iterator[Summary]:
+    def read(self) -> Iterator[RecordSummary]:
         """What is new, with the sources merged by time."""
         return self._merged(map(self._messages, self._sources))
 
-    def last(self, count: int) -> Iterable[Summary]:
+    def last(self, count: int) -> Iterable[RecordSummary]:
         """The end of what `read` would give. With no filter, only the end of each source is parsed."""
-        if self._query != Query():
+        if self._query != RecordFilter():
             return deque(self.read(), count)
         ends = (deque(self._messages(source), 2 * count + _SPARE) for source in self._sources)
         return deque(self._merged(ends), count)
 
-    def _merged(self, streams: Iterable[Iterable[bytes]]) -> Iterator[Summary]:
+    def _merged(self, streams: Iterable[Iterable[bytes]]) -> Iterator[RecordSummary]:
         return heapq.merge(*map(self._wanted, streams), key=lambda record: record.when or _NO_TIME)
 
     def _messages(self, source: Source) -> Iterator[bytes]:
@@ -57,7 +57,7 @@ class Selection:
             else:
                 self._foreign += 1
 
-    def _wanted(self, messages: Iterable[bytes]) -> Iterator[Summary]:
+    def _wanted(self, messages: Iterable[bytes]) -> Iterator[RecordSummary]:
         for message in messages:
             if self._query.rules_out(message):
                 self._read += 1

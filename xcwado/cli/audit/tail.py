@@ -14,16 +14,16 @@ from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
-from xcwado.audit.lane import UnknownFormat
-from xcwado.audit.query import Query, moment
-from xcwado.audit.summary import Summary
+from xcwado.audit.partition import UnknownSpoolFormat
+from xcwado.audit.query import RecordFilter, moment
+from xcwado.audit.summary import RecordSummary
 from xcwado.cli.audit.files import SyslogFile
 from xcwado.cli.audit.spool import SpoolMessages
 from xcwado.cli.audit.stream import Selection, Source
 from xcwado.cli.errors import CommandError
 from xcwado.cli.loading import load_settings
 from xcwado.cli.options import option
-from xcwado.cli.page import Page
+from xcwado.cli.page import Output
 from xcwado.config import values
 from xcwado.config.errors import Invalid
 from xcwado.text import printable
@@ -57,7 +57,7 @@ def _term(text: str) -> str:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    query = Query(
+    query = RecordFilter(
         arguments.patient,
         arguments.study,
         arguments.peer,
@@ -70,14 +70,14 @@ def run(arguments: argparse.Namespace) -> int:
     try:
         selection = Selection(_sources(arguments, query), query, fold=not arguments.duplicates)
         _tail(selection, arguments)
-    except UnknownFormat as error:
+    except UnknownSpoolFormat as error:
         raise CommandError(str(error)) from None
     for note in selection.notes():
         print(f"xcwado: {printable(note)}", file=sys.stderr)
     return 0
 
 
-def _sources(arguments: argparse.Namespace, query: Query) -> list[Source]:
+def _sources(arguments: argparse.Namespace, query: RecordFilter) -> list[Source]:
     names = list(dict.fromkeys(arguments.files))
     if not (names or arguments.config or arguments.spool):
         raise CommandError("name a syslog file, - for standard input, --config FILE or --spool DIR")
@@ -93,9 +93,9 @@ def _sources(arguments: argparse.Namespace, query: Query) -> list[Source]:
 
 
 def _tail(selection: Selection, arguments: argparse.Namespace) -> None:
-    page = Page()
+    page = Output()
 
-    def show(records: Iterable[Summary]) -> None:
+    def show(records: Iterable[RecordSummary]) -> None:
         for record in records:
             if arguments.json:
                 print(_as_json(record))
@@ -112,6 +112,6 @@ def _tail(selection: Selection, arguments: argparse.Namespace) -> None:
         return  # the usual way to stop following
 
 
-def _as_json(record: Summary) -> str:
+def _as_json(record: RecordSummary) -> str:
     when = record.when and record.when.isoformat(timespec="milliseconds").replace("+00:00", "Z")
     return json.dumps(asdict(record) | {"when": when, "who_name": record.who_name, "result": record.result})

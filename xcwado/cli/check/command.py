@@ -14,13 +14,13 @@ from pathlib import Path
 
 from xcwado.cli.check.disk import inspect_disk
 from xcwado.cli.errors import CommandError
-from xcwado.cli.page import Page, counted
+from xcwado.cli.page import Output, counted
 from xcwado.config.load import examine
-from xcwado.config.reading import Reading
+from xcwado.config.reading import ParsedConfig
 from xcwado.config.review import Finding, review, review_remains
 from xcwado.net.tls import TlsContext
-from xcwado.process.account import acting_as
-from xcwado.process.loading import TimedDisk
+from xcwado.node.account import acting_as
+from xcwado.node.timed_disk import TimedDisk
 from xcwado.refusal import StartError
 
 _STYLES = {"error": "bold red", "warning": "yellow"}
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     findings += [*_review(reading), *_unusable(reading), *on_disk, *disk.findings]
     findings = sorted(dict.fromkeys(findings), key=lambda finding: finding.severity != "error")
 
-    page = Page()
+    page = Output()
     for finding in findings:
         text = f"{finding.key}: {finding.message}" if finding.key else finding.message
         page.say(text, _STYLES[finding.severity], lead=f"{finding.severity}: ", hang=4)
@@ -64,7 +64,7 @@ def _uid(name: str) -> int:
     return uid
 
 
-def _review(reading: Reading) -> list[Finding]:
+def _review(reading: ParsedConfig) -> list[Finding]:
     now = datetime.now(UTC)
     if reading.problems:
         return review_remains(reading, now)
@@ -75,7 +75,7 @@ def _review(reading: Reading) -> list[Finding]:
     return findings
 
 
-def _unusable(reading: Reading) -> Iterator[Finding]:
+def _unusable(reading: ParsedConfig) -> Iterator[Finding]:
     """What only OpenSSL can tell. Each identity by itself, so that the first does not hide the rest."""
     for tls in dict.fromkeys(tls for _, tls in reading.identities):
         try:

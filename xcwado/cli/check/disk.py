@@ -6,18 +6,18 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from xcwado.audit.lane import UnknownFormat, check_format, lane_folders, segment_sizes
+from xcwado.audit.partition import UnknownSpoolFormat, check_format, partition_folders, segment_sizes
 from xcwado.backends.folder import database
-from xcwado.config.reading import Reading
+from xcwado.config.reading import ParsedConfig
 from xcwado.config.review import Finding
 from xcwado.config.settings import GIB, Folder, Settings
-from xcwado.process.account import account_name
-from xcwado.process.loading import TimedDisk
+from xcwado.node.account import account_name
+from xcwado.node.timed_disk import TimedDisk
 
 _USE = os.R_OK | os.W_OK | os.X_OK
 
 
-def inspect_disk(reading: Reading, disk: TimedDisk) -> Iterator[Finding]:
+def inspect_disk(reading: ParsedConfig, disk: TimedDisk) -> Iterator[Finding]:
     """What lies on a disk that does not answer is left to `disk.findings`."""
     checks: list[tuple[Path, Iterator[Finding]]] = []
     if (settings := reading.settings) is not None:
@@ -107,19 +107,21 @@ def _spool(spool: Path) -> Iterator[Finding]:
     if why := _obstacle_to_making(spool):
         yield Finding("error", "audit.spool", why)
         return
-    for lane in lane_folders(spool):
+    for partition in partition_folders(spool):
         try:
-            if why := _folder_obstacle(lane, _USE):
+            if why := _folder_obstacle(partition, _USE):
                 yield Finding("error", "audit.spool", why)
                 continue
-            if (status := lane.stat()).st_mode & spool.stat().st_mode & stat.S_IXOTH:
-                yield Finding("warning", "audit.spool", f"{lane} names patients, but {_open_to_all(status)}")
-            check_format(lane, segment_sizes(lane))
+            if (status := partition.stat()).st_mode & spool.stat().st_mode & stat.S_IXOTH:
+                yield Finding(
+                    "warning", "audit.spool", f"{partition} names patients, but {_open_to_all(status)}"
+                )
+            check_format(partition, segment_sizes(partition))
         except FileNotFoundError:
             continue  # a running gateway has delivered it
         except OSError as error:
             yield Finding("error", "audit.spool", f"cannot read {error.filename}: {error.strerror}")
-        except UnknownFormat as error:
+        except UnknownSpoolFormat as error:
             yield Finding("error", "audit.spool", str(error))
 
 
@@ -160,7 +162,7 @@ def _index_obstacle(file: Path) -> str:
         return ""
     except OSError as error:
         return f"cannot read {file}: {error.strerror}"
-    except database.Unusable as error:
+    except database.IndexUnusable as error:
         return str(error)
     return "" if _may(file, os.W_OK) else _denied("write to", file)
 

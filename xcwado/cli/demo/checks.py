@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from xcwado.audit.summary import TRANSFERRED, Summary
+from xcwado.audit.summary import TRANSFERRED, RecordSummary
 from xcwado.cli.demo.plan import HOME, VIEWER, Community, Study
 from xcwado.cli.demo.viewer import Retrieval
 from xcwado.consumer.store import relative_path
@@ -38,7 +38,7 @@ def check_withholding(retrieval: Retrieval) -> list[str]:
     return []
 
 
-def hop(study: Study, community: Community, trail: Sequence[Summary]) -> list[Summary]:
+def hop(study: Study, community: Community, trail: Sequence[RecordSummary]) -> list[RecordSummary]:
     """What a community recorded of sending this study, once for each request."""
     wanted = study.uid, community.oid, TRANSFERRED
     return list(
@@ -46,7 +46,7 @@ def hop(study: Study, community: Community, trail: Sequence[Summary]) -> list[Su
     )
 
 
-def check_trail(study: Study, trail: Sequence[Summary]) -> list[str]:
+def check_trail(study: Study, trail: Sequence[RecordSummary]) -> list[str]:
     callers = (VIEWER, *(community.host for community in study.route))
     problems = []
     for community, caller in zip(study.route, callers, strict=False):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pydicom
 
 from xcwado.cli.errors import CommandError
-from xcwado.consumer.plan import Key
+from xcwado.consumer.plan import InstanceKey
 
 VIEWER = "viewer.test"
 REPOSITORY = "audit.test"
@@ -57,7 +57,7 @@ HOME = CHAIN[0]
 
 class Sample(NamedTuple):
     file: Path
-    key: Key
+    key: InstanceKey
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _study(community: Community, pattern: str) -> Study:
     for file in files:
         header = pydicom.dcmread(file, stop_before_pixels=True)
         uids = header.StudyInstanceUID, header.SeriesInstanceUID, header.SOPInstanceUID
-        samples.append(Sample(file, Key(*map(str, uids))))
+        samples.append(Sample(file, InstanceKey(*map(str, uids))))
     unpublished = samples.pop() if community.withholds else None
     patient = header.PatientID, str(header.PatientName)
     return Study(community, samples[0].key.study, *patient, tuple(samples), unpublished)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from twisted.internet.protocol import Protocol
 
-from xcwado.audit.summary import NotAuditMessage, Summary, summarise
+from xcwado.audit.summary import NotAuditMessage, RecordSummary, summarise
 from xcwado.config.settings import Address, Limits
 from xcwado.net.listener import Acceptor
 from xcwado.net.runtime import Runtime
@@ -42,7 +42,7 @@ class Receiver:
     def __init__(self, runtime: Runtime, sock: socket.socket, tls: TlsContext, file: Path) -> None:
         self._runtime, self._tls, self._file = runtime, tls, file
         self._arrived: list[bytes] = []
-        self._complaints: list[Summary] = []
+        self._complaints: list[RecordSummary] = []
         self._acceptor = Acceptor(runtime, sock, self._accepted)
 
     def _accepted(self, sock: socket.socket, remote: Address) -> None:
@@ -53,9 +53,9 @@ class Receiver:
     def _settled(self, failure: Exception | None) -> None:
         if failure is not None and not isinstance(failure, Silent):
             why = f"the audit receiver refused a sender: {describe(failure)}"
-            self._complaints.append(Summary(event="refused", description=why))
+            self._complaints.append(RecordSummary(event="refused", description=why))
 
-    async def take(self) -> list[Summary]:
+    async def take(self) -> list[RecordSummary]:
         """What has arrived since the last call, which is now in the file too."""
         messages, self._arrived[:] = list(self._arrived), []
         complaints, self._complaints = self._complaints, []
@@ -71,8 +71,8 @@ class Receiver:
         self._acceptor.close()
 
 
-def _read(message: bytes) -> Summary:
+def _read(message: bytes) -> RecordSummary:
     try:
         return summarise(message)
     except NotAuditMessage as error:
-        return Summary(event="unreadable", description=str(error))
+        return RecordSummary(event="unreadable", description=str(error))

@@ -10,7 +10,7 @@ from rich.filesize import decimal
 from rich.table import Table
 from rich.text import Text
 
-from xcwado.audit.summary import Summary
+from xcwado.audit.summary import RecordSummary
 from xcwado.cli.demo.plan import CHAIN, Study
 from xcwado.cli.demo.stage import Stage
 from xcwado.cli.demo.viewer import Retrieval
@@ -88,12 +88,12 @@ class Report:
         table.add_row("that instance, by its UIDs", _mark(verdict.withholding_problems, "is refused: 404"))
         self._console.print(table)
 
-    def trail(self, records: Sequence[Summary]) -> None:
+    def trail(self, records: Sequence[RecordSummary]) -> None:
         self._heading("The audit trail that the gateways sent over syslog")
         self._records.heading()
         self.records(records)
 
-    def records(self, records: Sequence[Summary]) -> None:
+    def records(self, records: Sequence[RecordSummary]) -> None:
         for record in records:
             self._records.show(record)
 

@@ -8,14 +8,14 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-from xcwado import pki
+from xcwado.cli.demo import pki
 from xcwado.cli.demo.plan import CHAIN, HOME, REPOSITORY, VIEWER, Community, Study
 from xcwado.cli.demo.workspace import Workspace
 from xcwado.cli.errors import CommandError
 from xcwado.cli.manifest.publishing import file_name, publish_files
 from xcwado.config.settings import Address, Tls
 from xcwado.consumer.store import relative_path
-from xcwado.dicomweb.manifest.errors import ManifestError
+from xcwado.manifests.model import ManifestError
 from xcwado.net.listener import bind, bound_address
 
 ANY_LOOPBACK_PORT = Address("127.0.0.1", 0)

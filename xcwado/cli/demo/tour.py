@@ -11,7 +11,7 @@ from pathlib import Path
 
 from twisted.internet.defer import CancelledError
 
-from xcwado.audit.summary import Summary
+from xcwado.audit.summary import RecordSummary
 from xcwado.cli.demo import checks, gateways
 from xcwado.cli.demo.plan import CHAIN, Study, find_studies
 from xcwado.cli.demo.receiver import Receiver
@@ -79,7 +79,7 @@ class _Tour:
         if not self.once:
             await runtime.in_thread(partial(self.report.records, last))
 
-    async def _judge(self, runtime: Runtime, retrievals: list[Retrieval], trail: list[Summary]) -> None:
+    async def _judge(self, runtime: Runtime, retrievals: list[Retrieval], trail: list[RecordSummary]) -> None:
         verdicts = [
             Verdict(
                 retrieval,
@@ -113,9 +113,9 @@ class _Tour:
 
 async def _await_trail(
     runtime: Runtime, receiver: Receiver, retrievals: list[Retrieval], began: float
-) -> list[Summary]:
+) -> list[RecordSummary]:
     """The records so far, once every hop of every whole transfer has sent its own."""
-    trail: list[Summary] = []
+    trail: list[RecordSummary] = []
     deadline = runtime.clock.seconds() + _TRAIL_SECONDS
     while True:
         await runtime.sleep(_POLL_SECONDS)

@@ -6,24 +6,24 @@ from functools import partial
 from msgspec.structs import replace
 
 from xcwado.audit import journal
-from xcwado.audit.events import Lookup, Record
+from xcwado.audit.events import LookupEvent, Record
 from xcwado.cli.retrieve.recorder import Recorder
-from xcwado.consumer.finding.log import Log
+from xcwado.consumer.finding.log import SearchLog
 from xcwado.consumer.waiting import blocking
 from xcwado.net.runtime import Runtime
 
 _INTERRUPTED = "the consumer stopped during this request"
 
 
-def log_of(runtime: Runtime, recorder: Recorder | None) -> Log:
-    return _SpoolLog(runtime, recorder) if recorder else Log()
+def log_of(runtime: Runtime, recorder: Recorder | None) -> SearchLog:
+    return _SpoolLog(runtime, recorder) if recorder else SearchLog()
 
 
-class _SpoolLog(Log):
+class _SpoolLog(SearchLog):
     def __init__(self, runtime: Runtime, recorder: Recorder) -> None:
         self._runtime, self._recorder = runtime, recorder
 
-    def began(self, lookup: Lookup) -> Callable[[int, str], None]:
+    def began(self, lookup: LookupEvent) -> Callable[[int, str], None]:
         recorder = self._recorder
         recorder.check_room()
         key = next(recorder.keys)

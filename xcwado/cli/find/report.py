@@ -6,7 +6,7 @@ import sys
 from rich.cells import cell_len
 
 from xcwado.cli.page import counted
-from xcwado.consumer.finding.model import Findings, Study
+from xcwado.consumer.finding.model import Findings, FoundStudy
 from xcwado.text import printable
 
 _WIDEST = 256
@@ -21,7 +21,7 @@ _COLUMNS = {
 }
 
 
-def _facts(study: Study) -> dict[str, str | int | list[str] | None]:
+def _facts(study: FoundStudy) -> dict[str, str | int | list[str] | None]:
     day = study.date
     return {
         "study": study.uid,

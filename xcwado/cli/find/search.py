@@ -5,33 +5,33 @@ import re
 from dataclasses import replace
 from datetime import date
 
-from xcwado.backends.xds.client import XdsClient
 from xcwado.cli.errors import CommandError
 from xcwado.cli.retrieve.session import Session
 from xcwado.config import values
 from xcwado.config.errors import Invalid, quoted
-from xcwado.consumer.arguments import Checker, uid_in_url
-from xcwado.consumer.client import Reach
+from xcwado.consumer.arguments import ArgumentChecker, uid_in_url
+from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.finding.model import Criteria
-from xcwado.consumer.finding.search import Search
+from xcwado.consumer.finding.search import StudySearch
 from xcwado.net.tls import contexts_for
+from xcwado.xds.client.consumer import XdsClient
 
 _NEED_PATIENT = ("issuer", "mhd", "qido", "issuer_name", "assume_issuer")
 _NARROWING = ("accession", "since", "until", "modality")
 _LONGEST = 256
 
 
-def refuse_strays(arguments: argparse.Namespace, check: Checker) -> None:
+def refuse_strays(arguments: argparse.Namespace, check: ArgumentChecker) -> None:
     """For when there is no --patient."""
     for name in (*_NEED_PATIENT, *_NARROWING):
         if getattr(arguments, name) not in (None, False):
             raise CommandError(f"{check.spell(name)} needs --patient")
 
 
-def search_of(arguments: argparse.Namespace, session: Session) -> Search:
+def search_of(arguments: argparse.Namespace, session: Session) -> StudySearch:
     check, criteria = session.check, _criteria(arguments, session.check)
 
-    def server(option: str, name: str) -> Reach | None:
+    def server(option: str, name: str) -> AllowedServers | None:
         if (url := getattr(arguments, option)) is None:
             return None
         reach = check.reach(check.url(option, url), session.identity(), ())
@@ -43,11 +43,11 @@ def search_of(arguments: argparse.Namespace, session: Session) -> Search:
             "QIDO-RS would take *, ? or \\ in --patient or --accession for a pattern or a list"
         )
     if first := mhd or qido:
-        return Search(criteria, first, mhd=mhd, qido=qido)
+        return StudySearch(criteria, first, mhd=mhd, qido=qido)
     return _in_registry(criteria, session)
 
 
-def _in_registry(criteria: Criteria, session: Session) -> Search:
+def _in_registry(criteria: Criteria, session: Session) -> StudySearch:
     settings = session.settings
     if settings is None or (xds := settings.xds) is None:
         raise CommandError('give --mhd, --qido, or a --config with an "xds" section')
@@ -57,10 +57,10 @@ def _in_registry(criteria: Criteria, session: Session) -> Search:
     reach = session.check.reach(xds.registry.url, session.identity(own), ())
     contexts = {**contexts_for(settings), **({own: reach.tls} if own else {})}
     criteria = replace(criteria, issuer_names=(*criteria.issuer_names, *xds.domain_names))
-    return Search(criteria, reach, xds=lambda runtime: XdsClient(runtime, settings, contexts))
+    return StudySearch(criteria, reach, xds=lambda runtime: XdsClient(runtime, settings, contexts))
 
 
-def _criteria(arguments: argparse.Namespace, check: Checker) -> Criteria:
+def _criteria(arguments: argparse.Namespace, check: ArgumentChecker) -> Criteria:
     if arguments.issuer is None:
         raise CommandError("--patient needs --issuer")
     parsers = {"patient": _text, "issuer": values.oid, "study": uid_in_url, "accession": _text}

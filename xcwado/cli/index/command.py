@@ -14,16 +14,16 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from xcwado.audit.lane import MAIN_LANE
-from xcwado.backends.folder.database import Unusable
-from xcwado.backends.folder.index import Index
-from xcwado.backends.folder.listing import files_below
+from xcwado.audit.partition import MAIN_PARTITION
+from xcwado.backends.folder.database import IndexUnusable
+from xcwado.backends.folder.index import FolderIndex
 from xcwado.backends.folder.scan import FolderGone
 from xcwado.cli.errors import CommandError
 from xcwado.cli.loading import load_settings
-from xcwado.cli.page import Page, counted
+from xcwado.cli.page import Output, counted
 from xcwado.config.settings import Folder
-from xcwado.process.account import acting_as
+from xcwado.folders import files_below
+from xcwado.node.account import acting_as
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,13 +42,13 @@ def run(arguments: argparse.Namespace) -> int:
                 f'"{arguments.source}" is not a folder source; there are: {", ".join(folders)}'
             )
         folders = {arguments.source: folders[arguments.source]}
-    page, well = Page(), True
+    page, well = Output(), True
     for name, folder in folders.items():
         page.say(str(folder.path), "bold", lead=f"source {name}  ")
-        index = Index(folder.path, settings.index_file(folder), settings.limits)
+        index = FolderIndex(folder.path, settings.index_file(folder), settings.limits)
         try:
             well &= _update(index, _owner(settings.audit.spool), page)
-        except (FolderGone, Unusable) as error:
+        except (FolderGone, IndexUnusable) as error:
             what = "cannot read the folder, so its index is kept: " if isinstance(error, FolderGone) else ""
             page.say(f"{what}{error}", "bold red", lead="  error: ")
             well = False
@@ -57,11 +57,13 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _owner(spool: Path) -> tuple[int, int]:
     """The service's account. The spool's folder may be root's; the main lane is the service's own."""
-    status = next(path for path in (spool / MAIN_LANE, spool, *spool.parents) if os.path.lexists(path)).stat()
+    status = next(
+        path for path in (spool / MAIN_PARTITION, spool, *spool.parents) if os.path.lexists(path)
+    ).stat()
     return status.st_uid, status.st_gid
 
 
-def _update(index: Index, owner: tuple[int, int], page: Page) -> bool:
+def _update(index: FolderIndex, owner: tuple[int, int], page: Output) -> bool:
     # Files are read as the service too, so that one which it cannot open is reported.
     with _bar(index.folder) as progress, acting_as(*owner), contextlib.closing(index):
         update = index.update(progress=progress, thorough=True, verify=True)

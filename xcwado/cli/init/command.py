@@ -17,7 +17,7 @@ from xcwado.cli.errors import CommandError
 from xcwado.cli.init import identity, template
 from xcwado.cli.init.template import AUTHORITY, CERTIFICATE, CONFIGURATION, KEY, REQUEST
 from xcwado.cli.options import option
-from xcwado.cli.page import Page
+from xcwado.cli.page import Output
 from xcwado.config import addresses, values
 from xcwado.net.trust import Peer
 
@@ -63,7 +63,7 @@ def run(arguments: argparse.Namespace) -> int:
         files[REQUEST] = identity.request(key, hosts).public_bytes(Encoding.PEM)
     _write_all(folder, files)
 
-    page = Page()
+    page = Output()
     page.say(f"Wrote {', '.join(files)} in {folder.absolute()}")
     page.say(f"{KEY} is the private key. Send it to no one.")
     if certificate is None:
@@ -86,12 +86,12 @@ def _write_all(folder: Path, files: Mapping[str, bytes]) -> None:
         undo.pop_all()
 
 
-def _heading(page: Page, text: str) -> None:
+def _heading(page: Output, text: str) -> None:
     page.say()
     page.say(text, "bold")
 
 
-def _for_the_authority(page: Page, folder: Path, hosts: list[str]) -> None:
+def _for_the_authority(page: Output, folder: Path, hosts: list[str]) -> None:
     _heading(page, "Send to your CA")
     page.say(str(folder / REQUEST), lead="  the request      ")
     page.say(", ".join(hosts), lead="  for the names    ")
@@ -99,7 +99,7 @@ def _for_the_authority(page: Page, folder: Path, hosts: list[str]) -> None:
 
 
 def _for_partners(
-    page: Page, community: str, host: str, roles: Collection[str], certificate: x509.Certificate | None
+    page: Output, community: str, host: str, roles: Collection[str], certificate: x509.Certificate | None
 ) -> None:
     _heading(page, "Send to each partner, and ask for the same in return")
     page.say(f"urn:oid:{community}", lead="  homeCommunityId  ")
@@ -116,7 +116,7 @@ def _for_partners(
     page.say(Peer.of(certificate).fingerprint, lead="    ")
 
 
-def _next_steps(page: Page, folder: Path, roles: Collection[str], *, pinning: bool) -> None:
+def _next_steps(page: Output, folder: Path, roles: Collection[str], *, pinning: bool) -> None:
     file = shlex.quote(str(folder / CONFIGURATION))
     more = "partners, viewers, " if "initiating" in roles else ""
     steps = (

@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import NameOID
 
-from xcwado import pki
+from xcwado.cli.demo import pki
 
 SELF_SIGNED_DAYS = 730
 _MAX_COMMON_NAME = 64  # RFC 5280, A.1

@@ -11,7 +11,7 @@ from pathlib import Path
 from xcwado.cli.options import option
 from xcwado.config import addresses, values
 from xcwado.config.errors import Invalid
-from xcwado.dicomweb.manifest.values import bare
+from xcwado.manifests.values import bare
 
 _UID = re.compile(r"[0-2](\.(0|[1-9][0-9]*))+\Z")
 

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.charset import decode
-from xcwado.dicomweb.elements import TRANSFER_SYNTAX, Walker
-from xcwado.dicomweb.header import Header, Patient
-from xcwado.dicomweb.manifest import tags
-from xcwado.dicomweb.manifest.errors import ManifestError
-from xcwado.dicomweb.manifest.values import optional_uid
-from xcwado.dicomweb.manifest.writing import MANUFACTURER, StudyDetails
+from xcwado.dicom.charset import decode
+from xcwado.dicom.elements import TRANSFER_SYNTAX, ElementWalker
+from xcwado.dicom.header import Header, Patient
+from xcwado.manifests import tags
+from xcwado.manifests.model import ManifestError
+from xcwado.manifests.values import optional_uid
+from xcwado.manifests.writing import MANUFACTURER, StudyDetails
 
 LIMITS = Limits()
 
@@ -112,7 +112,7 @@ def is_own_manifest(path: Path) -> bool:
 def attributes_of(path: Path, wanted: Iterable[int]) -> Mapping[int, bytes]:
     """Reads no further than the last of them. Raises OSError."""
     chosen = frozenset(wanted)
-    walker = Walker(
+    walker = ElementWalker(
         chosen | {TRANSFER_SYNTAX, *_NESTED},
         _NESTED,
         through=max(chosen),

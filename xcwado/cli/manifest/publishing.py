@@ -22,10 +22,9 @@ from xcwado.cli.manifest.members import (
     representative,
     unlistable,
 )
-from xcwado.dicomweb.manifest import tags
-from xcwado.dicomweb.manifest.errors import ManifestError
-from xcwado.dicomweb.manifest.model import InstanceReference, Manifest, SeriesReference
-from xcwado.dicomweb.manifest.writing import StudyDetails, write_manifest
+from xcwado.manifests import tags
+from xcwado.manifests.model import InstanceReference, Manifest, ManifestError, SeriesReference
+from xcwado.manifests.writing import StudyDetails, write_manifest
 
 _PLAIN_UID = re.compile(r"[0-9][0-9.]{0,127}\Z")
 _IDENTITY = tags.SOP_INSTANCE, tags.SERIES, tags.CONTENT_DATE, tags.CONTENT_TIME

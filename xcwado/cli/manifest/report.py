@@ -9,14 +9,14 @@ from pathlib import Path
 
 from rich.console import Console
 
-from xcwado.backends.folder.listing import is_hidden
 from xcwado.backends.folder.scan import FolderGone
 from xcwado.cli.errors import CommandError
 from xcwado.cli.manifest.members import Member, is_own_manifest
 from xcwado.cli.manifest.publishing import file_name, publish_study
 from xcwado.cli.manifest.survey import survey
-from xcwado.cli.page import Page, counted
-from xcwado.dicomweb.manifest.errors import ManifestError
+from xcwado.cli.page import Output, counted
+from xcwado.folders import is_hidden
+from xcwado.manifests.model import ManifestError
 
 _STYLES = {"written": "green", "replaced": "green", "unchanged": "dim", "failed": "bold red"}
 
@@ -33,7 +33,7 @@ def publish_folder(
     except FolderGone as error:
         raise CommandError(f"{folder}: {error}") from None
 
-    page, outcomes = Page(), Counter[str]()
+    page, outcomes = Output(), Counter[str]()
     faults = [fault for fault in found.faults if not chosen or not fault[2] or fault[2] in chosen]
     for path, reason, _ in faults:
         page.say(f"{path}: {reason}", "yellow", lead="left out   ")

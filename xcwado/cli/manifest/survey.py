@@ -9,13 +9,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from xcwado.backends.folder.database import MIGRATIONS
-from xcwado.backends.folder.examine import Problem
-from xcwado.backends.folder.scan import Scan
+from xcwado.backends.folder.examine import FileProblem
+from xcwado.backends.folder.scan import FolderScan
 from xcwado.cli.manifest.members import LIMITS, Member, is_own_manifest, unlistable
-from xcwado.dicomweb.header import Header, Patient
-from xcwado.dicomweb.manifest.tags import KEY_OBJECT_SELECTION
+from xcwado.dicom.header import Header, Patient
+from xcwado.manifests.tags import KEY_OBJECT_SELECTION
 
-_HARMLESS = {Problem.NOT_DICOM: "not DICOM", Problem.DICOMDIR: "DICOMDIR", Problem.NON_PATIENT: "in no study"}
+_HARMLESS = {
+    FileProblem.NOT_DICOM: "not DICOM",
+    FileProblem.DICOMDIR: "DICOMDIR",
+    FileProblem.NON_PATIENT: "in no study",
+}
 _FILES = (
     "SELECT path, name, problem, f.reason, number, sop_class, uid, transfer_syntax, study, series,"
     " patient_id, issuer, universal_id, universal_id_type, patient_name"
@@ -36,19 +40,21 @@ def survey(folder: Path, progress: Callable[[int], None] = lambda _files: None) 
     with contextlib.closing(sqlite3.connect(":memory:", isolation_level=None)) as database:
         database.executescript(";".join(("PRAGMA temp_store = MEMORY", *MIGRATIONS)))
         root = os.fsencode(folder).rstrip(b"/") + b"/"
-        Scan(database, root, Path(os.devnull), LIMITS, progress, thorough=True).run(0, ())
+        FolderScan(database, root, Path(os.devnull), LIMITS, progress, thorough=True).run(0, ())
         for path, reason in database.execute("SELECT path, reason FROM folders WHERE reason != ''"):
             found.faults.append((folder / os.fsdecode(path), reason, ""))
         patients: dict[tuple[str, ...], Patient] = {}  # one object for each, not one for each file
         for path, name, problem, reason, number, *rest in database.execute(_FILES):
             who = tuple(rest[5:])
             header = Header(patients.setdefault(who, Patient(*who)) if any(who) else None, *rest[:5])
-            _place(found, Member(folder / os.fsdecode(path + name), header, number), Problem(problem), reason)
+            _place(
+                found, Member(folder / os.fsdecode(path + name), header, number), FileProblem(problem), reason
+            )
     found.faults.sort()
     return found
 
 
-def _place(found: Survey, member: Member, problem: Problem, reason: str) -> None:
+def _place(found: Survey, member: Member, problem: FileProblem, reason: str) -> None:
     header = member.header
     try:
         own = header.sop_class == KEY_OBJECT_SELECTION and is_own_manifest(member.path)
@@ -58,7 +64,7 @@ def _place(found: Survey, member: Member, problem: Problem, reason: str) -> None
         found.skipped["earlier manifest"] += 1
     elif problem in _HARMLESS:
         found.skipped[_HARMLESS[problem]] += 1
-    elif problem in (Problem.NOT_A_FILE, Problem.BROKEN_LINK):
+    elif problem in (FileProblem.NOT_A_FILE, FileProblem.BROKEN_LINK):
         found.skipped["not a file"] += 1
     elif reason := reason or unlistable(header):
         found.faults.append((member.path, reason, header.study))

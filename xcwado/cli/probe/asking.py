@@ -3,7 +3,7 @@
 from twisted.internet.defer import Deferred
 
 from xcwado.cli.probe.verdicts import Answer
-from xcwado.net.client import Call, Pool
+from xcwado.net.client import ConnectionPool, HttpCall
 from xcwado.net.connect import LinkError
 from xcwado.net.http1 import ReplyHead
 
@@ -11,17 +11,17 @@ _TEXT_BYTES = 1024
 _SOAP_BYTES = 256 * 1024
 
 
-def ask(pool: Pool, request: bytes, soap: bytes = b"") -> Deferred[Answer]:
+def ask(pool: ConnectionPool, request: bytes, soap: bytes = b"") -> Deferred[Answer]:
     """`soap` is the body of a POST. Fails with LinkError."""
     return _Question(pool, request, soap).done
 
 
 class _Question:
-    def __init__(self, pool: Pool, request: bytes, soap: bytes) -> None:
+    def __init__(self, pool: ConnectionPool, request: bytes, soap: bytes) -> None:
         self._head: ReplyHead | None = None
         self._body = b""
         self._soap = bool(soap)
-        self._call = Call(pool, request, self, (lambda: iter([soap])) if soap else None)
+        self._call = HttpCall(pool, request, self, (lambda: iter([soap])) if soap else None)
         self.done: Deferred[Answer] = Deferred(lambda _: self._call.stopProducing())
         self._call.start()
 

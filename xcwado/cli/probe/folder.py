@@ -6,8 +6,8 @@ import time
 from functools import partial
 from pathlib import Path
 
-from xcwado.backends.folder.database import Unusable
-from xcwado.backends.folder.index import Index
+from xcwado.backends.folder.database import IndexUnusable
+from xcwado.backends.folder.index import FolderIndex
 from xcwado.backends.folder.scan import FolderGone
 from xcwado.cli.page import counted
 from xcwado.cli.probe.verdicts import Verdict
@@ -26,12 +26,14 @@ def try_folder(folder: Path, limits: Limits) -> Verdict:
     seconds = limits.first_byte_seconds + _LAST_READ_SECONDS
     with tempfile.TemporaryDirectory(prefix="xcwado-probe-", ignore_cleanup_errors=True) as scratch:
         try:
-            return within(seconds, partial(_read, Index(folder, Path(scratch, "index"), limits), limits))
+            return within(
+                seconds, partial(_read, FolderIndex(folder, Path(scratch, "index"), limits), limits)
+            )
         except TimeoutError:
             return Verdict("failed", "files", f"it did not answer within {seconds:g} s", "Check its mount.")
 
 
-def _read(index: Index, limits: Limits) -> Verdict:
+def _read(index: FolderIndex, limits: Limits) -> Verdict:
     deadline, extent = time.monotonic() + limits.first_byte_seconds, ""
 
     def watch(_files: int) -> None:
@@ -45,7 +47,7 @@ def _read(index: Index, limits: Limits) -> Verdict:
             counts, extent = index.counts(), " in the time allowed"
         except FolderGone as error:
             return Verdict("failed", "files", f"cannot read it: {error}", "Check its permissions.")
-        except Unusable as error:
+        except IndexUnusable as error:
             return Verdict("unknown", "files", str(error))
     found = f"{counted(counts.instances, 'instance')}, {counted(counts.skipped, 'other file')}{extent}"
     if counts.unreadable or counts.damaged:

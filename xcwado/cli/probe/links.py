@@ -11,23 +11,23 @@ from typing import NamedTuple
 from twisted.internet.defer import Deferred, DeferredSemaphore
 
 from xcwado.audit.delivery import new_link
-from xcwado.backends.base import Document, Retrieval
+from xcwado.auth.oauth import ClientCredentials
+from xcwado.backends.base import InstanceRef, Retrieval
 from xcwado.backends.http import REDIRECTS, HttpUpstream, request_head
-from xcwado.backends.oauth import ClientCredentials
-from xcwado.backends.patients.memory import PatientMemory
+from xcwado.backends.patients.cache import PatientCache
 from xcwado.backends.wado import WadoBackend, request_target
 from xcwado.cli.page import counted
 from xcwado.cli.probe import soap, xds
 from xcwado.cli.probe.asking import ask
 from xcwado.cli.probe.folder import try_folder
 from xcwado.cli.probe.verdicts import Answer, Kind, Step, Verdict, of_answer, of_error
-from xcwado.config.settings import BaseUrl, Folder, Repository, Service, Settings, Tls, Upstream
+from xcwado.config.settings import AuditRepository, BaseUrl, Folder, ServiceUrl, Settings, Tls, Upstream
 from xcwado.dicomweb.links import follow
 from xcwado.dicomweb.media import DICOM, MULTIPART
 from xcwado.dicomweb.uri import Target, parse_resource
 from xcwado.gateway.routing import pseudonym
 from xcwado.net.causes import Cause
-from xcwado.net.client import Pool
+from xcwado.net.client import ConnectionPool
 from xcwado.net.connect import LinkError
 from xcwado.net.http1 import Fields
 from xcwado.net.runtime import Runtime
@@ -53,12 +53,12 @@ _UDP = "nothing was sent: UDP has no answer, so only the repository can show tha
 class Link(NamedTuple):
     kind: Kind
     name: str  # the key in the configuration; a repository's host; a listener's role
-    place: Upstream | Folder | Repository | Service
+    place: Upstream | Folder | AuditRepository | ServiceUrl
     alias: BaseUrl | None = None
 
     @property
     def url(self) -> BaseUrl | None:
-        if isinstance(self.place, Service):
+        if isinstance(self.place, ServiceUrl):
             return self.place.base
         return None if isinstance(self.place, Folder) else self.alias or self.place.url
 
@@ -90,7 +90,7 @@ def links_of(settings: Settings) -> Iterator[Link]:
     for repository in settings.audit.repositories:
         yield Link("repository", repository.url.address.host, repository)
     for listener in settings.listeners:
-        if listener.tokens and isinstance(listener.tokens.keys, Service):
+        if listener.tokens and isinstance(listener.tokens.keys, ServiceUrl):
             yield Link("keys", listener.role, listener.tokens.keys)
 
 
@@ -127,7 +127,7 @@ class Prober:
         place = link.place
         if isinstance(place, Folder):
             return await self._folder(place)
-        if isinstance(place, Service):
+        if isinstance(place, ServiceUrl):
             return await self._keys(place)
         url = link.alias or place.url
         try:
@@ -165,7 +165,7 @@ class Prober:
     ) -> Answer:
         uid = _made_up()
         target = Target(link.name, uid, parse_resource(f"/studies/{uid}{below}"), b"", b"", "")
-        backend = WadoBackend(self._http(link, upstream), PatientMemory(self._runtime.clock.seconds))
+        backend = WadoBackend(self._http(link, upstream), PatientCache(self._runtime.clock.seconds))
         lines = backend.header_lines(self._retrieval(target, {b"accept": [accept]}))
         path = request_target(base, target, is_gateway=link.kind == "community")
         # A redirect that drops the made-up UID could lead to a real study.
@@ -173,7 +173,7 @@ class Prober:
 
     async def _soap(self, link: Link, upstream: Upstream, base: BaseUrl) -> Verdict:
         ids = (link.name, _made_up()) if link.kind == "community" else (self._settings.community, link.name)
-        document = Document(*ids, _made_up(), _made_up(), _made_up())
+        document = InstanceRef(*ids, _made_up(), _made_up(), _made_up())
         target = Target(*ids, parse_resource(f"/studies/{document.study}"), b"", b"", "")
         lines, body = soap.request(link.kind, str(upstream.url), document)
         lines = self._http(link, upstream).header_lines(self._retrieval(target, {})) + lines
@@ -217,13 +217,13 @@ class Prober:
 
     async def _ask(self, url: BaseUrl, tls: Tls | None, request: bytes, body: bytes = b"") -> Answer:
         context = self._contexts[tls] if tls and url.scheme == "https" else None
-        pool = Pool(self._runtime, url.address, context, self._limits)
+        pool = ConnectionPool(self._runtime, url.address, context, self._limits)
         try:
             return await ask(pool, request, body)
         finally:
             pool.close()
 
-    async def _syslog(self, repository: Repository) -> Verdict:
+    async def _syslog(self, repository: AuditRepository) -> Verdict:
         """A round of delivery with no records in it."""
         context = self._contexts[repository.tls] if repository.tls else None
         connection = new_link(self._runtime, repository, context, self._limits)
@@ -236,8 +236,8 @@ class Prober:
             connection.close()
         return Verdict("ok", "trust", "it kept the connection and closed it in order; no record was sent")
 
-    async def _keys(self, service: Service) -> Verdict:
-        from xcwado.gateway.tokens.jwks import NO_KEYS, fetch_keys  # loads joserfc
+    async def _keys(self, service: ServiceUrl) -> Verdict:
+        from xcwado.auth.tokens.jwks import NO_KEYS, fetch_keys  # loads joserfc
 
         try:
             keys = await fetch_keys(self._runtime, service, self._contexts[service.tls], self._limits)

@@ -5,7 +5,7 @@ from collections import Counter
 from twisted.internet.defer import DeferredList
 
 from xcwado.cli.errors import CommandError
-from xcwado.cli.page import Page, counted
+from xcwado.cli.page import Output, counted
 from xcwado.cli.probe.links import Link, Prober, Result, links_of
 from xcwado.config.settings import Settings
 from xcwado.net.runtime import Runtime
@@ -35,7 +35,7 @@ async def report(
     runtime: Runtime, *, settings: Settings, contexts: TlsContexts, links: list[Link], seconds: float
 ) -> int:
     """Returns the exit status."""
-    prober, page = Prober(runtime, settings, contexts, seconds), Page()
+    prober, page = Prober(runtime, settings, contexts, seconds), Output()
     probes = [prober.probe(link) for link in links]
     states: Counter[str] = Counter()
     try:
@@ -50,7 +50,7 @@ async def report(
     return 1 if states["failed"] else 0
 
 
-def _show(page: Page, result: Result) -> None:
+def _show(page: Output, result: Result) -> None:
     link, verdict = result.link, result.verdict
     mark, style = _MARKS[verdict.state]
     name = "" if link.kind == "repository" else f" {link.name}"

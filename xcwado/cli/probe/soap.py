@@ -1,18 +1,18 @@
 """A RAD-69 or RAD-75 request for an instance that cannot exist, and what its answer means. No I/O."""
 
-from xcwado.backends.base import Document, FailureKind
+from xcwado.backends.base import FailureKind, InstanceRef
 from xcwado.cli.probe.verdicts import Answer, Kind, Verdict, of_answer
 from xcwado.config.settings import Limits, Upstream
+from xcwado.dicom.syntaxes import EXPLICIT
 from xcwado.dicomweb.multipart import PartHeaders
-from xcwado.dicomweb.syntaxes import EXPLICIT
-from xcwado.soap import names
-from xcwado.soap.envelope import EnvelopeReader
-from xcwado.soap.fault import Fault
-from xcwado.soap.mtom import MessageReader, Packaging
-from xcwado.soap.registry import QueryReader
-from xcwado.soap.request import request_body
-from xcwado.soap.response import UNEXPLAINED, ResponseReader
-from xcwado.soap.writing import BODY_START, ENVELOPE_END, PLAIN_TYPE, envelope_start, new_message_id
+from xcwado.xds.soap import names
+from xcwado.xds.soap.envelope import EnvelopeReader
+from xcwado.xds.soap.fault import SoapFault
+from xcwado.xds.soap.mtom import MessageReader, Packaging
+from xcwado.xds.soap.registry import QueryReader
+from xcwado.xds.soap.request import request_body
+from xcwado.xds.soap.response import UNEXPLAINED, RetrieveResponseReader
+from xcwado.xds.soap.writing import BODY_START, ENVELOPE_END, PLAIN_TYPE, envelope_start, new_message_id
 
 _CHECK_URL = "Check that url is its {} endpoint, and that protocol is right."
 _FAULTS = {
@@ -32,7 +32,7 @@ def _transaction(kind: Kind) -> names.Transaction:
     return names.RAD_75 if kind == "community" else names.RAD_69
 
 
-def request(kind: Kind, to: str, document: Document) -> tuple[bytes, bytes]:
+def request(kind: Kind, to: str, document: InstanceRef) -> tuple[bytes, bytes]:
     """Its own header lines, and its body. It is synchronous, since a probe has no listener."""
     return message(_transaction(kind), to, "".join(request_body([document], [EXPLICIT])))
 
@@ -62,7 +62,7 @@ def of_soap_answer(answer: Answer, kind: Kind, upstream: Upstream, instance: str
         if upstream.reply_url:
             return Verdict("unknown", "HTTP", finding, _SYNCHRONOUS)
         return Verdict("failed", "HTTP", finding, "If it answers only asynchronously, set reply_url.")
-    response = ResponseReader({instance}, Discard())
+    response = RetrieveResponseReader({instance}, Discard())
     if failure := unreadable(answer, kind, check_url, response, limits):
         return failure
     verdict = _of_response(response, kind, instance)
@@ -70,7 +70,7 @@ def of_soap_answer(answer: Answer, kind: Kind, upstream: Upstream, instance: str
 
 
 def unreadable(
-    answer: Answer, kind: Kind, check_url: str, response: ResponseReader | QueryReader, limits: Limits
+    answer: Answer, kind: Kind, check_url: str, response: RetrieveResponseReader | QueryReader, limits: Limits
 ) -> Verdict | None:
     """Gives the answer to `response`. None if it was one of that kind."""
     status = answer.status
@@ -78,7 +78,7 @@ def unreadable(
     try:
         MessageReader(answer.content_type, envelope, None, limits).feed(answer.body, last=True)
         response.finish()
-    except Fault as fault:
+    except SoapFault as fault:
         flaw = fault.cause
     finally:
         envelope.close()
@@ -96,7 +96,7 @@ def unreadable(
     return None
 
 
-def _of_response(response: ResponseReader, kind: Kind, instance: str) -> Verdict:
+def _of_response(response: RetrieveResponseReader, kind: Kind, instance: str) -> Verdict:
     speaks, problem = f"it speaks {_transaction(kind).code}", response.problem_of(instance)
     if problem is UNEXPLAINED:
         finding = f"{speaks}, but reported no error for a made-up instance"

@@ -9,8 +9,8 @@ from twisted.internet.defer import Deferred
 
 from xcwado.audit import journal
 from xcwado.audit.delivery import Delivery
-from xcwado.audit.lane import Lane, LaneBusy, UnknownFormat, segment_path
-from xcwado.audit.orphans import Adopter
+from xcwado.audit.orphans import OrphanCollector
+from xcwado.audit.partition import PartitionBusy, SpoolPartition, UnknownSpoolFormat, segment_path
 from xcwado.audit.spool import Spool
 from xcwado.cli.audit.own_lane import PREFIX, as_owner
 from xcwado.config.settings import Settings
@@ -30,7 +30,9 @@ class _NotToAdopt:
         return name == self._own or not str(name).startswith(PREFIX)
 
 
-def hand_over(runtime: Runtime, lane: Lane, settings: Settings, contexts: TlsContexts) -> Deferred[list[str]]:
+def hand_over(
+    runtime: Runtime, partition: SpoolPartition, settings: Settings, contexts: TlsContexts
+) -> Deferred[list[str]]:
     """Close the lane, having sent its records and those of earlier runs. Gives warnings, within seconds.
 
     As root, the whole process meanwhile acts as the spool's owner, so nothing else may be writing.
@@ -40,43 +42,52 @@ def hand_over(runtime: Runtime, lane: Lane, settings: Settings, contexts: TlsCon
         spool = settings.audit.spool
         try:
             with as_owner(spool):
-                return await _deliver(runtime, lane, settings, contexts)
+                return await _deliver(runtime, partition, settings, contexts)
         except OSError as error:
             return [f"{_WAITING.format(spool)}: {error.strerror}"]
         finally:
-            lane.close()
+            partition.close()
 
     return Deferred.fromCoroutine(work())
 
 
-async def _deliver(runtime: Runtime, lane: Lane, settings: Settings, contexts: TlsContexts) -> list[str]:
+async def _deliver(
+    runtime: Runtime, partition: SpoolPartition, settings: Settings, contexts: TlsContexts
+) -> list[str]:
     urls = [str(repository.url) for repository in settings.audit.repositories]
     if urls:
-        spool = Spool(runtime, lane, settings.limits.spool_bytes)
+        spool = Spool(runtime, partition, settings.limits.spool_bytes)
         delivery = Delivery(runtime, spool, lambda _repository, _error: None)
         try:
-            await Adopter(runtime, spool, _NotToAdopt(lane.folder.name), lambda: urls, once=True).ended()
+            await OrphanCollector(
+                runtime, spool, _NotToAdopt(partition.folder.name), lambda: urls, once=True
+            ).ended()
             delivery.configure(settings, contexts)
         finally:
             await delivery.close()
         problems = {s.url: s.problem or "it was too slow" for s in delivery.senders if spool.backlog(s.url)}
         warnings = [f"{_WAITING.format(settings.audit.spool)}: {url}: {why}" for url, why in problems.items()]
-    elif await runtime.in_thread(partial(_has_entries, lane)):
+    elif await runtime.in_thread(partial(_has_entries, partition)):
         warnings = [f"audit records stay in {settings.audit.spool}, since there is no audit repository"]
     else:
         warnings = []
-    lane.close()
+    partition.close()
     if not warnings:
-        await runtime.in_thread(partial(_remove, lane.folder))
+        await runtime.in_thread(partial(_remove, partition.folder))
     return warnings
 
 
-def _has_entries(lane: Lane) -> bool:
-    return segment_path(lane.folder, lane.current).stat().st_size > len(journal.HEADER + journal.SNAPSHOT_END)
+def _has_entries(partition: SpoolPartition) -> bool:
+    return segment_path(partition.folder, partition.current).stat().st_size > len(
+        journal.HEADER + journal.SNAPSHOT_END
+    )
 
 
 def _remove(folder: Path) -> None:
     """Unless a gateway has just taken it, or it holds a draft whose final record could not be written."""
-    with contextlib.suppress(LaneBusy, UnknownFormat), contextlib.closing(Lane(folder)) as lane:
-        if not lane.recovered:
+    with (
+        contextlib.suppress(PartitionBusy, UnknownSpoolFormat),
+        contextlib.closing(SpoolPartition(folder)) as partition,
+    ):
+        if not partition.recovered:
             shutil.rmtree(folder)

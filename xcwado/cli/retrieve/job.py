@@ -12,11 +12,11 @@ from xcwado.cli.retrieve.recorder import Recorder
 from xcwado.cli.retrieve.session import Session, as_command
 from xcwado.config import values
 from xcwado.consumer.arguments import DEFAULT_PARALLEL, uid_in_url
-from xcwado.consumer.client import Reach
+from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.outcome import Result
 from xcwado.consumer.plan import Wanted
 from xcwado.consumer.run import Run
-from xcwado.dicomweb.manifest.model import Manifest
+from xcwado.manifests.model import Manifest
 from xcwado.net.runtime import Runtime
 
 
@@ -74,7 +74,7 @@ class _Job:
 
         return self._session.run(reach, work)
 
-    def _archive(self, qido: Reach) -> Reach:
+    def _archive(self, qido: AllowedServers) -> AllowedServers:
         arguments, check = self._arguments, self._check
         for name in ("gateway", "community", "location"):
             if getattr(arguments, name) is not None:
@@ -85,9 +85,9 @@ class _Job:
         return replace(reach, name="the DICOMweb server")
 
     async def _fetch(
-        self, reach: Reach, wanted: list[Wanted], runtime: Runtime, recorder: Recorder | None
+        self, reach: AllowedServers, wanted: list[Wanted], runtime: Runtime, recorder: Recorder | None
     ) -> Result:
-        witness = partial(recorder.witness, runtime.clock) if recorder else None
+        auditor = partial(recorder.auditor, runtime.clock) if recorder else None
         with report.progress_bar() as progress:
-            run = Run(runtime, reach, wanted, self._arguments.out, witness=witness, progress=progress)
+            run = Run(runtime, reach, wanted, self._arguments.out, auditor=auditor, progress=progress)
             return await run.run(self._parallel)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from cryptography import x509
 
 from xcwado.cli.errors import CommandError
-from xcwado.config.reading import Reading
+from xcwado.config.reading import ParsedConfig
 from xcwado.config.settings import Address, BaseUrl, Listener, Settings, Tls
 
 _LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -15,7 +15,7 @@ def _initiating(settings: Settings) -> Listener | None:
     return next((listener for listener in settings.listeners if listener.role == "initiating"), None)
 
 
-def identity(reading: Reading) -> Tls:
+def identity(reading: ParsedConfig) -> Tls:
     """The top-level one; or, where each section has its own, the initiating listener's."""
     settings = reading.require()
     listener = _initiating(settings)

@@ -11,24 +11,24 @@ from msgspec.structs import replace
 from twisted.internet.interfaces import IReactorTime
 
 from xcwado.audit import journal
-from xcwado.audit.events import SERIOUS_FAILURE, Access, Party, Record, Subject, Transfer
-from xcwado.audit.lane import Lane, segment_sizes
+from xcwado.audit.events import SERIOUS_FAILURE, Access, AuditedPatient, Party, Record, TransferEvent
+from xcwado.audit.partition import SpoolPartition, segment_sizes
 from xcwado.audit.trail import origin_of
-from xcwado.cli.audit.own_lane import PREFIX, new_lane
+from xcwado.cli.audit.own_lane import PREFIX, new_partition
 from xcwado.config.settings import BaseUrl, Settings
-from xcwado.consumer.client import Reach
+from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.outcome import ConsumerError
 from xcwado.consumer.plan import Wanted
-from xcwado.dicomweb.header import Header, Patient
+from xcwado.dicom.header import Header, Patient
 from xcwado.net.trust import Peer
 
 INTERRUPTED = "the consumer stopped during this transfer; it may have kept more instances than are counted"
 
 
 class Recorder:
-    """Raises ConsumerError where it cannot record. Its `lane` is held until someone closes it."""
+    """Raises ConsumerError where it cannot record. Its `partition` is held until someone closes it."""
 
-    def __init__(self, settings: Settings, reach: Reach) -> None:
+    def __init__(self, settings: Settings, reach: AllowedServers) -> None:
         self.settings = settings
         self.gateway = reach.gateway
         self.origin = origin_of(settings)
@@ -40,17 +40,17 @@ class Recorder:
         spool = settings.audit.spool
         try:
             spool.mkdir(0o700, parents=True, exist_ok=True)
-            self._used = sum(sum(segment_sizes(lane).values()) for lane in spool.glob(f"{PREFIX}*"))
-            self.lane: Lane = new_lane(spool)
+            self._used = sum(sum(segment_sizes(partition).values()) for partition in spool.glob(f"{PREFIX}*"))
+            self.partition: SpoolPartition = new_partition(spool)
         except OSError as error:
             raise self._refusal(error.strerror or str(error)) from None
 
-    def witness(self, clock: IReactorTime, wanted: Wanted, request_id: str) -> "_Witness":
+    def auditor(self, clock: IReactorTime, wanted: Wanted, request_id: str) -> "_Witness":
         self.check_room()
         return _Witness(self, clock, wanted, request_id)
 
     def check_room(self) -> None:
-        if self._used + self.lane.size > self.settings.limits.spool_bytes:
+        if self._used + self.partition.size > self.settings.limits.spool_bytes:
             raise self._refusal("it is full of records that are not yet delivered")
 
     def store(self, lines: Iterable[bytes], *, flush: bool = True) -> None:
@@ -60,9 +60,9 @@ class Recorder:
                 # After a failed fsync, the next one on the same file proves nothing.
                 if not self._fault:
                     for line in lines:
-                        self.lane.append(line)
+                        self.partition.append(line)
                     if flush:
-                        self.lane.flush(self.lane.files_to_flush())
+                        self.partition.flush(self.partition.files_to_flush())
             except OSError as error:
                 self._fault = error.strerror or str(error)
         if self._fault:
@@ -128,6 +128,6 @@ class _Witness:
         )
         if tally.study == ask.study:
             access = replace(access, series=ask.series, instance=ask.instance)
-        subject = Subject(*tally.patient) if tally.patient else None
-        event = Transfer(access, outcome, description, subject, counts=tuple(tally.counts.items()))
+        subject = AuditedPatient(*tally.patient) if tally.patient else None
+        event = TransferEvent(access, outcome, description, subject, counts=tuple(tally.counts.items()))
         return Record(self._clock.seconds(), recorder.origin, event)

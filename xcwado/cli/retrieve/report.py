@@ -9,7 +9,7 @@ from rich import progress as rich
 from rich.console import Console
 from rich.filesize import decimal
 
-from xcwado.cli.page import Page, counted
+from xcwado.cli.page import Output, counted
 from xcwado.consumer.outcome import Result
 from xcwado.consumer.run import Progress
 
@@ -36,7 +36,7 @@ def progress_bar() -> Iterator[Callable[[Progress], None]]:
 
 
 def show(result: Result, out: Path) -> None:
-    page = Page()
+    page = Output()
     kinds = (
         ("failed", "bold red", result.failures),
         ("missing", "bold red", result.missing),

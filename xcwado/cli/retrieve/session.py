@@ -15,13 +15,13 @@ from xcwado.cli.retrieve.recorder import Recorder
 from xcwado.cli.running import STOP_SIGNALS, run_reactor
 from xcwado.config.load import examine
 from xcwado.config.settings import Limits, Tls
-from xcwado.consumer.arguments import Checker
-from xcwado.consumer.client import Reach
+from xcwado.consumer.arguments import ArgumentChecker
+from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.outcome import ConsumerError
 from xcwado.consumer.waiting import to_its_end
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext, contexts_for
-from xcwado.process.loading import TimedDisk
+from xcwado.node.timed_disk import TimedDisk
 from xcwado.text import printable
 
 T = TypeVar("T")
@@ -43,7 +43,7 @@ class Session:
         self._reading = examine(arguments.config, TimedDisk()) if arguments.config else None
         self.settings = self._reading.require() if self._reading else None
         limits = self.settings.limits if self.settings else Limits()
-        self.check = Checker(lambda name: "--" + name.replace("_", "-"), limits)
+        self.check = ArgumentChecker(lambda name: "--" + name.replace("_", "-"), limits)
 
     def identity(self, configured: Tls | None = None) -> Tls:
         """That of the options; or else `configured`, or else the node's."""
@@ -57,7 +57,7 @@ class Session:
             raise CommandError(f"give {' and '.join(lacking)}{' too' if reading else ''}, {other}")
         return self.check.identity(*files.values())
 
-    def gateway(self) -> Reach:
+    def gateway(self) -> AllowedServers:
         arguments, check, tls = self._arguments, self.check, self.identity()
         if arguments.gateway is not None:
             return check.reach(check.url("gateway", arguments.gateway), tls, arguments.allow_redirect)
@@ -66,7 +66,7 @@ class Session:
         url, for_gateway = node.own_gateway(self.settings, tls)
         return replace(check.reach(url, tls, arguments.allow_redirect), gateway_tls=TlsContext(for_gateway))
 
-    def run(self, reach: Reach, work: Callable[[Runtime, Recorder | None], Awaitable[T]]) -> T:
+    def run(self, reach: AllowedServers, work: Callable[[Runtime, Recorder | None], Awaitable[T]]) -> T:
         """Under the reactor. With a configuration, the records are then delivered."""
         settings = self.settings
         contexts = contexts_for(settings) if settings else {}
@@ -77,7 +77,7 @@ class Session:
                 return await work(runtime, recorder)
             finally:
                 if recorder and settings:
-                    delivering = hand_over(runtime, recorder.lane, settings, contexts)
+                    delivering = hand_over(runtime, recorder.partition, settings, contexts)
                     for warning in await to_its_end(delivering):
                         print(f"xcwado: {printable(warning)}", file=sys.stderr)
 

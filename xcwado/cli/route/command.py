@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import get_args
 
 from xcwado.cli.loading import load_settings
-from xcwado.cli.page import Page
+from xcwado.cli.page import Output
 from xcwado.config.settings import Role
 
 
@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
     from xcwado.cli.route.explain import explain  # loads the backends, which other commands do without
 
     explanations = explain(load_settings(arguments.file), arguments.url, arguments.listener)
-    page = Page()
+    page = Output()
     for number, explanation in enumerate(explanations):
         if number:
             page.say()

@@ -6,15 +6,16 @@ from collections.abc import Iterator
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from xcwado.backends.soap.backend import NO_LIST, NO_SEARCH
+from xcwado.auth import access
 from xcwado.backends.wado import request_target
 from xcwado.cli.errors import CommandError
 from xcwado.config.settings import DEFAULT_PORTS, Folder, Listener, Settings, Upstream
 from xcwado.config.soap import REPLIES
 from xcwado.dicomweb.uri import Resource, Target
-from xcwado.gateway import access, routing
+from xcwado.gateway import routing
 from xcwado.net.http1 import RequestReader
 from xcwado.refusal import Refusal
+from xcwado.xds.xcai.backend import NO_LIST, NO_SEARCH
 
 Fact = tuple[str, str]
 

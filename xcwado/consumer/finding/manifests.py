@@ -3,15 +3,15 @@
 import re
 from dataclasses import replace
 
-from xcwado.backends.xds.contents import read_contents
-from xcwado.consumer.finding.model import Study
+from xcwado.consumer.finding.model import FoundStudy
 from xcwado.consumer.outcome import TransferFailed
-from xcwado.dicomweb.manifest import tags
-from xcwado.dicomweb.manifest.model import SeriesReference
-from xcwado.dicomweb.manifest.reading import ManifestError, read_manifest
+from xcwado.manifests import tags
+from xcwado.manifests.contents import read_contents
+from xcwado.manifests.model import SeriesReference
+from xcwado.manifests.reading import ManifestError, read_manifest
 
 
-def studies_in(document: bytes, entry: Study, max_bytes: int) -> list[Study]:
+def studies_in(document: bytes, entry: FoundStudy, max_bytes: int) -> list[FoundStudy]:
     """One for each study that it lists, whichever the entry names. Raises TransferFailed."""
     try:
         manifest = read_manifest(document, max_bytes)
@@ -29,7 +29,7 @@ def studies_in(document: bytes, entry: Study, max_bytes: int) -> list[Study]:
     return studies
 
 
-def _filled(entry: Study, document: bytes, max_bytes: int) -> Study:
+def _filled(entry: FoundStudy, document: bytes, max_bytes: int) -> FoundStudy:
     """Only gaps, and only from a DICOM file."""
     try:
         contents = read_contents(document, max_bytes)

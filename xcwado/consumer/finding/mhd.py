@@ -3,18 +3,18 @@
 from dataclasses import replace
 from functools import partial
 
+from xcwado.consumer.finding.iti67 import FHIR_JSON, DocumentReference, MhdError, read_page, search_target
 from xcwado.consumer.finding.manifests import studies_in
-from xcwado.consumer.finding.model import Findings, Study
+from xcwado.consumer.finding.model import Findings, FoundStudy
 from xcwado.consumer.finding.qido import Qido
-from xcwado.consumer.finding.server import MAX_PAGES, Server
+from xcwado.consumer.finding.server import MAX_PAGES, SearchServer
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.waiting import blocking
 from xcwado.dicomweb.links import follow
-from xcwado.dicomweb.mhd import FHIR_JSON, MhdError, Reference, read_page, search_target
 
 
 class Mhd:
-    def __init__(self, server: Server, findings: Findings) -> None:
+    def __init__(self, server: SearchServer, findings: Findings) -> None:
         self._server, self._findings, self._criteria = server, findings, findings.criteria
 
     async def find(self, *, manifests: bool, qido: Qido | None) -> None:
@@ -38,7 +38,9 @@ class Mhd:
                     raise
                 self._findings.lack(f"document {reference.id}: {error}")
 
-    async def _through(self, qido: Qido, reference: Reference, entries: list[Study]) -> list[Study]:
+    async def _through(
+        self, qido: Qido, reference: DocumentReference, entries: list[FoundStudy]
+    ) -> list[FoundStudy]:
         """WIA's MHD Document Consumer Integration Option."""
         if reference.accessions and not reference.studies:
             return await self._by_accession(qido, reference)
@@ -56,7 +58,7 @@ class Mhd:
             ]
         return studies
 
-    async def _by_accession(self, qido: Qido, reference: Reference) -> list[Study]:
+    async def _by_accession(self, qido: Qido, reference: DocumentReference) -> list[FoundStudy]:
         """Accession numbers collide, so a study counts only under one of the patient's own ids."""
         criteria = self._criteria
         local = [
@@ -77,10 +79,10 @@ class Mhd:
             studies += found
         return studies
 
-    async def _references(self) -> list[Reference]:
+    async def _references(self) -> list[DocumentReference]:
         server = self._server
         target = search_target(self._criteria.patient, self._criteria.issuer)
-        references: dict[Reference, None] = {}
+        references: dict[DocumentReference, None] = {}
         total: int | None = None
         documents: set[str] = set()
         seen, matches = set(), 0
@@ -111,7 +113,7 @@ class Mhd:
             target = self._within(page.next, answer.url, "the next page")
         raise TransferFailed(f"the pages of {server.name} go round in a circle")
 
-    async def _listed(self, reference: Reference, entry: Study) -> list[Study]:
+    async def _listed(self, reference: DocumentReference, entry: FoundStudy) -> list[FoundStudy]:
         server = self._server
         target = self._within(reference.url, f"{server.base}/", "the manifest")
         accept = FHIR_JSON if "json" in reference.content_type else f"application/dicom, {FHIR_JSON};q=0.5"
@@ -121,7 +123,7 @@ class Mhd:
             answer = await server.get(request_id, target, accept)
             return await blocking(server.runtime, partial(self._read, reference, entry, answer.body))
 
-    def _read(self, reference: Reference, entry: Study, document: bytes) -> list[Study]:
+    def _read(self, reference: DocumentReference, entry: FoundStudy, document: bytes) -> list[FoundStudy]:
         if not reference.describes(document):
             raise TransferFailed("the manifest does not have the size and hash of its reference")
         return studies_in(document, entry, self._server.limits.manifest_bytes)
@@ -134,8 +136,8 @@ class Mhd:
         return found[1].removeprefix(base.path)
 
 
-def _entries(reference: Reference) -> list[Study]:
-    entry = Study(
+def _entries(reference: DocumentReference) -> list[FoundStudy]:
+    entry = FoundStudy(
         "",
         reference.date,
         reference.modalities,

@@ -4,15 +4,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from xcwado.dicomweb.header import Patient
-from xcwado.dicomweb.manifest.model import Manifest
-from xcwado.dicomweb.manifest.values import bare
+from xcwado.dicom.header import Patient
+from xcwado.manifests.model import Manifest
+from xcwado.manifests.values import bare
 
 Whose = Literal["ours", "other", "no issuer", "named issuer"]
 
 
 @dataclass(frozen=True)
-class Study:
+class FoundStudy:
     """What is not known is empty."""
 
     uid: str
@@ -39,7 +39,7 @@ class Criteria:
     until: str = ""
     modalities: frozenset[str] = frozenset()
 
-    def may_admit(self, study: Study) -> bool:
+    def may_admit(self, study: FoundStudy) -> bool:
         """By what is known so far. Registries have gaps, and a gap rules nothing out."""
         return (
             (not (self.study and study.uid) or study.uid == self.study)
@@ -48,7 +48,7 @@ class Criteria:
             and (not (self.modalities and study.modalities) or bool(self.modalities & {*study.modalities}))
         )
 
-    def is_settled(self, study: Study) -> bool:
+    def is_settled(self, study: FoundStudy) -> bool:
         """Whether an entry says enough to be listed without its manifest."""
         return bool(study.uid and (study.accessions or not self.accession))
 
@@ -75,7 +75,7 @@ class Criteria:
 class Findings:
     criteria: Criteria
     _problems: dict[str, None] = field(default_factory=dict)
-    _studies: dict[tuple[str, str, str], Study] = field(default_factory=dict)
+    _studies: dict[tuple[str, str, str], FoundStudy] = field(default_factory=dict)
 
     @property
     def problems(self) -> list[str]:
@@ -83,11 +83,11 @@ class Findings:
         return list(self._problems)
 
     @property
-    def studies(self) -> list[Study]:
+    def studies(self) -> list[FoundStudy]:
         """The latest first. A study with several manifests is there once for each."""
         return sorted(self._studies.values(), key=lambda study: study.date, reverse=True)
 
-    def add(self, studies: Iterable[Study]) -> None:
+    def add(self, studies: Iterable[FoundStudy]) -> None:
         for study in filter(self.criteria.may_admit, studies):
             if self.criteria.contradicts(study.patient):
                 self.lack(f"study {study.uid} is left out, since it is held under another patient's id")

@@ -9,19 +9,19 @@ from functools import partial
 from typing import NamedTuple
 from urllib.parse import quote, urlencode
 
-from xcwado.consumer.finding.model import Criteria, Findings, Study
-from xcwado.consumer.finding.server import MAX_PAGES, Answer, Server
+from xcwado.consumer.finding.model import Criteria, Findings, FoundStudy
+from xcwado.consumer.finding.server import MAX_PAGES, SearchServer, ServerResponse
 from xcwado.consumer.outcome import TransferFailed
-from xcwado.consumer.plan import Ask, Wanted
+from xcwado.consumer.plan import PlannedRequest, Wanted
 from xcwado.consumer.waiting import blocking
-from xcwado.dicomweb.header import Patient
+from xcwado.dicom.header import Patient
+from xcwado.dicom.uid import is_token
 from xcwado.dicomweb.media import parse_media_type
 from xcwado.dicomweb.metadata import JSON
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.search.paging import TOO_MANY, PageSize
 from xcwado.dicomweb.search.reply import ResultReader
 from xcwado.dicomweb.search.results import Result, text_of, values_of
-from xcwado.dicomweb.uid import is_token
 from xcwado.dicomweb.warnings import says_more
 
 _STUDY, _SERIES, _INSTANCE = "0020000D", "0020000E", "00080018"
@@ -44,7 +44,7 @@ class _Page(NamedTuple):
 class Qido:
     """Its methods raise TransferFailed."""
 
-    def __init__(self, server: Server, findings: Findings) -> None:
+    def __init__(self, server: SearchServer, findings: Findings) -> None:
         self._server, self._findings = server, findings
 
     async def find(self) -> None:
@@ -52,7 +52,7 @@ class Qido:
         keys = {"StudyInstanceUID": criteria.study, "AccessionNumber": criteria.accession}
         self._findings.add(await self.of_patient(criteria, keys))
 
-    async def of_patient(self, who: Criteria, keys: Mapping[str, str]) -> list[Study]:
+    async def of_patient(self, who: Criteria, keys: Mapping[str, str]) -> list[FoundStudy]:
         """The issuer is matched here: archives ignore that key, or have the OID in the other attribute."""
         found = await self._studies(who, {"PatientID": who.patient, **keys})
         number = keys.get("AccessionNumber")
@@ -64,13 +64,13 @@ class Qido:
                 self._findings.lack(f"studies with this patient id are left out ({count:,}): they {remedy}")
         return [each for each in found if who.whose(each.patient) == "ours"]
 
-    async def by_uid(self, uid: str) -> list[Study]:
+    async def by_uid(self, uid: str) -> list[FoundStudy]:
         found = (
             await self._studies(self._findings.criteria, {"StudyInstanceUID": uid}) if is_token(uid) else []
         )
         return [each for each in found if each.uid == uid]
 
-    async def wanted(self, study: Study) -> list[Wanted]:
+    async def wanted(self, study: FoundStudy) -> list[Wanted]:
         """Series by series with their instances, so that gaps show; or the study, if there is no list."""
         if not is_token(study.uid):
             raise TransferFailed("its UID cannot be put in a URL")
@@ -85,10 +85,13 @@ class Qido:
         usable = all(is_token(uid) and all(map(is_token, listed)) for uid, listed in series.items())
         counted = study.instances or 0
         if not (series and usable) or len({uid for each in series.values() for uid in each}) < counted:
-            return [Wanted(Ask("", "", study.uid), (), study.patient, counted)]
-        return [Wanted(Ask("", "", study.uid, uid), (*each,), study.patient) for uid, each in series.items()]
+            return [Wanted(PlannedRequest("", "", study.uid), (), study.patient, counted)]
+        return [
+            Wanted(PlannedRequest("", "", study.uid, uid), (*each,), study.patient)
+            for uid, each in series.items()
+        ]
 
-    async def _studies(self, who: Criteria, keys: Mapping[str, str]) -> list[Study]:
+    async def _studies(self, who: Criteria, keys: Mapping[str, str]) -> list[FoundStudy]:
         """A server in front of a registry finds nothing without an issuer, so is then given one."""
         fields = {"includefield": f"{_ISSUER},{_QUALIFIERS},{_DESCRIPTION}"}
         given = {name: value for name, value in keys.items() if value} | fields
@@ -103,7 +106,7 @@ class Qido:
         self._warn(warnings)
         return list({(study.uid, study.patient): study for study in map(_study, results)}.values())
 
-    async def _with_issuer(self, who: Criteria, study: Study) -> Study:
+    async def _with_issuer(self, who: Criteria, study: FoundStudy) -> FoundStudy:
         """Orthanc, for one, puts no sequence in a search result. An instance's metadata has it."""
         if replace(who, assume_issuer=False).whose(study.patient) not in _REMEDIES or not is_token(study.uid):
             return study
@@ -168,7 +171,7 @@ class Qido:
             return _Page(results, answer.warnings or [f"it is partial ({answer.status})"], more)
         return _Page(results, [each for each in answer.warnings if not says_more(each)], more)
 
-    def _read(self, answer: Answer) -> list[Result]:
+    def _read(self, answer: ServerResponse) -> list[Result]:
         name, limits, body = self._server.name, self._server.limits, answer.body
         reader = ResultReader(parse_media_type(answer.content_type), limits.result_bytes)
         results: list[Result] = []
@@ -208,11 +211,11 @@ def _patient(result: Result) -> Patient | None:
     return patient if patient.id or patient.name else None
 
 
-def _study(result: Result) -> Study:
+def _study(result: Result) -> FoundStudy:
     count = str(next(iter(values_of(result, "00201208")), "")).strip()
     day = re.sub("[.-]", "", text_of(result, "00080020"))
     modalities = (each for value in values_of(result, "00080061") if value for each in str(value).split("\\"))
-    return Study(
+    return FoundStudy(
         uid=text_of(result, _STUDY),
         date=day if re.fullmatch("[0-9]{8}", day) else "",
         modalities=tuple(modalities),

@@ -4,38 +4,38 @@ import contextlib
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 
-from xcwado.audit.events import Subject
-from xcwado.backends.xds.client import XdsClient
+from xcwado.audit.events import AuditedPatient
 from xcwado.config.errors import Invalid
-from xcwado.consumer.client import Reach
-from xcwado.consumer.finding.log import Log
+from xcwado.consumer.client import AllowedServers
+from xcwado.consumer.finding.log import SearchLog
 from xcwado.consumer.finding.mhd import Mhd
 from xcwado.consumer.finding.model import Criteria, Findings
 from xcwado.consumer.finding.qido import Qido
-from xcwado.consumer.finding.server import Server
+from xcwado.consumer.finding.server import SearchServer
 from xcwado.consumer.finding.xds import find_in_registry
 from xcwado.consumer.outcome import ConsumerError, TransferFailed
 from xcwado.consumer.plan import Wanted
-from xcwado.dicomweb.manifest.model import Manifest
+from xcwado.manifests.model import Manifest
 from xcwado.net.runtime import Runtime
+from xcwado.xds.client.consumer import XdsClient
 
 
 @dataclass(frozen=True)
-class Search:
+class StudySearch:
     """Its methods raise ConsumerError if the search fails as a whole."""
 
     criteria: Criteria
-    first: Reach  # whoever is asked first
-    mhd: Reach | None = None
-    qido: Reach | None = None
+    first: AllowedServers  # whoever is asked first
+    mhd: AllowedServers | None = None
+    qido: AllowedServers | None = None
     xds: Callable[[Runtime], XdsClient] | None = None
 
-    async def find(self, runtime: Runtime, log: Log) -> Findings:
+    async def find(self, runtime: Runtime, log: SearchLog) -> Findings:
         async with self._found(runtime, log, manifests=False) as (findings, _):
             return findings
 
     async def plan(
-        self, runtime: Runtime, log: Log, listed: Callable[[Manifest, str], list[Wanted]]
+        self, runtime: Runtime, log: SearchLog, listed: Callable[[Manifest, str], list[Wanted]]
     ) -> tuple[Findings, list[Wanted]]:
         """`listed` is given each manifest and its entry's community, and may raise Invalid."""
         wanted = []
@@ -52,15 +52,18 @@ class Search:
 
     @contextlib.asynccontextmanager
     async def _found(
-        self, runtime: Runtime, log: Log, *, manifests: bool
+        self, runtime: Runtime, log: SearchLog, *, manifests: bool
     ) -> AsyncIterator[tuple[Findings, Qido | None]]:
         findings = Findings(self.criteria)
         async with contextlib.AsyncExitStack() as stack:
             stack.push_async_callback(log.flush)
 
-            def server(reach: Reach) -> Server:
-                opened = Server(
-                    runtime, reach, log, Subject(self.criteria.patient, "", self.criteria.issuer, "ISO")
+            def server(reach: AllowedServers) -> SearchServer:
+                opened = SearchServer(
+                    runtime,
+                    reach,
+                    log,
+                    AuditedPatient(self.criteria.patient, "", self.criteria.issuer, "ISO"),
                 )
                 stack.push_async_callback(opened.close)
                 return opened

@@ -7,18 +7,18 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
-from xcwado.audit.events import SERIOUS_FAILURE, SUCCESS, Lookup, Party, Subject
-from xcwado.consumer.client import Client, Reach
-from xcwado.consumer.finding.log import US, Log
+from xcwado.audit.events import SERIOUS_FAILURE, SUCCESS, AuditedPatient, LookupEvent, Party
+from xcwado.consumer.client import AllowedServers, ConsumerClient
+from xcwado.consumer.finding.log import US, SearchLog
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.waiting import blocking
-from xcwado.net.decompressing import Decompressor
+from xcwado.inflate import Decompressor
 from xcwado.net.runtime import Runtime
 
 MAX_PAGES = 1000
 
 
-class Answer(NamedTuple):
+class ServerResponse(NamedTuple):
     status: int
     url: str  # after any redirects
     content_type: str
@@ -27,18 +27,20 @@ class Answer(NamedTuple):
     body: bytes
 
 
-class Server:
+class SearchServer:
     """Links and redirects lead only under its base URL. Close it when done."""
 
-    def __init__(self, runtime: Runtime, reach: Reach, log: Log, patient: Subject) -> None:
+    def __init__(
+        self, runtime: Runtime, reach: AllowedServers, log: SearchLog, patient: AuditedPatient
+    ) -> None:
         self.runtime, self.limits, self.base, self.name = runtime, reach.limits, reach.gateway, reach.name
-        self._client = Client(runtime, reach)
+        self._client = ConsumerClient(runtime, reach)
         self._log, self._patient = log, patient
 
     @contextlib.contextmanager
     def asking(self, transaction: str, name: str, *, target: str = "", community: str = "") -> Iterator[str]:
         """Records a query of `target`, or else the fetch of the document `name`. Gives the request id."""
-        lookup = Lookup(
+        lookup = LookupEvent(
             transaction,
             US,
             Party(str(self.base), self.base.address.host),
@@ -59,7 +61,7 @@ class Server:
         finally:
             ended(*ending)
 
-    async def get(self, request_id: str, target: str, accept: str) -> Answer:
+    async def get(self, request_id: str, target: str, accept: str) -> ServerResponse:
         """`target` follows the base URL. Raises TransferFailed."""
         most, body = self.limits.manifest_bytes, bytearray()
         reply = await self._client.get(target, request_id, lambda _: None, accept, (200, 204, 206))
@@ -72,7 +74,7 @@ class Server:
         if len(whole) > most:
             raise TransferFailed(f"{self.name} sent an answer of more than {most:,} bytes")
         content_type, warnings = reply.header("Content-Type"), reply.headers("Warning")
-        return Answer(reply.status, reply.url, content_type, warnings, reply.incomplete, whole)
+        return ServerResponse(reply.status, reply.url, content_type, warnings, reply.incomplete, whole)
 
     async def close(self) -> None:
         await self._client.close()

@@ -7,16 +7,16 @@ from functools import partial
 
 from msgspec import structs
 
-from xcwado.audit.events import Lookup
-from xcwado.backends.xds.client import XdsClient
-from xcwado.consumer.finding.log import US, Log
+from xcwado.audit.events import LookupEvent
+from xcwado.consumer.finding.log import US, SearchLog
 from xcwado.consumer.finding.manifests import studies_in
-from xcwado.consumer.finding.model import Findings, Study
+from xcwado.consumer.finding.model import Findings, FoundStudy
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.waiting import blocking
 from xcwado.refusal import Refusal
-from xcwado.soap.registry import Entry
-from xcwado.soap.stored_query import StoredQuery
+from xcwado.xds.client.consumer import XdsClient
+from xcwado.xds.soap.registry import DocumentEntry
+from xcwado.xds.soap.stored_query import StoredQuery
 
 
 class _Witness:
@@ -24,19 +24,19 @@ class _Witness:
 
     asker, via = US, ("xcwado",)
 
-    def __init__(self, log: Log) -> None:
+    def __init__(self, log: SearchLog) -> None:
         self.request_id = secrets.token_hex(8)
         self._log = log
 
-    def began(self, lookup: Lookup) -> Callable[[int, str], None]:
+    def began(self, lookup: LookupEvent) -> Callable[[int, str], None]:
         return self._log.began(structs.replace(lookup, request_id=self.request_id))
 
 
-async def find_in_registry(client: XdsClient, log: Log, findings: Findings, *, manifests: bool) -> None:
+async def find_in_registry(client: XdsClient, log: SearchLog, findings: Findings, *, manifests: bool) -> None:
     """Raises TransferFailed. Reference ids and codes are matched here, since many entries have none."""
-    criteria, witness = findings.criteria, _Witness(log)
+    criteria, auditor = findings.criteria, _Witness(log)
     try:
-        found = await client.find(StoredQuery(criteria.patient, time_from=criteria.since), witness)
+        found = await client.find(StoredQuery(criteria.patient, time_from=criteria.since), auditor)
     except Refusal as refusal:
         raise TransferFailed(_cause(refusal)) from None
     for warning in found.warnings:
@@ -45,7 +45,7 @@ async def find_in_registry(client: XdsClient, log: Log, findings: Findings, *, m
         studies = list(filter(criteria.may_admit, _studies(entry)))
         if studies and (manifests or not criteria.is_settled(studies[0])):
             try:
-                data = await client.manifest(entry, witness)
+                data = await client.manifest(entry, auditor)
                 read = partial(studies_in, data, studies[0], client.limits.manifest_bytes)
                 studies = await blocking(client.runtime, read)
             except (Refusal, TransferFailed) as error:
@@ -59,9 +59,9 @@ def _cause(refusal: Refusal) -> str:
     return f"{refusal.cause}: {refusal.detail}" if refusal.detail else refusal.cause
 
 
-def _studies(entry: Entry) -> list[Study]:
+def _studies(entry: DocumentEntry) -> list[FoundStudy]:
     day = entry.start_time[:8]
-    study = Study(
+    study = FoundStudy(
         uid="",
         date=day if len(day) == 8 and day.isascii() and day.isdigit() else "",
         modalities=tuple(entry.modalities),

@@ -1,1 +1,1 @@
-"""Imaging manifests: DICOM Key Object Selection documents, and MADO FHIR bundles."""
+"""Only an import path that is kept for programs which use it."""

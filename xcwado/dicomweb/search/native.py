@@ -6,9 +6,9 @@ from typing import Any
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
-from xcwado.dicomweb.dataset.dictionary import NUMBER_FORMATS, is_private_creator
-from xcwado.dicomweb.dataset.values import NAME_GROUPS
-from xcwado.dicomweb.dataset.xml_model import (
+from xcwado.dicom.dataset.dictionary import NUMBER_FORMATS, is_private_creator
+from xcwado.dicom.dataset.values import NAME_GROUPS
+from xcwado.dicom.dataset.xml_model import (
     ATTRIBUTE_END,
     DOCUMENT_START,
     NAME_COMPONENTS,

@@ -4,8 +4,8 @@ import re
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
-from xcwado.dicomweb.search.attributes import KEYWORDS, TAGS, VRS
-from xcwado.dicomweb.search.matching import Key
+from xcwado.dicom.attributes import KEYWORDS, TAGS, VRS
+from xcwado.dicom.matching import MatchingKey
 from xcwado.dicomweb.uri import Resource
 from xcwado.refusal import Refusal
 
@@ -27,10 +27,10 @@ _LISTED_VRS = ("UI", "CS")  # no comma can be part of their values, and viewers 
 _UNSPLIT_VRS = ("LT", "ST", "UR", "UT")
 
 
-class Search(NamedTuple):
+class SearchQuery(NamedTuple):
     level: str  # study, series or instance
-    keys: tuple[Key, ...] = ()  # those of the query; the resource has the UIDs of the path
-    fields: tuple[Key, ...] = ()  # from includefield, with no values
+    keys: tuple[MatchingKey, ...] = ()  # those of the query; the resource has the UIDs of the path
+    fields: tuple[MatchingKey, ...] = ()  # from includefield, with no values
     all_fields: bool = False
     limit: int | None = None
     offset: int = 0
@@ -43,7 +43,7 @@ class Search(NamedTuple):
     ignored: tuple[str, ...] = ()  # parameters that are no attributes; they may be among `unknown_keys`
 
 
-def parse_search(resource: Resource, query: bytes) -> Search:
+def parse_search(resource: Resource, query: bytes) -> SearchQuery:
     """Raises a Refusal, which may name a parameter but never shows a value."""
     names: dict[tuple[int, ...], str] = {}
     values: dict[tuple[int, ...], list[str]] = {}
@@ -77,10 +77,10 @@ def parse_search(resource: Resource, query: bytes) -> Search:
         raise Refusal(400, "includefield must be all, or a list of keywords or tags")
     paths = {name: _path(name) for name in included if name.lower() != "all"}
     fuzzy, empty, multiple = (_flag(options, name) for name in _FLAGS)
-    return Search(
+    return SearchQuery(
         _LEVELS[resource.path.rpartition("/")[2]],
-        tuple(Key(path, tuple(dict.fromkeys(values[path])), name) for path, name in names.items()),
-        tuple(Key(path, (), name) for name, path in paths.items() if path),
+        tuple(MatchingKey(path, tuple(dict.fromkeys(values[path])), name) for path, name in names.items()),
+        tuple(MatchingKey(path, (), name) for name, path in paths.items() if path),
         any(name.lower() == "all" for name in included),
         _count(options, "limit"),
         _count(options, "offset") or 0,

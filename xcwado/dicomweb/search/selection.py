@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from xcwado.dicomweb.search.attributes import ATTRIBUTES, LEVELS, attribute_at
-from xcwado.dicomweb.search.matching import Key, is_universal, matcher
-from xcwado.dicomweb.search.query import Search
+from xcwado.dicom.attributes import ATTRIBUTES, LEVELS, attribute_at
+from xcwado.dicom.matching import MatchingKey, is_universal, matcher
+from xcwado.dicomweb.search.query import SearchQuery
 from xcwado.dicomweb.uri import Resource
 from xcwado.refusal import Refusal
 
@@ -20,9 +20,11 @@ _MOST_NAMED = 10
 class Selection:
     """Raises a 400 Refusal for a key that cannot be matched on."""
 
-    def __init__(self, search: Search, resource: Resource) -> None:
+    def __init__(self, search: SearchQuery, resource: Resource) -> None:
         self.levels = LEVELS[: LEVELS.index(search.level) + 1]
-        self.keys: dict[str, list[Key]] = {level: [] for level in LEVELS}  # those that narrow the search
+        self.keys: dict[str, list[MatchingKey]] = {
+            level: [] for level in LEVELS
+        }  # those that narrow the search
         # PS3.18 8.3 would ignore these too, but then a misspelt key would find other patients.
         ignored = set(search.ignored)
         if attributes := [name for name in search.unknown_keys if name not in ignored]:
@@ -46,7 +48,7 @@ class Selection:
         self._empty = {f"{each.tag:08X}": {"vr": each.vr} for each in available if each.tag in always}
         self._shown = {f"{tag:08X}" for tag in always | present}
 
-    def _level_of(self, key: Key) -> str:
+    def _level_of(self, key: MatchingKey) -> str:
         attribute = attribute_at(key.path)
         if attribute is None or attribute.tag in _ONLY_RETURNED:
             raise Refusal(400, f"the source cannot search by {key.name}")
@@ -63,7 +65,7 @@ def _named(names: Sequence[str]) -> str:
     return ", ".join(names[:_MOST_NAMED]) + (" and others" if names[_MOST_NAMED:] else "")
 
 
-def _warnings(search: Search, unknown: list[str]) -> list[str]:
+def _warnings(search: SearchQuery, unknown: list[str]) -> list[str]:
     options = (
         (search.fuzzy, "fuzzymatching", "Only literal matching has been performed"),
         (search.empty_value_matching, "emptyvaluematching", "Empty Value Matching has not been performed"),

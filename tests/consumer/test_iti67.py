@@ -1,0 +1,66 @@
+"""Reading ITI-67 answers."""
+
+import base64
+import json
+import random
+
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.support.generate import mutated
+from tests.support.mhd import Responder, bundle
+from tests.support.shared import SHARED, missing
+from xcwado.consumer.finding.iti67 import MhdError, read_page
+from xcwado.manifests.reading import read_manifest
+
+LIMIT = 1 << 20
+
+
+def page(*resources):
+    return read_page(json.dumps(bundle(*resources)).encode(), LIMIT)
+
+
+def containers(value):
+    if isinstance(value, dict | list) and value:
+        yield value
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from containers(each)
+
+
+class Reading(SynchronousTestCase):
+    def test_mados_example(self):
+        folder = SHARED / "samples/xds"
+        if not folder.exists():
+            missing("../shared/samples/xds is absent")
+        (found,) = page(json.loads((folder / "mhd-documentreference-kos.mado.json").read_bytes())).references
+        binary = (folder / "mhd-binary-kos.mado.json").read_bytes()
+        self.assertEqual(
+            (found.accessions, found.date, found.modalities),
+            (("8529258169397744",), "20220822", ("CT", "KO")),
+        )
+        self.assertEqual(found.url, f"Binary/{json.loads(binary)['id']}")
+        self.assertEqual({series.study for series in read_manifest(binary, LIMIT).series}, {*found.studies})
+
+    def test_size_and_hash_hold_inside_a_binary_too(self):
+        (found,) = page(Responder().add("P1", "1.2", b"abc")).references
+        for document, expected in ((b"abc", True), (b"abd", False), (b"{}", False)):
+            binary = {"resourceType": "Binary", "data": base64.b64encode(document).decode()}
+            self.assertEqual(found.describes(document), expected)
+            self.assertEqual(found.describes(json.dumps(binary).encode()), expected)
+
+    def test_damage_raises_only_its_own_error(self):
+        generator, outcomes = random.Random(67), set()
+        reference = Responder().add("P1", "1.2", b"", study="1.2", accession="A", home="1.3", modality="CT")
+        whole = json.dumps(bundle(reference, next="?p=2", total=1)).encode()
+        for _ in range(2000):
+            document = json.loads(whole)
+            holder = generator.choice(list(containers(document)))
+            key = generator.choice(list(holder) if isinstance(holder, dict) else range(len(holder)))
+            holder[key] = generator.choice(
+                [None, 1, 1.5, True, "", "\ud800", [], {}, [[]], [{}], {"code": []}]
+            )
+            for data in (json.dumps(document).encode(), mutated(generator, whole)):
+                try:
+                    outcomes.add(len(read_page(data, LIMIT).references))
+                except MhdError:
+                    outcomes.add("refused")
+        self.assertEqual(outcomes, {0, 1, "refused"})

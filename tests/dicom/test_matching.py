@@ -1,0 +1,162 @@
+"""Queries, and what they match."""
+
+import fnmatch
+import random
+import subprocess
+import sys
+
+from twisted.trial.unittest import SynchronousTestCase
+
+from xcwado.dicom.attributes import TAGS, VRS
+from xcwado.dicom.matching import matches
+from xcwado.dicomweb.search.query import parse_search
+from xcwado.dicomweb.search.selection import Selection
+from xcwado.dicomweb.uri import parse_resource
+from xcwado.refusal import Refusal
+
+
+def parse(query, path="/studies"):
+    return parse_search(parse_resource(path), query.encode())
+
+
+def dataset(**attributes):
+    tags = {TAGS[keyword.lower()]: value for keyword, value in attributes.items()}
+    return {f"{t:08X}": {"vr": VRS[t], "Value": v if isinstance(v, list) else [v]} for t, v in tags.items()}
+
+
+class Queries(SynchronousTestCase):
+    def test_the_table_agrees_with_pydicom_but_does_not_need_it(self):
+        from pydicom.datadict import dictionary_VR, keyword_for_tag
+
+        for keyword, tag in TAGS.items():
+            self.assertEqual((keyword, VRS[tag]), (keyword_for_tag(tag).lower(), dictionary_VR(tag)))
+        code = "import sys, xcwado.dicomweb.search.selection; sys.exit('pydicom' in sys.modules)"
+        self.assertEqual(subprocess.run([sys.executable, "-c", code]).returncode, 0)
+
+    def test_every_part(self):
+        search = parse(
+            "patientname=M%C3%BCller+A,B&0020000d=1,2&StudyInstanceUID=3%5C2&00080051.UniversalEntityID=x"
+            "&includefield=00081030%2CModality&includefield=all,Foo&limit=5&OFFSET=07&fuzzymatching=True"
+            "&Bar=1&Baz&accept=*/*&_=1&",
+            "/studies/1/instances",
+        )
+        self.assertEqual(
+            [key[:2] for key in search.keys],
+            [((0x100010,), ("Müller A,B",)), ((0x20000D,), ("1", "2", "3")), ((0x80051, 0x400032), ("x",))],
+        )
+        self.assertEqual([key.path for key in search.fields], [(0x81030,), (0x80060,)])
+        self.assertEqual((search.level, search.limit, search.offset), ("instance", 5, 7))
+        self.assertEqual((search.all_fields, search.fuzzy), (True, True))
+        self.assertEqual((search.unknown_keys, search.unknown_fields), (("Bar",), ("Foo", "Baz")))
+
+    def test_what_cannot_be_an_attribute_is_ignored_with_a_warning(self):
+        resource = parse_resource("/studies")
+        search = parse("patientid=1&orderby=-StudyDate,-StudyTime&_t=%FF&sort[Secret]=1&pretty&$top=2")
+        selection = Selection(search, resource)
+        self.assertEqual([key.values for key in selection.keys["study"]], [("1",)])
+        [warning] = selection.warnings
+        self.assertTrue(warning.endswith("ignored: orderby, _t, (an odd name), pretty"), warning)
+        self.assertEqual(search.unknown_keys, ("_t", "(an odd name)"))
+        for query in ("PatinetID=1", "patientid[]=1", "patientid.x=1", "%20PatientID=1", "0010002=1"):
+            refusal = self.assertRaises(Refusal, lambda query=query: Selection(parse(query), resource))
+            self.assertEqual(refusal.status, 400)
+
+    def test_a_refusal_names_the_parameter_and_not_its_value(self):
+        for query, words in {
+            "limit=Secret": "limit",
+            "offset=-1": "offset",
+            "limit=1&limit=2": "limit",
+            "limit=" + "9" * 5000: "limit",
+            "fuzzymatching=Secret": "fuzzymatching",
+            "includefield=Secret%0D%0A!": "includefield",
+            "PatientName=Secret%FF": "PatientName",
+            "Secret%20A=1": "neither a keyword nor a tag",
+            "StudyDate=Secret": "StudyDate",
+            "StudyDate=2020-01-01": "StudyDate",
+            "StudyTime=25": "StudyTime",
+            "PatientSize=Secret": "PatientSize",
+            "StudyInstanceUID=Secret*": "StudyInstanceUID",
+            "00080051=Secret": "00080051 is a sequence",
+        }.items():
+            refusal = self.assertRaises(Refusal, lambda query=query: matches({}, parse(query).keys))
+            self.assertEqual((refusal.status, words in refusal.cause), (400, True), query)
+            self.assertNotIn("secret", str(refusal).lower())
+
+    def test_any_query_is_matched_or_refused(self):
+        chance, outcomes = random.Random(1), set()
+        names = [*TAGS, "limit", "includefield", "0040A073.0040A030", "00080051.00400031", "%"]
+        bits = [*"*?-^=\\,.+ 0129a", "%00", "%ff", "20200101", "1030", "-0500", "1e999", "0001", "9999"]
+        values = ["1", None, 2.5, {"Alphabetic": None}, {"00400031": 1}, "00010101+1400", []]
+        data = {f"{tag:08X}": {"Value": values} for tag in VRS}
+        resource = parse_resource("/instances")
+        for _ in range(3000):
+            pairs = (
+                f"{n}={''.join(chance.choices(bits, k=chance.randrange(4)))}" for n in chance.sample(names, 2)
+            )
+            try:
+                search = parse_search(resource, "&".join(pairs).encode())
+                Selection(search, resource)
+                outcomes.add(matches(data, search.keys))
+            except Refusal as refusal:
+                outcomes.add(refusal.status)
+        self.assertEqual(outcomes, {True, False, 400})
+
+
+class Matching(SynchronousTestCase):
+    def check(self, data, fitting, others):
+        for expected, queries in ((True, fitting), (False, others)):
+            for query in queries.split():
+                self.assertEqual(matches(data, parse(query).keys), expected, query)
+
+    def test_text_numbers_and_lists(self):
+        self.check(
+            dataset(PatientID="a.b(1", ModalitiesInStudy=["CT", "SR"], SeriesNumber=7, SOPClassUID="1.2"),
+            "PatientID=a.b(1 PatientID=a?b* StudyID= StudyID=* StudyDate=* ModalitiesInStudy=SR"
+            " ModalitiesInStudy=MR,CT SeriesNumber=007 SOPClassUID=1.3,1.2",
+            "PatientID=A.B(1 PatientID=a.b PatientID=a..(1 StudyID=?* ModalitiesInStudy=MR SeriesNumber=70"
+            " SOPClassUID=1.20 SOPClassUID=, PatientID=a*&SeriesNumber=8",
+        )
+
+    def test_wildcards_agree_with_fnmatch_and_never_backtrack(self):
+        chance = random.Random(2)
+        for _ in range(4000):
+            pattern = "".join(chance.choices("ab*?", k=chance.randint(1, 9)))
+            text = "".join(chance.choices("ab", k=chance.randint(1, 7)))
+            found = matches(dataset(PatientID=text), parse(f"PatientID={pattern}").keys)
+            self.assertEqual(found, fnmatch.fnmatchcase(text, pattern), (pattern, text))
+        self.check(dataset(PatientID="a" * 1000), "", f"PatientID={'*a' * 400}*b*")
+        self.check(dataset(PatientID="a" * 20_000), f"PatientID=*{'a?' * 900}*", f"PatientID=*{'a?' * 900}b*")
+
+    def test_names(self):
+        self.check(
+            dataset(PatientName={"Alphabetic": "Müller^Tarou^^", "Ideographic": "山田^太郎"}),
+            "PatientName=MÜLLER^tarou PatientName=mu%CC%88ller* PatientName=m?ller^tarou^* PatientName=山田*"
+            " PatientName==山田^太郎 PatientName=m*=山* PatientName=müller^tarou^^^=",
+            "PatientName=Müller PatientName=Muller* PatientName=山田*= PatientName=m*=川* PatientName=^",
+        )
+
+    def test_dates_and_times(self):
+        self.check(
+            dataset(StudyDate="2020.07.06", StudyTime="080030.5"),
+            "StudyDate=20200706 StudyDate=20200706- StudyDate=-20200706 StudyTime=08 StudyTime=-0800"
+            " StudyDate=20200705-20200707&StudyTime=1000-1800 StudyDate=20200706-&StudyTime=0700-0730",
+            "StudyDate=20200707- StudyTime=080031- StudyTime=1000-1800 StudyDate=20200706&StudyTime=1000-1800"
+            " StudyDate=20200706-20200707&StudyTime=1000-1800 StudyDate=20200705-20200707&StudyTime=1000"
+            " StudyDate=-20200706&StudyTime=-0759 PatientBirthDate=-20200101",
+        )
+        both = "StudyDate=2020070{}-20200707&StudyTime=10-18"
+        self.check(dataset(StudyDate="20200706"), both.format(5), both.format(6))
+
+    def test_date_times_with_zones(self):
+        fitting = "2020 2019-2020 20200101 2019123123%2B0000 2019123123+0000 2019123118-0500-2019123119-0500"
+        others = "2019 2021- 20200101+0000 -2019123117-0500"
+        queries = (" ".join(f"ObservationDateTime={v}" for v in each.split()) for each in (fitting, others))
+        self.check(dataset(ObservationDateTime="20200101003000+0100"), *queries)
+
+    def test_one_item_must_match_every_key(self):
+        items = [dataset(CodeValue="1", CodeMeaning="a"), dataset(CodeValue="2", CodeMeaning="b")]
+        self.check(
+            dataset(ProcedureCodeSequence=items),
+            "00081032.CodeValue=2&00081032.CodeMeaning=b 00080051.00400031= 00081032=",
+            "00081032.CodeValue=1&00081032.CodeMeaning=b 00080051.00400031=a CodeValue=1",
+        )

@@ -1,0 +1,109 @@
+"""What a SOAP peer cannot give, made from its instances. The peer is a gateway with a folder."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pydicom
+
+from tests.backends.test_published import manifest
+from tests.support.case import COMMUNITY, GatewayCase, url
+from tests.support.wire import until
+from xcwado.xds.xcai.derived import LINGER_SECONDS
+
+ALL = {"resources": ["instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata", "search"]}
+FILES = Path(pydicom.__file__).parent / "data/test_files"
+NAMES = ("rtdose.dcm", "SC_rgb_rle_2frame.dcm", "SC_rgb_jpeg_dcmtk.dcm")
+
+
+def path_of(name, levels=3):
+    data = pydicom.dcmread(FILES / name)
+    steps = (
+        "studies",
+        data.StudyInstanceUID,
+        "series",
+        data.SeriesInstanceUID,
+        "instances",
+        data.SOPInstanceUID,
+    )
+    return "/" + "/".join(steps[: 2 * levels])
+
+
+class Derived(GatewayCase):
+    def start(self, **limits):
+        self.images, manifests = self.folder / "images", self.folder / "manifests"
+        self.images.mkdir()
+        for name in NAMES:
+            shutil.copy(FILES / name, self.images)
+        self.far = self.gateway({"folder": str(self.images)}, responding=ALL | {"soap_path": "/xcai"})
+        peer = {
+            "url": self.far.base().replace("/wado", "/xcai"),
+            "protocol": "xca-i",
+            "manifests": str(manifests),
+        }
+        manifests.mkdir()
+        for name in NAMES:
+            _, _, study, _, series, _, uid = path_of(name).split("/")
+            (manifests / name).write_text(manifest(uid, study=study, series=series))
+        self.near = self.gateway(
+            community="2.999.2", responding=ALL, initiating=ALL, communities={COMMUNITY: peer}, limits=limits
+        )
+        self.staging = self.near.service.process.node.xcai.staging
+
+    def get(self, path):
+        return self.near.get(url(path), role="initiating")
+
+    def orders(self):
+        return [message for message in self.far.messages("110104") if message.type == "RAD-75"]
+
+    async def test_they_are_what_the_folder_itself_gives(self):
+        self.start()
+        origins = [
+            node.base(role).removesuffix("/wado").encode()
+            for node, role in ((self.far, "responding"), (self.near, "initiating"))
+        ]
+        for name in NAMES[:2]:
+            for tail in (
+                "/metadata",
+                "/frames/2,1",
+                "/bulkdata/7fe00010",
+                "/frames/1/rendered",
+                "/thumbnail",
+            ):
+                direct, derived = (
+                    await self.far.get(url(path_of(name) + tail)),
+                    await self.get(path_of(name) + tail),
+                )
+                self.assertEqual((direct.status, derived.status), (200, 200), tail)
+                if derived.headers.get_param("boundary"):
+                    self.assertEqual(derived.payloads, direct.payloads, tail)
+                else:
+                    self.assertEqual(derived.body, direct.body.replace(*origins), tail)
+        self.assertEqual(len(self.orders()), 2)
+        self.assertEqual({record.patient for record in self.near.messages("110104")}, {"id11111", "ID1"})
+        await self.pass_time(LINGER_SECONDS)
+        await until(lambda: not self.staging.used)
+
+    async def test_a_studys_metadata_goes_by_its_manifest_and_says_what_is_missing(self):
+        self.start()
+        study = f"{path_of(NAMES[1], 1)}/metadata"
+        self.assertEqual(len(json.loads((await self.get(study)).body)), 2)
+        await until(lambda: not self.staging.used)
+        (self.images / NAMES[2]).unlink()
+        reply = await self.get(study)
+        self.assertEqual((reply.status, len(json.loads(reply.body))), (206, 1))
+        self.assertRefused(await self.get("/studies/1.2/metadata"), 501, "single instances")
+        self.assertRefused(await self.get("/studies"), 501, "cannot search")
+
+    async def test_an_absent_instance_is_not_remembered_as_there(self):
+        self.start()
+        for _ in range(2):
+            self.assertRefused(
+                await self.get("/studies/1/series/2/instances/3/metadata"), 404, "does not have"
+            )
+        self.assertEqual(len(self.orders()), 2)
+
+    async def test_no_room(self):
+        self.start(staging_bytes=1024)
+        self.assertRefused(await self.get(f"{path_of(NAMES[0])}/frames/1"), 503, "no room to stage")
+        await until(lambda: not self.staging.used)

@@ -1,0 +1,139 @@
+"""Dropping some of the instances from a reply, which holds either them or their metadata. No I/O."""
+
+from collections.abc import Callable
+
+from xcwado.config.settings import Limits
+from xcwado.dicom.header import Header, HeaderReader
+from xcwado.dicomweb.datasets import standard_type
+from xcwado.dicomweb.gate import Gate, Reader
+from xcwado.dicomweb.media import DICOM, MAY_BE_DICOM, MULTIPART, MediaType, parse_media_type, part_type
+from xcwado.dicomweb.metadata import (
+    JSON,
+    JSON_TYPES,
+    XML,
+    XML_TYPES,
+    JsonArrayReader,
+    header_reader,
+)
+from xcwado.dicomweb.multipart import (
+    MultipartReader,
+    PartHeaders,
+    boundary_of,
+    closing_delimiter,
+    part_opening,
+)
+from xcwado.manifests.model import Listing
+from xcwado.refusal import Refusal
+
+LACKING = "a source lacks instances that a manifest lists"
+
+_SOP_INSTANCE_UID = 0x00080018
+
+
+class MissingInstances(Refusal):
+    """The end of a reply that was sound, but lacked some of the instances of `listing`.
+
+    `rest` is its last chunk, for a sink that may have them from elsewhere.
+    """
+
+    def __init__(self, listing: Listing, count: int, rest: bytes) -> None:
+        super().__init__(502, LACKING, f"{count} did not come")
+        self.listing, self.count, self.rest = listing, count, rest
+
+
+class ListedButAbsent(Refusal):
+    """A source's 404 or 410 for a study of which a manifest says that this very source has a part."""
+
+
+def form_of(media: MediaType) -> str:
+    """DICOM, JSON or XML for a reply that has a part for each of its instances, and otherwise ""."""
+    if media.name != MULTIPART:
+        return JSON if media.name in JSON_TYPES else ""
+    inner = part_type(media) or DICOM
+    return XML if standard_type(inner) in XML_TYPES else DICOM if inner == DICOM else ""
+
+
+class Framing:
+    """What goes around the instances of a body: multipart, a JSON array, or nothing.
+
+    Raises MultipartError.
+    """
+
+    def __init__(self, media: MediaType, limits: Limits) -> None:
+        self.count = 0
+        self.boundary = boundary_of(media, limits.boundary_bytes)
+        self._json = media.name in JSON_TYPES
+
+    def opening(self, headers: PartHeaders) -> bytes:
+        self.count += 1
+        if self.boundary:
+            return part_opening(self.boundary, headers, first=self.count == 1)
+        return b"" if not self._json else b"[" if self.count == 1 else b","
+
+    def closing(self) -> bytes:
+        return closing_delimiter(self.boundary) if self.boundary else b"]" if self._json else b""
+
+
+class InstanceFilter:
+    """Holds back the start of each instance until it says which it is. Raises MultipartError.
+
+    `admit` is asked once for each, with "" for one that cannot be identified. The caller closes `framing`.
+    """
+
+    def __init__(
+        self, admit: Callable[[str], bool], media: MediaType, framing: Framing, limits: Limits
+    ) -> None:
+        self.unidentified = 0
+        self._admit = admit
+        self._framing = framing
+        self._limits = limits
+        self._output: list[bytes | memoryview] = []
+        self._gate = Gate(self._reader_for, self._decide, self)
+        self._parts: MultipartReader | JsonArrayReader | None = None
+        self._usual_type = media.name
+        if boundary := boundary_of(media, limits.boundary_bytes):
+            self._parts = MultipartReader(boundary, limits.part_header_bytes)
+            inner = standard_type(part_type(media))
+            self._usual_type = inner if inner in XML_TYPES else ""
+        elif media.name in JSON_TYPES:
+            self._parts = JsonArrayReader()
+        else:
+            self._gate.part_began(())
+
+    def feed(self, data: bytes, last: bool) -> bytes:
+        if self._parts is None:
+            self._gate.part_data(data, 0, len(data))
+            if last:
+                self._gate.part_ended()
+        else:
+            self._parts.feed(data, self._gate)
+            if last:
+                self._parts.finish(self._gate)
+        output, self._output = self._output, []
+        return b"".join(output)
+
+    def _reader_for(self, headers: PartHeaders) -> Reader | None:
+        name = parse_media_type(dict(headers).get(b"content-type", b"").decode("latin-1")).name
+        name = standard_type(name) or name or self._usual_type
+        limit = self._limits.dicom_header_bytes
+        if name in MAY_BE_DICOM:
+            return HeaderReader(
+                max_bytes=limit, max_depth=self._limits.dicom_depth, through=_SOP_INSTANCE_UID
+            )
+        # JSON inside a multipart could hold several data sets, of which only the first would be seen.
+        if name in XML_TYPES or isinstance(self._parts, JsonArrayReader):
+            return header_reader(name, limit)
+        return None
+
+    def _decide(self, header: Header) -> bool:
+        self.unidentified += not header.sop_instance
+        return self._admit(header.sop_instance)
+
+    def part_began(self, headers: PartHeaders) -> None:
+        self._output.append(self._framing.opening(headers))
+
+    def part_data(self, data: bytes, start: int, end: int) -> None:
+        self._output.append(memoryview(data)[start:end])
+
+    def part_ended(self) -> None:
+        """The next opening, or the closing, ends it."""

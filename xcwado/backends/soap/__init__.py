@@ -1,1 +1,0 @@
-"""A SOAP peer as a backend: a community by RAD-75, or a source by RAD-69."""

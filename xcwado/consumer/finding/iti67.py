@@ -1,0 +1,231 @@
+"""MHD's Find Document References (ITI-67): the query, and the imaging manifests in its answer. No I/O."""
+
+import base64
+import hashlib
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import quote, urlencode
+
+from xcwado.manifests.model import ManifestError
+from xcwado.manifests.reading import parse_json
+from xcwado.manifests.values import bare, json_text
+
+FHIR_JSON = "application/fhir+json"
+
+T = TypeVar("T")
+_Object = dict[str, Any]
+
+_KOS = "1.2.840.10008.5.1.4.1.1.88.59"
+_STUDY_TYPES = frozenset({"urn:ihe:iti:xds:2016:studyInstanceUID", "110180"})
+_ACCESSION_TYPES = frozenset({"urn:ihe:iti:xds:2013:accession", "121022", "ACSN"})
+_DCM = ("/DCM", "1.2.840.10008.2.16.4")
+_DAY = re.compile(r"([0-9]{4})-([0-9]{2})-([0-9]{2})")
+_SEPARATOR = re.compile(r"[\\|,$]")
+_PAGE = 100
+_MAX_LISTED = 256  # of each kind in one reference, since they are used in every combination
+
+
+class MhdError(Exception):
+    """The answer is a failure, or is not what ITI-67 returns."""
+
+
+class Identifier(NamedTuple):
+    issuer: str  # a bare OID, or any other system
+    value: str
+
+
+@dataclass(frozen=True)
+class DocumentReference:
+    """A DocumentReference to an imaging manifest. What it leaves out is empty."""
+
+    id: str  # the document's unique id, or failing that the resource's
+    url: str  # data, until it is known to lie within the server
+    content_type: str
+    size: str
+    hash: str
+    community: str
+    studies: tuple[str, ...]
+    accessions: tuple[str, ...]
+    date: str  # YYYYMMDD
+    modalities: tuple[str, ...]
+    description: str
+    subject: Identifier
+    local_ids: tuple[Identifier, ...]  # the patient's, at the source
+
+    def describes(self, document: bytes) -> bool:
+        """By size and hash. The document may have come wrapped in a FHIR Binary."""
+        if self._fits(document):
+            return True
+        try:
+            binary = _resource(document, len(document))
+            return binary.get("resourceType") == "Binary" and self._fits(
+                base64.b64decode(_text(binary, "data"))
+            )
+        except (MhdError, ValueError):
+            return False
+
+    def _fits(self, document: bytes) -> bool:
+        digest = hashlib.sha1(document, usedforsecurity=False).digest()
+        hexes = digest.hex(), digest.hex().upper()  # as XDS has it, which some bridges pass on
+        spellings = {"", *hexes, *(base64.b64encode(h).decode() for h in (digest, *map(str.encode, hexes)))}
+        return self.size in ("", str(len(document))) and self.hash in spellings
+
+
+class ReferencePage(NamedTuple):
+    references: tuple[DocumentReference, ...]
+    documents: tuple[str, ...]  # what tells each match from the others, whatever its kind
+    total: int | None  # on all pages
+    next: str
+    warnings: tuple[str, ...]
+
+
+def search_target(patient: str, issuer: str) -> str:
+    """No format is asked for, since servers disagree on its system and the code alone may match nothing."""
+    token = f"urn:oid:{issuer}|" + _SEPARATOR.sub(lambda found: "\\" + found[0], patient)
+    query = {"patient.identifier": token, "status": "current", "_count": _PAGE}
+    return f"/DocumentReference?{urlencode(query, quote_via=quote)}"
+
+
+def read_page(data: bytes, max_bytes: int) -> ReferencePage:
+    """Raises only MhdError."""
+    bundle = _resource(data, max_bytes)
+    if bundle.get("resourceType") == "OperationOutcome":
+        raise MhdError("; ".join(_issues(bundle)) or "it answered with an OperationOutcome")
+    if bundle.get("resourceType") != "Bundle" or bundle.get("type", "searchset") != "searchset":
+        raise MhdError("its answer is not a FHIR search set")
+    resources = [_first(entry, "resource") for entry in _objects(bundle, "entry")]
+    if not all(resources):
+        raise MhdError("an entry of its answer has no resource")
+    documents = [each for each in resources if each.get("resourceType") == "DocumentReference"]
+    outcomes = [each for each in resources if each.get("resourceType") == "OperationOutcome"]
+    links = [_text(link, "url") for link in _objects(bundle, "link") if link.get("relation") == "next"]
+    if not all(links):
+        raise MhdError("its link to the next page has no URL")
+    total = bundle.get("total")
+    return ReferencePage(
+        tuple(filter(None, map(_reference, documents))),
+        tuple(map(_identity, documents)),
+        total if type(total) is int else None,
+        next(iter(links), ""),
+        tuple(issue for outcome in outcomes for issue in _issues(outcome)),
+    )
+
+
+def cause_in(data: bytes) -> str:
+    """What the OperationOutcome of a refusal says, if `data` is one."""
+    try:
+        return "; ".join(_issues(_resource(data, len(data))))
+    except MhdError:
+        return ""
+
+
+def _resource(data: bytes, max_bytes: int) -> _Object:
+    try:
+        resource = parse_json(data, max_bytes)
+    except ManifestError:
+        resource = None
+    if not isinstance(resource, dict):
+        raise MhdError("its answer is not a whole FHIR resource in JSON")
+    return resource
+
+
+def _objects(parent: _Object, key: str) -> list[_Object]:
+    value = parent.get(key)
+    values = value if isinstance(value, list) else [] if value is None else [value]
+    if not all(isinstance(each, dict) for each in values):
+        raise MhdError(f'"{key}" in its answer is malformed')
+    return values
+
+
+def _first(parent: _Object, key: str) -> _Object:
+    return next(iter(_objects(parent, key)), {})
+
+
+def _text(parent: _Object, key: str) -> str:
+    return json_text(parent.get(key))
+
+
+def _issues(outcome: _Object) -> list[str]:
+    return [
+        _text(issue, "diagnostics") or _text(_first(issue, "details"), "text") or _text(issue, "code") or "?"
+        for issue in _objects(outcome, "issue")
+        if issue.get("severity") not in ("information", "success")
+    ]
+
+
+def _identity(document: _Object) -> str:
+    url = _text(_first(_first(document, "content"), "attachment"), "url")
+    return _text(document, "id") or _text(_first(document, "masterIdentifier"), "value") or url
+
+
+def _distinct(values: Iterable[T], what: str) -> tuple[T, ...]:
+    found = tuple(dict.fromkeys(filter(None, values)))
+    if len(found) > _MAX_LISTED:
+        raise MhdError(f"a document in its answer has more than {_MAX_LISTED} {what}")
+    return found
+
+
+def _is_manifest(content: _Object) -> bool:
+    if code := _text(_first(content, "format"), "code"):
+        return bare(code) == _KOS or ":mado:" in code.lower()
+    return _text(_first(content, "attachment"), "contentType").lower() == "application/dicom"
+
+
+def _extensions(name: str, *parents: _Object) -> list[_Object]:
+    found = (extension for parent in parents for extension in _objects(parent, "extension"))
+    return [each for each in found if _text(each, "url").lower().endswith(name)]
+
+
+def _identifier(identifier: _Object) -> Identifier:
+    return Identifier(bare(_text(identifier, "system")), _text(identifier, "value"))
+
+
+def _related(context: _Object, types: frozenset[str], system: str = "") -> tuple[str, ...]:
+    values = (
+        _text(identifier, "value")
+        for related in _objects(context, "related")
+        for identifier in _objects(related, "identifier")
+        if (system and identifier.get("system") == system)
+        or any(_text(coding, "code") in types for coding in _objects(_first(identifier, "type"), "coding"))
+    )
+    return _distinct(values, "related identifiers")
+
+
+def _modalities(document: _Object, context: _Object) -> tuple[str, ...]:
+    extended = (_first(each, "valueCodeableConcept") for each in _extensions(".modality", document))
+    codings = (c for concept in (*extended, *_objects(context, "event")) for c in _objects(concept, "coding"))
+    codes = (_text(coding, "code") for coding in codings if _text(coding, "system").endswith(_DCM))
+    return _distinct(codes, "modalities")
+
+
+def _local_ids(document: _Object, context: _Object) -> tuple[Identifier, ...]:
+    source = _first(context, "sourcePatientInfo")
+    inside = [r for r in _objects(document, "contained") if f"#{_text(r, 'id')}" == source.get("reference")]
+    identifiers = (each for holder in (source, *inside) for each in _objects(holder, "identifier"))
+    return _distinct(map(_identifier, identifiers), "patient identifiers")
+
+
+def _reference(document: _Object) -> DocumentReference | None:
+    content = next(filter(_is_manifest, _objects(document, "content")), None)
+    if content is None or document.get("status", "current") != "current":
+        return None
+    attachment, context = _first(content, "attachment"), _first(document, "context")
+    home = next(iter(_extensions("homecommunityid", document, content, attachment)), {})
+    day = _DAY.match(_text(_first(context, "period"), "start"))
+    return DocumentReference(
+        id=bare(_text(_first(document, "masterIdentifier"), "value")) or _text(document, "id"),
+        url=_text(attachment, "url"),
+        content_type=_text(attachment, "contentType").lower(),
+        size=_text(attachment, "size"),
+        hash=_text(attachment, "hash"),
+        community=bare(_text(home, "valueOid") or _text(home, "valueUri") or _text(home, "valueString")),
+        studies=tuple(dict.fromkeys(map(bare, _related(context, _STUDY_TYPES, "urn:dicom:uid")))),
+        accessions=_related(context, _ACCESSION_TYPES),
+        date="".join(day.groups()) if day else "",
+        modalities=_modalities(document, context),
+        description=_text(document, "description") or _text(attachment, "title"),
+        subject=_identifier(_first(_first(document, "subject"), "identifier")),
+        local_ids=_local_ids(document, context),
+    )

@@ -1,0 +1,41 @@
+"""A displayed frame as a JPEG or PNG file, which holds nothing but its pixels."""
+
+import math
+from io import BytesIO
+
+from PIL import Image
+
+from xcwado.dicom.display.settings import JPEG, Layout
+from xcwado.dicom.display.stored_bits import Array
+
+
+def memory_to_encode(columns: int, rows: int, colour: bool, layout: Layout) -> int:
+    """The most that `encoded` takes, with its `levels`. Pillow keeps a colour pixel in four bytes."""
+    (width, height), (packed, kept) = layout.size, (3, 4) if colour else (1, 1)
+    copies = colour + ((layout.box != (0, 0, columns, rows)) or layout.mirrored or layout.upside_down) * 2
+    # Resizing goes across and then down, and then the file may be as large as its pixels.
+    passing = max(width * rows * kept, width * height * packed)
+    return columns * rows * (packed + kept * copies) + width * height * kept + passing
+
+
+def encoded(levels: Array, layout: Layout, media_type: str, quality: int) -> bytes:
+    image = Image.fromarray(levels)
+    left, top, right, bottom = layout.box
+    if layout.box != (0, 0, *image.size):  # so that no pixel outside the region has a share in the result
+        x, y = math.floor(left), math.floor(top)
+        image = image.crop((x, y, math.ceil(right), math.ceil(bottom)))
+        left, top, right, bottom = left - x, top - y, right - x, bottom - y
+    if layout.mirrored:  # before it is enlarged, while a copy costs little
+        image = image.transpose(Image.Transpose.FLIP_LEFT_RIGHT)
+        left, right = image.width - right, image.width - left
+    if layout.upside_down:
+        image = image.transpose(Image.Transpose.FLIP_TOP_BOTTOM)
+        top, bottom = image.height - bottom, image.height - top
+    # Sharper filters ring, which would add edges to the image.
+    image = image.resize(layout.size, Image.Resampling.BILINEAR, (left, top, right, bottom))
+    file = BytesIO()
+    if media_type == JPEG:
+        image.save(file, "JPEG", quality=quality, subsampling=0)  # colour can be one pixel wide
+    else:
+        image.save(file, "PNG", compress_level=3)
+    return file.getvalue()

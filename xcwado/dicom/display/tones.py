@@ -1,0 +1,142 @@
+"""From the stored values of a frame to 8 bits of grey or RGB for a display (PS3.4 N.2)."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from xcwado.dicom.display import attributes as tags
+from xcwado.dicom.display.attributes import Attributes
+from xcwado.dicom.display.samples import depth_of, photometric_of
+from xcwado.dicom.display.settings import LINEAR, LINEAR_EXACT, SIGMOID, Window, function_named
+from xcwado.dicom.display.stored_bits import Array
+from xcwado.dicom.display.tables import Table, palette, table_in
+from xcwado.dicom.pixels.image import Image
+
+Step = Callable[[Array], Array]
+
+_STRIP_PIXELS = 1 << 16  # at a time, since the arithmetic takes many times the room of what is stored
+_STRIP_BYTES = 96  # for each pixel: four arrays of three doubles
+_YBR_TO_RGB = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0]])
+
+
+def memory_to_display(image: Image, colour: bool) -> int:
+    """The most that the stored values, their arrangement and their `display` take together."""
+    pixels = image.rows * image.columns
+    rearranged = 4 * image.frame_bytes if image.halved else pixels * (image.bits == 1)
+    return (
+        image.frame_bytes
+        + rearranged
+        + pixels * (3 if colour else 1)
+        + min(pixels, _STRIP_PIXELS) * _STRIP_BYTES
+    )
+
+
+def display(image: Image, attributes: Attributes, number: int, window: Window | None) -> Step:
+    """What shows the frame with this `number`, which counts from 1. Raises Damaged.
+
+    All that it needs of the file is read and checked here, so the step itself neither reads nor refuses.
+    """
+    photometric = photometric_of(image)
+    if photometric.startswith("MONOCHROME"):
+        return _grey(image, attributes, number, window)
+    if image.samples == 1:
+        return partial(_by_strips, partial(_looked_up, palette(attributes, image.signed)), (3,))
+    return partial(_by_strips, partial(_colour, photometric, depth_of(image)), (3,))
+
+
+def _by_strips(step: Step, channels: tuple[int, ...], pixels: Array) -> Array:
+    result = np.empty(pixels.shape[:2] + channels, np.uint8)
+    with np.errstate(all="ignore"):
+        for rows in _strips(pixels):
+            result[rows] = step(pixels[rows])
+    return result
+
+
+def _strips(pixels: Array) -> Iterator[slice]:
+    height = max(1, _STRIP_PIXELS // pixels.shape[1])
+    return (slice(top, top + height) for top in range(0, len(pixels), height))
+
+
+def _looked_up(tables: list[Table], strip: Array) -> Array:
+    return np.stack([table.look_up(strip) for table in tables], axis=-1)
+
+
+def _colour(photometric: str, bits: int, strip: Array) -> Array:
+    values: Array = strip * (255 / (2**bits - 1))
+    if photometric.startswith("YBR_FULL"):
+        values = (values - (0, 128, 128)) @ _YBR_TO_RGB
+    elif photometric.startswith("YBR_PARTIAL"):
+        values = ((values - (16, 128, 128)) * (255 / 219, 255 / 224, 255 / 224)) @ _YBR_TO_RGB
+    return _rounded(values)
+
+
+def _rounded(levels: Array) -> Array:
+    return np.asarray(np.fmin(np.fmax(levels, 0), 255) + 0.5, np.uint8)  # NaN becomes 0
+
+
+def _grey(image: Image, attributes: Attributes, number: int, window: Window | None) -> Step:
+    transformation = attributes.of_frame(number, tags.TRANSFORMATION)
+    holder = attributes.of_frame(number, tags.FRAME_VOI)
+    modality, signed = _modality(transformation, image)
+    table = None if window else table_in(holder.first_item(tags.VOI_LUT), signed)
+    window = window or _own_window(holder)
+    if (table or window) and not table_in(transformation.first_item(tags.MODALITY_LUT), image.signed):
+        transformation.needed_number(tags.INTERCEPT)  # which does not alter a picture of the whole range
+    look_up = table.to_8_bits().look_up if table else None
+    inverse = image.photometric == "MONOCHROME1" or attributes.text(tags.PRESENTATION_SHAPE) == "INVERSE"
+
+    def shown(pixels: Array) -> Array:
+        # A mask is not stretched, or a full one would look like an empty one.
+        extent = np.array([[0, 1]]) if image.bits == 1 else pixels
+        with np.errstate(all="ignore"):
+            voi = look_up or partial(_windowed, window or _whole_range(extent, attributes, modality))
+        levels = _by_strips(lambda strip: voi(modality(strip)), (), pixels)
+        return np.subtract(255, levels, out=levels) if inverse else levels
+
+    return shown
+
+
+def _modality(holder: Attributes, image: Image) -> tuple[Step, bool]:
+    """The step, and whether it can give negative values."""
+    if table := table_in(holder.first_item(tags.MODALITY_LUT), image.signed):
+        return lambda strip: table.look_up(strip).astype(np.float64), False
+    slope, intercept = holder.needed_number(tags.SLOPE) or 1, holder.number(tags.INTERCEPT) or 0
+    signed = image.signed or min(slope, intercept) < 0
+    return lambda strip: strip.astype(np.float64) * slope + intercept, signed
+
+
+def _own_window(holder: Attributes) -> Window | None:
+    center, width = holder.number(tags.CENTER), holder.number(tags.WIDTH)
+    if center is None or width is None or width <= 0:
+        return None
+    window = Window(center, width, function_named(holder.text(tags.FUNCTION)))
+    return window if window.valid else Window(center, width, LINEAR if width >= 1 else LINEAR_EXACT)
+
+
+def _whole_range(pixels: Array, attributes: Attributes, modality: Step) -> Window:
+    """From the least value to the greatest, without the padding."""
+    padding, limit = attributes.number(tags.PADDING), attributes.number(tags.PADDING_LIMIT)
+    low, high = math.inf, -math.inf
+    for rows in _strips(pixels):
+        stored = pixels[rows]
+        if padding is not None:
+            start, end = sorted((padding, padding if limit is None else limit))
+            stored = stored[(stored < start) | (stored > end)]
+        values = modality(stored)
+        if (values := values[np.isfinite(values)]).size:
+            low, high = min(low, float(values.min())), max(high, float(values.max()))
+    if low >= high:  # one value or none, shown as the darkest
+        return Window(math.inf, 1, LINEAR_EXACT)
+    return Window(low / 2 + high / 2, high - low, LINEAR_EXACT)
+
+
+def _windowed(window: Window, values: Array) -> Array:
+    """PS3.3 C.11.2.1.2 and C.11.2.1.3."""
+    center, width, function = window
+    if function == SIGMOID:
+        return _rounded(255 / (1 + np.exp((center - values) * (4 / width))))
+    if function == LINEAR:
+        center, width = center - 0.5, width - 1
+    return _rounded(((values - center) / width + 0.5) * 255 if width else (values > center) * 255.0)

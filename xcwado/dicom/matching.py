@@ -1,0 +1,223 @@
+"""Whether a data set in the DICOM JSON Model matches the keys of a search (PS3.4 C.2.2.2)."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+from xcwado.dicom.attributes import VRS
+from xcwado.dicom.dates import TEMPORAL_VRS, Span, range_of, span_of
+from xcwado.refusal import Refusal
+
+
+class MatchingKey(NamedTuple):
+    path: tuple[int, ...]  # the tags of the sequences around the attribute, then its own
+    values: tuple[str, ...]  # any one of them may match; none means that everything does
+    name: str = ""  # as the query spelt it, which is safe to show
+
+
+Test = Callable[[Any], bool]
+
+NUMBER_VRS = frozenset({"DS", "IS", "US"})
+_NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?\Z")
+_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
+_LONGEST_NAME = 1024  # characters; a valid one has at most 194
+_TIME_OF_DATE = {
+    0x00080020: 0x00080030,
+    0x00080021: 0x00080031,
+    0x00080023: 0x00080033,
+    0x00100030: 0x00100032,
+    0x00400244: 0x00400245,
+    0x00700082: 0x00700083,
+}
+_SHAPES = {"DA": "a date (YYYYMMDD)", "TM": "a time (HHMMSS)", "DT": "a date and time (YYYYMMDDHHMMSS)"}
+
+
+def matches(dataset: Mapping[str, Any], keys: Iterable[MatchingKey]) -> bool:
+    """For many data sets, `matcher` is quicker."""
+    return matcher(keys)(dataset)
+
+
+def matcher(keys: Iterable[MatchingKey]) -> Test:
+    """Raises a 400 Refusal for a value that its key cannot have. An absent attribute matches no value."""
+    own: dict[int, MatchingKey] = {}
+    nested: dict[int, list[MatchingKey]] = {}
+    for key in keys:
+        if is_universal(key):
+            continue
+        if key.path[1:]:
+            nested.setdefault(key.path[0], []).append(key._replace(path=key.path[1:]))
+        else:
+            own[key.path[0]] = key
+    tests: list[Test] = []
+    for date, time in _TIME_OF_DATE.items():
+        if _is_range(own.get(date)) and _is_range(own.get(time)):
+            tests.append(_combined(own.pop(date), own.pop(time)))
+    tests += [partial(_any_value, f"{tag:08X}", _value_test(key)) for tag, key in own.items()]
+    # One and the same item must match all the keys of its sequence.
+    tests += [partial(_any_value, f"{tag:08X}", matcher(inner)) for tag, inner in nested.items()]
+    return lambda dataset: isinstance(dataset, Mapping) and all(test(dataset) for test in tests)
+
+
+def is_universal(key: MatchingKey) -> bool:
+    return not key.values or any(not value.strip("*") for value in key.values)
+
+
+def folded(name: str) -> str:
+    """The form in which names are compared. It keeps "ß" one character, for the sake of "?"."""
+    if len(name) <= _LONGEST_NAME:  # normalising takes quadratic time for a long run of accents
+        name = unicodedata.normalize("NFC", name)
+    return name.lower().replace("ς", "σ").strip(" \0").rstrip("^ ")
+
+
+def spans(key: MatchingKey) -> list[Span]:
+    """What the values of a date or time key cover. Raises a 400 Refusal."""
+    vr = VRS[key.path[-1]]
+    found = [span for value in key.values if (span := range_of(vr, value))]
+    if len(found) < len(key.values):
+        raise _bad(key, f"must be {_SHAPES[vr]}, or a range of them")
+    return found
+
+
+def _bad(key: MatchingKey, why: str) -> Refusal:
+    return Refusal(400, f"{key.name or f'{key.path[-1]:08X}'} {why}")
+
+
+def _values(dataset: Mapping[str, Any], tag: str) -> list[Any]:
+    attribute = dataset.get(tag)
+    values = attribute.get("Value") if isinstance(attribute, dict) else None
+    return [value for value in values if value is not None] if isinstance(values, list) else []
+
+
+def _any_value(tag: str, test: Test, dataset: Mapping[str, Any]) -> bool:
+    return any(map(test, _values(dataset, tag)))
+
+
+def _value_test(key: MatchingKey) -> Test:
+    vr = VRS.get(key.path[0], "")
+    if vr == "SQ":
+        raise _bad(key, "is a sequence: give a value for an attribute in it, after a dot")
+    if vr in TEMPORAL_VRS:
+        return partial(_within, vr, spans(key))
+    if vr in NUMBER_VRS:
+        if not all(map(_NUMBER.match, key.values)):
+            raise _bad(key, "must be a number")
+        numbers = set(map(float, key.values))
+        return lambda value: bool(_NUMBER.match(text := str(value).strip())) and float(text) in numbers
+    if vr == "UI":
+        if any("*" in value or "?" in value for value in key.values):
+            raise _bad(key, "is a UID, which cannot have wildcards")
+        uids = set(key.values)
+        return lambda value: str(value).strip(" \0") in uids
+    if vr == "PN":
+        names = [_name_test(value) for value in key.values]
+        return lambda value: any(test(value) for test in names)
+    patterns = [_wildcard(value) for value in key.values]
+    return lambda value: any(test(str(value).strip(" \0")) for test in patterns)
+
+
+def _within(vr: str, wanted: list[Span], value: Any) -> bool:
+    own = span_of(vr, str(value))
+    return own is not None and any(span.holds(own.first) for span in wanted)
+
+
+def _is_range(key: MatchingKey | None) -> bool:
+    return key is not None and len(key.values) == 1 and "-" in key.values[0]
+
+
+def _combined(date: MatchingKey, time: MatchingKey) -> Test:
+    """From the first time on the first day to the last time on the last, not those hours of each day."""
+    [days], [hours] = spans(date), spans(time)
+    first, last = days.first.text + hours.first.text, days.last.text + hours.last.text
+    date_tag, time_tag = f"{date.path[0]:08X}", f"{time.path[0]:08X}"
+
+    def test(dataset: Mapping[str, Any]) -> bool:
+        day = span_of("DA", "".join(map(str, _values(dataset, date_tag)[:1])))
+        hour = span_of("TM", "".join(map(str, _values(dataset, time_tag)[:1])))
+        if day is None:
+            return False
+        # With no time, the whole day must lie in the range.
+        early, late = (hour.first.text,) * 2 if hour else ("000000.000000", "235959.999999")
+        return first <= day.first.text + early and day.first.text + late <= last
+
+    return test
+
+
+class _Stretch:
+    """A part of a pattern that has no star. Finding it reads each character of the text once."""
+
+    def __init__(self, pattern: str) -> None:
+        self.pattern = pattern
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        """For each character of the pattern, a bit for each place where it stands."""
+        places: dict[str, int] = {}
+        for at, character in enumerate(self.pattern):
+            places[character] = places.get(character, 0) | 1 << at
+        return places
+
+    def fits(self, text: str, at: int) -> bool:
+        if "?" not in self.pattern:
+            return text.startswith(self.pattern, at)
+        found = text[at : at + len(self.pattern)]
+        return all(wanted in ("?", got) for wanted, got in zip(self.pattern, found, strict=True))
+
+    def first_end(self, text: str, start: int, end: int) -> int | None:
+        """Where its first fit within text[start:end] ends."""
+        if "?" not in self.pattern:
+            found = text.find(self.pattern, start, end)
+            return None if found < 0 else found + len(self.pattern)
+        # Shift-and: bit n is set while the last n + 1 characters fit the start of the pattern.
+        places, last, fitting = self._places, 1 << len(self.pattern) - 1, 0
+        for at in range(start, end):
+            fitting = (fitting << 1 | 1) & (places["?"] | places.get(text[at], 0))
+            if fitting >= last:
+                return at + 1
+        return None
+
+
+def _wildcard(pattern: str) -> Callable[[str], bool]:
+    """Each stretch between stars is taken at its first fit, so nothing is ever tried again."""
+    head, *rest = map(_Stretch, pattern.split("*"))
+    shortest = len(pattern) - len(rest)
+    if not rest:
+        return lambda text: len(text) == shortest and head.fits(text, 0)
+    tail = rest.pop()
+    middle = [each for each in rest if each.pattern]
+
+    def test(text: str) -> bool:
+        at, end = len(head.pattern), len(text) - len(tail.pattern)
+        if len(text) < shortest or not head.fits(text, 0) or not tail.fits(text, end):
+            return False
+        for stretch in middle:
+            if (found := stretch.first_end(text, at, end)) is None:
+                return False
+            at = found
+        return True
+
+    return test
+
+
+def _group_test(pattern: str) -> Callable[[str], bool]:
+    test = _wildcard(pattern)
+    # Empty components at the end may be left out, so "Doe^*" must find "Doe".
+    endings = ["^" * count for count in range(min(pattern.count("^"), 4) + 1)]
+    return lambda group: any(test(group + ending) for ending in endings)
+
+
+def _name_test(pattern: str) -> Test:
+    """With "=", each group is held against its own. Without, any of the name's groups may match."""
+    tests = {at: _group_test(group) for at, group in enumerate(map(folded, pattern.split("=", 2))) if group}
+
+    def test(value: Any) -> bool:
+        given = [value.get(g) or "" for g in _GROUPS] if isinstance(value, dict) else f"{value}==".split("=")
+        groups = [folded(str(group)) for group in given]
+        if not tests:
+            return False
+        if "=" in pattern:
+            return all(each(groups[at]) for at, each in tests.items())
+        return any(map(tests[0], filter(None, groups)))
+
+    return test

@@ -1,0 +1,119 @@
+"""An instance rewritten in Explicit VR Little Endian, as it is read (PS3.5 A.2, PS3.10 7.1).
+
+Sequences and items are given undefined lengths and group lengths are dropped, so nothing needs measuring.
+"""
+
+import struct
+import sys
+from collections.abc import Iterator
+
+from xcwado.dicom.dataset.memory import TOO_LARGE, is_too_large
+from xcwado.dicom.dataset.part10 import element_head, file_start, padding_for, whole_element
+from xcwado.dicom.dataset.reader import ITEM, SEQUENCE_END, DataSet, DataSetWalk, Element
+from xcwado.dicom.dataset.source import DamagedFile
+from xcwado.dicom.elements import PIXEL_TAGS
+from xcwado.dicom.flaws import UNDEFINED
+from xcwado.dicom.pixels import decoding
+from xcwado.dicom.pixels.frames import Pixels, plain_length
+from xcwado.dicom.pixels.image import EXTENDED_OFFSETS, PHOTOMETRIC, PLANAR, Image, with_images
+from xcwado.dicom.pixels.storage import looks_compressed
+from xcwado.dicom.syntaxes import EXPLICIT, NATIVE
+
+_KEPT_META = (0x00020002, 0x00020003, 0x00020016)  # the SOP Class, the SOP Instance and the source's title
+_OF_FRAGMENTS = (EXTENDED_OFFSETS, 0x7FE00002, 0x7FE00003)  # the offsets, their lengths, and the total
+_MOST_IMAGES = 4096
+
+
+def _file_meta(data: DataSet) -> bytes:
+    """With an empty preamble, since a TIFF header there would point at bytes that have moved."""
+    sop_class, sop_instance, title = (
+        data.meta[tag].value or b"" if tag in data.meta else b"" for tag in _KEPT_META
+    )
+    for tag, _, value, _, _, _ in DataSetWalk(data):  # the data set is the authority on its own UIDs
+        if tag == 0x00080016:
+            sop_class = value or sop_class
+        elif tag == 0x00080018:
+            sop_instance = value or sop_instance
+        if tag >= 0x00080018:
+            break
+    return file_start(sop_class, sop_instance, EXPLICIT.encode(), title)
+
+
+def _compressed_images(data: DataSet) -> dict[tuple[int, ...], Image]:
+    """By path. They must be known in advance, since their descriptions come first and may change."""
+    found: dict[tuple[int, ...], Image] = {}
+    for path, _, image in with_images(data):
+        if image is None:
+            continue
+        image.check_value()
+        if image.encapsulated:
+            found[path] = image
+            if len(found) > _MOST_IMAGES:
+                raise DamagedFile("it has too many compressed images")
+    return found
+
+
+def obstacle(data: DataSet, frame_bytes: int, decoding_bytes: int = sys.maxsize) -> str:
+    """Why the instance cannot be rewritten, in words for the caller; empty if it can. Raises Damaged."""
+    for image in _compressed_images(data).values():
+        if reason := decoding.obstacle(image, frame_bytes, decoding_bytes):
+            return reason
+        if plain_length(image) >= UNDEFINED:
+            return "uncompressed, its pixel data would be over the 4 GiB that an element can hold"
+        image.check_frames()
+        if is_too_large(Pixels(data, image, frame_bytes).foreseen_memory(), decoding_bytes):
+            return TOO_LARGE
+    return ""
+
+
+def _copied_fragments(data: DataSet, element: Element) -> Iterator[bytes]:
+    """Of a value other than pixel data. Nothing says how it is encoded, so it stays as it is."""
+    yield element_head(element.tag, element.vr, UNDEFINED)
+    for at, length in data.fragments(element.at):
+        yield element_head(ITEM, "", length)
+        yield from data.pieces(Element(ITEM, "OB", None, at, length))
+    yield element_head(SEQUENCE_END, "", 0)
+
+
+def check_native(data: DataSet) -> None:
+    """Raises Damaged unless all its pixel data is native."""
+    if _compressed_images(data):
+        raise DamagedFile("it has compressed pixel data where there should be none")
+
+
+def transcode(data: DataSet, frame_bytes: int, *, examined: bool = False) -> Iterator[bytes]:
+    """The whole file. There must be no `obstacle`.
+
+    A native syntax is believed, which saves a pass, unless it has been `examined` for obstacles.
+    """
+    believed = data.syntax in NATIVE and not examined
+    images = {} if believed else _compressed_images(data)
+    yield _file_meta(data)
+    walk = DataSetWalk(data)
+    for element in walk:
+        tag, vr, value, _, length, _ = element
+        image = images.get(walk.path) if images else None
+        if believed and tag in PIXEL_TAGS and looks_compressed(length, data.source.read(element.at, 64)):
+            check_native(data)
+            believed = False
+        if vr in ("", "SQ"):
+            yield element_head(tag, vr, UNDEFINED if vr or tag == ITEM else 0)
+        elif image and image.pixels == element:
+            yield element_head(tag, "OW" if image.bits > 8 else "OB", plain_length(image))
+            yield from Pixels(data, image, frame_bytes).plain_value(0, plain_length(image))
+        elif length == UNDEFINED and tag in PIXEL_TAGS:
+            raise DamagedFile("it has pixel data twice")
+        elif length == UNDEFINED:
+            yield from _copied_fragments(data, element)
+        elif image and tag == PHOTOMETRIC:
+            yield whole_element(tag, "CS", decoding.decoded_photometric(image).encode("latin-1"))
+            if image.samples > 1:
+                yield whole_element(PLANAR, "US", struct.pack("<H", image.planar))
+        elif tag >> 16 == 2 or (image and (tag == PLANAR or tag in _OF_FRAGMENTS)):
+            continue
+        elif value is not None:
+            yield whole_element(tag, vr, value)
+        else:
+            yield element_head(tag, vr, length + length % 2)
+            yield from data.pieces(element)
+            yield padding_for(vr) * (length % 2)

@@ -1,0 +1,138 @@
+"""One record for the many small accesses that one requester makes to one study in a short time.
+
+A fold's draft is in the spool before the first of them sends a byte, and stays there until the last has
+ended, so it stands for all of them if the process dies.
+"""
+
+from collections import Counter, defaultdict
+
+from msgspec.structs import replace
+from twisted.internet.interfaces import IReactorTime
+
+from xcwado.audit.events import SERIOUS_FAILURE, TransferEvent
+from xcwado.audit.trail import AuditTrail
+from xcwado.net.runtime import Deadline
+
+FOLDED = frozenset({"frames", "metadata", "bulkdata", "thumbnail"})
+INTERRUPTED = (
+    "the gateway stopped while this requester was viewing this study; "
+    "more of its frames, metadata, bulk data and thumbnails may have left than are counted"
+)
+
+
+_Scope = tuple[str, str]  # a series and an instance; "" stands for all
+_ANY = "?"  # in a _Scope: one, but which is not known. No UID in a URL has this character.
+
+
+class _InstanceCounts:
+    """The instances that several requests gave, by SOP class, with each counted once."""
+
+    def __init__(self) -> None:
+        self._counts: dict[_Scope, Counter[str]] = {}
+        self._listed: set[_Scope] = set()  # those whose metadata left, which names every instance
+
+    def add(self, event: TransferEvent, shown: _Scope | None) -> None:
+        access, counts = event.access, Counter(dict(event.counts))
+        scope = access.series, access.instance
+        if access.resource == "thumbnail" and not access.instance:
+            scope = shown or (access.series or _ANY, _ANY)
+        if access.resource == "metadata":
+            self._listed.add(scope)
+            self._counts[scope] = counts
+        elif scope not in self._listed:
+            self._counts[scope] = max(self._counts.get(scope, counts), counts, key=Counter.total)
+
+    def total(self) -> tuple[tuple[str, int], ...]:
+        by_series: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        for (series, instance), counts in self._counts.items():
+            if series:
+                by_series[series].update(counts if instance else {})
+        study: Counter[str] = Counter()
+        for series, of_instances in by_series.items():
+            study.update(self._within((series, ""), of_instances))
+        return tuple(self._within(("", ""), study).items())
+
+    def _within(self, scope: _Scope, of_parts: Counter[str]) -> Counter[str]:
+        """The count of a series or study, from the requests for all of it and those for its parts."""
+        own = self._counts.get(scope, Counter())
+        return own if scope in self._listed else own | of_parts
+
+
+class FoldedRecord:
+    def __init__(self, trail: AuditTrail, first: TransferEvent) -> None:
+        """Raises SpoolFull."""
+        self._trail = trail
+        self._since = trail.now()
+        self._slot = trail.spool.reserve(even_if_full=True)  # its first member has a slot that it may not use
+        self._sum: TransferEvent | None = None
+        self._requests = 0
+        self._kinds: set[str] = set()
+        self._counts = _InstanceCounts()
+        self._members = 1  # the window is one
+        access = replace(first.access, series="", instance="")
+        try:
+            draft = replace(first, access=access, outcome=SERIOUS_FAILURE, description=INTERRUPTED)
+            self._slot.draft(trail.stamp(draft))
+        except BaseException:
+            self._slot.release()
+            raise
+
+    def enter(self) -> None:
+        self._members += 1
+
+    def add(self, event: TransferEvent, shown: _Scope | None) -> None:
+        """A member's request has succeeded. `shown` is the series and instance of a thumbnail, if known."""
+        access, before = event.access, self._sum or event
+        self._requests += 1
+        self._kinds.add(access.resource)
+        self._counts.add(event, shown)
+        common = before.access
+        if common.series not in ("", access.series):
+            before = replace(before, access=replace(common, series="", instance=""))
+        elif common.instance not in ("", access.instance):
+            before = replace(before, access=replace(common, instance=""))
+        if before.inferred and not event.inferred:
+            before = replace(before, inferred=False)
+        self._sum = before
+
+    def leave(self) -> None:
+        self._members -= 1
+        if self._members:
+            return
+        if self._sum is None:  # each member failed, and has a record of its own
+            self._slot.release()
+            return
+        event = replace(
+            self._sum,
+            access=replace(self._sum.access, resource=",".join(sorted(self._kinds))),
+            counts=self._counts.total(),
+            requests=self._requests,
+            since=self._since,
+        )
+        self._slot.commit(self._trail.stamp(event))
+
+
+class FoldedRecords:
+    def __init__(self, trail: AuditTrail, clock: IReactorTime) -> None:
+        self._trail = trail
+        self._clock = clock
+        self._open: dict[object, tuple[FoldedRecord, Deadline[object]]] = {}
+
+    def join(self, event: TransferEvent, seconds: float) -> FoldedRecord:
+        """The fold that stands for `event`; its member must `leave` it. Raises SpoolFull."""
+        key = replace(event.access, request_id="", series="", instance="", resource=""), event.patient
+        if key not in self._open:
+            self._open[key] = FoldedRecord(self._trail, event), Deadline(self._clock, self._end_window)
+            self._open[key][1].set(seconds, key)
+        fold = self._open[key][0]
+        fold.enter()
+        return fold
+
+    def _end_window(self, key: object) -> None:
+        fold, window = self._open.pop(key)
+        window.close()
+        fold.leave()
+
+    def close(self) -> None:
+        for key in list(self._open):
+            self._end_window(key)

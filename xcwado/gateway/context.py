@@ -1,0 +1,167 @@
+"""What the front of every protocol knows of a request: who asks, of which listener, on which node."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from xcwado.audit.events import MINOR_FAILURE, Access, Party, SecurityAlert, User
+from xcwado.audit.trail import AuditTrail
+from xcwado.auth import access
+from xcwado.auth.tokens.check import TokenCheck
+from xcwado.backends.base import Backend
+from xcwado.config.settings import Listener, Settings
+from xcwado.dicomweb.sealing import LinkSeal
+from xcwado.dicomweb.uri import Target
+from xcwado.gateway import routing
+from xcwado.gateway.auditors.folding import FoldedRecords
+from xcwado.gateway.auditors.retrieve import RetrieveAuditor
+from xcwado.gateway.exchange import Exchange, RequestSummary, ResponseWriter
+from xcwado.gateway.routing import RouteKind
+from xcwado.net.channel import Request
+from xcwado.net.runtime import Runtime
+from xcwado.net.tls import TlsContext
+from xcwado.refusal import Refusal, unavailable
+
+BackendMap = Mapping[tuple[RouteKind, str], Backend]
+
+
+_HOST = re.compile(rb"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[0-9]{1,5})?\Z")
+
+
+class NodeServices(Protocol):
+    """What a front needs of its node."""
+
+    runtime: Runtime
+    trail: AuditTrail
+    folds: FoldedRecords
+    stopping: bool
+
+    def exchange_began(self, exchange: Exchange) -> None: ...
+
+    def exchange_ended(self, exchange: Exchange, report: RequestSummary) -> None: ...
+
+
+class Front(Protocol):
+    """One protocol's part of a listener. It reads a request into Retrievals, and ends its Exchange."""
+
+    def handles(self, request: Request) -> bool: ...
+
+    def serve(self, context: "RequestContext") -> None:
+        """Whatever this raises becomes the reply. If `denial` is set, the request must be refused with it."""
+
+
+@dataclass(frozen=True)
+class ListenerConfig:
+    """The settings and backends under which a front works. A request keeps one from start to end."""
+
+    settings: Settings
+    listener: Listener
+    backends: BackendMap
+    public_url: str  # empty if the listener has no address of its own to give
+    party: Party
+    pseudonym: str
+    tokens: TokenCheck | None
+    tls: TlsContext
+    seal: LinkSeal
+    fronts: Sequence[Front]  # the first that handles a request serves it
+
+
+class RequestContext:
+    user: User | None = None
+    denial: Refusal | None = None  # why this caller may have nothing, and is told nothing else
+
+    def __init__(self, node: NodeServices, config: ListenerConfig, request: Request, request_id: str) -> None:
+        self.node, self.config, self.request, self.request_id = node, config, request, request_id
+        self.exchange = self.new_exchange(request)
+        self.hops = routing.hops_so_far(request.fields[b"via"]) if b"via" in request.fields else ()
+        peer, address = request.peer, request.remote.host
+        self.requester = Party(peer.subject, address, peer.fingerprint) if peer else Party(address, address)
+
+    def new_exchange(self, outlet: ResponseWriter) -> Exchange:
+        node = self.node
+        exchange = Exchange(
+            outlet, self.request_id, self.config.listener.role, node.trail.now, node.exchange_ended
+        )
+        node.exchange_began(exchange)
+        return exchange
+
+    @property
+    def anonymous(self) -> bool:
+        return self.request.peer is None and self.user is None
+
+    @property
+    def public_url(self) -> str:
+        """Failing that, the listener's URL by the caller's own Host header, which only that caller sees."""
+        listener = self.config.listener
+        if routing.is_xds(self.request.uri, listener):
+            url = self._listener_url()
+            if listener.public_url is not None and not listener.public_url.path.endswith(listener.path):
+                return url.removesuffix(listener.public_url.path) + listener.xds_path
+            return url.removesuffix(listener.path) + listener.xds_path
+        return self._listener_url()
+
+    def _listener_url(self) -> str:
+        if self.config.public_url:
+            return self.config.public_url
+        host, path = self.request.fields[b"host"][0], self.config.listener.path
+        return f"https://{host.decode()}{path}" if _HOST.match(host) else path
+
+    def check_version(self) -> None:
+        if self.request.clientproto != b"HTTP/1.1":
+            raise Refusal(505, "HTTP/1.1 is required, since HTTP/1.0 cannot show that a transfer broke")
+
+    def check_may_go_on(self) -> None:
+        routing.check_loop(self.hops, self.config.pseudonym, self.config.settings.limits.hops)
+        if self.node.stopping:
+            raise unavailable("the gateway is shutting down")
+
+    def alert(self, refusal: Refusal) -> None:
+        """Raises SpoolFull."""
+        trail, description = self.node.trail, f"a request was refused: {refusal.status} {refusal}"
+        alert = SecurityAlert(
+            "authorization", MINOR_FAILURE, description, self.requester, self.request_id, self.user
+        )
+        if self.anonymous:
+            trail.alert_if_room(alert)
+        else:
+            trail.reserve().commit(trail.stamp(alert))
+
+    def access(
+        self, target: Target, transaction: str, backend: Backend | None, redirected: bool = False
+    ) -> Access:
+        """The facts for a record. With no backend, nothing was fetched from anyone."""
+        config, resource = self.config, target.resource
+        settings = config.settings
+        initiating = config.listener.role == "initiating"
+        if initiating:
+            origin = settings.community
+        else:
+            origin = routing.first_community(self.hops)
+            if not origin and self.request.peer is not None:
+                origin = access.community_of(self.request.peer, settings)
+        upstream = backend.party if backend else None
+        return Access(
+            request_id=self.request_id,
+            requester=self.requester,
+            gateway=config.party,
+            community=target.community,
+            location=target.location,
+            study=resource.study,
+            series=resource.series,
+            instance=resource.instance,
+            resource=resource.kind,
+            requesting_community=origin,
+            # With a folder, an initiating gateway is its own source.
+            upstream=upstream or (config.party if backend and initiating else None),
+            transaction=transaction,
+            upstream_transaction=(backend and backend.transaction) or "RAD-107",
+            transferred=not redirected,
+            accessed=backend is not None and (initiating or target.community != settings.community),
+            user=self.user,
+        )
+
+    def disclosure(self, facts: Access) -> RetrieveAuditor:
+        """Raises SpoolFull."""
+        node = self.node
+        return RetrieveAuditor(node.trail, facts, node.folds, self.config.settings.limits)

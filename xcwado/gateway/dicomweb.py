@@ -1,0 +1,142 @@
+"""The DICOMweb front: RAD-160 on the two gateways, RAD-107 on the source, and searches on all three."""
+
+from xcwado.auth import access
+from xcwado.backends.base import Backend, BackendHead, Opener, Retrieval, Sink, Stream
+from xcwado.backends.merge import union
+from xcwado.backends.patients.header import patient_headers
+from xcwado.dicomweb.media import accepts_gzip
+from xcwado.dicomweb.search.query import respelt
+from xcwado.dicomweb.uri import Target
+from xcwado.gateway import routing, zip_body
+from xcwado.gateway.auditors.base import PartAuditor
+from xcwado.gateway.auditors.search import SearchAuditor
+from xcwado.gateway.bodies import ResponseBody, body_for
+from xcwado.gateway.context import RequestContext
+from xcwado.gateway.links import PublicNames
+from xcwado.net.channel import Request
+from xcwado.refusal import Refusal
+
+
+class DicomwebFront:
+    """The Front for DICOMweb. It comes last, and handles whatever no other front does."""
+
+    def handles(self, request: Request) -> bool:
+        return True
+
+    def serve(self, context: RequestContext) -> None:
+        _serve(context)
+
+
+def _serve(context: RequestContext) -> None:
+    config, exchange = context.config, context.exchange
+    settings, listener = config.settings, config.listener
+    target = admit(context)
+    try:
+        route = routing.route(target, listener, settings)
+    except Refusal as refusal:
+        audit_refusal(context, target, refusal)
+        raise
+    exchange.route = f"{route.kind}:{route.name}"
+    if route.kind == "source" and route.name != target.location:
+        target = target._replace(location=route.name)
+    backend = None if route.to_every_source else config.backends[route.kind, route.name]
+    auditor = exchange.auditor = auditor_for(context, target, backend, bool(route.redirect))
+    if route.redirect:
+        exchange.redirect(route.redirect)
+    # The plain listener answers a search itself, so that one archive is paged and checked as several are.
+    elif backend is None or (
+        listener.role == "dicomweb" and target.resource.kind == "search" and backend.party
+    ):
+        _relay_from_all(context, target, auditor)
+    else:
+        relay(context, target, auditor, backend.stream, backend.hosts)
+
+
+def admit(context: RequestContext) -> Target:
+    """What is asked for, if this caller may ask. A Refusal has been audited."""
+    target = None
+    try:
+        try:
+            target = _read(context)
+        finally:
+            if context.denial is not None:
+                raise context.denial
+        access.check_resource(target.resource, context.config.listener)
+        context.check_may_go_on()
+    except Refusal as refusal:
+        audit_refusal(context, target, refusal)
+        raise
+    return target
+
+
+def _relay_from_all(context: RequestContext, target: Target, auditor: PartAuditor) -> None:
+    settings, exchange = context.config.settings, context.exchange
+    sources = {name: context.config.backends["source", name] for name in settings.sources}
+
+    def chosen(location: str) -> None:
+        exchange.route = f"source:{routing.EVERY_SOURCE if ',' in location else location}"
+        auditor.served_from(location)
+
+    def opener(retrieval: Retrieval, sink: Sink) -> Stream:
+        return union(sources, retrieval, chosen, sink, context.node.runtime, settings.limits)
+
+    hosts = tuple(host for source in sources.values() for host in source.hosts)
+    relay(context, target, auditor, opener, hosts)
+
+
+def relay(
+    context: RequestContext, target: Target, auditor: PartAuditor, opener: Opener, hosts: tuple[str, ...]
+) -> None:
+    """Answer with the stream that `opener` gives. `hosts` are its upstreams', which stay hidden."""
+    config, request, exchange = context.config, context.request, context.exchange
+    role, limits, kind = config.listener.role, config.settings.limits, target.resource.kind
+    from_gateway = target.community != config.settings.community
+    names = PublicNames(
+        context.public_url, target, role != "dicomweb", from_gateway, config.pseudonym, hosts, config.seal
+    )
+    link = config.seal.open(names.ids(), target.resource) if kind == "bulkdata" else ""
+    via = (*context.hops, config.pseudonym)
+    retrieval = Retrieval(target, request.fields, context.request_id, via, link=link)
+    zipped = zip_body.as_parts(retrieval) if kind == "instances" else None
+
+    def shape(head: BackendHead) -> ResponseBody:
+        if zipped and head.status != 204:
+            return zip_body.archive_body(head, auditor, names, limits)
+        body = body_for(head, auditor, names, limits)
+        if kind in ("metadata", "search"):
+            if head.status != 204 and accepts_gzip(request.fields.get(b"accept-encoding", ())):
+                body.compress()
+        elif head.contents and role == "responding" and routing.first_community(context.hops):
+            body.headers += patient_headers(head.contents)  # for the audit of the gateway that asks
+        return body
+
+    exchange.relay(opener(zipped or retrieval, exchange), shape)
+
+
+def auditor_for(
+    context: RequestContext, target: Target, backend: Backend | None, redirected: bool
+) -> PartAuditor:
+    if target.resource.kind == "search":
+        return SearchAuditor(context.node.trail, context.access(target, "RAD-129", backend), target)
+    transaction = "RAD-107" if context.config.listener.role == "dicomweb" else "RAD-160"
+    return context.disclosure(context.access(target, transaction, backend, redirected))
+
+
+def audit_refusal(context: RequestContext, target: Target | None, refusal: Refusal) -> None:
+    """A retrieval or a search is recorded as failed. Anything else, and any 401 or 403, is an alert."""
+    if target is None or context.anonymous or refusal.status in (401, 403):
+        context.alert(refusal)
+    if target is not None and not context.anonymous:
+        context.exchange.auditor = auditor_for(context, target, None, False)
+
+
+def _read(context: RequestContext) -> Target:
+    request = context.request
+    request.check_bodiless()
+    context.check_version()
+    if request.method != b"GET":
+        raise Refusal(405, "only GET is allowed", headers=[(b"Allow", b"GET")])
+    target = routing.read_target(request.uri, context.config.listener, context.config.settings)
+    if target.resource.kind == "search":
+        return target._replace(query=respelt(target.query), source_query=respelt(target.source_query))
+    return target

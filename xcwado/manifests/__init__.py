@@ -1,0 +1,1 @@
+"""Imaging manifests: DICOM Key Object Selection documents, and MADO FHIR bundles."""

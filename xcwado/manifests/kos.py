@@ -1,0 +1,164 @@
+"""What a Key Object Selection document lists (PS3.3 A.35.4), from a DICOM file or DICOM JSON (PS3.18 F)."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from xcwado.dicom.charset import decode
+from xcwado.manifests import tags
+from xcwado.manifests.model import InstanceReference, Manifest, ManifestError, SeriesReference
+from xcwado.manifests.part10 import Found, Wanted, read_part10
+from xcwado.manifests.values import (
+    instance_reference,
+    json_text,
+    optional_uid,
+    patient,
+    required_uid,
+    short_text,
+)
+
+# Rejected for quality, rejected for patient safety, wrong worklist entry, retention expired (IHE IOCM)
+_REJECTION_NOTES = frozenset({"113001", "113037", "113038", "113039"})
+_NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
+
+_PLACE: Wanted = dict.fromkeys((tags.LOCATION, tags.RETRIEVE_URL, tags.COMMUNITY))
+_INSTANCE: Wanted = dict.fromkeys((tags.REFERENCED_CLASS, tags.REFERENCED_INSTANCE))
+_SERIES: Wanted = {**_PLACE, tags.SERIES: None, tags.SOP_SEQUENCE: _INSTANCE}
+_DOCUMENT: Wanted = {
+    **_PLACE,
+    **dict.fromkeys((tags.CHARACTER_SET, tags.SOP_CLASS, tags.SOP_INSTANCE)),
+    **dict.fromkeys((tags.PATIENT_NAME, tags.PATIENT_ID, tags.ISSUER)),
+    tags.ISSUER_QUALIFIERS: dict.fromkeys((tags.UNIVERSAL_ID, tags.UNIVERSAL_ID_TYPE)),
+    tags.TITLE: {tags.CODE_VALUE: None},
+    tags.EVIDENCE: {**_PLACE, tags.STUDY: None, tags.SERIES_SEQUENCE: _SERIES},
+    tags.CONTENT: {},
+}
+_INSTANCE_KEYS = {f"{tag:08X}" for tag in _INSTANCE}
+_RELATIONSHIP_KEY, _CLASS_KEY = f"{tags.RELATIONSHIP_TYPE:08X}", f"{tags.SOP_CLASS:08X}"
+_NO_PLACE = ("", "", "")
+
+
+def from_part10(data: bytes, start: int, max_bytes: int) -> Manifest:
+    document = read_part10(data, start, _DOCUMENT, max_bytes, {tags.SOP_SEQUENCE: _instance})
+    _check_kind(document)
+    # A data set has no end mark, but every KOS has a content tree, and that follows all that is read.
+    if tags.CONTENT not in document:
+        raise ManifestError("the file is cut short, or lacks its Content Sequence")
+    return _manifest(document)
+
+
+def compact(attributes: dict[str, Any]) -> Any:
+    """An `object_hook` for `from_json`'s input, which keeps little of the objects that most of it is."""
+    if _RELATIONSHIP_KEY in attributes and _CLASS_KEY not in attributes:
+        return None  # an item of the content tree, which is not read
+    if attributes.keys() == _INSTANCE_KEYS:
+        with suppress(ManifestError):  # it may be in a sequence that is not read
+            return _instance(_chosen(attributes, _INSTANCE))
+    return attributes
+
+
+def from_json(attributes: dict[str, Any]) -> Manifest:
+    document = _chosen(attributes, _DOCUMENT)
+    _check_kind(document)
+    return _manifest(document)
+
+
+def _chosen(attributes: Any, wanted: Wanted) -> Found:
+    """The same form as a file's attributes take, but with text for bytes."""
+    if not isinstance(attributes, dict):
+        raise ManifestError("a sequence item in the DICOM JSON is not an object")
+    found: Found = {}
+    for tag, inner in wanted.items():
+        key = f"{tag:08X}"
+        attribute = attributes.get(key) or attributes.get(key.lower())
+        if attribute is None or inner == {}:
+            continue
+        values = (attribute.get("Value") or []) if isinstance(attribute, dict) else None
+        if not isinstance(values, list) or (
+            not values and attribute.keys() & {"InlineBinary", "BulkDataURI"}
+        ):
+            raise ManifestError(f"attribute {key} in the DICOM JSON has no array as its Value")
+        if inner is None:
+            found[tag] = "\\".join(map(_json_value, values))
+        elif tag == tags.SOP_SEQUENCE:
+            found[tag] = [
+                item if isinstance(item, InstanceReference) else _instance(_chosen(item, inner))
+                for item in values
+            ]
+        else:
+            found[tag] = [_chosen(item, inner) for item in values]
+    return found
+
+
+def _json_value(value: Any) -> str:
+    if isinstance(value, dict):
+        return "=".join(json_text(value.get(group)) for group in _NAME_GROUPS).rstrip("=")
+    return json_text(value)
+
+
+def _text(item: Found, tag: int, character_set: bytes = b"") -> str:
+    value = item.get(tag, "")
+    if isinstance(value, str):
+        return value
+    plain = value.isascii() and b"\x1b" not in value
+    text: str = value.decode() if plain else decode(value, character_set, is_name=tag == tags.PATIENT_NAME)
+    return text.strip(" \0")
+
+
+def _check_kind(document: Found) -> None:
+    sop_class = _text(document, tags.SOP_CLASS) or _text(document, tags.MEDIA_SOP_CLASS)
+    if sop_class != tags.KEY_OBJECT_SELECTION:
+        raise ManifestError("it is DICOM, but not a Key Object Selection document")
+    if any(_text(code, tags.CODE_VALUE) in _REJECTION_NOTES for code in document.get(tags.TITLE, ())):
+        raise ManifestError("it is a rejection note, which withdraws the instances that it lists")
+
+
+def _manifest(document: Found) -> Manifest:
+    character_set = document.get(tags.CHARACTER_SET, b"")
+    qualifiers = (document.get(tags.ISSUER_QUALIFIERS) or [{}])[0]
+    who = patient(
+        _text(document, tags.PATIENT_ID, character_set),
+        _text(document, tags.ISSUER, character_set),
+        _text(qualifiers, tags.UNIVERSAL_ID, character_set),
+        _text(qualifiers, tags.UNIVERSAL_ID_TYPE),
+        _text(document, tags.PATIENT_NAME, character_set),
+    )
+    listed = list(_series(document))
+    communities = {community for _, community in listed if community}
+    if len(communities) > 1:
+        raise ManifestError("its series are in more than one community")
+    uid = optional_uid(_text(document, tags.SOP_INSTANCE), "SOP Instance UID")
+    return Manifest(uid, who, tuple(series for series, _ in listed), "".join(communities))
+
+
+def _series(document: Found) -> Iterator[tuple[SeriesReference, str]]:
+    of_document = _place(document, _NO_PLACE)
+    for study in _items(document, tags.EVIDENCE, "its Current Requested Procedure Evidence Sequence"):
+        study_uid = required_uid(_text(study, tags.STUDY), "Study Instance UID")
+        of_study = _place(study, of_document)
+        for series in _items(study, tags.SERIES_SEQUENCE, "a study's Referenced Series Sequence"):
+            instances = tuple(_items(series, tags.SOP_SEQUENCE, "a series' Referenced SOP Sequence"))
+            location, url, community = _place(series, of_study)
+            uid = required_uid(_text(series, tags.SERIES), "Series Instance UID")
+            location = optional_uid(location, "Retrieve Location UID")
+            community = optional_uid(community, "Home Community ID")
+            yield (
+                SeriesReference(study_uid, uid, instances, location, short_text(url, "a Retrieve URL")),
+                community,
+            )
+
+
+def _place(item: Found, inherited: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(_text(item, tag) or above for tag, above in zip(_PLACE, inherited, strict=True))
+
+
+def _instance(item: Found) -> InstanceReference:
+    uid, sop_class = _text(item, tags.REFERENCED_INSTANCE), _text(item, tags.REFERENCED_CLASS)
+    return instance_reference(uid, sop_class, "Referenced ")
+
+
+def _items(item: Found, tag: int, name: str) -> list[Any]:
+    items: list[Any] = item.get(tag, [])
+    if not items:
+        raise ManifestError(f"{name} is missing or empty")
+    return items

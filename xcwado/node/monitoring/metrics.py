@@ -1,0 +1,194 @@
+"""A node's measures as Prometheus metrics. Their names are a public interface. No I/O."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import accumulate
+
+from cryptography import x509
+from prometheus_client.exposition import generate_latest
+from prometheus_client.metrics_core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+
+from xcwado.config.settings import Settings
+from xcwado.node.monitoring.measures import (
+    BUCKETS,
+    Histogram,
+    Link,
+    ProcessCounts,
+    ProcessState,
+    RepositoryBacklog,
+)
+from xcwado.text import printable
+
+_LINK = ("listener", "peer", "route")
+Labelled = Mapping[tuple[str, ...], float]
+
+
+@dataclass(frozen=True)
+class Expiries:
+    certificates: Labelled  # by use, subject and serial number
+    crls: Labelled  # by issuer
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Expiries":
+        certificates: dict[tuple[str, ...], float] = {}
+        crls: dict[tuple[str, ...], float] = {}
+        for tls in settings.identities:
+            for use, ders in (("own", tls.chain), ("trust", tls.trust), ("pin", tls.pins)):
+                for certificate in map(x509.load_der_x509_certificate, ders):
+                    key = (
+                        use,
+                        printable(certificate.subject.rfc4514_string()),
+                        f"{certificate.serial_number:x}",
+                    )
+                    certificates[key] = certificate.not_valid_after_utc.timestamp()
+            for crl in map(x509.load_der_x509_crl, tls.crls):
+                if crl.next_update_utc is not None:
+                    issuer = (printable(crl.issuer.rfc4514_string()),)
+                    crls[issuer] = max(crls.get(issuer, 0), crl.next_update_utc.timestamp())
+        return cls(certificates, crls)
+
+
+@dataclass(frozen=True)
+class NodeOverview:
+    """The whole node at one moment."""
+
+    now: float
+    settings: Settings
+    expiries: Expiries
+    counts: ProcessCounts
+    states: list[ProcessState]  # one for each process
+    serving: int  # processes that take requests
+    restarts: int
+    stopping: bool
+    reload_failed: bool
+    clock_synchronised: bool | None
+
+    @property
+    def obstacle(self) -> str:
+        """Why the node should get no requests; empty if it should."""
+        if self.stopping:
+            return "the gateway is shutting down"
+        if not self.serving:
+            return "no worker is running"
+        return next((state.obstacle for state in self.states if state.obstacle), "")
+
+    def exposition(self) -> bytes:
+        return generate_latest(self)
+
+    def collect(self) -> Iterator[Metric]:
+        yield from _traffic(self.counts)
+        yield from _load(self.states)
+        yield _stalls(self.states)
+        yield from _audit(self.states, self.now)
+        yield _gauge("audit_spool_limit_bytes", "limits.spool_bytes.", self.settings.limits.spool_bytes)
+        yield _gauges(
+            "certificate_expiry_timestamp_seconds",
+            "When each configured certificate expires.",
+            ("use", "subject", "serial"),
+            self.expiries.certificates,
+        )
+        yield _gauges(
+            "crl_next_update_timestamp_seconds", "When each CRL goes stale.", ("issuer",), self.expiries.crls
+        )
+        if self.clock_synchronised is not None:
+            yield _gauge("clock_synchronised", "1 if the kernel says so.", self.clock_synchronised)
+        yield _gauge("ready", "1 while /readyz answers 200.", not self.obstacle)
+        yield _gauge("workers", "Processes that take requests.", self.serving)
+        yield CounterMetricFamily(
+            "xcwado_worker_restarts", "Workers that died and were replaced.", self.restarts
+        )
+        yield _gauge("reload_failed", "1 if the last reload was refused.", self.reload_failed)
+
+
+def _gauge(name: str, meaning: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"xcwado_{name}", meaning, value)
+
+
+def _gauges(name: str, meaning: str, labels: tuple[str, ...], values: Labelled) -> Metric:
+    family = GaugeMetricFamily(f"xcwado_{name}", meaning, labels=labels)
+    for key, value in values.items():
+        family.add_metric(key, value)
+    return family
+
+
+def _histograms(name: str, meaning: str, values: Mapping[Link, Histogram]) -> Metric:
+    family = HistogramMetricFamily(f"xcwado_{name}", meaning, labels=_LINK)
+    for link, histogram in values.items():
+        buckets = zip((*map(str, BUCKETS), "+Inf"), accumulate(histogram.counts), strict=True)
+        family.add_metric(link, list(buckets), histogram.total)
+    return family
+
+
+def _traffic(counts: ProcessCounts) -> Iterator[Metric]:
+    requests = CounterMetricFamily(
+        "xcwado_requests", "Requests that ended.", labels=(*_LINK, "status", "outcome")
+    )
+    sent = CounterMetricFamily("xcwado_sent_bytes", "Body bytes of requests that ended.", labels=_LINK)
+    for link, traffic in counts.traffic.items():
+        sent.add_metric(link, traffic.sent)
+        for (status, outcome), number in traffic.requests.items():
+            requests.add_metric((*link, str(status), outcome), number)
+    yield requests
+    yield sent
+    links = counts.traffic.items()
+    yield _histograms("request_duration_seconds", "From request to end.", {k: t.duration for k, t in links})
+    yield _histograms(
+        "first_byte_seconds", "From request to first image byte.", {k: t.first_byte for k, t in links}
+    )
+    yield CounterMetricFamily(
+        "xcwado_tls_failures", "Failed handshakes with callers and upstreams.", counts.tls_failures
+    )
+
+
+def _summed(tables: list[dict[str, int]]) -> Labelled:
+    total: Counter[str] = Counter()
+    for table in tables:
+        total.update(table)
+    return {(key,): value for key, value in total.items()}
+
+
+def _load(states: list[ProcessState]) -> Iterator[Metric]:
+    yield _gauges(
+        "transfers_active", "Transfers in progress.", ("route",), _summed([s.active for s in states])
+    )
+    yield _gauges(
+        "transfers_queued", "Transfers waiting their turn.", ("route",), _summed([s.queued for s in states])
+    )
+    yield _gauges(
+        "connections", "Callers' open connections.", ("listener",), _summed([s.connections for s in states])
+    )
+
+
+def _stalls(states: list[ProcessState]) -> Metric:
+    longest: dict[tuple[str, ...], float] = {}
+    for state in states:
+        for (path, use), seconds in state.stalls.items():
+            key = printable(path), use
+            longest[key] = max(longest.get(key, 0), seconds)
+    meaning = "How long a thread has now gone without progress on this folder or file."
+    return _gauges("disk_stalled_seconds", meaning, ("path", "use"), longest)
+
+
+def _audit(states: list[ProcessState], now: float) -> Iterator[Metric]:
+    urls = {url for state in states for url in state.backlogs}
+    partitions: dict[tuple[str, ...], list[RepositoryBacklog]] = {
+        (url,): [state.backlogs[url] for state in states if url in state.backlogs] for url in sorted(urls)
+    }
+    by = ("repository",)
+    sizes = {key: sum(partition.size for partition in found) for key, found in partitions.items()}
+    ages = {
+        key: max(now - (partition.since or now) for partition in found) for key, found in partitions.items()
+    }
+    up = {key: not any(partition.failing for partition in found) for key, found in partitions.items()}
+    yield _gauges("audit_backlog_bytes", "Spooled bytes that the repository has not confirmed.", by, sizes)
+    yield _gauges(
+        "audit_backlog_age_seconds", "Age of the oldest record that it has not confirmed.", by, ages
+    )
+    yield _gauges("audit_repository_up", "0 if the last attempt to deliver failed.", by, up)
+    yield _gauge("audit_spool_bytes", "Size of the spool.", sum(state.spool_bytes for state in states))

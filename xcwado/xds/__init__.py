@@ -1,0 +1,1 @@
+"""The IHE profiles that use SOAP: XCA-I, and XDS-I behind WIA."""

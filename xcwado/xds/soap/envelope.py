@@ -1,0 +1,189 @@
+"""Reading an envelope as it arrives: its addressing headers, and then its body, element by element."""
+
+import re
+from dataclasses import dataclass
+from typing import Protocol
+from xml.parsers import expat
+
+from xcwado.batching import Batcher
+from xcwado.config.settings import Limits
+from xcwado.text import escaped
+from xcwado.xds.soap.fault import SoapFault
+from xcwado.xds.soap.names import ANONYMOUS, SOAP, WSA
+
+_MAX_TEXT = 4096
+_URI = re.compile(r"[\w:/.#-]{0,256}\Z", re.ASCII)
+_TEXT_BUFFER = 128 * 1024
+# Expat holds a tag or a comment whole, reads it again from its start each time that more of it comes, and
+# copies a namespace's URI into each name that has it.
+_MAX_MARKUP_BYTES = 32 * 1024
+_MAX_NAMESPACE = 512
+# Each element, attribute and namespace declaration costs a call, and an entry in expat's tables. So
+# their number in the Body is bounded by the bytes so far, and by the most that `soap_bytes` allows.
+_FREE_NODES = 10_000
+_BYTES_FOR_A_NODE, _LIMIT_BYTES_FOR_A_NODE = 12, 32
+_OUR_ROLES = ("", f"{SOAP}/role/next", f"{SOAP}/role/ultimateReceiver")
+_UNDERSTOOD = frozenset(
+    f"{WSA} {name}" for name in ("Action", "MessageID", "To", "From", "ReplyTo", "FaultTo", "RelatesTo")
+)
+_FIELDS = {
+    (f"{WSA} Action",): "action",
+    (f"{WSA} MessageID",): "message_id",
+    (f"{WSA} RelatesTo",): "relates_to",
+    (f"{WSA} ReplyTo", f"{WSA} Address"): "reply_to",
+}
+_ENVELOPE, _HEADER, _BODY, _FAULT = (f"{SOAP} {name}" for name in ("Envelope", "Header", "Body", "Fault"))
+_FAULT_CODE = [_BODY, _FAULT, f"{SOAP} Code", f"{SOAP} Value"]
+_FAULT_CODES = ("Sender", "Receiver", "MustUnderstand", "VersionMismatch", "DataEncodingUnknown")
+_RELATES_TO, _REPLY = f"{WSA} RelatesTo", f"{WSA}/reply"
+_UPGRADE = '<s:Upgrade><s:SupportedEnvelope qname="s:Envelope"/></s:Upgrade>'
+_XML = "http://www.w3.org/XML/1998/namespace"  # to which no prefix of ours may be bound
+
+
+@dataclass
+class Addressing:
+    action: str = ""
+    message_id: str = ""
+    relates_to: str = ""
+    reply_to: str = ANONYMOUS
+
+
+class BodyHandler(Protocol):
+    """Gets the elements inside the Body. A `path` is their local names in lower case, since peers stray in
+    both case and namespace; it is good only during the call. Any method may raise a Fault.
+    """
+
+    def opened(self, path: list[str], attributes: dict[str, str]) -> None: ...
+
+    def takes(self, path: list[str], text: str) -> bool:
+        """Whether it has used this run of text, which then counts towards no limit."""
+
+    def closed(self, path: list[str], text: str) -> None:
+        """`text` is trimmed, and cut at 4,096 characters."""
+
+
+class EnvelopeReader:
+    """A streaming reader of one envelope. With no `body`, only the headers are read. Raises Fault."""
+
+    def __init__(self, body: BodyHandler | None, limits: Limits) -> None:
+        self.addressing = Addressing()
+        self.in_body = False  # so the addressing is complete
+        self.fault = ""  # the code, if the body is a fault
+        self._body = body
+        self._limits = limits
+        self._size = 0  # without the text that the body's handler took
+        self._fed = self._parsed = self._nodes = 0
+        self._batcher = Batcher()
+        self._names: list[str] = []
+        self._path: list[str] = []
+        self._text = ""
+        self._given: set[str] = set()
+        parser = self._parser = expat.ParserCreate(namespace_separator=" ", intern=None)
+        # From 2.6 on expat defers by itself, and would seem to hold markup that it has merely not looked at.
+        if hasattr(parser, "SetReparseDeferralEnabled"):
+            parser.SetReparseDeferralEnabled(False)
+        parser.buffer_size, parser.buffer_text = _TEXT_BUFFER, True
+        parser.StartDoctypeDeclHandler, parser.StartNamespaceDeclHandler = self._doctype, self._declared
+        parser.StartElementHandler, parser.EndElementHandler = self._opened, self._closed
+        parser.CharacterDataHandler = self._characters
+
+    def feed(self, data: bytes | memoryview, last: bool = False) -> None:
+        rest = memoryview(self._batcher.take(data, self._fed - self._parsed, last))
+        while rest:
+            room = _MAX_MARKUP_BYTES - (self._fed - self._parsed)
+            self._parse(rest[:room], False)
+            rest = rest[room:]
+        if last:
+            self._parse(rest, True)
+            if not self.in_body:
+                raise SoapFault("the envelope has no Body")
+
+    def _parse(self, data: memoryview, last: bool) -> None:
+        self._size += len(data)
+        self._fed += len(data)
+        try:
+            self._parser.Parse(data, last)
+        except expat.ExpatError as error:
+            why = expat.ErrorString(error.code)
+            raise SoapFault(f"the XML is not well-formed: {why} in line {error.lineno}") from None
+        except (LookupError, ValueError):
+            raise SoapFault("the XML's encoding is not supported; use UTF-8") from None
+        self._parsed = max(self._parsed, self._parser.CurrentByteIndex)
+        self._size = max(self._size, 0)
+        most_bytes = self._limits.soap_bytes
+        if self._size > most_bytes:
+            raise SoapFault(f"the XML is larger than {most_bytes} bytes")
+        if self._fed - self._parsed >= _MAX_MARKUP_BYTES:
+            raise SoapFault(f"the XML has a tag or a comment of more than {_MAX_MARKUP_BYTES} bytes")
+        paid_for = min(self._fed // _BYTES_FOR_A_NODE, most_bytes // _LIMIT_BYTES_FOR_A_NODE)
+        if self._nodes > _FREE_NODES + (paid_for if self.in_body else 0):
+            raise SoapFault("the XML has too many elements and attributes")
+
+    def close(self) -> None:
+        """The parser and its handlers refer to each other, and the body's reader may be large."""
+        parser = self._parser
+        parser.StartElementHandler = parser.EndElementHandler = parser.CharacterDataHandler = None
+        parser.StartDoctypeDeclHandler = parser.StartNamespaceDeclHandler = self._body = None
+
+    def _doctype(self, *_: object) -> None:
+        raise SoapFault("the XML has a DTD; DTDs and entities are not allowed in SOAP")
+
+    def _declared(self, _prefix: str | None, uri: str | None) -> None:
+        self._nodes += 1
+        if uri and len(uri) > _MAX_NAMESPACE:
+            raise SoapFault(f"the XML has a namespace of more than {_MAX_NAMESPACE} characters")
+
+    def _opened(self, name: str, attributes: dict[str, str]) -> None:
+        self._nodes += 1 + len(attributes)
+        names = self._names
+        is_aside = name == _RELATES_TO and attributes.get("RelationshipType", _REPLY).strip() != _REPLY
+        names.append("" if is_aside else name)
+        self._text = ""
+        if len(names) > self._limits.xml_depth:
+            raise SoapFault(f"the XML is nested more than {self._limits.xml_depth} levels deep")
+        if len(names) == 1 and name != _ENVELOPE:
+            raise SoapFault("the message is not a SOAP 1.2 envelope", "VersionMismatch", header=_UPGRADE)
+        if len(names) == 2:
+            if self.in_body or name not in (_HEADER, _BODY):
+                raise SoapFault("an envelope holds a Header, then a Body, and nothing else")
+            self.in_body = name == _BODY
+        elif not self.in_body:
+            if len(names) == 3:
+                self._header_began(name, attributes)
+        elif self.fault or names[2] == _FAULT:
+            self.fault = self.fault or "unknown"
+        elif self._body is not None:
+            self._path.append(name.rpartition(" ")[2].lower())
+            self._body.opened(self._path, attributes)
+
+    def _header_began(self, name: str, attributes: dict[str, str]) -> None:
+        must = attributes.get(f"{SOAP} mustUnderstand", "").strip() in ("1", "true")
+        if must and name not in _UNDERSTOOD and attributes.get(f"{SOAP} role", "").strip() in _OUR_ROLES:
+            namespace, _, local = name.rpartition(" ")
+            qname = f'qname="h:{local}" xmlns:h="{escaped(namespace)}"' if namespace else f'qname="{local}"'
+            nameable = _URI.match(namespace) and namespace != _XML and len(local) < 256
+            header = f"<s:NotUnderstood {qname}/>" if nameable else ""
+            raise SoapFault(
+                "a header with mustUnderstand is not understood here", "MustUnderstand", header=header
+            )
+
+    def _characters(self, text: str) -> None:
+        if self._path and self._body is not None and self._body.takes(self._path, text):
+            # A CRLF has become one character, and a CR that is left was written as a reference.
+            self._size -= len(text) + text.count("\n") + (10 * text.count("\r") if "\r" in text else 0)
+        elif len(self._text) < _MAX_TEXT:
+            self._text = (self._text + text).lstrip()[:_MAX_TEXT]
+
+    def _closed(self, _name: str) -> None:
+        text, self._text = self._text.rstrip(), ""
+        if self._path and self._body is not None:
+            self._body.closed(self._path, text)
+            self._path.pop()
+        elif not self.in_body and (field := _FIELDS.get(tuple(self._names[2:]))):
+            if field in self._given and field != "relates_to":
+                raise SoapFault("an addressing header is given twice", subcode="InvalidAddressingHeader")
+            self._given.add(field)
+            setattr(self.addressing, field, text)
+        elif self._names[1:] == _FAULT_CODE and (code := text.rpartition(":")[2]) in _FAULT_CODES:
+            self.fault = code
+        self._names.pop()

@@ -1,0 +1,198 @@
+"""The XDS-I Backend endpoint (WIA 42.2.1): searches go to the registry, and retrievals by its manifests."""
+
+from functools import partial
+from typing import NamedTuple
+
+from twisted.internet.defer import CancelledError
+
+from xcwado.audit.spool import SpoolFull
+from xcwado.backends.base import Retrieval, Sink, Stream
+from xcwado.backends.merge import union
+from xcwado.backends.searching.answer import SearchStream
+from xcwado.backends.searching.page import SearchPage
+from xcwado.config.settings import Folder, Listener
+from xcwado.dicom.header import Patient
+from xcwado.dicomweb.search.query import SearchQuery
+from xcwado.dicomweb.uri import Target
+from xcwado.gateway import dicomweb, routing
+from xcwado.gateway.context import RequestContext
+from xcwado.gateway.routing import RouteKind
+from xcwado.manifests.model import Listing
+from xcwado.net.channel import Request
+from xcwado.net.runtime import start_task
+from xcwado.refusal import Refusal, as_refusal, unavailable
+from xcwado.xds.client.auditor import LookupAuditor, NodeLookupAuditor
+from xcwado.xds.client.consumer import INCOMPLETE
+from xcwado.xds.wia.domain import AffinityDomain, PatientStudies
+from xcwado.xds.wia.locations import ListedBackend, PartialMarker, RetrieveLocation, listings_by_route
+from xcwado.xds.wia.mapping import with_known_names
+from xcwado.xds.wia.search import page_of
+
+_MAX_RETRIEVE_URL = 1024  # a longer one could take the onward request past a peer's limit
+_MAX_DESTINATIONS = 64  # all are asked at once
+
+
+class _Destination(NamedTuple):
+    """A backend, and what it is told of a place. Series with the same one come in one request."""
+
+    kind: RouteKind
+    name: str
+    place: RetrieveLocation
+
+
+class XdsFront:
+    """The Front for a listener's `xds_path`."""
+
+    def __init__(self, listener: Listener, domain: AffinityDomain) -> None:
+        self._listener, self._domain = listener, domain
+
+    def handles(self, request: Request) -> bool:
+        return routing.is_xds(request.uri, self._listener)
+
+    def serve(self, context: RequestContext) -> None:
+        _serve(context, self._domain)
+
+
+def _serve(context: RequestContext, domain: AffinityDomain) -> None:
+    config = context.config
+    target = dicomweb.admit(context)
+    context.exchange.route = "xds:registry"
+    auditor = NodeLookupAuditor(
+        context.node.trail, config.party, context.request_id, context.user, (*context.hops, config.pseudonym)
+    )
+    if target.resource.kind == "search":
+        _search(context, target, domain, auditor)
+        return
+    work = start_task(_retrieve(context, target, domain, auditor), partial(_failed, context))
+    domain.waiting.add(work)
+    work.addBoth(lambda _: domain.waiting.discard(work))
+
+
+def _search(context: RequestContext, target: Target, domain: AffinityDomain, auditor: LookupAuditor) -> None:
+    async def find(search: SearchQuery) -> SearchPage:
+        try:
+            return await page_of(domain, target.resource, context.public_url, auditor, search)
+        except SpoolFull as error:
+            raise unavailable("the audit trail cannot take a record", str(error)) from None
+
+    def opener(retrieval: Retrieval, sink: Sink) -> Stream:
+        known = target._replace(source_query=with_known_names(target.source_query))
+        return SearchStream(retrieval._replace(target=known), find, sink, context.node.runtime)
+
+    inquiry = context.exchange.auditor = dicomweb.auditor_for(context, target, None, False)
+    dicomweb.relay(context, target, inquiry, opener, ())
+
+
+async def _retrieve(
+    context: RequestContext, target: Target, domain: AffinityDomain, auditor: LookupAuditor
+) -> None:
+    try:
+        survey = await domain.study(target.resource.study, auditor)
+        sources, doubts = _sources(context, target, survey)
+    except Exception as error:
+        if not context.exchange.over:
+            dicomweb.audit_refusal(context, target, as_refusal(error))
+        if isinstance(error, CancelledError):
+            raise unavailable("the gateway is shutting down") from None
+        raise
+    if not context.exchange.over:
+        _relay(
+            context, sources, doubts, Patient(survey.patient, "", domain.client.xds.patient_domain, "ISO", "")
+        )
+
+
+def _failed(context: RequestContext, error: Exception) -> None:
+    if not context.exchange.over:
+        context.exchange.fail(error)
+
+
+def _sources(
+    context: RequestContext, target: Target, survey: PatientStudies
+) -> tuple[list[ListedBackend], list[str]]:
+    """Those that can be asked, and why their answer may be partial."""
+    resource, own = target.resource, context.config.settings.community
+    route = partial(_destination, context, target)
+    listings = listings_by_route(resource, survey.studies[resource.study], own, route)
+    routed = {key: listing for key, listing in listings.items() if isinstance(key, _Destination)}
+    causes = [key for key in listings if isinstance(key, str)]
+    doubts = [*survey.doubts, *(f"{INCOMPLETE}: {cause}" for cause in causes)]
+    if len(routed) > _MAX_DESTINATIONS:
+        raise Refusal(502, f"the manifests name more than {_MAX_DESTINATIONS} places; ask for single series")
+    if not routed and causes:
+        raise Refusal(502, f"the manifest names a place that cannot be asked: {causes[0]}")
+    if not routed and doubts:
+        raise survey.refusal("no manifest that could be read lists this resource")
+    if not routed:
+        raise Refusal(404, "no manifest of this study lists this resource")
+    sources = [_source(context, target, destination, listing) for destination, listing in routed.items()]
+    is_single = resource.instance or resource.kind == "thumbnail"
+    return sources, [] if is_single else doubts
+
+
+def _at(target: Target, place: RetrieveLocation) -> Target:
+    return target._replace(
+        community=place.community,
+        location=place.location,
+        retrieve_url=place.retrieve_url,
+        query=target.source_query,
+    )
+
+
+def _destination(context: RequestContext, target: Target, place: RetrieveLocation) -> _Destination | str:
+    """Or else why the place cannot be asked."""
+    settings = context.config.settings
+    try:
+        route = routing.route_listed(_at(target, place), context.config.listener, settings)
+    except Refusal as refusal:
+        return refusal.cause
+    if route.kind == "source":
+        place = RetrieveLocation(place.community, route.name, "")
+    elif settings.communities[route.name].soap or len(place.retrieve_url) > _MAX_RETRIEVE_URL:
+        place = place._replace(retrieve_url="")
+    return _Destination(route.kind, route.name, place)
+
+
+def _source(
+    context: RequestContext, target: Target, destination: _Destination, listing: Listing
+) -> ListedBackend:
+    settings = context.config.settings
+    kind, name, place = destination
+    selects = kind == "source" and isinstance(settings.sources[name], Folder)
+    backend = context.config.backends[kind, name]
+    return ListedBackend(backend, _at(target, place), listing, context.node.runtime, settings.limits, selects)
+
+
+def _relay(
+    context: RequestContext, sources: list[ListedBackend], doubts: list[str], registered: Patient
+) -> None:
+    settings, exchange = context.config.settings, context.exchange
+    # A record has one upstream. A remote one is named first, since it makes for a Study-used message.
+    first = min(sources, key=lambda source: source.target.community == settings.community)
+    target = first.target
+    is_local = target.community == settings.community
+    exchange.route = f"source:{target.location}" if is_local else f"community:{target.community}"
+    auditor = exchange.auditor = context.disclosure(context.access(target, "RAD-107", first))
+    auditor.presumed = registered
+    for source in sources:
+        source.needed = len(sources) > 1 and not target.resource.instance
+    numbered = {str(number): source for number, source in enumerate(sources)}
+
+    def chosen(numbers: str) -> None:
+        names = (_audited_name(numbered[each].target, settings.community) for each in numbers.split(","))
+        auditor.served_from(",".join(dict.fromkeys(names)))
+
+    def stream(retrieval: Retrieval, sink: Sink) -> Stream:
+        if len(sources) == 1:
+            return first.stream(retrieval, sink)
+        return union(numbered, retrieval, chosen, sink, context.node.runtime, settings.limits)
+
+    def doubted(retrieval: Retrieval, sink: Sink) -> Stream:
+        marker = PartialMarker(sink, doubts)
+        return marker.before(stream(retrieval, marker))
+
+    hosts = tuple(host for source in sources for host in source.hosts)
+    dicomweb.relay(context, target, auditor, doubted if doubts else stream, hosts)
+
+
+def _audited_name(target: Target, own_community: str) -> str:
+    return target.location if target.community == own_community else f"{target.location}@{target.community}"

@@ -1,0 +1,137 @@
+"""Where a study's manifests say that its instances are, and a backend held to that."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple, TypeVar
+from urllib.parse import quote
+
+from xcwado.backends.base import Backend, BackendHead, Retrieval, Sink, Stream
+from xcwado.backends.instance_filter import LACKING
+from xcwado.backends.published.backend import ManifestFilter
+from xcwado.backends.streams import ForwardingStream
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.uri import Resource, Target
+from xcwado.dicomweb.warnings import incomplete
+from xcwado.manifests.contents import ManifestContents
+from xcwado.manifests.folder import Locations
+from xcwado.manifests.model import Listing
+from xcwado.net.runtime import Runtime
+from xcwado.refusal import Refusal
+from xcwado.xds.soap.registry import DocumentEntry
+
+
+class RegisteredManifest(NamedTuple):
+    entry: DocumentEntry
+    contents: ManifestContents
+
+
+T = TypeVar("T")
+
+_STUDY_PATH = re.compile(r"(?<!/)/stud(?:ies|y)(?:/[0-9].*|/?)\Z", re.IGNORECASE | re.DOTALL)
+
+
+class RetrieveLocation(NamedTuple):
+    """Where a series is. Its Retrieve URL stops before any "/studies", so that one archive is one place."""
+
+    community: str
+    location: str
+    retrieve_url: str
+
+
+def listings_by_route(
+    resource: Resource,
+    holdings: Iterable[RegisteredManifest],
+    own_community: str,
+    route: Callable[[RetrieveLocation], T],
+) -> dict[T, Listing]:
+    """What is listed of `resource`, united over all the places for which `route` gives the same."""
+    routes: dict[tuple[str, str, str], T] = {}
+    found: dict[T, dict[str, list[frozenset[str]]]] = {}
+    for entry, contents in holdings:
+        community = entry.home or contents.community or own_community
+        for series, listed in contents.studies[resource.study]:
+            instances = listed & {resource.instance} if resource.instance else listed
+            if instances and resource.series in ("", series.uid):
+                named = community, series.location, series.retrieve_url
+                if named not in routes:
+                    routes[named] = route(
+                        RetrieveLocation(*named[:2], _STUDY_PATH.sub("", series.retrieve_url))
+                    )
+                found.setdefault(routes[named], {}).setdefault(series.uid, []).append(instances)
+    return {
+        key: {
+            uid: lists[0] if len(lists) == 1 else frozenset().union(*lists)
+            for uid, lists in by_series.items()
+        }
+        for key, by_series in found.items()
+    }
+
+
+class _Fixed:
+    def __init__(self, runtime: Runtime, studies: Mapping[str, Listing]) -> None:
+        self.runtime, self._fixed = runtime, studies
+
+    async def studies(self) -> Mapping[str, Listing]:
+        return self._fixed
+
+    def locations(self, study: str) -> Locations:
+        return {}
+
+
+class ListedBackend(ManifestFilter):
+    """A backend that is asked by `target`'s ids and Retrieve URL, and gives just what `listing` has."""
+
+    def __init__(
+        self,
+        source: Backend,
+        target: Target,
+        listing: Listing,
+        runtime: Runtime,
+        limits: Limits,
+        selects: bool,
+    ) -> None:
+        super().__init__(source, _Fixed(runtime, {target.resource.study: listing}), limits, selects=selects)
+        self.target = target
+        self.needed = False  # as one of several, so that its 404 leaves the answer partial
+
+    def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
+        own, query = self.target, retrieval.target.source_query
+        if own.retrieve_url:
+            parameter = f"RetrieveURL={quote(own.retrieve_url, safe='')}".encode()
+            query = b"&".join(filter(None, (query, parameter)))
+        target = retrieval.target._replace(
+            community=own.community, location=own.location, query=query, retrieve_url=own.retrieve_url
+        )
+        expecting = _Expecting(sink, target.resource, self.needed)
+        return expecting.before(super().stream(retrieval._replace(target=target), expecting))
+
+
+class _Expecting(ForwardingStream):
+    """Takes a source's word that it has nothing for a failure, where the manifest says otherwise."""
+
+    def __init__(self, sink: Sink, resource: Resource, needed: bool) -> None:
+        super().__init__(sink)
+        self._owes_instances = resource.kind in ("instances", "metadata")
+        self._needed = needed
+
+    def reply_started(self, head: BackendHead) -> None:
+        if head.status == 204 and self._owes_instances:
+            self.reply_failed(Refusal(502, LACKING))
+        super().reply_started(head)
+
+    def reply_failed(self, refusal: Refusal) -> None:
+        if self._needed and refusal.status in (404, 410):
+            refusal = Refusal(502, LACKING, refusal.detail)
+        super().reply_failed(refusal)
+
+
+class PartialMarker(ForwardingStream):
+    """Marks a reply as partial."""
+
+    def __init__(self, sink: Sink, doubts: Iterable[str]) -> None:
+        super().__init__(sink)
+        self._warnings = list(map(incomplete, dict.fromkeys(doubts)))
+
+    def reply_started(self, head: BackendHead) -> None:
+        status = 206 if head.status == 200 else head.status
+        super().reply_started(head.lacking(self._warnings)._replace(status=status))

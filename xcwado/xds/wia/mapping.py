@@ -1,0 +1,100 @@
+"""A QIDO-RS search as a stored query (RAD TF-2 Table 4.129.4.1.3.1-1). No I/O."""
+
+import re
+from datetime import datetime, timedelta
+
+from xcwado.config.settings import XdsSettings
+from xcwado.dicom.dates import always
+from xcwado.dicom.matching import is_universal, spans
+from xcwado.dicomweb.search.query import SearchQuery
+from xcwado.manifests import tags
+from xcwado.xds.soap.stored_query import ACCESSION, DCM, STUDY, CodedValue, ReferenceId, StoredQuery
+
+MODALITIES, REGIONS, PROCEDURE, SERVICE = 0x00080061, 0x00080063, 0x00081032, 0x00321034
+DESIGNATOR = 0x00080102
+SCHEMES = {  # PS3.16 table 8-1
+    "DCM": DCM,
+    "SCT": "2.16.840.1.113883.6.96",
+    "LN": "2.16.840.1.113883.6.1",
+    "RADLEX": "2.16.840.1.113883.6.256",
+}
+DESIGNATORS = {oid: name for name, oid in SCHEMES.items()}
+_REGIONS_KEYWORD = re.compile(rb"AnatomicRegionsInStudyCodeSequence", re.IGNORECASE)
+
+
+class NoMatches(Exception):
+    """Says why, for a Warning."""
+
+
+def with_known_names(query: bytes) -> bytes:
+    """The regions are a key here alone, so the table of keywords lacks them."""
+    return _REGIONS_KEYWORD.sub(b"%08X" % REGIONS, query)
+
+
+def given(search: SearchQuery, *path: int) -> tuple[str, ...]:
+    return next((key.values for key in search.keys if key.path == path and not is_universal(key)), ())
+
+
+def _exact(search: SearchQuery, *path: int) -> tuple[str, ...]:
+    """A registry has no wildcards, so a key with one is matched here alone."""
+    values = given(search, *path)
+    return () if any("*" in value or "?" in value for value in values) else values
+
+
+def stored_query(search: SearchQuery, study: str, xds: XdsSettings) -> StoredQuery:
+    """`study` is the UID in the path. Raises NoMatches, or a 400 Refusal."""
+    patients = _exact(search, tags.PATIENT_ID)
+    if len(patients) != 1:
+        raise NoMatches(
+            "A registry is searched by one PatientID, with no wildcard, and its IssuerOfPatientID"
+        )
+    issuers = (*given(search, tags.ISSUER), *given(search, tags.ISSUER_QUALIFIERS, tags.UNIVERSAL_ID))
+    if not issuers or not all(map(xds.is_domain, issuers)):
+        raise NoMatches(f"IssuerOfPatientID must name the affinity domain, {xds.patient_domain}")
+    studies = (study,) if study else _exact(search, tags.STUDY)
+    modalities = tuple(CodedValue(each, DCM) for each in _exact(search, MODALITIES))
+    return StoredQuery(
+        patients[0],
+        _accessions(search) or tuple(ReferenceId(uid, STUDY) for uid in studies),
+        *_times(search),
+        events=tuple(filter(None, (modalities, _codes(search, REGIONS)))),
+        types=_codes(search, PROCEDURE),
+        practices=_codes(search, SERVICE),
+    )
+
+
+def _accessions(search: SearchQuery) -> tuple[ReferenceId, ...]:
+    if not given(search, tags.ACCESSION_NUMBER):
+        return ()
+    oids = _exact(search, tags.ACCESSION_ISSUER, tags.UNIVERSAL_ID)
+    names = _exact(search, tags.ACCESSION_ISSUER, tags.LOCAL_NAMESPACE)
+    if not oids and not names:
+        raise NoMatches("AccessionNumber needs IssuerOfAccessionNumberSequence to be searched in a registry")
+    issuer = (oids[0], "") if oids else ("", names[0])
+    numbers = _exact(search, tags.ACCESSION_NUMBER) if len(oids or names) == 1 else ()
+    return tuple(ReferenceId(number, ACCESSION, *issuer) for number in numbers)
+
+
+def _codes(search: SearchQuery, sequence: int) -> tuple[CodedValue, ...]:
+    codes, schemes = _exact(search, sequence, tags.CODE_VALUE), _exact(search, sequence, DESIGNATOR)
+    if len(schemes) != 1:
+        return ()
+    return tuple(CodedValue(code, SCHEMES.get(schemes[0], schemes[0])) for code in codes)
+
+
+def _times(search: SearchQuery) -> tuple[str, str]:
+    keys = {key.path: key for key in search.keys if not is_universal(key)}
+    date, time = keys.get((tags.STUDY_DATE,)), keys.get((tags.STUDY_TIME,))
+    if date is None:
+        return "", ""
+    days, hours, open_ended = spans(date), spans(time) if time else [always("TM")], always("DA")
+    first, last = min(span.first.text for span in days), max(span.last.text for span in days)
+    start = "" if first == open_ended.first.text else first + min(span.first.text for span in hours)[:6]
+    if last == open_ended.last.text or not any("-" in value for value in date.values):
+        return start, ""
+    clock = min(max(span.last.text for span in hours)[:6], "235959")
+    try:  # DICOM's end is inclusive, and the registry's is not
+        end = datetime.fromisoformat(f"{last}T{clock}") + timedelta(seconds=1)
+    except (ValueError, OverflowError):
+        return start, ""
+    return start, f"{end.year:04}{end:%m%d%H%M%S}"

@@ -1,0 +1,115 @@
+"""Turns a WADO-RS retrieval into a list of instances, which is all that a SOAP peer can be asked for."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+
+from xcwado.backends.base import NOT_FOUND, BatchRequest, InstanceRef, Retrieval, Sink, Stream
+from xcwado.backends.budget import DecodingBudget
+from xcwado.backends.http import HttpUpstream
+from xcwado.backends.streams import StreamWrapper
+from xcwado.dicom.syntaxes import EVERY_SYNTAX, EXPLICIT
+from xcwado.dicomweb.media import DICOM
+from xcwado.dicomweb.negotiation import Offer, acceptable
+from xcwado.manifests.folder import ManifestFolder
+from xcwado.manifests.model import Listing
+from xcwado.net.runtime import start_task
+from xcwado.refusal import Refusal
+from xcwado.xds.client.soap_call import Mailbox
+from xcwado.xds.xcai.derived import DerivedStream, StagedInstanceCache
+from xcwado.xds.xcai.retrieve_call import RetrieveCall
+from xcwado.xds.xcai.staging import StagingFile
+
+_UID = re.compile(r"[0-9][0-9.]{0,63}\Z")
+_THUMBNAIL_SERIES = 4
+NO_SEARCH = "the peer speaks {}, which cannot search"
+NO_LIST = (
+    "the peer speaks {}, which cannot ask for a whole study or series, and no manifest here lists its "
+    "instances; ask for single instances"
+)
+
+
+def syntaxes_for(retrieval: Retrieval) -> list[str]:
+    """The transfer syntaxes that its Accept allows, best first. Raises a 406."""
+    accept = retrieval.accepted_types
+    named = [media.parameters.get("transfer-syntax", "") for media in accept]
+    known = dict.fromkeys([*EVERY_SYNTAX, *filter(_UID.match, named)])
+    offers = [Offer(DICOM, True, syntax, by_default=syntax == EXPLICIT) for syntax in known]
+    found = [offer.syntax for _, offer in acceptable(accept, offers)]
+    if not found:
+        raise Refusal(406, f'a SOAP peer gives only multipart/related; type="{DICOM}"')
+    return found
+
+
+class SoapBackend:
+    """A community or a source that is asked by RAD-75 or RAD-69."""
+
+    def __init__(
+        self,
+        http: HttpUpstream,
+        mailbox: Mailbox,
+        open_stage: Callable[[Callable[[], None]], StagingFile],
+        budget: DecodingBudget,
+    ) -> None:
+        self.party, self.hosts = http.party, http.hosts
+        self.transaction = "RAD-75" if http.is_gateway else "RAD-69"
+        self.http, self.mailbox = http, mailbox
+        self.holdings = StagedInstanceCache(http, open_stage, budget)
+        folder = http.upstream.manifests
+        self.catalogue = ManifestFolder(http.runtime, folder, http.limits) if folder else None
+
+    def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
+        if retrieval.batch is not None:
+            return RetrieveCall(self.http, self.mailbox, retrieval.batch, retrieval, sink)
+        return _Listed(self, retrieval, sink)
+
+    def close(self) -> None:
+        self.holdings.close()
+
+
+class _Listed(StreamWrapper):
+    def __init__(self, backend: SoapBackend, retrieval: Retrieval, sink: Sink) -> None:
+        super().__init__(sink)
+        self._backend, self._retrieval = backend, retrieval
+
+    def start(self) -> None:
+        start_task(self._run(), self.fail)
+
+    async def _run(self) -> None:
+        backend, retrieval = self._backend, self._retrieval
+        kind = retrieval.target.resource.kind
+        if kind == "search":
+            raise Refusal(501, NO_SEARCH.format(backend.transaction))
+        documents = self._documents(await self._listing())
+        if kind == "thumbnail":  # of an instance from each of a few series, since some are not pictures
+            documents = list({each.series: each for each in documents}.values())[:_THUMBNAIL_SERIES]
+        batch = BatchRequest(documents, syntaxes_for(retrieval) if kind == "instances" else EVERY_SYNTAX)
+        ordering = partial(RetrieveCall, backend.http, backend.mailbox, batch, retrieval)
+        if self.sink is not None and kind == "instances":
+            self.begin(ordering(self.sink))
+        elif self.sink is not None:
+            self.begin(DerivedStream(backend.holdings, ordering, retrieval, self.sink))
+
+    async def _listing(self) -> Listing:
+        backend, resource = self._backend, self._retrieval.target.resource
+        if resource.instance:
+            return {resource.series: frozenset({resource.instance})}
+        listing = self._retrieval.only
+        if listing is None and backend.catalogue is not None:
+            listing = (await backend.catalogue.studies()).get(resource.study)
+        if listing and resource.series:
+            listing = {resource.series: listing[resource.series]} if resource.series in listing else None
+        if not listing:
+            raise Refusal(501, NO_LIST.format(backend.transaction))
+        return listing
+
+    def _documents(self, listing: Listing) -> list[InstanceRef]:
+        target = self._retrieval.target
+        by_uid = {
+            uid: InstanceRef(target.community, target.location, target.resource.study, series, uid)
+            for series, instances in listing.items()
+            for uid in sorted(instances)
+        }
+        if not by_uid:
+            raise Refusal(404, NOT_FOUND)
+        return list(by_uid.values())
