@@ -30,7 +30,7 @@ LAYERS = [
     {"dicomweb"},
     {"dicom"},
     {"config"},
-    {"batching", "folders", "inflate", "refusal", "text"},
+    {"batching", "database", "folders", "inflate", "refusal", "text"},
 ]
 # These only keep a public import path, or hold nothing.
 UNLAYERED = ("xcwado.__init__", "xcwado.xds.__init__", "xcwado.dicomweb.manifest.reading")

@@ -7,7 +7,7 @@ from tests.support.case import LOCATION, GatewayCase, url
 from tests.support.dicom import instance
 from tests.support.tokens import Signer, bearer, json_response, jwks, tokens_section
 from tests.support.wire import until
-from xcwado.backends.folder import database
+from xcwado.backends.folder.schema import INDEX_FORMAT
 
 ONE, TWO = instance(uid="1.1"), instance(uid="1.2")
 OTHER = instance("P2", "1.9")
@@ -25,8 +25,8 @@ class LateRequests(GatewayCase):
         for name, content in (("old", ONE), ("new", OTHER)):
             (self.folder / name).mkdir()
             (self.folder / name / "1").write_bytes(content)
-        self.connections, connect = [], database.connect
-        self.patch(database, "connect", lambda file: self.note(*connect(file)))
+        self.connections, connect = [], INDEX_FORMAT.connect
+        self.patch(INDEX_FORMAT, "connect", lambda file: self.note(*connect(file)))
 
     def note(self, connection, version):
         self.connections.append(connection)
@@ -90,7 +90,7 @@ class LateRequests(GatewayCase):
     async def test_it_leaves_an_index_to_the_folder_that_has_taken_it_over(self):
         old, new = ({LOCATION: {"folder": name, "index": "shared"}} for name in ("old", "new"))
         self.assertRefused(await self.late({"sources": new}, old), 503, "reconfigured")
-        connection, _ = database.connect(self.folder / "shared")
+        connection, _ = INDEX_FORMAT.connect(self.folder / "shared")
         self.addCleanup(connection.close)
         self.assertEqual(connection.execute("SELECT uid FROM files").fetchall(), [("1.9",)])
 

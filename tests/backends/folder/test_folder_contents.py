@@ -17,8 +17,10 @@ from tests.support.case import url
 from tests.support.dicom import instance
 from tests.support.wire import until
 from xcwado import folders
-from xcwado.backends.folder import database, lookup, scan, scanner, snapshot
+from xcwado.backends.folder import lookup, scan, scanner, schema, snapshot
 from xcwado.backends.folder.lookup import Scope
+from xcwado.backends.folder.schema import INDEX_FORMAT
+from xcwado.database import locked
 from xcwado.manifests import folder
 
 HIDDEN = [
@@ -108,7 +110,7 @@ class Hidden(FolderCase):
     async def test_an_earlier_index_never_serves_them(self):
         self.fill()
         self.index_as_format_2()
-        with database.locked(self.index_file, self.fail):
+        with locked(self.index_file, self.fail):
             hurry = self.patch(scanner, "WAIT_SECONDS", 0)
             self.start()
             await self.refused(503, STUDY, SERIES, "1.1")
@@ -119,7 +121,7 @@ class Hidden(FolderCase):
     def test_the_migration_alone_drops_them(self):
         self.fill()
         self.index_as_format_2()
-        database.open_for_writing(self.index_file).close()
+        INDEX_FORMAT.open_for_writing(self.index_file).close()
         index = self.index()
         self.assertEqual(index.counts()[:2], (1 + len(VISIBLE), 0))
         self.assertEqual(index.search(finder_for("/studies?PatientID=WRONG")).matches, [])
@@ -248,11 +250,11 @@ class LargeStudies(FolderCase):
             for number in range(count):  # a folder at a time, so that later rows have earlier paths
                 self.write(f"{'!/' * (number + 1)}0", ONE)
             self.index().update()
-            with contextlib.closing(database.connect(self.index_file)[0]) as connection:
+            with contextlib.closing(INDEX_FORMAT.connect(self.index_file)[0]) as connection:
                 ticks = itertools.count()
                 connection.set_progress_handler(lambda ticks=ticks: next(ticks) < 0, 100)
                 look = lookup.FileLookup(connection, bytes(self.images) + b"/", Scope(STUDY))
-                self.assertEqual(len(look.look(database.IndexState(), self.folder).instances), 1)
+                self.assertEqual(len(look.look(schema.IndexState(), self.folder).instances), 1)
                 steps.append(next(ticks))
         self.assertLess(steps[1], 15 * steps[0])
 

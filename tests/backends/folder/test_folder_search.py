@@ -17,10 +17,11 @@ from tests.backends.folder.formats import OCTETS, FormatCase, related
 from tests.backends.folder.test_index import SAMPLES, FolderCase
 from tests.support.dicom import CT, instance
 from tests.support.wire import until
-from xcwado.backends.folder import database, finder, narrowing, scan, scanner
+from xcwado.backends.folder import finder, narrowing, scan, scanner
 from xcwado.backends.folder.describe import Describer
 from xcwado.backends.folder.examine import examine
 from xcwado.config.settings import Limits
+from xcwado.database import locked
 from xcwado.dicom.dataset import excerpt
 from xcwado.dicomweb.search.query import parse_search
 from xcwado.dicomweb.search.selection import Selection
@@ -342,7 +343,7 @@ class Formats(FolderCase):
     async def test_an_old_index_never_says_that_nothing_matches(self):
         self.patch(scanner, "WAIT_SECONDS", 0)
         self.index().update(now=lambda: self.clock.seconds() - 60)
-        with database.locked(self.index_file, self.fail):
+        with locked(self.index_file, self.fail):
             self.start()
             await self.not_ready("/studies?PatientID=NEW")
             page, warning = await self.library.search(finder_for("/studies"))
@@ -350,7 +351,7 @@ class Formats(FolderCase):
 
     async def test_a_first_scan_that_is_not_over(self):
         self.patch(scanner, "WAIT_SECONDS", 0)
-        with database.locked(self.index_file, self.fail):
+        with locked(self.index_file, self.fail):
             self.start()
             await self.not_ready("/studies")
         await until(lambda: "1 instances" in self.log)

@@ -14,12 +14,14 @@ from twisted.internet.defer import Deferred
 from tests.support.case import GatewayCase, url
 from tests.support.dicom import instance
 from tests.support.wire import settle, until
-from xcwado.backends.folder import database, scan, scanner
+from xcwado.backends.folder import scan, scanner
 from xcwado.backends.folder.examine import FileProblem, examine
 from xcwado.backends.folder.index import FolderIndex
 from xcwado.backends.folder.library import AsyncIndex
 from xcwado.backends.folder.lookup import Scope
+from xcwado.backends.folder.schema import INDEX_FORMAT
 from xcwado.config.settings import Limits
+from xcwado.database import locked
 from xcwado.node.account import acting_as
 from xcwado.refusal import Refusal
 
@@ -253,7 +255,7 @@ class Answers(FolderCase):
 
     async def test_a_long_scan_holds_no_request_for_long(self):
         self.index().update(now=lambda: self.clock.seconds() - 60)
-        with database.locked(self.index_file, self.fail):
+        with locked(self.index_file, self.fail):
             self.start()
             self.assertEqual(await self.found(STUDY, SERIES, "1.1"), ["1.1"])
             await self.with_time_passing(self.found(warning="still indexing"), 0.5)
@@ -263,7 +265,7 @@ class Answers(FolderCase):
         await self.refused(404, "9")
 
     async def test_closing_answers_those_who_wait_and_leaves_nothing(self):
-        with database.locked(self.index_file, self.fail):
+        with locked(self.index_file, self.fail):
             self.start()
             waiting = Deferred.fromCoroutine(self.refused(503))
             await settle()
@@ -373,7 +375,7 @@ class TheFile(FolderCase):
         self.sql(f"UPDATE files SET stamp = '{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}'")
         self.assertEqual(self.index().update().read, 1)
         for later in ((), ("ALTER TABLE files ADD COLUMN x; ALTER TABLE folders ADD COLUMN x",)):
-            self.patch(database, "MIGRATIONS", database.MIGRATIONS + later)
+            self.patch(INDEX_FORMAT, "migrations", INDEX_FORMAT.migrations + later)
             index = self.index()
             self.assertEqual(index.update()[2:], (0, False, False))
             self.assertEqual(index.look(Scope(STUDY, SERIES, "1.1")).instances[0].patient.id, "P1")

@@ -17,10 +17,11 @@ from tests.dicom.encoded import DEFLATED, ENCODINGS, EXPLICIT, PREAMBLE, bundled
 from tests.dicom.test_header import ID, ISSUER, PIXELS, read
 from tests.support.case import url
 from tests.support.dicom import instance
-from xcwado.backends.folder import database, scan
+from xcwado.backends.folder import scan, schema
 from xcwado.backends.folder.describe import Describer
 from xcwado.backends.folder.examine import FileProblem, examine
 from xcwado.backends.folder.lookup import Scope
+from xcwado.backends.folder.schema import INDEX_FORMAT
 from xcwado.config.settings import Limits
 from xcwado.dicom.header import PATIENT
 
@@ -209,10 +210,10 @@ class Migration(FolderCase):
 
     def test_outdated_rows_are_found_without_reading_the_table(self):
         self.index().update()
-        connection, _ = database.connect(self.index_file)
+        connection, _ = INDEX_FORMAT.connect(self.index_file)
         self.addCleanup(connection.close)
-        for kind in database.Outdated:
-            query = f"{scan._FILES} AND {database.outdated_as(kind)} ORDER BY f.id"
+        for kind in schema.Outdated:
+            query = f"{scan._FILES} AND {schema.outdated_as(kind)} ORDER BY f.id"
             plan = str(connection.execute(f"EXPLAIN QUERY PLAN {query}", (0,)).fetchall())
             self.assertIn("files_outdated", plan)
             self.assertNotIn("TEMP B-TREE", plan)

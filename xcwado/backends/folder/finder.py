@@ -11,8 +11,8 @@ from itertools import islice
 from typing import NamedTuple
 
 from xcwado.backends.folder.answer import is_plain_uid
-from xcwado.backends.folder.database import has_undescribed
 from xcwado.backends.folder.narrowing import Where
+from xcwado.backends.folder.schema import has_undescribed
 from xcwado.backends.folder.summary import IN_ORDER, StudySummary, dataset_of, served, summarise
 from xcwado.backends.folder.unplaced import candidates
 from xcwado.dicom.matching import matcher

@@ -9,13 +9,14 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from xcwado.backends.folder import database
-from xcwado.backends.folder.database import IndexCounts, IndexState, IndexUnusable
+from xcwado.backends.folder import schema
 from xcwado.backends.folder.finder import IndexPage, IndexSearch
 from xcwado.backends.folder.lookup import FileLookup, IndexLookup, Scope
 from xcwado.backends.folder.scan import FolderScan, tally
+from xcwado.backends.folder.schema import INDEX_FORMAT, IndexCounts, IndexState
 from xcwado.backends.folder.summary import PRECEDENCE
 from xcwado.config.settings import Limits
+from xcwado.database import DatabaseUnusable, is_damage, locked, set_aside
 
 _JOINED = "FROM files f CROSS JOIN folders d ON d.id = f.folder"
 _PATH = "CAST(path || name AS BLOB)"
@@ -71,35 +72,35 @@ class FolderIndex:
         """
 
         def attempt() -> IndexUpdate:
-            with contextlib.closing(database.open_for_writing(self.file)) as connection:
+            with contextlib.closing(INDEX_FORMAT.open_for_writing(self.file)) as connection:
                 if verify and connection.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
                     error = sqlite3.DatabaseError("it fails its integrity check")
                     error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
                     raise error
-                state = database.state_of(connection, self._root)
+                state = schema.state_of(connection, self._root)
                 [root] = connection.execute("SELECT root FROM state").fetchone()
                 if root not in (b"", self._root) and not may_take_over():
                     return IndexUpdate(state)
                 if unless_after is not None and state.began and unless_after < state.began <= now():
-                    return IndexUpdate(state, outdated=database.has_outdated(connection))
+                    return IndexUpdate(state, outdated=schema.has_outdated(connection))
                 scan = FolderScan(connection, self._root, self.file, self._limits, progress, thorough)
                 scan.run(now(), suspects, at_leisure)
                 state, outdated = (
-                    database.state_of(connection, self._root),
-                    database.has_outdated(connection),
+                    schema.state_of(connection, self._root),
+                    schema.has_outdated(connection),
                 )
                 with self._reading():  # one stays open, or each scan would end by flushing to the disk
                     return IndexUpdate(state, True, scan.read, outdated=outdated)
 
-        with self._explained(), database.locked(self.file, lambda: progress(0)):
+        with self._explained(), locked(self.file, lambda: progress(0)):
             try:
                 return attempt()
             except sqlite3.DatabaseError as error:
-                if not database.is_damage(error):
+                if not is_damage(error):
                     raise
             self._close_idle()
             with self._opening:
-                database.set_aside(self.file)
+                set_aside(self.file)
             return attempt()._replace(rebuilt=True)
 
     def look(self, scope: Scope) -> IndexLookup:
@@ -109,12 +110,12 @@ class FolderIndex:
                 with self._reading() as connection:
                     if connection is None:
                         return IndexLookup()
-                    state = database.state_of(connection, self._root)
+                    state = schema.state_of(connection, self._root)
                     if not scope.study:
                         return IndexLookup(state)
                     return FileLookup(connection, self._root, scope).look(state, self.file.parent)
             except sqlite3.DatabaseError as error:
-                if not database.is_damage(error):
+                if not is_damage(error):
                     raise
                 return IndexLookup(index_damaged=True)
 
@@ -125,7 +126,7 @@ class FolderIndex:
                 with self._reading() as connection:
                     return finder.page(connection) if connection else IndexPage([], undescribed=True)
             except sqlite3.DatabaseError as error:
-                if not database.is_damage(error):
+                if not is_damage(error):
                     raise
                 return None
 
@@ -155,7 +156,7 @@ class FolderIndex:
         try:
             yield
         except (sqlite3.Error, OSError) as error:
-            raise IndexUnusable(
+            raise DatabaseUnusable(
                 f"cannot use {self.file}: {getattr(error, 'strerror', None) or error}"
             ) from None
 
@@ -173,8 +174,8 @@ class FolderIndex:
         try:
             connection.execute("BEGIN")
             [version] = connection.execute("PRAGMA user_version").fetchone()
-            database.check_format(self.file, database.APPLICATION_ID, version)
-            current = version >= database.OLDEST_SERVED
+            INDEX_FORMAT.check(self.file, INDEX_FORMAT.application_id, version)
+            current = version >= schema.OLDEST_SERVED
             ours = current and connection.execute("SELECT root FROM state").fetchall() == [(self._root,)]
             yield connection if ours else None
             connection.execute("COMMIT")
@@ -193,4 +194,4 @@ class FolderIndex:
                     return connection
                 connection.close()  # the file has been deleted or set aside
         with self._opening:
-            return database.connect(self.file)[0]
+            return INDEX_FORMAT.connect(self.file)[0]

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import TypeVar
 
 from xcwado.backends.base import NOT_FOUND
-from xcwado.backends.folder.database import IndexUnusable
 from xcwado.backends.folder.finder import IndexPage, IndexSearch
 from xcwado.backends.folder.index import FolderIndex
 from xcwado.backends.folder.lookup import IndexLookup, Scope
 from xcwado.backends.folder.scanner import CHEAP_SECONDS, RECONFIGURED, ScanScheduler, refusal_for
 from xcwado.backends.folder.stored import FoundInstances
 from xcwado.config.settings import Limits
+from xcwado.database import DatabaseUnusable
 from xcwado.net.runtime import Runtime
 from xcwado.net.threads import DiskThreads
 from xcwado.refusal import Refusal, unavailable
@@ -78,7 +78,7 @@ class AsyncIndex:
         horizon = self._runtime.clock.seconds() - self._limits.rescan_seconds
         try:
             look = await self._reads.run(partial(self._index.look, scope), self._limits.first_byte_seconds)
-        except IndexUnusable:  # a scan may mend it, or be replacing it just now
+        except DatabaseUnusable:  # a scan may mend it, or be replacing it just now
             look = IndexLookup(index_damaged=True)
         if scope.instance and look.instances:  # its file is as it was, so no scan could add anything
             return look, True
@@ -107,7 +107,7 @@ class AsyncIndex:
     async def _ask(self, question: Callable[[], T], threads: DiskThreads) -> T:
         try:
             return await threads.run(question, self._limits.first_byte_seconds)
-        except IndexUnusable as error:
+        except DatabaseUnusable as error:
             raise refusal_for(error) from None
 
     def _is_fresh(self, look: IndexLookup, horizon: float) -> bool:

@@ -9,8 +9,8 @@ from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
-from xcwado.backends.folder.database import IndexState
 from xcwado.backends.folder.examine import FileProblem, stamp_of
+from xcwado.backends.folder.schema import IndexState
 from xcwado.backends.folder.snapshot import PAGE, Record, Snapshot
 from xcwado.backends.folder.stored import FileVersion, StoredInstance
 from xcwado.backends.folder.summary import IN_ORDER, PRECEDENCE, served

@@ -16,9 +16,9 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-from xcwado.backends.folder.database import IndexCounts, Outdated, has_undescribed, outdated_as
 from xcwado.backends.folder.describe import Describer
 from xcwado.backends.folder.examine import ExaminedFile, FileProblem, examine, stamp_of
+from xcwado.backends.folder.schema import IndexCounts, Outdated, has_undescribed, outdated_as
 from xcwado.backends.folder.summary import refresh, store_description
 from xcwado.backends.folder.unplaced import UNPLACED, place
 from xcwado.config.settings import Limits

@@ -8,10 +8,11 @@ from typing import Any
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
-from xcwado.backends.folder.database import IndexCounts, IndexUnusable
 from xcwado.backends.folder.index import FolderIndex, IndexUpdate
 from xcwado.backends.folder.lookup import IndexLookup
 from xcwado.backends.folder.scan import FolderGone
+from xcwado.backends.folder.schema import IndexCounts
+from xcwado.database import DatabaseUnusable
 from xcwado.net.runtime import Deadline, Runtime, Signal
 from xcwado.refusal import Refusal, unavailable
 from xcwado.text import printable
@@ -35,7 +36,7 @@ def refusal_for(error: Exception) -> Refusal:
     if isinstance(error, FolderGone):
         return Refusal(502, "the source cannot be read", str(error))
     # Any other message might quote a file.
-    detail = str(error) if isinstance(error, IndexUnusable) else type(error).__name__
+    detail = str(error) if isinstance(error, DatabaseUnusable) else type(error).__name__
     return Refusal(502, "the source's index cannot be used", printable(detail))
 
 

@@ -7,10 +7,11 @@ from functools import partial
 from pathlib import Path
 
 from xcwado.audit.partition import UnknownSpoolFormat, check_format, partition_folders, segment_sizes
-from xcwado.backends.folder import database
+from xcwado.backends.folder.schema import INDEX_FORMAT
 from xcwado.config.reading import ParsedConfig
 from xcwado.config.review import Finding
 from xcwado.config.settings import GIB, Folder, Settings
+from xcwado.database import DatabaseUnusable
 from xcwado.node.account import account_name
 from xcwado.node.timed_disk import TimedDisk
 
@@ -157,12 +158,12 @@ def _index_obstacle(file: Path) -> str:
     if why := _folder_obstacle(_nearest(file.parent), os.W_OK | os.X_OK):
         return f"cannot keep {file}: {why}"
     try:
-        database.inspect(file)
+        INDEX_FORMAT.inspect(file)
     except FileNotFoundError:
         return ""
     except OSError as error:
         return f"cannot read {file}: {error.strerror}"
-    except database.IndexUnusable as error:
+    except DatabaseUnusable as error:
         return str(error)
     return "" if _may(file, os.W_OK) else _denied("write to", file)
 

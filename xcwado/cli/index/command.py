@@ -15,13 +15,13 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from xcwado.audit.partition import MAIN_PARTITION
-from xcwado.backends.folder.database import IndexUnusable
 from xcwado.backends.folder.index import FolderIndex
 from xcwado.backends.folder.scan import FolderGone
 from xcwado.cli.errors import CommandError
 from xcwado.cli.loading import load_settings
 from xcwado.cli.page import Output, counted
 from xcwado.config.settings import Folder
+from xcwado.database import DatabaseUnusable
 from xcwado.folders import files_below
 from xcwado.node.account import acting_as
 
@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
         index = FolderIndex(folder.path, settings.index_file(folder), settings.limits)
         try:
             well &= _update(index, _owner(settings.audit.spool), page)
-        except (FolderGone, IndexUnusable) as error:
+        except (FolderGone, DatabaseUnusable) as error:
             what = "cannot read the folder, so its index is kept: " if isinstance(error, FolderGone) else ""
             page.say(f"{what}{error}", "bold red", lead="  error: ")
             well = False

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from xcwado.backends.folder.database import MIGRATIONS
 from xcwado.backends.folder.examine import FileProblem
 from xcwado.backends.folder.scan import FolderScan
+from xcwado.backends.folder.schema import MIGRATIONS
 from xcwado.cli.manifest.members import LIMITS, Member, is_own_manifest, unlistable
 from xcwado.dicom.header import Header, Patient
 from xcwado.manifests.tags import KEY_OBJECT_SELECTION

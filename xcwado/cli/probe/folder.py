@@ -6,12 +6,12 @@ import time
 from functools import partial
 from pathlib import Path
 
-from xcwado.backends.folder.database import IndexUnusable
 from xcwado.backends.folder.index import FolderIndex
 from xcwado.backends.folder.scan import FolderGone
 from xcwado.cli.page import counted
 from xcwado.cli.probe.verdicts import Verdict
 from xcwado.config.settings import Limits
+from xcwado.database import DatabaseUnusable
 from xcwado.net.threads import within
 
 _LAST_READ_SECONDS = 5
@@ -47,7 +47,7 @@ def _read(index: FolderIndex, limits: Limits) -> Verdict:
             counts, extent = index.counts(), " in the time allowed"
         except FolderGone as error:
             return Verdict("failed", "files", f"cannot read it: {error}", "Check its permissions.")
-        except IndexUnusable as error:
+        except DatabaseUnusable as error:
             return Verdict("unknown", "files", str(error))
     found = f"{counted(counts.instances, 'instance')}, {counted(counts.skipped, 'other file')}{extent}"
     if counts.unreadable or counts.damaged:

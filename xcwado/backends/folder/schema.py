@@ -1,18 +1,11 @@
-"""The index's SQLite file: its format, its lock, and what becomes of one that is damaged. Blocking."""
+"""The tables of a folder's index, and the state of the last scan that they record. Blocking."""
 
-import contextlib
-import fcntl
-import os
 import sqlite3
-import time
-from collections.abc import Callable, Iterator
 from enum import IntEnum
-from pathlib import Path
 from typing import NamedTuple
 
-APPLICATION_ID = int.from_bytes(b"XCWI")
+from xcwado.database import DatabaseFormat
 
-# Step n takes a file from format n to n + 1, and a new file takes them all. A released step never changes.
 # Paths are bytes below the image folder; a folder's ends in "/", and the top one's is empty.
 MIGRATIONS = (
     """
@@ -91,6 +84,7 @@ MIGRATIONS = (
     UPDATE state SET counted = 0, began = min(began, 0)
     """,
 )
+INDEX_FORMAT = DatabaseFormat("an index", b"XCWI", MIGRATIONS)
 OLDEST_SERVED = 3  # an index of an earlier format may list deleted copies, so is migrated before it is read
 
 
@@ -99,10 +93,6 @@ class Outdated(IntEnum):
 
     SEEMS_RIGHT = 1  # but its reader missed elements out of order, and some kinds of damage
     UNDESCRIBED = 2  # it has no attributes for searches, or no Patient ID
-
-
-class IndexUnusable(Exception):
-    """An index that the operator must see to. The message is one line."""
 
 
 class IndexCounts(NamedTuple):
@@ -141,110 +131,3 @@ def has_undescribed(database: sqlite3.Connection) -> bool:
 def outdated_as(kind: Outdated) -> str:
     """A condition on `files`. Its first half lets SQLite use the partial index."""
     return f"outdated > 0 AND outdated = {kind:d}"
-
-
-def is_damage(error: sqlite3.Error) -> bool:
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-
-
-def check_format(file: Path, application: int, version: int) -> None:
-    if application != APPLICATION_ID:
-        raise IndexUnusable(f"{file} is another program's database, not an index")
-    if version > len(MIGRATIONS):
-        raise IndexUnusable(
-            f"{file} is an index of format {version}, from a later release; this one reads up to format "
-            f"{len(MIGRATIONS)}. Upgrade xcwado, or delete the file to have it rebuilt"
-        )
-
-
-def inspect(file: Path) -> None:
-    """Raises Unusable or OSError, and creates nothing. Not for a process that has the index open."""
-    with file.open("rb") as opened:
-        head = opened.read(100)
-    if len(head) == 100 and head.startswith(b"SQLite format 3\0"):
-        check_format(file, int.from_bytes(head[68:72]), int.from_bytes(head[60:64]))
-
-
-def connect(file: Path) -> tuple[sqlite3.Connection, int]:
-    """An existing index, and its format."""
-    database = sqlite3.connect(
-        f"{file.absolute().as_uri()}?mode=rw", uri=True, isolation_level=None, check_same_thread=False
-    )
-    try:
-        [application], [version] = (
-            database.execute(f"PRAGMA {name}").fetchone() for name in ("application_id", "user_version")
-        )
-        check_format(file, application, version)
-        database.execute("PRAGMA synchronous = NORMAL")
-    except BaseException:
-        database.close()
-        raise
-    return database, version
-
-
-def open_for_writing(file: Path) -> sqlite3.Connection:
-    """Creates or migrates it as needed. Only for the holder of the lock."""
-    if not file.exists() or not file.stat().st_size:
-        _create(file)
-    database, version = connect(file)
-    try:
-        database.execute("PRAGMA journal_mode = WAL")
-        database.execute("PRAGMA journal_size_limit = 4194304")
-        _migrate(database, version)
-    except BaseException:
-        database.close()
-        raise
-    return database
-
-
-def _migrate(database: sqlite3.Connection, version: int) -> None:
-    for number, step in enumerate(MIGRATIONS[version:], version + 1):
-        database.executescript(f"BEGIN IMMEDIATE; {step}; PRAGMA user_version = {number}; COMMIT")
-        database.execute("PRAGMA wal_checkpoint")  # `inspect` reads the version from the main file
-
-
-def _create(file: Path) -> None:
-    """Under another name, so that no reader meets half of it. SQLite gives its side files the same mode."""
-    new = Path(f"{file}.new")
-    new.unlink(missing_ok=True)
-    _remove_side_files(new)
-    new.touch(0o600)
-    with contextlib.closing(sqlite3.connect(new, isolation_level=None)) as database:
-        database.execute("PRAGMA synchronous = OFF")  # if a crash spoils it, it is made again
-        database.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-        _migrate(database, 0)
-        database.execute("PRAGMA journal_mode = WAL")
-    _remove_side_files(file)
-    new.replace(file)
-
-
-def _remove_side_files(file: Path) -> None:
-    for suffix in ("-wal", "-shm", "-journal"):
-        Path(f"{file}{suffix}").unlink(missing_ok=True)
-
-
-def set_aside(file: Path) -> None:
-    """Only the latest is kept. Only for the holder of the lock."""
-    file.chmod(0o600)
-    file.replace(f"{file}.damaged")
-    _remove_side_files(file)
-
-
-@contextlib.contextmanager
-def locked(file: Path, waiting: Callable[[], None]) -> Iterator[None]:
-    """The right to write, among all threads and processes. `waiting` may raise, to give up."""
-    for folder in reversed(file.parents):
-        if not folder.is_dir():
-            folder.mkdir(0o700, exist_ok=True)
-    descriptor = os.open(f"{file}.lock", os.O_RDWR | os.O_CREAT, 0o600)
-    try:
-        while True:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            except BlockingIOError:
-                waiting()
-                time.sleep(0.02)
-        yield
-    finally:
-        os.close(descriptor)
