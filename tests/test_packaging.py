@@ -1,6 +1,7 @@
-"""The layout that lets twistd find the plugin, and the direction of imports."""
+"""Checks of the source itself: the plugin's layout, the direction of imports, and log formats."""
 
 import ast
+import re
 import subprocess
 import tempfile
 from collections import defaultdict
@@ -94,3 +95,18 @@ class Imports(SynchronousTestCase):
         """Or setup.py would leave it out of the wheel."""
         folders = {path.parent for path in ROOT.glob("xcwado/**/*.py")}
         self.assertEqual([folder for folder in folders if not (folder / "__init__.py").exists()], [])
+
+
+class LogFormats(SynchronousTestCase):
+    def test_every_field_is_given(self):
+        """Twisted's logger does not raise for a missing one; it logs "Unable to format event" instead."""
+        fields, missing = 0, []
+        for path in ROOT.glob("xcwado/**/*.py"):
+            for node in ast.walk(ast.parse(path.read_bytes())):
+                if isinstance(node, ast.Call) and re.fullmatch(r"_?log\.\w+", ast.unparse(node.func)):
+                    texts = [str(arg.value) for arg in node.args if isinstance(arg, ast.Constant)]
+                    wanted = set(re.findall(r"{(\w+)", "".join(texts)))
+                    fields += len(wanted)
+                    missing += [(path.name, name) for name in wanted - {word.arg for word in node.keywords}]
+        self.assertGreater(fields, 20)
+        self.assertEqual(missing, [])

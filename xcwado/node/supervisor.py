@@ -122,7 +122,7 @@ class _Post(ProcessProtocol):
             return
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        log.info("{lane}: started as process {pid}", partition=self._partition, pid=self._process.pid)
+        log.info("{partition}: started as process {pid}", partition=self._partition, pid=self._process.pid)
         self._tell(Start(supervisor.settings, self._partition, numbers, supervisor.standard_output))
         self._expect_news()
 
@@ -145,7 +145,7 @@ class _Post(ProcessProtocol):
             self._patience.set(_SILENT_SECONDS, f"has not answered for {_SILENT_SECONDS} s")
 
     def _kill(self, why: str) -> None:
-        log.error("{lane} {why}, and is killed", partition=self._partition, why=why)
+        log.error("{partition} {why}, and is killed", partition=self._partition, why=why)
         with contextlib.suppress(ProcessExitedAlready):
             self._process.signalProcess("KILL")
 
@@ -154,7 +154,7 @@ class _Post(ProcessProtocol):
             self._inbox.feed(data)
         else:  # only an interpreter that fails writes here
             for line in data.decode(errors="replace").splitlines():
-                log.error("{lane}: {line}", partition=self._partition, line=printable(line))
+                log.error("{partition}: {line}", partition=self._partition, line=printable(line))
 
     def _heard(self, message: Message) -> None:
         match message:
@@ -165,7 +165,7 @@ class _Post(ProcessProtocol):
             case LogLine():
                 log.emit(
                     LogLevel.levelWithName(message.level),
-                    "{lane}: {text}",
+                    "{partition}: {text}",
                     partition=self._partition,
                     text=message.text,
                 )
@@ -190,7 +190,7 @@ class _Post(ProcessProtocol):
         self._delay = 0 if steady else min(self._delay * 2 or 0.1, _MAX_DELAY_SECONDS)
         self._supervisor.restarts += 1
         log.error(
-            "{lane} {why}; it is replaced in {delay:g} s",
+            "{partition} {why}; it is replaced in {delay:g} s",
             partition=self._partition,
             why=why,
             delay=self._delay,
