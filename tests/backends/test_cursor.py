@@ -19,7 +19,7 @@ from xcwado.backends.searching.batch import TURN_BYTES
 from xcwado.backends.searching.cursor import SearchCursor
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.search.query import parse_search
-from xcwado.dicomweb.search.reply import ResultReader
+from xcwado.dicomweb.search.results import ResultReader
 from xcwado.dicomweb.uri import Resource, Target
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal

@@ -9,8 +9,7 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from xcwado.dicom.attributes import TAGS, VRS
 from xcwado.dicom.matching import matches
-from xcwado.dicomweb.search.query import parse_search
-from xcwado.dicomweb.search.selection import Selection
+from xcwado.dicomweb.search.query import ResultSelector, parse_search
 from xcwado.dicomweb.uri import parse_resource
 from xcwado.refusal import Refusal
 
@@ -30,7 +29,7 @@ class Queries(SynchronousTestCase):
 
         for keyword, tag in TAGS.items():
             self.assertEqual((keyword, VRS[tag]), (keyword_for_tag(tag).lower(), dictionary_VR(tag)))
-        code = "import sys, xcwado.dicomweb.search.selection; sys.exit('pydicom' in sys.modules)"
+        code = "import sys, xcwado.dicomweb.search.query; sys.exit('pydicom' in sys.modules)"
         self.assertEqual(subprocess.run([sys.executable, "-c", code]).returncode, 0)
 
     def test_every_part(self):
@@ -52,13 +51,13 @@ class Queries(SynchronousTestCase):
     def test_what_cannot_be_an_attribute_is_ignored_with_a_warning(self):
         resource = parse_resource("/studies")
         search = parse("patientid=1&orderby=-StudyDate,-StudyTime&_t=%FF&sort[Secret]=1&pretty&$top=2")
-        selection = Selection(search, resource)
+        selection = ResultSelector(search, resource)
         self.assertEqual([key.values for key in selection.keys["study"]], [("1",)])
         [warning] = selection.warnings
         self.assertTrue(warning.endswith("ignored: orderby, _t, (an odd name), pretty"), warning)
         self.assertEqual(search.unknown_keys, ("_t", "(an odd name)"))
         for query in ("PatinetID=1", "patientid[]=1", "patientid.x=1", "%20PatientID=1", "0010002=1"):
-            refusal = self.assertRaises(Refusal, lambda query=query: Selection(parse(query), resource))
+            refusal = self.assertRaises(Refusal, lambda query=query: ResultSelector(parse(query), resource))
             self.assertEqual(refusal.status, 400)
 
     def test_a_refusal_names_the_parameter_and_not_its_value(self):
@@ -95,7 +94,7 @@ class Queries(SynchronousTestCase):
             )
             try:
                 search = parse_search(resource, "&".join(pairs).encode())
-                Selection(search, resource)
+                ResultSelector(search, resource)
                 outcomes.add(matches(data, search.keys))
             except Refusal as refusal:
                 outcomes.add(refusal.status)

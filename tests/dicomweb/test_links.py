@@ -5,7 +5,7 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.generate import mutated
 from xcwado.config.settings import Address, BaseUrl
-from xcwado.dicomweb.links import find_resource, follow, location_before, names_base, resolve
+from xcwado.dicomweb.links import find_resource, follow, location_before, matches_base, resolve
 from xcwado.dicomweb.warnings import WarningKind, read_warning
 
 BASE = BaseUrl("https", Address("pacs.example.com", 443), "/wado")
@@ -15,7 +15,7 @@ CURRENT = "https://pacs.example.com/wado/studies/1"
 class Links(SynchronousTestCase):
     def test_retrieve_urls(self):
         for url in ("pacs.example.com/wado/", "HTTPS://Pacs.example.com:443/wado", f" {CURRENT}/series/2"):
-            self.assertTrue(names_base(url, [BASE]), url)
+            self.assertTrue(matches_base(url, [BASE]), url)
         for url in (
             "http://pacs.example.com/wado",
             "https://pacs.example.com:8443/wado",
@@ -25,7 +25,7 @@ class Links(SynchronousTestCase):
             "https://[",
             "",
         ):
-            self.assertFalse(names_base(url, [BASE]), url)
+            self.assertFalse(matches_base(url, [BASE]), url)
 
     def test_relative_redirect(self):
         self.assertEqual(follow("2?a=b#c", CURRENT, [BASE]), (BASE, "/wado/studies/2?a=b"))

@@ -10,8 +10,7 @@ from tests.support.generate import pieces
 from tests.support.qido import JSON, XML
 from xcwado.dicomweb.media import parse_media_type, preferences
 from xcwado.dicomweb.multipart import MultipartError
-from xcwado.dicomweb.search.reply import ResultReader
-from xcwado.dicomweb.search.results import ResultWriter
+from xcwado.dicomweb.search.results import ResultReader, ResultWriter
 
 RESULT = {
     "00080050": {"vr": "SH"},

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from xcwado.config.settings import Limits
 from xcwado.dicom.header import Header, HeaderReader
 from xcwado.dicomweb.datasets import standard_type
-from xcwado.dicomweb.gate import Gate, Reader
+from xcwado.dicomweb.gate import AnyHeaderReader, Gate
 from xcwado.dicomweb.media import DICOM, MAY_BE_DICOM, MULTIPART, MediaType, parse_media_type, part_type
 from xcwado.dicomweb.metadata import (
     JSON,
@@ -112,7 +112,7 @@ class InstanceFilter:
         output, self._output = self._output, []
         return b"".join(output)
 
-    def _reader_for(self, headers: PartHeaders) -> Reader | None:
+    def _reader_for(self, headers: PartHeaders) -> AnyHeaderReader | None:
         name = parse_media_type(dict(headers).get(b"content-type", b"").decode("latin-1")).name
         name = standard_type(name) or name or self._usual_type
         limit = self._limits.dicom_header_bytes

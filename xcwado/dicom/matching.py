@@ -3,12 +3,81 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
+from datetime import datetime, timedelta
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from xcwado.dicom.attributes import VRS
-from xcwado.dicom.dates import TEMPORAL_VRS, Span, range_of, span_of
 from xcwado.refusal import Refusal
+
+_CLOCK = r"(?:[01][0-9]|2[0-3])(?:[0-5][0-9](?:(?:[0-5][0-9]|60)(?:\.[0-9]{1,6})?)?)?"
+_MONTH, _DAY = r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12][0-9]|3[01])"
+_ZONE = r"[-+ ](?:0[0-9]|1[0-4])[0-5][0-9]"  # a "+" that a query did not encode has become a space
+_FORMS = {
+    "DA": re.compile(rf"([0-9]{{4}}{_MONTH}{_DAY})()\Z"),
+    "TM": re.compile(rf"({_CLOCK})()\Z"),
+    "DT": re.compile(rf"([0-9]{{4}}(?:{_MONTH}(?:{_DAY}(?:{_CLOCK})?)?)?)({_ZONE})?\Z"),
+}
+_OLD_SEPARATORS = {"DA": ".", "TM": ":", "DT": ":"}  # from ACR-NEMA, and still met in files
+_EARLIEST = {"DA": "00000101", "TM": "000000.000000", "DT": "00000101000000.000000"}
+_LATEST = {"DA": "99991231", "TM": "235960.999999", "DT": "99991231235960.999999"}
+_LONGEST_RANGE = 64
+
+TEMPORAL_VRS = frozenset(_FORMS)
+
+
+class Moment(NamedTuple):
+    text: str
+    zone: int | None = None  # minutes east of UTC
+
+    def seen_from(self, zone: int | None) -> str:
+        """Unless both zones are known, they are taken to be the same."""
+        if zone is None or self.zone is None:
+            return self.text
+        try:
+            minute = datetime.fromisoformat(f"{self.text[:8]}T{self.text[8:12]}")
+            minute += timedelta(minutes=zone - self.zone)
+        except (ValueError, OverflowError):
+            return self.text
+        return f"{minute.year:04}{minute:%m%d%H%M}{self.text[12:]}"
+
+
+class DateTimeRange(NamedTuple):
+    first: Moment
+    last: Moment
+
+    def holds(self, moment: Moment) -> bool:
+        first, last = self
+        return first.text <= moment.seen_from(first.zone) and moment.seen_from(last.zone) <= last.text
+
+
+def unbounded_range(vr: str) -> DateTimeRange:
+    return DateTimeRange(Moment(_EARLIEST[vr]), Moment(_LATEST[vr]))
+
+
+def parse_date_time(vr: str, text: str) -> DateTimeRange | None:
+    """All that one value covers: 1030 is a whole minute. None if it is malformed."""
+    if not (found := _FORMS[vr].match(text.strip(" \0").replace(_OLD_SEPARATORS[vr], ""))):
+        return None
+    digits, offset = found.groups()
+    zone = (int(offset[1:3]) * 60 + int(offset[3:])) * (-1 if offset[0] == "-" else 1) if offset else None
+    first, last = (Moment(digits + rest[vr][len(digits) :], zone) for rest in (_EARLIEST, _LATEST))
+    return DateTimeRange(first, last)
+
+
+def parse_range(vr: str, text: str) -> DateTimeRange | None:
+    """A value, or two with a "-" between them, of which one may be left out."""
+    if single := parse_date_time(vr, text):
+        return single
+    if text == "-" or len(text) > _LONGEST_RANGE:
+        return None
+    for at in (at for at, character in enumerate(text) if character == "-"):  # a zone may have one too
+        start, end = (
+            parse_date_time(vr, half) if half else unbounded_range(vr) for half in (text[:at], text[at + 1 :])
+        )
+        if start and end:
+            return DateTimeRange(start.first, end.last)
+    return None
 
 
 class MatchingKey(NamedTuple):
@@ -64,17 +133,17 @@ def is_universal(key: MatchingKey) -> bool:
     return not key.values or any(not value.strip("*") for value in key.values)
 
 
-def folded(name: str) -> str:
+def normalise_name(name: str) -> str:
     """The form in which names are compared. It keeps "ß" one character, for the sake of "?"."""
     if len(name) <= _LONGEST_NAME:  # normalising takes quadratic time for a long run of accents
         name = unicodedata.normalize("NFC", name)
     return name.lower().replace("ς", "σ").strip(" \0").rstrip("^ ")
 
 
-def spans(key: MatchingKey) -> list[Span]:
+def key_ranges(key: MatchingKey) -> list[DateTimeRange]:
     """What the values of a date or time key cover. Raises a 400 Refusal."""
     vr = VRS[key.path[-1]]
-    found = [span for value in key.values if (span := range_of(vr, value))]
+    found = [span for value in key.values if (span := parse_range(vr, value))]
     if len(found) < len(key.values):
         raise _bad(key, f"must be {_SHAPES[vr]}, or a range of them")
     return found
@@ -99,7 +168,7 @@ def _value_test(key: MatchingKey) -> Test:
     if vr == "SQ":
         raise _bad(key, "is a sequence: give a value for an attribute in it, after a dot")
     if vr in TEMPORAL_VRS:
-        return partial(_within, vr, spans(key))
+        return partial(_within, vr, key_ranges(key))
     if vr in NUMBER_VRS:
         if not all(map(_NUMBER.match, key.values)):
             raise _bad(key, "must be a number")
@@ -117,8 +186,8 @@ def _value_test(key: MatchingKey) -> Test:
     return lambda value: any(test(str(value).strip(" \0")) for test in patterns)
 
 
-def _within(vr: str, wanted: list[Span], value: Any) -> bool:
-    own = span_of(vr, str(value))
+def _within(vr: str, wanted: list[DateTimeRange], value: Any) -> bool:
+    own = parse_date_time(vr, str(value))
     return own is not None and any(span.holds(own.first) for span in wanted)
 
 
@@ -128,13 +197,13 @@ def _is_range(key: MatchingKey | None) -> bool:
 
 def _combined(date: MatchingKey, time: MatchingKey) -> Test:
     """From the first time on the first day to the last time on the last, not those hours of each day."""
-    [days], [hours] = spans(date), spans(time)
+    [days], [hours] = key_ranges(date), key_ranges(time)
     first, last = days.first.text + hours.first.text, days.last.text + hours.last.text
     date_tag, time_tag = f"{date.path[0]:08X}", f"{time.path[0]:08X}"
 
     def test(dataset: Mapping[str, Any]) -> bool:
-        day = span_of("DA", "".join(map(str, _values(dataset, date_tag)[:1])))
-        hour = span_of("TM", "".join(map(str, _values(dataset, time_tag)[:1])))
+        day = parse_date_time("DA", "".join(map(str, _values(dataset, date_tag)[:1])))
+        hour = parse_date_time("TM", "".join(map(str, _values(dataset, time_tag)[:1])))
         if day is None:
             return False
         # With no time, the whole day must lie in the range.
@@ -209,11 +278,13 @@ def _group_test(pattern: str) -> Callable[[str], bool]:
 
 def _name_test(pattern: str) -> Test:
     """With "=", each group is held against its own. Without, any of the name's groups may match."""
-    tests = {at: _group_test(group) for at, group in enumerate(map(folded, pattern.split("=", 2))) if group}
+    tests = {
+        at: _group_test(group) for at, group in enumerate(map(normalise_name, pattern.split("=", 2))) if group
+    }
 
     def test(value: Any) -> bool:
         given = [value.get(g) or "" for g in _GROUPS] if isinstance(value, dict) else f"{value}==".split("=")
-        groups = [folded(str(group)) for group in given]
+        groups = [normalise_name(str(group)) for group in given]
         if not tests:
             return False
         if "=" in pattern:

@@ -14,9 +14,15 @@ from xcwado.dicom.dataset.source import DamagedFile
 from xcwado.dicom.elements import PIXEL_TAGS
 from xcwado.dicom.flaws import UNDEFINED
 from xcwado.dicom.pixels import decoding
-from xcwado.dicom.pixels.frames import Pixels, plain_length
-from xcwado.dicom.pixels.image import EXTENDED_OFFSETS, PHOTOMETRIC, PLANAR, Image, with_images
-from xcwado.dicom.pixels.storage import looks_compressed
+from xcwado.dicom.pixels.frames import FrameReader, native_length
+from xcwado.dicom.pixels.image import (
+    EXTENDED_OFFSETS,
+    PHOTOMETRIC,
+    PLANAR,
+    Image,
+    looks_compressed,
+    with_images,
+)
 from xcwado.dicom.syntaxes import EXPLICIT, NATIVE
 
 _KEPT_META = (0x00020002, 0x00020003, 0x00020016)  # the SOP Class, the SOP Instance and the source's title
@@ -53,15 +59,15 @@ def _compressed_images(data: DataSet) -> dict[tuple[int, ...], Image]:
     return found
 
 
-def obstacle(data: DataSet, frame_bytes: int, decoding_bytes: int = sys.maxsize) -> str:
+def why_cannot_transcode(data: DataSet, frame_bytes: int, decoding_bytes: int = sys.maxsize) -> str:
     """Why the instance cannot be rewritten, in words for the caller; empty if it can. Raises Damaged."""
     for image in _compressed_images(data).values():
-        if reason := decoding.obstacle(image, frame_bytes, decoding_bytes):
+        if reason := decoding.why_cannot_decode(image, frame_bytes, decoding_bytes):
             return reason
-        if plain_length(image) >= UNDEFINED:
+        if native_length(image) >= UNDEFINED:
             return "uncompressed, its pixel data would be over the 4 GiB that an element can hold"
         image.check_frames()
-        if is_too_large(Pixels(data, image, frame_bytes).foreseen_memory(), decoding_bytes):
+        if is_too_large(FrameReader(data, image, frame_bytes).estimated_memory(), decoding_bytes):
             return TOO_LARGE
     return ""
 
@@ -99,8 +105,8 @@ def transcode(data: DataSet, frame_bytes: int, *, examined: bool = False) -> Ite
         if vr in ("", "SQ"):
             yield element_head(tag, vr, UNDEFINED if vr or tag == ITEM else 0)
         elif image and image.pixels == element:
-            yield element_head(tag, "OW" if image.bits > 8 else "OB", plain_length(image))
-            yield from Pixels(data, image, frame_bytes).plain_value(0, plain_length(image))
+            yield element_head(tag, "OW" if image.bits > 8 else "OB", native_length(image))
+            yield from FrameReader(data, image, frame_bytes).native_value(0, native_length(image))
         elif length == UNDEFINED and tag in PIXEL_TAGS:
             raise DamagedFile("it has pixel data twice")
         elif length == UNDEFINED:

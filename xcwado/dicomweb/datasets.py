@@ -14,9 +14,11 @@ from xcwado.dicomweb.multipart import (
     MultipartReader,
     PartHandler,
     PartHeaders,
+    PartsReader,
+    SinglePartReader,
     boundary_of,
+    plain_type,
 )
-from xcwado.dicomweb.parts import PartsReader, SingleReader, plain_type
 
 
 def standard_type(name: str) -> str:
@@ -41,7 +43,7 @@ def data_sets_reader(media: MediaType, framed: bool, limits: Limits) -> PartsRea
     if boundary := boundary_of(media, limits.boundary_bytes):
         return MultipartReader(boundary, limits.part_header_bytes)
     name = metadata_type(media)
-    return SingleReader(name, framed or name in JSON_TYPES, limits)  # JSON shows its own end
+    return SinglePartReader(name, framed or name in JSON_TYPES, limits)  # JSON shows its own end
 
 
 class DataSetSplitter:

@@ -6,10 +6,9 @@ from xcwado.config.settings import MIB, Limits
 from xcwado.dicom.header import SERIES, Header, HeaderReader
 from xcwado.dicomweb.media import MAY_BE_DICOM
 from xcwado.dicomweb.metadata import JSON_TYPES, XML_TYPES, MetadataHeaderReader, header_reader
-from xcwado.dicomweb.multipart import MultipartError, PartHandler, PartHeaders
-from xcwado.dicomweb.parts import plain_type
+from xcwado.dicomweb.multipart import MultipartError, PartHandler, PartHeaders, plain_type
 
-Reader = HeaderReader | MetadataHeaderReader
+AnyHeaderReader = HeaderReader | MetadataHeaderReader
 NO_HEADER = Header(None, "", "", "", "", "")
 
 # A few kilobytes of a deflated header can take a third of a second to read, and one chunk can hold dozens. So
@@ -25,21 +24,11 @@ def instance_reader(limits: Limits, headers: PartHeaders) -> HeaderReader | None
     return HeaderReader(max_bytes=limits.dicom_header_bytes, max_depth=limits.dicom_depth, through=SERIES)
 
 
-def reader_of(media_type: str, limits: Limits) -> Reader:
+def patient_reader(media_type: str, limits: Limits) -> AnyHeaderReader:
     """One that finds the patient of one data set: in JSON, in XML, or else in DICOM."""
     if media_type in JSON_TYPES or media_type in XML_TYPES:
         return header_reader(media_type, limits.dicom_header_bytes)
     return HeaderReader(max_bytes=limits.dicom_header_bytes, max_depth=limits.dicom_depth)
-
-
-class Discard:
-    """A PartHandler for parts that go nowhere."""
-
-    def part_began(self, headers: PartHeaders) -> None: ...
-
-    def part_data(self, data: bytes, start: int, end: int) -> None: ...
-
-    def part_ended(self) -> None: ...
 
 
 class Gate:
@@ -52,7 +41,7 @@ class Gate:
 
     def __init__(
         self,
-        reader_for: Callable[[PartHeaders], Reader | None],
+        reader_for: Callable[[PartHeaders], AnyHeaderReader | None],
         admit: Callable[[Header], bool],
         onward: PartHandler,
         passed: Callable[[], None] | None = None,
@@ -60,7 +49,7 @@ class Gate:
         self._reader_for, self._admit, self._onward, self._passed = reader_for, admit, onward, passed
         self._headers: PartHeaders = ()
         self._held = bytearray()
-        self._reader: Reader | None = None
+        self._reader: AnyHeaderReader | None = None
         self._passing = False
         self._inflated = 0  # bytes of headers, less what their instances' sizes have made up for
 

@@ -31,7 +31,7 @@ def _path_below(url: str, base: BaseUrl) -> str | None:
     return parts.path[len(base.path) :]
 
 
-def names_base(retrieve_url: str, bases: Iterable[BaseUrl]) -> bool:
+def matches_base(retrieve_url: str, bases: Iterable[BaseUrl]) -> bool:
     """Whether a RetrieveURL means one of `bases`. It may lack its scheme, or go on to a study."""
     retrieve_url = retrieve_url.strip()
     for base in bases:
@@ -96,7 +96,7 @@ def resolve(link: str, metadata_url: str, study: str, series: str) -> str:
         return ""
 
 
-def is_at(url: str, hosts: Iterable[str]) -> bool:
+def has_host(url: str, hosts: Iterable[str]) -> bool:
     """Whether it is an absolute URL with one of these hosts."""
     try:
         return bool(_SCHEME.match(url)) and (urlsplit(url).hostname or "") in hosts

@@ -9,7 +9,9 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from typing import Protocol
 
-from xcwado.dicomweb.media import MediaType
+from xcwado.config.settings import Limits
+from xcwado.dicom.header import EndFinder
+from xcwado.dicomweb.media import MAY_BE_DICOM, MediaType, parse_media_type
 
 PartHeaders = Sequence[tuple[bytes, bytes]]  # names in lower case
 
@@ -219,3 +221,98 @@ def part_opening(boundary: bytes, headers: Sequence[tuple[bytes, bytes]], first:
 
 def closing_delimiter(boundary: bytes) -> bytes:
     return b"\r\n--%b--\r\n" % boundary
+
+
+_LAST_BYTES = {
+    # DICOM pads a JPEG to an even length, and a renderer may hand that on.
+    "image/jpeg": (b"\xff\xd9", b"\xff\xd9\x00", b"\xff\xd9\xff"),
+    "image/jp2": (b"\xff\xd9",),
+    "image/png": (b"IEND\xaeB`\x82",),
+    "application/pdf": (b"%%EOF", b"%%EOF\n", b"%%EOF\r", b"%%EOF\r\n"),
+}
+
+
+class EndDetector:
+    """The end of one body, which has been `seen` if the bytes so far could be all of it."""
+
+    def __init__(self, media_type: str, max_depth: int) -> None:
+        self._endings = _LAST_BYTES.get(media_type, ())
+        self._dicom = EndFinder(max_depth=max_depth) if media_type in MAY_BE_DICOM else None
+        self._tail = b""
+
+    def feed(self, data: bytes) -> None:
+        self._tail = (self._tail + data[-16:])[-16:]
+        if self._dicom is not None:
+            self._dicom.feed(data)
+
+    @property
+    def seen(self) -> bool:
+        return self._dicom.complete if self._dicom is not None else self._tail.endswith(self._endings)
+
+
+_UNENCODED = (b"", b"binary", b"8bit", b"7bit", b"identity")
+
+
+class PartsReader(Protocol):
+    """What hands the parts of a body to a handler, as the body comes. Raises MultipartError."""
+
+    def feed(self, data: bytes, handler: PartHandler) -> None: ...
+
+    def finish(self, handler: PartHandler) -> None:
+        """The body has ended. Raises unless it was whole."""
+
+
+class SinglePartReader:
+    """As a MultipartReader, for a body that is one part. `framed` says that HTTP shows where it ends."""
+
+    def __init__(self, media_type: str, framed: bool, limits: Limits) -> None:
+        self.empty = True
+        self._headers = [(b"content-type", media_type.encode())]
+        self._ending = None if framed else EndDetector(media_type, limits.dicom_depth)
+
+    def feed(self, data: bytes, handler: PartHandler) -> None:
+        if not data:
+            return
+        if self.empty:
+            self.empty = False
+            handler.part_began(self._headers)
+        handler.part_data(data, 0, len(data))
+        if self._ending is not None:
+            self._ending.feed(data)
+
+    def finish(self, handler: PartHandler) -> None:
+        if self.empty:
+            raise MultipartError("its reply is empty")
+        if self._ending is not None and not self._ending.seen:
+            raise MultipartError(
+                "it closed the connection, and nothing in its reply shows that that was the end"
+            )
+        handler.part_ended()
+
+
+def parts_reader(content_type: bytes, framed: bool, limits: Limits) -> MultipartReader | SinglePartReader:
+    """Raises MultipartError."""
+    media = parse_media_type(content_type.decode("latin-1"))
+    boundary = boundary_of(media, limits.boundary_bytes)
+    if boundary is None:
+        return SinglePartReader(media.name, framed, limits)
+    return MultipartReader(boundary, limits.part_header_bytes)
+
+
+def plain_type(headers: PartHeaders) -> MediaType:
+    """The type of a part that is to be taken out of its multipart. Raises MultipartError if it is encoded."""
+    fields = dict(headers)
+    for name in (b"content-encoding", b"content-transfer-encoding"):
+        if fields.get(name, b"").lower() not in _UNENCODED:
+            raise MultipartError("a part has an encoding that cannot be undone here")
+    return parse_media_type(fields.get(b"content-type", b"").decode("latin-1"))
+
+
+class Discard:
+    """A PartHandler for parts that go nowhere."""
+
+    def part_began(self, headers: PartHeaders) -> None: ...
+
+    def part_data(self, data: bytes, start: int, end: int) -> None: ...
+
+    def part_ended(self) -> None: ...

@@ -31,7 +31,7 @@ class RelinkError(Exception):
     """A link cannot be read, so the body must not pass. The message holds nothing from it."""
 
 
-class Links(Protocol):
+class LinkMapper(Protocol):
     """What gives the link to write, for each link that was read."""
 
     def bulk_data(self, link: str) -> str: ...
@@ -46,7 +46,7 @@ def _json_string(raw: bytes, change: Callable[[str], str]) -> bytes:
         raise RelinkError("a link in its JSON is malformed") from None
 
 
-def _rewrite_json(found: re.Match[bytes], links: Links) -> bytes:
+def _rewrite_json(found: re.Match[bytes], links: LinkMapper) -> bytes:
     if found["bulk"] is not None:
         return b'"BulkDataURI":' + _json_string(found["bulk"], links.bulk_data)
     if found["url"] is not None:
@@ -62,7 +62,7 @@ def _xml_text(raw: bytes, change: Callable[[str], str]) -> bytes:
     return html.escape(change(html.unescape(text).strip())).encode()
 
 
-def _rewrite_xml(found: re.Match[bytes], links: Links) -> bytes:
+def _rewrite_xml(found: re.Match[bytes], links: LinkMapper) -> bytes:
     rewritten = _XML_URI.sub(lambda m: b'%b"%b"' % (m[1], _xml_text(m[2][1:-1], links.bulk_data)), found[0])
     return _XML_VALUE.sub(lambda m: m[1] + _xml_text(m[2], links.retrieve_url), rewritten)
 
@@ -70,7 +70,7 @@ def _rewrite_xml(found: re.Match[bytes], links: Links) -> bytes:
 class _Syntax(NamedTuple):
     marker: re.Pattern[bytes]  # where a link may begin
     whole: re.Pattern[bytes]  # from there to its end; no match means that more is needed
-    rewrite: Callable[[re.Match[bytes], Links], bytes]
+    rewrite: Callable[[re.Match[bytes], LinkMapper], bytes]
 
 
 _JSON = _Syntax(
@@ -108,14 +108,14 @@ def holds_links(media_type: str) -> bool:
 class Relinker:
     """A filter that rewrites the links of one JSON or XML text, however that is cut into chunks."""
 
-    def __init__(self, syntax: _Syntax, links: Links) -> None:
+    def __init__(self, syntax: _Syntax, links: LinkMapper) -> None:
         self._syntax = syntax
         self._links = links
         self._held = b""
         self._batcher = Batcher()
 
     @classmethod
-    def of(cls, media_type: str, links: Links) -> "Relinker | None":
+    def of(cls, media_type: str, links: LinkMapper) -> "Relinker | None":
         """None for a media type that holds no links."""
         return cls(_SYNTAXES[media_type], links) if media_type in _SYNTAXES else None
 

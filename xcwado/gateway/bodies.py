@@ -22,12 +22,13 @@ from xcwado.dicomweb.multipart import (
     MultipartReader,
     PartHandler,
     PartHeaders,
+    PartsReader,
+    SinglePartReader,
     boundary_of,
     closing_delimiter,
     is_ambiguous,
     part_opening,
 )
-from xcwado.dicomweb.parts import PartsReader, SingleReader
 from xcwado.dicomweb.relink import Relinker, RelinkError, check_link_count, holds_links
 from xcwado.gateway.auditors.base import PartAuditor
 from xcwado.gateway.links import LinkRewriter, PublicNames
@@ -241,7 +242,7 @@ class _DataSetWriter:
 class _NoMatches:
     """The reader of a search's results, where an archive may say with an empty body that nothing matched."""
 
-    def __init__(self, reader: SingleReader) -> None:
+    def __init__(self, reader: SinglePartReader) -> None:
         self._reader = reader
 
     def feed(self, data: bytes, handler: PartHandler) -> None:
@@ -277,7 +278,12 @@ def body_for(head: BackendHead, auditor: PartAuditor, names: PublicNames, limits
     reader: PartsReader
     if kind in ("metadata", "search") or (kind == "instances" and is_metadata(media)):
         reader = data_sets_reader(media, head.framed, limits)
-        if kind == "search" and head.framed and media.name in JSON_TYPES and isinstance(reader, SingleReader):
+        if (
+            kind == "search"
+            and head.framed
+            and media.name in JSON_TYPES
+            and isinstance(reader, SinglePartReader)
+        ):
             reader = _NoMatches(reader)
         parts = _DataSetParts(ours, names, links)
         gate_for = partial(_data_set_gate, auditor, parts.data_sets, links)
@@ -285,7 +291,7 @@ def body_for(head: BackendHead, auditor: PartAuditor, names: PublicNames, limits
     if theirs is not None:
         reader = MultipartReader(theirs, limits.part_header_bytes)
     else:
-        reader = SingleReader(media.name, head.framed, limits)
+        reader = SinglePartReader(media.name, head.framed, limits)
         if head.length is not None and head.status != 204 and not holds_links(media.name):
             headers.append((b"Content-Length", b"%d" % head.length))
     writer = _Parts(ours, names, links)

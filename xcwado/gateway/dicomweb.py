@@ -5,7 +5,7 @@ from xcwado.backends.base import Backend, BackendHead, Opener, Retrieval, Sink, 
 from xcwado.backends.merge import union
 from xcwado.backends.patients.header import patient_headers
 from xcwado.dicomweb.media import accepts_gzip
-from xcwado.dicomweb.search.query import respelt
+from xcwado.dicomweb.search.query import normalise_query
 from xcwado.dicomweb.uri import Target
 from xcwado.gateway import routing, zip_body
 from xcwado.gateway.auditors.base import PartAuditor
@@ -138,5 +138,7 @@ def _read(context: RequestContext) -> Target:
         raise Refusal(405, "only GET is allowed", headers=[(b"Allow", b"GET")])
     target = routing.read_target(request.uri, context.config.listener, context.config.settings)
     if target.resource.kind == "search":
-        return target._replace(query=respelt(target.query), source_query=respelt(target.source_query))
+        return target._replace(
+            query=normalise_query(target.query), source_query=normalise_query(target.source_query)
+        )
     return target

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from xcwado.backends.base import BackendHead
 from xcwado.dicomweb.gate import NO_HEADER
-from xcwado.dicomweb.links import find_resource, is_at, location_before, resolve, shows_address
+from xcwado.dicomweb.links import find_resource, has_host, location_before, resolve, shows_address
 from xcwado.dicomweb.sealing import LinkSeal
 from xcwado.dicomweb.uri import Target, location_path
 from xcwado.dicomweb.warnings import INCOMPLETE_HEADER
@@ -70,7 +70,7 @@ class LinkRewriter:
         prefix, resource = find_resource(path)
         ids, tail = names.ids(prefix), ""
         if resource is None:
-            tail = names.seal.seal(ids, url, *own) if is_at(url, names.hosts) else ""
+            tail = names.seal.seal(ids, url, *own) if has_host(url, names.hosts) else ""
         else:
             plain = resource.path + mark + query
             is_own = resource.kind == "bulkdata" and resource.study == own[0]

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from xcwado.config.settings import Listener, Settings, Upstream
 from xcwado.dicom.uid import is_token
-from xcwado.dicomweb.links import names_base
+from xcwado.dicomweb.links import matches_base
 from xcwado.dicomweb.uri import Target, parse_target
 from xcwado.refusal import Refusal
 
@@ -84,7 +84,8 @@ def _to_source(target: Target, listener: Listener, settings: Settings) -> Route:
         named = [
             key
             for key, source in sources.items()
-            if isinstance(source, Upstream) and names_base(target.retrieve_url, (source.url, *source.aliases))
+            if isinstance(source, Upstream)
+            and matches_base(target.retrieve_url, (source.url, *source.aliases))
         ]
         if named and name not in named:
             name, reason = named[0], "the community is this one, and the RetrieveURL names this source"

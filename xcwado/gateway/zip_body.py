@@ -8,8 +8,7 @@ from xcwado.backends.base import BackendHead, Retrieval
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.datasets import is_metadata
 from xcwado.dicomweb.media import DICOM, MAY_BE_DICOM, MULTIPART, MediaType, preferences, quality
-from xcwado.dicomweb.multipart import MultipartError, PartHeaders
-from xcwado.dicomweb.parts import parts_reader, plain_type
+from xcwado.dicomweb.multipart import MultipartError, PartHeaders, parts_reader, plain_type
 from xcwado.dicomweb.zipping import ZipWriter
 from xcwado.gateway.auditors.base import PartAuditor
 from xcwado.gateway.bodies import PartWriter, RelayedBody

@@ -40,8 +40,8 @@ from tests.backends.folder.pictures import levels, rendered_sample
 from tests.dicom.dataset.support import opened, read
 from tests.dicom.encoded import IMPLICIT
 from xcwado.dicom.dataset.source import DamagedFile
-from xcwado.dicom.pixels.rle import decode_rle
-from xcwado.dicom.transcoding import obstacle, transcode
+from xcwado.dicom.pixels.decoding import decode_rle
+from xcwado.dicom.transcoding import transcode, why_cannot_transcode
 from xcwado.refusal import Refusal
 
 DECODED, PLAIN = related("application/dicom", EXPLICIT), related(OCTETS)
@@ -216,7 +216,7 @@ class Properties(SynchronousTestCase):
             path.write_bytes(data)
             try:
                 rendered_sample(path)
-                if not obstacle(opened(data), 1 << 20):
+                if not why_cannot_transcode(opened(data), 1 << 20):
                     b"".join(transcode(opened(data), 1 << 20))
             except Refusal:
                 refused += 1

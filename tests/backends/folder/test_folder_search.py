@@ -23,8 +23,7 @@ from xcwado.backends.folder.examine import examine
 from xcwado.config.settings import Limits
 from xcwado.database import locked
 from xcwado.dicom.dataset import excerpt
-from xcwado.dicomweb.search.query import parse_search
-from xcwado.dicomweb.search.selection import Selection
+from xcwado.dicomweb.search.query import ResultSelector, parse_search
 from xcwado.dicomweb.uri import parse_resource
 from xcwado.refusal import Refusal
 
@@ -55,7 +54,7 @@ def uids_in(results, path):
 def finder_for(target, published=None):
     path, _, query = target.partition("?")
     resource = parse_resource(path)
-    selection = Selection(parse_search(resource, query.encode()), resource)
+    selection = ResultSelector(parse_search(resource, query.encode()), resource)
     return finder.IndexSearch(resource, selection, published, 0, 1000, lambda: None)
 
 

@@ -21,7 +21,7 @@ from tests.dicom.dataset.support import LIMIT, described, opened, read
 from tests.dicom.dataset.test_pixels import DEFLATED_FRAMES, UNCOMPRESSED, frame, transcoded
 from tests.dicom.encoded import EXPLICIT, bundled
 from xcwado.dicom.dataset.source import DamagedFile
-from xcwado.dicom.transcoding import obstacle
+from xcwado.dicom.transcoding import why_cannot_transcode
 
 PADDINGS = (bytes(2), bytes(4), bytes(14), b"  ", b"\xff" * 8)
 
@@ -93,7 +93,7 @@ class Surplus(SynchronousTestCase):
             icon = described(side, side, 8) + EXPLICIT.element(PIXELS, "OB", GREY[:length])
             changes = {0x00880200: ("SQ", EXPLICIT.item(icon, defined=True)), PIXELS: fragments(GREY_RLE)}
             content = stored(1, changes, RLE)
-            self.assertEqual(obstacle(opened(content), LIMIT), "")
+            self.assertEqual(why_cannot_transcode(opened(content), LIMIT), "")
             after = read(transcoded(content))
             self.assertEqual(after.PixelData, GREY)
             self.assertEqual(after.IconImageSequence[0].PixelData[:length], GREY[:length])

@@ -12,7 +12,7 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.backends.folder.pictures import RAMP, SAMPLES, SERIES, RenderingCase, image, item, rendered_sample
 from xcwado.dicom.dataset.source import DamagedFile
-from xcwado.dicom.display.tables import expanded
+from xcwado.dicom.display.attributes import expand_segments
 from xcwado.refusal import Refusal
 
 EVEN = [0, 64, 128, 191, 255]
@@ -169,18 +169,20 @@ class Segments(SynchronousTestCase):
             expected = apply_color_lut(np.arange(256), data)
             for channel, colour in enumerate(("Red", "Green", "Blue")):
                 words = list(data[f"Segmented{colour}PaletteColorLookupTableData"].value)
-                self.assertLessEqual(abs(expected[:, channel] - np.array(expanded(words, 1, 256))).max(), 1)
+                self.assertLessEqual(
+                    abs(expected[:, channel] - np.array(expand_segments(words, 1, 256))).max(), 1
+                )
 
     def test_an_indirect_segment(self):
         words = [0, 1, 9, 0, 1, 0, 1, 2, 4, 2, 2, 6, 0]
-        self.assertEqual(expanded(words, 2, 99), [9, 0, 2, 4, 0, 2, 4])
+        self.assertEqual(expand_segments(words, 2, 99), [9, 0, 2, 4, 0, 2, 4])
 
     def test_anything_is_refused_or_bounded(self):
         generator, accepted = random.Random(1), 0
         for _ in range(3000):
             words = [0, 1, 5, *generator.choices([0, 0, 1, 1, 2, 2, 6, 255], k=generator.randint(0, 12))]
             try:
-                entries = expanded(words, generator.choice([1, 2]), 100)
+                entries = expand_segments(words, generator.choice([1, 2]), 100)
             except DamagedFile:
                 continue
             accepted += 1

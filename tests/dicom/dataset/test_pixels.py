@@ -19,20 +19,20 @@ from tests.dicom.dataset.support import (
 from tests.dicom.encoded import BIG, EXPLICIT, bundled
 from xcwado.dicom.dataset.source import DamagedFile
 from xcwado.dicom.pixels import decoding
-from xcwado.dicom.pixels.frames import Pixels
+from xcwado.dicom.pixels.frames import FrameReader
 from xcwado.dicom.pixels.image import main_image
-from xcwado.dicom.transcoding import obstacle, transcode
+from xcwado.dicom.transcoding import transcode, why_cannot_transcode
 
 JPEG, UNCOMPRESSED, DEFLATED_FRAMES = (f"1.2.840.10008.1.2.{end}" for end in ("4.50", "1.98", "8.1"))
 
 
 def pixels_of(content):
     data = opened(content)
-    return Pixels(data, main_image(data), LIMIT)
+    return FrameReader(data, main_image(data), LIMIT)
 
 
 def frame(content, index=0):
-    return b"".join(pixels_of(content).plain_frame(index))
+    return b"".join(pixels_of(content).native_frame(index))
 
 
 def transcoded(content):
@@ -47,7 +47,7 @@ class Bundled(SynchronousTestCase):
             if path.stem in (*no_picture, "JPEG2000-embedded-sequence-delimiter"):
                 continue
             content = path.read_bytes()
-            self.assertEqual(obstacle(opened(content), LIMIT), "")
+            self.assertEqual(why_cannot_transcode(opened(content), LIMIT), "")
             with warnings.catch_warnings(action="error"):
                 output = transcoded(content)
             before, after = read(content), read(output)
@@ -156,4 +156,4 @@ class Encapsulated(SynchronousTestCase):
     def test_what_is_too_large_to_decode(self):
         for size, words in (((20000, 20000, 8), "frame_bytes"), ((1024, 1024, 8, 4096), "4 GiB")):
             content = file_in(JPEG, described(*size), encapsulated([[b"aa"]]))
-            self.assertIn(words, obstacle(opened(content), LIMIT))
+            self.assertIn(words, why_cannot_transcode(opened(content), LIMIT))

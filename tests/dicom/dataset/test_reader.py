@@ -11,7 +11,7 @@ from xcwado.dicom.dataset import source
 from xcwado.dicom.dataset.reader import DataSetWalk
 from xcwado.dicom.dataset.source import DamagedFile, FileSource, InflatedSource
 from xcwado.dicom.dataset.xml_model import write_xml
-from xcwado.dicom.transcoding import obstacle, transcode
+from xcwado.dicom.transcoding import transcode, why_cannot_transcode
 from xcwado.refusal import Refusal
 
 LEAVES = {0x00100020: "LO", 0x00181310: "US", 0x00189087: "FD", 0x00281201: "OW", 0x00420011: "OB"}
@@ -93,7 +93,7 @@ class Properties(SynchronousTestCase):
             try:
                 self.assertIsInstance(as_json(file), dict)
                 b"".join(write_xml(opened(file), "/i"))
-                if not obstacle(opened(file), 1 << 20):
+                if not why_cannot_transcode(opened(file), 1 << 20):
                     b"".join(transcode(opened(file), 1 << 20))
             except Refusal:
                 refused += 1

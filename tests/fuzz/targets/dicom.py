@@ -15,15 +15,15 @@ from xcwado.dicom.dataset.json_model import JsonWriter
 from xcwado.dicom.dataset.reader import DataSet
 from xcwado.dicom.dataset.xml_model import write_xml
 from xcwado.dicom.display import samples
-from xcwado.dicom.display.attributes import Attributes, gather
-from xcwado.dicom.display.stored_bits import Alignment
-from xcwado.dicom.display.tones import display
+from xcwado.dicom.display.attributes import DisplayAttributes, read_display_elements
+from xcwado.dicom.display.samples import BitAlignment
+from xcwado.dicom.display.tones import display_transform
 from xcwado.dicom.header import SERIES, HeaderReader
 from xcwado.dicom.pixels import codestream, decoding
-from xcwado.dicom.pixels.frames import Pixels
+from xcwado.dicom.pixels.frames import FrameReader
 from xcwado.dicom.pixels.image import main_image
 from xcwado.dicomweb.documents import document_in, is_passive_xml
-from xcwado.dicomweb.ending import Ending
+from xcwado.dicomweb.multipart import EndDetector
 from xcwado.refusal import Refusal
 
 _FRAME_BYTES = 256 * KIB  # what a small file may make a decoder allocate
@@ -49,7 +49,7 @@ def dicom_header(chunks):
 @target(*instances.HEADERS, *instances.COMPRESSED[:1], streaming=True)
 def dicom_end(chunks):
     """Whether an instance that has no HTTP framing is whole."""
-    ending = Ending("application/dicom", LIMITS.dicom_depth)
+    ending = EndDetector("application/dicom", LIMITS.dicom_depth)
     for chunk in chunks:
         ending.feed(chunk)
     return ending.seen
@@ -86,10 +86,10 @@ def _frames(data):
     """The image, and its first frames with no compression."""
     opened = _opened(data)
     image = main_image(opened)
-    if image is None or (image.encapsulated and decoding.obstacle(image, _FRAME_BYTES)):
+    if image is None or (image.encapsulated and decoding.why_cannot_decode(image, _FRAME_BYTES)):
         return None
-    pixels = Pixels(opened, image, _FRAME_BYTES)
-    return image, [b"".join(pixels.plain_frame(n)) for n in range(min(image.frames, _MOST_FRAMES))]
+    pixels = FrameReader(opened, image, _FRAME_BYTES)
+    return image, [b"".join(pixels.native_frame(n)) for n in range(min(image.frames, _MOST_FRAMES))]
 
 
 def _same_pixels(data, found):
@@ -124,7 +124,7 @@ def _reads_the_same(data, rewritten):
 )
 def dicom_transcoding(data):
     opened = _opened(data)
-    if transcoding.obstacle(opened, _FRAME_BYTES):
+    if transcoding.why_cannot_transcode(opened, _FRAME_BYTES):
         return None
     return b"".join(transcoding.transcode(opened, _FRAME_BYTES))
 
@@ -133,13 +133,13 @@ def dicom_transcoding(data):
 def dicom_display(data):
     opened = _opened(data)
     image = main_image(opened)
-    if image is None or samples.obstacle(image, _FRAME_BYTES):
+    if image is None or samples.why_cannot_render(image, _FRAME_BYTES):
         return None
-    frames, alignment = Pixels(opened, image, _FRAME_BYTES), Alignment(image)
-    plain = bytearray().join(frames.plain_frame(0))
+    frames, alignment = FrameReader(opened, image, _FRAME_BYTES), BitAlignment(image)
+    plain = bytearray().join(frames.native_frame(0))
     for index in alignment.deciding_frames():
-        alignment.note(bytearray().join(frames.plain_frame(index)))
-    show = display(image, Attributes(opened, gather(opened, [1])), 1, None)
+        alignment.note(bytearray().join(frames.native_frame(index)))
+    show = display_transform(image, DisplayAttributes(opened, read_display_elements(opened, [1])), 1, None)
     levels = show(samples.as_array(image, plain, alignment))
     expect(levels.shape[:2] == (image.rows, image.columns), "the picture is of another size")
     return levels.tobytes()

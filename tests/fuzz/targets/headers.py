@@ -5,8 +5,7 @@ from functools import partial
 from tests.fuzz.target import LIMITS, expect, target
 from xcwado.backends.patients.header import patient_headers, told_patients
 from xcwado.dicomweb import media
-from xcwado.dicomweb.negotiation import Offer, acceptable
-from xcwado.dicomweb.ranges import byte_range
+from xcwado.dicomweb.media import Offer, acceptable, byte_range
 from xcwado.dicomweb.rendering import choose_format
 from xcwado.dicomweb.warnings import WarningKind, read_warning
 from xcwado.gateway import cors, routing

@@ -10,10 +10,8 @@ from xcwado.dicom.matching import matcher
 from xcwado.dicomweb.media import MediaType
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.search.native import to_xml
-from xcwado.dicomweb.search.query import parse_search, respelt
-from xcwado.dicomweb.search.reply import ResultReader
-from xcwado.dicomweb.search.results import ResultWriter
-from xcwado.dicomweb.search.selection import Selection
+from xcwado.dicomweb.search.query import ResultSelector, normalise_query, parse_search
+from xcwado.dicomweb.search.results import ResultReader, ResultWriter
 from xcwado.dicomweb.uri import parse_resource
 from xcwado.refusal import Refusal
 
@@ -33,7 +31,7 @@ _MATCHERS = [matcher([key]) for query in _QUERIES for key in parse_search(_RESOU
 
 @target(*_QUERIES, refusals=Refusal, largest=LIMITS.url_bytes)
 def search_query(data):
-    selection = Selection(parse_search(_RESOURCE, respelt(data)), _RESOURCE)
+    selection = ResultSelector(parse_search(_RESOURCE, normalise_query(data)), _RESOURCE)
     return [test(DATA_SET) for test in selection.tests.values()], selection.result(DATA_SET)
 
 

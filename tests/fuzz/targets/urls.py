@@ -84,7 +84,7 @@ def redirect(data):
 )
 def retrieve_url(data):
     text = text_of(data)
-    found = links.names_base(text, [_SOURCE]), base_of(text)
+    found = links.matches_base(text, [_SOURCE]), base_of(text)
     return any(found) and found
 
 

@@ -20,7 +20,7 @@ from xcwado.dicom.dataset.memory import TOO_LARGE, is_too_large
 from xcwado.dicom.dataset.reader import DataSet, Element
 from xcwado.dicom.dataset.values import bulk_path, is_bulk
 from xcwado.dicom.flaws import UNDEFINED
-from xcwado.dicom.pixels.frames import Pixels, plain_length
+from xcwado.dicom.pixels.frames import FrameReader, native_length
 from xcwado.dicom.pixels.image import Image, with_images
 from xcwado.dicom.syntaxes import compression_of
 from xcwado.dicomweb.documents import DOCUMENT, EncapsulatedDocument, document_in
@@ -78,9 +78,9 @@ def spans(
         element = document.element if document and not form.syntax else element
         yield Span(location, element.length, partial(data.pieces, element))
         return
-    pixels = Pixels(data, image, question.limits.frame_bytes)
+    pixels = FrameReader(data, image, question.limits.frame_bytes)
     if frame is None and not form.compressed:
-        yield Span(location, plain_length(image), pixels.plain_value)
+        yield Span(location, native_length(image), pixels.native_value)
     elif not value.stored_by_frame:
         yield Span(location, pixels.stored_length(None), partial(pixels.stored, None))
     else:
@@ -127,10 +127,10 @@ def _check_frames(question: RepresentationRequest, data: DataSet, value: Value, 
     """Raises now what finding the frames of a value would raise once the status has left."""
     if (image := value.image) is None or not image.encapsulated:
         return
-    pixels = Pixels(data, image, question.limits.frame_bytes)
+    pixels = FrameReader(data, image, question.limits.frame_bytes)
     if form.compressed:
         pixels.stored_length(image.frames - 1 if value.stored_by_frame else None)
-    elif is_too_large(pixels.foreseen_memory(), question.limits.decoding_bytes):
+    elif is_too_large(pixels.estimated_memory(), question.limits.decoding_bytes):
         raise Refusal(406, TOO_LARGE)
 
 

@@ -8,7 +8,7 @@ from xcwado.backends.folder.bulk import Span, Value, all_bulk_data, spans, whole
 from xcwado.backends.folder.forms import Form, held_back
 from xcwado.dicom.dataset.reader import DataSet
 from xcwado.dicom.pixels.image import main_image, with_images
-from xcwado.dicomweb.ranges import byte_range
+from xcwado.dicomweb.media import byte_range
 from xcwado.refusal import Refusal
 
 _VALUE_PATH = re.compile(

@@ -15,7 +15,7 @@ from xcwado.backends.folder.forms import held_back
 from xcwado.backends.folder.omissions import Omissions
 from xcwado.backends.folder.stored import StoredInstance
 from xcwado.dicomweb.documents import EncapsulatedDocument, document_in
-from xcwado.dicomweb.negotiation import Offer, acceptable
+from xcwado.dicomweb.media import Offer, acceptable
 from xcwado.refusal import Refusal
 
 _NO_DOCUMENT = "it holds no document"

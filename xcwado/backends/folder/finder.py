@@ -16,8 +16,8 @@ from xcwado.backends.folder.schema import has_undescribed
 from xcwado.backends.folder.summary import IN_ORDER, StudySummary, dataset_of, served, summarise
 from xcwado.backends.folder.unplaced import candidates
 from xcwado.dicom.matching import matcher
+from xcwado.dicomweb.search.query import STUDY_UID, ResultSelector
 from xcwado.dicomweb.search.results import Result, text_of
-from xcwado.dicomweb.search.selection import STUDY_UID, Selection
 from xcwado.dicomweb.uri import Resource
 from xcwado.manifests.model import Listing
 
@@ -79,7 +79,7 @@ class IndexPage(NamedTuple):
 
 class IndexSearch(NamedTuple):
     resource: Resource
-    selection: Selection
+    selection: ResultSelector
     published: Mapping[str, Listing] | None
     offset: int
     limit: int

@@ -6,11 +6,11 @@ from typing import NamedTuple
 from xcwado.backends.folder.answer import RepresentationRequest, is_plain_uid
 from xcwado.dicom.dataset.memory import MemoryClaim
 from xcwado.dicom.dataset.source import DamagedFile
-from xcwado.dicom.pixels.decoding import keeps_colours, obstacle
+from xcwado.dicom.pixels.decoding import keeps_colours, why_cannot_decode
 from xcwado.dicom.pixels.image import Image
 from xcwado.dicom.syntaxes import EXPLICIT, NATIVE, OCTET_STREAM, compression_of
 from xcwado.dicomweb.documents import DOCUMENT_TYPES
-from xcwado.dicomweb.negotiation import Offer, acceptable
+from xcwado.dicomweb.media import Offer, acceptable
 
 AS_STORED = "transfer-syntax=* gives what is stored"
 _OTHER_COLOURS = "decoded, its frames would not be in the colour space that its metadata names"
@@ -72,7 +72,7 @@ def choose_form(
 
 
 def _why_not_decoded(question: RepresentationRequest, image: Image) -> str:
-    if reason := obstacle(image, question.limits.frame_bytes, question.limits.decoding_bytes):
+    if reason := why_cannot_decode(image, question.limits.frame_bytes, question.limits.decoding_bytes):
         return reason
     image.check_frames()
     return "" if keeps_colours(image) else _OTHER_COLOURS

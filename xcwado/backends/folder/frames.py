@@ -11,7 +11,7 @@ from xcwado.backends.folder.answer import (
     path_of,
 )
 from xcwado.backends.folder.forms import Form, choose_form
-from xcwado.dicom.pixels.frames import Pixels
+from xcwado.dicom.pixels.frames import FrameReader
 from xcwado.dicom.pixels.image import Image, main_image
 from xcwado.dicom.syntaxes import compression_of
 from xcwado.refusal import Refusal
@@ -37,13 +37,13 @@ def _parts(question: RepresentationRequest, image: Image, form: Form, numbers: l
     instance, limits = question.instances[0], question.limits
     path = path_of(instance)
     with data_set(instance, limits) as data:
-        pixels = Pixels(data, image, limits.frame_bytes)
+        pixels = FrameReader(data, image, limits.frame_bytes)
         for number in numbers:
             if form.compressed:
                 length = pixels.stored_length(number - 1)
                 pieces = pixels.stored(number - 1, 0, length)
             else:
-                length, pieces = image.frame_bytes, pixels.plain_frame(number - 1)
+                length, pieces = image.frame_bytes, pixels.native_frame(number - 1)
             yield Part(form.content_type, pieces, path and f"{path}/frames/{number}", length)
 
 

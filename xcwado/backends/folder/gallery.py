@@ -19,13 +19,12 @@ from xcwado.backends.folder.stored import StoredInstance
 from xcwado.dicom.dataset.memory import TOO_LARGE, MemoryClaim, is_too_large
 from xcwado.dicom.dataset.reader import DataSet
 from xcwado.dicom.dataset.source import PIECE, DamagedFile
-from xcwado.dicom.display.attributes import Attributes, gather
-from xcwado.dicom.display.picture import encoded, memory_to_encode
-from xcwado.dicom.display.samples import as_array, obstacle
+from xcwado.dicom.display.attributes import DisplayAttributes, read_display_elements
+from xcwado.dicom.display.picture import encode_picture, memory_to_encode
+from xcwado.dicom.display.samples import BitAlignment, as_array, why_cannot_render
 from xcwado.dicom.display.settings import JPEG, Layout
-from xcwado.dicom.display.stored_bits import Alignment
-from xcwado.dicom.display.tones import display, memory_to_display
-from xcwado.dicom.pixels.frames import Pixels
+from xcwado.dicom.display.tones import display_transform, memory_to_display
+from xcwado.dicom.pixels.frames import FrameReader
 from xcwado.dicom.pixels.image import Image, main_image
 from xcwado.dicomweb.rendering import PictureFormat, RenderOptions, lay_out
 from xcwado.refusal import Refusal
@@ -70,9 +69,9 @@ class FrameRenderer:
                 if isinstance(image := self._image(data), str):
                     self._omissions.add(image)
                     return False
-                attributes = Attributes(data, gather(data, self._numbers))
+                attributes = DisplayAttributes(data, read_display_elements(data, self._numbers))
                 for number in self._numbers:
-                    display(image, attributes, number, self._options.window)
+                    display_transform(image, attributes, number, self._options.window)
         except Refusal as refusal:
             if refusal.status != 400:
                 raise
@@ -85,12 +84,12 @@ class FrameRenderer:
         if (image := main_image(data)) is None:
             return "it holds no image"
         check_numbers(image, self._numbers)
-        if reason := obstacle(image, limits.frame_bytes):
+        if reason := why_cannot_render(image, limits.frame_bytes):
             return reason
         if self._format.media_type == JPEG and max(self._layout(image).size) > _LARGEST_JPEG:
             return f"a JPEG cannot be over {_LARGEST_JPEG} pixels wide or high"
         image.check_frames()
-        decoding = Pixels(data, image, limits.frame_bytes).memory_for(max(self._numbers) - 1)
+        decoding = FrameReader(data, image, limits.frame_bytes).memory_for(max(self._numbers) - 1)
         memory = _memory(image, decoding, self._layout(image))
         return TOO_LARGE if is_too_large(memory, limits.decoding_bytes) else image
 
@@ -102,15 +101,15 @@ class FrameRenderer:
         with data_set(instance, limits) as data:
             if isinstance(image := self._image(data), str):
                 raise Refusal(406, image)
-            pixels, layout = Pixels(data, image, limits.frame_bytes), self._layout(image)
-            attributes = Attributes(data, gather(data, self._numbers))
+            pixels, layout = FrameReader(data, image, limits.frame_bytes), self._layout(image)
+            attributes = DisplayAttributes(data, read_display_elements(data, self._numbers))
             alignment = yield from _alignment(image, pixels, layout)
             for number in self._numbers:
-                show = display(image, attributes, number, self._options.window)
+                show = display_transform(image, attributes, number, self._options.window)
                 plain = yield from _whole_frame(image, pixels, number - 1, layout)
                 levels = show(as_array(image, plain, alignment))
                 del plain
-                picture = encoded(levels, layout, self._format.media_type, self._options.quality)
+                picture = encode_picture(levels, layout, self._format.media_type, self._options.quality)
                 del levels
                 yield MemoryClaim(len(picture))
                 tail = f"/frames/{number}/rendered" if self._named else "/rendered"
@@ -138,8 +137,10 @@ def _from_the_middles(instances: Sequence[StoredInstance]) -> Iterator[StoredIns
         start = stop
 
 
-def _alignment(image: Image, pixels: Pixels, layout: Layout) -> Generator[MemoryClaim, None, Alignment]:
-    alignment = Alignment(image)
+def _alignment(
+    image: Image, pixels: FrameReader, layout: Layout
+) -> Generator[MemoryClaim, None, BitAlignment]:
+    alignment = BitAlignment(image)
     for index in alignment.deciding_frames():
         with suppress(DamagedFile):  # which concerns only those who ask for that frame
             alignment.note((yield from _whole_frame(image, pixels, index, layout)))
@@ -148,14 +149,14 @@ def _alignment(image: Image, pixels: Pixels, layout: Layout) -> Generator[Memory
 
 
 def _whole_frame(
-    image: Image, pixels: Pixels, index: int, layout: Layout
+    image: Image, pixels: FrameReader, index: int, layout: Layout
 ) -> Generator[MemoryClaim, None, bytearray]:
     """Uncompressed. It leaves a Claim in force that is enough to make its picture."""
     memory = _memory(image, pixels.memory_for(index), layout)
     reading, computing = MemoryClaim(memory, reading=True), MemoryClaim(memory)
     yield reading
     plain = bytearray()
-    for piece in pixels.plain_frame(index):
+    for piece in pixels.native_frame(index):
         plain += piece
         if isinstance(piece, MemoryClaim):
             yield reading if piece.reading else computing

@@ -17,12 +17,11 @@ from xcwado.backends.folder.bulk import all_bulk_data
 from xcwado.backends.folder.forms import AS_STORED, Form, held_back
 from xcwado.backends.folder.omissions import Omissions
 from xcwado.backends.folder.stored import StoredInstance
-from xcwado.dicom.pixels.storage import shows_compressed_pixels
+from xcwado.dicom.pixels.image import shows_compressed_pixels
 from xcwado.dicom.syntaxes import BULK_MEDIA_TYPES, EXPLICIT, NATIVE, compression_of
-from xcwado.dicom.transcoding import check_native, obstacle, transcode
+from xcwado.dicom.transcoding import check_native, transcode, why_cannot_transcode
 from xcwado.dicomweb.documents import DOCUMENT_TYPES
-from xcwado.dicomweb.media import DICOM, MULTIPART, MediaType, quality
-from xcwado.dicomweb.negotiation import Offer, acceptable, closeness
+from xcwado.dicomweb.media import DICOM, MULTIPART, MediaType, Offer, acceptable, closeness, quality
 from xcwado.refusal import Refusal
 
 _Choice = tuple[int, Offer] | str
@@ -110,7 +109,7 @@ def _choose(
             continue
         try:
             with data_set(instance, limits) as data:
-                if not (reason := obstacle(data, limits.frame_bytes, limits.decoding_bytes)):
+                if not (reason := why_cannot_transcode(data, limits.frame_bytes, limits.decoding_bytes)):
                     return place, offer
         except InstanceRefusal as refusal:
             damage = refusal

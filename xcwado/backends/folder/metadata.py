@@ -16,7 +16,7 @@ from xcwado.dicom.dataset.json_model import JsonWriter
 from xcwado.dicom.dataset.reader import DataSetWalk
 from xcwado.dicom.dataset.xml_model import write_xml
 from xcwado.dicom.syntaxes import EXPLICIT
-from xcwado.dicomweb.negotiation import Offer, acceptable
+from xcwado.dicomweb.media import Offer, acceptable
 from xcwado.refusal import Refusal
 
 _JSON, _XML = "application/dicom+json", "application/dicom+xml"

@@ -8,9 +8,8 @@ import re
 from collections.abc import Iterable
 
 from xcwado.dicom.attributes import TAGS, VRS
-from xcwado.dicom.dates import TEMPORAL_VRS
-from xcwado.dicom.matching import NUMBER_VRS, MatchingKey, folded, spans
-from xcwado.dicomweb.search.selection import INSTANCE_UID, STUDY_UID
+from xcwado.dicom.matching import NUMBER_VRS, TEMPORAL_VRS, MatchingKey, key_ranges, normalise_name
+from xcwado.dicomweb.search.query import INSTANCE_UID, STUDY_UID
 
 _LITERAL = re.compile(r"[A-Za-z0-9.-]{1,64}")  # the same in JSON and in a LIKE pattern
 _MOST_VALUES = 32  # SQLite limits the depth of an expression
@@ -44,14 +43,16 @@ class Where:
                 numbers = "SELECT CAST(value AS REAL) FROM json_each(?)"
                 self.add(f"number IS NULL OR number IN ({numbers})", json.dumps(key.values))
             elif tag == _STUDY_DATE:
-                days = spans(key)
+                days = key_ranges(key)
                 first, last = min(day.first.text for day in days), max(day.last.text for day in days)
                 self.add("moment BETWEEN ? AND ?", first, f"{last}~")
             elif vr in TEMPORAL_VRS | NUMBER_VRS or len(key.values) > _MOST_VALUES:
                 self.add(f"instr({column}, ?)", f'"{key.path[-1]:08X}"')
             elif vr == "PN":
                 tests = " OR ".join([f"{column} LIKE ?"] * len(key.values))
-                self.add(f"NOT {is_ascii} OR {tests}", *(f"%{_literal(folded(v))}%" for v in key.values))
+                self.add(
+                    f"NOT {is_ascii} OR {tests}", *(f"%{_literal(normalise_name(v))}%" for v in key.values)
+                )
             else:
                 self.add(" OR ".join([f"instr({column}, ?)"] * len(key.values)), *map(_literal, key.values))
 

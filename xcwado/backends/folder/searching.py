@@ -9,9 +9,8 @@ from xcwado.backends.folder.library import AsyncIndex
 from xcwado.backends.heads import own_head
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.media import MediaType
-from xcwado.dicomweb.search.query import parse_search
+from xcwado.dicomweb.search.query import ResultSelector, parse_search
 from xcwado.dicomweb.search.results import ResultWriter
-from xcwado.dicomweb.search.selection import Selection
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete, more_results
 from xcwado.net.runtime import Runtime
 
@@ -27,7 +26,7 @@ async def search(
     """The pieces are to be taken in a thread. `check` is called from one, and may raise to give up."""
     resource = retrieval.target.resource
     query, writer = parse_search(resource, retrieval.target.source_query), ResultWriter(accept)
-    selection = await runtime.in_thread(partial(Selection, query, resource))
+    selection = await runtime.in_thread(partial(ResultSelector, query, resource))
     limit = limits.search_results if query.limit is None else min(query.limit, limits.search_results)
     page, doubt = await library.search(
         IndexSearch(resource, selection, retrieval.published, query.offset, limit, check)
@@ -42,7 +41,7 @@ async def search(
     return own_head(200, writer.content_type, warnings), _pieces(page, selection, writer)
 
 
-def _pieces(page: IndexPage, selection: Selection, writer: ResultWriter) -> Iterator[bytes]:
+def _pieces(page: IndexPage, selection: ResultSelector, writer: ResultWriter) -> Iterator[bytes]:
     for match in page.matches:
         yield writer.add(selection.result(match.dataset()))
     yield writer.end()

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from xcwado.backends.folder.describe import to_json
 from xcwado.dicom.attributes import TAGS, VRS
-from xcwado.dicom.dates import span_of
+from xcwado.dicom.matching import parse_date_time
 from xcwado.dicomweb.search.results import Result, text_of, values_of
 from xcwado.manifests.model import Listing
 
@@ -84,8 +84,8 @@ def summarise(database: sqlite3.Connection, study: str, only: Listing | None = N
         NumberOfStudyRelatedInstances=[counts.total()],
     )
     date, time = (
-        span_of("DA", text_of(attributes, "00080020")),
-        span_of("TM", text_of(attributes, "00080030")),
+        parse_date_time("DA", text_of(attributes, "00080020")),
+        parse_date_time("TM", text_of(attributes, "00080030")),
     )
     moment = date.first.text + (time.first.text if time else "") if date else ""
     return StudySummary(moment, study, to_json(attributes), to_json([own for own, _ in members]))

@@ -11,10 +11,9 @@ from xcwado.backends.streams import StreamWrapper
 from xcwado.config.settings import Limits
 from xcwado.dicom.header import Header
 from xcwado.dicomweb.datasets import DataSetSplitter, data_sets_reader, metadata_type
-from xcwado.dicomweb.gate import Discard, Gate, reader_of
+from xcwado.dicomweb.gate import Gate, patient_reader
 from xcwado.dicomweb.media import DICOM
-from xcwado.dicomweb.multipart import MultipartError, PartHandler
-from xcwado.dicomweb.parts import PartsReader, parts_reader
+from xcwado.dicomweb.multipart import Discard, MultipartError, PartHandler, PartsReader, parts_reader
 from xcwado.dicomweb.uri import Resource
 from xcwado.refusal import Refusal, malformed, too_many_patients
 
@@ -84,7 +83,7 @@ class PatientLookup(StreamWrapper):
             self._settle(())
 
     def _gate(self, media_type: str) -> Gate:
-        return Gate(lambda _: reader_of(media_type, self._limits), self._saw, Discard())
+        return Gate(lambda _: patient_reader(media_type, self._limits), self._saw, Discard())
 
     def _saw(self, header: Header) -> bool:
         self._learner.saw(header)

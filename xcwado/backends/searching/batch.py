@@ -8,8 +8,7 @@ from typing import NamedTuple
 from xcwado.backends.base import Backend, BackendHead, Retrieval, Stream
 from xcwado.config.settings import KIB, MIB, Limits
 from xcwado.dicomweb.multipart import MultipartError
-from xcwado.dicomweb.search.reply import ResultReader
-from xcwado.dicomweb.search.results import Result, text_of
+from xcwado.dicomweb.search.results import Result, ResultReader, text_of
 from xcwado.dicomweb.warnings import ReplyWarning, WarningKind
 from xcwado.net.runtime import Runtime, Signal
 from xcwado.refusal import Refusal, malformed

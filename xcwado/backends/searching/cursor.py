@@ -12,7 +12,7 @@ from xcwado.backends.base import Backend, Retrieval, SearchBookmark
 from xcwado.backends.searching.batch import SearchBatch, SearchMatch
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.metadata import JSON
-from xcwado.dicomweb.search.paging import TOO_MANY, PageSize
+from xcwado.dicomweb.search.results import TOO_MANY, PageSize
 from xcwado.dicomweb.uri import Resource
 from xcwado.dicomweb.warnings import ReplyWarning
 from xcwado.net.runtime import Runtime

@@ -4,7 +4,7 @@ from xcwado.backends.base import FailureKind, InstanceRef
 from xcwado.cli.probe.verdicts import Answer, Kind, Verdict, of_answer
 from xcwado.config.settings import Limits, Upstream
 from xcwado.dicom.syntaxes import EXPLICIT
-from xcwado.dicomweb.multipart import PartHeaders
+from xcwado.dicomweb.multipart import Discard
 from xcwado.xds.soap import names
 from xcwado.xds.soap.envelope import EnvelopeReader
 from xcwado.xds.soap.fault import SoapFault
@@ -45,14 +45,6 @@ def message(transaction: names.Transaction, to: str, content: str) -> tuple[byte
         packaging = Packaging(transaction.action)
         body, content_type = packaging.root() + body + packaging.closing(), packaging.content_type
     return b"Content-Type: %b\r\nContent-Length: %d\r\n" % (content_type, len(body)), body
-
-
-class Discard:
-    def part_began(self, headers: PartHeaders) -> None: ...
-
-    def part_data(self, data: bytes, start: int, end: int) -> None: ...
-
-    def part_ended(self) -> None: ...
 
 
 def of_soap_answer(answer: Answer, kind: Kind, upstream: Upstream, instance: str, limits: Limits) -> Verdict:

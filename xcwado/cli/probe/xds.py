@@ -4,6 +4,7 @@ from xcwado.backends.base import FailureKind
 from xcwado.cli.probe import soap
 from xcwado.cli.probe.verdicts import Answer, Verdict
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.multipart import Discard
 from xcwado.xds.soap import names
 from xcwado.xds.soap.registry import QueryReader
 from xcwado.xds.soap.response import RetrieveResponseReader
@@ -31,7 +32,7 @@ def of_xds_answer(answer: Answer, name: str, made_up: str, limits: Limits) -> Ve
             advice = "Search for a test patient."
             return Verdict("unknown", "HTTP", "it speaks ITI-18, but refused a made-up patient", advice)
         return Verdict("ok", "HTTP", "it speaks ITI-18, and answered a search for a made-up patient")
-    response = RetrieveResponseReader({made_up}, soap.Discard())
+    response = RetrieveResponseReader({made_up}, Discard())
     if failure := soap.unreadable(answer, "xds", "Check that it is the ITI-43 endpoint.", response, limits):
         return failure
     kind = response.problem_of(made_up).kind

@@ -19,9 +19,7 @@ from xcwado.dicom.uid import is_token
 from xcwado.dicomweb.media import parse_media_type
 from xcwado.dicomweb.metadata import JSON
 from xcwado.dicomweb.multipart import MultipartError
-from xcwado.dicomweb.search.paging import TOO_MANY, PageSize
-from xcwado.dicomweb.search.reply import ResultReader
-from xcwado.dicomweb.search.results import Result, text_of, values_of
+from xcwado.dicomweb.search.results import TOO_MANY, PageSize, Result, ResultReader, text_of, values_of
 from xcwado.dicomweb.warnings import says_more
 
 _STUDY, _SERIES, _INSTANCE = "0020000D", "0020000E", "00080018"

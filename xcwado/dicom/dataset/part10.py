@@ -9,7 +9,7 @@ from xcwado.dicom.dataset.dictionary import LONG_VRS, TEXT_VRS
 from xcwado.dicom.dataset.reader import PIXEL_DATA, DataSet, DataSetWalk
 from xcwado.dicom.elements import TRANSFER_SYNTAX
 from xcwado.dicom.flaws import Encoding
-from xcwado.dicom.pixels.storage import storage_of
+from xcwado.dicom.pixels.image import storage_of
 from xcwado.dicom.syntaxes import BIG_ENDIAN, DEFLATED, EXPLICIT, IMPLICIT
 
 if TYPE_CHECKING:

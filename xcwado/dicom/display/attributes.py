@@ -1,11 +1,15 @@
 """The attributes that say how a frame is shown, wherever the data set keeps them (PS3.3 C.7.6.16, C.11)."""
 
+import struct
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
+
+import numpy as np
 
 from xcwado.dicom.dataset.reader import DataSet, DataSetWalk, Element
 from xcwado.dicom.dataset.source import DamagedFile
 from xcwado.dicom.dataset.values import decimal, texts, usable_vr
+from xcwado.dicom.display.samples import Array
 
 PADDING, PADDING_LIMIT = 0x00280120, 0x00280121
 CENTER, WIDTH, INTERCEPT, SLOPE, FUNCTION = 0x00281050, 0x00281051, 0x00281052, 0x00281053, 0x00281056
@@ -21,7 +25,7 @@ _WANTED |= {red + n for red in (PALETTE_DATA, PALETTE_SEGMENTS) for n in range(3
 _LONGEST_TABLE = 6 * 65536  # a segment for each entry
 
 Path = tuple[int, ...]
-Gathered = Mapping[Path, Mapping[int, Element]]
+DisplayElements = Mapping[Path, Mapping[int, Element]]
 
 
 def _places(numbers: Iterable[int]) -> set[Path]:
@@ -30,7 +34,7 @@ def _places(numbers: Iterable[int]) -> set[Path]:
     return {(*holder, *inner) for holder in holders for inner in ((), (MODALITY_LUT, 1), (VOI_LUT, 1))}
 
 
-def gather(data: DataSet, numbers: Iterable[int]) -> Gathered:
+def read_display_elements(data: DataSet, numbers: Iterable[int]) -> DisplayElements:
     """In one pass, what bears on the frames with these numbers, which count from 1."""
     walk, places = DataSetWalk(data), _places(numbers)
     found: dict[Path, dict[int, Element]] = {}
@@ -40,17 +44,17 @@ def gather(data: DataSet, numbers: Iterable[int]) -> Gathered:
     return found
 
 
-class Attributes(NamedTuple):
+class DisplayAttributes(NamedTuple):
     """Of the data set, or of one item in it. What is absent or malformed is empty."""
 
     data: DataSet
-    gathered: Gathered
+    gathered: DisplayElements
     path: Path = ()
 
-    def first_item(self, sequence: int) -> "Attributes":
+    def first_item(self, sequence: int) -> "DisplayAttributes":
         return self._replace(path=(*self.path, sequence, 1))
 
-    def of_frame(self, number: int, macro: int) -> "Attributes":
+    def of_frame(self, number: int, macro: int) -> "DisplayAttributes":
         """The frame's own functional group, or the shared one, or else the data set."""
         for group in (_PER_FRAME, number), (_SHARED, 1):
             path = (*group, macro, 1)
@@ -78,3 +82,83 @@ class Attributes(NamedTuple):
         if (number := self.number(tag)) is None and self.text(tag):
             raise DamagedFile("its rescale slope or intercept is not a number")
         return number
+
+
+_DISCRETE, _LINEAR, _INDIRECT = range(3)
+
+
+class LookupTable(NamedTuple):
+    first: int  # the input that the first entry is for
+    entries: Array
+    bits: int
+
+    def look_up(self, values: Array) -> Array:
+        places = np.clip(np.nan_to_num(values.astype(np.float64)) - self.first, 0, len(self.entries) - 1)
+        return self.entries[np.rint(places).astype(np.intp)]
+
+    def to_8_bits(self) -> "LookupTable":
+        largest = int(self.entries.max())
+        # Files claim 8 bits for entries of 16, and the reverse.
+        bits = 8 if largest < 256 and self.bits == 16 else max(self.bits, largest.bit_length())
+        return LookupTable(self.first, np.rint(self.entries * (255 / (2**bits - 1))).astype(np.uint8), 8)
+
+
+def _table(descriptor: bytes, data: bytes, signed: bool, segmented: bool = False) -> LookupTable | None:
+    if len(descriptor) != 6 or len(data) < 2:
+        return None
+    # Writers get the descriptor's VR wrong, and implicit VR has none, so the input decides on the sign.
+    count, first, bits = struct.unpack("<HhH" if signed else "<HHH", descriptor)
+    count, bits = count or 65536, bits if 1 <= bits <= 16 else 16
+    narrow = bits <= 8 and (segmented or len(data) < 2 * count)
+    entries = np.frombuffer(data, np.uint8) if narrow else np.frombuffer(data, "<u2", len(data) // 2)
+    if segmented:
+        entries = np.array(expand_segments(entries.tolist(), entries.itemsize, count))
+    return LookupTable(first, entries[:count], bits)
+
+
+def table_in(item: DisplayAttributes, signed: bool) -> LookupTable | None:
+    return _table(item.raw(LUT_DESCRIPTOR), item.raw(LUT_DATA), signed)
+
+
+def palette(attributes: DisplayAttributes, signed: bool) -> list[LookupTable]:
+    """Red, green and blue, each giving 8 bits."""
+    descriptor, tables = attributes.raw(PALETTE_DESCRIPTOR), []
+    for colour in range(3):
+        plain = attributes.raw(PALETTE_DATA + colour)
+        table = _table(descriptor, plain or attributes.raw(PALETTE_SEGMENTS + colour), signed, not plain)
+        if table is None:
+            raise DamagedFile("its palette is incomplete")
+        tables.append(table.to_8_bits())
+    return tables
+
+
+def expand_segments(words: list[int], word_bytes: int, count: int) -> list[int]:
+    """From 1 to `count` entries of a segmented table (PS3.3 C.7.9.2). Raises Damaged."""
+    entries: list[int] = []
+    at = 0
+    while at + 2 < len(words) and len(entries) < count:
+        if words[at] != _INDIRECT:
+            at = _add_segment(words, at, entries)
+            continue
+        end = at + 2 + 4 // word_bytes
+        copied = sum(word << 8 * word_bytes * n for n, word in enumerate(words[at + 2 : end])) // word_bytes
+        for _ in range(words[at + 1]):
+            if len(entries) < count:
+                copied = _add_segment(words, copied, entries)
+        at = end
+    if not entries:
+        raise DamagedFile("its palette is empty")
+    return entries[:count]
+
+
+def _add_segment(words: list[int], at: int, entries: list[int]) -> int:
+    """Returns where the next one begins."""
+    match words[at : at + 3]:
+        case [kind, length, _] if length and kind == _DISCRETE:
+            entries += words[at + 2 : at + 2 + length]
+            return at + 2 + length
+        case [kind, length, last] if length and kind == _LINEAR and entries:
+            start = entries[-1]
+            entries += [round(start + (last - start) * n / length) for n in range(1, length + 1)]
+            return at + 3
+    raise DamagedFile("a segment of its palette is malformed")

@@ -5,8 +5,8 @@ from io import BytesIO
 
 from PIL import Image
 
+from xcwado.dicom.display.samples import Array
 from xcwado.dicom.display.settings import JPEG, Layout
-from xcwado.dicom.display.stored_bits import Array
 
 
 def memory_to_encode(columns: int, rows: int, colour: bool, layout: Layout) -> int:
@@ -18,7 +18,7 @@ def memory_to_encode(columns: int, rows: int, colour: bool, layout: Layout) -> i
     return columns * rows * (packed + kept * copies) + width * height * kept + passing
 
 
-def encoded(levels: Array, layout: Layout, media_type: str, quality: int) -> bytes:
+def encode_picture(levels: Array, layout: Layout, media_type: str, quality: int) -> bytes:
     image = Image.fromarray(levels)
     left, top, right, bottom = layout.box
     if layout.box != (0, 0, *image.size):  # so that no pixel outside the region has a share in the result

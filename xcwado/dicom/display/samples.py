@@ -1,11 +1,101 @@
 """The stored values of a frame as an array (PS3.5 8.1.1, PS3.3 C.7.6.3.1)."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from xcwado.dicom.dataset.reader import PIXEL_DATA
-from xcwado.dicom.display.stored_bits import Alignment, Array
+from xcwado.dicom.dataset.source import DamagedFile
 from xcwado.dicom.pixels import decoding
 from xcwado.dicom.pixels.image import Image
+from xcwado.dicom.syntaxes import compression_of
+
+Array = NDArray[Any]
+
+_SAMPLED_FRAMES = 8
+_STRIP = 1 << 16  # samples
+
+
+class BitAlignment:
+    """Where the values of one instance lie in their samples: at the low end, or where High Bit says.
+
+    Writers often give a High Bit that is too high. It is believed unless the instance has bits below its
+    range and none above Bits Stored. The frames that decide are the same whichever frame is to be shown.
+    """
+
+    def __init__(self, image: Image) -> None:
+        self._image = image
+        header = image.storage.header
+        width = header.precision if header else image.bits
+        raised = image.pixels.tag == PIXEL_DATA and image.bits_stored <= image.high_bit < width
+        self._shift = image.high_bit + 1 - image.bits_stored if raised else 0  # as labelled
+        self._above = self._below = False
+
+    def deciding_frames(self) -> Iterator[int]:
+        """The indexes of those to `note` first: a few throughout, and others if they show nothing."""
+        last = self._image.frames - 1
+        sampled = sorted({last * n // (_SAMPLED_FRAMES - 1) for n in range(_SAMPLED_FRAMES)})
+        for index in sampled:
+            if not self._shift or self._above:
+                return
+            yield index
+        for index in range(last):
+            if self._above or self._below:
+                return
+            if index not in sampled:
+                yield index
+
+    def note(self, plain: bytearray) -> None:
+        samples = _samples(self._image, plain)
+        self._above |= _has_bits_above(self._image, samples)
+        self._below |= bool(int(np.bitwise_or.reduce(samples)) % (1 << self._shift))
+
+    def values(self, plain: bytearray) -> Array:
+        """Of a frame of integers, in place. Raises Damaged."""
+        image = self._image
+        samples = _samples(image, plain)
+        if (spare := image.bits - image.bits_stored) <= 0:
+            return samples
+        shift = 0 if self._below and not self._above else self._shift
+        if not shift and (self._shift or image.storage.header) and _has_bits_above(image, samples):
+            if self._shift:
+                raise DamagedFile("its frames disagree on which bits are stored")
+            if not _may_be_overlaid(image, samples):
+                raise DamagedFile("a compressed frame has more bits than are said to be stored")
+        # The other bits may hold an overlay, or anything.
+        samples <<= spare - shift
+        samples >>= spare
+        return samples
+
+
+def _samples(image: Image, plain: bytearray) -> Array:
+    return np.frombuffer(plain, f"<{'i' if image.signed and image.samples == 1 else 'u'}{image.bits // 8}")
+
+
+def _has_bits_above(image: Image, samples: Array) -> bool:
+    """Negative values may have their sign extended, or not."""
+    least, most, count = int(samples.min()), int(samples.max()), 1 << image.bits_stored
+    return most >= count if least >= 0 else least < -count // 2 or most >= count // 2
+
+
+def _may_be_overlaid(image: Image, samples: Array) -> bool:
+    """Whether the bits of a codestream that are above Bits Stored can be other than part of the values."""
+    compression = compression_of(image.syntax)
+    # No overlay survives loss, and JPEG 2000 is the authority on its own precision (PS3.5 8.2.4).
+    if compression.lossy or (compression.codec == "jpeg-2000" and not image.signed):
+        return False
+    # Bits that belong to the values change by a carry, where the lower bits wrap round.
+    count, step = 1 << image.bits_stored, 1 if image.planar else image.samples
+    changes = carries = 0
+    for at in range(0, samples.size, _STRIP):
+        strip = samples[at : at + _STRIP + step].astype(np.int64)
+        changed = strip[step:] // count != strip[:-step] // count
+        changes += int(changed.sum())
+        carries += int((abs(strip[step:] - strip[:-step])[changed] < count // 2).sum())
+    return 2 * carries <= changes
+
 
 _SAMPLES = dict.fromkeys(["MONOCHROME1", "MONOCHROME2", "PALETTE COLOR"], 1)
 _SAMPLES |= dict.fromkeys(["RGB", "YBR_FULL", "YBR_FULL_422", "YBR_PARTIAL_422"], 3)
@@ -21,21 +111,21 @@ def depth_of(image: Image) -> int:
     return min(image.bits_stored, image.bits, header.precision if header else image.bits)
 
 
-def obstacle(image: Image, frame_bytes: int) -> str:
+def why_cannot_render(image: Image, frame_bytes: int) -> str:
     """Why it cannot be rendered, in words for the caller; empty if it can."""
-    if image.encapsulated and (reason := decoding.obstacle(image, frame_bytes)):
+    if image.encapsulated and (reason := decoding.why_cannot_decode(image, frame_bytes)):
         return reason
     widths = (1, 8, 16, 32, 64) if image.pixels.tag == PIXEL_DATA else (32, 64)
     if not image.frame_bits or image.bits not in widths:
         return "its pixel data is not described well enough to render"
     if _SAMPLES.get(photometric_of(image)) != image.samples:
         return "the source cannot render its photometric interpretation"
-    if not image.encapsulated and image.photometric.endswith("_422") and not image.halved:
+    if not image.encapsulated and image.photometric.endswith("_422") and not image.subsampled:
         return "its pixel data is not subsampled as its label says, which leaves its colours in doubt"
     return decoding.FRAME_TOO_LARGE if image.unpacked_bytes > frame_bytes else ""
 
 
-def as_array(image: Image, plain: bytearray, alignment: Alignment) -> Array:
+def as_array(image: Image, plain: bytearray, alignment: BitAlignment) -> Array:
     """Rows by columns, and for colour by samples. There must be no `obstacle`. Raises Damaged."""
     values, shape = _values(image, plain, alignment), (image.rows, image.columns)
     if image.samples == 1:
@@ -46,7 +136,7 @@ def as_array(image: Image, plain: bytearray, alignment: Alignment) -> Array:
     return values.reshape(3, *shape).transpose(1, 2, 0) if image.planar else values.reshape(*shape, 3)
 
 
-def _values(image: Image, plain: bytearray, alignment: Alignment) -> Array:
+def _values(image: Image, plain: bytearray, alignment: BitAlignment) -> Array:
     if image.bits == 1:
         return np.unpackbits(np.frombuffer(plain, np.uint8), count=image.frame_bits, bitorder="little")
     if image.pixels.tag != PIXEL_DATA:

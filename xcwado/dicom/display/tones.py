@@ -7,11 +7,9 @@ from functools import partial
 import numpy as np
 
 from xcwado.dicom.display import attributes as tags
-from xcwado.dicom.display.attributes import Attributes
-from xcwado.dicom.display.samples import depth_of, photometric_of
+from xcwado.dicom.display.attributes import DisplayAttributes, LookupTable, palette, table_in
+from xcwado.dicom.display.samples import Array, depth_of, photometric_of
 from xcwado.dicom.display.settings import LINEAR, LINEAR_EXACT, SIGMOID, Window, function_named
-from xcwado.dicom.display.stored_bits import Array
-from xcwado.dicom.display.tables import Table, palette, table_in
 from xcwado.dicom.pixels.image import Image
 
 Step = Callable[[Array], Array]
@@ -24,7 +22,7 @@ _YBR_TO_RGB = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0]]
 def memory_to_display(image: Image, colour: bool) -> int:
     """The most that the stored values, their arrangement and their `display` take together."""
     pixels = image.rows * image.columns
-    rearranged = 4 * image.frame_bytes if image.halved else pixels * (image.bits == 1)
+    rearranged = 4 * image.frame_bytes if image.subsampled else pixels * (image.bits == 1)
     return (
         image.frame_bytes
         + rearranged
@@ -33,7 +31,9 @@ def memory_to_display(image: Image, colour: bool) -> int:
     )
 
 
-def display(image: Image, attributes: Attributes, number: int, window: Window | None) -> Step:
+def display_transform(
+    image: Image, attributes: DisplayAttributes, number: int, window: Window | None
+) -> Step:
     """What shows the frame with this `number`, which counts from 1. Raises Damaged.
 
     All that it needs of the file is read and checked here, so the step itself neither reads nor refuses.
@@ -59,7 +59,7 @@ def _strips(pixels: Array) -> Iterator[slice]:
     return (slice(top, top + height) for top in range(0, len(pixels), height))
 
 
-def _looked_up(tables: list[Table], strip: Array) -> Array:
+def _looked_up(tables: list[LookupTable], strip: Array) -> Array:
     return np.stack([table.look_up(strip) for table in tables], axis=-1)
 
 
@@ -76,7 +76,7 @@ def _rounded(levels: Array) -> Array:
     return np.asarray(np.fmin(np.fmax(levels, 0), 255) + 0.5, np.uint8)  # NaN becomes 0
 
 
-def _grey(image: Image, attributes: Attributes, number: int, window: Window | None) -> Step:
+def _grey(image: Image, attributes: DisplayAttributes, number: int, window: Window | None) -> Step:
     transformation = attributes.of_frame(number, tags.TRANSFORMATION)
     holder = attributes.of_frame(number, tags.FRAME_VOI)
     modality, signed = _modality(transformation, image)
@@ -98,7 +98,7 @@ def _grey(image: Image, attributes: Attributes, number: int, window: Window | No
     return shown
 
 
-def _modality(holder: Attributes, image: Image) -> tuple[Step, bool]:
+def _modality(holder: DisplayAttributes, image: Image) -> tuple[Step, bool]:
     """The step, and whether it can give negative values."""
     if table := table_in(holder.first_item(tags.MODALITY_LUT), image.signed):
         return lambda strip: table.look_up(strip).astype(np.float64), False
@@ -107,7 +107,7 @@ def _modality(holder: Attributes, image: Image) -> tuple[Step, bool]:
     return lambda strip: strip.astype(np.float64) * slope + intercept, signed
 
 
-def _own_window(holder: Attributes) -> Window | None:
+def _own_window(holder: DisplayAttributes) -> Window | None:
     center, width = holder.number(tags.CENTER), holder.number(tags.WIDTH)
     if center is None or width is None or width <= 0:
         return None
@@ -115,7 +115,7 @@ def _own_window(holder: Attributes) -> Window | None:
     return window if window.valid else Window(center, width, LINEAR if width >= 1 else LINEAR_EXACT)
 
 
-def _whole_range(pixels: Array, attributes: Attributes, modality: Step) -> Window:
+def _whole_range(pixels: Array, attributes: DisplayAttributes, modality: Step) -> Window:
     """From the least value to the greatest, without the padding."""
     padding, limit = attributes.number(tags.PADDING), attributes.number(tags.PADDING_LIMIT)
     low, high = math.inf, -math.inf

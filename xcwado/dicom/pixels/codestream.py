@@ -20,7 +20,7 @@ _SYCC_BOX = b"colr\1\0\0\0\0\0\x12"
 _RLE_HEADER = struct.Struct("<16L")
 
 
-class Codestream(NamedTuple):
+class CodestreamHeader(NamedTuple):
     """The header of one frame of JPEG, JPEG-LS or JPEG 2000."""
 
     syntax: str  # one that can hold it, or empty
@@ -52,7 +52,7 @@ def rle_offsets(data: bytes) -> list[int]:
     return used if 1 <= count <= 15 and used[0] == _RLE_HEADER.size and used == sorted(used) else []
 
 
-def header_of(data: bytes) -> Codestream | None:
+def header_of(data: bytes) -> CodestreamHeader | None:
     """Of a frame or its start; None if it has none that can be read."""
     if data.startswith(JPEG_START):
         return _jpeg_header(data)
@@ -64,7 +64,7 @@ def header_of(data: bytes) -> Codestream | None:
         return None
 
 
-def _jpeg_header(data: bytes) -> Codestream | None:
+def _jpeg_header(data: bytes) -> CodestreamHeader | None:
     at, found, ycbcr, ids, sequential = 2, None, None, b"", False
     while at + 4 <= len(data) and data[at] == 0xFF:
         marker, length = struct.unpack_from(">BH", data, at + 1)
@@ -82,7 +82,7 @@ def _jpeg_header(data: bytes) -> Codestream | None:
             precision, rows, columns, samples = struct.unpack_from(">BHHB", segment)
             syntax = f"{IMPLICIT}.{_JPEG_SYNTAXES[marker]}" if marker in _JPEG_SYNTAXES else ""
             subsampled, common = len(set(segment[7::3])) > 1, marker in _HUFFMAN_DCT and precision == 8
-            found = Codestream(syntax, rows, columns, samples, precision, None, subsampled, common)
+            found = CodestreamHeader(syntax, rows, columns, samples, precision, None, subsampled, common)
             ids, sequential = segment[6::3], marker in _HUFFMAN_DCT[:2]
         elif marker == _JFIF and segment.startswith(b"JFIF"):
             ycbcr = True
@@ -92,7 +92,7 @@ def _jpeg_header(data: bytes) -> Codestream | None:
     return None
 
 
-def _jpeg_2000_header(data: bytes, start: int) -> Codestream | None:
+def _jpeg_2000_header(data: bytes, start: int) -> CodestreamHeader | None:
     """ITU-T T.800 A.5.1 and A.6.1. Some writers leave the JP2 boxes on, before `start`."""
     right, bottom, left, top, wide, high, tile_left, tile_top, samples = struct.unpack_from(
         ">8LH", data, start + 8
@@ -105,7 +105,7 @@ def _jpeg_2000_header(data: bytes, start: int) -> Codestream | None:
         if segment[0] == _CODING_STYLE and struct.unpack_from("B", data, at + 8)[0]:
             ycbcr = False  # the decoder undoes this colour transform
         at += 2 + segment[1]
-    return Codestream(
+    return CodestreamHeader(
         f"{IMPLICIT}.4.91",
         bottom - top,
         right - left,

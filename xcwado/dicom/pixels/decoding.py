@@ -9,14 +9,14 @@ import zlib
 from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
+from itertools import pairwise
 from typing import Any
 
 from xcwado.dicom.dataset.memory import TOO_LARGE, is_too_large
 from xcwado.dicom.dataset.source import DamagedFile
-from xcwado.dicom.pixels.codestream import END, JPEG_2000_START, Codestream, header_of
+from xcwado.dicom.pixels.codestream import END, JPEG_2000_START, CodestreamHeader, header_of, rle_offsets
 from xcwado.dicom.pixels.image import Image
-from xcwado.dicom.pixels.padding import MOST_PADDING, fits
-from xcwado.dicom.pixels.rle import WRONG_SIZE, decode_rle
+from xcwado.dicom.pixels.padding import MOST_PADDING, fits, padding_start
 from xcwado.dicom.syntaxes import compression_of
 from xcwado.refusal import Refusal
 
@@ -47,11 +47,11 @@ def memory_to_decode(image: Image, packed: int) -> int:
     return 2 * packed + work + 3 * image.unpacked_bytes
 
 
-def _suits_pillow(image: Image, header: Codestream | None) -> bool:
+def _suits_pillow(image: Image, header: CodestreamHeader | None) -> bool:
     return header is not None and header.common and image.samples in (1, 3) and installed("PIL")
 
 
-def obstacle(image: Image, frame_bytes: int, decoding_bytes: int = sys.maxsize) -> str:
+def why_cannot_decode(image: Image, frame_bytes: int, decoding_bytes: int = sys.maxsize) -> str:
     """Why encapsulated pixel data cannot be decoded, in words for the caller; empty if it can."""
     compression, header = compression_of(image.syntax), image.storage.header
     if not compression.codec:
@@ -87,7 +87,7 @@ def keeps_colours(image: Image) -> bool:
     return decoded_photometric(image) == _photometric(image, None)
 
 
-def _photometric(image: Image, header: Codestream | None) -> str:
+def _photometric(image: Image, header: CodestreamHeader | None) -> str:
     """Lossy JPEG becomes RGB. Elsewhere only the codec's own transform is undone."""
     compression, label = compression_of(image.syntax), image.photometric
     if image.samples != 3:
@@ -158,7 +158,7 @@ def _unpadded(image: Image, plain: bytes) -> bytes:
     return plain[: image.frame_bytes]
 
 
-def _checked_header(image: Image, data: bytes) -> Codestream:
+def _checked_header(image: Image, data: bytes) -> CodestreamHeader:
     header = header_of(data)
     # Some decoders make up what is missing.
     if header is None or data.rfind(END, header.data_at) < 0 or header.tiles * _SMALLEST_TILE > len(data):
@@ -169,7 +169,7 @@ def _checked_header(image: Image, data: bytes) -> Codestream:
     return header
 
 
-def _jpeg(image: Image, header: Codestream, data: bytes) -> Any:
+def _jpeg(image: Image, header: CodestreamHeader, data: bytes) -> Any:
     ycbcr = header.ycbcr
     if ycbcr is None:  # only chroma is ever subsampled
         ycbcr = header.subsampled or image.photometric.startswith("YBR")
@@ -202,3 +202,43 @@ def _arranged(image: Image, plain: Any, precision: int, by_plane: bool = False) 
     if by_plane != image.planar:
         samples = samples.reshape((image.samples, -1) if by_plane else (-1, image.samples)).T
     return samples.tobytes()
+
+
+_UNMEASURED = 64 * 1024  # a segment can grow 64 times, so a longer one is measured before it is decoded
+WRONG_SIZE = "a frame does not decode to the size that is declared"
+
+
+def decode_rle(data: bytes, pixels: int, samples: int, width: int) -> bytearray:
+    """Little-endian samples of `width` bytes, by plane. Raises Damaged, or what the library raises."""
+    offsets = rle_offsets(data)
+    if len(offsets) != samples * width:
+        raise DamagedFile(WRONG_SIZE)
+    plain = bytearray(pixels * samples * width)
+    for number, (start, stop) in enumerate(pairwise([*offsets, len(data)])):
+        segment = data[start:stop]
+        padding = padding_start(segment)
+        if len(segment) > _UNMEASURED or padding < len(segment) - 1:
+            segment = segment[: _end_of_runs(segment, pixels, padding)]
+        plane = import_module("rle.rle").decode_segment(segment)
+        if not pixels <= len(plane) <= pixels + 1:  # some writers pad a plane before they encode it
+            raise DamagedFile(WRONG_SIZE)
+        sample, byte = divmod(number, width)  # the most significant byte comes first
+        first = sample * pixels * width
+        plain[first + width - 1 - byte : first + pixels * width : width] = plane[:pixels]
+    return plain
+
+
+def _end_of_runs(segment: bytes, pixels: int, padding: int) -> int:
+    """Raises Damaged if they give too much. What follows a whole plane from `padding` on is not a run."""
+    at, size, end = 0, 0, len(segment) - 1
+    while at < end and (size < pixels or at < padding):
+        code = segment[at]
+        if code < 128:
+            at, size = at + code + 2, size + code + 1
+        elif code > 128:
+            at, size = at + 2, size + 257 - code
+        else:
+            at += 1
+        if size > pixels + 2:
+            raise DamagedFile(WRONG_SIZE)
+    return at

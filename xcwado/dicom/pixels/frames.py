@@ -17,7 +17,7 @@ _MOST_FRAMES = 4 * 1024 * 1024  # that are looked for without an offset table, a
 _UNDIVIDED = "its fragments cannot be divided into the frames that are declared"
 
 
-def plain_length(image: Image) -> int:
+def native_length(image: Image) -> int:
     """Of the whole value when it is not compressed, with its padding."""
     if not image.encapsulated:
         return image.pixels.length
@@ -25,7 +25,7 @@ def plain_length(image: Image) -> int:
     return length + length % 2
 
 
-class Pixels:
+class FrameReader:
     """The pixel data of one image in an open file. Frames are counted from 0 here.
 
     Decoding needs an image with no `decoding.obstacle`, and gives a Claim among its pieces.
@@ -36,7 +36,7 @@ class Pixels:
         self._image = image
         self._limit = frame_bytes
 
-    def plain_frame(self, index: int) -> Iterator[bytes]:
+    def native_frame(self, index: int) -> Iterator[bytes]:
         """`image.frame_bytes` bytes in little endian."""
         image = self._image
         if image.encapsulated:
@@ -54,7 +54,7 @@ class Pixels:
             bits = int.from_bytes(stored, "little") >> at % 8 & (1 << count) - 1
             yield bits.to_bytes((count + 7) // 8, "little")
 
-    def plain_value(self, start: int, stop: int) -> Iterator[bytes]:
+    def native_value(self, start: int, stop: int) -> Iterator[bytes]:
         """Part of the `plain_length` bytes of the whole value. Decodes only the frames that it touches."""
         image, size = self._image, self._image.frame_bytes
         if not image.encapsulated:
@@ -112,7 +112,7 @@ class Pixels:
             raise Refusal(406, "a compressed frame is larger than the source's limit, frame_bytes")
         return memory_to_decode(self._image, length)
 
-    def foreseen_memory(self) -> int:
+    def estimated_memory(self) -> int:
         """`memory_for` the first frame or the last. Finding the last also shows that the count is right."""
         return max(map(self.memory_for, {0, self._image.frames - 1}))
 

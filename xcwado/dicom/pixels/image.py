@@ -2,16 +2,94 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
-from xcwado.dicom.dataset.reader import ITEM, ITEM_END, PIXEL_REPRESENTATION, DataSet, DataSetWalk, Element
+from xcwado.dicom.dataset.reader import (
+    ITEM,
+    ITEM_END,
+    ITEM_TAG,
+    PIXEL_REPRESENTATION,
+    DataSet,
+    DataSetWalk,
+    Element,
+)
 from xcwado.dicom.dataset.source import DamagedFile
 from xcwado.dicom.dataset.values import decimal
 from xcwado.dicom.elements import BITS_ALLOCATED, PIXEL_TAGS
-from xcwado.dicom.pixels.codestream import Codestream
-from xcwado.dicom.pixels.padding import Shape, fits
-from xcwado.dicom.pixels.storage import Storage, storage_of
-from xcwado.dicom.syntaxes import NATIVE, compression_of
+from xcwado.dicom.flaws import SEQUENCE_DELIMITERS, UNDEFINED
+from xcwado.dicom.pixels.codestream import CodestreamHeader, begins_frame, header_of, rle_offsets
+from xcwado.dicom.pixels.padding import FrameShape, fits
+from xcwado.dicom.syntaxes import NATIVE, RLE, compression_of
+
+_HEADER_BYTES = 64 * 1024  # of a frame, in which its header is sought
+_HEADER_FRAGMENTS = 64
+_PIXEL_HEAD = b"\xe0\x7f\x10\0O"  # in Explicit VR Little Endian
+
+
+class PixelStorage(NamedTuple):
+    """What the bytes of some pixel data show."""
+
+    syntax: str  # the file's, unless the first frame is plainly of another codec
+    encapsulated: bool
+    stop: int | None = None  # where fragments end that have no delimiter
+    begins_frame: bool = False  # the bytes, or those of the first fragment, start as a compressed frame does
+    header: CodestreamHeader | None = None  # of the first frame
+
+
+def looks_compressed(length: int, start: bytes) -> bool:
+    """A quick test of pixel data by its length and its first 64 bytes. `storage_of` makes sure."""
+    return length == UNDEFINED or start.startswith(ITEM_TAG) or begins_frame(start)
+
+
+def shows_compressed_pixels(start: bytes) -> bool:
+    """The same test of the start of an explicit file. It parses nothing, so costs next to nothing."""
+    at = 0
+    while (at := start.find(_PIXEL_HEAD, at)) >= 0:
+        length, at = int.from_bytes(start[at + 8 : at + 12], "little"), at + 12
+        if looks_compressed(length, start[at : at + 64]):
+            return True
+        at += length
+    return False
+
+
+def storage_of(data: DataSet, pixels: Element) -> PixelStorage:
+    stop = None
+    if pixels.length != UNDEFINED:
+        start = data.source.read(pixels.at, min(pixels.length, 1024))
+        if not start.startswith(ITEM_TAG) or (stop := _end_of_fragments(data, pixels)) is None:
+            compressed = start.startswith(ITEM_TAG) or bool(header_of(start) or rle_offsets(start))
+            return PixelStorage(data.syntax, False, begins_frame=compressed)
+    start = b""
+    for at, length in islice(data.fragments(pixels.at, stop), 1, _HEADER_FRAGMENTS):
+        start += data.source.read(at, min(length, _HEADER_BYTES - len(start)))
+        if (header := header_of(start)) or len(start) == _HEADER_BYTES:
+            break
+    else:
+        header = None
+    return PixelStorage(_true_syntax(data.syntax, start, header), True, stop, begins_frame(start), header)
+
+
+def _end_of_fragments(data: DataSet, pixels: Element) -> int | None:
+    """If a value of defined length is an offset table and fragments, with or without a delimiter."""
+    stop = pixels.at + pixels.length
+    if pixels.length >= 8 and data.source.read(stop - 8, 8) == SEQUENCE_DELIMITERS[False]:
+        stop -= 8
+    try:
+        return stop if sum(1 for _ in data.fragments(pixels.at, stop)) > 1 else None
+    except DamagedFile:
+        return None
+
+
+def _true_syntax(label: str, start: bytes, header: CodestreamHeader | None) -> str:
+    found = header.syntax if header else RLE if rle_offsets(start) else ""
+    labelled, real = compression_of(label), compression_of(found)
+    if not found or not (labelled.codec or label in NATIVE or not label):
+        return label
+    agrees = labelled.codec == real.codec and (real.codec != "jpeg" or labelled.lossy == real.lossy)
+    # Progressive JPEG has only a retired syntax, and the decoders take it under any lossy one.
+    return label if agrees or (not real.codec and labelled.codec == "jpeg" and labelled.lossy) else found
+
 
 SAMPLES, PHOTOMETRIC, PLANAR, FRAMES = 0x00280002, 0x00280004, 0x00280006, 0x00280008
 ROWS, COLUMNS, BITS_STORED, HIGH_BIT = 0x00280010, 0x00280011, 0x00280101, 0x00280102
@@ -31,7 +109,7 @@ class Image(NamedTuple):
 
     pixels: Element
     path: tuple[int, ...]  # as `Walk.path`
-    storage: Storage
+    storage: PixelStorage
     frames: int
     rows: int
     columns: int
@@ -54,7 +132,7 @@ class Image(NamedTuple):
         return self.storage.encapsulated
 
     @property
-    def halved(self) -> bool:
+    def subsampled(self) -> bool:
         """Two samples a pixel (PS3.3 C.7.6.3.1.2), unless a decompressor has left the term behind."""
         if self.encapsulated or not self.photometric.endswith("_422"):
             return False
@@ -63,7 +141,7 @@ class Image(NamedTuple):
     @property
     def frame_bits(self) -> int:
         """Of one frame that is not compressed."""
-        return self.rows * self.columns * self.bits * (2 if self.halved else self.samples)
+        return self.rows * self.columns * self.bits * (2 if self.subsampled else self.samples)
 
     @property
     def frame_bytes(self) -> int:
@@ -75,9 +153,9 @@ class Image(NamedTuple):
         return self.rows * self.columns * self.samples * -(-self.bits // 8)
 
     @property
-    def shape(self) -> Shape:
+    def shape(self) -> FrameShape:
         numbers = self.frames, self.rows, self.columns, self.samples, self.bits, self.frame_bits
-        return Shape(*numbers, self.signed, by_plane=self.planar and self.samples > 1)
+        return FrameShape(*numbers, self.signed, by_plane=self.planar and self.samples > 1)
 
     def check_value(self) -> None:
         """Raises Damaged if what has no fragments may be compressed all the same."""
@@ -99,7 +177,7 @@ class Image(NamedTuple):
         elif compression_of(self.syntax).codec in _WITH_HEADERS and not storage.begins_frame:
             raise DamagedFile("its pixel data is not compressed as its transfer syntax says")
 
-    def check_header(self, header: Codestream) -> None:
+    def check_header(self, header: CodestreamHeader) -> None:
         """Raises Damaged unless a compressed frame is of the size that is declared."""
         if (header.rows, header.columns, header.samples) != (self.rows, self.columns, self.samples):
             raise DamagedFile("a compressed frame is not of the size that is declared")

@@ -14,7 +14,7 @@ _COMPARED = 8192  # samples, for each width
 _CLEARLY_LESS = 0.9
 
 
-class Shape(NamedTuple):
+class FrameShape(NamedTuple):
     """The declared layout of uncompressed frames. No number is zero."""
 
     frames: int
@@ -27,7 +27,7 @@ class Shape(NamedTuple):
     by_plane: bool
 
 
-def fits(shape: Shape, length: int, read: Read) -> bool:
+def fits(shape: FrameShape, length: int, read: Read) -> bool:
     """Whether `length` uncompressed bytes are frames of that shape, with at most padding after them.
 
     A black border looks like padding, so a surplus that another layout would explain needs further evidence.
@@ -45,7 +45,7 @@ def fits(shape: Shape, length: int, read: Read) -> bool:
     return length == needed + 1 or not padding_start(read(needed, length))
 
 
-def _least_growth(shape: Shape) -> int:
+def _least_growth(shape: FrameShape) -> int:
     """The bits that one more column, row or frame would add. A row after a lone plane would move no pixel."""
     bits = shape.frames * shape.frame_bits
     row = bits // shape.rows if shape.frames > 1 or shape.by_plane else bits
@@ -57,14 +57,14 @@ def padding_start(data: bytes) -> int:
     return len(data.rstrip(data[-1:])) if data[-1:] in _FILLERS else len(data)
 
 
-def _frames_may_be_padded(shape: Shape, length: int) -> bool:
+def _frames_may_be_padded(shape: FrameShape, length: int) -> bool:
     """Whether that is the length of frames that each begin on a boundary of 1, 2 or 4 bytes."""
     gaps = {-shape.frame_bits % boundary for boundary in (8, 16, 32)} - {0}
     lengths = (shape.frames * (shape.frame_bits + gap) // 8 for gap in gaps)
     return shape.frames > 1 and any(length in (each, each + each % 2) for each in lengths)
 
 
-def _shows_padded_frames(shape: Shape, length: int, read: Read) -> bool:
+def _shows_padded_frames(shape: FrameShape, length: int, read: Read) -> bool:
     """A few 1-bit frames are as long padded as packed. Then the first ends in a gap, and the last runs on."""
     if not shape.frame_bits % 8 or not _frames_may_be_padded(shape, length):
         return False
@@ -76,7 +76,7 @@ def _shows_padded_frames(shape: Shape, length: int, read: Read) -> bool:
     return any_set(shape.frames * bits, length) and not any_set(bits, bits // 8 + 1)
 
 
-def _shows_its_width(shape: Shape, length: int, read: Read) -> bool:
+def _shows_its_width(shape: FrameShape, length: int, read: Read) -> bool:
     """Whether a lone frame ends just where the padding begins, and its rows line up at no greater width."""
     size, samples = shape.bits // 8, shape.samples
     whole = shape.rows * shape.columns * samples * shape.bits  # unless it is subsampled

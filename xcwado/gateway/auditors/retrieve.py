@@ -15,7 +15,7 @@ from xcwado.audit.trail import AuditTrail
 from xcwado.backends.base import BackendHead, HeaderObserver
 from xcwado.config.settings import Limits
 from xcwado.dicom.header import Header, Patient
-from xcwado.dicomweb.gate import Gate, Reader, reader_of
+from xcwado.dicomweb.gate import AnyHeaderReader, Gate, patient_reader
 from xcwado.dicomweb.multipart import PartHandler, PartHeaders
 from xcwado.gateway.auditors.folding import FOLDED, FoldedRecord, FoldedRecords
 from xcwado.refusal import too_many_patients
@@ -98,8 +98,8 @@ class RetrieveAuditor:
         onward: PartHandler,
         identified: Callable[[Header], None] | None = None,
     ) -> PartHandler:
-        def reader_for(headers: PartHeaders) -> Reader | None:
-            return None if self._declared else reader_of(type_of(headers), self._limits)
+        def reader_for(headers: PartHeaders) -> AnyHeaderReader | None:
+            return None if self._declared else patient_reader(type_of(headers), self._limits)
 
         def admit_and_tell(header: Header) -> bool:
             assert identified is not None

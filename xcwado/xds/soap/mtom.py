@@ -13,8 +13,8 @@ from xcwado.dicomweb.multipart import (
     boundary_of,
     closing_delimiter,
     part_opening,
+    plain_type,
 )
-from xcwado.dicomweb.parts import plain_type
 from xcwado.xds.soap.envelope import EnvelopeReader
 from xcwado.xds.soap.fault import SoapFault
 from xcwado.xds.soap.names import SOAP_XML

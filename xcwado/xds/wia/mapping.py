@@ -4,8 +4,7 @@ import re
 from datetime import datetime, timedelta
 
 from xcwado.config.settings import XdsSettings
-from xcwado.dicom.dates import always
-from xcwado.dicom.matching import is_universal, spans
+from xcwado.dicom.matching import is_universal, key_ranges, unbounded_range
 from xcwado.dicomweb.search.query import SearchQuery
 from xcwado.manifests import tags
 from xcwado.xds.soap.stored_query import ACCESSION, DCM, STUDY, CodedValue, ReferenceId, StoredQuery
@@ -87,7 +86,11 @@ def _times(search: SearchQuery) -> tuple[str, str]:
     date, time = keys.get((tags.STUDY_DATE,)), keys.get((tags.STUDY_TIME,))
     if date is None:
         return "", ""
-    days, hours, open_ended = spans(date), spans(time) if time else [always("TM")], always("DA")
+    days, hours, open_ended = (
+        key_ranges(date),
+        key_ranges(time) if time else [unbounded_range("TM")],
+        unbounded_range("DA"),
+    )
     first, last = min(span.first.text for span in days), max(span.last.text for span in days)
     start = "" if first == open_ended.first.text else first + min(span.first.text for span in hours)[:6]
     if last == open_ended.last.text or not any("-" in value for value in date.values):

@@ -5,9 +5,8 @@ from typing import Any
 
 from xcwado.dicom.attributes import VRS
 from xcwado.dicom.matching import MatchingKey, is_universal, matcher
-from xcwado.dicomweb.search.query import SearchQuery
+from xcwado.dicomweb.search.query import ResultSelector, SearchQuery
 from xcwado.dicomweb.search.results import Result
-from xcwado.dicomweb.search.selection import Selection
 from xcwado.dicomweb.uri import Resource
 from xcwado.manifests import tags
 from xcwado.manifests.contents import AccessionNumber
@@ -105,7 +104,7 @@ class ResultBuilder:
             keys=tuple(key for key in keys if key not in regions),
             fields=tuple(key for key in search.fields if key not in regions),
         )
-        self.selection = Selection(search, resource)
+        self.selection = ResultSelector(search, resource)
         self._level, self._resource, self._domain, self._url = search.level, resource, domain, url
 
     def of_study(self, uid: str, patient: str, holdings: Sequence[RegisteredManifest]) -> Iterator[Result]:

@@ -9,8 +9,7 @@ from xcwado.backends.budget import DecodingBudget
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.streams import StreamWrapper
 from xcwado.dicom.syntaxes import EVERY_SYNTAX, EXPLICIT
-from xcwado.dicomweb.media import DICOM
-from xcwado.dicomweb.negotiation import Offer, acceptable
+from xcwado.dicomweb.media import DICOM, Offer, acceptable
 from xcwado.manifests.folder import ManifestFolder
 from xcwado.manifests.model import Listing
 from xcwado.net.runtime import start_task

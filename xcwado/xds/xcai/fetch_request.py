@@ -18,8 +18,13 @@ from xcwado.backends.streams import StreamWrapper
 from xcwado.config.settings import Limits
 from xcwado.dicom.header import Header
 from xcwado.dicomweb.gate import Gate, instance_reader
-from xcwado.dicomweb.multipart import MultipartError, MultipartReader, PartHeaders
-from xcwado.dicomweb.parts import SingleReader, parts_reader
+from xcwado.dicomweb.multipart import (
+    MultipartError,
+    MultipartReader,
+    PartHeaders,
+    SinglePartReader,
+    parts_reader,
+)
 from xcwado.refusal import Refusal, as_refusal, malformed
 from xcwado.xds.soap.response import NO_SYNTAX, UNEXPLAINED
 
@@ -48,7 +53,7 @@ def _when_to_retry(refusal: Refusal) -> str:
 class FetchRequest(StreamWrapper):
     """One request. `done` is called once, unless it is stopped. What is still `awaited` then did not come."""
 
-    _reader: MultipartReader | SingleReader
+    _reader: MultipartReader | SinglePartReader
 
     def __init__(
         self,

@@ -6,8 +6,7 @@ from typing import NamedTuple
 from xcwado.audit.spool import SpoolFull
 from xcwado.backends.base import BackendHead, InstanceRef
 from xcwado.backends.streams import CoroutineStream
-from xcwado.dicomweb.gate import Discard
-from xcwado.dicomweb.multipart import PartHandler, PartHeaders
+from xcwado.dicomweb.multipart import Discard, PartHandler, PartHeaders
 from xcwado.gateway.bodies import PartWriter
 from xcwado.gateway.context import RequestContext
 from xcwado.gateway.exchange import Exchange
