@@ -12,7 +12,7 @@ from tests.support.generate import Amplification
 from xcwado.audit import dicom_xml
 from xcwado.audit.capture import MAX_MESSAGE_BYTES, SyslogSplitter
 from xcwado.audit.events import AuditedPatient, TransferEvent
-from xcwado.audit.query import RecordFilter, RepeatDetector, moment
+from xcwado.audit.filtering import RecordFilter, RepeatDetector, parse_time
 from xcwado.audit.summary import summarise
 from xcwado.config.errors import Invalid
 
@@ -77,10 +77,10 @@ class MomentTests(SynchronousTestCase):
             "2026-03-01 14:30:05Z": "2026-03-01T14:30:05",
             "2026-03-01T14:30+02:00": "2026-03-01T12:30:00",
         }.items():
-            self.assertEqual(moment(text, NOW).isoformat(), expected + "+00:00")
-        self.assertEqual(moment("2026-03-01", NOW, end_of_day=True).hour, 23)
+            self.assertEqual(parse_time(text, NOW).isoformat(), expected + "+00:00")
+        self.assertEqual(parse_time("2026-03-01", NOW, end_of_day=True).hour, 23)
         for text in ("01/03/2026", "", "999999d", "0001-01-01T00:00+05:00"):
-            self.assertRaises(Invalid, moment, text, NOW)
+            self.assertRaises(Invalid, parse_time, text, NOW)
 
     def test_any_text_is_a_time_in_utc_or_invalid(self):
         rng = random.Random(5)
@@ -88,7 +88,7 @@ class MomentTests(SynchronousTestCase):
             text = list("2026-03-01T14:30+02:00")
             text[rng.randrange(len(text))] = rng.choice("0199-T:+Zdh \0é\udcff")
             with contextlib.suppress(Invalid):
-                self.assertEqual(moment("".join(text[: rng.randint(1, 22)]), NOW).tzinfo, UTC)
+                self.assertEqual(parse_time("".join(text[: rng.randint(1, 22)]), NOW).tzinfo, UTC)
 
 
 class QueryTests(SynchronousTestCase):

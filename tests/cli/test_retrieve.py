@@ -20,7 +20,7 @@ from tests.support.wire import CHUNKED, Wire, chunk, response, until
 from xcwado.audit import journal, syslog
 from xcwado.audit.partition import SpoolPartition
 from xcwado.cli.demo import pki
-from xcwado.cli.retrieve.recorder import Recorder
+from xcwado.cli.recorder import Recorder
 from xcwado.config.load import load
 from xcwado.consumer import ConsumerError
 from xcwado.consumer.arguments import ArgumentChecker
@@ -226,7 +226,7 @@ class Audited(CommandCase):
         origin, settings = self.origin(images(1, 2)), load(self.folder / self.config()[1])
         check = ArgumentChecker(str, settings.limits)
         recorder = Recorder(
-            settings, check.reach(check.url("", origin.url), check.identity(**self.files), ())
+            settings, check.allowed_servers(check.url("", origin.url), check.identity(**self.files), ())
         )
         self.addCleanup(recorder.partition.close)
 

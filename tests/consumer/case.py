@@ -10,7 +10,7 @@ from tests.support.dicom import CT, instance, multipart
 from tests.support.wire import response
 from xcwado.config.settings import Limits
 from xcwado.consumer.arguments import ArgumentChecker
-from xcwado.consumer.run import Run
+from xcwado.consumer.run import RetrieveRun
 
 STUDY, SERIES = "1.2.3", "1.2.3.1"
 PLACE = f"/dicom-web/homeCommunityId/{COMMUNITY}/RetrieveLocationUID/{LOCATION}"
@@ -81,8 +81,10 @@ class ConsumerCase(GatewayCase):
         hooks = {name: given.pop(name) for name in ("auditor", "progress") if name in given}
         given = {"community": COMMUNITY, "location": LOCATION} | given
         wanted = check.wanted(manifests, **dict.fromkeys(("study", "series", "instance")) | given)
-        reach = check.reach(check.url("gateway", origin.url), check.identity(**self.files), allow)
-        return Deferred.fromCoroutine(Run(self.runtime, reach, wanted, self.out, **hooks).run(parallel))
+        reach = check.allowed_servers(check.url("gateway", origin.url), check.identity(**self.files), allow)
+        return Deferred.fromCoroutine(
+            RetrieveRun(self.runtime, reach, wanted, self.out, **hooks).run(parallel)
+        )
 
     def path(self, number, series=SERIES):
         return self.out / STUDY / series / f"{series}.{number}.dcm"

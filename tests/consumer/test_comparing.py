@@ -8,7 +8,7 @@ from tests.consumer.case import PLACE, SERIES, STUDY, ConsumerCase, image, image
 from tests.support.dicom import instance, multipart
 from tests.support.wire import response, settle, until
 from xcwado.consumer import ConsumerError
-from xcwado.consumer.plan import base_of, differs
+from xcwado.consumer.plan import base_of, is_other_patient
 from xcwado.dicom.header import Patient
 
 OF_SERIES = f"/studies/{STUDY}/series/{SERIES}"
@@ -149,8 +149,8 @@ class Values(SynchronousTestCase):
             (listed._replace(id=""), True),
             (None, True),
         ):
-            self.assertEqual(differs(listed, found), verdict, found)
+            self.assertEqual(is_other_patient(listed, found), verdict, found)
         nameless = listed._replace(id="")
-        self.assertFalse(differs(nameless, nameless._replace(name="DOE^JANE^^")))
-        self.assertTrue(differs(nameless, nameless._replace(name="Roe^Jane")))
-        self.assertFalse(differs(None, listed))
+        self.assertFalse(is_other_patient(nameless, nameless._replace(name="DOE^JANE^^")))
+        self.assertTrue(is_other_patient(nameless, nameless._replace(name="Roe^Jane")))
+        self.assertFalse(is_other_patient(None, listed))

@@ -15,9 +15,9 @@ from xcwado.config.settings import Limits
 from xcwado.consumer import ConsumerError
 from xcwado.consumer.arguments import ArgumentChecker
 from xcwado.consumer.finding.log import SearchLog
-from xcwado.consumer.finding.model import Criteria
+from xcwado.consumer.finding.model import SearchCriteria
 from xcwado.consumer.finding.search import StudySearch
-from xcwado.consumer.run import Run
+from xcwado.consumer.run import RetrieveRun
 
 ISSUER = "2.999.9"
 
@@ -41,8 +41,8 @@ class FindingCase(ConsumerCase):
     def search(self, mhd=None, qido=None, limits=None, patient="P1", **criteria):
         self.check = check = ArgumentChecker(str, replace(Limits(), **limits or {}))
         tls = check.identity(**self.files)
-        mhd, qido = (each and check.reach(check.url("", each.url), tls, ()) for each in (mhd, qido))
-        return StudySearch(Criteria(patient, ISSUER, **criteria), mhd or qido, mhd=mhd, qido=qido)
+        mhd, qido = (each and check.allowed_servers(check.url("", each.url), tls, ()) for each in (mhd, qido))
+        return StudySearch(SearchCriteria(patient, ISSUER, **criteria), mhd or qido, mhd=mhd, qido=qido)
 
     async def found(self, *problems, **options):
         findings = await self.search(**options).find(self.runtime, SearchLog())
@@ -268,7 +268,7 @@ class ByQido(FindingCase):
 
         search = self.search(qido=self.origin(archive))
         _, wanted = await search.plan(self.runtime, SearchLog(), None)
-        fetched = await Run(self.runtime, search.qido, wanted, self.out).run(1)
+        fetched = await RetrieveRun(self.runtime, search.qido, wanted, self.out).run(1)
         self.assertFailed(fetched, "1 of the 2 instances", kept=[1])
 
     async def test_images_are_asked_of_its_own_base(self):

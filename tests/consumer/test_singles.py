@@ -19,9 +19,8 @@ from tests.consumer.case import (
 from tests.support.dicom import multipart, part
 from tests.support.wire import response, settle
 from xcwado.consumer import ConsumerError
-from xcwado.consumer.agenda import RequestQueue
 from xcwado.consumer.outcome import TransferFailed
-from xcwado.consumer.plan import PlannedRequest, Wanted, requests_for
+from xcwado.consumer.plan import PlannedRequest, RequestQueue, WantedInstances, requests_for
 
 
 class Fallback(ConsumerCase):
@@ -129,7 +128,7 @@ class Patience(SynchronousTestCase):
             agenda.ended(each, None if status == 200 else TransferFailed(str(status), status=status), "id")
 
     def series(self, uid, size, location="pacs"):
-        return Wanted(PlannedRequest("2.999", location, STUDY, uid), tuple(map(str, range(size))))
+        return WantedInstances(PlannedRequest("2.999", location, STUDY, uid), tuple(map(str, range(size))))
 
     def test_many_series_of_a_refusing_source_cost_about_two_requests_each(self):
         for status in (404, 502):

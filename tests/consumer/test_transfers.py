@@ -23,7 +23,7 @@ from tests.support.dicom import multipart, part
 from tests.support.wire import CHUNKED, Firehose, chunk, head, response, settle, until
 from xcwado.cli.demo import pki
 from xcwado.consumer import ConsumerError
-from xcwado.consumer.store import Incoming
+from xcwado.consumer.store import IncomingFile
 
 ONE_AND_A_HALF = part(image(1)) + part(image(2))[:-40]
 
@@ -90,9 +90,9 @@ class Bodies(ConsumerCase):
             self.assertFailed(await self.fetch(answer), words)
 
     async def test_a_slow_disk_holds_the_gateway_back(self):
-        disk, write = threading.Event(), Incoming.write
+        disk, write = threading.Event(), IncomingFile.write
         self.addCleanup(disk.set)
-        self.patch(Incoming, "write", lambda *arguments: disk.wait(30) and write(*arguments))
+        self.patch(IncomingFile, "write", lambda *arguments: disk.wait(30) and write(*arguments))
         origin = self.origin()
         running = self.start(origin, manifest(1))
         hose = Firehose((await origin.request()).wire, part(image(1))[:-2])
@@ -110,7 +110,7 @@ class Bodies(ConsumerCase):
         def refuse(*_):
             raise OSError(errno.ENOSPC, "No space left on device")
 
-        self.patch(Incoming, "write", refuse)
+        self.patch(IncomingFile, "write", refuse)
         origin = self.origin(lambda request: request.target.endswith(SERIES) and images(1))
         running = self.start(origin, manifest(1, series=["1.2.3.0", SERIES, "1.2.3.2"]), parallel=2)
         self.assertIn("No space left", str(await self.assertFailure(running, ConsumerError)))

@@ -146,7 +146,7 @@ class Folding(ViewingCase):
         self.assertEqual(
             [(r.outcome, r.patient) for r in self.after_a_crash()], [(4, "<unknown>"), (8, "P1")]
         )
-        self.assertEqual(self.node.service.process.trail.spool.slots, 0)
+        self.assertEqual(self.node.service.process.trail.spool.reservations, 0)
 
 
 class Searches(ViewingCase):

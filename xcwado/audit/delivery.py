@@ -2,16 +2,174 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Protocol
 
-from twisted.internet.defer import gatherResults
+from twisted.internet.defer import CancelledError, Deferred, gatherResults
+from twisted.logger import Logger
 
-from xcwado.audit.sender import RepositoryLink, Sender
+from xcwado.audit.events import Record
 from xcwado.audit.spool import Spool
 from xcwado.audit.syslog import TlsLink, UdpLink
 from xcwado.config.settings import AuditRepository, Limits, Settings
 from xcwado.net.connect import LinkError
-from xcwado.net.runtime import Runtime
+from xcwado.net.runtime import Runtime, Signal
 from xcwado.net.tls import TlsContext, TlsContexts
+
+ROUND_SECONDS = 10
+_BATCH_SECONDS = 0.05
+_LONGEST_ASKED_SECONDS = 300
+_BATCH_BYTES = 128 * 1024
+_MAX_BATCH_BYTES = 2 * 1024 * 1024
+
+log = Logger("xcwado")
+
+
+class RepositoryLink(Protocol):
+    """One round's connection. Each coroutine may raise LinkError or OSError."""
+
+    async def open(self) -> None: ...
+
+    async def send(self, records: list[Record]) -> None: ...
+
+    async def confirm(self) -> None:
+        """Return only if the repository has all that was sent."""
+
+    def close(self) -> None: ...
+
+
+class Sender:
+    def __init__(
+        self,
+        runtime: Runtime,
+        spool: Spool,
+        url: str,
+        new_link: Callable[[], RepositoryLink],
+        max_wait: float,
+        tls_failed: Callable[[LinkError], None],
+    ) -> None:
+        self.url = url
+        self.problem = ""  # why the last round failed
+        self.oldest: float | None = None  # the time of the first record that is not confirmed
+        self._runtime = runtime
+        self._spool = spool
+        self._new_link = new_link
+        self._max_wait = max_wait
+        self._tls_failed = tls_failed
+        self._draining = self._alerted = False
+        self._asked_wait = 0.0  # by the repository, in the last failure
+        self._hurry = Signal()
+        self._appended = spool.appended
+        self._task = Deferred.fromCoroutine(self._run())
+
+    def drain(self) -> Deferred[None]:
+        """Make one last attempt to deliver everything. Cancel the result to give up."""
+        self._draining = True
+        self._hurry.fire()
+        self._spool.changed.fire()
+        return self._task
+
+    def stop(self) -> None:
+        self._task.cancel()
+
+    async def _run(self) -> None:
+        wait = 0.0
+        try:
+            while True:
+                if self._spool.cursor(self.url) >= self._spool.partition.end:
+                    if self._draining:
+                        return
+                    await self._spool.changed.wait()
+                    await self._pause(_BATCH_SECONDS)
+                    continue
+                last_attempt = self._draining
+                if await self._attempt():
+                    wait = 0
+                elif last_attempt:
+                    return
+                else:
+                    wait = min(wait * 2 or 0.25, self._max_wait)
+                    await self._pause(max(wait, self._asked_wait))
+        except CancelledError:
+            return
+
+    async def _pause(self, seconds: float) -> None:
+        if not self._draining:
+            await self._hurry.wait_at_most(seconds, self._runtime.clock)
+
+    async def _attempt(self) -> bool:
+        try:
+            await self._round()
+        except LinkError as error:
+            self._failed(error)
+        except CancelledError:
+            raise
+        except OSError as error:
+            self._failed(LinkError("tcp", error.strerror or str(error)))
+        except Exception as error:  # noqa: BLE001 - delivery must outlive any fault of its own, and show it
+            self._failed(LinkError.raised(error))
+        else:
+            return True
+        return False
+
+    def _failed(self, error: LinkError) -> None:
+        self._asked_wait = min(error.wait_seconds, _LONGEST_ASKED_SECONDS)
+        before, self.problem = self.problem, str(error)
+        if self.problem != before:
+            log.warn(
+                "audit repository {url}: {why}; records wait in the spool", url=self.url, why=self.problem
+            )
+        # Once for each outage, not each attempt, or the failure to deliver would feed the spool.
+        if error.stage == "tls" and not self._alerted:
+            self._alerted = True
+            with log.failuresHandled("audit repository {url}: its alert was not recorded", url=self.url):
+                self._tls_failed(error)
+
+    async def _round(self) -> None:
+        spool, clock = self._spool, self._runtime.clock
+        position = spool.cursor(self.url)
+        records: list[Record] = []
+        while not records and position < spool.partition.end:
+            spool.confirm(self.url, position)
+            records, position = await spool.read(position, self._batch_bytes())
+        if not records:
+            spool.confirm(self.url, position)
+            return
+        self.oldest = records[0].time
+        link = self._new_link()
+        try:
+            await link.open()
+            # After a failure, confirm early: a link that never lasts a whole round must still advance.
+            ends = clock.seconds() + (1 if self.problem else ROUND_SECONDS)
+            began_at = spool.appended
+            while True:
+                await link.send(records)
+                if clock.seconds() >= ends or spool.appended - began_at > spool.max_bytes // 4:
+                    break
+                if position >= spool.partition.end:
+                    if self._draining or self.problem or spool.obstacle:
+                        break
+                    # Once a second even so, for `send` to notice a link that has died.
+                    await spool.changed.wait_at_most(1, clock)
+                    await self._pause(_BATCH_SECONDS)
+                elif spool.partition.end.offset - position.offset < _BATCH_BYTES and (
+                    position.segment == spool.partition.current
+                ):
+                    await self._pause(_BATCH_SECONDS)
+                records, position = await spool.read(position, self._batch_bytes())
+            await link.confirm()
+        finally:
+            link.close()
+        spool.confirm(self.url, position)
+        self.oldest = None
+        if self.problem:
+            log.info("audit repository {url}: delivering again", url=self.url)
+            self.problem, self._alerted = "", False
+
+    def _batch_bytes(self) -> int:
+        """More than was written since the last batch, so that a busy reactor cannot outrun delivery."""
+        written, self._appended = self._spool.appended - self._appended, self._spool.appended
+        return min(max(_BATCH_BYTES, 2 * written), _MAX_BATCH_BYTES)
+
 
 DRAIN_SECONDS = 5
 

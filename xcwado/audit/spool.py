@@ -34,7 +34,7 @@ class Spool:
         self.partition = partition
         self.appended = 0  # bytes, ever
         self.changed = Signal()
-        self.slots = 0
+        self.reservations = 0
         self._keys = count(1)
         self._drafts: dict[int, bytes] = {}
         self._unwritten: list[bytes] = []  # final lines that the disk refused
@@ -55,7 +55,7 @@ class Spool:
         """Why no new transfer can be recorded; empty if one can."""
         if self._fault:
             return self._fault
-        if self.partition.size + (self.slots + 1) * _SLOT_BYTES > self.max_bytes:
+        if self.partition.size + (self.reservations + 1) * _SLOT_BYTES > self.max_bytes:
             return f"the spool is full ({self.max_bytes} bytes)"
         since = self._flushing_since
         if since is not None and time.monotonic() - since > _STUCK_SECONDS:
@@ -69,7 +69,7 @@ class Spool:
     def reserve(self, even_if_full: bool = False) -> "Reservation":
         if (obstacle := self.obstacle) and not even_if_full:
             raise SpoolFull(obstacle)
-        self.slots += 1
+        self.reservations += 1
         return Reservation(self, next(self._keys))
 
     def add(self, record: Record) -> None:
@@ -253,10 +253,10 @@ class Reservation:
         self._spool.write_draft(self._key, record)
 
     def commit(self, record: Record) -> None:
-        self._spool.slots -= 1
+        self._spool.reservations -= 1
         self._spool.write_final(self._key, record)
 
     def release(self) -> None:
         """End with no record, since another slot's covers it."""
-        self._spool.slots -= 1
+        self._spool.reservations -= 1
         self._spool.withdraw(self._key)

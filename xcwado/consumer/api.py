@@ -10,7 +10,7 @@ from twisted.internet.defer import Deferred
 from xcwado.config.settings import Limits
 from xcwado.consumer.arguments import DEFAULT_PARALLEL, ArgumentChecker, File
 from xcwado.consumer.outcome import Result
-from xcwado.consumer.run import Run
+from xcwado.consumer.run import RetrieveRun
 from xcwado.net.runtime import Runtime
 
 
@@ -43,12 +43,14 @@ def retrieve(
             raise TypeError(f"{name} takes a list")
     runtime, check = Runtime.of(reactor), ArgumentChecker(lambda name: f'"{name}"', Limits())
 
-    def prepare() -> Run:
+    def prepare() -> RetrieveRun:
         wanted = check.wanted(
             manifests, community=community, location=location, study=study, series=series, instance=instance
         )
-        reach = check.reach(check.url("gateway", gateway), check.identity(cert, key, ca), allow_redirect)
-        return Run(runtime, reach, wanted, Path(out))
+        reach = check.allowed_servers(
+            check.url("gateway", gateway), check.identity(cert, key, ca), allow_redirect
+        )
+        return RetrieveRun(runtime, reach, wanted, Path(out))
 
     async def work() -> Result:
         check.parallel(parallel)

@@ -13,7 +13,7 @@ from xcwado.config.load import read_file
 from xcwado.config.settings import BaseUrl, Limits, Tls
 from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.outcome import ConsumerError
-from xcwado.consumer.plan import PlannedRequest, Wanted, base_of
+from xcwado.consumer.plan import PlannedRequest, WantedInstances, base_of
 from xcwado.dicom.uid import is_token
 from xcwado.manifests.model import Manifest, SeriesReference
 from xcwado.manifests.reading import ManifestError, read_manifest
@@ -54,7 +54,7 @@ class ArgumentChecker:
             )
         return Tls(chain, private.private, self._file("ca", ca, certificates.read_certificates))
 
-    def reach(self, gateway: BaseUrl, tls: Tls, allow_redirect: Iterable[str]) -> AllowedServers:
+    def allowed_servers(self, gateway: BaseUrl, tls: Tls, allow_redirect: Iterable[str]) -> AllowedServers:
         others = tuple(self.url("allow_redirect", text) for text in allow_redirect)
         try:
             return AllowedServers(gateway, others, TlsContext(tls), self.limits, self.spell("allow_redirect"))
@@ -70,7 +70,7 @@ class ArgumentChecker:
         study: str | None,
         series: str | None,
         instance: str | None,
-    ) -> list[Wanted]:
+    ) -> list[WantedInstances]:
         spell, sources = self.spell, list(manifests)
         community = "" if community is None else self.value("community", community, values.oid)
         given = {"location": location, "study": study, "series": series, "instance": instance}
@@ -93,9 +93,11 @@ class ArgumentChecker:
             if not value:
                 raise ConsumerError(f"{spell('study')} needs {spell(name)}")
         ask = PlannedRequest(community, location, study, series, instance)
-        return [Wanted(ask, (instance,) if instance else ())]
+        return [WantedInstances(ask, (instance,) if instance else ())]
 
-    def _listed(self, source: File | bytes, number: int, community: str, location: str) -> list[Wanted]:
+    def _listed(
+        self, source: File | bytes, number: int, community: str, location: str
+    ) -> list[WantedInstances]:
         limit = self.limits.manifest_bytes
         try:
             data = source if isinstance(source, bytes) else read_file(Path(source), limit)
@@ -105,14 +107,16 @@ class ArgumentChecker:
             name = f"manifest {number}" if isinstance(source, bytes) else printable(os.fspath(source))
             raise ConsumerError(f"{name}: {error}") from None
 
-    def series_of(self, manifest: Manifest, community: str, location: str) -> list[Wanted]:
+    def series_of(self, manifest: Manifest, community: str, location: str) -> list[WantedInstances]:
         """Raises Invalid."""
         if not (community or manifest.community):
             raise Invalid(f"it names no community; give one with {self.spell('community')}")
         community = values.oid(community or manifest.community)
         return [self._series(manifest, series, community, location) for series in manifest.series]
 
-    def _series(self, manifest: Manifest, series: SeriesReference, community: str, location: str) -> Wanted:
+    def _series(
+        self, manifest: Manifest, series: SeriesReference, community: str, location: str
+    ) -> WantedInstances:
         if not (series.location or location):
             raise Invalid(
                 f"series {uid_in_url(series.uid)} has no Retrieve Location UID; "
@@ -127,7 +131,9 @@ class ArgumentChecker:
             "",
             base_of(series.retrieve_url),
         )
-        return Wanted(ask, tuple(uid_in_url(each.uid) for each in series.instances), manifest.patient)
+        return WantedInstances(
+            ask, tuple(uid_in_url(each.uid) for each in series.instances), manifest.patient
+        )
 
     def value(self, name: str, text: str, parse: Callable[[str], T]) -> T:
         try:

@@ -8,13 +8,12 @@ from typing import NamedTuple
 from twisted.internet.defer import CancelledError, Deferred, DeferredList
 from twisted.python.failure import Failure
 
-from xcwado.consumer.agenda import RequestQueue
 from xcwado.consumer.client import AllowedServers, ConsumerClient
 from xcwado.consumer.outcome import ConsumerError, Result, TransferFailed
-from xcwado.consumer.plan import InstanceKey, Wanted, differs, requests_for
-from xcwado.consumer.store import Store, key_of
+from xcwado.consumer.plan import InstanceKey, RequestQueue, WantedInstances, is_other_patient, requests_for
+from xcwado.consumer.store import OutputFolder, key_of
 from xcwado.consumer.transfer import Arrival, Transfer, TransferAuditor
-from xcwado.consumer.waiting import blocking, to_its_end
+from xcwado.consumer.waiting import blocking, run_to_completion
 from xcwado.net.runtime import Runtime, Signal
 from xcwado.text import printable
 
@@ -27,15 +26,15 @@ class Progress(NamedTuple):
     size: int
 
 
-class Run:
+class RetrieveRun:
     def __init__(
         self,
         runtime: Runtime,
         reach: AllowedServers,
-        wanted: Sequence[Wanted],
+        wanted: Sequence[WantedInstances],
         out: Path,
         *,
-        auditor: Callable[[Wanted, str], TransferAuditor] | None = None,
+        auditor: Callable[[WantedInstances, str], TransferAuditor] | None = None,
         progress: Callable[[Progress], None] = lambda _: None,
     ) -> None:
         """`auditor` is given each request, and its id."""
@@ -44,7 +43,7 @@ class Run:
         self._wanted = wanted
         self._auditor = auditor
         self._progress = progress
-        self._store = Store(out, reach.limits)
+        self._store = OutputFolder(out, reach.limits)
         self._listed = {key: each.patient for each in wanted for key in each.keys}
         self._have: dict[InstanceKey, Arrival] = {}
         self._agenda = RequestQueue((), self._have)
@@ -64,7 +63,7 @@ class Run:
             self._moved(0)
             for _ in range(parallel):
                 self._workers.append(Deferred.fromCoroutine(self._work()).addErrback(self._failed))
-            await to_its_end(DeferredList(self._workers), self._stop)
+            await run_to_completion(DeferredList(self._workers), self._stop)
             if self._fatal is not None:
                 self._fatal.raiseException()
         except OSError as error:
@@ -87,7 +86,7 @@ class Run:
         finally:
             await client.close()
 
-    async def _transfer(self, client: ConsumerClient, wanted: Wanted) -> None:
+    async def _transfer(self, client: ConsumerClient, wanted: WantedInstances) -> None:
         transfer = Transfer(self._runtime, self._store, self._reach.limits, wanted)
         auditor = self._auditor(wanted, transfer.request_id) if self._auditor else None
         seen = 0
@@ -137,7 +136,7 @@ class Run:
         def of_another(key: InstanceKey) -> bool:
             # An instance of a study that no manifest lists may be of any manifest's patient.
             known = [listed.get(key, patients[key.study])] if key.study in patients else everyone
-            return all(differs(patient, have[key].header.patient) for patient in known)
+            return all(is_other_patient(patient, have[key].header.patient) for patient in known)
 
         def is_extra(key: InstanceKey) -> bool:
             return key not in listed and unlisted.isdisjoint({(key.study, ""), (key.study, key.series)})

@@ -36,7 +36,7 @@ def _header_reader(limits: Limits) -> HeaderReader:
     return HeaderReader(max_bytes=limits.dicom_header_bytes, max_depth=limits.dicom_depth, through=SERIES)
 
 
-class Incoming:
+class IncomingFile:
     """An instance on its way in, under a name that nothing takes for an image."""
 
     def __init__(self, folder: Path, limits: Limits) -> None:
@@ -70,7 +70,7 @@ class Incoming:
         self._path.unlink(missing_ok=True)
 
 
-class Store:
+class OutputFolder:
     def __init__(self, folder: Path, limits: Limits) -> None:
         self.folder = folder
         self._limits = limits
@@ -110,10 +110,10 @@ class Store:
                 header = reader.feed(data) if (data := file.read(16 * KIB)) else reader.finish()
         return header if key_of(header) == key else None
 
-    def begin(self) -> Incoming:
-        return Incoming(self.folder, self._limits)
+    def begin(self) -> IncomingFile:
+        return IncomingFile(self.folder, self._limits)
 
-    def keep(self, incoming: Incoming) -> Header | None:
+    def keep(self, incoming: IncomingFile) -> Header | None:
         """Returns the header of the file that is already there, if one is: no reply may replace it."""
         key = key_of(incoming.header())
         path = self.path(key)

@@ -12,8 +12,8 @@ from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS
 from xcwado.config.settings import BaseUrl, Limits
 from xcwado.consumer.client import ConsumerClient
 from xcwado.consumer.outcome import TransferFailed
-from xcwado.consumer.plan import Wanted
-from xcwado.consumer.store import Incoming, Store, key_of
+from xcwado.consumer.plan import WantedInstances
+from xcwado.consumer.store import IncomingFile, OutputFolder, key_of
 from xcwado.consumer.unpacking import Unpacker
 from xcwado.consumer.waiting import blocking
 from xcwado.dicom.header import Header
@@ -37,7 +37,9 @@ class TransferAuditor(Protocol):
 class Transfer:
     _server: BaseUrl  # the last that was asked
 
-    def __init__(self, runtime: Runtime, store: Store, limits: Limits, wanted: Wanted) -> None:
+    def __init__(
+        self, runtime: Runtime, store: OutputFolder, limits: Limits, wanted: WantedInstances
+    ) -> None:
         self.request_id = secrets.token_hex(8)
         self.arrivals: list[Arrival] = []
         self._runtime = runtime
@@ -91,7 +93,7 @@ class Transfer:
     def _asking(self, server: BaseUrl) -> None:
         self._server = server
 
-    def _keep(self, auditor: TransferAuditor | None, incoming: Incoming) -> None:
+    def _keep(self, auditor: TransferAuditor | None, incoming: IncomingFile) -> None:
         if auditor is not None:
             auditor.keeping(self._server, incoming.header())
         before = self._store.keep(incoming)

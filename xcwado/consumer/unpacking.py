@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from xcwado.config.settings import MIB, Limits
 from xcwado.consumer.outcome import TransferFailed
-from xcwado.consumer.store import Incoming, Store, key_of
+from xcwado.consumer.store import IncomingFile, OutputFolder, key_of
 from xcwado.dicomweb.media import DICOM, parse_media_type
 from xcwado.dicomweb.multipart import MultipartError, MultipartReader, PartHeaders, boundary_of
 from xcwado.inflate import Decompressor
@@ -18,13 +18,13 @@ class Unpacker:
     waits for the headers of the next, and the last for the end of the reply.
     """
 
-    def __init__(self, store: Store, limits: Limits, whole: Callable[[Incoming], None]) -> None:
+    def __init__(self, store: OutputFolder, limits: Limits, whole: Callable[[IncomingFile], None]) -> None:
         self._store = store
         self._limits = limits
         self._whole = whole
         self._parts: MultipartReader | None = None
         self._inflater: Decompressor | None = None
-        self._incoming: Incoming | None = None
+        self._incoming: IncomingFile | None = None
         self._unidentified = 0
 
     def begin(self, content_type: str, gzipped: bool) -> None:

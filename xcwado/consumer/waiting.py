@@ -11,7 +11,7 @@ from xcwado.net.runtime import Runtime, Signal
 T = TypeVar("T")
 
 
-async def to_its_end(work: Deferred[T], cancelled: Callable[[], None] = lambda: None) -> T:
+async def run_to_completion(work: Deferred[T], cancelled: Callable[[], None] = lambda: None) -> T:
     """A cancellation calls `cancelled` at once, but is raised only when `work` has ended."""
     results: list[T | Failure] = []
     ended, interrupted = Signal(), False
@@ -30,4 +30,4 @@ async def to_its_end(work: Deferred[T], cancelled: Callable[[], None] = lambda: 
 
 
 async def blocking(runtime: Runtime, work: Callable[[], T]) -> T:
-    return await to_its_end(runtime.in_thread(work))
+    return await run_to_completion(runtime.in_thread(work))

@@ -12,7 +12,7 @@ from tests.fuzz.target import LIMITS, expect, target, text_of
 from xcwado.audit import dicom_xml, fhir, journal
 from xcwado.audit.capture import SyslogSplitter
 from xcwado.audit.events import AuditedPatient
-from xcwado.audit.query import RecordFilter, moment
+from xcwado.audit.filtering import RecordFilter, parse_time
 from xcwado.audit.summary import NotAuditMessage, summarise
 from xcwado.config.errors import Invalid
 from xcwado.text import escaped, printable
@@ -81,7 +81,7 @@ def audit_record(data):
 
 @target("2026-03-01", "2026-03-01T14:30:00.5+02:00", "90m", refusals=Invalid)
 def audit_time(data):
-    return moment(text_of(data), datetime(2026, 1, 1, tzinfo=UTC))
+    return parse_time(text_of(data), datetime(2026, 1, 1, tzinfo=UTC))
 
 
 @target('Zoë <a href="b">&\t\x1b[0m\r\n')

@@ -140,7 +140,7 @@ class Faults(SoapCase):
         self.begin(spool_bytes=256 * 1024)
         wire = await self.ask([Wish(study=str(number)) for number in range(200)])
         await self.assertFault(wire, 503, "Receiver", "audit trail")
-        self.assertEqual((self.source.wires, self.node.service.process.trail.spool.slots), ([], 0))
+        self.assertEqual((self.source.wires, self.node.service.process.trail.spool.reservations), ([], 0))
 
     async def test_tokens_are_as_for_wado_rs(self):
         signer = Signer()

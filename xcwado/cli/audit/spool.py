@@ -8,10 +8,10 @@ from pathlib import Path
 
 from xcwado.audit import dicom_xml
 from xcwado.audit.events import LogUsedEvent, Origin, Record
-from xcwado.audit.query import RecordFilter
+from xcwado.audit.filtering import RecordFilter
 from xcwado.audit.reading import SpoolReader, partitions_of
-from xcwado.cli.audit.log_use import leave_record
 from xcwado.cli.errors import CommandError
+from xcwado.cli.own_partition import leave_record
 from xcwado.config.settings import MIB
 from xcwado.node.account import account_name
 

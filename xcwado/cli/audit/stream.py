@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Protocol
 
-from xcwado.audit.query import RecordFilter, RepeatDetector
+from xcwado.audit.filtering import RecordFilter, RepeatDetector
 from xcwado.audit.summary import NotAuditMessage, RecordSummary, summarise
 from xcwado.cli.page import counted
 

@@ -14,8 +14,8 @@ from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
+from xcwado.audit.filtering import RecordFilter, parse_time
 from xcwado.audit.partition import UnknownSpoolFormat
-from xcwado.audit.query import RecordFilter, moment
 from xcwado.audit.summary import RecordSummary
 from xcwado.cli.audit.files import SyslogFile
 from xcwado.cli.audit.spool import SpoolMessages
@@ -32,7 +32,7 @@ POLL_SECONDS = 0.2
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add, term, when = parser.add_argument, option(_term), partial(moment, now=datetime.now(UTC))
+    add, term, when = parser.add_argument, option(_term), partial(parse_time, now=datetime.now(UTC))
     add("files", nargs="*", metavar="FILE", help="a syslog file, or - for standard input")
     spool = parser.add_mutually_exclusive_group()
     spool.add_argument("--config", type=Path, metavar="FILE", help="read the spool of this configuration")

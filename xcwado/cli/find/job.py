@@ -3,8 +3,8 @@
 import argparse
 
 from xcwado.cli.find import report
-from xcwado.cli.find.log import log_of
 from xcwado.cli.find.search import search_of
+from xcwado.cli.recorder import search_log
 from xcwado.cli.retrieve.session import Session, as_command
 
 
@@ -15,7 +15,7 @@ def run_job(arguments: argparse.Namespace) -> bool:
         search = search_of(arguments, session)
         findings = session.run(
             search.first,
-            lambda runtime, recorder: search.find(runtime, log_of(runtime, recorder)),
+            lambda runtime, recorder: search.find(runtime, search_log(runtime, recorder)),
         )
     (report.as_json if arguments.json else report.as_table)(findings)
     return not findings.problems

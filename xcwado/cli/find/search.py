@@ -11,7 +11,7 @@ from xcwado.config import values
 from xcwado.config.errors import Invalid, quoted
 from xcwado.consumer.arguments import ArgumentChecker, uid_in_url
 from xcwado.consumer.client import AllowedServers
-from xcwado.consumer.finding.model import Criteria
+from xcwado.consumer.finding.model import SearchCriteria
 from xcwado.consumer.finding.search import StudySearch
 from xcwado.net.tls import contexts_for
 from xcwado.xds.client.consumer import XdsClient
@@ -34,7 +34,7 @@ def search_of(arguments: argparse.Namespace, session: Session) -> StudySearch:
     def server(option: str, name: str) -> AllowedServers | None:
         if (url := getattr(arguments, option)) is None:
             return None
-        reach = check.reach(check.url(option, url), session.identity(), ())
+        reach = check.allowed_servers(check.url(option, url), session.identity(), ())
         return replace(reach, name=name, others_option="")
 
     mhd, qido = server("mhd", "the MHD server"), server("qido", "the QIDO-RS server")
@@ -47,20 +47,20 @@ def search_of(arguments: argparse.Namespace, session: Session) -> StudySearch:
     return _in_registry(criteria, session)
 
 
-def _in_registry(criteria: Criteria, session: Session) -> StudySearch:
+def _in_registry(criteria: SearchCriteria, session: Session) -> StudySearch:
     settings = session.settings
     if settings is None or (xds := settings.xds) is None:
         raise CommandError('give --mhd, --qido, or a --config with an "xds" section')
     if criteria.issuer != xds.patient_domain:
         raise CommandError(f"the registry knows only patients of the issuer {xds.patient_domain}")
     own = next((place.tls for place in xds.upstreams.values() if place.tls), None)
-    reach = session.check.reach(xds.registry.url, session.identity(own), ())
+    reach = session.check.allowed_servers(xds.registry.url, session.identity(own), ())
     contexts = {**contexts_for(settings), **({own: reach.tls} if own else {})}
     criteria = replace(criteria, issuer_names=(*criteria.issuer_names, *xds.domain_names))
     return StudySearch(criteria, reach, xds=lambda runtime: XdsClient(runtime, settings, contexts))
 
 
-def _criteria(arguments: argparse.Namespace, check: ArgumentChecker) -> Criteria:
+def _criteria(arguments: argparse.Namespace, check: ArgumentChecker) -> SearchCriteria:
     if arguments.issuer is None:
         raise CommandError("--patient needs --issuer")
     parsers = {"patient": _text, "issuer": values.oid, "study": uid_in_url, "accession": _text}
@@ -71,7 +71,7 @@ def _criteria(arguments: argparse.Namespace, check: ArgumentChecker) -> Criteria
     if given["until"] and given["since"] > given["until"]:
         raise CommandError("--since is later than --until")
     codes = (code for text in arguments.modality or () for code in text.split(","))
-    return Criteria(
+    return SearchCriteria(
         issuer_names=tuple(check.value("issuer_name", name, _text) for name in arguments.issuer_name or ()),
         assume_issuer=arguments.assume_issuer,
         modalities=frozenset(check.value("modality", code, _text).upper() for code in codes),

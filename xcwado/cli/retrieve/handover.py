@@ -12,7 +12,7 @@ from xcwado.audit.delivery import Delivery
 from xcwado.audit.orphans import OrphanCollector
 from xcwado.audit.partition import PartitionBusy, SpoolPartition, UnknownSpoolFormat, segment_path
 from xcwado.audit.spool import Spool
-from xcwado.cli.audit.own_lane import PREFIX, as_owner
+from xcwado.cli.own_partition import PREFIX, as_owner
 from xcwado.config.settings import Settings
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts

@@ -5,17 +5,16 @@ from dataclasses import replace
 from functools import partial
 
 from xcwado.cli.errors import CommandError
-from xcwado.cli.find.log import log_of
 from xcwado.cli.find.search import refuse_strays, search_of
+from xcwado.cli.recorder import Recorder, search_log
 from xcwado.cli.retrieve import report
-from xcwado.cli.retrieve.recorder import Recorder
 from xcwado.cli.retrieve.session import Session, as_command
 from xcwado.config import values
 from xcwado.consumer.arguments import DEFAULT_PARALLEL, uid_in_url
 from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.outcome import Result
-from xcwado.consumer.plan import Wanted
-from xcwado.consumer.run import Run
+from xcwado.consumer.plan import WantedInstances
+from xcwado.consumer.run import RetrieveRun
 from xcwado.manifests.model import Manifest
 from xcwado.net.runtime import Runtime
 
@@ -63,11 +62,11 @@ class _Job:
         if arguments.location is not None:
             location = check.value("location", arguments.location, uid_in_url)
 
-        def listed(manifest: Manifest, home: str) -> list[Wanted]:
+        def listed(manifest: Manifest, home: str) -> list[WantedInstances]:
             return check.series_of(manifest, home or community, location)
 
         async def work(runtime: Runtime, recorder: Recorder | None) -> Result:
-            findings, wanted = await search.plan(runtime, log_of(runtime, recorder), listed)
+            findings, wanted = await search.plan(runtime, search_log(runtime, recorder), listed)
             result = await self._fetch(reach, wanted, runtime, recorder)
             problems = findings.problems or ([] if wanted else ["no study was found"])
             return replace(result, failures=(*problems, *result.failures))
@@ -81,13 +80,17 @@ class _Job:
                 raise CommandError(
                     f"{check.spell(name)} has no use with --qido, whose own server has the images"
                 )
-        reach = check.reach(qido.gateway, qido.tls.settings, arguments.allow_redirect)
+        reach = check.allowed_servers(qido.gateway, qido.tls.settings, arguments.allow_redirect)
         return replace(reach, name="the DICOMweb server")
 
     async def _fetch(
-        self, reach: AllowedServers, wanted: list[Wanted], runtime: Runtime, recorder: Recorder | None
+        self,
+        reach: AllowedServers,
+        wanted: list[WantedInstances],
+        runtime: Runtime,
+        recorder: Recorder | None,
     ) -> Result:
         auditor = partial(recorder.auditor, runtime.clock) if recorder else None
         with report.progress_bar() as progress:
-            run = Run(runtime, reach, wanted, self._arguments.out, auditor=auditor, progress=progress)
+            run = RetrieveRun(runtime, reach, wanted, self._arguments.out, auditor=auditor, progress=progress)
             return await run.run(self._parallel)

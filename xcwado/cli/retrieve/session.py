@@ -9,16 +9,16 @@ from dataclasses import replace
 from typing import TypeVar
 
 from xcwado.cli.errors import CommandError
+from xcwado.cli.recorder import Recorder
 from xcwado.cli.retrieve import node
 from xcwado.cli.retrieve.handover import hand_over
-from xcwado.cli.retrieve.recorder import Recorder
 from xcwado.cli.running import STOP_SIGNALS, run_reactor
 from xcwado.config.load import examine
 from xcwado.config.settings import Limits, Tls
 from xcwado.consumer.arguments import ArgumentChecker
 from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.outcome import ConsumerError
-from xcwado.consumer.waiting import to_its_end
+from xcwado.consumer.waiting import run_to_completion
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext, contexts_for
 from xcwado.node.timed_disk import TimedDisk
@@ -60,11 +60,15 @@ class Session:
     def gateway(self) -> AllowedServers:
         arguments, check, tls = self._arguments, self.check, self.identity()
         if arguments.gateway is not None:
-            return check.reach(check.url("gateway", arguments.gateway), tls, arguments.allow_redirect)
+            return check.allowed_servers(
+                check.url("gateway", arguments.gateway), tls, arguments.allow_redirect
+            )
         if self.settings is None:
             raise CommandError("give --gateway, or --config")
         url, for_gateway = node.own_gateway(self.settings, tls)
-        return replace(check.reach(url, tls, arguments.allow_redirect), gateway_tls=TlsContext(for_gateway))
+        return replace(
+            check.allowed_servers(url, tls, arguments.allow_redirect), gateway_tls=TlsContext(for_gateway)
+        )
 
     def run(self, reach: AllowedServers, work: Callable[[Runtime, Recorder | None], Awaitable[T]]) -> T:
         """Under the reactor. With a configuration, the records are then delivered."""
@@ -78,7 +82,7 @@ class Session:
             finally:
                 if recorder and settings:
                     delivering = hand_over(runtime, recorder.partition, settings, contexts)
-                    for warning in await to_its_end(delivering):
+                    for warning in await run_to_completion(delivering):
                         print(f"xcwado: {printable(warning)}", file=sys.stderr)
 
         return run_reactor(audited)

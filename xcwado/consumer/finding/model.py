@@ -28,7 +28,7 @@ class FoundStudy:
 
 
 @dataclass(frozen=True)
-class Criteria:
+class SearchCriteria:
     patient: str
     issuer: str  # a bare OID
     issuer_names: tuple[str, ...] = ()  # as Issuer of Patient ID may have it
@@ -73,7 +73,7 @@ class Criteria:
 
 @dataclass
 class Findings:
-    criteria: Criteria
+    criteria: SearchCriteria
     _problems: dict[str, None] = field(default_factory=dict)
     _studies: dict[tuple[str, str, str], FoundStudy] = field(default_factory=dict)
 

@@ -9,10 +9,10 @@ from functools import partial
 from typing import NamedTuple
 from urllib.parse import quote, urlencode
 
-from xcwado.consumer.finding.model import Criteria, Findings, FoundStudy
+from xcwado.consumer.finding.model import Findings, FoundStudy, SearchCriteria
 from xcwado.consumer.finding.server import MAX_PAGES, SearchServer, ServerResponse
 from xcwado.consumer.outcome import TransferFailed
-from xcwado.consumer.plan import PlannedRequest, Wanted
+from xcwado.consumer.plan import PlannedRequest, WantedInstances
 from xcwado.consumer.waiting import blocking
 from xcwado.dicom.header import Patient
 from xcwado.dicom.uid import is_token
@@ -50,7 +50,7 @@ class Qido:
         keys = {"StudyInstanceUID": criteria.study, "AccessionNumber": criteria.accession}
         self._findings.add(await self.of_patient(criteria, keys))
 
-    async def of_patient(self, who: Criteria, keys: Mapping[str, str]) -> list[FoundStudy]:
+    async def of_patient(self, who: SearchCriteria, keys: Mapping[str, str]) -> list[FoundStudy]:
         """The issuer is matched here: archives ignore that key, or have the OID in the other attribute."""
         found = await self._studies(who, {"PatientID": who.patient, **keys})
         number = keys.get("AccessionNumber")
@@ -68,7 +68,7 @@ class Qido:
         )
         return [each for each in found if each.uid == uid]
 
-    async def wanted(self, study: FoundStudy) -> list[Wanted]:
+    async def wanted(self, study: FoundStudy) -> list[WantedInstances]:
         """Series by series with their instances, so that gaps show; or the study, if there is no list."""
         if not is_token(study.uid):
             raise TransferFailed("its UID cannot be put in a URL")
@@ -83,13 +83,13 @@ class Qido:
         usable = all(is_token(uid) and all(map(is_token, listed)) for uid, listed in series.items())
         counted = study.instances or 0
         if not (series and usable) or len({uid for each in series.values() for uid in each}) < counted:
-            return [Wanted(PlannedRequest("", "", study.uid), (), study.patient, counted)]
+            return [WantedInstances(PlannedRequest("", "", study.uid), (), study.patient, counted)]
         return [
-            Wanted(PlannedRequest("", "", study.uid, uid), (*each,), study.patient)
+            WantedInstances(PlannedRequest("", "", study.uid, uid), (*each,), study.patient)
             for uid, each in series.items()
         ]
 
-    async def _studies(self, who: Criteria, keys: Mapping[str, str]) -> list[FoundStudy]:
+    async def _studies(self, who: SearchCriteria, keys: Mapping[str, str]) -> list[FoundStudy]:
         """A server in front of a registry finds nothing without an issuer, so is then given one."""
         fields = {"includefield": f"{_ISSUER},{_QUALIFIERS},{_DESCRIPTION}"}
         given = {name: value for name, value in keys.items() if value} | fields
@@ -104,7 +104,7 @@ class Qido:
         self._warn(warnings)
         return list({(study.uid, study.patient): study for study in map(_study, results)}.values())
 
-    async def _with_issuer(self, who: Criteria, study: FoundStudy) -> FoundStudy:
+    async def _with_issuer(self, who: SearchCriteria, study: FoundStudy) -> FoundStudy:
         """Orthanc, for one, puts no sequence in a search result. An instance's metadata has it."""
         if replace(who, assume_issuer=False).whose(study.patient) not in _REMEDIES or not is_token(study.uid):
             return study

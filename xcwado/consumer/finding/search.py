@@ -9,12 +9,12 @@ from xcwado.config.errors import Invalid
 from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.finding.log import SearchLog
 from xcwado.consumer.finding.mhd import Mhd
-from xcwado.consumer.finding.model import Criteria, Findings
+from xcwado.consumer.finding.model import Findings, SearchCriteria
 from xcwado.consumer.finding.qido import Qido
 from xcwado.consumer.finding.server import SearchServer
 from xcwado.consumer.finding.xds import find_in_registry
 from xcwado.consumer.outcome import ConsumerError, TransferFailed
-from xcwado.consumer.plan import Wanted
+from xcwado.consumer.plan import WantedInstances
 from xcwado.manifests.model import Manifest
 from xcwado.net.runtime import Runtime
 from xcwado.xds.client.consumer import XdsClient
@@ -24,7 +24,7 @@ from xcwado.xds.client.consumer import XdsClient
 class StudySearch:
     """Its methods raise ConsumerError if the search fails as a whole."""
 
-    criteria: Criteria
+    criteria: SearchCriteria
     first: AllowedServers  # whoever is asked first
     mhd: AllowedServers | None = None
     qido: AllowedServers | None = None
@@ -35,8 +35,8 @@ class StudySearch:
             return findings
 
     async def plan(
-        self, runtime: Runtime, log: SearchLog, listed: Callable[[Manifest, str], list[Wanted]]
-    ) -> tuple[Findings, list[Wanted]]:
+        self, runtime: Runtime, log: SearchLog, listed: Callable[[Manifest, str], list[WantedInstances]]
+    ) -> tuple[Findings, list[WantedInstances]]:
         """`listed` is given each manifest and its entry's community, and may raise Invalid."""
         wanted = []
         async with self._found(runtime, log, manifests=True) as (findings, qido):

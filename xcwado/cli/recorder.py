@@ -3,23 +3,35 @@
 import itertools
 import threading
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
 from cryptography import x509
 from msgspec.structs import replace
 from twisted.internet.interfaces import IReactorTime
 
 from xcwado.audit import journal
-from xcwado.audit.events import SERIOUS_FAILURE, Access, AuditedPatient, Party, Record, TransferEvent
+from xcwado.audit.events import (
+    SERIOUS_FAILURE,
+    Access,
+    AuditedPatient,
+    LookupEvent,
+    Party,
+    Record,
+    TransferEvent,
+)
 from xcwado.audit.partition import SpoolPartition, segment_sizes
 from xcwado.audit.trail import origin_of
-from xcwado.cli.audit.own_lane import PREFIX, new_partition
+from xcwado.cli.own_partition import PREFIX, new_partition
 from xcwado.config.settings import BaseUrl, Settings
 from xcwado.consumer.client import AllowedServers
+from xcwado.consumer.finding.log import SearchLog
 from xcwado.consumer.outcome import ConsumerError
-from xcwado.consumer.plan import Wanted
+from xcwado.consumer.plan import WantedInstances
+from xcwado.consumer.waiting import blocking
 from xcwado.dicom.header import Header, Patient
+from xcwado.net.runtime import Runtime
 from xcwado.net.trust import Peer
 
 INTERRUPTED = "the consumer stopped during this transfer; it may have kept more instances than are counted"
@@ -45,7 +57,7 @@ class Recorder:
         except OSError as error:
             raise self._refusal(error.strerror or str(error)) from None
 
-    def auditor(self, clock: IReactorTime, wanted: Wanted, request_id: str) -> "_Witness":
+    def auditor(self, clock: IReactorTime, wanted: WantedInstances, request_id: str) -> "_Witness":
         self.check_room()
         return _Witness(self, clock, wanted, request_id)
 
@@ -84,7 +96,9 @@ class _Tally:
 
 
 class _Witness:
-    def __init__(self, recorder: Recorder, clock: IReactorTime, wanted: Wanted, request_id: str) -> None:
+    def __init__(
+        self, recorder: Recorder, clock: IReactorTime, wanted: WantedInstances, request_id: str
+    ) -> None:
         self._recorder = recorder
         self._clock = clock
         self._wanted = wanted
@@ -131,3 +145,30 @@ class _Witness:
         subject = AuditedPatient(*tally.patient) if tally.patient else None
         event = TransferEvent(access, outcome, description, subject, counts=tuple(tally.counts.items()))
         return Record(self._clock.seconds(), recorder.origin, event)
+
+
+_INTERRUPTED = "the consumer stopped during this request"
+
+
+def search_log(runtime: Runtime, recorder: Recorder | None) -> SearchLog:
+    return _SpoolLog(runtime, recorder) if recorder else SearchLog()
+
+
+class _SpoolLog(SearchLog):
+    def __init__(self, runtime: Runtime, recorder: Recorder) -> None:
+        self._runtime, self._recorder = runtime, recorder
+
+    def began(self, lookup: LookupEvent) -> Callable[[int, str], None]:
+        recorder = self._recorder
+        recorder.check_room()
+        key = next(recorder.keys)
+
+        def record(outcome: int, description: str) -> Record:
+            event = replace(lookup, asker=recorder.requester, outcome=outcome, description=description)
+            return Record(self._runtime.clock.seconds(), recorder.origin, event)
+
+        recorder.store([journal.draft(key, record(lookup.outcome, _INTERRUPTED))], flush=False)
+        return lambda outcome, why: recorder.store([journal.final(key, record(outcome, why))], flush=False)
+
+    async def flush(self) -> None:
+        await blocking(self._runtime, partial(self._recorder.store, ()))

@@ -8,6 +8,8 @@ import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
+from xcwado.audit import journal
+from xcwado.audit.events import Record
 from xcwado.audit.partition import MAIN_PARTITION, SpoolPartition
 from xcwado.node.account import acting_as
 
@@ -42,3 +44,8 @@ def new_partition(spool: Path, lines: Iterable[bytes] = ()) -> SpoolPartition:
             os.close(directory)
         undo.pop_all()
     return partition
+
+
+def leave_record(spool: Path, record: Record) -> None:
+    """Returns only once the record is on the disk, where the gateway can read it. Raises OSError."""
+    new_partition(spool, [journal.final(0, record)]).close()

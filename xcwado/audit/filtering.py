@@ -71,7 +71,7 @@ def _is_peer(wanted: str, record: RecordSummary) -> bool:
     return wanted.casefold().removeprefix("urn:oid:") in {name.casefold() for name in names if name}
 
 
-def moment(text: str, now: datetime, *, end_of_day: bool = False) -> datetime:
+def parse_time(text: str, now: datetime, *, end_of_day: bool = False) -> datetime:
     """An ISO 8601 date or time, in UTC unless it says otherwise; or a time before `now`, such as 2h."""
     try:
         if ago := _AGO.fullmatch(text.lower()):
