@@ -15,7 +15,7 @@ from tests.support.processes import wait_for
 from xcwado.backends.base import InstanceRef
 from xcwado.dicom.syntaxes import EXPLICIT
 from xcwado.xds.soap.names import RAD_69, RS, SUCCESS, XDS, XOP
-from xcwado.xds.soap.request import request_body
+from xcwado.xds.soap.retrieve_request import request_body
 
 _SOAP_PATH = "/rad-69"
 

@@ -5,7 +5,7 @@ from tests.support.case import COMMUNITY, LOCATION, GatewayCase
 from tests.support.wire import Wire, head, response
 from xcwado.refusal import Refusal
 from xcwado.xds.soap import names
-from xcwado.xds.soap.writing import BODY_START, ENVELOPE_END, envelope_start, fault_envelope
+from xcwado.xds.soap.envelope import BODY_START, ENVELOPE_END, envelope_start, fault_envelope
 
 
 def answer(code=None):

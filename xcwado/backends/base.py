@@ -63,7 +63,7 @@ class BatchRequest:
     documents: Sequence[InstanceRef]  # no two with the same SOP Instance UID
     syntaxes: Sequence[str]
     promised: set[str] | None = None
-    problems: dict[str, InstanceFailure] = field(default_factory=dict)
+    failures: dict[str, InstanceFailure] = field(default_factory=dict)
 
 
 @dataclass

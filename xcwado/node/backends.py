@@ -113,12 +113,12 @@ class BackendRegistry:
             credentials=self._credentials(place),
         )
         return (
-            SoapBackend(http, self._xcai.mailbox, self._open_stage, self.budget)
+            SoapBackend(http, self._xcai.async_calls, self._open_staging_file, self.budget)
             if place.soap
             else WadoBackend(http, self._patients)
         )
 
-    def _open_stage(self, drained: Callable[[], None]) -> StagingFile:
+    def _open_staging_file(self, drained: Callable[[], None]) -> StagingFile:
         return self._xcai.staging.open(self._settings, drained)
 
     def _credentials(self, place: Upstream) -> "ClientCredentials | None":

@@ -17,13 +17,11 @@ from tests.support.soap import (
     envelope,
     packed,
 )
-from xcwado.xds.soap.envelope import EnvelopeReader
-from xcwado.xds.soap.fault import SoapFault
+from xcwado.xds.soap.envelope import EnvelopeReader, SoapFault, fault_envelope
 from xcwado.xds.soap.mtom import MessageReader
-from xcwado.xds.soap.registry import QueryReader
-from xcwado.xds.soap.request import RetrieveRequestReader
-from xcwado.xds.soap.response import RetrieveResponseReader
-from xcwado.xds.soap.writing import fault_envelope
+from xcwado.xds.soap.retrieve_request import RetrieveRequestReader
+from xcwado.xds.soap.retrieve_response import RetrieveResponseReader
+from xcwado.xds.soap.stored_query import QueryResponseReader
 
 _WISHES = Wish("1.1"), Wish("1.2", home=""), Wish("1.3")
 _REQUEST = envelope(RAD_75, asking(_WISHES[:2]))
@@ -113,7 +111,7 @@ def soap_response(chunks):
     inline, attached = Parts(), Parts()
     body = RetrieveResponseReader({wish.uid for wish in _WISHES}, inline)
     addressing = _read(MTOM, chunks, body, attached)
-    return addressing, body.status, body.listed, body.problems, inline.ended, attached.ended
+    return addressing, body.status, body.listed, body.failures, inline.ended, attached.ended
 
 
 @target(
@@ -127,6 +125,6 @@ def mtom_content_type(data):
 
 @target(envelope("urn:answer", _REGISTRY_ANSWER), refusals=SoapFault, streaming=True)
 def registry_answer(chunks):
-    body = QueryReader(LIMITS.xds_entries)
+    body = QueryResponseReader(LIMITS.xds_entries)
     _read(PLAIN, chunks, body)
     return body.status, body.errors, [(e, e.studies, e.accessions, e.modalities) for e in body.entries]

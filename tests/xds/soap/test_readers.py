@@ -11,11 +11,10 @@ from tests.support.shared import SHARED, missing
 from tests.support.soap import ID, MTOM, PLAIN, RAD_75, Wish, answering, asking, envelope, packed
 from xcwado.backends.base import ABSENT, InstanceRef
 from xcwado.config.settings import Limits
-from xcwado.xds.soap.envelope import EnvelopeReader
-from xcwado.xds.soap.fault import SoapFault
+from xcwado.xds.soap.envelope import EnvelopeReader, SoapFault
 from xcwado.xds.soap.mtom import MessageReader
-from xcwado.xds.soap.request import RetrieveRequestReader, request_body
-from xcwado.xds.soap.response import RetrieveResponseReader
+from xcwado.xds.soap.retrieve_request import RetrieveRequestReader, request_body
+from xcwado.xds.soap.retrieve_response import RetrieveResponseReader
 
 WORDS = [b"<", b">", b"&", b"=", b"<!--", b"<![CDATA[", b"\r\n--M", b"\xff", b"<a>", b"</s:Body>", b"&#0;"]
 REQUEST = SimpleNamespace(action=RAD_75, id=ID)
@@ -39,7 +38,7 @@ def request(chunks, content_type=MTOM):
 def response(chunks, limits=None):
     files = Items()
     found = read(RetrieveResponseReader({"1", "2", "3"}, files), chunks, MTOM, files, limits)
-    return found.status, found.listed, found.problems, sorted(files)
+    return found.status, found.listed, found.failures, sorted(files)
 
 
 def sample_path(name):
@@ -128,14 +127,14 @@ class Readers(SynchronousTestCase):
         self.assertEqual((len(documents), len({d.community for d in documents}), len(syntaxes)), (7, 2, 1))
         body = sample("rad75-response-failure.nist-testplan.xml", "RetrieveDocumentSetResponse")
         found = read(RetrieveResponseReader((), Items()), [envelope(RAD_75, body)], PLAIN)
-        self.assertEqual((found.status, found.other_problem is None), ("Failure", False))
+        self.assertEqual((found.status, found.general_failure is None), ("Failure", False))
 
     def test_public_responses(self):
         unknown = "1.3.6.1.4.1.21367.201599.3.201607011606000.1.999"
         body = sample("rad75-response-partial.nist-testplan.xml", "RetrieveDocumentSetResponse")
         body = envelope(RAD_75, body.replace(">...<", "><"))
         found = read(RetrieveResponseReader({unknown}, Items()), [body], PLAIN)
-        self.assertEqual((found.status, found.problems), ("PartialSuccess", {unknown: ABSENT}))
+        self.assertEqual((found.status, found.failures), ("PartialSuccess", {unknown: ABSENT}))
 
         files, text = Items(), sample("iti43-response-inline-base64.ihe.xml", "Envelope")
         read(RetrieveResponseReader((), files), pieces(random.Random(1), text.encode(), 9), PLAIN)

@@ -7,9 +7,8 @@ from twisted.trial.unittest import TestCase
 
 from tests.support.shared import SHARED, missing
 from xcwado.config.settings import Limits
-from xcwado.xds.soap.envelope import EnvelopeReader
-from xcwado.xds.soap.fault import SoapFault
-from xcwado.xds.soap.request import RetrieveRequestReader
+from xcwado.xds.soap.envelope import EnvelopeReader, SoapFault
+from xcwado.xds.soap.retrieve_request import RetrieveRequestReader
 
 SAMPLES = ("rad69-request-two-communities.nist.xml", "rad75-request-two-syntaxes.nist.xml")
 ENVELOPE = b'<s:Envelope xmlns:s="http://www.w3.org/2003/05/soap-envelope"><s:Body>%b</s:Body></s:Envelope>'

@@ -13,14 +13,19 @@ from xcwado.config.load import load
 from xcwado.config.settings import MIB, Limits
 from xcwado.manifests.contents import read_contents
 from xcwado.manifests.model import ManifestError
-from xcwado.xds.soap.envelope import EnvelopeReader
-from xcwado.xds.soap.fault import SoapFault
-from xcwado.xds.soap.registry import QueryReader, read_cxi
-from xcwado.xds.soap.stored_query import ACCESSION, ReferenceId, StoredQuery, query_body
+from xcwado.xds.soap.envelope import EnvelopeReader, SoapFault
+from xcwado.xds.soap.stored_query import (
+    ACCESSION,
+    QueryResponseReader,
+    ReferenceId,
+    StoredQuery,
+    query_body,
+    read_cxi,
+)
 
 
 def read(data, step=1 << 20):
-    reader = QueryReader(10)
+    reader = QueryResponseReader(10)
     envelope = EnvelopeReader(reader, Limits())
     for at in range(0, len(data), step):
         envelope.feed(data[at : at + step])

@@ -20,7 +20,7 @@ from tests.support.soap import (
 from tests.support.wire import Firehose, head, response, settle, until
 from tests.xds.xcai.test_bridging import FAULT, FILES, FIRST, WISHES, archive
 from xcwado.cli.demo import pki
-from xcwado.xds.xcai.response import MtomResponse
+from xcwado.xds.xcai.front_response import MtomResponse
 
 ACCEPTED = response(b"", 202, None)
 
@@ -246,7 +246,7 @@ class Requester(SoapCase):
         caller, _ = await self.begin()
         await self.pass_time(900)
         self.assertRefused(await caller.reply(), 504, "too slow")
-        self.assertEqual(self.node.service.process.node.xcai.mailbox, {})
+        self.assertEqual(self.node.service.process.node.xcai.async_calls, {})
 
     async def test_an_answer_that_is_cut(self):
         caller, answer = await self.begin()

@@ -21,7 +21,7 @@ from tests.support.soap import (
 from tests.support.wire import CHUNKED, Firehose, chunk, head, response, settle, until
 from xcwado.audit import journal, syslog
 from xcwado.audit.partition import SpoolPartition
-from xcwado.xds.xcai.response import PATIENCE_SECONDS
+from xcwado.xds.xcai.front_response import PATIENCE_SECONDS
 
 IMPLICIT = "1.2.840.10008.1.2"
 WISHES = [Wish(f"1.2.3.1.{number}") for number in (1, 2, 3)]

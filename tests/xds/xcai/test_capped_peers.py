@@ -10,8 +10,8 @@ from tests.support.wire import response
 from tests.xds.xcai.test_bridging import FAULT, FIRST, SERIES, BridgeCase
 from tests.xds.xcai.test_peers import source
 from xcwado.manifests.folder import ManifestFolder
-from xcwado.xds.xcai.job import RetrieveJob
-from xcwado.xds.xcai.retrieve_call import RetrieveCall
+from xcwado.xds.xcai.backend_call import RetrieveCall
+from xcwado.xds.xcai.front_job import RetrieveJob
 
 WISHES = [Wish(f"1.2.3.1.{number}") for number in range(10)]
 FILES = [instance(uid=wish.uid) for wish in WISHES]

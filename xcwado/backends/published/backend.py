@@ -156,7 +156,7 @@ class _Checked(StreamWrapper):
         listed = [d for d in batch.documents if d.instance in studies.get(d.study, {}).get(d.series, ())]
         uids = frozenset(document.instance for document in listed)
         self._listing = {"": uids}  # of any series
-        batch.problems |= {d.instance: ABSENT for d in batch.documents if d.instance not in uids}
+        batch.failures |= {d.instance: ABSENT for d in batch.documents if d.instance not in uids}
         batch.documents = listed
         if not listed:
             raise Refusal(404, NOT_FOUND, "no manifest lists it")

@@ -6,13 +6,19 @@ from xcwado.config.settings import Limits, Upstream
 from xcwado.dicom.syntaxes import EXPLICIT
 from xcwado.dicomweb.multipart import Discard
 from xcwado.xds.soap import names
-from xcwado.xds.soap.envelope import EnvelopeReader
-from xcwado.xds.soap.fault import SoapFault
-from xcwado.xds.soap.mtom import MessageReader, Packaging
-from xcwado.xds.soap.registry import QueryReader
-from xcwado.xds.soap.request import request_body
-from xcwado.xds.soap.response import UNEXPLAINED, RetrieveResponseReader
-from xcwado.xds.soap.writing import BODY_START, ENVELOPE_END, PLAIN_TYPE, envelope_start, new_message_id
+from xcwado.xds.soap.envelope import (
+    BODY_START,
+    ENVELOPE_END,
+    PLAIN_TYPE,
+    EnvelopeReader,
+    SoapFault,
+    envelope_start,
+    new_message_id,
+)
+from xcwado.xds.soap.mtom import MessageReader, MtomFraming
+from xcwado.xds.soap.retrieve_request import request_body
+from xcwado.xds.soap.retrieve_response import UNEXPLAINED, RetrieveResponseReader
+from xcwado.xds.soap.stored_query import QueryResponseReader
 
 _CHECK_URL = "Check that url is its {} endpoint, and that protocol is right."
 _FAULTS = {
@@ -42,7 +48,7 @@ def message(transaction: names.Transaction, to: str, content: str) -> tuple[byte
     body += BODY_START + content.encode() + ENVELOPE_END
     content_type = PLAIN_TYPE + f'; action="{transaction.action}"'.encode()
     if transaction.mtom:
-        packaging = Packaging(transaction.action)
+        packaging = MtomFraming(transaction.action)
         body, content_type = packaging.root() + body + packaging.closing(), packaging.content_type
     return b"Content-Type: %b\r\nContent-Length: %d\r\n" % (content_type, len(body)), body
 
@@ -62,7 +68,11 @@ def of_soap_answer(answer: Answer, kind: Kind, upstream: Upstream, instance: str
 
 
 def unreadable(
-    answer: Answer, kind: Kind, check_url: str, response: RetrieveResponseReader | QueryReader, limits: Limits
+    answer: Answer,
+    kind: Kind,
+    check_url: str,
+    response: RetrieveResponseReader | QueryResponseReader,
+    limits: Limits,
 ) -> Verdict | None:
     """Gives the answer to `response`. None if it was one of that kind."""
     status = answer.status
@@ -89,7 +99,7 @@ def unreadable(
 
 
 def _of_response(response: RetrieveResponseReader, kind: Kind, instance: str) -> Verdict:
-    speaks, problem = f"it speaks {_transaction(kind).code}", response.problem_of(instance)
+    speaks, problem = f"it speaks {_transaction(kind).code}", response.failure_of(instance)
     if problem is UNEXPLAINED:
         finding = f"{speaks}, but reported no error for a made-up instance"
         return Verdict("unknown", "HTTP", finding, "It may hide its failures. Retrieve a test study.")

@@ -6,9 +6,10 @@ from xcwado.cli.probe.verdicts import Answer, Verdict
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.multipart import Discard
 from xcwado.xds.soap import names
-from xcwado.xds.soap.registry import QueryReader
-from xcwado.xds.soap.response import RetrieveResponseReader
-from xcwado.xds.soap.stored_query import ITI_18, ITI_43, StoredQuery, query_body, retrieve_body
+from xcwado.xds.soap.names import ITI_18, ITI_43
+from xcwado.xds.soap.retrieve_request import document_request_body
+from xcwado.xds.soap.retrieve_response import RetrieveResponseReader
+from xcwado.xds.soap.stored_query import QueryResponseReader, StoredQuery, query_body
 
 REGISTRY, DEFAULT = "registry", "default_repository"
 
@@ -17,12 +18,14 @@ def request(name: str, to: str, domain: str, made_up: str) -> tuple[bytes, bytes
     """`name` is REGISTRY, DEFAULT or a repository's id."""
     if name == REGISTRY:
         return soap.message(ITI_18, to, query_body(StoredQuery(made_up), domain))
-    return soap.message(ITI_43, to, "".join(retrieve_body("", made_up if name == DEFAULT else name, made_up)))
+    return soap.message(
+        ITI_43, to, "".join(document_request_body("", made_up if name == DEFAULT else name, made_up))
+    )
 
 
 def of_xds_answer(answer: Answer, name: str, made_up: str, limits: Limits) -> Verdict:
     if name == REGISTRY:
-        found = QueryReader(1)
+        found = QueryResponseReader(1)
         if failure := soap.unreadable(answer, "xds", "Check that it is the ITI-18 endpoint.", found, limits):
             return failure
         if codes := ", ".join(code for code in found.errors if code != "XDSUnknownPatientId"):
@@ -35,7 +38,7 @@ def of_xds_answer(answer: Answer, name: str, made_up: str, limits: Limits) -> Ve
     response = RetrieveResponseReader({made_up}, Discard())
     if failure := soap.unreadable(answer, "xds", "Check that it is the ITI-43 endpoint.", response, limits):
         return failure
-    kind = response.problem_of(made_up).kind
+    kind = response.failure_of(made_up).kind
     finding = f"it speaks ITI-43, and answered {names.ERROR_CODES[kind]} for a made-up document"
     if kind is FailureKind.UNKNOWN_LOCATION and name != DEFAULT:
         return Verdict("failed", "HTTP", finding, "Check that its key is the repository's own unique id.")

@@ -15,8 +15,7 @@ from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.waiting import blocking
 from xcwado.refusal import Refusal
 from xcwado.xds.client.consumer import XdsClient
-from xcwado.xds.soap.registry import DocumentEntry
-from xcwado.xds.soap.stored_query import StoredQuery
+from xcwado.xds.soap.stored_query import DocumentEntry, StoredQuery
 
 
 class _Witness:

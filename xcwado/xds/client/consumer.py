@@ -1,22 +1,28 @@
 """An XDS Document Consumer of manifests, for a node or a command."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from hashlib import sha1
 from typing import NamedTuple, TypeVar
 
+from twisted.internet.defer import Deferred
+
 from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS, AuditedPatient, LookupEvent, Party
+from xcwado.backends.base import BackendHead, Retrieval
 from xcwado.backends.http import HttpUpstream
 from xcwado.config.settings import Settings, Upstream
+from xcwado.dicomweb.multipart import PartHandler, PartHeaders
+from xcwado.dicomweb.uri import Resource, Target
 from xcwado.net.client import ConnectionPool
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
 from xcwado.refusal import Refusal, unavailable
 from xcwado.xds.client.auditor import LookupAuditor
-from xcwado.xds.client.xds_call import OneDocument, XdsCall
-from xcwado.xds.soap.names import ERROR_CODES
-from xcwado.xds.soap.registry import DocumentEntry, QueryReader
-from xcwado.xds.soap.response import RetrieveResponseReader
-from xcwado.xds.soap.stored_query import ITI_18, ITI_43, StoredQuery, query_body, retrieve_body
+from xcwado.xds.client.soap_call import SoapCall
+from xcwado.xds.soap.envelope import BodyHandler, SoapFault
+from xcwado.xds.soap.names import ERROR_CODES, ITI_18, ITI_43, Transaction
+from xcwado.xds.soap.retrieve_request import document_request_body
+from xcwado.xds.soap.retrieve_response import RetrieveResponseReader
+from xcwado.xds.soap.stored_query import DocumentEntry, QueryResponseReader, StoredQuery, query_body
 
 T = TypeVar("T")
 
@@ -93,7 +99,10 @@ class XdsClient:
         return await self._find(query._replace(references=()), auditor)
 
     async def _find(self, query: StoredQuery, auditor: LookupAuditor) -> QueryResult:
-        body, reader = query_body(query, self.xds.patient_domain), QueryReader(self.limits.xds_entries)
+        body, reader = (
+            query_body(query, self.xds.patient_domain),
+            QueryResponseReader(self.limits.xds_entries),
+        )
 
         async def ask() -> tuple[QueryResult, str]:
             await XdsCall(
@@ -109,7 +118,7 @@ class XdsClient:
         )
         return await _witnessed(auditor, lookup, ask)
 
-    def _found(self, query: StoredQuery, reader: QueryReader) -> QueryResult:
+    def _found(self, query: StoredQuery, reader: QueryResponseReader) -> QueryResult:
         _finish(reader, "the registry")
         codes = ", ".join(reader.errors) or "no code"
         if reader.status == "Failure":
@@ -145,13 +154,13 @@ class XdsClient:
         async def ask() -> tuple[bytes, str]:
             document = OneDocument(self.limits.manifest_bytes)
             reader = RetrieveResponseReader({entry.unique_id}, document)
-            body = "".join(retrieve_body(entry.home, entry.repository, entry.unique_id))
+            body = "".join(document_request_body(entry.home, entry.repository, entry.unique_id))
             await XdsCall(http, ITI_43, body, (reader, document), auditor.request_id, auditor.via).answered()
             _finish(reader, "the repository")
             if document.data is None or not reader.listed:
-                problem = reader.problem_of(entry.unique_id)
-                cause = f"the repository did not send the manifest ({ERROR_CODES[problem.kind]})"
-                raise unavailable(cause) if problem.status == 503 else Refusal(502, cause)
+                failure = reader.failure_of(entry.unique_id)
+                cause = f"the repository did not send the manifest ({ERROR_CODES[failure.kind]})"
+                raise unavailable(cause) if failure.status == 503 else Refusal(502, cause)
             data = bytes(document.data)
             if entry.size not in (None, len(data)):
                 raise Refusal(502, "the manifest does not have the size that the registry gives")
@@ -178,7 +187,7 @@ def _party(http: HttpUpstream) -> Party:
     return http.party
 
 
-def _finish(reader: QueryReader | RetrieveResponseReader, called: str) -> None:
+def _finish(reader: QueryResponseReader | RetrieveResponseReader, called: str) -> None:
     try:
         reader.finish()
     except Refusal as fault:
@@ -197,3 +206,79 @@ async def _witnessed(
         raise
     ended(MINOR_FAILURE if incomplete_reason else SUCCESS, incomplete_reason)
     return result
+
+
+PASSED_ON = (413, 429, 503, 504)  # of a registry or a repository, to our own caller
+
+_NO_TARGET = Target("", "", Resource("search", ""), b"", b"", "")
+
+
+class _Outcome:
+    def __init__(self, done: Deferred[None]) -> None:
+        self._done = done
+
+    def reply_started(self, head: BackendHead) -> None:
+        """The readers have the answer, so only its end comes here."""
+
+    def reply_data(self, data: bytes, last: bool) -> None:
+        self._done.callback(None)
+
+    def reply_failed(self, refusal: Refusal) -> None:
+        # A 404 or 400 from this peer says nothing of what our own caller asked for.
+        status = refusal.status if refusal.status in PASSED_ON else 502
+        self._done.errback(Refusal(status, refusal.cause, refusal.detail, refusal.headers))
+
+
+class XdsCall(SoapCall):
+    """One request to a registry or a repository, whose answer goes to `readers`."""
+
+    def __init__(
+        self,
+        http: HttpUpstream,
+        transaction: Transaction,
+        body: str,
+        readers: tuple[BodyHandler, PartHandler | None],
+        request_id: str,
+        via: tuple[str, ...],
+    ) -> None:
+        self._done: Deferred[None] = Deferred(lambda _: self.stopProducing())
+        retrieval = Retrieval(_NO_TARGET, {}, request_id, via)
+        super().__init__(http, {}, transaction, retrieval, _Outcome(self._done))
+        self._body, self._readers = body, readers
+
+    def request_body(self) -> Iterable[str]:
+        return [self._body]
+
+    def readers(self) -> tuple[BodyHandler, PartHandler | None]:
+        return self._readers
+
+    def advanced(self, last: bool) -> None:
+        if last and (sink := self.end()):
+            sink.reply_data(b"", True)
+
+    async def answered(self) -> None:
+        """Raises Refusal."""
+        self.start()
+        await self._done
+
+
+class OneDocument:
+    """A PartHandler that keeps the only part."""
+
+    def __init__(self, max_bytes: int) -> None:
+        self.data: bytearray | None = None
+        self._max_bytes = max_bytes
+
+    def part_began(self, headers: PartHeaders) -> None:
+        if self.data is not None:
+            raise SoapFault("it holds more than the one document that was asked for")
+        self.data = bytearray()
+
+    def part_data(self, data: bytes, start: int, end: int) -> None:
+        assert self.data is not None
+        if len(self.data) + end - start > self._max_bytes:
+            raise Refusal(502, f"the manifest is larger than the limit of {self._max_bytes:,} bytes")
+        self.data += memoryview(data)[start:end]
+
+    def part_ended(self) -> None:
+        """The message's own end says that it is whole."""

@@ -8,13 +8,20 @@ from xcwado.backends.streams import StreamWrapper
 from xcwado.dicomweb.multipart import MultipartError, PartHandler
 from xcwado.net.runtime import Deadline
 from xcwado.refusal import Refusal
-from xcwado.xds.soap.envelope import BodyHandler, EnvelopeReader
-from xcwado.xds.soap.fault import SoapFault
-from xcwado.xds.soap.mtom import MessageReader, Packaging
+from xcwado.xds.soap.envelope import (
+    BODY_START,
+    ENVELOPE_END,
+    BodyHandler,
+    EnvelopeReader,
+    SoapFault,
+    envelope_start,
+    in_chunks,
+    new_message_id,
+)
+from xcwado.xds.soap.mtom import MessageReader, MtomFraming
 from xcwado.xds.soap.names import ANONYMOUS, SOAP_XML, Transaction
-from xcwado.xds.soap.writing import BODY_START, ENVELOPE_END, envelope_start, in_chunks, new_message_id
 
-Mailbox = dict[str, "SoapCall"]  # those that await an asynchronous answer, by MessageID
+AsyncCalls = dict[str, "SoapCall"]  # those that await an asynchronous answer, by MessageID
 
 _READABLE = (200, 202, 204, 400, 500)
 _TELLING = (413, 429, 503, 504, 508)  # a 404, say, is about the endpoint, and not about what was asked for
@@ -30,11 +37,16 @@ class SoapCall(StreamWrapper):
     message: MessageReader
 
     def __init__(
-        self, http: HttpUpstream, mailbox: Mailbox, transaction: Transaction, retrieval: Retrieval, sink: Sink
+        self,
+        http: HttpUpstream,
+        async_calls: AsyncCalls,
+        transaction: Transaction,
+        retrieval: Retrieval,
+        sink: Sink,
     ) -> None:
         super().__init__(sink)
         self.http = http
-        self._mailbox, self._transaction, self._retrieval = mailbox, transaction, retrieval
+        self._async_calls, self._transaction, self._retrieval = async_calls, transaction, retrieval
         self._id = new_message_id()
         self._deadline: Deadline[None] = Deadline(http.runtime.clock, self._never_came)
         self._envelope: EnvelopeReader | None = None
@@ -64,7 +76,7 @@ class SoapCall(StreamWrapper):
         before = envelope_start(action, self._id, to=str(upstream.url), reply_to=reply_to) + BODY_START
         after, content_type = ENVELOPE_END, f'{SOAP_XML}; charset=UTF-8; action="{action}"'.encode()
         if self._transaction.mtom:
-            packaging = Packaging(action)
+            packaging = MtomFraming(action)
             before, after = packaging.root() + before, after + packaging.closing()
             content_type = packaging.content_type
 
@@ -79,7 +91,7 @@ class SoapCall(StreamWrapper):
         lines = self.http.header_lines(self._retrieval)
         lines += b"Content-Type: %b\r\nContent-Length: %d\r\n" % (content_type, sum(map(len, body())))
         if upstream.reply_url is not None:
-            self._mailbox[self._id] = self
+            self._async_calls[self._id] = self
             self._deadline.set(self.http.limits.reply_seconds, None)
         question = UpstreamRequest(upstream.url.path or "/", lines, body, _READABLE, _TELLING)
         self.begin(self.http.ask(question, self))
@@ -92,7 +104,7 @@ class SoapCall(StreamWrapper):
         self.begin(delivery(self))
 
     def _expect_no_more(self) -> None:
-        self._mailbox.pop(self._id, None)
+        self._async_calls.pop(self._id, None)
         self._deadline.close()
 
     def _never_came(self, _: None) -> None:
@@ -103,7 +115,7 @@ class SoapCall(StreamWrapper):
 
     def reply_started(self, head: BackendHead) -> None:
         if head.status in (202, 204) or (head.status == 200 and head.length == 0):
-            if self._id not in self._mailbox:
+            if self._id not in self._async_calls:
                 self._fail(502, "sent no answer", f"it answered {head.status} to a synchronous request")
             self._accepted = True
             return
@@ -144,7 +156,7 @@ class SoapCall(StreamWrapper):
         self.reply_failed(Refusal(status, f"{self.http.called} {cause}", where))
 
     def reply_failed(self, refusal: Refusal) -> None:
-        if self._accepted and self._id in self._mailbox:
+        if self._accepted and self._id in self._async_calls:
             return  # only the connection of the 202 has failed, and the answer may still come
         if sink := self.end():
             sink.reply_failed(refusal)

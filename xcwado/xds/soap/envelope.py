@@ -1,15 +1,28 @@
 """Reading an envelope as it arrives: its addressing headers, and then its body, element by element."""
 
 import re
+import uuid
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 from xml.parsers import expat
 
 from xcwado.batching import Batcher
 from xcwado.config.settings import Limits
+from xcwado.refusal import Refusal
 from xcwado.text import escaped
-from xcwado.xds.soap.fault import SoapFault
-from xcwado.xds.soap.names import ANONYMOUS, SOAP, WSA
+from xcwado.xds.soap.names import ANONYMOUS, SOAP, SOAP_XML, WSA
+
+
+class SoapFault(Refusal):
+    """`code` is a name of SOAP's, and `subcode` one of WS-Addressing's. `header` is XML to send with it."""
+
+    def __init__(self, cause: str, code: str = "Sender", subcode: str = "", header: str = "") -> None:
+        super().__init__(400 if code == "Sender" else 500, cause)  # SOAP 1.2 part 2, table 20
+        self.code = code
+        self.subcode = subcode
+        self.header = header
+
 
 _MAX_TEXT = 4096
 _URI = re.compile(r"[\w:/.#-]{0,256}\Z", re.ASCII)
@@ -187,3 +200,55 @@ class EnvelopeReader:
         elif self._names[1:] == _FAULT_CODE and (code := text.rpartition(":")[2]) in _FAULT_CODES:
             self.fault = code
         self._names.pop()
+
+
+BODY_START, ENVELOPE_END = b"<s:Body>", b"</s:Body></s:Envelope>"
+PLAIN_TYPE = f"{SOAP_XML}; charset=UTF-8".encode()
+
+_CHUNK_CHARACTERS = 128 * 1024
+
+
+def in_chunks(texts: Iterable[str]) -> Iterator[bytes]:
+    """A body that lists 100,000 instances is never whole in memory."""
+    taken, size = [], 0
+    for text in texts:
+        taken.append(text)
+        size += len(text)
+        if size >= _CHUNK_CHARACTERS:
+            yield "".join(taken).encode()
+            taken, size = [], 0
+    yield "".join(taken).encode()
+
+
+def new_message_id() -> str:
+    """Nobody can guess it, so knowing it shows that one was sent the request."""
+    return f"urn:uuid:{uuid.uuid4()}"
+
+
+def envelope_start(
+    action: str, message_id: str, *, to: str = "", reply_to: str = "", relates_to: str = "", more: str = ""
+) -> bytes:
+    """All that comes before the Body (ITI TF-2 V.3.2.2)."""
+    header = f'<a:Action s:mustUnderstand="true">{action}</a:Action><a:MessageID>{message_id}</a:MessageID>'
+    header += f"<a:RelatesTo>{escaped(relates_to)}</a:RelatesTo>" if relates_to else ""
+    header += f"<a:ReplyTo><a:Address>{escaped(reply_to)}</a:Address></a:ReplyTo>" if reply_to else ""
+    header += f"<a:To>{escaped(to)}</a:To>" if to else ""
+    return (
+        f'<?xml version="1.0" encoding="UTF-8"?><s:Envelope xmlns:s="{SOAP}" xmlns:a="{WSA}">'
+        f"<s:Header>{header}{more}</s:Header>"
+    ).encode()
+
+
+def fault_envelope(refusal: Refusal, request_id: str, relates_to: str, to: str = "") -> bytes:
+    code, subcode, header = "Sender" if refusal.status < 500 else "Receiver", "", ""
+    if isinstance(refusal, SoapFault):
+        code, subcode, header = refusal.code, refusal.subcode, refusal.header
+    action = f"{WSA}/fault" if subcode else f"{WSA}/soap/fault"
+    subcode = subcode and f"<s:Subcode><s:Value>a:{subcode}</s:Value></s:Subcode>"
+    fault = (
+        f"<s:Fault><s:Code><s:Value>s:{code}</s:Value>{subcode}</s:Code><s:Reason>"
+        f'<s:Text xml:lang="en">{escaped(refusal.cause)} (request id: {request_id})</s:Text>'
+        "</s:Reason></s:Fault>"
+    )
+    start = envelope_start(action, new_message_id(), to=to, relates_to=relates_to, more=header)
+    return start + BODY_START + fault.encode() + ENVELOPE_END

@@ -15,8 +15,7 @@ from xcwado.dicomweb.multipart import (
     part_opening,
     plain_type,
 )
-from xcwado.xds.soap.envelope import EnvelopeReader
-from xcwado.xds.soap.fault import SoapFault
+from xcwado.xds.soap.envelope import EnvelopeReader, SoapFault
 from xcwado.xds.soap.names import SOAP_XML
 
 _XOP_XML = "application/xop+xml"
@@ -92,7 +91,7 @@ def _unpackable(error: MultipartError) -> SoapFault:
     return SoapFault(f"the MTOM package is malformed: {error}")
 
 
-class Packaging:
+class MtomFraming:
     """The framing of one outgoing message. Its ids need no escaping, and name no host."""
 
     def __init__(self, action: str) -> None:

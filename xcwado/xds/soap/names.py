@@ -24,9 +24,12 @@ class Transaction(NamedTuple):
 
 _CROSS_GATEWAY = "urn:ihe:rad:2011:CrossGatewayRetrieveImagingDocumentSet"
 _RETRIEVE = "urn:ihe:iti:2007:RetrieveDocumentSet"
+_QUERY = "urn:ihe:iti:2007:RegistryStoredQuery"
 # RAD-69 is answered with ITI-43's action.
 RAD_69 = Transaction("RAD-69", "urn:ihe:rad:2009:RetrieveImagingDocumentSet", f"{_RETRIEVE}Response")
 RAD_75 = Transaction("RAD-75", _CROSS_GATEWAY, f"{_CROSS_GATEWAY}Response")
+ITI_18 = Transaction("ITI-18", _QUERY, f"{_QUERY}Response", mtom=False)
+ITI_43 = Transaction("ITI-43", _RETRIEVE, f"{_RETRIEVE}Response")
 
 SUCCESS = "urn:oasis:names:tc:ebxml-regrep:ResponseStatusType:Success"
 FAILURE = "urn:oasis:names:tc:ebxml-regrep:ResponseStatusType:Failure"

@@ -1,15 +1,13 @@
 """The requests of a Document Consumer: ITI-18's stored queries, and ITI-43."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from xcwado.dicom.uid import bare
 from xcwado.refusal import Refusal
 from xcwado.text import HL7_ESCAPES, escaped
-from xcwado.xds.soap.names import XDS, Transaction
-
-_QUERY, _RETRIEVE = "urn:ihe:iti:2007:RegistryStoredQuery", "urn:ihe:iti:2007:RetrieveDocumentSet"
-ITI_18 = Transaction("ITI-18", _QUERY, f"{_QUERY}Response", mtom=False)
-ITI_43 = Transaction("ITI-43", _RETRIEVE, f"{_RETRIEVE}Response")
+from xcwado.xds.soap.envelope import SoapFault
 
 FIND_DOCUMENTS = "urn:uuid:14d4debf-8f97-4251-9a74-a90016b0af0d"
 FIND_BY_REFERENCE = "urn:uuid:12941a89-e02e-4be5-967c-ce4bfc8fe492"
@@ -107,10 +105,177 @@ def query_body(query: StoredQuery, domain: str) -> str:
     )
 
 
-def retrieve_body(home: str, repository: str, document: str) -> Iterator[str]:
-    yield f'<x:RetrieveDocumentSetRequest xmlns:x="{XDS}"><x:DocumentRequest>'
-    if home:
-        yield f"<x:HomeCommunityId>urn:oid:{escaped(home)}</x:HomeCommunityId>"
-    yield f"<x:RepositoryUniqueId>{escaped(repository)}</x:RepositoryUniqueId>"
-    yield f"<x:DocumentUniqueId>{escaped(document)}</x:DocumentUniqueId>"
-    yield "</x:DocumentRequest></x:RetrieveDocumentSetRequest>"
+_ROOT = "adhocqueryresponse"
+_ENTRY = [_ROOT, "registryobjectlist", "extrinsicobject"]
+_UNIQUE_ID = "urn:uuid:2e82c1f6-a085-4c72-9da3-8640a32e42ab"
+_PATIENT_ID = "urn:uuid:58a6f841-87b3-4a3e-92fd-a8ffeff98427"
+_EVENT = "urn:uuid:2c6b8cb7-8b2a-4051-b291-b1ae6a575ef4"
+_TYPE = "urn:uuid:f0306f51-975f-434e-a61c-c59651d33983"
+_PRACTICE = "urn:uuid:cccf5598-8b07-4b77-a05e-ae952c785ead"
+_REFERENCES = "urn:ihe:iti:xds:2013:referenceIdList"
+_MAX_ENTRY_ELEMENTS = 2000  # a usual entry has about 100
+_ERROR_CODE = re.compile(r"XDS[A-Za-z]{1,60}\Z")
+_UNESCAPED = {escape: chr(character) for character, escape in HL7_ESCAPES.items()}
+_ESCAPE = re.compile(r"\\[ESTRF]\\")
+
+
+class DocumentEntry(NamedTuple):
+    """A DocumentEntry. What it leaves out is empty."""
+
+    unique_id: str
+    repository: str
+    home: str = ""  # a bare OID
+    patient: str = ""  # the bare id
+    patient_domain: str = ""
+    hash: str = ""
+    size: int | None = None
+    title: str = ""
+    start_time: str = ""  # UTC
+    references: tuple[ReferenceId, ...] = ()
+    events: tuple[CodedValue, ...] = ()
+    types: tuple[CodedValue, ...] = ()
+    practices: tuple[CodedValue, ...] = ()
+    patient_name: str = ""  # these three in DICOM's form
+    birth_date: str = ""
+    sex: str = ""
+
+    @property
+    def studies(self) -> list[str]:
+        return [each.id for each in self.references if each.kind == STUDY]
+
+    @property
+    def accessions(self) -> list[ReferenceId]:
+        return [each for each in self.references if each.kind == ACCESSION]
+
+    @property
+    def modalities(self) -> list[str]:
+        """Regions may be of DICOM's scheme too, but their codes are numbers."""
+        return [c.code for c in self.events if c.scheme in (DCM, "DCM") and not c.code.isdigit()]
+
+
+def _unescaped(text: str) -> str:
+    return _ESCAPE.sub(lambda found: _UNESCAPED[found[0]], text)
+
+
+def read_cxi(text: str) -> ReferenceId:
+    identifier, _, _, authority, kind, *_ = f"{text}^^^^".split("^")
+    namespace, issuer, *_ = f"{authority}&".split("&")
+    return ReferenceId(_unescaped(identifier), kind, _unescaped(issuer), _unescaped(namespace))
+
+
+def _person_name(xpn: str) -> str:
+    family, given, middle, suffix, prefix, *_ = f"{xpn.partition('~')[0]}^^^^".split("^")
+    return "^".join(map(_unescaped, (family.partition("&")[0], given, middle, prefix, suffix))).rstrip("^")
+
+
+class QueryResponseReader:
+    """A BodyHandler for an AdhocQueryResponse. It leaves out deprecated entries."""
+
+    def __init__(self, most_entries: int) -> None:
+        self.status = ""  # Success, PartialSuccess or Failure, under whichever prefix
+        self.entries: list[DocumentEntry] = []
+        self.errors: list[str] = []  # codes alone: a registry's own words may name its hosts, or the patient
+        self.unusable = 0  # objects that are too large, or do not say where a document is
+        self.surplus = 0
+        self._most = most_entries
+        self._begin({})
+
+    def _begin(self, attributes: dict[str, str]) -> None:
+        self._home = bare(attributes.get("home", "").strip())
+        self._slots: dict[str, list[str]] = {}
+        self._ids: dict[str, str] = {}
+        self._codes: list[tuple[str, CodedValue]] = []
+        self._slot = self._title = ""
+        self._deprecated = attributes.get("status", "").strip().endswith("Deprecated")
+        self._elements = 0
+
+    def opened(self, path: list[str], attributes: dict[str, str]) -> None:
+        def given(name: str) -> str:
+            return attributes.get(name, "").strip()
+
+        if path[0] != _ROOT:
+            raise SoapFault("the body is not an AdhocQueryResponse")
+        if len(path) == 1:
+            self.status = given("status").rpartition(":")[2]
+        elif path[-1] == "registryerror":
+            code = given("errorCode") if _ERROR_CODE.match(given("errorCode")) else "another error"
+            if code not in self.errors and len(self.errors) < 8:
+                self.errors.append(code)
+        elif path == _ENTRY:
+            self._begin(attributes)
+        elif path[:3] == _ENTRY:
+            self._elements += 1
+            if self._oversized:
+                return
+            match path[3:]:
+                case [*_, "slot"]:
+                    self._slot = given("name")
+                case ["name", "localizedstring"]:
+                    self._title = given("value")
+                case ["externalidentifier"]:
+                    self._ids[given("identificationScheme").lower()] = given("value")
+                case ["classification"]:
+                    coded = CodedValue(given("nodeRepresentation"), "")
+                    self._codes.append((given("classificationScheme").lower(), coded))
+                case ["classification", "name", "localizedstring"]:
+                    self._amend(meaning=given("value"))
+
+    @property
+    def _oversized(self) -> bool:
+        return self._elements > _MAX_ENTRY_ELEMENTS
+
+    def _amend(self, **changes: str) -> None:
+        kind, coded = self._codes[-1]
+        self._codes[-1] = kind, coded._replace(**changes)
+
+    def takes(self, path: list[str], text: str) -> bool:
+        return False
+
+    def closed(self, path: list[str], text: str) -> None:
+        if path == _ENTRY:
+            if not self._deprecated:
+                self._end()
+        elif path[:3] == _ENTRY and path[-1] == "value" and not self._oversized:
+            if path[3] == "slot":
+                self._slots.setdefault(self._slot, []).append(text)
+            elif path[3] == "classification" and self._slot == "codingScheme":
+                self._amend(scheme=bare(text))
+
+    def _end(self) -> None:
+        def slot(name: str) -> str:
+            return self._slots.get(name, [""])[0]
+
+        def codes(wanted: str) -> tuple[CodedValue, ...]:
+            return tuple(coded for kind, coded in self._codes if kind == wanted)
+
+        lines = reversed(self._slots.get("sourcePatientInfo", []))
+        info = {name: value for name, _, value in (line.partition("|") for line in lines)}
+        patient, size = read_cxi(self._ids.get(_PATIENT_ID, "")), slot("size")
+        entry = DocumentEntry(
+            unique_id=self._ids.get(_UNIQUE_ID, ""),
+            repository=bare(slot("repositoryUniqueId")),
+            home=self._home,
+            patient=patient.id,
+            patient_domain=patient.issuer,
+            hash=slot("hash").lower(),
+            size=int(size) if re.fullmatch("[0-9]{1,18}", size) else None,
+            title=self._title,
+            start_time=slot("serviceStartTime"),
+            references=tuple(map(read_cxi, self._slots.get(_REFERENCES, ()))),
+            events=codes(_EVENT),
+            types=codes(_TYPE),
+            practices=codes(_PRACTICE),
+            patient_name=_person_name(info.get("PID-5", "")),
+            birth_date=info.get("PID-7", "")[:8],
+            sex=info.get("PID-8", ""),
+        )
+        if not entry.unique_id or not entry.repository or self._oversized:
+            self.unusable += 1
+        elif len(self.entries) < self._most:
+            self.entries.append(entry)
+        else:
+            self.surplus += 1
+
+    def finish(self) -> None:
+        if self.status not in ("Success", "PartialSuccess", "Failure"):
+            raise SoapFault("the body has no AdhocQueryResponse with a known status")

@@ -13,10 +13,8 @@ from xcwado.manifests.reading import ManifestError
 from xcwado.net.runtime import Signal
 from xcwado.refusal import Refusal
 from xcwado.xds.client.auditor import LookupAuditor
-from xcwado.xds.client.consumer import INCOMPLETE, QueryResult, XdsClient
-from xcwado.xds.client.xds_call import PASSED_ON
-from xcwado.xds.soap.registry import DocumentEntry
-from xcwado.xds.soap.stored_query import STUDY, StoredQuery
+from xcwado.xds.client.consumer import INCOMPLETE, PASSED_ON, QueryResult, XdsClient
+from xcwado.xds.soap.stored_query import STUDY, DocumentEntry, StoredQuery
 from xcwado.xds.wia.locations import RegisteredManifest
 
 UNKNOWN_STUDY = "no recent search here found this study; search by PatientID and IssuerOfPatientID first"

@@ -17,7 +17,7 @@ from xcwado.manifests.folder import Locations
 from xcwado.manifests.model import Listing
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal
-from xcwado.xds.soap.registry import DocumentEntry
+from xcwado.xds.soap.stored_query import DocumentEntry
 
 
 class RegisteredManifest(NamedTuple):

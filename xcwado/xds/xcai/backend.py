@@ -14,9 +14,9 @@ from xcwado.manifests.folder import ManifestFolder
 from xcwado.manifests.model import Listing
 from xcwado.net.runtime import start_task
 from xcwado.refusal import Refusal
-from xcwado.xds.client.soap_call import Mailbox
-from xcwado.xds.xcai.derived import DerivedStream, StagedInstanceCache
-from xcwado.xds.xcai.retrieve_call import RetrieveCall
+from xcwado.xds.client.soap_call import AsyncCalls
+from xcwado.xds.xcai.backend_call import RetrieveCall
+from xcwado.xds.xcai.backend_derived import DerivedStream, StagedInstanceCache
 from xcwado.xds.xcai.staging import StagingFile
 
 _UID = re.compile(r"[0-9][0-9.]{0,63}\Z")
@@ -46,24 +46,24 @@ class SoapBackend:
     def __init__(
         self,
         http: HttpUpstream,
-        mailbox: Mailbox,
-        open_stage: Callable[[Callable[[], None]], StagingFile],
+        async_calls: AsyncCalls,
+        open_staging_file: Callable[[Callable[[], None]], StagingFile],
         budget: DecodingBudget,
     ) -> None:
         self.party, self.hosts = http.party, http.hosts
         self.transaction = "RAD-75" if http.is_gateway else "RAD-69"
-        self.http, self.mailbox = http, mailbox
-        self.holdings = StagedInstanceCache(http, open_stage, budget)
+        self.http, self.async_calls = http, async_calls
+        self.cache = StagedInstanceCache(http, open_staging_file, budget)
         folder = http.upstream.manifests
         self.catalogue = ManifestFolder(http.runtime, folder, http.limits) if folder else None
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         if retrieval.batch is not None:
-            return RetrieveCall(self.http, self.mailbox, retrieval.batch, retrieval, sink)
+            return RetrieveCall(self.http, self.async_calls, retrieval.batch, retrieval, sink)
         return _Listed(self, retrieval, sink)
 
     def close(self) -> None:
-        self.holdings.close()
+        self.cache.close()
 
 
 class _Listed(StreamWrapper):
@@ -83,11 +83,11 @@ class _Listed(StreamWrapper):
         if kind == "thumbnail":  # of an instance from each of a few series, since some are not pictures
             documents = list({each.series: each for each in documents}.values())[:_THUMBNAIL_SERIES]
         batch = BatchRequest(documents, syntaxes_for(retrieval) if kind == "instances" else EVERY_SYNTAX)
-        ordering = partial(RetrieveCall, backend.http, backend.mailbox, batch, retrieval)
+        open_call = partial(RetrieveCall, backend.http, backend.async_calls, batch, retrieval)
         if self.sink is not None and kind == "instances":
-            self.begin(ordering(self.sink))
+            self.begin(open_call(self.sink))
         elif self.sink is not None:
-            self.begin(DerivedStream(backend.holdings, ordering, retrieval, self.sink))
+            self.begin(DerivedStream(backend.cache, open_call, retrieval, self.sink))
 
     async def _listing(self) -> Listing:
         backend, resource = self._backend, self._retrieval.target.resource

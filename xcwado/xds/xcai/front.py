@@ -12,18 +12,21 @@ from xcwado.dicomweb.uri import Resource
 from xcwado.gateway.context import RequestContext
 from xcwado.net.channel import Request
 from xcwado.refusal import Refusal, place_of, unavailable
-from xcwado.xds.soap.envelope import Addressing, EnvelopeReader
-from xcwado.xds.soap.fault import SoapFault
+from xcwado.xds.soap.envelope import (
+    PLAIN_TYPE,
+    Addressing,
+    EnvelopeReader,
+    SoapFault,
+    fault_envelope,
+    new_message_id,
+)
 from xcwado.xds.soap.mtom import MessageReader
 from xcwado.xds.soap.names import ANONYMOUS, RAD_69, RAD_75
-from xcwado.xds.soap.request import RetrieveRequestReader
-from xcwado.xds.soap.writing import PLAIN_TYPE, fault_envelope, new_message_id
+from xcwado.xds.soap.retrieve_request import RetrieveRequestReader
 from xcwado.xds.soap.wsdl import wsdl
-from xcwado.xds.xcai.async_response import AsyncResponse
-from xcwado.xds.xcai.incoming_response import IncomingResponse
-from xcwado.xds.xcai.job import RetrieveJob
-from xcwado.xds.xcai.plan import make_plan
-from xcwado.xds.xcai.response import MtomResponse, ResponseAddressing
+from xcwado.xds.xcai.backend_async import IncomingResponse
+from xcwado.xds.xcai.front_job import RetrieveJob, make_plan
+from xcwado.xds.xcai.front_response import AsyncResponse, MtomResponse, ResponseAddressing
 from xcwado.xds.xcai.services import XcaiServices
 
 log = Logger("xcwado")
@@ -81,7 +84,7 @@ class _Reception:
             elif request.fields.get(b"content-encoding", [b"identity"])[0].lower() != b"identity":
                 raise SoapFault("a request with a Content-Encoding is not supported")
             elif is_answer:
-                IncomingResponse(context, self._services.mailbox, self._refuse).upload.start()
+                IncomingResponse(context, self._services.async_calls, self._refuse).upload.start()
             else:
                 self._read()
         except Exception as error:  # noqa: BLE001 - every one ends in a reply

@@ -8,8 +8,8 @@ from xcwado.backends.base import ABSENT, FailureKind, InstanceFailure, InstanceR
 from xcwado.dicomweb.multipart import PartHandler
 from xcwado.text import escaped
 from xcwado.xds.soap import names
-from xcwado.xds.soap.fault import SoapFault
-from xcwado.xds.soap.request import check_include, identifiers
+from xcwado.xds.soap.envelope import SoapFault
+from xcwado.xds.soap.retrieve_request import check_include, identifiers
 
 _ROOT = "retrievedocumentsetresponse"
 _ENTRY = [_ROOT, "documentresponse"]
@@ -24,7 +24,7 @@ NO_SYNTAX = InstanceFailure(
 UNEXPLAINED = InstanceFailure(FailureKind.SOURCE_ERROR, "the peer sent neither it nor an error")
 _FAILED = InstanceFailure(FailureKind.SOURCE_ERROR, "the peer reported an error")
 # A peer's own words may name its hosts, so only its code is passed on. The codes are an open set.
-_PROBLEMS = {
+_FAILURES_BY_CODE = {
     **dict.fromkeys((names.ERROR_CODES[ABSENT.kind], "XDSMissingDocument", "XDSIUnknownIdsUid"), ABSENT),
     "urn:dicom:wado:0007": NO_SYNTAX,
     **{
@@ -41,9 +41,9 @@ _PROBLEMS = {
 }
 
 
-def _problem(code: str, context: str) -> InstanceFailure:
+def _failure_for(code: str, context: str) -> InstanceFailure:
     about_syntax = "transfersyntax" in context.lower().replace(" ", "")  # which has no code of its own
-    return _PROBLEMS.get(code) or (NO_SYNTAX if about_syntax else _FAILED)
+    return _FAILURES_BY_CODE.get(code) or (NO_SYNTAX if about_syntax else _FAILED)
 
 
 class RetrieveResponseReader:
@@ -52,8 +52,8 @@ class RetrieveResponseReader:
     def __init__(self, asked: Container[str], inline: PartHandler) -> None:
         self.status = ""  # Success, PartialSuccess or Failure, under whichever prefix
         self.listed: set[str] = set()  # of those that were asked for
-        self.problems: dict[str, InstanceFailure] = {}
-        self.other_problem: InstanceFailure | None = None  # the first that names no document
+        self.failures: dict[str, InstanceFailure] = {}
+        self.general_failure: InstanceFailure | None = None  # the first that names no document
         self.has_inline = False
         self._asked = asked
         self._current = ""
@@ -74,13 +74,13 @@ class RetrieveResponseReader:
 
     def _error(self, attributes: dict[str, str]) -> None:
         context = attributes.get("codeContext", "")
-        problem = _problem(attributes.get("errorCode", "").strip(), context)
+        failure = _failure_for(attributes.get("errorCode", "").strip(), context)
         # On RAD-75 the location is the community, so the document is named only in the context, if at all.
         words = [attributes.get("location", "").strip(), *_WORD.findall(context)]
         if named := [word for word in words if word in self._asked]:
-            self.problems.update(dict.fromkeys(named, problem))
+            self.failures.update(dict.fromkeys(named, failure))
         else:
-            self.other_problem = self.other_problem or problem
+            self.general_failure = self.general_failure or failure
 
     def takes(self, path: list[str], text: str) -> bool:
         if path != _CONTENT:
@@ -121,31 +121,31 @@ class RetrieveResponseReader:
     @property
     def may_mean_too_many(self) -> bool:
         """Whether all has failed, with no code that gives another reason. There is none for this one."""
-        problems = {*self.problems.values(), self.other_problem or _FAILED}
+        failures = {*self.failures.values(), self.general_failure or _FAILED}
         return self.status == "Failure" and all(
-            each == _FAILED or each.kind is FailureKind.OUT_OF_RESOURCES for each in problems
+            each == _FAILED or each.kind is FailureKind.OUT_OF_RESOURCES for each in failures
         )
 
-    def problem_of(self, instance: str) -> InstanceFailure:
-        return self.problems.get(instance) or self.other_problem or UNEXPLAINED
+    def failure_of(self, instance: str) -> InstanceFailure:
+        return self.failures.get(instance) or self.general_failure or UNEXPLAINED
 
 
 def response_body(
     sent: Iterable[tuple[InstanceRef, str]],
-    problems: Mapping[InstanceRef, InstanceFailure],
+    failures: Mapping[InstanceRef, InstanceFailure],
     any_sent: bool,
     location_of: Callable[[InstanceRef], str],
 ) -> Iterator[str]:
     """Each of `sent` has the Content-ID of its attachment."""
-    status = names.SUCCESS if not problems else names.PARTIAL_SUCCESS if any_sent else names.FAILURE
+    status = names.SUCCESS if not failures else names.PARTIAL_SUCCESS if any_sent else names.FAILURE
     yield f'<x:RetrieveDocumentSetResponse xmlns:x="{names.XDS}" xmlns:xop="{names.XOP}">'
     yield f'<rs:RegistryResponse xmlns:rs="{names.RS}" status="{status}">'
-    if problems:
+    if failures:
         yield f'<rs:RegistryErrorList highestSeverity="{names.ERROR}">'
-        for document, problem in problems.items():
+        for document, failure in failures.items():
             yield (
-                f'<rs:RegistryError errorCode="{names.ERROR_CODES[problem.kind]}" severity="{names.ERROR}" '
-                f'codeContext="{escaped(f"instance {document.instance} is not sent: {problem.text}")}" '
+                f'<rs:RegistryError errorCode="{names.ERROR_CODES[failure.kind]}" severity="{names.ERROR}" '
+                f'codeContext="{escaped(f"instance {document.instance} is not sent: {failure.text}")}" '
                 f'location="{escaped(location_of(document))}"/>'
             )
         yield "</rs:RegistryErrorList>"

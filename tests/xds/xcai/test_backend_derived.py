@@ -9,7 +9,7 @@ import pydicom
 from tests.backends.test_published import manifest
 from tests.support.case import COMMUNITY, GatewayCase, url
 from tests.support.wire import until
-from xcwado.xds.xcai.derived import LINGER_SECONDS
+from xcwado.xds.xcai.backend_derived import LINGER_SECONDS
 
 ALL = {"resources": ["instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata", "search"]}
 FILES = Path(pydicom.__file__).parent / "data/test_files"

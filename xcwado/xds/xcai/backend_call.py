@@ -19,11 +19,11 @@ from xcwado.dicomweb.multipart import PartHandler, PartHeaders, closing_delimite
 from xcwado.dicomweb.warnings import incomplete
 from xcwado.net.records import Piece
 from xcwado.refusal import Refusal, unavailable
-from xcwado.xds.client.soap_call import Mailbox, SoapCall
+from xcwado.xds.client.soap_call import AsyncCalls, SoapCall
 from xcwado.xds.soap.envelope import BodyHandler
 from xcwado.xds.soap.names import ERROR_CODES, RAD_69, RAD_75
-from xcwado.xds.soap.request import request_body
-from xcwado.xds.soap.response import NO_SYNTAX, RetrieveResponseReader
+from xcwado.xds.soap.retrieve_request import request_body
+from xcwado.xds.soap.retrieve_response import NO_SYNTAX, RetrieveResponseReader
 
 
 class _Request(SoapCall):
@@ -32,13 +32,13 @@ class _Request(SoapCall):
     def __init__(
         self,
         http: HttpUpstream,
-        mailbox: Mailbox,
+        async_calls: AsyncCalls,
         retrieval: Retrieval,
         batch: BatchRequest,
         gate: Gate,
         sink: Sink,
     ) -> None:
-        super().__init__(http, mailbox, RAD_75 if http.is_gateway else RAD_69, retrieval, sink)
+        super().__init__(http, async_calls, RAD_75 if http.is_gateway else RAD_69, retrieval, sink)
         self.documents, self._syntaxes = batch.documents, batch.syntaxes
         self.uids = frozenset(document.instance for document in batch.documents)
         self.response = RetrieveResponseReader(self.uids, gate)
@@ -74,10 +74,15 @@ class RetrieveCall(StreamWrapper):
     _request: _Request
 
     def __init__(
-        self, http: HttpUpstream, mailbox: Mailbox, batch: BatchRequest, retrieval: Retrieval, sink: Sink
+        self,
+        http: HttpUpstream,
+        async_calls: AsyncCalls,
+        batch: BatchRequest,
+        retrieval: Retrieval,
+        sink: Sink,
     ) -> None:
         super().__init__(sink)
-        self._http, self._mailbox, self._batch, self._retrieval = http, mailbox, batch, retrieval
+        self._http, self._async_calls, self._batch, self._retrieval = http, async_calls, batch, retrieval
         self._compared = retrieval.batch is batch
         self._awaited = {document.instance: document for document in batch.documents}
         self._unasked = deque(batch.documents)
@@ -95,7 +100,7 @@ class RetrieveCall(StreamWrapper):
         try:
             gate = Gate(partial(instance_reader, self._http.limits), self._admit, self)
             batch = BatchRequest(documents, self._batch.syntaxes)
-            self._request = _Request(self._http, self._mailbox, self._retrieval, batch, gate, self)
+            self._request = _Request(self._http, self._async_calls, self._retrieval, batch, gate, self)
             self.begin(self._request)
         except Exception as error:  # noqa: BLE001 - the request before it has ended, and cannot end the reply
             self.fail(error)
@@ -106,12 +111,12 @@ class RetrieveCall(StreamWrapper):
             return False
         # Many sources look an instance up by its own UID alone, and the record must name the true study.
         if header.study not in ("", document.study):
-            self._batch.problems[document.instance] = ABSENT
+            self._batch.failures[document.instance] = ABSENT
             return False
         if header.transfer_syntax not in self._batch.syntaxes:
-            self._batch.problems[document.instance] = NO_SYNTAX
+            self._batch.failures[document.instance] = NO_SYNTAX
             return False
-        self._batch.problems.pop(document.instance, None)
+        self._batch.failures.pop(document.instance, None)
         del self._awaited[document.instance]
         self._syntax = header.transfer_syntax
         return True
@@ -187,17 +192,17 @@ class RetrieveCall(StreamWrapper):
     def _explain(self, instances: Iterable[str]) -> None:
         for uid in instances:
             if uid in self._awaited:
-                self._batch.problems.setdefault(uid, self._request.response.problem_of(uid))
+                self._batch.failures.setdefault(uid, self._request.response.failure_of(uid))
 
     def _begin_reply(self, answered: bool) -> None:
         batch, request = self._batch, self._request
         if answered or request.has_listed_all:
             self._explain(request.uids - request.response.listed)
-            short = any(uid in batch.problems for uid in self._awaited)
+            short = any(uid in batch.failures for uid in self._awaited)
             if not self._unasked:
-                batch.promised = {d.instance for d in batch.documents if d.instance not in batch.problems}
+                batch.promised = {d.instance for d in batch.documents if d.instance not in batch.failures}
         else:
-            short = bool(batch.problems) or request.response.status not in ("", "Success")
+            short = bool(batch.failures) or request.response.status not in ("", "Success")
         self._status_sent = 206 if short else 200
         warnings = [incomplete("The source did not send every instance")] if short else []
         content_type = f'{MULTIPART}; type="{DICOM}"; boundary={self._boundary.decode()}'
@@ -206,7 +211,7 @@ class RetrieveCall(StreamWrapper):
 
     def _refusal(self) -> Refusal:
         """For when nothing came. A failure says more than an absence."""
-        worst = max((self._batch.problems[uid] for uid in self._awaited), key=lambda problem: problem.status)
+        worst = max((self._batch.failures[uid] for uid in self._awaited), key=lambda failure: failure.status)
         detail = f"{self._http.upstream.url}: {ERROR_CODES[worst.kind]}"
         if worst == ABSENT:
             return Refusal(404, NOT_FOUND, detail)

@@ -3,22 +3,37 @@
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from typing import NamedTuple
 
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+
+from xcwado.audit.events import Party
 from xcwado.audit.spool import SpoolFull
 from xcwado.backends.base import BackendHead, InstanceRef
 from xcwado.backends.streams import CoroutineStream
+from xcwado.config.settings import BaseUrl
 from xcwado.dicomweb.multipart import Discard, PartHandler, PartHeaders
 from xcwado.gateway.bodies import PartWriter
 from xcwado.gateway.context import RequestContext
 from xcwado.gateway.exchange import Exchange
+from xcwado.net.connect import LinkError
+from xcwado.net.posting import StreamedPost
 from xcwado.net.records import CHUNK_BYTES, Piece
 from xcwado.net.runtime import Deadline
 from xcwado.refusal import Refusal
-from xcwado.xds.soap.mtom import Packaging
+from xcwado.xds.soap.envelope import (
+    BODY_START,
+    ENVELOPE_END,
+    PLAIN_TYPE,
+    envelope_start,
+    fault_envelope,
+    in_chunks,
+)
+from xcwado.xds.soap.mtom import MtomFraming
 from xcwado.xds.soap.names import RAD_75, Transaction
-from xcwado.xds.soap.response import response_body
-from xcwado.xds.soap.writing import BODY_START, ENVELOPE_END, envelope_start, in_chunks
-from xcwado.xds.xcai.auditor import SoapAuditor
-from xcwado.xds.xcai.job import RetrieveJob
+from xcwado.xds.soap.retrieve_response import response_body
+from xcwado.xds.xcai.front_auditor import SoapAuditor
+from xcwado.xds.xcai.front_job import RetrieveJob
+from xcwado.xds.xcai.services import XcaiServices
 from xcwado.xds.xcai.staging import Extent
 
 PATIENCE_SECONDS = 20  # well within the usual timeouts for a first byte and for silence
@@ -57,7 +72,7 @@ class MtomResponse(CoroutineStream):
         self._transaction = transaction = heading.transaction
         self._reply_to = heading.to
         self._ledger = SoapAuditor(gathering)
-        self._packaging = Packaging(transaction.response_action)
+        self._packaging = MtomFraming(transaction.response_action)
         self.headers = [(b"Content-Type", self._packaging.content_type)]
         start = envelope_start(
             transaction.response_action, heading.message_id, to=heading.to, relates_to=heading.relates_to
@@ -104,10 +119,10 @@ class MtomResponse(CoroutineStream):
             raise Refusal(
                 502, "an instance that the answer lists did not come, or not as asked", gathering.detail
             )
-        if problems := gathering.problems:
-            why = gathering.detail or next(iter(problems.values())).text
+        if failures := gathering.failures:
+            why = gathering.detail or next(iter(failures.values())).text
             self._exchange.incomplete_reason = (
-                f"{len(problems)} of {len(problems) + self._listed} instances not sent: {why}"
+                f"{len(failures)} of {len(failures) + self._listed} instances not sent: {why}"
             )
         self._ledger.answered = True
         self._output.append(self._packaging.closing())
@@ -127,7 +142,7 @@ class MtomResponse(CoroutineStream):
         sent = ((document, self._packaging.content_id(number)) for document, number in self._numbers.items())
         body = response_body(
             sent,
-            self._gathering.problems,
+            self._gathering.failures,
             bool(documents),
             lambda document: home if self._transaction == RAD_75 else document.instance,
         )
@@ -219,3 +234,73 @@ def _batches(staged: dict[InstanceRef, list[Extent]]) -> Iterator[list[tuple[Ins
                 batch, size = [], 0
     if batch:
         yield batch
+
+
+FIRST_WAIT_SECONDS = 5
+LONGEST_WAIT_SECONDS = 300
+
+log = Logger("xcwado")
+
+
+class AsyncResponse:
+    """An accepted asynchronous request, from its first attempt to its last."""
+
+    def __init__(
+        self,
+        context: RequestContext,
+        services: XcaiServices,
+        gathering: RetrieveJob,
+        heading: ResponseAddressing,
+        base: BaseUrl,
+        target: str,
+    ) -> None:
+        self._context, self._gathering, self._heading = context, gathering, heading
+        self._base, self._target = base, target
+        self._services = services
+        self._attempts = 0
+
+    def start(self) -> None:
+        self._services.pending_replies += 1
+        self._attempt(0)
+
+    def _attempt(self, wait: float) -> None:
+        context, heading = self._context, self._heading
+        runtime, config = context.node.runtime, context.config
+        self._attempts += 1
+        posting = StreamedPost(
+            runtime, self._base, self._target, config.tls, config.settings.limits, context.request.peer
+        )
+        exchange = context.new_exchange(posting)
+        exchange.route = context.exchange.route
+
+        def wording(refusal: Refusal, request_id: str) -> tuple[bytes, bytes]:
+            posting.final = True
+            return PLAIN_TYPE, fault_envelope(refusal, request_id, heading.relates_to, heading.to)
+
+        async def ready() -> None:
+            if wait:
+                await runtime.sleep(wait)
+            await posting.open()
+
+        exchange.wording = wording
+        posting.when_over(lambda reason: self._over(posting, reason, wait))
+        try:
+            MtomResponse(context, exchange, self._gathering, heading, ready).relay()
+        except Exception as error:  # noqa: BLE001 - it posts a fault, whose end frees the rest
+            exchange.fail(error)
+
+    def _over(self, posting: StreamedPost, reason: Failure | None, waited: float) -> None:
+        context, base = self._context, self._base
+        if reason is not None and isinstance(reason.value, LinkError) and reason.value.stage == "tls":
+            party = Party(str(base), base.address.host)
+            context.node.trail.authentication_failed(party, f"TLS with {base} failed: {reason.value}")
+        if reason and not posting.final and self._attempts < context.config.settings.limits.reply_attempts:
+            asked = reason.value.wait_seconds if isinstance(reason.value, LinkError) else 0
+            self._attempt(min(max(waited * 3 or FIRST_WAIT_SECONDS, asked), LONGEST_WAIT_SECONDS))
+            return
+        if reason is not None:
+            log.warn(
+                "request {id}: its answer could not be posted to {base}", id=context.request_id, base=base
+            )
+        self._services.pending_replies -= 1
+        self._gathering.close()

@@ -8,7 +8,7 @@ from itertools import groupby
 from xcwado.backends.base import InstanceRef
 from xcwado.dicom.uid import bare
 from xcwado.text import escaped
-from xcwado.xds.soap.fault import SoapFault
+from xcwado.xds.soap.envelope import SoapFault
 from xcwado.xds.soap.names import RAD, XDS
 
 _ROOT = "retrieveimagingdocumentsetrequest"
@@ -118,3 +118,12 @@ def request_body(documents: Sequence[InstanceRef], syntaxes: Iterable[str]) -> I
         yield "</r:StudyRequest>"
     listed = "".join(f"<r:TransferSyntaxUID>{escaped(uid)}</r:TransferSyntaxUID>" for uid in syntaxes)
     yield f"<r:TransferSyntaxUIDList>{listed}</r:TransferSyntaxUIDList></r:RetrieveImagingDocumentSetRequest>"
+
+
+def document_request_body(home: str, repository: str, document: str) -> Iterator[str]:
+    yield f'<x:RetrieveDocumentSetRequest xmlns:x="{XDS}"><x:DocumentRequest>'
+    if home:
+        yield f"<x:HomeCommunityId>urn:oid:{escaped(home)}</x:HomeCommunityId>"
+    yield f"<x:RepositoryUniqueId>{escaped(repository)}</x:RepositoryUniqueId>"
+    yield f"<x:DocumentUniqueId>{escaped(document)}</x:DocumentUniqueId>"
+    yield "</x:DocumentRequest></x:RetrieveDocumentSetRequest>"

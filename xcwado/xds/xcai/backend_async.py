@@ -5,9 +5,8 @@ from collections.abc import Callable
 from xcwado.backends.base import BackendHead, Sink
 from xcwado.gateway.context import RequestContext
 from xcwado.refusal import Refusal, as_refusal
-from xcwado.xds.client.soap_call import Mailbox
-from xcwado.xds.soap.envelope import EnvelopeReader
-from xcwado.xds.soap.fault import SoapFault
+from xcwado.xds.client.soap_call import AsyncCalls
+from xcwado.xds.soap.envelope import EnvelopeReader, SoapFault
 from xcwado.xds.soap.mtom import MessageReader
 
 _MAX_HELD_BYTES = 1024 * 1024
@@ -18,9 +17,9 @@ class IncomingResponse:
     """Holds the message's start until its RelatesTo is known, and is then the stream of that request."""
 
     def __init__(
-        self, context: RequestContext, mailbox: Mailbox, refuse: Callable[[Exception], None]
+        self, context: RequestContext, async_calls: AsyncCalls, refuse: Callable[[Exception], None]
     ) -> None:
-        self._context, self._mailbox, self._refuse = context, mailbox, refuse
+        self._context, self._async_calls, self._refuse = context, async_calls, refuse
         limits = context.config.settings.limits
         self._content_type = context.request.fields.get(b"content-type", [b""])[0]
         self._envelope = EnvelopeReader(None, limits)
@@ -52,7 +51,7 @@ class IncomingResponse:
             if len(self._held) > _MAX_HELD_BYTES:
                 raise SoapFault("the envelope of an asynchronous answer must be its first part")
         if self._envelope.in_body:
-            asking = self._mailbox.get(self._envelope.addressing.relates_to)
+            asking = self._async_calls.get(self._envelope.addressing.relates_to)
             if asking is None:
                 raise SoapFault(
                     "no request awaits this answer; it may have timed out", subcode="InvalidAddressingHeader"

@@ -34,11 +34,13 @@ class StagedInstances:
     _parts: MultipartReader
     _reader: HeaderReader
 
-    def __init__(self, open_stage: Callable[[Callable[[], None]], StagingFile], limits: Limits) -> None:
+    def __init__(
+        self, open_staging_file: Callable[[Callable[[], None]], StagingFile], limits: Limits
+    ) -> None:
         self.users = 0
         self.refusal: Refusal | None = None
         self.arrived = False
-        self._stage = open_stage(lambda: self._stream.resumeProducing())
+        self._stage = open_staging_file(lambda: self._stream.resumeProducing())
         self.threads = self._stage.window_threads
         self._limits = limits
         self._instances: list[tuple[str, int, StoredInstance]] = []
@@ -120,48 +122,48 @@ class StagedInstanceCache:
     def __init__(
         self,
         http: HttpUpstream,
-        open_stage: Callable[[Callable[[], None]], StagingFile],
+        open_staging_file: Callable[[Callable[[], None]], StagingFile],
         budget: DecodingBudget,
     ) -> None:
         self.http, self.budget = http, budget
-        self._open_stage = open_stage
+        self._open_staging_file = open_staging_file
         self._kept: dict[object, tuple[StagedInstances, Deadline[object]]] = {}
         self._closed = False
 
     def take(self, key: object, batch: Callable[[Sink], Stream]) -> StagedInstances:
         """Requests with the same key, unless it is None, share one. Each must `give_back` what it took."""
         if key in self._kept:
-            holding, linger = self._kept[key]
+            staged, linger = self._kept[key]
             linger.clear()
-            if holding.refusal is None:
-                holding.users += 1
-                return holding
+            if staged.refusal is None:
+                staged.users += 1
+                return staged
             self._forget(key)
-        holding = StagedInstances(self._open_stage, self.http.limits)
-        holding.users += 1
+        staged = StagedInstances(self._open_staging_file, self.http.limits)
+        staged.users += 1
         if key is not None and not self._closed:
-            self._kept[key] = holding, Deadline(self.http.runtime.clock, self._forget)
+            self._kept[key] = staged, Deadline(self.http.runtime.clock, self._forget)
             if len(self._kept) > _MAX_LINGERING:
                 self._forget(next(iter(self._kept)))
-        holding.fill(batch(holding))
-        return holding
+        staged.fill(batch(staged))
+        return staged
 
-    def give_back(self, key: object, holding: StagedInstances) -> None:
-        holding.users -= 1
-        if holding.users:
+    def give_back(self, key: object, staged: StagedInstances) -> None:
+        staged.users -= 1
+        if staged.users:
             return
-        if key not in self._kept or self._kept[key][0] is not holding:
-            holding.close()
-        elif holding.arrived:
+        if key not in self._kept or self._kept[key][0] is not staged:
+            staged.close()
+        elif staged.arrived:
             self._kept[key][1].set(LINGER_SECONDS, key)
         else:
             self._forget(key)
 
     def _forget(self, key: object) -> None:
-        holding, linger = self._kept.pop(key)
+        staged, linger = self._kept.pop(key)
         linger.close()
-        if not holding.users:
-            holding.close()
+        if not staged.users:
+            staged.close()
 
     def close(self) -> None:
         self._closed = True
@@ -171,27 +173,27 @@ class StagedInstanceCache:
 
 class DerivedStream(RepresentationStream):
     def __init__(
-        self, holdings: StagedInstanceCache, batch: Callable[[Sink], Stream], retrieval: Retrieval, sink: Sink
+        self, cache: StagedInstanceCache, batch: Callable[[Sink], Stream], retrieval: Retrieval, sink: Sink
     ) -> None:
-        http, target = holdings.http, retrieval.target
-        super().__init__(http.runtime, http.limits, holdings.budget, retrieval, sink)
-        self._holdings, self._batch = holdings, batch
-        self._holding: StagedInstances | None = None
+        http, target = cache.http, retrieval.target
+        super().__init__(http.runtime, http.limits, cache.budget, retrieval, sink)
+        self._cache, self._batch = cache, batch
+        self._staged: StagedInstances | None = None
         self._key: object = None
         if target.resource.instance:
             self._key = target.community, target.location, target.resource[2:], http.caller_key(retrieval)
 
     async def found(self) -> FoundInstances:
         self.deadline.clear()  # the peer has timeouts of its own
-        self._holding = self._holding or self._holdings.take(self._key, self._batch)
+        self._staged = self._staged or self._cache.take(self._key, self._batch)
         seconds = max(self.limits.first_byte_seconds, self.limits.silence_seconds)
-        self.runtime = self.runtime.using(self._holding.threads, seconds)
-        found = await self._holding.found()
+        self.runtime = self.runtime.using(self._staged.threads, seconds)
+        found = await self._staged.found()
         self.deadline.set(self.limits.first_byte_seconds, self.limits.first_byte_seconds)
         return found.among(self.retrieval.only)
 
     def stopProducing(self) -> None:
         super().stopProducing()
-        holding, self._holding = self._holding, None
-        if holding is not None:
-            self._holdings.give_back(self._key, holding)
+        staged, self._staged = self._staged, None
+        if staged is not None:
+            self._cache.give_back(self._key, staged)

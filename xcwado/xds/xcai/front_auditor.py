@@ -12,7 +12,7 @@ from xcwado.dicomweb.multipart import PartHandler
 from xcwado.gateway.auditors.retrieve import RetrieveAuditor, progress_of
 from xcwado.gateway.context import RequestContext
 from xcwado.xds.soap.names import ERROR_CODES
-from xcwado.xds.xcai.job import RetrieveJob
+from xcwado.xds.xcai.front_job import RetrieveJob
 
 _Study = tuple[str, str, str]  # community, location and study
 
@@ -33,7 +33,7 @@ class SoapAuditor:
         plan = self._gathering.plan
         groups: list[tuple[Backend | None, Sequence[InstanceRef]]] = [
             *((self._gathering.backends[place], documents) for place, documents in plan.errands.items()),
-            (None, list(plan.problems)),
+            (None, list(plan.failures)),
         ]
         studies: dict[_Study, tuple[Backend | None, InstanceRef]] = {}
         for backend, documents in groups:
@@ -75,9 +75,9 @@ class SoapAuditor:
     def close(self, outcome: int, description: str, disclosed: bool) -> None:
         lacking: dict[_Study, Counter[str]] = {}
         serious = set()
-        for document, problem in self._gathering.problems.items():
-            lacking.setdefault(document[:3], Counter())[f"{ERROR_CODES[problem.kind]}: {problem.text}"] += 1
-            if problem.status >= 500:
+        for document, failure in self._gathering.failures.items():
+            lacking.setdefault(document[:3], Counter())[f"{ERROR_CODES[failure.kind]}: {failure.text}"] += 1
+            if failure.status >= 500:
                 serious.add(document[:3])
         for key, disclosure in self._disclosures.items():
             if self.answered and disclosed:

@@ -4,17 +4,94 @@ The answer's status and list come before its images. So instances wait on a stag
 known, unless there is a single leg and it says at its start what it will bring.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from xcwado.backends.base import FailureKind, InstanceFailure, InstanceRef, Retrieval
+from xcwado.config.settings import Listener, Settings, Upstream
+from xcwado.dicom.uid import is_token
+from xcwado.dicomweb.uri import Resource, Target
+from xcwado.gateway import routing
 from xcwado.gateway.context import RequestContext
+from xcwado.gateway.routing import RouteKind
 from xcwado.net.records import CHUNK_BYTES
 from xcwado.net.runtime import Signal
-from xcwado.xds.xcai.fetch import BackendFetch
-from xcwado.xds.xcai.fetch_request import FetchRequest
-from xcwado.xds.xcai.plan import RetrievePlan
+from xcwado.refusal import Refusal
+from xcwado.xds.soap.envelope import SoapFault
+from xcwado.xds.xcai.front_fetch import BackendFetch, FetchRequest
 from xcwado.xds.xcai.staging import Extent, StagingArea, StagingFull
+
+Place = tuple[RouteKind, str]
+
+_NO_COMMUNITY = InstanceFailure(
+    FailureKind.MISSING_COMMUNITY, "the request gives no HomeCommunityId for it", 400
+)
+_NOT_A_UID = InstanceFailure(
+    FailureKind.UNKNOWN_INSTANCE, "one of its UIDs holds characters that no UID has", 400
+)
+
+
+@dataclass
+class RetrievePlan:
+    own: str  # this community
+    errands: dict[Place, list[InstanceRef]] = field(default_factory=dict)
+    batched: set[Place] = field(default_factory=set)  # those that speak SOAP
+    failures: dict[InstanceRef, InstanceFailure] = field(default_factory=dict)
+
+    def target(self, document: InstanceRef) -> Target:
+        uids = document[2:]
+        resource = Resource("instances", "/studies/{}/series/{}/instances/{}".format(*uids), *uids)
+        return Target(document.community or self.own, document.location, resource, b"", b"", "")
+
+
+def make_plan(documents: Iterable[InstanceRef], listener: Listener, settings: Settings) -> RetrievePlan:
+    """Raises a Fault."""
+    plan = RetrievePlan(settings.community)
+    routes: dict[tuple[str, str], Place | InstanceFailure] = {}
+    studies = set()
+    for document in documents:
+        studies.add(document[:3])
+        if len(studies) > settings.limits.patients:  # each has a record of its own
+            raise SoapFault(f"the request names more than {settings.limits.patients} studies")
+        if document[:2] not in routes:
+            routes[document[:2]] = _route(plan, document, listener, settings)
+        found = routes[document[:2]]
+        if isinstance(found, InstanceFailure):
+            plan.failures[document] = found
+        elif not all(map(is_token, document[2:])):
+            plan.failures[document] = _NOT_A_UID
+        else:
+            plan.errands.setdefault(found, []).append(document)
+    for kind, name in plan.errands:
+        place = (settings.communities if kind == "community" else settings.sources)[name]
+        if isinstance(place, Upstream) and place.soap:
+            plan.batched.add((kind, name))
+    return plan
+
+
+def _route(
+    plan: RetrievePlan, document: InstanceRef, listener: Listener, settings: Settings
+) -> Place | InstanceFailure:
+    # A consumer that knows only XDS-I gives no community, and means a source of its own.
+    if not document.community and (
+        listener.role != "initiating" or document.location not in settings.sources
+    ):
+        return _NO_COMMUNITY
+    target = plan.target(document)
+    try:
+        route = routing.route(target, listener, settings)
+    except Refusal as refusal:
+        is_own = target.community == settings.community
+        return InstanceFailure(
+            FailureKind.UNKNOWN_LOCATION if is_own else FailureKind.UNKNOWN_COMMUNITY, refusal.cause, 404
+        )
+    if not is_token(document.location):
+        return InstanceFailure(
+            FailureKind.UNKNOWN_LOCATION, "its RepositoryUniqueId is not a valid identifier", 400
+        )
+    return route.kind, route.name
+
 
 _MAX_STREAMED = 10_000  # their list is written in one go
 _NO_ROOM = InstanceFailure(
@@ -45,14 +122,14 @@ class InstanceWriter(Protocol):
 
 
 class RetrieveJob:
-    """The outcome of each instance of a plan: it is `staged`, has streamed by, or is in `problems`."""
+    """The outcome of each instance of a plan: it is `staged`, has streamed by, or is in `failures`."""
 
     def __init__(
         self, context: RequestContext, staging: StagingArea, plan: RetrievePlan, syntaxes: Sequence[str]
     ) -> None:
         config = context.config
         self.plan = plan
-        self.problems = dict(plan.problems)
+        self.failures = dict(plan.failures)
         self.staged: dict[InstanceRef, list[Extent]] = {}
         self.detail = ""  # of the first failure, for the operator
         self.stage = staging.open(config.settings, self._drained)
@@ -94,7 +171,7 @@ class RetrieveJob:
         except StagingFull as error:
             self.detail = str(error)
             for document in [d for d, extents in self.staged.items() if sum(extents[-1]) > self.stage.intact]:
-                self.problems[document] = _NO_ROOM
+                self.failures[document] = _NO_ROOM
                 del self.staged[document]
 
     def _errand_done(self) -> None:
@@ -127,8 +204,8 @@ class RetrieveJob:
         via = (*context.hops, context.config.pseudonym)
         return Retrieval(self.plan.target(document), context.request.fields, context.request_id, via)
 
-    def failed(self, document: InstanceRef, problem: InstanceFailure, detail: str) -> None:
-        self.problems[document] = problem
+    def failed(self, document: InstanceRef, failure: InstanceFailure, detail: str) -> None:
+        self.failures[document] = failure
         self.detail = self.detail or detail
 
     def began(self, leg: FetchRequest, document: InstanceRef) -> None:
@@ -141,11 +218,11 @@ class RetrieveJob:
 
     def _try_streaming(self, leg: FetchRequest, passage: InstanceWriter) -> None:
         promised = leg.promised
-        if promised is None or len(leg.awaited) + len(self.problems) > _MAX_STREAMED:
+        if promised is None or len(leg.awaited) + len(self.failures) > _MAX_STREAMED:
             self._passage = None
             return
         self.streaming = True
-        self.problems |= {d: leg.problem_of(uid) for uid, d in leg.awaited.items() if uid not in promised}
+        self.failures |= {d: leg.failure_of(uid) for uid, d in leg.awaited.items() if uid not in promised}
         passage.listed([document for uid, document in leg.awaited.items() if uid in promised])
 
     def data(self, leg: FetchRequest, data: bytes, start: int, end: int) -> None:
