@@ -7,15 +7,11 @@ from xcwado.dicom.syntaxes import EXPLICIT
 from xcwado.dicomweb.multipart import Discard
 from xcwado.xds.soap import names
 from xcwado.xds.soap.envelope import (
-    BODY_START,
-    ENVELOPE_END,
-    PLAIN_TYPE,
     EnvelopeReader,
     SoapFault,
-    envelope_start,
     new_message_id,
 )
-from xcwado.xds.soap.mtom import MessageReader, MtomFraming
+from xcwado.xds.soap.mtom import MessageReader, request_framing
 from xcwado.xds.soap.retrieve_request import request_body
 from xcwado.xds.soap.retrieve_response import UNEXPLAINED, RetrieveResponseReader
 from xcwado.xds.soap.stored_query import QueryResponseReader
@@ -44,12 +40,8 @@ def request(kind: Kind, to: str, document: InstanceRef) -> tuple[bytes, bytes]:
 
 
 def message(transaction: names.Transaction, to: str, content: str) -> tuple[bytes, bytes]:
-    body = envelope_start(transaction.action, new_message_id(), to=to, reply_to=names.ANONYMOUS)
-    body += BODY_START + content.encode() + ENVELOPE_END
-    content_type = PLAIN_TYPE + f'; action="{transaction.action}"'.encode()
-    if transaction.mtom:
-        packaging = MtomFraming(transaction.action)
-        body, content_type = packaging.root() + body + packaging.closing(), packaging.content_type
+    content_type, before, after = request_framing(transaction, new_message_id(), to)
+    body = before + content.encode() + after
     return b"Content-Type: %b\r\nContent-Length: %d\r\n" % (content_type, len(body)), body
 
 

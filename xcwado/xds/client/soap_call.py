@@ -9,17 +9,14 @@ from xcwado.dicomweb.multipart import MultipartError, PartHandler
 from xcwado.net.runtime import Deadline
 from xcwado.refusal import Refusal
 from xcwado.xds.soap.envelope import (
-    BODY_START,
-    ENVELOPE_END,
     BodyHandler,
     EnvelopeReader,
     SoapFault,
-    envelope_start,
     in_chunks,
     new_message_id,
 )
-from xcwado.xds.soap.mtom import MessageReader, MtomFraming
-from xcwado.xds.soap.names import ANONYMOUS, SOAP_XML, Transaction
+from xcwado.xds.soap.mtom import MessageReader, request_framing
+from xcwado.xds.soap.names import ANONYMOUS, Transaction
 
 AsyncCalls = dict[str, "SoapCall"]  # those that await an asynchronous answer, by MessageID
 
@@ -71,14 +68,10 @@ class SoapCall(StreamWrapper):
         raise NotImplementedError
 
     def start(self) -> None:
-        upstream, action = self.http.upstream, self._transaction.action
-        reply_to = str(upstream.reply_url or ANONYMOUS)
-        before = envelope_start(action, self._id, to=str(upstream.url), reply_to=reply_to) + BODY_START
-        after, content_type = ENVELOPE_END, f'{SOAP_XML}; charset=UTF-8; action="{action}"'.encode()
-        if self._transaction.mtom:
-            packaging = MtomFraming(action)
-            before, after = packaging.root() + before, after + packaging.closing()
-            content_type = packaging.content_type
+        upstream = self.http.upstream
+        content_type, before, after = request_framing(
+            self._transaction, self._id, str(upstream.url), str(upstream.reply_url or ANONYMOUS)
+        )
 
         def body() -> Iterator[bytes]:
             chunks = in_chunks(self.request_body())

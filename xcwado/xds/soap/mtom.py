@@ -15,8 +15,15 @@ from xcwado.dicomweb.multipart import (
     part_opening,
     plain_type,
 )
-from xcwado.xds.soap.envelope import EnvelopeReader, SoapFault
-from xcwado.xds.soap.names import SOAP_XML
+from xcwado.xds.soap.envelope import (
+    BODY_START,
+    ENVELOPE_END,
+    PLAIN_TYPE,
+    EnvelopeReader,
+    SoapFault,
+    envelope_start,
+)
+from xcwado.xds.soap.names import ANONYMOUS, SOAP_XML, Transaction
 
 _XOP_XML = "application/xop+xml"
 _XML_TYPES = (SOAP_XML, _XOP_XML, "text/xml", "application/xml")
@@ -122,3 +129,14 @@ class MtomFraming:
             (b"Content-ID", f"<{self.content_id(name)}>".encode()),
         )
         return part_opening(self._boundary, headers, first=name == "root")
+
+
+def request_framing(
+    transaction: Transaction, message_id: str, to: str, reply_to: str = ANONYMOUS
+) -> tuple[bytes, bytes, bytes]:
+    """Return a request's Content-Type, and the bytes that go before and after the content of its Body."""
+    before = envelope_start(transaction.action, message_id, to=to, reply_to=reply_to) + BODY_START
+    if not transaction.mtom:
+        return PLAIN_TYPE + f'; action="{transaction.action}"'.encode(), before, ENVELOPE_END
+    mtom = MtomFraming(transaction.action)
+    return mtom.content_type, mtom.root() + before, ENVELOPE_END + mtom.closing()
