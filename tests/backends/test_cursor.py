@@ -10,13 +10,11 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.qido import JSON
 from xcwado.audit.events import Party
-from xcwado.backends.base import Retrieval
-from xcwado.backends.heads import own_head
+from xcwado.backends.base import Retrieval, own_head
 from xcwado.backends.merge.search import merged_page
+from xcwado.backends.paging import SearchStream
 from xcwado.backends.published.search import filtered_page
-from xcwado.backends.searching.answer import SearchStream
-from xcwado.backends.searching.batch import TURN_BYTES
-from xcwado.backends.searching.cursor import SearchCursor
+from xcwado.backends.search_cursor import TURN_BYTES, SearchCursor
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.search.query import parse_search
 from xcwado.dicomweb.search.results import ResultReader

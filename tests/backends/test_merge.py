@@ -6,8 +6,8 @@ from tests.support.case import LOCATION, GatewayCase
 from tests.support.dicom import CT, MULTIPART, instance, multipart, part
 from tests.support.qido import JSON, XML, Archive, as_xml, result, uids, values
 from tests.support.wire import CHUNKED, Firehose, chunk, response, settle, until
-from xcwado.backends.merge.first_source import HEAD_START_SECONDS
 from xcwado.backends.merge.held import PATIENCE_SECONDS
+from xcwado.backends.merge.streams import HEAD_START_SECONDS
 
 INSTANCE = "/studies/1.2.3/series/4/instances/5"
 ONE, TWO, THREE = (instance(uid=f"1.{n}") for n in (1, 2, 3))

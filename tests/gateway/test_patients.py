@@ -14,8 +14,7 @@ from tests.support.metadata import JSON, as_json, dataset, describing
 from tests.support.wire import CHUNKED, chunk, head, response, settle, until
 from xcwado.backends.base import ReplyContent
 from xcwado.backends.patients import cache
-from xcwado.backends.patients.header import patient_headers, told_patients
-from xcwado.backends.patients.reply import MAX_KEPT_BYTES
+from xcwado.backends.patients.reply import MAX_KEPT_BYTES, patient_headers, read_patient_headers
 from xcwado.backends.streams import SLICE_BYTES
 from xcwado.dicom.header import Header, Patient
 from xcwado.dicomweb.uri import parse_resource
@@ -445,7 +444,7 @@ class Memory(SynchronousTestCase):
 
 class Telling(SynchronousTestCase):
     def told(self, contents):
-        return told_patients({b"x-patient": [value for _, value in patient_headers(contents)]})
+        return read_patient_headers({b"x-patient": [value for _, value in patient_headers(contents)]})
 
     def test_any_text_comes_back_the_same(self):
         generator = random.Random(160)
@@ -468,6 +467,6 @@ class Telling(SynchronousTestCase):
             line = mutated(
                 generator, b"id=P1&name=A%C3%B6&instances=1", [b"%", b"&", b",", b"%ed%a0%80", b"\xb2"]
             )
-            for content in told_patients({b"x-patient": [line]}):
+            for content in read_patient_headers({b"x-patient": [line]}):
                 self.assertGreaterEqual(content.instances, 0)
                 "".join(content.patient or ()).encode()

@@ -10,7 +10,7 @@ from xcwado.audit.events import Party
 from xcwado.dicom.header import Header, Patient
 from xcwado.dicomweb.media import MediaType, parse_media_type, preferences
 from xcwado.dicomweb.uri import Target
-from xcwado.dicomweb.warnings import ReplyWarning, WarningKind
+from xcwado.dicomweb.warnings import ReplyWarning, WarningKind, incomplete
 from xcwado.manifests.model import Listing
 from xcwado.net.http1 import Fields
 from xcwado.refusal import Refusal
@@ -146,7 +146,7 @@ class BackendHead(NamedTuple):
         """Whether something that was asked for may be missing."""
         return any(warning.kind is WarningKind.INCOMPLETE for warning in self.warnings)
 
-    def lacking(self, reasons: Iterable[ReplyWarning]) -> "BackendHead":
+    def with_warnings(self, reasons: Iterable[ReplyWarning]) -> "BackendHead":
         """The same head, with these warnings before its own."""
         return self._replace(warnings=tuple(dict.fromkeys([*reasons, *self.warnings])))
 
@@ -188,3 +188,11 @@ class Backend(Protocol):
 
     def close(self) -> None:
         """It is no longer configured. Transfers in progress go on."""
+
+
+SOME_INSTANCES = incomplete("The source sent only some of the instances")
+
+
+def own_head(status: int, content_type: str, warnings: Iterable[ReplyWarning] = ()) -> BackendHead:
+    fields = {b"content-type": [content_type.encode("latin-1")]}
+    return BackendHead(status, fields, warnings=tuple(dict.fromkeys(warnings)))

@@ -9,7 +9,6 @@ from twisted.internet.defer import Deferred
 from xcwado.audit.events import Party
 from xcwado.backends.base import Retrieval, Sink, Stream
 from xcwado.backends.content_encoding import Inflater
-from xcwado.backends.heads import upstream_head
 from xcwado.config.settings import BaseUrl, Limits, Upstream
 from xcwado.dicomweb.links import follow
 from xcwado.net import retry_after
@@ -22,6 +21,28 @@ from xcwado.refusal import HeaderList, Refusal, as_refusal, own_fault
 
 if TYPE_CHECKING:
     from xcwado.auth.oauth import ClientCredentials
+from collections.abc import Iterable
+
+from xcwado.backends.base import SOME_INSTANCES, BackendHead
+from xcwado.dicomweb.warnings import INCOMPLETE_HEADER, WarningKind, read_warning
+
+_MAX_WARNINGS = 8  # from one upstream
+_INCOMPLETE_FIELD = INCOMPLETE_HEADER.lower()
+
+
+def upstream_head(head: ReplyHead, hosts: Iterable[str], *, ranged: bool) -> BackendHead:
+    """`ranged` says that the request had a Range. Without one, or with a Warning, a 206 lacks instances."""
+    status, fields, length, framed = head
+    given = fields.get(b"warning", ())
+    lacks = _INCOMPLETE_FIELD in fields or (status == 206 and (bool(given) or not ranged))
+    if not given and not lacks:
+        return BackendHead(status, fields, length, framed)
+    kind = WarningKind.INCOMPLETE if lacks else WarningKind.NOTE
+    read = BackendHead(
+        status, fields, length, framed, tuple(read_warning(w, hosts, kind) for w in given[:_MAX_WARNINGS])
+    )
+    return read.with_warnings([SOME_INSTANCES]) if lacks and not read.incomplete else read
+
 
 READABLE = (200, 204, 206)
 REDIRECTS = frozenset({301, 302, 303, 307, 308})
@@ -91,7 +112,7 @@ class HttpUpstream:
         self.credentials = credentials
         self.bases = (upstream.url, *upstream.aliases)
         self.pools = pools
-        self.called = "the remote gateway" if is_gateway else "the source"
+        self.label = "the remote gateway" if is_gateway else "the source"
         self.party: Party | None = Party(str(upstream.url), upstream.url.address.host)
         self.hosts = tuple(base.address.host for base in self.bases)
         self._passed = frozenset({b"accept-charset", b"accept-language", *upstream.forward_headers})
@@ -99,7 +120,7 @@ class HttpUpstream:
         if upstream.authorization:
             self._own_lines += b"Authorization: %b\r\n" % upstream.authorization
 
-    def ask(self, question: UpstreamRequest, sink: Sink) -> Stream:
+    def request(self, question: UpstreamRequest, sink: Sink) -> Stream:
         if self.credentials is None:
             return _Fetch(self, question, sink)
         return _FetchWithToken(self, question, sink, self.credentials)
@@ -176,7 +197,7 @@ class _Fetch:
             self._sink.reply_started(started)
         elif coding in (b"gzip", b"x-gzip", b"deflate") and b"content-range" not in head.fields:
             http = self._http
-            self._inflater = Inflater(http.runtime.reactor, self._call, self._sink, http.called)
+            self._inflater = Inflater(http.runtime.reactor, self._call, self._sink, http.label)
             self._sink.reply_started(started._replace(length=None, framed=True))
         else:
             self._call.stopProducing()
@@ -201,7 +222,7 @@ class _Fetch:
         self._call.paused = paused
 
     def _refusal(self, head: ReplyHead) -> Refusal:
-        status, called = head.status, self._http.called
+        status, called = head.status, self._http.label
         if status in self._question.telling:
             return Refusal(status, f"{called} {_RELAYED[status]}", headers=_retry_header(head))
         meaning = "does not allow this gateway, or this request" if status in (401, 403) else "failed"
@@ -209,7 +230,7 @@ class _Fetch:
 
     def _fail(self, status: int, cause: str, detail: str) -> None:
         where = f"{self._base}: {detail}" if detail else str(self._base)
-        self._sink.reply_failed(Refusal(status, f"{self._http.called} {cause}", where))
+        self._sink.reply_failed(Refusal(status, f"{self._http.label} {cause}", where))
 
     def body_received(self, data: bytes, last: bool) -> None:
         try:

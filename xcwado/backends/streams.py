@@ -55,7 +55,7 @@ class ForwardingStream(StreamWrapper):
 
     _inner: Stream
 
-    def before(self, stream: Stream) -> Stream:
+    def wrap(self, stream: Stream) -> Stream:
         """Itself, as the stream that starts `stream`, whose sink it must be."""
         self._inner = stream
         return self

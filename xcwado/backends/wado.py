@@ -5,9 +5,8 @@ from functools import partial
 from xcwado.backends.base import NOT_FOUND, BackendHead, Retrieval, Sink, Stream
 from xcwado.backends.http import READABLE, HttpUpstream, UpstreamRequest
 from xcwado.backends.patients.cache import PatientCache
-from xcwado.backends.patients.lookup import DECLINED
+from xcwado.backends.patients.lookup import DECLINED, UpstreamPatients
 from xcwado.backends.patients.reply import ReplyWithPatients
-from xcwado.backends.patients.upstream import UpstreamPatients
 from xcwado.backends.streams import RefusedStream, SlicedStream
 from xcwado.config.settings import BaseUrl
 from xcwado.dicomweb.datasets import metadata_type
@@ -59,9 +58,9 @@ class WadoBackend:
             path, lines, readable=readable, ranged=_passes_range(retrieval), base=base, has_links=is_text
         )
         if not is_text:
-            return http.ask(question, sink)
+            return http.request(question, sink)
         relabelled = _Relabelled(http.runtime.reactor, sink)
-        return relabelled.before(http.ask(question, relabelled))
+        return relabelled.wrap(http.request(question, relabelled))
 
     def _linked(self, retrieval: Retrieval) -> tuple[BaseUrl, str] | None:
         """Where a link of the upstream's own leads, if that is one of its configured addresses."""

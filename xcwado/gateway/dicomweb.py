@@ -2,8 +2,8 @@
 
 from xcwado.auth import access
 from xcwado.backends.base import Backend, BackendHead, Opener, Retrieval, Sink, Stream
-from xcwado.backends.merge import union
-from xcwado.backends.patients.header import patient_headers
+from xcwado.backends.merge.streams import open_merged
+from xcwado.backends.patients.reply import patient_headers
 from xcwado.dicomweb.media import accepts_gzip
 from xcwado.dicomweb.search.query import normalise_query
 from xcwado.dicomweb.uri import Target
@@ -78,7 +78,7 @@ def _relay_from_all(context: RequestContext, target: Target, auditor: PartAudito
         auditor.served_from(location)
 
     def opener(retrieval: Retrieval, sink: Sink) -> Stream:
-        return union(sources, retrieval, chosen, sink, context.node.runtime, settings.limits)
+        return open_merged(sources, retrieval, chosen, sink, context.node.runtime, settings.limits)
 
     hosts = tuple(host for source in sources.values() for host in source.hosts)
     relay(context, target, auditor, opener, hosts)

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 from tests.fuzz.target import LIMITS, Parts, expect, target, with_last
 from tests.manifests.documents import dicom_json
 from tests.support.dicom import MULTIPART, multipart, part
-from xcwado.backends.heads import own_head
+from xcwado.backends.base import own_head
 from xcwado.dicomweb.datasets import DataSetSplitter
 from xcwado.dicomweb.metadata import JsonArrayReader, header_of, header_reader
 from xcwado.dicomweb.multipart import MultipartError, MultipartReader

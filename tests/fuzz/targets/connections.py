@@ -1,7 +1,7 @@
 """What arrives on a socket or a pipe: HTTP/1.1, PROXY headers and a worker's messages."""
 
 from tests.fuzz.target import LIMITS, expect, target, text_of
-from xcwado.backends.heads import upstream_head
+from xcwado.backends.http import upstream_head
 from xcwado.net import proxy_protocol
 from xcwado.net.http1 import BodyReader, MalformedReply, ReplyReader, RequestReader
 from xcwado.node.messages import Inbox, LogLine, frame

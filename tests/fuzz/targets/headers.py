@@ -3,7 +3,7 @@
 from functools import partial
 
 from tests.fuzz.target import LIMITS, expect, target
-from xcwado.backends.patients.header import patient_headers, told_patients
+from xcwado.backends.patients.reply import patient_headers, read_patient_headers
 from xcwado.dicomweb import media
 from xcwado.dicomweb.media import Offer, acceptable, byte_range
 from xcwado.dicomweb.rendering import choose_format
@@ -99,7 +99,7 @@ def retry_after_value(data):
     "id=P%2C1&issuer=NORTH&name=M%C3%BCller%5EZo&sop_class=1.2&instances=3, instances=1\nid=2&instances=1"
 )
 def patient_header(data):
-    told = told_patients({b"x-patient": _lines(data)})
+    told = read_patient_headers({b"x-patient": _lines(data)})
     if lines := [value for _, value in patient_headers(told)]:
-        expect(told_patients({b"x-patient": lines}) == told, "told on, it names another patient")
+        expect(read_patient_headers({b"x-patient": lines}) == told, "told on, it names another patient")
     return told

@@ -2,12 +2,122 @@
 
 from hashlib import sha256
 
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.logger import Logger
+
 from xcwado.auth.tokens.claims import BadToken, Grant, grant_of
-from xcwado.auth.tokens.jwks import PublishedKeys
 from xcwado.auth.tokens.jwt import KeyRing, parse
-from xcwado.config.settings import Limits, ServiceUrl, TokenSettings
-from xcwado.net.runtime import Runtime
-from xcwado.net.tls import TlsContexts
+from xcwado.config.errors import Invalid
+from xcwado.config.settings import Limits, ServiceUrl, SigningKey, TokenSettings
+from xcwado.config.signing_keys import read_published
+from xcwado.net.causes import Cause
+from xcwado.net.connect import LinkError
+from xcwado.net.endpoint import call
+from xcwado.net.runtime import Runtime, Signal
+from xcwado.net.tls import TlsContext, TlsContexts
+from xcwado.refusal import Refusal, unavailable
+
+REFRESH_SECONDS = 300
+RETRY_SECONDS = 10  # between fetches, whatever callers send
+KEEP_SECONDS = 3600  # the last good keys, in an outage
+
+NO_KEYS = "it publishes no usable signing key"
+
+_log = Logger()
+
+
+async def fetch_keys(
+    runtime: Runtime, service: ServiceUrl, tls: TlsContext, limits: Limits
+) -> tuple[SigningKey, ...]:
+    """Raises LinkError."""
+    status, body = await call(
+        runtime, service, tls, limits, {"Accept": "application/jwk-set+json, application/json"}
+    )
+    if status != 200:
+        raise LinkError("http", f"it answered {status}", Cause.UNUSABLE_ANSWER)
+    try:
+        return read_published(body)
+    except Invalid as error:
+        raise LinkError("http", f"its answer cannot be used: {error}", Cause.UNUSABLE_ANSWER) from None
+
+
+class PublishedKeys:
+    def __init__(self, runtime: Runtime, service: ServiceUrl, tls: TlsContext, limits: Limits) -> None:
+        self._runtime, self._service, self._tls, self._limits = runtime, service, tls, limits
+        self._ring = KeyRing(())
+        self._fetched = self._tried = float("-inf")
+        self._fetching: Deferred[None] | None = None
+        self._settled = Signal()
+        self._waiting = 0
+        self.problem = ""  # with the last fetch
+
+    async def current(self) -> KeyRing:
+        """The same object for as long as the keys are the same."""
+        if not self._within(self._fetched, REFRESH_SECONDS) or not self._ring.keys:
+            if self.problem and self._usable:
+                self._begin()  # one wait for a server that is down is enough
+            else:
+                return await self.renewed()
+        return self._ring
+
+    async def renewed(self) -> KeyRing:
+        """After a new fetch, unless there has just been one."""
+        self._begin()
+        if self._fetching is not None:
+            self._waiting += 1
+            try:
+                await self._settled.wait()
+            finally:
+                self._waiting -= 1
+        if not self._usable:
+            raise self.outage()
+        return self._ring
+
+    def outage(self) -> Refusal:
+        return unavailable(
+            "the keys to check tokens with cannot be had", f"{self._service.base}: {self.problem}"
+        )
+
+    def close(self) -> None:
+        """Requests that wait for a fetch still get their answer."""
+        if self._fetching is not None and not self._waiting:
+            self._fetching.cancel()
+
+    @property
+    def _usable(self) -> bool:
+        return bool(self._ring.keys) and self._within(self._fetched, KEEP_SECONDS)
+
+    def _within(self, moment: float, seconds: float) -> bool:
+        # The clock may have been set back.
+        return abs(self._runtime.clock.seconds() - moment) < seconds
+
+    def _begin(self) -> None:
+        if self._fetching is None and not self._within(self._tried, RETRY_SECONDS):
+            self._fetching = Deferred.fromCoroutine(self._fetch())
+            self._fetching.addBoth(self._ended)
+
+    async def _fetch(self) -> None:
+        before = self.problem
+        try:
+            keys = await fetch_keys(self._runtime, self._service, self._tls, self._limits)
+            if keys != self._ring.keys:  # an issuer that withdraws all its keys is believed
+                self._ring = KeyRing(keys)
+        except CancelledError:
+            return
+        except Exception as error:  # noqa: BLE001 - whatever it is, those who wait get a 503 that names it
+            self.problem = str(LinkError.raised(error))
+        else:
+            self._fetched, self.problem = self._runtime.clock.seconds(), "" if keys else NO_KEYS
+        if self.problem and self.problem != before:
+            _log.warn("no token keys from {url}: {why}", url=str(self._service.base), why=self.problem)
+        elif before and not self.problem:
+            _log.info("token keys came from {url} again", url=str(self._service.base))
+
+    def _ended(self, result: object) -> object:
+        self._fetching, self._tried = None, self._runtime.clock.seconds()
+        self._settled.fire()
+        return result
+
 
 REMEMBERED_TOKENS = 1024
 

@@ -3,10 +3,9 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from xcwado.backends.base import BackendHead, Retrieval
+from xcwado.backends.base import BackendHead, Retrieval, own_head
 from xcwado.backends.folder.finder import MOST_COUNTED, IndexPage, IndexSearch
 from xcwado.backends.folder.library import AsyncIndex
-from xcwado.backends.heads import own_head
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.media import MediaType
 from xcwado.dicomweb.search.query import ResultSelector, parse_search

@@ -7,17 +7,62 @@ turn that would answer: a small one is kept meanwhile, and a large one is droppe
 
 import re
 from collections.abc import Sequence
+from urllib.parse import parse_qsl, urlencode
 
 from twisted.internet.defer import Deferred
 
 from xcwado.backends.base import BackendHead, HeaderObserver, Opener, ReplyContent, Retrieval, Sink
-from xcwado.backends.patients.header import told_patients
-from xcwado.backends.patients.upstream import UpstreamPatients
+from xcwado.backends.patients.lookup import UpstreamPatients
 from xcwado.backends.streams import ForwardingStream
+from xcwado.dicom.header import Patient
 from xcwado.dicomweb.datasets import is_metadata
 from xcwado.dicomweb.media import DICOM, parse_media_type, part_type
+from xcwado.net.http1 import Fields
 from xcwado.net.runtime import start_task
 from xcwado.refusal import Refusal
+
+PATIENT_HEADER = b"X-Patient"
+
+_MAX_BYTES = 2048  # of all its lines; a proxy may allow a reply only 4 KiB of headers
+
+
+def patient_headers(contents: Sequence[ReplyContent]) -> list[tuple[bytes, bytes]]:
+    """A line for each of `contents`, as a form's fields. None if they are too many, never only some."""
+    lines, size = [], 0
+    for patient, sop_class, instances, _, shown in contents:
+        facts = {
+            **(patient._asdict() if patient else {}),
+            "sop_class": sop_class,
+            "instances": str(instances),
+            **({"series": shown[0], "instance": shown[1]} if shown else {}),
+        }
+        value = urlencode({name: text for name, text in facts.items() if text}, errors="replace").encode()
+        size += len(PATIENT_HEADER) + len(value)
+        if size > _MAX_BYTES:
+            return []
+        lines.append((PATIENT_HEADER, value))
+    return lines
+
+
+def read_patient_headers(fields: Fields) -> tuple[ReplyContent, ...]:
+    """Empty if the reply has no such header, or one that cannot be read."""
+    text = b",".join(fields.get(PATIENT_HEADER.lower(), ()))  # as a proxy may join the lines
+    if not text or len(text) > 2 * _MAX_BYTES:
+        return ()
+    contents = []
+    for line in text.decode("latin-1").split(","):
+        facts = dict(parse_qsl(line.strip()))
+        count = facts.get("instances", "")
+        if not (count.isascii() and count.isdigit() and len(count) < 10):
+            return ()
+        patient = Patient(*(facts.get(name, "") for name in Patient._fields))
+        named = patient if patient.id or patient.name else None
+        shown = (facts["series"], facts["instance"]) if "series" in facts and "instance" in facts else None
+        contents.append(
+            ReplyContent(named, facts.get("sop_class", ""), int(count), inferred=True, shown=shown)
+        )
+    return tuple(contents)
+
 
 MAX_KEPT_BYTES = 1024 * 1024
 
@@ -101,7 +146,7 @@ class ReplyWithPatients(ForwardingStream):
 
     def _name_patients(self, head: BackendHead) -> None:
         patients, self._sniffing = self._patients, False
-        told = told_patients(head.fields) if patients.is_gateway else ()
+        told = read_patient_headers(head.fields) if patients.is_gateway else ()
         if contents := told or self._contents or patients.recall(self._retrieval):
             self._pass_on(head._replace(contents=contents))
         else:

@@ -8,6 +8,7 @@ from urllib.parse import parse_qsl
 from xcwado.backends.base import (
     ABSENT,
     NOT_FOUND,
+    SOME_INSTANCES,
     Backend,
     BackendHead,
     BatchRequest,
@@ -15,7 +16,6 @@ from xcwado.backends.base import (
     Sink,
     Stream,
 )
-from xcwado.backends.heads import SOME_INSTANCES
 from xcwado.backends.instance_filter import (
     LACKING,
     Framing,
@@ -24,8 +24,8 @@ from xcwado.backends.instance_filter import (
     MissingInstances,
     form_of,
 )
+from xcwado.backends.paging import SearchStream
 from xcwado.backends.published.search import filtered_page
-from xcwado.backends.searching.answer import SearchStream
 from xcwado.backends.streams import StreamWrapper
 from xcwado.config.settings import Limits
 from xcwado.dicom.uid import is_token
@@ -256,7 +256,7 @@ class _Checked(StreamWrapper):
             if head is None:
                 self.fail(MissingInstances(self._due, self._owed, data))
                 return
-            head = head.lacking([incomplete(LACKING.capitalize())])._replace(status=206)
+            head = head.with_warnings([incomplete(LACKING.capitalize())])._replace(status=206)
         if head is not None:
             self.sink.reply_started(head)
         if sink := self.end() if last else self.sink:

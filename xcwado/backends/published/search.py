@@ -9,9 +9,7 @@ from collections.abc import Mapping
 from fnmatch import fnmatchcase
 
 from xcwado.backends.base import Backend, Retrieval, SearchBookmark
-from xcwado.backends.searching.batch import SearchMatch, pack
-from xcwado.backends.searching.cursor import UID_TAGS, SearchCursor, asking
-from xcwado.backends.searching.page import (
+from xcwado.backends.paging import (
     MODALITIES,
     PATIENT_COUNTS,
     SERIES_INSTANCES,
@@ -19,10 +17,11 @@ from xcwado.backends.searching.page import (
     STUDY_COUNTS,
     STUDY_INSTANCES,
     STUDY_SERIES,
-    Pace,
+    MatchPacer,
     SearchPage,
-    together,
+    gather,
 )
+from xcwado.backends.search_cursor import UID_TAGS, SearchCursor, SearchMatch, pack_match, related_search
 from xcwado.config.settings import Limits
 from xcwado.dicom.attributes import ATTRIBUTES, LEVELS
 from xcwado.dicom.uid import is_token
@@ -112,7 +111,7 @@ class _Reading:
         self._cursor = SearchCursor(
             runtime, source, retrieval, search.level, SearchPage(search, limits).wanted, limits
         )
-        self._pace = Pace(runtime)
+        self._pace = MatchPacer(runtime)
         self._modalities: dict[str, list[str]] = {}  # of the published series, by study
 
     async def page(self, search: SearchQuery) -> SearchPage:
@@ -124,7 +123,7 @@ class _Reading:
                 listing_modalities[self._uid(result, "study")] = None
         studies = list(listing_modalities)
         for start in range(0, len(studies), _STUDIES_AT_ONCE):
-            await together(map(self._learn_modalities, studies[start : start + _STUDIES_AT_ONCE]))
+            await gather(map(self._learn_modalities, studies[start : start + _STUDIES_AT_ONCE]))
         for number, match in enumerate(page.matches):
             await self._pace.spend(match)
             page.matches[number] = self._shown(match, search.level)
@@ -190,7 +189,9 @@ class _Reading:
             return
         found: set[str] = set()
         if is_token(study):
-            retrieval = asking(self._retrieval, Resource("search", f"/studies/{study}/series", study), b"")
+            retrieval = related_search(
+                self._retrieval, Resource("search", f"/studies/{study}/series", study), b""
+            )
             cursor = SearchCursor(
                 self._runtime, self._source, retrieval, "series", _SERIES_AT_ONCE, self._limits
             )
@@ -217,4 +218,4 @@ class _Reading:
         if MODALITIES in result:
             modalities = self._modalities[study]
             result[MODALITIES] = {"vr": "CS", "Value": modalities} if modalities else {"vr": "CS"}
-        return pack(match.uid, result)
+        return pack_match(match.uid, result)

@@ -237,7 +237,7 @@ class Prober:
         return Verdict("ok", "trust", "it kept the connection and closed it in order; no record was sent")
 
     async def _keys(self, service: ServiceUrl) -> Verdict:
-        from xcwado.auth.tokens.jwks import NO_KEYS, fetch_keys  # loads joserfc
+        from xcwado.auth.tokens.verifier import NO_KEYS, fetch_keys  # loads joserfc
 
         try:
             keys = await fetch_keys(self._runtime, service, self._contexts[service.tls], self._limits)

@@ -73,7 +73,7 @@ class XdsClient:
                 tls_failed=tls_failed,
                 credentials=credentials,
             )
-            http.called = called
+            http.label = called
             return http
 
         self._registry = connect(self.xds.registry, "the registry")

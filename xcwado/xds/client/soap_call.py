@@ -87,7 +87,7 @@ class SoapCall(StreamWrapper):
             self._async_calls[self._id] = self
             self._deadline.set(self.http.limits.reply_seconds, None)
         question = UpstreamRequest(upstream.url.path or "/", lines, body, _READABLE, _TELLING)
-        self.begin(self.http.ask(question, self))
+        self.begin(self.http.request(question, self))
 
     def claim(self, delivery: Callable[[Sink], Stream]) -> None:
         """The answer is arriving on another connection, which may be ahead of the 202."""
@@ -146,7 +146,7 @@ class SoapCall(StreamWrapper):
 
     def _fail(self, status: int, cause: str, detail: str) -> None:
         where = f"{self.http.upstream.url}: {detail}" if detail else str(self.http.upstream.url)
-        self.reply_failed(Refusal(status, f"{self.http.called} {cause}", where))
+        self.reply_failed(Refusal(status, f"{self.http.label} {cause}", where))
 
     def reply_failed(self, refusal: Refusal) -> None:
         if self._accepted and self._id in self._async_calls:

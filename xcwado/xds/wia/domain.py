@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from twisted.internet.defer import Deferred
 
-from xcwado.backends.searching.page import together
+from xcwado.backends.paging import gather
 from xcwado.manifests.contents import ManifestContents, read_contents
 from xcwado.manifests.reading import ManifestError
 from xcwado.net.runtime import Signal
@@ -173,7 +173,7 @@ class AffinityDomain:
                     if refusal.status == 429:
                         busy[repository] = refusal
 
-        await together(work() for _ in range(_MANIFESTS_AT_ONCE))
+        await gather(work() for _ in range(_MANIFESTS_AT_ONCE))
         survey, unread = PatientStudies(patient, {}, list(doubts), []), []
         for number, entry in enumerate(entries):
             outcome = outcomes[number]

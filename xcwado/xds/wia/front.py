@@ -7,9 +7,8 @@ from twisted.internet.defer import CancelledError
 
 from xcwado.audit.spool import SpoolFull
 from xcwado.backends.base import Retrieval, Sink, Stream
-from xcwado.backends.merge import union
-from xcwado.backends.searching.answer import SearchStream
-from xcwado.backends.searching.page import SearchPage
+from xcwado.backends.merge.streams import open_merged
+from xcwado.backends.paging import SearchPage, SearchStream
 from xcwado.config.settings import Folder, Listener
 from xcwado.dicom.header import Patient
 from xcwado.dicomweb.search.query import SearchQuery
@@ -184,11 +183,11 @@ def _relay(
     def stream(retrieval: Retrieval, sink: Sink) -> Stream:
         if len(sources) == 1:
             return first.stream(retrieval, sink)
-        return union(numbered, retrieval, chosen, sink, context.node.runtime, settings.limits)
+        return open_merged(numbered, retrieval, chosen, sink, context.node.runtime, settings.limits)
 
     def doubted(retrieval: Retrieval, sink: Sink) -> Stream:
         marker = PartialMarker(sink, doubts)
-        return marker.before(stream(retrieval, marker))
+        return marker.wrap(stream(retrieval, marker))
 
     hosts = tuple(host for source in sources for host in source.hosts)
     dicomweb.relay(context, target, auditor, doubted if doubts else stream, hosts)

@@ -103,7 +103,7 @@ class ListedBackend(ManifestFilter):
             community=own.community, location=own.location, query=query, retrieve_url=own.retrieve_url
         )
         expecting = _Expecting(sink, target.resource, self.needed)
-        return expecting.before(super().stream(retrieval._replace(target=target), expecting))
+        return expecting.wrap(super().stream(retrieval._replace(target=target), expecting))
 
 
 class _Expecting(ForwardingStream):
@@ -134,4 +134,4 @@ class PartialMarker(ForwardingStream):
 
     def reply_started(self, head: BackendHead) -> None:
         status = 206 if head.status == 200 else head.status
-        super().reply_started(head.lacking(self._warnings)._replace(status=status))
+        super().reply_started(head.with_warnings(self._warnings)._replace(status=status))

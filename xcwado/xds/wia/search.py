@@ -2,8 +2,8 @@
 
 from contextlib import suppress
 
-from xcwado.backends.searching.batch import pack
-from xcwado.backends.searching.page import SearchPage
+from xcwado.backends.paging import SearchPage
+from xcwado.backends.search_cursor import pack_match
 from xcwado.dicomweb.search.query import SearchQuery
 from xcwado.dicomweb.uri import Resource
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete
@@ -35,7 +35,7 @@ async def page_of(
             for study in sorted(survey.studies):  # a registry's order may change between pages
                 if resource.study in ("", study):
                     for result in results.of_study(study, survey.patient, survey.studies[study]):
-                        page.offer(pack(study, result))
+                        page.offer(pack_match(study, result))
                         if page.more:
                             return
 

@@ -8,8 +8,7 @@ from collections import deque
 from collections.abc import Iterable
 from functools import partial
 
-from xcwado.backends.base import ABSENT, NOT_FOUND, BackendHead, BatchRequest, Retrieval, Sink
-from xcwado.backends.heads import own_head
+from xcwado.backends.base import ABSENT, NOT_FOUND, BackendHead, BatchRequest, Retrieval, Sink, own_head
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.streams import StreamWrapper
 from xcwado.dicom.header import Header
@@ -176,7 +175,7 @@ class RetrieveCall(StreamWrapper):
         if last:
             if self._awaited and self._status_sent == 200 and not self._compared:
                 lacking = f"{len(self._awaited)} of {len(self._batch.documents)} instances"
-                raise Refusal(502, f"{self._http.called} left out {lacking}, and did not say so at the start")
+                raise Refusal(502, f"{self._http.label} left out {lacking}, and did not say so at the start")
             self._output.append(closing_delimiter(self._boundary))
         data, self._output = b"".join(self._output), []
         if data and (sink := self.end() if last else self.sink):

@@ -1,15 +1,17 @@
 """The part of a run of matches that a search asks for."""
 
-from collections.abc import Coroutine, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from typing import Any
 
 from twisted.internet.defer import Deferred, DeferredList
 
-from xcwado.backends.searching.batch import TURN_BYTES, SearchMatch
-from xcwado.backends.searching.cursor import SearchCursor
+from xcwado.backends.base import Retrieval, Sink, own_head
+from xcwado.backends.search_cursor import TURN_BYTES, SearchCursor, SearchMatch
+from xcwado.backends.streams import CoroutineStream
 from xcwado.config.settings import MIB, Limits
 from xcwado.dicom.matching import is_universal, matches
-from xcwado.dicomweb.search.query import SearchQuery
+from xcwado.dicomweb.search.query import SearchQuery, parse_search
+from xcwado.dicomweb.search.results import ResultWriter
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete, more_results
 from xcwado.net.runtime import Runtime
 
@@ -64,7 +66,7 @@ class SearchPage:
         ]
 
 
-class Pace:
+class MatchPacer:
     """A count of the matches that were worked on, which lets others have a turn of the reactor."""
 
     def __init__(self, runtime: Runtime) -> None:
@@ -78,7 +80,7 @@ class Pace:
             await self._runtime.next_turn()
 
 
-async def together(work: Iterable[Coroutine[Any, Any, None]]) -> None:
+async def gather(work: Iterable[Coroutine[Any, Any, None]]) -> None:
     """Cancelling it cancels them all."""
     outcomes: list[tuple[bool, Any]] = await DeferredList(
         [Deferred.fromCoroutine(each) for each in work], consumeErrors=True
@@ -86,3 +88,37 @@ async def together(work: Iterable[Coroutine[Any, Any, None]]) -> None:
     for succeeded, outcome in outcomes:
         if not succeeded:
             outcome.raiseException()
+
+
+_PIECE_BYTES = 64 * 1024
+
+
+class SearchStream(CoroutineStream):
+    """`find` may raise a Refusal, and is cancelled if the caller leaves."""
+
+    def __init__(
+        self,
+        retrieval: Retrieval,
+        find: Callable[[SearchQuery], Awaitable[SearchPage]],
+        sink: Sink,
+        runtime: Runtime,
+    ) -> None:
+        super().__init__(sink)
+        self._retrieval = retrieval
+        self._find = find
+        self._runtime = runtime
+
+    async def send(self) -> None:
+        target = self._retrieval.target
+        writer = ResultWriter(self._retrieval.accepted_types)
+        page = await self._find(parse_search(target.resource, target.source_query))
+        head = own_head(200 if page.matches else 204, writer.content_type, page.warnings)
+        (await self.unpaused()).reply_started(head)
+        piece = bytearray()
+        for match in page.matches:
+            piece += writer.add(match.result)
+            if len(piece) >= _PIECE_BYTES:
+                (await self.unpaused()).reply_data(bytes(piece), False)
+                piece.clear()
+                await self._runtime.next_turn()
+        (await self.unpaused()).reply_data(bytes(piece) + writer.end() if page.matches else b"", True)

@@ -1,1 +1,0 @@
-"""Answering a search from the answers of other backends."""
