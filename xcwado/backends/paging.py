@@ -54,7 +54,7 @@ class SearchPage:
 
     def close(self, cursors: Iterable[SearchCursor], remaining: int | None = None) -> None:
         """Says what is missing. An empty page would mean that nothing is, so it raises a Refusal instead."""
-        troubles = [trouble for cursor in cursors if (trouble := cursor.failure or cursor.incomplete_reason)]
+        troubles = [trouble for cursor in cursors if (trouble := cursor.problem)]
         if troubles and not self.matches:
             raise max(troubles, key=lambda refusal: refusal.status)
         if self.more:

@@ -152,6 +152,12 @@ def related_search(retrieval: Retrieval, resource: Resource, query: bytes) -> Re
     return retrieval._replace(target=target)
 
 
+def uid_of(result: Result, level: str, searched: Resource) -> str:
+    """A result's UID at `level`. A source may leave out one that the path of the search has."""
+    in_path: str = getattr(searched, level)
+    return text_of(result, UID_TAGS[level]) or in_path
+
+
 class SearchCursor:
     """A reader of one source's matches. The caller takes from `matches`, and calls `fill`.
 
@@ -186,6 +192,11 @@ class SearchCursor:
         self._expects_more = False  # by the last batch
         self._takes_offset: bool | None = None  # None until it has shown
         self._refused_end = sys.maxsize  # the least limit that it has refused, where it takes no offset
+
+    @property
+    def problem(self) -> Refusal | None:
+        """Why some of the source's matches may be missing."""
+        return self.failure or self.incomplete_reason
 
     async def fill(self) -> None:
         """Until there is a match or the end."""

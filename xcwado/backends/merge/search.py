@@ -15,10 +15,10 @@ from xcwado.backends.paging import (
     SearchPage,
     gather,
 )
-from xcwado.backends.search_cursor import UID_TAGS, SearchCursor, pack_match, related_search
+from xcwado.backends.search_cursor import UID_TAGS, SearchCursor, pack_match, related_search, uid_of
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.search.query import SearchQuery
-from xcwado.dicomweb.search.results import Result, text_of, values_of
+from xcwado.dicomweb.search.results import Result, values_of
 from xcwado.dicomweb.uri import Resource
 from xcwado.dicomweb.warnings import incomplete
 from xcwado.net.runtime import Runtime
@@ -103,8 +103,7 @@ class Totals:
         page.warnings += [incomplete(_UNCHECKED)] if self._unchecked else []
 
     def _uid(self, result: Result, level: str) -> str:
-        in_path: str = getattr(self._retrieval.target.resource, level)
-        return text_of(result, UID_TAGS[level]) or in_path
+        return uid_of(result, level, self._retrieval.target.resource)
 
     async def _ask(self, source: Backend, level: str, uids: list[str], lists: list[str]) -> None:
         study = self._retrieval.target.resource.study
@@ -125,7 +124,7 @@ class Totals:
         for _ in uids:
             await cursor.fill()
             if not cursor.matches:
-                return not (cursor.failure or cursor.incomplete_reason)
+                return cursor.problem is None
             match = cursor.matches.popleft()
             if match.uid not in uids:  # it ignores the key
                 return False

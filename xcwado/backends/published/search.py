@@ -21,7 +21,13 @@ from xcwado.backends.paging import (
     SearchPage,
     gather,
 )
-from xcwado.backends.search_cursor import UID_TAGS, SearchCursor, SearchMatch, pack_match, related_search
+from xcwado.backends.search_cursor import (
+    SearchCursor,
+    SearchMatch,
+    pack_match,
+    related_search,
+    uid_of,
+)
 from xcwado.config.settings import Limits
 from xcwado.dicom.attributes import ATTRIBUTES, LEVELS
 from xcwado.dicom.uid import is_token
@@ -163,8 +169,7 @@ class _Reading:
         return False
 
     def _uid(self, result: Result, level: str) -> str:
-        in_path: str = getattr(self._retrieval.target.resource, level)
-        return text_of(result, UID_TAGS[level]) or in_path
+        return uid_of(result, level, self._retrieval.target.resource)
 
     def _is_published(self, result: Result, level: str) -> bool:
         listing = self._studies.get(self._uid(result, "study"), {})
@@ -201,7 +206,7 @@ class _Reading:
                 if cursor.matches and (match := cursor.matches.popleft()).uid in unseen:
                     unseen.remove(match.uid)
                     found.add(text_of(match.result, _MODALITY))
-            if unseen and (trouble := cursor.failure or cursor.incomplete_reason):
+            if unseen and (trouble := cursor.problem):
                 raise trouble
         self._modalities[study] = sorted(found - {""})
 
