@@ -14,7 +14,7 @@ from tests.support.tokens import bearer, json_response
 from tests.support.wire import response, settle, until
 from xcwado.auth.oauth import read_answer
 from xcwado.cli.demo import pki
-from xcwado.cli.probe.links import Prober, links_of
+from xcwado.cli.probe.prober import Prober, links_of
 from xcwado.config.load import load
 from xcwado.config.settings import Address, Limits
 from xcwado.net.connect import LinkError

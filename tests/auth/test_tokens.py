@@ -15,7 +15,7 @@ from tests.support.wire import CHUNKED, chunk, response, settle, until
 from xcwado.audit.events import Code, User
 from xcwado.auth.tokens import check, jwt, verifier
 from xcwado.cli.demo import pki
-from xcwado.cli.probe.links import Prober, links_of
+from xcwado.cli.probe.prober import Prober, links_of
 from xcwado.config.load import load
 from xcwado.net.tls import contexts_for
 from xcwado.refusal import Refusal

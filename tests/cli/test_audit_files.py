@@ -11,7 +11,7 @@ from tests.cli.support import XCWADO, environment
 from tests.support.processes import Process
 from xcwado.audit import syslog
 from xcwado.audit.events import AuditedPatient, Party
-from xcwado.cli.audit.files import SyslogFile
+from xcwado.cli.audit.sources import SyslogFile
 
 
 def line(patient="P1", hours=0, name="", **keys):

@@ -15,7 +15,7 @@ from tests.support.peers import program
 from tests.support.processes import Gateway, Process, Site, alive, children, listening_sockets, wait_for
 from xcwado.audit.summary import RecordSummary
 from xcwado.cli.demo.checks import check_trail
-from xcwado.cli.demo.plan import CHAIN, Sample, Study
+from xcwado.cli.demo.scenario import CHAIN, DemoStudy, Sample
 from xcwado.consumer.plan import InstanceKey
 
 DATA = Path(pydicom.__file__).with_name("data")
@@ -190,7 +190,7 @@ class StayingUp(DemoCase):
 
 
 class TrailCheck(SynchronousTestCase):
-    study = Study(
+    study = DemoStudy(
         CHAIN[1], "1.2", "P1", "A^B", (Sample(Path("one"), InstanceKey("1.2", "1.2.1", "1.2.1.1")),)
     )
     near = RecordSummary(

@@ -9,10 +9,10 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.cli.support import xcwado
 from xcwado.audit.summary import RecordSummary
+from xcwado.cli.common import CommandError
 from xcwado.cli.demo import command
-from xcwado.cli.errors import CommandError
+from xcwado.cli.demo.report import RecordView
 from xcwado.cli.main import SUBCOMMANDS, main
-from xcwado.cli.records import RecordView
 
 
 class Command(SynchronousTestCase):

@@ -11,7 +11,7 @@ from tests.support.peers import Orthanc, Rsyslog
 from tests.support.processes import free_port
 from tests.support.wire import Wire, head, response, until
 from xcwado.cli.demo import pki
-from xcwado.cli.probe.links import Prober, links_of
+from xcwado.cli.probe.prober import Prober, links_of
 from xcwado.config.load import load
 from xcwado.net.tls import contexts_for
 

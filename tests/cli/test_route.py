@@ -4,8 +4,8 @@ import random
 from tests.cli.case import OperatorCase
 from tests.support.case import GatewayCase, url
 from tests.support.wire import response
-from xcwado.cli.errors import CommandError
-from xcwado.cli.route.explain import explain
+from xcwado.cli.common import CommandError
+from xcwado.cli.route import explain
 from xcwado.config.load import load
 
 

@@ -2,8 +2,8 @@
 
 from tests.support import xds
 from tests.support.case import ARCHIVE, CA, GatewayCase
-from xcwado.cli.probe.links import Prober, links_of
-from xcwado.cli.route.explain import explain
+from xcwado.cli.probe.prober import Prober, links_of
+from xcwado.cli.route import explain
 from xcwado.config.load import load
 from xcwado.net.tls import contexts_for
 

@@ -12,17 +12,17 @@ from collections.abc import Sequence
 from importlib import import_module, metadata
 from typing import NoReturn
 
-from xcwado.cli.errors import CommandError
+from xcwado.cli.common import CommandError
 from xcwado.config.errors import ConfigError
 from xcwado.refusal import StartError
 from xcwado.text import printable
 
 SUBCOMMANDS = {
-    "init": "xcwado.cli.init.command",
-    "check": "xcwado.cli.check.command",
+    "init": "xcwado.cli.init",
+    "check": "xcwado.cli.check",
     "probe": "xcwado.cli.probe.command",
-    "route": "xcwado.cli.route.command",
-    "index": "xcwado.cli.index.command",
+    "route": "xcwado.cli.route",
+    "index": "xcwado.cli.index",
     "manifest": "xcwado.cli.manifest.command",
     "find": "xcwado.cli.find.command",
     "retrieve": "xcwado.cli.retrieve.command",

@@ -10,9 +10,8 @@ from pathlib import Path
 
 from xcwado.audit.partition import UnknownSpoolFormat
 from xcwado.audit.reading import SpoolBacklog, backlog, spool_size
-from xcwado.cli.errors import CommandError
-from xcwado.cli.loading import load_settings
-from xcwado.cli.page import Output
+from xcwado.cli.common import CommandError, load_settings
+from xcwado.cli.output import Output
 from xcwado.config.settings import GIB, KIB, MIB
 
 

@@ -1,15 +1,52 @@
 """Whether the images, and the audit trail, are what they should be. Each check returns what is wrong."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from xcwado.audit.summary import TRANSFERRED, RecordSummary
-from xcwado.cli.demo.plan import HOME, VIEWER, Community, Study
-from xcwado.cli.demo.viewer import Retrieval
+from xcwado.cli.common import CommandError
+from xcwado.cli.demo.deployment import Deployment
+from xcwado.cli.demo.scenario import HOME, VIEWER, Community, DemoStudy
+from xcwado.consumer import ConsumerError, Result, retrieve
 from xcwado.consumer.store import relative_path
+from xcwado.net.runtime import Runtime
 
 
-def check_images(retrieval: Retrieval, folder: Path) -> list[str]:
+@dataclass(frozen=True)
+class StudyRetrieval:
+    study: DemoStudy
+    listed: Result  # by the manifest
+    direct: Result | None = None  # of the unpublished instance, by its UIDs
+
+
+async def retrieve_study(runtime: Runtime, stage: Deployment, study: DemoStudy) -> StudyRetrieval:
+    ca, cert, key = stage.viewer_files
+    ask = partial(
+        retrieve,
+        runtime.reactor,
+        gateway=stage.base_url,
+        cert=cert,
+        key=key,
+        ca=ca,
+        out=stage.retrieved,
+        community=study.community.oid,
+    )
+    try:
+        listed = await ask(manifests=[stage.manifests[study]])
+        if study.unpublished is None:
+            return StudyRetrieval(study, listed)
+        _, series, instance = study.unpublished.key
+        direct = await ask(
+            location=study.community.location, study=study.uid, series=series, instance=instance
+        )
+    except ConsumerError as error:
+        raise CommandError(str(error)) from None
+    return StudyRetrieval(study, listed, direct)
+
+
+def check_images(retrieval: StudyRetrieval, folder: Path) -> list[str]:
     """Compares the files on disk with pydicom's own, not with the copies that were served. Blocking."""
     result, samples = retrieval.listed, retrieval.study.published
     problems = list(result.failures)
@@ -26,7 +63,7 @@ def check_images(retrieval: Retrieval, folder: Path) -> list[str]:
     return problems
 
 
-def check_withholding(retrieval: Retrieval) -> list[str]:
+def check_withholding(retrieval: StudyRetrieval) -> list[str]:
     """Had it come with its series, `check_images` would find it."""
     direct = retrieval.direct
     if direct is None:
@@ -38,7 +75,9 @@ def check_withholding(retrieval: Retrieval) -> list[str]:
     return []
 
 
-def hop(study: Study, community: Community, trail: Sequence[RecordSummary]) -> list[RecordSummary]:
+def transfer_records(
+    study: DemoStudy, community: Community, trail: Sequence[RecordSummary]
+) -> list[RecordSummary]:
     """What a community recorded of sending this study, once for each request."""
     wanted = study.uid, community.oid, TRANSFERRED
     return list(
@@ -46,11 +85,11 @@ def hop(study: Study, community: Community, trail: Sequence[RecordSummary]) -> l
     )
 
 
-def check_trail(study: Study, trail: Sequence[RecordSummary]) -> list[str]:
+def check_trail(study: DemoStudy, trail: Sequence[RecordSummary]) -> list[str]:
     callers = (VIEWER, *(community.host for community in study.route))
     problems = []
     for community, caller in zip(study.route, callers, strict=False):
-        records = hop(study, community, trail)
+        records = transfer_records(study, community, trail)
         if not records:
             problems.append(f"{community.name} sent no audit record")
             continue
@@ -72,3 +111,15 @@ def check_trail(study: Study, trail: Sequence[RecordSummary]) -> list[str]:
             if found != wanted
         ]
     return problems
+
+
+@dataclass(frozen=True)
+class StudyChecks:
+    retrieval: StudyRetrieval
+    image_problems: Sequence[str]
+    withholding_problems: Sequence[str]
+    trail_problems: Sequence[str]
+
+    @property
+    def problems(self) -> list[str]:
+        return [*self.image_problems, *self.withholding_problems, *self.trail_problems]

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     # Here, so that --help and the other subcommands do not wait for pydicom and treq to load.
-    from xcwado.cli.demo.tour import run_demo
+    from xcwado.cli.demo.runner import run_demo
 
     run_demo(arguments.dir, arguments.once)
     return 0

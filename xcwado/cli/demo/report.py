@@ -1,33 +1,21 @@
 """What the demo prints. Blocking."""
 
 import shlex
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from rich.cells import cell_len
 from rich.console import Console
 from rich.filesize import decimal
 from rich.table import Table
 from rich.text import Text
 
 from xcwado.audit.summary import RecordSummary
-from xcwado.cli.demo.plan import CHAIN, Study
-from xcwado.cli.demo.stage import Stage
-from xcwado.cli.demo.viewer import Retrieval
-from xcwado.cli.records import RecordView, plain
+from xcwado.cli.demo.checks import StudyChecks
+from xcwado.cli.demo.deployment import Deployment
+from xcwado.cli.demo.scenario import CHAIN, DemoStudy
 from xcwado.consumer.client import ACCEPT
-
-
-@dataclass(frozen=True)
-class Verdict:
-    retrieval: Retrieval
-    image_problems: Sequence[str]
-    withholding_problems: Sequence[str]
-    trail_problems: Sequence[str]
-
-    @property
-    def problems(self) -> list[str]:
-        return [*self.image_problems, *self.withholding_problems, *self.trail_problems]
+from xcwado.text import printable
 
 
 def _table(*headings: str) -> Table:
@@ -43,7 +31,7 @@ def _mark(problems: Sequence[str], good: str) -> Text:
     return plain("WRONG", "bold red") if problems else plain(good, "green")
 
 
-class Report:
+class DemoReport:
     def __init__(self) -> None:
         self._console = Console(markup=False, highlight=False, emoji=False)
         self._records = RecordView(self._console, {community.oid: community.name for community in CHAIN})
@@ -52,7 +40,7 @@ class Report:
         self._console.print()
         self._console.print(plain(text, "bold"))
 
-    def communities(self, stage: Stage) -> None:
+    def communities(self, stage: Deployment) -> None:
         self._console.print(
             plain("Three communities, each a twistd process; every link is mutual TLS", "bold")
         )
@@ -61,7 +49,7 @@ class Report:
             table.add_row(community.name, community.oid, str(address), community.purpose)
         self._console.print(table)
 
-    def retrievals(self, verdicts: Sequence[Verdict]) -> None:
+    def retrievals(self, verdicts: Sequence[StudyChecks]) -> None:
         self._heading("Each study has a manifest, and the viewer asks Alder for what that lists")
         table = _table("Patient", "Route", "Files", "Size", "Images", "Audit")
         for verdict in verdicts:
@@ -76,7 +64,7 @@ class Report:
             )
         self._console.print(table)
 
-    def withheld(self, verdict: Verdict) -> None:
+    def withheld(self, verdict: StudyChecks) -> None:
         study, series = verdict.retrieval.study, verdict.retrieval.listed
         held = len(study.samples)
         self._heading(
@@ -97,7 +85,7 @@ class Report:
         for record in records:
             self._records.show(record)
 
-    def conclusion(self, verdicts: Sequence[Verdict], kept: Path | None) -> None:
+    def conclusion(self, verdicts: Sequence[StudyChecks], kept: Path | None) -> None:
         self._console.print()
         for verdict in verdicts:
             for problem in verdict.problems:
@@ -113,7 +101,7 @@ class Report:
                 plain(f"Configurations, manifests, logs and retrieved/ are in {kept}"), soft_wrap=True
             )
 
-    def invitation(self, stage: Stage, study: Study) -> None:
+    def invitation(self, stage: Deployment, study: DemoStudy) -> None:
         self._heading("The gateways are still running. In another terminal, try:")
         authority, certificate, key = map(str, stage.viewer_files)
         self._command(
@@ -137,3 +125,48 @@ class Report:
 
     def _command(self, *lines: Sequence[str]) -> None:
         self._console.print(Text(" \\\n  ".join(map(shlex.join, lines))), soft_wrap=True)
+
+
+_COLUMNS = (("UTC", 8), ("At", 5), ("Event", 11), ("By", 11), ("Patient", 30), ("Files", 5), ("", 0))
+
+
+def plain(text: str, style: str = "") -> Text:
+    """Text from outside, which can then be neither markup nor an escape sequence."""
+    return Text(printable(text), style)
+
+
+class RecordView:
+    """Fits 80 columns with short names. A longer value is never cut: it pushes the rest along."""
+
+    def __init__(self, console: Console, names: Mapping[str, str]) -> None:
+        """`names` are shown in place of communities' OIDs."""
+        self._console = console
+        self._names = names
+
+    def heading(self) -> None:
+        self._row([plain(heading, "dim") for heading, _ in _COLUMNS])
+
+    def show(self, record: RecordSummary) -> None:
+        community = record.recording_community
+        self._row(
+            [
+                plain(f"{record.when:%H:%M:%S}" if record.when else "", "dim"),
+                plain(self._names.get(community, community or record.recorder), "cyan"),
+                plain(record.event),
+                plain(record.who_name),
+                plain(record.patient),
+                plain("" if record.count is None else f"{record.count:5}"),
+                plain("ok", "green") if record.outcome == 0 else plain("FAIL", "bold red"),
+            ]
+        )
+        if record.description:
+            self._console.print(plain(f"{'':9}{record.description}", "yellow"), soft_wrap=True)
+
+    def _row(self, cells: Sequence[Text]) -> None:
+        line, edge = Text(), 0
+        for cell, (_, width) in zip(cells, _COLUMNS, strict=True):
+            edge += width + 1
+            line.append_text(cell)
+            line.append(" " * max(1, edge - cell_len(line.plain)))
+        line.rstrip()
+        self._console.print(line, soft_wrap=True)

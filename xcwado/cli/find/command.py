@@ -4,18 +4,39 @@ The exit status is 1 if the search failed, or if the list may lack something.
 """
 
 import argparse
-
-from xcwado.cli.find import options
+from pathlib import Path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object in place of a table")
-    options.add_search(parser, required=True)
+    add_search_options(parser, required=True)
     group = parser.add_argument_group("connection")
-    options.add_identity(group, "take those three and the XDS registry from a configuration, and audit")
+    add_identity_options(group, "take those three and the XDS registry from a configuration, and audit")
 
 
 def run(arguments: argparse.Namespace) -> int:
     from xcwado.cli.find.job import run_job  # here, so that no other command waits for treq to load
 
     return 0 if run_job(arguments) else 1
+
+
+def add_search_options(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    add = parser.add_argument_group("finding a patient's studies").add_argument
+    add("--patient", metavar="ID", required=required, help="the patient's id")
+    add("--issuer", metavar="OID", required=required, help="the authority that assigned it")
+    add("--mhd", metavar="URL", help="the FHIR base URL of an MHD server, in place of --config's registry")
+    add("--qido", metavar="URL", help="the base URL of a DICOMweb server; with --mhd, where its studies are")
+    add("--issuer-name", action="append", metavar="NAME", help="the issuer's name in DICOM; may be repeated")
+    add("--assume-issuer", action="store_true", help="take studies that name no issuer to be of --issuer")
+    add("--study", metavar="UID", help="only this study")
+    add("--accession", metavar="NUMBER", help="only studies with this accession number")
+    add("--since", metavar="DATE", help="only studies of this day or later, such as 2026-03-01")
+    add("--until", metavar="DATE", help="only studies of this day or earlier")
+    add("--modality", action="append", metavar="CODE", help="only studies with this one; may be repeated")
+
+
+def add_identity_options(group: "argparse._ArgumentGroup", config_help: str) -> None:
+    group.add_argument("--cert", metavar="FILE", help="our certificate, and any intermediates")
+    group.add_argument("--key", metavar="FILE", help="its private key")
+    group.add_argument("--ca", metavar="FILE", help="the CAs to trust")
+    group.add_argument("--config", type=Path, metavar="FILE", help=config_help)

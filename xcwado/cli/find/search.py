@@ -5,8 +5,8 @@ import re
 from dataclasses import replace
 from datetime import date
 
-from xcwado.cli.errors import CommandError
-from xcwado.cli.retrieve.session import Session
+from xcwado.cli.common import CommandError
+from xcwado.cli.retrieve.session import ConsumerSession
 from xcwado.config import values
 from xcwado.config.errors import Invalid, quoted
 from xcwado.consumer.arguments import ArgumentChecker, uid_in_url
@@ -21,14 +21,14 @@ _NARROWING = ("accession", "since", "until", "modality")
 _LONGEST = 256
 
 
-def refuse_strays(arguments: argparse.Namespace, check: ArgumentChecker) -> None:
+def refuse_search_options(arguments: argparse.Namespace, check: ArgumentChecker) -> None:
     """For when there is no --patient."""
     for name in (*_NEED_PATIENT, *_NARROWING):
         if getattr(arguments, name) not in (None, False):
             raise CommandError(f"{check.spell(name)} needs --patient")
 
 
-def search_of(arguments: argparse.Namespace, session: Session) -> StudySearch:
+def search_of(arguments: argparse.Namespace, session: ConsumerSession) -> StudySearch:
     check, criteria = session.check, _criteria(arguments, session.check)
 
     def server(option: str, name: str) -> AllowedServers | None:
@@ -47,7 +47,7 @@ def search_of(arguments: argparse.Namespace, session: Session) -> StudySearch:
     return _in_registry(criteria, session)
 
 
-def _in_registry(criteria: SearchCriteria, session: Session) -> StudySearch:
+def _in_registry(criteria: SearchCriteria, session: ConsumerSession) -> StudySearch:
     settings = session.settings
     if settings is None or (xds := settings.xds) is None:
         raise CommandError('give --mhd, --qido, or a --config with an "xds" section')

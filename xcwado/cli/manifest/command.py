@@ -8,7 +8,7 @@ import argparse
 import re
 from pathlib import Path
 
-from xcwado.cli.options import option
+from xcwado.cli.common import option
 from xcwado.config import addresses, values
 from xcwado.config.errors import Invalid
 from xcwado.manifests.values import bare
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from xcwado.cli.manifest.report import publish_folder  # here, so that no other command loads pydicom
+    from xcwado.cli.manifest.folder import publish_folder  # here, so that no other command loads pydicom
 
     well = publish_folder(
         arguments.folder,

@@ -6,25 +6,133 @@ import os
 import re
 import stat
 import uuid
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from xcwado.backends.folder.examine import examine
-from xcwado.cli.manifest.members import (
-    LIMITS,
-    Member,
-    attributes_of,
-    details_of,
-    is_own_manifest,
-    representative,
-    unlistable,
-)
+from xcwado.config.settings import Limits
+from xcwado.dicom.charset import decode
+from xcwado.dicom.elements import TRANSFER_SYNTAX, ElementWalker
+from xcwado.dicom.header import Header, Patient
 from xcwado.manifests import tags
 from xcwado.manifests.model import InstanceReference, Manifest, ManifestError, SeriesReference
-from xcwado.manifests.writing import StudyDetails, write_manifest
+from xcwado.manifests.values import optional_uid
+from xcwado.manifests.writing import MANUFACTURER, StudyDetails, write_manifest
+
+LIMITS = Limits()
+
+_BLOCK = 16384
+_NOBODY = Patient("", "", "", "", "")
+_IDENTIFYING: tuple[Callable[[Patient], str | None], ...] = (  # None agrees with anything
+    lambda patient: patient.id,
+    lambda patient: patient.issuer or None,
+    lambda patient: patient.universal_id or None,
+    lambda patient: None if patient.id else patient.name.rstrip("^"),
+)
+_NESTED = {
+    tags.ACCESSION_ISSUER: frozenset({tags.LOCAL_NAMESPACE, tags.UNIVERSAL_ID, tags.UNIVERSAL_ID_TYPE})
+}
+_DETAILS = {
+    "date": tags.STUDY_DATE,
+    "time": tags.STUDY_TIME,
+    "accession_number": tags.ACCESSION_NUMBER,
+    "referring_physician": tags.REFERRING_PHYSICIAN,
+    "description": tags.STUDY_DESCRIPTION,
+    "id": tags.STUDY_ID,
+    "birth_date": tags.BIRTH_DATE,
+    "sex": tags.SEX,
+    "utc_offset": tags.UTC_OFFSET,
+    "accession_issuer": tags.LOCAL_NAMESPACE,
+    "accession_universal_id": tags.UNIVERSAL_ID,
+    "accession_universal_id_type": tags.UNIVERSAL_ID_TYPE,
+}
+
+
+class StudyFile(NamedTuple):
+    path: Path
+    header: Header
+    number: int | None = None  # Instance Number
+
+    @property
+    def patient(self) -> Patient:
+        return self.header.patient or _NOBODY
+
+    @property
+    def order(self) -> tuple[str, bool, int, str, Path]:
+        return self.header.series, self.number is None, self.number or 0, self.header.sop_instance, self.path
+
+
+def why_unlistable(header: Header) -> str:
+    """Why a manifest that listed this instance could not be read back, or ""."""
+    uids = header.study, header.series, header.sop_instance, header.sop_class
+    try:
+        if all(optional_uid(uid, "UID") == uid for uid in uids):
+            return ""
+    except ManifestError:
+        pass
+    return "one of its UIDs is malformed"
+
+
+def _representative(members: Iterable[StudyFile]) -> StudyFile:
+    """The first that says most about the patient. Raises ManifestError if there are two patients.
+
+    Names may differ under one id, as after a correction, and some files may lack the issuer.
+    """
+    firsts: dict[Patient, StudyFile] = {}
+    for member in members:
+        firsts.setdefault(member.patient, member)
+    best = max(firsts, key=lambda p: (bool(p.universal_id), bool(p.issuer), bool(p.name)))
+    for key in _IDENTIFYING:
+        paths = {value: member.path for p, member in firsts.items() if (value := key(p)) is not None}
+        if len(paths) > 1:
+            one, other, *_ = paths.values()
+            raise ManifestError(f"it has more than one patient: compare {one} and {other}")
+    if any("\\" in text for text in (best.id, best.issuer, best.universal_id)):  # as decoding marks bad bytes
+        raise ManifestError(f"the patient's id is not one value in the character set of {firsts[best].path}")
+    return firsts[best]
+
+
+def _details_of(path: Path) -> StudyDetails:
+    # The accession's issuer has the same tags inside as the patient's, which is not entered here.
+    values = _attributes_of(path, {*_DETAILS.values(), tags.CHARACTER_SET} - _NESTED[tags.ACCESSION_ISSUER])
+    character_set = values.get(tags.CHARACTER_SET, b"")
+    return StudyDetails(
+        **{
+            name: decode(values.get(tag, b""), character_set, is_name=tag == tags.REFERRING_PHYSICIAN).strip(
+                " \0"
+            )
+            for name, tag in _DETAILS.items()
+        }
+    )
+
+
+def is_own_manifest(path: Path) -> bool:
+    """By the data set, since an archive that a manifest has passed through rewrites the file meta."""
+    values = _attributes_of(path, (tags.SOP_CLASS, tags.MANUFACTURER))
+    found = (
+        values.get(tag, b"").decode("latin-1").strip(" \0") for tag in (tags.SOP_CLASS, tags.MANUFACTURER)
+    )
+    return tuple(found) == (tags.KEY_OBJECT_SELECTION, MANUFACTURER)
+
+
+def _attributes_of(path: Path, wanted: Iterable[int]) -> Mapping[int, bytes]:
+    """Reads no further than the last of them. Raises OSError."""
+    chosen = frozenset(wanted)
+    walker = ElementWalker(
+        chosen | {TRANSFER_SYNTAX, *_NESTED},
+        _NESTED,
+        through=max(chosen),
+        max_bytes=LIMITS.dicom_header_bytes,
+        max_depth=LIMITS.dicom_depth,
+    )
+    with path.open("rb") as file:
+        while not walker.stopped and (data := file.read(_BLOCK)):
+            walker.feed(data, 0, len(data))
+    return walker.values
+
 
 _PLAIN_UID = re.compile(r"[0-9][0-9.]{0,127}\Z")
 _IDENTITY = tags.SOP_INSTANCE, tags.SERIES, tags.CONTENT_DATE, tags.CONTENT_TIME
@@ -38,20 +146,20 @@ class Published(NamedTuple):
 
 def publish_files(files: Iterable[Path], out: Path, location: str, retrieve_url: str = "") -> list[Published]:
     """For each study among `files`, a manifest in `out` of just those. Raises ManifestError, OSError."""
-    studies: dict[str, list[Member]] = {}
+    studies: dict[str, list[StudyFile]] = {}
     for path in files:
         found = examine(os.fsencode(path), LIMITS, lambda: None)
-        if reason := found.reason or unlistable(found.header):
+        if reason := found.reason or why_unlistable(found.header):
             raise ManifestError(f"{path}: {reason}")
-        studies.setdefault(found.header.study, []).append(Member(path, found.header, found.number))
+        studies.setdefault(found.header.study, []).append(StudyFile(path, found.header, found.number))
     return [publish_study(members, out, location, retrieve_url) for members in studies.values()]
 
 
-def publish_study(members: list[Member], out: Path, location: str, retrieve_url: str) -> Published:
+def publish_study(members: list[StudyFile], out: Path, location: str, retrieve_url: str) -> Published:
     """Raises ManifestError and OSError, and then leaves any earlier manifest as it was."""
     members = sorted(members, key=lambda member: member.order)
-    source = representative(members)
-    study, details = source.header.study, details_of(source.path)
+    source = _representative(members)
+    study, details = source.header.study, _details_of(source.path)
     listed: dict[str, dict[str, InstanceReference]] = {}
     for _, header, _ in members:
         instances = listed.setdefault(header.series, {})
@@ -84,7 +192,7 @@ def _new_uid() -> str:
 
 def _as_before(path: Path, manifest: Manifest, details: StudyDetails) -> Manifest | None:
     """The manifest in the file, if only its own UIDs and time would change."""
-    values = attributes_of(path, _IDENTITY)
+    values = _attributes_of(path, _IDENTITY)
     uid, series, day, time = (values.get(tag, b"").decode("latin-1").strip(" \0") for tag in _IDENTITY)
     try:
         created = datetime.fromisoformat(f"{day}T{time}")

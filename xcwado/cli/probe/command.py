@@ -8,8 +8,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from xcwado.cli.loading import load_settings
-from xcwado.cli.options import option
+from xcwado.cli.common import load_settings, option
 from xcwado.cli.running import run_reactor
 from xcwado.config import values
 from xcwado.config.errors import Invalid

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from xcwado.backends.folder.index import FolderIndex
 from xcwado.backends.folder.scan import FolderGone
-from xcwado.cli.page import counted
-from xcwado.cli.probe.verdicts import Verdict
+from xcwado.cli.output import counted
+from xcwado.cli.probe.verdicts import ProbeVerdict
 from xcwado.config.settings import Limits
 from xcwado.database import DatabaseUnusable
 from xcwado.net.threads import within
@@ -21,7 +21,7 @@ class _TimeIsUp(Exception):
     pass
 
 
-def try_folder(folder: Path, limits: Limits) -> Verdict:
+def try_folder(folder: Path, limits: Limits) -> ProbeVerdict:
     """Reads for as long as a probe waits for an answer, and gives up on a disk that hangs."""
     seconds = limits.first_byte_seconds + _LAST_READ_SECONDS
     with tempfile.TemporaryDirectory(prefix="xcwado-probe-", ignore_cleanup_errors=True) as scratch:
@@ -30,10 +30,12 @@ def try_folder(folder: Path, limits: Limits) -> Verdict:
                 seconds, partial(_read, FolderIndex(folder, Path(scratch, "index"), limits), limits)
             )
         except TimeoutError:
-            return Verdict("failed", "files", f"it did not answer within {seconds:g} s", "Check its mount.")
+            return ProbeVerdict(
+                "failed", "files", f"it did not answer within {seconds:g} s", "Check its mount."
+            )
 
 
-def _read(index: FolderIndex, limits: Limits) -> Verdict:
+def _read(index: FolderIndex, limits: Limits) -> ProbeVerdict:
     deadline, extent = time.monotonic() + limits.first_byte_seconds, ""
 
     def watch(_files: int) -> None:
@@ -46,13 +48,13 @@ def _read(index: FolderIndex, limits: Limits) -> Verdict:
         except _TimeIsUp:
             counts, extent = index.counts(), " in the time allowed"
         except FolderGone as error:
-            return Verdict("failed", "files", f"cannot read it: {error}", "Check its permissions.")
+            return ProbeVerdict("failed", "files", f"cannot read it: {error}", "Check its permissions.")
         except DatabaseUnusable as error:
-            return Verdict("unknown", "files", str(error))
+            return ProbeVerdict("unknown", "files", str(error))
     found = f"{counted(counts.instances, 'instance')}, {counted(counts.skipped, 'other file')}{extent}"
     if counts.unreadable or counts.damaged:
         finding = f"{found}; {counts.damaged:,} damaged and {counts.unreadable:,} unreadable"
-        return Verdict("failed", "files", finding, "Run xcwado index for their names.")
+        return ProbeVerdict("failed", "files", finding, "Run xcwado index for their names.")
     if not counts.instances:
-        return Verdict("unknown", "files", found, "Only DICOM Part 10 files are served.")
-    return Verdict("ok", "files", found)
+        return ProbeVerdict("unknown", "files", found, "Only DICOM Part 10 files are served.")
+    return ProbeVerdict("ok", "files", found)

@@ -4,9 +4,9 @@ from collections import Counter
 
 from twisted.internet.defer import DeferredList
 
-from xcwado.cli.errors import CommandError
-from xcwado.cli.page import Output, counted
-from xcwado.cli.probe.links import Link, Prober, Result, links_of
+from xcwado.cli.common import CommandError
+from xcwado.cli.output import Output, counted
+from xcwado.cli.probe.prober import ProbedLink, Prober, ProbeResult, links_of
 from xcwado.config.settings import Settings
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
@@ -15,7 +15,7 @@ _MARKS = {"ok": ("ok", "green"), "unknown": ("?", "yellow"), "failed": ("FAILED"
 _INDENT = " " * 8
 
 
-def select(settings: Settings, name: str | None) -> list[Link]:
+def select(settings: Settings, name: str | None) -> list[ProbedLink]:
     links = list(links_of(settings))
     if name is None:
         return links
@@ -32,7 +32,7 @@ def select(settings: Settings, name: str | None) -> list[Link]:
 
 
 async def report(
-    runtime: Runtime, *, settings: Settings, contexts: TlsContexts, links: list[Link], seconds: float
+    runtime: Runtime, *, settings: Settings, contexts: TlsContexts, links: list[ProbedLink], seconds: float
 ) -> int:
     """Returns the exit status."""
     prober, page = Prober(runtime, settings, contexts, seconds), Output()
@@ -50,7 +50,7 @@ async def report(
     return 1 if states["failed"] else 0
 
 
-def _show(page: Output, result: Result) -> None:
+def _show(page: Output, result: ProbeResult) -> None:
     link, verdict = result.link, result.verdict
     mark, style = _MARKS[verdict.state]
     name = "" if link.kind == "repository" else f" {link.name}"

@@ -1,7 +1,7 @@
 """A RAD-69 or RAD-75 request for an instance that cannot exist, and what its answer means. No I/O."""
 
 from xcwado.backends.base import FailureKind, InstanceRef
-from xcwado.cli.probe.verdicts import Answer, Kind, Verdict, of_answer
+from xcwado.cli.probe.verdicts import LinkKind, ProbeResponse, ProbeVerdict, judge_response
 from xcwado.config.settings import Limits, Upstream
 from xcwado.dicom.syntaxes import EXPLICIT
 from xcwado.dicomweb.multipart import Discard
@@ -12,9 +12,10 @@ from xcwado.xds.soap.envelope import (
     new_message_id,
 )
 from xcwado.xds.soap.mtom import MessageReader, request_framing
-from xcwado.xds.soap.retrieve_request import request_body
+from xcwado.xds.soap.names import ITI_18, ITI_43
+from xcwado.xds.soap.retrieve_request import document_request_body, request_body
 from xcwado.xds.soap.retrieve_response import UNEXPLAINED, RetrieveResponseReader
-from xcwado.xds.soap.stored_query import QueryResponseReader
+from xcwado.xds.soap.stored_query import QueryResponseReader, StoredQuery, query_body
 
 _CHECK_URL = "Check that url is its {} endpoint, and that protocol is right."
 _FAULTS = {
@@ -30,42 +31,44 @@ _NO_SUCH_SOURCE = "Check that its key under sources is the repository's own uniq
 _SYNCHRONOUS = "The probe was synchronous. To be sure that it can reach reply_url, retrieve a test study."
 
 
-def _transaction(kind: Kind) -> names.Transaction:
+def _transaction(kind: LinkKind) -> names.Transaction:
     return names.RAD_75 if kind == "community" else names.RAD_69
 
 
-def request(kind: Kind, to: str, document: InstanceRef) -> tuple[bytes, bytes]:
+def imaging_request(kind: LinkKind, to: str, document: InstanceRef) -> tuple[bytes, bytes]:
     """Its own header lines, and its body. It is synchronous, since a probe has no listener."""
-    return message(_transaction(kind), to, "".join(request_body([document], [EXPLICIT])))
+    return _soap_request(_transaction(kind), to, "".join(request_body([document], [EXPLICIT])))
 
 
-def message(transaction: names.Transaction, to: str, content: str) -> tuple[bytes, bytes]:
+def _soap_request(transaction: names.Transaction, to: str, content: str) -> tuple[bytes, bytes]:
     content_type, before, after = request_framing(transaction, new_message_id(), to)
     body = before + content.encode() + after
     return b"Content-Type: %b\r\nContent-Length: %d\r\n" % (content_type, len(body)), body
 
 
-def of_soap_answer(answer: Answer, kind: Kind, upstream: Upstream, instance: str, limits: Limits) -> Verdict:
+def judge_imaging_response(
+    answer: ProbeResponse, kind: LinkKind, upstream: Upstream, instance: str, limits: Limits
+) -> ProbeVerdict:
     status, check_url = answer.status, _CHECK_URL.format(_transaction(kind).code)
     if status in (202, 204) or (status == 200 and not answer.body):
         finding = f"it answered {status} with no body, to a synchronous request"
         if upstream.reply_url:
-            return Verdict("unknown", "HTTP", finding, _SYNCHRONOUS)
-        return Verdict("failed", "HTTP", finding, "If it answers only asynchronously, set reply_url.")
+            return ProbeVerdict("unknown", "HTTP", finding, _SYNCHRONOUS)
+        return ProbeVerdict("failed", "HTTP", finding, "If it answers only asynchronously, set reply_url.")
     response = RetrieveResponseReader({instance}, Discard())
-    if failure := unreadable(answer, kind, check_url, response, limits):
+    if failure := _parse(answer, kind, check_url, response, limits):
         return failure
-    verdict = _of_response(response, kind, instance)
+    verdict = _judge_retrieve_response(response, kind, instance)
     return verdict._replace(advice=_SYNCHRONOUS) if verdict.state == "ok" and upstream.reply_url else verdict
 
 
-def unreadable(
-    answer: Answer,
-    kind: Kind,
+def _parse(
+    answer: ProbeResponse,
+    kind: LinkKind,
     check_url: str,
     response: RetrieveResponseReader | QueryResponseReader,
     limits: Limits,
-) -> Verdict | None:
+) -> ProbeVerdict | None:
     """Gives the answer to `response`. None if it was one of that kind."""
     status = answer.status
     envelope, flaw = EnvelopeReader(response, limits), ""
@@ -79,28 +82,74 @@ def unreadable(
 
     if envelope.fault and status in (200, 400, 500):
         advice = _FAULTS.get(envelope.fault) or f"{check_url} Its log may have the cause."
-        return Verdict("failed", "HTTP", f"it answered {status} with a SOAP fault ({envelope.fault})", advice)
+        return ProbeVerdict(
+            "failed", "HTTP", f"it answered {status} with a SOAP fault ({envelope.fault})", advice
+        )
     if status != 200:
-        usual = of_answer(answer, kind)
+        usual = judge_response(answer, kind)
         if usual.step == "trust" or status in (401, 403, 429) or not (status < 300 or 400 <= status < 500):
             return usual
-        return Verdict("failed", "HTTP", f"it answered {status} to a SOAP request", check_url)
+        return ProbeVerdict("failed", "HTTP", f"it answered {status} to a SOAP request", check_url)
     if flaw:
-        return Verdict("failed", "HTTP", f"its answer is not a SOAP response: {flaw}", check_url)
+        return ProbeVerdict("failed", "HTTP", f"its answer is not a SOAP response: {flaw}", check_url)
     return None
 
 
-def _of_response(response: RetrieveResponseReader, kind: Kind, instance: str) -> Verdict:
+def _judge_retrieve_response(response: RetrieveResponseReader, kind: LinkKind, instance: str) -> ProbeVerdict:
     speaks, problem = f"it speaks {_transaction(kind).code}", response.failure_of(instance)
     if problem is UNEXPLAINED:
         finding = f"{speaks}, but reported no error for a made-up instance"
-        return Verdict("unknown", "HTTP", finding, "It may hide its failures. Retrieve a test study.")
+        return ProbeVerdict("unknown", "HTTP", finding, "It may hide its failures. Retrieve a test study.")
     finding = f"{speaks}, and answered {names.ERROR_CODES[problem.kind]} for a made-up instance"
     if problem.kind in _WRONG_DOOR:
-        return Verdict("failed", "HTTP", finding, _WRONG_DOOR[problem.kind])
+        return ProbeVerdict("failed", "HTTP", finding, _WRONG_DOOR[problem.kind])
     # A community is asked about a made-up repository too.
     if problem.kind is FailureKind.UNKNOWN_LOCATION and kind == "source":
-        return Verdict("failed", "HTTP", finding, _NO_SUCH_SOURCE)
+        return ProbeVerdict("failed", "HTTP", finding, _NO_SUCH_SOURCE)
     if problem.status == 503:
-        return Verdict("unknown", "HTTP", finding, "Try again later.")
-    return Verdict("ok", "HTTP", f"{speaks}, and reports an error for a made-up instance, which is right")
+        return ProbeVerdict("unknown", "HTTP", finding, "Try again later.")
+    return ProbeVerdict(
+        "ok", "HTTP", f"{speaks}, and reports an error for a made-up instance, which is right"
+    )
+
+
+_REGISTRY, _DEFAULT_REPOSITORY = "registry", "default_repository"
+
+
+def xds_request(name: str, to: str, domain: str, made_up: str) -> tuple[bytes, bytes]:
+    """`name` is REGISTRY, DEFAULT or a repository's id."""
+    if name == _REGISTRY:
+        return _soap_request(ITI_18, to, query_body(StoredQuery(made_up), domain))
+    return _soap_request(
+        ITI_43,
+        to,
+        "".join(document_request_body("", made_up if name == _DEFAULT_REPOSITORY else name, made_up)),
+    )
+
+
+def judge_xds_response(answer: ProbeResponse, name: str, made_up: str, limits: Limits) -> ProbeVerdict:
+    if name == _REGISTRY:
+        found = QueryResponseReader(1)
+        if failure := _parse(answer, "xds", "Check that it is the ITI-18 endpoint.", found, limits):
+            return failure
+        if codes := ", ".join(code for code in found.errors if code != "XDSUnknownPatientId"):
+            advice = "Check patient_domain, and ask its operator what its log says."
+            return ProbeVerdict("failed", "HTTP", f"it speaks ITI-18, and answered {codes}", advice)
+        if found.status != "Success":
+            advice = "Search for a test patient."
+            return ProbeVerdict("unknown", "HTTP", "it speaks ITI-18, but refused a made-up patient", advice)
+        return ProbeVerdict("ok", "HTTP", "it speaks ITI-18, and answered a search for a made-up patient")
+    response = RetrieveResponseReader({made_up}, Discard())
+    if failure := _parse(answer, "xds", "Check that it is the ITI-43 endpoint.", response, limits):
+        return failure
+    kind = response.failure_of(made_up).kind
+    finding = f"it speaks ITI-43, and answered {names.ERROR_CODES[kind]} for a made-up document"
+    if kind is FailureKind.UNKNOWN_LOCATION and name != _DEFAULT_REPOSITORY:
+        return ProbeVerdict(
+            "failed", "HTTP", finding, "Check that its key is the repository's own unique id."
+        )
+    if (
+        kind is FailureKind.UNKNOWN_INSTANCE or name == _DEFAULT_REPOSITORY
+    ):  # a gateway may well want a homeCommunityId
+        return ProbeVerdict("ok", "HTTP", finding)
+    return ProbeVerdict("unknown", "HTTP", finding, "Search for a test patient.")

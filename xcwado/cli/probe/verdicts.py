@@ -6,7 +6,7 @@ from xcwado.config.settings import BaseUrl
 from xcwado.net.causes import Cause
 from xcwado.net.connect import LinkError
 
-Kind = Literal["community", "source", "xds", "repository", "keys"]
+LinkKind = Literal["community", "source", "xds", "repository", "keys"]
 Step = Literal["name", "TCP", "TLS", "trust", "HTTP", "delivery", "files", "token"]
 State = Literal["ok", "unknown", "failed"]
 
@@ -40,14 +40,14 @@ _RIGHT_DOOR = ("has no source with that", "does not have this resource")
 _NGINX_REFUSALS = ("No required SSL certificate", "SSL certificate error")
 
 
-class Verdict(NamedTuple):
+class ProbeVerdict(NamedTuple):
     state: State
     step: Step  # the last one reached; those before it passed
     finding: str
     advice: str = ""
 
 
-class Answer(NamedTuple):
+class ProbeResponse(NamedTuple):
     status: int
     media_type: str
     text: str = ""  # the start of the body, unless that could be an image
@@ -56,38 +56,42 @@ class Answer(NamedTuple):
     body: bytes = b""
 
 
-def of_error(error: LinkError, url: BaseUrl) -> Verdict:
+def judge_error(error: LinkError, url: BaseUrl) -> ProbeVerdict:
     why, address = str(error), url.address
     if error.cause is Cause.OWN_FAULT:
-        return Verdict("failed", "TCP", why, "This is a fault in xcwado itself.")
+        return ProbeVerdict("failed", "TCP", why, "This is a fault in xcwado itself.")
     if error.stage == "name":
-        return Verdict("failed", "name", why, f"Check the spelling of {address.host}, and this host's DNS.")
+        return ProbeVerdict(
+            "failed", "name", why, f"Check the spelling of {address.host}, and this host's DNS."
+        )
     if error.stage == "tcp":
         if error.cause is Cause.PORT_CLOSED:
             advice = f"Nothing listens on {address}. Check the port, and that the service is running."
         else:
             advice = f"Check the address, and that routes and firewalls let this host reach {address}."
-        return Verdict("failed", "delivery" if url.scheme == "udp" else "TCP", why, advice)
+        return ProbeVerdict("failed", "delivery" if url.scheme == "udp" else "TCP", why, advice)
     if error.cause in (Cause.REFUSED_US, Cause.HUNG_UP):
-        return Verdict("failed", "trust", why, _TRUST_US)
+        return ProbeVerdict("failed", "trust", why, _TRUST_US)
     if error.stage == "tls":
         advice = _TLS_ADVICE.get(Cause.NOT_TLS if error.timed_out else error.cause, _BCP_195)
-        return Verdict("failed", "TLS", why, advice)
+        return ProbeVerdict("failed", "TLS", why, advice)
     # Under TLS 1.3 a server judges us after the handshake, and not every one sends an alert.
     hung_up = error.cause in (Cause.CLOSED, Cause.HANDSHAKE_ENDED, Cause.TLS_ERROR)
     if url.scheme == "tls" or (hung_up and url.scheme == "https"):
         if error.timed_out:
-            return Verdict(
+            return ProbeVerdict(
                 "failed", "trust", why, f"It does not end a connection as RFC 5425 asks. {_ITS_LOG}"
             )
         finding = f"{why} after the handshake, which is how some servers refuse a certificate"
-        return Verdict("failed", "trust", finding, _TRUST_US)
+        return ProbeVerdict("failed", "trust", finding, _TRUST_US)
     if error.timed_out:
-        return Verdict("failed", "HTTP", why, "It may be overloaded. Try a longer --timeout.")
-    return Verdict("failed", "HTTP", why, f"Check that this port speaks {url.scheme.upper()}.")
+        return ProbeVerdict("failed", "HTTP", why, "It may be overloaded. Try a longer --timeout.")
+    return ProbeVerdict("failed", "HTTP", why, f"Check that this port speaks {url.scheme.upper()}.")
 
 
-def of_answer(answer: Answer, kind: Kind, searched: Answer | None = None) -> Verdict:
+def judge_response(
+    answer: ProbeResponse, kind: LinkKind, searched: ProbeResponse | None = None
+) -> ProbeVerdict:
     """For a request for a study that does not exist, or for a FHIR server's capabilities.
 
     `searched` is the answer to a search for that study's series.
@@ -95,64 +99,74 @@ def of_answer(answer: Answer, kind: Kind, searched: Answer | None = None) -> Ver
     status = answer.status
     said = f"it answered {status}{_quotation(answer)}"
     if status in (495, 496) or (status == 400 and any(words in answer.text for words in _NGINX_REFUSALS)):
-        return Verdict("failed", "trust", f"it refused our certificate, with status {status}", _TRUST_US)
+        return ProbeVerdict("failed", "trust", f"it refused our certificate, with status {status}", _TRUST_US)
     if status in (401, 403):
         if kind == "community" and status == 403 and _NOT_ALLOWED in answer.text:
             advice = "Ask the partner to add our certificate's name to its allow list."
-            return Verdict("failed", "trust", said, advice)
+            return ProbeVerdict("failed", "trust", said, advice)
         advice = "Ask its operator to admit our certificate"
-        return Verdict(
+        return ProbeVerdict(
             "failed", "HTTP", said, advice + ("." if kind == "repository" else ", or check credentials.")
         )
     if 300 <= status < 400:
         finding = (
             f"{said}, a redirect to {answer.location.partition('?')[0] or 'nowhere'} that is not followed"
         )
-        return Verdict("failed", "HTTP", finding, "Correct url, or add the redirect's base to aliases.")
+        return ProbeVerdict("failed", "HTTP", finding, "Correct url, or add the redirect's base to aliases.")
     if status == 429:
-        return Verdict("unknown", "HTTP", said, "It limits the rate of requests. Try again later.")
+        return ProbeVerdict("unknown", "HTTP", said, "It limits the rate of requests. Try again later.")
     if status == 508:
-        return Verdict("failed", "HTTP", said, "The route leads back here. Check url, and the partner's own.")
+        return ProbeVerdict(
+            "failed", "HTTP", said, "The route leads back here. Check url, and the partner's own."
+        )
     if status >= 500:
-        return Verdict("failed", "HTTP", said, f"The fault is at its end, or behind it. {_ITS_LOG}")
+        return ProbeVerdict("failed", "HTTP", said, f"The fault is at its end, or behind it. {_ITS_LOG}")
     if kind == "repository":
         if _is_json(answer):
-            return Verdict(
+            return ProbeVerdict(
                 "ok", "HTTP", "it serves its FHIR capabilities; only a real record can test storing"
             )
-        return Verdict("failed", "HTTP", f"{said} for /metadata", "Check that url is the FHIR server's base.")
+        return ProbeVerdict(
+            "failed", "HTTP", f"{said} for /metadata", "Check that url is the FHIR server's base."
+        )
     return _about_the_study(answer, kind, said, searched)
 
 
-def _about_the_study(answer: Answer, kind: Kind, said: str, searched: Answer | None) -> Verdict:
+def _about_the_study(
+    answer: ProbeResponse, kind: LinkKind, said: str, searched: ProbeResponse | None
+) -> ProbeVerdict:
     status = answer.status
     if status == 404 and kind == "community":
         for words, advice in _WRONG_DOOR.items():
             if words in answer.text:
-                return Verdict("failed", "HTTP", said, advice)
+                return ProbeVerdict("failed", "HTTP", said, advice)
         if any(words in answer.text for words in _RIGHT_DOOR):
-            return Verdict("ok", "HTTP", "it admits us and serves this community")
+            return ProbeVerdict("ok", "HTTP", "it admits us and serves this community")
     if status in (404, 410):
         if searched is not None and (searched.status == 204 or _is_json(searched)):
-            return Verdict("ok", "HTTP", f"{status} for a made-up study, and it speaks DICOMweb at this path")
+            return ProbeVerdict(
+                "ok", "HTTP", f"{status} for a made-up study, and it speaks DICOMweb at this path"
+            )
         finding = f"{status} for a made-up study, which is right; but a wrong path would give the same"
-        return Verdict("unknown", "HTTP", finding, "To be sure of the path, retrieve a test study.")
+        return ProbeVerdict("unknown", "HTTP", finding, "To be sure of the path, retrieve a test study.")
     if status == 204 or (status == 200 and answer.media_type.startswith("multipart/")):
-        return Verdict("ok", "HTTP", f"{status} for a made-up study, as some archives answer")
+        return ProbeVerdict("ok", "HTTP", f"{status} for a made-up study, as some archives answer")
     if status < 300:
         finding = f"{said} with {answer.media_type or 'no media type'} for a study that does not exist"
-        return Verdict(
+        return ProbeVerdict(
             "failed", "HTTP", finding, "This looks like a web or login page. Check the path in url."
         )
     if status in (400, 406, 422):
-        return Verdict("unknown", "HTTP", said, "It may only dislike the made-up ids. Retrieve a test study.")
-    return Verdict("failed", "HTTP", said, "Check that url is the base of its DICOMweb service.")
+        return ProbeVerdict(
+            "unknown", "HTTP", said, "It may only dislike the made-up ids. Retrieve a test study."
+        )
+    return ProbeVerdict("failed", "HTTP", said, "Check that url is the base of its DICOMweb service.")
 
 
-def _quotation(answer: Answer) -> str:
+def _quotation(answer: ProbeResponse) -> str:
     line = answer.text.partition("\n")[0].strip().removeprefix(f"{answer.status} ")
     return f' ("{line[:200]}")' if line and answer.media_type == "text/plain" else ""
 
 
-def _is_json(answer: Answer) -> bool:
+def _is_json(answer: ProbeResponse) -> bool:
     return answer.status == 200 and "json" in answer.media_type

@@ -7,7 +7,7 @@ was refused or broke.
 import argparse
 from pathlib import Path
 
-from xcwado.cli.find import options
+from xcwado.cli.find.command import add_identity_options, add_search_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--location", metavar="UID", help="the Retrieve Location UID, where no manifest gives one")
     add("--parallel", type=int, metavar="N", help="transfers at a time (default: 4)")
 
-    options.add_search(parser, required=False)
+    add_search_options(parser, required=False)
 
     add = parser.add_argument_group("with --study alone, in place of a manifest").add_argument
     add("--series", metavar="UID", help="only this series of it")
@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     connection = parser.add_argument_group("connection")
     add = connection.add_argument
     add("--gateway", metavar="URL", help="the initiating gateway's base URL")
-    options.add_identity(connection, "take those four and the XDS registry from a configuration, and audit")
+    add_identity_options(connection, "take those four and the XDS registry from a configuration, and audit")
     add(
         "--allow-redirect",
         action="append",

@@ -1,20 +1,28 @@
 """From the command's arguments to its report."""
 
 import argparse
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
-from xcwado.cli.errors import CommandError
-from xcwado.cli.find.search import refuse_strays, search_of
+from rich import progress as rich
+from rich.console import Console
+from rich.filesize import decimal
+
+from xcwado.cli.common import CommandError
+from xcwado.cli.find.search import refuse_search_options, search_of
+from xcwado.cli.output import Output, counted
 from xcwado.cli.recorder import Recorder, search_log
-from xcwado.cli.retrieve import report
-from xcwado.cli.retrieve.session import Session, as_command
+from xcwado.cli.retrieve.session import ConsumerSession, as_command
 from xcwado.config import values
 from xcwado.consumer.arguments import DEFAULT_PARALLEL, uid_in_url
 from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.outcome import Result
 from xcwado.consumer.plan import WantedInstances
-from xcwado.consumer.run import RetrieveRun
+from xcwado.consumer.run import Progress, RetrieveRun
 from xcwado.manifests.model import Manifest
 from xcwado.net.runtime import Runtime
 
@@ -24,21 +32,21 @@ def run_job(arguments: argparse.Namespace) -> bool:
     with as_command():
         job = _Job(arguments)
         result = job.given() if arguments.patient is None else job.found()
-    report.show(result, arguments.out)
+    _print_result(result, arguments.out)
     return result.complete
 
 
 class _Job:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self._arguments = arguments
-        self._session = Session(arguments)
+        self._session = ConsumerSession(arguments)
         self._check = self._session.check
         parallel = DEFAULT_PARALLEL if arguments.parallel is None else arguments.parallel
         self._parallel = self._check.parallel(parallel)
 
     def given(self) -> Result:
         arguments = self._arguments
-        refuse_strays(arguments, self._check)
+        refuse_search_options(arguments, self._check)
         wanted = self._check.wanted(
             arguments.manifests,
             community=arguments.community,
@@ -91,6 +99,54 @@ class _Job:
         recorder: Recorder | None,
     ) -> Result:
         auditor = partial(recorder.auditor, runtime.clock) if recorder else None
-        with report.progress_bar() as progress:
+        with _progress_bar() as progress:
             run = RetrieveRun(runtime, reach, wanted, self._arguments.out, auditor=auditor, progress=progress)
             return await run.run(self._parallel)
+
+
+_ON_A_TERMINAL = 20  # lines of each kind
+
+
+@contextlib.contextmanager
+def _progress_bar() -> Iterator[Callable[[Progress], None]]:
+    """On a terminal only. It is drawn by a thread of its own."""
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    columns = rich.BarColumn(), rich.TextColumn("{task.description}"), rich.TimeElapsedColumn()
+    with rich.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("", total=None)
+
+        def update(now: Progress) -> None:
+            count = f"{now.instances:,} of {counted(now.of, 'instance')}" if now.of else f"{now.instances:,}"
+            bar.update(
+                task, description=f"{count}, {decimal(now.size)}", completed=now.instances, total=now.of
+            )
+
+        yield update
+
+
+def _print_result(result: Result, out: Path) -> None:
+    page = Output()
+    kinds = (
+        ("failed", "bold red", result.failures),
+        ("missing", "bold red", result.missing),
+        ("extra", "yellow", result.extra),
+        ("other patient", "bold yellow", result.other_patient),
+    )
+    for label, style, items in kinds:
+        shown = items[:_ON_A_TERMINAL] if sys.stdout.isatty() else items
+        for item in shown:
+            page.say(str(item), style, lead=f"{label}: ")
+        if len(shown) < len(items):
+            page.say(f"{len(items) - len(shown):,} more; a pipe gets them all", style, lead=f"{label}: ")
+    facts = [f"{counted(len(result.fetched), 'instance')} fetched"]
+    for items, words in (
+        (result.present, "already there"),
+        (result.missing, "missing"),
+        (result.extra, "extra"),
+        (result.other_patient, "of another patient than the manifest's"),
+    ):
+        facts += [f"{len(items):,} {words}"] if items else []
+    facts += [counted(len(result.failures), "failure")] if result.failures else []
+    page.say(f"{out}: {', '.join(facts)}", "green" if result.complete else "bold red")

@@ -10,20 +10,21 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from xcwado.audit.partition import MAIN_PARTITION
-from xcwado.backends.folder.index import FolderIndex
-from xcwado.backends.folder.scan import FolderGone
-from xcwado.cli.errors import CommandError
-from xcwado.cli.loading import load_settings
-from xcwado.cli.page import Output, counted
+from xcwado.cli.common import CommandError, load_settings
+from xcwado.cli.output import Output, counted
 from xcwado.config.settings import Folder
 from xcwado.database import DatabaseUnusable
 from xcwado.folders import files_below
 from xcwado.node.account import acting_as
+
+if TYPE_CHECKING:
+    from xcwado.backends.folder.index import FolderIndex
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +33,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    # Imported here, to keep --help quick.
+    from xcwado.backends.folder.index import FolderIndex
+    from xcwado.backends.folder.scan import FolderGone
+
     settings = load_settings(arguments.file)
     folders = {name: place for name, place in settings.sources.items() if isinstance(place, Folder)}
     if not folders:
@@ -63,7 +68,7 @@ def _owner(spool: Path) -> tuple[int, int]:
     return status.st_uid, status.st_gid
 
 
-def _update(index: FolderIndex, owner: tuple[int, int], page: Output) -> bool:
+def _update(index: "FolderIndex", owner: tuple[int, int], page: Output) -> bool:
     # Files are read as the service too, so that one which it cannot open is reported.
     with _bar(index.folder) as progress, acting_as(*owner), contextlib.closing(index):
         update = index.update(progress=progress, thorough=True, verify=True)

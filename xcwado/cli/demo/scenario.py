@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pydicom
 
-from xcwado.cli.errors import CommandError
+from xcwado.cli.common import CommandError
 from xcwado.consumer.plan import InstanceKey
 
 VIEWER = "viewer.test"
@@ -61,7 +61,7 @@ class Sample(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Study:
+class DemoStudy:
     community: Community
     uid: str
     patient_id: str
@@ -87,11 +87,11 @@ class Study:
         return f"{base}/homeCommunityId/{held.oid}/RetrieveLocationUID/{held.location}/studies/{self.uid}"
 
 
-def find_studies() -> list[Study]:
+def find_studies() -> list[DemoStudy]:
     return [_study(community, pattern) for community in CHAIN for pattern in community.samples]
 
 
-def _study(community: Community, pattern: str) -> Study:
+def _study(community: Community, pattern: str) -> DemoStudy:
     # Not pydicom's own look-up, which downloads what it does not find.
     data = Path(pydicom.__file__).with_name("data")
     files = tuple(sorted(data.glob(pattern)))
@@ -104,4 +104,4 @@ def _study(community: Community, pattern: str) -> Study:
         samples.append(Sample(file, InstanceKey(*map(str, uids))))
     unpublished = samples.pop() if community.withholds else None
     patient = header.PatientID, str(header.PatientName)
-    return Study(community, samples[0].key.study, *patient, tuple(samples), unpublished)
+    return DemoStudy(community, samples[0].key.study, *patient, tuple(samples), unpublished)

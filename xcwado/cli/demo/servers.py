@@ -1,19 +1,87 @@
-"""The demo's audit repository: syslog over mutual TLS (RFC 5425)."""
+"""The communities' gateways, as child processes."""
 
+import contextlib
 import re
 import socket
-from collections.abc import Callable
+import subprocess
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from twisted.internet.protocol import Protocol
 
 from xcwado.audit.summary import NotAuditMessage, RecordSummary, summarise
+from xcwado.cli import twistd
+from xcwado.cli.common import CommandError
+from xcwado.cli.demo.scenario import Community
 from xcwado.config.settings import Address, Limits
 from xcwado.net.listener import Acceptor
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext
 from xcwado.net.transport import Silent, Transport, describe
+
+_START_SECONDS = 60
+_STOP_SECONDS = 15
+_POLL_SECONDS = 0.05
+
+
+@dataclass(frozen=True)
+class GatewayProcess:
+    community: Community
+    process: "subprocess.Popen[bytes]"
+    log_file: Path
+
+    def is_listening(self) -> bool:
+        """Blocking. Raises CommandError if the process has ended."""
+        status = self.process.poll()
+        log = self.log_file.read_text(encoding="utf-8", errors="replace")
+        if status is not None:
+            last_words = log.strip().rpartition("\n")[2]
+            how = f"was ended by signal {-status}" if status < 0 else f"exited ({status}): {last_words}"
+            raise CommandError(f"{self.community.name}'s gateway {how}")
+        return bool(twistd.listening(log))
+
+
+@contextlib.contextmanager
+def launch_gateway(community: Community, configuration: Path, log_file: Path) -> Iterator[GatewayProcess]:
+    """For before the reactor runs. On leaving, the process is killed if it is still there."""
+    command = [*twistd.ending_with_parent("TERM"), *twistd.command(configuration, *twistd.FOREGROUND)]
+    with log_file.open("wb") as log:
+        # In its own session, so that Ctrl-C reaches only the demo, which then stops it in good order.
+        process = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+        )
+    try:
+        yield GatewayProcess(community, process, log_file)
+    finally:
+        process.kill()
+        process.wait()
+
+
+async def until_listening(runtime: Runtime, gateways: Sequence[GatewayProcess]) -> None:
+    deadline = runtime.clock.seconds() + _START_SECONDS
+    for gateway in gateways:
+        while not await runtime.in_thread(gateway.is_listening):
+            if runtime.clock.seconds() > deadline:
+                raise CommandError(f"{gateway.community.name}'s gateway did not start in {_START_SECONDS} s")
+            await runtime.sleep(_POLL_SECONDS)
+
+
+async def check_running(runtime: Runtime, gateways: Sequence[GatewayProcess]) -> None:
+    for gateway in gateways:
+        if gateway.process.poll() is not None:
+            await runtime.in_thread(gateway.is_listening)
+
+
+async def stop_gateways(runtime: Runtime, gateways: Sequence[GatewayProcess]) -> None:
+    """Give them time to deliver their last records."""
+    for gateway in gateways:
+        gateway.process.terminate()
+    deadline = runtime.clock.seconds() + _STOP_SECONDS
+    while any(gateway.process.poll() is None for gateway in gateways) and runtime.clock.seconds() < deadline:
+        await runtime.sleep(_POLL_SECONDS)
+
 
 _LENGTH = re.compile(rb"([1-9][0-9]{0,5}) ")
 _LONGEST_LENGTH = 7
@@ -38,7 +106,7 @@ class _Frames(Protocol):
             self._link.abortConnection()
 
 
-class Receiver:
+class AuditReceiver:
     def __init__(self, runtime: Runtime, sock: socket.socket, tls: TlsContext, file: Path) -> None:
         self._runtime, self._tls, self._file = runtime, tls, file
         self._arrived: list[bytes] = []

@@ -1,22 +1,65 @@
 """Writes what the communities need: certificates, images, manifests and configurations. Blocking."""
 
 import contextlib
+import fcntl
+import os
 import shutil
-from collections.abc import Mapping, Sequence
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TextIO
 
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
+from xcwado.cli.common import CommandError
 from xcwado.cli.demo import pki
-from xcwado.cli.demo.plan import CHAIN, HOME, REPOSITORY, VIEWER, Community, Study
-from xcwado.cli.demo.workspace import Workspace
-from xcwado.cli.errors import CommandError
+from xcwado.cli.demo.scenario import CHAIN, HOME, REPOSITORY, VIEWER, Community, DemoStudy
 from xcwado.cli.manifest.publishing import file_name, publish_files
 from xcwado.config.settings import Address, Tls
 from xcwado.consumer.store import relative_path
 from xcwado.manifests.model import ManifestError
 from xcwado.net.listener import bind, bound_address
+
+_LEDGER = ".xcwado-demo"
+
+
+class Workspace:
+    """Keeps a ledger of the names that the demo has used, so that a later run replaces only those."""
+
+    def __init__(self, root: Path, ledger: TextIO) -> None:
+        self.root = root
+        self._ledger = ledger
+        ledger.seek(0)
+        self._ours = set(ledger.read().splitlines())
+
+    def claim(self, name: str) -> Path:
+        """A path that the demo may write to."""
+        path = self.root / name
+        if path.is_symlink() or (name not in self._ours and os.path.lexists(path)):
+            raise CommandError(f"{path} is not the demo's own: move it, or choose another --dir")
+        if name not in self._ours:
+            self._ours.add(name)
+            print(name, file=self._ledger, flush=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+
+@contextlib.contextmanager
+def open_workspace(folder: Path | None) -> Iterator[Workspace]:
+    """Without `folder`, a temporary one that is removed afterwards."""
+    with contextlib.ExitStack() as stack:
+        root = (folder or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="xcwado-")))).absolute()
+        if root.exists() and not root.is_dir():
+            raise CommandError(f"{root} is not a folder")
+        root.mkdir(parents=True, exist_ok=True)
+        ledger = stack.enter_context((root / _LEDGER).open("a+", encoding="utf-8", errors="replace"))
+        try:
+            fcntl.flock(ledger, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise CommandError(f"another demo is running in {root}") from None
+        yield Workspace(root, ledger)
+
 
 ANY_LOOPBACK_PORT = Address("127.0.0.1", 0)
 
@@ -53,10 +96,10 @@ limits:
 
 
 @dataclass(frozen=True)
-class Stage:
+class Deployment:
     addresses: Mapping[Community, Address]
     configurations: Mapping[Community, Path]
-    manifests: Mapping[Study, Path]
+    manifests: Mapping[DemoStudy, Path]
     retrieved: Path
     repository: Tls
     viewer_files: tuple[Path, Path, Path]  # the CA, the certificate and the key
@@ -70,7 +113,7 @@ def _base_url(address: Address) -> str:
     return f"https://{address}/wado"
 
 
-def set_stage(workspace: Workspace, studies: Sequence[Study], repository: Address) -> Stage:
+def deploy(workspace: Workspace, studies: Sequence[DemoStudy], repository: Address) -> Deployment:
     configurations = {community: workspace.claim(f"{community.stem}.yaml") for community in CHAIN}
     addresses = _free_addresses()
     for community, path in configurations.items():
@@ -87,7 +130,7 @@ def set_stage(workspace: Workspace, studies: Sequence[Study], repository: Addres
     for community in CHAIN:
         _save(workspace, community.host, pki.issue(community.host, authority))
     viewer = pki.issue(VIEWER, authority)
-    return Stage(
+    return Deployment(
         addresses,
         configurations,
         manifests,
@@ -97,7 +140,7 @@ def set_stage(workspace: Workspace, studies: Sequence[Study], repository: Addres
     )
 
 
-def _publish(workspace: Workspace, study: Study) -> Path:
+def _publish(workspace: Workspace, study: DemoStudy) -> Path:
     """Put the study in its community's folder, and return its manifest."""
     community = study.community
     for number, sample in enumerate(study.samples, 1):

@@ -1,21 +1,45 @@
-"""The gateway's own reading and routing of a URL, step by step in words. No I/O."""
+"""Explain where a request would go, and why.
 
+Nothing is sent. The exit status is 1 if the request would be refused.
+"""
+
+import argparse
 import os
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from pathlib import Path
+from typing import NamedTuple, get_args
 from urllib.parse import urlsplit
 
 from xcwado.auth import access
-from xcwado.backends.wado import request_target
-from xcwado.cli.errors import CommandError
-from xcwado.config.settings import DEFAULT_PORTS, Folder, Listener, Settings, Upstream
+from xcwado.cli.common import CommandError, load_settings
+from xcwado.cli.output import Output
+from xcwado.config.settings import DEFAULT_PORTS, Folder, Listener, Role, Settings, Upstream
 from xcwado.config.soap import REPLIES
 from xcwado.dicomweb.uri import Resource, Target
 from xcwado.gateway import routing
 from xcwado.net.http1 import RequestReader
 from xcwado.refusal import Refusal
-from xcwado.xds.xcai.backend import NO_LIST, NO_SEARCH
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="the configuration")
+    parser.add_argument("url", metavar="URL", help="as a caller would send it; the path alone will do")
+    parser.add_argument(
+        "--listener", choices=get_args(Role), help="default: chosen by the URL's port and path"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    explanations = explain(load_settings(arguments.file), arguments.url, arguments.listener)
+    page = Output()
+    for number, explanation in enumerate(explanations):
+        if number:
+            page.say()
+        for label, text in explanation.facts:
+            page.say(text, "bold red" if label == "refused" else "bold", lead=f"{label:11}")
+    return 0 if any(explanation.served for explanation in explanations) else 1
+
 
 Fact = tuple[str, str]
 
@@ -134,6 +158,8 @@ def _steps(settings: Settings, listener: Listener, uri: str) -> Iterator[Fact]:
     elif place.soap:
         yield from _soap_upstream(place, target.resource, "RAD-75" if route.kind == "community" else "RAD-69")
     else:
+        from xcwado.backends.wado import request_target  # here, to keep --help quick
+
         onward = request_target(place.url, target, is_gateway=route.kind == "community")
         yield "upstream", f"{place.url.scheme}://{place.url.authority}{onward}"
 
@@ -156,6 +182,8 @@ def _soap_front(listener: Listener, door: str) -> Iterator[Fact]:
 
 
 def _soap_upstream(place: Upstream, resource: Resource, code: str) -> Iterator[Fact]:
+    from xcwado.xds.xcai.backend import NO_LIST, NO_SEARCH  # here, to keep --help quick
+
     lists = place.published or place.manifests
     if resource.kind == "search":
         raise Refusal(501, NO_SEARCH.format(code))

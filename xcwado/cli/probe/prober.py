@@ -16,20 +16,19 @@ from xcwado.backends.base import InstanceRef, Retrieval
 from xcwado.backends.http import REDIRECTS, HttpUpstream, request_head
 from xcwado.backends.patients.cache import PatientCache
 from xcwado.backends.wado import WadoBackend, request_target
-from xcwado.cli.page import counted
-from xcwado.cli.probe import soap, xds
-from xcwado.cli.probe.asking import ask
+from xcwado.cli.output import counted
+from xcwado.cli.probe import soap
 from xcwado.cli.probe.folder import try_folder
-from xcwado.cli.probe.verdicts import Answer, Kind, Step, Verdict, of_answer, of_error
+from xcwado.cli.probe.verdicts import LinkKind, ProbeResponse, ProbeVerdict, Step, judge_error, judge_response
 from xcwado.config.settings import AuditRepository, BaseUrl, Folder, ServiceUrl, Settings, Tls, Upstream
 from xcwado.dicomweb.links import follow
 from xcwado.dicomweb.media import DICOM, MULTIPART
 from xcwado.dicomweb.uri import Target, parse_resource
 from xcwado.gateway.routing import pseudonym
 from xcwado.net.causes import Cause
-from xcwado.net.client import ConnectionPool
+from xcwado.net.client import ConnectionPool, HttpCall
 from xcwado.net.connect import LinkError
-from xcwado.net.http1 import Fields
+from xcwado.net.http1 import Fields, ReplyHead
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
 from xcwado.refusal import Refusal
@@ -50,8 +49,8 @@ _JWKS = "Check that jwks is the jwks_uri of the issuer's metadata."
 _UDP = "nothing was sent: UDP has no answer, so only the repository can show that records arrive"
 
 
-class Link(NamedTuple):
-    kind: Kind
+class ProbedLink(NamedTuple):
+    kind: LinkKind
     name: str  # the key in the configuration; a repository's host; a listener's role
     place: Upstream | Folder | AuditRepository | ServiceUrl
     alias: BaseUrl | None = None
@@ -71,27 +70,27 @@ class Link(NamedTuple):
         return _STEPS[self.url.scheme] if self.url else ("files",)
 
 
-class Result(NamedTuple):
-    link: Link
-    verdict: Verdict
+class ProbeResult(NamedTuple):
+    link: ProbedLink
+    verdict: ProbeVerdict
     seconds: float
 
 
-def links_of(settings: Settings) -> Iterator[Link]:
-    places: list[tuple[Kind, str, Upstream | Folder]] = []
+def links_of(settings: Settings) -> Iterator[ProbedLink]:
+    places: list[tuple[LinkKind, str, Upstream | Folder]] = []
     places += (("community", name, place) for name, place in settings.communities.items())
     places += (("source", name, place) for name, place in settings.sources.items())
     for key, upstream in settings.xds.upstreams.items() if settings.xds else ():
         places.append(("xds", key.removeprefix("xds.").removeprefix("repositories."), upstream))
     for kind, name, place in places:
-        yield Link(kind, name, place)
+        yield ProbedLink(kind, name, place)
         for alias in place.aliases if isinstance(place, Upstream) else ():
-            yield Link(kind, name, place, alias)
+            yield ProbedLink(kind, name, place, alias)
     for repository in settings.audit.repositories:
-        yield Link("repository", repository.url.address.host, repository)
+        yield ProbedLink("repository", repository.url.address.host, repository)
     for listener in settings.listeners:
         if listener.tokens and isinstance(listener.tokens.keys, ServiceUrl):
-            yield Link("keys", listener.role, listener.tokens.keys)
+            yield ProbedLink("keys", listener.role, listener.tokens.keys)
 
 
 def _made_up() -> str:
@@ -113,17 +112,17 @@ class Prober:
         )
         self._turns = DeferredSemaphore(AT_ONCE)
 
-    def probe(self, link: Link) -> Deferred[Result]:
+    def probe(self, link: ProbedLink) -> Deferred[ProbeResult]:
         return self._turns.run(self._timed, link)
 
-    async def _timed(self, link: Link) -> Result:
+    async def _timed(self, link: ProbedLink) -> ProbeResult:
         began = self._runtime.clock.seconds()
         verdict = await self._verdict(link)
         if link.alias and verdict.state == "failed":
             verdict = verdict._replace(advice=f"{verdict.advice} {_ALIAS}".strip())
-        return Result(link, verdict, self._runtime.clock.seconds() - began)
+        return ProbeResult(link, verdict, self._runtime.clock.seconds() - began)
 
-    async def _verdict(self, link: Link) -> Verdict:
+    async def _verdict(self, link: ProbedLink) -> ProbeVerdict:
         place = link.place
         if isinstance(place, Folder):
             return await self._folder(place)
@@ -135,12 +134,12 @@ class Prober:
                 return await self._upstream(link, place, url)
             if url.scheme == "https":
                 request = request_head(url, f"{url.path}/metadata", b"Accept: application/fhir+json\r\n")
-                return of_answer(await self._ask(url, place.tls, request), link.kind)
+                return judge_response(await self._ask(url, place.tls, request), link.kind)
             return await self._syslog(place)
         except (LinkError, OSError) as error:
-            return of_error(LinkError.raised(error), url)
+            return judge_error(LinkError.raised(error), url)
 
-    async def _upstream(self, link: Link, upstream: Upstream, base: BaseUrl) -> Verdict:
+    async def _upstream(self, link: ProbedLink, upstream: Upstream, base: BaseUrl) -> ProbeVerdict:
         if upstream.oauth:
             credentials = ClientCredentials(
                 self._runtime, upstream.oauth, self._contexts, self._limits, _ignore
@@ -148,7 +147,7 @@ class Prober:
             try:
                 upstream = replace(upstream, authorization=await credentials.authorization())
             except Refusal as refusal:
-                return Verdict("failed", "token", f"no token from {refusal.detail}", _TOKEN)
+                return ProbeVerdict("failed", "token", f"no token from {refusal.detail}", _TOKEN)
         if link.kind == "xds":
             return await self._xds(link, upstream, base)
         if upstream.soap:
@@ -158,11 +157,11 @@ class Prober:
             # A wrong path gives 404 too, but only the right one answers a search, with an empty list.
             with contextlib.suppress(LinkError):
                 searched = await self._ask_for_study(link, upstream, base, "/series", _MATCHES)
-        return of_answer(answer, link.kind, searched)
+        return judge_response(answer, link.kind, searched)
 
     async def _ask_for_study(
-        self, link: Link, upstream: Upstream, base: BaseUrl, below: str, accept: bytes
-    ) -> Answer:
+        self, link: ProbedLink, upstream: Upstream, base: BaseUrl, below: str, accept: bytes
+    ) -> ProbeResponse:
         uid = _made_up()
         target = Target(link.name, uid, parse_resource(f"/studies/{uid}{below}"), b"", b"", "")
         backend = WadoBackend(self._http(link, upstream), PatientCache(self._runtime.clock.seconds))
@@ -171,23 +170,23 @@ class Prober:
         # A redirect that drops the made-up UID could lead to a real study.
         return await self._follow(upstream, base, path, lines, keeping=uid)
 
-    async def _soap(self, link: Link, upstream: Upstream, base: BaseUrl) -> Verdict:
+    async def _soap(self, link: ProbedLink, upstream: Upstream, base: BaseUrl) -> ProbeVerdict:
         ids = (link.name, _made_up()) if link.kind == "community" else (self._settings.community, link.name)
         document = InstanceRef(*ids, _made_up(), _made_up(), _made_up())
         target = Target(*ids, parse_resource(f"/studies/{document.study}"), b"", b"", "")
-        lines, body = soap.request(link.kind, str(upstream.url), document)
+        lines, body = soap.imaging_request(link.kind, str(upstream.url), document)
         lines = self._http(link, upstream).header_lines(self._retrieval(target, {})) + lines
         answer = await self._follow(upstream, base, base.path or "/", lines, body=body)
-        return soap.of_soap_answer(answer, link.kind, upstream, document.instance, self._limits)
+        return soap.judge_imaging_response(answer, link.kind, upstream, document.instance, self._limits)
 
-    async def _xds(self, link: Link, upstream: Upstream, base: BaseUrl) -> Verdict:
+    async def _xds(self, link: ProbedLink, upstream: Upstream, base: BaseUrl) -> ProbeVerdict:
         assert self._settings.xds is not None
         uid = _made_up()
-        lines, body = xds.request(link.name, str(upstream.url), self._settings.xds.patient_domain, uid)
+        lines, body = soap.xds_request(link.name, str(upstream.url), self._settings.xds.patient_domain, uid)
         target = Target("", "", parse_resource("/studies"), b"", b"", "")
         lines = self._http(link, upstream).header_lines(self._retrieval(target, {})) + lines
         answer = await self._follow(upstream, base, base.path or "/", lines, body=body)
-        return xds.of_xds_answer(answer, link.name, uid, self._limits)
+        return soap.judge_xds_response(answer, link.name, uid, self._limits)
 
     def _retrieval(self, target: Target, fields: Fields) -> Retrieval:
         settings = self._settings
@@ -195,7 +194,7 @@ class Prober:
         via = tuple(pseudonym(listener, settings) for listener in settings.listeners[:1]) or ("xcwado",)
         return Retrieval(target, fields, f"probe-{secrets.token_hex(8)}", via)
 
-    def _http(self, link: Link, upstream: Upstream) -> HttpUpstream:
+    def _http(self, link: ProbedLink, upstream: Upstream) -> HttpUpstream:
         """Only for its header lines: a Refusal would not tell at which step a link failed."""
         is_gateway = link.kind == "community"
         return HttpUpstream(
@@ -204,7 +203,7 @@ class Prober:
 
     async def _follow(
         self, upstream: Upstream, base: BaseUrl, path: str, lines: bytes, keeping: str = "", body: bytes = b""
-    ) -> Answer:
+    ) -> ProbeResponse:
         for _ in range(self._limits.redirects + 1):
             head = request_head(base, path, lines, "POST" if body else "GET")
             answer = await self._ask(base, upstream.tls, head, body)
@@ -215,7 +214,7 @@ class Prober:
             base, path = onward
         return answer
 
-    async def _ask(self, url: BaseUrl, tls: Tls | None, request: bytes, body: bytes = b"") -> Answer:
+    async def _ask(self, url: BaseUrl, tls: Tls | None, request: bytes, body: bytes = b"") -> ProbeResponse:
         context = self._contexts[tls] if tls and url.scheme == "https" else None
         pool = ConnectionPool(self._runtime, url.address, context, self._limits)
         try:
@@ -223,35 +222,84 @@ class Prober:
         finally:
             pool.close()
 
-    async def _syslog(self, repository: AuditRepository) -> Verdict:
+    async def _syslog(self, repository: AuditRepository) -> ProbeVerdict:
         """A round of delivery with no records in it."""
         context = self._contexts[repository.tls] if repository.tls else None
         connection = new_link(self._runtime, repository, context, self._limits)
         try:
             await connection.open()
             if repository.url.scheme == "udp":
-                return Verdict("unknown", "delivery", _UDP)
+                return ProbeVerdict("unknown", "delivery", _UDP)
             await connection.confirm()
         finally:
             connection.close()
-        return Verdict("ok", "trust", "it kept the connection and closed it in order; no record was sent")
+        return ProbeVerdict(
+            "ok", "trust", "it kept the connection and closed it in order; no record was sent"
+        )
 
-    async def _keys(self, service: ServiceUrl) -> Verdict:
+    async def _keys(self, service: ServiceUrl) -> ProbeVerdict:
         from xcwado.auth.tokens.verifier import NO_KEYS, fetch_keys  # loads joserfc
 
         try:
             keys = await fetch_keys(self._runtime, service, self._contexts[service.tls], self._limits)
         except LinkError as error:
             if error.cause is Cause.UNUSABLE_ANSWER:
-                return Verdict("failed", "HTTP", str(error), _JWKS)
-            return of_error(error, service.base)
+                return ProbeVerdict("failed", "HTTP", str(error), _JWKS)
+            return judge_error(error, service.base)
         if not keys:
-            return Verdict("failed", "HTTP", NO_KEYS, _JWKS)
-        return Verdict("ok", "HTTP", f"it publishes {counted(len(keys), 'usable signing key')}")
+            return ProbeVerdict("failed", "HTTP", NO_KEYS, _JWKS)
+        return ProbeVerdict("ok", "HTTP", f"it publishes {counted(len(keys), 'usable signing key')}")
 
-    async def _folder(self, folder: Folder) -> Verdict:
+    async def _folder(self, folder: Folder) -> ProbeVerdict:
         return await self._runtime.in_thread(partial(try_folder, folder.path, self._limits))
 
 
 def _ignore(*_: object) -> None:
     """A probe's TLS failures are shown, not audited."""
+
+
+_TEXT_BYTES = 1024
+_SOAP_BYTES = 256 * 1024
+
+
+def ask(pool: ConnectionPool, request: bytes, soap: bytes = b"") -> Deferred[ProbeResponse]:
+    """`soap` is the body of a POST. Fails with LinkError."""
+    return _ProbeCall(pool, request, soap).done
+
+
+class _ProbeCall:
+    def __init__(self, pool: ConnectionPool, request: bytes, soap: bytes) -> None:
+        self._head: ReplyHead | None = None
+        self._body = b""
+        self._soap = bool(soap)
+        self._call = HttpCall(pool, request, self, (lambda: iter([soap])) if soap else None)
+        self.done: Deferred[ProbeResponse] = Deferred(lambda _: self._call.stopProducing())
+        self._call.start()
+
+    def head_received(self, head: ReplyHead) -> None:
+        self._head = head
+        if head.status < 400 and not (self._soap and head.status == 200 and head.length != 0):
+            self._finish(head)
+
+    def body_received(self, data: bytes, last: bool) -> None:
+        assert self._head is not None
+        self._body += data
+        if last or len(self._body) >= (_SOAP_BYTES if self._soap else _TEXT_BYTES):
+            self._finish(self._head)
+
+    def link_failed(self, error: LinkError) -> None:
+        if self._head is None or self._head.status == 200:
+            self.done.errback(error)
+        else:
+            self._finish(self._head)
+
+    def _finish(self, head: ReplyHead) -> None:
+        self._call.stopProducing()
+        content_type, location = (
+            head.fields.get(name, [b""])[0].decode("latin-1") for name in (b"content-type", b"location")
+        )
+        text = self._body[:_TEXT_BYTES].decode(errors="replace")
+        media_type = content_type.partition(";")[0].strip().lower()
+        self.done.callback(
+            ProbeResponse(head.status, media_type, text, location, content_type.encode("latin-1"), self._body)
+        )

@@ -12,14 +12,13 @@ from pathlib import Path
 from twisted.internet.defer import CancelledError
 
 from xcwado.audit.summary import RecordSummary
-from xcwado.cli.demo import checks, gateways
-from xcwado.cli.demo.plan import CHAIN, Study, find_studies
-from xcwado.cli.demo.receiver import Receiver
-from xcwado.cli.demo.report import Report, Verdict
-from xcwado.cli.demo.stage import ANY_LOOPBACK_PORT, Stage, set_stage
-from xcwado.cli.demo.viewer import Retrieval, view
-from xcwado.cli.demo.workspace import Workspace, open_workspace
-from xcwado.cli.errors import CommandError
+from xcwado.cli.common import CommandError
+from xcwado.cli.demo import checks, servers
+from xcwado.cli.demo.checks import StudyChecks, StudyRetrieval, retrieve_study
+from xcwado.cli.demo.deployment import ANY_LOOPBACK_PORT, Deployment, Workspace, deploy, open_workspace
+from xcwado.cli.demo.report import DemoReport
+from xcwado.cli.demo.scenario import CHAIN, DemoStudy, find_studies
+from xcwado.cli.demo.servers import AuditReceiver
 from xcwado.cli.running import STOP_SIGNALS, run_reactor
 from xcwado.net.listener import bind, bound_address
 from xcwado.net.runtime import Runtime
@@ -37,25 +36,27 @@ def run_demo(folder: Path | None, once: bool) -> None:
     with contextlib.ExitStack() as stack:
         workspace = stack.enter_context(open_workspace(folder))
         sock = stack.enter_context(bind(ANY_LOOPBACK_PORT, "the audit receiver"))
-        stage = set_stage(workspace, studies, bound_address(sock))
+        stage = deploy(workspace, studies, bound_address(sock))
         audit_file = workspace.claim("logs/audit.log")
         children = [
             stack.enter_context(
-                gateways.launch(c, stage.configurations[c], workspace.claim(f"logs/{c.stem}.log"))
+                servers.launch_gateway(c, stage.configurations[c], workspace.claim(f"logs/{c.stem}.log"))
             )
             for c in CHAIN
         ]
-        tour = _Tour(workspace, stage, studies, children, Report(), began, once, kept=folder is not None)
+        tour = _DemoRun(
+            workspace, stage, studies, children, DemoReport(), began, once, kept=folder is not None
+        )
         run_reactor(partial(tour.run, sock, TlsContext(stage.repository), audit_file))
 
 
 @dataclass(frozen=True)
-class _Tour:
+class _DemoRun:
     workspace: Workspace
-    stage: Stage
-    studies: Sequence[Study]
-    children: Sequence[gateways.Gateway]
-    report: Report
+    stage: Deployment
+    studies: Sequence[DemoStudy]
+    children: Sequence[servers.GatewayProcess]
+    report: DemoReport
     began: float
     once: bool
     kept: bool
@@ -63,25 +64,27 @@ class _Tour:
     async def run(
         self, sock: socket.socket, repository: TlsContext, audit_file: Path, runtime: Runtime
     ) -> None:
-        receiver = Receiver(runtime, sock, repository, audit_file)
+        receiver = AuditReceiver(runtime, sock, repository, audit_file)
         try:
-            await gateways.until_listening(runtime, self.children)
+            await servers.until_listening(runtime, self.children)
             await runtime.in_thread(partial(self.report.communities, self.stage))
-            retrievals = [await view(runtime, self.stage, study) for study in self.studies]
+            retrievals = [await retrieve_study(runtime, self.stage, study) for study in self.studies]
             trail = await _await_trail(runtime, receiver, retrievals, self.began)
             await self._judge(runtime, retrievals, trail)
             if not self.once:
                 await self._stay(runtime, receiver)
         finally:
-            await gateways.stop(runtime, self.children)
+            await servers.stop_gateways(runtime, self.children)
             receiver.close()
             last = await receiver.take()
         if not self.once:
             await runtime.in_thread(partial(self.report.records, last))
 
-    async def _judge(self, runtime: Runtime, retrievals: list[Retrieval], trail: list[RecordSummary]) -> None:
+    async def _judge(
+        self, runtime: Runtime, retrievals: list[StudyRetrieval], trail: list[RecordSummary]
+    ) -> None:
         verdicts = [
-            Verdict(
+            StudyChecks(
                 retrieval,
                 await runtime.in_thread(partial(checks.check_images, retrieval, self.stage.retrieved)),
                 checks.check_withholding(retrieval),
@@ -100,7 +103,7 @@ class _Tour:
         if wrong := sum(bool(verdict.problems) for verdict in verdicts):
             raise CommandError(f"the demo failed: {wrong} of {len(verdicts)} studies did not pass the checks")
 
-    async def _stay(self, runtime: Runtime, receiver: Receiver) -> None:
+    async def _stay(self, runtime: Runtime, receiver: AuditReceiver) -> None:
         farthest = max(self.studies, key=lambda study: (len(study.route), len(study.published)))
         with contextlib.suppress(CancelledError):
             await runtime.in_thread(partial(self.report.invitation, self.stage, farthest))
@@ -108,11 +111,11 @@ class _Tour:
                 await runtime.sleep(_POLL_SECONDS)
                 if records := await receiver.take():
                     await runtime.in_thread(partial(self.report.records, records))
-                await gateways.check_running(runtime, self.children)
+                await servers.check_running(runtime, self.children)
 
 
 async def _await_trail(
-    runtime: Runtime, receiver: Receiver, retrievals: list[Retrieval], began: float
+    runtime: Runtime, receiver: AuditReceiver, retrievals: list[StudyRetrieval], began: float
 ) -> list[RecordSummary]:
     """The records so far, once every hop of every whole transfer has sent its own."""
     trail: list[RecordSummary] = []
@@ -122,7 +125,7 @@ async def _await_trail(
         # A spool that is used again also sends what it holds of earlier runs.
         trail += [r for r in await receiver.take() if r.when is None or r.when.timestamp() >= began]
         complete = all(
-            len(checks.hop(r.study, community, trail)) >= r.study.requests
+            len(checks.transfer_records(r.study, community, trail)) >= r.study.requests
             for r in retrievals
             for community in (r.study.route[:1] if r.listed.failures else r.study.route)
         )

@@ -1,24 +1,98 @@
-"""Whether this account can use the files that a gateway needs. Nothing is created, changed or locked."""
+"""Report all that is wrong or risky in a configuration, and start nothing.
 
+It looks at the settings, certificates, keys, CRLs, the audit spool, the staging folder and the request log.
+The exit status is 1 if there is an error, and 0 if there are only warnings.
+"""
+
+import argparse
 import os
+import pwd
 import stat
 from collections.abc import Iterator
+from dataclasses import replace
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
 from xcwado.audit.partition import UnknownSpoolFormat, check_format, partition_folders, segment_sizes
 from xcwado.backends.folder.schema import INDEX_FORMAT
+from xcwado.cli.common import CommandError
+from xcwado.cli.output import Output, counted
+from xcwado.config.load import examine
 from xcwado.config.reading import ParsedConfig
-from xcwado.config.review import Finding
+from xcwado.config.review import Finding, review, review_remains
 from xcwado.config.settings import GIB, Folder, Settings
 from xcwado.database import DatabaseUnusable
-from xcwado.node.account import account_name
+from xcwado.net.tls import TlsContext
+from xcwado.node.account import account_name, acting_as
 from xcwado.node.timed_disk import TimedDisk
+from xcwado.refusal import StartError
+
+_STYLES = {"error": "bold red", "warning": "yellow"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="the configuration")
+    parser.add_argument("--user", metavar="NAME", help="for root: check permissions as the service's account")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    uid = _uid(arguments.user) if arguments.user else None
+    # First with our own rights, so that a key which the account cannot read does not hide its other faults.
+    disk = TimedDisk()
+    reading = examine(arguments.file, disk)
+    with acting_as(uid, None):
+        denied = () if uid is None else examine(arguments.file, disk).problems
+        on_disk = list(_inspect_disk(reading, disk))
+    problems = sorted(dict.fromkeys((*reading.problems, *denied)), key=lambda problem: problem.line or 0)
+    findings = [Finding("error", "", str(problem)) for problem in problems]
+    findings += [*_review(reading), *_unusable(reading), *on_disk, *disk.findings]
+    findings = sorted(dict.fromkeys(findings), key=lambda finding: finding.severity != "error")
+
+    page = Output()
+    for finding in findings:
+        text = f"{finding.key}: {finding.message}" if finding.key else finding.message
+        page.say(text, _STYLES[finding.severity], lead=f"{finding.severity}: ", hang=4)
+    errors = sum(finding.severity == "error" for finding in findings)
+    tally = f"{counted(errors, 'error')}, {counted(len(findings) - errors, 'warning')}"
+    page.say(f"{arguments.file}: {tally if findings else 'no problems'}", "bold")
+    return 1 if errors else 0
+
+
+def _uid(name: str) -> int:
+    try:
+        uid = int(name) if name.isdecimal() and int(name) < 2**32 - 1 else pwd.getpwnam(name).pw_uid
+    except KeyError:
+        raise CommandError(f'there is no account "{name}"') from None
+    if os.geteuid() not in (0, uid):
+        raise CommandError("only root can check as another account")
+    return uid
+
+
+def _review(reading: ParsedConfig) -> list[Finding]:
+    now = datetime.now(UTC)
+    if reading.problems:
+        return review_remains(reading, now)
+    settings = reading.require()
+    findings = review(settings, now)
+    if not settings.listeners:  # such settings load, but twistd refuses them
+        return [finding if finding.key else replace(finding, severity="error") for finding in findings]
+    return findings
+
+
+def _unusable(reading: ParsedConfig) -> Iterator[Finding]:
+    """What only OpenSSL can tell. Each identity by itself, so that the first does not hide the rest."""
+    for tls in dict.fromkeys(tls for _, tls in reading.identities):
+        try:
+            TlsContext(tls)
+        except StartError as error:
+            yield Finding("error", "tls", str(error))
+
 
 _USE = os.R_OK | os.W_OK | os.X_OK
 
 
-def inspect_disk(reading: ParsedConfig, disk: TimedDisk) -> Iterator[Finding]:
+def _inspect_disk(reading: ParsedConfig, disk: TimedDisk) -> Iterator[Finding]:
     """What lies on a disk that does not answer is left to `disk.findings`."""
     checks: list[tuple[Path, Iterator[Finding]]] = []
     if (settings := reading.settings) is not None:

@@ -2,21 +2,32 @@
 
 import contextlib
 import os
+import sqlite3
 import sys
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from rich.console import Console
 
-from xcwado.backends.folder.scan import FolderGone
-from xcwado.cli.errors import CommandError
-from xcwado.cli.manifest.members import Member, is_own_manifest
-from xcwado.cli.manifest.publishing import file_name, publish_study
-from xcwado.cli.manifest.survey import survey
-from xcwado.cli.page import Output, counted
+from xcwado.backends.folder.examine import FileProblem
+from xcwado.backends.folder.scan import FolderGone, FolderScan
+from xcwado.backends.folder.schema import MIGRATIONS
+from xcwado.cli.common import CommandError
+from xcwado.cli.manifest.publishing import (
+    LIMITS,
+    StudyFile,
+    file_name,
+    is_own_manifest,
+    publish_study,
+    why_unlistable,
+)
+from xcwado.cli.output import Output, counted
+from xcwado.dicom.header import Header, Patient
 from xcwado.folders import is_hidden
 from xcwado.manifests.model import ManifestError
+from xcwado.manifests.tags import KEY_OBJECT_SELECTION
 
 _STYLES = {"written": "green", "replaced": "green", "unchanged": "dim", "failed": "bold red"}
 
@@ -29,7 +40,7 @@ def publish_folder(
         raise CommandError(f"{out} is not a folder")
     try:
         with _progress() as progress:
-            found = survey(folder, progress)
+            found = _scan(folder, progress)
     except FolderGone as error:
         raise CommandError(f"{folder}: {error}") from None
 
@@ -42,7 +53,7 @@ def publish_folder(
         outcomes[outcome] += 1
         page.say(text, _STYLES[outcome], lead=f"{outcome:11}")
     if not chosen:
-        for path in _strays(out, found.studies):
+        for path in _orphans(out, found.studies):
             page.say(
                 f"{path}: its study is not in this folder; delete it to withdraw it",
                 "yellow",
@@ -59,7 +70,7 @@ def publish_folder(
 
 
 def _publish(
-    study: str, members: list[Member], out: Path, location: str, retrieve_url: str
+    study: str, members: list[StudyFile], out: Path, location: str, retrieve_url: str
 ) -> tuple[str, str]:
     try:
         if not members:
@@ -78,7 +89,7 @@ def _publish(
     return outcome, f"{path}: {counted(instances, 'instance')} in {len(manifest.series):,} series"
 
 
-def _strays(out: Path, studies: Collection[str]) -> list[Path]:
+def _orphans(out: Path, studies: Collection[str]) -> list[Path]:
     """They are not deleted: several folders may share `out`, and a disk may only be unmounted."""
     current = set(map(file_name, studies))
     others = (path for path in out.glob("*.dcm") if path.name not in current)
@@ -104,3 +115,63 @@ def _progress() -> Iterator[Callable[[int], None]]:
         return
     with Console(stderr=True).status("reading files") as status:
         yield lambda files: None if files % 100 else status.update(f"reading files: {files:,}")
+
+
+_HARMLESS = {
+    FileProblem.NOT_DICOM: "not DICOM",
+    FileProblem.DICOMDIR: "DICOMDIR",
+    FileProblem.NON_PATIENT: "in no study",
+}
+_FILES = (
+    "SELECT path, name, problem, f.reason, number, sop_class, uid, transfer_syntax, study, series,"
+    " patient_id, issuer, universal_id, universal_id_type, patient_name"
+    " FROM files f CROSS JOIN folders d ON d.id = f.folder"
+)
+
+
+@dataclass
+class _FolderContents:
+    studies: dict[str, list[StudyFile]] = field(default_factory=dict)
+    skipped: Counter[str] = field(default_factory=Counter)  # by kind, what was never an instance to list
+    faults: list[tuple[Path, str, str]] = field(default_factory=list)  # path, reason, and study if known
+
+
+def _scan(folder: Path, progress: Callable[[int], None] = lambda _files: None) -> _FolderContents:
+    """Raises FolderGone."""
+    found = _FolderContents()
+    with contextlib.closing(sqlite3.connect(":memory:", isolation_level=None)) as database:
+        database.executescript(";".join(("PRAGMA temp_store = MEMORY", *MIGRATIONS)))
+        root = os.fsencode(folder).rstrip(b"/") + b"/"
+        FolderScan(database, root, Path(os.devnull), LIMITS, progress, thorough=True).run(0, ())
+        for path, reason in database.execute("SELECT path, reason FROM folders WHERE reason != ''"):
+            found.faults.append((folder / os.fsdecode(path), reason, ""))
+        patients: dict[tuple[str, ...], Patient] = {}  # one object for each, not one for each file
+        for path, name, problem, reason, number, *rest in database.execute(_FILES):
+            who = tuple(rest[5:])
+            header = Header(patients.setdefault(who, Patient(*who)) if any(who) else None, *rest[:5])
+            _classify(
+                found,
+                StudyFile(folder / os.fsdecode(path + name), header, number),
+                FileProblem(problem),
+                reason,
+            )
+    found.faults.sort()
+    return found
+
+
+def _classify(found: _FolderContents, member: StudyFile, problem: FileProblem, reason: str) -> None:
+    header = member.header
+    try:
+        own = header.sop_class == KEY_OBJECT_SELECTION and is_own_manifest(member.path)
+    except OSError as error:
+        own, reason = False, f"cannot be read: {error.strerror}"
+    if own:
+        found.skipped["earlier manifest"] += 1
+    elif problem in _HARMLESS:
+        found.skipped[_HARMLESS[problem]] += 1
+    elif problem in (FileProblem.NOT_A_FILE, FileProblem.BROKEN_LINK):
+        found.skipped["not a file"] += 1
+    elif reason := reason or why_unlistable(header):
+        found.faults.append((member.path, reason, header.study))
+    else:
+        found.studies.setdefault(header.study, []).append(member)
