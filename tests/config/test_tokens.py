@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 from tests.config.support import GATEWAY, ConfigTestCase, key_bytes, pem
 from tests.support.tokens import Signer, b64, jwks, rsa_key
-from xcwado.config import addresses
+from xcwado.config import values
 from xcwado.config.errors import Invalid
 from xcwado.config.review import review
 from xcwado.config.signing_keys import read_key_file, read_published
@@ -68,7 +68,7 @@ class SectionTests(ConfigTestCase):
             (source(OAUTH, ", forward_headers: Authorization"), "sources.A.forward_headers", "cannot be"),
         ):
             self.assertProblem(text, f"1: {key}", words, files=FILES)
-        self.assertInvalid(addresses.service_url, "https://a.example/k?a b", "percent-encoded")
+        self.assertInvalid(values.service_url, "https://a.example/k?a b", "percent-encoded")
 
     def test_warnings(self):
         partner = "communities: {2.9: {url: https://a.example, forward_headers: Authorization}}\n"

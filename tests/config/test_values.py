@@ -1,5 +1,5 @@
 from tests.config.support import ConfigTestCase
-from xcwado.config import addresses, values
+from xcwado.config import values
 from xcwado.config.settings import Address
 
 DIGEST = "ab" * 32
@@ -72,7 +72,7 @@ class AddressTests(ParserTestCase):
         }
         bad = dict.fromkeys(["8443", ":8443", "127.0.0.1", "https://127.0.0.1:1"], "ADDRESS:PORT")
         bad |= dict.fromkeys(["gateway.example:1", "127.1:1", "[127.0.0.1]:1", "*:1"], "not an IP address")
-        self.check(addresses.listen, good, bad | {"::1:8443": "brackets", "127.0.0.1:65536": "port"})
+        self.check(values.listen, good, bad | {"::1:8443": "brackets", "127.0.0.1:65536": "port"})
 
     def test_overlap(self):
         for one, other, expected in [
@@ -84,12 +84,12 @@ class AddressTests(ParserTestCase):
             ("127.0.0.1:1", "127.0.0.1:2", False),
             ("127.0.0.1:0", "127.0.0.1:0", False),
         ]:
-            self.assertIs(addresses.overlap(addresses.listen(one), addresses.listen(other)), expected, one)
+            self.assertIs(values.overlap(values.listen(one), values.listen(other)), expected, one)
 
     def test_path(self):
         good = {"/": "", "wado/": "/wado", "/A/b.c": "/A/b.c", "/ü%20": "/%C3%BC%20"}
         bad = dict.fromkeys(["/a/..", "/./a", "/%2e%2E/a", "/a%2f..", "/..;x/a"], "segment")
-        self.check(addresses.path, good, bad | {"/a//b": "slashes", "/%zz": "%", "https://a/b": "URL"})
+        self.check(values.path, good, bad | {"/a//b": "slashes", "/%zz": "%", "https://a/b": "URL"})
 
     def test_upstream_url(self):
         good = {
@@ -112,9 +112,9 @@ class AddressTests(ParserTestCase):
             "https://a..example": "not a host",
             "https://2001:db8::1/": "brackets",
         }
-        self.check(lambda text: str(addresses.upstream_url(text)), good, bad)
+        self.check(lambda text: str(values.upstream_url(text)), good, bad)
 
     def test_repository_url(self):
         good = {"TLS://arr.example/": Address("arr.example", 6514), "tls://a:1": Address("a", 1)}
         bad = {"tcp://arr.example": "tls://", "tls://arr.example/a": "no path"}
-        self.check(lambda text: addresses.repository_url(text).address, good, bad)
+        self.check(lambda text: values.repository_url(text).address, good, bad)

@@ -19,8 +19,8 @@ from xcwado.backends.folder.schema import INDEX_FORMAT
 from xcwado.cli.common import CommandError
 from xcwado.cli.output import Output, counted
 from xcwado.config.load import examine
-from xcwado.config.reading import ParsedConfig
-from xcwado.config.review import Finding, review, review_remains
+from xcwado.config.review import Finding, review, review_partial
+from xcwado.config.sections import ParsedConfig
 from xcwado.config.settings import GIB, Folder, Settings
 from xcwado.database import DatabaseUnusable
 from xcwado.net.tls import TlsContext
@@ -72,7 +72,7 @@ def _uid(name: str) -> int:
 def _review(reading: ParsedConfig) -> list[Finding]:
     now = datetime.now(UTC)
     if reading.problems:
-        return review_remains(reading, now)
+        return review_partial(reading, now)
     settings = reading.require()
     findings = review(settings, now)
     if not settings.listeners:  # such settings load, but twistd refuses them

@@ -19,7 +19,7 @@ from cryptography.x509.oid import NameOID
 from xcwado.cli.common import CommandError, option
 from xcwado.cli.demo import pki
 from xcwado.cli.output import Output
-from xcwado.config import addresses, values
+from xcwado.config import values
 from xcwado.config.settings import Address, BaseUrl
 from xcwado.net.trust import Peer
 
@@ -118,7 +118,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--host",
         required=True,
         action="append",
-        type=option(addresses.host),
+        type=option(values.host),
         metavar="NAME",
         help="the name or IP address that others connect to; repeat for more",
     )

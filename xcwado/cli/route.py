@@ -14,8 +14,7 @@ from urllib.parse import urlsplit
 from xcwado.auth import access
 from xcwado.cli.common import CommandError, load_settings
 from xcwado.cli.output import Output
-from xcwado.config.settings import DEFAULT_PORTS, Folder, Listener, Role, Settings, Upstream
-from xcwado.config.soap import REPLIES
+from xcwado.config.settings import DEFAULT_PORTS, REPLIES, Folder, Listener, Role, Settings, Upstream
 from xcwado.dicomweb.uri import Resource, Target
 from xcwado.gateway import routing
 from xcwado.net.http1 import RequestReader

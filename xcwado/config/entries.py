@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from xcwado.config import keys
 from xcwado.config.errors import ConfigProblem, Invalid, quoted
-from xcwado.config.nodes import Node, YamlList, YamlMap, YamlScalar
+from xcwado.config.yaml_tree import Node, YamlList, YamlMap, YamlScalar
 from xcwado.text import printable
 
 T = TypeVar("T")

@@ -5,7 +5,7 @@ from itertools import chain as flatten
 
 from cryptography import x509
 
-from xcwado.config import addresses, certificates, keys
+from xcwado.config import certificates, keys, values
 from xcwado.config.entries import Entry, Section
 from xcwado.config.errors import quoted
 from xcwado.config.files import Files
@@ -69,7 +69,7 @@ class Identities:
         trust = _bundle(section["trust"], self._files.certificates)
         pins = _bundle(section["pin"], self._files.certificates)
         crls = _bundle(section["crl"], self._files.crls)
-        server_name = section["server_name"].value(addresses.host)
+        server_name = section["server_name"].value(values.host)
         if not chain or not key:
             return None
         self._check_pair(section, chain, key)

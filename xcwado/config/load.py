@@ -8,8 +8,7 @@ from pathlib import Path
 
 from xcwado.config.errors import ConfigProblem, Invalid
 from xcwado.config.files import Disk
-from xcwado.config.reading import ParsedConfig
-from xcwado.config.sections import read
+from xcwado.config.sections import ParsedConfig, read
 from xcwado.config.settings import KIB, MIB, Settings
 
 MAX_CONFIGURATION_BYTES = 4 * MIB

@@ -1,29 +1,58 @@
 """A configuration's bytes to `Settings`: the top level, the listeners and `audit`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from xcwado.config import addresses, decoding, keys, nodes, values
+from xcwado.config import decoding, keys, values, yaml_tree
 from xcwado.config.entries import Entry, ProblemList, Section
-from xcwado.config.errors import ConfigProblem, Invalid
+from xcwado.config.errors import ConfigError, ConfigProblem, Invalid
 from xcwado.config.files import Disk, Files
 from xcwado.config.identities import Identities
-from xcwado.config.limits import read_limits
-from xcwado.config.reading import ParsedConfig
 from xcwado.config.settings import (
+    REPLIES,
     Address,
     AuditRepository,
     AuditSettings,
     BaseUrl,
+    Limits,
     Listener,
     LogSettings,
     Role,
+    ServiceUrl,
     Settings,
+    SigningKey,
+    Tls,
+    TokenSettings,
 )
-from xcwado.config.soap import check_awaiting, read_endpoint
-from xcwado.config.tokens import read_tokens
-from xcwado.config.upstreams import read_community, read_source
-from xcwado.config.xds import read_xds, read_xds_path
+from xcwado.config.upstreams import (
+    read_community,
+    read_scopes,
+    read_service_url,
+    read_source,
+    read_xds,
+)
+
+
+@dataclass(frozen=True)
+class ParsedConfig:
+    """With problems, the other fields lack whatever those concern, and are fit only for finding more."""
+
+    problems: tuple[ConfigProblem, ...]
+    settings: Settings | None = None  # None if not even the spool is known
+    identities: tuple[tuple[str, Tls], ...] = ()  # each with the key of the section that uses it
+    log_file: Path | None = None
+    secrets: tuple[Path, ...] = ()  # the files that hold keys, passwords and tokens
+    identity: Tls | None = None  # the top-level one, which may trust no one
+
+    def require(self) -> Settings:
+        if self.problems:
+            raise ConfigError(self.problems)
+        assert self.settings is not None
+        return self.settings
+
 
 _ROLES: dict[Role, tuple[str, ...]] = {
     "initiating": keys.INITIATING,
@@ -41,7 +70,7 @@ def parse(data: bytes, file: Path, disk: Disk, shown_as: Path | None = None) -> 
 def read(data: bytes, file: Path, disk: Disk, shown_as: Path | None = None) -> ParsedConfig:
     report = ProblemList(shown_as or file)
     try:
-        root = nodes.parse(decoding.decode(data))
+        root = yaml_tree.parse(decoding.decode(data))
         if root is None:
             raise Invalid("the file holds no settings")
     except Invalid as error:
@@ -112,10 +141,10 @@ def _read(top: Section, file: Path, files: Files, report: ProblemList) -> Parsed
 
 
 def _listen(section: Section, name: str, taken: dict[str, Address]) -> Address | None:
-    listen = section["listen"].require(addresses.listen)
+    listen = section["listen"].require(values.listen)
     if listen:
         for other, address in taken.items():
-            if addresses.overlap(listen, address):
+            if values.overlap(listen, address):
                 section["listen"].reject(f'"{other}" already listens on {address}; choose another port')
         taken[name] = listen
     return listen
@@ -140,16 +169,16 @@ def _listeners(
         section = top[role].section(names)
         listen = _listen(section, role, taken)
         tls = identities.resolve(section["tls"])
-        path = section["path"].value(addresses.path) or ""
+        path = section["path"].value(values.path) or ""
         soap_path, reply_to = read_endpoint(section, path) if "soap_path" in section else ("", ())
         xds_path = read_xds_path(section["xds_path"], path, top) if "xds_path" in section else ""
-        public_url = section["public_url"].value(addresses.public_url)
+        public_url = section["public_url"].value(values.public_url)
         allow = _restriction(section["allow"], values.peer, "admit every certificate that is trusted")
         resources = _restriction(section["resources"], values.one_of(*_RESOURCES), "serve the default ones")
         federate = section["federate"].values(federated) if "federate" in section else ()
-        balancers = section["proxy_protocol"].values(addresses.network)
+        balancers = section["proxy_protocol"].values(values.network)
         tokens = read_tokens(section["tokens"], files, identities)
-        cors = section["cors"].values(addresses.origin)
+        cors = section["cors"].values(values.origin)
         optional = section["client_certificate"].value(values.one_of("required", "optional")) == "optional"
         if optional and not section["tokens"].given:
             message = 'can be "optional" only together with "tokens", or anyone could read images'
@@ -196,8 +225,8 @@ def _audit(entry: Entry, files: Files, identities: Identities) -> AuditSettings 
     source_id = section["source_id"].value(values.source_id)
     repositories: dict[BaseUrl, AuditRepository] = {}
     for item in section["repositories"].items():
-        keyed = item.section(keys.REPOSITORY) if isinstance(item.node, nodes.YamlMap) else None
-        url = (keyed["url"] if keyed else item).require(addresses.repository_url)
+        keyed = item.section(keys.REPOSITORY) if isinstance(item.node, yaml_tree.YamlMap) else None
+        url = (keyed["url"] if keyed else item).require(values.repository_url)
         write_draft = url is not None and url.scheme != "udp"
         tls = identities.resolve(keyed["tls"] if keyed else item.absent("tls"), needed=write_draft)
         if url in repositories:
@@ -205,3 +234,91 @@ def _audit(entry: Entry, files: Files, identities: Identities) -> AuditSettings 
         elif url:
             repositories[url] = AuditRepository(url, tls)
     return AuditSettings(spool, tuple(repositories.values()), source_id) if spool else None
+
+
+def read_endpoint(section: Section, path: str) -> tuple[str, tuple[BaseUrl, ...]]:
+    """`soap_path` and `reply_to` of a listener that serves WADO-RS at `path`."""
+
+    def soap_path(text: str) -> str:
+        found = values.path(text)
+        if not found:
+            raise Invalid("cannot be the root; expected a path such as /xcai")
+        if path in (found, found + REPLIES):
+            raise Invalid(f'{path} is this listener\'s "path"; SOAP needs one of its own, such as /xcai')
+        return found
+
+    endpoint = section["soap_path"].value(soap_path)
+    reply_to = section["reply_to"].values(values.public_url)
+    if reply_to and not endpoint and not section["soap_path"].broken:
+        section["reply_to"].reject('needs "soap_path" on the same listener', lacks=["soap_path"])
+    return endpoint or "", reply_to
+
+
+def check_awaiting(
+    awaiting: Sequence[Entry], top: Section, listeners: Sequence[Listener], workers: int
+) -> None:
+    """An asynchronous answer must be able to reach the process that waits for it."""
+    # A listener with a problem of its own may be the one with `soap_path`.
+    unsure = any(top[name].broken or top[name].misplaced for name in ("initiating", "responding", "tls"))
+    for entry in awaiting[:1]:  # one change mends them all
+        if not unsure and not any(listener.soap_path for listener in listeners):
+            message = f'the answer arrives at SOAP_PATH{REPLIES}, but no listener has "soap_path"'
+            entry.reject(message, lacks=["soap_path"])
+        if workers > 1:
+            entry.reject('needs "workers: 1", since another worker could get the answer')
+
+
+def read_xds_path(entry: Entry, path: str, top: Section) -> str:
+    """Of the listener that serves plain DICOMweb at `path`."""
+
+    def xds_path(text: str) -> str:
+        found = values.path(text)
+        if not found:
+            raise Invalid("cannot be the root; expected a path such as /xds")
+        if f"{path}/".startswith(f"{found}/"):
+            raise Invalid(f'would hide this listener\'s "path", {path}; choose another, such as /xds')
+        return found
+
+    found = entry.value(xds_path)
+    if found and not top["xds"].given:
+        entry.reject('needs the section "xds", which names the registry', lacks=["xds"])
+    return found or ""
+
+
+def read_tokens(entry: Entry, files: Files, identities: Identities) -> TokenSettings | None:
+    if entry.node is None:
+        return None
+    if entry.empty:  # deleting what is under it must not switch the check off
+        entry.reject('is empty; it needs "issuer", "audience" and "jwks"', lacks=keys.TOKENS)
+        return None
+    section = entry.section(keys.TOKENS)
+    issuer = section["issuer"].require(str)
+    if section["audience"].empty:
+        section["audience"].require(str)
+    audiences = section["audience"].values(str)
+    if section["scopes"].blank:
+        section["scopes"].reject("is empty; list at least one, or remove this key to ask for none")
+    scopes = read_scopes(section["scopes"])
+    signing = _keys(section, files, identities)
+    return TokenSettings(issuer, audiences, signing, scopes) if issuer and audiences and signing else None
+
+
+def _keys(
+    section: Section, files: Files, identities: Identities
+) -> tuple[SigningKey, ...] | ServiceUrl | None:
+    place = section["jwks"].require(str)
+    if place is None:
+        return None
+    if "://" in place:
+        return read_service_url(section["jwks"], section["tls"], identities)
+    if section["tls"].node:
+        section["tls"].reject('has no use here, since "jwks" is a file')
+    return section["jwks"].value(files.signing_keys)
+
+
+def read_limits(entry: Entry) -> Limits:
+    overrides: dict[str, Any] = {}
+    for name, each in entry.section(keys.LIMITS).items():
+        if (value := each.value(partial(values.limit, name))) is not None:
+            overrides[name] = value
+    return Limits(**overrides)

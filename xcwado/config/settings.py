@@ -297,3 +297,6 @@ class Settings:
             *self.services.values(),
         )
         return {user.tls for user in users if not isinstance(user, Folder) and user.tls is not None}
+
+
+REPLIES = "/replies"  # under a `soap_path`: where asynchronous answers arrive

@@ -4,18 +4,24 @@ import base64
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 from os.path import normpath
 from pathlib import Path
 from typing import Literal
 
-from xcwado.config import addresses, keys, values
+from xcwado.config import keys, values
 from xcwado.config.entries import Entry, Section
 from xcwado.config.errors import Invalid
 from xcwado.config.files import Files
 from xcwado.config.identities import Identities
-from xcwado.config.settings import BaseUrl, Folder, OAuthClient, Upstream
-from xcwado.config.soap import read_protocol
-from xcwado.config.tokens import read_client
+from xcwado.config.settings import (
+    BaseUrl,
+    Folder,
+    OAuthClient,
+    ServiceUrl,
+    Upstream,
+    XdsSettings,
+)
 
 _QUOTINGS: tuple[Literal["keep", "quoted", "unquoted"], ...] = ("keep", "quoted", "unquoted")
 
@@ -69,7 +75,7 @@ def url_reader(section: Section) -> Callable[[str], BaseUrl]:
 
     def base_url(text: str) -> BaseUrl:
         nonlocal plaintext
-        url = addresses.upstream_url(text)
+        url = values.upstream_url(text)
         if url.scheme == "http" and not plaintext:
             plaintext = True  # one key would mend them all
             raise Invalid('http:// is not encrypted; use https://, or set "allow_plaintext: true"')
@@ -136,3 +142,91 @@ def read_credentials(entry: Entry, files: Files, identities: Identities) -> byte
     if username is None or password is None:
         return None
     return b"Basic " + base64.b64encode(f"{username}:{password}".encode())
+
+
+def read_protocol(
+    section: Section, names: tuple[str, str], upstream: Upstream | None, files: Files, awaiting: list[Entry]
+) -> Upstream | None:
+    """Complete an upstream. `names` are its two protocols, SOAP last. Its `reply_url` joins `awaiting`."""
+    soap = section["protocol"].value(values.one_of(*names)) == names[1]
+    if section["protocol"].broken:
+        return upstream
+    if not soap:
+        for name in ("manifests", "reply_url", "documents_per_request"):
+            if not section[name].empty:
+                section[name].reject(f'is only for "protocol: {names[1]}"', lacks=["protocol"])
+        return upstream
+
+    if upstream and upstream.redirect:
+        section["redirect"].reject("a WADO-RS caller cannot be sent on to a SOAP source")
+    if upstream and upstream.accept_quoting != "keep":
+        section["accept_quoting"].reject("has no meaning for SOAP, which lists transfer syntaxes in the body")
+    manifests = section["manifests"].value(files.folder)
+    if manifests and "published" in section and section["published"].node:
+        section["manifests"].reject('cannot go with "published", whose manifests give the lists already')
+    if reply_url := section["reply_url"].value(values.public_url):
+        awaiting.append(section["reply_url"])
+    most = section["documents_per_request"].value(_at_least_one)
+    return upstream and replace(
+        upstream, soap=True, manifests=manifests, reply_url=reply_url, documents_per_request=most
+    )
+
+
+def _at_least_one(text: str) -> int:
+    if number := values.count(text):
+        return number
+    raise Invalid("must be at least 1; leave the key out for no limit")
+
+
+def read_client(section: Section, files: Files, identities: Identities) -> OAuthClient | None:
+    endpoint = read_service_url(section["token_url"], section["tls"], identities)
+    client_id = section["client_id"].require(str)
+    secret = section["client_secret_file"].require(files.secret)
+    scopes, resource = read_scopes(section["scope"]), section["resource"].value(str)
+    if endpoint and client_id and secret:
+        return OAuthClient(endpoint, client_id, secret, scopes, resource)
+    return None
+
+
+def read_service_url(url: Entry, overrides: Entry, identities: Identities) -> ServiceUrl | None:
+    found = url.require(values.service_url)
+    tls = identities.resolve(overrides, needed=found is not None)
+    return ServiceUrl(found[0], tls, found[1]) if found and tls else None
+
+
+def read_scopes(entry: Entry) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(chain.from_iterable(entry.values(values.scopes))))
+
+
+def read_xds(entry: Entry, files: Files, identities: Identities) -> XdsSettings | None:
+    if entry.node is None:
+        return None
+    section = entry.section(keys.XDS)
+    base_url = url_reader(section)
+    registry = section["registry"].require(base_url)
+    default = section["default_repository"].value(base_url)
+    urls = {name: each.require(base_url) for name, each in section["repositories"].table(values.oid)}
+    if not urls and not section["repositories"].broken and not section["default_repository"].given:
+        message = 'needs at least one "repositoryUniqueId: URL", unless there is a "default_repository"'
+        section["repositories"].reject(message, lacks=["repositories"])
+    domain = section["patient_domain"].require(values.oid)
+    names = section["patient_domain_names"].values(str)
+    encrypted = any(url and url.scheme == "https" for url in (registry, default, *urls.values()))
+    tls = identities.resolve(section["tls"], needed=encrypted)
+    credentials = read_credentials(section["credentials"], files, identities)
+
+    def upstream(url: BaseUrl) -> Upstream:
+        return Upstream(
+            url,
+            tls if url.scheme == "https" else None,
+            authorization=credentials if isinstance(credentials, bytes) else None,
+            oauth=credentials if isinstance(credentials, OAuthClient) else None,
+            soap=True,
+        )
+
+    if registry is None or domain is None:
+        return None
+    repositories = {name: upstream(url) for name, url in urls.items() if name and url}
+    return XdsSettings(
+        upstream(registry), repositories, domain, names, upstream(default) if default else None
+    )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from xcwado.config import addresses, certificates, values
+from xcwado.config import certificates, values
 from xcwado.config.errors import Invalid, quoted
 from xcwado.config.files import MAX_CERTIFICATE_BYTES
 from xcwado.config.load import read_file
@@ -43,7 +43,7 @@ class ArgumentChecker:
         return number
 
     def url(self, name: str, text: str) -> BaseUrl:
-        return self.value(name, text, addresses.public_url)
+        return self.value(name, text, values.public_url)
 
     def identity(self, cert: File, key: File, ca: File) -> Tls:
         chain = self._file("cert", cert, certificates.read_certificates)

@@ -9,15 +9,15 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from tests.config.support import BASE, EXAMPLES, FILES, MemoryDisk, der, key_bytes, pem
 from tests.fuzz.target import expect, target
-from xcwado.config import addresses, certificates, decoding, values
+from xcwado.config import certificates, decoding, values
 from xcwado.config.errors import ConfigError, Invalid
-from xcwado.config.review import review_remains
+from xcwado.config.review import review_partial
 from xcwado.config.sections import read
 
 _NOW = datetime(2026, 1, 1, tzinfo=UTC)
 _VALUE_PARSERS = (
-    *(addresses.host, addresses.listen, addresses.network, addresses.path, addresses.origin),
-    *(addresses.upstream_url, addresses.service_url, addresses.repository_url),
+    *(values.host, values.listen, values.network, values.path, values.origin),
+    *(values.upstream_url, values.service_url, values.repository_url),
     *(values.boolean, values.oid, values.location, values.count, values.workers, values.size, values.seconds),
     *(values.peer, values.header_name, values.username, values.scopes, values.source_id),
 )
@@ -52,7 +52,7 @@ class _Disk(MemoryDisk):
 @target(*_EXAMPLES, _EXAMPLES[0].decode().encode("utf-16"), refusals=ConfigError)
 def configuration_file(data):
     reading = read(data, BASE / "gateway.yaml", _Disk({"ca.pem": FILES["exchange-ca.pem"]}))
-    said = [*reading.problems, *review_remains(reading, _NOW)]
+    said = [*reading.problems, *review_partial(reading, _NOW)]
     expect(all(str(each).isprintable() for each in said), "a message is not one printable line")
     return reading.require()
 

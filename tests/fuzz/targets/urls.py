@@ -4,7 +4,7 @@ from urllib.parse import parse_qs, unquote, urlsplit
 
 from tests.fuzz.target import LIMITS, expect, target, text_of
 from xcwado.backends.base import BackendHead
-from xcwado.config.addresses import upstream_url
+from xcwado.config.values import upstream_url
 from xcwado.consumer.plan import InstanceKey, base_of
 from xcwado.consumer.store import relative_path
 from xcwado.dicomweb import links

@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 
 from xcwado.cli.common import option
-from xcwado.config import addresses, values
+from xcwado.config import values
 from xcwado.config.errors import Invalid
 from xcwado.manifests.values import bare
 
@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the manifests")
     parser.add_argument(
         "--retrieve-url",
-        type=option(lambda text: str(addresses.upstream_url(text))),
+        type=option(lambda text: str(values.upstream_url(text))),
         metavar="URL",
         help="a WADO-RS base URL to record for each series; whoever gets the manifest sees it",
     )

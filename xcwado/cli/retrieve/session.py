@@ -15,7 +15,7 @@ from xcwado.cli.recorder import Recorder
 from xcwado.cli.retrieve.handover import hand_over
 from xcwado.cli.running import STOP_SIGNALS, run_reactor
 from xcwado.config.load import examine
-from xcwado.config.reading import ParsedConfig
+from xcwado.config.sections import ParsedConfig
 from xcwado.config.settings import Address, BaseUrl, Limits, Listener, Settings, Tls
 from xcwado.consumer.arguments import ArgumentChecker
 from xcwado.consumer.client import AllowedServers

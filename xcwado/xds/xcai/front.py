@@ -6,7 +6,7 @@ from twisted.logger import Logger
 
 from xcwado.audit.spool import SpoolFull
 from xcwado.auth import access
-from xcwado.config.soap import REPLIES
+from xcwado.config.settings import REPLIES
 from xcwado.dicomweb.links import follow
 from xcwado.dicomweb.uri import Resource
 from xcwado.gateway.context import RequestContext
