@@ -20,9 +20,9 @@ from tests.benchmarks import bodies
 from tests.support.dicom import split
 from tests.support.peers import Orthanc
 from tests.support.processes import Site
-from xcwado.backends.folder.index import FolderIndex
-from xcwado.backends.folder.lookup import Scope
-from xcwado.backends.folder.scan import SETTLED_SECONDS
+from xcwado.backends.folder.index.folder_index import FolderIndex
+from xcwado.backends.folder.index.lookup import LookupScope
+from xcwado.backends.folder.index.scan import SETTLED_SECONDS
 from xcwado.config.load import load
 from xcwado.config.settings import Limits
 
@@ -118,7 +118,8 @@ def at_scale(count):
             thorough, again = timed(index.update, thorough=True)
             assert (update.read, again.read, again.state.counts.instances) == (0, 0, count)
             looks = [
-                timed(index.look, Scope(*_uids(number))) for number in range(0, count, count // 1000 or 1)
+                timed(index.look_up, LookupScope(*_uids(number)))
+                for number in range(0, count, count // 1000 or 1)
             ]
             assert all(len(look.instances) == 1 for _, look in looks)
 

@@ -10,14 +10,14 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests.backends.folder.test_folder_search import finder_for
+from tests.backends.folder.index.test_search import search_for
 from tests.benchmarks.folder import duration, table, write_small
-from xcwado.backends.folder.index import FolderIndex
+from xcwado.backends.folder.index.folder_index import FolderIndex
 from xcwado.config.settings import Limits
 
 
 def measure(index, target, published):
-    finder, began = finder_for(target, published), time.thread_time()
+    finder, began = search_for(target, published), time.thread_time()
     results = [finder.selection.result(match.dataset()) for match in index.search(finder).matches]
     return time.thread_time() - began, len(results)
 

@@ -12,7 +12,8 @@ from tests.support.mount import Mount
 from tests.support.soap import Message
 from tests.support.wire import response, until
 from tests.xds.xcai.test_bridging import FILES, WISHES, BridgeCase, archive
-from xcwado.backends.folder import chunks, gallery, library
+from xcwado.backends.folder.index import async_index
+from xcwado.backends.folder.representations import chunks, pictures
 from xcwado.config.load import examine
 from xcwado.net import threads
 from xcwado.node import process, timed_disk
@@ -70,7 +71,7 @@ class Folders(HungCase):
         await self.start({"folder": "mount"})
         self.mount.hang()
         callers = await self.crowd(12)
-        await until(lambda: len(self.mount.waiting) == library._READING_THREADS)
+        await until(lambda: len(self.mount.waiting) == async_index._READING_THREADS)
         await self.assertOthersServe()
         await self.pass_time(4)
         for caller in callers:
@@ -78,7 +79,7 @@ class Folders(HungCase):
         for resource in (INSTANCE, f"{INSTANCE}/frames/1", "/studies"):
             self.assertRefused(await self.node.get(url(resource)), 503, "does not answer")
         self.assertEqual(self.stalled("reads"), {"mount": 4, "fine": 0})
-        self.assertEqual(len(self.mount.waiting), library._READING_THREADS)
+        self.assertEqual(len(self.mount.waiting), async_index._READING_THREADS)
         self.mount.recover()
         await until(lambda: not self.stalled("reads")["mount"])
         self.assertEqual((await self.node.get()).payloads, [ONE])
@@ -136,7 +137,7 @@ class Folders(HungCase):
         await self.start({"folder": "mount"})
         reading, going = [], threading.Event()
         self.addCleanup(going.set)
-        self.patch(chunks.ChunkReader, "_draw", lambda *_: reading.append(1) or going.wait())
+        self.patch(chunks.ChunkReader, "_read", lambda *_: reading.append(1) or going.wait())
         caller = await self.node.ask()
         await until(lambda: reading)
         await self.pass_time(4)
@@ -146,9 +147,9 @@ class Folders(HungCase):
         await self.start({"folder": "mount"})
         drawing, going = [], threading.Event()
         self.addCleanup(going.set)
-        self.patch(gallery.FrameRenderer, "rendered", lambda *_: drawing.append(1) or going.wait())
+        self.patch(pictures.FrameRenderer, "rendered", lambda *_: drawing.append(1) or going.wait())
         await self.crowd(12, url(f"{INSTANCE}/rendered"))
-        await until(lambda: len(drawing) == library._COMPUTING_THREADS)
+        await until(lambda: len(drawing) == async_index._COMPUTING_THREADS)
         for resource in (INSTANCE, f"{INSTANCE}/metadata", f"{INSTANCE}/bulkdata", "/studies"):
             self.assertEqual((await self.node.get(url(resource))).status, 200)
 

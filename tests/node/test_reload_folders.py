@@ -7,7 +7,7 @@ from tests.support.case import LOCATION, GatewayCase, url
 from tests.support.dicom import instance
 from tests.support.tokens import Signer, bearer, json_response, jwks, tokens_section
 from tests.support.wire import until
-from xcwado.backends.folder.schema import INDEX_FORMAT
+from xcwado.backends.folder.index.schema import INDEX_FORMAT
 
 ONE, TWO = instance(uid="1.1"), instance(uid="1.2")
 OTHER = instance("P2", "1.9")

@@ -4,7 +4,7 @@ One queue grants a request its memory and a thread of its pool together, by thes
 
 - A request holds nothing while it waits, so a folder that hangs keeps no memory from the others.
 - Requests are served oldest first. One whose pool has no free thread is passed over.
-- One that lacks memory holds up the later ones until it has it, unless it waits for a loan that is overdue,
+- One that lacks memory holds up the later ones until it has it, unless it waits for a lease that is overdue,
   such as a slow reader's. Then it is passed over too. Those that pass it fall overdue later, so that a
   stream of slow readers does not keep it waiting.
 - Small requests, such as a viewer's frames, are held up for a large one only while they alone are in its way.
@@ -21,9 +21,9 @@ from xcwado.refusal import unavailable
 
 _SMALL_SHARE = 32  # a request for no more than this part of a budget is a small one
 _DECODING_THREADS = 4  # at most, of one pool
-_WORKING_SECONDS = 10  # after which a loan is overdue while its thread is at work
+_WORKING_SECONDS = 10  # after which a lease is overdue while its thread is at work
 _SENDING_SECONDS = 2  # and after which it is overdue once its thread has finished
-_OVERTAKER_SECONDS = 10  # the same, for a loan that has passed a waiting request
+_OVERTAKER_SECONDS = 10  # the same, for a lease that has passed a waiting request
 
 
 class DecodingBudget:
@@ -35,10 +35,10 @@ class DecodingBudget:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self.borrowed = 0
-        self._holders: set[Loan] = set()
+        self.leased = 0
+        self._holders: set[DecodingLease] = set()
         self._threads: Counter[Hashable] = Counter()  # in use, by pool
-        self._queue: dict[Loan, Deferred[None]] = {}
+        self._queue: dict[DecodingLease, Deferred[None]] = {}
         self._granting = False
 
     @property
@@ -46,28 +46,28 @@ class DecodingBudget:
         return len(self._queue)
 
     @property
-    def largest_loan(self) -> int:
+    def largest_lease(self) -> int:
         """What stands for any larger need. It leaves room for one small request, and for no other."""
         return self.size - self.size // _SMALL_SHARE
 
-    def _enqueue(self, loan: "Loan", count: int) -> Deferred[None]:
+    def _enqueue(self, lease: "DecodingLease", count: int) -> Deferred[None]:
         def leave(_: Deferred[None]) -> None:
-            del self._queue[loan]
+            del self._queue[lease]
             self._grant()
 
-        loan.asked = count
-        granted = self._queue[loan] = Deferred(leave)
+        lease.asked = count
+        granted = self._queue[lease] = Deferred(leave)
         self._grant()
         return granted
 
-    def _take_back(self, loan: "Loan", count: int, thread: bool) -> None:
-        loan.held -= count
-        self.borrowed -= count
-        if not loan.held:
-            self._holders.discard(loan)
+    def _take_back(self, lease: "DecodingLease", count: int, thread: bool) -> None:
+        lease.held -= count
+        self.leased -= count
+        if not lease.held:
+            self._holders.discard(lease)
         if thread:
-            loan.has_thread = False
-            self._threads -= Counter([loan.pool])  # which also forgets a pool that is out of use
+            lease.has_thread = False
+            self._threads -= Counter([lease.pool])  # which also forgets a pool that is out of use
         self._grant()
 
     def _grant(self) -> None:
@@ -75,47 +75,47 @@ class DecodingBudget:
             return
         self._granting = True
         try:
-            while loan := self._next_to_serve():
-                loan.held, loan.has_thread = loan.asked, True
-                self.borrowed += loan.held
-                self._holders.add(loan)
-                self._threads[loan.pool] += 1
-                self._queue.pop(loan).callback(None)
+            while lease := self._next_to_serve():
+                lease.held, lease.has_thread = lease.asked, True
+                self.leased += lease.held
+                self._holders.add(lease)
+                self._threads[lease.pool] += 1
+                self._queue.pop(lease).callback(None)
         finally:
             self._granting = False
 
-    def _next_to_serve(self) -> "Loan | None":
+    def _next_to_serve(self) -> "DecodingLease | None":
         if not self._queue:
             return None
-        overdue = sum(loan.held for loan in self._holders if loan.overdue)
+        overdue = sum(lease.held for lease in self._holders if lease.overdue)
         large_or_overdue = sum(
-            loan.held for loan in self._holders if loan.overdue or not self._is_small(loan)
+            lease.held for lease in self._holders if lease.overdue or not self._is_small(lease)
         )
         threads = self._threads.copy()
         only_small = passed = False
-        for loan in self._queue:
-            if threads[loan.pool] >= _DECODING_THREADS or (only_small and not self._is_small(loan)):
+        for lease in self._queue:
+            if threads[lease.pool] >= _DECODING_THREADS or (only_small and not self._is_small(lease)):
                 continue
-            if self._fits(loan, self.borrowed):
-                loan.overtook = passed
-                return loan
-            if self._fits(loan, large_or_overdue):
+            if self._fits(lease, self.leased):
+                lease.overtook = passed
+                return lease
+            if self._fits(lease, large_or_overdue):
                 return None
-            if self._fits(loan, overdue):
+            if self._fits(lease, overdue):
                 only_small = True
-                threads[loan.pool] += 1  # set aside for it
+                threads[lease.pool] += 1  # set aside for it
             else:
                 passed = True
         return None
 
-    def _is_small(self, loan: "Loan") -> bool:
-        return loan.asked * _SMALL_SHARE <= self.size
+    def _is_small(self, lease: "DecodingLease") -> bool:
+        return lease.asked * _SMALL_SHARE <= self.size
 
-    def _fits(self, loan: "Loan", borrowed: int) -> bool:
-        return not borrowed or borrowed + loan.asked <= self.size
+    def _fits(self, lease: "DecodingLease", leased: int) -> bool:
+        return not leased or leased + lease.asked <= self.size
 
 
-class Loan:
+class DecodingLease:
     """One request's share of a DecodingBudget, from its first wait until it is closed.
 
     `pool` stands for the threads in which the request's work will run.
@@ -126,13 +126,13 @@ class Loan:
         self.held, self.has_thread = 0, False
         self.asked = 0  # the bytes of its latest request
         self.overdue = False  # so nobody should count on getting its bytes soon
-        self.overtook = False  # it was granted ahead of a request that waits for an overdue loan
+        self.overtook = False  # it was granted ahead of a request that waits for an overdue lease
         self._budget, self._clock = budget, clock
         self._waiting: Deferred[None] | None = None
         self._overdue_timer: IDelayedCall | None = None
         self._closed = False
 
-    async def take(self, count: int, seconds: float) -> None:
+    async def acquire(self, count: int, seconds: float) -> None:
         """Give back what is held, and wait for `count` bytes and a thread. Raises a 503 after `seconds`."""
         if self._closed:
             raise CancelledError

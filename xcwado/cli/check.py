@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 from xcwado.audit.partition import UnknownSpoolFormat, check_format, partition_folders, segment_sizes
-from xcwado.backends.folder.schema import INDEX_FORMAT
+from xcwado.backends.folder.index.schema import INDEX_FORMAT
 from xcwado.cli.common import CommandError
 from xcwado.cli.output import Output, counted
 from xcwado.config.load import examine

@@ -24,7 +24,7 @@ from xcwado.folders import files_below
 from xcwado.node.account import acting_as
 
 if TYPE_CHECKING:
-    from xcwado.backends.folder.index import FolderIndex
+    from xcwado.backends.folder.index.folder_index import FolderIndex
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,8 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     # Imported here, to keep --help quick.
-    from xcwado.backends.folder.index import FolderIndex
-    from xcwado.backends.folder.scan import FolderGone
+    from xcwado.backends.folder.index.folder_index import FolderIndex
+    from xcwado.backends.folder.index.scan import FolderGone
 
     settings = load_settings(arguments.file)
     folders = {name: place for name, place in settings.sources.items() if isinstance(place, Folder)}

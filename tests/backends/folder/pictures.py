@@ -11,8 +11,8 @@ from pydicom.filereader import read_file_meta_info
 from pydicom.uid import CTImageStorage, ExplicitVRBigEndian, ExplicitVRLittleEndian
 
 from tests.support.case import GatewayCase
-from xcwado.backends.folder import rendered
-from xcwado.backends.folder.answer import RepresentationRequest
+from xcwado.backends.folder.representations import rendered
+from xcwado.backends.folder.representations.base import RepresentationRequest
 from xcwado.backends.folder.stored import FileVersion, StoredInstance
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.media import preferences
@@ -79,7 +79,7 @@ def rendered_sample(path):
     resource, accept = parse_resource(f"{ONE}/rendered"), preferences([b"image/png"])
     return levels(
         b"".join(
-            rendered.answer(RepresentationRequest(resource, {}, accept, {}, [instance], Limits())).pieces
+            rendered.represent(RepresentationRequest(resource, {}, accept, {}, [instance], Limits())).pieces
         )
     )
 

@@ -22,7 +22,7 @@ Record = tuple[Any, ...]  # of numbers, text and bytes
 PAGE = 128  # records
 
 
-class _Instances(Sequence[StoredInstance]):
+class _LazyInstances(Sequence[StoredInstance]):
     """A sequence whose members are made when they are asked for."""
 
     def _at(self, position: int) -> StoredInstance:
@@ -39,7 +39,7 @@ class _Instances(Sequence[StoredInstance]):
         return self._at(chosen) if isinstance(chosen, int) else list(map(self._at, chosen))
 
 
-class Snapshot(_Instances):
+class InstanceSnapshot(_LazyInstances):
     """Instances as records, of which one page is in memory. For one thread at a time. Raises OSError."""
 
     def __init__(
@@ -83,7 +83,7 @@ class Snapshot(_Instances):
         return self._page
 
 
-class Subset(_Instances):
+class InstanceSubset(_LazyInstances):
     """Those of some instances that pass a test, which is applied once to each, in order and at once."""
 
     def __init__(self, instances: Sequence[StoredInstance], test: Callable[[StoredInstance], object]) -> None:

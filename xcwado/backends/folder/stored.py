@@ -1,14 +1,19 @@
 """An instance as a folder holds it."""
 
+import contextlib
+import io
 import os
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Generator, Iterator, Sequence
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from xcwado.backends.base import NOT_FOUND
-from xcwado.dicom.dataset.part10 import file_start
+from xcwado.dicom.dataset.part10 import Prefixed, file_start
 from xcwado.dicom.header import Header, Patient
 from xcwado.manifests.model import Listing
+from xcwado.net.records import CHUNK_BYTES
 from xcwado.refusal import Refusal
 
 
@@ -33,10 +38,10 @@ class StoredInstance(NamedTuple):
     transfer_syntax: str
     patient: Patient | None
     start: int | None = None  # where the data set begins, if a preamble and file meta must be made for it
-    window: Callable[[], BinaryIO] | None = None  # opens one that is staged, and so has no path
+    opener: Callable[[], BinaryIO] | None = None  # opens one that is staged, and so has no path
 
     @property
-    def made_start(self) -> bytes:
+    def added_start(self) -> bytes:
         """What takes the place of the file's bytes before `start`."""
         uids = self.sop_class, self.uid, self.transfer_syntax
         return file_start(*(uid.encode("latin-1", "replace") for uid in uids))
@@ -44,12 +49,12 @@ class StoredInstance(NamedTuple):
     @property
     def length(self) -> int:
         """As a PS3.10 file."""
-        return self.version.size + (0 if self.start is None else len(self.made_start) - self.start)
+        return self.version.size + (0 if self.start is None else len(self.added_start) - self.start)
 
     @classmethod
-    def staged(cls, header: Header, window: Callable[[], BinaryIO]) -> "StoredInstance":
+    def staged(cls, header: Header, opener: Callable[[], BinaryIO]) -> "StoredInstance":
         facts = header.study, header.series, header.sop_instance, header.sop_class, header.transfer_syntax
-        return cls(Path(), FileVersion(0, 0), *facts, header.patient, window=window)
+        return cls(Path(), FileVersion(0, 0), *facts, header.patient, opener=opener)
 
 
 class FoundInstances(NamedTuple):
@@ -66,3 +71,62 @@ class FoundInstances(NamedTuple):
         if not instances:
             raise Refusal(404, NOT_FOUND)
         return self._replace(instances=instances)
+
+
+_UID = re.compile(r"[0-9A-Za-z._-]{1,256}\Z")
+
+_CHANGED = "a file has changed since the folder was scanned"
+
+
+def is_plain_uid(text: str) -> bool:
+    """Whether a UID from a file can stand in a URL or a header."""
+    return bool(_UID.match(text))
+
+
+def url_path(instance: StoredInstance) -> str:
+    """Empty if the file's UIDs cannot stand in a URL."""
+    series = _series_path(instance.study, instance.series)
+    return f"{series}/instances/{instance.uid}" if series and is_plain_uid(instance.uid) else ""
+
+
+@lru_cache(maxsize=64)
+def _series_path(study: str, series: str) -> str:
+    return f"/studies/{study}/series/{series}" if is_plain_uid(study) and is_plain_uid(series) else ""
+
+
+@contextlib.contextmanager
+def open_file(instance: StoredInstance) -> Iterator[BinaryIO]:
+    """As a PS3.10 file, if it is what the index saw, both before and after the block. Raises OSError."""
+    if instance.opener is not None:
+        with instance.opener() as file:
+            yield file
+        return
+    with open(instance.path, "rb") as file:  # noqa: PTH123 - see `Instance.path`
+        _check_unchanged(file.fileno(), instance)
+        start = instance.start
+        yield file if start is None else io.BufferedReader(Prefixed(instance.added_start, file, start))
+        _check_unchanged(file.fileno(), instance)
+
+
+def stored_pieces(instance: StoredInstance) -> Generator[bytes, None, None]:
+    """All that `opened` gives, with fewer system calls. Raises OSError before it ends if the file changes."""
+    if instance.opener is not None or instance.start is not None:
+        with open_file(instance) as file:
+            yield from iter(partial(file.read, CHUNK_BYTES), b"")
+        return
+    descriptor, left = os.open(instance.path, os.O_RDONLY), instance.version.size
+    try:
+        while left:
+            piece = os.read(descriptor, min(left, CHUNK_BYTES))
+            _check_unchanged(descriptor, instance)
+            if not piece:
+                raise OSError(0, _CHANGED)
+            left -= len(piece)
+            yield piece
+    finally:
+        os.close(descriptor)
+
+
+def _check_unchanged(descriptor: int, instance: StoredInstance) -> None:
+    if FileVersion.of(os.fstat(descriptor)) != instance.version:
+        raise OSError(0, _CHANGED)

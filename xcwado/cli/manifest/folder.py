@@ -11,9 +11,9 @@ from pathlib import Path
 
 from rich.console import Console
 
-from xcwado.backends.folder.examine import FileProblem
-from xcwado.backends.folder.scan import FolderGone, FolderScan
-from xcwado.backends.folder.schema import MIGRATIONS
+from xcwado.backends.folder.index.examine import FileProblem
+from xcwado.backends.folder.index.scan import FolderGone, FolderScan
+from xcwado.backends.folder.index.schema import MIGRATIONS
 from xcwado.cli.common import CommandError
 from xcwado.cli.manifest.publishing import (
     LIMITS,

@@ -12,7 +12,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from xcwado.backends.folder.examine import examine
+from xcwado.backends.folder.index.examine import examine
 from xcwado.config.settings import Limits
 from xcwado.dicom.charset import decode
 from xcwado.dicom.elements import TRANSFER_SYNTAX, ElementWalker

@@ -6,8 +6,8 @@ import time
 from functools import partial
 from pathlib import Path
 
-from xcwado.backends.folder.index import FolderIndex
-from xcwado.backends.folder.scan import FolderGone
+from xcwado.backends.folder.index.folder_index import FolderIndex
+from xcwado.backends.folder.index.scan import FolderGone
 from xcwado.cli.output import counted
 from xcwado.cli.probe.verdicts import ProbeVerdict
 from xcwado.config.settings import Limits

@@ -8,7 +8,7 @@ from functools import partial
 
 from xcwado.backends.base import BackendHead, Retrieval, Sink, Stream
 from xcwado.backends.budget import DecodingBudget
-from xcwado.backends.folder.reading import RepresentationStream
+from xcwado.backends.folder.representations.stream import RepresentationStream
 from xcwado.backends.folder.stored import FoundInstances, StoredInstance
 from xcwado.backends.http import HttpUpstream
 from xcwado.config.settings import Limits
@@ -183,7 +183,7 @@ class DerivedStream(RepresentationStream):
         if target.resource.instance:
             self._key = target.community, target.location, target.resource[2:], http.caller_key(retrieval)
 
-    async def found(self) -> FoundInstances:
+    async def find_instances(self) -> FoundInstances:
         self.deadline.clear()  # the peer has timeouts of its own
         self._staged = self._staged or self._cache.take(self._key, self._batch)
         seconds = max(self.limits.first_byte_seconds, self.limits.silence_seconds)

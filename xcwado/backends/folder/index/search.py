@@ -1,0 +1,231 @@
+"""One page of the matches of a search, from one snapshot of the index. Blocking.
+
+Studies come newest first, series by Series Number and instances by Instance Number. UIDs settle ties.
+"""
+
+import heapq
+import json
+import re
+import sqlite3
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import islice
+from typing import NamedTuple
+
+from xcwado.backends.folder.index.schema import IN_ORDER, has_undescribed, served_files
+from xcwado.backends.folder.index.summary import StudySummary, dataset_of, summarise
+from xcwado.backends.folder.index.unplaced import unplaced_files
+from xcwado.backends.folder.stored import is_plain_uid
+from xcwado.dicom.attributes import TAGS, VRS
+from xcwado.dicom.matching import NUMBER_VRS, TEMPORAL_VRS, MatchingKey, key_ranges, matcher, normalise_name
+from xcwado.dicomweb.search.query import INSTANCE_UID, STUDY_UID, ResultSelector
+from xcwado.dicomweb.search.results import Result, text_of
+from xcwado.dicomweb.uri import Resource
+from xcwado.manifests.model import Listing
+
+_LITERAL = re.compile(r"[A-Za-z0-9.-]{1,64}")  # the same in JSON and in a LIKE pattern
+_MOST_VALUES = 32  # SQLite limits the depth of an expression
+_STUDY_DATE, _INSTANCE_NUMBER = TAGS["studydate"], TAGS["instancenumber"]
+_COLUMNS = {
+    STUDY_UID: "study",
+    INSTANCE_UID: "uid",
+    TAGS["sopclassuid"]: "sop_class",
+    TAGS["availabletransfersyntaxuid"]: "transfer_syntax",
+}
+
+
+class _WhereClause:
+    """Text from a query only ever becomes one of `values`."""
+
+    def __init__(self) -> None:
+        self.text = "1"
+        self.values: list[str] = []
+
+    def add(self, condition: str, *values: str) -> None:
+        self.text += f" AND ({condition})"
+        self.values += values
+
+    def narrow(self, keys: Iterable[MatchingKey], column: str, is_ascii: str = "0") -> None:
+        """`column` holds the JSON of the keys' level. Where `is_ascii`, LIKE is enough to ignore case."""
+        for key in keys:
+            tag, vr = key.path[0], VRS[key.path[-1]]
+            if tag in _COLUMNS:
+                self.add(f"{_COLUMNS[tag]} IN (SELECT value FROM json_each(?))", json.dumps(key.values))
+            elif tag == _INSTANCE_NUMBER:  # the column is empty for one that is oddly written
+                numbers = "SELECT CAST(value AS REAL) FROM json_each(?)"
+                self.add(f"number IS NULL OR number IN ({numbers})", json.dumps(key.values))
+            elif tag == _STUDY_DATE:
+                days = key_ranges(key)
+                first, last = min(day.first.text for day in days), max(day.last.text for day in days)
+                self.add("moment BETWEEN ? AND ?", first, f"{last}~")
+            elif vr in TEMPORAL_VRS | NUMBER_VRS or len(key.values) > _MOST_VALUES:
+                self.add(f"instr({column}, ?)", f'"{key.path[-1]:08X}"')
+            elif vr == "PN":
+                tests = " OR ".join([f"{column} LIKE ?"] * len(key.values))
+                self.add(
+                    f"NOT {is_ascii} OR {tests}", *(f"%{_literal(normalise_name(v))}%" for v in key.values)
+                )
+            else:
+                self.add(" OR ".join([f"instr({column}, ?)"] * len(key.values)), *map(_literal, key.values))
+
+
+def _literal(value: str) -> str:
+    return max(map(str, _LITERAL.findall(value)), key=len, default="")
+
+
+MOST_COUNTED = 5000  # matches beyond the page
+
+_PATIENT_ID = 0x00100020
+_LACKING = """
+    SELECT study, series, uid FROM files f INDEXED BY files_skipped WHERE problem > 0 AND study != ''
+    AND NOT EXISTS (SELECT 1 FROM files WHERE (study, series, uid, problem) = (f.study, f.series, f.uid, 0))
+"""
+
+
+class _InstanceRow(NamedTuple):
+    uid: str
+    sop_class: str
+    transfer_syntax: str
+    number: int | None
+    attributes: str | None
+
+    def dataset(self) -> Result:
+        numbers = [] if self.number is None else [self.number]
+        stored: Result = (
+            json.loads(self.attributes) if self.attributes else dataset_of(InstanceNumber=numbers)
+        )
+        return stored | dataset_of(
+            SOPInstanceUID=[self.uid],
+            SOPClassUID=[self.sop_class],
+            AvailableTransferSyntaxUID=[self.transfer_syntax],
+        )
+
+
+class IndexMatch(NamedTuple):
+    """Its JSON is parsed only if it is sent."""
+
+    study: str
+    attributes: str
+    series: Result | None = None
+    instance: _InstanceRow | None = None
+
+    def dataset(self) -> Result:
+        dataset: Result = json.loads(self.attributes) | (self.series or {})
+        steps = {"studies": self.study}
+        if self.series:
+            steps["series"] = text_of(self.series, "0020000E")
+        if self.instance:
+            steps["instances"] = self.instance.uid
+            dataset |= self.instance.dataset()
+        if all(map(is_plain_uid, steps.values())):
+            dataset |= dataset_of(RetrieveURL=["".join(f"/{level}/{uid}" for level, uid in steps.items())])
+        return dataset
+
+
+class IndexPage(NamedTuple):
+    matches: list[IndexMatch]
+    further: int = 0  # up to MOST_COUNTED
+    undescribed: bool = False  # some files' attributes are not in the index yet
+    lacking: bool = False  # an instance that might have matched has no good file
+
+
+class IndexSearch(NamedTuple):
+    resource: Resource
+    selection: ResultSelector
+    published: Mapping[str, Listing] | None
+    offset: int
+    limit: int
+    check: Callable[[], None]  # called often, and may raise
+
+    def page(self, database: sqlite3.Connection) -> IndexPage:
+        found = islice(self._matches(database), self.offset, None)
+        matches = list(islice(found, self.limit))
+        further = sum(1 for _ in islice(found, MOST_COUNTED))
+        lacking = any(self._in_scope(*uids) for uids in database.execute(_LACKING))
+        return IndexPage(matches, further, has_undescribed(database), lacking or self._has_unplaced(database))
+
+    def _has_unplaced(self, database: sqlite3.Connection) -> bool:
+        """Whether a file that names no study might have matched."""
+        is_patient = matcher(key for key in self.selection.keys["study"] if key.path == (_PATIENT_ID,))
+        uids = {
+            uid
+            for series, uid, patient in unplaced_files(database, self.resource.study)
+            if (not series or self.resource.series in ("", series))
+            and (not patient or is_patient(dataset_of(PatientID=[patient])))
+        }
+        if self.published is None or not uids or "" in uids:
+            return bool(uids)
+        return any(uids & listed for listing in self.published.values() for listed in listing.values())
+
+    def _in_scope(self, study: str, series: str, uid: str) -> bool:
+        """A file may have been cut before it named its series."""
+        if self.resource.study not in ("", study) or (series and self.resource.series not in ("", series)):
+            return False
+        if self.published is None:
+            return True
+        listing = self.published.get(study, {})
+        return uid in listing.get(series, ()) if series else bool(listing)
+
+    def _matches(self, database: sqlite3.Connection) -> Iterator[IndexMatch]:
+        keys, tests, level = self.selection.keys, self.selection.tests, self.selection.levels[-1]
+        instances = _WhereClause()
+        instances.narrow(keys["instance"], "attributes")
+        for _, study, attributes, members in self._studies(database, instances):
+            self.check()
+            if keys["study"] and not tests["study"](json.loads(attributes)):
+                continue
+            if level == "study":
+                yield IndexMatch(study, attributes)
+                continue
+            for series in json.loads(members):
+                uid = text_of(series, "0020000E")
+                if self.resource.series not in ("", uid) or not tests["series"](series):
+                    continue
+                if level == "series":
+                    yield IndexMatch(study, attributes, series)
+                else:
+                    rows = self._instances(database, study, uid, instances)
+                    yield from (IndexMatch(study, attributes, series, row) for row in rows)
+
+    def _studies(self, database: sqlite3.Connection, instances: _WhereClause) -> Iterator[StudySummary]:
+        keys, published, where = self.selection.keys, self.published, _WhereClause()
+        where.narrow((key for key in keys["study"] if key.path == (STUDY_UID,)), "")
+        if self.resource.study:
+            where.add("study = ?", self.resource.study)
+        elif instances.values:
+            where.add(f"study IN (SELECT study FROM files WHERE {instances.text})", *instances.values)
+        # A stored summary may tell of files that are not published.
+        among = "stale" if published is None else "(SELECT study FROM stale UNION SELECT study FROM studies)"
+        query = f"SELECT study FROM {among} WHERE {where.text}"
+        afresh = []
+        for [study] in database.execute(query, where.values).fetchall():
+            self.check()
+            only = None if published is None else published.get(study, {})
+            if (only is None or only) and (summary := summarise(database, study, only)):
+                afresh.append(summary)
+        afresh.sort(reverse=True)
+        if published is not None:
+            return iter(afresh)
+        where.narrow((key for key in keys["study"] if key.path != (STUDY_UID,)), "attributes", "ascii")
+        where.narrow(keys["series"], "series", "ascii")
+        members = "series" if self.selection.levels[1:] else "''"
+        stored = database.execute(
+            f"SELECT moment, study, attributes, {members} FROM studies"
+            f" WHERE {where.text} AND study NOT IN stale ORDER BY moment DESC, study DESC",
+            where.values,
+        )
+        return heapq.merge(afresh, map(StudySummary._make, stored), reverse=True)
+
+    def _instances(
+        self, database: sqlite3.Connection, study: str, series: str, where: _WhereClause
+    ) -> Iterator[_InstanceRow]:
+        only = None if self.published is None else self.published[study][series]
+        test = self.selection.tests["instance"] if self.selection.keys["instance"] else None
+        files = served_files("sop_class, transfer_syntax, attributes", "study = ? AND series = ?")
+        rows = database.execute(
+            "SELECT uid, sop_class, transfer_syntax, number, attributes"
+            f" FROM {files} WHERE {where.text} ORDER BY {IN_ORDER}",
+            (study, series, *where.values),
+        )
+        for row in map(_InstanceRow._make, rows):
+            if (only is None or row.uid in only) and (test is None or test(row.dataset())):
+                yield row

@@ -1,0 +1,183 @@
+"""What each representation of a folder's instances takes and gives.
+
+A representation is a blocking function from a Question to an Answer, which may raise a Refusal. It runs in a
+thread, and so does each step of the answer's `pieces`, one at a time but not always in the same thread.
+"""
+
+import contextlib
+import errno
+import secrets
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from types import MappingProxyType
+from typing import NamedTuple
+
+from xcwado.backends.folder.snapshot import InstanceSubset
+from xcwado.backends.folder.stored import StoredInstance, open_file
+from xcwado.config.settings import Limits
+from xcwado.dicom.dataset.memory import MemoryClaim
+from xcwado.dicom.dataset.reader import DataSet
+from xcwado.dicomweb.media import MULTIPART, MediaType
+from xcwado.dicomweb.multipart import closing_delimiter, part_opening
+from xcwado.dicomweb.uri import Resource
+from xcwado.net.http1 import Fields
+from xcwado.refusal import Refusal
+
+InstanceKey = tuple[str, str]
+
+
+def key_of(instance: StoredInstance) -> InstanceKey:
+    return instance.series, instance.uid
+
+
+class InstanceRefusal(Refusal):
+    """A Refusal that concerns one instance, so that a reply could do without it."""
+
+    def __init__(self, instance: StoredInstance, refusal: Refusal) -> None:
+        super().__init__(refusal.status, refusal.cause, refusal.detail, refusal.headers)
+        self.key = key_of(instance)
+
+    def plain(self) -> Refusal:
+        """A copy to keep, without the traceback and all that it holds."""
+        return Refusal(self.status, self.cause, self.detail)
+
+
+class RepresentationRequest(NamedTuple):
+    """What a representation is asked for, and of which instances."""
+
+    resource: Resource
+    parameters: dict[str, list[str]]  # the query, decoded, with names in lower case
+    accept: list[MediaType]  # best first, as `media.preferences` gives them
+    fields: Fields
+    instances: Sequence[StoredInstance]  # at least one
+    limits: Limits
+    # Whether to read each instance through before the status is settled. Few studies need it, and it is slow.
+    verify_first: bool = False
+    failed: Mapping[InstanceKey, Refusal] = MappingProxyType({})  # in earlier attempts, so to be left out
+
+
+class Representation(NamedTuple):
+    """A reply. An exception from `pieces` breaks the transfer. Only a Refusal's text is safe to show."""
+
+    content_type: str
+    pieces: Iterator[bytes]  # none much over a megabyte; a Claim comes before a step that needs much memory
+    instances: Sequence[StoredInstance]  # those that it discloses
+    warning: str = ""  # what was left out, which makes the status 206
+    headers: Sequence[tuple[bytes, bytes]] = ()  # names in lower case; a content-range makes the status 206
+    self_describing: bool = False  # each part is a DICOM instance, which the audit reads for itself
+    substitutes: Iterable[StoredInstance] | None = (
+        None  # if one instance stands for many: the others, best first
+    )
+
+
+class RepresentationPart(NamedTuple):
+    """One part of a multipart Answer."""
+
+    content_type: str
+    pieces: Iterable[bytes]
+    location: str = ""  # a path from "/studies" on
+    length: int | None = None
+    headers: Sequence[tuple[bytes, bytes]] = ()
+
+
+def multipart(
+    inner_type: str, parts: Iterable[RepresentationPart | MemoryClaim]
+) -> tuple[str, Iterator[bytes]]:
+    """The Content-Type and the body. There must be at least one part."""
+    boundary = secrets.token_hex(24)
+    return f'{MULTIPART}; type="{inner_type}"; boundary={boundary}', _framed(parts, boundary.encode())
+
+
+def _framed(parts: Iterable[RepresentationPart | MemoryClaim], boundary: bytes) -> Iterator[bytes]:
+    first = True
+    for part in parts:
+        if isinstance(part, MemoryClaim):
+            yield part
+            continue
+        headers = [(b"Content-Type", part.content_type.encode()), *part.headers]
+        headers += [(b"Content-Length", b"%d" % part.length)] if part.length is not None else []
+        headers += [(b"Content-Location", part.location.encode())] if part.location else []
+        yield part_opening(boundary, headers, first=first)
+        first = False
+        yield from part.pieces
+    yield closing_delimiter(boundary)
+
+
+@contextlib.contextmanager
+def attributed_to(instance: StoredInstance) -> Iterator[None]:
+    """Marks a 406 or a 502 from the block as this instance's."""
+    try:
+        yield
+    except Refusal as refusal:
+        if refusal.status not in (406, 502):
+            raise
+        raise InstanceRefusal(instance, refusal) from None
+
+
+@contextlib.contextmanager
+def open_data_set(instance: StoredInstance, limits: Limits) -> Iterator[DataSet]:
+    """As `opened`, and `concerning` it."""
+    with open_file(instance) as file, attributed_to(instance):
+        yield DataSet(file, limits.dicom_depth)
+
+
+def hold_last_piece(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """Keeps the last piece until `pieces` has ended well, since it makes a reply of known length whole."""
+    held = b""
+    for piece in pieces:
+        if isinstance(piece, MemoryClaim):
+            yield piece
+        elif piece:
+            yield held
+            held = piece
+    yield held
+
+
+class Omissions:
+    """What is left out of one reply, by reason."""
+
+    def __init__(self, request: RepresentationRequest) -> None:
+        self._request = request
+        self._reasons: Counter[tuple[str, str]] = Counter()
+        self._first_error: Exception | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self._reasons)
+
+    def add(self, reason: str, noun: str = "instance") -> None:
+        self._reasons[noun, reason] += 1
+
+    def passes(self, instance: StoredInstance, test: Callable[[StoredInstance], object]) -> bool:
+        """One that has failed before, or that fails while it is tested, is counted as left out."""
+        error: Exception | None = self._request.failed.get(key_of(instance))
+        try:
+            if error is None:
+                return bool(test(instance))
+        except (InstanceRefusal, OSError) as raised:
+            if is_shortage(raised):
+                raise
+            error = raised
+        self.add(error.cause if isinstance(error, Refusal) else "a file of the source cannot be read")
+        self._first_error = self._first_error or error
+        return False
+
+    def select(self, test: Callable[[StoredInstance], object]) -> Sequence[StoredInstance]:
+        """The question's instances that pass."""
+        return InstanceSubset(self._request.instances, lambda instance: self.passes(instance, test))
+
+    @property
+    def warning(self) -> str:
+        lines = (f"{n} {noun}{'s' * (n != 1)} left out: {why}" for (noun, why), n in self._reasons.items())
+        return ". ".join(lines).replace('"', "")
+
+    @property
+    def error(self) -> Exception:
+        """What to raise if nothing is left."""
+        return self._first_error or Refusal(406, ". ".join(why for _, why in self._reasons))
+
+
+_SHORTAGES = (errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.ENOSPC, errno.EDQUOT)
+
+
+def is_shortage(error: BaseException) -> bool:
+    return isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno in _SHORTAGES)

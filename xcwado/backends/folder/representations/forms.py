@@ -1,0 +1,77 @@
+"""The form in which a value or a frame is sent."""
+
+from typing import NamedTuple
+
+from xcwado.backends.folder.representations.base import RepresentationRequest
+from xcwado.backends.folder.stored import is_plain_uid
+from xcwado.dicom.dataset.source import DamagedFile
+from xcwado.dicom.pixels.decoding import keeps_colours, why_cannot_decode
+from xcwado.dicom.pixels.image import Image
+from xcwado.dicom.syntaxes import EXPLICIT, NATIVE, OCTET_STREAM, compression_of
+from xcwado.dicomweb.documents import DOCUMENT_TYPES
+from xcwado.dicomweb.media import Offer, acceptable
+
+AS_STORED = "transfer-syntax=* gives what is stored"
+_OTHER_COLOURS = "decoded, its frames would not be in the colour space that its metadata names"
+
+
+class PartForm(NamedTuple):
+    """How something is sent."""
+
+    media_type: str
+    syntax: str  # empty for a document
+    multipart: bool
+
+    @property
+    def compressed(self) -> bool:
+        return self.syntax not in (EXPLICIT, "")
+
+    @property
+    def content_type(self) -> str:
+        return self.media_type + (f"; transfer-syntax={self.syntax}" if is_plain_uid(self.syntax) else "")
+
+
+def _offers(image: Image | None, document_type: str, multipart: bool) -> list[Offer]:
+    if image is None or not image.encapsulated:
+        plain = Offer(OCTET_STREAM, multipart, EXPLICIT)
+        return [plain, Offer(document_type, multipart)] if document_type in DOCUMENT_TYPES else [plain]
+    if image.syntax in NATIVE:  # then nothing says how it is compressed
+        return []
+    compression = compression_of(image.syntax)
+    decoded = [Offer(OCTET_STREAM, multipart, EXPLICIT, stored=False)]
+    stored = [Offer(name, multipart, image.syntax) for name in compression.media_types]
+    # Viewers ask for octet-stream with transfer-syntax=*, and go by the syntax of each part.
+    unnamed = Offer(OCTET_STREAM, multipart, image.syntax, by_default=False)
+    return [*(stored + decoded if compression.lossy else decoded + stored), unnamed]
+
+
+def choose_form(
+    request: RepresentationRequest, image: Image | None, *, alone: bool, document_type: str = ""
+) -> PartForm | str:
+    """The best form for pixel data, or for any other value, or else why there is none. Raises Damaged.
+
+    What is `alone` in its reply can also go without multipart.
+    """
+    if image is not None:
+        image.check_value()
+    offers = _offers(image, document_type, True) + (_offers(image, document_type, False) if alone else [])
+    reason, damage = "", None
+    for _, offer in acceptable(request.accept, offers):
+        try:
+            if offer.stored or image is None or not (reason := _why_not_decoded(request, image)):
+                return PartForm(offer.media_type, offer.syntax, offer.multipart)
+        except DamagedFile as error:
+            damage = error
+    if damage is not None:
+        raise damage
+    if image is None or not image.encapsulated:
+        other = f', or as type="{document_type}"' if document_type in DOCUMENT_TYPES else ""
+        return f'the source has it only uncompressed, as multipart/related; type="{OCTET_STREAM}"{other}'
+    return f"{reason or 'the source does not have it in that form, and does not compress'}; {AS_STORED}"
+
+
+def _why_not_decoded(request: RepresentationRequest, image: Image) -> str:
+    if reason := why_cannot_decode(image, request.limits.frame_bytes, request.limits.decoding_bytes):
+        return reason
+    image.check_frames()
+    return "" if keeps_colours(image) else _OTHER_COLOURS

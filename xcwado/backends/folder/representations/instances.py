@@ -1,0 +1,186 @@
+"""Studies, series and instances, as DICOM or as their bulk data."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, lru_cache, partial
+
+from xcwado.backends.folder.representations.base import (
+    InstanceRefusal,
+    Omissions,
+    Representation,
+    RepresentationPart,
+    RepresentationRequest,
+    hold_last_piece,
+    multipart,
+    open_data_set,
+)
+from xcwado.backends.folder.representations.bulkdata import all_bulk_data
+from xcwado.backends.folder.representations.forms import AS_STORED, PartForm
+from xcwado.backends.folder.stored import StoredInstance, stored_pieces, url_path
+from xcwado.dicom.pixels.image import shows_compressed_pixels
+from xcwado.dicom.syntaxes import BULK_MEDIA_TYPES, EXPLICIT, NATIVE, compression_of
+from xcwado.dicom.transcoding import check_native, transcode, why_cannot_transcode
+from xcwado.dicomweb.documents import DOCUMENT_TYPES
+from xcwado.dicomweb.media import DICOM, MULTIPART, MediaType, Offer, acceptable, closeness, quality
+from xcwado.refusal import Refusal
+
+_Choice = tuple[int, Offer] | str
+
+_BULK_RANGES = BULK_MEDIA_TYPES | DOCUMENT_TYPES | {"image/*", "video/*"}
+_OTHER_SYNTAX = f"the source has another transfer syntax, and converts only to {EXPLICIT}"
+_OTHER_TYPE = f'the source gives this as {MULTIPART}; type="{DICOM}", or as bulk data'
+
+
+def _stored_if_native(request: RepresentationRequest, instance: StoredInstance) -> Iterator[bytes]:
+    """Raises an InstanceRefusal if the first piece shows pixel data that is not native."""
+    pieces = stored_pieces(instance)
+    try:
+        yield _checked_start(request, instance, next(pieces, b""))
+        yield from pieces
+    finally:
+        pieces.close()
+
+
+def _must_be_native(request: RepresentationRequest, rank: int, offer: Offer) -> bool:
+    """Whether the caller counts on uncompressed pixels, as one that takes any syntax does not."""
+    return offer.syntax == EXPLICIT and request.accept[rank].parameters.get("transfer-syntax") != "*"
+
+
+def _checked_start(request: RepresentationRequest, instance: StoredInstance, start: bytes) -> bytes:
+    if shows_compressed_pixels(start):
+        with open_data_set(instance, request.limits) as data:
+            check_native(data)
+    return start
+
+
+def _is_mislabelled(request: RepresentationRequest, instance: StoredInstance) -> bool:
+    try:
+        next(_stored_if_native(request, instance))
+    except InstanceRefusal:
+        return True
+    return False
+
+
+def _transcoded(request: RepresentationRequest, instance: StoredInstance) -> Iterator[bytes]:
+    with open_data_set(instance, request.limits) as data:
+        yield from transcode(data, request.limits.frame_bytes, examined=_is_examined(request))
+
+
+def _is_examined(request: RepresentationRequest) -> bool:
+    """Whether even a native instance is read through before its form is chosen."""
+    return request.verify_first or bool(request.resource.instance)
+
+
+@lru_cache(maxsize=64)
+def _content_type(syntax: str) -> str:
+    return PartForm(DICOM, syntax, multipart=True).content_type
+
+
+def _part(
+    request: RepresentationRequest, instance: StoredInstance, rank: int, offer: Offer
+) -> RepresentationPart:
+    content_type, location = _content_type(offer.syntax), url_path(instance)
+    if not offer.stored:
+        return RepresentationPart(content_type, _transcoded(request, instance), location)
+    if _must_be_native(request, rank, offer):
+        return RepresentationPart(
+            content_type, _stored_if_native(request, instance), location, instance.length
+        )
+    return RepresentationPart(content_type, stored_pieces(instance), location, instance.length)
+
+
+def _offers(request: RepresentationRequest, syntax: str) -> list[tuple[int, Offer]]:
+    """What exists only in a lossy form is by default sent as it is (PS3.18 8.7.3)."""
+    offers = []
+    for several in (True, False) if request.resource.instance else (True,):
+        offers.append(Offer(DICOM, several, syntax, syntax == EXPLICIT or compression_of(syntax).lossy))
+        if syntax != EXPLICIT:
+            offers.append(Offer(DICOM, several, EXPLICIT, stored=False))
+    return acceptable(request.accept, offers)
+
+
+def _choose(
+    request: RepresentationRequest, instance: StoredInstance, offers: list[tuple[int, Offer]]
+) -> _Choice:
+    """The first offer that can be made good, or else why there is none. Raises an InstanceRefusal."""
+    limits, examined, reason, damage = request.limits, _is_examined(request), "", None
+    for rank, offered in offers:
+        must_check = examined and offered.stored and _must_be_native(request, rank, offered)
+        offer = (
+            offered._replace(stored=False) if must_check and _is_mislabelled(request, instance) else offered
+        )
+        if offer.stored or (instance.transfer_syntax in NATIVE and not examined):
+            return rank, offer
+        if reason or damage:
+            continue
+        try:
+            with open_data_set(instance, limits) as data:
+                if not (reason := why_cannot_transcode(data, limits.frame_bytes, limits.decoding_bytes)):
+                    return rank, offer
+        except InstanceRefusal as refusal:
+            damage = refusal
+    if damage is not None:
+        raise damage
+    return f"{reason or _OTHER_SYNTAX}; {AS_STORED}"
+
+
+def _inner_type(media: MediaType) -> str:
+    """Empty unless the range welcomes multipart."""
+    return media.parameters.get("type", "*/*") if quality(media) and closeness(media.name, MULTIPART) else ""
+
+
+def _names_bulk_data(media: MediaType) -> bool:
+    return _inner_type(media) in _BULK_RANGES
+
+
+def _as_dicom(
+    request: RepresentationRequest,
+    instances: Sequence[StoredInstance],
+    choose: Callable[[StoredInstance], _Choice],
+    warning: str,
+) -> Representation:
+    def chosen_for(instance: StoredInstance) -> tuple[int, Offer]:
+        if isinstance(choice := choose(instance), str):
+            raise InstanceRefusal(instance, Refusal(406, choice))
+        return choice
+
+    parts = (_part(request, instance, *chosen_for(instance)) for instance in instances)
+    if not request.resource.instance or chosen_for(instances[0])[1].multipart:
+        return Representation(*multipart(DICOM, parts), instances, warning, self_describing=True)
+    [part] = parts
+    headers = [] if part.length is None else [(b"content-length", b"%d" % part.length)]
+    return Representation(
+        part.content_type, hold_last_piece(iter(part.pieces)), instances, "", headers, self_describing=True
+    )
+
+
+def represent(request: RepresentationRequest) -> Representation:
+    accept, offers = request.accept, cache(partial(_offers, request))
+    omissions, ranks, examined = Omissions(request), {len(accept)}, _is_examined(request)
+
+    @lru_cache(maxsize=1)
+    def choose_afresh(instance: StoredInstance) -> _Choice:
+        return _choose(request, instance, offers(instance.transfer_syntax))
+
+    def choose(instance: StoredInstance) -> _Choice:
+        offered = offers(instance.transfer_syntax)
+        return offered[0] if offered and offered[0][1].stored and not examined else choose_afresh(instance)
+
+    def can_be_sent(instance: StoredInstance) -> bool:
+        if isinstance(choice := choose(instance), str):
+            omissions.add(choice)
+            return False
+        ranks.add(choice[0])
+        return True
+
+    chosen = omissions.select(can_be_sent)
+    # Bulk data must be asked for by name, and ahead of any DICOM that can be had.
+    if any(map(_names_bulk_data, accept[: min(ranks)])):
+        try:
+            return all_bulk_data(request)
+        except Refusal as refusal:
+            if not chosen or refusal.status not in (404, 406):
+                raise
+    if chosen:
+        return _as_dicom(request, chosen, choose, omissions.warning)
+    named = (_inner_type(media) or (media.name if request.resource.instance else "") for media in accept)
+    raise omissions.error if any(closeness(name, DICOM) for name in named) else Refusal(406, _OTHER_TYPE)
