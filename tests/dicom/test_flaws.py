@@ -36,7 +36,8 @@ from tests.dicom.test_header import (
 )
 from tests.support.generate import pieces
 from xcwado.dicom.dataset.source import DamagedFile
-from xcwado.dicom.elements import LAST_TAG, TRANSFER_SYNTAX, ElementWalker
+from xcwado.dicom.elements import ElementWalker
+from xcwado.dicom.tags import LAST_TAG, TRANSFER_SYNTAX
 
 INSTITUTION, BITS = 0x00080080, 0x00280100
 ODD_VRS = ("  ", "\0\0", "??", "--", "lo", "Lo", "XX", "A1", "L\x7f")

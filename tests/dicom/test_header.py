@@ -22,7 +22,8 @@ from tests.dicom.encoded import (
 )
 from tests.support.generate import mutated, pieces
 from xcwado.dicom.elements import MAX_VALUE
-from xcwado.dicom.header import PATIENT, SERIES, EndFinder, Header, HeaderReader, Patient
+from xcwado.dicom.header import PATIENT, EndFinder, Header, HeaderReader, Patient
+from xcwado.dicom.tags import SERIES
 
 NAME, ID, ISSUER, UNIVERSAL_ID, ID_TYPE = 0x00100010, 0x00100020, 0x00100021, 0x00400032, 0x00400033
 PRIVATE, PIXELS = 0x00091001, 0x7FE00010

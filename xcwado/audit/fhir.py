@@ -5,6 +5,8 @@ from binascii import a2b_base64
 from typing import Any
 from xml.etree.ElementTree import Element, fromstring
 
+from xcwado.dicom.uid import VALID_OID
+
 Json = dict[str, Any]
 
 _TERMINOLOGY = "http://terminology.hl7.org/CodeSystem/"
@@ -16,7 +18,6 @@ _SYSTEMS = {
 _NUMBER_OF_INSTANCES = "http://hl7.org/fhir/StructureDefinition/auditevent-NumberOfInstances"
 _HL7_ESCAPE = re.compile(r"\\([ESTRF])\\")
 _HL7_CHARACTERS = dict(zip("ESTRF", "\\^&~|", strict=True))
-_OID = re.compile(r"[0-2](\.(0|[1-9][0-9]*))+\Z")
 
 
 def _present(**fields: object) -> Json:
@@ -50,7 +51,7 @@ def audit_event(message: bytes) -> Json:
 
 def _system(name: str) -> str:
     """A token's purposes of use come with a URI, an OID, or anything."""
-    return _SYSTEMS.get(name) or (f"urn:oid:{name}" if _OID.match(name) else "%20".join(name.split()))
+    return _SYSTEMS.get(name) or (f"urn:oid:{name}" if VALID_OID.match(name) else "%20".join(name.split()))
 
 
 def _codings(parent: Element, name: str) -> list[Json]:
@@ -83,7 +84,7 @@ def _entity(item: Element) -> Json:
     value, role = item.attrib["ParticipantObjectID"], item.get("ParticipantObjectTypeCodeRole")
     if role == "1":
         identifier = _patient_identifier(value)
-    elif kinds[0]["code"] == "110180" and _OID.match(value):
+    elif kinds[0]["code"] == "110180" and VALID_OID.match(value):
         identifier = {"system": "urn:dicom:uid", "value": f"urn:oid:{value}"}
     else:
         identifier = {"value": value}
@@ -113,7 +114,7 @@ def _patient_identifier(cx: str) -> Json:
     value, issuer, universal_id, kind, *_ = (
         _HL7_ESCAPE.sub(lambda m: _HL7_CHARACTERS[m[1]], p) for p in parts
     )
-    is_oid = kind == "ISO" and _OID.match(universal_id)
+    is_oid = kind == "ISO" and VALID_OID.match(universal_id)
     return _present(
         system=(is_oid and f"urn:oid:{universal_id}") or None,
         value=value,

@@ -14,10 +14,9 @@ from xcwado.config.settings import BaseUrl, Limits, Tls
 from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.outcome import ConsumerError
 from xcwado.consumer.plan import PlannedRequest, WantedInstances, base_of
-from xcwado.dicom.uid import is_token
+from xcwado.dicom.uid import bare, is_token
 from xcwado.manifests.model import Manifest, SeriesReference
 from xcwado.manifests.reading import ManifestError, read_manifest
-from xcwado.manifests.values import bare
 from xcwado.net.tls import TlsContext
 from xcwado.refusal import StartError
 from xcwado.text import printable
@@ -149,7 +148,7 @@ class ArgumentChecker:
 
 
 def uid_in_url(text: str) -> str:
-    if not is_token(uid := bare(text)):
+    if not is_token(uid := bare(text, lenient=True)):
         raise Invalid(f"{quoted(text)} is not a UID, and cannot be put in a URL")
     return uid
 

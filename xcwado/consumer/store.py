@@ -13,7 +13,8 @@ from typing import BinaryIO
 
 from xcwado.config.settings import KIB, Limits
 from xcwado.consumer.plan import InstanceKey
-from xcwado.dicom.header import SERIES, Header, HeaderReader
+from xcwado.dicom.header import Header, HeaderReader
+from xcwado.dicom.tags import SERIES
 
 _PLAIN = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,199}\Z")
 _PREFIX, _SUFFIX = ".xcwado-", ".part"

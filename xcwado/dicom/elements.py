@@ -17,23 +17,27 @@ from struct import Struct
 from typing import Any, NamedTuple
 
 from xcwado.dicom import flaws
-from xcwado.dicom.element_heads import (
+from xcwado.dicom.encoding import (
     IMPLICIT_HEADS,
     ITEM,
     ITEM_END,
     LENGTHS,
     RAW_LONG_VRS,
     RAW_SHORT_VRS,
+    SEQUENCE_DELIMITERS,
     SEQUENCE_END,
+    UNDEFINED,
 )
-from xcwado.dicom.flaws import LOOK_AHEAD, PADDING_TAGS, UNDEFINED
+from xcwado.dicom.flaws import LOOK_AHEAD, PADDING_TAGS
 from xcwado.dicom.syntaxes import DEFLATED_DATA_SETS
+from xcwado.dicom.tags import (
+    BITS_ALLOCATED,
+    LAST_TAG,
+    PIXEL_TAGS,
+    TRANSFER_SYNTAX,
+)
 
-TRANSFER_SYNTAX = 0x00020010
-LAST_TAG = 0xFFFDFFFF  # items and delimiters lie above it
 MAX_VALUE = 1024  # room for the longest legal name: three groups of 64 characters of four bytes
-PIXEL_TAGS = frozenset({0x7FE00008, 0x7FE00009, 0x7FE00010})  # float, double float and integer
-BITS_ALLOCATED = 0x00280100
 
 _LAST_META_TAG = 0x0002FFFF
 _LAST_BEFORE_PIXELS = 0x7FDFFFFF
@@ -418,7 +422,7 @@ class ElementWalker:
         return at
 
     def _to_delimiter(self, data: bytes, at: int, end: int) -> int:
-        found = data.find(flaws.SEQUENCE_DELIMITERS[self._order.big], at, end)
+        found = data.find(SEQUENCE_DELIMITERS[self._order.big], at, end)
         if found < 0:
             return max(at, end - 7)
         self._step = ElementWalker._elements

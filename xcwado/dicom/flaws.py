@@ -9,17 +9,24 @@ import re
 from typing import NamedTuple
 
 from xcwado.dicom import syntaxes
-from xcwado.dicom.element_heads import EXPLICIT_HEADS, ITEM_END, LENGTHS, RAW_VRS, SEQUENCE_END
+from xcwado.dicom.encoding import (
+    EXPLICIT_HEADS,
+    ITEM_END,
+    LENGTHS,
+    RAW_VRS,
+    SEQUENCE_END,
+    UNDEFINED,
+)
+from xcwado.dicom.tags import (
+    PIXEL_DATA,
+)
 
 _LONGEST_TRIED = 1024  # of a value that is passed over to see what follows it
 LOOK_AHEAD = 8 + 12 + _LONGEST_TRIED + 8
-UNDEFINED = 0xFFFFFFFF
-SEQUENCE_DELIMITERS = {False: b"\xfe\xff\xdd\xe0\0\0\0\0", True: b"\xff\xfe\xe0\xdd\0\0\0\0"}  # by `big`
 
 _DELIMITERS = (ITEM_END, SEQUENCE_END)
 _PRINTABLE = re.compile(rb"[ -~]{2}|[A-Z][\x7f-\xff]")
 _NEARBY = 0x00300000  # how far beyond a tag the next one may be expected
-_PIXEL_DATA = 0x7FE00010
 
 # The groups with which a data set usually begins, as they are written in each byte order.
 _LITTLE_STARTS = (b"\x04\0", b"\x08\0", b"\x10\0")
@@ -121,7 +128,7 @@ def odd_head(data: bytes, at: int, end: int, big: bool, *, final: bool) -> Head 
         return short
     if (
         implicit.length == UNDEFINED
-        or (tag == _PIXEL_DATA and short_length)
+        or (tag == PIXEL_DATA and short_length)
         or not (printable or short_length)
     ):
         return implicit
@@ -132,7 +139,7 @@ def odd_head(data: bytes, at: int, end: int, big: bool, *, final: bool) -> Head 
     if at + 16 + short_length > end:
         if not final:
             return None
-        if tag != _PIXEL_DATA and (at + 8 + short_length == end or (printable and short_length)):
+        if tag != PIXEL_DATA and (at + 8 + short_length == end or (printable and short_length)):
             return short
         return implicit if short_length else _long(data, at, end, big)
     if _may_follow(tag, data, at + 8 + short_length, big):
@@ -156,7 +163,7 @@ def _long(data: bytes, at: int, end: int, big: bool) -> Head:
 def _may_follow(tag: int, data: bytes, at: int, big: bool) -> bool:
     group, number, vr, _ = EXPLICIT_HEADS[big](data, at)
     following = group << 16 | number
-    return vr in RAW_VRS or following in _DELIMITERS or tag < following <= min(tag + _NEARBY, _PIXEL_DATA)
+    return vr in RAW_VRS or following in _DELIMITERS or tag < following <= min(tag + _NEARBY, PIXEL_DATA)
 
 
 def padding_run(data: bytes, at: int, end: int) -> int:

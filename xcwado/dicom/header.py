@@ -4,36 +4,37 @@ import sys
 from functools import cache
 from typing import NamedTuple
 
+from xcwado.dicom import tags
 from xcwado.dicom.charset import decode
-from xcwado.dicom.elements import LAST_TAG, TRANSFER_SYNTAX, ElementWalker
+from xcwado.dicom.elements import ElementWalker
 
-PATIENT_ID = 0x00100020
-PATIENT = 0x00100024  # Issuer of Patient ID Qualifiers Sequence, the last of the patient's attributes
-SERIES = 0x0020000E
-INSTANCE_NUMBER = 0x00200013
+PATIENT = tags.ISSUER_QUALIFIERS  # the last of the attributes that identify the patient
 
-_MEDIA_SOP_CLASS = 0x00020002
-_MEDIA_SOP_INSTANCE = 0x00020003
-_CHARACTER_SET = 0x00080005
-_SOP_CLASS = 0x00080016
-_SOP_INSTANCE = 0x00080018
-_NAME = 0x00100010
-_ISSUER = 0x00100021
-_STUDY = 0x0020000D
-_UNIVERSAL_ID = 0x00400032
-_UNIVERSAL_ID_TYPE = 0x00400033
 
-_META = {_MEDIA_SOP_CLASS, _MEDIA_SOP_INSTANCE, TRANSFER_SYNTAX}
+_META = {tags.MEDIA_SOP_CLASS, tags.MEDIA_SOP_INSTANCE, tags.TRANSFER_SYNTAX}
 HEADER_TAGS = frozenset(
-    _META | {_CHARACTER_SET, _SOP_CLASS, _SOP_INSTANCE, _NAME, PATIENT_ID, _ISSUER, PATIENT, _STUDY, SERIES}
-) | {INSTANCE_NUMBER}
-_QUALIFIERS = {PATIENT: frozenset({_UNIVERSAL_ID, _UNIVERSAL_ID_TYPE})}
+    _META
+    | {
+        tags.CHARACTER_SET,
+        tags.SOP_CLASS,
+        tags.SOP_INSTANCE,
+        tags.PATIENT_NAME,
+        tags.PATIENT_ID,
+        tags.ISSUER,
+        PATIENT,
+        tags.STUDY,
+        tags.SERIES,
+    }
+) | {tags.INSTANCE_NUMBER}
+_QUALIFIERS = {PATIENT: frozenset({tags.UNIVERSAL_ID, tags.UNIVERSAL_ID_TYPE})}
 
 
 @cache
 def _required(through: int) -> frozenset[int]:
     """What every instance has, so that its absence suggests tags out of order."""
-    return frozenset(tag for tag in (_SOP_INSTANCE, PATIENT_ID, _STUDY, SERIES) if tag <= through)
+    return frozenset(
+        tag for tag in (tags.SOP_INSTANCE, tags.PATIENT_ID, tags.STUDY, tags.SERIES) if tag <= through
+    )
 
 
 class Patient(NamedTuple):
@@ -99,31 +100,33 @@ class HeaderReader:
     @property
     def own_uid(self) -> str:
         """The data set's SOP Instance UID, where the header may have settled for the file meta's."""
-        return self._text(_SOP_INSTANCE)
+        return self._text(tags.SOP_INSTANCE)
 
     @property
     def instance_number(self) -> str:
-        return self._text(INSTANCE_NUMBER)
+        return self._text(tags.INSTANCE_NUMBER)
 
     @property
     def names_two_patients(self) -> bool:
         """Whether a Patient ID or its issuer came again with another value, so that readers will differ."""
-        return any(map(self._walker.repeated.get, (PATIENT_ID, _ISSUER, _UNIVERSAL_ID)))
+        return any(map(self._walker.repeated.get, (tags.PATIENT_ID, tags.ISSUER, tags.UNIVERSAL_ID)))
 
     def _header(self) -> Header:
         text = self._text
         # Empty groups at the end of a name may be left out (PS3.5 6.2.1), so they make no other name.
-        patient_id, name = text(PATIENT_ID), text(_NAME).rstrip("=")
+        patient_id, name = text(tags.PATIENT_ID), text(tags.PATIENT_NAME).rstrip("=")
         patient = None
         if patient_id or name:
-            patient = Patient(patient_id, text(_ISSUER), text(_UNIVERSAL_ID), text(_UNIVERSAL_ID_TYPE), name)
+            patient = Patient(
+                patient_id, text(tags.ISSUER), text(tags.UNIVERSAL_ID), text(tags.UNIVERSAL_ID_TYPE), name
+            )
         return Header(
             patient,
-            text(_SOP_CLASS) or text(_MEDIA_SOP_CLASS),
-            text(_SOP_INSTANCE) or text(_MEDIA_SOP_INSTANCE),
-            text(TRANSFER_SYNTAX),
-            text(_STUDY),
-            text(SERIES),
+            text(tags.SOP_CLASS) or text(tags.MEDIA_SOP_CLASS),
+            text(tags.SOP_INSTANCE) or text(tags.MEDIA_SOP_INSTANCE),
+            text(tags.TRANSFER_SYNTAX),
+            text(tags.STUDY),
+            text(tags.SERIES),
         )
 
     def _text(self, tag: int) -> str:
@@ -132,7 +135,7 @@ class HeaderReader:
             return ""
         text = values[tag].decode("latin-1")
         if not text.isascii() or "\x1b" in text:
-            text = decode(values[tag], values.get(_CHARACTER_SET, b""), is_name=tag == _NAME)
+            text = decode(values[tag], values.get(tags.CHARACTER_SET, b""), is_name=tag == tags.PATIENT_NAME)
         return text.strip(" \0")
 
 
@@ -143,9 +146,9 @@ class EndFinder:
 
     def __init__(self, *, max_depth: int) -> None:
         self._walker = ElementWalker(
-            frozenset({TRANSFER_SYNTAX}),
+            frozenset({tags.TRANSFER_SYNTAX}),
             {},
-            through=LAST_TAG,
+            through=tags.LAST_TAG,
             max_bytes=sys.maxsize,
             max_depth=max_depth,
             read_deflated=False,

@@ -9,10 +9,9 @@ from collections.abc import Iterator
 
 from xcwado.dicom.dataset.memory import TOO_LARGE, is_too_large
 from xcwado.dicom.dataset.part10 import element_head, file_start, padding_for, whole_element
-from xcwado.dicom.dataset.reader import ITEM, SEQUENCE_END, DataSet, DataSetWalk, Element
+from xcwado.dicom.dataset.reader import DataSet, DataSetWalk, Element
 from xcwado.dicom.dataset.source import DamagedFile
-from xcwado.dicom.elements import PIXEL_TAGS
-from xcwado.dicom.flaws import UNDEFINED
+from xcwado.dicom.encoding import ITEM, SEQUENCE_END, UNDEFINED
 from xcwado.dicom.pixels import decoding
 from xcwado.dicom.pixels.frames import FrameReader, native_length
 from xcwado.dicom.pixels.image import (
@@ -24,6 +23,7 @@ from xcwado.dicom.pixels.image import (
     with_images,
 )
 from xcwado.dicom.syntaxes import EXPLICIT, NATIVE
+from xcwado.dicom.tags import PIXEL_TAGS
 
 _KEPT_META = (0x00020002, 0x00020003, 0x00020016)  # the SOP Class, the SOP Instance and the source's title
 _OF_FRAGMENTS = (EXTENDED_OFFSETS, 0x7FE00002, 0x7FE00003)  # the offsets, their lengths, and the total

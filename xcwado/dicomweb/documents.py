@@ -10,7 +10,7 @@ from xml.parsers import expat
 
 from xcwado.batching import XmlFeeder
 from xcwado.dicom.dataset.reader import DataSet, DataSetWalk, Element
-from xcwado.dicom.flaws import UNDEFINED
+from xcwado.dicom.encoding import UNDEFINED
 from xcwado.dicom.syntaxes import OCTET_STREAM
 from xcwado.dicomweb.media import parse_media_type
 

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from xcwado.config.settings import MIB, Limits
-from xcwado.dicom.header import SERIES, Header, HeaderReader
+from xcwado.dicom.header import Header, HeaderReader
+from xcwado.dicom.tags import SERIES
 from xcwado.dicomweb.media import MAY_BE_DICOM
 from xcwado.dicomweb.metadata import JSON_TYPES, XML_TYPES, MetadataHeaderReader, header_reader
 from xcwado.dicomweb.multipart import MultipartError, PartHandler, PartHeaders, plain_type

@@ -8,7 +8,7 @@ import re
 from typing import NamedTuple
 from urllib.parse import quote, unquote, unquote_plus
 
-from xcwado.dicom.uid import _TOKEN, bare
+from xcwado.dicom.uid import TOKEN, bare
 from xcwado.refusal import Refusal
 
 _FRAME_LIST = re.compile(r"[0-9]+(,[0-9]+)*\Z")
@@ -126,7 +126,7 @@ def _identifier(name: str, segments: list[str], parameters: dict[str, str]) -> s
             raise Refusal(400, f"the path and the query disagree on {name}")
     if value is None:
         raise Refusal(400, f"the URL has no {name}; {_SHAPE}")
-    if not _TOKEN.match(value):
+    if not TOKEN.match(value):
         raise Refusal(400, f"the {name} is not a valid identifier")
     return value
 
@@ -138,7 +138,7 @@ def _resource(segments: list[str]) -> Resource:
         if len(segments) < 2 or segments[0].lower() not in spellings:
             break
         uid, segments = segments[1], segments[2:]
-        if not _TOKEN.match(uid):
+        if not TOKEN.match(uid):
             raise Refusal(400, f"the {level} Instance UID is empty, or holds characters that no UID has")
         uids.append(uid)
         path += f"/{spellings[0]}/{uid}"
@@ -157,7 +157,7 @@ def _subresource(segments: list[str], depth: int) -> tuple[str, list[str]]:
             return "frames", words
         case ["frames", frames, "rendered" | "thumbnail" as kind] if depth == 3 and _FRAME_LIST.match(frames):
             return kind, words
-        case [first, *_] if depth and _BULK_DATA.match(first) and all(map(_TOKEN.match, segments)):
+        case [first, *_] if depth and _BULK_DATA.match(first) and all(map(TOKEN.match, segments)):
             return "bulkdata", segments
         case [level] if level in ("studies", "series", "instances")[depth:]:
             return "search", words

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from xcwado.dicom import tags
 from xcwado.dicom.charset import decode
 from xcwado.dicom.uid import is_token
-from xcwado.manifests import tags
 from xcwado.manifests.model import Manifest, SeriesReference
 from xcwado.manifests.part10 import Found, Wanted, read_part10, start_of
 from xcwado.manifests.reading import ManifestError, read_manifest

@@ -5,9 +5,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from xcwado.dicom.header import Patient
-from xcwado.manifests.model import InstanceReference, Manifest, ManifestError, SeriesReference
-from xcwado.manifests.values import (
-    bare,
+from xcwado.dicom.uid import bare
+from xcwado.manifests.model import (
+    InstanceReference,
+    Manifest,
+    ManifestError,
+    SeriesReference,
     instance_reference,
     json_text,
     optional_uid,
@@ -176,7 +179,11 @@ def _instance(instance: _Object) -> InstanceReference:
 def _identifier(identifier: _Object) -> _Identifier:
     system = _text(identifier, "system")
     issuer = _text(_first(identifier, "assigner"), "display")
-    universal = (bare(system), "ISO") if _OID.match(bare(system)) else (system, "URI" if system else "")
+    universal = (
+        (bare(system, lenient=True), "ISO")
+        if _OID.match(bare(system, lenient=True))
+        else (system, "URI" if system else "")
+    )
     return _text(identifier, "value"), issuer, *universal
 
 

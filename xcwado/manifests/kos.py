@@ -4,11 +4,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+from xcwado.dicom import tags
 from xcwado.dicom.charset import decode
-from xcwado.manifests import tags
-from xcwado.manifests.model import InstanceReference, Manifest, ManifestError, SeriesReference
-from xcwado.manifests.part10 import Found, Wanted, read_part10
-from xcwado.manifests.values import (
+from xcwado.manifests.model import (
+    InstanceReference,
+    Manifest,
+    ManifestError,
+    SeriesReference,
     instance_reference,
     json_text,
     optional_uid,
@@ -16,6 +18,7 @@ from xcwado.manifests.values import (
     required_uid,
     short_text,
 )
+from xcwado.manifests.part10 import Found, Wanted, read_part10
 
 # Rejected for quality, rejected for patient safety, wrong worklist entry, retention expired (IHE IOCM)
 _REJECTION_NOTES = frozenset({"113001", "113037", "113038", "113039"})

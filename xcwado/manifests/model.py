@@ -1,9 +1,12 @@
 """What a manifest says, in whichever encoding. What it leaves out is ""."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from xcwado.dicom.header import Patient
+from xcwado.dicom.uid import bare
 
 
 class ManifestError(Exception):
@@ -38,3 +41,54 @@ class Manifest:
     patient: Patient | None
     series: tuple[SeriesReference, ...]
     community: str = ""  # a bare homeCommunityId, where the manifest itself has one
+
+
+_MAX_UID = 256  # real archives exceed the standard's 64
+_MAX_TEXT = 4096  # of a value that many series or studies may share
+
+
+def optional_uid(text: str, name: str) -> str:
+    """Need not be a legal UID, but is one short value that can be shown."""
+    uid = bare(text, lenient=True)
+    if len(uid) > _MAX_UID or "\\" in uid or not (uid.isascii() and uid.isprintable()):
+        raise ManifestError(f"a {name} is malformed")
+    return uid
+
+
+def required_uid(text: str, name: str) -> str:
+    if uid := optional_uid(text, name):
+        return uid
+    raise ManifestError(f"a {name} is missing")
+
+
+def instance_reference(uid: str, sop_class: str, prefix: str = "") -> InstanceReference:
+    """`prefix` goes before the two attributes' names in an error."""
+    return InstanceReference(
+        required_uid(uid, f"{prefix}SOP Instance UID"),
+        sys.intern(optional_uid(sop_class, f"{prefix}SOP Class UID")),
+    )
+
+
+def short_text(text: str, name: str) -> str:
+    if len(text) > _MAX_TEXT:
+        raise ManifestError(f"{name} is longer than {_MAX_TEXT:,} characters")
+    return text
+
+
+def json_text(value: Any) -> str:
+    """A string as it would be in a DICOM file. A whole number is taken for its digits, and the rest is ""."""
+    if isinstance(value, str):
+        # JSON can spell half of a surrogate pair, which could be neither printed nor stored.
+        return (value if value.isascii() else value.encode(errors="backslashreplace").decode()).strip(" \0")
+    return str(value) if type(value) is int else ""
+
+
+def patient(identifier: str, issuer: str, universal_id: str, id_type: str, name: str) -> Patient | None:
+    """By the same rules as an instance's header, so that the two can be compared."""
+    name = name.rstrip("=")
+    facts = (identifier, issuer, universal_id, id_type, name)
+    return (
+        Patient(*(short_text(each, "an attribute of the patient") for each in facts))
+        if identifier or name
+        else None
+    )

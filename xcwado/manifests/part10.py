@@ -10,7 +10,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, TypeAlias
 
-from xcwado.dicom.element_heads import (
+from xcwado.dicom import tags
+from xcwado.dicom.encoding import (
     EXPLICIT_HEADS,
     IMPLICIT_HEADS,
     ITEM,
@@ -19,11 +20,11 @@ from xcwado.dicom.element_heads import (
     RAW_SHORT_VRS,
     RAW_VRS,
     SEQUENCE_END,
+    UNDEFINED,
 )
-from xcwado.dicom.elements import TRANSFER_SYNTAX
-from xcwado.dicom.flaws import UNDEFINED, ends_in_padding, odd_head, padding_run
+from xcwado.dicom.flaws import ends_in_padding, odd_head, padding_run
 from xcwado.dicom.syntaxes import DEFLATED_DATA_SETS
-from xcwado.manifests import tags
+from xcwado.dicom.tags import TRANSFER_SYNTAX
 from xcwado.manifests.model import ManifestError
 
 # For each tag, what is wanted from the items of that sequence, or None for a plain value.

@@ -12,12 +12,11 @@ from typing import NamedTuple
 from pydicom.config import IGNORE
 from pydicom.uid import UID
 
-from xcwado.dicom.dataset.dictionary import LONG_VRS
+from xcwado.dicom import tags
 from xcwado.dicom.dataset.part10 import element_head, file_start, whole_element
-from xcwado.dicom.element_heads import ITEM
+from xcwado.dicom.encoding import ITEM, LONG_VRS
 from xcwado.dicom.header import Patient
 from xcwado.dicom.syntaxes import EXPLICIT
-from xcwado.manifests import tags
 from xcwado.manifests.model import InstanceReference, Manifest, ManifestError, SeriesReference
 
 MANUFACTURER = "xcwado"  # marks a manifest as written here

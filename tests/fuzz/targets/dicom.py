@@ -10,18 +10,18 @@ from tests.fuzz.target import LIMITS, expect, strict_json, target
 from xcwado.config.settings import KIB, MIB
 from xcwado.dicom import charset, transcoding
 from xcwado.dicom.attributes import ATTRIBUTES
-from xcwado.dicom.dataset.excerpt import excerpt
-from xcwado.dicom.dataset.json_model import JsonWriter
+from xcwado.dicom.dataset.json_model import JsonWriter, excerpt
 from xcwado.dicom.dataset.reader import DataSet
 from xcwado.dicom.dataset.xml_model import write_xml
 from xcwado.dicom.display import samples
 from xcwado.dicom.display.attributes import DisplayAttributes, read_display_elements
 from xcwado.dicom.display.samples import BitAlignment
 from xcwado.dicom.display.tones import display_transform
-from xcwado.dicom.header import SERIES, HeaderReader
+from xcwado.dicom.header import HeaderReader
 from xcwado.dicom.pixels import codestream, decoding
 from xcwado.dicom.pixels.frames import FrameReader
 from xcwado.dicom.pixels.image import main_image
+from xcwado.dicom.tags import SERIES
 from xcwado.dicomweb.documents import document_in, is_passive_xml
 from xcwado.dicomweb.multipart import EndDetector
 from xcwado.refusal import Refusal

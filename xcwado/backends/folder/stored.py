@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from xcwado.backends.base import NOT_FOUND
-from xcwado.dicom.dataset.part10 import Prefixed, file_start
+from xcwado.dicom.dataset.part10 import PrefixedFile, file_start
 from xcwado.dicom.header import Header, Patient
 from xcwado.manifests.model import Listing
 from xcwado.net.records import CHUNK_BYTES
@@ -104,7 +104,7 @@ def open_file(instance: StoredInstance) -> Iterator[BinaryIO]:
     with open(instance.path, "rb") as file:  # noqa: PTH123 - see `Instance.path`
         _check_unchanged(file.fileno(), instance)
         start = instance.start
-        yield file if start is None else io.BufferedReader(Prefixed(instance.added_start, file, start))
+        yield file if start is None else io.BufferedReader(PrefixedFile(instance.added_start, file, start))
         _check_unchanged(file.fileno(), instance)
 
 

@@ -5,15 +5,12 @@ gets no manifest, or if a DICOM file had to be left out.
 """
 
 import argparse
-import re
 from pathlib import Path
 
 from xcwado.cli.common import option
 from xcwado.config import values
 from xcwado.config.errors import Invalid
-from xcwado.manifests.values import bare
-
-_UID = re.compile(r"[0-2](\.(0|[1-9][0-9]*))+\Z")
+from xcwado.dicom.uid import VALID_OID, bare
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,7 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _location(text: str) -> str:
     uid = values.location(text)
-    if len(uid) > 64 or not _UID.match(uid):
+    if len(uid) > 64 or not VALID_OID.match(uid):
         raise Invalid(
             f'"{uid}" is not a UID, which a valid manifest needs; expected up to 64 digits and dots, '
             "as in 2.999.1.1"

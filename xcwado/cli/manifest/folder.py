@@ -25,9 +25,9 @@ from xcwado.cli.manifest.publishing import (
 )
 from xcwado.cli.output import Output, counted
 from xcwado.dicom.header import Header, Patient
+from xcwado.dicom.tags import KEY_OBJECT_SELECTION
 from xcwado.folders import is_hidden
 from xcwado.manifests.model import ManifestError
-from xcwado.manifests.tags import KEY_OBJECT_SELECTION
 
 _STYLES = {"written": "green", "replaced": "green", "unchanged": "dim", "failed": "bold red"}
 

@@ -14,12 +14,12 @@ from typing import Literal, NamedTuple
 
 from xcwado.backends.folder.index.examine import examine
 from xcwado.config.settings import Limits
+from xcwado.dicom import tags
 from xcwado.dicom.charset import decode
-from xcwado.dicom.elements import TRANSFER_SYNTAX, ElementWalker
+from xcwado.dicom.elements import ElementWalker
 from xcwado.dicom.header import Header, Patient
-from xcwado.manifests import tags
-from xcwado.manifests.model import InstanceReference, Manifest, ManifestError, SeriesReference
-from xcwado.manifests.values import optional_uid
+from xcwado.dicom.tags import TRANSFER_SYNTAX
+from xcwado.manifests.model import InstanceReference, Manifest, ManifestError, SeriesReference, optional_uid
 from xcwado.manifests.writing import MANUFACTURER, StudyDetails, write_manifest
 
 LIMITS = Limits()

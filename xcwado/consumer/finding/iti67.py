@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote, urlencode
 
-from xcwado.manifests.model import ManifestError
+from xcwado.dicom.uid import bare
+from xcwado.manifests.model import ManifestError, json_text
 from xcwado.manifests.reading import parse_json
-from xcwado.manifests.values import bare, json_text
 
 FHIR_JSON = "application/fhir+json"
 
@@ -169,7 +169,7 @@ def _distinct(values: Iterable[T], what: str) -> tuple[T, ...]:
 
 def _is_manifest(content: _Object) -> bool:
     if code := _text(_first(content, "format"), "code"):
-        return bare(code) == _KOS or ":mado:" in code.lower()
+        return bare(code, lenient=True) == _KOS or ":mado:" in code.lower()
     return _text(_first(content, "attachment"), "contentType").lower() == "application/dicom"
 
 
@@ -179,7 +179,7 @@ def _extensions(name: str, *parents: _Object) -> list[_Object]:
 
 
 def _identifier(identifier: _Object) -> Identifier:
-    return Identifier(bare(_text(identifier, "system")), _text(identifier, "value"))
+    return Identifier(bare(_text(identifier, "system"), lenient=True), _text(identifier, "value"))
 
 
 def _related(context: _Object, types: frozenset[str], system: str = "") -> tuple[str, ...]:
@@ -215,12 +215,14 @@ def _reference(document: _Object) -> DocumentReference | None:
     home = next(iter(_extensions("homecommunityid", document, content, attachment)), {})
     day = _DAY.match(_text(_first(context, "period"), "start"))
     return DocumentReference(
-        id=bare(_text(_first(document, "masterIdentifier"), "value")) or _text(document, "id"),
+        id=bare(_text(_first(document, "masterIdentifier"), "value"), lenient=True) or _text(document, "id"),
         url=_text(attachment, "url"),
         content_type=_text(attachment, "contentType").lower(),
         size=_text(attachment, "size"),
         hash=_text(attachment, "hash"),
-        community=bare(_text(home, "valueOid") or _text(home, "valueUri") or _text(home, "valueString")),
+        community=bare(
+            _text(home, "valueOid") or _text(home, "valueUri") or _text(home, "valueString"), lenient=True
+        ),
         studies=tuple(dict.fromkeys(map(bare, _related(context, _STUDY_TYPES, "urn:dicom:uid")))),
         accessions=_related(context, _ACCESSION_TYPES),
         date="".join(day.groups()) if day else "",

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from xcwado.consumer.finding.model import FoundStudy
 from xcwado.consumer.outcome import TransferFailed
-from xcwado.manifests import tags
+from xcwado.dicom import tags
 from xcwado.manifests.contents import read_contents
 from xcwado.manifests.model import SeriesReference
 from xcwado.manifests.reading import ManifestError, read_manifest

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from xcwado.dicom.header import Patient
+from xcwado.dicom.uid import bare
 from xcwado.manifests.model import Manifest
-from xcwado.manifests.values import bare
 
 Whose = Literal["ours", "other", "no issuer", "named issuer"]
 
@@ -56,12 +56,12 @@ class SearchCriteria:
         if patient is None or patient.id != self.patient:
             return "other"
         if patient.universal_id:
-            return "ours" if bare(patient.universal_id) == self.issuer else "other"
+            return "ours" if bare(patient.universal_id, lenient=True) == self.issuer else "other"
         if not patient.issuer:
             return "ours" if self.assume_issuer else "no issuer"
-        if bare(patient.issuer) in (self.issuer, *self.issuer_names):
+        if bare(patient.issuer, lenient=True) in (self.issuer, *self.issuer_names):
             return "ours"
-        is_oid = not bare(patient.issuer).strip("0123456789.")
+        is_oid = not bare(patient.issuer, lenient=True).strip("0123456789.")
         return "other" if is_oid or self.issuer_names else "named issuer"
 
     def contradicts(self, patient: Patient | None) -> bool:

@@ -5,12 +5,12 @@ import struct
 from collections.abc import Callable
 from typing import TYPE_CHECKING, BinaryIO
 
-from xcwado.dicom.dataset.dictionary import LONG_VRS, TEXT_VRS
-from xcwado.dicom.dataset.reader import PIXEL_DATA, DataSet, DataSetWalk
-from xcwado.dicom.elements import TRANSFER_SYNTAX
+from xcwado.dicom.dataset.reader import DataSet, DataSetWalk
+from xcwado.dicom.encoding import LONG_VRS, TEXT_VRS
 from xcwado.dicom.flaws import Encoding
 from xcwado.dicom.pixels.image import storage_of
 from xcwado.dicom.syntaxes import BIG_ENDIAN, DEFLATED, EXPLICIT, IMPLICIT
+from xcwado.dicom.tags import PIXEL_DATA, TRANSFER_SYNTAX
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -73,7 +73,7 @@ def evident_syntax(data: DataSet, check: Callable[[], None]) -> str:
     return _NATIVE_SYNTAXES.get(data.encoding, "")
 
 
-class Prefixed(io.RawIOBase):
+class PrefixedFile(io.RawIOBase):
     """A file to read that is `prefix`, and then another file from `start` on. Positions are absolute."""
 
     def __init__(self, prefix: bytes, file: BinaryIO, start: int) -> None:

@@ -9,22 +9,43 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import BinaryIO, NamedTuple
 
-from xcwado.dicom import element_heads, flaws, syntaxes
-from xcwado.dicom.dataset.dictionary import BINARY_VRS, US_OR_SS, WORD_BYTES, implicit_vr
-from xcwado.dicom.dataset.source import PIECE, ByteSource, DamagedFile, FileSource, InflatedSource, exactly
-from xcwado.dicom.element_heads import EXPLICIT_HEADS, IMPLICIT_HEADS, LENGTHS, RAW_SHORT_VRS, RAW_VRS
-from xcwado.dicom.elements import BITS_ALLOCATED, LAST_TAG, PIXEL_TAGS, TRANSFER_SYNTAX
-from xcwado.dicom.flaws import LOOK_AHEAD, PADDING_TAGS, UNDEFINED
+from xcwado.dicom import flaws, syntaxes
+from xcwado.dicom.dataset.source import (
+    PIECE,
+    ByteSource,
+    DamagedFile,
+    FileSource,
+    InflatedSource,
+    read_exactly,
+)
+from xcwado.dicom.encoding import (
+    BINARY_VRS,
+    EXPLICIT_HEADS,
+    IMPLICIT_HEADS,
+    ITEM,
+    ITEM_END,
+    ITEM_TAG,
+    LENGTHS,
+    RAW_SHORT_VRS,
+    RAW_VRS,
+    SEQUENCE_DELIMITERS,
+    SEQUENCE_END,
+    UNDEFINED,
+    WORD_BYTES,
+)
+from xcwado.dicom.flaws import LOOK_AHEAD, PADDING_TAGS
+from xcwado.dicom.tags import (
+    BITS_ALLOCATED,
+    CHARACTER_SET,
+    LAST_TAG,
+    PIXEL_DATA,
+    PIXEL_REPRESENTATION,
+    PIXEL_TAGS,
+    TRANSFER_SYNTAX,
+    US_OR_SS,
+    implicit_vr,
+)
 
-CHARACTER_SET = 0x00080005
-PIXEL_REPRESENTATION = 0x00280103
-PIXEL_DATA = 0x7FE00010
-ITEM, ITEM_END, SEQUENCE_END = (
-    element_heads.ITEM,
-    element_heads.ITEM_END,
-    element_heads.SEQUENCE_END,
-)  # a Walk gives them too
-ITEM_TAG = b"\xfe\xff\0\xe0"  # as it is written before a fragment
 SHORT_VALUE = 1024
 
 _OVERLAY_DATA = 0x60003000
@@ -102,7 +123,7 @@ class DataSet:
                 size, length, _ = _odd_head(head, 0, len(head), big)
             elif raw_vr not in RAW_SHORT_VRS:
                 size, [length] = 12, LENGTHS[big](head.ljust(12, b"\xff"), 8)
-            value = exactly(self.source, at + size, length) if length <= SHORT_VALUE else None
+            value = read_exactly(self.source, at + size, length) if length <= SHORT_VALUE else None
             tag = group << 16 | number
             self.meta[tag] = Element(tag, RAW_VRS.get(raw_vr, "UN"), value, at + size, length)
             if tag == TRANSFER_SYNTAX:
@@ -121,7 +142,7 @@ class DataSet:
         while start < stop:
             end = min(start + PIECE, stop)
             low, high = start - start % word, min(end + -end % word, element.length)
-            data = exactly(self.source, element.at + low, high - low)
+            data = read_exactly(self.source, element.at + low, high - low)
             yield data if word == 1 else _reversed_words(data, word)[start - low : end - low]
             start = end
 
@@ -131,7 +152,7 @@ class DataSet:
         They end at `stop`, or without one at a delimiter.
         """
         while at != stop:
-            group, number, length = IMPLICIT_HEADS[False](exactly(self.source, at, 8))
+            group, number, length = IMPLICIT_HEADS[False](read_exactly(self.source, at, 8))
             tag = group << 16 | number
             if tag == SEQUENCE_END and stop is None:
                 return
@@ -143,7 +164,7 @@ class DataSet:
     def delimiter_after(self, at: int, big: bool) -> int:
         """Where a plain value ends that was given no length."""
         while len(block := self.source.read(at, _BLOCK)) >= 8:
-            if (found := block.find(flaws.SEQUENCE_DELIMITERS[big])) >= 0:
+            if (found := block.find(SEQUENCE_DELIMITERS[big])) >= 0:
                 return at + found
             at += len(block) - 7
         raise DamagedFile("it is cut short")

@@ -25,7 +25,7 @@ class ByteSource(Protocol):
         """Fewer than `count` bytes only at the end."""
 
 
-def exactly(source: ByteSource, at: int, count: int) -> bytes:
+def read_exactly(source: ByteSource, at: int, count: int) -> bytes:
     data = source.read(at, count)
     if len(data) != count:
         raise DamagedFile("it is cut short")

@@ -6,11 +6,10 @@ A copy that reserves its space first has its full size all along, and ends in ze
 import re
 from collections.abc import Callable
 
-from xcwado.dicom.dataset.dictionary import TEXT_VRS, implicit_vr
 from xcwado.dicom.dataset.reader import DataSet, DataSetWalk
 from xcwado.dicom.dataset.source import DamagedFile
-from xcwado.dicom.elements import BITS_ALLOCATED
-from xcwado.dicom.flaws import UNDEFINED
+from xcwado.dicom.encoding import TEXT_VRS, UNDEFINED
+from xcwado.dicom.tags import BITS_ALLOCATED, implicit_vr
 
 LEAST_ZEROS = 8  # an element's head or a delimiter can end in fewer
 

@@ -5,9 +5,9 @@ import re
 import struct
 
 from xcwado.dicom.charset import decode
-from xcwado.dicom.dataset.dictionary import BINARY_VRS, NUMBER_FORMATS, WORD_BYTES
 from xcwado.dicom.dataset.reader import SHORT_VALUE, Element
-from xcwado.dicom.elements import PIXEL_TAGS
+from xcwado.dicom.encoding import BINARY_VRS, NUMBER_FORMATS, WORD_BYTES
+from xcwado.dicom.tags import PIXEL_TAGS
 
 UTF_8 = b"ISO_IR 192"
 NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")

@@ -4,10 +4,11 @@ from base64 import b64encode
 from collections.abc import Iterator
 from functools import lru_cache
 
-from xcwado.dicom.dataset.dictionary import BINARY_VRS, is_private_creator, keyword_of
-from xcwado.dicom.dataset.reader import CHARACTER_SET, ITEM, ITEM_END, DataSet, DataSetWalk, Element
+from xcwado.dicom.dataset.reader import DataSet, DataSetWalk, Element
 from xcwado.dicom.dataset.source import PIECE
 from xcwado.dicom.dataset.values import NAME_GROUPS, UTF_8, bulk_path, is_bulk, texts, usable_vr
+from xcwado.dicom.encoding import BINARY_VRS, ITEM, ITEM_END
+from xcwado.dicom.tags import CHARACTER_SET, is_private_creator, keyword_of
 from xcwado.text import escaped
 
 DOCUMENT_START = (

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xcwado.dicom.dataset.reader import PIXEL_DATA
 from xcwado.dicom.dataset.source import DamagedFile
 from xcwado.dicom.pixels import decoding
 from xcwado.dicom.pixels.image import Image
 from xcwado.dicom.syntaxes import compression_of
+from xcwado.dicom.tags import PIXEL_DATA
 
 Array = NDArray[Any]
 

@@ -7,7 +7,7 @@ from itertools import islice
 
 from xcwado.dicom.dataset.memory import MemoryClaim
 from xcwado.dicom.dataset.reader import DataSet, Element
-from xcwado.dicom.dataset.source import PIECE, DamagedFile, exactly
+from xcwado.dicom.dataset.source import PIECE, DamagedFile, read_exactly
 from xcwado.dicom.pixels.codestream import begins_frame
 from xcwado.dicom.pixels.decoding import decode, memory_to_decode
 from xcwado.dicom.pixels.image import Image
@@ -146,7 +146,9 @@ class FrameReader:
     def _start_of(self, index: int) -> int:
         for table, width in ((self._image.extended_offsets, 8), (self._basic_table, 4)):
             if table is not None and table.length == width * self._image.frames:
-                offset = int.from_bytes(exactly(self._data.source, table.at + width * index, width), "little")
+                offset = int.from_bytes(
+                    read_exactly(self._data.source, table.at + width * index, width), "little"
+                )
                 if offset >> 48:
                     raise DamagedFile("its offset table points outside the file")
                 return self._first + offset

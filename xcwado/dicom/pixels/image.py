@@ -5,22 +5,14 @@ from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
-from xcwado.dicom.dataset.reader import (
-    ITEM,
-    ITEM_END,
-    ITEM_TAG,
-    PIXEL_REPRESENTATION,
-    DataSet,
-    DataSetWalk,
-    Element,
-)
+from xcwado.dicom.dataset.reader import DataSet, DataSetWalk, Element
 from xcwado.dicom.dataset.source import DamagedFile
 from xcwado.dicom.dataset.values import decimal
-from xcwado.dicom.elements import BITS_ALLOCATED, PIXEL_TAGS
-from xcwado.dicom.flaws import SEQUENCE_DELIMITERS, UNDEFINED
+from xcwado.dicom.encoding import ITEM, ITEM_END, ITEM_TAG, SEQUENCE_DELIMITERS, UNDEFINED
 from xcwado.dicom.pixels.codestream import CodestreamHeader, begins_frame, header_of, rle_offsets
 from xcwado.dicom.pixels.padding import FrameShape, fits
 from xcwado.dicom.syntaxes import NATIVE, RLE, compression_of
+from xcwado.dicom.tags import BITS_ALLOCATED, PIXEL_REPRESENTATION, PIXEL_TAGS
 
 _HEADER_BYTES = 64 * 1024  # of a frame, in which its header is sought
 _HEADER_FRAGMENTS = 64

@@ -6,7 +6,6 @@ from typing import Any
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
-from xcwado.dicom.dataset.dictionary import NUMBER_FORMATS, is_private_creator
 from xcwado.dicom.dataset.values import NAME_GROUPS
 from xcwado.dicom.dataset.xml_model import (
     ATTRIBUTE_END,
@@ -15,6 +14,8 @@ from xcwado.dicom.dataset.xml_model import (
     attribute_opening,
     person_name,
 )
+from xcwado.dicom.encoding import NUMBER_FORMATS
+from xcwado.dicom.tags import is_private_creator
 from xcwado.text import escaped
 
 _NUMERIC = frozenset({"DS", "IS", *NUMBER_FORMATS})

@@ -1,12 +1,11 @@
 """The body of a RAD-69 or RAD-75 request, read and written."""
 
-import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
 from xcwado.backends.base import InstanceRef
-from xcwado.dicom.uid import bare
+from xcwado.dicom.uid import NUMERIC_UID, bare
 from xcwado.text import escaped
 from xcwado.xds.soap.envelope import SoapFault
 from xcwado.xds.soap.names import RAD, XDS
@@ -19,7 +18,6 @@ _SYNTAX = [_ROOT, "transfersyntaxuidlist", "transfersyntaxuid"]
 _IDENTIFIERS = ("homecommunityid", "repositoryuniqueid", "documentuniqueid")
 _MAX_IDENTIFIER = 256  # ebRIM's LongName
 _MAX_SYNTAXES = 256
-_UID = re.compile(r"[0-9][0-9.]{0,63}\Z")
 
 
 def check_include(path: list[str], attributes: dict[str, str]) -> None:
@@ -73,7 +71,7 @@ class RetrieveRequestReader:
         elif path == _DOCUMENT:
             self._add(self._fields)
         elif path == _SYNTAX:
-            if not _UID.match(text):
+            if not NUMERIC_UID.match(text):
                 raise SoapFault("a TransferSyntaxUID is not a UID")
             if len(self.syntaxes) >= _MAX_SYNTAXES:
                 raise SoapFault(f"the request lists more than {_MAX_SYNTAXES} transfer syntaxes")

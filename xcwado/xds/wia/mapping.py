@@ -4,9 +4,9 @@ import re
 from datetime import datetime, timedelta
 
 from xcwado.config.settings import XdsSettings
+from xcwado.dicom import tags
 from xcwado.dicom.matching import is_universal, key_ranges, unbounded_range
 from xcwado.dicomweb.search.query import SearchQuery
-from xcwado.manifests import tags
 from xcwado.xds.soap.stored_query import ACCESSION, DCM, STUDY, CodedValue, ReferenceId, StoredQuery
 
 MODALITIES, REGIONS, PROCEDURE, SERVICE = 0x00080061, 0x00080063, 0x00081032, 0x00321034

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from xcwado.dicom import tags
 from xcwado.dicom.attributes import VRS
 from xcwado.dicom.matching import MatchingKey, is_universal, matcher
 from xcwado.dicomweb.search.query import ResultSelector, SearchQuery
 from xcwado.dicomweb.search.results import Result
 from xcwado.dicomweb.uri import Resource
-from xcwado.manifests import tags
 from xcwado.manifests.contents import AccessionNumber
 from xcwado.refusal import Refusal
 from xcwado.xds.soap.stored_query import CodedValue, ReferenceId

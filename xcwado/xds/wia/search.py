@@ -4,10 +4,10 @@ from contextlib import suppress
 
 from xcwado.backends.paging import SearchPage
 from xcwado.backends.search_cursor import pack_match
+from xcwado.dicom import tags
 from xcwado.dicomweb.search.query import SearchQuery
 from xcwado.dicomweb.uri import Resource
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete
-from xcwado.manifests import tags
 from xcwado.refusal import Refusal
 from xcwado.xds.client.auditor import LookupAuditor
 from xcwado.xds.client.consumer import INCOMPLETE

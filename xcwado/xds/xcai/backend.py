@@ -1,6 +1,5 @@
 """Turns a WADO-RS retrieval into a list of instances, which is all that a SOAP peer can be asked for."""
 
-import re
 from collections.abc import Callable
 from functools import partial
 
@@ -9,6 +8,7 @@ from xcwado.backends.budget import DecodingBudget
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.streams import StreamWrapper
 from xcwado.dicom.syntaxes import EVERY_SYNTAX, EXPLICIT
+from xcwado.dicom.uid import NUMERIC_UID
 from xcwado.dicomweb.media import DICOM, Offer, acceptable
 from xcwado.manifests.folder import ManifestFolder
 from xcwado.manifests.model import Listing
@@ -19,7 +19,6 @@ from xcwado.xds.xcai.backend_call import RetrieveCall
 from xcwado.xds.xcai.backend_derived import DerivedStream, StagedInstanceCache
 from xcwado.xds.xcai.staging import StagingFile
 
-_UID = re.compile(r"[0-9][0-9.]{0,63}\Z")
 _THUMBNAIL_SERIES = 4
 NO_SEARCH = "the peer speaks {}, which cannot search"
 NO_LIST = (
@@ -32,7 +31,7 @@ def syntaxes_for(retrieval: Retrieval) -> list[str]:
     """The transfer syntaxes that its Accept allows, best first. Raises a 406."""
     accept = retrieval.accepted_types
     named = [media.parameters.get("transfer-syntax", "") for media in accept]
-    known = dict.fromkeys([*EVERY_SYNTAX, *filter(_UID.match, named)])
+    known = dict.fromkeys([*EVERY_SYNTAX, *filter(NUMERIC_UID.match, named)])
     offers = [Offer(DICOM, True, syntax, by_default=syntax == EXPLICIT) for syntax in known]
     found = [offer.syntax for _, offer in acceptable(accept, offers)]
     if not found:

@@ -12,7 +12,8 @@ from xcwado.backends.folder.representations.stream import RepresentationStream
 from xcwado.backends.folder.stored import FoundInstances, StoredInstance
 from xcwado.backends.http import HttpUpstream
 from xcwado.config.settings import Limits
-from xcwado.dicom.header import INSTANCE_NUMBER, Header, HeaderReader
+from xcwado.dicom.header import Header, HeaderReader
+from xcwado.dicom.tags import INSTANCE_NUMBER
 from xcwado.dicomweb.multipart import MultipartReader, PartHeaders
 from xcwado.net.runtime import Deadline, Signal
 from xcwado.refusal import Refusal, unavailable

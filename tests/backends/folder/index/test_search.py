@@ -22,7 +22,7 @@ from xcwado.backends.folder.index.describe import FileDescriber
 from xcwado.backends.folder.index.examine import examine
 from xcwado.config.settings import Limits
 from xcwado.database import locked
-from xcwado.dicom.dataset import excerpt
+from xcwado.dicom.dataset import json_model
 from xcwado.dicomweb.search.query import ResultSelector, parse_search
 from xcwado.dicomweb.uri import parse_resource
 from xcwado.refusal import Refusal
@@ -281,7 +281,7 @@ class TheIndex(FolderCase):
         self.assertGreater(compared, 60)
 
     def test_an_overlong_sequence_is_left_out_whole(self):
-        self.patch(excerpt, "MOST_ELEMENTS", 5)
+        self.patch(json_model, "MOST_ELEMENTS", 5)
         self.write("z", image("5.1.1", ReferencedRequestSequence=[REQUEST], CompletionFlag="PARTIAL"))
         self.index().update()
         [result] = self.search("/instances?CompletionFlag=PARTIAL")

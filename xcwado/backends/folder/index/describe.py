@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 from xcwado.config.settings import Limits
 from xcwado.dicom.attributes import ATTRIBUTES, LEVELS, TAGS
-from xcwado.dicom.dataset.excerpt import excerpt, member
-from xcwado.dicom.dataset.reader import CHARACTER_SET, DataSet
+from xcwado.dicom.dataset.json_model import excerpt, json_member
+from xcwado.dicom.dataset.reader import DataSet
 from xcwado.dicom.dataset.source import DamagedFile
 from xcwado.dicom.dataset.values import UTF_8
-from xcwado.dicom.elements import MAX_VALUE, TRANSFER_SYNTAX
-from xcwado.dicom.header import PATIENT_ID, Header
+from xcwado.dicom.elements import MAX_VALUE
+from xcwado.dicom.header import Header
 from xcwado.dicom.syntaxes import BIG_ENDIAN
+from xcwado.dicom.tags import CHARACTER_SET, PATIENT_ID, TRANSFER_SYNTAX
 
 # These are computed, or have columns of their own. What a file says of them is not kept.
 _NOT_STORED = (
@@ -74,7 +75,7 @@ class FileDescriber:
         if (text := self._members.get(key)) is None:
             if len(self._members) >= _MOST_REMEMBERED:
                 self._members.clear()
-            text = self._members[key] = member(*key)
+            text = self._members[key] = json_member(*key)
         return text
 
     def _read(self, descriptor: int) -> dict[str, Any]:
@@ -91,12 +92,12 @@ def _late(values: Mapping[int, bytes], header: Header) -> dict[str, Any]:
     """What the slow reader misses if tags are out of order, since it ends at the first that is too high."""
     character_set = values.get(CHARACTER_SET, b"")
     members = [
-        member(tag, value, character_set)
+        json_member(tag, value, character_set)
         for tag, value in values.items()
         if tag in _STORED and _STORED[tag].vr != "SQ" and len(value) < MAX_VALUE
     ]
     if header.patient:
-        members.append(member(PATIENT_ID, header.patient.id.encode(errors="replace"), UTF_8))
+        members.append(json_member(PATIENT_ID, header.patient.id.encode(errors="replace"), UTF_8))
     return dict(json.loads(f"{{{','.join(filter(None, members))}}}"))
 
 

@@ -13,16 +13,9 @@ from xcwado.dicom.dataset.part10 import evident_syntax
 from xcwado.dicom.dataset.reader import DataSet
 from xcwado.dicom.dataset.source import DamagedFile
 from xcwado.dicom.dataset.unwritten import LEAST_ZEROS, is_unwritten
-from xcwado.dicom.elements import LAST_TAG, ElementWalker
-from xcwado.dicom.header import (
-    HEADER_TAGS,
-    INSTANCE_NUMBER,
-    PATIENT,
-    PATIENT_ID,
-    Header,
-    HeaderReader,
-    Patient,
-)
+from xcwado.dicom.elements import ElementWalker
+from xcwado.dicom.header import HEADER_TAGS, PATIENT, Header, HeaderReader, Patient
+from xcwado.dicom.tags import INSTANCE_NUMBER, LAST_TAG, PATIENT_ID
 
 _DICOMDIR = "1.2.840.10008.1.3.10"
 # Storage classes of objects that belong to no patient or study (PS3.4 GG.3)

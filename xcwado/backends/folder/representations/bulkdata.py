@@ -20,7 +20,7 @@ from xcwado.backends.folder.stored import StoredInstance, url_path
 from xcwado.dicom.dataset.memory import TOO_LARGE, is_too_large
 from xcwado.dicom.dataset.reader import DataSet, Element
 from xcwado.dicom.dataset.values import bulk_path, is_bulk
-from xcwado.dicom.flaws import UNDEFINED
+from xcwado.dicom.encoding import UNDEFINED
 from xcwado.dicom.pixels.frames import FrameReader, native_length
 from xcwado.dicom.pixels.image import Image, main_image, with_images
 from xcwado.dicom.syntaxes import compression_of
