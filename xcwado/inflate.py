@@ -9,6 +9,10 @@ STEP_BYTES = 16 * 1024  # of input, and of output
 _GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS
 
 
+class TruncatedData(zlib.error):
+    """The error for compressed data that ends before its stream does."""
+
+
 class Decompressor:
     """A reader of one compressed body, which in gzip may have several members."""
 
@@ -56,3 +60,17 @@ class Decompressor:
             if len(piece) >= size or not self.pending:
                 yield bytes(piece)
                 piece.clear()
+
+
+def decompress(data: bytes, limit: int) -> bytes:
+    """Decompress a whole body. Blocking. Raises TruncatedData, or another zlib.error if it is damaged.
+
+    The work stops as soon as there are more than `limit` bytes, so a longer result is only the start.
+    """
+    decompressor, output = Decompressor(), bytearray()
+    decompressor.feed(data)
+    while decompressor.pending and len(output) <= limit:
+        output += decompressor.step()
+    if len(output) <= limit and not decompressor.whole:
+        raise TruncatedData
+    return bytes(output)

@@ -6,7 +6,7 @@ import random
 from base64 import b64encode
 from urllib.parse import parse_qs
 
-import treq
+from twisted.internet.defer import Deferred
 
 from tests.support.case import GatewayCase
 from tests.support.dicom import instance, multipart
@@ -17,8 +17,9 @@ from xcwado.cli.demo import pki
 from xcwado.cli.probe.prober import Prober, links_of
 from xcwado.config.load import load
 from xcwado.config.settings import Address, Limits
+from xcwado.inflate import STEP_BYTES, Decompressor
 from xcwado.net.connect import LinkError
-from xcwado.net.endpoint import MAX_INFLATED_BYTES, SideClient, SideResponse
+from xcwado.net.endpoint import SideClient, SideResponse
 from xcwado.net.tls import contexts_for
 
 ONE = instance()
@@ -152,7 +153,9 @@ class SideCalls(GatewayCase):
         server = self.origin(json_response(gzip.compress(bytes(50_000_000)), Content_Encoding="gzip"), None)
         client, sizes = SideClient(self.runtime, Address("127.0.0.1", server.port), None, Limits()), []
         self.addCleanup(client.close)
-        reply = await client.http.get(server.url, unbuffered=True)
-        error = await self.assertFailure(treq.collect(reply, lambda data: sizes.append(len(data))), LinkError)
+        step, limit = Decompressor.step, 4 << 20
+        self.patch(Decompressor, "step", lambda it: sizes.append(len(output := step(it))) or output)
+        fetching = Deferred.fromCoroutine(client.fetch(server.url, {}, None, seconds=60, max_bytes=limit))
+        error = await self.assertFailure(fetching, LinkError)
         self.assertIn("too long", str(error))
-        self.assertLessEqual(sum(sizes), MAX_INFLATED_BYTES)
+        self.assertLessEqual(sum(sizes), limit + STEP_BYTES)

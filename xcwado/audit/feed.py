@@ -1,8 +1,6 @@
 """Audit events to a FHIR server, as batch Bundles over HTTPS (ITI-20's FHIR Feed option)."""
 
 import msgspec
-import treq
-from twisted.internet.defer import CancelledError, Deferred
 
 from xcwado.audit import dicom_xml
 from xcwado.audit.events import Record
@@ -11,18 +9,14 @@ from xcwado.config.settings import MIB, BaseUrl, Limits
 from xcwado.net import retry_after
 from xcwado.net.causes import Cause
 from xcwado.net.connect import LinkError
-from xcwado.net.endpoint import SideClient, link_error
+from xcwado.net.endpoint import SideClient
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext
 
 _BUNDLE_RECORDS = 50
 _MAX_REPLY_BYTES = 4 * MIB
 _FHIR_JSON = "application/fhir+json"
-_HEADERS: dict[bytes | str, bytes | str] = {
-    "Content-Type": _FHIR_JSON,
-    "Accept": _FHIR_JSON,
-    "Prefer": "return=minimal",
-}
+_HEADERS = {"Content-Type": _FHIR_JSON, "Accept": _FHIR_JSON, "Prefer": "return=minimal"}
 
 
 class _Response(msgspec.Struct):
@@ -66,53 +60,23 @@ class FeedLink:
             for message in dicom_xml.encode(record, self._limits.record_bytes)
         ]
         bundle = msgspec.json.encode({"resourceType": "Bundle", "type": "batch", "entry": entries})
-        _check(await self._post_in_time(bundle), len(entries))
-
-    async def _post_in_time(self, bundle: bytes) -> bytes:
-        # Agent reports a cancellation as any other failure, so the wait is on a Deferred of our own.
-        seconds = self._limits.silence_seconds
-        posting = Deferred.fromCoroutine(self._post(bundle))
-        answered: Deferred[bytes] = Deferred()
-        posting.chainDeferred(answered)
-        timer = self._clock.callLater(seconds, answered.cancel)
-        try:
-            return await answered
-        except CancelledError:
-            posting.cancel()
-            if timer.active():
-                raise
-            raise LinkError("http", f"it did not answer within {seconds:g} s", timed_out=True) from None
-        except Exception as error:  # noqa: BLE001 - treq and Agent have no common base for theirs
-            raise link_error(error) from None
-        finally:
-            if timer.active():
-                timer.cancel()
-
-    async def _post(self, bundle: bytes) -> bytes:
-        response = await self._client.http.post(
-            str(self._url), data=bundle, headers=_HEADERS, allow_redirects=False, unbuffered=True
+        response = await self._client.fetch(
+            str(self._url),
+            _HEADERS,
+            bundle,
+            seconds=self._limits.silence_seconds,
+            max_bytes=_MAX_REPLY_BYTES,
+            read_errors=False,
         )
-        if response.code != 200:
-            raise self._refusal(response.code, response.headers.getRawHeaders(b"Retry-After", [b""])[0])
-        body = bytearray()
+        if response.status != 200:
+            raise self._refusal(response.status, response.retry_after)
+        _check(response.body, len(entries))
 
-        def keep(data: bytes) -> None:
-            body.extend(data)
-            if len(body) > _MAX_REPLY_BYTES:
-                self.close()
-
-        try:
-            await treq.collect(response, keep)
-        finally:
-            if len(body) > _MAX_REPLY_BYTES:
-                raise LinkError("http", "its answer is too long")
-        return bytes(body)
-
-    def _refusal(self, status: int, retry_header: bytes) -> LinkError:
+    def _refusal(self, status: int, retry_header: str) -> LinkError:
         cause = Cause.TOO_LARGE if status == 413 else Cause.UNUSABLE_ANSWER
         error = LinkError("http", f"it answered {status} to a batch of AuditEvents", cause)
         if status in retry_after.ASKS_TO_WAIT:
-            asked = retry_after.seconds_to_wait(retry_header.decode("latin-1"), self._clock.seconds())
+            asked = retry_after.seconds_to_wait(retry_header, self._clock.seconds())
             error.wait_seconds = asked or 0
         return error
 

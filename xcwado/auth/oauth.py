@@ -12,7 +12,7 @@ from twisted.internet.defer import Deferred
 from xcwado.audit.events import Party
 from xcwado.config.settings import Limits, OAuthClient
 from xcwado.net.connect import LinkError
-from xcwado.net.endpoint import SideResponse, call
+from xcwado.net.endpoint import RequestHeaders, SideResponse, fetch_once
 from xcwado.net.runtime import Runtime, Signal, start_task
 from xcwado.net.tls import TlsContexts
 from xcwado.refusal import Refusal
@@ -96,7 +96,7 @@ class ClientCredentials:
 
     async def _fetch(self) -> None:
         client = self._client
-        answer = await call(self._runtime, client.endpoint, self._tls, self._limits, *_request(client))
+        answer = await fetch_once(self._runtime, client.endpoint, self._tls, self._limits, *_request(client))
         self._value, life = read_answer(answer)
         self._expires = self._runtime.clock.seconds() + life
         self._renew_at = self._expires - min(EARLY_SECONDS, life / 2)
@@ -113,9 +113,9 @@ class ClientCredentials:
         return result
 
 
-def _request(client: OAuthClient) -> tuple[dict[bytes | str, bytes | str], bytes]:
+def _request(client: OAuthClient) -> tuple[RequestHeaders, bytes]:
     pair = f"{quote_plus(client.id)}:{quote_plus(client.secret)}"  # RFC 6749, 2.3.1
-    headers: dict[bytes | str, bytes | str] = {
+    headers: RequestHeaders = {
         "Authorization": b"Basic " + base64.b64encode(pair.encode()),
         "Content-Type": "application/x-www-form-urlencoded",
         "Accept": "application/json",

@@ -5,8 +5,7 @@ from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import Any
 
-from twisted.internet.defer import CancelledError, Deferred
-from twisted.web.http_headers import Headers
+from twisted.internet.defer import CancelledError
 
 from xcwado.config.settings import Address, BaseUrl, Limits
 from xcwado.consumer.outcome import TransferFailed
@@ -86,10 +85,8 @@ class ConsumerClient:
         if base.address not in self._servers:
             own = reach.gateway_tls if base.address == reach.gateway.address else None
             self._servers[base.address] = SideClient(self._runtime, base.address, own or reach.tls, limits)
-        headers = Headers({"Accept": [accept], "X-Request-Id": [request_id]})
         try:
-            http = self._servers[base.address].http
-            asking = _unrepeated(http.get(url, headers=headers, unbuffered=True, allow_redirects=False))
+            asking = self._servers[base.address].send(url, {"Accept": accept, "X-Request-Id": request_id})
         except ValueError:
             raise TransferFailed("a redirect led to a malformed URL") from None
         timer = self._runtime.clock.callLater(limits.first_byte_seconds, asking.cancel)
@@ -134,19 +131,3 @@ class ConsumerClient:
         if seconds is None:  # a 503 may then be for good, but a 429 always passes
             return retry_after.DEFAULT_SECONDS if reply.status == 429 else None
         return max(seconds, 1) if seconds <= _LONGEST_WAIT_SECONDS else None
-
-
-def _unrepeated(asking: Deferred[Any]) -> Deferred[Any]:
-    """Agent takes a cancellation for the loss of the connection, and on a kept one it asks again."""
-
-    cancelled = False
-
-    def cancel(_: object) -> None:
-        nonlocal cancelled
-        cancelled = True
-        asking.cancel()
-        asking.cancel()  # the new connection, before anything is sent on it
-
-    answered: Deferred[Any] = Deferred(cancel)
-    asking.addBoth(lambda result: None if cancelled else answered.callback(result))
-    return answered

@@ -5,13 +5,13 @@ from typing import Any
 
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
-from twisted.web.client import GzipDecoder, ResponseDone
+from twisted.web.client import ResponseDone
 from twisted.web.http import PotentialDataLoss
 
 from xcwado.consumer.finding.iti67 import FHIR_JSON, cause_in
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.dicomweb.warnings import INCOMPLETE_HEADER
-from xcwado.net.endpoint import link_error
+from xcwado.net.endpoint import is_gzipped, link_error
 from xcwado.net.runtime import Runtime, Signal
 
 _MAX_OUTCOME_BYTES = 64 * 1024
@@ -30,9 +30,8 @@ class Reply(Protocol):
         self._pieces: list[bytes] = []
         self._end: Failure | None = None
         self._changed = Signal()
-        # treq would inflate each read in one go, and a read can grow a thousandfold.
-        self.gzipped = isinstance(response.original, GzipDecoder)
-        (response.original.original if self.gzipped else response).deliverBody(self)
+        self.gzipped = is_gzipped(response)
+        response.deliverBody(self)
 
     def header(self, name: str) -> str:
         return next(iter(self.headers(name)), "")

@@ -1,6 +1,12 @@
-"""treq over the gateway's own transport, so that side calls get the same trust checks as the relay."""
+"""The HTTP client for side calls, which are all requests that the gateway does not relay.
+
+They are token and key requests, the FHIR audit feed, and the consumer's. It is treq over the gateway's own
+transport, so they get the same trust checks as `client.py` gives. Import it lazily: most nodes need no treq.
+"""
 
 import zlib
+from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from treq.client import HTTPClient
@@ -9,25 +15,28 @@ from twisted.internet.defer import TimeoutError as TimedOut
 from twisted.internet.interfaces import IProtocol, IProtocolFactory, IStreamClientEndpoint
 from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
-from twisted.web.client import URI, Agent, GzipDecoder, HTTPConnectionPool, ResponseDone
+from twisted.web.client import URI, Agent, HTTPConnectionPool, ResponseDone
 from twisted.web.http import PotentialDataLoss
 from twisted.web.iweb import IAgent, IAgentEndpointFactory
 from zope.interface import implementer
 
-from xcwado.config.settings import KIB, MIB, Address, Limits, ServiceUrl
+from xcwado.config.settings import KIB, Address, Limits, ServiceUrl
+from xcwado.inflate import TruncatedData, decompress
 from xcwado.net.causes import Cause
 from xcwado.net.connect import LinkError, connect
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext
 from xcwado.net.transport import Transport
 
-MAX_INFLATED_BYTES = 4 * MIB
-MAX_ANSWER_BYTES = 256 * KIB  # from an authorization server
+_MAX_AUTHORIZATION_BYTES = 256 * KIB
+_TOO_LONG = "its answer is too long"
+
+RequestHeaders = Mapping[str, bytes | str]
 
 
 @implementer(IAgentEndpointFactory, IStreamClientEndpoint)
 class _FixedEndpoint:
-    """Reaches one address, whatever the URL says."""
+    """An endpoint that connects to one address, whatever the URL says."""
 
     def __init__(self, runtime: Runtime, address: Address, tls: TlsContext | None, limits: Limits) -> None:
         self._runtime, self._address, self._tls, self._limits = runtime, address, tls, limits
@@ -46,53 +55,12 @@ class _FixedEndpoint:
         return protocol
 
 
-class _Inflating(Protocol):
-    transport: Any
-
-    def __init__(self, reader: Any) -> None:
-        self._reader = reader
-        self._zlib = zlib.decompressobj(16 + zlib.MAX_WBITS)
-        self._room = MAX_INFLATED_BYTES
-        self._fault = ""
-
-    def connectionMade(self) -> None:
-        self._reader.makeConnection(self.transport)
-
-    def dataReceived(self, data: bytes) -> None:
-        if self._fault or self._zlib.eof:
-            return
-        try:
-            output = self._zlib.decompress(data, self._room + 1)
-        except zlib.error:
-            self._stop("its compressed answer is damaged")
-            return
-        self._room -= len(output)
-        if self._room < 0:
-            self._stop("its answer is too long")
-        elif output:
-            self._reader.dataReceived(output)
-
-    def _stop(self, fault: str) -> None:
-        self._fault = fault
-        self.transport.stopProducing()
-
-    def connectionLost(self, reason: Failure = connectionDone) -> None:
-        if not self._fault and not self._zlib.eof and reason.check(ResponseDone, PotentialDataLoss):
-            self._fault = "its compressed answer ended early"
-        fault = LinkError("http", self._fault, Cause.UNUSABLE_ANSWER)
-        self._reader.connectionLost(Failure(fault) if self._fault else reason)
-
-
-class _BoundedGzip(GzipDecoder):
-    """A reader that streams more than the bound takes the compressed body from `original`."""
-
-    def deliverBody(self, protocol: IProtocol) -> None:
-        self.original.deliverBody(_Inflating(protocol))
-
-
 @implementer(IAgent)
-class _DecodingAgent:
-    """Deals with Content-Encoding before treq can, since treq inflates without bound."""
+class _UndecodedAgent:
+    """An agent that keeps treq from decompressing a body, since treq does so without bound.
+
+    It rewrites Content-Encoding to values that treq does not act on.
+    """
 
     def __init__(self, agent: Any) -> None:
         self._agent = agent
@@ -100,98 +68,164 @@ class _DecodingAgent:
     def request(
         self, method: bytes, uri: bytes, headers: Any = None, bodyProducer: Any = None
     ) -> Deferred[Any]:
-        asked: Deferred[Any] = self._agent.request(method, uri, headers, bodyProducer)
-        return asked.addCallback(self._decode)
+        pending: Deferred[Any] = self._agent.request(method, uri, headers, bodyProducer)
+        return pending.addCallback(self._hide_coding)
 
-    def _decode(self, response: Any) -> Any:
+    def _hide_coding(self, response: Any) -> Any:
         coding = b",".join(response.headers.getRawHeaders(b"Content-Encoding", ())).strip().lower()
-        response.headers.removeHeader(b"Content-Encoding")
-        if coding in (b"gzip", b"x-gzip"):
-            return _BoundedGzip(response)  # type: ignore[no-untyped-call]
-        if coding not in (b"", b"identity"):  # "gzip, gzip" too
-            response.headers.setRawHeaders(b"Content-Encoding", [b"unsupported"])
+        if coding not in (b"", b"identity"):
+            hidden = b"x-gzip" if coding in (b"gzip", b"x-gzip") else b"unsupported"  # "gzip, gzip" too
+            response.headers.setRawHeaders(b"Content-Encoding", [hidden])
         return response
 
 
+def is_gzipped(response: Any) -> bool:
+    """Whether the body of a response from `SideClient.send` is compressed with gzip."""
+    return bool(response.headers.getRawHeaders(b"Content-Encoding") == [b"x-gzip"])
+
+
+class SideResponse(NamedTuple):
+    """A response that has been read to its end, and decompressed."""
+
+    status: int
+    body: bytes
+    retry_after: str = ""  # the header's value
+
+
 class SideClient:
-    """`http` is a treq client for one server. Close it when done."""
+    """A treq client for one server, which keeps its connections open until `close`.
+
+    It follows no redirects. A request is a GET, or a POST if it has a body.
+    """
 
     def __init__(self, runtime: Runtime, address: Address, tls: TlsContext | None, limits: Limits) -> None:
+        self._runtime = runtime
         self._pool = HTTPConnectionPool(runtime.clock)
-        endpoint = self._endpoint = _FixedEndpoint(runtime, address, tls, limits)
-        agent = Agent.usingEndpointFactory(runtime.reactor, endpoint, self._pool)
-        self.http = HTTPClient(_DecodingAgent(agent))
+        self._endpoint = _FixedEndpoint(runtime, address, tls, limits)
+        agent = Agent.usingEndpointFactory(runtime.reactor, self._endpoint, self._pool)
+        self._treq = HTTPClient(_UndecodedAgent(agent))
+
+    def send(self, url: str, headers: RequestHeaders, body: bytes | None = None) -> Deferred[Any]:
+        """Give treq's response as soon as its headers arrive, for a caller that streams the body.
+
+        There is no time limit, and the body is not decompressed (see `is_gzipped`). A malformed URL raises
+        ValueError at once. `link_error` explains any later failure but a cancellation.
+        """
+        pending = self._treq.request(
+            "GET" if body is None else "POST",
+            url,
+            headers=dict[bytes | str, bytes | str](headers.items()),
+            data=body,
+            allow_redirects=False,
+            unbuffered=True,
+        )
+        return _cancellable(pending)
+
+    async def fetch(
+        self,
+        url: str,
+        headers: RequestHeaders,
+        body: bytes | None,
+        *,
+        seconds: float,
+        max_bytes: int,
+        read_errors: bool = True,
+    ) -> SideResponse:
+        """Give the whole response within `seconds`, or raise LinkError.
+
+        `max_bytes` limits the response's body, both as sent and decompressed. Without `read_errors`, a
+        status other than 200 is returned at once, with an empty body.
+        """
+
+        async def exchange() -> SideResponse:
+            response = await self.send(url, headers, body)
+            content = await self._read(response, max_bytes) if read_errors or response.code == 200 else b""
+            retry_after = response.headers.getRawHeaders(b"Retry-After", [b""])[0].decode("latin-1")
+            return SideResponse(response.code, content, retry_after)
+
+        try:
+            return await Deferred.fromCoroutine(exchange()).addTimeout(seconds, self._runtime.clock)
+        except TimedOut:
+            raise LinkError("http", f"it did not answer within {seconds:g} s", timed_out=True) from None
+        except CancelledError:
+            raise
+        except Exception as error:  # noqa: BLE001 - treq and Agent have no common base for their errors
+            raise link_error(error) from None
+
+    async def _read(self, response: Any, max_bytes: int) -> bytes:
+        collector = _BodyCollector(max_bytes)
+        response.deliverBody(collector)
+        content = await collector.done
+        if not is_gzipped(response):
+            return content
+        try:
+            content = await self._runtime.in_thread(partial(decompress, content, max_bytes))
+        except TruncatedData:
+            raise _unusable("its compressed answer ended early") from None
+        except zlib.error:
+            raise _unusable("its compressed answer is damaged") from None
+        if len(content) > max_bytes:
+            raise _unusable(_TOO_LONG)
+        return content
 
     def close(self) -> Deferred[None]:
+        """Drop every connection, including those in use."""
         closed: Deferred[None] = self._pool.closeCachedConnections()
-        for transport in self._endpoint.transports:  # those in use too
+        for transport in self._endpoint.transports:
             transport.abortConnection()
         return closed
 
 
-class SideResponse(NamedTuple):
-    status: int
-    body: bytes
-
-
-async def call(
+async def fetch_once(
     runtime: Runtime,
     service: ServiceUrl,
     tls: TlsContext,
     limits: Limits,
-    headers: dict[bytes | str, bytes | str],
+    headers: RequestHeaders,
     form: bytes | None = None,
 ) -> SideResponse:
-    """One GET, or POST of `form`, on a connection of its own and within `connect_seconds` in all.
-
-    No redirect is followed. Raises LinkError.
-    """
+    """`SideClient.fetch` for an authorization server: on a new connection, within `connect_seconds`."""
     client = SideClient(runtime, service.base.address, tls, limits)
-    asking = Deferred.fromCoroutine(_ask(client, service.url, headers, form))
-    # Agent reports a cancellation as any other failure, so the wait is on a Deferred of our own.
-    answered: Deferred[SideResponse] = Deferred()
-    asking.addBoth(lambda result: None if answered.called else answered.callback(result))
     try:
-        return await answered.addTimeout(limits.connect_seconds, runtime.clock)
-    except TimedOut:
-        late = f"it did not answer within {limits.connect_seconds:g} s"
-        raise LinkError("http", late, timed_out=True) from None
-    except CancelledError:
-        raise
-    except Exception as error:  # noqa: BLE001 - treq and Agent have no common base for theirs
-        raise link_error(error) from None
+        return await client.fetch(
+            service.url, headers, form, seconds=limits.connect_seconds, max_bytes=_MAX_AUTHORIZATION_BYTES
+        )
     finally:
-        asking.cancel()
-        # On the next turn, since the reply's own protocol may still be on the stack.
+        # On the next turn, since the response's own protocol may still be on the stack.
         runtime.reactor.callLater(0, client.close)
 
 
-async def _ask(
-    client: SideClient, url: str, headers: dict[bytes | str, bytes | str], form: bytes | None
-) -> SideResponse:
-    response: Any = await client.http.request(
-        "GET" if form is None else "POST",
-        url,
-        headers=headers,
-        data=form,
-        allow_redirects=False,
-        unbuffered=True,
-    )
-    body = _Body()
-    response.deliverBody(body)
-    return SideResponse(response.code, await body.done)
+def _cancellable(pending: Deferred[Any]) -> Deferred[Any]:
+    """Wrap a request of Agent's, so that cancelling it fails with CancelledError and sends nothing more.
+
+    Agent takes a cancellation for the loss of the connection, and if that was a reused one it tries again.
+    """
+    cancelled = False
+
+    def cancel(_: object) -> None:
+        nonlocal cancelled
+        cancelled = True
+        pending.cancel()
+        pending.cancel()  # the retry's connection, before anything is sent on it
+
+    wrapper: Deferred[Any] = Deferred(cancel)
+    pending.addBoth(lambda result: None if cancelled else wrapper.callback(result))
+    return wrapper
 
 
-class _Body(Protocol):
-    def __init__(self) -> None:
+class _BodyCollector(Protocol):
+    """A reader of a whole response body. `done` fails as soon as the body passes `max_bytes`."""
+
+    def __init__(self, max_bytes: int) -> None:
+        self._max_bytes = max_bytes
         self._data = bytearray()
         self.done: Deferred[bytes] = Deferred()
 
     def dataReceived(self, data: bytes) -> None:
-        if len(self._data) + len(data) <= MAX_ANSWER_BYTES:
+        if len(self._data) + len(data) <= self._max_bytes:
             self._data += data
         elif not self.done.called:
-            self.done.errback(LinkError("http", "its answer is too long", Cause.UNUSABLE_ANSWER))
+            self.done.errback(_unusable(_TOO_LONG))
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         if self.done.called:
@@ -200,6 +234,10 @@ class _Body(Protocol):
             self.done.callback(bytes(self._data))
         else:
             self.done.errback(reason)
+
+
+def _unusable(why: str) -> LinkError:
+    return LinkError("http", why, Cause.UNUSABLE_ANSWER)
 
 
 def link_error(error: Exception) -> LinkError:

@@ -12,7 +12,7 @@ from xcwado.config.settings import Limits, ServiceUrl, SigningKey, TokenSettings
 from xcwado.config.signing_keys import read_published
 from xcwado.net.causes import Cause
 from xcwado.net.connect import LinkError
-from xcwado.net.endpoint import call
+from xcwado.net.endpoint import fetch_once
 from xcwado.net.runtime import Runtime, Signal
 from xcwado.net.tls import TlsContext, TlsContexts
 from xcwado.refusal import Refusal, unavailable
@@ -30,7 +30,7 @@ async def fetch_keys(
     runtime: Runtime, service: ServiceUrl, tls: TlsContext, limits: Limits
 ) -> tuple[SigningKey, ...]:
     """Raises LinkError."""
-    status, body = await call(
+    status, body, _ = await fetch_once(
         runtime, service, tls, limits, {"Accept": "application/jwk-set+json, application/json"}
     )
     if status != 200:

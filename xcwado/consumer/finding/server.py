@@ -12,7 +12,7 @@ from xcwado.consumer.client import AllowedServers, ConsumerClient
 from xcwado.consumer.finding.log import US, SearchLog
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.waiting import blocking
-from xcwado.inflate import Decompressor
+from xcwado.inflate import decompress
 from xcwado.net.runtime import Runtime
 
 MAX_PAGES = 1000
@@ -70,7 +70,10 @@ class SearchServer:
                 body += data
         whole = bytes(body)
         if reply.gzipped and 0 < len(whole) <= most:
-            whole = await blocking(self.runtime, partial(_inflated, whole, most))
+            try:
+                whole = await blocking(self.runtime, partial(decompress, whole, most))
+            except zlib.error:
+                raise TransferFailed("a compressed answer is damaged or cut short") from None
         if len(whole) > most:
             raise TransferFailed(f"{self.name} sent an answer of more than {most:,} bytes")
         content_type, warnings = reply.header("Content-Type"), reply.headers("Warning")
@@ -78,14 +81,3 @@ class SearchServer:
 
     async def close(self) -> None:
         await self._client.close()
-
-
-def _inflated(data: bytes, most: int) -> bytes:
-    body, whole = Decompressor(), bytearray()
-    body.feed(data)
-    with contextlib.suppress(zlib.error):
-        while body.pending and len(whole) <= most:
-            whole += body.step()
-        if body.whole or len(whole) > most:
-            return bytes(whole)
-    raise TransferFailed("a compressed answer is damaged or cut short")
