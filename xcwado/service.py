@@ -23,15 +23,13 @@ from xcwado.audit.trail import open_partition
 from xcwado.config.errors import ConfigError
 from xcwado.config.load import examine
 from xcwado.config.settings import Address, Settings
-from xcwado.net.listener import bind, bound_address
 from xcwado.net.runtime import Runtime
-from xcwado.net.server import Server, ServerSettings
+from xcwado.net.server import Server, ServerSettings, bind, bound_address
 from xcwado.node import memory
 from xcwado.node.account import account_name, acting_as
 from xcwado.node.monitoring import time_sync
-from xcwado.node.monitoring.admin import AdminResource
 from xcwado.node.monitoring.measures import ProcessCounts
-from xcwado.node.monitoring.metrics import NodeOverview
+from xcwado.node.monitoring.metrics import AdminResource, NodeOverview
 from xcwado.node.process import NodeProcess
 from xcwado.node.reload import LoadedConfig, ReloadRejected, changes, check_log, prepare_reload
 from xcwado.node.supervisor import Supervisor, worker_partitions

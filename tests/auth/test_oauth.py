@@ -18,8 +18,8 @@ from xcwado.cli.probe.prober import Prober, links_of
 from xcwado.config.load import load
 from xcwado.config.settings import Address, Limits
 from xcwado.inflate import STEP_BYTES, Decompressor
-from xcwado.net.connect import LinkError
-from xcwado.net.endpoint import SideClient, SideResponse
+from xcwado.net.errors import LinkError
+from xcwado.net.side_client import SideClient, SideResponse
 from xcwado.net.tls import contexts_for
 
 ONE = instance()

@@ -8,7 +8,7 @@ from tests.support.dicom import instance, multipart, part
 from tests.support.metadata import describing
 from tests.support.wire import response
 from xcwado.config.settings import Address
-from xcwado.net.listener import bind, bound_address
+from xcwado.net.server import bind, bound_address
 
 ONE = instance()
 FOUND = response(multipart(ONE))

@@ -7,9 +7,8 @@ from tests.support.case import GatewayCase, request
 from tests.support.wire import until
 from xcwado.config.settings import Address, Limits
 from xcwado.net.http1 import RequestReader
-from xcwado.net.listener import bind, bound_address
 from xcwado.net.records import CHUNK_BYTES
-from xcwado.net.server import Server, ServerSettings
+from xcwado.net.server import Server, ServerSettings, bind, bound_address
 
 
 class Function(Resource):

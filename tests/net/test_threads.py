@@ -86,6 +86,6 @@ class Pools(GatewayCase):
         await until(lambda: not self.entered[0].is_alive() and not self.runtime.pools)
 
     def test_within(self):
-        self.assertEqual(threads.within(30, lambda: 1), 1)
-        self.assertRaises(ZeroDivisionError, threads.within, 30, lambda: 1 / 0)
-        self.assertRaises(TimeoutError, threads.within, 0.01, self.hang)
+        self.assertEqual(threads.call_with_timeout(30, lambda: 1), 1)
+        self.assertRaises(ZeroDivisionError, threads.call_with_timeout, 30, lambda: 1 / 0)
+        self.assertRaises(TimeoutError, threads.call_with_timeout, 0.01, self.hang)

@@ -11,7 +11,7 @@ from xcwado.audit.events import Record
 from xcwado.audit.spool import Spool
 from xcwado.audit.syslog import TlsLink, UdpLink
 from xcwado.config.settings import AuditRepository, Limits, Settings
-from xcwado.net.connect import LinkError
+from xcwado.net.errors import LinkError
 from xcwado.net.runtime import Runtime, Signal
 from xcwado.net.tls import TlsContext, TlsContexts
 

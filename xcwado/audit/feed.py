@@ -7,10 +7,9 @@ from xcwado.audit.events import Record
 from xcwado.audit.fhir import audit_event
 from xcwado.config.settings import MIB, BaseUrl, Limits
 from xcwado.net import retry_after
-from xcwado.net.causes import Cause
-from xcwado.net.connect import LinkError
-from xcwado.net.endpoint import SideClient
+from xcwado.net.errors import Cause, LinkError
 from xcwado.net.runtime import Runtime
+from xcwado.net.side_client import SideClient
 from xcwado.net.tls import TlsContext
 
 _BUNDLE_RECORDS = 50

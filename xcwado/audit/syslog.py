@@ -12,7 +12,8 @@ from twisted.python.failure import Failure
 from xcwado.audit import dicom_xml
 from xcwado.audit.events import Origin, Record
 from xcwado.config.settings import Address, Limits
-from xcwado.net.connect import LinkError, connect, resolve
+from xcwado.net.connect import connect, resolve
+from xcwado.net.errors import LinkError
 from xcwado.net.runtime import Runtime, Signal
 from xcwado.net.tls import TlsContext
 from xcwado.net.transport import Transport

@@ -13,7 +13,7 @@ from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, Event, Origin, P
 from xcwado.audit.partition import PartitionBusy, SpoolPartition, UnknownSpoolFormat
 from xcwado.audit.spool import Reservation, Spool, SpoolFull
 from xcwado.config.settings import AuditRepository, Settings
-from xcwado.net.connect import LinkError
+from xcwado.net.errors import LinkError
 from xcwado.net.runtime import Deadline, Runtime
 from xcwado.net.tls import TlsContexts
 from xcwado.refusal import StartError

@@ -11,9 +11,9 @@ from twisted.internet.defer import Deferred
 
 from xcwado.audit.events import Party
 from xcwado.config.settings import Limits, OAuthClient
-from xcwado.net.connect import LinkError
-from xcwado.net.endpoint import RequestHeaders, SideResponse, fetch_once
+from xcwado.net.errors import LinkError
 from xcwado.net.runtime import Runtime, Signal, start_task
+from xcwado.net.side_client import RequestHeaders, SideResponse, fetch_once
 from xcwado.net.tls import TlsContexts
 from xcwado.refusal import Refusal
 

@@ -12,9 +12,8 @@ from xcwado.backends.content_encoding import Inflater
 from xcwado.config.settings import BaseUrl, Limits, Upstream
 from xcwado.dicomweb.links import follow
 from xcwado.net import retry_after
-from xcwado.net.causes import Cause
-from xcwado.net.client import Body, ConnectionPool, HttpCall
-from xcwado.net.connect import LinkError
+from xcwado.net.client import BodyFactory, ConnectionPool, HttpCall
+from xcwado.net.errors import Cause, LinkError
 from xcwado.net.http1 import ReplyHead
 from xcwado.net.runtime import Runtime, start_task
 from xcwado.refusal import HeaderList, Refusal, as_refusal, own_fault
@@ -72,7 +71,7 @@ _TLS_CAUSES = {
 class UpstreamRequest(NamedTuple):
     target: str
     header_lines: bytes
-    body: Body | None = None  # which makes it a POST
+    body: BodyFactory | None = None  # which makes it a POST
     readable: Collection[int] = READABLE  # the statuses whose reply the sink gets
     telling: Collection[int] = tuple(_RELAYED)  # those of `_RELAYED` that the sink hears of as they are
     ranged: bool = False  # `header_lines` has a Range

@@ -12,8 +12,8 @@ from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.reply import Reply
 from xcwado.dicomweb.links import follow
 from xcwado.net import retry_after
-from xcwado.net.endpoint import SideClient, link_error
 from xcwado.net.runtime import Runtime
+from xcwado.net.side_client import SideClient, link_error
 from xcwado.net.tls import TlsContext
 
 ACCEPT = 'multipart/related; type="application/dicom"; transfer-syntax=*'

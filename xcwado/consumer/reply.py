@@ -11,8 +11,8 @@ from twisted.web.http import PotentialDataLoss
 from xcwado.consumer.finding.iti67 import FHIR_JSON, cause_in
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.dicomweb.warnings import INCOMPLETE_HEADER
-from xcwado.net.endpoint import is_gzipped, link_error
 from xcwado.net.runtime import Runtime, Signal
+from xcwado.net.side_client import is_gzipped, link_error
 
 _MAX_OUTCOME_BYTES = 64 * 1024
 

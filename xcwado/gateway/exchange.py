@@ -16,9 +16,9 @@ from xcwado.config.settings import Address
 from xcwado.gateway.auditors.base import Auditor
 from xcwado.gateway.bodies import BAD_BODY, ResponseBody
 from xcwado.net.channel import Watcher
+from xcwado.net.errors import describe
 from xcwado.net.http1 import Fields
 from xcwado.net.records import Piece
-from xcwado.net.transport import describe
 from xcwado.net.trust import Peer
 from xcwado.refusal import HeaderList, Refusal, malformed, own_fault, unavailable
 

@@ -13,7 +13,8 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from xcwado.config.settings import Address, Limits
-from xcwado.net.connect import LinkError, connect
+from xcwado.net.connect import connect
+from xcwado.net.errors import LinkError
 from xcwado.net.http1 import MalformedReply, ReplyHead, ReplyReader
 from xcwado.net.runtime import Deadline, Runtime, start_task
 from xcwado.net.tls import TlsContext
@@ -30,7 +31,7 @@ class ReplyReceiver(Interface):
     def link_failed(self, error: LinkError) -> None: ...
 
 
-Body = Callable[[], Iterator[bytes]]  # it may be needed twice
+BodyFactory = Callable[[], Iterator[bytes]]  # it may be needed twice
 
 
 class _Wait(Enum):
@@ -62,7 +63,7 @@ class HttpCall:
     """One request and its reply. The receiver may hear of a failure before `start` returns."""
 
     def __init__(
-        self, pool: ConnectionPool, request: bytes, receiver: ReplyReceiver, body: Body | None = None
+        self, pool: ConnectionPool, request: bytes, receiver: ReplyReceiver, body: BodyFactory | None = None
     ) -> None:
         self.request = request
         self.body = body

@@ -3,58 +3,22 @@
 import errno
 import os
 import socket
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.defer import TimeoutError as TimedOut
-from twisted.internet.error import ConnectionDone, ConnectionLost
 from twisted.internet.interfaces import IProtocol, IWriteDescriptor
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from xcwado.config.settings import Address, Limits
-from xcwado.net.causes import Cause
-from xcwado.net.names import look_up
+from xcwado.net.errors import LinkError
 from xcwado.net.runtime import Runtime
-from xcwado.net.tls import TlsContext, TlsFailure
-from xcwado.net.transport import Silent, Stalled, Transport, describe
+from xcwado.net.threads import DiskThreads
+from xcwado.net.tls import TlsContext
+from xcwado.net.transport import Transport
 from xcwado.net.trust import is_ip_address
-from xcwado.refusal import place_of
-
-Stage = Literal["name", "tcp", "tls", "http"]
-
-_OF_THE_STREAM = (Cause.NOT_TLS, Cause.HANDSHAKE_ENDED, Cause.TLS_ERROR)  # and not about a certificate
-
-
-class LinkError(Exception):
-    """A peer could not be reached, or stopped making sense. The message calls the peer "it"."""
-
-    def __init__(self, stage: Stage, message: str, cause: Cause = Cause.OTHER, *, timed_out: bool = False):
-        super().__init__(message)
-        self.stage = stage
-        self.cause = cause
-        self.timed_out = timed_out
-        self.wait_seconds: float = 0  # that the peer has asked for, before another attempt
-
-    @classmethod
-    def of(cls, stage: Stage, reason: BaseException) -> "LinkError":
-        """For a connection that ended. Either side may judge the other's certificate after the handshake."""
-        if isinstance(reason, TlsFailure):
-            return cls(stage if reason.cause in _OF_THE_STREAM else "tls", str(reason), reason.cause)
-        if isinstance(reason, Silent):
-            return cls(stage, str(reason), Cause.NOT_TLS)
-        cause = Cause.CLOSED if isinstance(reason, ConnectionDone | ConnectionLost) else Cause.OTHER
-        return cls(stage, describe(reason), cause, timed_out=isinstance(reason, Stalled))
-
-    @classmethod
-    def raised(cls, error: Exception) -> "LinkError":
-        """For whatever the use of a link has raised."""
-        if isinstance(error, LinkError):
-            return error
-        if isinstance(error, OSError):
-            cause = Cause.PORT_CLOSED if isinstance(error, ConnectionRefusedError) else Cause.OTHER
-            return cls("tcp", f"cannot connect: {error.strerror or error}", cause)
-        return cls("http", f"the gateway failed with {place_of(error)}", Cause.OWN_FAULT)
 
 
 async def connect(
@@ -148,3 +112,30 @@ class _Dial:
 
     def logPrefix(self) -> str:
         return "xcwado"
+
+
+Found = list[tuple[int, tuple[Any, ...]]]  # address families, each with a socket address of port 0
+
+_waiting: dict[str, dict[Deferred[Found], None]] = {}  # by name, for as long as its look-up lasts
+
+
+def look_up(runtime: Runtime, host: str) -> Deferred[Found]:
+    """Fails with OSError or UnicodeError. Cancelling it leaves the look-up to the others."""
+    is_first = host not in _waiting
+    waiters = _waiting.setdefault(host, {})
+    waiter: Deferred[Found] = Deferred(lambda cancelled: waiters.pop(cancelled, None))
+    waiters[waiter] = None
+    if is_first:
+        thread = DiskThreads(runtime.reactor, runtime.clock, host, size=1)
+        thread.run(partial(_addresses, host)).addBoth(_answer, host)
+    return waiter
+
+
+def _addresses(host: str) -> Found:
+    return [(found[0], found[4]) for found in socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM)]
+
+
+def _answer(outcome: Any, host: str) -> None:
+    for waiter in list(_waiting.pop(host)):
+        if not waiter.called:
+            waiter.callback(outcome)  # a Failure takes the way of errors

@@ -11,8 +11,8 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from xcwado.config.settings import Address
+from xcwado.net.errors import PeerSilent, PeerStalled
 from xcwado.net.runtime import Deadline, Runtime
-from xcwado.net.transport import Silent, Stalled
 
 _V1 = b"PROXY "
 _V1_MAX = 107
@@ -91,7 +91,7 @@ class ProxyHeaderReader:
         self._done = done
         self._taken = b""
         self._deadline: Deadline[Exception] = Deadline(runtime.clock, self._end)
-        self._deadline.set(seconds, Stalled(f"it sent no PROXY header within {seconds:g} s"))
+        self._deadline.set(seconds, PeerStalled(f"it sent no PROXY header within {seconds:g} s"))
         self._reactor.addReader(self)
 
     def doRead(self) -> None:
@@ -112,7 +112,7 @@ class ProxyHeaderReader:
                 self._end(header)
 
     def abort(self) -> None:
-        self._end(Silent())
+        self._end(PeerSilent())
 
     def _end(self, result: ProxyHeader | Exception) -> None:
         self._deadline.close()

@@ -143,7 +143,7 @@ def _outcome_of(work: Callable[[], object]) -> object:
         return Failure()
 
 
-def within(seconds: float, work: Callable[[], T]) -> T:
+def call_with_timeout(seconds: float, work: Callable[[], T]) -> T:
     """Blocking, so not for the reactor. Raises TimeoutError after `seconds`, and lets the work go on."""
     future: Future[T] = Future()
 

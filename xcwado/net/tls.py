@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.serialization import load_der_private_key
 from OpenSSL import SSL, crypto
 
 from xcwado.config.settings import Settings, Tls
-from xcwado.net.causes import Cause, LinkProblem
+from xcwado.net.errors import Cause, LinkProblem, TlsFailure
 from xcwado.net.records import TlsProtocolError, TlsRecords
 from xcwado.net.trust import TrustVerdict, is_ip_address, pinned_fingerprints
 from xcwado.refusal import StartError
@@ -56,14 +56,6 @@ _REASONS = {
     ),
 }
 _MAX_LATE_STEPS = 200  # a renegotiation takes about 20
-
-
-class TlsFailure(Exception):
-    """A failed handshake or a broken TLS stream. The message calls the peer "it"."""
-
-    def __init__(self, cause: Cause, message: str) -> None:
-        super().__init__(message)
-        self.cause = cause
 
 
 class LateMessages:

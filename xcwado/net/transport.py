@@ -31,23 +31,15 @@ from twisted.python.failure import Failure
 from zope.interface import implementer
 
 from xcwado.config.settings import Address
-from xcwado.net.causes import Cause
+from xcwado.net.errors import Cause, PeerSilent, PeerStalled, TlsFailure
 from xcwado.net.records import CHUNK_BYTES, INBOX, Piece
 from xcwado.net.runtime import Deadline, Runtime
-from xcwado.net.tls import TlsFailure, TlsSession
+from xcwado.net.tls import TlsSession
 from xcwado.net.trust import Peer
 
 _HANDSHAKE_READ = 32 * 1024
 _LINGER_SECONDS = 10
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
-
-
-class Stalled(Exception):
-    """The peer did not do its part in time."""
-
-
-class Silent(Exception):
-    """The peer left without sending a byte, as port scans and health checks do."""
 
 
 class _State(Enum):
@@ -226,7 +218,7 @@ class Transport:
         if self._state is _State.HANDSHAKE:
             why = "it hung up during the TLS handshake; it may not trust our certificate"
             left = TlsFailure(Cause.HUNG_UP, why)
-            self._close(left if self._heard else Silent("it hung up before the TLS handshake"))
+            self._close(left if self._heard else PeerSilent("it hung up before the TLS handshake"))
         elif self._write_error is not None:
             # The failed send used up the socket's error, so this read saw a plain end.
             self._close(ConnectionLost(self._write_error.strerror))
@@ -395,13 +387,13 @@ class Transport:
 
     def _expired(self, why: str) -> None:
         if self._state is _State.HANDSHAKE or not self._unsent:
-            self._close(Stalled(why))
+            self._close(PeerStalled(why))
         # The kernel calls a socket writable only when much of its buffer is free, which takes a slow
         # reader longer than any timeout. A send tells slow from stalled.
         elif not self._send_unsent():
             with contextlib.suppress(OSError):
                 self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
-            self._close(Stalled(why))
+            self._close(PeerStalled(why))
 
     def connectionLost(self, reason: Failure) -> None:
         # From the reactor: the socket failed, a protocol raised, or the process is stopping.
@@ -411,7 +403,7 @@ class Transport:
         if self._state is _State.CLOSED:
             return
         if self._state is _State.HANDSHAKE and not self._heard and isinstance(reason, ConnectionLost):
-            reason = Silent("it reset the connection before the TLS handshake")
+            reason = PeerSilent("it reset the connection before the TLS handshake")
         self._state = _State.CLOSED
         self._deadline.close()
         self._reactor.removeReader(self)
@@ -439,14 +431,3 @@ class Transport:
 
     def getHost(self) -> IPv4Address | IPv6Address:
         return self._host_address
-
-
-def describe(reason: BaseException) -> str:
-    """Why a connection ended, for a log line."""
-    if isinstance(reason, ConnectionDone):
-        return "it closed the connection"
-    if isinstance(reason, ConnectionLost):
-        return f"the connection broke ({reason.args[0]})" if reason.args else "the connection broke"
-    if isinstance(reason, ConnectionAborted):
-        return "the gateway closed the connection"
-    return str(reason)

@@ -12,7 +12,7 @@ from OpenSSL import SSL, crypto
 from service_identity.cryptography import verify_certificate_hostname, verify_certificate_ip_address
 
 from xcwado.config.settings import Tls
-from xcwado.net.causes import Cause, LinkProblem
+from xcwado.net.errors import Cause, LinkProblem
 from xcwado.text import printable
 
 # OpenSSL's X509_V_ERR_* numbers.

@@ -17,9 +17,8 @@ from xcwado.gateway.dicomweb import DicomwebFront
 from xcwado.gateway.exchange import Exchange, RequestSummary
 from xcwado.gateway.roles import ROLES, ImagingGateway
 from xcwado.gateway.routing import pseudonym
-from xcwado.net.listener import bound_address
 from xcwado.net.runtime import Runtime, Signal
-from xcwado.net.server import Server, ServerSettings
+from xcwado.net.server import Server, ServerSettings, bound_address
 from xcwado.net.tls import TlsContexts
 from xcwado.node.backends import BackendRegistry
 from xcwado.xds.xcai.front import XcaiFront

@@ -57,7 +57,7 @@ def frame(message: Message) -> bytes:
     return len(data).to_bytes(4) + data
 
 
-class Inbox(Int32StringReceiver):
+class MessageReceiver(Int32StringReceiver):
     MAX_LENGTH = 2**31
 
     def __init__(self, received: Callable[[Message], None]) -> None:

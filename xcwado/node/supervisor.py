@@ -111,7 +111,7 @@ class _Post(ProcessProtocol):
         command = [sys.executable, "-P", "-m", "xcwado.node.worker", self._partition]
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(path for path in sys.path if path)}
         self._started = self._clock.seconds()
-        self._inbox = messages.Inbox(self._heard)
+        self._inbox = messages.MessageReceiver(self._heard)
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, messages.HELD_SIGNALS)  # the child inherits this
         try:
             self._process = supervisor.runtime.reactor.spawnProcess(

@@ -8,7 +8,7 @@ from typing import TypeVar
 from xcwado.config.errors import Invalid
 from xcwado.config.load import RealDisk
 from xcwado.config.review import Finding
-from xcwado.net.threads import within
+from xcwado.net.threads import call_with_timeout
 
 T = TypeVar("T")
 
@@ -37,14 +37,14 @@ class TimedDisk(RealDisk):
         """None if there is no answer. Raises what `question` does."""
         if path not in self.silent:
             try:
-                return within(ANSWER_SECONDS, question)
+                return call_with_timeout(ANSWER_SECONDS, question)
             except TimeoutError:
                 self.silent.append(path)
         return None
 
     def read(self, path: Path, limit: int) -> bytes:
         try:
-            return within(_READING_SECONDS, partial(super().read, path, limit))
+            return call_with_timeout(_READING_SECONDS, partial(super().read, path, limit))
         except TimeoutError:
             raise Invalid(f"the file did not answer within {_READING_SECONDS:g} s") from None
 

@@ -28,7 +28,7 @@ STATUS_SECONDS = 1
 log = Logger("xcwado")
 
 
-class Worker(messages.Inbox):
+class Worker(messages.MessageReceiver):
     def __init__(self, runtime: Runtime) -> None:
         super().__init__(self._obey)
         self._runtime = runtime

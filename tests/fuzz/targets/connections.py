@@ -4,7 +4,7 @@ from tests.fuzz.target import LIMITS, expect, target, text_of
 from xcwado.backends.http import upstream_head
 from xcwado.net import proxy_protocol
 from xcwado.net.http1 import BodyReader, MalformedReply, ReplyReader, RequestReader
-from xcwado.node.messages import Inbox, LogLine, frame
+from xcwado.node.messages import LogLine, MessageReceiver, frame
 
 _CHUNKS = "3;a=b\r\nabc\r\n1\r\nd\r\n0\r\nTrailer: x\r\n\r\n"
 _PROXY_2 = b"\r\n\r\n\0\r\nQUIT\n"
@@ -85,7 +85,7 @@ def worker_messages(chunks):
     """Only the framing is tried: the content is a pickle from the gateway's own process."""
     sent = [LogLine("info", line) for line in text_of(b"".join(chunks)).split("\n")]
     stream, received, size = b"".join(map(frame, sent)), [], len(chunks[0]) + 1
-    inbox = Inbox(received.append)
+    inbox = MessageReceiver(received.append)
     for at in range(0, len(stream), size):
         inbox.feed(stream[at : at + size])
     expect(received == sent, "other messages arrived than were sent")

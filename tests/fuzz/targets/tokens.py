@@ -15,7 +15,7 @@ from xcwado.auth.tokens.claims import BadToken, grant_of
 from xcwado.config.errors import Invalid
 from xcwado.config.settings import TokenSettings
 from xcwado.config.signing_keys import read_key_file, read_published
-from xcwado.net.connect import LinkError
+from xcwado.net.errors import LinkError
 
 _NOW = 1_800_000_000
 _HMAC = Signer("HS256", "h")

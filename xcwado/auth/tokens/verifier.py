@@ -10,10 +10,9 @@ from xcwado.auth.tokens.jwt import KeyRing, parse
 from xcwado.config.errors import Invalid
 from xcwado.config.settings import Limits, ServiceUrl, SigningKey, TokenSettings
 from xcwado.config.signing_keys import read_published
-from xcwado.net.causes import Cause
-from xcwado.net.connect import LinkError
-from xcwado.net.endpoint import fetch_once
+from xcwado.net.errors import Cause, LinkError
 from xcwado.net.runtime import Runtime, Signal
+from xcwado.net.side_client import fetch_once
 from xcwado.net.tls import TlsContext, TlsContexts
 from xcwado.refusal import Refusal, unavailable
 

@@ -19,7 +19,7 @@ from xcwado.cli.manifest.publishing import file_name, publish_files
 from xcwado.config.settings import Address, Tls
 from xcwado.consumer.store import relative_path
 from xcwado.manifests.model import ManifestError
-from xcwado.net.listener import bind, bound_address
+from xcwado.net.server import bind, bound_address
 
 _LEDGER = ".xcwado-demo"
 

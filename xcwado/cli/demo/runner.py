@@ -20,8 +20,8 @@ from xcwado.cli.demo.report import DemoReport
 from xcwado.cli.demo.scenario import CHAIN, DemoStudy, find_studies
 from xcwado.cli.demo.servers import AuditReceiver
 from xcwado.cli.running import STOP_SIGNALS, run_reactor
-from xcwado.net.listener import bind, bound_address
 from xcwado.net.runtime import Runtime
+from xcwado.net.server import bind, bound_address
 from xcwado.net.tls import TlsContext
 
 _TRAIL_SECONDS = 15

@@ -16,10 +16,11 @@ from xcwado.cli import twistd
 from xcwado.cli.common import CommandError
 from xcwado.cli.demo.scenario import Community
 from xcwado.config.settings import Address, Limits
-from xcwado.net.listener import Acceptor
+from xcwado.net.errors import PeerSilent, describe
 from xcwado.net.runtime import Runtime
+from xcwado.net.server import Acceptor
 from xcwado.net.tls import TlsContext
-from xcwado.net.transport import Silent, Transport, describe
+from xcwado.net.transport import Transport
 
 _START_SECONDS = 60
 _STOP_SECONDS = 15
@@ -119,7 +120,7 @@ class AuditReceiver:
         link.start(_Frames(link, self._arrived.append), limits.connect_seconds, self._settled)
 
     def _settled(self, failure: Exception | None) -> None:
-        if failure is not None and not isinstance(failure, Silent):
+        if failure is not None and not isinstance(failure, PeerSilent):
             why = f"the audit receiver refused a sender: {describe(failure)}"
             self._complaints.append(RecordSummary(event="refused", description=why))
 

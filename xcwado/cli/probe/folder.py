@@ -12,7 +12,7 @@ from xcwado.cli.output import counted
 from xcwado.cli.probe.verdicts import ProbeVerdict
 from xcwado.config.settings import Limits
 from xcwado.database import DatabaseUnusable
-from xcwado.net.threads import within
+from xcwado.net.threads import call_with_timeout
 
 _LAST_READ_SECONDS = 5
 
@@ -26,7 +26,7 @@ def try_folder(folder: Path, limits: Limits) -> ProbeVerdict:
     seconds = limits.first_byte_seconds + _LAST_READ_SECONDS
     with tempfile.TemporaryDirectory(prefix="xcwado-probe-", ignore_cleanup_errors=True) as scratch:
         try:
-            return within(
+            return call_with_timeout(
                 seconds, partial(_read, FolderIndex(folder, Path(scratch, "index"), limits), limits)
             )
         except TimeoutError:

@@ -25,9 +25,8 @@ from xcwado.dicomweb.links import follow
 from xcwado.dicomweb.media import DICOM, MULTIPART
 from xcwado.dicomweb.uri import Target, parse_resource
 from xcwado.gateway.routing import pseudonym
-from xcwado.net.causes import Cause
 from xcwado.net.client import ConnectionPool, HttpCall
-from xcwado.net.connect import LinkError
+from xcwado.net.errors import Cause, LinkError
 from xcwado.net.http1 import Fields, ReplyHead
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts

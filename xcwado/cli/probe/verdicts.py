@@ -3,8 +3,7 @@
 from typing import Literal, NamedTuple
 
 from xcwado.config.settings import BaseUrl
-from xcwado.net.causes import Cause
-from xcwado.net.connect import LinkError
+from xcwado.net.errors import Cause, LinkError
 
 LinkKind = Literal["community", "source", "xds", "repository", "keys"]
 Step = Literal["name", "TCP", "TLS", "trust", "HTTP", "delivery", "files", "token"]

@@ -15,10 +15,10 @@ from xcwado.dicomweb.multipart import Discard, PartHandler, PartHeaders
 from xcwado.gateway.bodies import PartWriter
 from xcwado.gateway.context import RequestContext
 from xcwado.gateway.exchange import Exchange
-from xcwado.net.connect import LinkError
-from xcwado.net.posting import StreamedPost
+from xcwado.net.errors import LinkError
 from xcwado.net.records import CHUNK_BYTES, Piece
 from xcwado.net.runtime import Deadline
+from xcwado.net.streamed_post import StreamedPost
 from xcwado.refusal import Refusal
 from xcwado.xds.soap.envelope import (
     BODY_START,

@@ -22,8 +22,8 @@ from zope.interface import implementer
 
 from xcwado.config.settings import KIB, Address, Limits, ServiceUrl
 from xcwado.inflate import TruncatedData, decompress
-from xcwado.net.causes import Cause
-from xcwado.net.connect import LinkError, connect
+from xcwado.net.connect import connect
+from xcwado.net.errors import Cause, LinkError
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext
 from xcwado.net.transport import Transport

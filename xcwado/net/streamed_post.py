@@ -10,7 +10,8 @@ from twisted.python.failure import Failure
 
 from xcwado.config.settings import Address, BaseUrl, Limits
 from xcwado.net.channel import Watcher
-from xcwado.net.connect import LinkError, connect
+from xcwado.net.connect import connect
+from xcwado.net.errors import LinkError
 from xcwado.net.http1 import Fields, MalformedReply, ReplyReader
 from xcwado.net.records import Piece
 from xcwado.net.retry_after import seconds_to_wait
