@@ -6,13 +6,17 @@ import shutil
 from pydicom.dataset import Dataset
 from pydicom.uid import DeflatedExplicitVRLittleEndian, ExplicitVRBigEndian, ImplicitVRLittleEndian
 
+from tests.audit.samples import LOOKUP
 from tests.support.case import COMMUNITY, VIEWER, GatewayCase, url
 from tests.support.dicom import CT, instance, multipart, part
 from tests.support.wire import CHUNKED, chunk, response, settle, until
 from xcwado.audit.dicom_xml import UNKNOWN_PATIENT
+from xcwado.audit.events import Party
 from xcwado.audit.partition import SpoolPartition
+from xcwado.audit.spool import SpoolFull
 from xcwado.cli.demo import pki
 from xcwado.net.trust import Peer
+from xcwado.xds.client.auditor import NodeLookupAuditor
 
 MR = "1.2.840.10008.5.1.4.1.1.4"
 
@@ -202,6 +206,12 @@ class AheadOfTheBytes(GatewayCase):
         self.source.answer = response(multipart(instance()))
         self.assertEqual((await self.node.get()).status, 200)
         self.assertIn("1 requests were refused", (await self.node.alert()).validate().description)
+
+    def test_a_lookup_that_cannot_be_drafted_gives_its_room_back(self):
+        trail = self.gateway().service.process.trail
+        self.fill_the_disk()
+        self.assertRaises(SpoolFull, NodeLookupAuditor(trail, Party("us"), "id").began, LOOKUP.event)
+        self.assertEqual(trail.spool.reservations, 0)
 
     async def test_a_second_patient_stays_if_it_cannot_be_recorded(self):
         await self.begin()

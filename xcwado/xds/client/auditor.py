@@ -39,7 +39,11 @@ class NodeLookupAuditor(NamedTuple):
         trail = self.trail
         lookup = replace(lookup, request_id=self.request_id, user=self.user)
         slot = trail.reserve()
-        slot.draft(trail.stamp(replace(lookup, description=_INTERRUPTED)))
+        try:
+            slot.draft(trail.stamp(replace(lookup, description=_INTERRUPTED)))
+        except BaseException:
+            slot.release()
+            raise
 
         def ended(outcome: int, description: str) -> None:
             slot.commit(trail.stamp(replace(lookup, outcome=outcome, description=description)))
