@@ -82,11 +82,11 @@ class Spooling(GatewayCase):
     async def test_a_draft_outlives_its_segment_and_is_reported_once(self):
         spool = self.open()
         spool.serve(["r"])
-        spool.reserve().draft(record("long"))
+        spool.write_draft(spool.reserve(), record("long"))
         for _ in range(200):
-            slot = spool.reserve()
-            slot.draft(record("short", 8))
-            slot.commit(record("short"))
+            key = spool.reserve()
+            spool.write_draft(key, record("short", 8))
+            spool.commit(key, record("short"))
         spool.confirm("r", spool.partition.end)
         await spool.flush()
         self.assertEqual(
@@ -101,10 +101,10 @@ class Spooling(GatewayCase):
 
     async def test_a_crash_at_any_byte_loses_nothing_that_was_written(self):
         spool = self.open()
-        slot = spool.reserve()
-        slot.draft(record("draft"))
+        key = spool.reserve()
+        spool.write_draft(key, record("draft"))
         drafted = spool.partition.end.offset
-        slot.commit(record("final"))
+        spool.commit(key, record("final"))
         for size in (*range(drafted, spool.partition.end.offset, 37), spool.partition.end.offset - 1):
             os.truncate(segment_path(self.crash_copy(spool, f"cut{size}"), 1), size)
             expected = "final" if size == spool.partition.end.offset - 1 else "draft"
@@ -112,7 +112,7 @@ class Spooling(GatewayCase):
 
     async def test_a_crash_while_starting_a_segment(self):
         spool = self.open()
-        spool.reserve().draft(record("draft"))
+        spool.write_draft(spool.reserve(), record("draft"))
         segment_path(self.crash_copy(spool), 2).write_bytes(journal.HEADER[:5])
         self.assertEqual(await self.patients(self.open("copy")), ["draft"])
 
@@ -124,7 +124,7 @@ class Spooling(GatewayCase):
         self.assertRaises(SpoolFull, spool.reserve)
         spool.add(record("second"))
         await spool.flush()
-        spool.reserve().commit(record("third"))
+        spool.commit(spool.reserve(), record("third"))
         self.assertEqual(await self.patients(spool), ["second", "first", "third"])
 
     async def test_flushed_within_a_second_and_off_the_reactor(self):
@@ -154,7 +154,7 @@ class Spooling(GatewayCase):
         spool = self.open()
         spool.serve(["fast", "slow"])
         while not spool.obstacle:
-            spool.reserve().commit(record())
+            spool.commit(spool.reserve(), record())
         spool.confirm("fast", spool.partition.end)
         await spool.flush()
         self.assertEqual((spool.backlog("fast"), spool.backlog("slow")), (0, spool.partition.size))

@@ -5,27 +5,83 @@ anything, and the final record when it ends. If the process dies in between, the
 """
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import count
+from typing import Protocol
 
+from msgspec.structs import replace
 from twisted.internet.defer import Deferred, DeferredLock
 from twisted.logger import Logger
 
 from xcwado.audit import journal
-from xcwado.audit.events import Record
+from xcwado.audit.events import Event, Record
 from xcwado.audit.partition import SpoolPartition, SpoolPosition, read_lines
 from xcwado.net.runtime import Deadline, Runtime, Signal
 
 FLUSH_SECONDS = 0.5
 _STUCK_SECONDS = 10  # a flush that takes this long means that nothing is reaching the disk
-_SLOT_BYTES = 2048  # set aside for a transfer's draft and final record
+_RESERVATION_BYTES = 2048  # set aside for a transfer's draft and final record
 _MAX_SEGMENT_BYTES = 8 * 1024 * 1024
+_NO_KEY = 0  # for a record that had no reservation, and so no draft
 
 log = Logger("xcwado")
 
 
 class SpoolFull(Exception):
     """A record cannot be stored now. The message says why."""
+
+
+class RecordStore(Protocol):
+    """Where a PendingRecord writes: a node's Spool, or a command's own partition.
+
+    The key ties a record's drafts to its final line, and is unique within the store.
+    """
+
+    def write_draft(self, key: int, record: Record) -> None: ...
+
+    def commit(self, key: int, record: Record) -> None: ...
+
+    def release(self, key: int) -> None: ...
+
+
+class PendingRecord:
+    """The audit record of something that is still going on, such as a transfer or a query.
+
+    Draft it any number of times, and then call exactly one of `commit`, `finish` and `release`. On a node,
+    only drafting can fail, with SpoolFull. `stamp` adds the time and the origin to an event.
+    """
+
+    __slots__ = ("_begun", "_key", "_stamp", "_store")
+
+    def __init__(self, store: RecordStore, key: int, stamp: Callable[[Event], Record]) -> None:
+        self._store = store
+        self._key = key
+        self._stamp = stamp
+
+    def draft(self, event: Event) -> None:
+        """Store what to report if the process dies before the end. It replaces any earlier draft."""
+        self._store.write_draft(self._key, self._stamp(event))
+
+    def commit(self, event: Event) -> None:
+        """End with this final record, which replaces the draft."""
+        self._store.commit(self._key, self._stamp(event))
+
+    def release(self) -> None:
+        """End with no record, because nothing happened or another record covers it."""
+        self._store.release(self._key)
+
+    def begin(self, event: Event) -> None:
+        """Write the one draft of something that does not start without it. If that fails, release."""
+        try:
+            self.draft(event)
+        except BaseException:
+            self.release()
+            raise
+        self._begun = event
+
+    def finish(self, outcome: int, description: str) -> None:
+        """Commit the event that was given to `begin`, with its real outcome."""
+        self.commit(replace(self._begun, outcome=outcome, description=description))
 
 
 class Spool:
@@ -55,7 +111,7 @@ class Spool:
         """Why no new transfer can be recorded; empty if one can."""
         if self._fault:
             return self._fault
-        if self.partition.size + (self.reservations + 1) * _SLOT_BYTES > self.max_bytes:
+        if self.partition.size + (self.reservations + 1) * _RESERVATION_BYTES > self.max_bytes:
             return f"the spool is full ({self.max_bytes} bytes)"
         since = self._flushing_since
         if since is not None and time.monotonic() - since > _STUCK_SECONDS:
@@ -66,15 +122,15 @@ class Spool:
     def writable(self) -> bool:
         return not self._fault
 
-    def reserve(self, even_if_full: bool = False) -> "Reservation":
+    def reserve(self, even_if_full: bool = False) -> int:
         if (obstacle := self.obstacle) and not even_if_full:
             raise SpoolFull(obstacle)
         self.reservations += 1
-        return Reservation(self, next(self._keys))
+        return next(self._keys)
 
     def add(self, record: Record) -> None:
         """Store a record whether or not there is room. For the few that no caller can multiply."""
-        self.write_final(0, record)
+        self.commit(_NO_KEY, record)
 
     def write_draft(self, key: int, record: Record) -> None:
         line = journal.draft(key, record)
@@ -82,13 +138,16 @@ class Spool:
             raise SpoolFull(self._fault)
         self._drafts[key] = line
 
-    def write_final(self, key: int, record: Record) -> None:
+    def commit(self, key: int, record: Record) -> None:
+        if key != _NO_KEY:
+            self.reservations -= 1
         line = journal.final(key, record)
         if not self._append(line):
             self._unwritten.append(line)  # bounded: no slot is given out until these are written
         self._drafts.pop(key, None)
 
-    def withdraw(self, key: int) -> None:
+    def release(self, key: int) -> None:
+        self.reservations -= 1
         if self._drafts.pop(key, None) is not None:
             self._append(journal.withdrawal(key))  # if that fails, a crash reports too much, not too little
 
@@ -237,26 +296,3 @@ class Spool:
         self._timer.close()
         await self.flush()
         self.partition.close()
-
-
-class Reservation:
-    """Room for one record. It ends with `commit` or `release`."""
-
-    __slots__ = ("_key", "_spool")
-
-    def __init__(self, spool: Spool, key: int) -> None:
-        self._spool = spool
-        self._key = key
-
-    def draft(self, record: Record) -> None:
-        """Store what to report if the process dies before `commit`. Raises SpoolFull if that fails."""
-        self._spool.write_draft(self._key, record)
-
-    def commit(self, record: Record) -> None:
-        self._spool.reservations -= 1
-        self._spool.write_final(self._key, record)
-
-    def release(self) -> None:
-        """End with no record, since another slot's covers it."""
-        self._spool.reservations -= 1
-        self._spool.withdraw(self._key)

@@ -11,7 +11,7 @@ from twisted.logger import Logger
 from xcwado.audit.delivery import Delivery
 from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, Event, Origin, Party, Record, SecurityAlert
 from xcwado.audit.partition import PartitionBusy, SpoolPartition, UnknownSpoolFormat
-from xcwado.audit.spool import Reservation, Spool, SpoolFull
+from xcwado.audit.spool import PendingRecord, Spool, SpoolFull
 from xcwado.config.settings import AuditRepository, Settings
 from xcwado.net.errors import LinkError
 from xcwado.net.runtime import Deadline, Runtime
@@ -85,6 +85,7 @@ class AuditTrail:
         self.spool = Spool(runtime, partition, settings.limits.spool_bytes)
         self.delivery = Delivery(runtime, self.spool, self._tls_failed)
         self.now = runtime.clock.seconds
+        self._stamp = self._record_of  # bound once, not for each request
         self._failures = Throttle(runtime.clock, self._flooded)
         self._unrecorded = 0
         self.tls_failures = 0
@@ -95,23 +96,27 @@ class AuditTrail:
         self.spool.max_bytes = max(settings.limits.spool_bytes // settings.workers, _MIN_PARTITION_BYTES)
         self.delivery.configure(settings, contexts)
 
-    def stamp(self, event: Event) -> Record:
+    def _record_of(self, event: Event) -> Record:
         return Record(self.now(), self._origin, event)
 
-    def reserve(self) -> Reservation:
+    def reserve(self) -> PendingRecord:
         """Room for the record of a request, or SpoolFull. Requests that found none are reported later."""
         try:
-            slot = self.spool.reserve()
+            key = self.spool.reserve()
         except SpoolFull:
             self._unrecorded += 1
             raise
         if self._unrecorded:
             self._report_gap()
-        return slot
+        return PendingRecord(self.spool, key, self._stamp)
+
+    def reserve_another(self, even_if_full: bool = False) -> PendingRecord:
+        """Make room for one more record of a request that already has one, or raise SpoolFull."""
+        return PendingRecord(self.spool, self.spool.reserve(even_if_full), self._stamp)
 
     def record(self, event: Event) -> None:
         """For the node's own events, which are stored even past the spool's limit."""
-        self.spool.add(self.stamp(event))
+        self.spool.add(self._stamp(event))
 
     def authentication_failed(self, peer: Party, description: str) -> None:
         """Log and record a failed TLS handshake, unless there is a flood of them."""

@@ -1,9 +1,14 @@
-"""Study-used records (110103), one for each request and patient, on the disk ahead of the files. Blocking."""
+"""The audit records of `xcwado find` and `xcwado retrieve`, kept in a partition of the command's own.
+
+A retrieval leaves a Study-used record (110103) for each request and patient, and its draft is on the disk
+before any of that patient's files is kept. A search leaves a Query record (110112) for each request, and an
+Import record (110107) for each manifest.
+"""
 
 import itertools
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -22,6 +27,7 @@ from xcwado.audit.events import (
     TransferEvent,
 )
 from xcwado.audit.partition import SpoolPartition, segment_sizes
+from xcwado.audit.spool import PendingRecord
 from xcwado.audit.trail import origin_of
 from xcwado.cli.own_partition import PREFIX, new_partition
 from xcwado.config.settings import BaseUrl, Settings
@@ -29,24 +35,32 @@ from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.finding.log import SearchLog
 from xcwado.consumer.outcome import ConsumerError
 from xcwado.consumer.plan import WantedInstances
+from xcwado.consumer.transfer import TransferAuditor
 from xcwado.consumer.waiting import blocking
 from xcwado.dicom.header import Header, Patient
 from xcwado.net.runtime import Runtime
 from xcwado.net.trust import Peer
 
-INTERRUPTED = "the consumer stopped during this transfer; it may have kept more instances than are counted"
+_TRANSFER_INTERRUPTED = (
+    "the consumer stopped during this transfer; it may have kept more instances than are counted"
+)
+_SEARCH_INTERRUPTED = "the consumer stopped during this request"
 
 
 class Recorder:
-    """Raises ConsumerError where it cannot record. Its `partition` is held until someone closes it."""
+    """The RecordStore of one run of a command: a new partition of the spool, which any thread may write.
 
-    def __init__(self, settings: Settings, reach: AllowedServers) -> None:
+    Making one and `flush` wait for the disk; other writes reach only the page cache. Every method raises
+    ConsumerError if it cannot record. The caller must close `partition`, which stays locked until then.
+    """
+
+    def __init__(self, settings: Settings, servers: AllowedServers) -> None:
         self.settings = settings
-        self.gateway = reach.gateway
-        self.origin = origin_of(settings)
-        own = Peer.of(x509.load_der_x509_certificate(reach.tls.settings.chain[0]))
-        self.requester = Party(own.subject, self.origin.host, own.fingerprint)
-        self.keys = itertools.count(1)
+        self.gateway = servers.gateway
+        self._origin = origin_of(settings)
+        own = Peer.of(x509.load_der_x509_certificate(servers.tls.settings.chain[0]))
+        self.requester = Party(own.subject, self._origin.host, own.fingerprint)
+        self._keys = itertools.count(1)
         self._lock = threading.Lock()
         self._fault = ""
         spool = settings.audit.spool
@@ -57,24 +71,39 @@ class Recorder:
         except OSError as error:
             raise self._refusal(error.strerror or str(error)) from None
 
-    def auditor(self, clock: IReactorTime, wanted: WantedInstances, request_id: str) -> "_Witness":
+    def auditor(self, clock: IReactorTime, wanted: WantedInstances, request_id: str) -> TransferAuditor:
+        """Return the auditor of one transfer, if the spool has room for its records."""
         self.check_room()
-        return _Witness(self, clock, wanted, request_id)
+        return _SpoolTransferAuditor(self, clock, wanted, request_id)
 
     def check_room(self) -> None:
         if self._used + self.partition.size > self.settings.limits.spool_bytes:
             raise self._refusal("it is full of records that are not yet delivered")
 
-    def store(self, lines: Iterable[bytes], *, flush: bool = True) -> None:
-        """Returns once they are on the disk; or, without `flush`, in the page cache."""
+    def new_record(self, clock: IReactorTime) -> PendingRecord:
+        return PendingRecord(
+            self, next(self._keys), lambda event: Record(clock.seconds(), self._origin, event)
+        )
+
+    def write_draft(self, key: int, record: Record) -> None:
+        self._write(partial(self.partition.append, journal.draft(key, record)))
+
+    def commit(self, key: int, record: Record) -> None:
+        self._write(partial(self.partition.append, journal.final(key, record)))
+
+    def release(self, key: int) -> None:
+        self._write(partial(self.partition.append, journal.withdrawal(key)))
+
+    def flush(self) -> None:
+        """Return once everything written so far is on the disk."""
+        self._write(lambda: self.partition.flush(self.partition.files_to_flush()))
+
+    def _write(self, operation: Callable[[], None]) -> None:
         with self._lock:
             try:
-                # After a failed fsync, the next one on the same file proves nothing.
+                # The first failure is final: after a failed fsync, the next on the same file proves nothing.
                 if not self._fault:
-                    for line in lines:
-                        self.partition.append(line)
-                    if flush:
-                        self.partition.flush(self.partition.files_to_flush())
+                    operation()
             except OSError as error:
                 self._fault = error.strerror or str(error)
         if self._fault:
@@ -89,13 +118,17 @@ class Recorder:
 
 @dataclass
 class _Tally:
-    key: int  # of its draft
+    """The instances of one study and patient that a transfer has kept, by SOP class."""
+
+    pending: PendingRecord
     study: str
     patient: Patient | None
     counts: Counter[str] = field(default_factory=Counter)
 
 
-class _Witness:
+class _SpoolTransferAuditor:
+    """A TransferAuditor that keeps one record for each study and patient in the reply."""
+
     def __init__(
         self, recorder: Recorder, clock: IReactorTime, wanted: WantedInstances, request_id: str
     ) -> None:
@@ -106,26 +139,28 @@ class _Witness:
         self._tallies: dict[object, _Tally] = {}
 
     def keeping(self, server: BaseUrl, header: Header) -> None:
-        patient = header.patient
-        # The same for two headers of one patient, however each spells the name.
-        whose = header.study, patient and (patient[:3] if patient.id else patient.name)
-        if whose in self._tallies:
-            self._tallies[whose].counts[header.sop_class] += 1
+        recorder, patient = self._recorder, header.patient
+        key = header.study, patient and patient.identity
+        if key in self._tallies:
+            self._tallies[key].counts[header.sop_class] += 1
             return
-        if len(self._tallies) >= (most := self._recorder.settings.limits.patients):
+        if len(self._tallies) >= (most := recorder.settings.limits.patients):
             raise ConsumerError(f"a reply holds more than {most:,} different patients and studies")
-        tally = _Tally(next(self._recorder.keys), header.study, patient, Counter([header.sop_class]))
-        draft = self._record(server, tally, SERIOUS_FAILURE, INTERRUPTED)
-        self._recorder.store([journal.draft(tally.key, draft)])
-        self._tallies[whose] = tally
+        tally = _Tally(recorder.new_record(self._clock), header.study, patient, Counter([header.sop_class]))
+        tally.pending.draft(self._event(server, tally, SERIOUS_FAILURE, _TRANSFER_INTERRUPTED))
+        recorder.flush()
+        self._tallies[key] = tally
 
     def ended(self, server: BaseUrl, outcome: int, description: str) -> None:
-        tallies = list(self._tallies.values()) or [_Tally(0, self._wanted.ask.study, self._wanted.patient)]
-        self._recorder.store(
-            [journal.final(tally.key, self._record(server, tally, outcome, description)) for tally in tallies]
-        )
+        recorder, wanted = self._recorder, self._wanted
+        tallies = self._tallies.values() or [
+            _Tally(recorder.new_record(self._clock), wanted.ask.study, wanted.patient)
+        ]
+        for tally in tallies:
+            tally.pending.commit(self._event(server, tally, outcome, description))
+        recorder.flush()
 
-    def _record(self, server: BaseUrl, tally: _Tally, outcome: int, description: str) -> Record:
+    def _event(self, server: BaseUrl, tally: _Tally, outcome: int, description: str) -> TransferEvent:
         recorder, ask = self._recorder, self._wanted.ask
         access = Access(
             request_id=self._request_id,
@@ -142,33 +177,24 @@ class _Witness:
         )
         if tally.study == ask.study:
             access = replace(access, series=ask.series, instance=ask.instance)
-        subject = AuditedPatient(*tally.patient) if tally.patient else None
-        event = TransferEvent(access, outcome, description, subject, counts=tuple(tally.counts.items()))
-        return Record(self._clock.seconds(), recorder.origin, event)
-
-
-_INTERRUPTED = "the consumer stopped during this request"
+        patient = AuditedPatient(*tally.patient) if tally.patient else None
+        return TransferEvent(access, outcome, description, patient, counts=tuple(tally.counts.items()))
 
 
 def search_log(runtime: Runtime, recorder: Recorder | None) -> SearchLog:
-    return _SpoolLog(runtime, recorder) if recorder else SearchLog()
+    """Return a log that writes to the recorder, or without one a log that records nothing."""
+    return _SpoolSearchLog(runtime, recorder) if recorder else SearchLog()
 
 
-class _SpoolLog(SearchLog):
+class _SpoolSearchLog(SearchLog):
     def __init__(self, runtime: Runtime, recorder: Recorder) -> None:
         self._runtime, self._recorder = runtime, recorder
 
     def began(self, lookup: LookupEvent) -> Callable[[int, str], None]:
-        recorder = self._recorder
-        recorder.check_room()
-        key = next(recorder.keys)
-
-        def record(outcome: int, description: str) -> Record:
-            event = replace(lookup, asker=recorder.requester, outcome=outcome, description=description)
-            return Record(self._runtime.clock.seconds(), recorder.origin, event)
-
-        recorder.store([journal.draft(key, record(lookup.outcome, _INTERRUPTED))], flush=False)
-        return lambda outcome, why: recorder.store([journal.final(key, record(outcome, why))], flush=False)
+        self._recorder.check_room()
+        pending = self._recorder.new_record(self._runtime.clock)
+        pending.begin(replace(lookup, asker=self._recorder.requester, description=_SEARCH_INTERRUPTED))
+        return pending.finish
 
     async def flush(self) -> None:
-        await blocking(self._runtime, partial(self._recorder.store, ()))
+        await blocking(self._runtime, self._recorder.flush)

@@ -125,7 +125,7 @@ class RequestContext:
         if self.anonymous:
             trail.alert_if_room(alert)
         else:
-            trail.reserve().commit(trail.stamp(alert))
+            trail.reserve().commit(alert)
 
     def access(
         self, target: Target, transaction: str, backend: Backend | None, redirected: bool = False

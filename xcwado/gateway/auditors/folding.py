@@ -61,21 +61,16 @@ class _InstanceCounts:
 class FoldedRecord:
     def __init__(self, trail: AuditTrail, first: TransferEvent) -> None:
         """Raises SpoolFull."""
-        self._trail = trail
         self._since = trail.now()
-        self._slot = trail.spool.reserve(even_if_full=True)  # its first member has a slot that it may not use
+        # The first request has already passed the check for room, and releases its own if it succeeds.
+        self._pending = trail.reserve_another(even_if_full=True)
         self._sum: TransferEvent | None = None
         self._requests = 0
         self._kinds: set[str] = set()
         self._counts = _InstanceCounts()
         self._members = 1  # the window is one
         access = replace(first.access, series="", instance="")
-        try:
-            draft = replace(first, access=access, outcome=SERIOUS_FAILURE, description=INTERRUPTED)
-            self._slot.draft(trail.stamp(draft))
-        except BaseException:
-            self._slot.release()
-            raise
+        self._pending.begin(replace(first, access=access, outcome=SERIOUS_FAILURE, description=INTERRUPTED))
 
     def enter(self) -> None:
         self._members += 1
@@ -100,7 +95,7 @@ class FoldedRecord:
         if self._members:
             return
         if self._sum is None:  # each member failed, and has a record of its own
-            self._slot.release()
+            self._pending.release()
             return
         event = replace(
             self._sum,
@@ -109,7 +104,7 @@ class FoldedRecord:
             requests=self._requests,
             since=self._since,
         )
-        self._slot.commit(self._trail.stamp(event))
+        self._pending.commit(event)
 
 
 class FoldedRecords:

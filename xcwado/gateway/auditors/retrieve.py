@@ -10,7 +10,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from xcwado.audit.events import SERIOUS_FAILURE, SUCCESS, Access, AuditedPatient, TransferEvent
-from xcwado.audit.spool import Reservation
+from xcwado.audit.spool import PendingRecord
 from xcwado.audit.trail import AuditTrail
 from xcwado.backends.base import BackendHead, HeaderObserver
 from xcwado.config.settings import Limits
@@ -32,10 +32,10 @@ def progress_of(admitted: int, whole: int) -> str:
 class _Tally:
     """What has left of one patient."""
 
-    __slots__ = ("counts", "fold", "inferred", "slot", "subject")
+    __slots__ = ("counts", "fold", "inferred", "pending", "subject")
 
-    def __init__(self, slot: Reservation, patient: Patient | None, inferred: bool) -> None:
-        self.slot = slot
+    def __init__(self, pending: PendingRecord, patient: Patient | None, inferred: bool) -> None:
+        self.pending = pending
         self.subject = AuditedPatient(*patient) if patient else None
         self.inferred = inferred and patient is not None
         self.counts: dict[str, int] = {}
@@ -61,7 +61,7 @@ class RetrieveAuditor:
     def __init__(self, trail: AuditTrail, access: Access, folds: FoldedRecords, limits: Limits) -> None:
         self.resource = access.resource
         self.admitted = self.whole = 0  # parts
-        self._first_slot = trail.reserve()
+        self._first_pending = trail.reserve()
         self._trail = trail
         self._access = access
         self._limits = limits
@@ -131,15 +131,15 @@ class RetrieveAuditor:
         if (tally := self._tallies.get(identity)) is None:
             if len(self._tallies) >= self._limits.patients:
                 raise too_many_patients(self._limits.patients)
-            slot = self._trail.spool.reserve() if self._tallies else self._first_slot
-            tally = self._tallies[identity] = _Tally(slot, patient, inferred)
+            pending = self._trail.reserve_another() if self._tallies else self._first_pending
+            tally = self._tallies[identity] = _Tally(pending, patient, inferred)
             self._undrafted.append(tally)
         return tally
 
     # The records
 
     def _nothing_yet(self) -> _Tally:
-        return _Tally(self._first_slot, self.presumed, inferred=True)
+        return _Tally(self._first_pending, self.presumed, inferred=True)
 
     def write_draft(self) -> None:
         """Draft a record for each patient who has none, and now and then bring the counts up to date."""
@@ -155,7 +155,7 @@ class RetrieveAuditor:
             self._drafted_at = now
         for tally in due:
             if self._folds is None or not self._tallies:
-                tally.slot.draft(self._trail.stamp(self._event(tally, SERIOUS_FAILURE, INTERRUPTED)))
+                tally.pending.draft(self._event(tally, SERIOUS_FAILURE, INTERRUPTED))
             elif tally.fold is None:
                 tally.fold = self._folds.join(self._event(tally, SUCCESS, ""), self._limits.fold_seconds)
         self._undrafted = []
@@ -173,9 +173,9 @@ class RetrieveAuditor:
             event = self._event(tally, outcome, description)
             if tally.fold is not None and outcome == SUCCESS:
                 tally.fold.add(event, self._shown)
-                tally.slot.release()
+                tally.pending.release()
             else:
-                tally.slot.commit(self._trail.stamp(event))
+                tally.pending.commit(event)
             if tally.fold is not None:
                 tally.fold.leave()
 

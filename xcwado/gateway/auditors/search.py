@@ -30,8 +30,7 @@ class SearchAuditor:
     progress = "some results"
 
     def __init__(self, trail: AuditTrail, access: Access, target: Target) -> None:
-        self._slot = trail.reserve()
-        self._trail = trail
+        self._pending = trail.reserve()
         self._drafted = False
         path, query = target.resource.path, target.source_query.decode()
         name = f"SearchFor{path.rpartition('/')[2].title()}"  # as PS3.18 once named the transactions
@@ -43,11 +42,11 @@ class SearchAuditor:
 
     def write_draft(self) -> None:
         if not self._drafted:
-            self._slot.draft(self._trail.stamp(self._query))
+            self._pending.draft(self._query)
             self._drafted = True
 
     def close(self, outcome: int, description: str, disclosed: bool) -> None:
-        self._slot.commit(self._trail.stamp(replace(self._query, outcome=outcome, description=description)))
+        self._pending.commit(replace(self._query, outcome=outcome, description=description))
 
     # The results are not recorded.
 

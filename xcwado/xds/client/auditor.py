@@ -36,16 +36,6 @@ class NodeLookupAuditor(NamedTuple):
 
     def began(self, lookup: LookupEvent) -> Callable[[int, str], None]:
         """Raises SpoolFull."""
-        trail = self.trail
-        lookup = replace(lookup, request_id=self.request_id, user=self.user)
-        slot = trail.reserve()
-        try:
-            slot.draft(trail.stamp(replace(lookup, description=_INTERRUPTED)))
-        except BaseException:
-            slot.release()
-            raise
-
-        def ended(outcome: int, description: str) -> None:
-            slot.commit(trail.stamp(replace(lookup, outcome=outcome, description=description)))
-
-        return ended
+        pending = self.trail.reserve()
+        pending.begin(replace(lookup, request_id=self.request_id, user=self.user, description=_INTERRUPTED))
+        return pending.finish
