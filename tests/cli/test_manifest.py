@@ -10,11 +10,11 @@ from pydicom.dataset import Dataset
 from tests.cli.case import OperatorCase
 from tests.dicom.encoded import BUNDLED, bundled
 from tests.manifests.documents import KOS, LIMIT
+from tests.manifests.test_store import listed_in
 from tests.support.dicom import instance
 from tests.support.peers import program
 from tests.support.shared import ROOT
 from xcwado.cli.manifest.publishing import publish_files
-from xcwado.manifests.folder import scan
 from xcwado.manifests.reading import ManifestError, read_manifest
 
 LOCATION = "2.25.7"  # dciodvfy takes the example root, 2.999, for an error
@@ -60,7 +60,7 @@ class CommandTests(ManifestCase):
         self.assertEqual(
             {(s.location, s.retrieve_url) for s in self.read().series}, {(LOCATION, "https://pacs.test/rs")}
         )
-        self.assertEqual(scan(self.out, LIMIT, None).studies["1.2.4"], {"1.2.3.1": {"1.4"}})
+        self.assertEqual(listed_in(self.out, self.folder)["1.2.4"], {"1.2.3.1": {"1.4"}})
 
     def test_second_run(self):
         self.add("a", uid="1.1")

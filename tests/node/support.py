@@ -32,12 +32,11 @@ class WorkersCase(SynchronousTestCase):
     def configure(self, workers=2, limits=(), **sections):
         config = self.site.config(
             COMMUNITY,
-            **{name: {"listen": f"127.0.0.1:{free_port()}"} for name in LISTENERS},
             workers=workers,
             sources={"archive": {"url": self.source.url}},
             audit={"repositories": self.rsyslog.url},
             limits={"reconnect_seconds": 0.25, "shutdown_seconds": 600, **dict(limits)},
-            **sections,
+            **{name: {"listen": f"127.0.0.1:{free_port()}"} for name in LISTENERS} | sections,
         )
         # In a process group of its own, as under a shell.
         self.gateway = Gateway(self.site.folder / "gateway.yaml", config, start_new_session=True)

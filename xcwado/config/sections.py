@@ -125,8 +125,6 @@ def _read(top: Section, file: Path, files: Files, report: ProblemList) -> Parsed
     admin = None if top["admin"].empty else _listen(top["admin"].section(keys.ADMIN), "admin", taken)
     log = _log(top["log"].section(keys.LOG), files)
     workers = top["workers"].value(values.workers) or 1
-    if workers > 1 and any(listener.xds_path for listener in listeners):
-        top["workers"].reject('must be 1 with "xds_path", since only the worker that found a study knows it')
     staging = top["staging"].value(files.path)
     check_awaiting(awaiting, top, listeners, workers)
     settings = None

@@ -266,6 +266,10 @@ class Settings:
         """Where images wait for a SOAP answer. By default with the audit records, which are private too."""
         return self.staging or self.audit.spool / "staging"
 
+    @property
+    def manifest_store(self) -> Path:
+        return self.audit.spool / "index" / "manifests.sqlite3"
+
     def index_file(self, folder: Folder) -> Path:
         """By default beside the audit records, which is private, writable, and outside the images."""
         name = sha256(os.fsencode(os.path.normpath(folder.path))).hexdigest()[:16]

@@ -1,6 +1,7 @@
-"""What a manifest from a repository says, in the form that searches and retrievals need. No I/O."""
+"""What a manifest says, in the form that searches and retrievals need. No I/O."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import chain
 from typing import Any, NamedTuple
 
 from xcwado.dicom import tags
@@ -24,6 +25,8 @@ _BYTES_EACH, _BYTES_FOR_AN_INSTANCE = 4096, 400
 
 
 class ListedSeries(NamedTuple):
+    """A series of a manifest, with its SOP Instance UIDs as a set."""
+
     reference: SeriesReference
     instances: frozenset[str]
 
@@ -37,6 +40,8 @@ class AccessionNumber(NamedTuple):
 
 
 class ManifestContents(NamedTuple):
+    """A manifest as the store holds it: its series by study, and what a search may show or match."""
+
     community: str
     studies: Mapping[str, list[ListedSeries]]
     facts: Mapping[int, str]  # attributes of the study and its patient, by tag
@@ -60,19 +65,26 @@ def read_contents(data: bytes, max_bytes: int) -> ManifestContents:
     number = text(found, tags.ACCESSION_NUMBER)
     accession = AccessionNumber(number, text(issuer, tags.UNIVERSAL_ID), text(issuer, tags.LOCAL_NAMESPACE))
     facts = {tag: value for tag in _FACTS if (value := text(found, tag))}
-    size = _BYTES_EACH + sum(map(len, (*facts.values(), *accession)))
-    for series in manifest.series:
-        size += _BYTES_FOR_AN_INSTANCE * (len(series.instances) + 2) + len(series.retrieve_url)
-    return ManifestContents(
-        manifest.community, _studies(manifest), facts, accession if number else None, size
-    )
-
-
-def _studies(manifest: Manifest) -> dict[str, list[ListedSeries]]:
-    studies: dict[str, list[ListedSeries]] = {}
-    for series in manifest.series:
-        instances = frozenset(each.uid for each in series.instances)
-        if not all(map(is_token, (series.study, series.uid, *instances))):
+    contents = listed_contents(manifest)
+    for reference, instances in chain.from_iterable(contents.studies.values()):
+        if not all(map(is_token, (reference.study, reference.uid, *instances))):
             raise ManifestError("it lists a UID with characters that no UID has")
+    size = contents.size + sum(map(len, (*facts.values(), *accession)))
+    return contents._replace(facts=facts, accession=accession if number else None, size=size)
+
+
+def listed_contents(manifest: Manifest) -> ManifestContents:
+    """Only what it lists, with nothing about its patient."""
+    size = _BYTES_EACH + sum(
+        _BYTES_FOR_AN_INSTANCE * (len(each.instances) + 2) + len(each.retrieve_url)
+        for each in manifest.series
+    )
+    return ManifestContents(manifest.community, by_study(manifest.series), {}, None, size)
+
+
+def by_study(references: Iterable[SeriesReference]) -> dict[str, list[ListedSeries]]:
+    studies: dict[str, list[ListedSeries]] = {}
+    for series in references:
+        instances = frozenset(each.uid for each in series.instances)
         studies.setdefault(series.study, []).append(ListedSeries(series, instances))
     return studies

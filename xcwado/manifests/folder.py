@@ -1,24 +1,30 @@
-"""The instances that a folder of manifests lists, kept up to date as manifests come and go."""
+"""A folder of manifests, and the instances that they list, kept up to date as manifests come and go.
+
+A process keeps in memory only which files there are and which studies each names. The lists of instances are
+in the manifest store, and are loaded a study at a time.
+"""
 
 import os
 import stat
 import time
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cache, partial
+from hashlib import sha256
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from twisted.internet import defer
 from twisted.logger import Logger
 
 from xcwado.config.settings import Limits
 from xcwado.folders import files_below
-from xcwado.manifests.model import Listing
-from xcwado.manifests.reading import ManifestError, read_manifest
+from xcwado.manifests.contents import ListedSeries, ManifestContents, listed_contents
+from xcwado.manifests.model import Listing, ManifestError
+from xcwado.manifests.reading import read_manifest
+from xcwado.manifests.store import ManifestStore
 from xcwado.net.runtime import Runtime, Signal, start_task
 from xcwado.refusal import Refusal, as_refusal
 
-_Studies = Mapping[str, Listing]
 Locations = Mapping[str, set[str]]  # the Retrieve Location UIDs of one study's series; "" where none is named
 
 _THREADS = 2  # so that one file which hangs can be removed
@@ -26,119 +32,60 @@ _THREADS = 2  # so that one file which hangs can be removed
 log = Logger("xcwado")
 
 
-class _Series(NamedTuple):
-    study: str
-    uid: str
-    location: str
-    instances: frozenset[str]
+class ListedStudy(NamedTuple):
+    """What the manifests list of one study. `locations` is empty unless the study is spread over several."""
+
+    listing: Listing
+    locations: Locations
+
+
+UNLISTED = ListedStudy({}, {})
+
+
+class Listings(Protocol):
+    """What some manifests list at one moment. Both members may raise a Refusal."""
+
+    async def study(self, uid: str) -> ListedStudy: ...
+
+    @property
+    def by_study(self) -> Mapping[str, Listing]:
+        """The same for a thread, since a look-up in it may block."""
 
 
 class _File(NamedTuple):
     version: tuple[int, int, int, int] | None
-    series: list[_Series] | None  # None: unreadable, or not a manifest
-
-
-class ManifestScan(NamedTuple):
-    """One look at a folder of manifests."""
-
-    files: Mapping[bytes, _File]
-    studies: _Studies
-    locations: Mapping[str, Locations]  # of the studies that have several
-
-    @property
-    def summary(self) -> str:
-        skipped = sum(file.series is None for file in self.files.values())
-        return (
-            f"{len(self.files) - skipped} manifests publish {len(self.studies)} studies; "
-            f"{skipped} files are unreadable or not manifests"
-        )
-
-
-def scan(
-    folder: Path, max_bytes: int, earlier: ManifestScan | None, progress: Callable[[], None] = lambda: None
-) -> ManifestScan:
-    """Blocking. Reads only what has changed. Whatever cannot be read publishes nothing. Raises OSError."""
-    seen = earlier.files if earlier else {}
-    files: dict[bytes, _File] = {}
-    for path in files_below(os.fsencode(folder)):
-        progress()
-        try:
-            status = os.stat(path)  # noqa: PTH116 - a Path for each file would triple the time
-            if stat.S_ISREG(status.st_mode):
-                version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-                unchanged = path in seen and seen[path].version == version
-                files[path] = seen[path] if unchanged else _File(version, _listed(path, max_bytes))
-        except OSError:  # which may pass, so the next scan tries again
-            files[path] = _File(None, None)
-    if earlier and files == seen:
-        return earlier
-    listed = [series for file in files.values() for series in file.series or ()]
-    return ManifestScan(files, _united(listed), _locations(listed))
-
-
-def _listed(path: bytes, max_bytes: int) -> list[_Series] | None:
-    """None if it is not a manifest. Raises OSError."""
-    with Path(os.fsdecode(path)).open("rb") as file:
-        data = file.read(max_bytes + 1)
-    try:
-        manifest = read_manifest(data, max_bytes)
-    except ManifestError:
-        return None
-    return [
-        _Series(each.study, each.uid, each.location, frozenset(i.uid for i in each.instances))
-        for each in manifest.series
-    ]
-
-
-def _united(listed: Iterable[_Series]) -> _Studies:
-    parts: dict[tuple[str, str], list[frozenset[str]]] = {}
-    for study, series, _, instances in listed:
-        parts.setdefault((study, series), []).append(instances)
-    studies: dict[str, dict[str, frozenset[str]]] = {}
-    for (study, series), (first, *others) in parts.items():
-        studies.setdefault(study, {})[series] = first.union(*others) if others else first
-    return studies
-
-
-def _locations(listed: Iterable[_Series]) -> dict[str, Locations]:
-    found: dict[str, dict[str, set[str]]] = {}
-    for study, series, location, _ in listed:
-        found.setdefault(study, {}).setdefault(series, set()).add(location)
-    return {study: named for study, named in found.items() if len(set().union(*named.values())) > 1}
+    key: str  # of this version, in the store
+    studies: tuple[str, ...] | None  # None if it is unreadable, or not a manifest
 
 
 class ManifestFolder:
-    """What one folder of manifests lists. It is read in threads that are the folder's own."""
+    """One folder of manifests. It is read in threads of its own, so that if it hangs it fails alone."""
 
-    def __init__(self, runtime: Runtime, folder: Path, limits: Limits) -> None:
-        self.runtime = runtime
-        self._folder = folder
-        self._limits = limits
-        self._threads = runtime.threads_for(folder, "manifests", _THREADS)
-        self._scan: ManifestScan | None = None
+    def __init__(self, runtime: Runtime, folder: Path, store: ManifestStore, limits: Limits) -> None:
+        self._runtime, self._folder, self._store, self._limits = runtime, folder, store, limits
+        self._origin = sha256(os.fsencode(folder)).hexdigest()[:16]
+        self._scan_threads = runtime.threads_for(folder, "manifests", _THREADS)
+        self._load_threads = runtime.threads_for(folder, "listings", _THREADS)
+        self._scan: _Scan | None = None
         self._fresh_until = 0.0
         self._scanning = False
         self._refusal: Refusal | None = None  # of the latest scan
         self._scanned = Signal()
 
-    async def studies(self) -> _Studies:
-        """Never from a stale look at the folder, since a manifest may have been withdrawn. Raises Refusal."""
-        if self.runtime.clock.seconds() >= self._fresh_until:
+    async def listings(self) -> Listings:
+        """Never from a stale scan, since a manifest may have been withdrawn. Raises Refusal."""
+        if self._runtime.clock.seconds() >= self._fresh_until:
             await self._next_scan()
         assert self._scan is not None
-        return self._scan.studies
-
-    def locations(self, study: str) -> Locations:
-        """As of the last call of `studies`. Empty unless the study is spread over several."""
-        return self._scan.locations.get(study, {}) if self._scan else {}
+        return self._scan
 
     async def _next_scan(self) -> None:
         """All who wait share one scan, which goes on without them for as long as it makes progress."""
         seconds = self._limits.first_byte_seconds
-        scanned = self._scanned.wait().addTimeout(seconds, self.runtime.clock)
+        scanned = self._scanned.wait().addTimeout(seconds, self._runtime.clock)
         if not self._scanning:
             self._scanning = True
-            start_task(self._refresh(), self._ended)
+            start_task(self._refresh(), self._scan_ended)
         try:
             await scanned
         except defer.TimeoutError:
@@ -149,19 +96,140 @@ class ManifestFolder:
 
     async def _refresh(self) -> None:
         limits, before, began = self._limits, self._scan, time.monotonic()
-        work = partial(scan, self._folder, limits.manifest_bytes, before, self._threads.progressed)
-        try:
-            self._scan = await self._threads.run(work, limits.first_byte_seconds)
-        except OSError as error:
-            detail = f"{self._folder}: {error.strerror}"
-            raise Refusal(502, "the source's manifests cannot be read", detail) from None
-        # A small folder is looked at every second, and a large one takes no more than a tenth of the time.
+        work = partial(self.scan, before, self._scan_threads.progressed)
+        self._scan = await self._scan_threads.run(work, limits.first_byte_seconds)
+        # A small folder is scanned every second, and a large one takes no more than a tenth of the time.
         rest = min(max(1, 10 * (time.monotonic() - began)), limits.rescan_seconds)
-        self._fresh_until = self.runtime.clock.seconds() + rest
+        self._fresh_until = self._runtime.clock.seconds() + rest
         if self._scan is not before:
             log.info("{folder}: {summary}", folder=self._folder, summary=self._scan.summary)
-        self._ended(None)
+        self._scan_ended(None)
 
-    def _ended(self, error: Exception | None) -> None:
+    def _scan_ended(self, error: Exception | None) -> None:
         self._scanning, self._refusal = False, None if error is None else as_refusal(error)
         self._scanned.fire()
+
+    def scan(self, earlier: "_Scan | None" = None, progress: Callable[[], None] = lambda: None) -> "_Scan":
+        """Blocking. Reads only the files that are not in the store. One that is unreadable lists nothing."""
+        seen = {} if earlier is None else earlier.files
+        stored = cache(partial(self._store.studies_by_key, self._origin))
+        files: dict[bytes, _File] = {}
+        try:
+            for path in files_below(os.fsencode(self._folder)):
+                progress()
+                if file := self._examine(path, seen.get(path), stored):
+                    files[path] = file
+        except OSError as error:
+            raise self._unreadable(error) from None
+        if earlier is not None and files == seen:
+            return earlier
+        self._store.keep_only(self._origin, [file.key for file in files.values()])
+        return _Scan(self, files)
+
+    def _examine(
+        self, path: bytes, seen: _File | None, stored: Callable[[], Mapping[str, tuple[str, ...]]]
+    ) -> _File | None:
+        """None if it is not a regular file."""
+        try:
+            status = os.stat(path)  # noqa: PTH116 - a Path for each file would triple the time
+            if not stat.S_ISREG(status.st_mode):
+                return None
+            version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+            if seen and seen.version == version:
+                return seen
+            key = sha256(repr((path, version, self._limits.manifest_bytes)).encode()).hexdigest()[:32]
+            if key in stored():
+                return _File(version, key, stored()[key])
+            contents = self._read(path, key)
+            return _File(version, key, tuple(contents.studies) if contents else None)
+        except OSError:  # which may pass, so the next scan tries again
+            return _File(None, "", None)
+
+    def _read(self, path: bytes, key: str) -> ManifestContents | None:
+        """Parse a file, and store it. None if it is not a manifest. Raises OSError."""
+        max_bytes = self._limits.manifest_bytes
+        with Path(os.fsdecode(path)).open("rb") as file:
+            data = file.read(max_bytes + 1)
+        try:
+            contents = listed_contents(read_manifest(data, max_bytes))
+        except ManifestError:
+            return None
+        self._store.put(self._origin, key, contents)
+        return contents
+
+    def _unreadable(self, error: OSError) -> Refusal:
+        return Refusal(502, "the source's manifests cannot be read", f"{self._folder}: {error.strerror}")
+
+    async def _study(self, uid: str, manifests: "_Manifests") -> ListedStudy:
+        listed: ListedStudy | None = self._store.memory.get((uid, manifests))
+        if listed is not None:
+            return listed
+        work = partial(self._load_study, uid, manifests)
+        return await self._load_threads.run(work, self._limits.first_byte_seconds)
+
+    def _load_study(self, uid: str, manifests: "_Manifests") -> ListedStudy:
+        """Blocking."""
+        listed: ListedStudy | None = self._store.memory.get((uid, manifests))
+        if listed is None:
+            found = [contents for path, key in manifests if (contents := self._load(path, key))]
+            listed = _united([series for contents in found for series in contents.studies.get(uid, ())])
+            if len(found) == len(manifests):  # a file that is absent for a moment may come back unchanged
+                self._store.memory.put((uid, manifests), listed, sum(each.size for each in found))
+        return listed
+
+    def _load(self, path: bytes, key: str) -> ManifestContents | None:
+        try:
+            return self._store.get(self._origin, key) or self._read(path, key)
+        except FileNotFoundError:
+            return None  # withdrawn since the scan
+        except OSError as error:
+            raise self._unreadable(error) from None
+
+
+_Manifests = tuple[tuple[bytes, str], ...]  # paths, each with its key in the store
+
+
+class _Scan(Mapping[str, Listing]):
+    """The Listings of a folder as one scan found it. It is also its own `by_study`."""
+
+    def __init__(self, folder: ManifestFolder, files: Mapping[bytes, _File]) -> None:
+        self.files, self._folder = files, folder
+        by_study: dict[str, list[tuple[bytes, str]]] = {}
+        for path, file in files.items():
+            for study in file.studies or ():
+                by_study.setdefault(study, []).append((path, file.key))
+        self._manifests = {study: tuple(manifests) for study, manifests in by_study.items()}
+
+    @property
+    def summary(self) -> str:
+        skipped = sum(file.studies is None for file in self.files.values())
+        return (
+            f"{len(self.files) - skipped} manifests publish {len(self)} studies; "
+            f"{skipped} files are unreadable or not manifests"
+        )
+
+    async def study(self, uid: str) -> ListedStudy:
+        return await self._folder._study(uid, self._manifests[uid]) if uid in self._manifests else UNLISTED
+
+    @property
+    def by_study(self) -> Mapping[str, Listing]:
+        return self
+
+    def __getitem__(self, study: str) -> Listing:
+        return self._folder._load_study(study, self._manifests[study]).listing
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._manifests)
+
+    def __len__(self) -> int:
+        return len(self._manifests)
+
+
+def _united(listed: Iterable[ListedSeries]) -> ListedStudy:
+    parts: dict[str, list[frozenset[str]]] = {}
+    locations: dict[str, set[str]] = {}
+    for reference, instances in listed:
+        parts.setdefault(reference.uid, []).append(instances)
+        locations.setdefault(reference.uid, set()).add(reference.location)
+    listing = {uid: first.union(*others) if others else first for uid, (first, *others) in parts.items()}
+    return ListedStudy(listing, locations if len(set().union(*locations.values())) > 1 else {})

@@ -1,6 +1,7 @@
 """The live backend for each configured community and source."""
 
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from xcwado.audit.events import Party
@@ -15,6 +16,7 @@ from xcwado.backends.wado import WadoBackend
 from xcwado.config.settings import Address, BaseUrl, Folder, Settings, Tls, Upstream
 from xcwado.gateway.routing import RouteKind
 from xcwado.manifests.folder import ManifestFolder
+from xcwado.manifests.store import ManifestStore
 from xcwado.net.client import ConnectionPool
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
@@ -46,6 +48,7 @@ class BackendRegistry:
         self.by_name: Mapping[tuple[RouteKind, str], TransferLimiter] = {}
         self._xcai = xcai
         self.budget = DecodingBudget(settings.limits.decoding_bytes)
+        self.manifest_store = ManifestStore(runtime, settings.manifest_store, settings.limits)
         self._runtime = runtime
         self._tls_failed = tls_failed
         self._patients = PatientCache(runtime.clock.seconds)
@@ -58,6 +61,7 @@ class BackendRegistry:
         """What is unchanged keeps its connections and its index, and every name keeps its queue."""
         limits, self._settings, self._contexts = settings.limits, settings, contexts
         self.budget.size = limits.decoding_bytes
+        self.manifest_store.configure(limits)
         if limits != self._limits:
             self._close_pools()
             self._limits, self._pools, self._places = limits, {}, {}
@@ -99,8 +103,13 @@ class BackendRegistry:
             backend = self._upstream(kind, place)
         if place.published is None:
             return backend
-        catalogue = ManifestFolder(self._runtime, place.published, self._limits)
-        return ManifestFilter(backend, catalogue, self._limits, selects=isinstance(place, Folder))
+        listings = self._manifest_folder(place.published).listings
+        return ManifestFilter(
+            backend, listings, self._runtime, self._limits, selects=isinstance(place, Folder)
+        )
+
+    def _manifest_folder(self, folder: Path) -> ManifestFolder:
+        return ManifestFolder(self._runtime, folder, self.manifest_store, self._limits)
 
     def _upstream(self, kind: RouteKind, place: Upstream) -> Backend:
         http = HttpUpstream(
@@ -112,11 +121,10 @@ class BackendRegistry:
             tls_failed=self._tls_failed,
             credentials=self._credentials(place),
         )
-        return (
-            SoapBackend(http, self._xcai.async_calls, self._open_staging_file, self.budget)
-            if place.soap
-            else WadoBackend(http, self._patients)
-        )
+        if not place.soap:
+            return WadoBackend(http, self._patients)
+        manifests = self._manifest_folder(place.manifests) if place.manifests else None
+        return SoapBackend(http, self._xcai.async_calls, self._open_staging_file, self.budget, manifests)
 
     def _open_staging_file(self, drained: Callable[[], None]) -> StagingFile:
         return self._xcai.staging.open(self._settings, drained)
@@ -132,6 +140,7 @@ class BackendRegistry:
         for backend in self.by_name.values():
             backend.close()
         self._close_pools()
+        self.manifest_store.close()
 
     def _close_pools(self) -> None:
         """Transfers in progress go on; their connections are not used again."""

@@ -72,7 +72,7 @@ class Node:
             self.servers[listener.role].configure(server_settings)
 
     def _configure_xds(self, contexts: TlsContexts) -> None:
-        """With its settings unchanged, it keeps the studies that it has found."""
+        """With its settings unchanged, it keeps its connections."""
         settings, before = self.settings, self.xds
         served = any(listener.xds_path for listener in settings.listeners)
         if before is not None:
@@ -84,9 +84,8 @@ class Node:
             from xcwado.xds.client.consumer import XdsClient  # which most nodes do without
             from xcwado.xds.wia.domain import AffinityDomain
 
-            self.xds = AffinityDomain(
-                XdsClient(self.runtime, settings, contexts, self.trail.authentication_failed)
-            )
+            client = XdsClient(self.runtime, settings, contexts, self.trail.authentication_failed)
+            self.xds = AffinityDomain(client, self.backends.manifest_store)
             self.xds.waiting = before.waiting if before else set()
 
     def _served(self) -> list[Listener]:

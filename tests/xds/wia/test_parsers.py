@@ -101,7 +101,6 @@ class ConfigurationTests(GatewayCase):
         whole = {"dicomweb": {"xds_path": "/xds"}, "xds": good}
         self.assertEqual(load(self.configuration(**whole)).xds.patient_domain, "2.999.71")
         for words, sections in {
-            'must be 1 with "xds_path"': whole | {"workers": 2},
             'needs the section "xds"': {"dicomweb": {"xds_path": "/xds"}},
             "would hide": whole | {"dicomweb": {"xds_path": "/wado"}},
             "allow_plaintext": whole | {"xds": good | {"registry": "http://registry.example"}},

@@ -157,7 +157,7 @@ class UnforeseenErrors(CappedCase):
     async def test_each_ends_its_request(self):
         self.begin(taking(10))
         for owner, name in (
-            (ManifestFolder, "studies"),
+            (ManifestFolder, "listings"),
             (RetrieveCall, "start"),
             (RetrieveCall, "part_began"),
         ):

@@ -1,8 +1,7 @@
 """A source behind its manifests. Each kind of request is allowed by name; any other is refused."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Protocol
 from urllib.parse import parse_qsl
 
 from xcwado.backends.base import (
@@ -33,7 +32,7 @@ from xcwado.dicomweb.metadata import JSON_TYPES
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.uri import Resource, Target
 from xcwado.dicomweb.warnings import ReplyWarning, WarningKind, incomplete
-from xcwado.manifests.folder import Locations
+from xcwado.manifests.folder import ListedStudy, Listings, Locations
 from xcwado.manifests.model import Listing
 from xcwado.net.runtime import Runtime, start_task
 from xcwado.refusal import Refusal, malformed
@@ -49,24 +48,26 @@ _GENERAL_TEXTS = {WarningKind.INCOMPLETE: SOME_INSTANCES.text}
 _WARNED = "The source warned about this reply"
 
 
-class Listings(Protocol):
-    @property
-    def runtime(self) -> Runtime: ...
-
-    async def studies(self) -> Mapping[str, Listing]:
-        """Raises Refusal."""
-
-    def locations(self, study: str) -> Locations: ...
-
-
 class ManifestFilter:
     """A backend that gives what its manifests list: nothing else, and never less in a whole 200."""
 
-    def __init__(self, source: Backend, catalogue: Listings, limits: Limits, *, selects: bool) -> None:
-        """`selects` says that the source keeps to `Retrieval.only` and `.published`, with no repeats."""
+    def __init__(
+        self,
+        source: Backend,
+        listings: Callable[[], Awaitable[Listings]],
+        runtime: Runtime,
+        limits: Limits,
+        *,
+        selects: bool,
+    ) -> None:
+        """`listings` is asked once for each request.
+
+        `selects` says that the source keeps to `Retrieval.only` and `.published` by itself, with no repeats.
+        """
         self.party, self.transaction, self.hosts = source.party, source.transaction, source.hosts
         self.source = source
-        self.catalogue = catalogue
+        self.listings = listings
+        self.runtime = runtime
         self.limits = limits
         self.selects = selects
 
@@ -141,19 +142,20 @@ class _Checked(StreamWrapper):
         start_task(self._check(), self.fail)
 
     async def _check(self) -> None:
-        studies = await self._backend.catalogue.studies()
+        target, batch = self._retrieval.target, self._retrieval.batch
+        listings = await self._backend.listings()
+        if batch is not None:
+            stream = await self._batch(batch, listings)
+        elif target.resource.kind == "search":
+            stream = self._search(listings)
+        else:
+            stream = self._retrieve(await listings.study(target.resource.study))
         if self.sink is not None:
-            self.begin(self._permitted(studies))
+            self.begin(stream)
 
-    def _permitted(self, studies: Mapping[str, Listing]) -> Stream:
-        if self._retrieval.batch is not None:
-            return self._batch(self._retrieval.batch, studies)
-        if self._retrieval.target.resource.kind == "search":
-            return self._search(studies)
-        return self._retrieve(studies)
-
-    def _batch(self, batch: BatchRequest, studies: Mapping[str, Listing]) -> Stream:
-        listed = [d for d in batch.documents if d.instance in studies.get(d.study, {}).get(d.series, ())]
+    async def _batch(self, batch: BatchRequest, listings: Listings) -> Stream:
+        studies = {uid: (await listings.study(uid)).listing for uid in {d.study for d in batch.documents}}
+        listed = [d for d in batch.documents if d.instance in studies[d.study].get(d.series, ())]
         uids = frozenset(document.instance for document in listed)
         self._listing = {"": uids}  # of any series
         batch.failures |= {d.instance: ABSENT for d in batch.documents if d.instance not in uids}
@@ -162,19 +164,17 @@ class _Checked(StreamWrapper):
             raise Refusal(404, NOT_FOUND, "no manifest lists it")
         return self._backend.source.stream(self._retrieval, self)
 
-    def _search(self, studies: Mapping[str, Listing]) -> Stream:
+    def _search(self, listings: Listings) -> Stream:
         backend, retrieval = self._backend, self._retrieval
         if backend.selects:
-            return backend.source.stream(retrieval._replace(published=studies), self)
-        find = partial(
-            filtered_page, backend.catalogue.runtime, backend.source, retrieval, studies, backend.limits
-        )
-        return SearchStream(retrieval, find, self, backend.catalogue.runtime)
+            return backend.source.stream(retrieval._replace(published=listings.by_study), self)
+        find = partial(filtered_page, backend.runtime, backend.source, retrieval, listings, backend.limits)
+        return SearchStream(retrieval, find, self, backend.runtime)
 
-    def _retrieve(self, studies: Mapping[str, Listing]) -> Stream:
+    def _retrieve(self, study: ListedStudy) -> Stream:
         target = self._retrieval.target
         resource = target.resource
-        listing = _within(studies.get(resource.study, {}), resource)
+        listing = _within(study.listing, resource)
         if self._retrieval.only is not None:
             listing = _common(listing, self._retrieval.only)
         if not listing:  # in the same words as for what does not exist
@@ -183,9 +183,7 @@ class _Checked(StreamWrapper):
         if resource.kind in ("instances", "metadata") and not (selects and resource.instance):
             self._listing = listing
             if not resource.series:
-                self._elsewhere = _elsewhere(
-                    self._backend.catalogue.locations(resource.study), target.location
-                )
+                self._elsewhere = _elsewhere(study.locations, target.location)
         elif selects or (harmless and resource.instance and resource.kind in _OF_ONE_INSTANCE):
             pass
         elif harmless and resource.kind == "thumbnail" and (targets := _thumbnails(target, listing)):

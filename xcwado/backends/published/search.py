@@ -5,7 +5,6 @@ instance level, only what is known to belong to that level is matched or returne
 """
 
 from collections import deque
-from collections.abc import Mapping
 from fnmatch import fnmatchcase
 
 from xcwado.backends.base import Backend, Retrieval, SearchBookmark
@@ -35,6 +34,7 @@ from xcwado.dicomweb.search.query import SearchQuery
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.uri import Resource
 from xcwado.dicomweb.warnings import ReplyWarning
+from xcwado.manifests.folder import Listings
 from xcwado.manifests.model import Listing
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal
@@ -75,21 +75,21 @@ async def filtered_page(
     runtime: Runtime,
     source: Backend,
     retrieval: Retrieval,
-    studies: Mapping[str, Listing],
+    listings: Listings,
     limits: Limits,
     search: SearchQuery,
 ) -> SearchPage:
     """A later batch of a merged search goes on where the last one ended."""
     _check_keys(search)
     resource = retrieval.target.resource
-    listing = studies.get(resource.study, {})
+    listing = (await listings.study(resource.study)).listing
     if (resource.study and not listing) or (resource.series and resource.series not in listing):
         return SearchPage(search, limits)
     bookmark = retrieval.bookmark or SearchBookmark()
     reading = bookmark.place
     if not isinstance(reading, _Reading) or reading.start > search.offset:
         retrieval = retrieval._replace(bookmark=None)  # or the bookmark would hold itself
-        reading = bookmark.place = _Reading(runtime, source, retrieval, studies, limits, search)
+        reading = bookmark.place = _Reading(runtime, source, retrieval, listings, limits, search)
     return await reading.page(search)
 
 
@@ -101,7 +101,7 @@ class _Reading:
         runtime: Runtime,
         source: Backend,
         retrieval: Retrieval,
-        studies: Mapping[str, Listing],
+        listings: Listings,
         limits: Limits,
         search: SearchQuery,
     ) -> None:
@@ -110,7 +110,7 @@ class _Reading:
         self._runtime = runtime
         self._source = source
         self._retrieval = retrieval
-        self._studies = studies
+        self._listings = listings
         self._limits = limits
         self._level = search.level
         self._patterns = next((key.values for key in search.keys if key.path == (int(MODALITIES, 16),)), ())
@@ -132,7 +132,7 @@ class _Reading:
             await gather(map(self._learn_modalities, studies[start : start + _STUDIES_AT_ONCE]))
         for number, match in enumerate(page.matches):
             await self._pace.spend(match)
-            page.matches[number] = self._shown(match, search.level)
+            page.matches[number] = await self._shown(match, search.level)
         # The archive's own words could tell of what is not published, and so could any on an empty page.
         if page.matches:
             page.warnings += [ReplyWarning(_WARNED, kind) for kind in {w.kind for w in self._cursor.warnings}]
@@ -161,7 +161,7 @@ class _Reading:
                 match = cursor.matches[0]  # it stays there if the look at its modalities fails
                 await self._pace.spend(match)
                 result = match.result
-                is_shown = self._is_published(result, self._level) and await self._has_modality(result)
+                is_shown = await self._is_published(result, self._level) and await self._has_modality(result)
                 cursor.matches.popleft()
                 if is_shown:
                     self._kept.append(match)
@@ -171,8 +171,11 @@ class _Reading:
     def _uid(self, result: Result, level: str) -> str:
         return uid_of(result, level, self._retrieval.target.resource)
 
-    def _is_published(self, result: Result, level: str) -> bool:
-        listing = self._studies.get(self._uid(result, "study"), {})
+    async def _listing(self, study: str) -> Listing:
+        return (await self._listings.study(study)).listing
+
+    async def _is_published(self, result: Result, level: str) -> bool:
+        listing = await self._listing(self._uid(result, "study"))
         if level == "study":
             return any(listing.values())
         instances = listing.get(self._uid(result, "series"), frozenset())
@@ -200,7 +203,7 @@ class _Reading:
             cursor = SearchCursor(
                 self._runtime, self._source, retrieval, "series", _SERIES_AT_ONCE, self._limits
             )
-            unseen = {series for series, instances in self._studies[study].items() if instances}
+            unseen = {series for series, instances in (await self._listing(study)).items() if instances}
             while unseen and (cursor.matches or not cursor.ended):
                 await cursor.fill()
                 if cursor.matches and (match := cursor.matches.popleft()).uid in unseen:
@@ -210,10 +213,10 @@ class _Reading:
                 raise trouble
         self._modalities[study] = sorted(found - {""})
 
-    def _shown(self, match: SearchMatch, level: str) -> SearchMatch:
+    async def _shown(self, match: SearchMatch, level: str) -> SearchMatch:
         result = {tag: attribute for tag, attribute in match.result.items() if _belongs(tag, level)}
         study = self._uid(result, "study")
-        listing = self._studies[study]
+        listing = await self._listing(study)
         counts = {
             STUDY_SERIES: sum(map(bool, listing.values())),
             STUDY_INSTANCES: sum(map(len, listing.values())),

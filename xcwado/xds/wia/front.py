@@ -86,8 +86,8 @@ async def _retrieve(
     context: RequestContext, target: Target, domain: AffinityDomain, auditor: LookupAuditor
 ) -> None:
     try:
-        survey = await domain.study(target.resource.study, auditor)
-        sources, doubts = _sources(context, target, survey)
+        found = await domain.study(target.resource.study, auditor)
+        sources, warnings = _sources(context, target, found)
     except Exception as error:
         if not context.exchange.over:
             dicomweb.audit_refusal(context, target, as_refusal(error))
@@ -96,7 +96,10 @@ async def _retrieve(
         raise
     if not context.exchange.over:
         _relay(
-            context, sources, doubts, Patient(survey.patient, "", domain.client.xds.patient_domain, "ISO", "")
+            context,
+            sources,
+            warnings,
+            Patient(found.patient, "", domain.client.xds.patient_domain, "ISO", ""),
         )
 
 
@@ -106,26 +109,26 @@ def _failed(context: RequestContext, error: Exception) -> None:
 
 
 def _sources(
-    context: RequestContext, target: Target, survey: PatientStudies
+    context: RequestContext, target: Target, found: PatientStudies
 ) -> tuple[list[ListedBackend], list[str]]:
     """Those that can be asked, and why their answer may be partial."""
     resource, own = target.resource, context.config.settings.community
     route = partial(_destination, context, target)
-    listings = listings_by_route(resource, survey.studies[resource.study], own, route)
+    listings = listings_by_route(resource, found.studies[resource.study], own, route)
     routed = {key: listing for key, listing in listings.items() if isinstance(key, _Destination)}
     causes = [key for key in listings if isinstance(key, str)]
-    doubts = [*survey.doubts, *(f"{INCOMPLETE}: {cause}" for cause in causes)]
+    warnings = [*found.warnings, *(f"{INCOMPLETE}: {cause}" for cause in causes)]
     if len(routed) > _MAX_DESTINATIONS:
         raise Refusal(502, f"the manifests name more than {_MAX_DESTINATIONS} places; ask for single series")
     if not routed and causes:
         raise Refusal(502, f"the manifest names a place that cannot be asked: {causes[0]}")
-    if not routed and doubts:
-        raise survey.refusal("no manifest that could be read lists this resource")
+    if not routed and warnings:
+        raise found.refusal("no manifest that could be read lists this resource")
     if not routed:
         raise Refusal(404, "no manifest of this study lists this resource")
     sources = [_source(context, target, destination, listing) for destination, listing in routed.items()]
     is_single = resource.instance or resource.kind == "thumbnail"
-    return sources, [] if is_single else doubts
+    return sources, [] if is_single else warnings
 
 
 def _at(target: Target, place: RetrieveLocation) -> Target:
@@ -162,7 +165,7 @@ def _source(
 
 
 def _relay(
-    context: RequestContext, sources: list[ListedBackend], doubts: list[str], registered: Patient
+    context: RequestContext, sources: list[ListedBackend], warnings: list[str], registered: Patient
 ) -> None:
     settings, exchange = context.config.settings, context.exchange
     # A record has one upstream. A remote one is named first, since it makes for a Study-used message.
@@ -185,12 +188,12 @@ def _relay(
             return first.stream(retrieval, sink)
         return open_merged(numbered, retrieval, chosen, sink, context.node.runtime, settings.limits)
 
-    def doubted(retrieval: Retrieval, sink: Sink) -> Stream:
-        marker = PartialMarker(sink, doubts)
+    def marked_stream(retrieval: Retrieval, sink: Sink) -> Stream:
+        marker = PartialMarker(sink, warnings)
         return marker.wrap(stream(retrieval, marker))
 
     hosts = tuple(host for source in sources for host in source.hosts)
-    dicomweb.relay(context, target, auditor, doubted if doubts else stream, hosts)
+    dicomweb.relay(context, target, auditor, marked_stream if warnings else stream, hosts)
 
 
 def _audited_name(target: Target, own_community: str) -> str:

@@ -1,7 +1,7 @@
 """Where a study's manifests say that its instances are, and a backend held to that."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 from urllib.parse import quote
 
@@ -13,7 +13,7 @@ from xcwado.config.settings import Limits
 from xcwado.dicomweb.uri import Resource, Target
 from xcwado.dicomweb.warnings import incomplete
 from xcwado.manifests.contents import ManifestContents
-from xcwado.manifests.folder import Locations
+from xcwado.manifests.folder import ListedStudy, Listings
 from xcwado.manifests.model import Listing
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal
@@ -40,14 +40,14 @@ class RetrieveLocation(NamedTuple):
 
 def listings_by_route(
     resource: Resource,
-    holdings: Iterable[RegisteredManifest],
+    manifests: Iterable[RegisteredManifest],
     own_community: str,
     route: Callable[[RetrieveLocation], T],
 ) -> dict[T, Listing]:
     """What is listed of `resource`, united over all the places for which `route` gives the same."""
     routes: dict[tuple[str, str, str], T] = {}
     found: dict[T, dict[str, list[frozenset[str]]]] = {}
-    for entry, contents in holdings:
+    for entry, contents in manifests:
         community = entry.home or contents.community or own_community
         for series, listed in contents.studies[resource.study]:
             instances = listed & {resource.instance} if resource.instance else listed
@@ -67,15 +67,17 @@ def listings_by_route(
     }
 
 
-class _Fixed:
-    def __init__(self, runtime: Runtime, studies: Mapping[str, Listing]) -> None:
-        self.runtime, self._fixed = runtime, studies
+class _FixedListings:
+    """The Listings of one study, as its manifests in the registry have it."""
 
-    async def studies(self) -> Mapping[str, Listing]:
-        return self._fixed
+    def __init__(self, study: str, listing: Listing) -> None:
+        self.by_study = {study: listing}
 
-    def locations(self, study: str) -> Locations:
-        return {}
+    async def study(self, uid: str) -> ListedStudy:
+        return ListedStudy(self.by_study.get(uid, {}), {})
+
+    async def current(self) -> Listings:
+        return self
 
 
 class ListedBackend(ManifestFilter):
@@ -90,7 +92,8 @@ class ListedBackend(ManifestFilter):
         limits: Limits,
         selects: bool,
     ) -> None:
-        super().__init__(source, _Fixed(runtime, {target.resource.study: listing}), limits, selects=selects)
+        listings = _FixedListings(target.resource.study, listing)
+        super().__init__(source, listings.current, runtime, limits, selects=selects)
         self.target = target
         self.needed = False  # as one of several, so that its 404 leaves the answer partial
 
@@ -128,9 +131,9 @@ class _Expecting(ForwardingStream):
 class PartialMarker(ForwardingStream):
     """Marks a reply as partial."""
 
-    def __init__(self, sink: Sink, doubts: Iterable[str]) -> None:
+    def __init__(self, sink: Sink, warnings: Iterable[str]) -> None:
         super().__init__(sink)
-        self._warnings = list(map(incomplete, dict.fromkeys(doubts)))
+        self._warnings = list(map(incomplete, dict.fromkeys(warnings)))
 
     def reply_started(self, head: BackendHead) -> None:
         status = 206 if head.status == 200 else head.status

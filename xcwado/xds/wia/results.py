@@ -66,15 +66,15 @@ def _accession(reference: ReferenceId | AccessionNumber) -> Result:
     return _dataset({tags.ACCESSION_NUMBER: reference.id, tags.ACCESSION_ISSUER: _dataset(issuer)})
 
 
-def _facts(holding: RegisteredManifest) -> dict[int, str]:
+def _facts(manifest: RegisteredManifest) -> dict[int, str]:
     """The date is the registry's, since that is what it matched. For the rest the manifest comes first."""
-    entry = holding.entry
+    entry = manifest.entry
     facts = {
         tags.PATIENT_NAME: entry.patient_name,
         tags.BIRTH_DATE: entry.birth_date,
         tags.SEX: entry.sex,
         tags.STUDY_DESCRIPTION: entry.title,
-        **holding.contents.facts,
+        **manifest.contents.facts,
     }
     if len(start := entry.start_time) >= 8 and start.isascii() and start.isdigit():
         facts |= {tags.STUDY_DATE: start[:8], tags.STUDY_TIME: start[8:14], tags.UTC_OFFSET: "+0000"}
@@ -107,16 +107,16 @@ class ResultBuilder:
         self.selection = ResultSelector(search, resource)
         self._level, self._resource, self._domain, self._url = search.level, resource, domain, url
 
-    def of_study(self, uid: str, patient: str, holdings: Sequence[RegisteredManifest]) -> Iterator[Result]:
+    def of_study(self, uid: str, patient: str, manifests: Sequence[RegisteredManifest]) -> Iterator[Result]:
         series: dict[str, dict[str, str]] = {}
         modalities: dict[str, set[str]] = {}
-        for entry, contents in holdings:
+        for entry, contents in manifests:
             of_entry = sorted(set(entry.modalities))[:2]  # a series has a modality only if there is just one
             for reference, _ in contents.studies[uid]:
                 classes = {each.uid: each.sop_class for each in reference.instances}
                 series.setdefault(reference.uid, {}).update(classes)
                 modalities.setdefault(reference.uid, set()).update(of_entry)
-        study = self._study(uid, patient, holdings, series)
+        study = self._study(uid, patient, manifests, series)
         if study is None:
             return
         if self._level == "study":
@@ -143,11 +143,11 @@ class ResultBuilder:
         self,
         uid: str,
         patient: str,
-        holdings: Sequence[RegisteredManifest],
+        manifests: Sequence[RegisteredManifest],
         series: Mapping[str, Mapping[str, str]],
     ) -> Result | None:
         """As the first manifest and accession number that match describe it, if any do."""
-        entries = [holding.entry for holding in holdings]
+        entries = [manifest.entry for manifest in manifests]
         modalities = {modality for entry in entries for modality in entry.modalities}
         common = {
             tags.STUDY: uid,
@@ -165,12 +165,12 @@ class ResultBuilder:
             _STUDY_SERIES: len(series),
             _STUDY_INSTANCES: sum(map(len, series.values())),
         }
-        gaps = {tag: value for holding in reversed(holdings) for tag, value in _facts(holding).items()}
-        for holding in holdings:
-            described = _dataset({**gaps, **_facts(holding), **common})
-            accessions = list(map(_accession, holding.entry.accessions))
-            if holding.contents.accession:
-                accessions.append(_accession(holding.contents.accession))
+        gaps = {tag: value for manifest in reversed(manifests) for tag, value in _facts(manifest).items()}
+        for manifest in manifests:
+            described = _dataset({**gaps, **_facts(manifest), **common})
+            accessions = list(map(_accession, manifest.entry.accessions))
+            if manifest.contents.accession:
+                accessions.append(_accession(manifest.contents.accession))
             for accession in accessions or [{}]:
                 if self.selection.tests["study"](study := described | accession) and self._in_regions(study):
                     return study

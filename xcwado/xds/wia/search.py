@@ -1,17 +1,14 @@
 """The answer to a QIDO-RS search of an affinity domain."""
 
-from contextlib import suppress
-
 from xcwado.backends.paging import SearchPage
 from xcwado.backends.search_cursor import pack_match
 from xcwado.dicom import tags
 from xcwado.dicomweb.search.query import SearchQuery
 from xcwado.dicomweb.uri import Resource
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete
-from xcwado.refusal import Refusal
 from xcwado.xds.client.auditor import LookupAuditor
 from xcwado.xds.client.consumer import INCOMPLETE
-from xcwado.xds.wia.domain import UNKNOWN_STUDY, AffinityDomain, PatientStudies, StudyWithdrawn
+from xcwado.xds.wia.domain import AffinityDomain, PatientStudies, StudyUnknown, StudyWithdrawn
 from xcwado.xds.wia.mapping import NoMatches, given, stored_query
 from xcwado.xds.wia.results import ResultBuilder
 
@@ -25,42 +22,46 @@ async def page_of(
     page = SearchPage(search._replace(keys=()), client.limits)  # no source can have passed over a key
     page.warnings += map(ReplyWarning, results.selection.warnings)
     try:
-        surveys = await _surveys(domain, resource, search, auditor)
+        patients = await _find_studies(domain, resource, search, auditor)
     except NoMatches as reason:
         page.warnings.append(ReplyWarning(f"There are no matches. {reason}"))
         return page
 
     def fill() -> None:
-        for survey in surveys:
-            for study in sorted(survey.studies):  # a registry's order may change between pages
+        for found in patients:
+            for study in sorted(found.studies):  # a registry's order may change between pages
                 if resource.study in ("", study):
-                    for result in results.of_study(study, survey.patient, survey.studies[study]):
+                    for result in results.of_study(study, found.patient, found.studies[study]):
                         page.offer(pack_match(study, result))
                         if page.more:
                             return
 
     await client.runtime.in_thread(fill)
-    doubts = [doubt for survey in surveys for doubt in survey.doubts]
-    if doubts and not page.matches:
-        doubtful = next(survey for survey in surveys if survey.doubts)
-        raise doubtful.refusal("nothing was found, but not all could be searched")
+    warnings = [warning for found in patients for warning in found.warnings]
+    if warnings and not page.matches:
+        lacking = next(found for found in patients if found.warnings)
+        raise lacking.refusal("nothing was found, but not all could be searched")
     page.close([])
-    page.warnings += map(incomplete, doubts)
+    page.warnings += map(incomplete, warnings)
     return page
 
 
-async def _surveys(
+async def _find_studies(
     domain: AffinityDomain, resource: Resource, search: SearchQuery, auditor: LookupAuditor
 ) -> list[PatientStudies]:
     studies = (resource.study,) if resource.study else given(search, tags.STUDY)
     if given(search, tags.PATIENT_ID) or not studies:
         return [await domain.search(stored_query(search, resource.study, domain.client.xds), auditor)]
-    known, surveys = list(filter(domain.knows, studies)), []
-    for study in known:
-        with suppress(StudyWithdrawn):
-            surveys.append(await domain.study(study, auditor))
-    if not surveys:
-        raise StudyWithdrawn if known else Refusal(404, UNKNOWN_STUDY)
-    if len(known) < len(studies):
-        surveys[0].doubts.append(f"{INCOMPLETE}: a study is not known here; search by its patient first")
-    return surveys
+    patients, unknown = [], 0
+    for study in studies:
+        try:
+            patients.append(await domain.study(study, auditor))
+        except StudyUnknown:
+            unknown += 1
+        except StudyWithdrawn:
+            pass
+    if not patients:
+        raise StudyUnknown if unknown == len(studies) else StudyWithdrawn
+    if unknown:
+        patients[0].warnings.append(f"{INCOMPLETE}: a study is not known here; search by its patient first")
+    return patients

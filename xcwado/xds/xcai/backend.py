@@ -48,13 +48,13 @@ class SoapBackend:
         async_calls: AsyncCalls,
         open_staging_file: Callable[[Callable[[], None]], StagingFile],
         budget: DecodingBudget,
+        manifests: ManifestFolder | None,
     ) -> None:
         self.party, self.hosts = http.party, http.hosts
         self.transaction = "RAD-75" if http.is_gateway else "RAD-69"
         self.http, self.async_calls = http, async_calls
         self.cache = StagedInstanceCache(http, open_staging_file, budget)
-        folder = http.upstream.manifests
-        self.catalogue = ManifestFolder(http.runtime, folder, http.limits) if folder else None
+        self.manifests = manifests  # which say what a study or series holds
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         if retrieval.batch is not None:
@@ -93,8 +93,9 @@ class _Listed(StreamWrapper):
         if resource.instance:
             return {resource.series: frozenset({resource.instance})}
         listing = self._retrieval.only
-        if listing is None and backend.catalogue is not None:
-            listing = (await backend.catalogue.studies()).get(resource.study)
+        if listing is None and backend.manifests is not None:
+            listings = await backend.manifests.listings()
+            listing = (await listings.study(resource.study)).listing
         if listing and resource.series:
             listing = {resource.series: listing[resource.series]} if resource.series in listing else None
         if not listing:

@@ -13,6 +13,7 @@ from tests.backends.folder.index.test_index import ONE, SERIES, STUDY, TWO, Fold
 from tests.backends.folder.index.test_search import search_for
 from tests.backends.folder.pictures import RAMP, image
 from tests.backends.test_published import ALL, manifest
+from tests.manifests.test_store import listed_in
 from tests.support.case import url
 from tests.support.dicom import instance
 from tests.support.wire import until
@@ -22,7 +23,7 @@ from xcwado.backends.folder.index import lookup, scan, scheduler, schema
 from xcwado.backends.folder.index.lookup import LookupScope
 from xcwado.backends.folder.index.schema import INDEX_FORMAT
 from xcwado.database import locked
-from xcwado.manifests import folder
+from xcwado.refusal import Refusal
 
 HIDDEN = [
     ".snapshot/hourly/1",
@@ -151,8 +152,8 @@ class Hidden(FolderCase):
         for uid in ("1.1", "1.2"):
             (deep / uid).write_text(manifest(uid))
         (self.images / "loop").symlink_to(".")
-        self.assertEqual(folder.scan(self.images, 9999, None).studies, {STUDY: {SERIES: {"1.1", "1.2"}}})
-        self.assertRaises(OSError, folder.scan, self.folder / "absent", 9999, None)
+        self.assertEqual(listed_in(self.images, self.folder), {STUDY: {SERIES: {"1.1", "1.2"}}})
+        self.assertRaises(Refusal, listed_in, self.folder / "absent", self.folder)
 
 
 class Unidentified(FolderCase):

@@ -1,0 +1,127 @@
+"""The studies that searches of an affinity domain have found, as the manifest store keeps them. Blocking.
+
+A retrieval names a study but no patient, and a registry can be asked only by patient. Two tables bridge that:
+
+- `found_studies` gives the patient of each study that a search has found.
+- `registry_answers` has the registry's latest answer for each patient, if that was to a query for all of the
+  patient's manifests. Any other answer removes the row, so that the next retrieval asks the registry again.
+
+A study may also have `entries`: those of the answer that turned out to be its own. They count only while
+`answer` is the id of its patient's present answer. So a worker that is slow to read the manifests of one
+answer cannot bring back a manifest that a later answer has withdrawn.
+"""
+
+import os
+import sqlite3
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+from msgspec import json
+
+from xcwado.config.settings import Limits
+from xcwado.manifests.store import ManifestStore
+from xcwado.xds.soap.stored_query import DocumentEntry
+
+
+class RegistryAnswer(NamedTuple):
+    """Entries that the registry gave for a patient, with any reasons why they may be incomplete."""
+
+    id: str
+    entries: list[DocumentEntry]
+    warnings: list[str]
+
+    @classmethod
+    def new(cls, entries: list[DocumentEntry], warnings: list[str]) -> "RegistryAnswer":
+        return cls(os.urandom(8).hex(), entries, warnings)
+
+
+class KnownStudy(NamedTuple):
+    """A study that a search has found. `answer` has the entries that may be its manifests.
+
+    With no answer, the registry must be asked again.
+    """
+
+    patient: str
+    answer: RegistryAnswer | None
+
+
+class FoundStudies:
+    """One affinity domain's rows in the manifest store. Its methods raise DatabaseUnusable."""
+
+    def __init__(self, store: ManifestStore, origin: str, limits: Limits, now: Callable[[], float]) -> None:
+        self._store, self._origin, self._limits, self._now = store, origin, limits, now
+
+    @property
+    def expired_at(self) -> float:
+        """What was found at or before this time is forgotten."""
+        return self._now() - self._limits.xds_study_seconds
+
+    def look_up(self, study: str) -> KnownStudy | None:
+        rows = self._execute(
+            """
+            SELECT patient, id, CASE WHEN answer = id THEN s.entries ELSE a.entries END, warnings
+            FROM found_studies s LEFT JOIN registry_answers a USING (origin, patient)
+            WHERE origin = ? AND study = ? AND s.found > ?
+            """,
+            study,
+            self.expired_at,
+        )
+        if not rows:
+            return None
+        [(patient, answer, entries, warnings)] = rows
+        if answer is None:
+            return KnownStudy(patient, None)
+        decoded = json.decode(entries, type=list[DocumentEntry])
+        return KnownStudy(patient, RegistryAnswer(answer, decoded, json.decode(warnings)))
+
+    def save_answer(self, patient: str, answer: RegistryAnswer) -> None:
+        row = self._origin, patient, answer.id, self._now(), _text(answer.warnings), _text(answer.entries)
+        self._insert("registry_answers", [row])
+
+    def forget_answer(self, patient: str) -> None:
+        self._execute("DELETE FROM registry_answers WHERE origin = ? AND patient = ?", patient)
+
+    def save_studies(
+        self, patient: str, answer: RegistryAnswer, studies: Mapping[str, Sequence[DocumentEntry] | None]
+    ) -> None:
+        """Each study comes with its own entries of the answer, where those are known."""
+        now = self._now()
+        rows = [
+            (self._origin, study, patient, now, *((None, None) if own is None else (answer.id, _text(own))))
+            for study, own in studies.items()
+        ]
+        self._insert("found_studies", rows)
+
+    def save_entries(self, study: str, answer: RegistryAnswer, own: Sequence[DocumentEntry]) -> None:
+        statement = "UPDATE found_studies SET answer = ?3, entries = ?4 WHERE origin = ?1 AND study = ?2"
+        self._execute(statement, study, answer.id, _text(own))
+
+    def forget_study(self, study: str, answer: RegistryAnswer) -> None:
+        """Unless a later answer than this one has come, which may have the study again."""
+        self._execute(
+            """
+            DELETE FROM found_studies WHERE origin = ?1 AND study = ?2
+            AND patient IN (SELECT patient FROM registry_answers WHERE origin = ?1 AND id = ?3)
+            """,
+            study,
+            answer.id,
+        )
+
+    def _execute(self, statement: str, *values: object) -> list[tuple[str, ...]]:
+        return self._store.transact(lambda db: db.execute(statement, (self._origin, *values)).fetchall())
+
+    def _insert(self, table: str, rows: Sequence[Sequence[object]]) -> None:
+        """Also drops the table's rows that have expired, and its oldest beyond `xds_studies`."""
+
+        def insert(database: sqlite3.Connection) -> None:
+            database.execute("BEGIN IMMEDIATE")
+            database.executemany(f"INSERT OR REPLACE INTO {table} VALUES (?, ?, ?, ?, ?, ?)", rows)
+            database.execute(f"DELETE FROM {table} WHERE found <= ?", (self.expired_at,))
+            surplus = f"SELECT rowid FROM {table} ORDER BY found DESC, rowid DESC LIMIT -1 OFFSET ?"
+            database.execute(f"DELETE FROM {table} WHERE rowid IN ({surplus})", (self._limits.xds_studies,))
+
+        self._store.transact(insert)
+
+
+def _text(value: object) -> str:
+    return json.encode(value).decode()
