@@ -20,3 +20,10 @@ def printable(text: str, limit: int = 1000) -> str:
 
 
 HL7_ESCAPES = str.maketrans({"\\": "\\E\\", "^": "\\S\\", "&": "\\T\\", "~": "\\R\\", "|": "\\F\\"})
+_HL7_CHARACTERS = {escape: chr(character) for character, escape in HL7_ESCAPES.items()}
+_HL7_ESCAPE = re.compile(r"\\[ESTRF]\\")
+
+
+def hl7_unescaped(text: str) -> str:
+    """Undo `HL7_ESCAPES` in one component of an HL7 v2 field."""
+    return _HL7_ESCAPE.sub(lambda found: _HL7_CHARACTERS[found[0]], text)

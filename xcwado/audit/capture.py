@@ -1,4 +1,4 @@
-"""Cutting stored syslog into messages: lines, or the octet-counted frames of RFC 5425. No I/O."""
+"""Splitting stored syslog into messages: lines, or the octet-counted frames of RFC 5425. No I/O."""
 
 import re
 from collections.abc import Iterator
@@ -13,10 +13,10 @@ _LINE_END = re.compile(rb"\n")
 
 
 class SyslogSplitter:
-    """Takes any mixture of the two forms, in pieces of any size, in bounded memory.
+    """An incremental splitter for any mixture of lines and frames, in bounded memory.
 
-    Connections break in mid-message, so a frame also ends where the next one begins. Of an overlong
-    message, only the beginning comes out.
+    A sender's connection may have broken in the middle of a message, so a frame also ends where the next one
+    begins. A message longer than `MAX_MESSAGE_BYTES` is cut to that length.
     """
 
     def __init__(self) -> None:
@@ -30,7 +30,7 @@ class SyslogSplitter:
         return self._take(final=False)
 
     def finish(self) -> Iterator[bytes]:
-        """What is left when the input ends. The splitter can then take another input."""
+        """Yield what is left when the input ends. The splitter can then take another input."""
         yield from self._take(final=True)
         self._framed = self._skipping = False
 
@@ -45,10 +45,8 @@ class SyslogSplitter:
         if len(self._buffer) > MAX_MESSAGE_BYTES + 100:
             if not self._skipping:
                 messages.append(bytes(self._buffer[:MAX_MESSAGE_BYTES]))
-            self._buffer, self._skipping = (
-                self._buffer[-_HEADER_BYTES:],
-                True,
-            )  # the next frame may begin there
+            self._buffer = self._buffer[-_HEADER_BYTES:]  # the next frame may begin there
+            self._skipping = True
         self._searched = max(len(self._buffer) - _HEADER_BYTES, 0)
         return filter(None, messages)
 

@@ -1,4 +1,9 @@
-"""One spool with a sender for each repository."""
+"""At-least-once delivery of a spool's records to each audit repository.
+
+Records go out in rounds. A round sends for some seconds over one link, and then has the link confirm them;
+only then does the repository's cursor move. A round that fails is sent again whole, so a repository may get
+duplicates.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,8 +21,9 @@ from xcwado.net.runtime import Runtime, Signal
 from xcwado.net.tls import TlsContext, TlsContexts
 
 ROUND_SECONDS = 10
+DRAIN_SECONDS = 5
 _BATCH_SECONDS = 0.05
-_LONGEST_ASKED_SECONDS = 300
+_MAX_RETRY_AFTER_SECONDS = 300
 _BATCH_BYTES = 128 * 1024
 _MAX_BATCH_BYTES = 2 * 1024 * 1024
 
@@ -25,7 +31,7 @@ log = Logger("xcwado")
 
 
 class RepositoryLink(Protocol):
-    """One round's connection. Each coroutine may raise LinkError or OSError."""
+    """A connection to a repository, for one round. Each coroutine may raise LinkError or OSError."""
 
     async def open(self) -> None: ...
 
@@ -38,6 +44,12 @@ class RepositoryLink(Protocol):
 
 
 class Sender:
+    """The task that delivers one spool to one repository, from its creation until `drain` or `stop`.
+
+    No failure ends it: it tries again after a wait that doubles up to `max_wait` seconds. `tls_failed` is
+    called once for each outage in which a handshake fails.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
@@ -56,7 +68,7 @@ class Sender:
         self._max_wait = max_wait
         self._tls_failed = tls_failed
         self._draining = self._alerted = False
-        self._asked_wait = 0.0  # by the repository, in the last failure
+        self._retry_after = 0.0  # the repository's, from the last failure
         self._hurry = Signal()
         self._appended = spool.appended
         self._task = Deferred.fromCoroutine(self._run())
@@ -88,7 +100,7 @@ class Sender:
                     return
                 else:
                     wait = min(wait * 2 or 0.25, self._max_wait)
-                    await self._pause(max(wait, self._asked_wait))
+                    await self._pause(max(wait, self._retry_after))
         except CancelledError:
             return
 
@@ -112,7 +124,7 @@ class Sender:
         return False
 
     def _failed(self, error: LinkError) -> None:
-        self._asked_wait = min(error.wait_seconds, _LONGEST_ASKED_SECONDS)
+        self._retry_after = min(error.wait_seconds, _MAX_RETRY_AFTER_SECONDS)
         before, self.problem = self.problem, str(error)
         if self.problem != before:
             log.warn(
@@ -148,7 +160,7 @@ class Sender:
                 if position >= spool.partition.end:
                     if self._draining or self.problem or spool.obstacle:
                         break
-                    # Once a second even so, for `send` to notice a link that has died.
+                    # Wake once a second even with nothing new, so that `send` notices a link that has died.
                     await spool.changed.wait_at_most(1, clock)
                     await self._pause(_BATCH_SECONDS)
                 elif spool.partition.end.offset - position.offset < _BATCH_BYTES and (
@@ -166,17 +178,15 @@ class Sender:
             self.problem, self._alerted = "", False
 
     def _batch_bytes(self) -> int:
-        """More than was written since the last batch, so that a busy reactor cannot outrun delivery."""
+        """How much to read next: more than was written meanwhile, so that writers cannot outrun delivery."""
         written, self._appended = self._spool.appended - self._appended, self._spool.appended
         return min(max(_BATCH_BYTES, 2 * written), _MAX_BATCH_BYTES)
-
-
-DRAIN_SECONDS = 5
 
 
 def new_link(
     runtime: Runtime, repository: AuditRepository, tls: TlsContext | None, limits: Limits
 ) -> RepositoryLink:
+    """Return an unopened link of the kind that the repository's URL names."""
     url = repository.url
     if url.scheme == "https":
         from xcwado.audit.feed import FeedLink  # loads treq, which most nodes do without
@@ -188,6 +198,8 @@ def new_link(
 
 
 class Delivery:
+    """The senders of one spool, one for each configured repository. `close` closes the spool too."""
+
     def __init__(
         self, runtime: Runtime, spool: Spool, tls_failed: Callable[[AuditRepository, LinkError], None]
     ) -> None:
@@ -201,7 +213,7 @@ class Delivery:
         return list(self._senders.values())
 
     def configure(self, settings: Settings, contexts: TlsContexts) -> None:
-        """Senders whose settings are unchanged run on: a new one would send its last round again."""
+        """Start and stop senders. Unchanged ones run on, since a new one would repeat the last round."""
         limits = settings.limits
         wanted = [(repository, limits) for repository in settings.audit.repositories]
         for key in self._senders.keys() - wanted:

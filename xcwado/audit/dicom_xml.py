@@ -90,11 +90,12 @@ def _second(second: int) -> str:
 
 @lru_cache(maxsize=1)  # a record's messages and their headers all ask for the same
 def timestamp(seconds: float) -> str:
+    """Format seconds since the epoch as ISO 8601 in UTC, to the millisecond."""
     return f"{_second(int(seconds))}.{int(seconds % 1 * 1000):03d}Z"
 
 
 def encode(record: Record, max_bytes: int) -> list[bytes]:
-    """The messages for a record, in UTF-8. Long text is cut until each fits `max_bytes`."""
+    """Return the one or two messages for a record, in UTF-8. Long text is cut until each fits `max_bytes`."""
     keep = 1024
     while True:
         messages = list(map(str.encode, _messages(record)))
@@ -107,6 +108,7 @@ V = TypeVar("V", bound=Struct)
 
 
 def _shortened(value: V, keep: int) -> V:
+    """Return a copy with each text cut to `keep` characters, and each list cut in proportion."""
     changes: dict[str, Any] = {}
     for name, field in structs.asdict(value).items():
         if isinstance(field, Struct):

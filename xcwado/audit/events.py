@@ -1,7 +1,7 @@
-"""What happened, in the gateway's own terms.
+"""Audit events: what happened, before it is encoded for any repository.
 
-These values are what the spool stores, as JSON by field name. Stored records must keep opening: a field may
-be added with a default, and never renamed or given another meaning.
+The spool stores these values as JSON, by field name and `tag`. Stored records must keep opening: a field may
+be added with a default, but never renamed or given another meaning.
 """
 
 from typing import Literal
@@ -15,17 +15,19 @@ SERIOUS_FAILURE = 8
 
 
 class _Value(Struct, frozen=True, omit_defaults=True, gc=False):
-    pass
+    """The base of every stored value. A field that has its default is not stored."""
 
 
 class Party(_Value, frozen=True):
+    """A node or a service that takes part in a transaction."""
+
     id: str  # a certificate's subject, or a service's URL
     address: str = ""  # an IP address or a host name
     fingerprint: str = ""
 
 
 class AuditedPatient(_Value, frozen=True):
-    """A patient, as a DICOM header identifies one."""
+    """A patient, with the fields of `dicom.header.Patient` in the same order."""
 
     id: str = ""
     issuer: str = ""
@@ -35,28 +37,30 @@ class AuditedPatient(_Value, frozen=True):
 
 
 class Code(_Value, frozen=True):
+    """A coded value, such as a purpose of use."""
+
     code: str
     system: str = ""
     meaning: str = ""
 
 
 class User(_Value, frozen=True):
-    """Whom a checked token names (IUA)."""
+    """The user whom a verified access token names (IUA)."""
 
     subject: str
     issuer: str
-    audience: str  # the one that matched
+    audience: str  # that one of the token's audiences which matched
     name: str = ""
-    purposes: tuple[Code, ...] = ()  # of use
+    purposes: tuple[Code, ...] = ()  # purposes of use
 
 
 class Access(_Value, frozen=True):
-    """Who asked for what."""
+    """The facts of one request: who asked for what, and through whom."""
 
     request_id: str
     requester: Party
     gateway: Party
-    community: str  # the one that holds the study
+    community: str  # the community that holds the study
     location: str
     study: str
     series: str = ""
@@ -86,18 +90,18 @@ class TransferEvent(_Value, frozen=True, tag="transfer"):
 
 
 class QueryEvent(_Value, frozen=True, tag="query"):
-    """A search. Its results are not recorded, as WIA asks for the request alone."""
+    """A search that this node answered. WIA asks for a record of the query alone, not of its results."""
 
     access: Access
     outcome: int
-    name: str  # of the kind of search
+    name: str  # the kind of search, such as SearchForStudies
     text: str
     description: str = ""
     patient: AuditedPatient | None = None  # if the search names one
 
 
 class LookupEvent(_Value, frozen=True, tag="lookup"):
-    """This node searched a registry, or fetched a manifest from a repository."""
+    """A query that this node or a command made, or a manifest that it fetched from a repository."""
 
     transaction: str
     asker: Party
@@ -114,6 +118,8 @@ class LookupEvent(_Value, frozen=True, tag="lookup"):
 
 
 class ActivityEvent(_Value, frozen=True, tag="activity"):
+    """The start or the stop of the service (Application Activity)."""
+
     change: Literal["start", "stop"]
     user: str = ""  # the account that runs the service
 
@@ -122,16 +128,18 @@ AlertKind = Literal["authentication", "authorization", "configuration", "recordi
 
 
 class SecurityAlert(_Value, frozen=True, tag="alert"):
+    """A failed authentication, a refused request, a change of configuration, or a gap in the records."""
+
     kind: AlertKind
     outcome: int
     description: str
-    peer: Party | None = None  # None: it concerns this node
+    peer: Party | None = None  # None if the alert concerns this node
     request_id: str = ""
     user: User | None = None
 
 
 class LogUsedEvent(_Value, frozen=True, tag="log-use"):
-    """Someone read the spool."""
+    """A reading of the spool by a person (Audit Log Used)."""
 
     user: str
     uri: str
@@ -151,6 +159,8 @@ class Origin(_Value, frozen=True):
 
 
 class Record(_Value, frozen=True):
+    """An event with its time and origin: the unit that the spool stores and delivers."""
+
     time: float
     origin: Origin
     event: Event

@@ -31,7 +31,10 @@ class _BatchResponse(msgspec.Struct):
 
 
 class FeedLink:
-    """The server answers for each event, so `send` itself confirms."""
+    """A RepositoryLink for a FHIR server. The server answers for each event, so `send` itself confirms.
+
+    A Bundle that is refused as too large is sent again in halves.
+    """
 
     def __init__(self, runtime: Runtime, url: BaseUrl, tls: TlsContext | None, limits: Limits) -> None:
         self._clock, self._url, self._limits = runtime.clock, url, limits
@@ -39,7 +42,7 @@ class FeedLink:
         self._bundle_records = _BUNDLE_RECORDS
 
     async def open(self) -> None:
-        """The first request connects."""
+        """Do nothing: the first request connects."""
 
     async def send(self, records: list[Record]) -> None:
         start = 0
@@ -69,7 +72,7 @@ class FeedLink:
         )
         if response.status != 200:
             raise self._refusal(response.status, response.retry_after)
-        _check(response.body, len(entries))
+        _check_accepted(response.body, len(entries))
 
     def _refusal(self, status: int, retry_header: str) -> LinkError:
         cause = Cause.TOO_LARGE if status == 413 else Cause.UNUSABLE_ANSWER
@@ -80,13 +83,13 @@ class FeedLink:
         return error
 
     async def confirm(self) -> None:
-        """Nothing is outstanding."""
+        """Do nothing: `send` has left nothing unconfirmed."""
 
     def close(self) -> None:
         self._client.close()
 
 
-def _check(reply: bytes, sent: int) -> None:
+def _check_accepted(reply: bytes, sent: int) -> None:
     try:
         statuses = [entry.response.status for entry in msgspec.json.decode(reply, type=_BatchResponse).entry]
     except (ValueError, msgspec.DecodeError, RecursionError):

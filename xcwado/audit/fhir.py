@@ -1,11 +1,11 @@
 """A DICOM audit message as a FHIR R4 AuditEvent, which has the same structure under other names. No I/O."""
 
-import re
 from binascii import a2b_base64
 from typing import Any
 from xml.etree.ElementTree import Element, fromstring
 
 from xcwado.dicom.uid import VALID_OID
+from xcwado.text import hl7_unescaped
 
 Json = dict[str, Any]
 
@@ -16,17 +16,15 @@ _SYSTEMS = {
     "RFC-3881": "urn:ietf:rfc:3881",
 }
 _NUMBER_OF_INSTANCES = "http://hl7.org/fhir/StructureDefinition/auditevent-NumberOfInstances"
-_HL7_ESCAPE = re.compile(r"\\([ESTRF])\\")
-_HL7_CHARACTERS = dict(zip("ESTRF", "\\^&~|", strict=True))
 
 
 def _present(**fields: object) -> Json:
-    """FHIR allows no empty value."""
+    """Drop the empty fields, since FHIR allows none."""
     return {name: value for name, value in fields.items() if value is False or value}
 
 
 def audit_event(message: bytes) -> Json:
-    """For messages of our own making."""
+    """Convert a message from `dicom_xml.encode`. It is not meant for the messages of other products."""
     root = fromstring(message)
     [event] = root.findall("EventIdentification")
     [source] = root.findall("AuditSourceIdentification")
@@ -50,7 +48,7 @@ def audit_event(message: bytes) -> Json:
 
 
 def _system(name: str) -> str:
-    """A token's purposes of use come with a URI, an OID, or anything."""
+    """Return a coding's system as a URI. A token's purposes of use come with a URI, an OID, or anything."""
     return _SYSTEMS.get(name) or (f"urn:oid:{name}" if VALID_OID.match(name) else "%20".join(name.split()))
 
 
@@ -111,9 +109,7 @@ def _entity(item: Element) -> Json:
 def _patient_identifier(cx: str) -> Json:
     identifier, _, authority = cx.partition("^^^")
     parts = (identifier, *authority.split("&"), "", "")
-    value, issuer, universal_id, kind, *_ = (
-        _HL7_ESCAPE.sub(lambda m: _HL7_CHARACTERS[m[1]], p) for p in parts
-    )
+    value, issuer, universal_id, kind, *_ = map(hl7_unescaped, parts)
     is_oid = kind == "ISO" and VALID_OID.match(universal_id)
     return _present(
         system=(is_oid and f"urn:oid:{universal_id}") or None,

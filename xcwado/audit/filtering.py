@@ -1,4 +1,4 @@
-"""Which audit messages a reader wants. No I/O."""
+"""Choosing which audit messages to show: by their facts, and without repeats. No I/O."""
 
 import re
 from collections import deque
@@ -17,7 +17,7 @@ _WORD = re.compile(r"\w+")
 
 @dataclass(frozen=True)
 class RecordFilter:
-    """A message must meet every condition that is not None."""
+    """The conditions of `xcwado audit tail`. A message must meet every one that is not None."""
 
     patient: str | None = None
     study: str | None = None
@@ -72,7 +72,10 @@ def _is_peer(wanted: str, record: RecordSummary) -> bool:
 
 
 def parse_time(text: str, now: datetime, *, end_of_day: bool = False) -> datetime:
-    """An ISO 8601 date or time, in UTC unless it says otherwise; or a time before `now`, such as 2h."""
+    """Read an ISO 8601 date or time, or an age such as 2h, which counts back from `now`. Raises Invalid.
+
+    A time with no zone is in UTC.
+    """
     try:
         if ago := _AGO.fullmatch(text.lower()):
             return now - timedelta(seconds=int(ago[1]) * _UNITS[ago[2]])
@@ -86,7 +89,10 @@ def parse_time(text: str, now: datetime, *, end_of_day: bool = False) -> datetim
 
 
 class RepeatDetector:
-    """Knows the latest `size` different messages, whatever prefix a syslog server gave them."""
+    """A memory of the latest `size` different messages, to hide the duplicates that delivery can make.
+
+    Only the XML is compared, not the prefix that a syslog server gave it.
+    """
 
     def __init__(self, size: int = 200_000) -> None:
         self._size = size
@@ -94,6 +100,7 @@ class RepeatDetector:
         self._order: deque[bytes] = deque()
 
     def seen(self, message: bytes) -> bool:
+        """Remember the message, and return whether it was known already."""
         xml = message[max(message.find(b"AuditMessage"), 0) : message.rfind(b"AuditMessage")]
         digest = blake2b(xml, digest_size=16).digest()
         if digest in self._known:

@@ -48,7 +48,7 @@ def withdrawal(key: int) -> bytes:
 
 
 def _intact(line: bytes) -> bool:
-    """Damage can leave a right checksum: that of nothing is 00000000."""
+    """Check the shape as well as the CRC, since damage can leave a right one: that of nothing is 00000000."""
     return line[:8] == b"%08x" % crc32(line[9:]) and line[10:11] == b" " and line.find(b" ", 11) > 0
 
 
@@ -59,7 +59,7 @@ def _entries(data: bytes, kinds: tuple[bytes, ...]) -> Iterator[list[bytes]]:
 
 
 def records(data: bytes) -> tuple[list[Record], int]:
-    """The final records in some whole lines, and how many lines were damaged."""
+    """Return the final records in some whole lines, and how many lines were damaged."""
     found, damaged = [], 0
     for line in data.split(b"\n"):
         if line[9:11] == b"F " and _intact(line):
@@ -73,7 +73,7 @@ def records(data: bytes) -> tuple[list[Record], int]:
 
 
 def finalize_drafts(segments: Iterable[bytes]) -> list[bytes]:
-    """A final line for each draft that some consecutive segments leave open."""
+    """Return a final line for each draft that these consecutive segments leave open."""
     drafts: dict[bytes, bytes] = {}
     for data in segments:
         for kind, key, record in _entries(data, (b"D", b"F", b"W")):

@@ -1,7 +1,7 @@
-"""Lanes that no process will open again, such as a worker's after `workers` was lowered.
+"""Taking over partitions that no process will open again: a command's, or a worker's after `workers` fell.
 
-Their undelivered records move into the main process's lane, and only once those are on disk is the old lane
-removed. A crash in between repeats the move, which makes duplicates and loses nothing.
+Their undelivered records are copied into this process's spool, and only once those are on the disk is the old
+partition removed. A crash in between repeats the copy, which makes duplicates and loses nothing.
 """
 
 import shutil
@@ -32,6 +32,13 @@ log = Logger("xcwado")
 
 
 class OrphanCollector:
+    """The task that moves the records of orphaned partitions into `spool`. It starts when it is made.
+
+    It searches every `SEARCH_SECONDS`, or with `once` only now. It leaves alone the partitions that are
+    locked, and those named in `owned`, which have a process of their own. `repositories` gives the URLs whose
+    cursors say what is still undelivered.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
@@ -40,7 +47,6 @@ class OrphanCollector:
         repositories: Callable[[], list[str]],
         once: bool = False,
     ) -> None:
-        """`owned` names the lanes that have a process of their own. With `once`, it searches only now."""
         self._once = once
         self._runtime = runtime
         self._spool = spool
@@ -56,6 +62,7 @@ class OrphanCollector:
         return self._task
 
     def stop(self) -> Deferred[None]:
+        """Stop after the present batch. The result fires when the task has ended."""
         self._stopping = True
         self._wake.fire()
         return self._task
@@ -69,17 +76,17 @@ class OrphanCollector:
                 partial(partition_folders, self._spool.partition.folder.parent)
             ):
                 if folder.name not in self._owned:
-                    await self._try(folder)
+                    await self._collect(folder)
             if self._once:
                 return
             if not self._stopping:
                 await self._wake.wait_at_most(SEARCH_SECONDS, self._runtime.clock)
 
-    async def _try(self, folder: Path) -> None:
+    async def _collect(self, folder: Path) -> None:
         try:
             partition = await self._threads.run(partial(SpoolPartition, folder))
             try:
-                await self._absorb(partition)
+                await self._move_records(partition)
             finally:
                 partition.close()
         except PartitionBusy:
@@ -89,7 +96,7 @@ class OrphanCollector:
                 self._reported.add(folder.name)
                 log.error("the records in {folder} cannot be delivered: {why}", folder=folder, why=error)
 
-    async def _absorb(self, partition: SpoolPartition) -> None:
+    async def _move_records(self, partition: SpoolPartition) -> None:
         spool, in_thread = self._spool, self._threads.run
         start = min(
             (partition.cursors.get(url, partition.start) for url in self._repositories()),

@@ -1,7 +1,7 @@
 """One process's share of the spool on disk: a locked folder of numbered segments, and the senders' cursors.
 
-Everything here is plain blocking I/O. Only `append` and `roll` are for the reactor's thread: they write to
-the page cache, which survives the death of the process and takes microseconds.
+Everything here is plain blocking I/O. Only `append` and `roll` may be called on the reactor's thread: they
+write to the page cache, which takes microseconds and survives the death of the process.
 """
 
 import contextlib
@@ -19,20 +19,22 @@ _CURSORS = "cursors.json"
 
 
 class PartitionBusy(Exception):
-    """Another process holds the lane."""
+    """The error for a partition that another process has locked."""
 
 
 class UnknownSpoolFormat(Exception):
-    """A later release wrote this spool."""
+    """The error for a segment that a later release of xcwado wrote."""
 
 
 class SpoolPosition(NamedTuple):
+    """A place in a partition: the number of a segment, and a byte offset in it."""
+
     segment: int
     offset: int
 
 
 def partition_folders(spool: Path) -> list[Path]:
-    """The lanes of a spool. Whatever else is there, such as lost+found, is left alone."""
+    """The partitions of a spool. Whatever else is there, such as lost+found, is left alone."""
     return sorted(
         path for pattern in (MAIN_PARTITION, "worker-*", "reader-*") for path in spool.glob(pattern)
     )
@@ -52,7 +54,7 @@ def segment_sizes(folder: Path) -> dict[int, int]:
 
 
 def read_cursors(folder: Path) -> dict[str, SpoolPosition]:
-    """How far each repository has confirmed. A damaged file means sending again, which loses nothing."""
+    """How far each repository has confirmed. If the file is damaged, all is sent again and nothing lost."""
     try:
         stored = json.loads((folder / _CURSORS).read_bytes())
         return {url: SpoolPosition(int(segment), int(offset)) for url, (segment, offset) in stored.items()}
@@ -71,6 +73,7 @@ def read_lines(folder: Path, start: SpoolPosition, end: int, size: int) -> bytes
 
 
 def check_format(folder: Path, numbers: Iterable[int]) -> None:
+    """Raise UnknownSpoolFormat if a later release wrote any of these segments."""
     for number in numbers:
         with segment_path(folder, number).open("rb") as file:
             first = file.readline(100)
@@ -81,21 +84,27 @@ def check_format(folder: Path, numbers: Iterable[int]) -> None:
 
 
 class SpoolPartition:
+    """A folder of segment files that this process has locked, and alone may append to.
+
+    Opening one creates the folder if it is absent, turns the drafts that its last owner left into final
+    records (`recovered` counts them), and starts a new segment. That raises PartitionBusy, UnknownSpoolFormat
+    or OSError. The lock is held until `close`.
+    """
+
     def __init__(self, folder: Path) -> None:
-        """Take the lane, and turn the drafts that its last owner left into records."""
         self.folder = folder
         folder.mkdir(0o700, exist_ok=True)
         self._directory = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
         self._file = -1
         self._retired: list[int] = []  # files that were rolled over and are not yet flushed
-        self._torn = False
+        self._torn = False  # the last write left half a line
         try:
-            self._take()
+            self._lock_and_recover()
         except BaseException:
             self.close()
             raise
 
-    def _take(self) -> None:
+    def _lock_and_recover(self) -> None:
         try:
             fcntl.flock(self._directory, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -104,7 +113,7 @@ class SpoolPartition:
         check_format(self.folder, self.sizes)
         self.cursors = read_cursors(self.folder)
         self.size = sum(self.sizes.values())
-        # Past any cursor too: after a power cut one may name a segment that never reached the disk.
+        # Number past any cursor too: after a power cut one may name a segment that never reached the disk.
         self.current = max([0, *self.sizes, *(cursor.segment for cursor in self.cursors.values())])
         recovered = journal.finalize_drafts(self._since_last_snapshot())
         self.recovered = len(recovered)
@@ -112,6 +121,7 @@ class SpoolPartition:
         self.flush(self.files_to_flush())
 
     def _since_last_snapshot(self) -> list[bytes]:
+        """The latest segments, back to one that begins with a whole copy of the open drafts."""
         segments: list[bytes] = []
         for number in reversed(self.sizes):
             segments.insert(0, segment_path(self.folder, number).read_bytes())
@@ -128,7 +138,7 @@ class SpoolPartition:
         return SpoolPosition(self.current, self.sizes[self.current])
 
     def append(self, line: bytes) -> None:
-        """Raises OSError unless the whole line was written."""
+        """Raise OSError unless the whole line was written."""
         if self._torn:
             line = b"\n" + line
         written = os.write(self._file, line)
@@ -158,11 +168,12 @@ class SpoolPartition:
         self.size += len(head)
 
     def files_to_flush(self) -> list[int]:
-        """For `flush`, which closes all but the last."""
+        """Take the descriptors for one call of `flush`, which may then run in another thread."""
         retired, self._retired = self._retired, []
         return [*retired, self._file]
 
     def flush(self, files: list[int]) -> None:
+        """Sync the files and the folder to the disk, and close all but the last, current, file."""
         try:
             for file in files:
                 os.fsync(file)
@@ -177,10 +188,12 @@ class SpoolPartition:
         scratch.replace(self.folder / _CURSORS)
 
     def delete(self, numbers: Iterable[int]) -> None:
+        """Remove the files of these segments. It changes no attribute, so may run in another thread."""
         for number in numbers:
             segment_path(self.folder, number).unlink(missing_ok=True)
 
     def forget(self, numbers: Iterable[int]) -> None:
+        """Drop deleted segments from `sizes` and `size`."""
         for number in numbers:
             self.size -= self.sizes.pop(number)
 

@@ -1,4 +1,4 @@
-"""Looking into a spool that a gateway may be using. Blocking. Nothing here writes, or takes a lock."""
+"""Reading a spool that a gateway may be using. Blocking. Nothing here writes, or takes a lock."""
 
 import heapq
 import os
@@ -27,14 +27,14 @@ def partitions_of(spool: Path) -> list[Path]:
     for partition in partition_folders(spool):
         try:
             os.scandir(partition).close()
-        except FileNotFoundError:  # adopted just now
+        except FileNotFoundError:  # an OrphanCollector has just removed it
             continue
         partitions.append(partition)
     return partitions
 
 
 def _batches(partition: Path, start: SpoolPosition, end: int) -> Iterator[bytes]:
-    """Whole lines of one segment. One that has been delivered and deleted has none. Raises UnknownFormat."""
+    """Yield whole lines of one segment; none if it has been deleted. Raises UnknownSpoolFormat."""
     try:
         check_format(partition, [start.segment])
         file = segment_path(partition, start.segment).open("rb")
@@ -51,7 +51,11 @@ def _batches(partition: Path, start: SpoolPosition, end: int) -> Iterator[bytes]
 
 
 class SpoolReader:
-    """Each `read` gives the final records that are new since the last, from all lanes, in order of time."""
+    """A reader of the final records of all partitions, in order of time.
+
+    Each `read` gives the records that are new since the last, and raises OSError or UnknownSpoolFormat.
+    `damaged` counts the lines that were passed over.
+    """
 
     def __init__(self, spool: Path) -> None:
         self.damaged = 0
@@ -80,13 +84,15 @@ class SpoolReader:
 
 @dataclass
 class SpoolBacklog:
+    """The amount that waits for delivery, and the time of its oldest record."""
+
     records: int = 0
     size: int = 0  # bytes of the spool, drafts included
     oldest: float | None = None
 
 
 def backlog(spool: Path, repository: str | None) -> SpoolBacklog:
-    """What a repository has not confirmed, over all lanes; with None, all that the spool holds."""
+    """What a repository has not confirmed, over all partitions; with None, all that the spool holds."""
     total = SpoolBacklog()
     for partition in partitions_of(spool):
         cursor = read_cursors(partition).get(repository or "", SpoolPosition(0, 0))

@@ -1,7 +1,19 @@
-"""The durable queue between what happened and its delivery.
+"""The spool: a durable queue of audit records, between the event and its delivery.
 
-A transfer first takes a `Slot`, which fails if there is no room. It writes a draft before it discloses
-anything, and the final record when it ends. If the process dies in between, the draft becomes the record.
+It keeps these rules, so that nothing is disclosed without a record:
+
+1. Room comes first. A request gets a `PendingRecord` from `AuditTrail.reserve` before it asks any backend. If
+   the spool is full or its disk is failing, that raises SpoolFull, and the request is answered with 503.
+2. A draft is written before any byte leaves. It describes the request as interrupted. The write is
+   synchronous, on the reactor, and reaches the page cache, so it survives the death of the process. A thread
+   flushes to the disk every `FLUSH_SECONDS`, which is about what a power cut can lose.
+3. The final record replaces the draft when the request ends. Committing never raises: a line that the disk
+   refuses waits in memory, and no room is given out until it is written.
+4. Only final records are delivered. If the process dies, the next owner of its partition turns each open
+   draft into a final record. A crash can thus report too much, but never leaves a disclosure out.
+5. A record is deleted only when every repository has confirmed it.
+
+`journal` has the format of the lines, `partition` the files, and `delivery` the sending.
 """
 
 import time
@@ -28,7 +40,7 @@ log = Logger("xcwado")
 
 
 class SpoolFull(Exception):
-    """A record cannot be stored now. The message says why."""
+    """The error for a record that cannot be stored now, for lack of room or of a working disk."""
 
 
 class RecordStore(Protocol):
@@ -85,30 +97,36 @@ class PendingRecord:
 
 
 class Spool:
+    """One process's queue of records, over the partition that the process owns.
+
+    It is a RecordStore for writers, and keeps a cursor for each repository. Use it only from the reactor's
+    thread; reading and flushing run in threads of its own. `close` closes the partition too.
+    """
+
     def __init__(self, runtime: Runtime, partition: SpoolPartition, max_bytes: int) -> None:
         self.max_bytes = max_bytes
         self.partition = partition
-        self.appended = 0  # bytes, ever
-        self.changed = Signal()
+        self.appended = 0  # bytes since the spool was opened
+        self.changed = Signal()  # fires when there is more to read
         self.reservations = 0
         self._keys = count(1)
-        self._drafts: dict[int, bytes] = {}
+        self._drafts: dict[int, bytes] = {}  # the line of each open draft, by key
         self._unwritten: list[bytes] = []  # final lines that the disk refused
-        self._fault = ""
+        self._fault = ""  # why the disk cannot be written
         self._cursors: dict[str, SpoolPosition] = {}
-        self._segment_began = self._flushed = 0
+        self._segment_began = self._flushed = 0  # earlier values of `appended`
         self._flushing_since: float | None = None
         self._flush_lock = DeferredLock()
         self._timer: Deadline[None] = Deadline(runtime.clock, lambda _: self._tick())
         self._timer.set(FLUSH_SECONDS, None)
-        # Its own threads, so that no other slow work can delay a flush.
+        # The spool has its own threads, so that no other slow work can delay a flush.
         self._threads = runtime.threads_for(partition.folder.parent, "spool", 2)
 
     # Writing
 
     @property
     def obstacle(self) -> str:
-        """Why no new transfer can be recorded; empty if one can."""
+        """Why `reserve` would fail now; empty if it would succeed."""
         if self._fault:
             return self._fault
         if self.partition.size + (self.reservations + 1) * _RESERVATION_BYTES > self.max_bytes:
@@ -120,33 +138,38 @@ class Spool:
 
     @property
     def writable(self) -> bool:
+        """Whether the disk takes writes, however full the spool is."""
         return not self._fault
 
     def reserve(self, even_if_full: bool = False) -> int:
+        """Set room aside for one record and return its key, or raise SpoolFull."""
         if (obstacle := self.obstacle) and not even_if_full:
             raise SpoolFull(obstacle)
         self.reservations += 1
         return next(self._keys)
 
     def add(self, record: Record) -> None:
-        """Store a record whether or not there is room. For the few that no caller can multiply."""
+        """Store a final record even past the size limit. For events that no caller can cause at will."""
         self.commit(_NO_KEY, record)
 
     def write_draft(self, key: int, record: Record) -> None:
+        """Raise SpoolFull unless the whole draft was written."""
         line = journal.draft(key, record)
         if not self._append(line):
             raise SpoolFull(self._fault)
         self._drafts[key] = line
 
     def commit(self, key: int, record: Record) -> None:
+        """End a reservation with its final record, which replaces the key's draft."""
         if key != _NO_KEY:
             self.reservations -= 1
         line = journal.final(key, record)
         if not self._append(line):
-            self._unwritten.append(line)  # bounded: no slot is given out until these are written
+            self._unwritten.append(line)  # bounded: no room is given out until these are written
         self._drafts.pop(key, None)
 
     def release(self, key: int) -> None:
+        """End a reservation with no record, and withdraw its draft."""
         self.reservations -= 1
         if self._drafts.pop(key, None) is not None:
             self._append(journal.withdrawal(key))  # if that fails, a crash reports too much, not too little
@@ -168,6 +191,7 @@ class Spool:
         return True
 
     def _roll(self) -> None:
+        """Start a new segment. It repeats the open drafts, so that older segments can be deleted."""
         self.partition.roll([*self._drafts.values(), *self._unwritten])
         self._unwritten.clear()
         self.appended += self.partition.end.offset
@@ -182,16 +206,17 @@ class Spool:
             )
         self._fault = f"the spool cannot be written ({error.strerror})"
 
-    # Reading
+    # Reading, for delivery
 
     def serve(self, repositories: Iterable[str]) -> None:
-        """Keep each record until all these have confirmed it. With none, keep everything."""
+        """Name the repositories that must confirm a record before it is deleted. With none, keep all."""
         known = self.partition.cursors | self._cursors
         self._cursors = {
             url: max(known.get(url, self.partition.start), self.partition.start) for url in repositories
         }
 
     def cursor(self, repository: str) -> SpoolPosition:
+        """The position up to which the repository has confirmed."""
         return self._cursors[repository]
 
     def confirm(self, repository: str, position: SpoolPosition) -> None:
@@ -207,7 +232,7 @@ class Spool:
         )
 
     async def read(self, position: SpoolPosition, size: int) -> tuple[list[Record], SpoolPosition]:
-        """The records in about `size` bytes from `position`, and where they end."""
+        """Return the final records in about `size` bytes from `position`, and the position after them."""
         partition = self.partition
         while position.segment < partition.current and position.offset >= partition.sizes.get(
             position.segment, 0
@@ -244,7 +269,7 @@ class Spool:
         self._timer.set(FLUSH_SECONDS, None)
         # Under a lowered limit the open segment alone can fill the spool, and then no append rolls it.
         if self._roll_due and not self._fault:
-            self._try_again()
+            self._try_to_roll()
         if not self._flush_lock.locked:
             self.flush()
 
@@ -256,7 +281,7 @@ class Spool:
         partition, cursors = self.partition, dict(self._cursors)
         oldest = min(cursors.values()).segment if cursors else 0
         delivered = [number for number in partition.sizes if number < oldest]
-        retrying = bool(self._fault) and self._try_again()
+        retrying = bool(self._fault) and self._try_to_roll()
         if self._flushed == self.appended and cursors == partition.cursors and not delivered:
             return
         files, self._flushed = partition.files_to_flush(), self.appended
@@ -283,8 +308,8 @@ class Spool:
         finally:
             self._flushing_since = None
 
-    def _try_again(self) -> bool:
-        # In a new file: after a failed fsync, the next one on the same file proves nothing.
+    def _try_to_roll(self) -> bool:
+        # A retry needs a new file: after a failed fsync, the next one on the same file proves nothing.
         try:
             self._roll()
         except OSError:

@@ -1,4 +1,4 @@
-"""Reading a DICOM audit message, ours or another product's, as the facts that a person asks for. No I/O."""
+"""Reading the main facts from a DICOM audit message, ours or another product's. No I/O."""
 
 import re
 from base64 import b64decode
@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
-from xcwado.text import printable
+from xcwado.dicom.uid import bare
+from xcwado.text import hl7_unescaped, printable
 
 ACCESSED, TRANSFERRED = "110103", "110104"
 
@@ -21,17 +22,18 @@ _ENCODING = re.compile(rb"""<\?xml [^>]{0,64}encoding=["']([\w-]{1,32})["']""")
 _RSYSLOG_WHITESPACE = re.compile(r"(?<!&)#01[125]")
 _COMMON_NAME = re.compile(r"(?:^|[,/+]) ?CN=((?:\\.|[^,/+\\])+)")
 _IUA_USER = re.compile(r"[^<]*<(.*)>\Z", re.DOTALL)
-_HL7_ESCAPE = re.compile(r"\\([ESTRF])\\")
-_HL7_CHARACTERS = {"E": "\\", "S": "^", "T": "&", "R": "~", "F": "|"}
 
 
 class NotAuditMessage(ValueError):
-    """Says why, with nothing from the text itself."""
+    """The error for text that holds no usable audit message. It says why, and quotes none of the text."""
 
 
 @dataclass(frozen=True)
 class RecordSummary:
-    """What a message does not say is empty or None. The text is as it came: show it through `printable`."""
+    """The main facts of one audit message. The field names are the keys of `audit tail --json`.
+
+    What the message does not say is empty or None. Text is as it came, so show it through `printable`.
+    """
 
     when: datetime | None = None  # in UTC
     event: str = ""  # a word or two
@@ -55,7 +57,7 @@ class RecordSummary:
     resource: str = ""
     requests: int | None = None  # if several are folded into this
     query: str = ""
-    purposes: tuple[str, ...] = ()  # of use
+    purposes: tuple[str, ...] = ()  # purposes of use
     # Our records have one patient and one study; other products' may have more.
     other_patient_ids: tuple[str, ...] = ()
     other_studies: tuple[str, ...] = ()
@@ -135,11 +137,11 @@ def summarise(message: bytes | str) -> RecordSummary:
         who=_attribute(who, "UserID", "UserName"),
         user=found[1] if (found := _IUA_USER.match(who.get("UserName", ""))) else "",
         address=who.get("NetworkAccessPointID", ""),
-        from_community=_bare(details.get("requestingcommunityid", "")),
-        holding_community=_bare(
+        from_community=bare(details.get("requestingcommunityid", "")),
+        holding_community=bare(
             details.get("ihe:homecommunityid") or details.get("urn:ihe:iti:xca:2010:homecommunityid", "")
         ),
-        recording_community=_bare(site),
+        recording_community=bare(site),
         recorder=source.get("AuditSourceID", ""),
         patient_id=patient_id,
         patient_issuer=issuer,
@@ -149,7 +151,7 @@ def summarise(message: bytes | str) -> RecordSummary:
         request_id=details.get("requestid", ""),
         resource=details.get("resource", ""),
         requests=_number(details.get("requests", "")),
-        query=_unpacked(root.findtext(".//{*}ParticipantObjectQuery", "")),
+        query=_from_base64(root.findtext(".//{*}ParticipantObjectQuery", "")),
         purposes=tuple(map(_code, identification.iterfind("{*}PurposeOfUse"))),
         other_patient_ids=tuple(_split_cx(_id(item))[0] for item in patients[1:]),
         other_studies=tuple(studies[1:]),
@@ -231,7 +233,7 @@ def _who(root: Element, objects: list[Element]) -> Element:
     return next(about, Element(""))
 
 
-def _unpacked(value: str) -> str:
+def _from_base64(value: str) -> str:
     try:
         return b64decode("".join(value.split()), validate=True).decode()
     except ValueError:  # some products leave it unencoded
@@ -240,22 +242,14 @@ def _unpacked(value: str) -> str:
 
 def _details(root: Element) -> Iterator[tuple[str, str]]:
     for detail in root.iterfind(".//{*}ParticipantObjectDetail"):
-        yield detail.get("type", "").lower(), _unpacked(detail.get("value", ""))
+        yield detail.get("type", "").lower(), _from_base64(detail.get("value", ""))
 
 
 def _split_cx(text: str) -> tuple[str, str]:
     """The identifier and the issuer of HL7 v2's id^^^issuer&universal id&its type."""
     components = [*text.split("^"), "", "", ""]
     issuer = next(filter(None, components[3].split("&")[:2]), "")
-    return _unescape(components[0]), _unescape(issuer)
-
-
-def _unescape(text: str) -> str:
-    return _HL7_ESCAPE.sub(lambda found: _HL7_CHARACTERS[found[1]], text)
-
-
-def _bare(community: str) -> str:
-    return community[8:] if community.lower().startswith("urn:oid:") else community
+    return hl7_unescaped(components[0]), hl7_unescaped(issuer)
 
 
 def _number(text: str) -> int | None:

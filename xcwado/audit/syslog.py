@@ -31,20 +31,21 @@ def _header_end(origin: Origin) -> bytes:
 
 
 def messages(record: Record, max_bytes: int) -> list[bytes]:
+    """Return the syslog messages for a record, each within `max_bytes` with its header."""
     # Facility 10 and severity 5, whatever the outcome (ITI-20 3.20.4.1.2).
     header = b"<85>1 " + dicom_xml.timestamp(record.time).encode() + _header_end(record.origin)
     return [header + message for message in dicom_xml.encode(record, max_bytes - len(header))]
 
 
 class TlsLink(Protocol):
-    """One connection to a repository.
+    """A RepositoryLink for syslog over TLS.
 
-    Syslog has no acknowledgement, and a finished write proves nothing. But a receiver answers our close
-    with its own (RFC 5425 4.4) only after reading all that came before; one that dies or gives up with
-    data unread resets the connection. So an orderly close, begun by us, confirms the whole connection.
+    Syslog has no acknowledgement, and a finished write proves nothing. But a receiver answers our close with
+    its own (RFC 5425 4.4) only after reading all that came before; one that dies or gives up with data unread
+    resets the connection. So an orderly close, begun by us, confirms the whole connection.
     """
 
-    _link: Transport
+    _connection: Transport
 
     def __init__(self, runtime: Runtime, address: Address, tls: TlsContext | None, limits: Limits) -> None:
         self._runtime, self._address, self._tls, self._limits = runtime, address, tls, limits
@@ -52,34 +53,36 @@ class TlsLink(Protocol):
         self._lost: BaseException | None = None
 
     async def open(self) -> None:
-        self._link = await connect(self._runtime, self._address, self._tls, self, self._limits)
-        self._link.registerProducer(self, True)
+        self._connection = await connect(self._runtime, self._address, self._tls, self, self._limits)
+        self._connection.registerProducer(self, True)
 
     async def send(self, records: list[Record]) -> None:
         limit = self._limits.record_bytes
         # RFC 5425 lets frames share a TLS record, but OpenHIM takes a frame only if a read ends with it.
-        self._link.write_records(b"%d %b" % (len(m), m) for each in records for m in messages(each, limit))
-        while self._link.backlogged:
+        self._connection.write_records(
+            b"%d %b" % (len(m), m) for each in records for m in messages(each, limit)
+        )
+        while self._connection.backlogged:
             await self._changed.wait()
-        self._check()
+        self._raise_if_lost()
 
     async def confirm(self) -> None:
         # The pause keeps a close of the receiver's own, or its refusal of our certificate, from crossing
         # ours and passing for the answer.
         if self._lost is None:
             await self._changed.wait_at_most(SETTLE_SECONDS, self._runtime.clock)
-        self._check()
-        self._link.loseConnection()
+        self._raise_if_lost()
+        self._connection.loseConnection()
         while self._lost is None:
             await self._changed.wait()
         if not isinstance(self._lost, ConnectionDone):
-            self._check()
+            self._raise_if_lost()
 
     def close(self) -> None:
         if self.connected:
-            self._link.abortConnection()
+            self._connection.abortConnection()
 
-    def _check(self) -> None:
+    def _raise_if_lost(self) -> None:
         if self._lost is not None:
             raise LinkError.of("http", self._lost)
 
@@ -88,14 +91,17 @@ class TlsLink(Protocol):
         self._changed.fire()
 
     def pauseProducing(self) -> None:
-        """`send` asks the transport instead."""
+        """Do nothing: `send` checks the transport's `backlogged` instead."""
 
     def resumeProducing(self) -> None:
         self._changed.fire()
 
 
 class UdpLink:
-    """One datagram for each message. The only failure that shows is an ICMP error from the far host."""
+    """A RepositoryLink for syslog over UDP, with one datagram for each message.
+
+    The only failure that shows is an ICMP error from the far host.
+    """
 
     def __init__(self, runtime: Runtime, address: Address, limits: Limits) -> None:
         self._runtime, self._address, self._limits = runtime, address, limits

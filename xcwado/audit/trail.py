@@ -1,4 +1,4 @@
-"""The one way into the audit trail."""
+"""The audit trail of one process: the one way in for every event of a node."""
 
 import os
 import socket
@@ -18,12 +18,19 @@ from xcwado.net.runtime import Deadline, Runtime
 from xcwado.net.tls import TlsContexts
 from xcwado.refusal import StartError
 
-WINDOW_SECONDS = 60
-PER_WINDOW = 20
+_THROTTLE_SECONDS = 60
+_ADMITTED_PER_WINDOW = 20
+_MIN_PARTITION_BYTES = 128 * 1024
+
+log = Logger("xcwado")
 
 
-class Throttle:
-    """In each minute, admits each key once and twenty in all. `overflowed` then hears how many it did not."""
+class _Throttle:
+    """A limit on how often something is reported, so that a flood can fill neither the spool nor the log.
+
+    In each minute it admits each key once, and twenty keys in all. At the end of the minute, `overflowed` is
+    called with the number that it held back, if any.
+    """
 
     def __init__(self, clock: IReactorTime, overflowed: Callable[[int], None]) -> None:
         self._overflowed = overflowed
@@ -33,8 +40,8 @@ class Throttle:
 
     def admit(self, key: Hashable) -> bool:
         if not self._admitted:
-            self._window.set(WINDOW_SECONDS, None)
-        if key in self._admitted or len(self._admitted) >= PER_WINDOW:
+            self._window.set(_THROTTLE_SECONDS, None)
+        if key in self._admitted or len(self._admitted) >= _ADMITTED_PER_WINDOW:
             self._held_back += 1
             return False
         self._admitted.add(key)
@@ -51,13 +58,8 @@ class Throttle:
             self._overflowed(held_back)
 
 
-_MIN_PARTITION_BYTES = 128 * 1024
-
-log = Logger("xcwado")
-
-
 def open_partition(spool: Path, name: str) -> SpoolPartition:
-    """Take a lane of the spool, creating both if absent, or raise StartError."""
+    """Lock a partition of the spool, creating both if absent, or raise StartError."""
     try:
         spool.mkdir(0o700, parents=True, exist_ok=True)
         return SpoolPartition(spool / name)
@@ -75,6 +77,12 @@ def origin_of(settings: Settings) -> Origin:
 
 
 class AuditTrail:
+    """A process's spool and its delivery, with the rules on which events may take room in it.
+
+    A request uses `reserve`, and is refused if there is no room. The node's own events use `record`, which
+    always stores. Events that a stranger can cause use `alert_if_room`, which may drop them.
+    """
+
     def __init__(
         self, runtime: Runtime, partition: SpoolPartition, settings: Settings, contexts: TlsContexts
     ) -> None:
@@ -86,12 +94,13 @@ class AuditTrail:
         self.delivery = Delivery(runtime, self.spool, self._tls_failed)
         self.now = runtime.clock.seconds
         self._stamp = self._record_of  # bound once, not for each request
-        self._failures = Throttle(runtime.clock, self._flooded)
+        self._failures = _Throttle(runtime.clock, self._flooded)
         self._unrecorded = 0
         self.tls_failures = 0
         self.configure(settings, contexts)
 
     def configure(self, settings: Settings, contexts: TlsContexts) -> None:
+        """Take new settings, at the start and on each reload. The workers share the spool's limit."""
         self._origin = origin_of(settings)
         self.spool.max_bytes = max(settings.limits.spool_bytes // settings.workers, _MIN_PARTITION_BYTES)
         self.delivery.configure(settings, contexts)
@@ -100,7 +109,10 @@ class AuditTrail:
         return Record(self.now(), self._origin, event)
 
     def reserve(self) -> PendingRecord:
-        """Room for the record of a request, or SpoolFull. Requests that found none are reported later."""
+        """Make room for the record of a request, or raise SpoolFull.
+
+        Requests that found no room are counted, and reported in one alert once there is room again.
+        """
         try:
             key = self.spool.reserve()
         except SpoolFull:
@@ -115,7 +127,7 @@ class AuditTrail:
         return PendingRecord(self.spool, self.spool.reserve(even_if_full), self._stamp)
 
     def record(self, event: Event) -> None:
-        """For the node's own events, which are stored even past the spool's limit."""
+        """Store one of the node's own events, even past the spool's limit."""
         self.spool.add(self._stamp(event))
 
     def authentication_failed(self, peer: Party, description: str) -> None:
@@ -131,7 +143,7 @@ class AuditTrail:
         self.alert_if_room(SecurityAlert("authentication", MINOR_FAILURE, description))
 
     def alert_if_room(self, alert: SecurityAlert) -> None:
-        """For alerts that anyone can cause, which may never take the room that retrievals need."""
+        """Store an alert that anyone can cause, unless it would take the room that retrievals need."""
         if self.spool.partition.size < self.spool.max_bytes // 2 and not self.spool.obstacle:
             self.record(alert)
 
@@ -148,6 +160,7 @@ class AuditTrail:
         self.record(SecurityAlert("recording", SERIOUS_FAILURE, description))
 
     async def close(self, last: Event | None = None) -> None:
+        """Record what is outstanding and then `last`, deliver for a few seconds, and close the spool."""
         self._failures.close()
         if self._unrecorded:
             self._report_gap()

@@ -1,4 +1,8 @@
-"""A lane of the spool for one run of a command, which a gateway adopts afterwards. Blocking."""
+"""A partition of the spool for one run of a command. Blocking.
+
+A command cannot append to a running gateway's partition, so it writes one of its own, which an
+OrphanCollector takes over afterwards.
+"""
 
 import contextlib
 import errno
@@ -17,8 +21,8 @@ PREFIX = "reader-"
 
 
 def as_owner(spool: Path) -> contextlib.AbstractContextManager[None]:
-    """What is written within this can be read by the gateway. Raises OSError."""
-    # The spool's folder may be root's and only shared with the service; the main lane is the service's own.
+    """Act as the spool's owner, so that the gateway can read what is written. Raises OSError."""
+    # The spool's folder may be root's and only shared with the service, but the main partition never is.
     owner = (spool / MAIN_PARTITION if (spool / MAIN_PARTITION).exists() else spool).stat()
     if os.geteuid() not in (0, owner.st_uid):
         raise OSError(errno.EACCES, f"only root and its owner (uid {owner.st_uid}) can write a record there")
@@ -26,9 +30,9 @@ def as_owner(spool: Path) -> contextlib.AbstractContextManager[None]:
 
 
 def new_partition(spool: Path, lines: Iterable[bytes] = ()) -> SpoolPartition:
-    """Returns only once the lane and its `lines` are on the disk. It is held until closed. Raises OSError."""
+    """Return a locked partition, once it and its `lines` are on the disk. Raises OSError."""
     name = f"{PREFIX}{secrets.token_hex(8)}"
-    # Until it is held the lane has a name that no gateway looks for, or one could take it while it is empty.
+    # Until it is locked it has a name that no gateway looks for, or one could take it while it is empty.
     hidden = spool / f".{name}"
     with as_owner(spool), contextlib.ExitStack() as undo:
         undo.callback(shutil.rmtree, hidden, ignore_errors=True)
@@ -47,5 +51,5 @@ def new_partition(spool: Path, lines: Iterable[bytes] = ()) -> SpoolPartition:
 
 
 def leave_record(spool: Path, record: Record) -> None:
-    """Returns only once the record is on the disk, where the gateway can read it. Raises OSError."""
+    """Put one record on the disk, in a partition of its own, for a gateway to deliver. Raises OSError."""
     new_partition(spool, [journal.final(0, record)]).close()

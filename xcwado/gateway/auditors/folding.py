@@ -1,7 +1,7 @@
-"""One record for the many small accesses that one requester makes to one study in a short time.
+"""Folding: one record for the many small requests that one requester makes of one study in a short time.
 
-A fold's draft is in the spool before the first of them sends a byte, and stays there until the last has
-ended, so it stands for all of them if the process dies.
+The folded record's draft is in the spool before the first request sends a byte, and stays there until the
+last has ended, so it stands for all of them if the process dies.
 """
 
 from collections import Counter, defaultdict
@@ -59,47 +59,54 @@ class _InstanceCounts:
 
 
 class FoldedRecord:
+    """The record that several requests share. Making one writes its draft, or raises SpoolFull.
+
+    Each request calls `enter`, then `add` if it succeeds, and then `leave`. The last `leave` commits the
+    record.
+    """
+
     def __init__(self, trail: AuditTrail, first: TransferEvent) -> None:
         """Raises SpoolFull."""
         self._since = trail.now()
         # The first request has already passed the check for room, and releases its own if it succeeds.
         self._pending = trail.reserve_another(even_if_full=True)
-        self._sum: TransferEvent | None = None
+        self._common: TransferEvent | None = None  # what all the added requests have in common
         self._requests = 0
         self._kinds: set[str] = set()
         self._counts = _InstanceCounts()
-        self._members = 1  # the window is one
+        # The timer holds a reference too, so the record waits for both the window and the last request.
+        self._references = 1
         access = replace(first.access, series="", instance="")
         self._pending.begin(replace(first, access=access, outcome=SERIOUS_FAILURE, description=INTERRUPTED))
 
     def enter(self) -> None:
-        self._members += 1
+        self._references += 1
 
     def add(self, event: TransferEvent, shown: _Scope | None) -> None:
-        """A member's request has succeeded. `shown` is the series and instance of a thumbnail, if known."""
-        access, before = event.access, self._sum or event
+        """Count a request that has succeeded. `shown` is the series and instance of a thumbnail, if known."""
+        access, before = event.access, self._common or event
         self._requests += 1
         self._kinds.add(access.resource)
         self._counts.add(event, shown)
-        common = before.access
-        if common.series not in ("", access.series):
-            before = replace(before, access=replace(common, series="", instance=""))
-        elif common.instance not in ("", access.instance):
-            before = replace(before, access=replace(common, instance=""))
+        shared = before.access
+        if shared.series not in ("", access.series):
+            before = replace(before, access=replace(shared, series="", instance=""))
+        elif shared.instance not in ("", access.instance):
+            before = replace(before, access=replace(shared, instance=""))
         if before.inferred and not event.inferred:
             before = replace(before, inferred=False)
-        self._sum = before
+        self._common = before
 
     def leave(self) -> None:
-        self._members -= 1
-        if self._members:
+        self._references -= 1
+        if self._references:
             return
-        if self._sum is None:  # each member failed, and has a record of its own
+        if self._common is None:  # every request failed, and has a record of its own
             self._pending.release()
             return
         event = replace(
-            self._sum,
-            access=replace(self._sum.access, resource=",".join(sorted(self._kinds))),
+            self._common,
+            access=replace(self._common.access, resource=",".join(sorted(self._kinds))),
             counts=self._counts.total(),
             requests=self._requests,
             since=self._since,
@@ -108,13 +115,18 @@ class FoldedRecord:
 
 
 class FoldedRecords:
+    """A process's folded records that requests may still join: one for each requester, study and patient."""
+
     def __init__(self, trail: AuditTrail, clock: IReactorTime) -> None:
         self._trail = trail
         self._clock = clock
         self._open: dict[object, tuple[FoldedRecord, Deadline[object]]] = {}
 
     def join(self, event: TransferEvent, seconds: float) -> FoldedRecord:
-        """The fold that stands for `event`; its member must `leave` it. Raises SpoolFull."""
+        """Enter the folded record that covers `event`, and return it. The caller must `leave` it.
+
+        If there is none, one is opened for `seconds`, which may raise SpoolFull.
+        """
         key = replace(event.access, request_id="", series="", instance="", resource=""), event.patient
         if key not in self._open:
             self._open[key] = FoldedRecord(self._trail, event), Deadline(self._clock, self._end_window)
@@ -129,5 +141,6 @@ class FoldedRecords:
         fold.leave()
 
     def close(self) -> None:
+        """End every window now. Each record is committed once its running requests have ended."""
         for key in list(self._open):
             self._end_window(key)

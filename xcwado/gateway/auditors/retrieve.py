@@ -1,8 +1,22 @@
-"""The gate of every retrieval: no byte of an instance leaves until its patient is known and in the spool.
+"""The auditor of a retrieval: no byte of an instance leaves until its patient is known and in the spool.
 
-An instance or a data set of metadata says itself whose it is, and its start is held until it has. For frames,
-bulk data and pictures the backend says so, in the head of its reply. Either way `_admit` sees each part
-before any of it is written, and the exchange calls `write_draft` before what was written is sent.
+A request goes through these steps, and gets one record for each patient in its reply:
+
+1. Making the `RetrieveAuditor` reserves room for a record, before any backend is asked.
+2. The patient is found. An instance or a data set of metadata names its own, so the `gate` holds back its
+   start until the header is read. A frame, bulk data or a picture has no header, so the backend names the
+   patient in `BackendHead.contents`, which `reply_started` reads. A folder knows it from its own files; for
+   an upstream, `backends/patients` finds it out.
+3. `_admit` sees each part before any of it is written to the response body.
+4. The exchange calls `write_draft` before it sends what was written. Each new patient gets a draft that says
+   "interrupted", which becomes the record if the process dies (see `audit/spool.py`).
+5. The exchange calls `close` once, which commits each record with the real outcome.
+
+If steps 1 to 4 raise SpoolFull or Refusal, the request is refused, or broken off if it has begun.
+
+A viewer asks for thousands of frames, so requests for the `FOLDED` resources share a record while
+`limits.fold_seconds` is set. In step 4 such a request joins a `FoldedRecord`, whose one draft covers it. In
+step 5 it adds its counts to that record and releases its own; only if it fails does it commit its own.
 """
 
 from collections.abc import Callable
@@ -30,14 +44,14 @@ def progress_of(admitted: int, whole: int) -> str:
 
 
 class _Tally:
-    """What has left of one patient."""
+    """One patient's record in the making: the instances admitted so far, by SOP class."""
 
-    __slots__ = ("counts", "fold", "inferred", "pending", "subject")
+    __slots__ = ("counts", "fold", "inferred", "patient", "pending")
 
     def __init__(self, pending: PendingRecord, patient: Patient | None, inferred: bool) -> None:
         self.pending = pending
-        self.subject = AuditedPatient(*patient) if patient else None
-        self.inferred = inferred and patient is not None
+        self.patient = AuditedPatient(*patient) if patient else None
+        self.inferred = inferred and patient is not None  # not read from the bytes that leave
         self.counts: dict[str, int] = {}
         self.fold: FoldedRecord | None = None
 
@@ -49,32 +63,32 @@ class _Tally:
 
 
 class RetrieveAuditor:
-    """The witness of a retrieval: it admits each instance, and keeps a record for each patient.
+    """The PartAuditor of a retrieval. Making one reserves room in the spool, or raises SpoolFull.
 
-    `presumed` is the patient of whatever names none, where something else says whose study it is.
+    A front that knows whose study it is, as from a registry, sets `presumed`. That patient is then recorded
+    for whatever names none.
     """
 
     presumed: Patient | None = None
     _observer: HeaderObserver | None = None
-    _shown: tuple[str, str] | None = None
+    _thumbnail_of: tuple[str, str] | None = None
 
     def __init__(self, trail: AuditTrail, access: Access, folds: FoldedRecords, limits: Limits) -> None:
         self.resource = access.resource
-        self.admitted = self.whole = 0  # parts
+        self.admitted = self.whole = 0  # parts that the gate has let in, and that have passed to their end
         self._first_pending = trail.reserve()
         self._trail = trail
         self._access = access
         self._limits = limits
         self._folds = folds if access.resource in FOLDED and limits.fold_seconds else None
-        self._tallies: dict[object, _Tally] = {}
+        self._tallies: dict[object, _Tally] = {}  # by `Patient.identity`
         self._undrafted: list[_Tally] = []
         self._drafted_at: float | None = None
-        self._counted = False  # since the last draft
-        self._declared = False  # the head named the patients
-        self._uncounted: list[_Tally] = []  # those of them for whom it did not say how many instances
+        self._admitted_since_draft = False
+        self._named_in_head = False  # so the gate need read no headers
+        self._uncounted: list[_Tally] = []  # patients for whom the head gave no number of instances
 
     def served_from(self, location: str) -> None:
-        """For a request that named none; before anything is counted."""
         self._access = replace(self._access, location=location)
 
     @property
@@ -84,7 +98,7 @@ class RetrieveAuditor:
     def reply_started(self, head: BackendHead) -> None:
         self._observer = head.observer
         for patient, sop_class, instances, inferred, shown in head.contents:
-            self._declared, self._shown = True, shown
+            self._named_in_head, self._thumbnail_of = True, shown
             tally = self._tally(patient, inferred)
             tally.add(sop_class, instances)
             if not instances and self.resource in ("rendered", "thumbnail"):
@@ -99,32 +113,33 @@ class RetrieveAuditor:
         identified: Callable[[Header], None] | None = None,
     ) -> PartHandler:
         def reader_for(headers: PartHeaders) -> AnyHeaderReader | None:
-            return None if self._declared else patient_reader(type_of(headers), self._limits)
+            return None if self._named_in_head else patient_reader(type_of(headers), self._limits)
 
-        def admit_and_tell(header: Header) -> bool:
+        def report_and_admit(header: Header) -> bool:
             assert identified is not None
             identified(header)
             return self._admit(header)
 
-        return Gate(reader_for, admit_and_tell if identified else self._admit, onward, self._passed)
+        return Gate(reader_for, report_and_admit if identified else self._admit, onward, self._passed)
 
     def _admit(self, header: Header) -> bool:
-        """Raises Refusal or SpoolFull, if the part must not leave."""
-        if self._declared:
-            for tally in self._uncounted:  # which of them a picture shows is not known
+        """Count a part, or raise Refusal or SpoolFull if it must not leave."""
+        if self._named_in_head:
+            for tally in self._uncounted:  # which patient a picture shows is not known
                 tally.add("", 1)
         else:
             self._tally(header.patient, inferred=False).add(header.sop_class, 1)
             if self._observer is not None:
                 self._observer.saw(header)
         self.admitted += 1
-        self._counted = True
+        self._admitted_since_draft = True
         return True
 
     def _passed(self) -> None:
         self.whole += 1
 
     def _tally(self, patient: Patient | None, inferred: bool) -> _Tally:
+        """Return the patient's tally. The first uses the room reserved at the start; others need more."""
         if patient is None:
             patient, inferred = self.presumed, True
         identity = patient and patient.identity
@@ -138,17 +153,18 @@ class RetrieveAuditor:
 
     # The records
 
-    def _nothing_yet(self) -> _Tally:
+    def _empty_tally(self) -> _Tally:
+        """A tally for a request that has met no patient, since that gets a record too."""
         return _Tally(self._first_pending, self.presumed, inferred=True)
 
     def write_draft(self) -> None:
-        """Draft a record for each patient who has none, and now and then bring the counts up to date."""
-        if self._drafted_at is not None and not self._counted:
+        """Draft a record for each patient who has none, and every few seconds update the counts of all."""
+        if self._drafted_at is not None and not self._admitted_since_draft:
             return
         now = self._trail.now()
         due = self._undrafted
         if self._drafted_at is None:
-            due = due or [self._nothing_yet()]
+            due = due or [self._empty_tally()]
             self._drafted_at = now
         elif now - self._drafted_at >= _REDRAFT_SECONDS and not self._trail.spool.obstacle:
             due = list(self._tallies.values())
@@ -159,20 +175,20 @@ class RetrieveAuditor:
             elif tally.fold is None:
                 tally.fold = self._folds.join(self._event(tally, SUCCESS, ""), self._limits.fold_seconds)
         self._undrafted = []
-        self._counted = False
+        self._admitted_since_draft = False
 
     def cut(self) -> None:
-        """A part that was still held has not left, so the counts stand."""
+        """Do nothing: a part that the gate still held was never counted, so the counts are right."""
 
     def close(self, outcome: int, description: str, disclosed: bool) -> None:
         if self._observer is not None and outcome == SUCCESS:
             self._observer.saw_all()
-        for tally in self._tallies.values() or [self._nothing_yet()]:
+        for tally in self._tallies.values() or [self._empty_tally()]:
             if not disclosed:
                 tally.counts.clear()
             event = self._event(tally, outcome, description)
             if tally.fold is not None and outcome == SUCCESS:
-                tally.fold.add(event, self._shown)
+                tally.fold.add(event, self._thumbnail_of)
                 tally.pending.release()
             else:
                 tally.pending.commit(event)
@@ -181,4 +197,4 @@ class RetrieveAuditor:
 
     def _event(self, tally: _Tally, outcome: int, description: str) -> TransferEvent:
         counts = tuple(tally.counts.items())
-        return TransferEvent(self._access, outcome, description, tally.subject, tally.inferred, counts)
+        return TransferEvent(self._access, outcome, description, tally.patient, tally.inferred, counts)

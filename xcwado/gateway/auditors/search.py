@@ -1,4 +1,4 @@
-"""The witness of a search, which records what was asked."""
+"""The auditor of a QIDO-RS search."""
 
 from collections.abc import Callable
 from urllib.parse import parse_qsl
@@ -24,7 +24,10 @@ def _patient_named(query: str) -> AuditedPatient | None:
 
 
 class SearchAuditor:
-    """A PartWitness that records the question of a search, and lets every result pass."""
+    """A PartAuditor that records the query of a search, and lets every result pass unread.
+
+    Making one reserves room in the spool, or raises SpoolFull.
+    """
 
     resource = "search"
     progress = "some results"

@@ -1,4 +1,4 @@
-"""The audit of our own calls to a registry or a repository."""
+"""The audit records of the calls that this node makes to a registry or a repository."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -12,7 +12,7 @@ _INTERRUPTED = "the process stopped during this request"
 
 
 class LookupAuditor(Protocol):
-    """On whose behalf calls are made, and where they are recorded."""
+    """The request or the command on whose behalf an XdsClient calls, and the keeper of the records."""
 
     @property
     def asker(self) -> Party: ...
@@ -24,10 +24,15 @@ class LookupAuditor(Protocol):
     def via(self) -> tuple[str, ...]: ...
 
     def began(self, lookup: LookupEvent) -> Callable[[int, str], None]:
-        """What it returns takes the outcome and its description."""
+        """Draft the record of a call that is about to be made, or raise if that cannot be done.
+
+        Call the result once, with the outcome and its description, to commit the record.
+        """
 
 
 class NodeLookupAuditor(NamedTuple):
+    """A LookupAuditor that writes to the node's audit trail. `began` raises SpoolFull."""
+
     trail: AuditTrail
     asker: Party
     request_id: str
@@ -35,7 +40,6 @@ class NodeLookupAuditor(NamedTuple):
     via: tuple[str, ...] = ("xcwado",)
 
     def began(self, lookup: LookupEvent) -> Callable[[int, str], None]:
-        """Raises SpoolFull."""
         pending = self.trail.reserve()
         pending.begin(replace(lookup, request_id=self.request_id, user=self.user, description=_INTERRUPTED))
         return pending.finish
