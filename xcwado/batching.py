@@ -1,7 +1,7 @@
 """Keeping linear a parser that reads an unfinished token again from its start each time that it is fed."""
 
 from typing import TypeVar
-from xml.parsers.expat import XMLParserType
+from xml.parsers.expat import ExpatError, XMLParserType, errors
 
 Data = TypeVar("Data", bound=bytes | memoryview)
 
@@ -30,6 +30,14 @@ class Batcher:
         return batch
 
 
+def has_unknown_encoding(parser: XMLParserType) -> bool:
+    """Whether expat stopped at the document's declared encoding.
+
+    It reports that with the codec's own LookupError or ValueError, which only this tells from a handler's.
+    """
+    return parser.ErrorCode == errors.codes[errors.XML_ERROR_UNKNOWN_ENCODING]
+
+
 class XmlFeeder:
     """An expat parser behind a Batcher. Before version 2.6, expat has no such guard of its own."""
 
@@ -38,8 +46,13 @@ class XmlFeeder:
         self._fed = self._parsed = 0
 
     def feed(self, data: bytes, last: bool = False) -> None:
-        """Raises what the parser does."""
+        """Raises ExpatError for bad XML or an unknown encoding, and whatever the parser's handlers raise."""
         if (batch := self._batcher.take(data, self._fed - self._parsed, last)) or last:
-            self._parser.Parse(batch, last)
+            try:
+                self._parser.Parse(batch, last)
+            except (LookupError, ValueError):
+                if not has_unknown_encoding(self._parser):
+                    raise
+                raise ExpatError("unknown encoding") from None
             self._fed += len(batch)
             self._parsed = max(self._parsed, self._parser.CurrentByteIndex)

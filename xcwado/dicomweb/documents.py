@@ -92,7 +92,7 @@ def is_passive_xml(pieces: Iterable[bytes]) -> bool:
         for piece in pieces:
             feeder.feed(piece)
         feeder.feed(b"", last=True)
-    except (_ActiveContent, expat.ExpatError, ValueError, LookupError):  # the last two for an encoding
+    except (_ActiveContent, expat.ExpatError):
         return False
     return True
 

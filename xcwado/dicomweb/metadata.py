@@ -266,7 +266,7 @@ class _XmlHeaderReader(MetadataHeaderReader):
         try:
             if self._feeder is not None:
                 self._feeder.feed(data, last)
-        except (_Enough, expat.ExpatError, ValueError, LookupError):  # the last two are about its encoding
+        except (_Enough, expat.ExpatError):
             self._feeder = None
 
     def finish(self) -> Header:

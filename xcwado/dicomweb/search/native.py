@@ -6,6 +6,7 @@ from typing import Any
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
+from xcwado.batching import XmlFeeder
 from xcwado.dicom.dataset.values import NAME_GROUPS
 from xcwado.dicom.dataset.xml_model import (
     ATTRIBUTE_END,
@@ -57,8 +58,8 @@ def from_xml(document: bytes) -> dict[str, Any]:
     parser.CharacterDataHandler = tree.data
     parser.StartDoctypeDeclHandler = _refuse_doctype
     try:
-        parser.Parse(document, True)
-    except (expat.ExpatError, LookupError):
+        XmlFeeder(parser).feed(document, last=True)
+    except expat.ExpatError:
         raise ValueError("not XML") from None
     root = tree.close()
     if root.tag != "NativeDicomModel":

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Protocol
 from xml.parsers import expat
 
-from xcwado.batching import Batcher
+from xcwado.batching import Batcher, has_unknown_encoding
 from xcwado.config.settings import Limits
 from xcwado.refusal import Refusal
 from xcwado.text import escaped
@@ -120,6 +120,8 @@ class EnvelopeReader:
             why = expat.ErrorString(error.code)
             raise SoapFault(f"the XML is not well-formed: {why} in line {error.lineno}") from None
         except (LookupError, ValueError):
+            if not has_unknown_encoding(self._parser):
+                raise
             raise SoapFault("the XML's encoding is not supported; use UTF-8") from None
         self._parsed = max(self._parsed, self._parser.CurrentByteIndex)
         self._size = max(self._size, 0)
