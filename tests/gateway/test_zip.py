@@ -43,6 +43,12 @@ class Replies(GatewayCase):
         self.assertEqual(source.requests[0].target, "/dicom-web/studies/1/series/2?x=1")
         self.assertIn("transfer-syntax=1.2.840.10008.1.2.1", source.requests[0].headers["Accept"])
 
+    async def test_the_parameter_is_read_as_every_backend_reads_it(self):
+        source = self.origin(response(FILES[0], content_type="application/dicom"))
+        reply = await self.gateway(source).get(url("/studies/1?x=1&%41ccept=application/zip"), "Accept: */*")
+        self.assertEqual(list(entries(reply.body).values()), FILES[:1])
+        self.assertEqual(source.requests[0].target, "/dicom-web/studies/1?x=1")
+
     async def test_a_second_choice_is_not_taken(self):
         node = self.gateway(self.origin(response(multipart(*FILES))))
         reply = await node.get(None, "Accept: application/zip;q=0.5, multipart/related")

@@ -9,14 +9,13 @@ import sys
 from collections import deque
 from collections.abc import Container
 from typing import NamedTuple
-from urllib.parse import unquote_to_bytes
 
 from xcwado.backends.base import Backend, BackendHead, Retrieval, SearchBookmark, Stream
 from xcwado.config.settings import KIB, MIB, Limits
 from xcwado.dicomweb.metadata import JSON
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.search.results import TOO_MANY, PageSize, Result, ResultReader, text_of
-from xcwado.dicomweb.uri import Resource
+from xcwado.dicomweb.uri import Resource, without_parameters
 from xcwado.dicomweb.warnings import ReplyWarning, WarningKind
 from xcwado.net.runtime import Runtime, Signal
 from xcwado.refusal import Refusal, malformed
@@ -277,11 +276,7 @@ class SearchCursor:
 
     def _page(self, offset: int, limit: int) -> Retrieval:
         target = self._retrieval.target
-        pairs = [
-            pair
-            for pair in target.source_query.split(b"&")
-            if pair and unquote_to_bytes(pair.partition(b"=")[0]).lower() not in _OWN_PARAMETERS
-        ]
+        pairs = without_parameters(target.source_query, _OWN_PARAMETERS)
         pairs += [b"limit=%d" % limit, *([b"offset=%d" % offset] if offset else [])]
         return related_search(self._retrieval, target.resource, b"&".join(pairs))._replace(
             bookmark=self._bookmark

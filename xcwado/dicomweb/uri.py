@@ -5,8 +5,9 @@ from the parsed parts alone, so nothing that could alter a path survives.
 """
 
 import re
+from collections.abc import Container
 from typing import NamedTuple
-from urllib.parse import quote, unquote, unquote_plus
+from urllib.parse import quote, unquote, unquote_plus, unquote_to_bytes
 
 from xcwado.dicom.uid import TOKEN, bare
 from xcwado.refusal import Refusal
@@ -91,6 +92,12 @@ def parse_target(uri: bytes, base: str, plain_community: str = "") -> Target:
 def parse_resource(path: str) -> Resource:
     """Read a path from "/studies" on, or raise a Refusal."""
     return _resource(_segments(path))
+
+
+def without_parameters(query: bytes, names: Container[bytes]) -> list[bytes]:
+    """The NAME=VALUE pairs of a query, as written, apart from those with one of these lower-case names."""
+    pairs = filter(None, query.split(b"&"))
+    return [pair for pair in pairs if unquote_to_bytes(pair.partition(b"=")[0]).lower() not in names]
 
 
 def _segments(path: str) -> list[str]:

@@ -2,20 +2,19 @@
 
 import re
 import time
-from urllib.parse import unquote
 
 from xcwado.backends.base import BackendHead, Retrieval
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.datasets import is_metadata
-from xcwado.dicomweb.media import DICOM, MAY_BE_DICOM, MULTIPART, MediaType, preferences, quality
+from xcwado.dicomweb.media import DICOM, MAY_BE_DICOM, MULTIPART, MediaType, quality
 from xcwado.dicomweb.multipart import MultipartError, PartHeaders, parts_reader, plain_type
+from xcwado.dicomweb.uri import without_parameters
 from xcwado.dicomweb.zipping import ZipWriter
 from xcwado.gateway.auditors.base import PartAuditor
 from xcwado.gateway.bodies import PartWriter, RelayedBody
 from xcwado.gateway.links import PublicNames
 
 ZIP = "application/zip"
-_ACCEPT_PARAMETER = re.compile(rb"(?i)(?:\A|&)accept=([^&]*)")
 _INCOMPLETE = b"The source sent only some of the instances that were asked for.\r\n"
 
 
@@ -24,7 +23,7 @@ def as_parts(retrieval: Retrieval) -> Retrieval | None:
     target, lines = retrieval.target, retrieval.fields.get(b"accept", [])
     if b"zip" not in b"".join([target.query, *lines]).lower():
         return None
-    best = preferences(lines, [unquote(text) for text in _ACCEPT_PARAMETER.findall(target.query)])[:1]
+    best = retrieval.accepted_types[:1]
     if not best or best[0].name != ZIP or not quality(best[0]):
         return None
     syntax = best[0].parameters.get("transfer-syntax", "*")
@@ -32,7 +31,7 @@ def as_parts(retrieval: Retrieval) -> Retrieval | None:
         syntax = "*"
     accept = str(MediaType(MULTIPART, {"type": DICOM, "transfer-syntax": syntax})).encode()
     query, source_query = (
-        _ACCEPT_PARAMETER.sub(b"", text).lstrip(b"&") for text in (target.query, target.source_query)
+        b"&".join(without_parameters(text, [b"accept"])) for text in (target.query, target.source_query)
     )
     return retrieval._replace(
         target=target._replace(query=query, source_query=source_query),
