@@ -7,6 +7,7 @@ from urllib.parse import unquote_to_bytes
 
 from xcwado.dicom.attributes import ATTRIBUTES, KEYWORDS, LEVELS, TAGS, VRS, attribute_at
 from xcwado.dicom.matching import MatchingKey, is_universal, matcher
+from xcwado.dicom.tags import CHARACTER_SET, RETRIEVE_URL, SERIES, STUDY, UTC_OFFSET
 from xcwado.dicomweb.uri import Resource
 from xcwado.refusal import Refusal
 
@@ -151,10 +152,8 @@ def _count(options: dict[str, str], name: str) -> int | None:
     return int(options[name])
 
 
-STUDY_UID, SERIES_UID, INSTANCE_UID = 0x0020000D, 0x0020000E, 0x00080018
-
-_CHARACTER_SET, _ZONE, _AVAILABILITY, _RETRIEVE_URL = 0x00080005, 0x00080201, 0x00080056, 0x00081190
-_ONLY_RETURNED = (_ZONE, _RETRIEVE_URL)
+_AVAILABILITY = 0x00080056
+_ONLY_RETURNED = (UTC_OFFSET, RETRIEVE_URL)
 _EVEN_IF_EMPTY = (0x00080060, 0x00200011, 0x00200013)  # as are the usual attributes of a study
 _MOST_NAMED = 10
 
@@ -172,21 +171,21 @@ class ResultSelector:
         if attributes := [name for name in search.unknown_keys if name not in ignored]:
             raise Refusal(400, f"the source cannot search by {_named(attributes)}")
         for key in search.keys:
-            if key.path != (_CHARACTER_SET,) and not is_universal(key):
+            if key.path != (CHARACTER_SET,) and not is_universal(key):
                 self.keys[self._level_of(key)].append(key)
         self.tests = {level: matcher(keys) for level, keys in self.keys.items()}
 
-        asked = [key for key in (*search.keys, *search.fields) if key.path != (_CHARACTER_SET,)]
+        asked = [key for key in (*search.keys, *search.fields) if key.path != (CHARACTER_SET,)]
         unknown = [*search.unknown_fields, *(key.name for key in asked if not attribute_at(key.path))]
         self.warnings = _warnings(search, unknown)
         # A level that the path names is not described again, and one below the results' cannot be.
         described = self.levels[bool(resource.study) + bool(resource.series) :]
         available = [each for each in ATTRIBUTES.values() if each.level in self.levels]
         usual = [each for each in available if each.usual and each.level in described]
-        always = {key.path[0] for key in asked if attribute_at(key.path)} | {STUDY_UID, SERIES_UID}
+        always = {key.path[0] for key in asked if attribute_at(key.path)} | {STUDY, SERIES}
         always |= {each.tag for each in usual if each.level == "study" or each.tag in _EVEN_IF_EMPTY}
         present = {each.tag for each in (available if search.all_fields else usual)}
-        present |= {_ZONE, _AVAILABILITY, _RETRIEVE_URL}
+        present |= {UTC_OFFSET, _AVAILABILITY, RETRIEVE_URL}
         self._empty = {f"{each.tag:08X}": {"vr": each.vr} for each in available if each.tag in always}
         self._shown = {f"{tag:08X}" for tag in always | present}
 
@@ -200,7 +199,7 @@ class ResultSelector:
 
     def result(self, dataset: Mapping[str, Any]) -> dict[str, Any]:
         shown = {tag: attribute for tag, attribute in dataset.items() if tag in self._shown}
-        return {f"{_CHARACTER_SET:08X}": {"vr": "CS", "Value": ["ISO_IR 192"]}} | self._empty | shown
+        return {f"{CHARACTER_SET:08X}": {"vr": "CS", "Value": ["ISO_IR 192"]}} | self._empty | shown
 
 
 def _named(names: Sequence[str]) -> str:

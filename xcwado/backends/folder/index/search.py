@@ -17,7 +17,8 @@ from xcwado.backends.folder.index.unplaced import unplaced_files
 from xcwado.backends.folder.stored import is_plain_uid
 from xcwado.dicom.attributes import TAGS, VRS
 from xcwado.dicom.matching import NUMBER_VRS, TEMPORAL_VRS, MatchingKey, key_ranges, matcher, normalise_name
-from xcwado.dicomweb.search.query import INSTANCE_UID, STUDY_UID, ResultSelector
+from xcwado.dicom.tags import SOP_INSTANCE, STUDY
+from xcwado.dicomweb.search.query import ResultSelector
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.uri import Resource
 from xcwado.manifests.model import Listing
@@ -26,8 +27,8 @@ _LITERAL = re.compile(r"[A-Za-z0-9.-]{1,64}")  # the same in JSON and in a LIKE 
 _MOST_VALUES = 32  # SQLite limits the depth of an expression
 _STUDY_DATE, _INSTANCE_NUMBER = TAGS["studydate"], TAGS["instancenumber"]
 _COLUMNS = {
-    STUDY_UID: "study",
-    INSTANCE_UID: "uid",
+    STUDY: "study",
+    SOP_INSTANCE: "uid",
     TAGS["sopclassuid"]: "sop_class",
     TAGS["availabletransfersyntaxuid"]: "transfer_syntax",
 }
@@ -188,7 +189,7 @@ class IndexSearch(NamedTuple):
 
     def _studies(self, database: sqlite3.Connection, instances: _WhereClause) -> Iterator[StudySummary]:
         keys, published, where = self.selection.keys, self.published, _WhereClause()
-        where.narrow((key for key in keys["study"] if key.path == (STUDY_UID,)), "")
+        where.narrow((key for key in keys["study"] if key.path == (STUDY,)), "")
         if self.resource.study:
             where.add("study = ?", self.resource.study)
         elif instances.values:
@@ -205,7 +206,7 @@ class IndexSearch(NamedTuple):
         afresh.sort(reverse=True)
         if published is not None:
             return iter(afresh)
-        where.narrow((key for key in keys["study"] if key.path != (STUDY_UID,)), "attributes", "ascii")
+        where.narrow((key for key in keys["study"] if key.path != (STUDY,)), "attributes", "ascii")
         where.narrow(keys["series"], "series", "ascii")
         members = "series" if self.selection.levels[1:] else "''"
         stored = database.execute(
