@@ -1,7 +1,8 @@
 """An upstream's reply as the caller gets it: checked, audited, and rid of the upstream's address. No I/O.
 
-A body is a reader of the upstream's parts, then the witness's gate, then a writer. Image bytes are never
-altered. Of everything around them, only what is listed here passes.
+A body is a chain of three: a reader splits the upstream's bytes into parts, the auditor's gate holds each
+part until its patient is known, and a writer frames the parts again. Image bytes are never altered. Of the
+headers around them, only those that this module names are passed on.
 """
 
 import re
@@ -47,25 +48,26 @@ _PART_WORDS = {
 
 
 class BadBody(Exception):
-    """The reply is malformed or not whole. The message calls the upstream "it"."""
+    """An upstream's reply that is malformed or not whole. The message calls the upstream "it"."""
 
 
 BAD_BODY = (BadBody, MultipartError, RelinkError)
 
 
 class ResponseBody(Protocol):
-    """A reply's body for an exchange. `feed` takes the upstream's bytes, and may raise one of BAD_BODY."""
+    """The converter of a backend's reply into the caller's, with the headers that the caller gets."""
 
     headers: Headers
 
-    def feed(self, data: bytes, last: bool) -> None: ...
+    def feed(self, data: bytes, last: bool) -> None:
+        """Take the backend's next bytes. May raise one of BAD_BODY, a Refusal or SpoolFull."""
 
     def take(self, last: bool) -> list[Piece]:
-        """The caller's bytes, so far as they have passed the gate."""
+        """Give the caller's next bytes: those that have passed the gate since the last call."""
 
 
 class PartWriter:
-    """A PartHandler that writes the payload of each part as it is. Subclasses add what goes around."""
+    """A PartHandler that collects the payload of each part for `take`. Subclasses add the framing."""
 
     def __init__(self) -> None:
         self.output: list[Piece] = []
@@ -87,7 +89,7 @@ class PartWriter:
 
 
 class RelayedBody:
-    """An Outgoing that leads each part from `reader` through `gate` to `writer`."""
+    """A ResponseBody that leads each part from `reader` through `gate` to `writer`."""
 
     def __init__(self, headers: Headers, reader: PartsReader, gate: PartHandler, writer: PartWriter) -> None:
         self.headers = headers
@@ -135,7 +137,7 @@ def _type_of(headers: PartHeaders) -> str:
     return ""
 
 
-def _passed(name: bytes, value: bytes, names: PublicNames) -> Headers:
+def _allowed_header(name: bytes, value: bytes, names: PublicNames) -> Headers:
     if name == b"content-location":
         link = names.relocate(value.decode("latin-1"))
         return [(b"Content-Location", link.encode())] if link else []
@@ -144,7 +146,7 @@ def _passed(name: bytes, value: bytes, names: PublicNames) -> Headers:
     return [(_PART_WORDS[name], value)] if name in _PART_WORDS and _WORD.match(value) else []
 
 
-class _Parts(PartWriter):
+class _RelinkingWriter(PartWriter):
     """Writes each part with its links rewritten, if its type has any; under `boundary`, if there is one."""
 
     def __init__(self, boundary: bytes | None, names: PublicNames, links: LinkRewriter) -> None:
@@ -163,7 +165,7 @@ class _Parts(PartWriter):
             elif name == b"content-length" and value.isdigit() and len(value) < 20:
                 passed.append((b"Content-Length", value))
             else:
-                passed += _passed(name, value, self._names)
+                passed += _allowed_header(name, value, self._names)
         self._relinker = Relinker.of(media_name, self._links)
         if self._relinker is not None:
             passed = [header for header in passed if header[0] != b"Content-Length"]
@@ -186,8 +188,8 @@ class _Parts(PartWriter):
             self.output.append(closing_delimiter(self._boundary))
 
 
-class _DataSetParts(_Parts):
-    """Writes parts of metadata. It is told of the reply's parts, and `data_sets` of what is in them."""
+class _MetadataWriter(_RelinkingWriter):
+    """Writes the framing of each part of metadata. Its `data_sets` writes what is inside the part."""
 
     def __init__(self, boundary: bytes | None, names: PublicNames, links: LinkRewriter) -> None:
         super().__init__(boundary, names, links)
@@ -239,7 +241,7 @@ class _DataSetWriter:
         self._output.append(self._relinker.feed(b"", last=True))
 
 
-class _NoMatches:
+class _EmptyAsNoMatches:
     """The reader of a search's results, where an archive may say with an empty body that nothing matched."""
 
     def __init__(self, reader: SinglePartReader) -> None:
@@ -255,12 +257,13 @@ class _NoMatches:
 
 
 def body_for(head: BackendHead, auditor: PartAuditor, names: PublicNames, limits: Limits) -> RelayedBody:
-    """The reply's own Content-Type chooses, since servers ignore Accept. Raises one of BAD_BODY."""
+    """Choose the body by the reply's own Content-Type, since servers ignore Accept. Raises a BAD_BODY."""
     declared = head.fields.get(b"content-type", [b""]) if head.status != 204 else [b""]
     if len(set(declared)) > 1:
         raise BadBody("its reply has two different Content-Types")
     media, content_type = _content_type(declared[0])
-    theirs = ours = boundary_of(media, limits.boundary_bytes)  # under which the payloads are known to be safe
+    # The upstream's boundary is used again where possible, since no payload can contain it.
+    theirs = ours = boundary_of(media, limits.boundary_bytes)
     if theirs is not None and is_ambiguous(theirs):
         ours = secrets.token_hex(24).encode()
         content_type = str(MediaType(media.name, media.parameters | {"boundary": ours.decode()})).encode(
@@ -273,7 +276,7 @@ def body_for(head: BackendHead, auditor: PartAuditor, names: PublicNames, limits
         headers += names.warnings(head)
     for name in (b"content-location", b"content-range"):
         if name in head.fields:
-            headers += _passed(name, head.fields[name][0], names)
+            headers += _allowed_header(name, head.fields[name][0], names)
     links, kind = LinkRewriter(names, head), auditor.resource
     reader: PartsReader
     if kind in ("metadata", "search") or (kind == "instances" and is_metadata(media)):
@@ -284,8 +287,8 @@ def body_for(head: BackendHead, auditor: PartAuditor, names: PublicNames, limits
             and media.name in JSON_TYPES
             and isinstance(reader, SinglePartReader)
         ):
-            reader = _NoMatches(reader)
-        parts = _DataSetParts(ours, names, links)
+            reader = _EmptyAsNoMatches(reader)
+        parts = _MetadataWriter(ours, names, links)
         gate_for = partial(_data_set_gate, auditor, parts.data_sets, links)
         return RelayedBody(headers, reader, DataSetSplitter(metadata_type(media), gate_for, parts), parts)
     if theirs is not None:
@@ -294,7 +297,7 @@ def body_for(head: BackendHead, auditor: PartAuditor, names: PublicNames, limits
         reader = SinglePartReader(media.name, head.framed, limits)
         if head.length is not None and head.status != 204 and not holds_links(media.name):
             headers.append((b"Content-Length", b"%d" % head.length))
-    writer = _Parts(ours, names, links)
+    writer = _RelinkingWriter(ours, names, links)
     return RelayedBody(headers, reader, auditor.gate(_type_of, writer), writer)
 
 

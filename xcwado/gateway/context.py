@@ -25,12 +25,11 @@ from xcwado.refusal import Refusal, unavailable
 
 BackendMap = Mapping[tuple[RouteKind, str], Backend]
 
-
 _HOST = re.compile(rb"([A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(:[0-9]{1,5})?\Z")
 
 
 class NodeServices(Protocol):
-    """What a front needs of its node."""
+    """The parts of a node that a request needs. They last as long as the process, across reloads."""
 
     runtime: Runtime
     trail: AuditTrail
@@ -39,28 +38,39 @@ class NodeServices(Protocol):
 
     def exchange_began(self, exchange: Exchange) -> None: ...
 
-    def exchange_ended(self, exchange: Exchange, report: RequestSummary) -> None: ...
+    def exchange_ended(self, exchange: Exchange, summary: RequestSummary) -> None: ...
 
 
 class Front(Protocol):
-    """One protocol's part of a listener. It reads a request into Retrievals, and ends its Exchange."""
+    """One protocol's part of a listener. It reads a request, asks backends, and sees that the Exchange ends.
 
-    def handles(self, request: Request) -> bool: ...
+    `node/gateways.py` gives each listener its fronts. A front that relays images must first set
+    `exchange.auditor`.
+    """
+
+    def handles(self, request: Request) -> bool:
+        """Whether the request is for this front, judged by its path alone."""
 
     def serve(self, context: "RequestContext") -> None:
-        """Whatever this raises becomes the reply. If `denial` is set, the request must be refused with it."""
+        """Begin to answer. If `context.denial` is set, audit that refusal and raise it.
+
+        Whatever this raises goes to `Exchange.fail`, and so becomes the reply.
+        """
 
 
 @dataclass(frozen=True)
 class ListenerConfig:
-    """The settings and backends under which a front works. A request keeps one from start to end."""
+    """One listener's settings and backends, as one loading of the configuration made them.
+
+    A request keeps the one under which it arrived, so a reload never changes a request that has begun.
+    """
 
     settings: Settings
     listener: Listener
     backends: BackendMap
     public_url: str  # empty if the listener has no address of its own to give
-    party: Party
-    pseudonym: str
+    party: Party  # this listener, as audit records name it
+    pseudonym: str  # and as Via headers do
     tokens: TokenCheck | None
     tls: TlsContext
     seal: LinkSeal
@@ -68,8 +78,14 @@ class ListenerConfig:
 
 
 class RequestContext:
-    user: User | None = None
-    denial: Refusal | None = None  # why this caller may have nothing, and is told nothing else
+    """One incoming request, with who sent it, the configuration that it runs under, and its Exchange.
+
+    A caller who fails the certificate or token check still reaches a front, with `denial` set, so that the
+    refusal is audited with what was asked for and is worded in that front's protocol.
+    """
+
+    user: User | None = None  # from a token that was checked
+    denial: Refusal | None = None  # it comes before any other refusal, so the caller learns nothing more
 
     def __init__(self, node: NodeServices, config: ListenerConfig, request: Request, request_id: str) -> None:
         self.node, self.config, self.request, self.request_id = node, config, request, request_id
@@ -78,10 +94,11 @@ class RequestContext:
         peer, address = request.peer, request.remote.host
         self.requester = Party(peer.subject, address, peer.fingerprint) if peer else Party(address, address)
 
-    def new_exchange(self, outlet: ResponseWriter) -> Exchange:
+    def new_exchange(self, writer: ResponseWriter) -> Exchange:
+        """A request has more than one only if its answer is posted later, on a connection of our own."""
         node = self.node
         exchange = Exchange(
-            outlet, self.request_id, self.config.listener.role, node.trail.now, node.exchange_ended
+            writer, self.request_id, self.config.listener.role, node.trail.now, node.exchange_ended
         )
         node.exchange_began(exchange)
         return exchange
@@ -92,7 +109,9 @@ class RequestContext:
 
     @property
     def public_url(self) -> str:
-        """Failing that, the listener's URL by the caller's own Host header, which only that caller sees."""
+        """The base URL for links in the reply. With none configured, it is made from the caller's Host
+        header.
+        """
         listener = self.config.listener
         if routing.is_xds(self.request.uri, listener):
             url = self._listener_url()
@@ -111,13 +130,13 @@ class RequestContext:
         if self.request.clientproto != b"HTTP/1.1":
             raise Refusal(505, "HTTP/1.1 is required, since HTTP/1.0 cannot show that a transfer broke")
 
-    def check_may_go_on(self) -> None:
+    def check_loop_and_shutdown(self) -> None:
         routing.check_loop(self.hops, self.config.pseudonym, self.config.settings.limits.hops)
         if self.node.stopping:
             raise unavailable("the gateway is shutting down")
 
     def alert(self, refusal: Refusal) -> None:
-        """Raises SpoolFull."""
+        """Record a Security Alert for a refused request. Raises SpoolFull."""
         trail, description = self.node.trail, f"a request was refused: {refusal.status} {refusal}"
         alert = SecurityAlert(
             "authorization", MINOR_FAILURE, description, self.requester, self.request_id, self.user
@@ -127,10 +146,10 @@ class RequestContext:
         else:
             trail.reserve().commit(alert)
 
-    def access(
+    def access_facts(
         self, target: Target, transaction: str, backend: Backend | None, redirected: bool = False
     ) -> Access:
-        """The facts for a record. With no backend, nothing was fetched from anyone."""
+        """Who asked for what, for an audit record. With no backend, nothing was fetched from anyone."""
         config, resource = self.config, target.resource
         settings = config.settings
         initiating = config.listener.role == "initiating"
@@ -161,7 +180,7 @@ class RequestContext:
             user=self.user,
         )
 
-    def disclosure(self, facts: Access) -> RetrieveAuditor:
-        """Raises SpoolFull."""
+    def retrieve_auditor(self, facts: Access) -> RetrieveAuditor:
+        """Make the auditor of a retrieval, which reserves room in the spool. Raises SpoolFull."""
         node = self.node
         return RetrieveAuditor(node.trail, facts, node.folds, self.config.settings.limits)

@@ -37,7 +37,7 @@ def _serve(context: RequestContext) -> None:
         audit_refusal(context, target, refusal)
         raise
     exchange.route = f"{route.kind}:{route.name}"
-    if route.kind == "source" and route.name != target.location:
+    if route.kind == "source" and route.name != target.location:  # chosen by its RetrieveURL, or the only one
         target = target._replace(location=route.name)
     backend = None if route.to_every_source else config.backends[route.kind, route.name]
     auditor = exchange.auditor = auditor_for(context, target, backend, bool(route.redirect))
@@ -53,7 +53,7 @@ def _serve(context: RequestContext) -> None:
 
 
 def admit(context: RequestContext) -> Target:
-    """What is asked for, if this caller may ask. A Refusal has been audited."""
+    """Read what is asked for, and check that this caller may ask. Audits any Refusal that it raises."""
     target = None
     try:
         try:
@@ -62,7 +62,7 @@ def admit(context: RequestContext) -> Target:
             if context.denial is not None:
                 raise context.denial
         access.check_resource(target.resource, context.config.listener)
-        context.check_may_go_on()
+        context.check_loop_and_shutdown()
     except Refusal as refusal:
         audit_refusal(context, target, refusal)
         raise
@@ -70,6 +70,7 @@ def admit(context: RequestContext) -> Target:
 
 
 def _relay_from_all(context: RequestContext, target: Target, auditor: PartAuditor) -> None:
+    """Ask every source, and merge their answers."""
     settings, exchange = context.config.settings, context.exchange
     sources = {name: context.config.backends["source", name] for name in settings.sources}
 
@@ -87,7 +88,7 @@ def _relay_from_all(context: RequestContext, target: Target, auditor: PartAudito
 def relay(
     context: RequestContext, target: Target, auditor: PartAuditor, opener: Opener, hosts: tuple[str, ...]
 ) -> None:
-    """Answer with the stream that `opener` gives. `hosts` are its upstreams', which stay hidden."""
+    """Answer with the stream that `opener` gives. `hosts` are those of its upstreams, which stay hidden."""
     config, request, exchange = context.config, context.request, context.exchange
     role, limits, kind = config.listener.role, config.settings.limits, target.resource.kind
     from_gateway = target.community != config.settings.community
@@ -97,11 +98,11 @@ def relay(
     link = config.seal.open(names.ids(), target.resource) if kind == "bulkdata" else ""
     via = (*context.hops, config.pseudonym)
     retrieval = Retrieval(target, request.fields, context.request_id, via, link=link)
-    zipped = zip_body.as_parts(retrieval) if kind == "instances" else None
+    zipped = zip_body.multipart_for_zip(retrieval) if kind == "instances" else None
 
-    def shape(head: BackendHead) -> ResponseBody:
+    def make_body(head: BackendHead) -> ResponseBody:
         if zipped and head.status != 204:
-            return zip_body.archive_body(head, auditor, names, limits)
+            return zip_body.zip_body_for(head, auditor, names, limits)
         body = body_for(head, auditor, names, limits)
         if kind in ("metadata", "search"):
             if head.status != 204 and accepts_gzip(request.fields.get(b"accept-encoding", ())):
@@ -110,16 +111,17 @@ def relay(
             body.headers += patient_headers(head.contents)  # for the audit of the gateway that asks
         return body
 
-    exchange.relay(opener(zipped or retrieval, exchange), shape)
+    exchange.relay(opener(zipped or retrieval, exchange), make_body)
 
 
 def auditor_for(
     context: RequestContext, target: Target, backend: Backend | None, redirected: bool
 ) -> PartAuditor:
+    """Make the auditor of a search or a retrieval, which reserves room in the spool. Raises SpoolFull."""
     if target.resource.kind == "search":
-        return SearchAuditor(context.node.trail, context.access(target, "RAD-129", backend), target)
+        return SearchAuditor(context.node.trail, context.access_facts(target, "RAD-129", backend), target)
     transaction = "RAD-107" if context.config.listener.role == "dicomweb" else "RAD-160"
-    return context.disclosure(context.access(target, transaction, backend, redirected))
+    return context.retrieve_auditor(context.access_facts(target, transaction, backend, redirected))
 
 
 def audit_refusal(context: RequestContext, target: Target | None, refusal: Refusal) -> None:

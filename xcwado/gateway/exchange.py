@@ -1,4 +1,16 @@
-"""One request from its admission to its end: the relay, its back-pressure, its ending and its record."""
+"""One request from its admission to its end: the relay, its back-pressure, its ending and its record.
+
+Every front answers through an Exchange, which keeps these rules:
+
+- No byte of a body is sent until the auditor has put a draft of its record in the spool.
+- The status line waits for the first byte of the body, so a reply that is bad from the start gets an error
+  status.
+- After the first byte, a failure closes the connection with no final chunk, so a cut reply never looks whole.
+- A reply counts as whole only when the kernel has taken its last byte.
+- The backend's stream is paused whenever the caller's connection is, so a transfer holds about one chunk.
+- It ends exactly once, whatever goes wrong. The end commits the audit record and gives the node one
+  RequestSummary.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol
@@ -35,7 +47,7 @@ log = Logger("xcwado")
 
 
 class RequestSummary(Struct, frozen=True, gc=False):
-    """How a request ended. It holds no patient data, UID of a study, or query."""
+    """How a request ended, for the log and the metrics. It holds no patient data, UID or query."""
 
     request_id: str
     role: str
@@ -52,7 +64,7 @@ class RequestSummary(Struct, frozen=True, gc=False):
 
 
 class ResponseWriter(Protocol):
-    """Where a reply goes: back on the request's connection, or in a request of our own."""
+    """The destination of a reply: the caller's own Request, or a StreamedPost for an asynchronous answer."""
 
     fields: Fields
     remote: Address
@@ -71,7 +83,7 @@ class ResponseWriter(Protocol):
     def loseConnection(self) -> None: ...
 
 
-def _plain_words(refusal: Refusal, request_id: str) -> tuple[bytes, bytes]:
+def _plain_text(refusal: Refusal, request_id: str) -> tuple[bytes, bytes]:
     return (
         b"text/plain; charset=utf-8",
         f"{refusal.status} {refusal.cause}\nrequest id: {request_id}\n".encode(),
@@ -80,25 +92,29 @@ def _plain_words(refusal: Refusal, request_id: str) -> tuple[bytes, bytes]:
 
 @implementer(IPushProducer)
 class Exchange:
-    """Ends exactly once, by `refuse`, `redirect`, the end of a `relay`, or the caller's leaving."""
+    """The link between one backend stream and one caller. It is the stream's Sink and the caller's producer.
 
-    _shape: Callable[[BackendHead], ResponseBody] | None = None
+    A front calls one of `refuse`, `fail`, `redirect`, `respond` and `relay`. Before `relay` it must set
+    `auditor`. The exchange also ends if the caller leaves.
+    """
+
+    _make_body: Callable[[BackendHead], ResponseBody] | None = None
     _body: ResponseBody
 
     def __init__(
         self,
-        request: ResponseWriter,
+        writer: ResponseWriter,
         request_id: str,
         role: str,
         now: Callable[[], float],
         ended: Callable[["Exchange", RequestSummary], None],
     ) -> None:
-        self.route = "-"
+        self.route = "-"  # for the request log
         self.auditor: Auditor | None = None
         self.headers: HeaderList = _ALWAYS  # for whatever reply it gives
-        self.wording = _plain_words  # the type and body of a refusal
-        self.incomplete_reason = ""  # what the reply itself says that it lacks
-        self._request = request
+        self.format_refusal = _plain_text  # gives the Content-Type and body of an error
+        self.incomplete_reason = ""  # set by a front whose body, not its status, says what is missing
+        self._writer = writer
         self._request_id = request_id
         self._role = role
         self._now = now
@@ -108,7 +124,7 @@ class Exchange:
         self._head: BackendHead | None = None
         self._sent = 0
         self._first_byte: float | None = None
-        request.when_over(self._over)
+        writer.when_over(self._writer_finished)
 
     @property
     def over(self) -> bool:
@@ -123,14 +139,14 @@ class Exchange:
             return
         if self._sent:
             self._break(SERIOUS_FAILURE, str(refusal))
-            self._request.loseConnection()
+            self._writer.loseConnection()
             return
         severity = MINOR_FAILURE if refusal.status < 500 else SERIOUS_FAILURE
         self._end(refusal.status, "refused", severity, str(refusal))
-        self._answer(refusal)
+        self._send_refusal(refusal)
 
     def fail(self, error: Exception) -> None:
-        """For an `except` block. Even a fault of our own must end in a record and a visible failure."""
+        """End the request because of any error. Call it in the `except` block, to log a fault of ours."""
         if isinstance(error, Refusal):
             self.refuse(error)
         elif isinstance(error, SpoolFull):
@@ -143,7 +159,7 @@ class Exchange:
 
     def redirect(self, url: str) -> None:
         self._end(307, "redirected", SUCCESS, "redirected to the source; no image passed the gateway")
-        self._answer(
+        self._send_refusal(
             Refusal(307, "the source answers this request itself", headers=[(b"Location", url.encode())])
         )
 
@@ -152,34 +168,35 @@ class Exchange:
         self._end(status, "whole", SUCCESS, "")
         self._send_all(status, headers, body)
 
-    def _answer(self, refusal: Refusal) -> None:
-        content_type, body = self.wording(refusal, self._request_id)
+    def _send_refusal(self, refusal: Refusal) -> None:
+        content_type, body = self.format_refusal(refusal, self._request_id)
         self._send_all(refusal.status, [*refusal.headers, (b"Content-Type", content_type)], body)
 
     def _send_all(self, status: int, headers: HeaderList, body: bytes) -> None:
         self._set_head(
             status, headers if status == 204 else [*headers, (b"Content-Length", b"%d" % len(body))]
         )
-        self._request.send((body,), len(body), last=True)
+        self._writer.send((body,), len(body), last=True)
 
     def _set_head(self, status: int, headers: HeaderList) -> None:
-        self._request.set_head(
-            status, [*headers, (b"X-Request-Id", self._request_id.encode()), *self.headers]
-        )
+        self._writer.set_head(status, [*headers, (b"X-Request-Id", self._request_id.encode()), *self.headers])
 
     # The relay
 
-    def relay(self, stream: Stream, shape: Callable[[BackendHead], ResponseBody]) -> None:
-        """`stream` has this exchange as its sink, and `shape` makes the caller's reply of what it gives."""
-        self._shape, self._stream = shape, stream
-        self._request.registerProducer(self, True)
+    def relay(self, stream: Stream, make_body: Callable[[BackendHead], ResponseBody]) -> None:
+        """Start `stream`, whose sink must be this exchange, and pass its reply to the caller.
+
+        `make_body` is called with the head of that reply, and chooses the form of the caller's.
+        """
+        self._make_body, self._stream = make_body, stream
+        self._writer.registerProducer(self, True)
         stream.start()
 
     def reply_started(self, head: BackendHead) -> None:
-        assert self.auditor is not None and self._shape is not None
+        assert self.auditor is not None and self._make_body is not None
         self._head = head
         try:
-            self._body = self._shape(head)
+            self._body = self._make_body(head)
             self.auditor.reply_started(head)
         except Exception as error:  # noqa: BLE001 - see `fail`
             self.fail(error)
@@ -187,7 +204,7 @@ class Exchange:
         if head.status == 204:
             self._stop_stream()
             self._set_head(204, self._body.headers)
-            self._request.send((), 0, last=True)
+            self._writer.send((), 0, last=True)
 
     def reply_data(self, data: bytes, last: bool) -> None:
         if self.over:
@@ -216,7 +233,7 @@ class Exchange:
         if last:
             self._stop_stream()
         if last or size:
-            self._request.send(pieces, size, last)
+            self._writer.send(pieces, size, last)
 
     def reply_failed(self, refusal: Refusal) -> None:
         self.refuse(refusal)
@@ -230,18 +247,19 @@ class Exchange:
             self._stream.resumeProducing()
 
     def stopProducing(self) -> None:
-        self._request.loseConnection()
+        self._writer.loseConnection()
 
     # The end
 
     def _stop_stream(self) -> None:
-        # Both refer back to this, and a cycle would keep the reply's buffers until a collection.
-        stream, self._stream, self._shape = self._stream, None, None
+        # The stream and `_make_body` refer back to this exchange, and a reference cycle would keep the
+        # reply's buffers until the next garbage collection.
+        stream, self._stream, self._make_body = self._stream, None, None
         if stream is not None:
-            self._request.unregisterProducer()
+            self._writer.unregisterProducer()
             stream.stopProducing()
 
-    def _over(self, reason: Failure | None) -> None:
+    def _writer_finished(self, reason: Failure | None) -> None:
         if reason is not None:
             self._caller_left(reason)
             return
@@ -279,12 +297,12 @@ class Exchange:
         if self.auditor is not None:
             description = f"{status} {cause}" if outcome == "refused" else cause
             self.auditor.close(severity, description, disclosed=bool(self._sent))
-        request, now = self._request, self._now()
-        report = RequestSummary(
+        writer, now = self._writer, self._now()
+        summary = RequestSummary(
             self._request_id,
             self._role,
-            request.peer.name if request.peer else "-",
-            request.remote.host,
+            writer.peer.name if writer.peer else "-",
+            writer.remote.host,
             self.route,
             status,
             self._sent,
@@ -294,4 +312,4 @@ class Exchange:
             outcome,
             cause,
         )
-        ended(self, report)
+        ended(self, summary)

@@ -1,4 +1,4 @@
-"""What a caller is told in place of an upstream's address. No I/O."""
+"""Links and Warnings as the caller gets them: with our address in place of the upstream's. No I/O."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,14 +12,14 @@ from xcwado.dicomweb.warnings import INCOMPLETE_HEADER
 
 
 class PublicNames(NamedTuple):
-    """The gateway's own names, for the reply to one request."""
+    """The names under which the gateway appears in one reply, and the upstreams' hosts that must not."""
 
     public_url: str  # the listener's
     target: Target
     has_ids: bool  # the listener's URLs name a community and a location
     from_gateway: bool  # the upstream's do too
-    agent: str
-    hosts: Sequence[str]  # the upstreams'
+    agent: str  # our name in a Warning
+    hosts: Sequence[str]  # of the upstreams
     seal: LinkSeal
 
     def warnings(self, head: BackendHead) -> list[tuple[bytes, bytes]]:
@@ -27,7 +27,10 @@ class PublicNames(NamedTuple):
         return [*headers, (INCOMPLETE_HEADER, b"true")] if head.incomplete else headers
 
     def ids(self, prefix: str = "") -> str:
-        """What our URLs have between the listener's and "/studies", where an upstream's link has `prefix`."""
+        """The community and location, as our URLs have them before "/studies".
+
+        `prefix` is what the upstream's link has before its own "/studies".
+        """
         if not self.has_ids:
             return ""
         community, location = self.target[:2]
@@ -42,7 +45,10 @@ class PublicNames(NamedTuple):
 
 
 class LinkRewriter:
-    """The rewriting of the links in one reply. `header` must be that of the data set that has them."""
+    """The source of new links for one reply, which a Relinker asks for each link that it finds.
+
+    Before the links of each data set, `data_set_began` must be called, and `header` set to that data set's.
+    """
 
     def __init__(self, names: PublicNames, head: BackendHead) -> None:
         self.header = NO_HEADER
@@ -81,7 +87,14 @@ class LinkRewriter:
         return names.public_url + ids + (tail or f"/studies/{asked.study or 0}/bulkdata/withheld")
 
     def _upstream_base(self, ids: str) -> str:
-        """Its URL up to "/studies", at the location in `ids`. A link's own may differ, as behind a proxy."""
+        """The upstream's URL up to "/studies", at the location in `ids`.
+
+        The base in the link itself is not used, since an archive behind a proxy may not know its own address.
+        """
         base = find_resource(self._url.partition("?")[0])[0].removeprefix("/")
-        usual = self._names.ids()
-        return base.removesuffix(usual) + ids if self._names.from_gateway and base.endswith(usual) else base
+        default_ids = self._names.ids()
+        return (
+            base.removesuffix(default_ids) + ids
+            if self._names.from_gateway and base.endswith(default_ids)
+            else base
+        )

@@ -19,6 +19,12 @@ _REQUEST_ID = re.compile(rb"[A-Za-z0-9_-]{8,64}\Z")
 
 
 class ImagingGateway(Resource):
+    """The Twisted resource behind one listener, and the base of the three roles.
+
+    It checks the caller's certificate and token, and hands the request to a Front. What differs between the
+    roles is in `routing.py`. The node replaces `config` at each reload.
+    """
+
     isLeaf = True
 
     def __init__(self, node: NodeServices, config: ListenerConfig) -> None:
@@ -64,20 +70,20 @@ def _serve(context: RequestContext) -> None:
             if front.handles(context.request):
                 front.serve(context)
                 return
-    except Exception as error:  # noqa: BLE001 - every one ends in a reply
+    except Exception as error:  # noqa: BLE001 - every error must end in a reply
         context.exchange.fail(error)
 
 
 class InitiatingImagingGateway(ImagingGateway):
-    """Serves this community's consumers, from other communities and from its own sources."""
+    """The role that serves this community's consumers, from other communities and from its own sources."""
 
 
 class RespondingImagingGateway(ImagingGateway):
-    """Serves other communities, from its own sources and from the communities that it federates."""
+    """The role that serves other communities, from its own sources and from those that it federates."""
 
 
 class ImagingDocumentSource(ImagingGateway):
-    """Serves plain WADO-RS (RAD-107) and QIDO-RS (RAD-129) from all of this node's sources."""
+    """The role that serves plain WADO-RS (RAD-107) and QIDO-RS (RAD-129) from all of this node's sources."""
 
 
 ROLES = {

@@ -20,6 +20,8 @@ _COMMENT = re.compile(r"\([^()]*\)")
 
 
 class Route(NamedTuple):
+    """Where a request goes: the key of a backend, and the reason that `xcwado route` shows."""
+
     kind: RouteKind
     name: str  # the key under `communities` or `sources`, or EVERY_SOURCE
     reason: str
@@ -31,12 +33,13 @@ class Route(NamedTuple):
 
 
 def read_target(uri: bytes, listener: Listener, settings: Settings) -> Target:
+    """Parse a request's URI under the listener's path. Raises a Refusal."""
     base = listener.xds_path if is_xds(uri, listener) else listener.path
     return parse_target(uri, base, settings.community if listener.role == "dicomweb" else "")
 
 
 def route(target: Target, listener: Listener, settings: Settings) -> Route:
-    """Raises a Refusal if there is nowhere to go."""
+    """Choose the community or source that serves a request. Raises a Refusal if there is none."""
     community = target.community
     if listener.role == "dicomweb":
         if not settings.sources:
@@ -60,7 +63,7 @@ def _to_community(community: str, settings: Settings) -> Route:
 
 
 def route_listed(target: Target, listener: Listener, settings: Settings) -> Route:
-    """For the XDS-I Backend endpoint, whose ids come from a registry and a manifest. Raises a Refusal."""
+    """As `route`, for the XDS-I Backend endpoint, whose ids come from a registry and a manifest."""
     if target.community == settings.community:
         if not target.location and len(settings.sources) == 1:
             return Route("source", next(iter(settings.sources)), "it is the only source")
@@ -99,6 +102,7 @@ def _to_source(target: Target, listener: Listener, settings: Settings) -> Route:
 
 
 def pseudonym(listener: Listener, settings: Settings) -> str:
+    """The listener's name in Via headers, which shows its community and role but no host."""
     return f"xcwado-{listener.role}-{settings.community}"
 
 

@@ -18,8 +18,8 @@ ZIP = "application/zip"
 _INCOMPLETE = b"The source sent only some of the instances that were asked for.\r\n"
 
 
-def as_parts(retrieval: Retrieval) -> Retrieval | None:
-    """What to ask the backend, if the caller's first choice is a ZIP file."""
+def multipart_for_zip(retrieval: Retrieval) -> Retrieval | None:
+    """The multipart request to give the backend if the caller's first choice is a ZIP file, or else None."""
     target, lines = retrieval.target, retrieval.fields.get(b"accept", [])
     if b"zip" not in b"".join([target.query, *lines]).lower():
         return None
@@ -39,8 +39,8 @@ def as_parts(retrieval: Retrieval) -> Retrieval | None:
     )
 
 
-def archive_body(head: BackendHead, auditor: PartAuditor, names: PublicNames, limits: Limits) -> RelayedBody:
-    """Raises MultipartError."""
+def zip_body_for(head: BackendHead, auditor: PartAuditor, names: PublicNames, limits: Limits) -> RelayedBody:
+    """The body that packs the backend's parts into a ZIP file. Raises MultipartError."""
     headers = [
         (b"Content-Type", ZIP.encode()),
         (b"Content-Disposition", b'attachment; filename="instances.zip"'),
@@ -48,12 +48,12 @@ def archive_body(head: BackendHead, auditor: PartAuditor, names: PublicNames, li
     ]
     if is_metadata(head.media):  # whose links would show the upstream's address
         raise MultipartError("it sent metadata in place of instances")
-    reader, writer = parts_reader(head.content_type, head.framed, limits), _Entries(head.incomplete)
+    reader, writer = parts_reader(head.content_type, head.framed, limits), _ZipEntries(head.incomplete)
     return RelayedBody(headers, reader, auditor.gate(lambda part: plain_type(part).name, writer), writer)
 
 
-class _Entries(PartWriter):
-    """Entries are numbered, so that no text from outside becomes a file's name."""
+class _ZipEntries(PartWriter):
+    """Writes each part as an entry. They are numbered, so that no outside text becomes a file's name."""
 
     def __init__(self, incomplete: bool) -> None:
         super().__init__()

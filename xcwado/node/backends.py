@@ -31,10 +31,11 @@ _PoolKey = tuple[Address, Tls | None]
 
 
 class BackendRegistry:
-    """A node's backends, and what they share.
+    """The maker and keeper of a node's backends, and of what they share, such as connection pools.
 
-    Each configuration has a `by_name` of its own that never changes, so a request that holds one goes to
-    the addresses under which it was routed and is audited, whatever is reloaded meanwhile.
+    `_build` chooses the class for each source and community. Each configuration has a `by_name` of its own
+    that never changes, so a request goes to the addresses under which it was routed and audited, whatever is
+    reloaded meanwhile.
     """
 
     def __init__(

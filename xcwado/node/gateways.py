@@ -29,6 +29,12 @@ if TYPE_CHECKING:
 
 
 class Node:
+    """The listeners of one process, with their backends. It is the NodeServices of their requests.
+
+    It accepts connections from the moment that it is made. `observe` is called once for each request that
+    ends.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
@@ -144,9 +150,9 @@ class Node:
     def exchange_began(self, exchange: Exchange) -> None:
         self.exchanges.add(exchange)
 
-    def exchange_ended(self, exchange: Exchange, report: RequestSummary) -> None:
+    def exchange_ended(self, exchange: Exchange, summary: RequestSummary) -> None:
         self.exchanges.discard(exchange)
-        self._observe(report)
+        self._observe(summary)
         self._exchange_ended.fire()
 
     async def stop(self, grace_seconds: float) -> None:

@@ -16,7 +16,7 @@ from xcwado.dicomweb.metadata import JsonArrayReader, header_of, header_reader
 from xcwado.dicomweb.multipart import MultipartError, MultipartReader
 from xcwado.dicomweb.relink import Relinker, RelinkError
 from xcwado.dicomweb.search.native import to_xml
-from xcwado.gateway.zip_body import archive_body
+from xcwado.gateway.zip_body import zip_body_for
 from xcwado.inflate import STEP_BYTES, Decompressor
 
 JSON, XML = "application/dicom+json", "application/dicom+xml"
@@ -171,7 +171,7 @@ def _holds_the_parts(data, archive):
 @target(*_MULTIPARTS, refusals=MultipartError, verify=_holds_the_parts)
 def zip_file(data):
     auditor = SimpleNamespace(gate=lambda _type_of, onward: onward)
-    archive = archive_body(own_head(200, MULTIPART), auditor, SimpleNamespace(warnings=lambda _: ()), LIMITS)
+    archive = zip_body_for(own_head(200, MULTIPART), auditor, SimpleNamespace(warnings=lambda _: ()), LIMITS)
     archive.feed(data, True)
     return b"".join(archive.take(True))
 

@@ -49,7 +49,11 @@ _WARNED = "The source warned about this reply"
 
 
 class ManifestFilter:
-    """A backend that gives what its manifests list: nothing else, and never less in a whole 200."""
+    """A backend that wraps another, and gives only what some manifests list.
+
+    What is not listed gets the same 404 as what does not exist. If the source lacks a listed instance, the
+    reply is a 206 or visibly broken, never a whole 200.
+    """
 
     def __init__(
         self,
@@ -72,7 +76,7 @@ class ManifestFilter:
         self.selects = selects
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
-        return _Checked(self, retrieval, sink)
+        return _FilteredStream(self, retrieval, sink)
 
     def close(self) -> None:
         self.source.close()
@@ -87,7 +91,7 @@ def _within(listing: Listing, resource: Resource) -> Listing:
 
 
 def _common(listing: Listing, other: Listing) -> Listing:
-    """It shares the sets of `other` where it can, since a transfer holds it to its end."""
+    """The instances in both. It shares the sets of `other` where it can, to save memory in a transfer."""
     common = {}
     for series in listing.keys() & other.keys():
         if both := other[series] if other[series] <= listing[series] else other[series] & listing[series]:
@@ -103,7 +107,7 @@ def _elsewhere(locations: Locations, location: str) -> set[str]:
 
 
 def _in_general_words(head: BackendHead) -> BackendHead:
-    """An archive's own words could tell of what is not published."""
+    """Replace the text of an archive's Warnings, which could tell of what is not published."""
     kinds = dict.fromkeys(warning.kind for warning in head.warnings)
     return head._replace(warnings=[ReplyWarning(_GENERAL_TEXTS.get(kind, _WARNED), kind) for kind in kinds])
 
@@ -114,7 +118,7 @@ def _has_harmless_query(target: Target) -> bool:
 
 
 def _thumbnails(target: Target, listing: Listing) -> list[Target]:
-    """Of an instance from each of a few series, since some are not pictures."""
+    """Requests for the thumbnail of one instance in each of a few series, since some hold no picture."""
     study, targets = target.resource.study, []
     for series in sorted(filter(is_token, listing))[:_THUMBNAIL_TRIES]:
         if uid := min(filter(is_token, listing[series]), default=""):
@@ -123,18 +127,20 @@ def _thumbnails(target: Target, listing: Listing) -> list[Target]:
     return targets
 
 
-class _Checked(StreamWrapper):
+class _FilteredStream(StreamWrapper):
+    """Checks one request against the manifests, and then filters and counts the source's reply."""
+
     _framing: Framing
 
     def __init__(self, backend: ManifestFilter, retrieval: Retrieval, sink: Sink) -> None:
         super().__init__(sink)
         self._backend = backend
         self._retrieval = retrieval
-        self._listing: Listing | None = None  # if the reply has instances to sieve or count
+        self._listing: Listing | None = None  # if the reply has instances to filter or count
         self._elsewhere: set[str] = set()  # series that it may bring, but need not
-        self._due: Listing = {}  # what a 200 must bring
-        self._owed = 0  # how many of those have yet to come
-        self._sieve: InstanceFilter | None = None
+        self._required: Listing = {}  # what a 200 must bring
+        self._missing = 0  # how many of those have yet to come
+        self._filter: InstanceFilter | None = None
         self._head: BackendHead | None = None  # while it waits for the first bytes
         self._untried: list[Target] = []
 
@@ -201,48 +207,50 @@ class _Checked(StreamWrapper):
                 head = self._prepare(head, self._listing)
             except MultipartError as error:
                 self.reply_failed(malformed(error))
-        if self._owed:
+        if self._missing:
             self._head = head
         elif self.sink is not None:
             self.sink.reply_started(head)
 
     def _prepare(self, head: BackendHead, listing: Listing) -> BackendHead:
-        """Set up the sieve. Raises MultipartError."""
+        """Set up the filter. Raises MultipartError."""
         media, limits = head.media, self._backend.limits
-        owes_all = head.status == 200 and self._retrieval.batch is None  # an order is compared by its maker
-        self._due = {series: uids for series, uids in listing.items() if series not in self._elsewhere}
+        must_be_whole = (
+            head.status == 200 and self._retrieval.batch is None
+        )  # a batch is checked by its sender
+        self._required = {series: uids for series, uids in listing.items() if series not in self._elsewhere}
         if not self._backend.selects:
             listed = frozenset().union(*listing.values())
-            missing = set().union(*self._due.values()) if owes_all else set()
-            self._owed = len(missing)
+            missing = set().union(*self._required.values()) if must_be_whole else set()
+            self._missing = len(missing)
             admit: Callable[[str], bool] = partial(self._admit, listed, missing)
-        elif owes_all and form_of(media):
-            self._owed = sum(map(len, self._due.values()))
-            not_due = frozenset().union(*(listing.get(series, ()) for series in self._elsewhere))
-            admit = partial(self._count, not_due)
+        elif must_be_whole and form_of(media):
+            self._missing = sum(map(len, self._required.values()))
+            optional = frozenset().union(*(listing.get(series, ()) for series in self._elsewhere))
+            admit = partial(self._count, optional)
         else:
             return head
         self._framing = Framing(media, limits)
-        self._sieve = InstanceFilter(admit, media, self._framing, limits)
+        self._filter = InstanceFilter(admit, media, self._framing, limits)
         return head._replace(length=None) if media.name in JSON_TYPES else head
 
     def _admit(self, listed: frozenset[str], missing: set[str], uid: str) -> bool:
         missing.discard(uid)
-        self._owed = len(missing)
+        self._missing = len(missing)
         return uid in listed
 
-    def _count(self, not_due: frozenset[str], uid: str) -> bool:
+    def _count(self, optional: frozenset[str], uid: str) -> bool:
         """A source that selects sends each listed instance once, so its reply passes as it is."""
-        self._owed = max(self._owed - (uid not in not_due), 0)
+        self._missing = max(self._missing - (uid not in optional), 0)
         return False
 
     def end(self) -> Sink | None:
-        self._sieve = None  # it refers back to this
+        self._filter = None  # it refers back to this
         return super().end()
 
     def reply_data(self, data: bytes, last: bool) -> None:
         try:
-            data = self._sieved(data, last)
+            data = self._filtered(data, last)
         except MultipartError as error:
             self.reply_failed(malformed(error))
         except Refusal as refusal:
@@ -250,9 +258,9 @@ class _Checked(StreamWrapper):
         if self.sink is None or not (data or last):
             return
         head, self._head = self._head, None
-        if last and self._owed:
+        if last and self._missing:
             if head is None:
-                self.fail(MissingInstances(self._due, self._owed, data))
+                self.fail(MissingInstances(self._required, self._missing, data))
                 return
             head = head.with_warnings([incomplete(LACKING.capitalize())])._replace(status=206)
         if head is not None:
@@ -260,18 +268,18 @@ class _Checked(StreamWrapper):
         if sink := self.end() if last else self.sink:
             sink.reply_data(data, last)
 
-    def _sieved(self, data: bytes, last: bool) -> bytes:
+    def _filtered(self, data: bytes, last: bool) -> bytes:
         """Raises MultipartError or Refusal."""
-        if (sieve := self._sieve) is None:
+        if (instance_filter := self._filter) is None:
             return data
-        admitted = sieve.feed(data, last)
+        admitted = instance_filter.feed(data, last)
         if self._backend.selects:
             return data
         if not last:
             return admitted
         if self._framing.count:
             return admitted + self._framing.closing()
-        if sieve.unidentified:
+        if instance_filter.unidentified:
             raise Refusal(403, _UNCHECKABLE)
         raise Refusal(404, NOT_FOUND, "it sent no instance that a manifest lists")
 

@@ -79,21 +79,21 @@ async def filtered_page(
     limits: Limits,
     search: SearchQuery,
 ) -> SearchPage:
-    """A later batch of a merged search goes on where the last one ended."""
+    """One page of the archive's published matches. With a bookmark, it goes on where the last page ended."""
     _check_keys(search)
     resource = retrieval.target.resource
     listing = (await listings.study(resource.study)).listing
     if (resource.study and not listing) or (resource.series and resource.series not in listing):
         return SearchPage(search, limits)
     bookmark = retrieval.bookmark or SearchBookmark()
-    reading = bookmark.place
-    if not isinstance(reading, _Reading) or reading.start > search.offset:
+    filtered = bookmark.place
+    if not isinstance(filtered, _FilteredSearch) or filtered.start > search.offset:
         retrieval = retrieval._replace(bookmark=None)  # or the bookmark would hold itself
-        reading = bookmark.place = _Reading(runtime, source, retrieval, listings, limits, search)
-    return await reading.page(search)
+        filtered = bookmark.place = _FilteredSearch(runtime, source, retrieval, listings, limits, search)
+    return await filtered.page(search)
 
 
-class _Reading:
+class _FilteredSearch:
     """One pass over an archive's matches, which gives those that are published, a page at a time."""
 
     def __init__(

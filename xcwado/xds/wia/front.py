@@ -32,11 +32,11 @@ _MAX_DESTINATIONS = 64  # all are asked at once
 
 
 class _Destination(NamedTuple):
-    """A backend, and what it is told of a place. Series with the same one come in one request."""
+    """A backend, and the location that it is told of. Series with the same one come in one request."""
 
     kind: RouteKind
     name: str
-    place: RetrieveLocation
+    location: RetrieveLocation
 
 
 class XdsFront:
@@ -78,8 +78,8 @@ def _search(context: RequestContext, target: Target, domain: AffinityDomain, aud
         known = target._replace(source_query=with_known_names(target.source_query))
         return SearchStream(retrieval._replace(target=known), find, sink, context.node.runtime)
 
-    inquiry = context.exchange.auditor = dicomweb.auditor_for(context, target, None, False)
-    dicomweb.relay(context, target, inquiry, opener, ())
+    search_auditor = context.exchange.auditor = dicomweb.auditor_for(context, target, None, False)
+    dicomweb.relay(context, target, search_auditor, opener, ())
 
 
 async def _retrieve(
@@ -111,7 +111,7 @@ def _failed(context: RequestContext, error: Exception) -> None:
 def _sources(
     context: RequestContext, target: Target, found: PatientStudies
 ) -> tuple[list[ListedBackend], list[str]]:
-    """Those that can be asked, and why their answer may be partial."""
+    """The backends that hold the resource and can be asked, and any reasons why that may not be all of it."""
     resource, own = target.resource, context.config.settings.community
     route = partial(_destination, context, target)
     listings = listings_by_route(resource, found.studies[resource.study], own, route)
@@ -131,49 +131,52 @@ def _sources(
     return sources, [] if is_single else warnings
 
 
-def _at(target: Target, place: RetrieveLocation) -> Target:
+def _target_at(target: Target, location: RetrieveLocation) -> Target:
     return target._replace(
-        community=place.community,
-        location=place.location,
-        retrieve_url=place.retrieve_url,
+        community=location.community,
+        location=location.location,
+        retrieve_url=location.retrieve_url,
         query=target.source_query,
     )
 
 
-def _destination(context: RequestContext, target: Target, place: RetrieveLocation) -> _Destination | str:
-    """Or else why the place cannot be asked."""
+def _destination(context: RequestContext, target: Target, location: RetrieveLocation) -> _Destination | str:
+    """The backend for a location that a manifest names, or else the reason why it cannot be asked."""
     settings = context.config.settings
     try:
-        route = routing.route_listed(_at(target, place), context.config.listener, settings)
+        route = routing.route_listed(_target_at(target, location), context.config.listener, settings)
     except Refusal as refusal:
         return refusal.cause
     if route.kind == "source":
-        place = RetrieveLocation(place.community, route.name, "")
-    elif settings.communities[route.name].soap or len(place.retrieve_url) > _MAX_RETRIEVE_URL:
-        place = place._replace(retrieve_url="")
-    return _Destination(route.kind, route.name, place)
+        location = RetrieveLocation(location.community, route.name, "")
+    elif settings.communities[route.name].soap or len(location.retrieve_url) > _MAX_RETRIEVE_URL:
+        location = location._replace(retrieve_url="")
+    return _Destination(route.kind, route.name, location)
 
 
 def _source(
     context: RequestContext, target: Target, destination: _Destination, listing: Listing
 ) -> ListedBackend:
     settings = context.config.settings
-    kind, name, place = destination
+    kind, name, location = destination
     selects = kind == "source" and isinstance(settings.sources[name], Folder)
     backend = context.config.backends[kind, name]
-    return ListedBackend(backend, _at(target, place), listing, context.node.runtime, settings.limits, selects)
+    return ListedBackend(
+        backend, _target_at(target, location), listing, context.node.runtime, settings.limits, selects
+    )
 
 
 def _relay(
     context: RequestContext, sources: list[ListedBackend], warnings: list[str], registered: Patient
 ) -> None:
+    """`registered` is the registry's patient, who is audited for any instance that names none."""
     settings, exchange = context.config.settings, context.exchange
     # A record has one upstream. A remote one is named first, since it makes for a Study-used message.
     first = min(sources, key=lambda source: source.target.community == settings.community)
     target = first.target
     is_local = target.community == settings.community
     exchange.route = f"source:{target.location}" if is_local else f"community:{target.community}"
-    auditor = exchange.auditor = context.disclosure(context.access(target, "RAD-107", first))
+    auditor = exchange.auditor = context.retrieve_auditor(context.access_facts(target, "RAD-107", first))
     auditor.presumed = registered
     for source in sources:
         source.needed = len(sources) > 1 and not target.resource.instance

@@ -1,4 +1,4 @@
-"""Where a study's manifests say that its instances are, and a backend held to that."""
+"""Where a study's manifests say that its instances are, and backends that give exactly those."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -21,6 +21,8 @@ from xcwado.xds.soap.stored_query import DocumentEntry
 
 
 class RegisteredManifest(NamedTuple):
+    """A manifest from a repository, with its entry in the registry."""
+
     entry: DocumentEntry
     contents: ManifestContents
 
@@ -31,7 +33,10 @@ _STUDY_PATH = re.compile(r"(?<!/)/stud(?:ies|y)(?:/[0-9].*|/?)\Z", re.IGNORECASE
 
 
 class RetrieveLocation(NamedTuple):
-    """Where a series is. Its Retrieve URL stops before any "/studies", so that one archive is one place."""
+    """The place of a series, as a manifest names it.
+
+    The Retrieve URL stops before any "/studies", so that all the series of one archive have the same place.
+    """
 
     community: str
     location: str
@@ -105,11 +110,11 @@ class ListedBackend(ManifestFilter):
         target = retrieval.target._replace(
             community=own.community, location=own.location, query=query, retrieve_url=own.retrieve_url
         )
-        expecting = _Expecting(sink, target.resource, self.needed)
-        return expecting.wrap(super().stream(retrieval._replace(target=target), expecting))
+        checked = _AbsenceAsFailure(sink, target.resource, self.needed)
+        return checked.wrap(super().stream(retrieval._replace(target=target), checked))
 
 
-class _Expecting(ForwardingStream):
+class _AbsenceAsFailure(ForwardingStream):
     """Takes a source's word that it has nothing for a failure, where the manifest says otherwise."""
 
     def __init__(self, sink: Sink, resource: Resource, needed: bool) -> None:
@@ -129,7 +134,7 @@ class _Expecting(ForwardingStream):
 
 
 class PartialMarker(ForwardingStream):
-    """Marks a reply as partial."""
+    """A stream that marks the reply of another as incomplete, with status 206 and Warnings."""
 
     def __init__(self, sink: Sink, warnings: Iterable[str]) -> None:
         super().__init__(sink)

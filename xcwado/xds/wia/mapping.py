@@ -22,15 +22,16 @@ _REGIONS_KEYWORD = re.compile(rb"AnatomicRegionsInStudyCodeSequence", re.IGNOREC
 
 
 class NoMatches(Exception):
-    """Says why, for a Warning."""
+    """A search that cannot be put to a registry, and so matches nothing. The message goes in a Warning."""
 
 
 def with_known_names(query: bytes) -> bytes:
-    """The regions are a key here alone, so the table of keywords lacks them."""
+    """Spell the anatomic regions as a tag. Only this endpoint has that key, so the keywords lack it."""
     return _REGIONS_KEYWORD.sub(b"%08X" % REGIONS, query)
 
 
 def given(search: SearchQuery, *path: int) -> tuple[str, ...]:
+    """The values that a search gives for one key; none if it matches everything."""
     return next((key.values for key in search.keys if key.path == path and not is_universal(key)), ())
 
 
@@ -41,7 +42,7 @@ def _exact(search: SearchQuery, *path: int) -> tuple[str, ...]:
 
 
 def stored_query(search: SearchQuery, study: str, xds: XdsSettings) -> StoredQuery:
-    """`study` is the UID in the path. Raises NoMatches, or a 400 Refusal."""
+    """The query for a search. `study` is the UID in its path, if any. Raises NoMatches or a 400 Refusal."""
     patients = _exact(search, tags.PATIENT_ID)
     if len(patients) != 1:
         raise NoMatches(

@@ -89,7 +89,11 @@ def _local(key: MatchingKey) -> MatchingKey:
 
 
 class ResultBuilder:
-    """Raises a 400 Refusal for a key that neither a registry nor a manifest can match."""
+    """The maker of QIDO-RS results from registry entries and their manifests, for one search.
+
+    It gives only those that match. The constructor raises a 400 Refusal for a key that neither a registry nor
+    a manifest can match.
+    """
 
     def __init__(self, search: SearchQuery, resource: Resource, domain: str, url: str) -> None:
         for key in search.keys:

@@ -16,7 +16,7 @@ from xcwado.xds.wia.results import ResultBuilder
 async def page_of(
     domain: AffinityDomain, resource: Resource, url: str, auditor: LookupAuditor, search: SearchQuery
 ) -> SearchPage:
-    """`url` is the endpoint's own. Raises Refusal."""
+    """One page of results. `url` is the endpoint's own, for the links in them. Raises Refusal."""
     client = domain.client
     results = ResultBuilder(search, resource, client.xds.patient_domain, url)
     page = SearchPage(search._replace(keys=()), client.limits)  # no source can have passed over a key
@@ -49,6 +49,7 @@ async def page_of(
 async def _find_studies(
     domain: AffinityDomain, resource: Resource, search: SearchQuery, auditor: LookupAuditor
 ) -> list[PatientStudies]:
+    """By patient if the search names one, and otherwise from the studies that earlier searches found."""
     studies = (resource.study,) if resource.study else given(search, tags.STUDY)
     if given(search, tags.PATIENT_ID) or not studies:
         return [await domain.search(stored_query(search, resource.study, domain.client.xds), auditor)]

@@ -63,7 +63,7 @@ class _Reception:
         self._envelope = EnvelopeReader(self._body, self._settings.limits)
         self._size = 0
         addressing = self._envelope.addressing
-        context.exchange.wording = lambda refusal, request_id: (
+        context.exchange.format_refusal = lambda refusal, request_id: (
             PLAIN_TYPE,
             fault_envelope(refusal, request_id, addressing.message_id),
         )
@@ -138,7 +138,7 @@ class _Reception:
 
     def _admit(self, addressing: Addressing) -> None:
         context, exchange = self._context, self._context.exchange
-        context.check_may_go_on()
+        context.check_loop_and_shutdown()
         elsewhere = addressing.reply_to not in ("", ANONYMOUS)
         allowed = follow(addressing.reply_to, "", self._listener.reply_to) if elsewhere else None
         if elsewhere:

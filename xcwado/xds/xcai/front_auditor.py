@@ -45,8 +45,8 @@ class SoapAuditor:
                     series = first.series if first.series == document.series else ""
                     studies[key] = studies[key][0], first._replace(series=series, instance="")
         for key, (backend, common) in studies.items():
-            facts = context.access(plan.target(common), transaction, backend)
-            self._disclosures[key] = context.disclosure(replace(facts, reply_to=reply_to))
+            facts = context.access_facts(plan.target(common), transaction, backend)
+            self._disclosures[key] = context.retrieve_auditor(replace(facts, reply_to=reply_to))
 
     def gate(self, document: InstanceRef, onward: PartHandler) -> PartHandler:
         """The gate of that document's study, for one part."""

@@ -273,7 +273,7 @@ class AsyncResponse:
         exchange = context.new_exchange(posting)
         exchange.route = context.exchange.route
 
-        def wording(refusal: Refusal, request_id: str) -> tuple[bytes, bytes]:
+        def format_refusal(refusal: Refusal, request_id: str) -> tuple[bytes, bytes]:
             posting.final = True
             return PLAIN_TYPE, fault_envelope(refusal, request_id, heading.relates_to, heading.to)
 
@@ -282,7 +282,7 @@ class AsyncResponse:
                 await runtime.sleep(wait)
             await posting.open()
 
-        exchange.wording = wording
+        exchange.format_refusal = format_refusal
         posting.when_over(lambda reason: self._over(posting, reason, wait))
         try:
             MtomResponse(context, exchange, self._gathering, heading, ready).relay()
