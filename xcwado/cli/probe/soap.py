@@ -123,7 +123,7 @@ def xds_request(name: str, to: str, domain: str, made_up: str) -> tuple[bytes, b
     return _soap_request(
         ITI_43,
         to,
-        "".join(document_request_body("", made_up if name == _DEFAULT_REPOSITORY else name, made_up)),
+        document_request_body("", made_up if name == _DEFAULT_REPOSITORY else name, made_up),
     )
 
 

@@ -1,4 +1,4 @@
-"""An XDS Document Consumer of manifests, for a node or a command."""
+"""The XDS Document Consumer, which finds manifests (ITI-18) and fetches them (ITI-43)."""
 
 from collections.abc import Awaitable, Callable, Iterable
 from hashlib import sha1
@@ -27,21 +27,29 @@ from xcwado.xds.soap.stored_query import DocumentEntry, QueryResponseReader, Sto
 T = TypeVar("T")
 
 INCOMPLETE = "The results may be incomplete"
+PASSED_ON = (413, 429, 503, 504)  # the statuses of a registry or repository that our own caller gets too
 
-_BUSY = frozenset({"XDSRegistryBusy", "XDSRegistryOutOfResources", "XDSRegistryNotAvailable"})
+_NO_TARGET = Target("", "", Resource("search", ""), b"", b"", "")  # these calls have no DICOMweb URL
+_BUSY_CODES = frozenset({"XDSRegistryBusy", "XDSRegistryOutOfResources", "XDSRegistryNotAvailable"})
 
 
 class QueryResult(NamedTuple):
+    """The entries that a registry found, and warnings if there may be more."""
+
     entries: list[DocumentEntry]
     warnings: list[str]  # each says why the entries may be incomplete
 
 
-class UnknownQuery(Refusal):
-    """The registry lacks the stored query."""
+class _UnknownQuery(Refusal):
+    """The registry does not support the stored query."""
 
 
 class XdsClient:
-    """The client of an affinity domain. Its calls raise Refusal, or SpoolFull if they cannot be recorded."""
+    """The client of one affinity domain's registry and repositories, as the `xds` settings name them.
+
+    Every request is audited. `find` and `manifest` raise `Refusal`, or `SpoolFull` if the request cannot be
+    recorded. Cancelling one stops its request. `close` closes the connection pools.
+    """
 
     def __init__(
         self,
@@ -59,26 +67,26 @@ class XdsClient:
             credentials = ClientCredentials(runtime, oauth, contexts, self.limits, tls_failed)
         self._pools: list[ConnectionPool] = []
 
-        def connect(place: Upstream, called: str) -> HttpUpstream:
+        def connect(upstream: Upstream, label: str) -> HttpUpstream:
             pool = ConnectionPool(
-                runtime, place.url.address, contexts[place.tls] if place.tls else None, self.limits
+                runtime, upstream.url.address, contexts[upstream.tls] if upstream.tls else None, self.limits
             )
             self._pools.append(pool)
             http = HttpUpstream(
                 runtime,
-                place,
+                upstream,
                 is_gateway=False,
-                pools={place.url: pool},
+                pools={upstream.url: pool},
                 limits=self.limits,
                 tls_failed=tls_failed,
                 credentials=credentials,
             )
-            http.label = called
+            http.label = label
             return http
 
         self._registry = connect(self.xds.registry, "the registry")
         self._repositories = {
-            name: connect(place, "the repository") for name, place in self.xds.repositories.items()
+            name: connect(upstream, "the repository") for name, upstream in self.xds.repositories.items()
         }
         default = self.xds.default_repository
         self._default = connect(default, "the repository") if default else None
@@ -88,12 +96,14 @@ class XdsClient:
             pool.close()
 
     async def find(self, query: StoredQuery, auditor: LookupAuditor) -> QueryResult:
-        """A registry without the Reference Id option is asked again without `references`, which the caller
-        must therefore match for itself.
+        """Search the registry. Entries of another patient of this domain are left out, with a warning.
+
+        A registry without the Reference ID option is asked again without `query.references`, so the caller
+        must match those itself.
         """
         try:
             return await self._find(query, auditor)
-        except UnknownQuery:
+        except _UnknownQuery:
             if not query.references:
                 raise
         return await self._find(query._replace(references=()), auditor)
@@ -104,11 +114,11 @@ class XdsClient:
             QueryResponseReader(self.limits.xds_entries),
         )
 
-        async def ask() -> tuple[QueryResult, str]:
-            await XdsCall(
+        async def call() -> tuple[QueryResult, str]:
+            await _XdsCall(
                 self._registry, ITI_18, body, (reader, None), auditor.request_id, auditor.via
-            ).answered()
-            found = self._found(query, reader)
+            ).run()
+            found = self._query_result(query, reader)
             return found, "; ".join(found.warnings)
 
         patient = AuditedPatient(query.patient, "", self.xds.patient_domain, "ISO")
@@ -116,46 +126,45 @@ class XdsClient:
         lookup = LookupEvent(
             "ITI-18", auditor.asker, server, SERIOUS_FAILURE, query.id, body, patient=patient
         )
-        return await _witnessed(auditor, lookup, ask)
+        return await _audited(auditor, lookup, call)
 
-    def _found(self, query: StoredQuery, reader: QueryResponseReader) -> QueryResult:
+    def _query_result(self, query: StoredQuery, reader: QueryResponseReader) -> QueryResult:
         _finish(reader, "the registry")
         codes = ", ".join(reader.errors) or "no code"
         if reader.status == "Failure":
             cause = f"the registry failed ({codes})"
             if "XDSUnknownStoredQuery" in reader.errors:
-                raise UnknownQuery(502, cause)
-            raise Refusal(502, cause) if _BUSY.isdisjoint(reader.errors) else unavailable(cause)
+                raise _UnknownQuery(502, cause)
+            raise Refusal(502, cause) if _BUSY_CODES.isdisjoint(reader.errors) else unavailable(cause)
         # Another community knows the patient by an id of its own domain.
         entries = [
             entry
             for entry in reader.entries
             if entry.patient_domain != self.xds.patient_domain or entry.patient == query.patient
         ]
-        troubles = {
+        reasons = {
             f"the registry answered only in part ({codes})": reader.status != "Success" or reader.errors,
             "some entries are too large, or do not say where their document is": reader.unusable,
             f"there are over {self.limits.xds_entries} entries; narrow the search": reader.surplus,
             "the registry sent entries of another patient, which are left out": entries != reader.entries,
         }
         return QueryResult(
-            entries, [f"{INCOMPLETE}: {text}" for text, happened in troubles.items() if happened]
+            entries, [f"{INCOMPLETE}: {text}" for text, happened in reasons.items() if happened]
         )
 
     async def manifest(self, entry: DocumentEntry, auditor: LookupAuditor) -> bytes:
-        """The document, with the size and hash that its entry gives."""
+        """Fetch an entry's document, and check it against the size and hash that the entry gives."""
         http = self._repositories.get(entry.repository, self._default)
         if http is None:
             raise Refusal(502, "a manifest is in a repository that is not under xds.repositories")
         if (entry.size or 0) > self.limits.manifest_bytes:
-            limit = self.limits.manifest_bytes
-            raise Refusal(502, f"the manifest is larger than the limit of {limit:,} bytes")
+            raise _too_large(self.limits.manifest_bytes)
 
-        async def ask() -> tuple[bytes, str]:
-            document = OneDocument(self.limits.manifest_bytes)
+        async def call() -> tuple[bytes, str]:
+            document = _OneDocument(self.limits.manifest_bytes)
             reader = RetrieveResponseReader({entry.unique_id}, document)
-            body = "".join(document_request_body(entry.home, entry.repository, entry.unique_id))
-            await XdsCall(http, ITI_43, body, (reader, document), auditor.request_id, auditor.via).answered()
+            body = document_request_body(entry.home, entry.repository, entry.unique_id)
+            await _XdsCall(http, ITI_43, body, (reader, document), auditor.request_id, auditor.via).run()
             _finish(reader, "the repository")
             if document.data is None or not reader.listed:
                 failure = reader.failure_of(entry.unique_id)
@@ -179,7 +188,7 @@ class XdsClient:
             repository=entry.repository,
             community=entry.home,
         )
-        return await _witnessed(auditor, lookup, ask)
+        return await _audited(auditor, lookup, call)
 
 
 def _party(http: HttpUpstream) -> Party:
@@ -187,20 +196,24 @@ def _party(http: HttpUpstream) -> Party:
     return http.party
 
 
-def _finish(reader: QueryResponseReader | RetrieveResponseReader, called: str) -> None:
+def _too_large(max_bytes: int) -> Refusal:
+    return Refusal(502, f"the manifest is larger than the limit of {max_bytes:,} bytes")
+
+
+def _finish(reader: QueryResponseReader | RetrieveResponseReader, label: str) -> None:
     try:
         reader.finish()
     except Refusal as fault:
-        raise Refusal(502, f"{called} sent a malformed reply", fault.cause) from None
+        raise Refusal(502, f"{label} sent a malformed reply", fault.cause) from None
 
 
-async def _witnessed(
-    auditor: LookupAuditor, lookup: LookupEvent, ask: Callable[[], Awaitable[tuple[T, str]]]
+async def _audited(
+    auditor: LookupAuditor, lookup: LookupEvent, call: Callable[[], Awaitable[tuple[T, str]]]
 ) -> T:
-    """`ask` gives its result, and what that lacks."""
+    """Run `call` under an audit record. It returns its result, and why that is incomplete, if it is."""
     ended = auditor.began(lookup)
     try:
-        result, incomplete_reason = await ask()
+        result, incomplete_reason = await call()
     except BaseException as error:
         ended(SERIOUS_FAILURE, str(error) if isinstance(error, Refusal) else "the request was given up")
         raise
@@ -208,17 +221,14 @@ async def _witnessed(
     return result
 
 
-PASSED_ON = (413, 429, 503, 504)  # of a registry or a repository, to our own caller
+class _DeferredSink:
+    """The sink of an `_XdsCall`, which fires a Deferred when the call ends."""
 
-_NO_TARGET = Target("", "", Resource("search", ""), b"", b"", "")
-
-
-class _Outcome:
     def __init__(self, done: Deferred[None]) -> None:
         self._done = done
 
     def reply_started(self, head: BackendHead) -> None:
-        """The readers have the answer, so only its end comes here."""
+        """Never called: the response goes to the call's readers, and only its end comes here."""
 
     def reply_data(self, data: bytes, last: bool) -> None:
         self._done.callback(None)
@@ -229,41 +239,41 @@ class _Outcome:
         self._done.errback(Refusal(status, refusal.cause, refusal.detail, refusal.headers))
 
 
-class XdsCall(SoapCall):
-    """One request to a registry or a repository, whose answer goes to `readers`."""
+class _XdsCall(SoapCall):
+    """One synchronous request to a registry or a repository, whose response goes to `readers`."""
 
     def __init__(
         self,
         http: HttpUpstream,
         transaction: Transaction,
         body: str,
-        readers: tuple[BodyHandler, PartHandler | None],
+        response_readers: tuple[BodyHandler, PartHandler | None],
         request_id: str,
         via: tuple[str, ...],
     ) -> None:
         self._done: Deferred[None] = Deferred(lambda _: self.stopProducing())
         retrieval = Retrieval(_NO_TARGET, {}, request_id, via)
-        super().__init__(http, {}, transaction, retrieval, _Outcome(self._done))
-        self._body, self._readers = body, readers
+        super().__init__(http, {}, transaction, retrieval, _DeferredSink(self._done))
+        self._body, self._readers = body, response_readers
 
     def request_body(self) -> Iterable[str]:
         return [self._body]
 
-    def readers(self) -> tuple[BodyHandler, PartHandler | None]:
+    def response_readers(self) -> tuple[BodyHandler, PartHandler | None]:
         return self._readers
 
-    def advanced(self, last: bool) -> None:
+    def chunk_read(self, last: bool) -> None:
         if last and (sink := self.end()):
             sink.reply_data(b"", True)
 
-    async def answered(self) -> None:
-        """Raises Refusal."""
+    async def run(self) -> None:
+        """Send the request, and return when the whole response has been read. Raises `Refusal`."""
         self.start()
         await self._done
 
 
-class OneDocument:
-    """A PartHandler that keeps the only part."""
+class _OneDocument:
+    """A `PartHandler` that keeps a response's only document in `data`."""
 
     def __init__(self, max_bytes: int) -> None:
         self.data: bytearray | None = None
@@ -277,8 +287,8 @@ class OneDocument:
     def part_data(self, data: bytes, start: int, end: int) -> None:
         assert self.data is not None
         if len(self.data) + end - start > self._max_bytes:
-            raise Refusal(502, f"the manifest is larger than the limit of {self._max_bytes:,} bytes")
+            raise _too_large(self._max_bytes)
         self.data += memoryview(data)[start:end]
 
     def part_ended(self) -> None:
-        """The message's own end says that it is whole."""
+        """Nothing to do: `data` is used only after the whole message has ended well."""

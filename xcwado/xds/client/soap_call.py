@@ -1,4 +1,4 @@
-"""One SOAP request to a peer, and its answer, on the same connection or on one that the peer makes."""
+"""One SOAP request to a peer, and its response, whether synchronous or asynchronous."""
 
 from collections.abc import Callable, Iterable, Iterator
 
@@ -18,17 +18,24 @@ from xcwado.xds.soap.envelope import (
 from xcwado.xds.soap.mtom import MessageReader, request_framing
 from xcwado.xds.soap.names import ANONYMOUS, Transaction
 
-AsyncCalls = dict[str, "SoapCall"]  # those that await an asynchronous answer, by MessageID
+AsyncCalls = dict[str, "SoapCall"]  # the calls that await an asynchronous response, by MessageID
 
-_READABLE = (200, 202, 204, 400, 500)
-_TELLING = (413, 429, 503, 504, 508)  # a 404, say, is about the endpoint, and not about what was asked for
-_FAULTS_OF_FORM = ("MustUnderstand", "VersionMismatch", "DataEncodingUnknown")
+_READ_STATUSES = (200, 202, 204, 400, 500)  # SOAP faults come as 400 and 500
+# Any other status becomes a 502: a 404, say, is about the endpoint, and not about what was asked for.
+_RELAYED_STATUSES = (413, 429, 503, 504, 508)
+_ENVELOPE_FAULTS = ("MustUnderstand", "VersionMismatch", "DataEncodingUnknown")
 
 
 class SoapCall(StreamWrapper):
-    """One SOAP request.
+    """The base class for one SOAP request, as a `Stream` that can be paused and stopped.
 
-    A subclass gives the request's body and the answer's readers, and hears of each chunk that was read.
+    A subclass supplies `request_body`, `response_readers` and `chunk_read`, and decides what its sink gets of
+    a good response. This class sends the request and parses the response. For a transport error, a SOAP fault
+    or a malformed response, it calls the sink's `reply_failed` once.
+
+    If the upstream has a `reply_url`, the call is asynchronous. It waits in `async_calls`, for at most
+    `limits.reply_seconds`, until the peer posts the response and `deliver_async` is called. The peer may also
+    answer on the request's own connection.
     """
 
     message: MessageReader
@@ -44,33 +51,34 @@ class SoapCall(StreamWrapper):
         super().__init__(sink)
         self.http = http
         self._async_calls, self._transaction, self._retrieval = async_calls, transaction, retrieval
-        self._id = new_message_id()
-        self._deadline: Deadline[None] = Deadline(http.runtime.clock, self._never_came)
+        self._message_id = new_message_id()
+        self._deadline: Deadline[None] = Deadline(http.runtime.clock, self._timed_out)
         self._envelope: EnvelopeReader | None = None
         self._status = 0
         self._accepted = False
 
     @property
     def faulted(self) -> bool:
-        """Whether the peer answered with an error that may be about what the body asked for."""
+        """Whether the peer answered with an error that may be about the Body's content, and not the envelope."""
         fault = self._envelope.fault if self._envelope else ""
-        return fault not in _FAULTS_OF_FORM and (bool(fault) or self._status in (400, 500))
+        return fault not in _ENVELOPE_FAULTS and (bool(fault) or self._status in (400, 500))
 
     def request_body(self) -> Iterable[str]:
+        """Return the content of the Body. It is called more than once: to measure the request, and to send it."""
         raise NotImplementedError
 
-    def readers(self) -> tuple[BodyHandler, PartHandler | None]:
-        """Of the answer's body, and of its attachments."""
+    def response_readers(self) -> tuple[BodyHandler, PartHandler | None]:
+        """Return the handlers for the response's Body and for its attachments."""
         raise NotImplementedError
 
-    def advanced(self, last: bool) -> None:
-        """May raise a Fault about the answer, or a Refusal."""
+    def chunk_read(self, last: bool) -> None:
+        """Act on a chunk that the readers have just been given. Raising any error fails the call."""
         raise NotImplementedError
 
     def start(self) -> None:
         upstream = self.http.upstream
         content_type, before, after = request_framing(
-            self._transaction, self._id, str(upstream.url), str(upstream.reply_url or ANONYMOUS)
+            self._transaction, self._message_id, str(upstream.url), str(upstream.reply_url or ANONYMOUS)
         )
 
         def body() -> Iterator[bytes]:
@@ -84,42 +92,41 @@ class SoapCall(StreamWrapper):
         lines = self.http.header_lines(self._retrieval)
         lines += b"Content-Type: %b\r\nContent-Length: %d\r\n" % (content_type, sum(map(len, body())))
         if upstream.reply_url is not None:
-            self._async_calls[self._id] = self
+            self._async_calls[self._message_id] = self
             self._deadline.set(self.http.limits.reply_seconds, None)
-        question = UpstreamRequest(upstream.url.path or "/", lines, body, _READABLE, _TELLING)
-        self.begin(self.http.request(question, self))
+        request = UpstreamRequest(upstream.url.path or "/", lines, body, _READ_STATUSES, _RELAYED_STATUSES)
+        self.begin(self.http.request(request, self))
 
-    def claim(self, delivery: Callable[[Sink], Stream]) -> None:
-        """The answer is arriving on another connection, which may be ahead of the 202."""
-        self._expect_no_more()
+    def deliver_async(self, open_stream: Callable[[Sink], Stream]) -> None:
+        """Read the response from the stream that `open_stream` makes. It may arrive before the 202 has."""
+        self._unregister()
         if self.stream is not None:
             self.stream.stopProducing()
-        self.begin(delivery(self))
+        self.begin(open_stream(self))
 
-    def _expect_no_more(self) -> None:
-        self._async_calls.pop(self._id, None)
+    def _unregister(self) -> None:
+        self._async_calls.pop(self._message_id, None)
         self._deadline.close()
 
-    def _never_came(self, _: None) -> None:
-        self._expect_no_more()
+    def _timed_out(self, _: None) -> None:
+        self._unregister()
         self._fail(
             504, "was too slow", f"no asynchronous answer came within {self.http.limits.reply_seconds:g} s"
         )
 
     def reply_started(self, head: BackendHead) -> None:
         if head.status in (202, 204) or (head.status == 200 and head.length == 0):
-            if self._id not in self._async_calls:
+            if self._message_id not in self._async_calls:
                 self._fail(502, "sent no answer", f"it answered {head.status} to a synchronous request")
             self._accepted = True
             return
-        self._expect_no_more()
+        self._unregister()
         self._status = head.status
-        body, attachments = self.readers() if head.status == 200 else (None, None)
+        body, attachments = self.response_readers() if head.status == 200 else (None, None)
         limits = self.http.limits
         self._envelope = EnvelopeReader(body, limits)
         try:
-            content_type = head.content_type
-            self.message = MessageReader(content_type, self._envelope, attachments, limits)
+            self.message = MessageReader(head.content_type, self._envelope, attachments, limits)
         except SoapFault as fault:
             self._unreadable(fault.cause)
 
@@ -129,15 +136,15 @@ class SoapCall(StreamWrapper):
             return
         try:
             self.message.feed(data, last)
-            if envelope.in_body and envelope.addressing.relates_to not in ("", self._id):
+            if envelope.in_body and envelope.addressing.relates_to not in ("", self._message_id):
                 raise SoapFault("it answers another request")
             if not envelope.fault and self._status == 200:
-                self.advanced(last)
+                self.chunk_read(last)
             elif self.message.root_ended:
                 self._fail(502, f"answered with a SOAP fault ({envelope.fault or self._status})", "")
         except (SoapFault, MultipartError) as error:
             self._unreadable(error.cause if isinstance(error, SoapFault) else str(error))
-        except Exception as error:  # noqa: BLE001 - an asynchronous answer has no other guard
+        except Exception as error:  # noqa: BLE001 - no caller catches it if the response is asynchronous
             self.fail(error)
 
     def _unreadable(self, why: str) -> None:
@@ -149,11 +156,11 @@ class SoapCall(StreamWrapper):
         self.reply_failed(Refusal(status, f"{self.http.label} {cause}", where))
 
     def reply_failed(self, refusal: Refusal) -> None:
-        if self._accepted and self._id in self._async_calls:
-            return  # only the connection of the 202 has failed, and the answer may still come
+        if self._accepted and self._message_id in self._async_calls:
+            return  # only the connection of the 202 has failed, and the response may still come
         if sink := self.end():
             sink.reply_failed(refusal)
 
     def end(self) -> Sink | None:
-        self._expect_no_more()
+        self._unregister()
         return super().end()

@@ -1,4 +1,4 @@
-"""A message's packaging: MTOM/XOP (ITI TF-2 V.8), or a bare envelope."""
+"""The HTTP body of a SOAP message: an MTOM/XOP package (ITI TF-2 V.8), or a bare envelope."""
 
 import secrets
 from urllib.parse import unquote
@@ -27,7 +27,8 @@ from xcwado.xds.soap.names import ANONYMOUS, SOAP_XML, Transaction
 
 _XOP_XML = "application/xop+xml"
 _XML_TYPES = (SOAP_XML, _XOP_XML, "text/xml", "application/xml")
-_FREE_PARTS, _BYTES_FOR_A_PART = 1000, 200  # an instance has more, and each part costs time to look at
+# Each part costs time to parse, so their number is bounded by the size. Any real instance is over 200 bytes.
+_FREE_PARTS, _BYTES_PER_PART = 1000, 200
 
 
 def _content_id(text: str) -> str:
@@ -35,7 +36,11 @@ def _content_id(text: str) -> str:
 
 
 class MessageReader:
-    """Gives the root part to `envelope` and the others to `attachments`, in their order. Raises Fault."""
+    """A streaming reader of a SOAP message's HTTP body, whether that is MTOM or a bare envelope.
+
+    The root part goes to `envelope`. The other parts go to `attachments` as they arrive, which may be before
+    the root, or are dropped if that is None. The constructor and `feed` raise `SoapFault`.
+    """
 
     def __init__(
         self, content_type: bytes, envelope: EnvelopeReader, attachments: PartHandler | None, limits: Limits
@@ -44,13 +49,13 @@ class MessageReader:
         self._envelope = envelope
         self._attachments = attachments
         self._in_root = False
-        self._size = self._count = 0
+        self._size = self._part_count = 0
         media = parse_media_type(content_type.decode("latin-1"))
         self._start = _content_id(media.parameters.get("start", ""))
         try:
             boundary = boundary_of(media, limits.boundary_bytes)
         except MultipartError as error:
-            raise _unpackable(error) from None
+            raise _malformed(error) from None
         if boundary is None and media.name not in _XML_TYPES:
             raise SoapFault(f"the Content-Type is neither {SOAP_XML} nor multipart/related")
         self._parts = MultipartReader(boundary, limits.part_header_bytes) if boundary else None
@@ -66,17 +71,17 @@ class MessageReader:
             if last:
                 self._parts.finish(self)
         except MultipartError as error:
-            raise _unpackable(error) from None
+            raise _malformed(error) from None
         if last and not self.root_ended:
             raise SoapFault("no part has the Content-ID that the start parameter names")
 
     def part_began(self, headers: PartHeaders) -> None:
-        self._count += 1
-        if self._count > _FREE_PARTS + self._size // _BYTES_FOR_A_PART:
+        self._part_count += 1
+        if self._part_count > _FREE_PARTS + self._size // _BYTES_PER_PART:
             raise SoapFault("the MTOM package has too many parts for its size")
         plain_type(headers)
-        named = _content_id(dict(headers).get(b"content-id", b"").decode("latin-1"))
-        self._in_root = not self.root_ended and self._start in ("", named)
+        content_id = _content_id(dict(headers).get(b"content-id", b"").decode("latin-1"))
+        self._in_root = not self.root_ended and self._start in ("", content_id)
         if not self._in_root and self._attachments is not None:
             self._attachments.part_began(headers)
 
@@ -94,12 +99,15 @@ class MessageReader:
             self._attachments.part_ended()
 
 
-def _unpackable(error: MultipartError) -> SoapFault:
+def _malformed(error: MultipartError) -> SoapFault:
     return SoapFault(f"the MTOM package is malformed: {error}")
 
 
 class MtomFraming:
-    """The framing of one outgoing message. Its ids need no escaping, and name no host."""
+    """The Content-Type, part headers and delimiters of one outgoing MTOM message.
+
+    Its Content-IDs need no escaping, and name no host.
+    """
 
     def __init__(self, action: str) -> None:
         token = secrets.token_hex(20)
@@ -114,9 +122,11 @@ class MtomFraming:
         return f"{name}.{self._suffix}"
 
     def root(self) -> bytes:
+        """Return the bytes that go before the envelope."""
         return self._opening("root", f'{_XOP_XML}; charset=UTF-8; type="{SOAP_XML}"')
 
     def attachment(self, number: int) -> bytes:
+        """Return the bytes that go before the DICOM instance whose id is `content_id(number)`."""
         return self._opening(number, "application/dicom")
 
     def closing(self) -> bytes:

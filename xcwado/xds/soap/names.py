@@ -1,4 +1,4 @@
-"""Namespaces, actions and codes."""
+"""The XML namespaces, transactions, statuses and error codes of the IHE profiles that use SOAP."""
 
 from typing import NamedTuple
 
@@ -16,10 +16,12 @@ SOAP_XML = "application/soap+xml"
 
 
 class Transaction(NamedTuple):
+    """An IHE transaction: its number, such as "RAD-69", and the wsa:Action of its request and response."""
+
     code: str
     action: str
     response_action: str
-    mtom: bool = True  # even with nothing attached
+    mtom: bool = True  # whether the request is an MTOM package, even with nothing attached
 
 
 _CROSS_GATEWAY = "urn:ihe:rad:2011:CrossGatewayRetrieveImagingDocumentSet"

@@ -1,4 +1,4 @@
-"""The body of a RAD-69 or RAD-75 request, read and written."""
+"""The Body of a retrieve request: RAD-69 and RAD-75, read and written, and ITI-43, written."""
 
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,6 +21,7 @@ _MAX_SYNTAXES = 256
 
 
 def check_include(path: list[str], attributes: dict[str, str]) -> None:
+    """Raise `SoapFault` if the element is an xop:Include that points outside the message."""
     if path[-1] == "include" and attributes.get("href", "").strip()[:4].lower() != "cid:":
         raise SoapFault("an xop:Include is not a cid: reference, and nothing is ever fetched for one")
 
@@ -35,7 +36,11 @@ def _identifier(text: str | None, name: str) -> str:
 
 
 class RetrieveRequestReader:
-    """A BodyHandler. An instance that is asked for twice is kept once."""
+    """The `BodyHandler` for a RAD-69 or RAD-75 request, which collects its instances and transfer syntaxes.
+
+    `documents` is an ordered set, so an instance that is named twice is kept once. Call `finish` after the
+    envelope's end: it raises `SoapFault` if either list is empty.
+    """
 
     def __init__(self, max_instances: int) -> None:
         self.documents: dict[InstanceRef, None] = {}
@@ -44,7 +49,7 @@ class RetrieveRequestReader:
         self._study = self._series = ""
         self._fields: dict[str, str] = {}
 
-    def opened(self, path: list[str], attributes: dict[str, str]) -> None:
+    def element_started(self, path: list[str], attributes: dict[str, str]) -> None:
         check_include(path, attributes)
         if path[0] != _ROOT:
             raise SoapFault("the body is not a RetrieveImagingDocumentSetRequest")
@@ -57,14 +62,14 @@ class RetrieveRequestReader:
             else:
                 self._series = _identifier(named.get("seriesinstanceuid"), "seriesInstanceUID")
         elif path[-1] == _DOCUMENT[-1]:
-            if path != _DOCUMENT:  # to pass over it would be to answer Success without it
+            if path != _DOCUMENT:  # ignoring it would mean answering Success without that instance
                 raise SoapFault("a DocumentRequest is not inside a StudyRequest's SeriesRequest")
             self._fields = {}
 
-    def takes(self, path: list[str], text: str) -> bool:
+    def consume_text(self, path: list[str], text: str) -> bool:
         return False
 
-    def closed(self, path: list[str], text: str) -> None:
+    def element_ended(self, path: list[str], text: str) -> None:
         if len(path) == 5 and path[-1] in _IDENTIFIERS:
             if self._fields.setdefault(path[-1], text) != text:
                 raise SoapFault("a DocumentRequest has two values for one identifier")
@@ -93,35 +98,35 @@ class RetrieveRequestReader:
             raise SoapFault("the request has no TransferSyntaxUID")
 
 
-def identifiers(document: InstanceRef) -> str:
-    """The three that a DocumentRequest and a DocumentResponse both begin with."""
-    home = (
-        document.community and f"<x:HomeCommunityId>urn:oid:{escaped(document.community)}</x:HomeCommunityId>"
-    )
+def identifier_elements(community: str, repository: str, document: str) -> str:
+    """Return the elements that both a DocumentRequest and a DocumentResponse begin with."""
+    home = community and f"<x:HomeCommunityId>urn:oid:{escaped(community)}</x:HomeCommunityId>"
     return (
-        f"{home}<x:RepositoryUniqueId>{escaped(document.location)}</x:RepositoryUniqueId>"
-        f"<x:DocumentUniqueId>{escaped(document.instance)}</x:DocumentUniqueId>"
+        f"{home}<x:RepositoryUniqueId>{escaped(repository)}</x:RepositoryUniqueId>"
+        f"<x:DocumentUniqueId>{escaped(document)}</x:DocumentUniqueId>"
     )
 
 
 def request_body(documents: Sequence[InstanceRef], syntaxes: Iterable[str]) -> Iterator[str]:
+    """Yield the content of a RAD-69 or RAD-75 request's Body. Adjacent instances of a series are grouped."""
     yield f'<r:RetrieveImagingDocumentSetRequest xmlns:r="{RAD}" xmlns:x="{XDS}">'
     for study, of_study in groupby(documents, lambda document: document.study):
         yield f'<r:StudyRequest studyInstanceUID="{escaped(study)}">'
         for series, of_series in groupby(of_study, lambda document: document.series):
             yield f'<r:SeriesRequest seriesInstanceUID="{escaped(series)}">'
             for document in of_series:
-                yield f"<x:DocumentRequest>{identifiers(document)}</x:DocumentRequest>"
+                identifiers = identifier_elements(document.community, document.location, document.instance)
+                yield f"<x:DocumentRequest>{identifiers}</x:DocumentRequest>"
             yield "</r:SeriesRequest>"
         yield "</r:StudyRequest>"
     listed = "".join(f"<r:TransferSyntaxUID>{escaped(uid)}</r:TransferSyntaxUID>" for uid in syntaxes)
     yield f"<r:TransferSyntaxUIDList>{listed}</r:TransferSyntaxUIDList></r:RetrieveImagingDocumentSetRequest>"
 
 
-def document_request_body(home: str, repository: str, document: str) -> Iterator[str]:
-    yield f'<x:RetrieveDocumentSetRequest xmlns:x="{XDS}"><x:DocumentRequest>'
-    if home:
-        yield f"<x:HomeCommunityId>urn:oid:{escaped(home)}</x:HomeCommunityId>"
-    yield f"<x:RepositoryUniqueId>{escaped(repository)}</x:RepositoryUniqueId>"
-    yield f"<x:DocumentUniqueId>{escaped(document)}</x:DocumentUniqueId>"
-    yield "</x:DocumentRequest></x:RetrieveDocumentSetRequest>"
+def document_request_body(community: str, repository: str, document: str) -> str:
+    """Return the content of an ITI-43 request's Body, for one document."""
+    return (
+        f'<x:RetrieveDocumentSetRequest xmlns:x="{XDS}"><x:DocumentRequest>'
+        f"{identifier_elements(community, repository, document)}"
+        "</x:DocumentRequest></x:RetrieveDocumentSetRequest>"
+    )

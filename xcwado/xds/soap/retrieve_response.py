@@ -1,15 +1,16 @@
-"""A RetrieveDocumentSetResponse, which answers RAD-69, RAD-75 and ITI-43, read and written."""
+"""The RetrieveDocumentSetResponse, which answers RAD-69, RAD-75 and ITI-43, read and written."""
 
 import binascii
 import re
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 
 from xcwado.backends.base import ABSENT, FailureKind, InstanceFailure, InstanceRef
+from xcwado.dicom.header import Header
 from xcwado.dicomweb.multipart import PartHandler
 from xcwado.text import escaped
 from xcwado.xds.soap import names
 from xcwado.xds.soap.envelope import SoapFault
-from xcwado.xds.soap.retrieve_request import check_include, identifiers
+from xcwado.xds.soap.retrieve_request import check_include, identifier_elements
 
 _ROOT = "retrievedocumentsetresponse"
 _ENTRY = [_ROOT, "documentresponse"]
@@ -23,7 +24,7 @@ NO_SYNTAX = InstanceFailure(
 )
 UNEXPLAINED = InstanceFailure(FailureKind.SOURCE_ERROR, "the peer sent neither it nor an error")
 _FAILED = InstanceFailure(FailureKind.SOURCE_ERROR, "the peer reported an error")
-# A peer's own words may name its hosts, so only its code is passed on. The codes are an open set.
+# A peer's error text may name its hosts, so only its code is used. Any other code counts as `_FAILED`.
 _FAILURES_BY_CODE = {
     **dict.fromkeys((names.ERROR_CODES[ABSENT.kind], "XDSMissingDocument", "XDSIUnknownIdsUid"), ABSENT),
     "urn:dicom:wado:0007": NO_SYNTAX,
@@ -42,47 +43,60 @@ _FAILURES_BY_CODE = {
 
 
 def _failure_for(code: str, context: str) -> InstanceFailure:
-    about_syntax = "transfersyntax" in context.lower().replace(" ", "")  # which has no code of its own
+    about_syntax = "transfersyntax" in context.lower().replace(" ", "")  # XDS has no code for this
     return _FAILURES_BY_CODE.get(code) or (NO_SYNTAX if about_syntax else _FAILED)
 
 
-class RetrieveResponseReader:
-    """A BodyHandler. Documents that are inline go to `inline`, as parts with no headers, as they arrive."""
+def mismatch(header: Header, wanted: InstanceRef, syntaxes: Container[str]) -> InstanceFailure | None:
+    """Return why an instance that came with the wanted UID must not be passed on, or None if it may be."""
+    # Many sources look an instance up by its own UID alone, and the audit record must name the true study.
+    if header.study not in ("", wanted.study):
+        return ABSENT
+    return None if header.transfer_syntax in syntaxes else NO_SYNTAX
 
-    def __init__(self, asked: Container[str], inline: PartHandler) -> None:
+
+class RetrieveResponseReader:
+    """The `BodyHandler` for a RetrieveDocumentSetResponse, which collects its status, list and errors.
+
+    Only the `requested` document UIDs are remembered. A document that is inline as base64 is decoded as it
+    arrives, and goes to `inline` as a part with no headers. Call `finish` after the envelope's end: it raises
+    `SoapFault` if there was no status.
+    """
+
+    def __init__(self, requested: Container[str], inline: PartHandler) -> None:
         self.status = ""  # Success, PartialSuccess or Failure, under whichever prefix
-        self.listed: set[str] = set()  # of those that were asked for
-        self.failures: dict[str, InstanceFailure] = {}
-        self.general_failure: InstanceFailure | None = None  # the first that names no document
+        self.listed: set[str] = set()  # the requested UIDs that have a DocumentResponse
+        self.failures: dict[str, InstanceFailure] = {}  # by UID
+        self.general_failure: InstanceFailure | None = None  # the first error that names no document
         self.has_inline = False
-        self._asked = asked
-        self._current = ""
+        self._requested = requested
+        self._document_id = ""
         self._inline = inline
-        self._base64: bytes | None = None  # not yet decoded, of an inline document that has begun
+        self._base64: bytes | None = None  # undecoded digits; None outside an inline document
         self._padded = False
 
-    def opened(self, path: list[str], attributes: dict[str, str]) -> None:
+    def element_started(self, path: list[str], attributes: dict[str, str]) -> None:
         check_include(path, attributes)
         if path[0] != _ROOT:
             raise SoapFault("the body is not a RetrieveDocumentSetResponse")
         if path[-1] == "registryresponse":
             self.status = attributes.get("status", "").strip().rpartition(":")[2]
         elif path[-1] == "registryerror" and not attributes.get("severity", "").strip().endswith("Warning"):
-            self._error(attributes)
+            self._registry_error(attributes)
         elif path == _ENTRY:
-            self._current = ""
+            self._document_id = ""
 
-    def _error(self, attributes: dict[str, str]) -> None:
+    def _registry_error(self, attributes: dict[str, str]) -> None:
         context = attributes.get("codeContext", "")
         failure = _failure_for(attributes.get("errorCode", "").strip(), context)
         # On RAD-75 the location is the community, so the document is named only in the context, if at all.
         words = [attributes.get("location", "").strip(), *_WORD.findall(context)]
-        if named := [word for word in words if word in self._asked]:
+        if named := [word for word in words if word in self._requested]:
             self.failures.update(dict.fromkeys(named, failure))
         else:
             self.general_failure = self.general_failure or failure
 
-    def takes(self, path: list[str], text: str) -> bool:
+    def consume_text(self, path: list[str], text: str) -> bool:
         if path != _CONTENT:
             return False
         digits = text.encode().translate(None, b" \t\r\n")
@@ -92,22 +106,22 @@ class RetrieveResponseReader:
             self._base64, self._padded, self.has_inline = b"", False, True
             self._inline.part_began(())
         digits = self._base64 + digits
-        whole = len(digits) - len(digits) % 4
+        decodable = len(digits) - len(digits) % 4
         try:
             if self._padded:
                 raise binascii.Error
-            data = binascii.a2b_base64(memoryview(digits)[:whole], strict_mode=True)
+            data = binascii.a2b_base64(memoryview(digits)[:decodable], strict_mode=True)
         except binascii.Error:
             raise SoapFault("a Document is not valid base64") from None
-        self._base64, self._padded = digits[whole:], digits.endswith(b"=", 0, whole)
+        self._base64, self._padded = digits[decodable:], digits.endswith(b"=", 0, decodable)
         self._inline.part_data(data, 0, len(data))
         return True
 
-    def closed(self, path: list[str], text: str) -> None:
+    def element_ended(self, path: list[str], text: str) -> None:
         if path == _IDENTIFIER:
-            self._current = text
-        elif path == _ENTRY and self._current in self._asked:
-            self.listed.add(self._current)
+            self._document_id = text
+        elif path == _ENTRY and self._document_id in self._requested:
+            self.listed.add(self._document_id)
         elif path == _CONTENT and self._base64 is not None:
             if self._base64:
                 raise SoapFault("a Document's base64 is cut short")
@@ -120,13 +134,17 @@ class RetrieveResponseReader:
 
     @property
     def may_mean_too_many(self) -> bool:
-        """Whether all has failed, with no code that gives another reason. There is none for this one."""
+        """Whether the peer may have refused the request for naming too many documents.
+
+        XDS has no code for that, so it is assumed of any Failure whose codes give no other reason.
+        """
         failures = {*self.failures.values(), self.general_failure or _FAILED}
         return self.status == "Failure" and all(
             each == _FAILED or each.kind is FailureKind.OUT_OF_RESOURCES for each in failures
         )
 
     def failure_of(self, instance: str) -> InstanceFailure:
+        """Return the best explanation for an instance that did not come: `UNEXPLAINED` if there is none."""
         return self.failures.get(instance) or self.general_failure or UNEXPLAINED
 
 
@@ -136,7 +154,11 @@ def response_body(
     any_sent: bool,
     location_of: Callable[[InstanceRef], str],
 ) -> Iterator[str]:
-    """Each of `sent` has the Content-ID of its attachment."""
+    """Yield the content of a response's Body.
+
+    `sent` pairs each instance with the Content-ID of its attachment. `location_of` gives the `location` of an
+    instance's RegistryError.
+    """
     status = names.SUCCESS if not failures else names.PARTIAL_SUCCESS if any_sent else names.FAILURE
     yield f'<x:RetrieveDocumentSetResponse xmlns:x="{names.XDS}" xmlns:xop="{names.XOP}">'
     yield f'<rs:RegistryResponse xmlns:rs="{names.RS}" status="{status}">'
@@ -151,8 +173,9 @@ def response_body(
         yield "</rs:RegistryErrorList>"
     yield "</rs:RegistryResponse>"
     for document, content_id in sent:
+        identifiers = identifier_elements(document.community, document.location, document.instance)
         yield (
-            f"<x:DocumentResponse>{identifiers(document)}<x:mimeType>application/dicom</x:mimeType>"
+            f"<x:DocumentResponse>{identifiers}<x:mimeType>application/dicom</x:mimeType>"
             f'<x:Document><xop:Include href="cid:{content_id}"/></x:Document></x:DocumentResponse>'
         )
     yield "</x:RetrieveDocumentSetResponse>"

@@ -1,4 +1,4 @@
-"""The requests of a Document Consumer: ITI-18's stored queries, and ITI-43."""
+"""ITI-18, the Registry Stored Query: the query and its values, its request written, and its response read."""
 
 import re
 from collections.abc import Sequence
@@ -18,93 +18,7 @@ KOS_FORMAT = "1.2.840.10008.5.1.4.1.1.88.59"
 
 _APPROVED = "urn:oasis:names:tc:ebxml-regrep:StatusType:Approved"
 _EBXML = "urn:oasis:names:tc:ebxml-regrep:xsd"
-_LONGEST_VALUE = 256
-
-
-class CodedValue(NamedTuple):
-    code: str
-    scheme: str
-    meaning: str = ""
-
-
-class ReferenceId(NamedTuple):
-    """An item of a referenceIdList."""
-
-    id: str
-    kind: str  # such as ACCESSION or STUDY
-    issuer: str = ""  # an OID
-    namespace: str = ""  # the issuer's local name
-
-    @property
-    def cxi(self) -> str:
-        authority = _hl7(self.namespace) + (f"&{_hl7(self.issuer)}&ISO" if self.issuer else "")
-        return f"{_hl7(self.id)}^^^{authority}^{self.kind}"
-
-
-class StoredQuery(NamedTuple):
-    """For the approved manifests of one patient. Within a tuple, any one value may match."""
-
-    patient: str  # the bare id, in the affinity domain
-    references: tuple[ReferenceId, ...] = ()
-    time_from: str = ""  # UTC, YYYY[MM[DD[hh[mm[ss]]]]]
-    time_to: str = ""  # exclusive
-    events: tuple[tuple[CodedValue, ...], ...] = ()  # each of these must match
-    types: tuple[CodedValue, ...] = ()
-    practices: tuple[CodedValue, ...] = ()
-
-    @property
-    def id(self) -> str:
-        return FIND_BY_REFERENCE if self.references else FIND_DOCUMENTS
-
-
-def _hl7(text: str) -> str:
-    return text.translate(HL7_ESCAPES)
-
-
-def _quoted(text: str) -> str:
-    if not text.isprintable():
-        raise Refusal(400, "a value for the registry holds a control or invisible character")
-    return "'" + text.replace("'", "''") + "'"
-
-
-def _slot(name: str, values: Sequence[str]) -> str:
-    if any(len(value) > _LONGEST_VALUE for value in values):
-        raise Refusal(400, f"a value is too long for the registry, which takes {_LONGEST_VALUE} characters")
-    inner = "".join(f"<rim:Value>{escaped(value)}</rim:Value>" for value in values)
-    slot = f'<rim:Slot name="$XDSDocumentEntry{name}"><rim:ValueList>{inner}</rim:ValueList></rim:Slot>'
-    return slot if values else ""
-
-
-def _list(name: str, items: Sequence[str]) -> str:
-    return _slot(name, [f"({_quoted(item)})" for item in items])
-
-
-def _codes(name: str, codes: Sequence[CodedValue]) -> str:
-    return _list(name, [f"{_hl7(each.code)}^^{_hl7(each.scheme)}" for each in codes])
-
-
-def query_body(query: StoredQuery, domain: str) -> str:
-    """Raises a 400 Refusal for a value that a registry cannot be given."""
-    times = {"ServiceStartTimeFrom": query.time_from, "ServiceStopTimeTo": query.time_to}
-    if not all(time.isascii() and time.isdigit() for time in times.values() if time):
-        raise Refusal(400, "a time for the registry must be digits")
-    slots = [
-        _slot("PatientId", [_quoted(f"{_hl7(query.patient)}^^^&{domain}&ISO")]),
-        _list("Status", [_APPROVED]),
-        _codes("FormatCode", [CodedValue(KOS_FORMAT, "1.2.840.10008.2.6.1")]),
-        _list("ReferenceIdList", [each.cxi for each in query.references]),
-        *(_slot(name, [time]) for name, time in times.items() if time),
-        *(_codes("EventCodeList", codes) for codes in query.events),
-        _codes("TypeCode", query.types),
-        _codes("PracticeSettingCode", query.practices),
-    ]
-    return (
-        f'<q:AdhocQueryRequest xmlns:q="{_EBXML}:query:3.0" xmlns:rim="{_EBXML}:rim:3.0">'
-        '<q:ResponseOption returnType="LeafClass" returnComposedObjects="true"/>'
-        f'<rim:AdhocQuery id="{query.id}">{"".join(slots)}</rim:AdhocQuery></q:AdhocQueryRequest>'
-    )
-
-
+_MAX_VALUE_LENGTH = 256
 _ROOT = "adhocqueryresponse"
 _ENTRY = [_ROOT, "registryobjectlist", "extrinsicobject"]
 _UNIQUE_ID = "urn:uuid:2e82c1f6-a085-4c72-9da3-8640a32e42ab"
@@ -119,8 +33,49 @@ _UNESCAPED = {escape: chr(character) for character, escape in HL7_ESCAPES.items(
 _ESCAPE = re.compile(r"\\[ESTRF]\\")
 
 
+class CodedValue(NamedTuple):
+    """An XDS coded attribute, such as a typeCode: the code, its coding scheme and its display name."""
+
+    code: str
+    scheme: str
+    meaning: str = ""
+
+
+class ReferenceId(NamedTuple):
+    """An item of a document's referenceIdList, such as an accession number or a Study Instance UID."""
+
+    id: str
+    kind: str  # such as ACCESSION or STUDY
+    issuer: str = ""  # an OID
+    namespace: str = ""  # the issuer's local name
+
+    @property
+    def cxi(self) -> str:
+        """The HL7 CXi string that a registry stores. `read_cxi` is the inverse."""
+        authority = _escaped_hl7(self.namespace) + (
+            f"&{_escaped_hl7(self.issuer)}&ISO" if self.issuer else ""
+        )
+        return f"{_escaped_hl7(self.id)}^^^{authority}^{self.kind}"
+
+
+class StoredQuery(NamedTuple):
+    """A search for the approved KOS manifests of one patient. Within a tuple, any one value may match."""
+
+    patient: str  # the bare id, in the affinity domain
+    references: tuple[ReferenceId, ...] = ()
+    time_from: str = ""  # UTC, YYYY[MM[DD[hh[mm[ss]]]]]
+    time_to: str = ""  # exclusive
+    events: tuple[tuple[CodedValue, ...], ...] = ()  # every inner tuple must have a match
+    types: tuple[CodedValue, ...] = ()
+    practices: tuple[CodedValue, ...] = ()
+
+    @property
+    def id(self) -> str:
+        return FIND_BY_REFERENCE if self.references else FIND_DOCUMENTS
+
+
 class DocumentEntry(NamedTuple):
-    """A DocumentEntry. What it leaves out is empty."""
+    """A registry's metadata for one document. An attribute that the registry leaves out is empty."""
 
     unique_id: str
     repository: str
@@ -135,7 +90,7 @@ class DocumentEntry(NamedTuple):
     events: tuple[CodedValue, ...] = ()
     types: tuple[CodedValue, ...] = ()
     practices: tuple[CodedValue, ...] = ()
-    patient_name: str = ""  # these three in DICOM's form
+    patient_name: str = ""  # this and the next two are in DICOM's form
     birth_date: str = ""
     sex: str = ""
 
@@ -149,38 +104,100 @@ class DocumentEntry(NamedTuple):
 
     @property
     def modalities(self) -> list[str]:
-        """Regions may be of DICOM's scheme too, but their codes are numbers."""
+        """The event codes of DICOM's scheme, less the numeric ones, which are anatomic regions."""
         return [c.code for c in self.events if c.scheme in (DCM, "DCM") and not c.code.isdigit()]
 
 
-def _unescaped(text: str) -> str:
+def _escaped_hl7(text: str) -> str:
+    return text.translate(HL7_ESCAPES)
+
+
+def _quoted(text: str) -> str:
+    if not text.isprintable():
+        raise Refusal(400, "a value for the registry holds a control or invisible character")
+    return "'" + text.replace("'", "''") + "'"
+
+
+def _slot(name: str, values: Sequence[str]) -> str:
+    if any(len(value) > _MAX_VALUE_LENGTH for value in values):
+        raise Refusal(
+            400, f"a value is too long for the registry, which takes {_MAX_VALUE_LENGTH} characters"
+        )
+    inner = "".join(f"<rim:Value>{escaped(value)}</rim:Value>" for value in values)
+    slot = f'<rim:Slot name="$XDSDocumentEntry{name}"><rim:ValueList>{inner}</rim:ValueList></rim:Slot>'
+    return slot if values else ""
+
+
+def _list_slot(name: str, items: Sequence[str]) -> str:
+    return _slot(name, [f"({_quoted(item)})" for item in items])
+
+
+def _code_slot(name: str, codes: Sequence[CodedValue]) -> str:
+    return _list_slot(name, [f"{_escaped_hl7(each.code)}^^{_escaped_hl7(each.scheme)}" for each in codes])
+
+
+def query_body(query: StoredQuery, domain: str) -> str:
+    """Return the content of the request's Body, for a patient of the assigning authority `domain`.
+
+    Raises a 400 `Refusal` for a value that a registry cannot be given.
+    """
+    times = {"ServiceStartTimeFrom": query.time_from, "ServiceStopTimeTo": query.time_to}
+    if not all(time.isascii() and time.isdigit() for time in times.values() if time):
+        raise Refusal(400, "a time for the registry must be digits")
+    slots = [
+        _slot("PatientId", [_quoted(f"{_escaped_hl7(query.patient)}^^^&{domain}&ISO")]),
+        _list_slot("Status", [_APPROVED]),
+        _code_slot("FormatCode", [CodedValue(KOS_FORMAT, "1.2.840.10008.2.6.1")]),
+        _list_slot("ReferenceIdList", [each.cxi for each in query.references]),
+        *(_slot(name, [time]) for name, time in times.items() if time),
+        *(_code_slot("EventCodeList", codes) for codes in query.events),
+        _code_slot("TypeCode", query.types),
+        _code_slot("PracticeSettingCode", query.practices),
+    ]
+    return (
+        f'<q:AdhocQueryRequest xmlns:q="{_EBXML}:query:3.0" xmlns:rim="{_EBXML}:rim:3.0">'
+        '<q:ResponseOption returnType="LeafClass" returnComposedObjects="true"/>'
+        f'<rim:AdhocQuery id="{query.id}">{"".join(slots)}</rim:AdhocQuery></q:AdhocQueryRequest>'
+    )
+
+
+def _unescaped_hl7(text: str) -> str:
     return _ESCAPE.sub(lambda found: _UNESCAPED[found[0]], text)
 
 
 def read_cxi(text: str) -> ReferenceId:
+    """Parse an HL7 CX or CXi value. Missing components are empty."""
     identifier, _, _, authority, kind, *_ = f"{text}^^^^".split("^")
     namespace, issuer, *_ = f"{authority}&".split("&")
-    return ReferenceId(_unescaped(identifier), kind, _unescaped(issuer), _unescaped(namespace))
+    return ReferenceId(_unescaped_hl7(identifier), kind, _unescaped_hl7(issuer), _unescaped_hl7(namespace))
 
 
 def _person_name(xpn: str) -> str:
-    family, given, middle, suffix, prefix, *_ = f"{xpn.partition('~')[0]}^^^^".split("^")
-    return "^".join(map(_unescaped, (family.partition("&")[0], given, middle, prefix, suffix))).rstrip("^")
+    """Convert the first name of an HL7 XPN field to DICOM's form, which has the prefix before the suffix."""
+    family, attribute, middle, suffix, prefix, *_ = f"{xpn.partition('~')[0]}^^^^".split("^")
+    return "^".join(
+        map(_unescaped_hl7, (family.partition("&")[0], attribute, middle, prefix, suffix))
+    ).rstrip("^")
 
 
 class QueryResponseReader:
-    """A BodyHandler for an AdhocQueryResponse. It leaves out deprecated entries."""
+    """The `BodyHandler` for an AdhocQueryResponse, which collects its status, error codes and entries.
 
-    def __init__(self, most_entries: int) -> None:
+    Deprecated entries are dropped. Those that cannot be used are only counted, in `unusable`, as are those
+    beyond `max_entries`, in `surplus`. Call `finish` after the envelope's end: it raises `SoapFault` if there
+    was no known status.
+    """
+
+    def __init__(self, max_entries: int) -> None:
         self.status = ""  # Success, PartialSuccess or Failure, under whichever prefix
         self.entries: list[DocumentEntry] = []
-        self.errors: list[str] = []  # codes alone: a registry's own words may name its hosts, or the patient
-        self.unusable = 0  # objects that are too large, or do not say where a document is
+        self.errors: list[str] = []  # only codes, since an error's text may name hosts or the patient
+        self.unusable = 0  # entries that are too large, or do not say where a document is
         self.surplus = 0
-        self._most = most_entries
-        self._begin({})
+        self._max_entries = max_entries
+        self._begin_entry({})
 
-    def _begin(self, attributes: dict[str, str]) -> None:
+    def _begin_entry(self, attributes: dict[str, str]) -> None:
         self._home = bare(attributes.get("home", "").strip())
         self._slots: dict[str, list[str]] = {}
         self._ids: dict[str, str] = {}
@@ -189,59 +206,59 @@ class QueryResponseReader:
         self._deprecated = attributes.get("status", "").strip().endswith("Deprecated")
         self._elements = 0
 
-    def opened(self, path: list[str], attributes: dict[str, str]) -> None:
-        def given(name: str) -> str:
+    def element_started(self, path: list[str], attributes: dict[str, str]) -> None:
+        def attribute(name: str) -> str:
             return attributes.get(name, "").strip()
 
         if path[0] != _ROOT:
             raise SoapFault("the body is not an AdhocQueryResponse")
         if len(path) == 1:
-            self.status = given("status").rpartition(":")[2]
+            self.status = attribute("status").rpartition(":")[2]
         elif path[-1] == "registryerror":
-            code = given("errorCode") if _ERROR_CODE.match(given("errorCode")) else "another error"
+            code = attribute("errorCode") if _ERROR_CODE.match(attribute("errorCode")) else "another error"
             if code not in self.errors and len(self.errors) < 8:
                 self.errors.append(code)
         elif path == _ENTRY:
-            self._begin(attributes)
+            self._begin_entry(attributes)
         elif path[:3] == _ENTRY:
             self._elements += 1
             if self._oversized:
                 return
             match path[3:]:
                 case [*_, "slot"]:
-                    self._slot = given("name")
+                    self._slot = attribute("name")
                 case ["name", "localizedstring"]:
-                    self._title = given("value")
+                    self._title = attribute("value")
                 case ["externalidentifier"]:
-                    self._ids[given("identificationScheme").lower()] = given("value")
+                    self._ids[attribute("identificationScheme").lower()] = attribute("value")
                 case ["classification"]:
-                    coded = CodedValue(given("nodeRepresentation"), "")
-                    self._codes.append((given("classificationScheme").lower(), coded))
+                    coded = CodedValue(attribute("nodeRepresentation"), "")
+                    self._codes.append((attribute("classificationScheme").lower(), coded))
                 case ["classification", "name", "localizedstring"]:
-                    self._amend(meaning=given("value"))
+                    self._update_last_code(meaning=attribute("value"))
 
     @property
     def _oversized(self) -> bool:
         return self._elements > _MAX_ENTRY_ELEMENTS
 
-    def _amend(self, **changes: str) -> None:
+    def _update_last_code(self, **changes: str) -> None:
         kind, coded = self._codes[-1]
         self._codes[-1] = kind, coded._replace(**changes)
 
-    def takes(self, path: list[str], text: str) -> bool:
+    def consume_text(self, path: list[str], text: str) -> bool:
         return False
 
-    def closed(self, path: list[str], text: str) -> None:
+    def element_ended(self, path: list[str], text: str) -> None:
         if path == _ENTRY:
             if not self._deprecated:
-                self._end()
+                self._end_entry()
         elif path[:3] == _ENTRY and path[-1] == "value" and not self._oversized:
             if path[3] == "slot":
                 self._slots.setdefault(self._slot, []).append(text)
             elif path[3] == "classification" and self._slot == "codingScheme":
-                self._amend(scheme=bare(text))
+                self._update_last_code(scheme=bare(text))
 
-    def _end(self) -> None:
+    def _end_entry(self) -> None:
         def slot(name: str) -> str:
             return self._slots.get(name, [""])[0]
 
@@ -271,7 +288,7 @@ class QueryResponseReader:
         )
         if not entry.unique_id or not entry.repository or self._oversized:
             self.unusable += 1
-        elif len(self.entries) < self._most:
+        elif len(self.entries) < self._max_entries:
             self.entries.append(entry)
         else:
             self.surplus += 1

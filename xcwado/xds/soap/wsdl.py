@@ -1,4 +1,4 @@
-"""The WSDL that a listener publishes. It is one document, and describes just the elements that we use."""
+"""The WSDL that a listener publishes. It is self-contained, and has only the elements that we use."""
 
 from xcwado.text import escaped
 from xcwado.xds.soap.names import RAD, RAD_69, RS, XDS, Transaction
@@ -95,7 +95,7 @@ def _types() -> str:
 
 
 def wsdl(transaction: Transaction, address: str) -> bytes:
-    """Its names follow ITI TF-2 V.3.2.1."""
+    """Return the WSDL of a RAD-69 or RAD-75 endpoint at `address`. Its names follow ITI TF-2 V.3.2.1."""
     actor = "InitiatingImagingGateway" if transaction == RAD_69 else "RespondingImagingGateway"
     name = transaction.action.rpartition(":")[2]
     return f"""<?xml version="1.0" encoding="UTF-8"?>

@@ -56,7 +56,7 @@ class IncomingResponse:
                 raise SoapFault(
                     "no request awaits this answer; it may have timed out", subcode="InvalidAddressingHeader"
                 )
-            asking.claim(self._for)
+            asking.deliver_async(self._for)
 
     def _for(self, sink: Sink) -> "IncomingResponse":
         self._sink = sink

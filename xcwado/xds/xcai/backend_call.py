@@ -46,10 +46,10 @@ class _Request(SoapCall):
     def request_body(self) -> Iterable[str]:
         return request_body(self.documents, self._syntaxes)
 
-    def readers(self) -> tuple[BodyHandler, PartHandler]:
+    def response_readers(self) -> tuple[BodyHandler, PartHandler]:
         return self.response, self._gate
 
-    def advanced(self, last: bool) -> None:
+    def chunk_read(self, last: bool) -> None:
         if last:
             self.response.finish()
         if sink := self.end() if last else self.sink:
