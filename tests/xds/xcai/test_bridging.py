@@ -21,7 +21,7 @@ from tests.support.soap import (
 from tests.support.wire import CHUNKED, Firehose, chunk, head, response, settle, until
 from xcwado.audit import journal, syslog
 from xcwado.audit.partition import SpoolPartition
-from xcwado.xds.xcai.front_response import PATIENCE_SECONDS
+from xcwado.xds.xcai.front_response import PADDING_SECONDS
 
 IMPLICIT = "1.2.840.10008.1.2"
 WISHES = [Wish(f"1.2.3.1.{number}") for number in (1, 2, 3)]
@@ -258,7 +258,7 @@ class Staging(BridgeCase):
         self.start(source)
         caller = await self.ask(WISHES)
         await source.request(2)
-        await self.pass_time(PATIENCE_SECONDS)
+        await self.pass_time(PADDING_SECONDS)
         self.assertIn(b"</s:Header> ", caller.received)
         for request in source.requests:
             request.wire.send(archive(*FILES)(request))

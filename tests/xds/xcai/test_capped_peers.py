@@ -164,7 +164,7 @@ class UnforeseenErrors(CappedCase):
             patch = self.patch(owner, name, lambda *_: 1 / 0)
             self.assertRefused(await self.node.get(), 500, "the gateway failed")
             patch.restore()
-        for owner, name in ((RetrieveCall, "start"), (RetrieveJob, "began")):
+        for owner, name in ((RetrieveCall, "start"), (RetrieveJob, "instance_began")):
             patch = self.patch(owner, name, lambda *_: 1 / 0)
             self.assertEqual((await self.retrieve(WISHES)).status, "Failure")
             patch.restore()

@@ -59,12 +59,12 @@ class SoapCall(StreamWrapper):
 
     @property
     def faulted(self) -> bool:
-        """Whether the peer answered with an error that may be about the Body's content, and not the envelope."""
+        """Whether the peer answered with an error that may be about the Body, and not the envelope."""
         fault = self._envelope.fault if self._envelope else ""
         return fault not in _ENVELOPE_FAULTS and (bool(fault) or self._status in (400, 500))
 
     def request_body(self) -> Iterable[str]:
-        """Return the content of the Body. It is called more than once: to measure the request, and to send it."""
+        """Return the content of the Body. This is called to measure the request, and again to send it."""
         raise NotImplementedError
 
     def response_readers(self) -> tuple[BodyHandler, PartHandler | None]:

@@ -1,1 +1,23 @@
-"""The XCA-I front: RAD-69 on the initiating gateway, and RAD-75 on the responding one."""
+"""XCA-I: retrieving images by RAD-69 and RAD-75.
+
+The `front*` modules answer those transactions, from backends of any kind. The `backend*` modules ask a SOAP
+peer, for a front of any kind. They meet only through the `Backend` protocol, except that the front receives
+the backend's asynchronous responses. Both use `staging` and `services`.
+
+A request to the front:
+
+1. `XcaiFront` reads the envelope, and `make_plan` routes each instance to a backend.
+2. A `RetrieveJob` runs one `BackendFetch` for each backend. That sends `FetchRequest`s: one batch to a SOAP
+   peer, or else one for each instance.
+3. The job collects the instances in a `StagingFile`, or streams them if their list is known at once.
+4. `MtomResponse` writes the envelope, and then each instance, through the `SoapAuditor`'s gate. If the caller
+   gave a ReplyTo address, it has had a 202, and `AsyncResponse` posts the `MtomResponse` there.
+
+A retrieval from the backend:
+
+1. `SoapBackend` turns it into a list of instances, by a manifest if it names a study or a series.
+2. `RetrieveCall` asks the peer, and turns the MTOM response into a WADO-RS reply. If the response is
+   asynchronous, `IncomingResponse` brings it to the waiting call.
+3. For metadata, frames, bulk data or a picture, `DerivedStream` stages the instances and makes the reply from
+   them.
+"""

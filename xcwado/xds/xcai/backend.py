@@ -1,6 +1,5 @@
-"""Turns a WADO-RS retrieval into a list of instances, which is all that a SOAP peer can be asked for."""
+"""Backend: retrieving from a peer that speaks RAD-69 or RAD-75."""
 
-from collections.abc import Callable
 from functools import partial
 
 from xcwado.backends.base import NOT_FOUND, BatchRequest, InstanceRef, Retrieval, Sink, Stream
@@ -17,7 +16,7 @@ from xcwado.refusal import Refusal
 from xcwado.xds.client.soap_call import AsyncCalls
 from xcwado.xds.xcai.backend_call import RetrieveCall
 from xcwado.xds.xcai.backend_derived import DerivedStream, StagedInstanceCache
-from xcwado.xds.xcai.staging import StagingFile
+from xcwado.xds.xcai.staging import StagingFileOpener
 
 _THUMBNAIL_SERIES = 4
 NO_SEARCH = "the peer speaks {}, which cannot search"
@@ -28,7 +27,7 @@ NO_LIST = (
 
 
 def syntaxes_for(retrieval: Retrieval) -> list[str]:
-    """The transfer syntaxes that its Accept allows, best first. Raises a 406."""
+    """Return the transfer syntaxes that a retrieval's Accept allows, best first. Raises a 406."""
     accept = retrieval.accepted_types
     named = [media.parameters.get("transfer-syntax", "") for media in accept]
     known = dict.fromkeys([*EVERY_SYNTAX, *filter(NUMERIC_UID.match, named)])
@@ -40,13 +39,18 @@ def syntaxes_for(retrieval: Retrieval) -> list[str]:
 
 
 class SoapBackend:
-    """A community or a source that is asked by RAD-75 or RAD-69."""
+    """The `Backend` for a community that is asked by RAD-75, or a source that is asked by RAD-69.
+
+    A SOAP peer can only be asked for a list of whole instances. A batch from the SOAP front is such a list
+    already. A WADO-RS retrieval of a study or series needs a manifest to list them, and is a 501 without one,
+    as is any search. Metadata, frames, bulk data and pictures are made here from the instances.
+    """
 
     def __init__(
         self,
         http: HttpUpstream,
         async_calls: AsyncCalls,
-        open_staging_file: Callable[[Callable[[], None]], StagingFile],
+        open_staging_file: StagingFileOpener,
         budget: DecodingBudget,
         manifests: ManifestFolder | None,
     ) -> None:
@@ -59,13 +63,15 @@ class SoapBackend:
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         if retrieval.batch is not None:
             return RetrieveCall(self.http, self.async_calls, retrieval.batch, retrieval, sink)
-        return _Listed(self, retrieval, sink)
+        return _WadoStream(self, retrieval, sink)
 
     def close(self) -> None:
         self.cache.close()
 
 
-class _Listed(StreamWrapper):
+class _WadoStream(StreamWrapper):
+    """The reply to a WADO-RS retrieval, which starts once its instances have been listed."""
+
     def __init__(self, backend: SoapBackend, retrieval: Retrieval, sink: Sink) -> None:
         super().__init__(sink)
         self._backend, self._retrieval = backend, retrieval
@@ -79,7 +85,7 @@ class _Listed(StreamWrapper):
         if kind == "search":
             raise Refusal(501, NO_SEARCH.format(backend.transaction))
         documents = self._documents(await self._listing())
-        if kind == "thumbnail":  # of an instance from each of a few series, since some are not pictures
+        if kind == "thumbnail":  # fetch one instance from each of a few series, since some are not images
             documents = list({each.series: each for each in documents}.values())[:_THUMBNAIL_SERIES]
         batch = BatchRequest(documents, syntaxes_for(retrieval) if kind == "instances" else EVERY_SYNTAX)
         open_call = partial(RetrieveCall, backend.http, backend.async_calls, batch, retrieval)

@@ -1,4 +1,4 @@
-"""A peer's asynchronous answer to a request of ours, arriving as a POST."""
+"""Backend: a peer's asynchronous response to one of our calls, which arrives at the front as a POST."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,12 @@ _STEP_BYTES = 4096
 
 
 class IncomingResponse:
-    """Holds the message's start until its RelatesTo is known, and is then the stream of that request."""
+    """A posted response, as the `Stream` of the `SoapCall` that awaits it. Start it with `upload.start()`.
+
+    The start of the message is held until its RelatesTo header identifies the call, which then reads it from
+    the first byte. The POST is answered with 202 at its end. If no call awaits it, or it is malformed,
+    `refuse` is called with the error.
+    """
 
     def __init__(
         self, context: RequestContext, async_calls: AsyncCalls, refuse: Callable[[Exception], None]
@@ -36,12 +41,12 @@ class IncomingResponse:
                 self._pass_on(self._sink, data)
             else:
                 self._held += data
-                self._look_at(data, last)
+                self._find_call(data, last)
         except Exception as error:  # noqa: BLE001 - both requests must end
             self._refuse(error)
-            self._broke(as_refusal(error))
+            self._fail_call(as_refusal(error))
 
-    def _look_at(self, data: bytes, last: bool) -> None:
+    def _find_call(self, data: bytes, last: bool) -> None:
         for start in range(0, len(data), _STEP_BYTES):
             if not self._envelope.in_body:
                 self._message.feed(data[start : start + _STEP_BYTES], False)
@@ -51,14 +56,14 @@ class IncomingResponse:
             if len(self._held) > _MAX_HELD_BYTES:
                 raise SoapFault("the envelope of an asynchronous answer must be its first part")
         if self._envelope.in_body:
-            asking = self._async_calls.get(self._envelope.addressing.relates_to)
-            if asking is None:
+            call = self._async_calls.get(self._envelope.addressing.relates_to)
+            if call is None:
                 raise SoapFault(
                     "no request awaits this answer; it may have timed out", subcode="InvalidAddressingHeader"
                 )
-            asking.deliver_async(self._for)
+            call.deliver_async(self._attach)
 
-    def _for(self, sink: Sink) -> "IncomingResponse":
+    def _attach(self, sink: Sink) -> "IncomingResponse":
         self._sink = sink
         return self
 
@@ -69,9 +74,9 @@ class IncomingResponse:
 
     def body_failed(self, refusal: Refusal) -> None:
         self._context.exchange.refuse(refusal)
-        self._broke(refusal)
+        self._fail_call(refusal)
 
-    def _broke(self, refusal: Refusal) -> None:
+    def _fail_call(self, refusal: Refusal) -> None:
         if self._sink is not None:
             self._sink.reply_failed(Refusal(502, "the peer's asynchronous answer broke", refusal.cause))
 

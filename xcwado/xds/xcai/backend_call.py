@@ -1,6 +1,6 @@
-"""RAD-69 or RAD-75 for a list of instances, with the answer as an ordinary multipart of DICOM.
+"""Backend: asking a peer for a list of instances by RAD-69 or RAD-75, with the result as a WADO-RS reply.
 
-A peer's labels are not relied on: whoever reads the parts knows each by its own DICOM header.
+The peer's labels on its attachments are not relied on. Each instance is identified by its own DICOM header.
 """
 
 import secrets
@@ -22,11 +22,13 @@ from xcwado.xds.client.soap_call import AsyncCalls, SoapCall
 from xcwado.xds.soap.envelope import BodyHandler
 from xcwado.xds.soap.names import ERROR_CODES, RAD_69, RAD_75
 from xcwado.xds.soap.retrieve_request import request_body
-from xcwado.xds.soap.retrieve_response import NO_SYNTAX, RetrieveResponseReader
+from xcwado.xds.soap.retrieve_response import RetrieveResponseReader, mismatch
+
+NOT_ALL_SENT = "The source did not send every instance"
 
 
-class _Request(SoapCall):
-    """The request for an Order. Its parts go to `gate`, so its sink gets only empty chunks."""
+class _SingleCall(SoapCall):
+    """One RAD-69 or RAD-75 request. The documents go to `gate`, so the sink gets only empty chunks."""
 
     def __init__(
         self,
@@ -57,20 +59,25 @@ class _Request(SoapCall):
 
     @property
     def has_listed_all(self) -> bool:
-        """Whether the answer has said which instances are still to come."""
+        """Whether the response has said which instances are still to come."""
         return self.message.root_ended and not self.response.has_inline
 
 
 class RetrieveCall(StreamWrapper):
-    """A reply with each instance that was asked for once, if it is of its study and in a listed syntax.
+    """A `Stream` that gets a batch of instances from a SOAP peer, as a multipart reply of DICOM parts.
 
-    It takes several requests, one after another, if the peer takes only so many documents in one.
+    An instance is passed on once at most, and only if it is of the right study and in a listed transfer
+    syntax. The reason for each that is missing goes into `batch.failures`.
 
-    A shortfall that is known at the start makes a 206. For one that shows later, the reply breaks, unless the
-    caller gave the order itself and so compares for itself.
+    Some peers limit the documents in one request, so a batch may take several, one after another. Unless
+    `documents_per_request` gives the limit, a list that is refused is halved and tried again.
+
+    If instances are known to be missing when the reply starts, it is a 206. If that shows only later, the
+    reply breaks, unless the batch is the retrieval's own: that caller checks for itself what came. If none
+    comes, the reply is a refusal.
     """
 
-    _request: _Request
+    _call: _SingleCall
 
     def __init__(
         self,
@@ -82,38 +89,34 @@ class RetrieveCall(StreamWrapper):
     ) -> None:
         super().__init__(sink)
         self._http, self._async_calls, self._batch, self._retrieval = http, async_calls, batch, retrieval
-        self._compared = retrieval.batch is batch
+        self._caller_checks = retrieval.batch is batch
         self._awaited = {document.instance: document for document in batch.documents}
-        self._unasked = deque(batch.documents)
-        self._most = http.upstream.documents_per_request or len(batch.documents)
+        self._unsent = deque(batch.documents)
+        self._batch_size = http.upstream.documents_per_request or len(batch.documents)
         self._boundary = secrets.token_hex(24).encode()
         self._output: list[Piece] = []
         self._syntax = ""
-        self._parts = self._parts_before = 0  # in all, and before the current request
+        self._parts = self._parts_before = 0  # parts written in all, and before the current request
         self._status_sent = 0
 
     def start(self) -> None:
-        """Make the next request."""
-        documents = [self._unasked.popleft() for _ in range(min(self._most, len(self._unasked)))]
+        """Send the next request."""
+        documents = [self._unsent.popleft() for _ in range(min(self._batch_size, len(self._unsent)))]
         self._parts_before = self._parts
         try:
             gate = Gate(partial(instance_reader, self._http.limits), self._admit, self)
             batch = BatchRequest(documents, self._batch.syntaxes)
-            self._request = _Request(self._http, self._async_calls, self._retrieval, batch, gate, self)
-            self.begin(self._request)
-        except Exception as error:  # noqa: BLE001 - the request before it has ended, and cannot end the reply
+            self._call = _SingleCall(self._http, self._async_calls, self._retrieval, batch, gate, self)
+            self.begin(self._call)
+        except Exception as error:  # noqa: BLE001 - the previous request has ended, so nothing else would report it
             self.fail(error)
 
     def _admit(self, header: Header) -> bool:
         document = self._awaited.get(header.sop_instance)
         if document is None:
             return False
-        # Many sources look an instance up by its own UID alone, and the record must name the true study.
-        if header.study not in ("", document.study):
-            self._batch.failures[document.instance] = ABSENT
-            return False
-        if header.transfer_syntax not in self._batch.syntaxes:
-            self._batch.failures[document.instance] = NO_SYNTAX
+        if failure := mismatch(header, document, self._batch.syntaxes):
+            self._batch.failures[document.instance] = failure
             return False
         self._batch.failures.pop(document.instance, None)
         del self._awaited[document.instance]
@@ -129,14 +132,14 @@ class RetrieveCall(StreamWrapper):
         self._output.append(memoryview(data)[start:end])
 
     def part_ended(self) -> None:
-        """The next opening, or the closing, ends it."""
+        """Nothing to write: the next delimiter ends the part."""
 
     def reply_started(self, head: BackendHead) -> None:
-        """The head is made here, once an instance has begun."""
+        """Never called: `_begin_reply` makes the head, once an instance has begun."""
 
     def reply_data(self, data: bytes, last: bool) -> None:
         try:
-            if last and self._request.response.may_mean_too_many and self._halve():
+            if last and self._call.response.may_mean_too_many and self._halve():
                 self.start()
             else:
                 self._advance(last)
@@ -144,38 +147,38 @@ class RetrieveCall(StreamWrapper):
             self.fail(error)
 
     def reply_failed(self, refusal: Refusal) -> None:
-        if (refusal.status == 413 or self._request.faulted) and self._halve():
+        if (refusal.status == 413 or self._call.faulted) and self._halve():
             self.start()
         else:
             self.fail(refusal)
 
     def _halve(self) -> bool:
-        """Put the current request's documents back, if fewer at once may help."""
-        documents = self._request.documents
+        """Queue this request's documents again, for smaller requests. Return False if that cannot help."""
+        documents = self._call.documents
         if self._http.upstream.documents_per_request or len(documents) < 2:
             return False
         if self._parts > self._parts_before or self.sink is None:
             return False
-        self._most = (len(documents) + 1) // 2
-        self._unasked.extendleft(reversed(documents))
+        self._batch_size = (len(documents) + 1) // 2
+        self._unsent.extendleft(reversed(documents))
         return True
 
     def _advance(self, answered: bool) -> None:
-        """`answered` says that the current request's answer has ended. Raises Refusal."""
+        """Pass on what was read, and if this request is `answered`, send the next. Raises `Refusal`."""
         if answered:
-            self._explain(self._request.uids)
+            self._record_failures(self._call.uids)
             if self._fails_whatever_the_number():
-                self._explain(document.instance for document in self._unasked)
-                self._unasked.clear()
-        last = answered and not self._unasked
+                self._record_failures(document.instance for document in self._unsent)
+                self._unsent.clear()
+        last = answered and not self._unsent
         if last and not self._parts:
-            raise self._refusal()
+            raise self._nothing_came()
         if self._parts and not self._status_sent:
             self._begin_reply(answered)
         if last:
-            if self._awaited and self._status_sent == 200 and not self._compared:
-                lacking = f"{len(self._awaited)} of {len(self._batch.documents)} instances"
-                raise Refusal(502, f"{self._http.label} left out {lacking}, and did not say so at the start")
+            if self._awaited and self._status_sent == 200 and not self._caller_checks:
+                missing = f"{len(self._awaited)} of {len(self._batch.documents)} instances"
+                raise Refusal(502, f"{self._http.label} left out {missing}, and did not say so at the start")
             self._output.append(closing_delimiter(self._boundary))
         data, self._output = b"".join(self._output), []
         if data and (sink := self.end() if last else self.sink):
@@ -184,32 +187,32 @@ class RetrieveCall(StreamWrapper):
             self.start()
 
     def _fails_whatever_the_number(self) -> bool:
-        """Halving has come down to one document, and none has come."""
+        """Whether halving has come down to one document, and even that failed, with none received so far."""
         is_halving = not self._http.upstream.documents_per_request
-        return is_halving and not self._parts and self._request.response.may_mean_too_many
+        return is_halving and not self._parts and self._call.response.may_mean_too_many
 
-    def _explain(self, instances: Iterable[str]) -> None:
+    def _record_failures(self, instances: Iterable[str]) -> None:
         for uid in instances:
             if uid in self._awaited:
-                self._batch.failures.setdefault(uid, self._request.response.failure_of(uid))
+                self._batch.failures.setdefault(uid, self._call.response.failure_of(uid))
 
     def _begin_reply(self, answered: bool) -> None:
-        batch, request = self._batch, self._request
-        if answered or request.has_listed_all:
-            self._explain(request.uids - request.response.listed)
-            short = any(uid in batch.failures for uid in self._awaited)
-            if not self._unasked:
+        batch, call = self._batch, self._call
+        if answered or call.has_listed_all:
+            self._record_failures(call.uids - call.response.listed)
+            is_partial = any(uid in batch.failures for uid in self._awaited)
+            if not self._unsent:
                 batch.promised = {d.instance for d in batch.documents if d.instance not in batch.failures}
         else:
-            short = bool(batch.failures) or request.response.status not in ("", "Success")
-        self._status_sent = 206 if short else 200
-        warnings = [incomplete("The source did not send every instance")] if short else []
+            is_partial = bool(batch.failures) or call.response.status not in ("", "Success")
+        self._status_sent = 206 if is_partial else 200
+        warnings = [incomplete(NOT_ALL_SENT)] if is_partial else []
         content_type = f'{MULTIPART}; type="{DICOM}"; boundary={self._boundary.decode()}'
         if self.sink is not None:
             self.sink.reply_started(own_head(self._status_sent, content_type, warnings))
 
-    def _refusal(self) -> Refusal:
-        """For when nothing came. A failure says more than an absence."""
+    def _nothing_came(self) -> Refusal:
+        """Return the refusal for a batch of which nothing came. An error outranks an absence."""
         worst = max((self._batch.failures[uid] for uid in self._awaited), key=lambda failure: failure.status)
         detail = f"{self._http.upstream.url}: {ERROR_CODES[worst.kind]}"
         if worst == ABSENT:

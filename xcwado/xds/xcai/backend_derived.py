@@ -1,6 +1,6 @@
-"""Metadata, frames, bulk data and pictures from a SOAP peer, which gives only whole instances.
+"""Backend: metadata, frames, bulk data and pictures from a SOAP peer, which gives only whole instances.
 
-The instances are staged, and then read as a folder's files are.
+The instances are staged, and then read by the same code as a folder's files.
 """
 
 from collections.abc import Callable
@@ -17,11 +17,12 @@ from xcwado.dicom.tags import INSTANCE_NUMBER
 from xcwado.dicomweb.multipart import MultipartReader, PartHeaders
 from xcwado.net.runtime import Deadline, Signal
 from xcwado.refusal import Refusal, unavailable
-from xcwado.xds.xcai.staging import StagingFile, StagingFull
+from xcwado.xds.xcai.backend_call import NOT_ALL_SENT
+from xcwado.xds.xcai.staging import StagingFileOpener, StagingFull
 
-# A viewer asks for one instance frame by frame, so that is kept for a moment after each use.
+# A viewer asks for an instance frame by frame, so a single instance stays staged this long after each use.
 LINGER_SECONDS = 30
-_MAX_LINGERING = 32
+_MAX_ENTRIES = 32
 
 
 def _no_room(error: StagingFull) -> Refusal:
@@ -29,22 +30,23 @@ def _no_room(error: StagingFull) -> Refusal:
 
 
 class StagedInstances:
-    """The instances of one order, on a stage for as long as anyone uses them."""
+    """The instances that one `RetrieveCall` brings, held in a staging file. It is that call's sink.
+
+    `StagedInstanceCache` counts its `users`, and closes it after the last.
+    """
 
     _stream: Stream
     _parts: MultipartReader
     _reader: HeaderReader
 
-    def __init__(
-        self, open_staging_file: Callable[[Callable[[], None]], StagingFile], limits: Limits
-    ) -> None:
+    def __init__(self, open_staging_file: StagingFileOpener, limits: Limits) -> None:
         self.users = 0
         self.refusal: Refusal | None = None
         self.arrived = False
-        self._stage = open_staging_file(lambda: self._stream.resumeProducing())
-        self.threads = self._stage.window_threads
+        self._file = open_staging_file(lambda: self._stream.resumeProducing())
+        self.threads = self._file.reader_threads
         self._limits = limits
-        self._instances: list[tuple[str, int, StoredInstance]] = []
+        self._instances: list[tuple[str, int, StoredInstance]] = []  # with series and Instance Number
         self._header: Header | None = None
         self._start = self._end = 0
         self._warning = ""
@@ -55,11 +57,12 @@ class StagedInstances:
         stream.start()
 
     async def found(self) -> FoundInstances:
+        """Wait until all can be read, and return them by series and Instance Number. Raises `Refusal`."""
         while not self.arrived and self.refusal is None:
             await self._changed.wait()
         try:
             if self.refusal is None:
-                await self._stage.settle()
+                await self._file.flush()
         except StagingFull as error:
             self.reply_failed(_no_room(error))
         if self.refusal is not None:
@@ -74,7 +77,7 @@ class StagedInstances:
     def reply_started(self, head: BackendHead) -> None:
         boundary = head.media.parameters["boundary"].encode()
         self._parts = MultipartReader(boundary, self._limits.part_header_bytes)
-        self._warning = "The source did not send every instance" if head.status == 206 else ""
+        self._warning = NOT_ALL_SENT if head.status == 206 else ""
 
     def reply_data(self, data: bytes, last: bool) -> None:
         try:
@@ -85,13 +88,13 @@ class StagedInstances:
         if last:
             self.arrived = True
             self._changed.fire()
-        elif self._stage.backlogged:
+        elif self._file.backlogged:
             self._stream.pauseProducing()
 
     def reply_failed(self, refusal: Refusal) -> None:
         self.refusal = self.refusal or refusal
         self._stream.stopProducing()
-        self._stage.close()
+        self._file.close()
         self._changed.fire()
 
     def part_began(self, _headers: PartHeaders) -> None:
@@ -103,82 +106,95 @@ class StagedInstances:
 
     def part_data(self, data: bytes, start: int, end: int) -> None:
         self._header = self._header or self._reader.feed(data, start, end)
-        self._end = sum(self._stage.append(memoryview(data)[start:end]))
+        self._end = sum(self._file.append(memoryview(data)[start:end]))
 
     def part_ended(self) -> None:
         header, number = self._header or self._reader.finish(), self._reader.instance_number
-        window = partial(self._stage.window, (self._start, self._end - self._start))
+        open_extent = partial(self._file.open_extent, (self._start, self._end - self._start))
         self._instances.append(
             (
                 header.series,
                 int(number[:9]) if number[:9].isdecimal() else 0,
-                StoredInstance.staged(header, window),
+                StoredInstance.staged(header, open_extent),
             )
         )
 
 
 class StagedInstanceCache:
-    """Those of one peer."""
+    """The staged instances of one peer, shared between requests and kept for `LINGER_SECONDS` after use."""
 
     def __init__(
         self,
         http: HttpUpstream,
-        open_staging_file: Callable[[Callable[[], None]], StagingFile],
+        open_staging_file: StagingFileOpener,
         budget: DecodingBudget,
     ) -> None:
         self.http, self.budget = http, budget
         self._open_staging_file = open_staging_file
-        self._kept: dict[object, tuple[StagedInstances, Deadline[object]]] = {}
+        self._entries: dict[object, tuple[StagedInstances, Deadline[object]]] = {}
         self._closed = False
 
-    def take(self, key: object, batch: Callable[[Sink], Stream]) -> StagedInstances:
-        """Requests with the same key, unless it is None, share one. Each must `give_back` what it took."""
-        if key in self._kept:
-            staged, linger = self._kept[key]
+    def acquire(self, key: object, open_call: Callable[[Sink], Stream]) -> StagedInstances:
+        """Return the instances for `key`, starting `open_call` to fetch them if they are not here.
+
+        Requests with the same key share them, unless it is None. Each must call `release` once.
+        """
+        if key in self._entries:
+            staged, linger = self._entries[key]
             linger.clear()
             if staged.refusal is None:
                 staged.users += 1
                 return staged
-            self._forget(key)
+            self._evict(key)
         staged = StagedInstances(self._open_staging_file, self.http.limits)
         staged.users += 1
         if key is not None and not self._closed:
-            self._kept[key] = staged, Deadline(self.http.runtime.clock, self._forget)
-            if len(self._kept) > _MAX_LINGERING:
-                self._forget(next(iter(self._kept)))
-        staged.fill(batch(staged))
+            self._entries[key] = staged, Deadline(self.http.runtime.clock, self._evict)
+            if len(self._entries) > _MAX_ENTRIES:
+                self._evict(next(iter(self._entries)))
+        staged.fill(open_call(staged))
         return staged
 
-    def give_back(self, key: object, staged: StagedInstances) -> None:
+    def release(self, key: object, staged: StagedInstances) -> None:
         staged.users -= 1
         if staged.users:
             return
-        if key not in self._kept or self._kept[key][0] is not staged:
+        if key not in self._entries or self._entries[key][0] is not staged:
             staged.close()
         elif staged.arrived:
-            self._kept[key][1].set(LINGER_SECONDS, key)
+            self._entries[key][1].set(LINGER_SECONDS, key)
         else:
-            self._forget(key)
+            self._evict(key)
 
-    def _forget(self, key: object) -> None:
-        staged, linger = self._kept.pop(key)
+    def _evict(self, key: object) -> None:
+        staged, linger = self._entries.pop(key)
         linger.close()
         if not staged.users:
             staged.close()
 
     def close(self) -> None:
         self._closed = True
-        for key in list(self._kept):
-            self._forget(key)
+        for key in list(self._entries):
+            self._evict(key)
 
 
 class DerivedStream(RepresentationStream):
+    """The reply to a WADO-RS request for anything but instances, made from those that `open_call` fetches.
+
+    Only a single instance is shared with other requests, and only with those that the peer would take for the
+    same caller.
+    """
+
     def __init__(
-        self, cache: StagedInstanceCache, batch: Callable[[Sink], Stream], retrieval: Retrieval, sink: Sink
+        self,
+        cache: StagedInstanceCache,
+        open_call: Callable[[Sink], Stream],
+        retrieval: Retrieval,
+        sink: Sink,
     ) -> None:
         http, target = cache.http, retrieval.target
         super().__init__(http.runtime, http.limits, cache.budget, retrieval, sink)
-        self._cache, self._batch = cache, batch
+        self._cache, self._open_call = cache, open_call
         self._staged: StagedInstances | None = None
         self._key: object = None
         if target.resource.instance:
@@ -186,7 +202,7 @@ class DerivedStream(RepresentationStream):
 
     async def find_instances(self) -> FoundInstances:
         self.deadline.clear()  # the peer has timeouts of its own
-        self._staged = self._staged or self._cache.take(self._key, self._batch)
+        self._staged = self._staged or self._cache.acquire(self._key, self._open_call)
         seconds = max(self.limits.first_byte_seconds, self.limits.silence_seconds)
         self.runtime = self.runtime.using(self._staged.threads, seconds)
         found = await self._staged.found()
@@ -197,4 +213,4 @@ class DerivedStream(RepresentationStream):
         super().stopProducing()
         staged, self._staged = self._staged, None
         if staged is not None:
-            self._cache.give_back(self._key, staged)
+            self._cache.release(self._key, staged)

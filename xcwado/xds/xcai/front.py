@@ -1,4 +1,4 @@
-"""Reading and admitting a request to a listener's `soap_path`."""
+"""Front: reading, checking and dispatching the requests to a listener's `soap_path`."""
 
 from urllib.parse import urlsplit
 
@@ -40,7 +40,11 @@ def _path(request: Request) -> str:
 
 
 class XcaiFront:
-    """The Front for a listener's `soap_path`: RAD-69 or RAD-75, and peers' asynchronous answers."""
+    """The front that answers RAD-69 on an initiating gateway, and RAD-75 on a responding one.
+
+    It also serves the WSDL, and hands the responses that peers post to this node's own asynchronous calls to
+    the backend. Every refusal is a SOAP fault.
+    """
 
     def __init__(self, soap_path: str, services: XcaiServices) -> None:
         self._paths, self._services = (soap_path, soap_path + REPLIES), services
@@ -49,10 +53,12 @@ class XcaiFront:
         return _path(request) in self._paths
 
     def serve(self, context: RequestContext) -> None:
-        _Reception(context, self._services).begin()
+        _RequestHandler(context, self._services).begin()
 
 
-class _Reception:
+class _RequestHandler:
+    """One HTTP request to the front, until it is refused or a response object takes it over."""
+
     _message: MessageReader
 
     def __init__(self, context: RequestContext, services: XcaiServices) -> None:
@@ -74,30 +80,30 @@ class _Reception:
             if refusal := context.denial or request.fault:
                 raise refusal
             context.check_version()
-            is_answer = _path(request) != self._listener.soap_path
-            if request.method == b"GET" and request.uri.lower().endswith(b"?wsdl") and not is_answer:
-                self._describe()
+            is_response = _path(request) != self._listener.soap_path
+            if request.method == b"GET" and request.uri.lower().endswith(b"?wsdl") and not is_response:
+                self._send_wsdl()
             elif request.method != b"POST":
                 raise Refusal(
                     405, "only POST is allowed here, and GET with ?wsdl", headers=[(b"Allow", b"POST")]
                 )
             elif request.fields.get(b"content-encoding", [b"identity"])[0].lower() != b"identity":
                 raise SoapFault("a request with a Content-Encoding is not supported")
-            elif is_answer:
+            elif is_response:
                 IncomingResponse(context, self._services.async_calls, self._refuse).upload.start()
             else:
-                self._read()
-        except Exception as error:  # noqa: BLE001 - every one ends in a reply
+                self._read_body()
+        except Exception as error:  # noqa: BLE001 - every error must end in a reply
             self._refuse(error)
 
-    def _describe(self) -> None:
+    def _send_wsdl(self) -> None:
         origin = urlsplit(self._context.public_url).netloc
         address = f"https://{origin}{self._listener.soap_path}"
         self._context.exchange.respond(
             200, [(b"Content-Type", b"text/xml; charset=utf-8")], wsdl(self._transaction, address)
         )
 
-    def _read(self) -> None:
+    def _read_body(self) -> None:
         request, limits = self._context.request, self._settings.limits
         access.check_resource(Resource("instances", ""), self._listener)
         content_type = request.fields.get(b"content-type", [b""])[0]
@@ -121,8 +127,8 @@ class _Reception:
             if last:
                 self._envelope.close()
                 self._body.finish()
-                self._admit(self._envelope.addressing)
-        except Exception as error:  # noqa: BLE001 - every one ends in a reply
+                self._accept(self._envelope.addressing)
+        except Exception as error:  # noqa: BLE001 - every error must end in a reply
             self._refuse(error)
 
     def body_failed(self, refusal: Refusal) -> None:
@@ -136,27 +142,27 @@ class _Reception:
             cause = f"the action is not {expected.code}'s, which is the only one here: {expected.action}"
             raise SoapFault(cause, subcode="ActionNotSupported")
 
-    def _admit(self, addressing: Addressing) -> None:
+    def _accept(self, addressing: Addressing) -> None:
         context, exchange = self._context, self._context.exchange
         context.check_loop_and_shutdown()
-        elsewhere = addressing.reply_to not in ("", ANONYMOUS)
-        allowed = follow(addressing.reply_to, "", self._listener.reply_to) if elsewhere else None
-        if elsewhere:
-            self._check_postponing(addressing, allowed is not None)
+        is_async = addressing.reply_to not in ("", ANONYMOUS)
+        allowed = follow(addressing.reply_to, "", self._listener.reply_to) if is_async else None
+        if is_async:
+            self._check_async(addressing, allowed is not None)
         plan = make_plan(self._body.documents, self._listener, self._settings)
         self._body.documents = {}
-        places = [f"{kind}:{name}" for kind, name in plan.errands]
-        exchange.route = "several" if len(places) > 1 else "".join(places) or exchange.route
-        gathering = RetrieveJob(context, self._services.staging, plan, self._body.syntaxes)
-        heading = ResponseAddressing(self._transaction, new_message_id(), addressing.message_id)
+        routes = [f"{kind}:{name}" for kind, name in plan.by_backend]
+        exchange.route = "several" if len(routes) > 1 else "".join(routes) or exchange.route
+        job = RetrieveJob(context, self._services.staging, plan, self._body.syntaxes)
+        response_addressing = ResponseAddressing(self._transaction, new_message_id(), addressing.message_id)
         if allowed is None:
-            MtomResponse(context, exchange, gathering, heading).relay()
+            MtomResponse(context, exchange, job, response_addressing).relay()
         else:
             exchange.respond(202)
-            heading = heading._replace(to=addressing.reply_to)
-            AsyncResponse(context, self._services, gathering, heading, *allowed).start()
+            response_addressing = response_addressing._replace(to=addressing.reply_to)
+            AsyncResponse(context, self._services, job, response_addressing, *allowed).start()
 
-    def _check_postponing(self, addressing: Addressing, allowed: bool) -> None:
+    def _check_async(self, addressing: Addressing, allowed: bool) -> None:
         if not allowed:
             cause = f"the ReplyTo address is not one that {self._listener.role}.reply_to allows"
             raise SoapFault(cause, subcode="InvalidAddressingHeader")
@@ -169,7 +175,7 @@ class _Reception:
         self._context.node.trail.reserve().release()  # better a fault now than a 202 and a fault later
 
     def _refuse(self, error: Exception) -> None:
-        """For an `except` block, if it is not a Refusal."""
+        """End the request with a fault. Unless `error` is a `Refusal`, call this in its `except` block."""
         context = self._context
         self._envelope.close()
         if context.exchange.over:

@@ -1,4 +1,4 @@
-"""The witness of a SOAP retrieval: one disclosure for each study that it names."""
+"""Front: the audit records of a RAD-69 or RAD-75 request."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -18,73 +18,74 @@ _Study = tuple[str, str, str]  # community, location and study
 
 
 class SoapAuditor:
-    """A Witness that keeps a Disclosure for each study of one SOAP request."""
+    """The `Auditor` of one SOAP response, which keeps a `RetrieveAuditor` for each study that was asked for.
 
-    def __init__(self, gathering: RetrieveJob) -> None:
-        self._gathering = gathering
-        self._disclosures: dict[_Study, RetrieveAuditor] = {}
-        self._asked: Counter[_Study] = Counter()
-        self._touched: set[RetrieveAuditor] = set()  # since the last `write_draft`
-        self._secured: set[RetrieveAuditor] = set()
-        self.answered = False  # so each study's own outcome is known
+    If the response is sent whole, each study's record has its own outcome, and counts its missing instances.
+    If not, they all have the outcome of the exchange.
+    """
+
+    def __init__(self, job: RetrieveJob) -> None:
+        self._job = job
+        self._auditors: dict[_Study, RetrieveAuditor] = {}
+        self._requested: Counter[_Study] = Counter()
+        self._undrafted: set[RetrieveAuditor] = set()  # that have admitted an instance since `write_draft`
+        self._drafted: set[RetrieveAuditor] = set()
+        self.answered = False  # the response is complete, so each study has an outcome of its own
 
     def reserve(self, context: RequestContext, transaction: str, reply_to: str) -> None:
-        """Raises SpoolFull."""
-        plan = self._gathering.plan
+        """Reserve room in the spool for each study's record. Call it once, first. Raises `SpoolFull`."""
+        plan = self._job.plan
         groups: list[tuple[Backend | None, Sequence[InstanceRef]]] = [
-            *((self._gathering.backends[place], documents) for place, documents in plan.errands.items()),
+            *((self._job.backends[key], documents) for key, documents in plan.by_backend.items()),
             (None, list(plan.failures)),
         ]
         studies: dict[_Study, tuple[Backend | None, InstanceRef]] = {}
         for backend, documents in groups:
             for document in documents:
                 key = document[:3]
-                self._asked[key] += 1
+                self._requested[key] += 1
                 first = studies.setdefault(key, (backend, document))[1]
-                if first != document:  # the record names only what all have in common
+                if first != document:  # a record names only what its instances have in common
                     series = first.series if first.series == document.series else ""
                     studies[key] = studies[key][0], first._replace(series=series, instance="")
         for key, (backend, common) in studies.items():
             facts = context.access_facts(plan.target(common), transaction, backend)
-            self._disclosures[key] = context.retrieve_auditor(replace(facts, reply_to=reply_to))
+            self._auditors[key] = context.retrieve_auditor(replace(facts, reply_to=reply_to))
 
     def gate(self, document: InstanceRef, onward: PartHandler) -> PartHandler:
-        """The gate of that document's study, for one part."""
-        disclosure = self._disclosures[document[:3]]
-        return disclosure.gate(lambda _: DICOM, onward, lambda _: self._touched.add(disclosure))
+        """Return the gate through which this instance must pass to `onward`, to be checked and recorded."""
+        auditor = self._auditors[document[:3]]
+        return auditor.gate(lambda _: DICOM, onward, lambda _: self._undrafted.add(auditor))
 
     @property
     def progress(self) -> str:
-        disclosures = self._disclosures.values()
-        return progress_of(
-            sum(each.admitted for each in disclosures), sum(each.whole for each in disclosures)
-        )
+        auditors = self._auditors.values()
+        return progress_of(sum(each.admitted for each in auditors), sum(each.whole for each in auditors))
 
     def reply_started(self, head: BackendHead) -> None:
-        """Every instance is read as it leaves."""
+        """Nothing to learn from the head: each instance's patient is read from its own header."""
 
     def write_draft(self) -> None:
-        for disclosure in self._touched:
-            disclosure.write_draft()
-        self._secured |= self._touched
-        self._touched.clear()
+        for auditor in self._undrafted:
+            auditor.write_draft()
+        self._drafted |= self._undrafted
+        self._undrafted.clear()
 
     def cut(self) -> None:
         self.answered = False
 
     def close(self, outcome: int, description: str, disclosed: bool) -> None:
-        lacking: dict[_Study, Counter[str]] = {}
+        missing: dict[_Study, Counter[str]] = {}
         serious = set()
-        for document, failure in self._gathering.failures.items():
-            lacking.setdefault(document[:3], Counter())[f"{ERROR_CODES[failure.kind]}: {failure.text}"] += 1
+        for document, failure in self._job.failures.items():
+            missing.setdefault(document[:3], Counter())[f"{ERROR_CODES[failure.kind]}: {failure.text}"] += 1
             if failure.status >= 500:
                 serious.add(document[:3])
-        for key, disclosure in self._disclosures.items():
+        for key, auditor in self._auditors.items():
             if self.answered and disclosed:
                 outcome, description = SUCCESS, ""
-                if reasons := lacking.get(key):
+                if reasons := missing.get(key):
                     outcome = SERIOUS_FAILURE if key in serious else MINOR_FAILURE
-                    description = (
-                        f"{reasons.total()} of {self._asked[key]} instances not sent; {'; '.join(reasons)}"
-                    )
-            disclosure.close(outcome, description, disclosed and disclosure in self._secured)
+                    count = f"{reasons.total()} of {self._requested[key]}"
+                    description = f"{count} instances not sent; {'; '.join(reasons)}"
+            auditor.close(outcome, description, disclosed and auditor in self._drafted)

@@ -1,4 +1,7 @@
-"""Getting a list of instances from one backend: in one order if it speaks SOAP, and else one by one."""
+"""Front: fetching a SOAP request's instances from one backend of any kind.
+
+A SOAP peer gets them as one batch. Any other backend gets one WADO-RS retrieval for each instance.
+"""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -32,32 +35,60 @@ from xcwado.dicomweb.multipart import (
 )
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal, as_refusal, malformed
-from xcwado.xds.soap.retrieve_response import NO_SYNTAX, UNEXPLAINED
+from xcwado.xds.soap.retrieve_response import NO_SYNTAX, UNEXPLAINED, mismatch
+
+_AS_STORED = "*"
+_MAX_CONVERSIONS = 8  # transfer syntaxes tried for one instance, after the stored one
+_MAX_CONSECUTIVE_ERRORS = 8  # then the rest are not asked for, since each could take a whole timeout
+_REQUESTS_PER_TURN = 128  # of the reactor. A request may end at once, as when its instance is not published.
+
+_Step = tuple[list[InstanceRef], tuple[str, ...]]  # what to ask for, and the transfer syntaxes tried so far
 
 
 class FetchListener(Protocol):
-    """Takes what the legs bring. `began` and `data` may stop the leg."""
+    """The receiver of the instances that `FetchRequest`s bring.
 
-    def pace(self, leg: "FetchRequest") -> None:
-        """It is about to start, and may be paused first."""
+    `instance_began` and `instance_data` may stop the request. An instance that begins is whole only if
+    `instance_ended` follows.
+    """
 
-    def began(self, leg: "FetchRequest", document: InstanceRef) -> None: ...
+    def throttle(self, request: "FetchRequest") -> None:
+        """Pause `request`, which is about to start, if there is no room for more data now."""
 
-    def data(self, leg: "FetchRequest", data: bytes, start: int, end: int) -> None: ...
+    def instance_began(self, request: "FetchRequest", document: InstanceRef) -> None: ...
 
-    def whole(self, leg: "FetchRequest", document: InstanceRef) -> None: ...
+    def instance_data(self, request: "FetchRequest", data: bytes, start: int, end: int) -> None: ...
 
-    def chunk_ended(self, leg: "FetchRequest") -> None: ...
+    def instance_ended(self, request: "FetchRequest", document: InstanceRef) -> None: ...
+
+    def chunk_ended(self, request: "FetchRequest") -> None:
+        """All of one chunk of the backend's reply has been passed on."""
+
+
+class FetchOwner(FetchListener, Protocol):
+    """The listener of a `BackendFetch`, which also makes each `Retrieval` and takes the failures."""
+
+    def retrieval_for(self, document: InstanceRef) -> Retrieval: ...
+
+    def instance_failed(self, document: InstanceRef, failure: InstanceFailure, detail: str) -> None:
+        """The instance will not come. `detail` is for the operator's log, and may be empty."""
 
 
 def _when_to_retry(refusal: Refusal) -> str:
-    """A registry error has no field for Retry-After, so its text says it."""
+    """Put a refusal's Retry-After into words, since a RegistryError has no field for it."""
     when = dict(refusal.headers).get(b"Retry-After", b"").decode()
     return when and (f"; ask again in {when} s" if when.isdigit() else f"; ask again on {when}")
 
 
 class FetchRequest(StreamWrapper):
-    """One request. `done` is called once, unless it is stopped. What is still `awaited` then did not come."""
+    """One request to a backend, for some of the instances of a RAD-69 or RAD-75 request.
+
+    Each part of the reply is identified by its own DICOM header, and goes to the listener only if it was
+    asked for, is of the right study and is in one of `syntaxes`.
+
+    Calls `done` once when the reply ends or fails, but not after `stopProducing`. The instances then left in
+    `awaited` were not received, and `failure_of` says why for each.
+    """
 
     _reader: MultipartReader | SinglePartReader
 
@@ -66,32 +97,32 @@ class FetchRequest(StreamWrapper):
         documents: Sequence[InstanceRef],
         syntaxes: Sequence[str],
         limits: Limits,
-        shelf: FetchListener,
+        listener: FetchListener,
         done: Callable[["FetchRequest"], None],
     ) -> None:
         super().__init__(self)
         self.awaited = {document.instance: document for document in documents}
         self.refusal: Refusal | None = None
-        self._syntaxes, self._limits, self._shelf, self._done = syntaxes, limits, shelf, done
+        self._syntaxes, self._limits, self._listener, self._done = syntaxes, limits, listener, done
         self._batch: BatchRequest | None = None
         self._failures: dict[str, InstanceFailure] = {}
         self._gate: Gate | None = None
         self._current: InstanceRef | None = None
-        self._remote = False
+        self._remote = False  # whether the backend is another community
 
-    def ask(self, backend: Backend, retrieval: Retrieval, remote: bool) -> None:
+    def send(self, backend: Backend, retrieval: Retrieval, remote: bool) -> None:
         self._batch, self._remote = retrieval.batch, remote
         if retrieval.batch is not None:
             self._failures = retrieval.batch.failures
         try:
-            self._shelf.pace(self)
+            self._listener.throttle(self)
             self.begin(backend.stream(retrieval, self))
-        except Exception as error:  # noqa: BLE001 - the errand waits for every leg to end
+        except Exception as error:  # noqa: BLE001 - the BackendFetch waits for every request to end
             self.reply_failed(as_refusal(error))
 
     @property
     def promised(self) -> set[str] | None:
-        """Once an instance has begun: all that are to come, if that is known."""
+        """The UIDs that the reply will hold, or None if that is unknown. Valid once an instance has begun."""
         return set(self.awaited) if self._batch is None else self._batch.promised
 
     def failure_of(self, instance: str) -> InstanceFailure:
@@ -130,14 +161,14 @@ class FetchRequest(StreamWrapper):
             self._reader.feed(data, gate)
             if last:
                 self._reader.finish(gate)
-                self._settle()
+                self._confirm_instance()
             if self.sink is not None:
-                self._shelf.chunk_ended(self)
+                self._listener.chunk_ended(self)
         except MultipartError as error:
             self.reply_failed(malformed(error))
-        except Exception as error:  # noqa: BLE001 - as in `ask`
+        except Exception as error:  # noqa: BLE001 - as in `send`
             self.reply_failed(as_refusal(error))
-        # The rest of a single instance that is not wanted may be gigabytes.
+        # Stop as soon as a single instance is rejected, since the rest of it may be gigabytes.
         if last or (self._batch is None and self._failures):
             self._finish()
 
@@ -151,53 +182,43 @@ class FetchRequest(StreamWrapper):
             self._done(self)
 
     def _admit(self, header: Header) -> bool:
-        self._settle()
+        self._confirm_instance()
         document = self.awaited.get(header.sop_instance)
         if document is None or self.sink is None:
             return False
-        if header.study not in ("", document.study):
-            self._failures[document.instance] = ABSENT
-        elif header.transfer_syntax not in self._syntaxes:
-            self._failures[document.instance] = NO_SYNTAX
+        if failure := mismatch(header, document, self._syntaxes):
+            self._failures[document.instance] = failure
         else:
             self._current = document
         return self._current is not None
 
-    def _settle(self) -> None:
-        """An instance is whole once the next part, or a good end, shows that its delimiter was a true one."""
+    def _confirm_instance(self) -> None:
+        """Report the current instance as whole.
+
+        Only the next part, or a good end of the reply, shows that the delimiter after it was a true one.
+        """
         document, self._current = self._current, None
         if document is not None and self.sink is not None:
             del self.awaited[document.instance]
-            self._shelf.whole(self, document)
+            self._listener.instance_ended(self, document)
 
     def part_began(self, _headers: PartHeaders) -> None:
         assert self._current is not None
-        self._shelf.began(self, self._current)
+        self._listener.instance_began(self, self._current)
 
     def part_data(self, data: bytes, start: int, end: int) -> None:
         if self.sink is not None:
-            self._shelf.data(self, data, start, end)
+            self._listener.instance_data(self, data, start, end)
 
     def part_ended(self) -> None:
-        """See `_settle`."""
-
-
-_AS_STORED = "*"
-_MAX_CONVERSIONS = 8
-_FAILURES_IN_A_ROW = 8  # then the rest are not asked for, since each could take a whole timeout
-_LEGS_IN_A_TURN = 128  # a leg may end at once, as for an instance that is not published
-
-_Step = tuple[list[InstanceRef], tuple[str, ...]]  # what to ask for, and the transfer syntaxes tried so far
-
-
-class FetchOwner(FetchListener, Protocol):
-    def retrieval(self, document: InstanceRef) -> Retrieval: ...
-
-    def failed(self, document: InstanceRef, failure: InstanceFailure, detail: str) -> None: ...
+        """Nothing to do yet: see `_confirm_instance`."""
 
 
 def _batches(documents: Sequence[InstanceRef]) -> list[list[InstanceRef]]:
-    """One, unless an instance is asked for at two locations, since an answer's parts are known by UID."""
+    """Split `documents` so that no batch has a UID twice, since a reply's parts are identified by UID.
+
+    There is more than one batch only if an instance is asked for at two locations.
+    """
     batches: list[list[InstanceRef]] = []
     seen: dict[str, int] = {}
     for document in documents:
@@ -209,7 +230,12 @@ def _batches(documents: Sequence[InstanceRef]) -> list[list[InstanceRef]]:
 
 
 class BackendFetch:
-    """The requests to one backend. Each document goes to the client as whole, or as failed."""
+    """All the requests to one backend for one SOAP request, at most `limits.soap_parallel` at a time.
+
+    Unless it is stopped, each instance is reported to the owner once, as ended or as failed. A backend that
+    is not `batched` is asked for an instance as it is stored. If that is in none of `syntaxes`, it is asked
+    again for each of them in turn.
+    """
 
     def __init__(
         self,
@@ -217,14 +243,14 @@ class BackendFetch:
         documents: Sequence[InstanceRef],
         syntaxes: Sequence[str],
         limits: Limits,
-        client: FetchOwner,
+        owner: FetchOwner,
         runtime: Runtime,
         *,
         batched: bool,
         remote: bool,
     ) -> None:
-        self.legs: set[FetchRequest] = set()
-        self._backend, self._syntaxes, self._limits, self._client = backend, syntaxes, limits, client
+        self.in_flight: set[FetchRequest] = set()
+        self._backend, self._syntaxes, self._limits, self._owner = backend, syntaxes, limits, owner
         self._batched, self._remote = batched, remote
         self._batches = deque(_batches(documents) if batched else ())
         self._singles = deque(() if batched else documents)
@@ -233,110 +259,114 @@ class BackendFetch:
         lossless_first = sorted(
             dict.fromkeys(syntaxes), key=lambda syntax: syntax not in (EXPLICIT, IMPLICIT)
         )
-        self._ways = [_AS_STORED, *lossless_first[:_MAX_CONVERSIONS]]
-        self._worked: dict[str, str] = {}  # by series
+        self._candidates = [_AS_STORED, *lossless_first[:_MAX_CONVERSIONS]]
+        self._series_syntax: dict[str, str] = {}  # the last transfer syntax that worked in each series
         self._consecutive_errors = 0
         self._reactor = runtime.reactor
-        self._advancing = False
-        self._later: IDelayedCall | None = None
+        self._sending = False
+        self._next_turn: IDelayedCall | None = None
         self._done: Callable[[], None] | None = None
 
     @property
-    def requests(self) -> int:
-        """How many it has yet to make, at the least."""
+    def requests_left(self) -> int:
+        """How many requests are yet to be sent, not counting retries."""
         return len(self._batches) + len(self._singles)
 
     def start(self, done: Callable[[], None]) -> None:
+        """Begin. `done` is called once, perhaps before this returns, but not after `stop`."""
         self._done = done
-        self._advance()
+        self._send_more()
 
-    def _next(self) -> _Step | None:
+    def _next_step(self) -> _Step | None:
         if self._retries:
             return self._retries.popleft()
         if self._batches:
             return self._batches.popleft(), ()
         return ([self._singles.popleft()], ()) if self._singles else None
 
-    def _advance(self) -> None:
-        if self._advancing or self._later:  # a leg may end before it has returned from starting
+    def _send_more(self) -> None:
+        if self._sending or self._next_turn:  # a request may end, and call this, from within `_send`
             return
-        self._advancing = True
-        for _ in range(_LEGS_IN_A_TURN):
-            if len(self.legs) >= self._limits.soap_parallel or not (step := self._next()):
+        self._sending = True
+        for _ in range(_REQUESTS_PER_TURN):
+            if len(self.in_flight) >= self._limits.soap_parallel or not (step := self._next_step()):
                 break
-            self._ask(*step)
+            self._send(*step)
         else:
-            self._later = self._reactor.callLater(0, self._go_on)
-        self._advancing = False
-        if not self.legs and not self._later and self._done is not None:
+            self._next_turn = self._reactor.callLater(0, self._take_turn)
+        self._sending = False
+        if not self.in_flight and not self._next_turn and self._done is not None:
             done, self._done = self._done, None
             done()
 
-    def _go_on(self) -> None:
-        self._later = None
-        self._advance()
+    def _take_turn(self) -> None:
+        self._next_turn = None
+        self._send_more()
 
-    def _ask(self, documents: list[InstanceRef], tried: tuple[str, ...]) -> None:
+    def _send(self, documents: list[InstanceRef], tried: tuple[str, ...]) -> None:
         first = documents[0]
-        retrieval = self._client.retrieval(first)
+        retrieval = self._owner.retrieval_for(first)
         if self._batched:
-            own = retrieval.target.community  # which a source is always told
-            named = [d if d.community else d._replace(community=own) for d in documents]
+            own_community = retrieval.target.community  # a source is told it even if the caller gave none
+            named = [d if d.community else d._replace(community=own_community) for d in documents]
             retrieval = retrieval._replace(batch=BatchRequest(named, self._syntaxes))
         else:
-            ways = (self._worked.get(first.series, _AS_STORED), *self._ways)
-            tried = (*tried, next(way for way in ways if way not in tried))
+            candidates = (self._series_syntax.get(first.series, _AS_STORED), *self._candidates)
+            tried = (*tried, next(syntax for syntax in candidates if syntax not in tried))
             accept = f'{MULTIPART}; type="{DICOM}"; transfer-syntax={tried[-1]}'.encode()
             retrieval = retrieval._replace(fields=retrieval.fields | {b"accept": [accept]})
-        leg = FetchRequest(
-            documents, self._syntaxes, self._limits, self._client, partial(self._ended, first, tried)
+        request = FetchRequest(
+            documents, self._syntaxes, self._limits, self._owner, partial(self._request_ended, first, tried)
         )
-        self.legs.add(leg)
-        leg.ask(self._backend, retrieval, self._remote)
+        self.in_flight.add(request)
+        request.send(self._backend, retrieval, self._remote)
 
-    def _ended(self, first: InstanceRef, tried: tuple[str, ...], leg: FetchRequest) -> None:
-        self.legs.discard(leg)
-        refusal = leg.refusal
-        # The rest of the series will need the same, but is never made lossy for that reason alone.
-        if tried and not leg.awaited and tried[-1] in (_AS_STORED, EXPLICIT, IMPLICIT):
-            self._worked[first.series] = tried[-1]
+    def _request_ended(self, first: InstanceRef, tried: tuple[str, ...], request: FetchRequest) -> None:
+        self.in_flight.discard(request)
+        refusal = request.refusal
+        # The rest of the series will likely need the same syntax, but is never made lossy on that guess.
+        if tried and not request.awaited and tried[-1] in (_AS_STORED, EXPLICIT, IMPLICIT):
+            self._series_syntax[first.series] = tried[-1]
         # An archive may answer 400 to a transfer syntax that it does not know, and 500 if it cannot convert.
-        unsuited = bool(tried and leg.awaited) and (
-            leg.failure_of(first.instance) == NO_SYNTAX
+        wrong_syntax = bool(tried and request.awaited) and (
+            request.failure_of(first.instance) == NO_SYNTAX
             or (refusal is not None and (refusal.status == 400 or (len(tried) > 1 and refusal.status == 502)))
         )
-        if unsuited and len(tried) < len(self._ways):
+        if wrong_syntax and len(tried) < len(self._candidates):
             self._retries.append(([first], tried))
         else:
-            for uid, document in leg.awaited.items():
-                self._client.failed(document, leg.failure_of(uid), str(refusal or ""))
-            failing = refusal is not None and (refusal.status >= 500 or refusal.status == 429)
-            self._consecutive_errors = self._consecutive_errors + 1 if failing and not unsuited else 0
-            if self._consecutive_errors >= _FAILURES_IN_A_ROW:
-                self._drop_the_rest(leg.failure_of(first.instance))
-        self._advance()
+            for uid, document in request.awaited.items():
+                self._owner.instance_failed(document, request.failure_of(uid), str(refusal or ""))
+            backend_error = refusal is not None and (refusal.status >= 500 or refusal.status == 429)
+            self._consecutive_errors = (
+                self._consecutive_errors + 1 if backend_error and not wrong_syntax else 0
+            )
+            if self._consecutive_errors >= _MAX_CONSECUTIVE_ERRORS:
+                self._fail_unsent(request.failure_of(first.instance))
+        self._send_more()
 
-    def _drop_the_rest(self, failure: InstanceFailure) -> None:
-        while step := self._next():
+    def _fail_unsent(self, failure: InstanceFailure) -> None:
+        while step := self._next_step():
             for document in step[0]:
-                self._client.failed(document, failure, "")
+                self._owner.instance_failed(document, failure, "")
 
-    def give_up(self, failure: InstanceFailure) -> None:
-        """Whatever has not come by now has this problem."""
-        legs, self.legs = self.legs, set()
-        for leg in legs:
-            leg.stopProducing()
-            for document in leg.awaited.values():
-                self._client.failed(document, failure, "")
-        self._drop_the_rest(failure)
-        self._advance()
+    def fail_remaining(self, failure: InstanceFailure) -> None:
+        """Stop the requests, and report `failure` for every instance that has not come."""
+        requests, self.in_flight = self.in_flight, set()
+        for request in requests:
+            request.stopProducing()
+            for document in request.awaited.values():
+                self._owner.instance_failed(document, failure, "")
+        self._fail_unsent(failure)
+        self._send_more()
 
     def stop(self) -> None:
-        later, self._later, self._done = self._later, None, None
-        if later is not None:
-            later.cancel()
+        """Stop the requests, and report nothing more."""
+        next_turn, self._next_turn, self._done = self._next_turn, None, None
+        if next_turn is not None:
+            next_turn.cancel()
         for queue in (self._batches, self._singles, self._retries):
             queue.clear()
-        legs, self.legs = self.legs, set()
-        for leg in legs:
-            leg.stopProducing()
+        requests, self.in_flight = self.in_flight, set()
+        for request in requests:
+            request.stopProducing()

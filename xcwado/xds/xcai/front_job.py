@@ -1,7 +1,8 @@
-"""Everything that one SOAP request asks for, from all its backends at once.
+"""Front: routing the instances of one SOAP request, and fetching them from all their backends at once.
 
-The answer's status and list come before its images. So instances wait on a stage until every outcome is
-known, unless there is a single leg and it says at its start what it will bring.
+A response gives its status and its list of instances before the instances themselves. So they are staged on
+disk until every outcome is known. The exception is a job of one backend request whose reply says at its start
+what it will bring: that is streamed straight to the caller.
 """
 
 from collections.abc import Iterable, Sequence
@@ -22,7 +23,7 @@ from xcwado.xds.soap.envelope import SoapFault
 from xcwado.xds.xcai.front_fetch import BackendFetch, FetchRequest
 from xcwado.xds.xcai.staging import Extent, StagingArea, StagingFull
 
-Place = tuple[RouteKind, str]
+BackendKey = tuple[RouteKind, str]
 
 _NO_COMMUNITY = InstanceFailure(
     FailureKind.MISSING_COMMUNITY, "the request gives no HomeCommunityId for it", 400
@@ -30,49 +31,56 @@ _NO_COMMUNITY = InstanceFailure(
 _NOT_A_UID = InstanceFailure(
     FailureKind.UNKNOWN_INSTANCE, "one of its UIDs holds characters that no UID has", 400
 )
+_MAX_STREAMED = 10_000  # instances; more are staged, since a streamed list is written in one turn
+_NO_ROOM = InstanceFailure(
+    FailureKind.OUT_OF_RESOURCES, "the gateway has no room to stage it; ask for fewer at once"
+)
 
 
 @dataclass
 class RetrievePlan:
-    own: str  # this community
-    errands: dict[Place, list[InstanceRef]] = field(default_factory=dict)
-    batched: set[Place] = field(default_factory=set)  # those that speak SOAP
+    """The instances of one request, grouped by backend. Those that cannot be routed are in `failures`."""
+
+    own_community: str
+    by_backend: dict[BackendKey, list[InstanceRef]] = field(default_factory=dict)
+    batched: set[BackendKey] = field(default_factory=set)  # the backends that speak SOAP
     failures: dict[InstanceRef, InstanceFailure] = field(default_factory=dict)
 
     def target(self, document: InstanceRef) -> Target:
+        """Return the WADO-RS target that names the same instance."""
         uids = document[2:]
         resource = Resource("instances", "/studies/{}/series/{}/instances/{}".format(*uids), *uids)
-        return Target(document.community or self.own, document.location, resource, b"", b"", "")
+        return Target(document.community or self.own_community, document.location, resource, b"", b"", "")
 
 
 def make_plan(documents: Iterable[InstanceRef], listener: Listener, settings: Settings) -> RetrievePlan:
-    """Raises a Fault."""
+    """Route each instance, with no I/O. Raises `SoapFault` if the request names too many studies."""
     plan = RetrievePlan(settings.community)
-    routes: dict[tuple[str, str], Place | InstanceFailure] = {}
+    routes: dict[tuple[str, str], BackendKey | InstanceFailure] = {}
     studies = set()
     for document in documents:
         studies.add(document[:3])
-        if len(studies) > settings.limits.patients:  # each has a record of its own
+        if len(studies) > settings.limits.patients:  # each study has its own audit record
             raise SoapFault(f"the request names more than {settings.limits.patients} studies")
         if document[:2] not in routes:
             routes[document[:2]] = _route(plan, document, listener, settings)
-        found = routes[document[:2]]
-        if isinstance(found, InstanceFailure):
-            plan.failures[document] = found
+        route = routes[document[:2]]
+        if isinstance(route, InstanceFailure):
+            plan.failures[document] = route
         elif not all(map(is_token, document[2:])):
             plan.failures[document] = _NOT_A_UID
         else:
-            plan.errands.setdefault(found, []).append(document)
-    for kind, name in plan.errands:
-        place = (settings.communities if kind == "community" else settings.sources)[name]
-        if isinstance(place, Upstream) and place.soap:
+            plan.by_backend.setdefault(route, []).append(document)
+    for kind, name in plan.by_backend:
+        upstream = (settings.communities if kind == "community" else settings.sources)[name]
+        if isinstance(upstream, Upstream) and upstream.soap:
             plan.batched.add((kind, name))
     return plan
 
 
 def _route(
     plan: RetrievePlan, document: InstanceRef, listener: Listener, settings: Settings
-) -> Place | InstanceFailure:
+) -> BackendKey | InstanceFailure:
     # A consumer that knows only XDS-I gives no community, and means a source of its own.
     if not document.community and (
         listener.role != "initiating" or document.location not in settings.sources
@@ -93,14 +101,8 @@ def _route(
     return route.kind, route.name
 
 
-_MAX_STREAMED = 10_000  # their list is written in one go
-_NO_ROOM = InstanceFailure(
-    FailureKind.OUT_OF_RESOURCES, "the gateway has no room to stage it; ask for fewer at once"
-)
-
-
 def _extend(extents: list[Extent], new: Extent) -> None:
-    """Neighbours are joined, or a peer that sends small pieces would cost memory for each."""
+    """Append an extent, joined to the last if they touch, so that small pieces do not each cost memory."""
     if extents and sum(extents[-1]) == new[0] and extents[-1][1] + new[1] <= CHUNK_BYTES:
         extents[-1] = extents[-1][0], extents[-1][1] + new[1]
     else:
@@ -108,21 +110,26 @@ def _extend(extents: list[Extent], new: Extent) -> None:
 
 
 class InstanceWriter(Protocol):
-    """Takes instances as they arrive, once it has their list."""
+    """The receiver of a job's instances when they are streamed. `write_list` is called once, first."""
 
-    def listed(self, documents: Sequence[InstanceRef]) -> None: ...
+    def write_list(self, documents: Sequence[InstanceRef]) -> None: ...
 
-    def began(self, document: InstanceRef) -> None: ...
+    def instance_began(self, document: InstanceRef) -> None: ...
 
-    def data(self, data: bytes, start: int, end: int) -> None: ...
+    def instance_data(self, data: bytes, start: int, end: int) -> None: ...
 
-    def whole(self) -> None: ...
+    def instance_ended(self) -> None: ...
 
     def chunk_ended(self) -> None: ...
 
 
 class RetrieveJob:
-    """The outcome of each instance of a plan: it is `staged`, has streamed by, or is in `failures`."""
+    """The fetching of everything in a `RetrievePlan`, and the outcome for each instance.
+
+    After `run`, each instance is in `staged`, with its extents in `staging_file`, or has been streamed, or is
+    in `failures`. A streamed instance that breaks off is in `failures` although it was listed. The owner must
+    call `close`, which stops the fetches and frees the staging file.
+    """
 
     def __init__(
         self, context: RequestContext, staging: StagingArea, plan: RetrievePlan, syntaxes: Sequence[str]
@@ -131,130 +138,140 @@ class RetrieveJob:
         self.plan = plan
         self.failures = dict(plan.failures)
         self.staged: dict[InstanceRef, list[Extent]] = {}
-        self.detail = ""  # of the first failure, for the operator
-        self.stage = staging.open(config.settings, self._drained)
+        self.detail = ""  # about a failure, for the operator's log
+        self.staging_file = staging.open(config.settings, self._drained)
         self.streaming = False
         self._context = context
-        # Now, so that a reload cannot send the rest to a place that the records do not name.
-        self.backends = {place: config.backends[place] for place in plan.errands}
-        self._errands = [
+        # Looked up now, so that a reload cannot switch to a backend that the audit records do not name.
+        self.backends = {key: config.backends[key] for key in plan.by_backend}
+        self._fetches = [
             BackendFetch(
-                self.backends[place],
+                self.backends[key],
                 documents,
                 syntaxes,
                 config.settings.limits,
                 self,
                 context.node.runtime,
-                batched=place in plan.batched,
-                remote=place[0] == "community",
+                batched=key in plan.batched,
+                remote=key[0] == "community",
             )
-            for place, documents in plan.errands.items()
+            for key, documents in plan.by_backend.items()
         ]
-        self._running = len(self._errands)
+        self._running = len(self._fetches)
         self._finished = Signal()
         self._started = False
-        self._passage: InstanceWriter | None = None
+        self._writer: InstanceWriter | None = None
         self._arriving: dict[FetchRequest, list[Extent]] = {}
-        self._held_up: set[FetchRequest] = set()
+        self._throttled: set[FetchRequest] = set()
 
-    async def run(self, passage: InstanceWriter | None) -> None:
-        """Returns when every instance is staged, or has gone through `passage`, or has a problem."""
+    async def run(self, writer: InstanceWriter | None) -> None:
+        """Return when every instance has an outcome. They are streamed to `writer`, if any, where possible.
+
+        Only the first call starts the work. A later one, for another attempt to respond, only waits.
+        """
         if not self._started:
             self._started = True
-            self._passage = passage if sum(errand.requests for errand in self._errands) == 1 else None
-            for errand in list(self._errands):
-                errand.start(self._errand_done)
+            self._writer = writer if sum(fetch.requests_left for fetch in self._fetches) == 1 else None
+            for fetch in list(self._fetches):
+                fetch.start(self._fetch_done)
         while self._running:
             await self._finished.wait()
         try:
-            await self.stage.settle()
+            await self.staging_file.flush()
         except StagingFull as error:
             self.detail = str(error)
-            for document in [d for d, extents in self.staged.items() if sum(extents[-1]) > self.stage.intact]:
+            readable = self.staging_file.readable_size
+            for document in [d for d, extents in self.staged.items() if sum(extents[-1]) > readable]:
                 self.failures[document] = _NO_ROOM
                 del self.staged[document]
 
-    def _errand_done(self) -> None:
+    def _fetch_done(self) -> None:
         self._running -= 1
         self._finished.fire()
 
     def close(self) -> None:
-        errands, self._errands, self._passage = self._errands, [], None
-        for errand in errands:
-            errand.stop()
-        self.stage.close()
+        fetches, self._fetches, self._writer = self._fetches, [], None
+        for fetch in fetches:
+            fetch.stop()
+        self.staging_file.close()
 
     def pause(self) -> None:
+        """Pause a streamed job. One that is staged goes at the pace of the disk, and not of the caller."""
         if self.streaming:
-            for leg in self._legs():
-                leg.pauseProducing()
+            for request in self._in_flight():
+                request.pauseProducing()
 
     def resume(self) -> None:
         if self.streaming:
-            for leg in self._legs():
-                leg.resumeProducing()
+            for request in self._in_flight():
+                request.resumeProducing()
 
-    def _legs(self) -> list[FetchRequest]:
-        return [leg for errand in self._errands for leg in errand.legs]
+    def _in_flight(self) -> list[FetchRequest]:
+        return [request for fetch in self._fetches for request in fetch.in_flight]
 
-    # For the errands
+    # FetchOwner
 
-    def retrieval(self, document: InstanceRef) -> Retrieval:
+    def retrieval_for(self, document: InstanceRef) -> Retrieval:
         context = self._context
         via = (*context.hops, context.config.pseudonym)
         return Retrieval(self.plan.target(document), context.request.fields, context.request_id, via)
 
-    def failed(self, document: InstanceRef, failure: InstanceFailure, detail: str) -> None:
+    def instance_failed(self, document: InstanceRef, failure: InstanceFailure, detail: str) -> None:
         self.failures[document] = failure
         self.detail = self.detail or detail
 
-    def began(self, leg: FetchRequest, document: InstanceRef) -> None:
-        if self._passage is not None and not self.streaming:
-            self._try_streaming(leg, self._passage)
-        if self._passage is not None:
-            self._passage.began(document)
+    def instance_began(self, request: FetchRequest, document: InstanceRef) -> None:
+        if self._writer is not None and not self.streaming:
+            self._try_streaming(request, self._writer)
+        if self._writer is not None:
+            self._writer.instance_began(document)
         elif not self.streaming:
-            self._arriving[leg] = []
+            self._arriving[request] = []
 
-    def _try_streaming(self, leg: FetchRequest, passage: InstanceWriter) -> None:
-        promised = leg.promised
-        if promised is None or len(leg.awaited) + len(self.failures) > _MAX_STREAMED:
-            self._passage = None
+    def _try_streaming(self, request: FetchRequest, writer: InstanceWriter) -> None:
+        promised = request.promised
+        if promised is None or len(request.awaited) + len(self.failures) > _MAX_STREAMED:
+            self._writer = None
             return
         self.streaming = True
-        self.failures |= {d: leg.failure_of(uid) for uid, d in leg.awaited.items() if uid not in promised}
-        passage.listed([document for uid, document in leg.awaited.items() if uid in promised])
+        self.failures |= {
+            d: request.failure_of(uid) for uid, d in request.awaited.items() if uid not in promised
+        }
+        writer.write_list([document for uid, document in request.awaited.items() if uid in promised])
 
-    def data(self, leg: FetchRequest, data: bytes, start: int, end: int) -> None:
-        if self._passage is not None:
-            self._passage.data(data, start, end)
+    def instance_data(self, request: FetchRequest, data: bytes, start: int, end: int) -> None:
+        if self._writer is not None:
+            self._writer.instance_data(data, start, end)
             return
         try:
-            _extend(self._arriving[leg], self.stage.append(memoryview(data)[start:end]))
+            _extend(self._arriving[request], self.staging_file.append(memoryview(data)[start:end]))
         except StagingFull as error:
             self.detail = str(error)
-            for errand in self._errands:
-                errand.give_up(_NO_ROOM)
+            for fetch in self._fetches:
+                fetch.fail_remaining(_NO_ROOM)
 
-    def whole(self, leg: FetchRequest, document: InstanceRef) -> None:
-        if self._passage is not None:
-            self._passage.whole()
+    def instance_ended(self, request: FetchRequest, document: InstanceRef) -> None:
+        if self._writer is not None:
+            self._writer.instance_ended()
         else:
-            self.staged[document] = self._arriving.pop(leg)
+            self.staged[document] = self._arriving.pop(request)
 
-    def chunk_ended(self, leg: FetchRequest) -> None:
-        if self.streaming and self._passage is not None:
-            self._passage.chunk_ended()
+    def chunk_ended(self, request: FetchRequest) -> None:
+        if self.streaming and self._writer is not None:
+            self._writer.chunk_ended()
         else:
-            self.pace(leg)
+            self.throttle(request)
 
-    def pace(self, leg: FetchRequest) -> None:
-        """New legs wait too, since one that brings a small instance ends with its first chunk."""
-        if self.stage.backlogged:
-            self._held_up.add(leg)
-            leg.pauseProducing()
+    def throttle(self, request: FetchRequest) -> None:
+        """Pause `request` until the disk has caught up.
+
+        New requests are throttled too, since one for a small instance ends with its first chunk.
+        """
+        if self.staging_file.backlogged:
+            self._throttled.add(request)
+            request.pauseProducing()
 
     def _drained(self) -> None:
-        legs, self._held_up = self._held_up, set()
-        for leg in legs:
-            leg.resumeProducing()
+        requests, self._throttled = self._throttled, set()
+        for request in requests:
+            request.resumeProducing()

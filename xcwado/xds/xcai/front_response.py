@@ -1,4 +1,4 @@
-"""The MTOM answer to one request, as the stream and the body of an exchange."""
+"""Front: sending the response to a RAD-69 or RAD-75 request, on its own connection or to its ReplyTo."""
 
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -36,11 +36,18 @@ from xcwado.xds.xcai.front_job import RetrieveJob
 from xcwado.xds.xcai.services import XcaiServices
 from xcwado.xds.xcai.staging import Extent
 
-PATIENCE_SECONDS = 20  # well within the usual timeouts for a first byte and for silence
+PADDING_SECONDS = 20  # well within the usual timeouts for a first byte and for silence
 _HEAD = BackendHead(200, {}, None, True)
+# Between the attempts to post an asynchronous response.
+FIRST_WAIT_SECONDS = 5
+LONGEST_WAIT_SECONDS = 300
+
+log = Logger("xcwado")
 
 
 class ResponseAddressing(NamedTuple):
+    """The values for a response's WS-Addressing headers. `to` is empty if the response is synchronous."""
+
     transaction: Transaction
     message_id: str
     relates_to: str
@@ -48,14 +55,22 @@ class ResponseAddressing(NamedTuple):
 
 
 class _Attachments(PartWriter):
-    opening = b""  # of the next
+    opening = b""  # the delimiter and headers of the next attachment
 
     def part_began(self, headers: PartHeaders) -> None:
         self.output.append(self.opening)
 
 
 class MtomResponse(CoroutineStream):
-    """The stream and the body of a SOAP answer. With `ready`, it first stages all, and awaits that."""
+    """One attempt to send a job's result as MTOM. It is both the stream and the body of `exchange`.
+
+    Every instance passes the `SoapAuditor` on its way out. If one that the envelope lists does not come, the
+    response is broken off, so that it cannot look whole.
+
+    An asynchronous response gives `ready`, which is awaited once everything is staged and before anything is
+    sent. The job then stays open for another attempt. Without `ready`, the job is closed when the response
+    ends.
+    """
 
     _gate: PartHandler = Discard()  # of the current attachment
 
@@ -63,86 +78,88 @@ class MtomResponse(CoroutineStream):
         self,
         context: RequestContext,
         exchange: Exchange,
-        gathering: RetrieveJob,
-        heading: ResponseAddressing,
+        job: RetrieveJob,
+        addressing: ResponseAddressing,
         ready: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
         super().__init__(exchange)
-        self._context, self._exchange, self._gathering, self._ready = context, exchange, gathering, ready
-        self._transaction = transaction = heading.transaction
-        self._reply_to = heading.to
-        self._ledger = SoapAuditor(gathering)
-        self._packaging = MtomFraming(transaction.response_action)
-        self.headers = [(b"Content-Type", self._packaging.content_type)]
+        self._context, self._exchange, self._job, self._ready = context, exchange, job, ready
+        self._transaction = transaction = addressing.transaction
+        self._reply_to = addressing.to
+        self._auditor = SoapAuditor(job)
+        self._framing = MtomFraming(transaction.response_action)
+        self.headers = [(b"Content-Type", self._framing.content_type)]
         start = envelope_start(
-            transaction.response_action, heading.message_id, to=heading.to, relates_to=heading.relates_to
+            transaction.response_action,
+            addressing.message_id,
+            to=addressing.to,
+            relates_to=addressing.relates_to,
         )
         self._writer = _Attachments()
         self._output = self._writer.output
-        self._output += [self._packaging.root(), start]
-        self._numbers: dict[InstanceRef, int] = {}  # of those that are listed and have not yet begun
-        self._listed = self._whole = 0
+        self._output += [self._framing.root(), start]
+        self._numbers: dict[InstanceRef, int] = {}  # attachment numbers of listed instances not yet begun
+        self._listed_count = self._sent_count = 0
         self._padding: Deadline[None] = Deadline(context.node.runtime.clock, self._pad)
 
     def relay(self) -> None:
+        """Reserve the audit records, and start the exchange. If the spool is full, the exchange fails."""
         exchange = self._exchange
-        exchange.auditor = self._ledger
+        exchange.auditor = self._auditor
         try:
-            self._ledger.reserve(self._context, self._transaction.code, self._reply_to)
+            self._auditor.reserve(self._context, self._transaction.code, self._reply_to)
         except SpoolFull as error:
             exchange.fail(error)
             return
         exchange.relay(self, lambda _: self)
 
-    # As the exchange's body
+    # ResponseBody
 
     def feed(self, data: bytes, last: bool) -> None:
-        """What there is to send is in `_output` already."""
+        """Nothing to do: the stream puts its bytes in `_output`, and gives the exchange only empty chunks."""
 
     def take(self, last: bool) -> list[Piece]:
         return self._writer.take()
 
-    # As its stream
+    # Stream
 
     async def send(self) -> None:
-        gathering = self._gathering
+        job = self._job
         self._exchange.reply_started(_HEAD)
         if self._ready is None:
-            self._padding.set(PATIENCE_SECONDS, None)
-        await gathering.run(None if self._ready else self)
+            self._padding.set(PADDING_SECONDS, None)
+        await job.run(None if self._ready else self)
         self._padding.close()
-        if not gathering.streaming:
+        if not job.streaming:
             if self._ready is not None:
                 await self._ready()
             await self._send_staged()
-        if self._whole < self._listed:
-            raise Refusal(
-                502, "an instance that the answer lists did not come, or not as asked", gathering.detail
-            )
-        if failures := gathering.failures:
-            why = gathering.detail or next(iter(failures.values())).text
+        if self._sent_count < self._listed_count:
+            raise Refusal(502, "an instance that the answer lists did not come, or not as asked", job.detail)
+        if failures := job.failures:
+            why = job.detail or next(iter(failures.values())).text
             self._exchange.incomplete_reason = (
-                f"{len(failures)} of {len(failures) + self._listed} instances not sent: {why}"
+                f"{len(failures)} of {len(failures) + self._listed_count} instances not sent: {why}"
             )
-        self._ledger.answered = True
-        self._output.append(self._packaging.closing())
+        self._auditor.answered = True
+        self._output.append(self._framing.closing())
         if self.sink is not None:
             self.sink.reply_data(b"", True)
 
     def _pad(self, _: None) -> None:
-        """White space before the Body shows a caller that the gateway is still at work."""
-        self._padding.set(PATIENCE_SECONDS, None)
+        """Send white space before the Body, which shows the caller that the gateway is still at work."""
+        self._padding.set(PADDING_SECONDS, None)
         self._output.append(b" ")
         self.chunk_ended()
 
-    def _root(self, documents: Sequence[InstanceRef]) -> Iterator[bytes]:
+    def _envelope_body(self, documents: Sequence[InstanceRef]) -> Iterator[bytes]:
         self._numbers = {document: number for number, document in enumerate(documents, 1)}
-        self._listed = len(documents)
-        home = f"urn:oid:{self._gathering.plan.own}"
-        sent = ((document, self._packaging.content_id(number)) for document, number in self._numbers.items())
+        self._listed_count = len(documents)
+        home = f"urn:oid:{self._job.plan.own_community}"
+        sent = ((document, self._framing.content_id(number)) for document, number in self._numbers.items())
         body = response_body(
             sent,
-            self._gathering.failures,
+            self._job.failures,
             bool(documents),
             lambda document: home if self._transaction == RAD_75 else document.instance,
         )
@@ -151,22 +168,22 @@ class MtomResponse(CoroutineStream):
         yield ENVELOPE_END
 
     async def _send_staged(self) -> None:
-        staged, stage = self._gathering.staged, self._gathering.stage
-        for number, chunk in enumerate(self._root(list(staged)), 1):
+        staged, staging_file = self._job.staged, self._job.staging_file
+        for number, chunk in enumerate(self._envelope_body(list(staged)), 1):
             self._output.append(chunk)
             if not number % 4:
                 (await self.unpaused()).reply_data(b"", False)
                 await self._context.node.runtime.next_turn()
         for batch in _batches(staged):
             await self.unpaused()
-            found = await stage.read([extent for _, extent in batch])
+            pieces = await staging_file.read([extent for _, extent in batch])
             await self.unpaused()
-            for (document, extent), data in zip(batch, found, strict=True):
+            for (document, extent), data in zip(batch, pieces, strict=True):
                 if extent == staged[document][0]:
-                    self.began(document)
-                self.data(data, 0, len(data))
+                    self.instance_began(document)
+                self.instance_data(data, 0, len(data))
                 if extent == staged[document][-1]:
-                    self.whole()
+                    self.instance_ended()
             self.chunk_ended()
 
     def refusal_for(self, error: Exception) -> Refusal:
@@ -176,45 +193,45 @@ class MtomResponse(CoroutineStream):
 
     def pauseProducing(self) -> None:
         super().pauseProducing()
-        self._gathering.pause()
+        self._job.pause()
 
     def resumeProducing(self) -> None:
         super().resumeProducing()
-        self._gathering.resume()
+        self._job.resume()
 
     def stopProducing(self) -> None:
         self._padding.close()
         super().stopProducing()
         if self._ready is None:
-            self._gathering.close()
+            self._job.close()
 
-    # As the gathering's passage
+    # InstanceWriter
 
-    def listed(self, documents: Sequence[InstanceRef]) -> None:
+    def write_list(self, documents: Sequence[InstanceRef]) -> None:
         self._padding.close()
-        for chunk in self._root(documents):
+        for chunk in self._envelope_body(documents):
             self._output.append(chunk)
 
-    def began(self, document: InstanceRef) -> None:
+    def instance_began(self, document: InstanceRef) -> None:
         if document not in self._numbers:
             self.fail(Refusal(502, "the peer sent an instance that its answer does not list"))
             return
-        self._writer.opening = self._packaging.attachment(self._numbers.pop(document))
-        self._gate = self._ledger.gate(document, self._writer)
+        self._writer.opening = self._framing.attachment(self._numbers.pop(document))
+        self._gate = self._auditor.gate(document, self._writer)
         self._through_gate(self._gate.part_began, ())
 
-    def data(self, data: bytes, start: int, end: int) -> None:
+    def instance_data(self, data: bytes, start: int, end: int) -> None:
         self._through_gate(self._gate.part_data, data, start, end)
 
-    def whole(self) -> None:
-        self._whole += self._through_gate(self._gate.part_ended)
+    def instance_ended(self) -> None:
+        self._sent_count += self._through_gate(self._gate.part_ended)
 
     def chunk_ended(self) -> None:
         if self.sink is not None:
             self.sink.reply_data(b"", False)
 
     def _through_gate(self, step: Callable[..., None], *arguments: object) -> bool:
-        """False if the answer has ended, as it does when the gate refuses."""
+        """Call a method of the gate. Return False if the response has ended, as when the gate refuses."""
         try:
             if self.sink is not None:
                 step(*arguments)
@@ -224,6 +241,7 @@ class MtomResponse(CoroutineStream):
 
 
 def _batches(staged: dict[InstanceRef, list[Extent]]) -> Iterator[list[tuple[InstanceRef, Extent]]]:
+    """Group the extents, in order, into reads of about one chunk."""
     batch, size = [], 0
     for document, extents in staged.items():
         for extent in extents:
@@ -236,25 +254,24 @@ def _batches(staged: dict[InstanceRef, list[Extent]]) -> Iterator[list[tuple[Ins
         yield batch
 
 
-FIRST_WAIT_SECONDS = 5
-LONGEST_WAIT_SECONDS = 300
-
-log = Logger("xcwado")
-
-
 class AsyncResponse:
-    """An accepted asynchronous request, from its first attempt to its last."""
+    """The response to an accepted asynchronous request, posted to its ReplyTo address, with retries.
+
+    Each attempt is an exchange with its own audit records, since one that breaks has disclosed something too.
+    The wait triples between attempts, of which there are at most `limits.reply_attempts`. A fault is posted
+    only once. After the last attempt, the job is closed and no longer counts in `pending_replies`.
+    """
 
     def __init__(
         self,
         context: RequestContext,
         services: XcaiServices,
-        gathering: RetrieveJob,
-        heading: ResponseAddressing,
+        job: RetrieveJob,
+        addressing: ResponseAddressing,
         base: BaseUrl,
         target: str,
     ) -> None:
-        self._context, self._gathering, self._heading = context, gathering, heading
+        self._context, self._job, self._addressing = context, job, addressing
         self._base, self._target = base, target
         self._services = services
         self._attempts = 0
@@ -264,37 +281,37 @@ class AsyncResponse:
         self._attempt(0)
 
     def _attempt(self, wait: float) -> None:
-        context, heading = self._context, self._heading
+        context, addressing = self._context, self._addressing
         runtime, config = context.node.runtime, context.config
         self._attempts += 1
-        posting = StreamedPost(
+        post = StreamedPost(
             runtime, self._base, self._target, config.tls, config.settings.limits, context.request.peer
         )
-        exchange = context.new_exchange(posting)
+        exchange = context.new_exchange(post)
         exchange.route = context.exchange.route
 
         def format_refusal(refusal: Refusal, request_id: str) -> tuple[bytes, bytes]:
-            posting.final = True
-            return PLAIN_TYPE, fault_envelope(refusal, request_id, heading.relates_to, heading.to)
+            post.final = True
+            return PLAIN_TYPE, fault_envelope(refusal, request_id, addressing.relates_to, addressing.to)
 
         async def ready() -> None:
             if wait:
                 await runtime.sleep(wait)
-            await posting.open()
+            await post.open()
 
         exchange.format_refusal = format_refusal
-        posting.when_over(lambda reason: self._over(posting, reason, wait))
+        post.when_over(lambda reason: self._attempt_ended(post, reason, wait))
         try:
-            MtomResponse(context, exchange, self._gathering, heading, ready).relay()
-        except Exception as error:  # noqa: BLE001 - it posts a fault, whose end frees the rest
+            MtomResponse(context, exchange, self._job, addressing, ready).relay()
+        except Exception as error:  # noqa: BLE001 - this posts a fault, and its end closes the job
             exchange.fail(error)
 
-    def _over(self, posting: StreamedPost, reason: Failure | None, waited: float) -> None:
+    def _attempt_ended(self, post: StreamedPost, reason: Failure | None, waited: float) -> None:
         context, base = self._context, self._base
         if reason is not None and isinstance(reason.value, LinkError) and reason.value.stage == "tls":
             party = Party(str(base), base.address.host)
             context.node.trail.authentication_failed(party, f"TLS with {base} failed: {reason.value}")
-        if reason and not posting.final and self._attempts < context.config.settings.limits.reply_attempts:
+        if reason and not post.final and self._attempts < context.config.settings.limits.reply_attempts:
             asked = reason.value.wait_seconds if isinstance(reason.value, LinkError) else 0
             self._attempt(min(max(waited * 3 or FIRST_WAIT_SECONDS, asked), LONGEST_WAIT_SECONDS))
             return
@@ -303,4 +320,4 @@ class AsyncResponse:
                 "request {id}: its answer could not be posted to {base}", id=context.request_id, base=base
             )
         self._services.pending_replies -= 1
-        self._gathering.close()
+        self._job.close()

@@ -1,4 +1,4 @@
-"""What all the XCA-I listeners and backends of one process share. It outlasts reloads."""
+"""The state that the XCA-I fronts and backends of one process share."""
 
 from xcwado.net.runtime import Runtime
 from xcwado.xds.client.soap_call import AsyncCalls
@@ -6,9 +6,9 @@ from xcwado.xds.xcai.staging import StagingArea
 
 
 class XcaiServices:
-    """The room for staged instances, and the asynchronous requests that are open in either direction."""
+    """The staging area, and the asynchronous requests open in either direction. It outlasts reloads."""
 
     def __init__(self, runtime: Runtime) -> None:
         self.staging = StagingArea(runtime)
-        self.async_calls: AsyncCalls = {}  # our own requests that await a peer's answer
-        self.pending_replies = 0  # callers' requests that are accepted, and not yet answered
+        self.async_calls: AsyncCalls = {}  # backend: our calls that await a peer's response
+        self.pending_replies = 0  # front: callers' requests that are accepted, and not yet answered

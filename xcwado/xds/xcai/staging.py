@@ -1,7 +1,7 @@
-"""Room on disk for instances that cannot be passed on as they arrive.
+"""Temporary disk space for instances that cannot be passed on as they arrive. Front and backend both use it.
 
-Each stage is a file with no name, readable by this process alone, so the kernel removes it when it is closed
-or the process dies.
+A staging file has no name, so only this process can read it, and the kernel removes it when it is closed or
+the process dies. All disk I/O runs in threads.
 """
 
 import contextlib
@@ -21,20 +21,23 @@ from xcwado.net.records import Piece
 from xcwado.net.runtime import Runtime
 
 Extent = tuple[int, int]  # offset and size
+StagingFileOpener = Callable[[Callable[[], None]], "StagingFile"]  # takes the file's `drained` callback
 T = TypeVar("T")
 
 _BATCH_BYTES = MIB
 _BACKLOG_BYTES = 2 * MIB
 _MAX_VECTOR = 512
-_THREADS = 4  # for writing and reading back, and as many again for what is derived
-_SPARED_BYTES = 256 * MIB  # of a disk that the audit spool may share
+_THREADS = 4  # for writing and reading back, and as many again for `open_extent`'s readers
+_SPARED_BYTES = 256 * MIB  # left free on the disk, which the audit spool may share
 
 
 class StagingFull(Exception):
-    """The message says why, for the operator."""
+    """Data could not be staged: the quota is used up, or the disk failed. The message is for the operator."""
 
 
-class _Window(io.RawIOBase):
+class _ExtentReader(io.RawIOBase):
+    """One extent of a staging file, as a seekable file of its own."""
+
     def __init__(self, read_into: Callable[[memoryview, int], int], extent: Extent) -> None:
         self._read_into = read_into
         self._start, self._size = extent
@@ -58,89 +61,95 @@ class _Window(io.RawIOBase):
 
 
 class StagingArea:
-    """The room that all of a process's stages share."""
+    """The count of staged bytes in one process, which its files share against `limits.staging_bytes`."""
 
     def __init__(self, runtime: Runtime) -> None:
         self.runtime = runtime
-        self.used = 0
+        self.used = 0  # bytes
 
     def open(self, settings: Settings, drained: Callable[[], None]) -> "StagingFile":
         return StagingFile(self, settings, drained)
 
 
 class StagingFile:
-    """One request's file in the staging folder.
+    """One request's append-only temporary file, written in the background.
 
-    While it is `backlogged`, append no more than is already on its way; `drained` says when to go on. A disk
-    that gives nothing for `silence_seconds` counts as one that cannot be written.
+    While it is `backlogged`, pause the source of the data, and resume when `drained` is called. Await `flush`
+    before reading, and call `close` to give the space back. A disk that does not respond for
+    `limits.silence_seconds` counts as one that cannot be written.
     """
 
-    def __init__(self, staging: StagingArea, settings: Settings, drained: Callable[[], None]) -> None:
-        self._staging, self._folder, self._drained = staging, settings.staging_folder, drained
+    def __init__(self, area: StagingArea, settings: Settings, drained: Callable[[], None]) -> None:
+        self._area, self._folder, self._drained = area, settings.staging_folder, drained
         self._quota = settings.limits.staging_bytes // settings.workers
-        self._seconds = settings.limits.silence_seconds
-        self._threads = staging.runtime.threads_for(self._folder, "staging", _THREADS)
-        self.window_threads = staging.runtime.threads_for(self._folder, "deriving", _THREADS)
+        self._timeout = settings.limits.silence_seconds
+        self._threads = area.runtime.threads_for(self._folder, "staging", _THREADS)
+        self.reader_threads = area.runtime.threads_for(self._folder, "deriving", _THREADS)
         self._file: BinaryIO | None = None
-        self._turns = DeferredLock()
-        self._open = threading.Lock()  # so that no window reads from a descriptor that has been reused
+        self._queue = DeferredLock()
+        self._file_lock = threading.Lock()  # so that no thread reads from a descriptor that has been reused
         self._pending: list[Piece] = []
-        self._size = self._taken = self._written = 0
-        self.intact = 0  # how far it can be read, even if a write has failed
-        self._fault = ""
+        self._size = self._submitted = self._written = 0
+        self.readable_size = 0  # the bytes that are on disk, even if a later write has failed
+        self._error = ""
         self._closed = False
 
     @property
     def backlogged(self) -> bool:
-        return self._size - self._written > _BACKLOG_BYTES and not self._fault
+        return self._size - self._written > _BACKLOG_BYTES and not self._error
 
     def append(self, piece: Piece) -> Extent:
-        """Raises NoRoom."""
-        if not self._size and self._threads.is_stuck(self._seconds):
-            self._fault = self._silence
-        if self._fault or self._closed:
-            raise StagingFull(self._fault)
-        if self._staging.used + len(piece) > self._quota:
+        """Queue `piece` for writing, and return where it will be. Raises `StagingFull`."""
+        if not self._size and self._threads.is_stuck(self._timeout):
+            self._error = self._timeout_message
+        if self._error or self._closed:
+            raise StagingFull(self._error)
+        if self._area.used + len(piece) > self._quota:
             raise StagingFull(f"limits.staging_bytes is used up ({self._quota} bytes for each worker)")
-        self._staging.used += len(piece)
+        self._area.used += len(piece)
         self._size += len(piece)
         self._pending.append(piece)
-        if self._size - self._taken >= _BATCH_BYTES:
-            self._flush()
+        if self._size - self._submitted >= _BATCH_BYTES:
+            self._write_pending()
         return self._size - len(piece), len(piece)
 
-    def _flush(self) -> None:
-        pieces, offset = self._pending, self._taken
-        self._pending, self._taken = [], self._size
-        self._in_time(partial(self._write, pieces, offset)).addBoth(self._flushed, self._size)
+    def _write_pending(self) -> None:
+        pieces, offset = self._pending, self._submitted
+        self._pending, self._submitted = [], self._size
+        self._enqueue_with_timeout(partial(self._write, pieces, offset)).addBoth(
+            self._write_ended, self._size
+        )
 
-    def _flushed(self, outcome: Failure | None, end: int) -> None:
+    def _write_ended(self, outcome: Failure | None, end: int) -> None:
         if outcome is not None:
-            self._fault = self._fault or f"staging failed with {type(outcome.value).__name__}"
+            self._error = self._error or f"staging failed with {type(outcome.value).__name__}"
         self._written = end
         if not self._closed and not self.backlogged:
             self._drained()
 
-    def _in_turn(self, work: Callable[[], T]) -> Deferred[T]:
-        """Cancelling the result leaves the work in its place, so the file is never closed under it."""
+    def _enqueue(self, work: Callable[[], T]) -> Deferred[T]:
+        """Run `work` in a thread, after all earlier work.
+
+        Cancelling the result leaves the work in the queue, so the file is never closed under it.
+        """
         result: Deferred[T] = Deferred()
-        self._turns.run(self._threads.run, work).chainDeferred(result)
+        self._queue.run(self._threads.run, work).chainDeferred(result)
         return result
 
-    def _in_time(self, work: Callable[[], T]) -> Deferred[T]:
-        """The same, but it fails with OSError if the disk hangs."""
-        return self._in_turn(work).addTimeout(self._seconds, self._staging.runtime.clock, self._timed_out)
+    def _enqueue_with_timeout(self, work: Callable[[], T]) -> Deferred[T]:
+        """Like `_enqueue`, but fails with `OSError` if the disk hangs."""
+        return self._enqueue(work).addTimeout(self._timeout, self._area.runtime.clock, self._timed_out)
 
-    def _timed_out(self, _outcome: object, _seconds: float) -> NoReturn:
-        self._fault = self._fault or self._silence
-        raise OSError(0, self._silence)
+    def _timed_out(self, _outcome: object, _timeout: float) -> NoReturn:
+        self._error = self._error or self._timeout_message
+        raise OSError(0, self._timeout_message)
 
     @property
-    def _silence(self) -> str:
-        return f"the staging folder {self._folder} gave nothing for {self._seconds:g} s"
+    def _timeout_message(self) -> str:
+        return f"the staging folder {self._folder} gave nothing for {self._timeout:g} s"
 
     def _write(self, pieces: list[Piece], offset: int) -> None:
-        if self._fault or self._closed:
+        if self._error or self._closed:
             return
         try:
             if self._file is None:
@@ -150,27 +159,27 @@ class StagingFile:
             if disk.f_bavail * disk.f_frsize < _SPARED_BYTES:
                 raise OSError(0, "its disk is nearly full")
             for start in range(0, len(pieces), _MAX_VECTOR):
-                some = pieces[start : start + _MAX_VECTOR]
-                written = os.pwritev(self._file.fileno(), some, offset)
-                if written < sum(map(len, some)):
+                vector = pieces[start : start + _MAX_VECTOR]
+                written = os.pwritev(self._file.fileno(), vector, offset)
+                if written < sum(map(len, vector)):
                     raise OSError(0, "its disk is full")
-                self.intact = offset = offset + written
+                self.readable_size = offset = offset + written
         except OSError as error:
-            self._fault = f"the staging folder {self._folder} cannot be written: {error.strerror}"
+            self._error = f"the staging folder {self._folder} cannot be written: {error.strerror}"
 
-    async def settle(self) -> None:
-        """Wait until all that was appended can be read. Raises NoRoom if any of it was lost."""
+    async def flush(self) -> None:
+        """Wait until all that was appended can be read. Raises `StagingFull` if any of it was lost."""
         if self._pending:
-            self._flush()
+            self._write_pending()
         if self._size:
-            with contextlib.suppress(OSError):  # it is the fault
-                await self._in_time(lambda: None)
-        if self._fault:
-            raise StagingFull(self._fault)
+            with contextlib.suppress(OSError):  # a timeout, which has set `_error`
+                await self._enqueue_with_timeout(lambda: None)
+        if self._error:
+            raise StagingFull(self._error)
 
     def read(self, extents: Sequence[Extent]) -> Deferred[list[bytes]]:
-        """Raises OSError."""
-        return self._in_time(partial(self._read, extents))
+        """Read flushed extents in a thread. The result fails with `OSError` if the disk does."""
+        return self._enqueue_with_timeout(partial(self._read, extents))
 
     def _read(self, extents: Sequence[Extent]) -> list[bytes]:
         assert self._file is not None
@@ -179,12 +188,12 @@ class StagingFile:
             raise OSError(0, "a staged file is shorter than what was written")
         return found
 
-    def window(self, extent: Extent) -> BinaryIO:
-        """One settled extent as a file, for a thread. Reading it raises OSError once the stage is closed."""
-        return io.BufferedReader(_Window(self._read_into, extent))
+    def open_extent(self, extent: Extent) -> BinaryIO:
+        """Return a flushed extent as a file. Reads block, and raise `OSError` once this file is closed."""
+        return io.BufferedReader(_ExtentReader(self._read_into, extent))
 
     def _read_into(self, buffer: memoryview, offset: int) -> int:
-        with self._open:
+        with self._file_lock:
             if self._file is None or self._file.closed:
                 raise OSError(0, "the instance is no longer staged")
             return os.preadv(self._file.fileno(), [buffer], offset)
@@ -193,15 +202,15 @@ class StagingFile:
         if self._closed:
             return
         self._closed, self._pending = True, []
-        if self._taken:
-            self._in_turn(self._remove).addBoth(self._removed)
+        if self._submitted:
+            self._enqueue(self._remove).addBoth(self._removed)
         else:
             self._removed(None)
 
     def _remove(self) -> None:
-        with self._open:
+        with self._file_lock:
             if self._file is not None:
                 self._file.close()
 
     def _removed(self, _: object) -> None:
-        self._staging.used -= self._size
+        self._area.used -= self._size
