@@ -1,1 +1,5 @@
-"""Who asks and whether they may, by certificate and token; and this node's own tokens."""
+"""Authentication and access.
+
+`access` checks a caller's certificate and what it asks for, and `tokens/` checks its bearer token. `oauth`
+gets this node's own tokens for its upstreams.
+"""

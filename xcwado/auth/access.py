@@ -1,4 +1,4 @@
-"""Who may ask for what. No I/O."""
+"""A listener's rules about who may ask for what. No I/O."""
 
 from xcwado.config.settings import Listener, Settings
 from xcwado.dicomweb.uri import Resource
@@ -7,7 +7,10 @@ from xcwado.refusal import Refusal
 
 
 def check_caller(peer: Peer | None, listener: Listener, now: float) -> None:
-    """A caller that may come with no certificate has its token checked next."""
+    """Raise a 403 unless the listener admits a caller with this certificate.
+
+    `peer` is None if there is no certificate. That passes only on a listener that goes on to check a token.
+    """
     if peer is None:
         if listener.certificate_optional and listener.tokens is not None:
             return
@@ -23,6 +26,7 @@ def check_caller(peer: Peer | None, listener: Listener, now: float) -> None:
 
 
 def check_resource(resource: Resource, listener: Listener) -> None:
+    """Raise a 403 unless the listener serves this kind of resource."""
     if resource.kind not in listener.resources:
         detail = f"{listener.role}.resources does not list it"
         raise Refusal(403, f'resources of the kind "{resource.kind}" are not enabled here', detail)

@@ -19,7 +19,7 @@ from xcwado.refusal import Refusal
 
 EARLY_SECONDS = 30  # a token is renewed this long before it expires, or at half of a short life
 PAUSE_SECONDS = 5  # after a failed fetch, and between fetches that an upstream's 401 causes
-UNSTATED_SECONDS = 300
+UNSTATED_SECONDS = 300  # the lifetime of a token that comes with no usable `expires_in`
 LONGEST_SECONDS = 24 * 3600
 
 _TOKEN = re.compile(r"[!-~]{1,32768}")
@@ -36,9 +36,10 @@ _ERRORS = (
 
 
 class ClientCredentials:
-    """Gives the value of an Authorization header, for a backend of any protocol.
+    """An OAuth client that fetches, caches and renews this node's token for one upstream.
 
-    It holds no connection or timer between fetches, so there is nothing to close.
+    Concurrent callers share one fetch. It holds no connection or timer between fetches, so there is nothing
+    to close.
     """
 
     def __init__(
@@ -56,15 +57,19 @@ class ClientCredentials:
         self._renew_at = self._expires = self._failed_at = self._rejected_at = float("-inf")
         self._problem = ""
         self._fetching: Deferred[None] | None = None
-        self._settled = Signal()
+        self._fetch_ended = Signal()
         self._waiting = 0
 
     async def authorization(self) -> bytes:
-        """At once, if there is a fresh token. Raises a 502. Cancelling leaves other callers their fetch."""
+        """The value for an Authorization header. It waits only if there is no fresh token.
+
+        Raises a 502 Refusal if no valid token can be had. Cancelling it cancels the fetch only if nobody else
+        waits.
+        """
         clock = self._runtime.clock
         if self._value is not None and clock.seconds() < self._renew_at:
             return self._value
-        if self._fetching is None and not self._lately(self._failed_at):
+        if self._fetching is None and not self._is_recent(self._failed_at):
             self._fetching = start_task(self._fetch(), self._failed)
             self._fetching.addBoth(self._ended)
         if self._fetching is not None:
@@ -75,20 +80,20 @@ class ClientCredentials:
         return self._value
 
     def rejected(self, value: bytes) -> bool:
-        """The upstream answered 401 to `value`. Returns whether `authorization` may now give another."""
+        """Report that the upstream answered 401 to `value`. Returns whether a retry is worthwhile."""
         if value == self._value:
-            if self._lately(self._rejected_at):
-                return False  # it refuses new tokens too
+            if self._is_recent(self._rejected_at):
+                return False  # the upstream refuses new tokens too
             self._value, self._rejected_at = None, self._runtime.clock.seconds()
         return True
 
-    def _lately(self, moment: float) -> bool:
+    def _is_recent(self, moment: float) -> bool:
         return abs(self._runtime.clock.seconds() - moment) < PAUSE_SECONDS
 
     async def _wait(self) -> None:
         self._waiting += 1
         try:
-            await self._settled.wait()
+            await self._fetch_ended.wait()
         finally:
             self._waiting -= 1
             if not self._waiting and self._fetching is not None:
@@ -97,9 +102,9 @@ class ClientCredentials:
     async def _fetch(self) -> None:
         client = self._client
         answer = await fetch_once(self._runtime, client.endpoint, self._tls, self._limits, *_request(client))
-        self._value, life = read_answer(answer)
-        self._expires = self._runtime.clock.seconds() + life
-        self._renew_at = self._expires - min(EARLY_SECONDS, life / 2)
+        self._value, lifetime = read_answer(answer)
+        self._expires = self._runtime.clock.seconds() + lifetime
+        self._renew_at = self._expires - min(EARLY_SECONDS, lifetime / 2)
 
     def _failed(self, raised: Exception) -> None:
         error, base = LinkError.raised(raised), self._client.endpoint.base
@@ -109,7 +114,7 @@ class ClientCredentials:
 
     def _ended(self, result: object) -> object:
         self._fetching = None
-        self._settled.fire()
+        self._fetch_ended.fire()
         return result
 
 
@@ -125,7 +130,7 @@ def _request(client: OAuthClient) -> tuple[RequestHeaders, bytes]:
 
 
 def read_answer(answer: SideResponse) -> tuple[bytes, float]:
-    """The header's value, and the seconds that it is good for. Raises LinkError."""
+    """Parse a token response to a header value and its lifetime in seconds. Raises LinkError."""
     try:
         document = json.loads(answer.body)
     except (ValueError, RecursionError):
@@ -139,10 +144,10 @@ def read_answer(answer: SideResponse) -> tuple[bytes, float]:
         raise LinkError("http", "its answer holds no usable access_token")
     if not isinstance(kind, str) or kind.lower() != "bearer":
         raise LinkError("http", "its token_type is not Bearer")
-    return b"Bearer " + token.encode(), _life(members.get("expires_in"))
+    return b"Bearer " + token.encode(), _lifetime(members.get("expires_in"))
 
 
-def _life(stated: Any) -> float:
+def _lifetime(stated: Any) -> float:
     try:
         seconds = float(stated)  # some servers send it as text
     except (TypeError, ValueError, OverflowError):

@@ -1,4 +1,4 @@
-"""From a request's Authorization header to its user."""
+"""Finding a request's user from its Authorization header."""
 
 from xcwado.audit.events import User
 from xcwado.auth.tokens.claims import BadToken, LacksScope
@@ -12,10 +12,12 @@ _CHALLENGE = 'Bearer realm="xcwado"'
 
 
 class TokenCheck:
+    """One listener's check of bearer tokens. Call `close` when the listener is no longer configured."""
+
     def __init__(
         self, runtime: Runtime, tokens: TokenSettings, contexts: TlsContexts, limits: Limits
     ) -> None:
-        # It loads joserfc and treq, which a node without `tokens` does without.
+        # This loads joserfc and treq, which a node with no `tokens` does not need.
         from xcwado.auth.tokens.verifier import TokenVerifier
 
         self.tokens = tokens
@@ -23,7 +25,11 @@ class TokenCheck:
         self._verifier = TokenVerifier(runtime, tokens, contexts, limits)
 
     async def user(self, fields: Fields) -> User:
-        """Raises a 401, which IUA wants for a missing scope too, or a 503. Waits only to fetch keys."""
+        """The user whom the request's token names. It waits only if the issuer's keys must be fetched.
+
+        Raises a 401 Refusal for a missing or bad token, and also for a missing scope, as IUA wants. Raises a
+        503 if the keys cannot be had.
+        """
         try:
             grant = await self._verifier.grant(_bearer(fields))
             grant.check_time(self._clock.seconds())

@@ -16,21 +16,30 @@ _LATEST = 2**40  # past any real time, and short of one in milliseconds
 
 
 class BadToken(Exception):
-    """The message is fixed ASCII text with no quotes, and holds nothing from the token."""
+    """The error for a token that is not accepted.
+
+    Its message goes into a WWW-Authenticate header, so it is fixed ASCII text with no quotes, and holds
+    nothing from the token.
+    """
 
     code = "invalid_token"  # RFC 6750, 3.1
 
 
 class LacksScope(BadToken):
+    """The error for a token that is valid, but lacks a scope that the listener requires."""
+
     code = "insufficient_scope"
 
 
 class Grant(NamedTuple):
+    """The user whom a verified token names, and the times between which the token is valid."""
+
     user: User
     begins: float
     ends: float
 
     def check_time(self, now: float) -> None:
+        """Raise BadToken unless the token is valid at `now`, give or take LEEWAY_SECONDS."""
         if now >= self.ends + LEEWAY_SECONDS:
             raise BadToken("the token has expired")
         if now < self.begins - LEEWAY_SECONDS:
@@ -38,6 +47,7 @@ class Grant(NamedTuple):
 
 
 def grant_of(claims: dict[str, Any], tokens: TokenSettings) -> Grant:
+    """Check the issuer, audience, subject and scopes. Raises BadToken. The times are only read."""
     if claims.get("iss") != tokens.issuer:
         raise BadToken("the token is from another issuer")
     named = _listed(claims.get("aud"))

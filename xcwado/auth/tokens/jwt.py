@@ -1,4 +1,4 @@
-"""A signed JWT (RFC 7519), and the keys that can vouch for one. No I/O."""
+"""Parsing a signed JWT (RFC 7519), and verifying its signature. No I/O."""
 
 import base64
 import json
@@ -18,7 +18,7 @@ _MALFORMED = "the token is not a signed JWT"
 
 
 class Jwt(NamedTuple):
-    """Nothing in it is to be believed until a KeyRing has verified it."""
+    """A parsed token. Nothing in it is to be believed until a KeyRing has verified it."""
 
     algorithm: str
     key_id: str | None
@@ -28,7 +28,10 @@ class Jwt(NamedTuple):
 
 
 def parse(token: bytes) -> Jwt:
-    """The header's jku, jwk, x5u and x5c are never read: a token has no say in which keys are trusted."""
+    """Parse a token in compact form, without verifying it. Raises BadToken.
+
+    The header's jku, jwk, x5u and x5c are never read: a token has no say in which keys are trusted.
+    """
     if len(token) > MAX_TOKEN_BYTES:
         raise BadToken("the token is too long")
     found = _COMPACT.fullmatch(token)
@@ -56,15 +59,18 @@ def _decode(part: bytes) -> bytes:
 
 
 class KeyRing:
+    """A fixed set of an issuer's keys, ready to verify signatures."""
+
     def __init__(self, keys: tuple[SigningKey, ...]) -> None:
         self.keys = keys
         self._imported = [(key, imported(key.members)) for key in keys]
 
     def names(self, jwt: Jwt) -> bool:
+        """Whether one of the keys has the id that the token gives."""
         return jwt.key_id is not None and any(key.id == jwt.key_id for key in self.keys)
 
     def verifies(self, jwt: Jwt) -> bool:
-        """A key with no id, such as one from PEM, is tried whatever id the token gives."""
+        """Whether one of the keys signed the token. A key with no id, as from PEM, is always tried."""
         algorithm = JWSRegistry.algorithms[jwt.algorithm]
         return any(
             algorithm.verify(jwt.signed, jwt.signature, material)

@@ -1,4 +1,4 @@
-"""From a token to what it grants, under the issuer's present keys."""
+"""Verifying tokens with their issuer's current keys, which come from a file or from a JWKS URL."""
 
 from hashlib import sha256
 
@@ -18,54 +18,95 @@ from xcwado.refusal import Refusal, unavailable
 
 REFRESH_SECONDS = 300
 RETRY_SECONDS = 10  # between fetches, whatever callers send
-KEEP_SECONDS = 3600  # the last good keys, in an outage
+KEEP_SECONDS = 3600  # for which the last good keys are used in an outage
 
 NO_KEYS = "it publishes no usable signing key"
 
 _log = Logger()
 
 
-async def fetch_keys(
-    runtime: Runtime, service: ServiceUrl, tls: TlsContext, limits: Limits
-) -> tuple[SigningKey, ...]:
-    """Raises LinkError."""
-    status, body, _ = await fetch_once(
-        runtime, service, tls, limits, {"Accept": "application/jwk-set+json, application/json"}
-    )
-    if status != 200:
-        raise LinkError("http", f"it answered {status}", Cause.UNUSABLE_ANSWER)
-    try:
-        return read_published(body)
-    except Invalid as error:
-        raise LinkError("http", f"its answer cannot be used: {error}", Cause.UNUSABLE_ANSWER) from None
+REMEMBERED_TOKENS = 1024
 
 
-class PublishedKeys:
+class TokenVerifier:
+    """A verifier of one issuer's tokens, which caches its results until the keys change."""
+
+    def __init__(
+        self, runtime: Runtime, tokens: TokenSettings, contexts: TlsContexts, limits: Limits
+    ) -> None:
+        self._tokens = tokens
+        self._published: _PublishedKeys | None = None
+        if isinstance(tokens.keys, ServiceUrl):
+            self._published = _PublishedKeys(runtime, tokens.keys, contexts[tokens.keys.tls], limits)
+        self._ring = KeyRing(() if isinstance(tokens.keys, ServiceUrl) else tokens.keys)
+        self._verified: dict[bytes, Grant] = {}  # by digest, least recently used first; valid for `_ring`
+
+    def close(self) -> None:
+        if self._published:
+            self._published.close()
+
+    async def grant(self, token: bytes) -> Grant:
+        """What the token grants. The caller must check its times, since the result may be cached.
+
+        Raises BadToken, or a 503 Refusal if the issuer's keys cannot be had.
+        """
+        digest, published = sha256(token).digest(), self._published
+        # Parse before any fetch, so that a malformed token gets its 401 during an outage too.
+        jwt = None if digest in self._verified else parse(token)
+        if published:
+            self._use_ring(await published.current())
+        grant = self._verified.pop(digest, None)
+        if grant is None:
+            jwt = jwt or parse(token)
+            verified = self._ring.verifies(jwt)
+            if not verified and published:
+                tried = self._ring
+                self._use_ring(await published.renewed())
+                verified = self._ring is not tried and self._ring.verifies(jwt)
+                if not verified and published.problem and not self._ring.names(jwt):
+                    raise published.outage()  # the token may be good, and signed with a new key
+            if not verified:
+                raise BadToken("the token is not signed by a key of the issuer")
+            grant = grant_of(jwt.claims, self._tokens)
+            if len(self._verified) >= REMEMBERED_TOKENS:
+                del self._verified[next(iter(self._verified))]
+        self._verified[digest] = grant
+        return grant
+
+    def _use_ring(self, ring: KeyRing) -> None:
+        if ring is not self._ring:
+            self._ring = ring
+            self._verified.clear()
+
+
+class _PublishedKeys:
+    """A cache of the keys at a JWKS URL. It has no timer: the requests that need keys refresh it."""
+
     def __init__(self, runtime: Runtime, service: ServiceUrl, tls: TlsContext, limits: Limits) -> None:
         self._runtime, self._service, self._tls, self._limits = runtime, service, tls, limits
         self._ring = KeyRing(())
         self._fetched = self._tried = float("-inf")
         self._fetching: Deferred[None] | None = None
-        self._settled = Signal()
+        self._fetch_ended = Signal()
         self._waiting = 0
-        self.problem = ""  # with the last fetch
+        self.problem = ""  # what went wrong with the last fetch
 
     async def current(self) -> KeyRing:
-        """The same object for as long as the keys are the same."""
+        """The keys, fetched first if they are stale. It is the same object while they are the same."""
         if not self._within(self._fetched, REFRESH_SECONDS) or not self._ring.keys:
             if self.problem and self._usable:
-                self._begin()  # one wait for a server that is down is enough
+                self._start_fetch()  # in the background, since the server was down last time
             else:
                 return await self.renewed()
         return self._ring
 
     async def renewed(self) -> KeyRing:
-        """After a new fetch, unless there has just been one."""
-        self._begin()
+        """The keys after a new fetch, unless there has just been one. Raises a 503 if there are none."""
+        self._start_fetch()
         if self._fetching is not None:
             self._waiting += 1
             try:
-                await self._settled.wait()
+                await self._fetch_ended.wait()
             finally:
                 self._waiting -= 1
         if not self._usable:
@@ -78,7 +119,7 @@ class PublishedKeys:
         )
 
     def close(self) -> None:
-        """Requests that wait for a fetch still get their answer."""
+        """Cancel a fetch, unless a request is waiting for it."""
         if self._fetching is not None and not self._waiting:
             self._fetching.cancel()
 
@@ -90,7 +131,7 @@ class PublishedKeys:
         # The clock may have been set back.
         return abs(self._runtime.clock.seconds() - moment) < seconds
 
-    def _begin(self) -> None:
+    def _start_fetch(self) -> None:
         if self._fetching is None and not self._within(self._tried, RETRY_SECONDS):
             self._fetching = Deferred.fromCoroutine(self._fetch())
             self._fetching.addBoth(self._ended)
@@ -114,54 +155,20 @@ class PublishedKeys:
 
     def _ended(self, result: object) -> object:
         self._fetching, self._tried = None, self._runtime.clock.seconds()
-        self._settled.fire()
+        self._fetch_ended.fire()
         return result
 
 
-REMEMBERED_TOKENS = 1024
-
-
-class TokenVerifier:
-    def __init__(
-        self, runtime: Runtime, tokens: TokenSettings, contexts: TlsContexts, limits: Limits
-    ) -> None:
-        self._tokens = tokens
-        self._published: PublishedKeys | None = None
-        if isinstance(tokens.keys, ServiceUrl):
-            self._published = PublishedKeys(runtime, tokens.keys, contexts[tokens.keys.tls], limits)
-        self._ring = KeyRing(() if isinstance(tokens.keys, ServiceUrl) else tokens.keys)
-        self._verified: dict[bytes, Grant] = {}  # under `_ring`, by digest, the least recently used first
-
-    def close(self) -> None:
-        if self._published:
-            self._published.close()
-
-    async def grant(self, token: bytes) -> Grant:
-        """Its times are for the caller to check, since a grant is remembered."""
-        digest, published = sha256(token).digest(), self._published
-        # Before any fetch, so that what is no token at all gets its 401 in an outage too.
-        jwt = None if digest in self._verified else parse(token)
-        if published:
-            self._use(await published.current())
-        grant = self._verified.pop(digest, None)
-        if grant is None:
-            jwt = jwt or parse(token)
-            verified = self._ring.verifies(jwt)
-            if not verified and published:
-                tried = self._ring
-                self._use(await published.renewed())
-                verified = self._ring is not tried and self._ring.verifies(jwt)
-                if not verified and published.problem and not self._ring.names(jwt):
-                    raise published.outage()  # it may be a new key, and the token good
-            if not verified:
-                raise BadToken("the token is not signed by a key of the issuer")
-            grant = grant_of(jwt.claims, self._tokens)
-            if len(self._verified) >= REMEMBERED_TOKENS:
-                del self._verified[next(iter(self._verified))]
-        self._verified[digest] = grant
-        return grant
-
-    def _use(self, ring: KeyRing) -> None:
-        if ring is not self._ring:
-            self._ring = ring
-            self._verified.clear()
+async def fetch_keys(
+    runtime: Runtime, service: ServiceUrl, tls: TlsContext, limits: Limits
+) -> tuple[SigningKey, ...]:
+    """The usable signing keys at a JWKS URL. Raises LinkError."""
+    status, body, _ = await fetch_once(
+        runtime, service, tls, limits, {"Accept": "application/jwk-set+json, application/json"}
+    )
+    if status != 200:
+        raise LinkError("http", f"it answered {status}", Cause.UNUSABLE_ANSWER)
+    try:
+        return read_published(body)
+    except Invalid as error:
+        raise LinkError("http", f"its answer cannot be used: {error}", Cause.UNUSABLE_ANSWER) from None
