@@ -1,1 +1,6 @@
-"""One module for each thing that a route can point at."""
+"""The things that a route can point at, and the wrappers that stand in front of them.
+
+Read `base` first: it has the protocols and their rules. `wado` (over `http`) and `folder/` are backends;
+the one for SOAP peers is in `xcwado.xds.xcai`. `limiter` queues transfers, `published/` keeps a source to its
+manifests, and `merge/` joins several sources. `streams` has base classes for writing any of these.
+"""

@@ -1,4 +1,7 @@
-"""An upstream over HTTP, whatever it is asked: credentials, redirects, content codings and failures."""
+"""Requests to an upstream over HTTP: credentials, redirects, content codings and failures.
+
+This is the part that WADO-RS and SOAP backends share. It knows nothing of what is asked for.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 from hashlib import sha256
@@ -25,28 +28,13 @@ from collections.abc import Iterable
 from xcwado.backends.base import SOME_INSTANCES, BackendHead
 from xcwado.dicomweb.warnings import INCOMPLETE_HEADER, WarningKind, read_warning
 
-_MAX_WARNINGS = 8  # from one upstream
-_INCOMPLETE_FIELD = INCOMPLETE_HEADER.lower()
-
-
-def upstream_head(head: ReplyHead, hosts: Iterable[str], *, ranged: bool) -> BackendHead:
-    """`ranged` says that the request had a Range. Without one, or with a Warning, a 206 lacks instances."""
-    status, fields, length, framed = head
-    given = fields.get(b"warning", ())
-    lacks = _INCOMPLETE_FIELD in fields or (status == 206 and (bool(given) or not ranged))
-    if not given and not lacks:
-        return BackendHead(status, fields, length, framed)
-    kind = WarningKind.INCOMPLETE if lacks else WarningKind.NOTE
-    read = BackendHead(
-        status, fields, length, framed, tuple(read_warning(w, hosts, kind) for w in given[:_MAX_WARNINGS])
-    )
-    return read.with_warnings([SOME_INSTANCES]) if lacks and not read.incomplete else read
-
-
 READABLE = (200, 204, 206)
 REDIRECTS = frozenset({301, 302, 303, 307, 308})
-# Statuses that mean the same to our caller. The upstream's own text may name it, so this stands in.
-_RELAYED = {
+
+_MAX_WARNINGS = 8  # from one upstream
+_INCOMPLETE_FIELD = INCOMPLETE_HEADER.lower()
+# Statuses that are passed on to the caller. These texts replace the upstream's own, which may name it.
+_RELAYED_CAUSES = {
     400: "rejected the request",
     404: "does not have this resource",
     406: "cannot supply any of the accepted media types",
@@ -69,29 +57,25 @@ _TLS_CAUSES = {
 
 
 class UpstreamRequest(NamedTuple):
-    target: str
+    """One HTTP request to an upstream, and how to treat the statuses of its reply."""
+
+    target: str  # the path and query
     header_lines: bytes
-    body: BodyFactory | None = None  # which makes it a POST
+    body: BodyFactory | None = None  # with a body it is a POST, and otherwise a GET
     readable: Collection[int] = READABLE  # the statuses whose reply the sink gets
-    telling: Collection[int] = tuple(_RELAYED)  # those of `_RELAYED` that the sink hears of as they are
+    relayed: Collection[int] = tuple(_RELAYED_CAUSES)  # error statuses to keep; any other becomes a 502
     ranged: bool = False  # `header_lines` has a Range
     base: BaseUrl | None = None  # one of the upstream's aliases, in place of its url
-    has_links: bool = False  # so the head must say from which URL the reply came
-
-
-def request_head(base: BaseUrl, target: str, header_lines: bytes, method: str = "GET") -> bytes:
-    return f"{method} {target} HTTP/1.1\r\nHost: {base.authority}\r\n".encode() + header_lines + b"\r\n"
-
-
-def _retry_header(head: ReplyHead) -> HeaderList:
-    """A 413 passes with time only if the upstream says when (RFC 9110 15.5.14)."""
-    given = retry_after.validated(head.fields.get(b"retry-after", [b""])[0])
-    if head.status in retry_after.ASKS_TO_WAIT:
-        return [(b"Retry-After", given or b"%d" % retry_after.DEFAULT_SECONDS)]
-    return [(b"Retry-After", given)] if given and head.status == 413 else []
+    has_links: bool = False  # the reply may hold links, so its head needs a `source_url`
 
 
 class HttpUpstream:
+    """An archive, gateway or registry that is reached over HTTP, with its pools and credentials.
+
+    `pools` must have a pool for the upstream's URL and for each alias; they belong to whoever made them.
+    `tls_failed` is called for each failed TLS handshake, which must be audited.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
@@ -111,51 +95,89 @@ class HttpUpstream:
         self.credentials = credentials
         self.bases = (upstream.url, *upstream.aliases)
         self.pools = pools
+        # What messages to the caller call it.
         self.label = "the remote gateway" if is_gateway else "the source"
         self.party: Party | None = Party(str(upstream.url), upstream.url.address.host)
         self.hosts = tuple(base.address.host for base in self.bases)
-        self._passed = frozenset({b"accept-charset", b"accept-language", *upstream.forward_headers})
+        self._forwarded = frozenset({b"accept-charset", b"accept-language", *upstream.forward_headers})
         self._own_lines = b"User-Agent: xcwado\r\nAccept-Encoding: identity\r\n"
         if upstream.authorization:
             self._own_lines += b"Authorization: %b\r\n" % upstream.authorization
 
-    def request(self, question: UpstreamRequest, sink: Sink) -> Stream:
+    def request(self, request: UpstreamRequest, sink: Sink) -> Stream:
+        """A stream of the reply, with any gzip or deflate coding undone.
+
+        Redirects are followed only to the upstream's own URL and aliases.
+        """
         if self.credentials is None:
-            return _Fetch(self, question, sink)
-        return _FetchWithToken(self, question, sink, self.credentials)
+            return _HttpStream(self, request, sink)
+        return _OAuthStream(self, request, sink, self.credentials)
 
     def caller_key(self, retrieval: Retrieval) -> bytes:
-        """Equal for callers whom the upstream cannot tell apart. What it gave to one is not for another."""
+        """A cache key that is equal for callers whom the upstream cannot tell apart.
+
+        What the upstream told one caller must not be used for a caller with another key.
+        """
         if not self.upstream.forward_headers:
             return b""
-        passed = [retrieval.fields.get(name) for name in self.upstream.forward_headers]
-        return sha256(repr(passed).encode()).digest()
+        forwarded = [retrieval.fields.get(name) for name in self.upstream.forward_headers]
+        return sha256(repr(forwarded).encode()).digest()
 
     def header_lines(self, retrieval: Retrieval) -> bytes:
-        """Those that every request to it has."""
+        """The header lines that every request to this upstream has, forwarded ones included."""
         fields, lines = retrieval.fields, self._own_lines
         for name in fields:
-            if name in self._passed:
+            if name in self._forwarded:
                 lines += b"".join([b"%b: %b\r\n" % (name.title(), value) for value in fields[name]])
         via = ", 1.1 ".join(retrieval.via)
         return lines + f"Via: 1.1 {via}\r\nX-Request-Id: {retrieval.request_id}\r\n".encode()
 
 
-class _Fetch:
-    """One request, through any redirects. An error on the way to the sink, or in it, fails the reply."""
+def request_head(base: BaseUrl, target: str, header_lines: bytes, method: str = "GET") -> bytes:
+    return f"{method} {target} HTTP/1.1\r\nHost: {base.authority}\r\n".encode() + header_lines + b"\r\n"
 
-    def __init__(self, http: HttpUpstream, question: UpstreamRequest, sink: Sink) -> None:
+
+def upstream_head(head: ReplyHead, hosts: Iterable[str], *, ranged: bool) -> BackendHead:
+    """Convert an upstream's HTTP head, with `hosts` hidden in its warnings.
+
+    `ranged` says that the request had a Range. A 206 means that instances are missing, unless it answers a
+    Range and has no Warning.
+    """
+    status, fields, length, framed = head
+    given = fields.get(b"warning", ())
+    lacks = _INCOMPLETE_FIELD in fields or (status == 206 and (bool(given) or not ranged))
+    if not given and not lacks:
+        return BackendHead(status, fields, length, framed)
+    kind = WarningKind.INCOMPLETE if lacks else WarningKind.NOTE
+    read = BackendHead(
+        status, fields, length, framed, tuple(read_warning(w, hosts, kind) for w in given[:_MAX_WARNINGS])
+    )
+    return read.with_warnings([SOME_INSTANCES]) if lacks and not read.incomplete else read
+
+
+def _retry_after_header(head: ReplyHead) -> HeaderList:
+    """A 413 is temporary only if the upstream says when to retry (RFC 9110 15.5.14)."""
+    given = retry_after.validated(head.fields.get(b"retry-after", [b""])[0])
+    if head.status in retry_after.ASKS_TO_WAIT:
+        return [(b"Retry-After", given or b"%d" % retry_after.DEFAULT_SECONDS)]
+    return [(b"Retry-After", given)] if given and head.status == 413 else []
+
+
+class _HttpStream:
+    """The Stream of one request, through any redirects. An error here or in the sink fails the reply."""
+
+    def __init__(self, http: HttpUpstream, request: UpstreamRequest, sink: Sink) -> None:
         self._http = http
         self._sink = sink
-        self._question = question
-        self._headers = question.header_lines
+        self._request = request
+        self._headers = request.header_lines
         self._redirects = 0
         self._inflater: Inflater | None = None
-        self._aim(question.base or http.upstream.url, question.target)
+        self._prepare_call(request.base or http.upstream.url, request.target)
 
-    def _aim(self, base: BaseUrl, target: str) -> None:
+    def _prepare_call(self, base: BaseUrl, target: str) -> None:
         self._base, self._target = base, target
-        body = self._question.body
+        body = self._request.body
         head = request_head(base, target, self._headers, "POST" if body else "GET")
         self._call = HttpCall(self._http.pools[base], head, self, body)
 
@@ -166,7 +188,7 @@ class _Fetch:
     def start(self) -> None:
         self._call.start()
 
-    def _raised(self, error: Exception) -> None:
+    def _abort(self, error: Exception) -> None:
         self.stopProducing()
         self._sink.reply_failed(as_refusal(error))
 
@@ -174,10 +196,10 @@ class _Fetch:
         try:
             self._dispatch(head)
         except Exception as error:  # noqa: BLE001 - the request must end
-            self._raised(error)
+            self._abort(error)
 
     def _dispatch(self, head: ReplyHead) -> None:
-        if head.status in self._question.readable:
+        if head.status in self._request.readable:
             self._accept(head)
             return
         self._call.stopProducing()
@@ -187,8 +209,8 @@ class _Fetch:
             self._sink.reply_failed(self._refusal(head))
 
     def _accept(self, head: ReplyHead) -> None:
-        started = upstream_head(head, self._http.hosts, ranged=self._question.ranged)
-        if self._question.has_links:
+        started = upstream_head(head, self._http.hosts, ranged=self._request.ranged)
+        if self._request.has_links:
             url = self._url
             started = started._replace(source_url=lambda: url)
         coding = b",".join(head.fields.get(b"content-encoding", ())).lower()
@@ -212,20 +234,20 @@ class _Fetch:
         elif self._redirects > http.limits.redirects:
             self._fail(502, f"redirected more than {http.limits.redirects} times", "")
         else:
-            self._aim_again(*onward)
+            self._replace_call(*onward)
             self.start()
 
-    def _aim_again(self, base: BaseUrl, target: str) -> None:
+    def _replace_call(self, base: BaseUrl, target: str) -> None:
         paused = self._call.paused
-        self._aim(base, target)
+        self._prepare_call(base, target)
         self._call.paused = paused
 
     def _refusal(self, head: ReplyHead) -> Refusal:
-        status, called = head.status, self._http.label
-        if status in self._question.telling:
-            return Refusal(status, f"{called} {_RELAYED[status]}", headers=_retry_header(head))
+        status, label = head.status, self._http.label
+        if status in self._request.relayed:
+            return Refusal(status, f"{label} {_RELAYED_CAUSES[status]}", headers=_retry_after_header(head))
         meaning = "does not allow this gateway, or this request" if status in (401, 403) else "failed"
-        return Refusal(502, f"{called} {meaning} (it answered {status})", str(self._base))
+        return Refusal(502, f"{label} {meaning} (it answered {status})", str(self._base))
 
     def _fail(self, status: int, cause: str, detail: str) -> None:
         where = f"{self._base}: {detail}" if detail else str(self._base)
@@ -238,7 +260,7 @@ class _Fetch:
             else:
                 self._inflater.feed(data, last)
         except Exception as error:  # noqa: BLE001 - the request must end
-            self._raised(error)
+            self._abort(error)
 
     def link_failed(self, error: LinkError) -> None:
         if self._inflater is not None:
@@ -248,7 +270,7 @@ class _Fetch:
             try:
                 self._http.tls_failed(Party(str(base), base.address.host), f"TLS with {base} failed: {why}")
             except Exception as raised:  # noqa: BLE001 - the request must end
-                self._raised(raised)
+                self._abort(raised)
                 return
         if error.cause is Cause.OWN_FAULT:
             self._sink.reply_failed(own_fault(why))
@@ -273,35 +295,35 @@ class _Fetch:
         (self._inflater or self._call).stopProducing()
 
 
-class _FetchWithToken(_Fetch):
-    """Gets the gateway's own token first, and a new one once if the upstream refuses it."""
+class _OAuthStream(_HttpStream):
+    """An _HttpStream that first gets this node's token, and retries once with a new one after a 401."""
 
     def __init__(
-        self, http: HttpUpstream, question: UpstreamRequest, sink: Sink, credentials: "ClientCredentials"
+        self, http: HttpUpstream, request: UpstreamRequest, sink: Sink, credentials: "ClientCredentials"
     ) -> None:
-        super().__init__(http, question, sink)
+        super().__init__(http, request, sink)
         self._credentials = credentials
         self._other_headers = self._headers
-        self._sent = b""
+        self._authorization = b""
         self._retried = self._stopped = False
-        self._asking: Deferred[None] | None = None
+        self._authorizing: Deferred[None] | None = None
 
     def start(self) -> None:
-        self._asking = start_task(self._authorize(), self._raised)
+        self._authorizing = start_task(self._authorize(), self._abort)
 
-    def _raised(self, error: Exception) -> None:
+    def _abort(self, error: Exception) -> None:
         if not self._stopped:
-            super()._raised(error)
+            super()._abort(error)
 
     async def _authorize(self) -> None:
-        self._sent = await self._credentials.authorization()
+        self._authorization = await self._credentials.authorization()
         if not self._stopped:
-            self._headers = b"%bAuthorization: %b\r\n" % (self._other_headers, self._sent)
-            self._aim_again(self._base, self._target)
+            self._headers = b"%bAuthorization: %b\r\n" % (self._other_headers, self._authorization)
+            self._replace_call(self._base, self._target)
             self._call.start()
 
     def _dispatch(self, head: ReplyHead) -> None:
-        if head.status == 401 and not self._retried and self._credentials.rejected(self._sent):
+        if head.status == 401 and not self._retried and self._credentials.rejected(self._authorization):
             self._retried = True
             self._call.stopProducing()
             self.start()
@@ -310,6 +332,6 @@ class _FetchWithToken(_Fetch):
 
     def stopProducing(self) -> None:
         self._stopped = True
-        if self._asking is not None:
-            self._asking.cancel()
+        if self._authorizing is not None:
+            self._authorizing.cancel()
         super().stopProducing()

@@ -1,4 +1,4 @@
-"""Dropping some of the instances from a reply, which holds either them or their metadata. No I/O."""
+"""Dropping chosen instances from a streamed reply of instances or of their metadata. No I/O."""
 
 from collections.abc import Callable
 
@@ -31,9 +31,9 @@ _SOP_INSTANCE_UID = 0x00080018
 
 
 class MissingInstances(Refusal):
-    """The end of a reply that was sound, but lacked some of the instances of `listing`.
+    """The failure of a reply that was well formed, but lacked `count` instances of `listing`.
 
-    `rest` is its last chunk, for a sink that may have them from elsewhere.
+    `rest` is the reply's last chunk. A sink that can get those instances elsewhere may treat it as the end.
     """
 
     def __init__(self, listing: Listing, count: int, rest: bytes) -> None:
@@ -42,11 +42,11 @@ class MissingInstances(Refusal):
 
 
 class ListedButAbsent(Refusal):
-    """A source's 404 or 410 for a study of which a manifest says that this very source has a part."""
+    """A source's 404 or 410 for a study of which, by a manifest, that source holds a part."""
 
 
 def form_of(media: MediaType) -> str:
-    """DICOM, JSON or XML for a reply that has a part for each of its instances, and otherwise ""."""
+    """The media type of a reply's parts (DICOM, JSON or XML) if each is one instance, and otherwise ""."""
     if media.name != MULTIPART:
         return JSON if media.name in JSON_TYPES else ""
     inner = part_type(media) or DICOM
@@ -54,9 +54,10 @@ def form_of(media: MediaType) -> str:
 
 
 class Framing:
-    """What goes around the instances of a body: multipart, a JSON array, or nothing.
+    """A writer of what goes around the instances of a body: multipart delimiters, a JSON array, or nothing.
 
-    Raises MultipartError.
+    Several InstanceFilters may share one, to join their replies into one body. The constructor raises
+    MultipartError if `media` is multipart and has no usable boundary.
     """
 
     def __init__(self, media: MediaType, limits: Limits) -> None:
@@ -65,6 +66,7 @@ class Framing:
         self._json = media.name in JSON_TYPES
 
     def opening(self, headers: PartHeaders) -> bytes:
+        """The bytes that go before the next instance."""
         self.count += 1
         if self.boundary:
             return part_opening(self.boundary, headers, first=self.count == 1)
@@ -75,9 +77,11 @@ class Framing:
 
 
 class InstanceFilter:
-    """Holds back the start of each instance until it says which it is. Raises MultipartError.
+    """An incremental filter that keeps only those instances of a body that `admit` accepts.
 
-    `admit` is asked once for each, with "" for one that cannot be identified. The caller closes `framing`.
+    It holds back the start of each instance until its SOP Instance UID is known, and then calls `admit` once
+    with that UID, or with "" if there is none. The caller adds `framing.closing()` after the last chunk. The
+    constructor and `feed` raise MultipartError for a malformed body.
     """
 
     def __init__(
@@ -90,17 +94,18 @@ class InstanceFilter:
         self._output: list[bytes | memoryview] = []
         self._gate = Gate(self._reader_for, self._decide, self)
         self._parts: MultipartReader | JsonArrayReader | None = None
-        self._usual_type = media.name
+        self._default_type = media.name
         if boundary := boundary_of(media, limits.boundary_bytes):
             self._parts = MultipartReader(boundary, limits.part_header_bytes)
             inner = standard_type(part_type(media))
-            self._usual_type = inner if inner in XML_TYPES else ""
+            self._default_type = inner if inner in XML_TYPES else ""
         elif media.name in JSON_TYPES:
             self._parts = JsonArrayReader()
         else:
             self._gate.part_began(())
 
     def feed(self, data: bytes, last: bool) -> bytes:
+        """Take the next chunk of the body, and return the bytes that may be passed on."""
         if self._parts is None:
             self._gate.part_data(data, 0, len(data))
             if last:
@@ -114,7 +119,7 @@ class InstanceFilter:
 
     def _reader_for(self, headers: PartHeaders) -> AnyHeaderReader | None:
         name = parse_media_type(dict(headers).get(b"content-type", b"").decode("latin-1")).name
-        name = standard_type(name) or name or self._usual_type
+        name = standard_type(name) or name or self._default_type
         limit = self._limits.dicom_header_bytes
         if name in MAY_BE_DICOM:
             return HeaderReader(
@@ -136,4 +141,4 @@ class InstanceFilter:
         self._output.append(memoryview(data)[start:end])
 
     def part_ended(self) -> None:
-        """The next opening, or the closing, ends it."""
+        """There is nothing to write: the next opening, or the closing, ends the part."""

@@ -1,4 +1,4 @@
-"""The part of a run of matches that a search asks for."""
+"""Composing the reply to a search from matches: one page of them, with its warnings, as a stream."""
 
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from typing import Any
@@ -15,18 +15,27 @@ from xcwado.dicomweb.search.results import ResultWriter
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete, more_results
 from xcwado.net.runtime import Runtime
 
+# Attributes that an archive computes from all the instances that it holds.
 STUDY_COUNTS = STUDY_SERIES, STUDY_INSTANCES = "00201206", "00201208"
 SERIES_INSTANCES = "00201209"
 PATIENT_COUNTS = ("00201200", "00201202", "00201204")
 MODALITIES, SOP_CLASSES = "00080061", "00080062"
 
-# Archives pass over these in silence, and a match without them may be another patient's.
+# The issuers of a Patient ID and of an Accession Number. Archives ignore these keys without saying so, and
+# a match that lacks them may be another patient's.
 _ISSUERS = (0x00100021, 0x00100024, 0x00080051)
 _MAX_BYTES = 16 * MIB
 
 
+_CHUNK_BYTES = 64 * 1024
+
+
 class SearchPage:
-    """`offer` takes each match in turn, until `more`."""
+    """The page of matches that a search's `offset` and `limit` select, and its warnings.
+
+    Call `offer` with each match in order, from the very first, until `more` is true or the matches run out.
+    Then call `close`.
+    """
 
     def __init__(self, search: SearchQuery, limits: Limits) -> None:
         self.matches: list[SearchMatch] = []
@@ -38,8 +47,8 @@ class SearchPage:
         )
         self._bytes = 0
         self._issuers = [key for key in search.keys if key.path[0] in _ISSUERS and not is_universal(key)]
-        self._ignored: dict[str, None] = {}  # those of them that a match lacks, by name
-        self.wanted = self._skip + self._size + 1
+        self._ignored: dict[str, None] = {}  # the names of the issuer keys that some match does not satisfy
+        self.wanted = self._skip + self._size + 1  # matches to fill the page and to see if there are more
 
     def offer(self, match: SearchMatch) -> None:
         if self._skip:
@@ -53,48 +62,28 @@ class SearchPage:
             self.more = True
 
     def close(self, cursors: Iterable[SearchCursor], remaining: int | None = None) -> None:
-        """Says what is missing. An empty page would mean that nothing is, so it raises a Refusal instead."""
-        troubles = [trouble for cursor in cursors if (trouble := cursor.problem)]
-        if troubles and not self.matches:
-            raise max(troubles, key=lambda refusal: refusal.status)
+        """Add the warnings about further results, and about any of `cursors` that ended early.
+
+        If one did and the page is empty, this raises its Refusal, since an empty page would say that nothing
+        matches. `remaining` is the number of matches after this page, if that is known.
+        """
+        problems = [problem for cursor in cursors if (problem := cursor.problem)]
+        if problems and not self.matches:
+            raise max(problems, key=lambda refusal: refusal.status)
         if self.more:
             self.warnings.append(more_results(remaining or ""))
-        self.warnings += [incomplete(f"The results may be incomplete: {each.cause}") for each in troubles]
+        self.warnings += [incomplete(f"The results may be incomplete: {each.cause}") for each in problems]
         self.warnings += [
             ReplyWarning(f"A source may have ignored {name}: not every result has it")
             for name in self._ignored
         ]
 
 
-class MatchPacer:
-    """A count of the matches that were worked on, which lets others have a turn of the reactor."""
-
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
-        self._bytes = 0
-
-    async def spend(self, match: SearchMatch) -> None:
-        self._bytes += len(match.packed)
-        if self._bytes >= 4 * TURN_BYTES:  # these are checked already, which is most of the work
-            self._bytes = 0
-            await self._runtime.next_turn()
-
-
-async def gather(work: Iterable[Coroutine[Any, Any, None]]) -> None:
-    """Cancelling it cancels them all."""
-    outcomes: list[tuple[bool, Any]] = await DeferredList(
-        [Deferred.fromCoroutine(each) for each in work], consumeErrors=True
-    )
-    for succeeded, outcome in outcomes:
-        if not succeeded:
-            outcome.raiseException()
-
-
-_PIECE_BYTES = 64 * 1024
-
-
 class SearchStream(CoroutineStream):
-    """`find` may raise a Refusal, and is cancelled if the caller leaves."""
+    """A Stream of the page that `find` returns for a search, in the media type that the caller accepts.
+
+    `find` may raise a Refusal, and is cancelled if the stream is stopped.
+    """
 
     def __init__(
         self,
@@ -114,11 +103,39 @@ class SearchStream(CoroutineStream):
         page = await self._find(parse_search(target.resource, target.source_query))
         head = own_head(200 if page.matches else 204, writer.content_type, page.warnings)
         (await self.unpaused()).reply_started(head)
-        piece = bytearray()
+        chunk = bytearray()
         for match in page.matches:
-            piece += writer.add(match.result)
-            if len(piece) >= _PIECE_BYTES:
-                (await self.unpaused()).reply_data(bytes(piece), False)
-                piece.clear()
+            chunk += writer.add(match.result)
+            if len(chunk) >= _CHUNK_BYTES:
+                (await self.unpaused()).reply_data(bytes(chunk), False)
+                chunk.clear()
                 await self._runtime.next_turn()
-        (await self.unpaused()).reply_data(bytes(piece) + writer.end() if page.matches else b"", True)
+        (await self.unpaused()).reply_data(bytes(chunk) + writer.end() if page.matches else b"", True)
+
+
+class MatchPacer:
+    """A counter that keeps a long loop over matches from holding up the reactor."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._bytes = 0
+
+    async def spend(self, match: SearchMatch) -> None:
+        """Count one match, and yield to the reactor if enough work has been done."""
+        self._bytes += len(match.packed)
+        if self._bytes >= 4 * TURN_BYTES:  # the cursor has validated them, which is most of the work
+            self._bytes = 0
+            await self._runtime.next_turn()
+
+
+async def gather(work: Iterable[Coroutine[Any, Any, None]]) -> None:
+    """Run coroutines concurrently until all have ended, and then raise the first error, if any.
+
+    Cancelling it cancels them all.
+    """
+    outcomes: list[tuple[bool, Any]] = await DeferredList(
+        [Deferred.fromCoroutine(each) for each in work], consumeErrors=True
+    )
+    for succeeded, outcome in outcomes:
+        if not succeeded:
+            outcome.raiseException()

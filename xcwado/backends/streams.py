@@ -1,4 +1,4 @@
-"""The part that every stream shares which stands in front of another."""
+"""Base classes for writing a Stream, which keep the rules of `base` about pausing, stopping and ending."""
 
 from collections import deque
 
@@ -9,9 +9,16 @@ from xcwado.backends.base import BackendHead, Sink, Stream
 from xcwado.net.runtime import Signal, start_task
 from xcwado.refusal import Refusal, as_refusal
 
+SLICE_BYTES = 64 * 1024
+
 
 class StreamWrapper:
-    """Passes pauses and the stop on to a stream that may begin only later."""
+    """A base class for a stream that wraps an inner stream, which may begin later or be replaced.
+
+    It forwards pause, resume and stop to the inner stream, and remembers a pause that comes before there is
+    one. A subclass provides `start`. To release anything of its own, it extends `end`, which runs however the
+    transfer ends.
+    """
 
     def __init__(self, sink: Sink) -> None:
         self.sink: Sink | None = sink  # None once the transfer has ended
@@ -19,20 +26,21 @@ class StreamWrapper:
         self.paused = False
 
     def begin(self, stream: Stream) -> None:
+        """Make `stream` the inner stream and start it, paused if this one is."""
         self.stream = stream
         if self.paused:
             stream.pauseProducing()
         stream.start()
 
     def end(self) -> Sink | None:
-        """Returns the sink the first time, for its last call."""
+        """Stop the inner stream. Returns the sink for its last call, or None if it has ended before."""
         sink, stream, self.sink, self.stream = self.sink, self.stream, None, None
         if stream is not None:
             stream.stopProducing()
         return sink
 
     def fail(self, error: Exception) -> None:
-        """End the transfer with this error, if it has not ended yet."""
+        """End the transfer with this error, unless it has ended already."""
         if sink := self.end():
             sink.reply_failed(as_refusal(error))
 
@@ -51,12 +59,16 @@ class StreamWrapper:
 
 
 class ForwardingStream(StreamWrapper):
-    """One that is its stream's sink too, and ends with the reply."""
+    """A StreamWrapper that is also its inner stream's sink, and passes the reply on unchanged.
+
+    A subclass overrides the Sink methods to observe or alter the reply. It is given its inner stream by
+    `wrap`, or else overrides `start` to call `begin`.
+    """
 
     _inner: Stream
 
     def wrap(self, stream: Stream) -> Stream:
-        """Itself, as the stream that starts `stream`, whose sink it must be."""
+        """Set the inner stream, whose sink must be this object, and return this object."""
         self._inner = stream
         return self
 
@@ -76,7 +88,7 @@ class ForwardingStream(StreamWrapper):
         elif sink := self.end():
             try:
                 sink.reply_data(data, True)
-            except Exception as error:  # noqa: BLE001 - the stream that catches any other has been stopped
+            except Exception as error:  # noqa: BLE001 - the inner stream would report it, but has been stopped
                 sink.reply_failed(as_refusal(error))
 
     def reply_failed(self, refusal: Refusal) -> None:
@@ -84,74 +96,12 @@ class ForwardingStream(StreamWrapper):
             sink.reply_failed(refusal)
 
 
-class RefusedStream(StreamWrapper):
-    """A stream that fails as soon as it is started."""
-
-    def __init__(self, sink: Sink, refusal: Refusal) -> None:
-        super().__init__(sink)
-        self._refusal = refusal
-
-    def start(self) -> None:
-        self.fail(self._refusal)
-
-
-class CoroutineStream:
-    """`send` gets the sink from `unpaused` for each call. It may raise a Refusal, and a stop cancels it."""
-
-    cancels = True  # False where it waits for threads, which cannot be left at work
-
-    def __init__(self, sink: Sink) -> None:
-        self.sink: Sink | None = sink
-        self._paused = False
-        self._changed = Signal()
-        self._running: Deferred[None] | None = None
-
-    async def send(self) -> None:
-        raise NotImplementedError
-
-    def refusal_for(self, error: Exception) -> Refusal:
-        """For an error from `send` that is not a Refusal."""
-        return as_refusal(error)
-
-    def start(self) -> None:
-        running = start_task(self.send(), self._failed)
-        self._running = None if running.called else running
-
-    def _failed(self, error: Exception) -> None:
-        self.fail(error if isinstance(error, Refusal) else self.refusal_for(error))
-
-    async def unpaused(self) -> Sink:
-        while self._paused and self.sink is not None:
-            await self._changed.wait()
-        if self.sink is None:
-            raise CancelledError
-        return self.sink
-
-    def fail(self, refusal: Refusal) -> None:
-        sink = self.sink
-        self.stopProducing()
-        if sink is not None:
-            sink.reply_failed(refusal)
-
-    def pauseProducing(self) -> None:
-        self._paused = True
-
-    def resumeProducing(self) -> None:
-        self._paused = False
-        self._changed.fire()
-
-    def stopProducing(self) -> None:
-        running, self._running, self.sink = self._running, None, None
-        self._changed.fire()
-        if running is not None and self.cancels:
-            running.cancel()
-
-
-SLICE_BYTES = 64 * 1024
-
-
 class SlicedStream(ForwardingStream):
-    """A Forwarder that passes on one slice in each turn of the reactor. Its stream is paused meanwhile."""
+    """A ForwardingStream that passes on at most SLICE_BYTES in each turn of the reactor.
+
+    It is for text, which costs the sink so much to parse that a large chunk would hold up other requests. The
+    inner stream is paused while slices are waiting.
+    """
 
     def __init__(self, reactor: IReactorTime, sink: Sink) -> None:
         super().__init__(sink)
@@ -195,3 +145,71 @@ class SlicedStream(ForwardingStream):
             call.cancel()
         self._slices.clear()
         return super().end()
+
+
+class RefusedStream(StreamWrapper):
+    """A stream that fails as soon as it is started."""
+
+    def __init__(self, sink: Sink, refusal: Refusal) -> None:
+        super().__init__(sink)
+        self._refusal = refusal
+
+    def start(self) -> None:
+        self.fail(self._refusal)
+
+
+class CoroutineStream:
+    """A base class for a stream whose reply is written by a coroutine.
+
+    A subclass implements `send`, and gets the sink from `await self.unpaused()` for each call to it. An error
+    from `send` fails the reply. Stopping the stream cancels `send`.
+    """
+
+    cancels = True  # False if `send` awaits threads, whose work must be seen to its end
+
+    def __init__(self, sink: Sink) -> None:
+        self.sink: Sink | None = sink
+        self._paused = False
+        self._changed = Signal()
+        self._running: Deferred[None] | None = None
+
+    async def send(self) -> None:
+        raise NotImplementedError
+
+    def refusal_for(self, error: Exception) -> Refusal:
+        """The Refusal to report when `send` raises any other kind of error."""
+        return as_refusal(error)
+
+    def start(self) -> None:
+        running = start_task(self.send(), self._failed)
+        self._running = None if running.called else running
+
+    def _failed(self, error: Exception) -> None:
+        self.fail(error if isinstance(error, Refusal) else self.refusal_for(error))
+
+    async def unpaused(self) -> Sink:
+        """Wait until the stream is not paused. Raises CancelledError if it has been stopped."""
+        while self._paused and self.sink is not None:
+            await self._changed.wait()
+        if self.sink is None:
+            raise CancelledError
+        return self.sink
+
+    def fail(self, refusal: Refusal) -> None:
+        sink = self.sink
+        self.stopProducing()
+        if sink is not None:
+            sink.reply_failed(refusal)
+
+    def pauseProducing(self) -> None:
+        self._paused = True
+
+    def resumeProducing(self) -> None:
+        self._paused = False
+        self._changed.fire()
+
+    def stopProducing(self) -> None:
+        running, self._running, self.sink = self._running, None, None
+        self._changed.fire()
+        if running is not None and self.cancels:
+            running.cancel()

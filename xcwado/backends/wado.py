@@ -1,4 +1,4 @@
-"""A WADO-RS archive (RAD-107) or another community's gateway (RAD-160)."""
+"""The backend for a WADO-RS archive (RAD-107) or another community's gateway (RAD-160)."""
 
 from functools import partial
 
@@ -17,6 +17,7 @@ from xcwado.refusal import Refusal
 
 
 def request_target(base: BaseUrl, target: Target, *, is_gateway: bool) -> str:
+    """The path and query to send. Only a gateway gets the community, location and RetrieveURL."""
     location, query = (target.location_path, target.query) if is_gateway else ("", target.source_query)
     path = base.path + location + target.resource.path
     return f"{path}?{query.decode('ascii')}" if query else path
@@ -28,45 +29,50 @@ def _passes_range(retrieval: Retrieval) -> bool:
 
 
 class WadoBackend:
-    """A backend that passes each request on to a DICOMweb service."""
+    """A Backend that passes each request on to a DICOMweb service.
 
-    def __init__(self, http: HttpUpstream, memory: PatientCache) -> None:
+    It may make further requests of its own, to learn the patient of a reply that names none (see
+    `patients/`).
+    """
+
+    def __init__(self, http: HttpUpstream, cache: PatientCache) -> None:
         self.party, self.hosts = http.party, http.hosts
         self.transaction = "RAD-160" if http.is_gateway else "RAD-107"
         self._http = http
-        self._patients = UpstreamPatients(http, memory, partial(self._send, readable=(*READABLE, *DECLINED)))
+        self._patients = UpstreamPatients(http, cache, partial(self._send, readable=(*READABLE, *DECLINED)))
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         if retrieval.target.resource.kind == "search":
             return self._send(retrieval, sink)
-        if retrieval.link and self._linked(retrieval) is None:
+        if retrieval.link and self._resolve_link(retrieval) is None:
             return RefusedStream(
                 sink, Refusal(404, NOT_FOUND, "its link is under neither the url nor the aliases")
             )
         return ReplyWithPatients(self._patients, self._send, retrieval, sink)
 
     def close(self) -> None:
-        """Its pools are shared, and closed by their owner."""
+        """There is nothing to close: the connection pools are shared, and their owner closes them."""
 
     def _send(self, retrieval: Retrieval, sink: Sink, readable: tuple[int, ...] = READABLE) -> Stream:
         http, target = self._http, retrieval.target
-        linked = self._linked(retrieval) if retrieval.link else None
+        linked = self._resolve_link(retrieval) if retrieval.link else None
         base = linked[0] if linked else http.upstream.url
         path = linked[1] if linked else request_target(base, target, is_gateway=http.is_gateway)
         lines, is_text = self.header_lines(retrieval), target.resource.kind in ("metadata", "search")
-        question = UpstreamRequest(
+        request = UpstreamRequest(
             path, lines, readable=readable, ranged=_passes_range(retrieval), base=base, has_links=is_text
         )
         if not is_text:
-            return http.request(question, sink)
-        relabelled = _Relabelled(http.runtime.reactor, sink)
-        return relabelled.wrap(http.request(question, relabelled))
+            return http.request(request, sink)
+        relabelled = _RelabelledStream(http.runtime.reactor, sink)
+        return relabelled.wrap(http.request(request, relabelled))
 
-    def _linked(self, retrieval: Retrieval) -> tuple[BaseUrl, str] | None:
-        """Where a link of the upstream's own leads, if that is one of its configured addresses."""
+    def _resolve_link(self, retrieval: Retrieval) -> tuple[BaseUrl, str] | None:
+        """The base and target of the upstream's own link, if it is under a configured address."""
         return follow(retrieval.link, retrieval.link, self._http.bases)
 
     def header_lines(self, retrieval: Retrieval) -> bytes:
+        """The upstream's usual header lines, with the caller's Accept and any Range that is safe."""
         fields, quoting = retrieval.fields, self._http.upstream.accept_quoting
         lines = self._http.header_lines(retrieval)
         for line in fields.get(b"accept", ()):
@@ -78,8 +84,8 @@ class WadoBackend:
         return lines
 
 
-class _Relabelled(SlicedStream):
-    """Metadata or search results, under the label that the standard has for them."""
+class _RelabelledStream(SlicedStream):
+    """Metadata or search results, in slices, and with the standard's name for their media type."""
 
     def reply_started(self, head: BackendHead) -> None:
         media, fields = head.media, head.fields

@@ -1,1 +1,1 @@
-"""Several sources behind one URL that names no location."""
+"""Several sources answering as one, for a URL that names no location. See `streams.open_merged`."""

@@ -1,4 +1,4 @@
-"""One source's answer, held at its first bytes until it is wanted."""
+"""One source's reply, paused at its first bytes until it is known whether it is wanted."""
 
 from collections.abc import Callable, Iterable
 
@@ -9,49 +9,58 @@ from xcwado.backends.streams import StreamWrapper
 from xcwado.net.runtime import Deadline
 from xcwado.refusal import Refusal
 
-ABSENT = (404, 410)
-# A paused answer keeps a turn at its source, and archives drop slow readers. So it is soon let go.
+ABSENT_STATUSES = (404, 410)
+# A paused reply occupies one of its source's transfers, and archives drop slow readers. So it is held only
+# for this long.
 PATIENCE_SECONDS = 5
 
 
-def most_telling(refusals: Iterable[Refusal]) -> Refusal:
-    """A source that failed may be the one that has it."""
-    return max(refusals, key=lambda refusal: (refusal.status not in ABSENT, refusal.status))
+def most_significant(refusals: Iterable[Refusal]) -> Refusal:
+    """The refusal to report for several sources.
+
+    A failure outranks a 404, since the source that failed may be the one that has the resource.
+    """
+    return max(refusals, key=lambda refusal: (refusal.status not in ABSENT_STATUSES, refusal.status))
 
 
 class HeldResponse(StreamWrapper):
-    """The answer of the source `name`. `answered` is called once it `holds` something or has a `refusal`."""
+    """A request to the source `name`, whose reply is held at its first chunk until `take` is called.
+
+    `answered` is called whenever `has_data` or `refusal` is set. A 204 counts as a 404. A reply that is still
+    unfinished after PATIENCE_SECONDS is dropped, but `has_data` stays true. Until it is taken, this object is
+    its own `sink`.
+    """
 
     head: BackendHead
 
     def __init__(
         self,
         name: str,
-        open_stream: Opener,
+        opener: Opener,
         retrieval: Retrieval,
         clock: IReactorTime,
         answered: Callable[[], None],
     ) -> None:
         super().__init__(self)
         self.name = name
-        self.holds = False
+        self.has_data = False
         self.refusal: Refusal | None = None
-        self._open_stream = open_stream
+        self._opener = opener
         self._retrieval = retrieval._replace(target=retrieval.target._replace(location=name))
         self._answered = answered
         self._held: list[tuple[bytes, bool]] = []
-        self._patience: Deadline[None] = Deadline(clock, lambda _: self.stopProducing())
+        self._hold_timer: Deadline[None] = Deadline(clock, lambda _: self.stopProducing())
 
     def ask(self) -> None:
-        """Only the first time, and not once it is stopped."""
+        """Send the request. This does nothing if it has been sent already, or has been stopped."""
         if self.sink is self and self.stream is None:
-            self.begin(self._open_stream(self._retrieval, self))
+            self.begin(self._opener(self._retrieval, self))
 
     def take(self, sink: Sink) -> Stream:
-        """The answer from its beginning. If it was let go or broke meanwhile, the source is asked again."""
-        self._patience.close()
+        """A stream of the reply from its beginning. If the reply was dropped, the source is asked again."""
+        self._hold_timer.close()
         if self.sink is None:
-            return self._open_stream(self._retrieval, sink)
+            return self._opener(self._retrieval, sink)
         self.sink, self.paused = sink, False
         return self
 
@@ -65,7 +74,7 @@ class HeldResponse(StreamWrapper):
             self.resumeProducing()
 
     def end(self) -> Sink | None:
-        self._patience.close()
+        self._hold_timer.close()
         self._held = []
         return super().end()
 
@@ -79,10 +88,10 @@ class HeldResponse(StreamWrapper):
             self._held.append((data, last))
             self.pauseProducing()
             if last:
-                self._patience.clear()
+                self._hold_timer.clear()
             else:
-                self._patience.set(PATIENCE_SECONDS, None)
-            self.holds = True
+                self._hold_timer.set(PATIENCE_SECONDS, None)
+            self.has_data = True
             self._answered()
         elif sink := self.end() if last else self.sink:
             sink.reply_data(data, last)
@@ -90,7 +99,7 @@ class HeldResponse(StreamWrapper):
     def reply_failed(self, refusal: Refusal) -> None:
         sink = self.end()
         if sink is self:
-            self.refusal, self.holds = refusal, False
+            self.refusal, self.has_data = refusal, False
             self._answered()
         elif sink is not None:
             sink.reply_failed(refusal)

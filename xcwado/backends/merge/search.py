@@ -1,4 +1,4 @@
-"""One search over several sources."""
+"""Answering one search from several sources."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -23,6 +23,11 @@ from xcwado.dicomweb.uri import Resource
 from xcwado.dicomweb.warnings import incomplete
 from xcwado.net.runtime import Runtime
 
+_COUNTS = {"study": STUDY_COUNTS, "series": (SERIES_INSTANCES,)}
+_LISTS = {"study": (MODALITIES, SOP_CLASSES), "series": ()}
+_UIDS_AT_ONCE = 25  # keeps the URL under 2 KB
+_UNCHECKED = "Counts and modalities may be incomplete: a source could not say which of these it holds too"
+
 
 async def merged_page(
     runtime: Runtime,
@@ -31,12 +36,13 @@ async def merged_page(
     limits: Limits,
     search: SearchQuery,
 ) -> SearchPage:
-    """The sources take turns to give a match, and a UID stands where it first appears.
+    """The page of `search` over the matches of all `sources`. Raises Refusal as `SearchPage.close` does.
 
-    That order depends on neither the page nor who answers first, and the first N places need no more than
-    the first N matches of each source.
+    The sources take turns to give a match, and a UID stands where it first appears. That order depends on
+    neither the page nor who answers first, and the first N places need no more than the first N matches of
+    each source.
     """
-    page, pace = SearchPage(search, limits), MatchPacer(runtime)
+    page, pacer = SearchPage(search, limits), MatchPacer(runtime)
     cursors = {
         name: SearchCursor(runtime, backend, retrieval, search.level, page.wanted, limits)
         for name, backend in sources.items()
@@ -49,7 +55,7 @@ async def merged_page(
             if cursor.matches and not page.more and (match := cursor.matches.popleft()).uid not in seen:
                 seen.add(match.uid)
                 page.offer(match)
-                await pace.spend(match)
+                await pacer.spend(match)
     remaining = None
     if all(cursor.ended and not cursor.incomplete_reason for cursor in cursors.values()):
         seen.update(match.uid for cursor in cursors.values() for match in cursor.matches)
@@ -57,18 +63,18 @@ async def merged_page(
     page.close(cursors.values(), remaining)
     working = [sources[name] for name, cursor in cursors.items() if not cursor.failure]
     if len(working) > 1:
-        await Totals(runtime, working, retrieval, limits).correct(page)
+        await _TotalsCorrector(runtime, working, retrieval, limits).correct(page)
     page.warnings += [warning for cursor in cursors.values() for warning in cursor.warnings]
     return page
 
 
-_COUNTS = {"study": STUDY_COUNTS, "series": (SERIES_INSTANCES,)}
-_LISTS = {"study": (MODALITIES, SOP_CLASSES), "series": ()}
-_UIDS_AT_ONCE = 25  # keeps the URL under 2 KB
-_UNCHECKED = "Counts and modalities may be incomplete: a source could not say which of these it holds too"
+class _TotalsCorrector:
+    """A corrector of the attributes that sum up a study or series which several sources share.
 
+    Each source knows only its own part. Another holder may not have matched the search, or not within this
+    page, so every source is asked by UID.
+    """
 
-class Totals:
     def __init__(
         self, runtime: Runtime, sources: Sequence[Backend], retrieval: Retrieval, limits: Limits
     ) -> None:
@@ -76,31 +82,33 @@ class Totals:
         self._sources = sources
         self._retrieval = retrieval
         self._limits = limits
-        # For a level and a UID, each holder's lists.
+        # For a level and a UID, the list attributes that each source which holds it gave.
         self._holders: dict[tuple[str, str], list[dict[str, list[str]]]] = defaultdict(list)
         self._unchecked = False
 
     async def correct(self, page: SearchPage) -> None:
-        """Lists are united. Counts are left out, since the holders may or may not have the same instances."""
+        """Unite the holders' lists. Drop their counts, since their instances may or may not overlap."""
         wanted: dict[str, dict[str, None]] = {level: {} for level in _COUNTS}
         tags: set[str] = set()
-        pace = MatchPacer(self._runtime)
+        pacer = MatchPacer(self._runtime)
         for match in page.matches:
-            await pace.spend(match)
+            await pacer.spend(match)
             result = match.result
             for level, uids in wanted.items():
                 if present := result.keys() & {*_COUNTS[level], *_LISTS[level]}:
                     tags |= present
-                    uids |= {uid: None} if (uid := self._uid(result, level)) else {}
+                    if uid := self._uid(result, level):
+                        uids[uid] = None
         await gather(
             self._ask(source, level, list(uids), [tag for tag in _LISTS[level] if tag in tags])
             for source in self._sources
             for level, uids in wanted.items()
         )
         for number, match in enumerate(page.matches):
-            await pace.spend(match)
+            await pacer.spend(match)
             page.matches[number] = pack_match(match.uid, self._corrected(match.result))
-        page.warnings += [incomplete(_UNCHECKED)] if self._unchecked else []
+        if self._unchecked:
+            page.warnings.append(incomplete(_UNCHECKED))
 
     def _uid(self, result: Result, level: str) -> str:
         return uid_of(result, level, self._retrieval.target.resource)
@@ -116,17 +124,18 @@ class Totals:
             query += f"&includefield={','.join(lists)}" if lists else ""
             retrieval = related_search(self._retrieval, resource, query.encode())
             cursor = SearchCursor(self._runtime, source, retrieval, level, len(batch), self._limits)
-            if not await self._note(cursor, level, batch):
+            if not await self._collect(cursor, level, batch):
                 self._unchecked = True
                 return
 
-    async def _note(self, cursor: SearchCursor, level: str, uids: list[str]) -> bool:
+    async def _collect(self, cursor: SearchCursor, level: str, uids: list[str]) -> bool:
+        """Record which of `uids` the source holds. Returns False if it could not say."""
         for _ in uids:
             await cursor.fill()
             if not cursor.matches:
                 return cursor.problem is None
             match = cursor.matches.popleft()
-            if match.uid not in uids:  # it ignores the key
+            if match.uid not in uids:  # the source ignores the UID key
                 return False
             result = match.result
             lists = {tag: [v for v in values_of(result, tag) if isinstance(v, str)] for tag in _LISTS[level]}
@@ -134,14 +143,14 @@ class Totals:
         return True
 
     def _corrected(self, result: Result) -> Result:
-        untrue = set(PATIENT_COUNTS)
+        unreliable = set(PATIENT_COUNTS)
         for level, counts in _COUNTS.items():
             holders = self._holders.get((level, self._uid(result, level)), [])
             if len(holders) > 1:
-                untrue.update(counts)
+                unreliable.update(counts)
                 for tag in result.keys() & _LISTS[level]:
                     if united := sorted({value for lists in holders for value in lists[tag]}):
                         result[tag]["Value"] = united
             elif not holders and result.keys() & {*counts, *_LISTS[level]}:
-                self._unchecked = True  # not even its own source found it, so that cannot match a list
-        return {tag: attribute for tag, attribute in result.items() if tag not in untrue}
+                self._unchecked = True  # its own source missed it, so cannot match a list of UIDs
+        return {tag: attribute for tag, attribute in result.items() if tag not in unreliable}

@@ -1,4 +1,4 @@
-"""A study or a series from all the sources that hold some of it, one after another."""
+"""Answering one request from several sources."""
 
 import secrets
 from collections import OrderedDict
@@ -16,7 +16,7 @@ from xcwado.backends.instance_filter import (
     MissingInstances,
     form_of,
 )
-from xcwado.backends.merge.held import ABSENT, HeldResponse, most_telling
+from xcwado.backends.merge.held import ABSENT_STATUSES, HeldResponse, most_significant
 from xcwado.backends.merge.search import merged_page
 from xcwado.backends.paging import SearchStream
 from xcwado.backends.streams import ForwardingStream, StreamWrapper
@@ -28,6 +28,20 @@ from xcwado.dicomweb.warnings import ReplyWarning, incomplete
 from xcwado.net.runtime import Deadline, Runtime
 from xcwado.refusal import Refusal, malformed
 
+HEAD_START_SECONDS = 2
+_MAX_SERIES = 4096
+
+# Which source last served each series. Each table is keyed by the first of a set of sources, so that it is
+# freed when that backend is.
+_last_sources: WeakKeyDictionary[Backend, OrderedDict[tuple[str, str], str]] = WeakKeyDictionary()
+
+
+_FAILED = "Another source did not answer, and may hold more instances of this study"
+_UNMERGED = "Another source holds instances of this study too; ask each by its RetrieveLocationUID"
+_PARTIAL = "A source sent only some of its instances"
+_CHANGED = "a source answered differently when it was asked again"
+_MAX_INSTANCES = 500_000
+
 
 def open_merged(
     sources: Mapping[str, Backend],
@@ -37,26 +51,27 @@ def open_merged(
     runtime: Runtime,
     limits: Limits,
 ) -> Stream:
-    """Before a retrieval's reply starts, `chosen` gets the names of its sources, joined by commas."""
+    """A stream that answers `retrieval` from `sources`, which are keyed by their location.
+
+    Unless it is a search, `chosen` is called before the reply starts, with the names of the sources that it
+    comes from, joined by commas.
+    """
     resource = retrieval.target.resource
     if resource.kind == "search":
         return SearchStream(
             retrieval, partial(merged_page, runtime, sources, retrieval, limits), sink, runtime
         )
     if resource.instance:
-        return FirstSourceStream(sources, retrieval, chosen, sink, runtime.clock)
-    return MergedStream(sources, retrieval, chosen, sink, runtime.clock, limits)
+        return _FirstSourceStream(sources, retrieval, chosen, sink, runtime.clock)
+    return _MergedStream(sources, retrieval, chosen, sink, runtime.clock, limits)
 
 
-HEAD_START_SECONDS = 2
-_MOST_SERIES = 4096
+class _FirstSourceStream(StreamWrapper):
+    """A resource of one instance, from the first source that has it. Any copy is as good as another.
 
-# Which source last served each series. A table is kept under a node's first source, and goes when that does.
-_lately: WeakKeyDictionary[Backend, OrderedDict[tuple[str, str], str]] = WeakKeyDictionary()
-
-
-class FirstSourceStream(StreamWrapper):
-    """The source that last served the series is asked alone, and the rest only if it fails or is slow."""
+    The source that last served the series is asked first. The others are asked only if it fails, or has not
+    answered within HEAD_START_SECONDS.
+    """
 
     def __init__(
         self,
@@ -69,86 +84,64 @@ class FirstSourceStream(StreamWrapper):
         super().__init__(sink)
         self._chosen = chosen
         self._series = retrieval.target.resource.study, retrieval.target.resource.series
-        self._table = _lately.setdefault(next(iter(sources.values())), OrderedDict())
-        self._offers = {
+        self._last_source = _last_sources.setdefault(next(iter(sources.values())), OrderedDict())
+        self._responses = {
             name: HeldResponse(name, each.stream, retrieval, clock, self._decide)
             for name, each in sources.items()
         }
         self._head_start: Deadline[None] = Deadline(clock, self._ask_all)
 
     def start(self) -> None:
-        if likely := self._offers.get(self._table.get(self._series, "")):
+        if likely := self._responses.get(self._last_source.get(self._series, "")):
             self._head_start.set(HEAD_START_SECONDS, None)
             likely.ask()
         else:
             self._ask_all()
 
     def _ask_all(self, _: None = None) -> None:
-        for offer in list(self._offers.values()):
-            offer.ask()
+        for response in list(self._responses.values()):
+            response.ask()
 
     def _decide(self) -> None:
-        if self.sink is None or not self._offers:
+        if self.sink is None or not self._responses:
             return
-        if holder := next((offer for offer in self._offers.values() if offer.holds), None):
-            del self._offers[holder.name]
-            self._drop_offers()
+        if holder := next((response for response in self._responses.values() if response.has_data), None):
+            del self._responses[holder.name]
+            self._drop_responses()
             self._remember(holder.name)
             self._chosen(holder.name)
             self.begin(holder.take(self.sink))
             return
-        refusals = [offer.refusal for offer in self._offers.values() if offer.refusal]
-        if len(refusals) < len(self._offers):
+        refusals = [response.refusal for response in self._responses.values() if response.refusal]
+        if len(refusals) < len(self._responses):
             self._ask_all()
         elif sink := self.end():
-            sink.reply_failed(most_telling(refusals))
+            sink.reply_failed(most_significant(refusals))
 
     def _remember(self, name: str) -> None:
-        self._table[self._series] = name
-        self._table.move_to_end(self._series)
-        if len(self._table) > _MOST_SERIES:
-            self._table.popitem(last=False)
+        self._last_source[self._series] = name
+        self._last_source.move_to_end(self._series)
+        if len(self._last_source) > _MAX_SERIES:
+            self._last_source.popitem(last=False)
 
-    def _drop_offers(self) -> None:
+    def _drop_responses(self) -> None:
         self._head_start.close()
-        offers, self._offers = self._offers, {}
-        for offer in offers.values():
-            offer.stopProducing()
+        responses, self._responses = self._responses, {}
+        for response in responses.values():
+            response.stopProducing()
 
     def end(self) -> Sink | None:
-        self._drop_offers()
+        self._drop_responses()
         return super().end()
 
 
-_FAILED = "Another source did not answer, and may hold more instances of this study"
-_UNMERGED = "Another source holds instances of this study too; ask each by its RetrieveLocationUID"
-_PARTIAL = "A source sent only some of its instances"
-_CHANGED = "a source answered differently when it was asked again"
-_MOST_INSTANCES = 500_000
+class _MergedStream(StreamWrapper):
+    """A study or a series, joined from the replies of all the sources that hold some of it.
 
-
-class _Noting(ForwardingStream):
-    """A source's stream that ends well when it lacks listed instances, and adds the refusal to `noted`."""
-
-    def __init__(
-        self, source: Backend, noted: list[MissingInstances], retrieval: Retrieval, sink: Sink
-    ) -> None:
-        super().__init__(sink)
-        self._source, self._noted, self._retrieval = source, noted, retrieval
-
-    def start(self) -> None:
-        self.begin(self._source.stream(self._retrieval, self))
-
-    def reply_failed(self, refusal: Refusal) -> None:
-        if isinstance(refusal, MissingInstances):
-            self._noted.append(refusal)
-            self.reply_data(refusal.rest, True)
-        else:
-            super().reply_failed(refusal)
-
-
-class MergedStream(StreamWrapper):
-    """The status depends on every source, so nothing is sent until all have begun to answer."""
+    The status depends on every source, so nothing is sent until each has begun to answer or has failed. The
+    replies are then relayed one after another, without repeated instances. Replies that cannot be joined to
+    the first are dropped, with a warning.
+    """
 
     def __init__(
         self,
@@ -163,75 +156,84 @@ class MergedStream(StreamWrapper):
         self._kind = retrieval.target.resource.kind
         self._chosen = chosen
         self._limits = limits
-        self._shortfalls: list[MissingInstances] = []  # which another source may make up for
-        self._offers = [
-            HeldResponse(name, partial(_Noting, source, self._shortfalls), retrieval, clock, self._decide)
+        self._missing: list[MissingInstances] = []  # which another source may supply
+        self._responses = [
+            HeldResponse(
+                name, partial(_TolerantStream, source, self._missing), retrieval, clock, self._decide
+            )
             for name, source in sources.items()
         ]
         self._decided = False
         self._warnings: list[ReplyWarning] = []
-        self._form = ""  # if there are several holders
+        self._form = ""  # the media type of the parts, once several replies are being joined
         self._framing: Framing | None = None
-        self._sieve: InstanceFilter | None = None
-        self._sent: set[str] = set()
-        self._source_urls = [""]  # of the holders that have begun
+        self._filter: InstanceFilter | None = None
+        self._sent: set[str] = set()  # SOP Instance UIDs
+        self._source_urls = [""]  # of the replies that have begun
 
     def start(self) -> None:
-        for offer in list(self._offers):
-            offer.ask()
+        for response in list(self._responses):
+            response.ask()
 
     def _decide(self) -> None:
-        if self._decided or self.sink is None or not all(o.holds or o.refusal for o in self._offers):
+        if (
+            self._decided
+            or self.sink is None
+            or not all(each.has_data or each.refusal for each in self._responses)
+        ):
             return
         self._decided = True
-        refusals = [offer.refusal for offer in self._offers if offer.refusal]
-        holders = [offer for offer in self._offers if offer.holds]
+        refusals = [response.refusal for response in self._responses if response.refusal]
+        holders = [response for response in self._responses if response.has_data]
         if not holders:
-            self.reply_failed(most_telling(refusals))
+            self.reply_failed(most_significant(refusals))
             return
         form = form_of(holders[0].head.media) if self._kind in ("instances", "metadata") else ""
-        self._offers = holders[:1]
+        self._responses = holders[:1]
         for other in holders[1:]:
             if form and form_of(other.head.media) == form:
-                self._offers.append(other)
+                self._responses.append(other)
             else:
                 other.stopProducing()
         if self._kind != "thumbnail":  # any one picture stands for the whole
-            self._warnings += [incomplete(_UNMERGED)] if len(self._offers) < len(holders) else []
-            self._warnings += [incomplete(_FAILED)] if any(r.status not in ABSENT for r in refusals) else []
-            self._warnings += (
-                [incomplete(_PARTIAL)] if any(isinstance(r, ListedButAbsent) for r in refusals) else []
-            )
-        self._chosen(",".join(offer.name for offer in self._offers))
-        if len(self._offers) > 1:
-            self._join(self.sink, form)
-        self._next()
+            if len(self._responses) < len(holders):
+                self._warnings.append(incomplete(_UNMERGED))
+            if any(refusal.status not in ABSENT_STATUSES for refusal in refusals):
+                self._warnings.append(incomplete(_FAILED))
+            if any(isinstance(refusal, ListedButAbsent) for refusal in refusals):
+                self._warnings.append(incomplete(_PARTIAL))
+        self._chosen(",".join(response.name for response in self._responses))
+        if len(self._responses) > 1:
+            self._start_joined_reply(self.sink, form)
+        self._relay_next()
 
-    def _join(self, sink: Sink, form: str) -> None:
-        media = self._offers[0].head.media
+    def _start_joined_reply(self, sink: Sink, form: str) -> None:
+        media = self._responses[0].head.media
         if form != JSON:
             media = MediaType(MULTIPART, {"type": form, "boundary": secrets.token_hex(24)})
-            syntaxes = {offer.head.media.parameters.get("transfer-syntax", "") for offer in self._offers}
+            syntaxes = {
+                response.head.media.parameters.get("transfer-syntax", "") for response in self._responses
+            }
             if len(syntaxes) == 1 and (syntax := syntaxes.pop()):
                 media.parameters["transfer-syntax"] = syntax
         self._form, self._framing = form, Framing(media, self._limits)
-        if any(offer.head.status == 206 or offer.head.incomplete for offer in self._offers):
+        if any(response.head.status == 206 or response.head.incomplete for response in self._responses):
             self._warnings.append(incomplete(_PARTIAL))
-        theirs = [line for offer in self._offers for line in offer.head.warnings]
+        theirs = [line for response in self._responses for line in response.head.warnings]
         head = own_head(206 if self._warnings else 200, str(media), self._warnings + theirs)
-        urls = self._source_urls  # and not self, which the sink would then keep
+        urls = self._source_urls  # so that the lambda does not keep `self` alive
         sink.reply_started(head._replace(source_url=lambda: urls[-1]))
 
-    def _next(self) -> None:
+    def _relay_next(self) -> None:
         if self.sink is not None:
-            self.begin(self._offers.pop(0).take(self))
+            self.begin(self._responses.pop(0).take(self))
 
     def _is_new(self, uid: str) -> bool:
         if uid in self._sent:
             return False
-        if len(self._sent) >= _MOST_INSTANCES:
-            raise MultipartError(f"it has more than {_MOST_INSTANCES} instances")
-        if uid:  # what cannot be identified may come twice, which is better than never
+        if len(self._sent) >= _MAX_INSTANCES:
+            raise MultipartError(f"it has more than {_MAX_INSTANCES} instances")
+        if uid:  # an instance with no UID may be sent twice, which is better than never
             self._sent.add(uid)
         return True
 
@@ -247,15 +249,15 @@ class MergedStream(StreamWrapper):
         else:
             self._source_urls.append(head.source_url() if head.source_url else "")
             try:
-                self._sieve = InstanceFilter(self._is_new, head.media, self._framing, self._limits)
+                self._filter = InstanceFilter(self._is_new, head.media, self._framing, self._limits)
             except MultipartError as error:
                 self.reply_failed(malformed(error))
 
     def reply_data(self, data: bytes, last: bool) -> None:
-        finished = last and not self._offers
-        if self._sieve is not None and self._framing is not None:
+        finished = last and not self._responses
+        if self._filter is not None and self._framing is not None:
             try:
-                data = self._sieve.feed(data, last)
+                data = self._filter.feed(data, last)
             except MultipartError as error:
                 self.reply_failed(malformed(error))
             if finished:
@@ -263,23 +265,46 @@ class MergedStream(StreamWrapper):
                 if not self._framing.count:
                     self.reply_failed(Refusal(404, NOT_FOUND))
         if finished and not self._warnings:
-            for incomplete_reason in self._shortfalls:
-                if not all(uids <= self._sent for uids in incomplete_reason.listing.values()):
-                    self.reply_failed(incomplete_reason)
+            for missing in self._missing:
+                if not all(uids <= self._sent for uids in missing.listing.values()):
+                    self.reply_failed(missing)
         if (data or finished) and (sink := self.end() if finished else self.sink):
             sink.reply_data(data, finished)
         if last:
-            self._next()
+            self._relay_next()
 
     def reply_failed(self, refusal: Refusal) -> None:
-        if self._framing is not None and self._offers and refusal.status in ABSENT:
+        if self._framing is not None and self._responses and refusal.status in ABSENT_STATUSES:
             refusal = Refusal(502, _CHANGED)
         if sink := self.end():
             sink.reply_failed(refusal)
 
     def end(self) -> Sink | None:
-        offers, self._offers = self._offers, []
+        responses, self._responses = self._responses, []
         sink = super().end()
-        for offer in offers:
-            offer.stopProducing()
+        for response in responses:
+            response.stopProducing()
         return sink
+
+
+class _TolerantStream(ForwardingStream):
+    """A source's stream that ends normally even if it lacks instances that a manifest lists.
+
+    The MissingInstances is added to `missing`, to be checked when every source has been relayed.
+    """
+
+    def __init__(
+        self, source: Backend, missing: list[MissingInstances], retrieval: Retrieval, sink: Sink
+    ) -> None:
+        super().__init__(sink)
+        self._source, self._missing, self._retrieval = source, missing, retrieval
+
+    def start(self) -> None:
+        self.begin(self._source.stream(self._retrieval, self))
+
+    def reply_failed(self, refusal: Refusal) -> None:
+        if isinstance(refusal, MissingInstances):
+            self._missing.append(refusal)
+            self.reply_data(refusal.rest, True)
+        else:
+            super().reply_failed(refusal)

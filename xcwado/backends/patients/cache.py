@@ -1,7 +1,7 @@
-"""What upstreams have lately said about the patients of their instances. No I/O.
+"""A cache of what upstreams have recently said about the patients of their instances. No I/O.
 
 A patient can be corrected at the archive at any time, so nothing is kept for long, and a study is forgotten
-as soon as two answers disagree about it. The next request then looks its patient up.
+as soon as two replies disagree about it. The next request then looks its patient up.
 """
 
 from collections.abc import Callable, Hashable
@@ -13,7 +13,7 @@ from xcwado.dicom.uid import is_token
 from xcwado.dicomweb.uri import Resource
 
 _MAX_ENTRIES = 50_000  # about 15 MB
-_MAX_CHARACTERS = 1024  # of one entry's text, which comes from outside
+_MAX_CHARACTERS = 1024  # of one entry's text, which comes from the upstream
 
 
 class _Entry(NamedTuple):
@@ -41,11 +41,14 @@ def _identity(patient: Patient | None) -> object:
 
 
 class PatientCache:
-    """The patients of the instances that one process has seen described. A study's key says where it is."""
+    """One process's memory of the patients of instances, series and studies, bounded in size and age.
+
+    `study` is an opaque key, which must identify the upstream as well as the study.
+    """
 
     def __init__(self, now: Callable[[], float]) -> None:
         self.now = now
-        self._studies: dict[Hashable, _Study] = {}  # the least lately added to comes first
+        self._studies: dict[Hashable, _Study] = {}  # the least recently updated comes first
         self._entries = 0
 
     def __contains__(self, study: Hashable) -> bool:
@@ -57,7 +60,7 @@ class PatientCache:
         return entry.contents if entry and entry.series in ("", resource.series) else ()
 
     def contradicts(self, study: Hashable, series: str, instance: str, patient: Patient | None) -> bool:
-        """Whether what is remembered of an instance, its series or its study leaves this patient out."""
+        """Whether the entry for this instance, its series or its study lacks this patient."""
         for name in (instance, f"/{series}", "/"):
             entry = self._entry(study, name)
             if entry and all(_identity(known.patient) != _identity(patient) for known in entry.contents):
@@ -67,6 +70,7 @@ class PatientCache:
     def remember(
         self, study: Hashable, name: str, series: str, contents: tuple[ReplyContent, ...], expires: float
     ) -> None:
+        """Add an entry, and evict the oldest studies while they are expired or the cache is full."""
         known = self._studies.pop(study) if study in self._studies else _Study()
         self._studies[study] = known
         self._entries += name not in known.entries
@@ -90,10 +94,10 @@ class PatientCache:
 
 
 class PatientChecker:
-    """A HeaderObserver that makes the memory forget a study when a header of a reply contradicts it."""
+    """A HeaderObserver that drops a study from the cache when a header of a reply contradicts it."""
 
-    def __init__(self, memory: PatientCache, study: Hashable, resource: Resource) -> None:
-        self.memory, self.study, self.resource = memory, study, resource
+    def __init__(self, cache: PatientCache, study: Hashable, resource: Resource) -> None:
+        self.cache, self.study, self.resource = cache, study, resource
         self.conflict = False
 
     def saw(self, header: Header) -> None:
@@ -101,9 +105,9 @@ class PatientChecker:
         if (
             header.sop_instance
             and header.patient
-            and self.memory.contradicts(self.study, series, header.sop_instance, header.patient)
+            and self.cache.contradicts(self.study, series, header.sop_instance, header.patient)
         ):
-            self.memory.forget(self.study)
+            self.cache.forget(self.study)
             self.conflict = True
 
     def saw_all(self) -> None:
@@ -111,17 +115,17 @@ class PatientChecker:
 
 
 class PatientLearner(PatientChecker):
-    """A HeaderObserver that also remembers each data set of some metadata, until one conflicts.
+    """A PatientChecker that also caches the patient of each data set, until one conflicts.
 
-    `contents` is what a reply with no headers would be made from, if it were for the same resource.
+    `unfiltered` says that it will see every data set of the resource. Only then can it learn the patient of a
+    whole series or study.
     """
 
     def __init__(
-        self, memory: PatientCache, study: Hashable, resource: Resource, seconds: float, unfiltered: bool
+        self, cache: PatientCache, study: Hashable, resource: Resource, seconds: float, unfiltered: bool
     ) -> None:
-        """`unfiltered` says that every data set of the resource will be shown to it."""
-        super().__init__(memory, study, resource)
-        self._expires = memory.now() + seconds  # from the question, since the answer may be read slowly
+        super().__init__(cache, study, resource)
+        self._expires = cache.now() + seconds  # from the request, since the reply may be read slowly
         self._unfiltered = unfiltered
         self._oversized = False
         self._patients: dict[object, ReplyContent] = {}
@@ -129,10 +133,12 @@ class PatientLearner(PatientChecker):
 
     @property
     def patients(self) -> int:
+        """How many different patients it has seen."""
         return len(self._patients)
 
     @property
     def contents(self) -> tuple[ReplyContent, ...]:
+        """The `BackendHead.contents` for a reply with no headers that is made from the same resource."""
         found = self._patients.values()
         if self.resource.instance:
             return tuple(found)
@@ -154,14 +160,12 @@ class PatientLearner(PatientChecker):
             sum(map(len, (series, header.sop_class, *(header.patient or ())))) > _MAX_CHARACTERS
         )
         # Metadata may leave the patient out, so only the instance itself shows that it has none.
-        is_fact = header.patient is not None or resource.kind == "instances"
-        if is_fact and not self.conflict and not self._oversized and is_token(uid):
-            self.memory.remember(self.study, uid, series, self._latest, self._expires)
+        is_certain = header.patient is not None or resource.kind == "instances"
+        if is_certain and not self.conflict and not self._oversized and is_token(uid):
+            self.cache.remember(self.study, uid, series, self._latest, self._expires)
 
     def saw_all(self) -> None:
         resource = self.resource
         sound = self._unfiltered and not self.conflict and not self._oversized
         if sound and not resource.instance and len(self._patients) == 1 and None not in self._patients:
-            self.memory.remember(
-                self.study, _name_of(resource), resource.series, self.contents, self._expires
-            )
+            self.cache.remember(self.study, _name_of(resource), resource.series, self.contents, self._expires)

@@ -1,4 +1,4 @@
-"""Asking an upstream whose instances a resource has. None of the answer leaves the node."""
+"""Asking an upstream whose instances a resource is made from. None of the answer leaves the node."""
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
@@ -27,24 +27,94 @@ _ACCEPT = {
 }
 
 
-def question_for(retrieval: Retrieval, kind: str) -> Retrieval:
-    """The request for the "metadata" or the "instances" of what `retrieval` is a part or a picture of."""
+class UpstreamPatients:
+    """The means to name one upstream's patients: its part of the PatientCache, and look-ups.
+
+    Concurrent look-ups of the same resource share one request. `send` opens a request to the upstream, and
+    must pass a reply whose status is in DECLINED to its sink as a reply, not as a failure.
+    """
+
+    def __init__(self, http: HttpUpstream, cache: PatientCache, send: Opener) -> None:
+        self.is_gateway = http.is_gateway
+        self._http, self._cache, self._send = http, cache, send
+        self._lookups: dict[Hashable, _Lookup] = {}  # those in progress
+
+    def recall(self, retrieval: Retrieval) -> Sequence[ReplyContent]:
+        """What the cache says that the reply is made from; empty if it does not know."""
+        return self._cache.recall(self._study_key(retrieval), retrieval.target.resource)
+
+    def observer(self, retrieval: Retrieval) -> HeaderObserver | None:
+        """The observer that keeps the cache true to a reply that has headers, if one is needed.
+
+        Only metadata with no query adds to the cache, since a query may leave attributes out.
+        """
+        study, target = self._study_key(retrieval), retrieval.target
+        if target.resource.kind == "metadata" and not target.source_query:
+            return self._learner(retrieval)
+        return PatientChecker(self._cache, study, target.resource) if study in self._cache else None
+
+    async def look_up(self, retrieval: Retrieval, kinds: Sequence[str]) -> Sequence[ReplyContent]:
+        """Request each of `kinds` ("metadata", "instances") in turn, until one names a patient.
+
+        Raises Refusal if none does and one of the requests failed.
+        """
+        failure = None
+        contents: Sequence[ReplyContent] = ()
+        for kind in kinds:
+            try:
+                contents = await self._ask(_lookup_retrieval(retrieval, kind)) or contents
+            except Refusal as refusal:
+                failure = failure or refusal
+            if any(content.patient for content in contents):
+                return contents
+        if failure is not None:
+            raise failure
+        return contents
+
+    def _ask(self, retrieval: Retrieval) -> Deferred[Sequence[ReplyContent]]:
+        resource = retrieval.target.resource
+        key = self._study_key(retrieval), resource
+        if key in self._lookups:
+            return self._lookups[key].answer()
+        ended = partial(self._lookups.pop, key)
+        lookup = _Lookup(self._learner(retrieval), resource.kind, self._http.limits, ended)
+        stream = self._send(retrieval, lookup)
+        self._lookups[key] = lookup
+        answer = lookup.answer()
+        lookup.begin(stream)
+        return answer
+
+    def _learner(self, retrieval: Retrieval) -> PatientLearner:
+        resource, seconds = retrieval.target.resource, self._http.limits.patient_seconds
+        return PatientLearner(
+            self._cache, self._study_key(retrieval), resource, seconds, retrieval.only is None
+        )
+
+    def _study_key(self, retrieval: Retrieval) -> Hashable:
+        """Two archives, or two tenants of one, can hold a study under different patient ids."""
+        http, target = self._http, retrieval.target
+        place = (target.community, target.location, target.retrieve_url) if self.is_gateway else ()
+        return http.party, place, http.caller_key(retrieval), target.resource.study
+
+
+def _lookup_retrieval(retrieval: Retrieval, kind: str) -> Retrieval:
+    """The request for the "metadata" or "instances" of what `retrieval` is a part or a picture of."""
     target = retrieval.target
     uids = target.resource[2:]
     levels = zip(("studies", "series", "instances"), uids, strict=True)
     path = "".join(f"/{level}/{uid}" for level, uid in levels if uid)
     resource = Resource(kind, path if kind == "instances" else f"{path}/{kind}", *uids)
-    # The caller's wishes are about its own reply, and could get this one refused.
+    # The caller's Accept headers are about its own reply, and could get this request refused.
     fields = {name: values for name, values in retrieval.fields.items() if not name.startswith(b"accept")}
     asked = target._replace(resource=resource, query=target.routing_query, source_query=b"")
     return Retrieval(asked, fields | {b"accept": [_ACCEPT[kind]]}, retrieval.request_id, retrieval.via)
 
 
-class PatientLookup(StreamWrapper):
-    """One question, shared by the requests that wait for its answer, and dropped once none does.
+class _Lookup(StreamWrapper):
+    """One request to the upstream, shared by all who wait for it, and stopped once nobody does.
 
-    The answer is empty if the upstream declines, or sends what names nobody. It is a Refusal if asking again
-    might help.
+    `answer` fires with nothing if the upstream declines, or sends something that names nobody. It fails with
+    a Refusal if asking again might help.
     """
 
     _parts: PartsReader
@@ -59,10 +129,10 @@ class PatientLookup(StreamWrapper):
         self._incomplete = False
 
     def answer(self) -> Deferred[Sequence[ReplyContent]]:
-        self._waiting.append(Deferred(self._give_up))
+        self._waiting.append(Deferred(self._cancelled))
         return self._waiting[-1]
 
-    def _give_up(self, waiter: Deferred[Sequence[ReplyContent]]) -> None:
+    def _cancelled(self, waiter: Deferred[Sequence[ReplyContent]]) -> None:
         if waiter in self._waiting:
             self._waiting.remove(waiter)
         if not self._waiting:
@@ -98,13 +168,13 @@ class PatientLookup(StreamWrapper):
             self._parts.feed(data, self._handler)
             if last:
                 self._finish()
-        except MultipartError:  # it is not what was asked for, and would not be the next time
+        except MultipartError:  # the reply is not what was asked for, and a retry would be no better
             self._incomplete = last = True
         except Refusal as refusal:
             self._settle(refusal)
             return
         if learner.resource.instance:
-            if last or (self._kind == "instances" and learner.patients):  # its pixels are not needed
+            if last or (self._kind == "instances" and learner.patients):  # the pixels are not needed
                 self._settle(learner.contents)
         elif last and self._incomplete:  # what did not come may be somebody else's
             self._settle(learner.contents and (*learner.contents, ReplyContent(None, "", 0, inferred=True)))
@@ -128,79 +198,9 @@ class PatientLookup(StreamWrapper):
         self._ended()
         waiting, self._waiting = self._waiting, []
         for waiter in waiting:
-            if waiter.called:  # by the ending of a request before it
+            if waiter.called:  # cancelled when an earlier waiter's request ended
                 continue
             if isinstance(outcome, Refusal):
                 waiter.errback(outcome)
             else:
                 waiter.callback(outcome)
-
-
-class PatientLookups:
-    """The look-ups in progress at one upstream."""
-
-    def __init__(self, send: Opener, limits: Limits) -> None:
-        """`send` must give its sink the replies whose status is one of DECLINED too."""
-        self._send, self._limits = send, limits
-        self._open: dict[Hashable, PatientLookup] = {}
-
-    def ask(
-        self, key: Hashable, question: Retrieval, learner: PatientLearner
-    ) -> Deferred[Sequence[ReplyContent]]:
-        """Those who ask with the same `key` at the same time share one request."""
-        if key in self._open:
-            return self._open[key].answer()
-        kind = question.target.resource.kind
-        lookup = PatientLookup(learner, kind, self._limits, partial(self._open.pop, key))
-        stream = self._send(question, lookup)
-        self._open[key] = lookup
-        answer = lookup.answer()
-        lookup.begin(stream)
-        return answer
-
-
-class UpstreamPatients:
-    """A view of the node's PatientMemory for one upstream, with that upstream's look-ups."""
-
-    def __init__(self, http: HttpUpstream, memory: PatientCache, send: Opener) -> None:
-        """`send` is as for PatientLookups."""
-        self.is_gateway = http.is_gateway
-        self._http, self._memory = http, memory
-        self._lookups = PatientLookups(send, http.limits)
-
-    def recall(self, retrieval: Retrieval) -> Sequence[ReplyContent]:
-        return self._memory.recall(self._study(retrieval), retrieval.target.resource)
-
-    def observer(self, retrieval: Retrieval) -> HeaderObserver | None:
-        """For a reply that has headers. Only plain metadata teaches: a query may leave attributes out."""
-        study, target = self._study(retrieval), retrieval.target
-        if target.resource.kind == "metadata" and not target.source_query:
-            return self._learner(retrieval)
-        return PatientChecker(self._memory, study, target.resource) if study in self._memory else None
-
-    async def look_up(self, retrieval: Retrieval, kinds: Sequence[str]) -> Sequence[ReplyContent]:
-        """Ask for each kind until one names somebody. Raises Refusal if none does, and one failed."""
-        failure = None
-        contents: Sequence[ReplyContent] = ()
-        for kind in kinds:
-            question = question_for(retrieval, kind)
-            key = self._study(question), question.target.resource
-            try:
-                contents = await self._lookups.ask(key, question, self._learner(question)) or contents
-            except Refusal as refusal:
-                failure = failure or refusal
-            if any(content.patient for content in contents):
-                return contents
-        if failure is not None:
-            raise failure
-        return contents
-
-    def _learner(self, retrieval: Retrieval) -> PatientLearner:
-        resource, seconds = retrieval.target.resource, self._http.limits.patient_seconds
-        return PatientLearner(self._memory, self._study(retrieval), resource, seconds, retrieval.only is None)
-
-    def _study(self, retrieval: Retrieval) -> Hashable:
-        """Two archives, or two tenants of one, can hold a study under different patient ids."""
-        http, target = self._http, retrieval.target
-        place = (target.community, target.location, target.retrieve_url) if self.is_gateway else ()
-        return http.party, place, http.caller_key(retrieval), target.resource.study
