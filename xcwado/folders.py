@@ -1,15 +1,16 @@
-"""Which files a folder is taken to hold, whether images or manifests. Blocking.
+"""Listing a folder of images or manifests, without its hidden folders and deleted files. Blocking.
 
 Snapshots, waste baskets and the working folders of copying tools hold old, deleted or unfinished copies. They
-are passed over by name, at any depth below the folder that was asked for. An image with such a name counts,
-since its study would seem whole without it. A manifest does not, since it would publish what it lists.
+are passed over by name, at any depth below the folder that was asked for. An image file with a hidden name
+counts (`entries`), since its study would seem whole without it. A manifest does not (`files_below`), since it
+would publish what it lists.
 """
 
 import contextlib
 import os
 from collections.abc import Iterator
 
-# In lower case. A name that is added here needs a migration in `database` that drops its rows.
+# In lower case. A name added here needs a migration in `backends.folder.index.schema` to drop its rows.
 HIDDEN_NAMES = frozenset(
     {
         b"#recycle",
@@ -25,7 +26,7 @@ HIDDEN_NAMES = frozenset(
         b"~snapshot",
     }
 )
-_DELETED = (b".nfs", b".fuse_hidden", b".smbdelete")  # how a file that is still open goes on being named
+_DELETED = (b".nfs", b".fuse_hidden", b".smbdelete")  # prefixes for a file deleted while still open
 
 
 def is_hidden(name: bytes) -> bool:
@@ -33,7 +34,7 @@ def is_hidden(name: bytes) -> bool:
 
 
 def entries(folder: bytes) -> Iterator[os.DirEntry[bytes]]:
-    """What lies directly in it, but for hidden folders and deleted files. Raises OSError."""
+    """The entries directly in a folder, except hidden folders and deleted files. Raises OSError."""
     with os.scandir(folder) as listed:
         yield from (e for e in listed if not (is_hidden(e.name) and _is_passed_over(e)))
 
@@ -43,9 +44,9 @@ def _is_passed_over(hidden: os.DirEntry[bytes]) -> bool:
 
 
 def files_below(root: bytes) -> Iterator[bytes]:
-    """The path of all but folders and hidden files, at any depth. Links to folders are not followed.
+    """The paths of all entries but folders and hidden files, at any depth. Links to folders are not followed.
 
-    Raises OSError if `root` cannot be read. A folder below it that cannot is passed over.
+    Raises OSError if `root` cannot be read. An unreadable folder below it is passed over.
     """
     waiting = [root]
     while waiting:

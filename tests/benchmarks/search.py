@@ -17,8 +17,8 @@ from xcwado.config.settings import Limits
 
 
 def measure(index, target, published):
-    finder, began = search_for(target, published), time.thread_time()
-    results = [finder.selection.result(match.dataset()) for match in index.search(finder).matches]
+    index_search, began = search_for(target, published), time.thread_time()
+    results = [index_search.selector.result(match.dataset()) for match in index.search(index_search).matches]
     return time.thread_time() - began, len(results)
 
 

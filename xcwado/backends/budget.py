@@ -21,16 +21,17 @@ from xcwado.refusal import unavailable
 
 _SMALL_SHARE = 32  # a request for no more than this part of a budget is a small one
 _DECODING_THREADS = 4  # at most, of one pool
-_WORKING_SECONDS = 10  # after which a lease is overdue while its thread is at work
-_SENDING_SECONDS = 2  # and after which it is overdue once its thread has finished
+_WORKING_SECONDS = 10  # a lease is overdue after its thread has worked for this long
+_SENDING_SECONDS = 2  # or this long after its thread has finished
 _OVERTAKER_SECONDS = 10  # the same, for a lease that has passed a waiting request
 
 
 class DecodingBudget:
-    """A number of bytes, and a few threads of each pool, which requests borrow through a Loan.
+    """The bytes, and the few threads of each pool, that requests share through DecodingLeases.
 
-    A request for more than the whole budget, which a reload may have made smaller, is granted once nothing
-    else is borrowed. Each grant reads the queue once; the limit on transfers bounds its length.
+    It is used only on the reactor. A request for more than the whole budget, which a reload may have made
+    smaller, is granted once nothing else is leased. Each grant reads the queue once; the limit on transfers
+    bounds its length.
     """
 
     def __init__(self, size: int) -> None:
@@ -47,7 +48,7 @@ class DecodingBudget:
 
     @property
     def largest_lease(self) -> int:
-        """What stands for any larger need. It leaves room for one small request, and for no other."""
+        """The most that a request should ask for. It leaves room for one small request, and no other."""
         return self.size - self.size // _SMALL_SHARE
 
     def _enqueue(self, lease: "DecodingLease", count: int) -> Deferred[None]:
@@ -71,7 +72,7 @@ class DecodingBudget:
         self._grant()
 
     def _grant(self) -> None:
-        if self._granting:  # a borrower that gives back at once must not nest a call for each one behind it
+        if self._granting:  # a holder that gives back at once must not nest a call for each one behind it
             return
         self._granting = True
         try:
@@ -85,6 +86,7 @@ class DecodingBudget:
             self._granting = False
 
     def _next_to_serve(self) -> "DecodingLease | None":
+        """The waiting lease to grant now, if any, by the module's rules."""
         if not self._queue:
             return None
         overdue = sum(lease.held for lease in self._holders if lease.overdue)
@@ -118,14 +120,15 @@ class DecodingBudget:
 class DecodingLease:
     """One request's share of a DecodingBudget, from its first wait until it is closed.
 
-    `pool` stands for the threads in which the request's work will run.
+    `pool` identifies the thread pool in which the request's work will run. Only one `acquire` may wait at a
+    time.
     """
 
     def __init__(self, budget: DecodingBudget, pool: Hashable, clock: IReactorTime) -> None:
         self.pool = pool
         self.held, self.has_thread = 0, False
         self.asked = 0  # the bytes of its latest request
-        self.overdue = False  # so nobody should count on getting its bytes soon
+        self.overdue = False  # if so, nobody should count on getting its bytes soon
         self.overtook = False  # it was granted ahead of a request that waits for an overdue lease
         self._budget, self._clock = budget, clock
         self._waiting: Deferred[None] | None = None
@@ -171,6 +174,7 @@ class DecodingLease:
         self._budget._grant()
 
     def close(self) -> None:
+        """Give back everything. A waiting `acquire`, and any later one, raises CancelledError."""
         self._closed = True
         if self._waiting is not None:
             self._waiting.cancel()

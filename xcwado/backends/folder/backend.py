@@ -1,6 +1,6 @@
-"""A folder as a backend: finds the instances, and streams a representation of them from threads."""
+"""The backend for a folder source: it asks the index, and streams a representation or search results."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +15,6 @@ from xcwado.backends.folder.index.search import MOST_COUNTED, IndexPage, IndexSe
 from xcwado.backends.folder.representations.stream import RepresentationStream
 from xcwado.backends.folder.stored import FoundInstances
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.media import MediaType
 from xcwado.dicomweb.search.query import ResultSelector, parse_search
 from xcwado.dicomweb.search.results import ResultWriter
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete, more_results
@@ -24,7 +23,11 @@ from xcwado.refusal import Refusal
 
 
 class FolderBackend:
-    """A source whose instances are files in a folder."""
+    """The Backend for a source whose instances are files in a folder.
+
+    Making one starts its first scan. All its disk work runs in threads that belong to that folder, so a mount
+    that hangs fails only the requests for it.
+    """
 
     party: Party | None = None
     transaction = ""
@@ -46,11 +49,13 @@ class FolderBackend:
 
 
 class _FolderStream(RepresentationStream):
+    """The reply to one retrieval or search of a folder."""
+
     def __init__(self, backend: FolderBackend, retrieval: Retrieval, sink: Sink) -> None:
         limits, resource = backend.limits, retrieval.target.resource
         self._index = backend.index
         self._threads = backend.index.threads_for(resource.kind)
-        # A Reading keeps to the two limits itself. This one takes its work off a queue that does not move.
+        # The base class enforces both limits. This timeout only takes its work off a queue that is stuck.
         runtime = backend.runtime.using(self._threads, max(limits.first_byte_seconds, limits.silence_seconds))
         super().__init__(runtime, limits, backend.budget, retrieval, sink)
         sample = resource.kind == "thumbnail" and not resource.instance
@@ -62,8 +67,7 @@ class _FolderStream(RepresentationStream):
     async def prepare_reply(self) -> tuple[BackendHead, Iterator[bytes]]:
         self._threads.check(self.limits.first_byte_seconds)
         if self.retrieval.target.resource.kind == "search":
-            accept = self.retrieval.accepted_types
-            return await search(self.runtime, self._index, self.retrieval, accept, self.limits, self._check)
+            return await self._prepare_search()
         try:
             return await super().prepare_reply()
         except Refusal as refusal:
@@ -72,38 +76,33 @@ class _FolderStream(RepresentationStream):
         self._scope = self._scope._replace(sample=False)  # another instance may have a picture
         return await super().prepare_reply()
 
-    def _check(self) -> None:
+    async def _prepare_search(self) -> tuple[BackendHead, Iterator[bytes]]:
+        """The reply to a QIDO-RS search (PS3.18 10.6.3)."""
+        retrieval, most = self.retrieval, self.limits.search_results
+        resource, accept = retrieval.target.resource, retrieval.accepted_types
+        query, writer = parse_search(resource, retrieval.target.source_query), ResultWriter(accept)
+        selector = await self.runtime.in_thread(partial(ResultSelector, query, resource))
+        limit = most if query.limit is None else min(query.limit, most)
+        page, incomplete_reason = await self._index.search(
+            IndexSearch(resource, selector, retrieval.published, query.offset, limit, self._raise_if_stopped)
+        )
+
+        warnings = list(map(ReplyWarning, selector.warnings))
+        if incomplete_reason:
+            warnings.append(incomplete(incomplete_reason))
+        if page.further:
+            count = f"at least {page.further}" if page.further == MOST_COUNTED else page.further
+            warnings.append(more_results(count))
+        if not page.matches:
+            return BackendHead(204, {}, 0, warnings=warnings), iter(())
+        return own_head(200, writer.content_type, warnings), _search_results(page, selector, writer)
+
+    def _raise_if_stopped(self) -> None:
         if self.sink is None:
             raise CancelledError
 
 
-async def search(
-    runtime: Runtime,
-    index: AsyncIndex,
-    retrieval: Retrieval,
-    accept: list[MediaType],
-    limits: Limits,
-    check: Callable[[], None],
-) -> tuple[BackendHead, Iterator[bytes]]:
-    """The pieces are to be taken in a thread. `check` is called from one, and may raise to give up."""
-    resource = retrieval.target.resource
-    query, writer = parse_search(resource, retrieval.target.source_query), ResultWriter(accept)
-    selection = await runtime.in_thread(partial(ResultSelector, query, resource))
-    limit = limits.search_results if query.limit is None else min(query.limit, limits.search_results)
-    page, doubt = await index.search(
-        IndexSearch(resource, selection, retrieval.published, query.offset, limit, check)
-    )
-
-    warnings = [*map(ReplyWarning, selection.warnings), *([incomplete(doubt)] if doubt else [])]
-    if page.further:
-        count = f"at least {page.further}" if page.further == MOST_COUNTED else page.further
-        warnings.append(more_results(count))
-    if not page.matches:
-        return BackendHead(204, {}, 0, warnings=warnings), iter(())
-    return own_head(200, writer.content_type, warnings), _pieces(page, selection, writer)
-
-
-def _pieces(page: IndexPage, selection: ResultSelector, writer: ResultWriter) -> Iterator[bytes]:
+def _search_results(page: IndexPage, selector: ResultSelector, writer: ResultWriter) -> Iterator[bytes]:
     for match in page.matches:
-        yield writer.add(selection.result(match.dataset()))
+        yield writer.add(selector.result(match.dataset()))
     yield writer.end()

@@ -1,7 +1,8 @@
-"""The instances of one reply, fixed when it begins, in memory that does not grow with their number. Blocking.
+"""Sequences of stored instances whose memory does not grow with their length. Blocking.
 
 A list of a large study would cost each transfer over a kilobyte for each instance. Asking the index page by
-page would let a scan change the study under the reply. So a long list goes to a file that has no name.
+page would let a scan change the study under the reply. So a long list goes to a temporary file that has no
+name.
 """
 
 import marshal
@@ -19,7 +20,7 @@ from xcwado.backends.folder.stored import StoredInstance
 
 Record = tuple[Any, ...]  # of numbers, text and bytes
 
-PAGE = 128  # records
+PAGE = 128  # records in memory at a time
 
 
 class _LazyInstances(Sequence[StoredInstance]):
@@ -40,12 +41,15 @@ class _LazyInstances(Sequence[StoredInstance]):
 
 
 class InstanceSnapshot(_LazyInstances):
-    """Instances as records, of which one page is in memory. For one thread at a time. Raises OSError."""
+    """The instances of one reply, fixed when it begins and kept as records, one page of them in memory.
+
+    Only one thread may use it at a time. Making or reading it may raise OSError.
+    """
 
     def __init__(
         self, records: Iterable[Record], make: Callable[[Record], StoredInstance], folder: Path
     ) -> None:
-        """`folder` is for the file, which names patients."""
+        """`folder` is where the temporary file goes. It must be private, since the records name patients."""
         self._make = make
         self._ends = array("Q", [0])  # of the pages in the file
         records = iter(records)
@@ -69,13 +73,13 @@ class InstanceSnapshot(_LazyInstances):
 
     def __iter__(self) -> Iterator[StoredInstance]:
         for number in range(-(-self._count // PAGE)):
-            yield from map(self._make, self._turned_to(number))
+            yield from map(self._make, self._load_page(number))
 
     def _at(self, position: int) -> StoredInstance:
         number, within = divmod(position, PAGE)
-        return self._make(self._turned_to(number)[within])
+        return self._make(self._load_page(number)[within])
 
-    def _turned_to(self, number: int) -> list[Record]:
+    def _load_page(self, number: int) -> list[Record]:
         if number != self._page_number:
             start, end = self._ends[number : number + 2]
             self._page = marshal.loads(os.pread(self._file.fileno(), end - start, start))
@@ -84,11 +88,11 @@ class InstanceSnapshot(_LazyInstances):
 
 
 class InstanceSubset(_LazyInstances):
-    """Those of some instances that pass a test, which is applied once to each, in order and at once."""
+    """A view of those instances that pass a test. The constructor tests each one once, in order."""
 
     def __init__(self, instances: Sequence[StoredInstance], test: Callable[[StoredInstance], object]) -> None:
         self._instances = instances
-        # For each run of instances that pass: its place in this sequence, and in the other.
+        # For each run of instances that pass: where it starts in this sequence, and in `instances`.
         self._starts, self._origins = array("I"), array("I")
         self._count, following = 0, None
         for position, instance in enumerate(instances):

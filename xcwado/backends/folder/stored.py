@@ -1,4 +1,4 @@
-"""An instance as a folder holds it."""
+"""Instances that are stored on this host, and reading their bytes. Reading blocks."""
 
 import contextlib
 import io
@@ -16,12 +16,15 @@ from xcwado.manifests.model import Listing
 from xcwado.net.records import CHUNK_BYTES
 from xcwado.refusal import Refusal
 
+_UID = re.compile(r"[0-9A-Za-z._-]{1,256}\Z")
+_CHANGED = "a file has changed since the folder was scanned"
+
 
 class FileVersion(NamedTuple):
-    """Changes when the file does."""
+    """A file's size and modification time, which show whether it has changed since it was indexed."""
 
     size: int
-    modified: int
+    modified: int  # in nanoseconds
 
     @classmethod
     def of(cls, status: os.stat_result) -> "FileVersion":
@@ -29,6 +32,8 @@ class FileVersion(NamedTuple):
 
 
 class StoredInstance(NamedTuple):
+    """A DICOM instance in a folder or a staging file: where its bytes are, and what its header says."""
+
     path: str | Path  # text where there are many, since a Path is slow to make and interns every name
     version: FileVersion
     study: str
@@ -42,40 +47,36 @@ class StoredInstance(NamedTuple):
 
     @property
     def added_start(self) -> bytes:
-        """What takes the place of the file's bytes before `start`."""
+        """The preamble and file meta that are sent in place of the file's bytes before `start`."""
         uids = self.sop_class, self.uid, self.transfer_syntax
         return file_start(*(uid.encode("latin-1", "replace") for uid in uids))
 
     @property
     def length(self) -> int:
-        """As a PS3.10 file."""
+        """Its size in bytes as a PS3.10 file."""
         return self.version.size + (0 if self.start is None else len(self.added_start) - self.start)
 
     @classmethod
     def staged(cls, header: Header, opener: Callable[[], BinaryIO]) -> "StoredInstance":
+        """An instance that has no file of its own, and is read through `opener`."""
         facts = header.study, header.series, header.sop_instance, header.sop_class, header.transfer_syntax
         return cls(Path(), FileVersion(0, 0), *facts, header.patient, opener=opener)
 
 
 class FoundInstances(NamedTuple):
-    """What a reply is made from."""
+    """The instances that a reply is to be made from."""
 
-    # By series, and in each by Instance Number. A folder's may be a Snapshot: read it only in a thread, and
-    # keep a Subset of it, never a list.
+    # By series, and in each by Instance Number. A folder's may be an InstanceSnapshot, so read it only in a
+    # thread, and select from it with an InstanceSubset, never a list.
     instances: Sequence[StoredInstance]
     warning: str = ""  # why they may not be all, in words for the caller
 
     def among(self, listing: Listing | None) -> "FoundInstances":
-        """Those that `listing` has, if there is one. Raises a 404 if none is left."""
+        """Keep only the instances in `listing`, if there is one. Raises a 404 Refusal if none is left."""
         instances = [i for i in self.instances if listing is None or i.uid in listing.get(i.series, ())]
         if not instances:
             raise Refusal(404, NOT_FOUND)
         return self._replace(instances=instances)
-
-
-_UID = re.compile(r"[0-9A-Za-z._-]{1,256}\Z")
-
-_CHANGED = "a file has changed since the folder was scanned"
 
 
 def is_plain_uid(text: str) -> bool:
@@ -84,7 +85,7 @@ def is_plain_uid(text: str) -> bool:
 
 
 def url_path(instance: StoredInstance) -> str:
-    """Empty if the file's UIDs cannot stand in a URL."""
+    """The instance's WADO-RS path from "/studies" on, or "" if its UIDs cannot stand in a URL."""
     series = _series_path(instance.study, instance.series)
     return f"{series}/instances/{instance.uid}" if series and is_plain_uid(instance.uid) else ""
 
@@ -96,12 +97,15 @@ def _series_path(study: str, series: str) -> str:
 
 @contextlib.contextmanager
 def open_file(instance: StoredInstance) -> Iterator[BinaryIO]:
-    """As a PS3.10 file, if it is what the index saw, both before and after the block. Raises OSError."""
+    """Open an instance as a PS3.10 file.
+
+    Raises OSError if the file differs from what was indexed, either before the block or after it.
+    """
     if instance.opener is not None:
         with instance.opener() as file:
             yield file
         return
-    with open(instance.path, "rb") as file:  # noqa: PTH123 - see `Instance.path`
+    with open(instance.path, "rb") as file:  # noqa: PTH123 - see `StoredInstance.path`
         _check_unchanged(file.fileno(), instance)
         start = instance.start
         yield file if start is None else io.BufferedReader(PrefixedFile(instance.added_start, file, start))
@@ -109,7 +113,10 @@ def open_file(instance: StoredInstance) -> Iterator[BinaryIO]:
 
 
 def stored_pieces(instance: StoredInstance) -> Generator[bytes, None, None]:
-    """All that `opened` gives, with fewer system calls. Raises OSError before it ends if the file changes."""
+    """The bytes that `open_file` gives, with fewer system calls.
+
+    If the file changes, OSError is raised before the last piece.
+    """
     if instance.opener is not None or instance.start is not None:
         with open_file(instance) as file:
             yield from iter(partial(file.read, CHUNK_BYTES), b"")

@@ -200,14 +200,16 @@ class Unidentified(FolderCase):
         await self.found(STUDY, SERIES, warning="cannot be read")
         await self.found(STUDY, "5")
         published = {STUDY: {SERIES: frozenset({"1.1"})}}
-        for finder, doubted in (
+        for index_search, doubted in (
             (search_for("/studies"), True),
             (search_for("/studies?PatientID=P*"), True),
             (search_for("/studies?PatientID=P2"), False),
             (search_for("/studies/3/series"), False),
             (search_for("/studies", published), False),
         ):
-            self.assertEqual(bool((await self.async_index.search(finder))[1]), doubted, finder.resource)
+            self.assertEqual(
+                bool((await self.async_index.search(index_search))[1]), doubted, index_search.resource
+            )
 
     async def test_harmless_flaws_are_served(self):
         self.start()
@@ -240,11 +242,11 @@ class LargeStudies(FolderCase):
             index.update()
             tracemalloc.start()
             self.addCleanup(tracemalloc.stop)
-            look = index.look_up(LookupScope(STUDY))
-            self.assertEqual(sum(1 for _ in look.instances), count + 1)
+            lookup = index.look_up(LookupScope(STUDY))
+            self.assertEqual(sum(1 for _ in lookup.instances), count + 1)
             gc.collect()
             before = tracemalloc.get_traced_memory()[0]
-            del look
+            del lookup
             held.append(before - tracemalloc.get_traced_memory()[0])
         self.assertLess(held[1], 2 * held[0])
 
@@ -257,8 +259,8 @@ class LargeStudies(FolderCase):
             with contextlib.closing(INDEX_FORMAT.connect(self.index_file)[0]) as connection:
                 ticks = itertools.count()
                 connection.set_progress_handler(lambda ticks=ticks: next(ticks) < 0, 100)
-                look = lookup.FileLookup(connection, bytes(self.images) + b"/", LookupScope(STUDY))
-                self.assertEqual(len(look.look_up(schema.IndexState(), self.folder).instances), 1)
+                files = lookup.FileLookup(connection, bytes(self.images) + b"/", LookupScope(STUDY))
+                self.assertEqual(len(files.look_up(schema.IndexState(), self.folder).instances), 1)
                 steps.append(next(ticks))
         self.assertLess(steps[1], 15 * steps[0])
 

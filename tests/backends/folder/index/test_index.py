@@ -49,8 +49,8 @@ class FolderCase(GatewayCase):
         self.async_index = AsyncIndex(self.runtime, self.images, self.index_file, Limits())
         self.addCleanup(self.stop, self.async_index)
 
-    async def stop(self, library):
-        library.close()
+    async def stop(self, async_index):
+        async_index.close()
         await until(lambda: not any(pool.busy for pool in self.runtime.pools.values()))
 
     def sql(self, script):
@@ -124,9 +124,9 @@ class Files(FolderCase):
         os.mkfifo(self.images / "pipe")
         index = self.index()
         index.update()
-        look = index.look_up(LookupScope(STUDY))
-        self.assertEqual([each.uid for each in look.instances], ["1.1", "1.2", "1.3", "1.4"])
-        self.assertEqual((Path(look.instances[1].path).read_bytes(), look.lacking), (TWO, 0))
+        lookup = index.look_up(LookupScope(STUDY))
+        self.assertEqual([each.uid for each in lookup.instances], ["1.1", "1.2", "1.3", "1.4"])
+        self.assertEqual((Path(lookup.instances[1].path).read_bytes(), lookup.lacking), (TWO, 0))
         self.assertEqual([name for name, _ in index.skipped()], ["pipe", "self", "up"])
 
     def test_pydicom_is_not_imported(self):
@@ -348,8 +348,8 @@ class LargeFolders(FolderCase):
         def move(files):
             if files and (self.images / "b").exists():
                 (self.images / "b").rename(self.images / "c")
-            look = index.look_up(LookupScope(STUDY))
-            self.assertEqual(len(look.instances) + look.lacking, 9)
+            lookup = index.look_up(LookupScope(STUDY))
+            self.assertEqual(len(lookup.instances) + lookup.lacking, 9)
 
         self.assertEqual(index.update(progress=move, thorough=True).state.counts.instances, 9)
 

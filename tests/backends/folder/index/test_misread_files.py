@@ -191,8 +191,8 @@ class Migration(FolderCase):
             self.assertEqual((update.read, update.outdated), (least, outdated))
             self.assertEqual((len(page.matches), page.undescribed), (matches, doubted))
             for study in (STUDY, "2"):
-                look = index.look_up(LookupScope(study))
-                self.assertEqual((len(look.instances), look.lacking), (1, 0))
+                lookup = index.look_up(LookupScope(study))
+                self.assertEqual((len(lookup.instances), lookup.lacking), (1, 0))
         self.assertEqual(index.look_up(LookupScope("2")).instances[0].patient.id, "P2")
         self.assertEqual(index.update().read, 0)
 

@@ -239,10 +239,10 @@ class TheIndex(FolderCase):
         self.patch(scan, "_COMMIT_SECONDS", 0)
         seen = set()
 
-        def look(_files):
+        def lookup(_files):
             seen.add(sum(value(study, "00201208")[0] for study in self.search("/studies")))
 
-        self.index().update(progress=look)
+        self.index().update(progress=lookup)
         self.assertEqual(seen, set(range(6)))
 
     def test_narrowing_loses_no_match(self):

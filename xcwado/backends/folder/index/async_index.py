@@ -1,4 +1,10 @@
-"""A folder's instances, for the reactor."""
+"""The reactor's interface to a folder's index, and the rules for what a reply may claim.
+
+- The index is fresh if the last finished scan began within `rescan_seconds`. A request that finds it stale,
+  or finds a file changed, asks for a scan and waits a little for it.
+- Nothing is called whole, absent or deleted while there is reason to doubt it. The caller then gets what
+  there is with a warning, or a 503 if there is nothing.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,13 +27,16 @@ from xcwado.refusal import Refusal, unavailable
 T = TypeVar("T")
 
 _READING_THREADS, _COMPUTING_THREADS = 8, 4
-_ABANDONED_SECONDS = 60  # without a change, after which a damaged file is not taken for a copy under way
+_ABANDONED_SECONDS = 60  # a damaged file that is unchanged for this long is not a copy under way
 _INDEXING = "the source is still indexing its files"
 _UNREADABLE = "some of the source's files cannot be read"
 
 
 class AsyncIndex:
-    """A folder's index, kept up to date, and asked from threads that are the folder's own."""
+    """A folder's index for use on the reactor, kept up to date by scans that start when it is made.
+
+    Nothing blocks: the work runs in thread pools that belong to the folder. Failures are raised as Refusals.
+    """
 
     def __init__(self, runtime: Runtime, folder: Path, index_file: Path, limits: Limits) -> None:
         self._runtime, self._limits = runtime, limits
@@ -49,16 +58,19 @@ class AsyncIndex:
         }
 
     def threads_for(self, kind: str) -> DiskThreads:
-        """For a kind of resource."""
+        """The thread pool that serves a kind of resource, as `Resource.kind` names it."""
         return self._pools.get(kind, self._reads)
 
     async def find(self, scope: LookupScope) -> FoundInstances:
-        """At least one instance, or a Refusal."""
-        return _found_or_refusal(*await self._current(scope), self._runtime.clock.seconds())
+        """The instances in `scope`. Raises a Refusal if there is none."""
+        return _found_or_refusal(*await self._fresh_lookup(scope), self._runtime.clock.seconds())
 
     async def search(self, query: IndexSearch) -> tuple[IndexPage, str]:
-        """With a warning, if the matches may not be all. A folder that is not ready never says "none"."""
-        lookup, fresh = await self._current(LookupScope(""))
+        """A page of matches, and a warning if some may be missing, or else "".
+
+        While the folder is still being indexed, a search with no matches raises a 503 Refusal.
+        """
+        lookup, fresh = await self._fresh_lookup(LookupScope(""))
         if lookup.state.began is None:
             raise unavailable(_INDEXING)
         search = partial(self._run, partial(self._index.search, query), self.threads_for("search"))
@@ -73,8 +85,8 @@ class AsyncIndex:
             reasons.append(_UNREADABLE)
         return page, _warning(reasons)
 
-    async def _current(self, scope: LookupScope) -> tuple[IndexLookup, bool]:
-        """After a scan if one is due, and with whether it is up to date."""
+    async def _fresh_lookup(self, scope: LookupScope) -> tuple[IndexLookup, bool]:
+        """Look up `scope`, after a scan if one is due. Also returns whether the result is fresh."""
         fresh_after = self._runtime.clock.seconds() - self._limits.rescan_seconds
         try:
             lookup = await self._reads.run(
@@ -84,9 +96,9 @@ class AsyncIndex:
             lookup = IndexLookup(index_damaged=True)
         if scope.instance and lookup.instances:  # its file is as it was, so no scan could add anything
             return lookup, True
-        wrong = bool(lookup.changed_folders or lookup.index_damaged or self._scheduler.failure)
-        if wrong or not self._is_fresh(lookup, fresh_after):
-            await self._scheduler.catch_up(math.inf if wrong else fresh_after, lookup)
+        must_scan = bool(lookup.changed_folders or lookup.index_damaged or self._scheduler.failure)
+        if must_scan or not self._is_fresh(lookup, fresh_after):
+            await self._scheduler.catch_up(math.inf if must_scan else fresh_after, lookup)
             lookup = await self._look_up(scope)
         if not self._used and self._is_fresh(lookup, fresh_after) and lookup.state.cost <= CHEAP_SECONDS:
             # Whoever starts a gateway, adds some files and tries it should not have to wait.
@@ -94,12 +106,12 @@ class AsyncIndex:
             lookup = await self._look_up(scope)
         self._used = True
         fresh = self._is_fresh(lookup, fresh_after)
-        if self._scheduler.closed and not (fresh or lookup.whole):  # whatever took its place may do better
+        if self._scheduler.closed and not (fresh or lookup.whole):  # its replacement may do better
             raise unavailable(RECONFIGURED)
         return lookup, fresh
 
     def close(self) -> None:
-        """It still answers requests from before a reload, but keeps nothing open between them."""
+        """Stop the periodic scans. Requests from before a reload are still answered."""
         self._scheduler.close()
         self._reads.run(self._index.close)  # the last connection writes to the disk as it closes
 
@@ -122,7 +134,7 @@ def _warning(reasons: list[str]) -> str:
 
 
 def _found_or_refusal(lookup: IndexLookup, fresh: bool, now: float) -> FoundInstances:
-    """Nothing is called whole, absent or deleted while there is reason to doubt it."""
+    """Apply the module's second rule to a look-up."""
     if lookup.whole:
         return FoundInstances(lookup.instances)
     if fresh and lookup.damage and now - lookup.damage.since >= _ABANDONED_SECONDS:

@@ -1,8 +1,8 @@
-"""What the index keeps of a file for searches. Blocking.
+"""Collecting the attributes of a file that the index keeps for searches. Blocking.
 
 The walk that checks a file also collects its top-level values, and for most files that is enough. The slow
-reader, which enters sequences, is needed once for each series, and for instances that have sequences of
-their own, such as reports.
+reader, which enters sequences, is needed once for each series, and for instances that have sequences of their
+own, such as reports.
 """
 
 import json
@@ -41,12 +41,17 @@ to_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
 
 class FileDescription(NamedTuple):
+    """The searchable attributes of one file, as DICOM JSON."""
+
     shared: str  # JSON: a list of the study's attributes and the series'
     own: str  # JSON: the instance's
 
 
 class FileDescriber:
-    """For one scan."""
+    """The maker of FileDescriptions for one scan, with a cache of what the files of a series share.
+
+    `check` is called during slow reads, and may raise.
+    """
 
     def __init__(self, limits: Limits, check: Callable[[], None]) -> None:
         self._limits, self._check = limits, check
@@ -54,9 +59,9 @@ class FileDescriber:
         self._members: dict[tuple[int, bytes, bytes], str] = {}
 
     def describe(self, descriptor: int, values: Mapping[int, bytes], header: Header) -> FileDescription:
-        """`values` are what a Walker has found of WANTED. Raises OSError."""
+        """Describe an open file. `values` are what an ElementWalker found of WANTED. Raises OSError."""
         key = tuple(map(values.get, _SHARED))
-        # It gives nothing of a deflated data set, and numbers in their stored byte order.
+        # The walker gives nothing of a deflated data set, and numbers in their stored byte order.
         plain = any(key) and header.transfer_syntax != BIG_ENDIAN
         if plain and key in self._shared and _OWN_SEQUENCES.isdisjoint(values):
             character_set = values.get(CHARACTER_SET, b"")
@@ -65,7 +70,9 @@ class FileDescriber:
                 return FileDescription(
                     self._shared[key], f"{{{','.join(filter(None, map(self._member, own)))}}}"
                 )
-        study, series, instance = _by_level(_late(values if plain else {}, header) | self._read(descriptor))
+        study, series, instance = _by_level(
+            _out_of_order(values if plain else {}, header) | self._read_slowly(descriptor)
+        )
         if len(self._shared) >= _MOST_REMEMBERED:
             self._shared.clear()
         shared = self._shared[key] = to_json([study, series])
@@ -78,7 +85,7 @@ class FileDescriber:
             text = self._members[key] = json_member(*key)
         return text
 
-    def _read(self, descriptor: int) -> dict[str, Any]:
+    def _read_slowly(self, descriptor: int) -> dict[str, Any]:
         limits = self._limits
         with os.fdopen(descriptor, "rb", closefd=False) as file:
             try:
@@ -88,8 +95,8 @@ class FileDescriber:
             return excerpt(data, _STORED, limits.dicom_header_bytes, self._check)
 
 
-def _late(values: Mapping[int, bytes], header: Header) -> dict[str, Any]:
-    """What the slow reader misses if tags are out of order, since it ends at the first that is too high."""
+def _out_of_order(values: Mapping[int, bytes], header: Header) -> dict[str, Any]:
+    """The attributes that the slow reader misses if tags are out of order: it stops at the first too high."""
     character_set = values.get(CHARACTER_SET, b"")
     members = [
         json_member(tag, value, character_set)

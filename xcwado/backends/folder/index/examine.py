@@ -1,4 +1,4 @@
-"""Which instance a file holds, and whether all of it is there. Blocking."""
+"""Finding out which instance a file holds, and whether all of it is there. Blocking."""
 
 import os
 import re
@@ -32,7 +32,7 @@ _NO_HEADER = Header(None, "", "", "", "", "")
 
 
 class FileProblem(IntEnum):
-    """Why a file is not served. The numbers are part of the index's format."""
+    """The reason why a file is not served, or NONE. The numbers are part of the index's format."""
 
     NONE = 0
     NOT_DICOM = 1
@@ -46,31 +46,39 @@ class FileProblem(IntEnum):
 
 
 class ExaminedFile(NamedTuple):
+    """What `examine` found in one file. A file with a problem has as much of its header as can be trusted."""
+
     problem: FileProblem
     reason: str = ""  # for the operator; it quotes nothing from the file
     header: Header = _NO_HEADER
-    number: int | None = None
+    number: int | None = None  # the Instance Number
     description: FileDescription | None = None
     start: int | None = None  # of the data set, if it lacks a preamble or file meta that names its syntax
 
 
 def stamp_of(status: os.stat_result) -> str:
-    """With the time of the last status change, which a copy that preserves times cannot set back."""
+    """A text that changes when the file does.
+
+    It includes the time of the last status change, which a copy that preserves times cannot set back.
+    """
     return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
 
 
 def examine(
     path: bytes, limits: Limits, check: Callable[[], None], describer: FileDescriber | None = None
 ) -> ExaminedFile:
-    """`check` is called between reads, and may raise to end a long walk. Raises OSError."""
+    """Read a file's header and check its structure. With a `describer`, also collect its search attributes.
+
+    `check` is called between reads, and may raise to end a long walk. Raises OSError.
+    """
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)  # it may be a FIFO by now
     try:
-        return _File(descriptor, limits, check).examined(describer)
+        return _FileExaminer(descriptor, limits, check).examine(describer)
     finally:
         os.close(descriptor)
 
 
-class _File:
+class _FileExaminer:
     """An open file, and the passes over it."""
 
     def __init__(self, descriptor: int, limits: Limits, check: Callable[[], None]) -> None:
@@ -78,8 +86,8 @@ class _File:
         self._first = os.pread(descriptor, _BLOCK, 0)
         self._size = os.fstat(descriptor).st_size
 
-    def examined(self, describer: FileDescriber | None) -> ExaminedFile:
-        reader = self._read(INSTANCE_NUMBER, self._limits.dicom_header_bytes)
+    def examine(self, describer: FileDescriber | None) -> ExaminedFile:
+        reader = self._read_header(INSTANCE_NUMBER, self._limits.dicom_header_bytes)
         header, number = reader.finish(), reader.instance_number
         if header.sop_class == _DICOMDIR:
             return ExaminedFile(FileProblem.DICOMDIR, "a DICOMDIR")
@@ -94,9 +102,9 @@ class _File:
             if not (has_preamble and header.transfer_syntax):
                 start, syntax = self._start_and_syntax()
                 header = header._replace(transfer_syntax=syntax)
-            if lacking := _lacking(header):
+            if missing := _missing_uids(header):
                 return ExaminedFile(
-                    FileProblem.UNIDENTIFIED, f"it has no {lacking}", self._header_before_zeros()
+                    FileProblem.UNIDENTIFIED, f"it has no {missing}", self._header_before_zeros()
                 )
             self._check_written(walker, header)
             self._check_identity(walker, header)
@@ -105,8 +113,8 @@ class _File:
         description = None
         if describer:
             description = describer.describe(self._descriptor, walker.values, header)
-        place = int(number) if _NUMBER.match(number) else None
-        return ExaminedFile(FileProblem.NONE, "", header, place, description, start)
+        instance_number = int(number) if _NUMBER.match(number) else None
+        return ExaminedFile(FileProblem.NONE, "", header, instance_number, description, start)
 
     def _blocks(self) -> Iterator[bytes]:
         position, data = 0, self._first
@@ -116,7 +124,9 @@ class _File:
             position += len(data)
             data = os.pread(self._descriptor, _BLOCK, position)
 
-    def _read(self, through: int, max_bytes: int, blocks: Iterable[bytes] | None = None) -> HeaderReader:
+    def _read_header(
+        self, through: int, max_bytes: int, blocks: Iterable[bytes] | None = None
+    ) -> HeaderReader:
         reader = HeaderReader(max_bytes=max_bytes, max_depth=self._limits.dicom_depth, through=through)
         for data in blocks or self._blocks():
             if reader.feed(data) is not None:
@@ -124,12 +134,15 @@ class _File:
         return reader
 
     def _header_before_zeros(self) -> Header:
-        """For a file that is not whole. A UID or an id that runs into zeros may be only the start of one."""
+        """The header of a file that is not whole, without any value that runs into the final zeros.
+
+        Such a UID or id may be only the start of the real one.
+        """
         most = self._limits.dicom_header_bytes
-        return self._read(INSTANCE_NUMBER, most, _without_last_zeros(self._blocks())).finish()
+        return self._read_header(INSTANCE_NUMBER, most, _without_last_zeros(self._blocks())).finish()
 
     def _walk(self) -> ElementWalker:
-        """Follows the elements to the end of the file, and seeks past their values. Raises Damaged."""
+        """Follow the elements to the end of the file, seeking past their values. Raises DamagedFile."""
         depth = self._limits.dicom_depth
         walker = ElementWalker(
             _WANTED, {}, through=LAST_TAG, max_bytes=sys.maxsize, max_depth=depth, read_deflated=False
@@ -151,13 +164,19 @@ class _File:
         return walker
 
     def _start_and_syntax(self) -> tuple[int, str]:
-        """What it takes to make a PS3.10 file, which application/dicom means. Raises Damaged."""
+        """The data set's offset and transfer syntax, to make a PS3.10 file of it. Raises DamagedFile.
+
+        The media type application/dicom means a PS3.10 file.
+        """
         with os.fdopen(self._descriptor, "rb", closefd=False) as file:
             data = DataSet(file, self._limits.dicom_depth)
             return data.meta_end, data.syntax or evident_syntax(data, self._check)
 
     def _check_written(self, walker: ElementWalker, header: Header) -> None:
-        """Raises Damaged if zeros at its end are no padding. Pixel data or a deflate stream shows its end."""
+        """Raise DamagedFile if the zeros that end the file are not padding, but a part never written.
+
+        A file with pixel data or a deflate stream needs no check, since those show where it ends.
+        """
         if walker.deflated or walker.past_pixels or len(zeros := self._last_zeros()) < LEAST_ZEROS:
             return
         with os.fdopen(self._descriptor, "rb", closefd=False) as file:
@@ -165,7 +184,7 @@ class _File:
                 raise DamagedFile(_UNWRITTEN)
 
     def _last_zeros(self) -> range:
-        """The offsets of those that end the file."""
+        """The offsets of the zeros that end the file."""
         end = self._size
         while end:
             start = max(end - _BLOCK, 0)
@@ -176,17 +195,17 @@ class _File:
         return range(self._size)
 
     def _check_identity(self, walker: ElementWalker, header: Header) -> None:
-        """Raises Damaged if the index or the audit, which read only its start, would mistake it."""
+        """Raise DamagedFile if the index or the audit, which read only its start, would misidentify it."""
         has_id = bool(walker.values.get(PATIENT_ID, b"").strip(b" \0"))
         id_was_missed = has_id and not (header.patient and header.patient.id)
         if not (walker.deflated or id_was_missed) and HEADER_TAGS.isdisjoint(walker.repeated):
             return
-        reader = self._read(LAST_TAG, sys.maxsize)
+        reader = self._read_header(LAST_TAG, sys.maxsize)
         whole = reader.finish()
-        audited = self._read(PATIENT, self._limits.dicom_header_bytes).finish()
+        audited = self._read_header(PATIENT, self._limits.dicom_header_bytes).finish()
         if reader.names_two_patients:
             raise DamagedFile("it names two patients")
-        if not all(_is_part_of(each.patient, whole.patient) for each in (header, audited)):
+        if not all(_agrees_with(each.patient, whole.patient) for each in (header, audited)):
             raise DamagedFile("its patient is named too far out of place")
         if _uids(header) != _uids(whole):
             raise DamagedFile("it has two values for one of its UIDs")
@@ -196,7 +215,7 @@ def _uids(header: Header) -> tuple[str, ...]:
     return header.study, header.series, header.sop_instance
 
 
-def _lacking(header: Header) -> str:
+def _missing_uids(header: Header) -> str:
     required = {
         "Study Instance UID": header.study,
         "Series Instance UID": header.series,
@@ -207,15 +226,15 @@ def _lacking(header: Header) -> str:
     return ", ".join(name for name, value in required.items() if not value)
 
 
-def _is_part_of(early: Patient | None, whole: Patient | None) -> bool:
-    """Whether the start of a file gives the patient of all of it. Only the id must not be missed."""
+def _agrees_with(early: Patient | None, whole: Patient | None) -> bool:
+    """Whether the start of a file names the same patient as all of it. Only the id must not be missed."""
     if whole is None or not whole.id:
         return early is None or (whole is not None and early.name == whole.name)
     return early is not None and early.id == whole.id
 
 
 def _without_last_zeros(blocks: Iterable[bytes]) -> Iterator[bytes]:
-    """A run that is longer than any in a header is taken to be the last."""
+    """The blocks without their final zeros. A run longer than any in a header is taken to be final."""
     zeros = 0
     for data in blocks:
         if kept := data.rstrip(b"\0"):

@@ -1,4 +1,9 @@
-"""Which file holds which instance. Blocking, and safe for several threads and processes at once."""
+"""The blocking interface to a folder's index.
+
+- Any number of threads and processes may read at once, and each read sees one consistent state.
+- One of them scans at a time, under a lock file.
+- The index holds nothing that the folder does not, so a damaged one is set aside and rebuilt.
+"""
 
 import contextlib
 import os
@@ -9,38 +14,51 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from xcwado.backends.folder.index import schema
 from xcwado.backends.folder.index.lookup import FileLookup, IndexLookup, LookupScope
 from xcwado.backends.folder.index.scan import FolderScan, count_files
-from xcwado.backends.folder.index.schema import INDEX_FORMAT, PRECEDENCE, IndexCounts, IndexState
+from xcwado.backends.folder.index.schema import (
+    FILE_PATH,
+    FILES_AND_FOLDERS,
+    INDEX_FORMAT,
+    OLDEST_SERVED,
+    PRECEDENCE,
+    IndexCounts,
+    IndexState,
+    has_outdated,
+    state_of,
+)
 from xcwado.backends.folder.index.search import IndexPage, IndexSearch
 from xcwado.config.settings import Limits
 from xcwado.database import DatabaseUnusable, is_damage, locked, set_aside
 
-_JOINED = "FROM files f CROSS JOIN folders d ON d.id = f.folder"
-_PATH = "CAST(path || name AS BLOB)"
 _SKIPPED = f"""
     SELECT path, reason, NULL FROM folders WHERE reason != ''
-    UNION ALL SELECT {_PATH}, f.reason, NULL {_JOINED} WHERE problem > 0
+    UNION ALL SELECT {FILE_PATH}, f.reason, NULL FROM {FILES_AND_FOLDERS} WHERE problem > 0
     UNION ALL SELECT own, '', served FROM (
-        SELECT {_PATH} AS own,
-            first_value({_PATH}) OVER (PARTITION BY study, series, uid ORDER BY {PRECEDENCE}) AS served
-        {_JOINED} WHERE problem = 0
+        SELECT {FILE_PATH} AS own,
+            first_value({FILE_PATH}) OVER (PARTITION BY study, series, uid ORDER BY {PRECEDENCE}) AS served
+        FROM {FILES_AND_FOLDERS} WHERE problem = 0
     ) WHERE own != served
     ORDER BY 1
 """
 
 
 class IndexUpdate(NamedTuple):
+    """The outcome of one call of `FolderIndex.update`."""
+
     state: IndexState
     scanned: bool = False
     read: int = 0  # files opened
-    rebuilt: bool = False  # the file was damaged, and has been set aside
+    rebuilt: bool = False  # the SQLite file was damaged, and has been set aside
     outdated: bool = False  # files that an earlier release indexed have yet to be read again
 
 
 class FolderIndex:
-    """The index of one folder, in one SQLite file."""
+    """The index of one folder, in one SQLite file.
+
+    Its methods block, and may be called from any thread. All but `close` raise DatabaseUnusable if the file
+    cannot be used.
+    """
 
     def __init__(self, folder: Path, file: Path, limits: Limits) -> None:
         self.folder, self.file = folder, file
@@ -62,12 +80,16 @@ class FolderIndex:
         has_time: Callable[[], bool] = lambda: True,
         may_take_over: Callable[[], bool] = lambda: True,
     ) -> IndexUpdate:
-        """Scan, unless some process has finished a scan that began after `unless_after`.
+        """Scan the folder, unless some process has finished a scan that began after `unless_after`.
 
-        `progress` may raise, to stop. `thorough` looks at every file, and reads the skipped ones again.
-        `verify` first checks the whole of the SQLite file. Files from an earlier format are read again
-        while `has_time`. The index of another folder is left alone unless it `may_take_over`.
-        Raises FolderGone and Unusable.
+        - `progress` is often told how many files have been seen, and may raise to stop the scan.
+        - `changed_folders` are the ids of folders to list whatever their times say.
+        - `thorough` looks at every file, and reads the skipped ones again.
+        - `verify` first checks the whole of the SQLite file.
+        - `has_time` says whether to go on reading again the files that an earlier release indexed.
+        - `may_take_over` says whether to replace an index of another folder, or to leave it alone.
+
+        Raises FolderGone if the folder itself cannot be read.
         """
 
         def attempt() -> IndexUpdate:
@@ -76,19 +98,16 @@ class FolderIndex:
                     error = sqlite3.DatabaseError("it fails its integrity check")
                     error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
                     raise error
-                state = schema.state_of(connection, self._root)
+                state = state_of(connection, self._root)
                 [root] = connection.execute("SELECT root FROM state").fetchone()
                 if root not in (b"", self._root) and not may_take_over():
                     return IndexUpdate(state)
                 if unless_after is not None and state.began and unless_after < state.began <= now():
-                    return IndexUpdate(state, outdated=schema.has_outdated(connection))
+                    return IndexUpdate(state, outdated=has_outdated(connection))
                 scan = FolderScan(connection, self._root, self.file, self._limits, progress, thorough)
                 scan.run(now(), changed_folders, has_time)
-                state, outdated = (
-                    schema.state_of(connection, self._root),
-                    schema.has_outdated(connection),
-                )
-                with self._reading():  # one stays open, or each scan would end by flushing to the disk
+                state, outdated = state_of(connection, self._root), has_outdated(connection)
+                with self._read_transaction():  # keeps a connection: closing the last flushes to the disk
                     return IndexUpdate(state, True, scan.read, outdated=outdated)
 
         with self._as_unusable(), locked(self.file, lambda: progress(0)):
@@ -103,13 +122,13 @@ class FolderIndex:
             return attempt()._replace(rebuilt=True)
 
     def look_up(self, scope: LookupScope) -> IndexLookup:
-        """With no study, only the state. Raises Unusable."""
+        """Find the files of a study, series or instance. With no study, only the state is filled in."""
         with self._as_unusable():
             try:
-                with self._reading() as connection:
+                with self._read_transaction() as connection:
                     if connection is None:
                         return IndexLookup()
-                    state = schema.state_of(connection, self._root)
+                    state = state_of(connection, self._root)
                     if not scope.study:
                         return IndexLookup(state)
                     return FileLookup(connection, self._root, scope).look_up(state, self.file.parent)
@@ -119,10 +138,10 @@ class FolderIndex:
                 return IndexLookup(index_damaged=True)
 
     def search(self, query: IndexSearch) -> IndexPage | None:
-        """None if the index is damaged. Raises Unusable."""
+        """One page of matches, or None if the index is damaged."""
         with self._as_unusable():
             try:
-                with self._reading() as connection:
+                with self._read_transaction() as connection:
                     return query.page(connection) if connection else IndexPage([], undescribed=True)
             except sqlite3.DatabaseError as error:
                 if not is_damage(error):
@@ -130,18 +149,18 @@ class FolderIndex:
                 return None
 
     def counts(self) -> IndexCounts:
-        """As the index stands, even in the middle of a scan."""
-        with self._as_unusable(), self._reading() as connection:
+        """Count the rows as they stand, even in the middle of a scan."""
+        with self._as_unusable(), self._read_transaction() as connection:
             return count_files(connection) if connection else IndexCounts()
 
     def skipped(self) -> Iterator[tuple[str, str]]:
-        """The path below the folder and the reason, by path."""
-        with self._as_unusable(), self._reading() as connection:
+        """For each file or folder that is not served, its path below the folder and the reason, by path."""
+        with self._as_unusable(), self._read_transaction() as connection:
             for path, reason, served in connection.execute(_SKIPPED) if connection else ():
                 yield os.fsdecode(path), reason or f"a duplicate of {os.fsdecode(served)}"
 
     def close(self) -> None:
-        """It can still be used, but keeps nothing open."""
+        """Close the idle connections. The index can still be used, but keeps none open between calls."""
         self._closed = True
         self._close_idle()
 
@@ -160,8 +179,8 @@ class FolderIndex:
             ) from None
 
     @contextlib.contextmanager
-    def _reading(self) -> Iterator[sqlite3.Connection | None]:
-        """One snapshot. None if a scan has yet to create the index, migrate it or give it this folder."""
+    def _read_transaction(self) -> Iterator[sqlite3.Connection | None]:
+        """A connection, or None if a scan has yet to create the index, migrate it or give it this folder."""
         try:
             status = self.file.stat()
         except FileNotFoundError:
@@ -169,12 +188,12 @@ class FolderIndex:
         if status is None or not status.st_size:
             yield None
             return
-        connection = self._take(status.st_ino)
+        connection = self._connection(status.st_ino)
         try:
             connection.execute("BEGIN")
             [version] = connection.execute("PRAGMA user_version").fetchone()
             INDEX_FORMAT.check(self.file, INDEX_FORMAT.application_id, version)
-            current = version >= schema.OLDEST_SERVED
+            current = version >= OLDEST_SERVED
             ours = current and connection.execute("SELECT root FROM state").fetchall() == [(self._root,)]
             yield connection if ours else None
             connection.execute("COMMIT")
@@ -185,7 +204,8 @@ class FolderIndex:
         if self._closed:
             self._close_idle()
 
-    def _take(self, inode: int) -> sqlite3.Connection:
+    def _connection(self, inode: int) -> sqlite3.Connection:
+        """An idle connection to the file with this inode, or else a new one."""
         with contextlib.suppress(IndexError):
             while True:
                 opened, connection = self._idle.pop()

@@ -1,4 +1,4 @@
-"""The files of a study, series or instance, from one snapshot of the index and checked on disk. Blocking."""
+"""Finding the files of a study, series or instance in the index, and checking them on disk. Blocking."""
 
 import os
 import sqlite3
@@ -10,19 +10,26 @@ from pathlib import Path
 from typing import NamedTuple
 
 from xcwado.backends.folder.index.examine import FileProblem, stamp_of
-from xcwado.backends.folder.index.schema import IN_ORDER, PRECEDENCE, IndexState, served_files
+from xcwado.backends.folder.index.schema import (
+    FILE_PATH,
+    FILES_AND_FOLDERS,
+    IN_ORDER,
+    PRECEDENCE,
+    IndexState,
+    served_files,
+)
 from xcwado.backends.folder.index.unplaced import unplaced_files
 from xcwado.backends.folder.snapshot import PAGE, InstanceSnapshot, Record
 from xcwado.backends.folder.stored import FileVersion, StoredInstance
 from xcwado.dicom.header import Patient
 from xcwado.manifests.model import Listing
 
-SAMPLED_SERIES = 16
+SAMPLED_SERIES = 16  # for a thumbnail
 
-_FILES = """
-    SELECT f.id, CAST(path || name AS BLOB), folder, f.stamp, series, uid, start, sop_class, transfer_syntax,
+_FILES = f"""
+    SELECT f.id, {FILE_PATH}, folder, f.stamp, series, uid, start, sop_class, transfer_syntax,
         patient_id, issuer, universal_id, universal_id_type, patient_name
-    FROM files f CROSS JOIN folders d ON d.id = f.folder
+    FROM {FILES_AND_FOLDERS}
 """
 _COPIES = f"{_FILES} WHERE study = ? AND series = ? AND uid = ? AND problem = 0 ORDER BY {PRECEDENCE}"
 # A file that was cut before it named its series may be a copy of an instance in any.
@@ -36,18 +43,15 @@ _LACKING = (
     f"SELECT DISTINCT series, uid, CASE uid WHEN '' THEN id END FROM files f WHERE {_WITHOUT_GOOD_COPY}"
 )
 _BAD_FILES = f"""
-    SELECT series, uid, CAST(path || name AS BLOB), f.stamp, problem, f.reason
-    FROM files f CROSS JOIN folders d ON d.id = f.folder WHERE {_WITHOUT_GOOD_COPY}
+    SELECT series, uid, {FILE_PATH}, f.stamp, problem, f.reason
+    FROM {FILES_AND_FOLDERS} WHERE {_WITHOUT_GOOD_COPY}
 """
-_OF_CONTENT = (
-    FileProblem.DAMAGED,
-    FileProblem.UNIDENTIFIED,
-    FileProblem.NOT_DICOM,
-)  # only a write can mend these
+# Problems of a file's content, which only writing to it can mend.
+_OF_CONTENT = (FileProblem.DAMAGED, FileProblem.UNIDENTIFIED, FileProblem.NOT_DICOM)
 
 
 class LookupScope(NamedTuple):
-    """The instances that a request is about."""
+    """The study, series or instance that a request is about."""
 
     study: str
     series: str = ""
@@ -57,14 +61,14 @@ class LookupScope(NamedTuple):
 
 
 class FileDamage(NamedTuple):
-    """What is wrong with the content of some files."""
+    """The reason why the files of a scope are bad, and since when they have been unchanged."""
 
-    reason: str  # of the one that changed last; it quotes nothing from the file
-    since: float  # when that was
+    reason: str  # of the file that changed last; it quotes nothing from the file
+    since: float  # when that file changed
 
 
 class IndexLookup(NamedTuple):
-    """What the index has for a study, series or instance, checked against the files."""
+    """The result of a look-up: the instances found, and every reason to think that some are missing."""
 
     state: IndexState = IndexState()
     instances: Sequence[StoredInstance] = ()
@@ -72,9 +76,9 @@ class IndexLookup(NamedTuple):
     damage: FileDamage | None = None  # if there are no instances, and that is the only cause
     unplaced: bool = False  # a file that names no study may belong
     whole: bool = False  # nothing that was asked for can be missing, whatever else the folder holds
-    changed_folders: frozenset[int] = frozenset()  # folders with a file that is no longer as it was indexed
-    gone: bool = False
-    index_damaged: bool = False
+    changed_folders: frozenset[int] = frozenset()  # ids of those with a file that is not as it was indexed
+    gone: bool = False  # there are no instances, but there once were
+    index_damaged: bool = False  # the SQLite file could not be read
 
 
 @lru_cache(maxsize=16)
@@ -91,7 +95,10 @@ def _instance(root: bytes, study: str, record: Record) -> StoredInstance:
 
 
 class FileLookup:
-    """The work of making one Look."""
+    """One look-up of a scope, within one read transaction. Call `look_up` once.
+
+    A file that has changed since it was indexed is never returned; an unchanged duplicate may take its place.
+    """
 
     def __init__(self, database: sqlite3.Connection, root: bytes, scope: LookupScope) -> None:
         """`root` ends in "/"."""
@@ -122,11 +129,11 @@ class FileLookup:
 
     @cached_property
     def _published(self) -> frozenset[str]:
-        """Within the scope, whatever their series."""
+        """The SOP Instance UIDs that are published within the scope, whatever their series."""
         return frozenset().union(*self._listed)
 
     def _may_hold(self, series: str, uid: str) -> bool:
-        """Whether a file with these UIDs is within the scope. What it does not say may be anything."""
+        """Whether a file with these UIDs may be within the scope. A UID that is "" may be any."""
         scope = self._scope
         if (series and scope.series not in ("", series)) or scope.instance not in ("", uid):
             return False
@@ -136,7 +143,10 @@ class FileLookup:
         return uid in listed if uid else bool(listed)
 
     def _damage(self) -> FileDamage | None:
-        """By the time of the last status change, which a copy that preserves times cannot set back."""
+        """The latest damage in the scope, or None if a bad file is changing or is bad for another cause.
+
+        It goes by the time of the last status change, which a copy that preserves times cannot set back.
+        """
         latest = None
         rows = self._database.execute(_BAD_FILES, (self._scope.study,)).fetchall()
         for series, uid, path, stamp, problem, reason in rows:
@@ -160,7 +170,11 @@ class FileLookup:
         return any(self._may_hold(*row) for row in rows)
 
     def _served_ids(self) -> Iterator[int]:
-        """Without the patient, since SQLite may spill a large sort to a folder that is not private."""
+        """The ids of the rows to serve, in order.
+
+        The patient is left out of this query, since SQLite may spill a large sort to a folder that is not
+        private.
+        """
         rows = self._database.execute(
             f"SELECT series, uid, id FROM {served_files('f.id', self._where)} ORDER BY series, {IN_ORDER}",
             self._values,
@@ -185,7 +199,7 @@ class FileLookup:
                     self._changed += 1
 
     def _record(self, row: Record) -> Record | None:
-        """Of a row of _FILES, if its file is as it was indexed."""
+        """The snapshot's record for a row of _FILES, or None if its file is not as it was indexed."""
         _, path, folder, stamp = row[:4]
         if status := self._status_if_unchanged(path, stamp):
             return (path, status.st_size, status.st_mtime_ns) + row[4:]  # noqa: RUF005 - this is quicker

@@ -1,9 +1,11 @@
-"""One pass that brings an index into line with its folder. Blocking; memory does not grow with the folder.
+"""One scan, which brings an index into line with its folder. Blocking; memory does not grow with the folder.
 
-A folder is listed only if its own times have changed, as they do when a file comes or goes. A file that is
-rewritten in place leaves them alone, so each pass also looks at every skipped file, and at a share of the
-rest. What is new is committed as it is found, so an interrupted pass loses little. What has gone is removed
-at the very end, so that a study which is being moved never looks smaller than it is.
+- A folder is listed only if its own times have changed, as they do when a file comes or goes.
+- A file that is rewritten in place leaves those times alone, so each scan also checks every skipped file, and
+  some of the rest in rotation.
+- What is new is committed as it is found, so an interrupted scan loses little.
+- What has gone is removed at the very end, so that a study which is being moved never looks smaller than it
+  is.
 """
 
 import errno
@@ -18,17 +20,21 @@ from typing import Any
 
 from xcwado.backends.folder.index.describe import FileDescriber
 from xcwado.backends.folder.index.examine import ExaminedFile, FileProblem, examine, stamp_of
-from xcwado.backends.folder.index.schema import IndexCounts, Outdated, has_undescribed, outdated_as
+from xcwado.backends.folder.index.schema import (
+    FILES_AND_FOLDERS,
+    IndexCounts,
+    Outdated,
+    has_undescribed,
+    outdated_as,
+)
 from xcwado.backends.folder.index.summary import refresh_summary, store_description
 from xcwado.backends.folder.index.unplaced import UNPLACED, refresh_unplaced
 from xcwado.config.settings import Limits
 from xcwado.folders import entries, is_hidden
 
-RECHECKED_FILES = (
-    2000  # files looked at in each pass with no cause; a folder with no more is always listed in full
-)
-TOMBSTONES = 100_000
-LEAST_REREAD = 200  # files from an index of an earlier format that a pass reads again, however pressed
+RECHECKED_FILES = 2000  # in each scan, in rotation; a folder with no more than this is always listed in full
+TOMBSTONES = 100_000  # deleted instances that are remembered
+LEAST_REREAD = 200  # outdated files that a scan reads again even if it has no time to spare
 SETTLED_SECONDS = 2.0  # file times are coarse: a second change so soon after the first may not show
 
 _TABLES = ("files", "folders", "gone", "descriptions", "studies", "stale", "unplaced", "state")
@@ -41,14 +47,11 @@ _STORE = (
     " sop_class, transfer_syntax, patient_id, issuer, universal_id, universal_id_type, patient_name,"
     f" description, attributes, start, outdated) VALUES ({', '.join('?' * 20)}, 0)"
 )
-_FILES = (
-    "SELECT f.id, f.folder, d.path, f.name FROM files f CROSS JOIN folders d ON d.id = f.folder"
-    " WHERE f.id > ?"
-)
+_FILES = f"SELECT f.id, f.folder, d.path, f.name FROM {FILES_AND_FOLDERS} WHERE f.id > ?"
 
 
 class FolderGone(Exception):
-    """The image folder itself cannot be read. The message says why."""
+    """The error for an image folder that cannot itself be read. The message says why."""
 
 
 def count_files(database: sqlite3.Connection) -> IndexCounts:
@@ -67,6 +70,12 @@ def count_files(database: sqlite3.Connection) -> IndexCounts:
 
 
 class FolderScan:
+    """One scan of a folder into an index. Call `run` once, on a connection that no other scan has used.
+
+    The caller must be the only writer of the database. Afterwards, `read` is the number of files that were
+    opened.
+    """
+
     def __init__(
         self,
         database: sqlite3.Connection,
@@ -79,7 +88,7 @@ class FolderScan:
         """`root` ends in "/". `progress` is often told how many files have been seen, and may raise."""
         self.read = 0
         self._seen = 0
-        self._retry = thorough
+        self._reread_skipped = thorough
         self._database, self._sql = database, database.execute
         self._root, self._limits, self._progress, self._thorough = root, limits, progress, thorough
         self._index_folder, self._index_name = index_file.parent.stat(), os.fsencode(index_file.name)
@@ -92,7 +101,10 @@ class FolderScan:
     def run(
         self, began: float, changed_folders: Collection[int], has_time: Callable[[], bool] = lambda: True
     ) -> None:
-        """`changed_folders` are folders to list whatever their times say. Outdated rows can wait."""
+        """Scan, and record `began` as the scan's time. Raises FolderGone, and whatever `progress` raises.
+
+        The other parameters are those of `FolderIndex.update`.
+        """
         sql, started = self._sql, time.thread_time()
         for table in ("seen", "lost_files", "lost_folders"):
             sql(f"CREATE TEMP TABLE {table} (id INTEGER PRIMARY KEY)")
@@ -106,9 +118,9 @@ class FolderScan:
         self._read_outdated_files(has_time)
         self._walk(lambda folder: list_all or folder in changed_folders)
         if sql("DELETE FROM lost_files").rowcount + sql("DELETE FROM lost_folders").rowcount:
-            self._retry = False
-            self._walk(lambda _: False)  # they may have moved to where the walk had already been
-        volume = self._check_root()  # had it gone meanwhile, everything would seem deleted
+            self._reread_skipped = False
+            self._walk(lambda _: False)  # what was lost may have moved to where the walk had already been
+        volume = self._check_root()  # had the disk gone meanwhile, all would seem deleted
         self._remove_lost()
         if not sql("SELECT counted FROM state").fetchone()[0]:
             counts = "instances = ?, skipped = ?, damaged = ?, unreadable = ?, unplaced = ?"
@@ -124,6 +136,7 @@ class FolderScan:
         sql("COMMIT")
 
     def _adopt_root(self) -> None:
+        """Empty the index if it is not of this folder."""
         if self._sql("SELECT root FROM state").fetchone() != (self._root,):
             for table in _TABLES:
                 self._sql(f"DELETE FROM {table}")
@@ -131,8 +144,9 @@ class FolderScan:
             self._sql("INSERT INTO folders (path) VALUES (x'')")
 
     def _check_root(self) -> str:
+        """The device and inode of the folder. Raises FolderGone if it is unreadable or seems unmounted."""
         try:
-            status = os.lstat(self._root + b".")  # which takes the right to search it
+            status = os.lstat(self._root + b".")  # the "." makes this need search permission
             empty = not any(map(self._shows_content, entries(self._root)))
         except OSError as error:
             raise FolderGone(error.strerror) from None
@@ -143,35 +157,36 @@ class FolderScan:
         return volume
 
     def _shows_content(self, entry: os.DirEntry[bytes]) -> bool:
-        """A bare mount point may hold a file such as ".keep"."""
+        """Whether an entry shows that the disk is mounted. A bare mount point may hold a ".keep"."""
         top = "SELECT id FROM folders WHERE path = x''"
         served = f"SELECT 1 FROM files WHERE folder = ({top}) AND name = ? AND problem = 0"
         return not is_hidden(entry.name) or bool(self._sql(served, (entry.name,)).fetchall())
 
     def _paged(self, query: str, after: int = 0) -> Iterator[Any]:
-        """Rows that begin with their id, from a table that changes meanwhile."""
+        """The rows of a query on a table that changes meanwhile. Each must begin with its id."""
         while rows := self._sql(f"{query} LIMIT {_BATCH}", (after,)).fetchall():
             yield from rows
             after = rows[-1][0]
 
     def _step(self) -> None:
+        """Report progress, and commit if it is time to."""
         self._progress(self._seen)
         if time.monotonic() - self._committed > _COMMIT_SECONDS:
             self._sql("COMMIT")
             self._sql("BEGIN IMMEDIATE")
             self._committed = time.monotonic()
 
-    def _changed(self) -> None:
+    def _invalidate_counts(self) -> None:
         self._sql("UPDATE state SET counted = 0 WHERE counted")
 
     def _recheck_files(self) -> None:
+        """Check the next RECHECKED_FILES files, and every skipped one, for changes in place."""
         [cursor] = self._sql("SELECT cursor FROM state").fetchone()
-        share = self._sql(f"{_FILES} ORDER BY f.id LIMIT ?", (cursor, RECHECKED_FILES)).fetchall()
-        self._sql("UPDATE state SET cursor = ?", (share[-1][0] if len(share) == RECHECKED_FILES else 0,))
-        for rows in (share, self._paged(f"{_FILES} AND f.problem > 0 ORDER BY f.id")):
+        due = self._sql(f"{_FILES} ORDER BY f.id LIMIT ?", (cursor, RECHECKED_FILES)).fetchall()
+        self._sql("UPDATE state SET cursor = ?", (due[-1][0] if len(due) == RECHECKED_FILES else 0,))
+        for rows in (due, self._paged(f"{_FILES} AND f.problem > 0 ORDER BY f.id")):
             for _, folder, path, name in rows:
-                if self._update_file(folder, path, name) is None:
-                    self._sql("UPDATE folders SET stamp = '' WHERE id = ?", (folder,))
+                self._recheck(folder, path, name)
 
     def _read_outdated_files(self, has_time: Callable[[], bool]) -> None:
         kinds = Outdated.UNDESCRIBED, Outdated.SEEMS_RIGHT
@@ -181,11 +196,15 @@ class FolderScan:
         for count, (_, folder, path, name) in enumerate(rows):
             if count >= LEAST_REREAD and not has_time():
                 return
-            if self._update_file(folder, path, name, again=True) is None:
-                self._sql("UPDATE folders SET stamp = '' WHERE id = ?", (folder,))
+            self._recheck(folder, path, name, again=True)
+
+    def _recheck(self, folder: int, path: bytes, name: bytes, *, again: bool = False) -> None:
+        """Update a known file's row. If the file is gone, have the walk list its folder."""
+        if self._update_file(folder, path, name, again=again) is None:
+            self._sql("UPDATE folders SET stamp = '' WHERE id = ?", (folder,))
 
     def _walk(self, forced: Callable[[int], bool]) -> None:
-        """The table is the queue: a folder that is found gets a higher id than any before it."""
+        """Scan every folder. The table is the queue: a new folder gets a higher id than any before it."""
         query = "SELECT id, path, stamp, reason FROM folders WHERE id > ? ORDER BY id"
         for folder, path, stamp, reason in self._paged(query):
             self._scan_folder(folder, path, stamp, reason, forced(folder))
@@ -200,8 +219,8 @@ class FolderScan:
             if stamp_of(status) == old_stamp and not forced:
                 return
             settled = abs(time.time() - status.st_ctime) >= SETTLED_SECONDS
-            # One that has lost files is listed again, in case this pass ends before they are removed.
-            if self._list(folder, path, os.path.samestat(status, self._index_folder)) and settled:
+            # A folder that has lost files gets no stamp, in case this scan ends before they are removed.
+            if self._list_folder(folder, path, os.path.samestat(status, self._index_folder)) and settled:
                 stamp = stamp_of(status)
         except OSError as error:
             if not path:
@@ -216,10 +235,10 @@ class FolderScan:
         if (stamp, reason) != (old_stamp, old_reason):
             self._sql("UPDATE folders SET stamp = ?, reason = ? WHERE id = ?", (stamp, reason, folder))
         if reason != old_reason:
-            self._changed()
+            self._invalidate_counts()
 
-    def _list(self, folder: int, path: bytes, holds_index: bool) -> bool:
-        """Returns whether every file that was known is still there."""
+    def _list_folder(self, folder: int, path: bytes, holds_index: bool) -> bool:
+        """Update the rows of a folder's entries. Returns whether every known file is still there."""
         self._sql("DELETE FROM seen")
         for entry in entries(self._root + path):
             if entry.is_dir(follow_symlinks=False):
@@ -245,7 +264,7 @@ class FolderScan:
         try:
             status = os.stat(full)  # noqa: PTH116 - a Path costs more than the call, and takes no bytes
             stamp = stamp_of(status)
-            if known and known[1] == stamp and not (again or (self._retry and known[2])):
+            if known and known[1] == stamp and not (again or (self._reread_skipped and known[2])):
                 return int(known[0])
             started = time.thread_time()
             found = self._examine(full, status)
@@ -271,16 +290,17 @@ class FolderScan:
         return examine(path, self._limits, self._check, self._describer)
 
     def _store(self, folder: int, name: bytes, stamp: str, found: ExaminedFile, known: Any) -> int:
+        """Write a file's row in place of `known`, its old row or None. Returns the row's id."""
         header = found.header
         uids = header.study, header.series, header.sop_instance
         if known:
             if not header.study and known[4]:
-                uids = known[4:]  # whatever became of the file, its study still lacks it
+                uids = known[4:]  # a file that no longer names its study still leaves a gap in it
             if found.problem and known[1:] == (stamp, found.problem, found.reason, *uids):
                 return int(known[0])
             if known[4] and known[4:] != uids:
                 self._sql(f"{_ADD_TOMBSTONES} WHERE id = ?", (known[0],))
-        self._changed()
+        self._invalidate_counts()
         for study in {uids[0], known[4] if known else ""} - {""}:
             self._sql("INSERT OR IGNORE INTO stale VALUES (?)", (study,))
         text = found.description
@@ -300,5 +320,5 @@ class FolderScan:
         sql("INSERT OR IGNORE INTO stale SELECT study FROM files WHERE id IN lost_files")
         removed = sql("DELETE FROM files WHERE id IN lost_files").rowcount
         if removed + sql("DELETE FROM folders WHERE id IN lost_folders").rowcount:
-            self._changed()
+            self._invalidate_counts()
         sql("DELETE FROM gone WHERE id <= (SELECT max(id) FROM gone) - ?", (TOMBSTONES,))

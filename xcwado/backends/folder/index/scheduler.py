@@ -1,4 +1,4 @@
-"""When a folder is scanned: at the start, now and then, and when a request needs it."""
+"""When a folder is scanned: at the start, periodically, and when a request needs it."""
 
 import math
 import time
@@ -22,17 +22,18 @@ log = Logger("xcwado")
 WAIT_SECONDS = 5.0  # the longest that a request waits for a scan
 CHEAP_SECONDS = 0.25  # of CPU; a scan that costs more is followed by a rest
 RECONFIGURED = "the source has just been reconfigured"
-_REST = 3  # times its cost, however much requests want another
-_IDLE_REST = 50  # times its cost, if none does
+_REST = 3  # the rest after such a scan, as a multiple of its cost, even if requests are waiting
+_IDLE_REST = 50  # the same, if no request asks for a scan
 _THREADS = 2  # after a reload, the scan of the old settings may not have ended yet
 _TURN_SECONDS = 0.05  # between scans that have more to read again, for other workers to take the lock
 
 
 class _Stopped(Exception):
-    pass
+    """Raised in a scan's thread to end a scan that is no longer needed."""
 
 
 def refusal_for(error: Exception) -> Refusal:
+    """The 502 Refusal for an error from a scan or a look-up."""
     if isinstance(error, FolderGone):
         return Refusal(502, "the source cannot be read", str(error))
     # Any other message might quote a file.
@@ -41,7 +42,11 @@ def refusal_for(error: Exception) -> Refusal:
 
 
 class ScanScheduler:
-    """The schedule of one folder's scans. They have their own threads, since one can take hours."""
+    """The scheduler of one folder's scans, one at a time. Making it starts the first.
+
+    Scans have a thread pool of their own, since one can take hours. A costly scan is followed by a rest in
+    proportion to its cost.
+    """
 
     def __init__(self, runtime: Runtime, index: FolderIndex, rescan_seconds: float) -> None:
         self.failure: Exception | None = None  # of the latest scan
@@ -52,21 +57,22 @@ class ScanScheduler:
         self._waiting = 0  # requests
         self._ended = Signal()
         self._timer = self._new_timer()
-        self._finished = 0
+        self._finished = 0  # scans
         self._busy_since = 0.0  # by the real clock, as is the work that it measures
         self._rest_until = -math.inf
         self._logged: IndexCounts | str = ""
         # What is asked of the next scan.
-        self._wanted = False
+        self._requested = False
         self._unless_after = runtime.clock.seconds()
         self._changed_folders: set[int] = set()
         self._verify = False
         self._start()
 
     async def catch_up(self, unless_after: float, lookup: IndexLookup) -> None:
-        """Ask for a scan, unless one began after that time. Wait for it, but not long, and not in vain.
+        """Ask for a scan, unless one began after `unless_after`, and wait up to WAIT_SECONDS for it.
 
-        Raises a Refusal if that scan fails.
+        The scan attends to whatever `lookup` found changed or damaged. There is no wait if a scan that is
+        running, or the rest after one, would use up the time. Raises a Refusal if the scan fails.
         """
         self._waiting += 1
         try:
@@ -76,7 +82,7 @@ class ScanScheduler:
             self._stop_if_unneeded()
 
     def close(self) -> None:
-        """From then on it scans only while a request waits, as one from before a reload may."""
+        """From now on, scan only while a request waits, as one from before a reload may."""
         self.closed = True
         self._stop_if_unneeded()
 
@@ -97,7 +103,7 @@ class ScanScheduler:
 
     async def _await_scan(self, unless_after: float, lookup: IndexLookup) -> None:
         clock = self._runtime.clock
-        self._wanted = True
+        self._requested = True
         self._unless_after = max(self._unless_after, unless_after)
         self._changed_folders |= lookup.changed_folders
         self._verify |= lookup.index_damaged
@@ -124,25 +130,30 @@ class ScanScheduler:
         if self._unneeded:
             return
         self._timer.clear()
-        # Requests wait for the first scan and for those that they ask for.
-        spare = self._rescan_seconds / 4 if self._finished and not self._wanted else 0
+        # Requests wait for the first scan and for any they ask for, so those spare no time for outdated rows.
+        spare = self._rescan_seconds / 4 if self._finished and not self._requested else 0
         until = time.monotonic() + spare
         update = partial(
             self._index.update,
-            progress=self._check,
+            progress=self._on_progress,
             now=self._runtime.clock.seconds,
             unless_after=self._unless_after,
             changed_folders=self._changed_folders,
             verify=self._verify,
             may_take_over=lambda: not self.closed,
-            has_time=lambda: not self._wanted and time.monotonic() < until,
+            has_time=lambda: not self._requested and time.monotonic() < until,
         )
-        self._wanted, self._unless_after, self._changed_folders, self._verify = False, -math.inf, set(), False
+        self._requested, self._unless_after, self._changed_folders, self._verify = (
+            False,
+            -math.inf,
+            set(),
+            False,
+        )
         self._busy_since = time.monotonic()
         scan = self._scan = self._threads.run(update).addErrback(lambda failure: failure.value)
         scan.addCallback(self._done)
 
-    def _check(self, _files: int) -> None:
+    def _on_progress(self, _files: int) -> None:
         if self._unneeded:
             raise _Stopped
         self._threads.progressed()
@@ -153,14 +164,14 @@ class ScanScheduler:
         now = self._runtime.clock.seconds()
         self._scan, self._finished = None, self._finished + 1
         self.failure = outcome if isinstance(outcome, Exception) else None
-        self._report(outcome)
+        self._log_changes(outcome)
         cost = 0 if isinstance(outcome, Exception) else outcome.state.cost
         if isinstance(outcome, IndexUpdate) and outcome.scanned and cost > CHEAP_SECONDS:
             self._rest_until = now + _REST * cost
         began = outcome.state.began if isinstance(outcome, IndexUpdate) else None
-        if self._wanted and began is not None and began > self._unless_after:
-            self._wanted, self._finished = False, self._finished + 1  # this one has done for the next too
-        if self._wanted:
+        if self._requested and began is not None and began > self._unless_after:
+            self._requested, self._finished = False, self._finished + 1  # this scan serves for the next too
+        if self._requested:
             self._start_when_rested()
         else:
             # If another worker scans meanwhile, that will do.
@@ -171,8 +182,8 @@ class ScanScheduler:
                 self._timer.set(max(1, self._rescan_seconds / 2, _IDLE_REST * cost), None)
         self._ended.fire()
 
-    def _report(self, outcome: IndexUpdate | Exception) -> None:
-        """Each change, once. A file's name may be a patient's, so only `xcwado index` shows it."""
+    def _log_changes(self, outcome: IndexUpdate | Exception) -> None:
+        """Log each change once. A file's name may be a patient's, so only `xcwado index` shows names."""
         folder = printable(str(self._index.folder))
         if isinstance(outcome, Exception):
             if (why := str(refusal_for(outcome))) != self._logged:

@@ -1,4 +1,13 @@
-"""The tables of a folder's index, and the state of the last scan that they record. Blocking."""
+"""The tables of a folder's index, and the pieces of SQL that its readers and its writer share. Blocking.
+
+- `state` has one row, about the last scan that finished.
+- `folders` and `files` have a row for each one seen. A file is good if its `problem` is 0 (see FileProblem),
+  and its `stamp` shows whether it has changed since it was read.
+- `gone` remembers deleted instances, so that a request for one gets a 410.
+- `descriptions` has the study and series attributes that files share, and `studies` a summary of each study.
+  `stale` lists the studies whose summaries are out of date.
+- `unplaced` lists the bad files that name no study.
+"""
 
 import sqlite3
 from enum import IntEnum
@@ -87,15 +96,27 @@ MIGRATIONS = (
 INDEX_FORMAT = DatabaseFormat("an index", b"XCWI", MIGRATIONS)
 OLDEST_SERVED = 3  # an index of an earlier format may list deleted copies, so is migrated before it is read
 
+# Pieces of SQL. CROSS JOIN makes SQLite take `files` as the outer loop.
+FILES_AND_FOLDERS = "files f CROSS JOIN folders d ON d.id = f.folder"
+FILE_PATH = "CAST(path || name AS BLOB)"
+IN_ORDER = "number IS NULL, number, uid"  # of the instances of a series
+# Of duplicates, the least is served. A name that begins with a dot is often that of a backup, so comes last.
+PRECEDENCE = "CAST((substr(name, 1, 1) = x'2e') || path || name AS BLOB)"
+
 
 class Outdated(IntEnum):
-    """A good file's row, if an earlier release made it. The numbers are part of the index's format."""
+    """Why a good file's row, made by an earlier release, must be read again.
+
+    The numbers are part of the index's format.
+    """
 
     SEEMS_RIGHT = 1  # but its reader missed elements out of order, and some kinds of damage
     UNDESCRIBED = 2  # it has no attributes for searches, or no Patient ID
 
 
 class IndexCounts(NamedTuple):
+    """The numbers of instances in an index, and of files that are not served."""
+
     instances: int = 0
     skipped: int = 0  # files that are not served, duplicates too
     damaged: int = 0  # DICOM files that cannot be served
@@ -104,14 +125,15 @@ class IndexCounts(NamedTuple):
 
 
 class IndexState(NamedTuple):
-    """Of the last scan that finished."""
+    """What an index records of the last scan that finished."""
 
-    began: float | None = None
+    began: float | None = None  # None if no scan has finished
     cost: float = 0  # CPU seconds spent on looking for changes
     counts: IndexCounts = IndexCounts()
 
 
 def state_of(database: sqlite3.Connection, root: bytes) -> IndexState:
+    """The recorded state, or an empty one if the index is of another folder than `root`."""
     row = database.execute(
         "SELECT began, cost, instances, skipped, damaged, unreadable, unplaced FROM state WHERE root = ?",
         (root,),
@@ -124,25 +146,20 @@ def has_outdated(database: sqlite3.Connection) -> bool:
 
 
 def has_undescribed(database: sqlite3.Connection) -> bool:
+    """Whether some good file has yet to be read again before searches can match it."""
     query = f"SELECT 1 FROM files WHERE {outdated_as(Outdated.UNDESCRIBED)} LIMIT 1"
     return bool(database.execute(query).fetchall())
 
 
 def outdated_as(kind: Outdated) -> str:
-    """A condition on `files`. Its first half lets SQLite use the partial index."""
+    """An SQL condition on `files`. Its first half lets SQLite use the partial index."""
     return f"outdated > 0 AND outdated = {kind:d}"
-
-
-IN_ORDER = "number IS NULL, number, uid"
-
-# Of duplicates, the least is served. A name that begins with a dot is often that of a backup, so comes last.
-PRECEDENCE = "CAST((substr(name, 1, 1) = x'2e') || path || name AS BLOB)"
 
 
 def served_files(columns: str, where: str) -> str:
     """SQL for a table of the good files within one study. Of duplicates, it has the first by PRECEDENCE."""
     return f"""(
         SELECT series, uid, number, {columns}, min({PRECEDENCE})
-        FROM files f CROSS JOIN folders d ON d.id = f.folder
+        FROM {FILES_AND_FOLDERS}
         WHERE {where} AND problem = 0 GROUP BY series, uid
     )"""

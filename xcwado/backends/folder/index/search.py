@@ -1,4 +1,4 @@
-"""One page of the matches of a search, from one snapshot of the index. Blocking.
+"""Searching the index: one page of matches, within one read transaction. Blocking.
 
 Studies come newest first, series by Series Number and instances by Instance Number. UIDs settle ties.
 """
@@ -17,11 +17,19 @@ from xcwado.backends.folder.index.unplaced import unplaced_files
 from xcwado.backends.folder.stored import is_plain_uid
 from xcwado.dicom.attributes import TAGS, VRS
 from xcwado.dicom.matching import NUMBER_VRS, TEMPORAL_VRS, MatchingKey, key_ranges, matcher, normalise_name
-from xcwado.dicom.tags import SOP_INSTANCE, STUDY
+from xcwado.dicom.tags import PATIENT_ID, SOP_INSTANCE, STUDY
 from xcwado.dicomweb.search.query import ResultSelector
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.uri import Resource
 from xcwado.manifests.model import Listing
+
+MOST_COUNTED = 5000  # matches beyond the page
+
+# Bad files of which there is no good copy.
+_LACKING = """
+    SELECT study, series, uid FROM files f INDEXED BY files_skipped WHERE problem > 0 AND study != ''
+    AND NOT EXISTS (SELECT 1 FROM files WHERE (study, series, uid, problem) = (f.study, f.series, f.uid, 0))
+"""
 
 _LITERAL = re.compile(r"[A-Za-z0-9.-]{1,64}")  # the same in JSON and in a LIKE pattern
 _MOST_VALUES = 32  # SQLite limits the depth of an expression
@@ -35,7 +43,11 @@ _COLUMNS = {
 
 
 class _WhereClause:
-    """Text from a query only ever becomes one of `values`."""
+    """An SQL condition that passes over most rows which cannot match a search, and never one that can.
+
+    Only `dicom.matching` decides what matches; this spares it from parsing every row's JSON. Text from a
+    query only ever becomes one of `values`, never part of `text`.
+    """
 
     def __init__(self) -> None:
         self.text = "1"
@@ -46,7 +58,11 @@ class _WhereClause:
         self.values += values
 
     def narrow(self, keys: Iterable[MatchingKey], column: str, is_ascii: str = "0") -> None:
-        """`column` holds the JSON of the keys' level. Where `is_ascii`, LIKE is enough to ignore case."""
+        """Add a condition for each key.
+
+        `column` holds the JSON of the keys' level. `is_ascii` is SQL that is true of the rows in which LIKE
+        is enough to ignore case.
+        """
         for key in keys:
             tag, vr = key.path[0], VRS[key.path[-1]]
             if tag in _COLUMNS:
@@ -70,16 +86,8 @@ class _WhereClause:
 
 
 def _literal(value: str) -> str:
+    """The longest run of a key's value that the JSON of any match must contain as it is."""
     return max(map(str, _LITERAL.findall(value)), key=len, default="")
-
-
-MOST_COUNTED = 5000  # matches beyond the page
-
-_PATIENT_ID = 0x00100020
-_LACKING = """
-    SELECT study, series, uid FROM files f INDEXED BY files_skipped WHERE problem > 0 AND study != ''
-    AND NOT EXISTS (SELECT 1 FROM files WHERE (study, series, uid, problem) = (f.study, f.series, f.uid, 0))
-"""
 
 
 class _InstanceRow(NamedTuple):
@@ -102,14 +110,15 @@ class _InstanceRow(NamedTuple):
 
 
 class IndexMatch(NamedTuple):
-    """Its JSON is parsed only if it is sent."""
+    """A study, series or instance that matches a search. Its JSON is parsed only if it is sent."""
 
     study: str
-    attributes: str
+    attributes: str  # the study's, as JSON
     series: Result | None = None
     instance: _InstanceRow | None = None
 
     def dataset(self) -> Result:
+        """All its attributes, with those of the levels above it, as DICOM JSON."""
         dataset: Result = json.loads(self.attributes) | (self.series or {})
         steps = {"studies": self.study}
         if self.series:
@@ -123,21 +132,26 @@ class IndexMatch(NamedTuple):
 
 
 class IndexPage(NamedTuple):
+    """One page of the matches of a search, and the reasons why some may be missing."""
+
     matches: list[IndexMatch]
-    further: int = 0  # up to MOST_COUNTED
+    further: int = 0  # matches after this page, counted up to MOST_COUNTED
     undescribed: bool = False  # some files' attributes are not in the index yet
     lacking: bool = False  # an instance that might have matched has no good file
 
 
 class IndexSearch(NamedTuple):
+    """A search to run against an index: its keys, what is published, and the page that is wanted."""
+
     resource: Resource
-    selection: ResultSelector
-    published: Mapping[str, Listing] | None
+    selector: ResultSelector
+    published: Mapping[str, Listing] | None  # by study; reading it may block, so only `page` does
     offset: int
     limit: int
     check: Callable[[], None]  # called often, and may raise
 
     def page(self, database: sqlite3.Connection) -> IndexPage:
+        """Run the search. Blocking."""
         found = islice(self._matches(database), self.offset, None)
         matches = list(islice(found, self.limit))
         further = sum(1 for _ in islice(found, MOST_COUNTED))
@@ -146,7 +160,7 @@ class IndexSearch(NamedTuple):
 
     def _has_unplaced(self, database: sqlite3.Connection) -> bool:
         """Whether a file that names no study might have matched."""
-        is_patient = matcher(key for key in self.selection.keys["study"] if key.path == (_PATIENT_ID,))
+        is_patient = matcher(key for key in self.selector.keys["study"] if key.path == (PATIENT_ID,))
         uids = {
             uid
             for series, uid, patient in unplaced_files(database, self.resource.study)
@@ -158,7 +172,7 @@ class IndexSearch(NamedTuple):
         return any(uids & listed for listing in self.published.values() for listed in listing.values())
 
     def _in_scope(self, study: str, series: str, uid: str) -> bool:
-        """A file may have been cut before it named its series."""
+        """Whether a bad file might have matched. It may have been cut before it named its series."""
         if self.resource.study not in ("", study) or (series and self.resource.series not in ("", series)):
             return False
         if self.published is None:
@@ -167,7 +181,7 @@ class IndexSearch(NamedTuple):
         return uid in listing.get(series, ()) if series else bool(listing)
 
     def _matches(self, database: sqlite3.Connection) -> Iterator[IndexMatch]:
-        keys, tests, level = self.selection.keys, self.selection.tests, self.selection.levels[-1]
+        keys, tests, level = self.selector.keys, self.selector.tests, self.selector.levels[-1]
         instances = _WhereClause()
         instances.narrow(keys["instance"], "attributes")
         for _, study, attributes, members in self._studies(database, instances):
@@ -188,39 +202,40 @@ class IndexSearch(NamedTuple):
                     yield from (IndexMatch(study, attributes, series, row) for row in rows)
 
     def _studies(self, database: sqlite3.Connection, instances: _WhereClause) -> Iterator[StudySummary]:
-        keys, published, where = self.selection.keys, self.published, _WhereClause()
+        """The studies that may match, newest first: stored summaries, and any that must be computed."""
+        keys, published, where = self.selector.keys, self.published, _WhereClause()
         where.narrow((key for key in keys["study"] if key.path == (STUDY,)), "")
         if self.resource.study:
             where.add("study = ?", self.resource.study)
         elif instances.values:
             where.add(f"study IN (SELECT study FROM files WHERE {instances.text})", *instances.values)
         # A stored summary may tell of files that are not published.
-        among = "stale" if published is None else "(SELECT study FROM stale UNION SELECT study FROM studies)"
-        query = f"SELECT study FROM {among} WHERE {where.text}"
-        afresh = []
+        table = "stale" if published is None else "(SELECT study FROM stale UNION SELECT study FROM studies)"
+        query = f"SELECT study FROM {table} WHERE {where.text}"
+        computed = []
         for [study] in database.execute(query, where.values).fetchall():
             self.check()
             only = None if published is None else published.get(study, {})
             if (only is None or only) and (summary := summarise(database, study, only)):
-                afresh.append(summary)
-        afresh.sort(reverse=True)
+                computed.append(summary)
+        computed.sort(reverse=True)
         if published is not None:
-            return iter(afresh)
+            return iter(computed)
         where.narrow((key for key in keys["study"] if key.path != (STUDY,)), "attributes", "ascii")
         where.narrow(keys["series"], "series", "ascii")
-        members = "series" if self.selection.levels[1:] else "''"
+        members = "series" if self.selector.levels[1:] else "''"
         stored = database.execute(
             f"SELECT moment, study, attributes, {members} FROM studies"
             f" WHERE {where.text} AND study NOT IN stale ORDER BY moment DESC, study DESC",
             where.values,
         )
-        return heapq.merge(afresh, map(StudySummary._make, stored), reverse=True)
+        return heapq.merge(computed, map(StudySummary._make, stored), reverse=True)
 
     def _instances(
         self, database: sqlite3.Connection, study: str, series: str, where: _WhereClause
     ) -> Iterator[_InstanceRow]:
-        only = None if self.published is None else self.published[study][series]
-        test = self.selection.tests["instance"] if self.selection.keys["instance"] else None
+        only = None if self.published is None else self.published.get(study, {}).get(series, ())
+        test = self.selector.tests["instance"] if self.selector.keys["instance"] else None
         files = served_files("sop_class, transfer_syntax, attributes", "study = ? AND series = ?")
         rows = database.execute(
             "SELECT uid, sop_class, transfer_syntax, number, attributes"

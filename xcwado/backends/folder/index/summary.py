@@ -1,7 +1,7 @@
-"""A study and its series as searches see them, worked out from the rows of their files. Blocking.
+"""Summaries of a study and its series as searches see them, computed from the rows of their files. Blocking.
 
-The index keeps a summary of each study. One whose files have changed since is listed as stale, and a search
-works that one out afresh, as it does a study of which only a part may be shown.
+The index stores a summary of each study. A study whose files have changed since is listed as stale, and a
+search computes its summary again, as it does for a study of which only a part is published.
 """
 
 import hashlib
@@ -23,6 +23,8 @@ _PATIENT_ID, _ISSUER, _SERIES_NUMBER = "00100020", "00100021", "00200011"
 
 
 class StudySummary(NamedTuple):
+    """The searchable attributes of a study and of its series: a row of the table `studies`."""
+
     moment: str  # the study's date and time, to sort by
     study: str
     attributes: str  # JSON
@@ -30,7 +32,7 @@ class StudySummary(NamedTuple):
 
 
 def dataset_of(**attributes: Iterable[Any]) -> Result:
-    """Values by keyword. What is empty is left out."""
+    """A DICOM JSON data set from lists of values by keyword. Empty values and attributes are left out."""
     found = (
         (TAGS[keyword.lower()], [v for v in values if v != ""]) for keyword, values in attributes.items()
     )
@@ -38,7 +40,7 @@ def dataset_of(**attributes: Iterable[Any]) -> Result:
 
 
 def summarise(database: sqlite3.Connection, study: str, only: Listing | None = None) -> StudySummary | None:
-    """None if it has no instance to show."""
+    """Compute a study's summary, counting only the instances in `only` if given. None if it has none."""
     counts: Counter[str] = Counter()
     sources: dict[str, dict[int | None, int]] = {}  # for each series, its descriptions and a file of each
     classes = set()
@@ -81,6 +83,7 @@ def summarise(database: sqlite3.Connection, study: str, only: Listing | None = N
 
 
 def _described(database: sqlite3.Connection, description: int | None, row: int) -> list[Result]:
+    """The study attributes and the series attributes of the file with the id `row`."""
     if description is not None:
         [text] = database.execute("SELECT text FROM descriptions WHERE id = ?", (description,)).fetchone()
         return list(json.loads(text))
@@ -101,12 +104,12 @@ def _patient(study: Result) -> tuple[str, str]:
 
 
 def _merged(datasets: list[Result]) -> Result:
-    """Each attribute from the first that has it."""
+    """One data set, with each attribute from the first of these that has it."""
     return {tag: attribute for dataset in reversed(datasets) for tag, attribute in dataset.items()}
 
 
 def store_description(database: sqlite3.Connection, study: str, text: str) -> int:
-    """Its id. Files that say the same of their study and series share one."""
+    """Store a FileDescription's `shared` text, and return its id. Files with the same text share a row."""
     key = study, hashlib.sha256(text.encode()).digest()
     if known := database.execute(
         "SELECT id FROM descriptions WHERE study = ? AND digest = ?", key

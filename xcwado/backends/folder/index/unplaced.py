@@ -1,7 +1,7 @@
-"""DICOM files that name no study, and the studies that they may belong to. Blocking.
+"""Unplaced files, which are bad DICOM files that name no study, and the studies they may belong to. Blocking.
 
-One that names a series which the folder has belongs to that series' study. Any other may belong to any study
-of its patient, or to any at all if it names none.
+A file that names a series which the folder has belongs to that series' study. Any other may belong to any
+study of its patient, or to any study at all if it names no patient.
 """
 
 import sqlite3
@@ -34,7 +34,7 @@ _OF_STUDY = """
 
 
 class UnplacedFile(NamedTuple):
-    """What a file that names no study does say. The rest is ""."""
+    """The identifiers of a file that names no study. Each that it lacks is ""."""
 
     series: str
     uid: str
@@ -48,7 +48,7 @@ def refresh_unplaced(database: sqlite3.Connection) -> None:
 
 
 def unplaced_files(database: sqlite3.Connection, study: str) -> Iterator[UnplacedFile]:
-    """Those that may belong to the study; with none, all."""
+    """The unplaced files that may belong to the study, or all of them if `study` is ""."""
     query = "SELECT series, uid, patient_id FROM unplaced"
     rows = database.execute(query + _OF_STUDY, (study,)) if study else database.execute(query)
     return map(UnplacedFile._make, rows)

@@ -1,7 +1,15 @@
-"""What each representation of a folder's instances takes and gives.
+"""The types and helpers that every representation uses.
 
-A representation is a blocking function from a Question to an Answer, which may raise a Refusal. It runs in a
-thread, and so does each step of the answer's `pieces`, one at a time but not always in the same thread.
+A representation module has a blocking function `represent`, from a RepresentationRequest to a Representation.
+It keeps these rules:
+
+- `represent` runs in a thread. So does each step of `pieces`, one at a time but not always in the same
+  thread.
+- What is known to fail is refused, or left out with a warning (Omissions), before the status is sent. One odd
+  instance does not fail the others.
+- An error that concerns one instance is an InstanceRefusal, so that the reply can begin again without it.
+- An exception from `pieces` after the first chunk breaks the transfer. Only a Refusal's text is safe to show.
+- No piece is much over a megabyte, and a MemoryClaim comes before any step that needs much memory.
 """
 
 import contextlib
@@ -23,11 +31,18 @@ from xcwado.dicomweb.uri import Resource
 from xcwado.net.http1 import Fields
 from xcwado.refusal import Refusal
 
-InstanceKey = tuple[str, str]
+InstanceKey = tuple[str, str]  # Series and SOP Instance UID
+
+_SHORTAGES = (errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.ENOSPC, errno.EDQUOT)
 
 
 def key_of(instance: StoredInstance) -> InstanceKey:
     return instance.series, instance.uid
+
+
+def is_shortage(error: BaseException) -> bool:
+    """Whether an error says that the host is short of something, and nothing about the file being read."""
+    return isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno in _SHORTAGES)
 
 
 class InstanceRefusal(Refusal):
@@ -43,35 +58,34 @@ class InstanceRefusal(Refusal):
 
 
 class RepresentationRequest(NamedTuple):
-    """What a representation is asked for, and of which instances."""
+    """The input of a representation: what the caller asked for, and the instances to make it from."""
 
     resource: Resource
     parameters: dict[str, list[str]]  # the query, decoded, with names in lower case
     accept: list[MediaType]  # best first, as `media.preferences` gives them
-    fields: Fields
+    fields: Fields  # the caller's headers
     instances: Sequence[StoredInstance]  # at least one
     limits: Limits
-    # Whether to read each instance through before the status is settled. Few studies need it, and it is slow.
+    # Whether to read each instance through before the status is chosen. Few studies need it, and it is slow.
     verify_first: bool = False
     failed: Mapping[InstanceKey, Refusal] = MappingProxyType({})  # in earlier attempts, so to be left out
 
 
 class Representation(NamedTuple):
-    """A reply. An exception from `pieces` breaks the transfer. Only a Refusal's text is safe to show."""
+    """A reply made from stored instances: what its head needs, and a body that is read lazily."""
 
     content_type: str
-    pieces: Iterator[bytes]  # none much over a megabyte; a Claim comes before a step that needs much memory
-    instances: Sequence[StoredInstance]  # those that it discloses
+    pieces: Iterator[bytes]  # the body
+    instances: Sequence[StoredInstance]  # those that the reply discloses, for the audit
     warning: str = ""  # what was left out, which makes the status 206
     headers: Sequence[tuple[bytes, bytes]] = ()  # names in lower case; a content-range makes the status 206
     self_describing: bool = False  # each part is a DICOM instance, which the audit reads for itself
-    substitutes: Iterable[StoredInstance] | None = (
-        None  # if one instance stands for many: the others, best first
-    )
+    # If one instance stands for many, as in a thumbnail: those that could take its place, best first.
+    substitutes: Iterable[StoredInstance] | None = None
 
 
 class RepresentationPart(NamedTuple):
-    """One part of a multipart Answer."""
+    """One part of a reply's body, with the values of its part headers."""
 
     content_type: str
     pieces: Iterable[bytes]
@@ -83,7 +97,7 @@ class RepresentationPart(NamedTuple):
 def multipart(
     inner_type: str, parts: Iterable[RepresentationPart | MemoryClaim]
 ) -> tuple[str, Iterator[bytes]]:
-    """The Content-Type and the body. There must be at least one part."""
+    """The Content-Type and the body of a multipart/related reply. There must be at least one part."""
     boundary = secrets.token_hex(24)
     return f'{MULTIPART}; type="{inner_type}"; boundary={boundary}', _framed(parts, boundary.encode())
 
@@ -103,26 +117,17 @@ def _framed(parts: Iterable[RepresentationPart | MemoryClaim], boundary: bytes) 
     yield closing_delimiter(boundary)
 
 
-@contextlib.contextmanager
-def attributed_to(instance: StoredInstance) -> Iterator[None]:
-    """Marks a 406 or a 502 from the block as this instance's."""
-    try:
-        yield
-    except Refusal as refusal:
-        if refusal.status not in (406, 502):
-            raise
-        raise InstanceRefusal(instance, refusal) from None
+def single_part(
+    part: RepresentationPart, instances: Sequence[StoredInstance], *, self_describing: bool = False
+) -> Representation:
+    """A reply whose body is this one part, with no multipart framing."""
+    length = [] if part.length is None else [(b"content-length", b"%d" % part.length)]
+    pieces, headers = _hold_last_piece(part.pieces), [*part.headers, *length]
+    return Representation(part.content_type, pieces, instances, "", headers, self_describing)
 
 
-@contextlib.contextmanager
-def open_data_set(instance: StoredInstance, limits: Limits) -> Iterator[DataSet]:
-    """As `opened`, and `concerning` it."""
-    with open_file(instance) as file, attributed_to(instance):
-        yield DataSet(file, limits.dicom_depth)
-
-
-def hold_last_piece(pieces: Iterator[bytes]) -> Iterator[bytes]:
-    """Keeps the last piece until `pieces` has ended well, since it makes a reply of known length whole."""
+def _hold_last_piece(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """Keep the last piece until `pieces` ends without error, since it makes a reply of known length whole."""
     held = b""
     for piece in pieces:
         if isinstance(piece, MemoryClaim):
@@ -133,8 +138,29 @@ def hold_last_piece(pieces: Iterator[bytes]) -> Iterator[bytes]:
     yield held
 
 
+@contextlib.contextmanager
+def attributed_to(instance: StoredInstance) -> Iterator[None]:
+    """Turn a 406 or 502 Refusal from the block into an InstanceRefusal for this instance."""
+    try:
+        yield
+    except Refusal as refusal:
+        if refusal.status not in (406, 502):
+            raise
+        raise InstanceRefusal(instance, refusal) from None
+
+
+@contextlib.contextmanager
+def open_data_set(instance: StoredInstance, limits: Limits) -> Iterator[DataSet]:
+    """Open an instance for parsing, as `open_file` does. Refusals from the block are `attributed_to` it."""
+    with open_file(instance) as file, attributed_to(instance):
+        yield DataSet(file, limits.dicom_depth)
+
+
 class Omissions:
-    """What is left out of one reply, by reason."""
+    """A count of the instances and values that are left out of one reply, by reason.
+
+    It is true if anything has been left out.
+    """
 
     def __init__(self, request: RepresentationRequest) -> None:
         self._request = request
@@ -148,7 +174,10 @@ class Omissions:
         self._reasons[noun, reason] += 1
 
     def passes(self, instance: StoredInstance, test: Callable[[StoredInstance], object]) -> bool:
-        """One that has failed before, or that fails while it is tested, is counted as left out."""
+        """Whether an instance passes `test`. A test that returns false must `add` its own reason, if any.
+
+        An instance that failed an earlier attempt, or that cannot be read now, is counted as left out.
+        """
         error: Exception | None = self._request.failed.get(key_of(instance))
         try:
             if error is None:
@@ -162,11 +191,12 @@ class Omissions:
         return False
 
     def select(self, test: Callable[[StoredInstance], object]) -> Sequence[StoredInstance]:
-        """The question's instances that pass."""
+        """The request's instances that pass `test`, as `passes` applies it."""
         return InstanceSubset(self._request.instances, lambda instance: self.passes(instance, test))
 
     @property
     def warning(self) -> str:
+        """The text of the reply's Warning, or "" if nothing is left out."""
         lines = (f"{n} {noun}{'s' * (n != 1)} left out: {why}" for (noun, why), n in self._reasons.items())
         return ". ".join(lines).replace('"', "")
 
@@ -174,10 +204,3 @@ class Omissions:
     def error(self) -> Exception:
         """What to raise if nothing is left."""
         return self._first_error or Refusal(406, ". ".join(why for _, why in self._reasons))
-
-
-_SHORTAGES = (errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.ENOSPC, errno.EDQUOT)
-
-
-def is_shortage(error: BaseException) -> bool:
-    return isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno in _SHORTAGES)

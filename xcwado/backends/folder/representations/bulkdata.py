@@ -1,7 +1,7 @@
-"""Bulk data URLs: one value, with Range, or all the bulk or pixel data of a study, series or instance."""
+"""The bulkdata and pixeldata resources: one value, with Range, or all the values of some instances."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,9 +11,9 @@ from xcwado.backends.folder.representations.base import (
     RepresentationPart,
     RepresentationRequest,
     attributed_to,
-    hold_last_piece,
     multipart,
     open_data_set,
+    single_part,
 )
 from xcwado.backends.folder.representations.forms import PartForm, choose_form
 from xcwado.backends.folder.stored import StoredInstance, url_path
@@ -28,11 +28,16 @@ from xcwado.dicomweb.documents import DOCUMENT, EncapsulatedDocument, document_i
 from xcwado.dicomweb.media import byte_range
 from xcwado.refusal import Refusal
 
+_VALUE_PATH = re.compile(
+    r"bulk(?:data)?/(?P<steps>(?:[0-9a-f]{8}/[0-9]{1,10}/)*[0-9a-f]{8})(?:/frames/(?P<frame>[0-9]{1,12}))?\Z"
+)
+_NO_VALUE = "the source has no value at this bulk data URL"
+
 
 class _BulkValue(NamedTuple):
     """A bulk value, and where it is in its data set."""
 
-    path: tuple[int, ...]
+    path: tuple[int, ...]  # the tag and item number of each sequence that it is in
     element: Element
     image: Image | None  # if it is pixel data
     document: EncapsulatedDocument | None = None
@@ -42,7 +47,7 @@ class _BulkValue(NamedTuple):
         return cls(path, element, image, document_in(data) if element.tag == DOCUMENT and not path else None)
 
     def form(self, request: RepresentationRequest, *, alone: bool) -> PartForm | str:
-        """As `choose_form`."""
+        """The form to send it in, or why there is none: see `choose_form`."""
         if self.image is None and self.element.length == UNDEFINED:
             return "it is in fragments, and nothing says how they are encoded"
         own_type = self.document.media_type if self.document else ""
@@ -73,7 +78,7 @@ def _contents(
     form: PartForm,
     frame: int | None = None,
 ) -> Iterator[_PartContent]:
-    """Those of the whole value, or of one frame of pixel data that is `stored_by_frame`."""
+    """The parts' contents for a whole value, or for one frame of pixel data that is `stored_by_frame`."""
     path, (_, element, image, document) = url_path(instance), value
     location = path and bulk_path(path, value.path, element.tag)
     if image is None:
@@ -103,6 +108,7 @@ def _whole_part(content: _PartContent, form: PartForm) -> RepresentationPart:
 def _values(
     request: RepresentationRequest, data: DataSet, only_pixels: bool
 ) -> Iterator[tuple[_BulkValue, PartForm | str]]:
+    """Each bulk value of a data set, or only its main pixel data, with its form or why it has none."""
     for path, element, image in with_images(data):
         if (image and not path) if only_pixels else is_bulk(element):
             value = _BulkValue.of(data, path, element, image)
@@ -111,9 +117,9 @@ def _values(
                 return
 
 
-def _pieces(instance: StoredInstance, part: RepresentationPart) -> Iterator[bytes]:
+def _attributed(instance: StoredInstance, pieces: Iterable[bytes]) -> Iterator[bytes]:
     with attributed_to(instance):
-        yield from part.pieces
+        yield from pieces
 
 
 def _parts(
@@ -123,15 +129,13 @@ def _parts(
         with open_data_set(instance, request.limits) as data:
             for value, form in _values(request, data, only_pixels):
                 if isinstance(form, PartForm):
-                    parts = (
-                        _whole_part(content, form)
-                        for content in _contents(request, instance, data, value, form)
-                    )
-                    yield from (part._replace(pieces=_pieces(instance, part)) for part in parts)
+                    for content in _contents(request, instance, data, value, form):
+                        part = _whole_part(content, form)
+                        yield part._replace(pieces=_attributed(instance, part.pieces))
 
 
 def _check_frames(request: RepresentationRequest, data: DataSet, value: _BulkValue, form: PartForm) -> None:
-    """Raises now what finding the frames of a value would raise once the status has left."""
+    """Raise now any error that finding a value's frames would raise after the status has been sent."""
     if (image := value.image) is None or not image.encapsulated:
         return
     pixels = FrameReader(data, image, request.limits.frame_bytes)
@@ -142,7 +146,10 @@ def _check_frames(request: RepresentationRequest, data: DataSet, value: _BulkVal
 
 
 def all_bulk_data(request: RepresentationRequest, *, only_pixels: bool = False) -> Representation:
-    """Reads the files twice: the status depends on them all, and a list of their values could be huge."""
+    """All the bulk data of the request's instances, or only their pixel data (PS3.18 10.4.3.3.5).
+
+    The files are read twice: the status depends on them all, and a list of their values could be huge.
+    """
     omissions, first_type = Omissions(request), ""
 
     def has_values(instance: StoredInstance) -> bool:
@@ -167,13 +174,8 @@ def all_bulk_data(request: RepresentationRequest, *, only_pixels: bool = False) 
     )
 
 
-_VALUE_PATH = re.compile(
-    r"bulk(?:data)?/(?P<steps>(?:[0-9a-f]{8}/[0-9]{1,10}/)*[0-9a-f]{8})(?:/frames/(?P<frame>[0-9]{1,12}))?\Z"
-)
-_NO_VALUE = "the source has no value at this bulk data URL"
-
-
 def _value_at(data: DataSet, steps: str) -> _BulkValue:
+    """The value that a URL names by hexadecimal tags and decimal item numbers, in turn."""
     *path, tag = (int(step, 10 if index % 2 else 16) for index, step in enumerate(steps.split("/")))
     wanted = tuple(path)
     for found in with_images(data):
@@ -185,6 +187,7 @@ def _value_at(data: DataSet, steps: str) -> _BulkValue:
 def _opened_contents(
     request: RepresentationRequest, value: _BulkValue, form: PartForm, frame: int | None
 ) -> Iterator[_PartContent]:
+    """The `_contents` of a value of the request's one instance, whose file is open while this is iterated."""
     instance = request.instances[0]
     with open_data_set(instance, request.limits) as data:
         yield from _contents(request, instance, data, value, form, frame)
@@ -197,7 +200,7 @@ def _one_value(request: RepresentationRequest, value: _BulkValue, frame: int | N
         form = value.form(request, alone=False)
     if isinstance(form, str):
         raise Refusal(406, form)
-    if several:  # no one series of bytes for a Range to count in
+    if several:  # a Range is ignored, since there is no single run of bytes for it to count in
         parts = (_whole_part(content, form) for content in _opened_contents(request, value, form, None))
         return Representation(*multipart(form.media_type, parts), request.instances)
 
@@ -211,11 +214,10 @@ def _one_value(request: RepresentationRequest, value: _BulkValue, frame: int | N
         for content in _opened_contents(request, value, form, frame)
         for piece in content.read(start, stop)
     )
-    if form.multipart:
-        part = RepresentationPart(form.content_type, pieces, location, stop - start, headers)
-        return Representation(*multipart(form.media_type, [part]), request.instances, headers=headers)
-    headers.append((b"content-length", b"%d" % (stop - start)))
-    return Representation(form.content_type, hold_last_piece(pieces), request.instances, headers=headers)
+    part = RepresentationPart(form.content_type, pieces, location, stop - start, headers)
+    if not form.multipart:
+        return single_part(part, request.instances)
+    return Representation(*multipart(form.media_type, [part]), request.instances, headers=headers)
 
 
 def represent(request: RepresentationRequest) -> Representation:

@@ -1,4 +1,4 @@
-"""Drawing an answer's pieces in threads, a chunk at a time, within the budget for decoding."""
+"""Reading a representation's body in threads, a chunk at a time, within the budget for decoding."""
 
 import threading
 from collections.abc import Iterator
@@ -13,14 +13,16 @@ from xcwado.net.records import CHUNK_BYTES
 from xcwado.net.runtime import Deadline, Runtime
 from xcwado.refusal import Refusal
 
-_STALL_SECONDS = 1.0  # for which memory is kept while a thread stalls
+_STALL_SECONDS = 1.0  # for which a stalled thread keeps memory that it is not using
 
 
 class ChunkReader:
-    """The pieces of one answer, which wait for the memory that they claim, but never in a thread.
+    """A reader that joins the blocking pieces of one body into chunks, and honours their MemoryClaims.
 
-    The memory is shared with other folders, so none is kept for long while waiting for this one's disk,
-    beyond a finished frame or picture.
+    A claim waits for its memory on the reactor, never in a thread. The memory is shared with other folders,
+    so while this folder's disk stalls, the reader keeps only what a finished frame or picture takes up.
+
+    Only one call of `next` may be under way. If it raises, the reader is closed.
     """
 
     def __init__(
@@ -32,14 +34,18 @@ class ChunkReader:
         self._size = 0
         self._ended = self._in_thread = self._closed = False
         self._stall_timer: IDelayedCall | None = None
-        self._lock = threading.Lock()  # guards the rest while a thread is drawing
-        self._claim = MemoryClaim(0)  # the latest
-        self._granted = 0  # the largest Claim that the loan covers
+        self._lock = threading.Lock()  # guards the fields below while a thread is reading
+        self._claim = MemoryClaim(0)  # the latest that the pieces have made
+        self._granted = 0  # the largest claim that the lease covers
         self._in_use = 0  # what cannot be taken back from the thread
-        self._progressed = False  # since the last look
+        self._progressed = False  # since the last check for a stall
 
     async def next(self, deadline: Deadline[float], seconds: float) -> tuple[bytes, bool]:
-        """About one chunk, and whether it is the last. `deadline` is set for each wait for a thread."""
+        """About one chunk, and whether it is the last.
+
+        `deadline` is set to `seconds` for each wait for a thread. Raises what the pieces raise, a Refusal if
+        a claim is too large or waits too long, and CancelledError after `close`.
+        """
         try:
             while True:
                 if self._claim.size > self._granted:
@@ -59,7 +65,7 @@ class ChunkReader:
             raise
 
     def close(self) -> None:
-        """What a thread is working with is given back when it has done, or when its pool gives it up."""
+        """Release the memory. If a thread is using it, that happens when it ends or its pool abandons it."""
         self._closed = True
         if not self._in_thread:
             self._pieces, self._buffer = iter(()), []
@@ -97,13 +103,14 @@ class ChunkReader:
         self._lease.keep(self._granted, thread=True)
 
     def _note_claim(self, claim: MemoryClaim) -> bool:
+        """Record a claim, from the thread. Returns whether the thread may go on under it."""
         with self._lock:
             self._claim, self._progressed = claim, True
             self._in_use = 0 if claim.reading else claim.size
             return claim.size <= self._granted and not self._closed
 
     def _read(self) -> bytes | None:
-        """In a thread. None if more has been claimed than is granted."""
+        """Runs in a thread. Returns a chunk, or None if the pieces claim more than has been granted."""
         if not self._note_claim(self._claim):
             return None
         for piece in self._pieces:
@@ -117,5 +124,5 @@ class ChunkReader:
                     break
         else:
             self._ended = True
-        taken, self._buffer, self._size = self._buffer, [], 0
-        return b"".join(taken)
+        pieces, self._buffer, self._size = self._buffer, [], 0
+        return b"".join(pieces)

@@ -1,4 +1,4 @@
-"""The form in which a value or a frame is sent."""
+"""Content negotiation for frames and bulk values: compressed as stored, or uncompressed (PS3.18 8.7.3)."""
 
 from typing import NamedTuple
 
@@ -16,10 +16,10 @@ _OTHER_COLOURS = "decoded, its frames would not be in the colour space that its 
 
 
 class PartForm(NamedTuple):
-    """How something is sent."""
+    """The form in which a frame or a value is sent: media type, transfer syntax, and whether in multipart."""
 
     media_type: str
-    syntax: str  # empty for a document
+    syntax: str  # the transfer syntax; empty for a document
     multipart: bool
 
     @property
@@ -48,9 +48,10 @@ def _offers(image: Image | None, document_type: str, multipart: bool) -> list[Of
 def choose_form(
     request: RepresentationRequest, image: Image | None, *, alone: bool, document_type: str = ""
 ) -> PartForm | str:
-    """The best form for pixel data, or for any other value, or else why there is none. Raises Damaged.
+    """The best acceptable form for a value, or a text that says why there is none.
 
-    What is `alone` in its reply can also go without multipart.
+    `image` is None unless the value is pixel data. A value that is `alone` in its reply can also go without
+    multipart. Raises DamagedFile.
     """
     if image is not None:
         image.check_value()

@@ -1,4 +1,4 @@
-"""Frames of an instance, in the order asked for."""
+"""The frames resource: frames of one instance, in the order asked for."""
 
 from collections.abc import Iterator, Sequence
 
@@ -16,10 +16,11 @@ from xcwado.dicom.pixels.image import Image, main_image
 from xcwado.dicom.syntaxes import compression_of
 from xcwado.refusal import Refusal
 
-_MOST_DIGITS = 12  # as in an IS
+_MOST_DIGITS = 12  # as in an Integer String; a longer number is past any last frame
 
 
 def frame_numbers(path: str) -> list[int]:
+    """The numbers in the frame list that ends `path`. Raises a 400 Refusal for a zero or a repeat."""
     texts = [text.lstrip("0") for text in path.rpartition("/")[2].split(",")]
     if not all(texts):
         raise Refusal(400, "frames are numbered from 1")
@@ -29,6 +30,7 @@ def frame_numbers(path: str) -> list[int]:
 
 
 def check_numbers(image: Image, numbers: Sequence[int]) -> None:
+    """Raise a 404 Refusal unless the image has all these frames."""
     if max(numbers) > image.frames:
         raise Refusal(404, "the instance does not have that many frames")
 

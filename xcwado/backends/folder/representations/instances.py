@@ -1,4 +1,4 @@
-"""Studies, series and instances, as DICOM or as their bulk data."""
+"""The study, series and instance resources: DICOM files, as stored or transcoded, or else their bulk data."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache, partial
@@ -9,9 +9,9 @@ from xcwado.backends.folder.representations.base import (
     Representation,
     RepresentationPart,
     RepresentationRequest,
-    hold_last_piece,
     multipart,
     open_data_set,
+    single_part,
 )
 from xcwado.backends.folder.representations.bulkdata import all_bulk_data
 from xcwado.backends.folder.representations.forms import AS_STORED, PartForm
@@ -23,6 +23,7 @@ from xcwado.dicomweb.documents import DOCUMENT_TYPES
 from xcwado.dicomweb.media import DICOM, MULTIPART, MediaType, Offer, acceptable, closeness, quality
 from xcwado.refusal import Refusal
 
+# An offer with the rank in Accept of the range that it meets, or else why an instance cannot be sent.
 _Choice = tuple[int, Offer] | str
 
 _BULK_RANGES = BULK_MEDIA_TYPES | DOCUMENT_TYPES | {"image/*", "video/*"}
@@ -31,7 +32,7 @@ _OTHER_TYPE = f'the source gives this as {MULTIPART}; type="{DICOM}", or as bulk
 
 
 def _stored_if_native(request: RepresentationRequest, instance: StoredInstance) -> Iterator[bytes]:
-    """Raises an InstanceRefusal if the first piece shows pixel data that is not native."""
+    """The stored bytes. Raises an InstanceRefusal if the first piece shows that the pixels are compressed."""
     pieces = stored_pieces(instance)
     try:
         yield _checked_start(request, instance, next(pieces, b""))
@@ -41,7 +42,7 @@ def _stored_if_native(request: RepresentationRequest, instance: StoredInstance) 
 
 
 def _must_be_native(request: RepresentationRequest, rank: int, offer: Offer) -> bool:
-    """Whether the caller counts on uncompressed pixels, as one that takes any syntax does not."""
+    """Whether the caller relies on uncompressed pixels. One that accepts any transfer syntax does not."""
     return offer.syntax == EXPLICIT and request.accept[rank].parameters.get("transfer-syntax") != "*"
 
 
@@ -53,6 +54,7 @@ def _checked_start(request: RepresentationRequest, instance: StoredInstance, sta
 
 
 def _is_mislabelled(request: RepresentationRequest, instance: StoredInstance) -> bool:
+    """Whether an instance has compressed pixels although its transfer syntax is a native one."""
     try:
         next(_stored_if_native(request, instance))
     except InstanceRefusal:
@@ -62,10 +64,10 @@ def _is_mislabelled(request: RepresentationRequest, instance: StoredInstance) ->
 
 def _transcoded(request: RepresentationRequest, instance: StoredInstance) -> Iterator[bytes]:
     with open_data_set(instance, request.limits) as data:
-        yield from transcode(data, request.limits.frame_bytes, examined=_is_examined(request))
+        yield from transcode(data, request.limits.frame_bytes, examined=_must_verify(request))
 
 
-def _is_examined(request: RepresentationRequest) -> bool:
+def _must_verify(request: RepresentationRequest) -> bool:
     """Whether even a native instance is read through before its form is chosen."""
     return request.verify_first or bool(request.resource.instance)
 
@@ -89,7 +91,10 @@ def _part(
 
 
 def _offers(request: RepresentationRequest, syntax: str) -> list[tuple[int, Offer]]:
-    """What exists only in a lossy form is by default sent as it is (PS3.18 8.7.3)."""
+    """The acceptable ways to send an instance that is stored in `syntax`, best first, with their ranks.
+
+    What exists only in a lossy form is by default sent as it is (PS3.18 8.7.3).
+    """
     offers = []
     for several in (True, False) if request.resource.instance else (True,):
         offers.append(Offer(DICOM, several, syntax, syntax == EXPLICIT or compression_of(syntax).lossy))
@@ -101,14 +106,14 @@ def _offers(request: RepresentationRequest, syntax: str) -> list[tuple[int, Offe
 def _choose(
     request: RepresentationRequest, instance: StoredInstance, offers: list[tuple[int, Offer]]
 ) -> _Choice:
-    """The first offer that can be made good, or else why there is none. Raises an InstanceRefusal."""
-    limits, examined, reason, damage = request.limits, _is_examined(request), "", None
+    """The first offer that this instance can meet, or else why there is none. Raises InstanceRefusal."""
+    limits, verify, reason, damage = request.limits, _must_verify(request), "", None
     for rank, offered in offers:
-        must_check = examined and offered.stored and _must_be_native(request, rank, offered)
+        must_check = verify and offered.stored and _must_be_native(request, rank, offered)
         offer = (
             offered._replace(stored=False) if must_check and _is_mislabelled(request, instance) else offered
         )
-        if offer.stored or (instance.transfer_syntax in NATIVE and not examined):
+        if offer.stored or (instance.transfer_syntax in NATIVE and not verify):
             return rank, offer
         if reason or damage:
             continue
@@ -124,7 +129,7 @@ def _choose(
 
 
 def _inner_type(media: MediaType) -> str:
-    """Empty unless the range welcomes multipart."""
+    """The `type` parameter of a media range, or "" unless the range accepts multipart."""
     return media.parameters.get("type", "*/*") if quality(media) and closeness(media.name, MULTIPART) else ""
 
 
@@ -147,23 +152,20 @@ def _as_dicom(
     if not request.resource.instance or chosen_for(instances[0])[1].multipart:
         return Representation(*multipart(DICOM, parts), instances, warning, self_describing=True)
     [part] = parts
-    headers = [] if part.length is None else [(b"content-length", b"%d" % part.length)]
-    return Representation(
-        part.content_type, hold_last_piece(iter(part.pieces)), instances, "", headers, self_describing=True
-    )
+    return single_part(part, instances, self_describing=True)
 
 
 def represent(request: RepresentationRequest) -> Representation:
     accept, offers = request.accept, cache(partial(_offers, request))
-    omissions, ranks, examined = Omissions(request), {len(accept)}, _is_examined(request)
+    omissions, ranks, verify = Omissions(request), {len(accept)}, _must_verify(request)
 
     @lru_cache(maxsize=1)
-    def choose_afresh(instance: StoredInstance) -> _Choice:
+    def choose_by_reading(instance: StoredInstance) -> _Choice:
         return _choose(request, instance, offers(instance.transfer_syntax))
 
     def choose(instance: StoredInstance) -> _Choice:
         offered = offers(instance.transfer_syntax)
-        return offered[0] if offered and offered[0][1].stored and not examined else choose_afresh(instance)
+        return offered[0] if offered and offered[0][1].stored and not verify else choose_by_reading(instance)
 
     def can_be_sent(instance: StoredInstance) -> bool:
         if isinstance(choice := choose(instance), str):

@@ -1,4 +1,4 @@
-"""The attributes of a study, a series or an instance, as DICOM JSON or as Native DICOM Model XML."""
+"""The metadata resource: the attributes of instances, as DICOM JSON or as Native DICOM Model XML."""
 
 from collections.abc import Iterator, Sequence
 

@@ -1,4 +1,4 @@
-"""Which frames of which instances become pictures."""
+"""Choosing the frames that become pictures, and rendering them. It needs numpy and Pillow."""
 
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import suppress
@@ -28,33 +28,37 @@ from xcwado.dicom.pixels.image import Image, main_image
 from xcwado.dicomweb.rendering import PictureFormat, RenderOptions, lay_out
 from xcwado.refusal import Refusal
 
-_LARGEST_JPEG = 65500
+_LARGEST_JPEG = 65500  # pixels in either direction
 
 
 class FrameRenderer:
-    """The pictures of one request."""
+    """The maker of one request's pictures. Call `rendered` or `thumbnail`, once.
+
+    Both block, and raise if no instance can be shown. Frames are decoded only as the body is read.
+    """
 
     def __init__(
         self,
         request: RepresentationRequest,
         numbers: Sequence[int],
         options: RenderOptions,
-        chosen: PictureFormat,
+        picture_format: PictureFormat,
     ) -> None:
         """`numbers` are the frames that the URL names; without any, an instance shows its first."""
         self._request = request
         self._numbers, self._named = numbers or [1], bool(numbers)
         self._options = options
-        self._format = chosen
+        self._format = picture_format
         self._omissions = Omissions(request)
 
     def rendered(self) -> Representation:
+        """Pictures of every instance that can be shown, with a warning about the others."""
         if not (shown := self._omissions.select(self._can_be_shown)):
             raise self._omissions.error
         return self._representation(shown, self._omissions.warning)
 
     def thumbnail(self) -> Representation:
-        """From the middle of the first series that has an image, since the ends often show only air."""
+        """One picture, from the middle of the first series with an image: the ends often show only air."""
         candidates = _from_the_middles(self._request.instances)
         for instance in candidates:
             if self._omissions.passes(instance, self._can_be_shown):
@@ -62,7 +66,7 @@ class FrameRenderer:
         raise self._omissions.error
 
     def _can_be_shown(self, instance: StoredInstance) -> bool:
-        """To judge by the headers: the status goes out before most frames are read."""
+        """Judged by the header alone, since the status is sent before most frames are read."""
         try:
             with open_data_set(instance, self._request.limits) as data:
                 if isinstance(image := self._image(data), str):
@@ -78,7 +82,7 @@ class FrameRenderer:
         return True
 
     def _image(self, data: DataSet) -> Image | str:
-        """Or why there is none to show."""
+        """The instance's image, or why there is none to show."""
         limits = self._request.limits
         if (image := main_image(data)) is None:
             return "it holds no image"
@@ -141,9 +145,10 @@ def _from_the_middles(instances: Sequence[StoredInstance]) -> Iterator[StoredIns
 def _alignment(
     image: Image, pixels: FrameReader, layout: Layout
 ) -> Generator[MemoryClaim, None, BitAlignment]:
+    """Read the frames that decide which bits of a sample are in use. For `yield from`."""
     alignment = BitAlignment(image)
     for index in alignment.deciding_frames():
-        with suppress(DamagedFile):  # which concerns only those who ask for that frame
+        with suppress(DamagedFile):  # a damaged frame fails only the requests for that frame
             alignment.note((yield from _whole_frame(image, pixels, index, layout)))
         yield MemoryClaim(0)
     return alignment
@@ -152,7 +157,7 @@ def _alignment(
 def _whole_frame(
     image: Image, pixels: FrameReader, index: int, layout: Layout
 ) -> Generator[MemoryClaim, None, bytearray]:
-    """Uncompressed. It leaves a Claim in force that is enough to make its picture."""
+    """One uncompressed frame, for `yield from`. The last MemoryClaim is enough to make its picture."""
     memory = _memory(image, pixels.memory_for(index), layout)
     reading, computing = MemoryClaim(memory, reading=True), MemoryClaim(memory)
     yield reading
@@ -168,7 +173,7 @@ def _whole_frame(
 
 
 def _memory(image: Image, decoding: int, layout: Layout) -> int:
-    """Of the largest of the three steps."""
+    """The bytes needed by the largest of the three steps: decoding, display and encoding."""
     colour = not image.photometric.startswith("MONOCHROME") or image.samples > 1
     encoding = memory_to_encode(image.columns, image.rows, colour, layout)
     return max(decoding + image.frame_bytes, memory_to_display(image, colour), encoding)

@@ -1,4 +1,8 @@
-"""Rendered resources and thumbnails: reads the request. Unlike what it calls, it needs no extra."""
+"""The rendered and thumbnail resources: pictures of images, or else encapsulated documents as they are.
+
+This module loads without numpy and Pillow. `pictures`, which needs them, is imported only when they are
+there.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -8,9 +12,9 @@ from xcwado.backends.folder.representations.base import (
     Representation,
     RepresentationPart,
     RepresentationRequest,
-    hold_last_piece,
     multipart,
     open_data_set,
+    single_part,
 )
 from xcwado.backends.folder.representations.frames import frame_numbers
 from xcwado.backends.folder.stored import StoredInstance, url_path
@@ -21,6 +25,7 @@ from xcwado.dicomweb.rendering import RenderOptions, Viewport, choose_format, pa
 from xcwado.refusal import Refusal
 
 _THUMBNAIL = Viewport(128, 128)
+_NO_DOCUMENT = "it holds no document"
 
 
 def represent(request: RepresentationRequest) -> Representation:
@@ -40,20 +45,19 @@ def represent(request: RepresentationRequest) -> Representation:
 
 def _pictures(request: RepresentationRequest, numbers: list[int], options: RenderOptions) -> Representation:
     resource, thumbnail = request.resource, request.resource.kind == "thumbnail"
-    chosen = choose_format(request.accept, not thumbnail and (not resource.instance or len(numbers) > 1))
+    picture_format = choose_format(
+        request.accept, not thumbnail and (not resource.instance or len(numbers) > 1)
+    )
     if not (installed("numpy") and installed("PIL")):
         raise Refusal(406, "the source cannot render until xcwado[images] is installed there")
     from xcwado.backends.folder.representations.pictures import FrameRenderer
 
-    renderer = FrameRenderer(request, numbers, options, chosen)
+    renderer = FrameRenderer(request, numbers, options, picture_format)
     return renderer.thumbnail() if thumbnail else renderer.rendered()
 
 
-_NO_DOCUMENT = "it holds no document"
-
-
-def _offer(request: RepresentationRequest, document: EncapsulatedDocument) -> Offer | None:
-    """Several documents are multipart however their type was asked for, as pictures are."""
+def _document_offer(request: RepresentationRequest, document: EncapsulatedDocument) -> Offer | None:
+    """How to send a document, if its type is acceptable. For a study or series it is always multipart."""
     offers = acceptable(request.accept, (Offer(document.media_type, framed) for framed in (False, True)))
     if not offers:
         return None
@@ -83,7 +87,7 @@ def _document_parts(
 
 
 def _documents(request: RepresentationRequest) -> Representation | None:
-    """None if no instance has a document."""
+    """The instances' encapsulated documents, each its own rendering (PS3.18 8.7.4). None if there is none."""
     omissions, seen = Omissions(request), False
     first: tuple[EncapsulatedDocument, Offer] | None = None
 
@@ -95,7 +99,7 @@ def _documents(request: RepresentationRequest) -> Representation | None:
             omissions.add(_NO_DOCUMENT)
             return False
         seen = True
-        if (offer := _offer(request, document)) is None:
+        if (offer := _document_offer(request, document)) is None:
             omissions.add(f"the source gives its document only as {document.media_type}")
             return False
         first = first or (document, offer)
@@ -111,11 +115,5 @@ def _documents(request: RepresentationRequest) -> Representation | None:
         return Representation(
             *multipart(offer.media_type, _document_parts(request, instances)), instances, omissions.warning
         )
-    length = [(b"content-length", b"%d" % document.element.length)]
-    return Representation(
-        offer.media_type,
-        hold_last_piece(_document_pieces(request, instances[0], document)),
-        instances,
-        "",
-        length,
-    )
+    pieces = _document_pieces(request, instances[0], document)
+    return single_part(RepresentationPart(offer.media_type, pieces, "", document.element.length), instances)
