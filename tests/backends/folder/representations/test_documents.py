@@ -102,7 +102,7 @@ class VanishingFile(OddCase):
     async def assertBreaksOff(self, uid):
         content = PDF + bytes(2 * CHUNK_BYTES)
         await self.start(content)
-        self.delete_before("_pieces", uid)
+        self.delete_before("_document_pieces", uid)
         reply = await self.series()
         self.assertBroken(reply)
         self.assertIn(content, reply.body)
@@ -110,14 +110,14 @@ class VanishingFile(OddCase):
 
     async def test_before_the_status_is_settled(self):
         await self.start(PDF)
-        self.delete_before("data_set", "7.00")
+        self.delete_before("open_data_set", "7.00")
         reply = await self.series()
         self.assertEqual((reply.status, reply.payloads), (206, [PDF] * 2))
         self.assertIn("1 instance left out", reply.headers["Warning"])
 
     async def test_before_the_first_byte_leaves(self):
         await self.start(PDF)
-        self.delete_before("_pieces", "7.01")
+        self.delete_before("_document_pieces", "7.01")
         self.assertRefused(await self.series(), 502, "cannot be read")
 
     async def test_while_an_earlier_document_is_sent(self):
