@@ -3,10 +3,12 @@ import re
 import signal
 import subprocess
 from dataclasses import replace
+from io import StringIO
 from pathlib import Path
 
 import pydicom
 import requests
+from rich.console import Console
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.cli.support import XCWADO, environment, xcwado
@@ -15,6 +17,7 @@ from tests.support.peers import program
 from tests.support.processes import Gateway, Process, Site, alive, children, listening_sockets, wait_for
 from xcwado.audit.summary import RecordSummary
 from xcwado.cli.demo.checks import check_trail
+from xcwado.cli.demo.report import RecordView
 from xcwado.cli.demo.scenario import CHAIN, DemoStudy, Sample
 from xcwado.consumer.plan import InstanceKey
 
@@ -220,3 +223,13 @@ class TrailCheck(SynchronousTestCase):
         for name, value in wrong.items():
             (problem,) = check_trail(self.study, [replace(self.far, **{name: value}), self.near])
             self.assertTrue(problem.startswith("Birch "), problem)
+
+
+class Records(SynchronousTestCase):
+    def test_outside_text_is_neither_markup_nor_escapes(self):
+        text = "[red]:smile:\x1b]0;x\x07\n"
+        console = Console(file=StringIO(), width=80, color_system=None)
+        RecordView(console, {}).show(RecordSummary(event=text, who=text, patient_id=text, description=text))
+        shown = console.file.getvalue()
+        self.assertEqual(shown.count(r"[red]:smile:\x1b]0;x\x07\n"), 4)
+        self.assertEqual(shown.count("\n"), 2)

@@ -29,7 +29,7 @@ class HungFolders(OperatorCase):
         links = []
         self.patch(command, "run_reactor", lambda report: links.extend(report.keywords["links"]) or 0)
         self.xcwado("probe", self.file, "2.999.1.2")
-        self.assertEqual([link.place.path for link in links], [self.folder / "fine"])
+        self.assertEqual([link.endpoint.path for link in links], [self.folder / "fine"])
 
     def test_index(self):
         self.assertIn("1 instance; 0 files skipped", self.xcwado("index", self.file, "2.999.1.2").out)

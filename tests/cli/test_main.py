@@ -4,14 +4,11 @@ from importlib import metadata
 from io import StringIO
 from unittest import mock
 
-from rich.console import Console
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.cli.support import xcwado
-from xcwado.audit.summary import RecordSummary
 from xcwado.cli.common import CommandError
 from xcwado.cli.demo import command
-from xcwado.cli.demo.report import RecordView
 from xcwado.cli.main import SUBCOMMANDS, main
 
 
@@ -44,13 +41,3 @@ class Command(SynchronousTestCase):
             ):
                 self.assertEqual(main(["demo"]), status)
             self.assertEqual(stderr.getvalue(), f"xcwado: {line}\n")
-
-
-class Records(SynchronousTestCase):
-    def test_outside_text_is_neither_markup_nor_escapes(self):
-        text = "[red]:smile:\x1b]0;x\x07\n"
-        console = Console(file=StringIO(), width=80, color_system=None)
-        RecordView(console, {}).show(RecordSummary(event=text, who=text, patient_id=text, description=text))
-        shown = console.file.getvalue()
-        self.assertEqual(shown.count(r"[red]:smile:\x1b]0;x\x07\n"), 4)
-        self.assertEqual(shown.count("\n"), 2)

@@ -1,1 +1,4 @@
-"""The xcwado command: one module for each subcommand."""
+"""The `xcwado` command: a module or a package for each subcommand, and what they share.
+
+Start at `main.py`, which lists the subcommands and the rules that they keep.
+"""

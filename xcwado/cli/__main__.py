@@ -1,3 +1,5 @@
+"""Lets the command run as `python -m xcwado.cli`."""
+
 import sys
 
 from xcwado.cli.main import main

@@ -29,6 +29,7 @@ from xcwado.node.timed_disk import TimedDisk
 from xcwado.refusal import StartError
 
 _STYLES = {"error": "bold red", "warning": "yellow"}
+_FULL_ACCESS = os.R_OK | os.W_OK | os.X_OK
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,22 +41,22 @@ def run(arguments: argparse.Namespace) -> int:
     uid = _uid(arguments.user) if arguments.user else None
     # First with our own rights, so that a key which the account cannot read does not hide its other faults.
     disk = TimedDisk()
-    reading = examine(arguments.file, disk)
+    parsed = examine(arguments.file, disk)
     with acting_as(uid, None):
         denied = () if uid is None else examine(arguments.file, disk).problems
-        on_disk = list(_inspect_disk(reading, disk))
-    problems = sorted(dict.fromkeys((*reading.problems, *denied)), key=lambda problem: problem.line or 0)
+        on_disk = list(_inspect_disk(parsed, disk))
+    problems = sorted(dict.fromkeys((*parsed.problems, *denied)), key=lambda problem: problem.line or 0)
     findings = [Finding("error", "", str(problem)) for problem in problems]
-    findings += [*_review(reading), *_unusable(reading), *on_disk, *disk.findings]
+    findings += [*_review(parsed), *_check_tls(parsed), *on_disk, *disk.findings]
     findings = sorted(dict.fromkeys(findings), key=lambda finding: finding.severity != "error")
 
-    page = Output()
+    output = Output()
     for finding in findings:
         text = f"{finding.key}: {finding.message}" if finding.key else finding.message
-        page.say(text, _STYLES[finding.severity], lead=f"{finding.severity}: ", hang=4)
+        output.print(text, _STYLES[finding.severity], prefix=f"{finding.severity}: ", indent=4)
     errors = sum(finding.severity == "error" for finding in findings)
     tally = f"{counted(errors, 'error')}, {counted(len(findings) - errors, 'warning')}"
-    page.say(f"{arguments.file}: {tally if findings else 'no problems'}", "bold")
+    output.print(f"{arguments.file}: {tally if findings else 'no problems'}", "bold")
     return 1 if errors else 0
 
 
@@ -69,57 +70,59 @@ def _uid(name: str) -> int:
     return uid
 
 
-def _review(reading: ParsedConfig) -> list[Finding]:
+def _review(parsed: ParsedConfig) -> list[Finding]:
+    """Warnings about risky settings, from as much of the configuration as could be parsed."""
     now = datetime.now(UTC)
-    if reading.problems:
-        return review_partial(reading, now)
-    settings = reading.require()
+    if parsed.problems:
+        return review_partial(parsed, now)
+    settings = parsed.require()
     findings = review(settings, now)
     if not settings.listeners:  # such settings load, but twistd refuses them
         return [finding if finding.key else replace(finding, severity="error") for finding in findings]
     return findings
 
 
-def _unusable(reading: ParsedConfig) -> Iterator[Finding]:
-    """What only OpenSSL can tell. Each identity by itself, so that the first does not hide the rest."""
-    for tls in dict.fromkeys(tls for _, tls in reading.identities):
+def _check_tls(parsed: ParsedConfig) -> Iterator[Finding]:
+    """Errors that only OpenSSL finds. Each identity is tried alone, so that one does not hide the rest."""
+    for tls in dict.fromkeys(tls for _, tls in parsed.identities):
         try:
             TlsContext(tls)
         except StartError as error:
             yield Finding("error", "tls", str(error))
 
 
-_USE = os.R_OK | os.W_OK | os.X_OK
+def _inspect_disk(parsed: ParsedConfig, disk: TimedDisk) -> Iterator[Finding]:
+    """Check that this account can use the files that a gateway needs. Nothing is changed or locked.
 
-
-def _inspect_disk(reading: ParsedConfig, disk: TimedDisk) -> Iterator[Finding]:
-    """What lies on a disk that does not answer is left to `disk.findings`."""
+    The checks are generators, so that they touch the disk only inside `disk.ask`, which has a time limit. A
+    path that does not answer is reported by `disk.findings`.
+    """
     checks: list[tuple[Path, Iterator[Finding]]] = []
-    if (settings := reading.settings) is not None:
-        checks.append((settings.audit.spool, _spool(settings.audit.spool)))
-        checks += _indexes(settings)
-        checks.append((settings.staging_folder, _staging(settings)))
-    if reading.log_file is not None:
-        checks.append((reading.log_file, _log(reading.log_file)))
+    if (settings := parsed.settings) is not None:
+        checks.append((settings.audit.spool, _check_spool(settings.audit.spool)))
+        checks += _index_checks(settings)
+        checks.append((settings.staging_folder, _check_staging(settings)))
+    if parsed.log_file is not None:
+        checks.append((parsed.log_file, _check_log(parsed.log_file)))
     for name, source in settings.sources.items() if settings else ():
         if isinstance(source, Folder):
-            checks.append((source.path, _source(name, source.path)))
+            checks.append((source.path, _check_source(name, source.path)))
     for path, findings in checks:
         yield from disk.ask(path, partial(list, findings)) or ()
-    for path in reading.secrets:
-        status = _status(path)
+    for path in parsed.secrets:
+        status = _stat(path)
         if status and stat.S_ISREG(status.st_mode) and status.st_mode & (stat.S_IROTH | stat.S_IWOTH):
             yield Finding("warning", "", f"{path} holds a secret, but {_open_to_all(status)}")
 
 
-def _status(path: Path) -> os.stat_result | None:
+def _stat(path: Path) -> os.stat_result | None:
     try:
         return path.stat()
     except (OSError, ValueError):
         return None
 
 
-def _may(path: Path, mode: int) -> bool:
+def _can_access(path: Path, mode: int) -> bool:
     return os.access(path, mode, effective_ids=True)
 
 
@@ -129,7 +132,7 @@ def _open_to_all(status: os.stat_result) -> str:
 
 def _denied(verb: str, path: Path) -> str:
     message = f"the account {account_name()} cannot {verb} {path}"
-    status = _status(path)
+    status = _stat(path)
     if status is None:
         return message
     if verb != "read" and os.statvfs(path).f_flag & os.ST_RDONLY:
@@ -138,36 +141,38 @@ def _denied(verb: str, path: Path) -> str:
 
 
 def _nearest(path: Path) -> Path:
-    """The path itself, or else the closest of its parents that can be seen."""
-    return next(place for place in (path, *path.parents) if os.path.lexists(place))
+    """The path itself if it exists, or else its closest parent that does."""
+    return next(candidate for candidate in (path, *path.parents) if os.path.lexists(candidate))
 
 
 def _folder_obstacle(path: Path, mode: int) -> str:
-    status = _status(path)
+    """Why an existing path cannot be used as a folder with this access, or an empty string."""
+    status = _stat(path)
     if status is None:
         return f"{path} is a link that leads nowhere that {account_name()} can reach"
     if not stat.S_ISDIR(status.st_mode):
         return f"{path} is not a folder"
-    return "" if _may(path, mode) else _denied("write to", path)
+    return "" if _can_access(path, mode) else _denied("write to", path)
 
 
 def _obstacle_to_making(folder: Path) -> str:
+    """Why the folder can be neither used nor created, or an empty string."""
     nearest = _nearest(folder)
     if nearest == folder:
-        return _folder_obstacle(folder, _USE)
+        return _folder_obstacle(folder, _FULL_ACCESS)
     why = _folder_obstacle(nearest, os.W_OK | os.X_OK)
     return why and f"cannot create {folder}: {why}"
 
 
-def _staging(settings: Settings) -> Iterator[Finding]:
+def _check_staging(settings: Settings) -> Iterator[Finding]:
     folder, spool = settings.staging_folder, settings.audit.spool
     if not any(listener.soap_path for listener in settings.listeners):
         return
     if why := _obstacle_to_making(folder):
-        if settings.staging or not _obstacle_to_making(spool):  # or else that has been said
+        if settings.staging or not _obstacle_to_making(spool):  # or else the spool's check reports it
             yield Finding("error", "staging", why)
         return
-    ours, spools = _status(_nearest(folder)), _status(_nearest(spool))
+    ours, spools = _stat(_nearest(folder)), _stat(_nearest(spool))
     if ours and spools and ours.st_dev == spools.st_dev:
         disk, quota = os.statvfs(_nearest(folder)), settings.limits.staging_bytes
         if quota > (free := disk.f_bavail * disk.f_frsize):
@@ -178,13 +183,13 @@ def _staging(settings: Settings) -> Iterator[Finding]:
             yield Finding("warning", "limits.staging_bytes", message)
 
 
-def _spool(spool: Path) -> Iterator[Finding]:
+def _check_spool(spool: Path) -> Iterator[Finding]:
     if why := _obstacle_to_making(spool):
         yield Finding("error", "audit.spool", why)
         return
     for partition in partition_folders(spool):
         try:
-            if why := _folder_obstacle(partition, _USE):
+            if why := _folder_obstacle(partition, _FULL_ACCESS):
                 yield Finding("error", "audit.spool", why)
                 continue
             if (status := partition.stat()).st_mode & spool.stat().st_mode & stat.S_IXOTH:
@@ -193,35 +198,35 @@ def _spool(spool: Path) -> Iterator[Finding]:
                 )
             check_format(partition, segment_sizes(partition))
         except FileNotFoundError:
-            continue  # a running gateway has delivered it
+            continue  # a running gateway has delivered and removed the partition
         except OSError as error:
             yield Finding("error", "audit.spool", f"cannot read {error.filename}: {error.strerror}")
         except UnknownSpoolFormat as error:
             yield Finding("error", "audit.spool", str(error))
 
 
-def _source(name: str, folder: Path) -> Iterator[Finding]:
-    if not _may(folder, os.R_OK | os.X_OK):
+def _check_source(name: str, folder: Path) -> Iterator[Finding]:
+    if not _can_access(folder, os.R_OK | os.X_OK):
         yield Finding("error", f"sources.{name}.folder", _denied("read", folder))
 
 
-def _log(file: Path) -> Iterator[Finding]:
+def _check_log(file: Path) -> Iterator[Finding]:
     if why := _log_obstacle(file):
         yield Finding("error", "log.file", why)
 
 
-def _indexes(settings: Settings) -> Iterator[tuple[Path, Iterator[Finding]]]:
+def _index_checks(settings: Settings) -> Iterator[tuple[Path, Iterator[Finding]]]:
     folders: dict[Path, Path] = {}
     for name, source in settings.sources.items():
         if isinstance(source, Folder):
             file = settings.index_file(source)
             yield (
                 file,
-                _index(name, source, file, shared=folders.setdefault(file, source.path) != source.path),
+                _check_index(name, source, file, shared=folders.setdefault(file, source.path) != source.path),
             )
 
 
-def _index(name: str, source: Folder, file: Path, *, shared: bool) -> Iterator[Finding]:
+def _check_index(name: str, source: Folder, file: Path, *, shared: bool) -> Iterator[Finding]:
     if shared:
         yield Finding("error", f"sources.{name}.index", f"{file} is the index of another folder too")
     elif (source.index or os.path.lexists(file.parent)) and (why := _index_obstacle(file)):
@@ -239,16 +244,16 @@ def _index_obstacle(file: Path) -> str:
         return f"cannot read {file}: {error.strerror}"
     except DatabaseUnusable as error:
         return str(error)
-    return "" if _may(file, os.W_OK) else _denied("write to", file)
+    return "" if _can_access(file, os.W_OK) else _denied("write to", file)
 
 
 def _log_obstacle(file: Path) -> str:
-    if status := _status(file):
+    if status := _stat(file):
         if stat.S_ISDIR(status.st_mode):
             return f"{file} is a folder"
-        return "" if _may(file, os.W_OK) else _denied("write to", file)
+        return "" if _can_access(file, os.W_OK) else _denied("write to", file)
     nearest = _nearest(file.parent)
-    if nearest != file.parent and _may(nearest, os.X_OK):
+    if nearest != file.parent and _can_access(nearest, os.X_OK):
         return f"the folder {file.parent} does not exist"
     why = _folder_obstacle(nearest, os.W_OK | os.X_OK)
     return why and f"cannot create {file}: {why}"

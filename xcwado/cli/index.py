@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
     from xcwado.backends.folder.index.scan import FolderGone
 
     settings = load_settings(arguments.file)
-    folders = {name: place for name, place in settings.sources.items() if isinstance(place, Folder)}
+    folders = {name: source for name, source in settings.sources.items() if isinstance(source, Folder)}
     if not folders:
         raise CommandError(f"{arguments.file} has no folder source")
     if arguments.source is not None:
@@ -47,46 +47,51 @@ def run(arguments: argparse.Namespace) -> int:
                 f'"{arguments.source}" is not a folder source; there are: {", ".join(folders)}'
             )
         folders = {arguments.source: folders[arguments.source]}
-    page, well = Output(), True
+    output, ok = Output(), True
     for name, folder in folders.items():
-        page.say(str(folder.path), "bold", lead=f"source {name}  ")
+        output.print(str(folder.path), "bold", prefix=f"source {name}  ")
         index = FolderIndex(folder.path, settings.index_file(folder), settings.limits)
         try:
-            well &= _update(index, _owner(settings.audit.spool), page)
+            ok &= _update(index, _owner(settings.audit.spool), output)
         except (FolderGone, DatabaseUnusable) as error:
             what = "cannot read the folder, so its index is kept: " if isinstance(error, FolderGone) else ""
-            page.say(f"{what}{error}", "bold red", lead="  error: ")
-            well = False
-    return 0 if well else 1
+            output.print(f"{what}{error}", "bold red", prefix="  error: ")
+            ok = False
+    return 0 if ok else 1
 
 
 def _owner(spool: Path) -> tuple[int, int]:
-    """The service's account. The spool's folder may be root's; the main lane is the service's own."""
+    """The uid and gid of the service's account.
+
+    The spool's folder may belong to root, so its main partition, which the service creates, is tried first.
+    """
     status = next(
         path for path in (spool / MAIN_PARTITION, spool, *spool.parents) if os.path.lexists(path)
     ).stat()
     return status.st_uid, status.st_gid
 
 
-def _update(index: "FolderIndex", owner: tuple[int, int], page: Output) -> bool:
+def _update(index: "FolderIndex", owner: tuple[int, int], output: Output) -> bool:
+    """Update one index and print the result. Returns False if any file is damaged or unreadable."""
     # Files are read as the service too, so that one which it cannot open is reported.
-    with _bar(index.folder) as progress, acting_as(*owner), contextlib.closing(index):
+    with _progress_bar(index.folder) as progress, acting_as(*owner), contextlib.closing(index):
         update = index.update(progress=progress, thorough=True, verify=True)
     if update.rebuilt:
-        page.say(f"the index was damaged; it is now {index.file}.damaged", "yellow", lead="  rebuilt: ")
+        output.print(f"the index was damaged; it is now {index.file}.damaged", "yellow", prefix="  rebuilt: ")
     with acting_as(*owner):
         for path, reason in index.skipped():
-            page.say(f"{path}: {reason}", "yellow", lead="  skipped ")
+            output.print(f"{path}: {reason}", "yellow", prefix="  skipped ")
     counts = update.state.counts
     text = f"{counted(counts.instances, 'instance')}; {counted(counts.skipped, 'file')} skipped"
     if bad := counts.damaged + counts.unreadable:
         text += f"; {counts.damaged:,} damaged and {counts.unreadable:,} unreadable"
-    page.say(f"{text}; {counted(update.read, 'file')} read", lead="  ")
+    output.print(f"{text}; {counted(update.read, 'file')} read", prefix="  ")
     return not bad
 
 
 @contextlib.contextmanager
-def _bar(folder: Path) -> Iterator[Callable[[int], None]]:
+def _progress_bar(folder: Path) -> Iterator[Callable[[int], None]]:
+    """Yield a function to call with the number of files seen. It draws only on a terminal."""
     if not sys.stderr.isatty():
         yield lambda _files: None
         return
@@ -106,8 +111,8 @@ def _bar(folder: Path) -> Iterator[Callable[[int], None]]:
 
 
 def _count_files(folder: Path) -> int:
-    """Only for the length of the bar."""
+    """The total for the progress bar."""
     try:
         return sum(1 for _ in files_below(os.fsencode(folder)))
-    except OSError:  # the scan says why
+    except OSError:  # the scan will report it
         return 0

@@ -11,7 +11,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import NameOID
@@ -85,6 +85,8 @@ audit:
 # admin:
 #   listen: 127.0.0.1:9090
 """
+_SELF_SIGNED_DAYS = 730
+_MAX_COMMON_NAME = 64  # RFC 5280, A.1
 
 
 def _public_url(role: str, host: str) -> BaseUrl:
@@ -93,6 +95,7 @@ def _public_url(role: str, host: str) -> BaseUrl:
 
 
 def _configuration(community: str, host: str, roles: Collection[str], *, pinning: bool) -> str:
+    """The text of the configuration that a new node starts from."""
     text = _HEAD.format(file=CONFIGURATION, community=community, certificate=CERTIFICATE, key=KEY)
     text += _PIN if pinning else _TRUST
     if "initiating" in roles:
@@ -144,25 +147,25 @@ def run(arguments: argparse.Namespace) -> int:
     key = _new_key(arguments.key_type)
     certificate = _self_signed(key, hosts) if arguments.self_signed else None
     text = _configuration(arguments.community, hosts[0], roles, pinning=arguments.self_signed)
-    files = {CONFIGURATION: text.encode(), KEY: key_pem(key)}
+    files = {CONFIGURATION: text.encode(), KEY: pki.key_pem(key)}
     if certificate:
         files[CERTIFICATE] = certificate.public_bytes(Encoding.PEM)
     else:
         files[REQUEST] = _certificate_request(key, hosts).public_bytes(Encoding.PEM)
     _write_all(folder, files)
 
-    page = Output()
-    page.say(f"Wrote {', '.join(files)} in {folder.absolute()}")
-    page.say(f"{KEY} is the private key. Send it to no one.")
+    output = Output()
+    output.print(f"Wrote {', '.join(files)} in {folder.absolute()}")
+    output.print(f"{KEY} is the private key. Send it to no one.")
     if certificate is None:
-        _for_the_authority(page, folder, hosts)
-    _for_partners(page, arguments.community, hosts[0], roles, certificate)
-    _next_steps(page, folder, roles, pinning=arguments.self_signed)
+        _print_for_ca(output, folder, hosts)
+    _print_for_partners(output, arguments.community, hosts[0], roles, certificate)
+    _print_next_steps(output, folder, roles, pinning=arguments.self_signed)
     return 0
 
 
 def _write_all(folder: Path, files: Mapping[str, bytes]) -> None:
-    """All of them, or none."""
+    """Create all of the files, or none if any of them cannot be written."""
     folder.mkdir(parents=True, exist_ok=True)
     with contextlib.ExitStack() as undo:
         for name, data in files.items():
@@ -174,37 +177,39 @@ def _write_all(folder: Path, files: Mapping[str, bytes]) -> None:
         undo.pop_all()
 
 
-def _heading(page: Output, text: str) -> None:
-    page.say()
-    page.say(text, "bold")
+def _print_heading(output: Output, text: str) -> None:
+    output.print()
+    output.print(text, "bold")
 
 
-def _for_the_authority(page: Output, folder: Path, hosts: list[str]) -> None:
-    _heading(page, "Send to your CA")
-    page.say(str(folder / REQUEST), lead="  the request      ")
-    page.say(", ".join(hosts), lead="  for the names    ")
-    page.say("both clientAuth and serverAuth; some CAs drop one unless asked", lead="  with the usages  ")
-
-
-def _for_partners(
-    page: Output, community: str, host: str, roles: Collection[str], certificate: x509.Certificate | None
-) -> None:
-    _heading(page, "Send to each partner, and ask for the same in return")
-    page.say(f"urn:oid:{community}", lead="  homeCommunityId  ")
-    if "responding" in roles:
-        page.say(str(_public_url("responding", host)), lead="  gateway URL      ")
-    page.say(host, lead="  name to allow    ")
-    if certificate is None:
-        page.say(f"{AUTHORITY}, once you have it", lead="  CA to trust      ")
-        return
-    page.say(
-        f"{CERTIFICATE}, valid until {certificate.not_valid_after_utc:%Y-%m-%d}", lead="  file to pin      "
+def _print_for_ca(output: Output, folder: Path, hosts: list[str]) -> None:
+    _print_heading(output, "Send to your CA")
+    output.print(str(folder / REQUEST), prefix="  the request      ")
+    output.print(", ".join(hosts), prefix="  for the names    ")
+    output.print(
+        "both clientAuth and serverAuth; some CAs drop one unless asked", prefix="  with the usages  "
     )
-    page.say("its fingerprint, to compare by another channel than the file's:", lead="  ")
-    page.say(Peer.of(certificate).fingerprint, lead="    ")
 
 
-def _next_steps(page: Output, folder: Path, roles: Collection[str], *, pinning: bool) -> None:
+def _print_for_partners(
+    output: Output, community: str, host: str, roles: Collection[str], certificate: x509.Certificate | None
+) -> None:
+    _print_heading(output, "Send to each partner, and ask for the same in return")
+    output.print(f"urn:oid:{community}", prefix="  homeCommunityId  ")
+    if "responding" in roles:
+        output.print(str(_public_url("responding", host)), prefix="  gateway URL      ")
+    output.print(host, prefix="  name to allow    ")
+    if certificate is None:
+        output.print(f"{AUTHORITY}, once you have it", prefix="  CA to trust      ")
+        return
+    output.print(
+        f"{CERTIFICATE}, valid until {certificate.not_valid_after_utc:%Y-%m-%d}", prefix="  file to pin      "
+    )
+    output.print("its fingerprint, to compare by another channel than the file's:", prefix="  ")
+    output.print(Peer.of(certificate).fingerprint, prefix="    ")
+
+
+def _print_next_steps(output: Output, folder: Path, roles: Collection[str], *, pinning: bool) -> None:
     file = shlex.quote(str(folder / CONFIGURATION))
     more = "partners, viewers, " if "initiating" in roles else ""
     steps = (
@@ -216,13 +221,9 @@ def _next_steps(page: Output, folder: Path, roles: Collection[str], *, pinning: 
         f"xcwado probe {file}",
         f"twistd xcwado --config {file}",
     )
-    _heading(page, "Next")
+    _print_heading(output, "Next")
     for number, step in enumerate(steps, 1):
-        page.say(step, lead=f"  {number}. ")
-
-
-_SELF_SIGNED_DAYS = 730
-_MAX_COMMON_NAME = 64  # RFC 5280, A.1
+        output.print(step, prefix=f"  {number}. ")
 
 
 def _new_key(kind: str) -> pki.PrivateKey:
@@ -231,13 +232,8 @@ def _new_key(kind: str) -> pki.PrivateKey:
     return rsa.generate_private_key(65537, 3072)
 
 
-def key_pem(key: pki.PrivateKey) -> bytes:
-    return key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )
-
-
 def _common_name(hosts: Sequence[str]) -> str:
+    """The first host name that fits in a Common Name, or else the first label of the first."""
     return next((host for host in hosts if len(host) <= _MAX_COMMON_NAME), hosts[0].partition(".")[0])
 
 

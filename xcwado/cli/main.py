@@ -1,7 +1,13 @@
-"""The `xcwado` command.
+"""The entry point of the `xcwado` command.
 
-To add a subcommand, name its module in SUBCOMMANDS. The module has `add_arguments(parser)` and
-`run(arguments)`, which returns the exit status; its docstring is the help, with a summary on the first line.
+To add a subcommand, name its module in SUBCOMMANDS; `common.add_subcommands` says what the module must
+define. Its docstring is its `--help`, and so is written for the user.
+
+Every subcommand's module is imported on every run. So one that needs pydicom, treq or the consumer imports
+them inside `run`, which keeps `--help` and the other subcommands quick.
+
+A subcommand fails by raising CommandError. Any failure is shown as one line on standard error, never as a
+traceback. The exit status is 1 for a failure, 2 for bad usage and 130 after an interrupt.
 """
 
 import argparse
@@ -12,7 +18,8 @@ from collections.abc import Sequence
 from importlib import import_module, metadata
 from typing import NoReturn
 
-from xcwado.cli.common import CommandError
+from xcwado.cli.common import CommandError, add_subcommands
+from xcwado.cli.output import warn
 from xcwado.config.errors import ConfigError
 from xcwado.refusal import StartError
 from xcwado.text import printable
@@ -32,6 +39,8 @@ SUBCOMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that reports bad usage in one line."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {printable(message)}; see {self.prog} --help\n")
 
@@ -43,17 +52,12 @@ def _parser() -> argparse.ArgumentParser:
         epilog="The gateway itself runs as: twistd xcwado --config FILE",
     )
     parser.add_argument("--version", action="version", version=f"xcwado {metadata.version('xcwado')}")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, path in SUBCOMMANDS.items():
-        module = import_module(path)
-        text = module.__doc__ or ""
-        command = commands.add_parser(name, help=text.partition("\n")[0], description=text)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
+    add_subcommands(parser, {name: import_module(path) for name, path in SUBCOMMANDS.items()})
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the subcommand that `argv` names, and return the exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a patient's name, in a locale that lacks it
     try:
@@ -79,5 +83,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str, status: int = 1) -> int:
-    print(f"xcwado: {printable(message)}", file=sys.stderr)
+    warn(message)
     return status

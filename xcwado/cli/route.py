@@ -20,6 +20,10 @@ from xcwado.gateway import routing
 from xcwado.net.http1 import RequestReader
 from xcwado.refusal import Refusal
 
+Fact = tuple[str, str]
+
+_AUTHORITY = re.compile(r"(?:[A-Za-z][A-Za-z0-9+.-]*://)?[^/?]*")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="the configuration")
@@ -31,27 +35,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     explanations = explain(load_settings(arguments.file), arguments.url, arguments.listener)
-    page = Output()
+    output = Output()
     for number, explanation in enumerate(explanations):
         if number:
-            page.say()
+            output.print()
         for label, text in explanation.facts:
-            page.say(text, "bold red" if label == "refused" else "bold", lead=f"{label:11}")
+            output.print(text, "bold red" if label == "refused" else "bold", prefix=f"{label:11}")
     return 0 if any(explanation.served for explanation in explanations) else 1
 
 
-Fact = tuple[str, str]
-
-_AUTHORITY = re.compile(r"(?:[A-Za-z][A-Za-z0-9+.-]*://)?[^/?]*")
-
-
 class Explanation(NamedTuple):
+    """What one listener would do with a URL: labelled facts in order, and whether it is served."""
+
     facts: list[Fact]
     served: bool
 
 
 def explain(settings: Settings, url: str, role: str | None = None) -> list[Explanation]:
-    """One for each listener that the URL may mean."""
+    """Route a URL with the gateway's own code, once for each listener that it may be meant for. No I/O."""
     url = url.strip().partition("#")[0]  # no client sends a fragment
     target = _AUTHORITY.sub("", url, count=1)
     origin = url.removesuffix(target)
@@ -86,6 +87,7 @@ def _port(origin: str) -> int | None:
 def _listeners(
     settings: Settings, port: int | None, target: str, role: str | None
 ) -> tuple[list[Listener], str]:
+    """The listeners that the URL may be meant for, and how they were chosen."""
     listeners = [listener for listener in settings.listeners if role in (None, listener.role)]
     if not listeners:
         raise CommandError(f"{settings.file} has no {role or 'gateway'} listener")
@@ -94,11 +96,11 @@ def _listeners(
     path = target.partition("?")[0] + "/"
     by_port = [listener for listener in listeners if port in _ports(listener)]
     by_path = [
-        it
-        for it in by_port or listeners
-        if path.startswith(it.path + "/")
-        or _soap_door(it, target)
-        or routing.is_xds(target.encode(errors="replace"), it)
+        listener
+        for listener in by_port or listeners
+        if path.startswith(listener.path + "/")
+        or _soap_path_of(listener, target)
+        or routing.is_xds(target.encode(errors="replace"), listener)
     ]
     if len(by_port) == 1:
         return by_port, "chosen by the URL's port"
@@ -116,15 +118,15 @@ def _ports(listener: Listener) -> set[int]:
 
 
 def _steps(settings: Settings, listener: Listener, uri: str) -> Iterator[Fact]:
-    """Raises the Refusal that a caller who is allowed would get."""
+    """Yield each decision in turn. Raises the Refusal that an allowed caller would get."""
     allowed = (
         "any with a trusted certificate" if listener.allow is None else ", ".join(sorted(listener.allow))
     )
     yield "callers", allowed
-    if door := _soap_door(listener, uri):
-        yield from _soap_front(listener, door)
+    if soap_path := _soap_path_of(listener, uri):
+        yield from _soap_front(listener, soap_path)
         return
-    target = _read(uri, listener, settings)
+    target = _parse_target(uri, listener, settings)
     if settings.xds and routing.is_xds(uri.encode(errors="replace"), listener):
         yield "resource", f"{target.resource.path} ({target.resource.kind})"
         access.check_resource(target.resource, listener)
@@ -147,30 +149,32 @@ def _steps(settings: Settings, listener: Listener, uri: str) -> Iterator[Fact]:
     if route.name == routing.EVERY_SOURCE:
         yield "sources", ", ".join(settings.sources)
         return
-    place = (settings.communities if route.kind == "community" else settings.sources)[route.name]
-    if place.published:
-        yield "published", f"only what the manifests in {place.published} list"
+    destination = (settings.communities if route.kind == "community" else settings.sources)[route.name]
+    if destination.published:
+        yield "published", f"only what the manifests in {destination.published} list"
     if route.redirect:
         yield "redirect", f"307 to {route.redirect}"
-    elif isinstance(place, Folder):
-        yield "folder", str(place.path)
-    elif place.soap:
-        yield from _soap_upstream(place, target.resource, "RAD-75" if route.kind == "community" else "RAD-69")
+    elif isinstance(destination, Folder):
+        yield "folder", str(destination.path)
+    elif destination.soap:
+        yield from _soap_upstream(
+            destination, target.resource, "RAD-75" if route.kind == "community" else "RAD-69"
+        )
     else:
         from xcwado.backends.wado import request_target  # here, to keep --help quick
 
-        onward = request_target(place.url, target, is_gateway=route.kind == "community")
-        yield "upstream", f"{place.url.scheme}://{place.url.authority}{onward}"
+        onward = request_target(destination.url, target, is_gateway=route.kind == "community")
+        yield "upstream", f"{destination.url.scheme}://{destination.url.authority}{onward}"
 
 
-def _soap_door(listener: Listener, uri: str) -> str:
-    """The path, if it is one of the listener's two for SOAP."""
+def _soap_path_of(listener: Listener, uri: str) -> str:
+    """The URI's path if it is the listener's path for SOAP requests or replies, or else an empty string."""
     path = uri.partition("?")[0].removesuffix("/")
     return path if listener.soap_path and path in (listener.soap_path, listener.soap_path + REPLIES) else ""
 
 
-def _soap_front(listener: Listener, door: str) -> Iterator[Fact]:
-    if door != listener.soap_path:
+def _soap_front(listener: Listener, soap_path: str) -> Iterator[Fact]:
+    if soap_path != listener.soap_path:
         yield "soap", "takes the asynchronous answers to this node's own requests, by POST"
         return
     access.check_resource(Resource("instances", ""), listener)
@@ -180,25 +184,29 @@ def _soap_front(listener: Listener, door: str) -> Iterator[Fact]:
     yield "reply to", ", ".join(map(str, listener.reply_to)) or "only the caller's own connection"
 
 
-def _soap_upstream(place: Upstream, resource: Resource, code: str) -> Iterator[Fact]:
+def _soap_upstream(destination: Upstream, resource: Resource, code: str) -> Iterator[Fact]:
     from xcwado.xds.xcai.backend import NO_LIST, NO_SEARCH  # here, to keep --help quick
 
-    lists = place.published or place.manifests
+    manifests = destination.published or destination.manifests
     if resource.kind == "search":
         raise Refusal(501, NO_SEARCH.format(code))
     if resource.instance:
         yield "asks for", "this instance"
-    elif lists:
-        otherwise = 404 if place.published else 501
-        yield "asks for", f"the instances that the manifests in {lists} list; with none, it is {otherwise}"
+    elif manifests:
+        otherwise = 404 if destination.published else 501
+        yield (
+            "asks for",
+            f"the instances that the manifests in {manifests} list; with none, it is {otherwise}",
+        )
     else:
         raise Refusal(501, NO_LIST.format(code))
-    if place.reply_url:
-        yield "reply to", str(place.reply_url)
-    yield "upstream", f"{code} by POST to {place.url}"
+    if destination.reply_url:
+        yield "reply to", str(destination.reply_url)
+    yield "upstream", f"{code} by POST to {destination.url}"
 
 
-def _read(uri: str, listener: Listener, settings: Settings) -> Target:
+def _parse_target(uri: str, listener: Listener, settings: Settings) -> Target:
+    """Parse the URI with the gateway's HTTP parser, so that the same URIs are refused."""
     if " " in uri or not uri.isprintable():
         raise Refusal(400, "the URL holds a space or a control character, which must be percent-encoded")
     reader = RequestReader()

@@ -1,4 +1,4 @@
-"""Running a subcommand's coroutine under the reactor."""
+"""Running a subcommand's coroutine under the reactor, and stopping it on a signal."""
 
 import signal
 from collections.abc import Callable, Coroutine
@@ -11,14 +11,21 @@ from xcwado.net.runtime import Runtime
 
 T = TypeVar("T")
 
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def interrupt_on_stop_signals() -> None:
+    """Make SIGTERM and SIGHUP raise KeyboardInterrupt as Ctrl-C does, so that `finally` blocks run."""
+    for number in _STOP_SIGNALS:
+        signal.signal(number, signal.default_int_handler)
 
 
 def run_reactor(work: Callable[[Runtime], Coroutine[Any, Any, T]]) -> T:
-    """Return or raise what `work` does. Once for each process.
+    """Run the reactor until `work` ends, and return its result or raise its exception.
 
-    A stop signal cancels what `work` is waiting for. It may catch that to tidy up; if it then fails,
-    the caller gets KeyboardInterrupt.
+    Call this at most once in a process, since the reactor cannot be restarted. SIGINT, SIGTERM and SIGHUP
+    cancel the Deferred that `work` is awaiting. `work` may catch the CancelledError to clean up; if it fails
+    after a signal, the caller gets KeyboardInterrupt.
     """
     from twisted.internet import reactor
 
@@ -36,7 +43,7 @@ def run_reactor(work: Callable[[Runtime], Coroutine[Any, Any, T]]) -> T:
         runtime.reactor.callFromThread(lambda: tasks[0].cancel())
 
     runtime.reactor.callWhenRunning(begin)
-    before = {number: signal.signal(number, interrupt) for number in STOP_SIGNALS}
+    before = {number: signal.signal(number, interrupt) for number in _STOP_SIGNALS}
     try:
         runtime.reactor.run(installSignalHandlers=False)
     finally:

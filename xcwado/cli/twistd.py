@@ -16,12 +16,12 @@ _LISTENING = re.compile(r"\] (\w+): listening on \[?([0-9a-f.:]+)\]?:(\d+)$", re
 
 
 def command(config: Path, *options: str) -> list[str]:
-    """`options` are twistd's own."""
+    """The command line that runs a gateway. `options` are for twistd itself."""
     return [*TWISTD, *options, "xcwado", "--config", str(config)]
 
 
 def ending_with_parent(signal_name: str) -> list[str]:
-    """A command prefix that gets the child this signal even if its parent is killed; empty off Linux."""
+    """A command prefix that sends the child this signal when its parent dies; empty without setpriv."""
     setpriv = shutil.which("setpriv")
     return [setpriv, "--pdeathsig", signal_name] if setpriv else []
 

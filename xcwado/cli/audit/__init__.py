@@ -1,1 +1,1 @@
-"""`xcwado audit`."""
+"""`xcwado audit`, with its subcommands `tail` and `status`."""

@@ -1,4 +1,4 @@
-"""Messages from a syslog file or standard input, through gzip, rotation and truncation. Blocking."""
+"""Where `xcwado audit tail` reads messages: syslog files, standard input and a spool. Blocking."""
 
 import os
 import select
@@ -22,21 +22,9 @@ from xcwado.config.settings import MIB
 from xcwado.inflate import Decompressor
 from xcwado.node.account import account_name
 
-
-class MessageSource(Protocol):
-    name: str
-    ended: bool
-
-    @property
-    def fault(self) -> str: ...
-
-    def read(self) -> Iterator[bytes]:
-        """The messages that have come since the last call."""
-
-
 _CHUNK_BYTES = 256 * 1024
 _GZIP = b"\x1f\x8b"
-_NOT_READ = {
+_UNSUPPORTED = {
     b"\xfd7zXZ": "xz -dc",
     b"\x28\xb5\x2f\xfd": "zstd -dc",
     b"BZh9": "bzip2 -dc",
@@ -45,13 +33,34 @@ _NOT_READ = {
 }
 
 
+class MessageSource(Protocol):
+    """A source of audit messages that can be polled.
+
+    `name` is for the user, and `ended` is true once no more messages can come.
+    """
+
+    name: str
+    ended: bool
+
+    @property
+    def fault(self) -> str:
+        """Why some messages may be missing, or an empty string."""
+
+    def read(self) -> Iterator[bytes]:
+        """Yield the messages that have arrived since the last call."""
+
+
 class SyslogFile:
-    """Each `read` gives the messages that have come since the last."""
+    """A MessageSource over a syslog file, plain or gzip, or over standard input if `name` is "-".
+
+    With `follow`, it reads on through rotation and truncation, and does not wait for a pipe that has no data.
+    Raises OSError if the file cannot be opened, and CommandError for a folder or an unsupported encoding.
+    """
 
     def __init__(self, name: str, follow: bool) -> None:
         self.name = "standard input" if name == "-" else name
         self.ended = False
-        self.fault = ""  # why some of it could not be read
+        self.fault = ""  # why part of the input could not be read
         self._path = None if name == "-" else Path(name)
         self._follow = follow
         self._splitter = SyslogSplitter()
@@ -73,7 +82,7 @@ class SyslogFile:
             yield from self._finish()
             os.lseek(self._file, 0, os.SEEK_SET)
             self._begin(self._file)
-        successor = self._successor()  # first, so that the old file's last lines are not missed
+        successor = self._open_successor()  # first, so that the old file's last lines are not missed
         try:
             yield from self._available()
         except zlib.error:
@@ -98,13 +107,13 @@ class SyslogFile:
                 self.ended = not (self._follow and self._regular)
                 return
             if not self._last:
-                self._recognise(data)
+                self._detect_format(data)
             self._last = (self._last + data)[-1024:]
             for text in self._gunzip.pieces(data, _CHUNK_BYTES) if self._gunzip else [data]:
                 yield from self._splitter.feed(text)
 
-    def _recognise(self, start: bytes) -> None:
-        for magic, command in _NOT_READ.items():
+    def _detect_format(self, start: bytes) -> None:
+        for magic, command in _UNSUPPORTED.items():
             if start.startswith(magic):
                 raise CommandError(f"{self.name} is neither UTF-8 nor gzip; pipe it through: {command}")
         self._gunzip = Decompressor() if start.startswith(_GZIP) else None
@@ -115,14 +124,17 @@ class SyslogFile:
         return self._splitter.finish()
 
     def _truncated(self) -> bool:
-        """By content, since the file may have grown past its old size again."""
+        """Whether the file was truncated, judged by content since it may have regrown past its old size."""
         if not self._regular or not self._last:
             return False
         position = os.lseek(self._file, 0, os.SEEK_CUR)
         return os.pread(self._file, len(self._last), position - len(self._last)) != self._last
 
-    def _successor(self) -> int | None:
-        """The file that now has the name, once it has content: until then the old one may grow."""
+    def _open_successor(self) -> int | None:
+        """Open the file that has taken the name after a rotation.
+
+        Returns None until that file has content, because until then the old one may still be written to.
+        """
         if self._path is None or not (self._follow and self._regular):
             return None
         try:
@@ -135,17 +147,22 @@ class SyslogFile:
 
 
 class SpoolMessages:
+    """A MessageSource over the records in a gateway's spool.
+
+    Reading a spool must itself be audited, so the constructor first writes an Audit Log Used record, and
+    raises CommandError if it cannot. That record names `origin`, or by default the node that wrote the spool.
+    """
+
     ended = False
 
-    def __init__(self, spool: Path, origin: Origin | None, query: RecordFilter) -> None:
-        """Without `origin`, the record of this reading names the node that wrote the spool."""
+    def __init__(self, spool: Path, origin: Origin | None, record_filter: RecordFilter) -> None:
         self.name = str(spool)
         if not spool.exists():
             raise CommandError(f"there is no spool at {spool}; a gateway makes it when it first starts")
         if not partitions_of(spool):
             raise CommandError(f"{spool} is not a spool that a gateway has used")
         self._reader = SpoolReader(spool)
-        use = LogUsedEvent(account_name(), spool.absolute().as_uri(), _description(query))
+        use = LogUsedEvent(account_name(), spool.absolute().as_uri(), _description(record_filter))
         try:
             leave_record(spool, Record(time.time(), origin or _origin_in(spool), use))
         except OSError as error:
@@ -163,9 +180,14 @@ class SpoolMessages:
             yield from dicom_xml.encode(record, MIB)
 
 
-def _description(query: RecordFilter) -> str:
+def _description(record_filter: RecordFilter) -> str:
+    """Who reads the spool and with which filter, for the record of that reading."""
     sudoer = os.environ.get("SUDO_USER")
-    parts = ("xcwado audit tail", sudoer and f"through sudo by {sudoer}", str(query) and f"for {query}")
+    parts = (
+        "xcwado audit tail",
+        sudoer and f"through sudo by {sudoer}",
+        str(record_filter) and f"for {record_filter}",
+    )
     # Arguments that are not UTF-8 arrive as lone surrogates, which no record can hold.
     return " ".join(filter(None, parts)).encode(errors="backslashreplace").decode()
 

@@ -30,33 +30,43 @@ def run(arguments: argparse.Namespace) -> int:
     except UnknownSpoolFormat as error:
         raise CommandError(str(error)) from None
     size, now = spool_size(spool) if exists else 0, time.time()
-    ages = {url: None if it.oldest is None else max(now - it.oldest, 0) for url, it in backlogs.items()}
+    ages = {
+        url: None if waiting.oldest is None else max(now - waiting.oldest, 0)
+        for url, waiting in backlogs.items()
+    }
     if arguments.json:
         entries = [
-            {"repository": url, "records": it.records, "bytes": it.size, "oldest_seconds": ages[url]}
-            for url, it in backlogs.items()
+            {
+                "repository": url,
+                "records": waiting.records,
+                "bytes": waiting.size,
+                "oldest_seconds": ages[url],
+            }
+            for url, waiting in backlogs.items()
         ]
         print(json.dumps({"spool": str(spool), "bytes": size, "limit_bytes": limit, "backlogs": entries}))
         return 0
-    page = Output()
-    used = f"{_size(size)} of {_size(limit)} used ({size / limit:.0%})"
-    page.say(f"{spool}: {used if exists else 'not there yet; the gateway makes it when it first starts'}")
-    page.say()
-    page.say(f"{'Waiting':>9} {'Size':>10} {'Oldest':>12}  Repository", "bold")
-    for url, it in backlogs.items():
-        figures = f"{it.records:9,} {_size(it.size):>10} {_age(ages[url]):>12}  "
-        page.say(
-            url or "none is configured, so records stay here", "yellow" if it.records else "", lead=figures
+    output = Output()
+    used = f"{_format_size(size)} of {_format_size(limit)} used ({size / limit:.0%})"
+    output.print(f"{spool}: {used if exists else 'not there yet; the gateway makes it when it first starts'}")
+    output.print()
+    output.print(f"{'Waiting':>9} {'Size':>10} {'Oldest':>12}  Repository", "bold")
+    for url, waiting in backlogs.items():
+        figures = f"{waiting.records:9,} {_format_size(waiting.size):>10} {_format_age(ages[url]):>12}  "
+        output.print(
+            url or "none is configured, so records stay here",
+            "yellow" if waiting.records else "",
+            prefix=figures,
         )
     return 0
 
 
-def _size(size: int) -> str:
+def _format_size(size: int) -> str:
     units = ((GIB, "GiB"), (MIB, "MiB"), (KIB, "KiB"))
     return next((f"{size / unit:.1f} {name}" for unit, name in units if size >= unit), f"{size} B")
 
 
-def _age(seconds: float | None) -> str:
+def _format_age(seconds: float | None) -> str:
     if seconds is None:
         return "-"
     minutes, second = divmod(int(seconds), 60)

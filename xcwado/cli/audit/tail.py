@@ -21,12 +21,13 @@ from xcwado.audit.partition import UnknownSpoolFormat
 from xcwado.audit.summary import NotAuditMessage, RecordSummary, summarise
 from xcwado.cli.audit.sources import MessageSource, SpoolMessages, SyslogFile
 from xcwado.cli.common import CommandError, load_settings, option
-from xcwado.cli.output import Output, counted
+from xcwado.cli.output import Output, counted, warn
 from xcwado.config import values
 from xcwado.config.errors import Invalid
-from xcwado.text import printable
 
 POLL_SECONDS = 0.2
+_SPARE_MESSAGES = 2000  # parsed in addition, since some of the last messages may be duplicates or damaged
+_NO_TIME = datetime.min.replace(tzinfo=UTC)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,13 +50,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _term(text: str) -> str:
-    if not text:  # an unset shell variable
+    if not text:  # probably an unset shell variable
         raise Invalid("is empty")
     return text
 
 
 def run(arguments: argparse.Namespace) -> int:
-    query = RecordFilter(
+    record_filter = RecordFilter(
         arguments.patient,
         arguments.study,
         arguments.peer,
@@ -63,19 +64,21 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.until,
         arguments.outcome,
     )
-    if query.since and query.until and query.since > query.until:
+    if record_filter.since and record_filter.until and record_filter.since > record_filter.until:
         raise CommandError("--since is later than --until")
     try:
-        selection = _RecordSelection(_sources(arguments, query), query, fold=not arguments.duplicates)
+        selection = _RecordSelection(
+            _sources(arguments, record_filter), record_filter, drop_duplicates=not arguments.duplicates
+        )
         _tail(selection, arguments)
     except UnknownSpoolFormat as error:
         raise CommandError(str(error)) from None
     for note in selection.notes():
-        print(f"xcwado: {printable(note)}", file=sys.stderr)
+        warn(note)
     return 0
 
 
-def _sources(arguments: argparse.Namespace, query: RecordFilter) -> list[MessageSource]:
+def _sources(arguments: argparse.Namespace, record_filter: RecordFilter) -> list[MessageSource]:
     names = list(dict.fromkeys(arguments.files))
     if not (names or arguments.config or arguments.spool):
         raise CommandError("name a syslog file, - for standard input, --config FILE or --spool DIR")
@@ -84,21 +87,21 @@ def _sources(arguments: argparse.Namespace, query: RecordFilter) -> list[Message
         from xcwado.audit.trail import origin_of  # loads the senders, which reading does without
 
         settings = load_settings(arguments.config)
-        sources.append(SpoolMessages(settings.audit.spool, origin_of(settings), query))
+        sources.append(SpoolMessages(settings.audit.spool, origin_of(settings), record_filter))
     elif arguments.spool:
-        sources.append(SpoolMessages(arguments.spool, None, query))
+        sources.append(SpoolMessages(arguments.spool, None, record_filter))
     return sources
 
 
 def _tail(selection: "_RecordSelection", arguments: argparse.Namespace) -> None:
-    page = Output()
+    output = Output()
 
     def show(records: Iterable[RecordSummary]) -> None:
         for record in records:
             if arguments.json:
                 print(_as_json(record))
             else:
-                page.say(record.line(), "yellow" if record.outcome else "", hang=4)
+                output.print(record.line(), "yellow" if record.outcome else "", indent=4)
         sys.stdout.flush()
 
     show(selection.read() if arguments.lines is None else selection.last(arguments.lines))
@@ -115,34 +118,34 @@ def _as_json(record: RecordSummary) -> str:
     return json.dumps(asdict(record) | {"when": when, "who_name": record.who_name, "result": record.result})
 
 
-_SPARE = 2000  # messages, against duplicates and damage among the last ones
-_NO_TIME = datetime.min.replace(tzinfo=UTC)
-
-
 class _RecordSelection:
-    def __init__(self, sources: Sequence[MessageSource], query: RecordFilter, *, fold: bool) -> None:
+    """The records of several sources that match a filter, with counts of what was left out."""
+
+    def __init__(
+        self, sources: Sequence[MessageSource], record_filter: RecordFilter, *, drop_duplicates: bool
+    ) -> None:
         self._sources = sources
-        self._query = query
-        self._repeats = RepeatDetector() if fold else None
-        self._read = self._matched = self._folded = self._foreign = self._damaged = 0
+        self._filter = record_filter
+        self._repeats = RepeatDetector() if drop_duplicates else None
+        self._read = self._matched = self._duplicates = self._foreign = self._damaged = 0
 
     @property
     def ended(self) -> bool:
         return all(source.ended for source in self._sources)
 
     def read(self) -> Iterator[RecordSummary]:
-        """What is new, with the sources merged by time."""
+        """The records that have arrived since the last call, merged by time."""
         return self._merged(map(self._messages, self._sources))
 
     def last(self, count: int) -> Iterable[RecordSummary]:
-        """The end of what `read` would give. With no filter, only the end of each source is parsed."""
-        if self._query != RecordFilter():
+        """The last `count` records of `read`. With no filter, only the end of each source is parsed."""
+        if self._filter != RecordFilter():
             return deque(self.read(), count)
-        ends = (deque(self._messages(source), 2 * count + _SPARE) for source in self._sources)
+        ends = (deque(self._messages(source), 2 * count + _SPARE_MESSAGES) for source in self._sources)
         return deque(self._merged(ends), count)
 
     def _merged(self, streams: Iterable[Iterable[bytes]]) -> Iterator[RecordSummary]:
-        return heapq.merge(*map(self._wanted, streams), key=lambda record: record.when or _NO_TIME)
+        return heapq.merge(*map(self._matching, streams), key=lambda record: record.when or _NO_TIME)
 
     def _messages(self, source: MessageSource) -> Iterator[bytes]:
         for message in source.read():
@@ -151,9 +154,9 @@ class _RecordSelection:
             else:
                 self._foreign += 1
 
-    def _wanted(self, messages: Iterable[bytes]) -> Iterator[RecordSummary]:
+    def _matching(self, messages: Iterable[bytes]) -> Iterator[RecordSummary]:
         for message in messages:
-            if self._query.rules_out(message):
+            if self._filter.rules_out(message):
                 self._read += 1
                 continue
             try:
@@ -162,18 +165,22 @@ class _RecordSelection:
                 self._damaged += 1
                 continue
             self._read += 1
-            if not self._query.matches(record):
+            if not self._filter.matches(record):
                 continue
             if self._repeats is not None and self._repeats.seen(message):
-                self._folded += 1
+                self._duplicates += 1
             else:
                 self._matched += 1
                 yield record
 
     def notes(self) -> Iterator[str]:
-        """What a reader must know before taking the output for the whole story."""
+        """Warnings that the output is incomplete or empty, and why."""
         yield from (f"{source.name}: {source.fault}" for source in self._sources if source.fault)
-        counts = {"duplicate": self._folded, "damaged message": self._damaged, "other line": self._foreign}
+        counts = {
+            "duplicate": self._duplicates,
+            "damaged message": self._damaged,
+            "other line": self._foreign,
+        }
         if left_out := ", ".join(counted(count, noun) for noun, count in counts.items() if count):
             yield f"left out: {left_out}"
         if not self._matched:

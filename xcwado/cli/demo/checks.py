@@ -1,4 +1,7 @@
-"""Whether the images, and the audit trail, are what they should be. Each check returns what is wrong."""
+"""Retrieving the demo's studies through the public consumer API, and checking what happened.
+
+Each `check_` function returns a list of problems, which is empty if all is well.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,29 +19,32 @@ from xcwado.net.runtime import Runtime
 
 @dataclass(frozen=True)
 class StudyRetrieval:
+    """The results of retrieving one study."""
+
     study: DemoStudy
     listed: Result  # by the manifest
     direct: Result | None = None  # of the unpublished instance, by its UIDs
 
 
-async def retrieve_study(runtime: Runtime, stage: Deployment, study: DemoStudy) -> StudyRetrieval:
-    ca, cert, key = stage.viewer_files
-    ask = partial(
+async def retrieve_study(runtime: Runtime, deployment: Deployment, study: DemoStudy) -> StudyRetrieval:
+    """Retrieve a study by its manifest, and then try for its unpublished instance, if it has one."""
+    ca, cert, key = deployment.viewer_files
+    fetch = partial(
         retrieve,
         runtime.reactor,
-        gateway=stage.base_url,
+        gateway=deployment.base_url,
         cert=cert,
         key=key,
         ca=ca,
-        out=stage.retrieved,
+        out=deployment.retrieved,
         community=study.community.oid,
     )
     try:
-        listed = await ask(manifests=[stage.manifests[study]])
+        listed = await fetch(manifests=[deployment.manifests[study]])
         if study.unpublished is None:
             return StudyRetrieval(study, listed)
         _, series, instance = study.unpublished.key
-        direct = await ask(
+        direct = await fetch(
             location=study.community.location, study=study.uid, series=series, instance=instance
         )
     except ConsumerError as error:
@@ -47,7 +53,7 @@ async def retrieve_study(runtime: Runtime, stage: Deployment, study: DemoStudy) 
 
 
 def check_images(retrieval: StudyRetrieval, folder: Path) -> list[str]:
-    """Compares the files on disk with pydicom's own, not with the copies that were served. Blocking."""
+    """Compare the retrieved files with pydicom's originals, not with the served copies. Blocking."""
     result, samples = retrieval.listed, retrieval.study.published
     problems = list(result.failures)
     originals = {folder / relative_path(sample.key): sample.file for sample in samples}
@@ -64,7 +70,10 @@ def check_images(retrieval: StudyRetrieval, folder: Path) -> list[str]:
 
 
 def check_withholding(retrieval: StudyRetrieval) -> list[str]:
-    """Had it come with its series, `check_images` would find it."""
+    """Check that a direct request for the unpublished instance got 404.
+
+    If that instance came with its series instead, `check_images` reports it as an extra file.
+    """
     direct = retrieval.direct
     if direct is None:
         return []
@@ -78,7 +87,7 @@ def check_withholding(retrieval: StudyRetrieval) -> list[str]:
 def transfer_records(
     study: DemoStudy, community: Community, trail: Sequence[RecordSummary]
 ) -> list[RecordSummary]:
-    """What a community recorded of sending this study, once for each request."""
+    """A community's records of sending this study, one for each request."""
     wanted = study.uid, community.oid, TRANSFERRED
     return list(
         {r.request_id: r for r in trail if (r.study, r.recording_community, r.event_code) == wanted}.values()
@@ -86,6 +95,7 @@ def transfer_records(
 
 
 def check_trail(study: DemoStudy, trail: Sequence[RecordSummary]) -> list[str]:
+    """Check that every community on the route recorded the right patient, requester and count."""
     callers = (VIEWER, *(community.host for community in study.route))
     problems = []
     for community, caller in zip(study.route, callers, strict=False):
@@ -115,6 +125,8 @@ def check_trail(study: DemoStudy, trail: Sequence[RecordSummary]) -> list[str]:
 
 @dataclass(frozen=True)
 class StudyChecks:
+    """One study's retrieval, with the problems that each check found."""
+
     retrieval: StudyRetrieval
     image_problems: Sequence[str]
     withholding_problems: Sequence[str]

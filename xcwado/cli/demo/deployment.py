@@ -1,4 +1,4 @@
-"""Writes what the communities need: certificates, images, manifests and configurations. Blocking."""
+"""The files of the demo's communities: certificates, images, manifests and configurations. Blocking."""
 
 import contextlib
 import fcntl
@@ -21,48 +21,8 @@ from xcwado.consumer.store import relative_path
 from xcwado.manifests.model import ManifestError
 from xcwado.net.server import bind, bound_address
 
-_LEDGER = ".xcwado-demo"
-
-
-class Workspace:
-    """Keeps a ledger of the names that the demo has used, so that a later run replaces only those."""
-
-    def __init__(self, root: Path, ledger: TextIO) -> None:
-        self.root = root
-        self._ledger = ledger
-        ledger.seek(0)
-        self._ours = set(ledger.read().splitlines())
-
-    def claim(self, name: str) -> Path:
-        """A path that the demo may write to."""
-        path = self.root / name
-        if path.is_symlink() or (name not in self._ours and os.path.lexists(path)):
-            raise CommandError(f"{path} is not the demo's own: move it, or choose another --dir")
-        if name not in self._ours:
-            self._ours.add(name)
-            print(name, file=self._ledger, flush=True)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        return path
-
-
-@contextlib.contextmanager
-def open_workspace(folder: Path | None) -> Iterator[Workspace]:
-    """Without `folder`, a temporary one that is removed afterwards."""
-    with contextlib.ExitStack() as stack:
-        root = (folder or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="xcwado-")))).absolute()
-        if root.exists() and not root.is_dir():
-            raise CommandError(f"{root} is not a folder")
-        root.mkdir(parents=True, exist_ok=True)
-        ledger = stack.enter_context((root / _LEDGER).open("a+", encoding="utf-8", errors="replace"))
-        try:
-            fcntl.flock(ledger, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise CommandError(f"another demo is running in {root}") from None
-        yield Workspace(root, ledger)
-
-
+_CLAIMS_FILE = ".xcwado-demo"
 ANY_LOOPBACK_PORT = Address("127.0.0.1", 0)
-
 _CONFIGURATION = """\
 # {community.name}: {community.purpose}.
 # Run it with: twistd -n xcwado --config {community.stem}.yaml
@@ -95,8 +55,50 @@ limits:
 """
 
 
+class Workspace:
+    """The folder that the demo writes in, which may also hold the user's own files.
+
+    A hidden file lists the names that the demo has claimed, so that a later run replaces only those.
+    """
+
+    def __init__(self, root: Path, claims: TextIO) -> None:
+        self.root = root
+        self._claims = claims
+        claims.seek(0)
+        self._ours = set(claims.read().splitlines())
+
+    def claim(self, name: str) -> Path:
+        """Return a path to write to, with its folder made. Raises CommandError if it is not the demo's."""
+        path = self.root / name
+        if path.is_symlink() or (name not in self._ours and os.path.lexists(path)):
+            raise CommandError(f"{path} is not the demo's own: move it, or choose another --dir")
+        if name not in self._ours:
+            self._ours.add(name)
+            print(name, file=self._claims, flush=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+
+@contextlib.contextmanager
+def open_workspace(folder: Path | None) -> Iterator[Workspace]:
+    """Lock `folder` against other demos. Without one, use a temporary folder and remove it afterwards."""
+    with contextlib.ExitStack() as stack:
+        root = (folder or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="xcwado-")))).absolute()
+        if root.exists() and not root.is_dir():
+            raise CommandError(f"{root} is not a folder")
+        root.mkdir(parents=True, exist_ok=True)
+        claims = stack.enter_context((root / _CLAIMS_FILE).open("a+", encoding="utf-8", errors="replace"))
+        try:
+            fcntl.flock(claims, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise CommandError(f"another demo is running in {root}") from None
+        yield Workspace(root, claims)
+
+
 @dataclass(frozen=True)
 class Deployment:
+    """The addresses, files and TLS identities that `deploy` has prepared."""
+
     addresses: Mapping[Community, Address]
     configurations: Mapping[Community, Path]
     manifests: Mapping[DemoStudy, Path]
@@ -106,6 +108,7 @@ class Deployment:
 
     @property
     def base_url(self) -> str:
+        """The URL of the viewer's initiating gateway."""
         return _base_url(self.addresses[HOME])
 
 
@@ -114,6 +117,7 @@ def _base_url(address: Address) -> str:
 
 
 def deploy(workspace: Workspace, studies: Sequence[DemoStudy], repository: Address) -> Deployment:
+    """Write all that the gateways and the viewer need. `repository` is where audit records go."""
     configurations = {community: workspace.claim(f"{community.stem}.yaml") for community in CHAIN}
     addresses = _free_addresses()
     for community, path in configurations.items():
@@ -156,15 +160,15 @@ def _publish(workspace: Workspace, study: DemoStudy) -> Path:
 
 
 def _free_addresses() -> dict[Community, Address]:
-    """Chosen here, not by the gateways, because the files name each other's ports."""
+    """A free port for each gateway, chosen beforehand because the configurations name each other's."""
     with contextlib.ExitStack() as stack:
         return {c: bound_address(stack.enter_context(bind(ANY_LOOPBACK_PORT, c.name))) for c in CHAIN}
 
 
 def _configuration(community: Community, addresses: Mapping[Community, Address], repository: Address) -> str:
-    place = CHAIN.index(community)
+    position = CHAIN.index(community)
     onward = ""
-    if beyond := CHAIN[place + 1 :]:
+    if beyond := CHAIN[position + 1 :]:
         if community != HOME:
             onward += f"  federate: [{', '.join(other.oid for other in beyond)}]\n"
         onward += "\ncommunities:\n"
@@ -175,7 +179,7 @@ def _configuration(community: Community, addresses: Mapping[Community, Address],
         community=community,
         role="initiating" if community == HOME else "responding",
         listen=addresses[community],
-        caller=VIEWER if community == HOME else CHAIN[place - 1].host,
+        caller=VIEWER if community == HOME else CHAIN[position - 1].host,
         onward=onward,
         repository=repository,
     )

@@ -1,4 +1,4 @@
-"""Throwaway certificate authorities, for the demo and the tests."""
+"""Making keys and certificates: for the demo, the tests, and `xcwado init`."""
 
 import ipaddress
 from collections.abc import Iterable, Sequence
@@ -16,25 +16,31 @@ CLIENT_AND_SERVER = (ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER
 
 
 def general_name(host: str) -> x509.GeneralName:
+    """The subjectAltName entry for a host name or an IP address."""
     try:
         return x509.IPAddress(ipaddress.ip_address(host))
     except ValueError:
         return x509.DNSName(host)
 
 
+def key_pem(key: PrivateKey) -> bytes:
+    """The key as unencrypted PKCS #8."""
+    return key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+
+
 def write_key(path: Path, key: PrivateKey) -> None:
     """Save a private key so that only its owner can read it."""
     path.touch(0o600)
     path.chmod(0o600)
-    path.write_bytes(
-        key.private_bytes(
-            serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-        )
-    )
+    path.write_bytes(key_pem(key))
 
 
 @dataclass(frozen=True)
 class Credential:
+    """A certificate with its private key, and the credential that issued it unless it is self-signed."""
+
     certificate: x509.Certificate
     key: PrivateKey
     issuer: "Credential | None" = None

@@ -15,6 +15,8 @@ REPOSITORY = "audit.test"
 
 @dataclass(frozen=True)
 class Community:
+    """One community of the demo, which has one gateway and one folder of images."""
+
     name: str
     oid: str
     purpose: str
@@ -23,6 +25,7 @@ class Community:
 
     @property
     def stem(self) -> str:
+        """The name of its files and folders."""
         return self.name.lower()
 
     @property
@@ -32,10 +35,11 @@ class Community:
 
     @property
     def location(self) -> str:
+        """The Retrieve Location UID of its folder."""
         return f"{self.oid}.1"
 
 
-# Each knows only the next, so the last is reached by federation.
+# Each community connects only to the next, so the last is reached by federation.
 CHAIN = (
     Community("Alder", "2.999.1", "initiating gateway; the viewer's own", ("test_files/CT_small.dcm",)),
     Community(
@@ -56,12 +60,16 @@ HOME = CHAIN[0]
 
 
 class Sample(NamedTuple):
+    """One of pydicom's sample files, with its UIDs."""
+
     file: Path
     key: InstanceKey
 
 
 @dataclass(frozen=True)
 class DemoStudy:
+    """A study that a community holds: the instances in its manifest, and perhaps one that is not."""
+
     community: Community
     uid: str
     patient_id: str
@@ -75,11 +83,12 @@ class DemoStudy:
 
     @property
     def requests(self) -> int:
-        """One for each series, and one for the unpublished instance."""
+        """How many requests the viewer makes: one for each series, and one for the unpublished instance."""
         return len({sample.key.series for sample in self.published}) + bool(self.unpublished)
 
     @property
     def route(self) -> tuple[Community, ...]:
+        """The communities that a request passes through, from the viewer's own to the holder."""
         return CHAIN[: CHAIN.index(self.community) + 1]
 
     def url(self, base: str) -> str:
@@ -88,11 +97,12 @@ class DemoStudy:
 
 
 def find_studies() -> list[DemoStudy]:
+    """Read every community's studies from pydicom's sample files. Blocking."""
     return [_study(community, pattern) for community in CHAIN for pattern in community.samples]
 
 
 def _study(community: Community, pattern: str) -> DemoStudy:
-    # Not pydicom's own look-up, which downloads what it does not find.
+    # pydicom's own look-up function is avoided, because it downloads a file that it does not find.
     data = Path(pydicom.__file__).with_name("data")
     files = tuple(sorted(data.glob(pattern)))
     if not files:

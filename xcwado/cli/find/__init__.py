@@ -1,1 +1,1 @@
-"""`xcwado find`: a patient's imaging studies, and the options that `retrieve` shares with it."""
+"""`xcwado find`, which lists a patient's studies. `retrieve --patient` uses its options and search."""

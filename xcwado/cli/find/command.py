@@ -21,6 +21,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def add_search_options(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    """Add the options that say whose studies to find, and where. `retrieve` has them too."""
     add = parser.add_argument_group("finding a patient's studies").add_argument
     add("--patient", metavar="ID", required=required, help="the patient's id")
     add("--issuer", metavar="OID", required=required, help="the authority that assigned it")
@@ -36,6 +37,7 @@ def add_search_options(parser: argparse.ArgumentParser, *, required: bool) -> No
 
 
 def add_identity_options(group: "argparse._ArgumentGroup", config_help: str) -> None:
+    """Add the options that give the TLS identity. `retrieve` has them too."""
     group.add_argument("--cert", metavar="FILE", help="our certificate, and any intermediates")
     group.add_argument("--key", metavar="FILE", help="its private key")
     group.add_argument("--ca", metavar="FILE", help="the CAs to trust")

@@ -1,4 +1,4 @@
-"""From the command's arguments to its list."""
+"""Running the search of `xcwado find`, and printing the studies as a table or as JSON."""
 
 import argparse
 import json
@@ -7,27 +7,13 @@ import sys
 from rich.cells import cell_len
 
 from xcwado.cli.find.search import search_of
-from xcwado.cli.output import counted
+from xcwado.cli.output import counted, warn
 from xcwado.cli.recorder import search_log
 from xcwado.cli.retrieve.session import ConsumerSession, as_command
 from xcwado.consumer.finding.model import Findings, FoundStudy
 from xcwado.text import printable
 
-
-def run_job(arguments: argparse.Namespace) -> bool:
-    """Returns whether the list is whole."""
-    with as_command():
-        session = ConsumerSession(arguments)
-        search = search_of(arguments, session)
-        findings = session.run(
-            search.first,
-            lambda runtime, recorder: search.find(runtime, search_log(runtime, recorder)),
-        )
-    (_print_json if arguments.json else _print_table)(findings)
-    return not findings.problems
-
-
-_WIDEST = 256
+_MAX_CELL_CHARACTERS = 256
 _COLUMNS = {
     "date": "Date",
     "modalities": "Modalities",
@@ -37,6 +23,19 @@ _COLUMNS = {
     "study": "Study",
     "description": "Description",
 }
+
+
+def run_job(arguments: argparse.Namespace) -> bool:
+    """Search and print. Returns whether the list is complete."""
+    with as_command():
+        session = ConsumerSession(arguments)
+        search = search_of(arguments, session)
+        findings = session.run(
+            search.first,
+            lambda runtime, recorder: search.find(runtime, search_log(runtime, recorder)),
+        )
+    (_print_json if arguments.json else _print_table)(findings)
+    return not findings.problems
 
 
 def _fields(study: FoundStudy) -> dict[str, str | int | list[str] | None]:
@@ -54,29 +53,28 @@ def _fields(study: FoundStudy) -> dict[str, str | int | list[str] | None]:
 
 
 def _print_json(findings: Findings) -> None:
-    """In ASCII, so nothing in it can drive a terminal."""
+    """The JSON is ASCII, so nothing in it can control a terminal."""
     studies, problems = list(map(_fields, findings.studies)), findings.problems
     print(json.dumps({"complete": not problems, "problems": problems, "studies": studies}, indent=2))
 
 
 def _cell(value: str | int | list[str] | None) -> str:
     text = ",".join(value) if isinstance(value, list) else "" if value is None else str(value)
-    return printable(text, _WIDEST) or "-"
+    return printable(text, _MAX_CELL_CHARACTERS) or "-"
 
 
 def _print_table(findings: Findings) -> None:
-    """Never wrapped, since a UID must survive copying."""
-    facts = list(map(_fields, findings.studies))
-    shown = [key for key in _COLUMNS if any(each[key] for each in facts)]
-    rows = [[_COLUMNS[key] for key in shown], *([_cell(each[key]) for key in shown] for each in facts)]
+    """Rows are never wrapped, so that a UID can be copied. Empty columns are left out."""
+    studies = list(map(_fields, findings.studies))
+    shown = [key for key in _COLUMNS if any(each[key] for each in studies)]
+    rows = [[_COLUMNS[key] for key in shown], *([_cell(each[key]) for key in shown] for each in studies)]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    for row in rows if facts else ():
+    for row in rows if studies else ():
         cells = (cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
         print("  ".join(cells).rstrip())
-    count = len({study.uid for study in findings.studies})
-    total = "1 study" if count == 1 else f"{count:,} studies"
+    total = counted(len({study.uid for study in findings.studies}), "study", "studies")
     problems = findings.problems
     print(f"{total}; the list may not be whole ({counted(len(problems), 'problem')})" if problems else total)
     sys.stdout.flush()
     for problem in problems:
-        print(f"xcwado: {printable(problem)}", file=sys.stderr)
+        warn(problem)

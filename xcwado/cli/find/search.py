@@ -1,4 +1,4 @@
-"""From the shared options to a search."""
+"""Checking the search options of `find` and `retrieve`, and making a StudySearch of them."""
 
 import argparse
 import re
@@ -18,24 +18,25 @@ from xcwado.xds.client.consumer import XdsClient
 
 _NEED_PATIENT = ("issuer", "mhd", "qido", "issuer_name", "assume_issuer")
 _NARROWING = ("accession", "since", "until", "modality")
-_LONGEST = 256
+_MAX_CHARACTERS = 256
 
 
 def refuse_search_options(arguments: argparse.Namespace, check: ArgumentChecker) -> None:
-    """For when there is no --patient."""
+    """Raise CommandError if an option that needs --patient is given. Call it when --patient is absent."""
     for name in (*_NEED_PATIENT, *_NARROWING):
         if getattr(arguments, name) not in (None, False):
             raise CommandError(f"{check.spell(name)} needs --patient")
 
 
 def search_of(arguments: argparse.Namespace, session: ConsumerSession) -> StudySearch:
+    """The search that the options describe: by MHD or QIDO-RS, or else in the configured XDS registry."""
     check, criteria = session.check, _criteria(arguments, session.check)
 
     def server(option: str, name: str) -> AllowedServers | None:
         if (url := getattr(arguments, option)) is None:
             return None
-        reach = check.allowed_servers(check.url(option, url), session.identity(), ())
-        return replace(reach, name=name, others_option="")
+        servers = check.allowed_servers(check.url(option, url), session.identity(), ())
+        return replace(servers, name=name, others_option="")
 
     mhd, qido = server("mhd", "the MHD server"), server("qido", "the QIDO-RS server")
     if qido and re.search(r"[*?\\]", criteria.patient + criteria.accession):
@@ -53,11 +54,11 @@ def _in_registry(criteria: SearchCriteria, session: ConsumerSession) -> StudySea
         raise CommandError('give --mhd, --qido, or a --config with an "xds" section')
     if criteria.issuer != xds.patient_domain:
         raise CommandError(f"the registry knows only patients of the issuer {xds.patient_domain}")
-    own = next((place.tls for place in xds.upstreams.values() if place.tls), None)
-    reach = session.check.allowed_servers(xds.registry.url, session.identity(own), ())
-    contexts = {**contexts_for(settings), **({own: reach.tls} if own else {})}
+    own = next((upstream.tls for upstream in xds.upstreams.values() if upstream.tls), None)
+    servers = session.check.allowed_servers(xds.registry.url, session.identity(own), ())
+    contexts = {**contexts_for(settings), **({own: servers.tls} if own else {})}
     criteria = replace(criteria, issuer_names=(*criteria.issuer_names, *xds.domain_names))
-    return StudySearch(criteria, reach, xds=lambda runtime: XdsClient(runtime, settings, contexts))
+    return StudySearch(criteria, servers, xds=lambda runtime: XdsClient(runtime, settings, contexts))
 
 
 def _criteria(arguments: argparse.Namespace, check: ArgumentChecker) -> SearchCriteria:
@@ -80,12 +81,13 @@ def _criteria(arguments: argparse.Namespace, check: ArgumentChecker) -> SearchCr
 
 
 def _text(text: str) -> str:
-    if not (0 < len(text) <= _LONGEST and text.isprintable()):
-        raise Invalid(f"expected 1 to {_LONGEST} printable characters")
+    if not (0 < len(text) <= _MAX_CHARACTERS and text.isprintable()):
+        raise Invalid(f"expected 1 to {_MAX_CHARACTERS} printable characters")
     return text
 
 
 def _day(text: str) -> str:
+    """Convert an ISO 8601 date to the YYYYMMDD of DICOM."""
     try:
         return date.fromisoformat(text).isoformat().replace("-", "")
     except ValueError:

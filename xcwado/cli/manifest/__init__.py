@@ -1,1 +1,1 @@
-"""`xcwado manifest`: publishing the studies in a folder."""
+"""`xcwado manifest`, which publishes the studies in a folder. `publishing.publish_files` is public."""

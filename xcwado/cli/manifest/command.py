@@ -37,14 +37,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from xcwado.cli.manifest.folder import publish_folder  # here, so that no other command loads pydicom
 
-    well = publish_folder(
+    ok = publish_folder(
         arguments.folder,
         arguments.out,
         arguments.location,
         arguments.retrieve_url or "",
         arguments.study or [],
     )
-    return 0 if well else 1
+    return 0 if ok else 1
 
 
 def _location(text: str) -> str:

@@ -1,4 +1,4 @@
-"""Publishing a whole folder, and telling the operator what became of each study."""
+"""Publishing every study in a folder, and printing what became of each. Blocking."""
 
 import contextlib
 import os
@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from rich.console import Console
 
@@ -30,12 +31,25 @@ from xcwado.folders import is_hidden
 from xcwado.manifests.model import ManifestError
 
 _STYLES = {"written": "green", "replaced": "green", "unchanged": "dim", "failed": "bold red"}
+_HARMLESS = {
+    FileProblem.NOT_DICOM: "not DICOM",
+    FileProblem.DICOMDIR: "DICOMDIR",
+    FileProblem.NON_PATIENT: "in no study",
+}
+_FILES = (
+    "SELECT path, name, problem, f.reason, number, sop_class, uid, transfer_syntax, study, series,"
+    " patient_id, issuer, universal_id, universal_id_type, patient_name"
+    " FROM files f CROSS JOIN folders d ON d.id = f.folder"
+)
 
 
 def publish_folder(
     folder: Path, out: Path, location: str, retrieve_url: str, chosen: Collection[str]
 ) -> bool:
-    """Returns whether every study got its manifest, and no instance was left out."""
+    """Publish the `chosen` studies, or all if none is chosen.
+
+    Returns True if there was a study, every study got its manifest, and no instance was left out.
+    """
     if out.exists() and not out.is_dir():
         raise CommandError(f"{out} is not a folder")
     try:
@@ -44,53 +58,57 @@ def publish_folder(
     except FolderGone as error:
         raise CommandError(f"{folder}: {error}") from None
 
-    page, outcomes = Output(), Counter[str]()
-    faults = [fault for fault in found.faults if not chosen or not fault[2] or fault[2] in chosen]
-    for path, reason, _ in faults:
-        page.say(f"{path}: {reason}", "yellow", lead="left out   ")
+    output, outcomes = Output(), Counter[str]()
+    left_out = [file for file in found.left_out if not chosen or not file.study or file.study in chosen]
+    for path, reason, _ in left_out:
+        output.print(f"{path}: {reason}", "yellow", prefix="left out   ")
     for study in dict.fromkeys(chosen or sorted(found.studies)):
         outcome, text = _publish(study, found.studies.get(study, []), out, location, retrieve_url)
         outcomes[outcome] += 1
-        page.say(text, _STYLES[outcome], lead=f"{outcome:11}")
+        output.print(text, _STYLES[outcome], prefix=f"{outcome:11}")
     if not chosen:
         for path in _orphans(out, found.studies):
-            page.say(
+            output.print(
                 f"{path}: its study is not in this folder; delete it to withdraw it",
                 "yellow",
-                lead="kept       ",
+                prefix="kept       ",
             )
 
     parts = [_tally("study", "studies", outcomes)] if outcomes else [f"{folder} holds no study"]
     if found.skipped:
         parts.append(f"skipped {_tally('file', 'files', found.skipped)}")
-    if faults:
-        parts.append(f"{counted(len(faults), 'file')} left out")
-    page.say("; ".join(parts))
-    return bool(outcomes) and not outcomes["failed"] and not faults
+    if left_out:
+        parts.append(f"{counted(len(left_out), 'file')} left out")
+    output.print("; ".join(parts))
+    return bool(outcomes) and not outcomes["failed"] and not left_out
 
 
 def _publish(
-    study: str, members: list[StudyFile], out: Path, location: str, retrieve_url: str
+    study: str, files: list[StudyFile], out: Path, location: str, retrieve_url: str
 ) -> tuple[str, str]:
+    """Publish one study. Returns the outcome, and the text to print after it."""
     try:
-        if not members:
+        if not files:
             raise ManifestError("the folder has no instance of it")
-        path, manifest, outcome = publish_study(members, out, location, retrieve_url)
+        path, manifest, outcome = publish_study(files, out, location, retrieve_url)
     except (ManifestError, OSError) as error:
         reason = str(error)
         if isinstance(error, OSError):
-            source = any(str(member.path) == error.filename for member in members)
+            source = any(str(file.path) == error.filename for file in files)
             reason = f"cannot {f'read {error.filename}' if source else f'write to {out}'}: {error.strerror}"
         earlier = out / file_name(study)
-        return "failed", f"study {study}: {reason}" + (
-            f"; {earlier} still stands" if _is_ours(earlier) else ""
-        )
+        if _is_ours(earlier):
+            reason += f"; {earlier} still stands"
+        return "failed", f"study {study}: {reason}"
     instances = sum(len(series.instances) for series in manifest.series)
     return outcome, f"{path}: {counted(instances, 'instance')} in {len(manifest.series):,} series"
 
 
 def _orphans(out: Path, studies: Collection[str]) -> list[Path]:
-    """They are not deleted: several folders may share `out`, and a disk may only be unmounted."""
+    """The manifests in `out` whose study is not among `studies`.
+
+    They are reported but not deleted: several folders may share `out`, or a disk may be unmounted.
+    """
     current = set(map(file_name, studies))
     others = (path for path in out.glob("*.dcm") if path.name not in current)
     return sorted(path for path in others if not is_hidden(os.fsencode(path.name)) and _is_ours(path))
@@ -105,7 +123,7 @@ def _is_ours(path: Path) -> bool:
 
 def _tally(one: str, many: str, counts: Counter[str]) -> str:
     kinds = ", ".join(f"{count:,} {kind}" for kind, count in sorted(counts.items()))
-    return f"{counts.total():,} {one if counts.total() == 1 else many}: {kinds}"
+    return f"{counted(counts.total(), one, many)}: {kinds}"
 
 
 @contextlib.contextmanager
@@ -117,34 +135,31 @@ def _progress() -> Iterator[Callable[[int], None]]:
         yield lambda files: None if files % 100 else status.update(f"reading files: {files:,}")
 
 
-_HARMLESS = {
-    FileProblem.NOT_DICOM: "not DICOM",
-    FileProblem.DICOMDIR: "DICOMDIR",
-    FileProblem.NON_PATIENT: "in no study",
-}
-_FILES = (
-    "SELECT path, name, problem, f.reason, number, sop_class, uid, transfer_syntax, study, series,"
-    " patient_id, issuer, universal_id, universal_id_type, patient_name"
-    " FROM files f CROSS JOIN folders d ON d.id = f.folder"
-)
+class _LeftOut(NamedTuple):
+    path: Path
+    reason: str
+    study: str = ""  # if known
 
 
 @dataclass
 class _FolderContents:
     studies: dict[str, list[StudyFile]] = field(default_factory=dict)
-    skipped: Counter[str] = field(default_factory=Counter)  # by kind, what was never an instance to list
-    faults: list[tuple[Path, str, str]] = field(default_factory=list)  # path, reason, and study if known
+    skipped: Counter[str] = field(default_factory=Counter)  # files that are no instance, by kind
+    left_out: list[_LeftOut] = field(default_factory=list)  # should be listed, but cannot be
 
 
-def _scan(folder: Path, progress: Callable[[int], None] = lambda _files: None) -> _FolderContents:
-    """Raises FolderGone."""
+def _scan(folder: Path, progress: Callable[[int], None]) -> _FolderContents:
+    """Sort a folder's files by study. Raises FolderGone.
+
+    It uses the folder backend's own scan, so that a manifest lists just what a gateway would serve.
+    """
     found = _FolderContents()
     with contextlib.closing(sqlite3.connect(":memory:", isolation_level=None)) as database:
         database.executescript(";".join(("PRAGMA temp_store = MEMORY", *MIGRATIONS)))
         root = os.fsencode(folder).rstrip(b"/") + b"/"
         FolderScan(database, root, Path(os.devnull), LIMITS, progress, thorough=True).run(0, ())
         for path, reason in database.execute("SELECT path, reason FROM folders WHERE reason != ''"):
-            found.faults.append((folder / os.fsdecode(path), reason, ""))
+            found.left_out.append(_LeftOut(folder / os.fsdecode(path), reason))
         patients: dict[tuple[str, ...], Patient] = {}  # one object for each, not one for each file
         for path, name, problem, reason, number, *rest in database.execute(_FILES):
             who = tuple(rest[5:])
@@ -155,14 +170,14 @@ def _scan(folder: Path, progress: Callable[[int], None] = lambda _files: None) -
                 FileProblem(problem),
                 reason,
             )
-    found.faults.sort()
+    found.left_out.sort()
     return found
 
 
-def _classify(found: _FolderContents, member: StudyFile, problem: FileProblem, reason: str) -> None:
-    header = member.header
+def _classify(found: _FolderContents, file: StudyFile, problem: FileProblem, reason: str) -> None:
+    header = file.header
     try:
-        own = header.sop_class == KEY_OBJECT_SELECTION and is_own_manifest(member.path)
+        own = header.sop_class == KEY_OBJECT_SELECTION and is_own_manifest(file.path)
     except OSError as error:
         own, reason = False, f"cannot be read: {error.strerror}"
     if own:
@@ -172,6 +187,6 @@ def _classify(found: _FolderContents, member: StudyFile, problem: FileProblem, r
     elif problem in (FileProblem.NOT_A_FILE, FileProblem.BROKEN_LINK):
         found.skipped["not a file"] += 1
     elif reason := reason or why_unlistable(header):
-        found.faults.append((member.path, reason, header.study))
+        found.left_out.append(_LeftOut(file.path, reason, header.study))
     else:
-        found.studies.setdefault(header.study, []).append(member)
+        found.studies.setdefault(header.study, []).append(file)

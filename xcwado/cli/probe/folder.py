@@ -1,4 +1,4 @@
-"""Trying a folder source, with an index of its own that is thrown away. Blocking."""
+"""Probing a folder source, with a temporary index. Blocking."""
 
 import contextlib
 import tempfile
@@ -21,8 +21,8 @@ class _TimeIsUp(Exception):
     pass
 
 
-def try_folder(folder: Path, limits: Limits) -> ProbeVerdict:
-    """Reads for as long as a probe waits for an answer, and gives up on a disk that hangs."""
+def probe_folder(folder: Path, limits: Limits) -> ProbeVerdict:
+    """Index the folder for as long as a probe waits for a response, and give up on a disk that hangs."""
     seconds = limits.first_byte_seconds + _LAST_READ_SECONDS
     with tempfile.TemporaryDirectory(prefix="xcwado-probe-", ignore_cleanup_errors=True) as scratch:
         try:
@@ -38,13 +38,13 @@ def try_folder(folder: Path, limits: Limits) -> ProbeVerdict:
 def _read(index: FolderIndex, limits: Limits) -> ProbeVerdict:
     deadline, extent = time.monotonic() + limits.first_byte_seconds, ""
 
-    def watch(_files: int) -> None:
+    def check_deadline(_files: int) -> None:
         if time.monotonic() > deadline:
             raise _TimeIsUp
 
     with contextlib.closing(index):
         try:
-            counts = index.update(progress=watch).state.counts
+            counts = index.update(progress=check_deadline).state.counts
         except _TimeIsUp:
             counts, extent = index.counts(), " in the time allowed"
         except FolderGone as error:

@@ -1,4 +1,8 @@
-"""Trying each configured link as the gateway would use it, but moving no image and no audit record."""
+"""Trying each configured link with the gateway's own clients, credentials and headers.
+
+A probe must move no patient's data. So it asks only for random UIDs, follows no redirect that could lead to a
+real study, reads no body that could be an image, and sends no audit record.
+"""
 
 import contextlib
 import secrets
@@ -18,8 +22,16 @@ from xcwado.backends.patients.cache import PatientCache
 from xcwado.backends.wado import WadoBackend, request_target
 from xcwado.cli.output import counted
 from xcwado.cli.probe import soap
-from xcwado.cli.probe.folder import try_folder
-from xcwado.cli.probe.verdicts import LinkKind, ProbeResponse, ProbeVerdict, Step, judge_error, judge_response
+from xcwado.cli.probe.folder import probe_folder
+from xcwado.cli.probe.verdicts import (
+    TEXT_BYTES,
+    LinkKind,
+    ProbeResponse,
+    ProbeVerdict,
+    Step,
+    judge_error,
+    judge_response,
+)
 from xcwado.config.settings import AuditRepository, BaseUrl, Folder, ServiceUrl, Settings, Tls, Upstream
 from xcwado.dicomweb.links import follow
 from xcwado.dicomweb.media import DICOM, MULTIPART
@@ -32,7 +44,7 @@ from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
 from xcwado.refusal import Refusal
 
-AT_ONCE = 32
+_MAX_CONCURRENT = 32
 
 _STEPS: dict[str, tuple[Step, ...]] = {
     "https": ("name", "TCP", "TLS", "trust", "HTTP"),
@@ -40,51 +52,59 @@ _STEPS: dict[str, tuple[Step, ...]] = {
     "tls": ("name", "TCP", "TLS", "trust"),
     "udp": ("name", "delivery"),
 }
-_MATCHES = b"application/dicom+json"
-_IMAGES = f'{MULTIPART}; type="{DICOM}"; transfer-syntax=*'.encode()
-_ALIAS = "An alias is called only when a redirect leads there."
-_TOKEN = "Check token_url, client_id, the secret, scope, resource and tls under credentials."
-_JWKS = "Check that jwks is the jwks_uri of the issuer's metadata."
-_UDP = "nothing was sent: UDP has no answer, so only the repository can show that records arrive"
+_ACCEPT_JSON = b"application/dicom+json"
+_ACCEPT_IMAGES = f'{MULTIPART}; type="{DICOM}"; transfer-syntax=*'.encode()
+_ALIAS_ADVICE = "An alias is called only when a redirect leads there."
+_TOKEN_ADVICE = "Check token_url, client_id, the secret, scope, resource and tls under credentials."
+_JWKS_ADVICE = "Check that jwks is the jwks_uri of the issuer's metadata."
+_UDP_FINDING = "nothing was sent: UDP has no answer, so only the repository can show that records arrive"
+_SOAP_BYTES = 256 * 1024
 
 
 class ProbedLink(NamedTuple):
+    """One thing to probe: an upstream or one of its aliases, a folder, an audit repository or a JWKS URL."""
+
     kind: LinkKind
-    name: str  # the key in the configuration; a repository's host; a listener's role
-    place: Upstream | Folder | AuditRepository | ServiceUrl
+    name: str  # its key in the configuration; for a repository the host, and for keys the listener's role
+    endpoint: Upstream | Folder | AuditRepository | ServiceUrl
     alias: BaseUrl | None = None
 
     @property
     def url(self) -> BaseUrl | None:
-        if isinstance(self.place, ServiceUrl):
-            return self.place.base
-        return None if isinstance(self.place, Folder) else self.alias or self.place.url
+        if isinstance(self.endpoint, ServiceUrl):
+            return self.endpoint.base
+        return None if isinstance(self.endpoint, Folder) else self.alias or self.endpoint.url
 
     @property
-    def where(self) -> str:
-        return str(self.place.path if isinstance(self.place, Folder) else self.url)
+    def address(self) -> str:
+        """The URL or the folder's path, for display."""
+        return str(self.endpoint.path if isinstance(self.endpoint, Folder) else self.url)
 
     @property
     def steps(self) -> tuple[Step, ...]:
+        """The steps that a probe of this link goes through, in order."""
         return _STEPS[self.url.scheme] if self.url else ("files",)
 
 
 class ProbeResult(NamedTuple):
+    """A link's verdict, and how long the probe took."""
+
     link: ProbedLink
     verdict: ProbeVerdict
     seconds: float
 
 
 def links_of(settings: Settings) -> Iterator[ProbedLink]:
-    places: list[tuple[LinkKind, str, Upstream | Folder]] = []
-    places += (("community", name, place) for name, place in settings.communities.items())
-    places += (("source", name, place) for name, place in settings.sources.items())
+    """Every link that the configuration names."""
+    endpoints: list[tuple[LinkKind, str, Upstream | Folder]] = []
+    endpoints += (("community", name, endpoint) for name, endpoint in settings.communities.items())
+    endpoints += (("source", name, endpoint) for name, endpoint in settings.sources.items())
     for key, upstream in settings.xds.upstreams.items() if settings.xds else ():
-        places.append(("xds", key.removeprefix("xds.").removeprefix("repositories."), upstream))
-    for kind, name, place in places:
-        yield ProbedLink(kind, name, place)
-        for alias in place.aliases if isinstance(place, Upstream) else ():
-            yield ProbedLink(kind, name, place, alias)
+        endpoints.append(("xds", key.removeprefix("xds.").removeprefix("repositories."), upstream))
+    for kind, name, endpoint in endpoints:
+        yield ProbedLink(kind, name, endpoint)
+        for alias in endpoint.aliases if isinstance(endpoint, Upstream) else ():
+            yield ProbedLink(kind, name, endpoint, alias)
     for repository in settings.audit.repositories:
         yield ProbedLink("repository", repository.url.address.host, repository)
     for listener in settings.listeners:
@@ -92,13 +112,18 @@ def links_of(settings: Settings) -> Iterator[ProbedLink]:
             yield ProbedLink("keys", listener.role, listener.tokens.keys)
 
 
-def _made_up() -> str:
-    return f"2.25.{uuid.uuid4().int}"  # PS3.5 B.2: no one else will ever have this one
+def _random_uid() -> str:
+    return f"2.25.{uuid.uuid4().int}"  # PS3.5 B.2: derived from a UUID, so no real object has it
 
 
 class Prober:
+    """A client that probes the links of one configuration, a limited number at a time.
+
+    `seconds` bounds each wait. A link that does not work gives a result with a failed verdict, not an
+    exception. The Deferred from `probe` may be cancelled.
+    """
+
     def __init__(self, runtime: Runtime, settings: Settings, contexts: TlsContexts, seconds: float) -> None:
-        """`seconds` bounds each wait."""
         self._runtime = runtime
         self._settings = settings
         self._contexts = contexts
@@ -109,83 +134,89 @@ class Prober:
             silence_seconds=seconds,
             stalled_reader_seconds=seconds,
         )
-        self._turns = DeferredSemaphore(AT_ONCE)
+        self._semaphore = DeferredSemaphore(_MAX_CONCURRENT)
 
     def probe(self, link: ProbedLink) -> Deferred[ProbeResult]:
-        return self._turns.run(self._timed, link)
+        return self._semaphore.run(self._timed, link)
 
     async def _timed(self, link: ProbedLink) -> ProbeResult:
         began = self._runtime.clock.seconds()
         verdict = await self._verdict(link)
         if link.alias and verdict.state == "failed":
-            verdict = verdict._replace(advice=f"{verdict.advice} {_ALIAS}".strip())
+            verdict = verdict._replace(advice=f"{verdict.advice} {_ALIAS_ADVICE}".strip())
         return ProbeResult(link, verdict, self._runtime.clock.seconds() - began)
 
     async def _verdict(self, link: ProbedLink) -> ProbeVerdict:
-        place = link.place
-        if isinstance(place, Folder):
-            return await self._folder(place)
-        if isinstance(place, ServiceUrl):
-            return await self._keys(place)
-        url = link.alias or place.url
+        endpoint = link.endpoint
+        if isinstance(endpoint, Folder):
+            return await self._runtime.in_thread(partial(probe_folder, endpoint.path, self._limits))
+        if isinstance(endpoint, ServiceUrl):
+            return await self._keys(endpoint)
+        url = link.alias or endpoint.url
         try:
-            if isinstance(place, Upstream):
-                return await self._upstream(link, place, url)
+            if isinstance(endpoint, Upstream):
+                return await self._upstream(link, endpoint, url)
             if url.scheme == "https":
                 request = request_head(url, f"{url.path}/metadata", b"Accept: application/fhir+json\r\n")
-                return judge_response(await self._ask(url, place.tls, request), link.kind)
-            return await self._syslog(place)
+                return judge_response(await self._send(url, endpoint.tls, request), link.kind)
+            return await self._syslog(endpoint)
         except (LinkError, OSError) as error:
             return judge_error(LinkError.raised(error), url)
 
     async def _upstream(self, link: ProbedLink, upstream: Upstream, base: BaseUrl) -> ProbeVerdict:
         if upstream.oauth:
             credentials = ClientCredentials(
-                self._runtime, upstream.oauth, self._contexts, self._limits, _ignore
+                self._runtime, upstream.oauth, self._contexts, self._limits, _skip_audit
             )
             try:
                 upstream = replace(upstream, authorization=await credentials.authorization())
             except Refusal as refusal:
-                return ProbeVerdict("failed", "token", f"no token from {refusal.detail}", _TOKEN)
+                return ProbeVerdict("failed", "token", f"no token from {refusal.detail}", _TOKEN_ADVICE)
         if link.kind == "xds":
             return await self._xds(link, upstream, base)
         if upstream.soap:
             return await self._soap(link, upstream, base)
-        answer, searched = await self._ask_for_study(link, upstream, base, "", _IMAGES), None
-        if answer.status == 404 and link.kind == "source":
+        response, search_response = await self._request_study(link, upstream, base, "", _ACCEPT_IMAGES), None
+        if response.status == 404 and link.kind == "source":
             # A wrong path gives 404 too, but only the right one answers a search, with an empty list.
             with contextlib.suppress(LinkError):
-                searched = await self._ask_for_study(link, upstream, base, "/series", _MATCHES)
-        return judge_response(answer, link.kind, searched)
+                search_response = await self._request_study(link, upstream, base, "/series", _ACCEPT_JSON)
+        return judge_response(response, link.kind, search_response)
 
-    async def _ask_for_study(
+    async def _request_study(
         self, link: ProbedLink, upstream: Upstream, base: BaseUrl, below: str, accept: bytes
     ) -> ProbeResponse:
-        uid = _made_up()
+        uid = _random_uid()
         target = Target(link.name, uid, parse_resource(f"/studies/{uid}{below}"), b"", b"", "")
         backend = WadoBackend(self._http(link, upstream), PatientCache(self._runtime.clock.seconds))
         lines = backend.header_lines(self._retrieval(target, {b"accept": [accept]}))
         path = request_target(base, target, is_gateway=link.kind == "community")
         # A redirect that drops the made-up UID could lead to a real study.
-        return await self._follow(upstream, base, path, lines, keeping=uid)
+        return await self._follow(upstream, base, path, lines, required_uid=uid)
 
     async def _soap(self, link: ProbedLink, upstream: Upstream, base: BaseUrl) -> ProbeVerdict:
-        ids = (link.name, _made_up()) if link.kind == "community" else (self._settings.community, link.name)
-        document = InstanceRef(*ids, _made_up(), _made_up(), _made_up())
+        ids = (
+            (link.name, _random_uid()) if link.kind == "community" else (self._settings.community, link.name)
+        )
+        document = InstanceRef(*ids, _random_uid(), _random_uid(), _random_uid())
         target = Target(*ids, parse_resource(f"/studies/{document.study}"), b"", b"", "")
         lines, body = soap.imaging_request(link.kind, str(upstream.url), document)
-        lines = self._http(link, upstream).header_lines(self._retrieval(target, {})) + lines
-        answer = await self._follow(upstream, base, base.path or "/", lines, body=body)
-        return soap.judge_imaging_response(answer, link.kind, upstream, document.instance, self._limits)
+        response = await self._post(link, upstream, base, target, lines, body)
+        return soap.judge_imaging_response(response, link.kind, upstream, document.instance, self._limits)
 
     async def _xds(self, link: ProbedLink, upstream: Upstream, base: BaseUrl) -> ProbeVerdict:
         assert self._settings.xds is not None
-        uid = _made_up()
+        uid = _random_uid()
         lines, body = soap.xds_request(link.name, str(upstream.url), self._settings.xds.patient_domain, uid)
         target = Target("", "", parse_resource("/studies"), b"", b"", "")
+        response = await self._post(link, upstream, base, target, lines, body)
+        return soap.judge_xds_response(response, link.name, uid, self._limits)
+
+    async def _post(
+        self, link: ProbedLink, upstream: Upstream, base: BaseUrl, target: Target, lines: bytes, body: bytes
+    ) -> ProbeResponse:
         lines = self._http(link, upstream).header_lines(self._retrieval(target, {})) + lines
-        answer = await self._follow(upstream, base, base.path or "/", lines, body=body)
-        return soap.judge_xds_response(answer, link.name, uid, self._limits)
+        return await self._follow(upstream, base, base.path or "/", lines, body=body)
 
     def _retrieval(self, target: Target, fields: Fields) -> Retrieval:
         settings = self._settings
@@ -194,41 +225,60 @@ class Prober:
         return Retrieval(target, fields, f"probe-{secrets.token_hex(8)}", via)
 
     def _http(self, link: ProbedLink, upstream: Upstream) -> HttpUpstream:
-        """Only for its header lines: a Refusal would not tell at which step a link failed."""
+        """The gateway's client for this link, used only for its header lines.
+
+        It sends nothing, because its Refusal would not tell at which step the link failed.
+        """
         is_gateway = link.kind == "community"
         return HttpUpstream(
-            self._runtime, upstream, is_gateway=is_gateway, pools={}, limits=self._limits, tls_failed=_ignore
+            self._runtime,
+            upstream,
+            is_gateway=is_gateway,
+            pools={},
+            limits=self._limits,
+            tls_failed=_skip_audit,
         )
 
     async def _follow(
-        self, upstream: Upstream, base: BaseUrl, path: str, lines: bytes, keeping: str = "", body: bytes = b""
+        self,
+        upstream: Upstream,
+        base: BaseUrl,
+        path: str,
+        lines: bytes,
+        required_uid: str = "",
+        body: bytes = b"",
     ) -> ProbeResponse:
+        """Send a request, following redirects to allowed bases while the path keeps `required_uid`."""
         for _ in range(self._limits.redirects + 1):
             head = request_head(base, path, lines, "POST" if body else "GET")
-            answer = await self._ask(base, upstream.tls, head, body)
+            response = await self._send(base, upstream.tls, head, body)
             current = f"{base.scheme}://{base.authority}{path}"
-            onward = follow(answer.location, current, (upstream.url, *upstream.aliases))
-            if answer.status not in REDIRECTS or onward is None or keeping not in onward[1].partition("?")[0]:
+            onward = follow(response.location, current, (upstream.url, *upstream.aliases))
+            if (
+                response.status not in REDIRECTS
+                or onward is None
+                or required_uid not in onward[1].partition("?")[0]
+            ):
                 break
             base, path = onward
-        return answer
+        return response
 
-    async def _ask(self, url: BaseUrl, tls: Tls | None, request: bytes, body: bytes = b"") -> ProbeResponse:
+    async def _send(self, url: BaseUrl, tls: Tls | None, request: bytes, body: bytes = b"") -> ProbeResponse:
         context = self._contexts[tls] if tls and url.scheme == "https" else None
         pool = ConnectionPool(self._runtime, url.address, context, self._limits)
         try:
-            return await ask(pool, request, body)
+            return await _ProbeCall(pool, request, body).done
         finally:
             pool.close()
 
     async def _syslog(self, repository: AuditRepository) -> ProbeVerdict:
-        """A round of delivery with no records in it."""
+        """Open a syslog connection and close it in order, without sending a record."""
         context = self._contexts[repository.tls] if repository.tls else None
         connection = new_link(self._runtime, repository, context, self._limits)
         try:
             await connection.open()
             if repository.url.scheme == "udp":
-                return ProbeVerdict("unknown", "delivery", _UDP)
+                return ProbeVerdict("unknown", "delivery", _UDP_FINDING)
             await connection.confirm()
         finally:
             connection.close()
@@ -243,35 +293,29 @@ class Prober:
             keys = await fetch_keys(self._runtime, service, self._contexts[service.tls], self._limits)
         except LinkError as error:
             if error.cause is Cause.UNUSABLE_ANSWER:
-                return ProbeVerdict("failed", "HTTP", str(error), _JWKS)
+                return ProbeVerdict("failed", "HTTP", str(error), _JWKS_ADVICE)
             return judge_error(error, service.base)
         if not keys:
-            return ProbeVerdict("failed", "HTTP", NO_KEYS, _JWKS)
+            return ProbeVerdict("failed", "HTTP", NO_KEYS, _JWKS_ADVICE)
         return ProbeVerdict("ok", "HTTP", f"it publishes {counted(len(keys), 'usable signing key')}")
 
-    async def _folder(self, folder: Folder) -> ProbeVerdict:
-        return await self._runtime.in_thread(partial(try_folder, folder.path, self._limits))
 
-
-def _ignore(*_: object) -> None:
+def _skip_audit(*_: object) -> None:
     """A probe's TLS failures are shown, not audited."""
 
 
-_TEXT_BYTES = 1024
-_SOAP_BYTES = 256 * 1024
-
-
-def ask(pool: ConnectionPool, request: bytes, soap: bytes = b"") -> Deferred[ProbeResponse]:
-    """`soap` is the body of a POST. Fails with LinkError."""
-    return _ProbeCall(pool, request, soap).done
-
-
 class _ProbeCall:
-    def __init__(self, pool: ConnectionPool, request: bytes, soap: bytes) -> None:
+    """One HTTP request, which is a SOAP POST if it has a `body`.
+
+    `done` fires with a ProbeResponse, or fails with LinkError. Only the start of an error's body or of a SOAP
+    response is read.
+    """
+
+    def __init__(self, pool: ConnectionPool, request: bytes, body: bytes) -> None:
         self._head: ReplyHead | None = None
         self._body = b""
-        self._soap = bool(soap)
-        self._call = HttpCall(pool, request, self, (lambda: iter([soap])) if soap else None)
+        self._soap = bool(body)
+        self._call = HttpCall(pool, request, self, (lambda: iter([body])) if body else None)
         self.done: Deferred[ProbeResponse] = Deferred(lambda _: self._call.stopProducing())
         self._call.start()
 
@@ -283,7 +327,7 @@ class _ProbeCall:
     def body_received(self, data: bytes, last: bool) -> None:
         assert self._head is not None
         self._body += data
-        if last or len(self._body) >= (_SOAP_BYTES if self._soap else _TEXT_BYTES):
+        if last or len(self._body) >= (_SOAP_BYTES if self._soap else TEXT_BYTES):
             self._finish(self._head)
 
     def link_failed(self, error: LinkError) -> None:
@@ -294,11 +338,5 @@ class _ProbeCall:
 
     def _finish(self, head: ReplyHead) -> None:
         self._call.stopProducing()
-        content_type, location = (
-            head.fields.get(name, [b""])[0].decode("latin-1") for name in (b"content-type", b"location")
-        )
-        text = self._body[:_TEXT_BYTES].decode(errors="replace")
-        media_type = content_type.partition(";")[0].strip().lower()
-        self.done.callback(
-            ProbeResponse(head.status, media_type, text, location, content_type.encode("latin-1"), self._body)
-        )
+        content_type, location = (head.fields.get(name, [b""])[0] for name in (b"content-type", b"location"))
+        self.done.callback(ProbeResponse(head.status, content_type, location.decode("latin-1"), self._body))

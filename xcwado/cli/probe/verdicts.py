@@ -1,4 +1,4 @@
-"""What the result of a probe means, and what to do about it. No I/O."""
+"""Turning a probe's HTTP response or connection error into a verdict, with advice. No I/O."""
 
 from typing import Literal, NamedTuple
 
@@ -8,6 +8,8 @@ from xcwado.net.errors import Cause, LinkError
 LinkKind = Literal["community", "source", "xds", "repository", "keys"]
 Step = Literal["name", "TCP", "TLS", "trust", "HTTP", "delivery", "files", "token"]
 State = Literal["ok", "unknown", "failed"]
+
+TEXT_BYTES = 1024  # how much of an error response is looked at
 
 _TRUST_US = "Ask its operator to trust our CA, or to pin our certificate; xcwado check finds faults in ours."
 _ITS_LOG = "Ask its operator what its log says."
@@ -29,17 +31,19 @@ _TLS_ADVICE = {
 # A partner's reply has only words to tell these cases apart. They are those that xcwado's releases send, so
 # an entry must stay when a refusal is reworded. With none of them, the verdict goes by the status alone.
 _NOT_ALLOWED = "not allowed here"
-# Of a 404 which shows that the request never came as far as the partner's sources.
-_WRONG_DOOR = {
+# Words in a 404 which show that the request never reached the partner's sources, with the advice for each.
+_MISROUTED = {
     "nothing is served at this path": "Correct the path in url.",
     "neither serves nor federates": "Check the community's OID, or ask the partner to list it in federate.",
     "knows no community": "Check the community's OID, and that url is the partner's responding listener.",
 }
-_RIGHT_DOOR = ("has no source with that", "does not have this resource")
+_REACHED_SOURCES = ("has no source with that", "does not have this resource")
 _NGINX_REFUSALS = ("No required SSL certificate", "SSL certificate error")
 
 
 class ProbeVerdict(NamedTuple):
+    """The conclusion about one link: how far the probe got, what it found, and what to do about it."""
+
     state: State
     step: Step  # the last one reached; those before it passed
     finding: str
@@ -47,15 +51,24 @@ class ProbeVerdict(NamedTuple):
 
 
 class ProbeResponse(NamedTuple):
+    """The parts of an HTTP response that a probe keeps."""
+
     status: int
-    media_type: str
-    text: str = ""  # the start of the body, unless that could be an image
-    location: str = ""
-    content_type: bytes = b""  # with its parameters
-    body: bytes = b""
+    content_type: bytes  # with its parameters
+    location: str
+    body: bytes  # empty unless this is an error or a SOAP response, so that no image is read
+
+    @property
+    def media_type(self) -> str:
+        return self.content_type.decode("latin-1").partition(";")[0].strip().lower()
+
+    @property
+    def text(self) -> str:
+        return self.body[:TEXT_BYTES].decode(errors="replace")
 
 
 def judge_error(error: LinkError, url: BaseUrl) -> ProbeVerdict:
+    """The verdict on a link that failed before there was a response."""
     why, address = str(error), url.address
     if error.cause is Cause.OWN_FAULT:
         return ProbeVerdict("failed", "TCP", why, "This is a fault in xcwado itself.")
@@ -89,18 +102,18 @@ def judge_error(error: LinkError, url: BaseUrl) -> ProbeVerdict:
 
 
 def judge_response(
-    answer: ProbeResponse, kind: LinkKind, searched: ProbeResponse | None = None
+    response: ProbeResponse, kind: LinkKind, search_response: ProbeResponse | None = None
 ) -> ProbeVerdict:
-    """For a request for a study that does not exist, or for a FHIR server's capabilities.
+    """The verdict on the response to a request for a made-up study, or for a FHIR server's capabilities.
 
-    `searched` is the answer to a search for that study's series.
+    `search_response` is the response to a search for that study's series, if one was made.
     """
-    status = answer.status
-    said = f"it answered {status}{_quotation(answer)}"
-    if status in (495, 496) or (status == 400 and any(words in answer.text for words in _NGINX_REFUSALS)):
+    status = response.status
+    said = f"it answered {status}{_quotation(response)}"
+    if status in (495, 496) or (status == 400 and any(words in response.text for words in _NGINX_REFUSALS)):
         return ProbeVerdict("failed", "trust", f"it refused our certificate, with status {status}", _TRUST_US)
     if status in (401, 403):
-        if kind == "community" and status == 403 and _NOT_ALLOWED in answer.text:
+        if kind == "community" and status == 403 and _NOT_ALLOWED in response.text:
             advice = "Ask the partner to add our certificate's name to its allow list."
             return ProbeVerdict("failed", "trust", said, advice)
         advice = "Ask its operator to admit our certificate"
@@ -109,7 +122,7 @@ def judge_response(
         )
     if 300 <= status < 400:
         finding = (
-            f"{said}, a redirect to {answer.location.partition('?')[0] or 'nowhere'} that is not followed"
+            f"{said}, a redirect to {response.location.partition('?')[0] or 'nowhere'} that is not followed"
         )
         return ProbeVerdict("failed", "HTTP", finding, "Correct url, or add the redirect's base to aliases.")
     if status == 429:
@@ -121,37 +134,37 @@ def judge_response(
     if status >= 500:
         return ProbeVerdict("failed", "HTTP", said, f"The fault is at its end, or behind it. {_ITS_LOG}")
     if kind == "repository":
-        if _is_json(answer):
+        if _is_json(response):
             return ProbeVerdict(
                 "ok", "HTTP", "it serves its FHIR capabilities; only a real record can test storing"
             )
         return ProbeVerdict(
             "failed", "HTTP", f"{said} for /metadata", "Check that url is the FHIR server's base."
         )
-    return _about_the_study(answer, kind, said, searched)
+    return _judge_study_response(response, kind, said, search_response)
 
 
-def _about_the_study(
-    answer: ProbeResponse, kind: LinkKind, said: str, searched: ProbeResponse | None
+def _judge_study_response(
+    response: ProbeResponse, kind: LinkKind, said: str, search_response: ProbeResponse | None
 ) -> ProbeVerdict:
-    status = answer.status
+    status = response.status
     if status == 404 and kind == "community":
-        for words, advice in _WRONG_DOOR.items():
-            if words in answer.text:
+        for words, advice in _MISROUTED.items():
+            if words in response.text:
                 return ProbeVerdict("failed", "HTTP", said, advice)
-        if any(words in answer.text for words in _RIGHT_DOOR):
+        if any(words in response.text for words in _REACHED_SOURCES):
             return ProbeVerdict("ok", "HTTP", "it admits us and serves this community")
     if status in (404, 410):
-        if searched is not None and (searched.status == 204 or _is_json(searched)):
+        if search_response is not None and (search_response.status == 204 or _is_json(search_response)):
             return ProbeVerdict(
                 "ok", "HTTP", f"{status} for a made-up study, and it speaks DICOMweb at this path"
             )
         finding = f"{status} for a made-up study, which is right; but a wrong path would give the same"
         return ProbeVerdict("unknown", "HTTP", finding, "To be sure of the path, retrieve a test study.")
-    if status == 204 or (status == 200 and answer.media_type.startswith("multipart/")):
+    if status == 204 or (status == 200 and response.media_type.startswith("multipart/")):
         return ProbeVerdict("ok", "HTTP", f"{status} for a made-up study, as some archives answer")
     if status < 300:
-        finding = f"{said} with {answer.media_type or 'no media type'} for a study that does not exist"
+        finding = f"{said} with {response.media_type or 'no media type'} for a study that does not exist"
         return ProbeVerdict(
             "failed", "HTTP", finding, "This looks like a web or login page. Check the path in url."
         )
@@ -162,10 +175,10 @@ def _about_the_study(
     return ProbeVerdict("failed", "HTTP", said, "Check that url is the base of its DICOMweb service.")
 
 
-def _quotation(answer: ProbeResponse) -> str:
-    line = answer.text.partition("\n")[0].strip().removeprefix(f"{answer.status} ")
-    return f' ("{line[:200]}")' if line and answer.media_type == "text/plain" else ""
+def _quotation(response: ProbeResponse) -> str:
+    line = response.text.partition("\n")[0].strip().removeprefix(f"{response.status} ")
+    return f' ("{line[:200]}")' if line and response.media_type == "text/plain" else ""
 
 
-def _is_json(answer: ProbeResponse) -> bool:
-    return answer.status == 200 and "json" in answer.media_type
+def _is_json(response: ProbeResponse) -> bool:
+    return response.status == 200 and "json" in response.media_type

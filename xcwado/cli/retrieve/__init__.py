@@ -1,1 +1,1 @@
-"""`xcwado retrieve`: the consumer as a command, with its audit trail."""
+"""`xcwado retrieve`, the consumer as a command. `find` uses its session and audit delivery too."""

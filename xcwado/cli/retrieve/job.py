@@ -1,4 +1,4 @@
-"""From the command's arguments to its report."""
+"""Running the transfers of `xcwado retrieve`, and printing their progress and result."""
 
 import argparse
 import contextlib
@@ -26,17 +26,21 @@ from xcwado.consumer.run import Progress, RetrieveRun
 from xcwado.manifests.model import Manifest
 from xcwado.net.runtime import Runtime
 
+_MAX_TERMINAL_LINES = 20  # lines of each kind
+
 
 def run_job(arguments: argparse.Namespace) -> bool:
-    """Returns whether all arrived."""
+    """Retrieve and print. Returns whether everything arrived."""
     with as_command():
         job = _Job(arguments)
-        result = job.given() if arguments.patient is None else job.found()
+        result = job.by_manifest_or_uid() if arguments.patient is None else job.by_patient()
     _print_result(result, arguments.out)
     return result.complete
 
 
 class _Job:
+    """One run of the command. Call one of the two `by_` methods, once: each runs the reactor."""
+
     def __init__(self, arguments: argparse.Namespace) -> None:
         self._arguments = arguments
         self._session = ConsumerSession(arguments)
@@ -44,7 +48,7 @@ class _Job:
         parallel = DEFAULT_PARALLEL if arguments.parallel is None else arguments.parallel
         self._parallel = self._check.parallel(parallel)
 
-    def given(self) -> Result:
+    def by_manifest_or_uid(self) -> Result:
         arguments = self._arguments
         refuse_search_options(arguments, self._check)
         wanted = self._check.wanted(
@@ -55,61 +59,61 @@ class _Job:
             series=arguments.series,
             instance=arguments.instance,
         )
-        reach = self._session.gateway()
-        return self._session.run(reach, partial(self._fetch, reach, wanted))
+        servers = self._session.gateway()
+        return self._session.run(servers, partial(self._fetch, servers, wanted))
 
-    def found(self) -> Result:
+    def by_patient(self) -> Result:
         arguments, check, settings = self._arguments, self._check, self._session.settings
         if arguments.manifests or arguments.series is not None or arguments.instance is not None:
             raise CommandError("--patient goes with neither a manifest, --series nor --instance")
         search = search_of(arguments, self._session)
-        reach = self._archive(search.qido) if search.qido else self._session.gateway()
+        servers = self._qido_servers(search.qido) if search.qido else self._session.gateway()
         community, location = settings.community if settings else "", ""
         if arguments.community is not None:
             community = check.value("community", arguments.community, values.oid)
         if arguments.location is not None:
             location = check.value("location", arguments.location, uid_in_url)
 
-        def listed(manifest: Manifest, home: str) -> list[WantedInstances]:
+        def series_of(manifest: Manifest, home: str) -> list[WantedInstances]:
             return check.series_of(manifest, home or community, location)
 
         async def work(runtime: Runtime, recorder: Recorder | None) -> Result:
-            findings, wanted = await search.plan(runtime, search_log(runtime, recorder), listed)
-            result = await self._fetch(reach, wanted, runtime, recorder)
+            findings, wanted = await search.plan(runtime, search_log(runtime, recorder), series_of)
+            result = await self._fetch(servers, wanted, runtime, recorder)
             problems = findings.problems or ([] if wanted else ["no study was found"])
             return replace(result, failures=(*problems, *result.failures))
 
-        return self._session.run(reach, work)
+        return self._session.run(servers, work)
 
-    def _archive(self, qido: AllowedServers) -> AllowedServers:
+    def _qido_servers(self, qido: AllowedServers) -> AllowedServers:
+        """With --qido, the images come from the server that was searched, not from a gateway."""
         arguments, check = self._arguments, self._check
         for name in ("gateway", "community", "location"):
             if getattr(arguments, name) is not None:
                 raise CommandError(
                     f"{check.spell(name)} has no use with --qido, whose own server has the images"
                 )
-        reach = check.allowed_servers(qido.gateway, qido.tls.settings, arguments.allow_redirect)
-        return replace(reach, name="the DICOMweb server")
+        servers = check.allowed_servers(qido.gateway, qido.tls.settings, arguments.allow_redirect)
+        return replace(servers, name="the DICOMweb server")
 
     async def _fetch(
         self,
-        reach: AllowedServers,
+        servers: AllowedServers,
         wanted: list[WantedInstances],
         runtime: Runtime,
         recorder: Recorder | None,
     ) -> Result:
         auditor = partial(recorder.auditor, runtime.clock) if recorder else None
         with _progress_bar() as progress:
-            run = RetrieveRun(runtime, reach, wanted, self._arguments.out, auditor=auditor, progress=progress)
+            run = RetrieveRun(
+                runtime, servers, wanted, self._arguments.out, auditor=auditor, progress=progress
+            )
             return await run.run(self._parallel)
-
-
-_ON_A_TERMINAL = 20  # lines of each kind
 
 
 @contextlib.contextmanager
 def _progress_bar() -> Iterator[Callable[[Progress], None]]:
-    """On a terminal only. It is drawn by a thread of its own."""
+    """Yield a function that takes the progress. On a terminal, a thread of rich draws it as a bar."""
     if not sys.stderr.isatty():
         yield lambda _: None
         return
@@ -127,7 +131,7 @@ def _progress_bar() -> Iterator[Callable[[Progress], None]]:
 
 
 def _print_result(result: Result, out: Path) -> None:
-    page = Output()
+    output = Output()
     kinds = (
         ("failed", "bold red", result.failures),
         ("missing", "bold red", result.missing),
@@ -135,11 +139,13 @@ def _print_result(result: Result, out: Path) -> None:
         ("other patient", "bold yellow", result.other_patient),
     )
     for label, style, items in kinds:
-        shown = items[:_ON_A_TERMINAL] if sys.stdout.isatty() else items
+        shown = items[:_MAX_TERMINAL_LINES] if sys.stdout.isatty() else items
         for item in shown:
-            page.say(str(item), style, lead=f"{label}: ")
+            output.print(str(item), style, prefix=f"{label}: ")
         if len(shown) < len(items):
-            page.say(f"{len(items) - len(shown):,} more; a pipe gets them all", style, lead=f"{label}: ")
+            output.print(
+                f"{len(items) - len(shown):,} more; a pipe gets them all", style, prefix=f"{label}: "
+            )
     facts = [f"{counted(len(result.fetched), 'instance')} fetched"]
     for items, words in (
         (result.present, "already there"),
@@ -149,4 +155,4 @@ def _print_result(result: Result, out: Path) -> None:
     ):
         facts += [f"{len(items):,} {words}"] if items else []
     facts += [counted(len(result.failures), "failure")] if result.failures else []
-    page.say(f"{out}: {', '.join(facts)}", "green" if result.complete else "bold red")
+    output.print(f"{out}: {', '.join(facts)}", "green" if result.complete else "bold red")

@@ -2,8 +2,6 @@
 
 import argparse
 import contextlib
-import signal
-import sys
 from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import replace
 from typing import TypeVar
@@ -11,9 +9,10 @@ from typing import TypeVar
 from cryptography import x509
 
 from xcwado.cli.common import CommandError
+from xcwado.cli.output import warn
 from xcwado.cli.recorder import Recorder
-from xcwado.cli.retrieve.handover import hand_over
-from xcwado.cli.running import STOP_SIGNALS, run_reactor
+from xcwado.cli.retrieve.delivery import deliver_records
+from xcwado.cli.running import interrupt_on_stop_signals, run_reactor
 from xcwado.config.load import examine
 from xcwado.config.sections import ParsedConfig
 from xcwado.config.settings import Address, BaseUrl, Limits, Listener, Settings, Tls
@@ -24,15 +23,15 @@ from xcwado.consumer.waiting import run_to_completion
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext, contexts_for
 from xcwado.node.timed_disk import TimedDisk
-from xcwado.text import printable
 
 T = TypeVar("T")
+_LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 @contextlib.contextmanager
 def as_command() -> Iterator[None]:
-    for number in STOP_SIGNALS:  # until the reactor takes them over
-        signal.signal(number, signal.default_int_handler)
+    """Turn stop signals into KeyboardInterrupt, and a ConsumerError into a CommandError."""
+    interrupt_on_stop_signals()
     try:
         yield
     except ConsumerError as error:
@@ -40,26 +39,33 @@ def as_command() -> Iterator[None]:
 
 
 class ConsumerSession:
+    """The configuration, TLS identity and audit trail of one run of `find` or `retrieve`.
+
+    `settings` is None without --config, and then nothing is audited. `check` validates option values. The
+    constructor blocks to read the configuration, and `run` may be called once.
+    """
+
     def __init__(self, arguments: argparse.Namespace) -> None:
         self._arguments = arguments
-        self._reading = examine(arguments.config, TimedDisk()) if arguments.config else None
-        self.settings = self._reading.require() if self._reading else None
+        self._parsed = examine(arguments.config, TimedDisk()) if arguments.config else None
+        self.settings = self._parsed.require() if self._parsed else None
         limits = self.settings.limits if self.settings else Limits()
         self.check = ArgumentChecker(lambda name: "--" + name.replace("_", "-"), limits)
 
     def identity(self, configured: Tls | None = None) -> Tls:
-        """That of the options; or else `configured`, or else the node's."""
-        arguments, reading = self._arguments, self._reading
+        """The identity from --cert, --key and --ca; or else `configured`; or else the configuration's."""
+        arguments, parsed = self._arguments, self._parsed
         files = {"--cert": arguments.cert, "--key": arguments.key, "--ca": arguments.ca}
         lacking = [name for name, file in files.items() if file is None]
-        if reading and len(lacking) == len(files):
-            return configured or _node_identity(reading)
+        if parsed and len(lacking) == len(files):
+            return configured or _node_identity(parsed)
         if lacking:
-            other = "or none of the three" if reading else "or --config"
-            raise CommandError(f"give {' and '.join(lacking)}{' too' if reading else ''}, {other}")
+            other = "or none of the three" if parsed else "or --config"
+            raise CommandError(f"give {' and '.join(lacking)}{' too' if parsed else ''}, {other}")
         return self.check.identity(*files.values())
 
     def gateway(self) -> AllowedServers:
+        """The gateway from --gateway, or else the configuration's own, with any allowed redirects."""
         arguments, check, tls = self._arguments, self.check, self.identity()
         if arguments.gateway is not None:
             return check.allowed_servers(
@@ -72,43 +78,44 @@ class ConsumerSession:
             check.allowed_servers(url, tls, arguments.allow_redirect), gateway_tls=TlsContext(for_gateway)
         )
 
-    def run(self, reach: AllowedServers, work: Callable[[Runtime, Recorder | None], Awaitable[T]]) -> T:
-        """Under the reactor. With a configuration, the records are then delivered."""
+    def run(self, servers: AllowedServers, work: Callable[[Runtime, Recorder | None], Awaitable[T]]) -> T:
+        """Run `work` under the reactor, and return its result.
+
+        With a configuration, `work` gets a Recorder, whose records are delivered afterwards even if it
+        failed.
+        """
         settings = self.settings
         contexts = contexts_for(settings) if settings else {}
-        recorder = Recorder(settings, reach) if settings else None
+        recorder = Recorder(settings, servers) if settings else None
 
         async def audited(runtime: Runtime) -> T:
             try:
                 return await work(runtime, recorder)
             finally:
                 if recorder and settings:
-                    delivering = hand_over(runtime, recorder.partition, settings, contexts)
+                    delivering = deliver_records(runtime, recorder.partition, settings, contexts)
                     for warning in await run_to_completion(delivering):
-                        print(f"xcwado: {printable(warning)}", file=sys.stderr)
+                        warn(warning)
 
         return run_reactor(audited)
-
-
-_LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 def _initiating(settings: Settings) -> Listener | None:
     return next((listener for listener in settings.listeners if listener.role == "initiating"), None)
 
 
-def _node_identity(reading: ParsedConfig) -> Tls:
-    """The top-level one; or, where each section has its own, the initiating listener's."""
-    settings = reading.require()
+def _node_identity(parsed: ParsedConfig) -> Tls:
+    """The configuration's top-level TLS identity, or else that of its initiating listener."""
+    settings = parsed.require()
     listener = _initiating(settings)
-    for tls in (reading.identity, listener.tls if listener else None):
+    for tls in (parsed.identity, listener.tls if listener else None):
         if tls and (tls.trust or tls.pins):
             return tls
     raise CommandError(f'{settings.file}: tls: needs "certificate", "key", and "trust" or "pin"')
 
 
 def _own_gateway(settings: Settings, tls: Tls) -> tuple[BaseUrl, Tls]:
-    """The initiating listener's URL, and `tls` as it must be to accept that listener."""
+    """The initiating listener's URL, and a copy of `tls` that accepts that listener's certificate."""
     listener = _initiating(settings)
     if listener is None:
         raise CommandError(f"give --gateway, since {settings.file} has no initiating listener")
@@ -121,10 +128,11 @@ def _own_gateway(settings: Settings, tls: Tls) -> tuple[BaseUrl, Tls]:
         raise CommandError(f"give --gateway, since the initiating listener in {settings.file} has port 0")
     # A certificate seldom names the address that its holder listens on.
     url = BaseUrl("https", Address(_LOOPBACK.get(host, host), port), listener.path)
-    return url, replace(tls, server_name=_a_name_in(x509.load_der_x509_certificate(leaf)))
+    return url, replace(tls, server_name=_host_name_in(x509.load_der_x509_certificate(leaf)))
 
 
-def _a_name_in(certificate: x509.Certificate) -> str | None:
+def _host_name_in(certificate: x509.Certificate) -> str | None:
+    """A host name that the certificate is valid for, with any wildcard filled in."""
     try:
         names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
         found: list[object] = [

@@ -1,4 +1,4 @@
-"""Delivering the consumer's records before it exits, for a host on which no gateway would."""
+"""Delivering a command's audit records before it exits, since the host may run no gateway to do so."""
 
 import contextlib
 import shutil
@@ -21,7 +21,7 @@ _WAITING = "audit records wait in {} for a gateway or the next retrieval"
 
 
 class _NotToAdopt:
-    """A gateway's lanes, whether or not it runs, and our own."""
+    """The names of the partitions to leave alone: a gateway's, whether or not it runs, and this run's."""
 
     def __init__(self, own: str) -> None:
         self._own = own
@@ -30,12 +30,13 @@ class _NotToAdopt:
         return name == self._own or not str(name).startswith(PREFIX)
 
 
-def hand_over(
+def deliver_records(
     runtime: Runtime, partition: SpoolPartition, settings: Settings, contexts: TlsContexts
 ) -> Deferred[list[str]]:
-    """Close the lane, having sent its records and those of earlier runs. Gives warnings, within seconds.
+    """Send the partition's records and those of earlier runs, and close it.
 
-    As root, the whole process meanwhile acts as the spool's owner, so nothing else may be writing.
+    Fires within seconds, with a warning for whatever stays in the spool. When run as root, the whole process
+    acts as the spool's owner meanwhile, so nothing else may be writing files.
     """
 
     async def work() -> list[str]:
@@ -84,7 +85,7 @@ def _has_entries(partition: SpoolPartition) -> bool:
 
 
 def _remove(folder: Path) -> None:
-    """Unless a gateway has just taken it, or it holds a draft whose final record could not be written."""
+    """Delete a delivered partition, unless a gateway has just adopted it or a draft record is left in it."""
     with (
         contextlib.suppress(PartitionBusy, UnknownSpoolFormat),
         contextlib.closing(SpoolPartition(folder)) as partition,
