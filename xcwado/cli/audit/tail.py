@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("filters", "A record must meet all that are given.").add_argument
     add("--patient", type=term, help="an ID, ID@ISSUER, or words of the name")
     add("--study", type=term, metavar="UID", help="a Study Instance UID")
-    add("--peer", type=term, help="the requester's certificate name, address or community")
+    add("--peer", type=term, help="the requester's certificate name, user, address or community")
     add("--since", type=option(when), metavar="TIME", help="2026-03-01, 2026-03-01T14:30, or an age: 2h, 7d")
     add("--until", type=option(partial(when, end_of_day=True)), metavar="TIME", help="likewise, inclusive")
     add("--outcome", choices=("ok", "failed"))

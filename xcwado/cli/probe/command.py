@@ -35,7 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "name",
         nargs="?",
         metavar="NAME",
-        help='only this: an id, host or URL of the file, or "community", "source", "repository" or "keys"',
+        help="only this: an id, host or URL of the file, "
+        'or "community", "source", "xds", "repository" or "keys"',
     )
     parser.add_argument(
         "--timeout", type=option(_timeout), default=15, metavar="TIME", help="for each wait (default: 15s)"
