@@ -10,10 +10,12 @@ LEVELS = ("study", "series", "instance")
 
 
 class Attribute(NamedTuple):
+    """An attribute that a search can match on or return."""
+
     tag: int
     vr: str
     keyword: str
-    level: str  # of the top-level attribute that it is, or lies in
+    level: str  # one of LEVELS; inside a sequence, that of the top-level sequence
     usual: bool  # returned without being asked for
     items: Mapping[int, "Attribute"]  # what a sequence's items hold
 
@@ -142,22 +144,24 @@ def _read() -> tuple[dict[int, Attribute], dict[str, int], dict[int, str], dict[
     top: dict[int, Attribute] = {}
     tags, vrs, keywords = {}, {}, {}
     for level, table in zip(LEVELS, (_STUDY, _SERIES, _INSTANCE), strict=True):
-        around = [top]
+        parents = [top]
         for line in filter(None, table.splitlines()):
             text, vr, keyword, *usual = line.lstrip(">").split()
             tag, depth = int(text, 16), line.count(">")
             items: dict[int, Attribute] = {}
-            around[depth][tag] = Attribute(tag, vr, keyword, level, bool(usual), items)
-            around[depth + 1 :] = [items]
+            parents[depth][tag] = Attribute(tag, vr, keyword, level, bool(usual), items)
+            parents[depth + 1 :] = [items]
             tags[keyword.lower()], vrs[tag], keywords[keyword.lower()] = tag, vr, keyword
     return top, tags, vrs, keywords
 
 
-# The top-level ones by tag; any tag by its keyword in lower case; any VR; any keyword by its lower case.
+# ATTRIBUTES has the top-level attributes by tag. The others cover nested ones too: VRS is by tag, and TAGS
+# and KEYWORDS are by keyword in lower case.
 ATTRIBUTES, TAGS, VRS, KEYWORDS = _read()
 
 
 def attribute_at(path: tuple[int, ...]) -> Attribute | None:
+    """The attribute at a path of tags, outermost sequence first, or None if the table lacks it."""
     found: Attribute | None = None
     within: Mapping[int, Attribute] = ATTRIBUTES
     for tag in path:

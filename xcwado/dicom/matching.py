@@ -1,4 +1,8 @@
-"""Whether a data set in the DICOM JSON Model matches the keys of a search (PS3.4 C.2.2.2)."""
+"""Whether a data set in the DICOM JSON Model matches the keys of a search (PS3.4 C.2.2.2).
+
+Dates and times (PS3.5 6.2) are compared as text, padded to one width so that it sorts as they do. Wildcards
+are matched without backtracking, so no pattern can hold up the reactor.
+"""
 
 import re
 import unicodedata
@@ -8,6 +12,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from xcwado.dicom.attributes import VRS
+from xcwado.dicom.dataset.values import NAME_GROUPS
 from xcwado.refusal import Refusal
 
 _CLOCK = r"(?:[01][0-9]|2[0-3])(?:[0-5][0-9](?:(?:[0-5][0-9]|60)(?:\.[0-9]{1,6})?)?)?"
@@ -27,11 +32,13 @@ TEMPORAL_VRS = frozenset(_FORMS)
 
 
 class Moment(NamedTuple):
+    """A date, a time or both, as text padded to the full width of its VR."""
+
     text: str
     zone: int | None = None  # minutes east of UTC
 
-    def seen_from(self, zone: int | None) -> str:
-        """Unless both zones are known, they are taken to be the same."""
+    def in_zone(self, zone: int | None) -> str:
+        """The text as it would be in `zone`. Unless both zones are known, they are taken to be the same."""
         if zone is None or self.zone is None:
             return self.text
         try:
@@ -43,20 +50,23 @@ class Moment(NamedTuple):
 
 
 class DateTimeRange(NamedTuple):
+    """A range of dates or times, which includes both its ends."""
+
     first: Moment
     last: Moment
 
-    def holds(self, moment: Moment) -> bool:
+    def contains(self, moment: Moment) -> bool:
         first, last = self
-        return first.text <= moment.seen_from(first.zone) and moment.seen_from(last.zone) <= last.text
+        return first.text <= moment.in_zone(first.zone) and moment.in_zone(last.zone) <= last.text
 
 
 def unbounded_range(vr: str) -> DateTimeRange:
+    """The range that contains every value of a DA, TM or DT."""
     return DateTimeRange(Moment(_EARLIEST[vr]), Moment(_LATEST[vr]))
 
 
 def parse_date_time(vr: str, text: str) -> DateTimeRange | None:
-    """All that one value covers: 1030 is a whole minute. None if it is malformed."""
+    """The range that one DA, TM or DT value covers (1030 is a whole minute), or None if it is malformed."""
     if not (found := _FORMS[vr].match(text.strip(" \0").replace(_OLD_SEPARATORS[vr], ""))):
         return None
     digits, offset = found.groups()
@@ -66,7 +76,7 @@ def parse_date_time(vr: str, text: str) -> DateTimeRange | None:
 
 
 def parse_range(vr: str, text: str) -> DateTimeRange | None:
-    """A value, or two with a "-" between them, of which one may be left out."""
+    """Parse a value, or a range "A-B" of which one end may be left out. None if it is malformed."""
     if single := parse_date_time(vr, text):
         return single
     if text == "-" or len(text) > _LONGEST_RANGE:
@@ -81,6 +91,8 @@ def parse_range(vr: str, text: str) -> DateTimeRange | None:
 
 
 class MatchingKey(NamedTuple):
+    """One condition of a search: an attribute, and the values that it may have."""
+
     path: tuple[int, ...]  # the tags of the sequences around the attribute, then its own
     values: tuple[str, ...]  # any one of them may match; none means that everything does
     name: str = ""  # as the query spelt it, which is safe to show
@@ -90,7 +102,6 @@ Test = Callable[[Any], bool]
 
 NUMBER_VRS = frozenset({"DS", "IS", "US"})
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?\Z")
-_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 _LONGEST_NAME = 1024  # characters; a valid one has at most 194
 _TIME_OF_DATE = {
     0x00080020: 0x00080030,
@@ -104,12 +115,15 @@ _SHAPES = {"DA": "a date (YYYYMMDD)", "TM": "a time (HHMMSS)", "DT": "a date and
 
 
 def matches(dataset: Mapping[str, Any], keys: Iterable[MatchingKey]) -> bool:
-    """For many data sets, `matcher` is quicker."""
+    """Whether one data set matches all the keys. For many data sets, `matcher` is quicker."""
     return matcher(keys)(dataset)
 
 
 def matcher(keys: Iterable[MatchingKey]) -> Test:
-    """Raises a 400 Refusal for a value that its key cannot have. An absent attribute matches no value."""
+    """Compile keys into a test of whether a data set matches them all. An absent attribute matches no value.
+
+    Raises a 400 Refusal for a value that is not valid for its key's VR.
+    """
     own: dict[int, MatchingKey] = {}
     nested: dict[int, list[MatchingKey]] = {}
     for key in keys:
@@ -122,7 +136,7 @@ def matcher(keys: Iterable[MatchingKey]) -> Test:
     tests: list[Test] = []
     for date, time in _TIME_OF_DATE.items():
         if _is_range(own.get(date)) and _is_range(own.get(time)):
-            tests.append(_combined(own.pop(date), own.pop(time)))
+            tests.append(_date_and_time_test(own.pop(date), own.pop(time)))
     tests += [partial(_any_value, f"{tag:08X}", _value_test(key)) for tag, key in own.items()]
     # One and the same item must match all the keys of its sequence.
     tests += [partial(_any_value, f"{tag:08X}", matcher(inner)) for tag, inner in nested.items()]
@@ -130,6 +144,7 @@ def matcher(keys: Iterable[MatchingKey]) -> Test:
 
 
 def is_universal(key: MatchingKey) -> bool:
+    """Whether the key matches everything (PS3.4 C.2.2.2.3): it has no value, or one of only stars."""
     return not key.values or any(not value.strip("*") for value in key.values)
 
 
@@ -141,15 +156,15 @@ def normalise_name(name: str) -> str:
 
 
 def key_ranges(key: MatchingKey) -> list[DateTimeRange]:
-    """What the values of a date or time key cover. Raises a 400 Refusal."""
+    """The ranges that the values of a date or time key cover. Raises a 400 Refusal for a malformed one."""
     vr = VRS[key.path[-1]]
     found = [span for value in key.values if (span := parse_range(vr, value))]
     if len(found) < len(key.values):
-        raise _bad(key, f"must be {_SHAPES[vr]}, or a range of them")
+        raise _bad_key(key, f"must be {_SHAPES[vr]}, or a range of them")
     return found
 
 
-def _bad(key: MatchingKey, why: str) -> Refusal:
+def _bad_key(key: MatchingKey, why: str) -> Refusal:
     return Refusal(400, f"{key.name or f'{key.path[-1]:08X}'} {why}")
 
 
@@ -166,17 +181,17 @@ def _any_value(tag: str, test: Test, dataset: Mapping[str, Any]) -> bool:
 def _value_test(key: MatchingKey) -> Test:
     vr = VRS.get(key.path[0], "")
     if vr == "SQ":
-        raise _bad(key, "is a sequence: give a value for an attribute in it, after a dot")
+        raise _bad_key(key, "is a sequence: give a value for an attribute in it, after a dot")
     if vr in TEMPORAL_VRS:
         return partial(_within, vr, key_ranges(key))
     if vr in NUMBER_VRS:
         if not all(map(_NUMBER.match, key.values)):
-            raise _bad(key, "must be a number")
+            raise _bad_key(key, "must be a number")
         numbers = set(map(float, key.values))
         return lambda value: bool(_NUMBER.match(text := str(value).strip())) and float(text) in numbers
     if vr == "UI":
         if any("*" in value or "?" in value for value in key.values):
-            raise _bad(key, "is a UID, which cannot have wildcards")
+            raise _bad_key(key, "is a UID, which cannot have wildcards")
         uids = set(key.values)
         return lambda value: str(value).strip(" \0") in uids
     if vr == "PN":
@@ -188,15 +203,15 @@ def _value_test(key: MatchingKey) -> Test:
 
 def _within(vr: str, wanted: list[DateTimeRange], value: Any) -> bool:
     own = parse_date_time(vr, str(value))
-    return own is not None and any(span.holds(own.first) for span in wanted)
+    return own is not None and any(span.contains(own.first) for span in wanted)
 
 
 def _is_range(key: MatchingKey | None) -> bool:
     return key is not None and len(key.values) == 1 and "-" in key.values[0]
 
 
-def _combined(date: MatchingKey, time: MatchingKey) -> Test:
-    """From the first time on the first day to the last time on the last, not those hours of each day."""
+def _date_and_time_test(date: MatchingKey, time: MatchingKey) -> Test:
+    """Match from the first time on the first day to the last on the last, not those hours of each day."""
     [days], [hours] = key_ranges(date), key_ranges(time)
     first, last = days.first.text + hours.first.text, days.last.text + hours.last.text
     date_tag, time_tag = f"{date.path[0]:08X}", f"{time.path[0]:08X}"
@@ -213,19 +228,19 @@ def _combined(date: MatchingKey, time: MatchingKey) -> Test:
     return test
 
 
-class _Stretch:
-    """A part of a pattern that has no star. Finding it reads each character of the text once."""
+class _Segment:
+    """A piece of a wildcard pattern between stars. Finding it reads each character of the text once."""
 
     def __init__(self, pattern: str) -> None:
         self.pattern = pattern
 
     @cached_property
-    def _places(self) -> dict[str, int]:
+    def _masks(self) -> dict[str, int]:
         """For each character of the pattern, a bit for each place where it stands."""
-        places: dict[str, int] = {}
+        masks: dict[str, int] = {}
         for at, character in enumerate(self.pattern):
-            places[character] = places.get(character, 0) | 1 << at
-        return places
+            masks[character] = masks.get(character, 0) | 1 << at
+        return masks
 
     def fits(self, text: str, at: int) -> bool:
         if "?" not in self.pattern:
@@ -234,22 +249,22 @@ class _Stretch:
         return all(wanted in ("?", got) for wanted, got in zip(self.pattern, found, strict=True))
 
     def first_end(self, text: str, start: int, end: int) -> int | None:
-        """Where its first fit within text[start:end] ends."""
+        """The index just after the first match within text[start:end], or None."""
         if "?" not in self.pattern:
             found = text.find(self.pattern, start, end)
             return None if found < 0 else found + len(self.pattern)
         # Shift-and: bit n is set while the last n + 1 characters fit the start of the pattern.
-        places, last, fitting = self._places, 1 << len(self.pattern) - 1, 0
+        masks, last, fitting = self._masks, 1 << len(self.pattern) - 1, 0
         for at in range(start, end):
-            fitting = (fitting << 1 | 1) & (places["?"] | places.get(text[at], 0))
+            fitting = (fitting << 1 | 1) & (masks["?"] | masks.get(text[at], 0))
             if fitting >= last:
                 return at + 1
         return None
 
 
 def _wildcard(pattern: str) -> Callable[[str], bool]:
-    """Each stretch between stars is taken at its first fit, so nothing is ever tried again."""
-    head, *rest = map(_Stretch, pattern.split("*"))
+    """Compile a pattern with "*" and "?". Each segment takes its first match, so nothing is tried twice."""
+    head, *rest = map(_Segment, pattern.split("*"))
     shortest = len(pattern) - len(rest)
     if not rest:
         return lambda text: len(text) == shortest and head.fits(text, 0)
@@ -260,8 +275,8 @@ def _wildcard(pattern: str) -> Callable[[str], bool]:
         at, end = len(head.pattern), len(text) - len(tail.pattern)
         if len(text) < shortest or not head.fits(text, 0) or not tail.fits(text, end):
             return False
-        for stretch in middle:
-            if (found := stretch.first_end(text, at, end)) is None:
+        for segment in middle:
+            if (found := segment.first_end(text, at, end)) is None:
                 return False
             at = found
         return True
@@ -277,16 +292,18 @@ def _group_test(pattern: str) -> Callable[[str], bool]:
 
 
 def _name_test(pattern: str) -> Test:
-    """With "=", each group is held against its own. Without, any of the name's groups may match."""
+    """Compile a pattern for a name. With "=" it is matched group by group; without, any group may match."""
     tests = {
         at: _group_test(group) for at, group in enumerate(map(normalise_name, pattern.split("=", 2))) if group
     }
 
     def test(value: Any) -> bool:
-        given = [value.get(g) or "" for g in _GROUPS] if isinstance(value, dict) else f"{value}==".split("=")
-        groups = [normalise_name(str(group)) for group in given]
         if not tests:
             return False
+        given = (
+            [value.get(g) or "" for g in NAME_GROUPS] if isinstance(value, dict) else f"{value}==".split("=")
+        )
+        groups = [normalise_name(str(group)) for group in given]
         if "=" in pattern:
             return all(each(groups[at]) for at, each in tests.items())
         return any(map(tests[0], filter(None, groups)))

@@ -1,6 +1,7 @@
-"""An instance rewritten in Explicit VR Little Endian, as it is read (PS3.5 A.2, PS3.10 7.1).
+"""Rewriting an instance in Explicit VR Little Endian as it is read (PS3.5 A.2, PS3.10 7.1).
 
 Sequences and items are given undefined lengths and group lengths are dropped, so nothing needs measuring.
+Everything here reads the file, so it blocks, and raises DamagedFile for a malformed one.
 """
 
 import struct
@@ -31,7 +32,7 @@ _MOST_IMAGES = 4096
 
 
 def _file_meta(data: DataSet) -> bytes:
-    """With an empty preamble, since a TIFF header there would point at bytes that have moved."""
+    """The start of the new file. Its preamble is empty: a TIFF header would point at bytes that moved."""
     sop_class, sop_instance, title = (
         data.meta[tag].value or b"" if tag in data.meta else b"" for tag in _KEPT_META
     )
@@ -46,7 +47,7 @@ def _file_meta(data: DataSet) -> bytes:
 
 
 def _compressed_images(data: DataSet) -> dict[tuple[int, ...], Image]:
-    """By path. They must be known in advance, since their descriptions come first and may change."""
+    """The encapsulated images by path. Found in advance, since their attributes come first and may change."""
     found: dict[tuple[int, ...], Image] = {}
     for path, _, image in with_images(data):
         if image is None:
@@ -60,7 +61,7 @@ def _compressed_images(data: DataSet) -> dict[tuple[int, ...], Image]:
 
 
 def why_cannot_transcode(data: DataSet, frame_bytes: int, decoding_bytes: int = sys.maxsize) -> str:
-    """Why the instance cannot be rewritten, in words for the caller; empty if it can. Raises Damaged."""
+    """Why the instance cannot be rewritten, in words for the caller; empty if it can."""
     for image in _compressed_images(data).values():
         if reason := decoding.why_cannot_decode(image, frame_bytes, decoding_bytes):
             return reason
@@ -73,7 +74,7 @@ def why_cannot_transcode(data: DataSet, frame_bytes: int, decoding_bytes: int = 
 
 
 def _copied_fragments(data: DataSet, element: Element) -> Iterator[bytes]:
-    """Of a value other than pixel data. Nothing says how it is encoded, so it stays as it is."""
+    """Copy an encapsulated value that is not pixel data. Nothing says how to decode it."""
     yield element_head(element.tag, element.vr, UNDEFINED)
     for at, length in data.fragments(element.at):
         yield element_head(ITEM, "", length)
@@ -82,26 +83,31 @@ def _copied_fragments(data: DataSet, element: Element) -> Iterator[bytes]:
 
 
 def check_native(data: DataSet) -> None:
-    """Raises Damaged unless all its pixel data is native."""
+    """Raise DamagedFile if any pixel data in the file is compressed."""
     if _compressed_images(data):
         raise DamagedFile("it has compressed pixel data where there should be none")
 
 
 def transcode(data: DataSet, frame_bytes: int, *, examined: bool = False) -> Iterator[bytes]:
-    """The whole file. There must be no `obstacle`.
+    """Yield the rewritten file in pieces, some of which are MemoryClaims.
 
-    A native syntax is believed, which saves a pass, unless it has been `examined` for obstacles.
+    A compressed file must have passed `why_cannot_transcode`. A native transfer syntax is trusted, which
+    saves a pass, unless `examined` says that the file has been through that check.
     """
-    believed = data.syntax in NATIVE and not examined
-    images = {} if believed else _compressed_images(data)
+    assumed_native = data.syntax in NATIVE and not examined
+    images = {} if assumed_native else _compressed_images(data)
     yield _file_meta(data)
     walk = DataSetWalk(data)
     for element in walk:
         tag, vr, value, _, length, _ = element
         image = images.get(walk.path) if images else None
-        if believed and tag in PIXEL_TAGS and looks_compressed(length, data.source.read(element.at, 64)):
+        if (
+            assumed_native
+            and tag in PIXEL_TAGS
+            and looks_compressed(length, data.source.read(element.at, 64))
+        ):
             check_native(data)
-            believed = False
+            assumed_native = False
         if vr in ("", "SQ"):
             yield element_head(tag, vr, UNDEFINED if vr or tag == ITEM else 0)
         elif image and image.pixels == element:

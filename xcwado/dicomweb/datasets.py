@@ -1,7 +1,7 @@
-"""A reply of metadata or of search results as a series of data sets, however it is labelled. No I/O.
+"""Splitting a reply of metadata or of search results into its data sets, however it is labelled. No I/O.
 
-A label is only a first guess. What does not begin as that syntax does is refused, since its links and its
-patient could not be found.
+A Content-Type is only a first guess. A body that does not begin as its syntax requires is refused, since its
+links and its patient could not be found.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from xcwado.dicomweb.multipart import (
 
 
 def standard_type(name: str) -> str:
-    """One of JSON_TYPES or XML_TYPES for any label of JSON or XML, and otherwise ""."""
+    """A member of JSON_TYPES or XML_TYPES for any media type that mentions JSON or XML; otherwise ""."""
     if name in JSON_TYPES or name in XML_TYPES:
         return name
     return JSON if "json" in name else XML if "xml" in name else ""
@@ -34,12 +34,12 @@ def is_metadata(media: MediaType) -> bool:
 
 
 def metadata_type(media: MediaType) -> str:
-    """One of JSON_TYPES or XML_TYPES, for a reply's data sets. With no label, parts are taken for XML."""
+    """The JSON or XML type of a reply's data sets. By default a multipart is XML, and other bodies JSON."""
     return standard_type(part_type(media)) or (XML if media.name.startswith("multipart/") else JSON)
 
 
 def data_sets_reader(media: MediaType, framed: bool, limits: Limits) -> PartsReader:
-    """What feeds a reply's parts to `DataSets`. Raises MultipartError."""
+    """The reader that feeds a reply to a DataSetSplitter. Raises MultipartError for a bad boundary."""
     if boundary := boundary_of(media, limits.boundary_bytes):
         return MultipartReader(boundary, limits.part_header_bytes)
     name = metadata_type(media)
@@ -47,9 +47,11 @@ def data_sets_reader(media: MediaType, framed: bool, limits: Limits) -> PartsRea
 
 
 class DataSetSplitter:
-    """A PartHandler that hands each data set of each part to `handler_for(its media type)`, as a part.
+    """A PartHandler that splits each part into data sets: the items of a JSON array, or one XML document.
 
-    `parts` is told where each of the reply's own parts begins and ends. Raises MultipartError.
+    Each data set goes, as a part without headers, to the handler that `handler_for` gives for its media type.
+    `usual_type` is assumed for a part that is labelled as neither JSON nor XML. `parts` is told where each
+    original part begins and ends, but gets no data. Raises MultipartError for malformed metadata.
     """
 
     _handler: PartHandler
@@ -78,7 +80,7 @@ class DataSetSplitter:
         if not self._xml_began:
             if (first := NOT_SPACE.search(data, start, end)) is None:
                 return
-            # A zero after it would mean UTF-16, in which no link could be found.
+            # A zero after the "<" would mean UTF-16, in which no link could be found.
             if first[0] != b"<" or data[first.end() : first.end() + 1] == b"\0":
                 raise MultipartError("its metadata is neither JSON nor XML")
             self._xml_began, start = True, first.start()

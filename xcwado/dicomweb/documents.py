@@ -1,7 +1,7 @@
 """Encapsulated documents (PS3.3 C.24.2), and the media type under which one can safely be sent.
 
-The type is the file's word, and a browser would run a page or a script as if the gateway had written it. So
-only types that are known to be passive are believed, and XML only after it has been read.
+The file declares the type, and a browser would run a page or a script as if the gateway had written it. So
+only types that are known to be passive are trusted, and XML only after it has been checked.
 """
 
 from collections.abc import Iterable, Iterator
@@ -18,7 +18,8 @@ DOCUMENT = 0x00420011
 
 _PDF = "application/pdf"
 _XML = frozenset({"text/xml", "application/xml"})
-_TEXT = _XML | {_PDF, "text/plain", "text/rtf", "application/rtf", "model/obj", "model/mtl"}  # none ends in 0
+# No document of these types ends in a zero byte, so one at its end is padding.
+_TEXT = _XML | {_PDF, "text/plain", "text/rtf", "application/rtf", "model/obj", "model/mtl"}
 DOCUMENT_TYPES = _TEXT | {"model/stl"}
 
 _MEDIA_TYPE, _LENGTH = 0x00420012, 0x00420015
@@ -29,13 +30,14 @@ _ACTIVE = ("/1999/xhtml", "/2000/svg", "/1998/math/mathml", "/1999/xsl/transform
 
 
 class EncapsulatedDocument(NamedTuple):
-    """The document of an instance."""
+    """The place of a document, such as a PDF, in its DICOM file, and the type under which to send it."""
 
     element: Element  # without the byte that pads it
     media_type: str  # one of DOCUMENT_TYPES, or octet-stream
 
 
 def document_in(data: DataSet) -> EncapsulatedDocument | None:
+    """The data set's encapsulated document, if it has one. Reads the file, so it blocks."""
     walk = DataSetWalk(data)
     found = {e.tag: e for e in walk if e.tag in (DOCUMENT, _MEDIA_TYPE, _LENGTH) and not walk.path}
     element = found.get(DOCUMENT)
@@ -58,11 +60,11 @@ def document_in(data: DataSet) -> EncapsulatedDocument | None:
 
 
 class _ActiveContent(Exception):
-    """Ends the reading of some XML."""
+    """Raised by an expat handler to stop at something that a browser might run."""
 
 
 def is_passive_xml(pieces: Iterable[bytes]) -> bool:
-    """Whether it is well formed, and has nothing that a browser would run."""
+    """Whether the XML is well-formed, and has nothing that a browser would run."""
     depth = 0
 
     def refuse(*_: object) -> None:
@@ -79,7 +81,10 @@ def is_passive_xml(pieces: Iterable[bytes]) -> bool:
         depth -= 1
 
     def instruction(_target: str, text: str) -> None:
-        """A style sheet may be named by a path. A browser takes none from another origin, but for `data:`."""
+        """Allow a style sheet at a path or an HTTP URL: browsers load none from another origin.
+
+        They do load a `data:` URL, so any other scheme is refused, as is a reference that could spell one.
+        """
         if ":" in text.replace("http://", "").replace("https://", "") or "&" in text:
             refuse()
 

@@ -1,4 +1,12 @@
-"""Holding back the start of each part until it has said which instance it is, and whose."""
+"""The gate, which holds back each part of a reply until its header shows which instance it is, and whose.
+
+Auditing and filtering both rest on its rules:
+
+- No byte of a part, nor its MIME headers, goes onward before `admit` has returned True for that part.
+- `admit` is called once for each part, in order. An unreadable part is put to it too, with empty fields.
+- The SOP Instance UID that `admit` sees is the data set's own, never that of the file meta information.
+- No more of a part is held than its header reader will read, which `limits.dicom_header_bytes` bounds.
+"""
 
 from collections.abc import Callable
 
@@ -19,25 +27,29 @@ _FREE_INFLATED_BYTES = 4 * MIB
 
 
 def instance_reader(limits: Limits, headers: PartHeaders) -> HeaderReader | None:
-    """One that reads a DICOM part as far as its study and series. Raises MultipartError."""
+    """A reader of a part's header as far as its series, or None if the part cannot be DICOM.
+
+    Raises MultipartError if the part is encoded.
+    """
     if plain_type(headers).name not in MAY_BE_DICOM:
         return None
     return HeaderReader(max_bytes=limits.dicom_header_bytes, max_depth=limits.dicom_depth, through=SERIES)
 
 
 def patient_reader(media_type: str, limits: Limits) -> AnyHeaderReader:
-    """One that finds the patient of one data set: in JSON, in XML, or else in DICOM."""
+    """A reader that finds the patient of one data set: in JSON, in XML, or else in DICOM."""
     if media_type in JSON_TYPES or media_type in XML_TYPES:
         return header_reader(media_type, limits.dicom_header_bytes)
     return HeaderReader(max_bytes=limits.dicom_header_bytes, max_depth=limits.dicom_depth)
 
 
 class Gate:
-    """A PartHandler that hands `onward` the parts that `admit` wants, and not a byte of them before.
+    """A PartHandler that passes to `onward` only the parts that `admit` accepts.
 
-    `admit` is asked once for each, with the data set's own SOP Instance UID: "" if it cannot be read. It may
-    raise, to stop the reply. A part for which there is no reader has NO_HEADER. No more is held than the
-    reader will read. `passed` is told when an admitted part has passed whole. Raises MultipartError.
+    `reader_for` gives the header reader for a part, or None, in which case `admit` gets NO_HEADER. `admit`
+    may raise to stop the reply. `passed` is called after each admitted part has gone onward whole.
+
+    Raises MultipartError if the headers of deflated instances expand too much.
     """
 
     def __init__(
@@ -52,7 +64,7 @@ class Gate:
         self._held = bytearray()
         self._reader: AnyHeaderReader | None = None
         self._passing = False
-        self._inflated = 0  # bytes of headers, less what their instances' sizes have made up for
+        self._inflated = 0  # bytes inflated for headers, less _INFLATION for each byte of payload since
 
     def part_began(self, headers: PartHeaders) -> None:
         if self._inflated > _FREE_INFLATED_BYTES:

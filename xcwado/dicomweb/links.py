@@ -1,4 +1,7 @@
-"""Addresses that come from outside. They are compared with configured ones or hidden, and never called."""
+"""Checks on URLs that come from outside: redirects, RetrieveURLs and the links in metadata. No I/O.
+
+Such a URL is compared with the configured ones, or hidden. It is never trusted as an address to call.
+"""
 
 import re
 from collections.abc import Iterable
@@ -10,7 +13,7 @@ from xcwado.dicom.uid import bare, is_token
 from xcwado.dicomweb.uri import Resource, parse_resource
 from xcwado.refusal import Refusal
 
-_MAX_STARTS = 4  # a base may have "/studies" in it too, but each try reads all the rest
+_MAX_STARTS = 4  # tries at "/studies", which a base may contain too; each parses the rest of the path
 _VISIBLE_ASCII = re.compile(r"[\x21-\x7e]*\Z")
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://")
 _RESOURCE_START = re.compile(r"/stud(?:ies|y)(?=/|\Z)", re.IGNORECASE)
@@ -43,7 +46,10 @@ def matches_base(retrieve_url: str, bases: Iterable[BaseUrl]) -> bool:
 
 
 def follow(location: str, current: str, bases: Iterable[BaseUrl]) -> tuple[BaseUrl, str] | None:
-    """The base and request target that a redirect from the URL `current` leads to, if it stays in `bases`."""
+    """The base and the request target to which a redirect from the URL `current` leads.
+
+    Returns None if `location` is malformed, or is not under one of `bases`.
+    """
     if not location or not _VISIBLE_ASCII.match(location):
         return None
     try:
@@ -59,7 +65,7 @@ def follow(location: str, current: str, bases: Iterable[BaseUrl]) -> tuple[BaseU
 
 
 def find_resource(path: str) -> tuple[str, Resource | None]:
-    """What comes before "/studies" in a link without its query, and the resource named from there."""
+    """Split a link's path into what comes before "/studies" and the resource; ("", None) if it names none."""
     path = "/" + path
     for start in islice(_RESOURCE_START.finditer(path), _MAX_STARTS):
         try:
@@ -70,7 +76,7 @@ def find_resource(path: str) -> tuple[str, Resource | None]:
 
 
 def location_before(prefix: str, community: str) -> str:
-    """The RetrieveLocationUID with which a gateway's link ends before "/studies", if it is in `community`."""
+    """The RetrieveLocationUID at the end of `prefix`, from `find_resource`; empty unless in `community`."""
     words = [unquote(word) for word in prefix.rsplit("/", 4)[-4:]]
     if len(words) < 4 or (words[0].lower(), words[2].lower()) != ("homecommunityid", "retrievelocationuid"):
         return ""
@@ -78,10 +84,10 @@ def location_before(prefix: str, community: str) -> str:
 
 
 def resolve(link: str, metadata_url: str, study: str, series: str) -> str:
-    """A BulkDataURI with nothing relative left in it, and no fragment. Empty if it cannot be read.
+    """A BulkDataURI with nothing relative left in it, and no fragment. Empty if it is malformed.
 
-    Servers write `studies/…`, `series/…` and `instances/…` as relative to what has those below it, whatever
-    RFC 3986 would make of that.
+    Servers mean `studies/…`, `series/…` and `instances/…` as relative to the service, the study and the
+    series, whatever RFC 3986 would make of them.
     """
     link = link.partition("#")[0]
     if _SCHEME.match(link) or link.startswith("studies/"):
@@ -97,7 +103,7 @@ def resolve(link: str, metadata_url: str, study: str, series: str) -> str:
 
 
 def has_host(url: str, hosts: Iterable[str]) -> bool:
-    """Whether it is an absolute URL with one of these hosts."""
+    """Whether `url` is absolute and has one of these hosts."""
     try:
         return bool(_SCHEME.match(url)) and (urlsplit(url).hostname or "") in hosts
     except ValueError:

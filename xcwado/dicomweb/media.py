@@ -1,4 +1,7 @@
-"""Media types and Accept headers (RFC 9110 8.3.1 and 12.5.1), as DICOMweb peers really write them."""
+"""Media types, content negotiation and byte ranges (RFC 9110 8.3.1, 12.5.1 and 14; PS3.18 8.7).
+
+Parsing is lenient, because DICOMweb peers often break the grammar: what is malformed is ignored.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -26,6 +29,8 @@ _TYPE_PARAMETER = re.compile(
 
 
 class MediaType(NamedTuple):
+    """A media type or a media range, with its parameters. `str` gives it as a header's value."""
+
     name: str  # lower case; empty if the text names none
     parameters: dict[str, str]  # names in lower case, values unquoted
 
@@ -40,11 +45,12 @@ def _parameter(name: str, value: str) -> str:
 
 
 def _in_apostrophes(name: str, value: str) -> bool:
-    """Whether they are taken for quotes. A boundary may really have them, so only its body can tell."""
+    """Whether apostrophes quote the value. A boundary may really have them, so only its body can tell."""
     return len(value) > 1 and value[0] == value[-1] == "'" and name.lower() != "boundary"
 
 
 def parse_media_type(text: str) -> MediaType:
+    """Parse a Content-Type or one media range. Of a repeated parameter, the first counts."""
     name = text.partition(";")[0].strip().lower()
     parameters: dict[str, str] = {}
     for key, value in _PARAMETER.findall(text):
@@ -58,7 +64,7 @@ def parse_media_type(text: str) -> MediaType:
 
 
 def part_type(media: MediaType) -> str:
-    """The name of what a multipart's parts are, by its `type`, or else the media type's own name."""
+    """The `type` parameter of a multipart, without parameters of its own; for any other type, its name."""
     if not media.name.startswith("multipart/"):
         return media.name
     return media.parameters.get("type", "").partition(";")[0].strip().lower()
@@ -71,6 +77,7 @@ def parse_accept(lines: Iterable[bytes]) -> list[MediaType]:
 
 
 def quality(media: MediaType) -> float:
+    """The `q` parameter, from 0 to 1. It is 1 if absent or malformed."""
     text = media.parameters.get("q", "1")
     return min(float(text), 1) if _QUALITY.match(text) else 1
 
@@ -78,9 +85,10 @@ def quality(media: MediaType) -> float:
 def preferences(lines: Sequence[bytes], parameters: Sequence[str] = ()) -> list[MediaType]:
     """The acceptable media ranges, best first; with no Accept at all, "*/*" (PS3.18 8.7.5 to 8.7.8).
 
-    The `accept` query parameter is for links, where no header can be set, so it comes first. At equal
-    quality the more specific range wins, then the earlier. Ranges with q=0 are last, for `quality` to tell.
-    A transfer syntax written inside the quotes of `type` is moved out.
+    `lines` are Accept headers, and `parameters` the values of the `accept` query parameter. That is for
+    links, where no header can be set, so it comes first. At equal quality the more specific range wins, then
+    the earlier. Ranges with q=0 come last, and the caller must check `quality`. A transfer syntax that is
+    written inside the quotes of `type` becomes a parameter of the range.
     """
     found: list[tuple[tuple[float, ...], MediaType]] = []
     for rank, source in enumerate(([text.encode() for text in parameters], lines)):
@@ -111,6 +119,8 @@ def requote_accept(line: bytes, quoted: bool) -> bytes:
 
 
 class Offer(NamedTuple):
+    """One form in which a server could send a resource, for `acceptable` to rank."""
+
     media_type: str  # of the parts, if multipart
     multipart: bool
     syntax: str = ""  # empty where a transfer syntax means nothing
@@ -119,12 +129,12 @@ class Offer(NamedTuple):
 
 
 def closeness(pattern: str, name: str) -> int:
-    """3 for the name itself, 2 for "image/*", 1 for "*/*", and 0 for a pattern that does not cover it."""
+    """How closely a range names a type: 3 exactly, 2 as "image/*", 1 as "*/*", and 0 not at all."""
     return 3 if pattern == name else 2 if pattern == name.partition("/")[0] + "/*" else int(pattern == "*/*")
 
 
 def _specificity(media: MediaType, offer: Offer) -> tuple[int, int, int] | None:
-    """None if the range does not cover the offer."""
+    """A key that is greater for a more specific range, or None if the range does not cover the offer."""
     outer = closeness(media.name, MULTIPART if offer.multipart else offer.media_type)
     inner = closeness(media.parameters.get("type", "*/*"), offer.media_type) if offer.multipart else 1
     syntax = media.parameters.get("transfer-syntax", "") if offer.syntax else ""
@@ -133,17 +143,18 @@ def _specificity(media: MediaType, offer: Offer) -> tuple[int, int, int] | None:
 
 
 def acceptable(accept: Sequence[MediaType], offers: Iterable[Offer]) -> list[tuple[int, Offer]]:
-    """Best first, each with the place in `accept` of the range that admits it.
+    """The offers that `accept` admits, best first, each with the index of the range that admits it.
 
-    The most specific range that covers an offer gives it its quality, so q=0 can carve an exception out of a
-    wildcard. Under one range, offers keep their order, except that `transfer-syntax=*` prefers stored ones.
+    `accept` comes from `preferences`. The most specific range that covers an offer gives it its quality, so
+    q=0 can exclude one type from a wildcard. Under one range, offers keep their order, except that
+    `transfer-syntax=*` prefers stored ones.
     """
     found = []
     for offer in offers:
         covering = [(fit, -n) for n, media in enumerate(accept) if (fit := _specificity(media, offer))]
         if not covering or not (best := quality(accept[-max(covering)[1]])):
             continue
-        # A vaguer range that is liked as well may stand earlier, as the `accept` parameter does.
+        # A vaguer range of the same quality may come earlier, as one from the `accept` parameter does.
         place = min(-n for _, n in covering if quality(accept[-n]) == best)
         any_syntax = accept[place].parameters.get("transfer-syntax") == "*"
         found.append((place, any_syntax and not offer.stored, offer))
@@ -154,7 +165,11 @@ _ONE_RANGE = re.compile(rb"(?i)\s*bytes\s*=\s*([0-9]{0,30})-([0-9]{0,30})\s*\Z")
 
 
 def byte_range(lines: Sequence[bytes], length: int) -> tuple[int, int] | None:
-    """The start and the stop of one range of bytes, or a 416. None for any other header, which is ignored."""
+    """The start and stop of the one range that Range headers ask for, in a value of `length` bytes.
+
+    Returns None for anything else, such as several ranges, so that the header is ignored. Raises a 416
+    Refusal if the range starts beyond the end.
+    """
     found = _ONE_RANGE.match(b",".join(lines))
     if found is None:
         return None

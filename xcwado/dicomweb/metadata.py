@@ -1,6 +1,15 @@
-"""Metadata as it streams by: where each data set begins and ends, and whose it is (PS3.18 F.2, PS3.19 A.1).
+"""Scanning metadata as it streams by, for each data set's bounds and patient (PS3.18 F.2, PS3.19 A.1).
 
-Values are never parsed, apart from the few that are wanted, so one of any size passes in constant memory.
+Only the few wanted attributes are parsed. The reason not to use a JSON library is memory, not speed: `json`
+and msgspec need the whole reply before they give anything, whereas this relays each data set as it arrives,
+and a value of any size passes in constant memory.
+
+Measured on Python 3.11, finding the patients of 3,000 CT data sets (32 MB of JSON, in chunks of 64 KiB):
+
+- this scanner: 0.25 s of CPU, and under 0.1 MB;
+- `json.loads`: 2.0 s (0.6 s with the garbage collector off), and 320 MB besides the reply;
+- msgspec into dicts: 2.1 s (0.5 s with the collector off), and 310 MB besides the reply;
+- msgspec into a Struct of just the wanted attributes: 0.08 s, and 10 MB besides the reply.
 """
 
 import json
@@ -10,6 +19,8 @@ from typing import Any
 from xml.parsers import expat
 
 from xcwado.batching import XmlFeeder
+from xcwado.dicom.dataset.values import NAME_GROUPS
+from xcwado.dicom.dataset.xml_model import NAME_COMPONENTS
 from xcwado.dicom.header import Header, Patient
 from xcwado.dicomweb.multipart import MultipartError, PartHandler, PartSizes
 
@@ -44,14 +55,12 @@ _MAX_ATTRIBUTE_BYTES = 16 * 1024
 _USUAL_ATTRIBUTE_BYTES = 256
 _MAX_TRIES = 64  # to read a wanted attribute; only a data set that repeats them needs more than one each
 _MAX_XML_DEPTH = 512
-_MAX_HELD_LINKS = 4000  # with one more slice, still fewer than `relink` refuses
-_NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
-_NAME_COMPONENTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")
+_MAX_HELD_LINKS = 4000  # with those of one more chunk, still fewer than `check_link_count` refuses
 _decode_start = json.JSONDecoder(strict=False).raw_decode
 
 
 class _Nesting:
-    """How deep in braces the JSON so far has ended, found without a step for each token."""
+    """The depth in braces at the end of the JSON so far, tracked with bytes methods and no loop on tokens."""
 
     def __init__(self, depth: int) -> None:
         self.depth = depth
@@ -74,7 +83,7 @@ class _Nesting:
             runs = (b'"' + marks if self.in_string else marks).split(b'"')
             self.in_string = len(runs) % 2 == 0
             marks = b"".join(runs[::2])
-        marks = marks.replace(b"{}", b"")  # which leaves few
+        marks = marks.replace(b"{}", b"")  # so that few marks are left to step through
         closings = marks.count(b"}")
         if closings >= self.depth > 0:
             self.has_closed |= -self.depth in accumulate(map(_STEPS.__getitem__, marks))
@@ -82,7 +91,11 @@ class _Nesting:
 
 
 class JsonArrayReader:
-    """Hands on each data set of a JSON array as a MultipartReader hands on a part, with no headers."""
+    """A PartsReader that presents each data set of a JSON array as a part without headers.
+
+    It checks only the nesting, and not the JSON inside a data set. A lone data set, or an empty body, is
+    accepted.
+    """
 
     def __init__(self) -> None:
         self._seen = "nothing"
@@ -115,7 +128,10 @@ class JsonArrayReader:
     def _read_item(
         self, nesting: _Nesting, data: bytes, start: int, position: int, handler: PartHandler
     ) -> int:
-        """Hand on from `start`. `nesting` has seen all before `position`. Returns where the reading ended."""
+        """Pass on the current data set from `start`, and return the position at which it or `data` ends.
+
+        `nesting` has already seen everything before `position`.
+        """
         end = None
         for found in _MAY_END_ITEM.finditer(data, position):
             nesting.advance(data[position : found.start()])
@@ -138,7 +154,7 @@ class JsonArrayReader:
         return len(data)
 
     def finish(self, _handler: PartHandler) -> None:
-        """The body has ended. Raises MultipartError unless it was whole, or empty."""
+        """Call once, when the body has ended. Raises MultipartError unless it was whole, or empty."""
         if self._item is not None or self._seen not in ("nothing", "end"):
             raise MultipartError("its JSON ended early")
 
@@ -150,14 +166,14 @@ def _first(attribute: Any) -> Any:
 
 def _text(value: Any) -> str:
     if isinstance(value, dict):
-        groups = (value.get(group) for group in _NAME_GROUPS)
+        groups = (value.get(group) for group in NAME_GROUPS)
         return "=".join(_text(group) if isinstance(group, str) else "" for group in groups).rstrip("=")
     text = str(value) if isinstance(value, str | int) else ""
     return text.encode(errors="replace").decode().strip(" \0")  # JSON can spell half a character
 
 
 def header_of(dataset: dict[str, Any]) -> Header:
-    """Of a data set in the DICOM JSON model."""
+    """The patient and the UIDs of a data set in the DICOM JSON Model. What is malformed counts as absent."""
     qualifiers = _first(dataset.get(_QUALIFIERS))
     qualifiers = qualifiers if isinstance(qualifiers, dict) else {}
     sop_class, uid, name, patient_id, issuer, _, study, series = [
@@ -169,26 +185,28 @@ def header_of(dataset: dict[str, Any]) -> Header:
 
 
 class MetadataHeaderReader:
-    """As `header.HeaderReader`, for one data set of metadata. No input makes it raise.
+    """A reader of the patient and the UIDs of one data set of metadata, with HeaderReader's interface.
 
-    Attributes need not be in order, so an issuer that has not come may still come. Unless all that it wants
-    is there, it therefore reads to the end of the data set, or to `max_bytes`.
+    Make one with `header_reader`. `feed` returns None until the Header is known, and `finish` returns what
+    has been found. No input makes either raise. Attributes may come in any order, so unless all the wanted
+    ones appear, it reads to the end of the data set or to `max_bytes`.
     """
 
     inflated_bytes = 0
 
     def __init__(self, max_bytes: int) -> None:
-        self._room = max_bytes
+        self._bytes_left = max_bytes
         self._links = 0
         self._dataset: dict[str, Any] = {}
 
     def feed(self, data: bytes, start: int = 0, end: int | None = None) -> Header | None:
-        end = min(len(data) if end is None else end, start + self._room)
-        self._room -= end - start
+        end = min(len(data) if end is None else end, start + self._bytes_left)
+        self._bytes_left -= end - start
         self._read(text := data[start:end])
         self._links += text.count(b"BulkData")
-        # All that is held is rewritten in one turn, so links end the wait for an issuer.
-        if not self._room or (self._links > _MAX_HELD_LINKS and _ID in self._dataset):
+        # The links that a Gate holds are all rewritten in one reactor turn. With many, stop waiting for an
+        # issuer once there is a Patient ID.
+        if not self._bytes_left or (self._links > _MAX_HELD_LINKS and _ID in self._dataset):
             return self.finish()
         return header_of(self._dataset) if self._learnt else None
 
@@ -247,8 +265,8 @@ class _JsonHeaderReader(MetadataHeaderReader):
             return
 
 
-class _Enough(Exception):
-    pass
+class _StopParsing(Exception):
+    """Raised by an expat handler when no more of the XML is wanted."""
 
 
 class _XmlHeaderReader(MetadataHeaderReader):
@@ -256,7 +274,7 @@ class _XmlHeaderReader(MetadataHeaderReader):
         super().__init__(max_bytes)
         self._path: list[str] = []  # for each open element, its tag or else its name
         self._texts: dict[tuple[str, ...], str] = {}  # of the current top-level attribute, by path
-        self._text_room = _MAX_ATTRIBUTE_BYTES  # for all of those
+        self._characters_left = _MAX_ATTRIBUTE_BYTES  # for all of those
         parser = expat.ParserCreate()
         parser.StartElementHandler, parser.EndElementHandler = self._opened, self._closed
         parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = self._characters, self._stop
@@ -266,7 +284,7 @@ class _XmlHeaderReader(MetadataHeaderReader):
         try:
             if self._feeder is not None:
                 self._feeder.feed(data, last)
-        except (_Enough, expat.ExpatError):
+        except (_StopParsing, expat.ExpatError):
             self._feeder = None
 
     def finish(self) -> Header:
@@ -275,17 +293,17 @@ class _XmlHeaderReader(MetadataHeaderReader):
         return super().finish()
 
     def _stop(self, *_: object) -> None:
-        raise _Enough
+        raise _StopParsing
 
     def _opened(self, name: str, attributes: dict[str, str]) -> None:
         if len(self._path) >= _MAX_XML_DEPTH:
-            raise _Enough
+            raise _StopParsing
         later = attributes.get("number", "1") != "1"
         self._path.append("later" if later else attributes.get("tag", "").upper() or name.rpartition(":")[2])
 
     def _characters(self, text: str) -> None:
-        if 2 < len(self._path) < 6 and self._path[1] in _WANTED and self._text_room > 0:
-            self._text_room -= len(text)
+        if 2 < len(self._path) < 6 and self._path[1] in _WANTED and self._characters_left > 0:
+            self._characters_left -= len(text)
             path = tuple(self._path[2:])
             self._texts[path] = self._texts.get(path, "") + text
 
@@ -293,24 +311,24 @@ class _XmlHeaderReader(MetadataHeaderReader):
         tag = self._path.pop()
         if len(self._path) != 1 or tag not in _WANTED:
             return
-        texts, too_long = self._texts, self._text_room <= 0
-        self._texts, self._text_room = {}, _MAX_ATTRIBUTE_BYTES
+        texts, too_long = self._texts, self._characters_left <= 0
+        self._texts, self._characters_left = {}, _MAX_ATTRIBUTE_BYTES
         if too_long:  # half an id could be another patient's
             return
         value: object = texts.get(("Value",))
         if tag == _NAME:
             value = {
-                group: "^".join(texts.get(("PersonName", group, c), "") for c in _NAME_COMPONENTS).rstrip("^")
-                for group in _NAME_GROUPS
+                group: "^".join(texts.get(("PersonName", group, c), "") for c in NAME_COMPONENTS).rstrip("^")
+                for group in NAME_GROUPS
             }
         elif tag == _QUALIFIERS:
             inner = (_UNIVERSAL_ID, _UNIVERSAL_ID_TYPE)
             value = {key: {"Value": [texts.get(("Item", key, "Value"))]} for key in inner}
         self._dataset[tag] = {"Value": [value]}
         if self._learnt:
-            raise _Enough
+            raise _StopParsing
 
 
 def header_reader(media_type: str, max_bytes: int) -> MetadataHeaderReader:
-    """For one data set of a type in XML_TYPES, or else in JSON."""
+    """A reader for one data set: of XML if `media_type` is in XML_TYPES, and otherwise of JSON."""
     return (_XmlHeaderReader if media_type in XML_TYPES else _JsonHeaderReader)(max_bytes)

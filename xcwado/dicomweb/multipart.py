@@ -1,7 +1,13 @@
-"""A streaming reader of multipart bodies (RFC 2046 5.1.1).
+"""Reading a body as a series of parts while it streams by, and writing multipart (RFC 2046 5.1.1).
 
-Payload is handed on as ranges of the chunk that brought it, so the boundary search copies none. Between
-chunks the reader keeps only what may be the start of a delimiter, or a part's unfinished headers.
+Every reader here keeps these rules:
+
+- It does no I/O. The caller passes each chunk to `feed` and then calls `finish`; both call a PartHandler.
+- `part_ended` is called only for a part that is whole, and `finish` raises unless the whole body is. A
+  truncated body therefore never looks complete.
+- Payload is passed as a range of a chunk, so the search copies none of it. Between chunks a reader keeps
+  only a possible start of a delimiter, or a part's unfinished headers.
+- Bad input raises MultipartError, after which the reader must not be used.
 """
 
 import re
@@ -27,31 +33,42 @@ _FOLD = re.compile(rb"\r?\n[ \t]+")
 
 
 class MultipartError(Exception):
-    """The body is not a whole multipart. The message holds nothing from the body."""
+    """A body that is malformed, truncated or over a limit.
+
+    The message quotes nothing from the body, so it can be logged. Its "it" is the sender, whom the caller
+    names.
+    """
 
 
 class PartHandler(Protocol):
+    """A receiver of the parts of a body.
+
+    For each part there is one `part_began`, any number of `part_data`, and one `part_ended` if the part is
+    whole. An exception from any of them passes through the reader to the caller of `feed` or `finish`.
+    """
+
     def part_began(self, headers: PartHeaders) -> None: ...
 
-    def part_data(self, data: bytes, start: int, end: int) -> None: ...
+    def part_data(self, data: bytes, start: int, end: int) -> None:
+        """Receive `data[start:end]`, the next bytes of the current part."""
 
     def part_ended(self) -> None: ...
 
 
 class PartSizes:
-    """A check against thousands of parts so small that one chunk of them would hold up the reactor."""
+    """A guard against runs of parts so tiny that one chunk of them would hold up the reactor."""
 
-    __slots__ = ("_least_mean", "_shortfall")
+    __slots__ = ("_deficit", "_least_mean")
 
     def __init__(self, least_mean: int) -> None:
         self._least_mean = least_mean
-        self._shortfall = 0  # of the latest parts; large ones earn no credit
+        self._deficit = 0  # bytes by which recent parts fell below the mean; never negative
 
     def add(self, size: int) -> None:
-        """Raises MultipartError."""
-        if self._shortfall or size < self._least_mean:
-            self._shortfall = max(self._shortfall + self._least_mean - size, 0)
-            if self._shortfall > _MAX_TINY_PARTS * self._least_mean:
+        """Count a part of `size` bytes. Raises MultipartError after too many small ones."""
+        if self._deficit or size < self._least_mean:
+            self._deficit = max(self._deficit + self._least_mean - size, 0)
+            if self._deficit > _MAX_TINY_PARTS * self._least_mean:
                 raise MultipartError("it has thousands of parts or data sets with next to nothing in them")
 
 
@@ -66,7 +83,7 @@ _PREAMBLE, _HEADERS, _PAYLOAD, _EPILOGUE = _State  # a member is slow to look up
 
 
 class MultipartReader:
-    """A reader of one multipart body, which hands each part to a PartHandler. Raises MultipartError."""
+    """A PartsReader for one multipart body, whose lines may end in CRLF or LF."""
 
     def __init__(self, boundary: bytes, max_header_bytes: int) -> None:
         self._dashes = b"--" + boundary
@@ -77,20 +94,20 @@ class MultipartReader:
         self._needle = b"\n" + self._dashes
         self._held = b"\n"  # so that a delimiter at the very start is found like any other
         self._skip = 0  # held bytes that are context, not payload
-        self._outside = 0
+        self._outside_bytes = 0  # of the preamble or the epilogue
         self._parts = 0
         self._part_bytes = 0  # of the current part so far, with its delimiter and headers
-        self._owed = 0  # what that must come to, by the part's Content-Length
+        self._declared_bytes = 0  # the least that `_part_bytes` must reach, by the part's Content-Length
         self._sizes = PartSizes(_MIN_MEAN_PART_BYTES)
-        self._either: re.Pattern[bytes] | None = None  # until the body shows how the boundary is meant
+        self._both_readings: re.Pattern[bytes] | None = None  # until an ambiguous boundary is settled
         if is_ambiguous(boundary):
             readings = re.escape(boundary), re.escape(boundary[1:-1]), _MAX_PADDING
-            self._either = re.compile(rb"\n(--%b|--%b)(?:--)?[ \t]{0,%d}\r?\n" % readings)
+            self._both_readings = re.compile(rb"\n(--%b|--%b)(?:--)?[ \t]{0,%d}\r?\n" % readings)
 
     def feed(self, data: bytes, handler: PartHandler) -> None:
         if self._held:
             data, self._held = self._held + data, b""
-        if self._either is not None and not self._choose_boundary(self._either, data, handler):
+        if self._both_readings is not None and not self._choose_boundary(self._both_readings, data, handler):
             return
         position, size = 0, len(data)
         while 0 <= position < size:
@@ -99,16 +116,17 @@ class MultipartReader:
             else:
                 position = self._read_to_delimiter(data, position, handler)
 
-    def _choose_boundary(self, either: re.Pattern[bytes], data: bytes, handler: PartHandler) -> bool:
-        if found := either.search(data):
-            self._either, self._dashes, self._needle = None, found[1], b"\n" + found[1]
+    def _choose_boundary(self, both_readings: re.Pattern[bytes], data: bytes, handler: PartHandler) -> bool:
+        """Settle by the first delimiter whether apostrophes belong to the boundary. False until one comes."""
+        if found := both_readings.search(data):
+            self._both_readings, self._dashes, self._needle = None, found[1], b"\n" + found[1]
             return True
         self._held = data[-(len(self._needle) + _MAX_PADDING + 4) :]
-        self._pass(data, 0, len(data) - len(self._held), handler)
+        self._emit(data, 0, len(data) - len(self._held), handler)
         return False
 
     def finish(self, handler: PartHandler) -> None:
-        """The body has ended. Raises MultipartError unless it was whole."""
+        """Call once, when the body has ended. Raises MultipartError unless it was whole."""
         if self._state is not _EPILOGUE and self._held.rstrip().endswith(self._dashes + b"--"):
             self.feed(b"\n", handler)
         if self._state is _PREAMBLE:
@@ -119,7 +137,7 @@ class MultipartReader:
             raise MultipartError("its multipart body has no parts")
 
     def _read_to_delimiter(self, data: bytes, position: int, handler: PartHandler) -> int:
-        """Returns where to go on, or -1 when `data` is used up."""
+        """Return the position at which to go on, or -1 when `data` is used up."""
         needle, search = self._needle, position
         while (found := data.find(needle, search)) >= 0:
             rest = _LINE_REST.match(data, found + len(needle))
@@ -129,21 +147,22 @@ class MultipartReader:
             if rest[2] is None:
                 break
             if position < found:
-                self._pass(data, position, found, handler)
+                self._emit(data, position, found, handler)
             self._delimiter(bool(rest[1]), rest[2], handler)
-            return rest.end() - 1  # on the LF, which finding an empty line needs
+            return rest.end() - 1  # on the LF, which the search for the end of the headers needs
         else:
             found = data.rfind(needle[0], max(position, len(data) - len(needle) + 1))
             if found < 0 or not needle.startswith(data[found:]):
                 found = len(data)
-        self._pass(data, position, found, handler)
+        self._emit(data, position, found, handler)
         self._held = data[found:]
         return -1
 
-    def _pass(self, data: bytes, start: int, end: int, handler: PartHandler) -> None:
+    def _emit(self, data: bytes, start: int, end: int, handler: PartHandler) -> None:
+        """Pass a range to the handler if it is payload; otherwise only count it."""
         if self._state is not _PAYLOAD:
-            self._outside += end - start
-            if self._outside > _MAX_OUTSIDE:
+            self._outside_bytes += end - start
+            if self._outside_bytes > _MAX_OUTSIDE:
                 raise MultipartError("its multipart body has too much data outside the parts")
             return
         if self._skip:
@@ -159,12 +178,12 @@ class MultipartReader:
             # What looked like the end was inside a payload, and the rest would be lost unnoticed.
             raise MultipartError("its multipart body goes on after the closing delimiter")
         if self._state is _PAYLOAD:
-            if self._part_bytes < self._owed:
+            if self._part_bytes < self._declared_bytes:
                 raise MultipartError("a part is shorter than its Content-Length")
             self._sizes.add(self._part_bytes)
             handler.part_ended()
         else:
-            self._needle, self._outside = line_end + self._dashes, 0
+            self._needle, self._outside_bytes = line_end + self._dashes, 0
         self._state = _EPILOGUE if closing else _HEADERS
 
     def _read_headers(self, data: bytes, position: int, handler: PartHandler) -> int:
@@ -175,11 +194,11 @@ class MultipartReader:
                 raise MultipartError(f"a part's headers are longer than {self._max_header_bytes} bytes")
             self._held = data[position:]
             return -1
-        headers, self._owed = _parse_headers(data[position + 1 : found.start()]), 0
+        headers, self._declared_bytes = _parse_headers(data[position + 1 : found.start()]), 0
         self._part_bytes = len(self._needle) + found.end() - position
         for name, value in headers:
             if name == b"content-length" and value.isdigit() and len(value) < 20:
-                self._owed = self._part_bytes + int(value)
+                self._declared_bytes = self._part_bytes + int(value)
         handler.part_began(headers)
         self._parts += 1
         self._state = _PAYLOAD
@@ -198,7 +217,7 @@ def _parse_headers(block: bytes) -> PartHeaders:
 
 
 def boundary_of(media: MediaType, max_bytes: int) -> bytes | None:
-    """None if the type is not multipart."""
+    """The boundary, or None if the type is not multipart. Raises MultipartError if absent or too long."""
     if not media.name.startswith("multipart/"):
         return None
     boundary = media.parameters.get("boundary", "").encode("latin-1")
@@ -210,11 +229,12 @@ def boundary_of(media: MediaType, max_bytes: int) -> bytes | None:
 
 
 def is_ambiguous(boundary: bytes) -> bool:
-    """Whether it stands in apostrophes, which some peers mean as quotes and RFC 2046 as part of it."""
+    """Whether the boundary is in apostrophes, which some peers mean as quotes and RFC 2046 does not."""
     return len(boundary) > 2 and boundary[:1] == boundary[-1:] == b"'"
 
 
 def part_opening(boundary: bytes, headers: Sequence[tuple[bytes, bytes]], first: bool) -> bytes:
+    """The delimiter and the headers that go before a part's payload."""
     opening = b"--" + boundary if first else b"\r\n--" + boundary
     return b"\r\n".join((opening, *map(b": ".join, headers), b"\r\n"))
 
@@ -233,7 +253,10 @@ _LAST_BYTES = {
 
 
 class EndDetector:
-    """The end of one body, which has been `seen` if the bytes so far could be all of it."""
+    """A test of whether a body is whole by its own format, for when neither HTTP nor multipart can tell.
+
+    It knows DICOM, JPEG, JPEG 2000, PNG and PDF. A body of any other type never counts as whole.
+    """
 
     def __init__(self, media_type: str, max_depth: int) -> None:
         self._endings = _LAST_BYTES.get(media_type, ())
@@ -247,6 +270,7 @@ class EndDetector:
 
     @property
     def seen(self) -> bool:
+        """Whether the bytes so far end as a whole body of this type does."""
         return self._dicom.complete if self._dicom is not None else self._tail.endswith(self._endings)
 
 
@@ -254,21 +278,28 @@ _UNENCODED = (b"", b"binary", b"8bit", b"7bit", b"identity")
 
 
 class PartsReader(Protocol):
-    """What hands the parts of a body to a handler, as the body comes. Raises MultipartError."""
+    """A parser that is fed a body in chunks, and passes its parts to a PartHandler.
+
+    Both methods raise MultipartError for a bad body.
+    """
 
     def feed(self, data: bytes, handler: PartHandler) -> None: ...
 
     def finish(self, handler: PartHandler) -> None:
-        """The body has ended. Raises unless it was whole."""
+        """Call once, when the body has ended. Raises MultipartError unless it was whole."""
 
 
 class SinglePartReader:
-    """As a MultipartReader, for a body that is one part. `framed` says that HTTP shows where it ends."""
+    """A PartsReader that presents a body which is not multipart as one part.
+
+    `framed` says that HTTP marks the body's end, by a length or by chunking. If not, an EndDetector must find
+    it.
+    """
 
     def __init__(self, media_type: str, framed: bool, limits: Limits) -> None:
         self.empty = True
         self._headers = [(b"content-type", media_type.encode())]
-        self._ending = None if framed else EndDetector(media_type, limits.dicom_depth)
+        self._end_detector = None if framed else EndDetector(media_type, limits.dicom_depth)
 
     def feed(self, data: bytes, handler: PartHandler) -> None:
         if not data:
@@ -277,13 +308,13 @@ class SinglePartReader:
             self.empty = False
             handler.part_began(self._headers)
         handler.part_data(data, 0, len(data))
-        if self._ending is not None:
-            self._ending.feed(data)
+        if self._end_detector is not None:
+            self._end_detector.feed(data)
 
     def finish(self, handler: PartHandler) -> None:
         if self.empty:
             raise MultipartError("its reply is empty")
-        if self._ending is not None and not self._ending.seen:
+        if self._end_detector is not None and not self._end_detector.seen:
             raise MultipartError(
                 "it closed the connection, and nothing in its reply shows that that was the end"
             )
@@ -291,7 +322,7 @@ class SinglePartReader:
 
 
 def parts_reader(content_type: bytes, framed: bool, limits: Limits) -> MultipartReader | SinglePartReader:
-    """Raises MultipartError."""
+    """The reader for a reply of this Content-Type. Raises MultipartError for a bad boundary."""
     media = parse_media_type(content_type.decode("latin-1"))
     boundary = boundary_of(media, limits.boundary_bytes)
     if boundary is None:
@@ -300,7 +331,7 @@ def parts_reader(content_type: bytes, framed: bool, limits: Limits) -> Multipart
 
 
 def plain_type(headers: PartHeaders) -> MediaType:
-    """The type of a part that is to be taken out of its multipart. Raises MultipartError if it is encoded."""
+    """The media type of a part. Raises MultipartError if the part has a content or transfer encoding."""
     fields = dict(headers)
     for name in (b"content-encoding", b"content-transfer-encoding"):
         if fields.get(name, b"").lower() not in _UNENCODED:
@@ -309,7 +340,7 @@ def plain_type(headers: PartHeaders) -> MediaType:
 
 
 class Discard:
-    """A PartHandler for parts that go nowhere."""
+    """A PartHandler that ignores every part."""
 
     def part_began(self, headers: PartHeaders) -> None: ...
 

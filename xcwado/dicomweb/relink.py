@@ -14,7 +14,7 @@ from xcwado.batching import Batcher
 from xcwado.dicomweb.metadata import JSON_TYPES, XML_TYPES
 
 _MAX_LINK_BYTES = 64 * 1024
-_MAX_BULK_LINKS, _MAX_RETRIEVE_URLS = 5000, 30_000  # each about a third of a second
+_MAX_BULK_LINKS, _MAX_RETRIEVE_URLS = 5000, 30_000  # either takes about a third of a second
 _TAIL_BYTES = 64  # longer than any marker
 
 _STRING = rb'"(?:[^"\\]|\\.)*+"'
@@ -28,11 +28,11 @@ _CDATA = re.compile(r"<!\[CDATA\[(.*?)(?:\]\]>|\Z)", re.DOTALL)
 
 
 class RelinkError(Exception):
-    """A link cannot be read, so the body must not pass. The message holds nothing from it."""
+    """A link that cannot be rewritten, so the body must not be sent. The message quotes none of it."""
 
 
 class LinkMapper(Protocol):
-    """What gives the link to write, for each link that was read."""
+    """The policy of a Relinker: the link to write in place of each BulkDataURI and Retrieve URL."""
 
     def bulk_data(self, link: str) -> str: ...
 
@@ -68,6 +68,8 @@ def _rewrite_xml(found: re.Match[bytes], links: LinkMapper) -> bytes:
 
 
 class _Syntax(NamedTuple):
+    """How to find and rewrite the links in JSON, or in XML."""
+
     marker: re.Pattern[bytes]  # where a link may begin
     whole: re.Pattern[bytes]  # from there to its end; no match means that more is needed
     rewrite: Callable[[re.Match[bytes], LinkMapper], bytes]
@@ -94,7 +96,7 @@ _SYNTAXES = dict.fromkeys(JSON_TYPES, _JSON) | dict.fromkeys(XML_TYPES, _XML)
 
 
 def check_link_count(text: bytes) -> None:
-    """Raises RelinkError if to rewrite `text` all at once would hold up the reactor."""
+    """Raise RelinkError if `text` has so many links that rewriting it at once would hold up the reactor."""
     if len(text) > _MAX_LINK_BYTES and (
         text.count(b"BulkData") > _MAX_BULK_LINKS or text.count(b"00081190") > _MAX_RETRIEVE_URLS
     ):
@@ -106,7 +108,10 @@ def holds_links(media_type: str) -> bool:
 
 
 class Relinker:
-    """A filter that rewrites the links of one JSON or XML text, however that is cut into chunks."""
+    """A filter that rewrites the links of one JSON or XML text, however that is cut into chunks.
+
+    Make one with `of`, pass it every chunk, and set `last` on the final call to get what it has held back.
+    """
 
     def __init__(self, syntax: _Syntax, links: LinkMapper) -> None:
         self._syntax = syntax
@@ -116,11 +121,11 @@ class Relinker:
 
     @classmethod
     def of(cls, media_type: str, links: LinkMapper) -> "Relinker | None":
-        """None for a media type that holds no links."""
+        """A Relinker for this media type, or None if the type holds no links."""
         return cls(_SYNTAXES[media_type], links) if media_type in _SYNTAXES else None
 
     def feed(self, data: bytes, last: bool = False) -> bytes:
-        """Raises RelinkError."""
+        """Return the rewritten text that is ready. Raises RelinkError for a malformed or overlong link."""
         data = self._batcher.take(data, len(self._held), last)
         if not (data or last):
             return b""

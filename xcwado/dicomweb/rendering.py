@@ -1,4 +1,4 @@
-"""What a request for a picture asks for: its query parameters (PS3.18 8.3.5.1) and its media type."""
+"""The query parameters (PS3.18 8.3.5.1) and the media type of a request for a rendered image."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -24,6 +24,8 @@ _WHOLE = re.compile(r"[0-9]{1,9}\Z")
 
 
 class Viewport(NamedTuple):
+    """The `viewport` parameter: the largest size of the picture, and the region of the frame to show."""
+
     width: int
     height: int
     left: float = 0
@@ -33,18 +35,22 @@ class Viewport(NamedTuple):
 
 
 class RenderOptions(NamedTuple):
+    """The query parameters that affect a rendered image. Each field has its parameter's name."""
+
     window: Window | None = None
     viewport: Viewport | None = None
     quality: int = 90
 
 
 class PictureFormat(NamedTuple):
+    """The negotiated form of a rendered reply: JPEG or PNG, alone or in a multipart."""
+
     media_type: str
     multipart: bool
 
 
 def parse_options(parameters: Mapping[str, Sequence[str]]) -> RenderOptions:
-    """Raises a Refusal. Other parameters are ignored."""
+    """Read the rendering parameters, and ignore others. Raises a 400 Refusal for a bad value."""
     window, viewport, level = (_single(parameters, name) for name in RenderOptions._fields)
     return RenderOptions(
         None if window is None else _window(window),
@@ -106,7 +112,10 @@ def lay_out(columns: int, rows: int, viewport: Viewport | None) -> Layout:
 
 
 def choose_format(accept: Sequence[MediaType], several: bool) -> PictureFormat:
-    """`accept` is best first. `several` pictures are multipart however their type was asked for."""
+    """The best format for `accept`, which comes from `preferences`. Raises a 406 Refusal if none fits.
+
+    `several` pictures are always sent as a multipart, even if only their own type was asked for.
+    """
     framings = (True,) if several else (False, True)
     offers = [PictureFormat(name, framed) for framed in framings for name in (JPEG, PNG)]
     # The most specific range that covers a type gives it its quality (RFC 9110 12.5.1).
@@ -119,7 +128,7 @@ def choose_format(accept: Sequence[MediaType], several: bool) -> PictureFormat:
 
 
 def _closeness(media: MediaType, offer: PictureFormat, any_framing: bool) -> int:
-    """Zero if the range does not cover the offer."""
+    """A rank that is greater for a more specific range, and 0 if the range does not cover the offer."""
     if media.name == "*/*":
         return 1
     framed = media.name in (MULTIPART, "multipart/*")

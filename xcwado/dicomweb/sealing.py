@@ -1,6 +1,6 @@
-"""Bulk data links that only their upstream understands, sealed into links of the gateway's own. No I/O.
+"""Sealed links: an upstream's own bulk data URL, encrypted inside a URL of the gateway. No I/O.
 
-The upstream's link is encrypted, and bound to the place and instance whose metadata had it. So a caller can
+The ciphertext is bound to the community, location and instance whose metadata had the link. So a caller can
 neither read the address nor choose another, and the request is checked and audited as one for that instance.
 Nothing is stored: every worker and every node with the same private key opens the same links.
 """
@@ -26,7 +26,10 @@ def _instance_path(study: str, series: str, instance: str) -> str:
 
 
 class LinkSeal:
-    """The key with which one listener seals and opens links."""
+    """The key with which one listener seals and opens links, derived from the node's private key.
+
+    In both methods, `ids` is the part of the gateway's path that names the community and the location.
+    """
 
     def __init__(self, private_key: bytes, listener: str) -> None:
         self._cipher = AESSIV(
@@ -34,7 +37,7 @@ class LinkSeal:
         )
 
     def seal(self, ids: str, link: str, study: str, series: str, instance: str) -> str:
-        """A path from "/studies" on, for after `ids`. Empty if a UID is no token, or the link is too long."""
+        """The path, from "/studies" on, that stands for `link`. Empty if it is too long, or a UID unsafe."""
         plain = link.encode(errors="replace")
         if not 0 < len(plain) <= MAX_LINK_BYTES or not all(map(is_token, (study, series, instance))):
             return ""

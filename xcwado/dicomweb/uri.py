@@ -1,7 +1,7 @@
-"""RAD-160 request URIs (XC-WADO 58.4.1.5 and 4.160.4.1.2).
+"""The URIs of RAD-160 requests (XC-WADO 58.4.1.5 and 4.160.4.1.2).
 
-The profile spells them in several ways and all are read; one spelling is written. An outgoing URI is built
-from the parsed parts alone, so nothing that could alter a path survives.
+The profile spells them in several ways. All of those are read, and one is written. An outgoing URI is built
+from the parsed and checked segments alone, so nothing that could alter a path reaches an upstream.
 """
 
 import re
@@ -25,7 +25,7 @@ _LEVELS = (("studies", "study"), ("series",), ("instances", "instance"))
 _LEVEL_NAMES = ("Study", "Series", "SOP")
 _RESOURCE_SHAPE = "studies/UID[/series/UID[/instances/UID]][/rendered]"
 _UID = "([0-9][0-9.]{0,255}+)"
-# The spelling that we write and most callers use. It reads the same the long way, only slower.
+# A fast path for the spelling that we write and most callers use. The general parser gives the same result.
 _USUAL = re.compile(
     rf"/{_COMMUNITY}/{_UID}/{_LOCATION}/{_UID}(/studies/{_UID}(?:/series/{_UID}(?:/instances/{_UID})?)?)\Z"
 )
@@ -33,7 +33,7 @@ _SHAPE = f"expected {_COMMUNITY}/OID/{_LOCATION}/UID/{_RESOURCE_SHAPE}"
 
 
 class Resource(NamedTuple):
-    """What is asked of a DICOMweb service (PS3.18 10.4.1)."""
+    """A DICOMweb resource (PS3.18 10.4.1): its kind, its normalised path, and the UIDs in that path."""
 
     kind: str  # instances, rendered, thumbnail, metadata, frames, bulkdata or search
     path: str  # from "/studies" on
@@ -43,12 +43,14 @@ class Resource(NamedTuple):
 
 
 class Target(NamedTuple):
+    """A parsed request URI: a resource, and the community and location that hold it."""
+
     community: str  # a bare OID
-    location: str
+    location: str  # the RetrieveLocationUID; empty in a RAD-107 request
     resource: Resource
     query: bytes  # as received
     source_query: bytes  # without RetrieveURL and the two ids
-    retrieve_url: str
+    retrieve_url: str  # the RetrieveURL parameter, decoded, or empty
 
     @property
     def location_path(self) -> str:
@@ -61,6 +63,7 @@ class Target(NamedTuple):
 
 
 def location_path(community: str, location: str) -> str:
+    """The part of a RAD-160 path between the listener's base and "/studies"."""
     return f"/{_COMMUNITY}/{community}/{_LOCATION}/{location}"
 
 
@@ -106,6 +109,7 @@ def _segments(path: str) -> list[str]:
 
 
 def _read_query(query: bytes) -> tuple[dict[str, str], bytes]:
+    """Split a query into the profile's own parameters, decoded, and the rest as it was written."""
     if _UNSAFE_IN_QUERY.search(query):
         raise Refusal(400, "the query holds a character that must be percent-encoded")
     own: dict[str, str] = {}
@@ -156,6 +160,7 @@ def _resource(segments: list[str]) -> Resource:
 
 
 def _subresource(segments: list[str], depth: int) -> tuple[str, list[str]]:
+    """The kind and the normalised segments of what follows `depth` UIDs in a path."""
     words = [segment.lower() for segment in segments]
     match words:
         case ["rendered" | "thumbnail" | "metadata" as kind] if depth:

@@ -39,7 +39,7 @@ class WarningKind(Enum):
 
 
 class ReplyWarning(NamedTuple):
-    """One Warning of a reply. Its text may be shown to the caller, so it names no upstream's address."""
+    """One Warning header of a reply. Callers see its text, so that must not name an upstream's address."""
 
     text: str
     kind: WarningKind = WarningKind.NOTE
@@ -51,10 +51,12 @@ class ReplyWarning(NamedTuple):
 
 
 def incomplete(text: str) -> ReplyWarning:
+    """A warning that the reply may lack something that was asked for."""
     return ReplyWarning(text, WarningKind.INCOMPLETE)
 
 
 def more_results(count: int | str = "") -> ReplyWarning:
+    """The warning of PS3.18 8.3.4.4.1 that a search has further pages."""
     number = f"{count} " if count else ""
     return ReplyWarning(
         f"There are {number}additional results that can be requested", WarningKind.MORE_RESULTS
@@ -67,7 +69,10 @@ def says_more(text: str) -> bool:
 
 
 def read_warning(header: bytes, hosts: Iterable[str], kind: WarningKind) -> ReplyWarning:
-    """An upstream's Warning, with every address in it hidden. It is of `kind`, unless it is about paging."""
+    """Parse an upstream's Warning, hiding `hosts` and anything else that looks like an address.
+
+    The result is of `kind`, unless its text says that there are further results.
+    """
     line = header[:_MAX_CHARACTERS].decode("latin-1")
     found = _WARNING.match(line)
     code, sender, text = (found[1], found[2], found[3] or "") if found else ("299", "", line)

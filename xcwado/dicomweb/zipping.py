@@ -7,8 +7,8 @@ follows it. `zipfile` would keep an object for each entry; this keeps the 70 byt
 import zlib
 from struct import pack
 
-_FULL = 0xFFFFFFFF
-_MANY = 0xFFFF
+_MAX_32 = 0xFFFFFFFF
+_MAX_16 = 0xFFFF
 _VERSION = 45
 _SIZES_FOLLOW = 0x08
 _DEFLATED = 8
@@ -16,6 +16,12 @@ _LAST_BLOCK = b"\x01\0\0\xff\xff"
 
 
 class ZipWriter:
+    """An encoder of one ZIP file, whose methods return the bytes to send. It does no I/O.
+
+    Call `begin`, `add` and `end` for each entry, and then `finish` once. `when` is the local time of every
+    entry, as from `time.localtime`.
+    """
+
     def __init__(self, when: tuple[int, ...]) -> None:
         year, month, day, hour, minute, second = when[:6]
         stamp = hour << 11 | minute << 5 | second // 2, max(year - 1980, 0) << 9 | month << 5 | day
@@ -33,6 +39,7 @@ class ZipWriter:
         return header
 
     def add(self, data: memoryview) -> list[bytes | memoryview]:
+        """The next bytes of the current entry, as stored deflate blocks that refer to `data`."""
         pieces: list[bytes | memoryview] = []
         for start in range(0, len(data), 0xFFFF):
             block = data[start : start + 0xFFFF]
@@ -44,12 +51,12 @@ class ZipWriter:
 
     def end(self) -> bytes:
         size, packed, start = self._size, self._packed + len(_LAST_BLOCK), self._start
-        large = packed >= _FULL
+        large = packed >= _MAX_32
         descriptor = b"PK\7\x08" + pack("<LQQ" if large else "<3L", self._crc, packed, size)
         extra = b""
-        if large or start >= _FULL:
+        if large or start >= _MAX_32:
             extra = pack("<HH3Q", 1, 24, size, packed, start)
-            size = packed = start = _FULL
+            size = packed = start = _MAX_32
         self._directory += b"PK\1\2" + pack("<H", _VERSION) + self._common
         self._directory += pack("<3L2H10xL", self._crc, packed, size, len(self._name), len(extra), start)
         self._directory += self._name + extra
@@ -58,13 +65,13 @@ class ZipWriter:
         return _LAST_BLOCK + descriptor
 
     def finish(self) -> list[bytes | memoryview]:
-        """The directory. A file that lacks it does not open."""
+        """The central directory. Without it the file does not open, so a truncated one is noticed."""
         entries, size, start = self._entries, len(self._directory), self._offset
         ending = b""
-        if entries >= _MANY or size >= _FULL or start >= _FULL:
+        if entries >= _MAX_16 or size >= _MAX_32 or start >= _MAX_32:
             ending = b"PK\6\6" + pack("<Q2H8x4Q", 44, _VERSION, _VERSION, entries, entries, size, start)
             ending += b"PK\6\7" + pack("<4xQL", start + size, 1)
-            entries, size, start = _MANY, _FULL, _FULL
+            entries, size, start = _MAX_16, _MAX_32, _MAX_32
         return [
             memoryview(self._directory),
             ending + b"PK\5\6" + pack("<4x2H2L2x", entries, entries, size, start),

@@ -1,4 +1,7 @@
-"""The attributes that say how a frame is shown, wherever the data set keeps them (PS3.3 C.7.6.16, C.11)."""
+"""The attributes and lookup tables that say how a frame is shown (PS3.3 C.7.6.3.1.5, C.7.6.16, C.11).
+
+They may be at the top of the data set, in the shared functional groups, or in those of one frame.
+"""
 
 import struct
 from collections.abc import Iterable, Mapping
@@ -28,48 +31,52 @@ Path = tuple[int, ...]
 DisplayElements = Mapping[Path, Mapping[int, Element]]
 
 
-def _places(numbers: Iterable[int]) -> set[Path]:
+def _relevant_paths(numbers: Iterable[int]) -> set[Path]:
     groups = [(_SHARED, 1), *((_PER_FRAME, number) for number in numbers)]
-    holders = [(), *((*group, macro, 1) for group in groups for macro in (FRAME_VOI, TRANSFORMATION))]
-    return {(*holder, *inner) for holder in holders for inner in ((), (MODALITY_LUT, 1), (VOI_LUT, 1))}
+    parents = [(), *((*group, macro, 1) for group in groups for macro in (FRAME_VOI, TRANSFORMATION))]
+    return {(*parent, *inner) for parent in parents for inner in ((), (MODALITY_LUT, 1), (VOI_LUT, 1))}
 
 
 def read_display_elements(data: DataSet, numbers: Iterable[int]) -> DisplayElements:
-    """In one pass, what bears on the frames with these numbers, which count from 1."""
-    walk, places = DataSetWalk(data), _places(numbers)
+    """Find, in one pass over the file, the elements that affect these frames, which count from 1."""
+    walk, paths = DataSetWalk(data), _relevant_paths(numbers)
     found: dict[Path, dict[int, Element]] = {}
     for element in walk:
-        if element.tag in _WANTED and element.length and walk.path in places:
+        if element.tag in _WANTED and element.length and walk.path in paths:
             found.setdefault(walk.path, {})[element.tag] = element
     return found
 
 
 class DisplayAttributes(NamedTuple):
-    """Of the data set, or of one item in it. What is absent or malformed is empty."""
+    """A view of the display attributes of a data set, or of the item at `path` in it.
+
+    `elements` comes from `read_display_elements`. An absent or malformed attribute reads as empty or None.
+    `raw` reads the file, which must still be open.
+    """
 
     data: DataSet
-    gathered: DisplayElements
+    elements: DisplayElements
     path: Path = ()
 
     def first_item(self, sequence: int) -> "DisplayAttributes":
         return self._replace(path=(*self.path, sequence, 1))
 
     def of_frame(self, number: int, macro: int) -> "DisplayAttributes":
-        """The frame's own functional group, or the shared one, or else the data set."""
+        """The view of a macro: in the frame's functional group, or the shared one, or else the data set."""
         for group in (_PER_FRAME, number), (_SHARED, 1):
             path = (*group, macro, 1)
-            if any((*path, *inner) in self.gathered for inner in ((), (MODALITY_LUT, 1), (VOI_LUT, 1))):
+            if any((*path, *inner) in self.elements for inner in ((), (MODALITY_LUT, 1), (VOI_LUT, 1))):
                 return self._replace(path=path)
         return self
 
     def raw(self, tag: int) -> bytes:
-        """In little endian."""
-        element = self.gathered.get(self.path, {}).get(tag)
+        """The bytes of a value, in little endian."""
+        element = self.elements.get(self.path, {}).get(tag)
         return b"".join(self.data.pieces(element, 0, _LONGEST_TABLE)) if element else b""
 
     def text(self, tag: int) -> str:
-        """The first value."""
-        element = self.gathered.get(self.path, {}).get(tag)
+        """The first value, as text."""
+        element = self.elements.get(self.path, {}).get(tag)
         if element is None or not element.value:
             return ""
         return next(iter(texts(usable_vr(element.vr, element.value), element.value, b"")), "")
@@ -78,7 +85,7 @@ class DisplayAttributes(NamedTuple):
         return decimal(self.text(tag))
 
     def needed_number(self, tag: int) -> float | None:
-        """Raises Damaged if it is there but is no number, since no default could stand in for it."""
+        """Like `number`, but raises DamagedFile for a malformed value, which no default could replace."""
         if (number := self.number(tag)) is None and self.text(tag):
             raise DamagedFile("its rescale slope or intercept is not a number")
         return number
@@ -88,6 +95,8 @@ _DISCRETE, _LINEAR, _INDIRECT = range(3)
 
 
 class LookupTable(NamedTuple):
+    """A modality, VOI or palette LUT. An input outside its range gets the first or the last entry."""
+
     first: int  # the input that the first entry is for
     entries: Array
     bits: int
@@ -117,11 +126,12 @@ def _table(descriptor: bytes, data: bytes, signed: bool, segmented: bool = False
 
 
 def table_in(item: DisplayAttributes, signed: bool) -> LookupTable | None:
+    """The LUT in an item of a Modality or VOI LUT Sequence, if any. `signed` describes the LUT's input."""
     return _table(item.raw(LUT_DESCRIPTOR), item.raw(LUT_DATA), signed)
 
 
 def palette(attributes: DisplayAttributes, signed: bool) -> list[LookupTable]:
-    """Red, green and blue, each giving 8 bits."""
+    """The red, green and blue tables, each with 8-bit entries. Raises DamagedFile if one is missing."""
     descriptor, tables = attributes.raw(PALETTE_DESCRIPTOR), []
     for colour in range(3):
         plain = attributes.raw(PALETTE_DATA + colour)
@@ -133,7 +143,7 @@ def palette(attributes: DisplayAttributes, signed: bool) -> list[LookupTable]:
 
 
 def expand_segments(words: list[int], word_bytes: int, count: int) -> list[int]:
-    """From 1 to `count` entries of a segmented table (PS3.3 C.7.9.2). Raises Damaged."""
+    """Expand a segmented table (PS3.3 C.7.9.2) to between 1 and `count` entries. Raises DamagedFile."""
     entries: list[int] = []
     at = 0
     while at + 2 < len(words) and len(entries) < count:
@@ -152,7 +162,7 @@ def expand_segments(words: list[int], word_bytes: int, count: int) -> list[int]:
 
 
 def _add_segment(words: list[int], at: int, entries: list[int]) -> int:
-    """Returns where the next one begins."""
+    """Append the segment at `at` to `entries`, and return the index of the next one."""
     match words[at : at + 3]:
         case [kind, length, _] if length and kind == _DISCRETE:
             entries += words[at + 2 : at + 2 + length]

@@ -1,4 +1,4 @@
-"""A displayed frame as a JPEG or PNG file, which holds nothing but its pixels."""
+"""Encoding a rendered frame as a JPEG or PNG file, which holds nothing but its pixels."""
 
 import math
 from io import BytesIO
@@ -10,15 +10,16 @@ from xcwado.dicom.display.settings import JPEG, Layout
 
 
 def memory_to_encode(columns: int, rows: int, colour: bool, layout: Layout) -> int:
-    """The most that `encoded` takes, with its `levels`. Pillow keeps a colour pixel in four bytes."""
+    """The peak bytes of `encode_picture`, with its input. Pillow keeps a colour pixel in four bytes."""
     (width, height), (packed, kept) = layout.size, (3, 4) if colour else (1, 1)
     copies = colour + ((layout.box != (0, 0, columns, rows)) or layout.mirrored or layout.upside_down) * 2
     # Resizing goes across and then down, and then the file may be as large as its pixels.
-    passing = max(width * rows * kept, width * height * packed)
-    return columns * rows * (packed + kept * copies) + width * height * kept + passing
+    temporary = max(width * rows * kept, width * height * packed)
+    return columns * rows * (packed + kept * copies) + width * height * kept + temporary
 
 
 def encode_picture(levels: Array, layout: Layout, media_type: str, quality: int) -> bytes:
+    """Crop, flip and scale an array of 8-bit grey or RGB, and encode it. `quality` is only for JPEG."""
     image = Image.fromarray(levels)
     left, top, right, bottom = layout.box
     if layout.box != (0, 0, *image.size):  # so that no pixel outside the region has a share in the result

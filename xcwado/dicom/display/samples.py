@@ -1,4 +1,4 @@
-"""The stored values of a frame as an array (PS3.5 8.1.1, PS3.3 C.7.6.3.1)."""
+"""The stored values of an uncompressed frame, as an array (PS3.5 8.1.1, PS3.3 C.7.6.3.1)."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -19,10 +19,11 @@ _STRIP = 1 << 16  # samples
 
 
 class BitAlignment:
-    """Where the values of one instance lie in their samples: at the low end, or where High Bit says.
+    """The position of an instance's values within their samples: at the low end, or where High Bit says.
 
-    Writers often give a High Bit that is too high. It is believed unless the instance has bits below its
-    range and none above Bits Stored. The frames that decide are the same whichever frame is to be shown.
+    Writers often give a High Bit that is too high. It is trusted unless the instance has bits below its range
+    and none above Bits Stored. Before calling `values`, pass each of the `deciding_frames` to `note`. They
+    are the same whichever frame is to be shown, so all frames are read alike.
     """
 
     def __init__(self, image: Image) -> None:
@@ -31,34 +32,35 @@ class BitAlignment:
         width = header.precision if header else image.bits
         raised = image.pixels.tag == PIXEL_DATA and image.bits_stored <= image.high_bit < width
         self._shift = image.high_bit + 1 - image.bits_stored if raised else 0  # as labelled
-        self._above = self._below = False
+        self._bits_above = self._bits_below = False
 
     def deciding_frames(self) -> Iterator[int]:
-        """The indexes of those to `note` first: a few throughout, and others if they show nothing."""
+        """Yield the indexes of frames to `note`: a few spread evenly, then others until one decides."""
         last = self._image.frames - 1
         sampled = sorted({last * n // (_SAMPLED_FRAMES - 1) for n in range(_SAMPLED_FRAMES)})
         for index in sampled:
-            if not self._shift or self._above:
+            if not self._shift or self._bits_above:
                 return
             yield index
         for index in range(last):
-            if self._above or self._below:
+            if self._bits_above or self._bits_below:
                 return
             if index not in sampled:
                 yield index
 
-    def note(self, plain: bytearray) -> None:
-        samples = _samples(self._image, plain)
-        self._above |= _has_bits_above(self._image, samples)
-        self._below |= bool(int(np.bitwise_or.reduce(samples)) % (1 << self._shift))
+    def note(self, frame: bytearray) -> None:
+        """Record which bits an uncompressed frame uses."""
+        samples = _samples(self._image, frame)
+        self._bits_above |= _has_bits_above(self._image, samples)
+        self._bits_below |= bool(int(np.bitwise_or.reduce(samples)) % (1 << self._shift))
 
-    def values(self, plain: bytearray) -> Array:
-        """Of a frame of integers, in place. Raises Damaged."""
+    def values(self, frame: bytearray) -> Array:
+        """The values of a frame of integers, computed in place. Raises DamagedFile if bits would be lost."""
         image = self._image
-        samples = _samples(image, plain)
+        samples = _samples(image, frame)
         if (spare := image.bits - image.bits_stored) <= 0:
             return samples
-        shift = 0 if self._below and not self._above else self._shift
+        shift = 0 if self._bits_below and not self._bits_above else self._shift
         if not shift and (self._shift or image.storage.header) and _has_bits_above(image, samples):
             if self._shift:
                 raise DamagedFile("its frames disagree on which bits are stored")
@@ -70,18 +72,18 @@ class BitAlignment:
         return samples
 
 
-def _samples(image: Image, plain: bytearray) -> Array:
-    return np.frombuffer(plain, f"<{'i' if image.signed and image.samples == 1 else 'u'}{image.bits // 8}")
+def _samples(image: Image, frame: bytearray) -> Array:
+    return np.frombuffer(frame, f"<{'i' if image.signed and image.samples == 1 else 'u'}{image.bits // 8}")
 
 
 def _has_bits_above(image: Image, samples: Array) -> bool:
-    """Negative values may have their sign extended, or not."""
+    """Whether any sample needs more than Bits Stored. Negative ones may be sign-extended or not."""
     least, most, count = int(samples.min()), int(samples.max()), 1 << image.bits_stored
     return most >= count if least >= 0 else least < -count // 2 or most >= count // 2
 
 
 def _may_be_overlaid(image: Image, samples: Array) -> bool:
-    """Whether the bits of a codestream that are above Bits Stored can be other than part of the values."""
+    """Whether a compressed frame's bits above Bits Stored may be an overlay, and no part of the values."""
     compression = compression_of(image.syntax)
     # No overlay survives loss, and JPEG 2000 is the authority on its own precision (PS3.5 8.2.4).
     if compression.lossy or (compression.codec == "jpeg-2000" and not image.signed):
@@ -102,17 +104,18 @@ _SAMPLES |= dict.fromkeys(["RGB", "YBR_FULL", "YBR_FULL_422", "YBR_PARTIAL_422"]
 
 
 def photometric_of(image: Image) -> str:
+    """The photometric interpretation of the frames once they are uncompressed."""
     return decoding.decoded_photometric(image) if image.encapsulated else image.photometric
 
 
 def depth_of(image: Image) -> int:
-    """How many bits of a sample count."""
+    """The number of significant bits in a sample."""
     header = image.storage.header
     return min(image.bits_stored, image.bits, header.precision if header else image.bits)
 
 
 def why_cannot_render(image: Image, frame_bytes: int) -> str:
-    """Why it cannot be rendered, in words for the caller; empty if it can."""
+    """Why the image cannot be rendered, in words for the caller; empty if it can."""
     if image.encapsulated and (reason := decoding.why_cannot_decode(image, frame_bytes)):
         return reason
     widths = (1, 8, 16, 32, 64) if image.pixels.tag == PIXEL_DATA else (32, 64)
@@ -125,9 +128,12 @@ def why_cannot_render(image: Image, frame_bytes: int) -> str:
     return decoding.FRAME_TOO_LARGE if image.unpacked_bytes > frame_bytes else ""
 
 
-def as_array(image: Image, plain: bytearray, alignment: BitAlignment) -> Array:
-    """Rows by columns, and for colour by samples. There must be no `obstacle`. Raises Damaged."""
-    values, shape = _values(image, plain, alignment), (image.rows, image.columns)
+def as_array(image: Image, frame: bytearray, alignment: BitAlignment) -> Array:
+    """An uncompressed frame as an array of rows by columns, and for colour by samples.
+
+    The image must have passed `why_cannot_render`. `frame` may be overwritten. Raises DamagedFile.
+    """
+    values, shape = _values(image, frame, alignment), (image.rows, image.columns)
     if image.samples == 1:
         return values.reshape(shape)
     if values.size < 3 * image.rows * image.columns:  # Y, Y, Cb and Cr for each two pixels
@@ -136,9 +142,9 @@ def as_array(image: Image, plain: bytearray, alignment: BitAlignment) -> Array:
     return values.reshape(3, *shape).transpose(1, 2, 0) if image.planar else values.reshape(*shape, 3)
 
 
-def _values(image: Image, plain: bytearray, alignment: BitAlignment) -> Array:
+def _values(image: Image, frame: bytearray, alignment: BitAlignment) -> Array:
     if image.bits == 1:
-        return np.unpackbits(np.frombuffer(plain, np.uint8), count=image.frame_bits, bitorder="little")
+        return np.unpackbits(np.frombuffer(frame, np.uint8), count=image.frame_bits, bitorder="little")
     if image.pixels.tag != PIXEL_DATA:
-        return np.frombuffer(plain, f"<f{image.bits // 8}")
-    return alignment.values(plain)
+        return np.frombuffer(frame, f"<f{image.bits // 8}")
+    return alignment.values(frame)

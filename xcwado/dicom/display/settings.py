@@ -8,6 +8,8 @@ LINEAR, LINEAR_EXACT, SIGMOID = "linear", "linear-exact", "sigmoid"
 
 
 class Window(NamedTuple):
+    """A VOI window (PS3.3 C.11.2.1.2): the range of values that is spread from black to white."""
+
     center: float
     width: float
     function: str
@@ -20,7 +22,7 @@ class Window(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Which region of a frame becomes a picture of what size."""
+    """The region of a frame that is shown, and the size and orientation of the picture."""
 
     box: tuple[float, float, float, float]  # left, top, right, bottom
     size: tuple[int, int]
@@ -29,5 +31,5 @@ class Layout(NamedTuple):
 
 
 def function_named(text: str) -> str:
-    """From the spelling of a query, or that of VOI LUT Function."""
+    """A window function as it is spelt here, from a query's spelling or that of VOI LUT Function."""
     return text.lower().replace("_", "-")

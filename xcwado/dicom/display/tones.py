@@ -1,4 +1,4 @@
-"""From the stored values of a frame to 8 bits of grey or RGB for a display (PS3.4 N.2)."""
+"""Tone mapping: from a frame's stored values to 8 bits of grey or RGB (PS3.4 N.2)."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -20,7 +20,7 @@ _YBR_TO_RGB = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0]]
 
 
 def memory_to_display(image: Image, colour: bool) -> int:
-    """The most that the stored values, their arrangement and their `display` take together."""
+    """The peak bytes of a frame, its array from `as_array`, and its `display_transform` together."""
     pixels = image.rows * image.columns
     rearranged = 4 * image.frame_bytes if image.subsampled else pixels * (image.bits == 1)
     return (
@@ -34,9 +34,10 @@ def memory_to_display(image: Image, colour: bool) -> int:
 def display_transform(
     image: Image, attributes: DisplayAttributes, number: int, window: Window | None
 ) -> Step:
-    """What shows the frame with this `number`, which counts from 1. Raises Damaged.
+    """The function that maps frame `number`, counted from 1, to 8 bits. `window` overrides the file's.
 
-    All that it needs of the file is read and checked here, so the step itself neither reads nor refuses.
+    All that is needed from the file is read and checked here, which may raise DamagedFile. The function
+    itself neither reads nor refuses.
     """
     photometric = photometric_of(image)
     if photometric.startswith("MONOCHROME"):
@@ -78,16 +79,16 @@ def _rounded(levels: Array) -> Array:
 
 def _grey(image: Image, attributes: DisplayAttributes, number: int, window: Window | None) -> Step:
     transformation = attributes.of_frame(number, tags.TRANSFORMATION)
-    holder = attributes.of_frame(number, tags.FRAME_VOI)
+    group = attributes.of_frame(number, tags.FRAME_VOI)
     modality, signed = _modality(transformation, image)
-    table = None if window else table_in(holder.first_item(tags.VOI_LUT), signed)
-    window = window or _own_window(holder)
+    table = None if window else table_in(group.first_item(tags.VOI_LUT), signed)
+    window = window or _own_window(group)
     if (table or window) and not table_in(transformation.first_item(tags.MODALITY_LUT), image.signed):
-        transformation.needed_number(tags.INTERCEPT)  # which does not alter a picture of the whole range
+        transformation.needed_number(tags.INTERCEPT)  # only a window or a table depends on the intercept
     look_up = table.to_8_bits().look_up if table else None
     inverse = image.photometric == "MONOCHROME1" or attributes.text(tags.PRESENTATION_SHAPE) == "INVERSE"
 
-    def shown(pixels: Array) -> Array:
+    def transform(pixels: Array) -> Array:
         # A mask is not stretched, or a full one would look like an empty one.
         extent = np.array([[0, 1]]) if image.bits == 1 else pixels
         with np.errstate(all="ignore"):
@@ -95,28 +96,28 @@ def _grey(image: Image, attributes: DisplayAttributes, number: int, window: Wind
         levels = _by_strips(lambda strip: voi(modality(strip)), (), pixels)
         return np.subtract(255, levels, out=levels) if inverse else levels
 
-    return shown
+    return transform
 
 
-def _modality(holder: DisplayAttributes, image: Image) -> tuple[Step, bool]:
-    """The step, and whether it can give negative values."""
-    if table := table_in(holder.first_item(tags.MODALITY_LUT), image.signed):
+def _modality(group: DisplayAttributes, image: Image) -> tuple[Step, bool]:
+    """The modality LUT or rescale as a function, and whether it can give negative values."""
+    if table := table_in(group.first_item(tags.MODALITY_LUT), image.signed):
         return lambda strip: table.look_up(strip).astype(np.float64), False
-    slope, intercept = holder.needed_number(tags.SLOPE) or 1, holder.number(tags.INTERCEPT) or 0
+    slope, intercept = group.needed_number(tags.SLOPE) or 1, group.number(tags.INTERCEPT) or 0
     signed = image.signed or min(slope, intercept) < 0
     return lambda strip: strip.astype(np.float64) * slope + intercept, signed
 
 
-def _own_window(holder: DisplayAttributes) -> Window | None:
-    center, width = holder.number(tags.CENTER), holder.number(tags.WIDTH)
+def _own_window(group: DisplayAttributes) -> Window | None:
+    center, width = group.number(tags.CENTER), group.number(tags.WIDTH)
     if center is None or width is None or width <= 0:
         return None
-    window = Window(center, width, function_named(holder.text(tags.FUNCTION)))
+    window = Window(center, width, function_named(group.text(tags.FUNCTION)))
     return window if window.valid else Window(center, width, LINEAR if width >= 1 else LINEAR_EXACT)
 
 
 def _whole_range(pixels: Array, attributes: DisplayAttributes, modality: Step) -> Window:
-    """From the least value to the greatest, without the padding."""
+    """A window from the least value to the greatest, leaving out Pixel Padding Value."""
     padding, limit = attributes.number(tags.PADDING), attributes.number(tags.PADDING_LIMIT)
     low, high = math.inf, -math.inf
     for rows in _strips(pixels):
@@ -133,7 +134,7 @@ def _whole_range(pixels: Array, attributes: DisplayAttributes, modality: Step) -
 
 
 def _windowed(window: Window, values: Array) -> Array:
-    """PS3.3 C.11.2.1.2 and C.11.2.1.3."""
+    """Apply a window (PS3.3 C.11.2.1.2 and C.11.2.1.3)."""
     center, width, function = window
     if function == SIGMOID:
         return _rounded(255 / (1 + np.exp((center - values) * (4 / width))))

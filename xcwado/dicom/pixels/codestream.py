@@ -8,7 +8,7 @@ from xcwado.dicom.syntaxes import IMPLICIT
 JPEG_START = b"\xff\xd8"
 JPEG_2000_START = b"\xff\x4f\xff\x51"
 JP2_START = b"\0\0\0\x0cjP  "
-END = b"\xff\xd9"  # in all of them
+END = b"\xff\xd9"  # of JPEG, JPEG-LS and JPEG 2000 alike
 
 _STARTS = (JPEG_START + b"\xff", JPEG_2000_START, JP2_START)
 _FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}  # ITU-T T.81 table B.1, and T.87
@@ -23,14 +23,13 @@ _RLE_HEADER = struct.Struct("<16L")
 class CodestreamHeader(NamedTuple):
     """The header of one frame of JPEG, JPEG-LS or JPEG 2000."""
 
-    syntax: str  # one that can hold it, or empty
+    syntax: str  # a transfer syntax that allows such a frame, or empty
     rows: int
     columns: int
     samples: int
     precision: int
-    ycbcr: bool | None = (
-        None  # of the samples with no conversion but the codec's own; None if it does not say
-    )
+    # Whether the samples are YCbCr after only the codec's own transform; None if the header does not say.
+    ycbcr: bool | None = None
     subsampled: bool = False
     common: bool = False  # the 8-bit JPEG that every library reads
     last_coefficient_at: int = 0  # in sequential JPEG, the place of Se, which can only be 63
@@ -39,12 +38,12 @@ class CodestreamHeader(NamedTuple):
 
 
 def begins_frame(data: bytes) -> bool:
-    """Whether a codestream or an RLE frame starts so. It goes by the first 64 bytes."""
+    """Whether `data` starts as a codestream or an RLE frame does. The first 64 bytes are enough."""
     return data.startswith(_STARTS) or bool(rle_offsets(data))
 
 
 def rle_offsets(data: bytes) -> list[int]:
-    """Where the segments of an RLE frame begin (PS3.5 G.5); none if it is not one."""
+    """Where the segments of an RLE frame begin (PS3.5 G.5); empty if `data` is not such a frame."""
     if len(data) < _RLE_HEADER.size:
         return []
     count, *offsets = _RLE_HEADER.unpack_from(data)
@@ -53,7 +52,7 @@ def rle_offsets(data: bytes) -> list[int]:
 
 
 def header_of(data: bytes) -> CodestreamHeader | None:
-    """Of a frame or its start; None if it has none that can be read."""
+    """Parse the header at the start of a compressed frame; None if it is unknown, malformed or cut short."""
     if data.startswith(JPEG_START):
         return _jpeg_header(data)
     if not data.startswith(_STARTS) or (at := data.find(JPEG_2000_START)) < 0:
@@ -93,7 +92,7 @@ def _jpeg_header(data: bytes) -> CodestreamHeader | None:
 
 
 def _jpeg_2000_header(data: bytes, start: int) -> CodestreamHeader | None:
-    """ITU-T T.800 A.5.1 and A.6.1. Some writers leave the JP2 boxes on, before `start`."""
+    """Parse SIZ and COD (ITU-T T.800 A.5.1, A.6.1). Some writers leave JP2 boxes before `start`."""
     right, bottom, left, top, wide, high, tile_left, tile_top, samples = struct.unpack_from(
         ">8LH", data, start + 8
     )

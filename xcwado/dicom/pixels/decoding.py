@@ -38,7 +38,7 @@ def _missing(extra: str) -> str:
 
 
 def memory_to_decode(image: Image, packed: int) -> int:
-    """The most that decoding a frame of `packed` bytes takes: the input, the codec's work, the result."""
+    """The peak bytes of decoding a frame of `packed` bytes: the input, the codec's work and the result."""
     pixels, work = image.rows * image.columns, 0
     if _suits_pillow(image, image.storage.header):
         work = 4 * pixels if image.samples == 3 else pixels
@@ -52,7 +52,10 @@ def _suits_pillow(image: Image, header: CodestreamHeader | None) -> bool:
 
 
 def why_cannot_decode(image: Image, frame_bytes: int, decoding_bytes: int = sys.maxsize) -> str:
-    """Why encapsulated pixel data cannot be decoded, in words for the caller; empty if it can."""
+    """Why encapsulated pixel data cannot be decoded, in words for the caller; empty if it can.
+
+    `frame_bytes` and `decoding_bytes` are the configured limits of those names.
+    """
     compression, header = compression_of(image.syntax), image.storage.header
     if not compression.codec:
         return "the source cannot decode the transfer syntax in which it is stored"
@@ -78,7 +81,7 @@ def why_cannot_decode(image: Image, frame_bytes: int, decoding_bytes: int = sys.
 
 
 def decoded_photometric(image: Image) -> str:
-    """What the decoded samples are, by the first frame's header and then by the label. Empty if in doubt."""
+    """The decoded photometric interpretation, by the first frame's header and the label; empty if unclear."""
     return _photometric(image, image.storage.header)
 
 
@@ -108,18 +111,22 @@ def _photometric(image: Image, header: CodestreamHeader | None) -> str:
 
 
 def decode(image: Image, data: bytes) -> bytes:
-    """`image.frame_bytes` bytes, little endian, by plane if `image.planar`. There must be no `obstacle`."""
+    """Decode one frame to `image.frame_bytes` bytes, little endian, and by plane if `image.planar`.
+
+    The image must have passed `why_cannot_decode`. Raises DamagedFile if the codec fails or the size is
+    wrong, and a 406 Refusal if this frame needs a codec that is not installed.
+    """
     try:
-        plain = _decode(image, data)
+        decoded = _decode(image, data)
     except (Refusal, ImportError, MemoryError):
         raise
     except BaseException as error:  # noqa: BLE001 - a panic in a codec written in Rust is no Exception
         # Codecs report a failed allocation as they do bad data. If that was it, this raises MemoryError.
         bytes(memory_to_decode(image, 0))
         raise DamagedFile(f"a frame cannot be decoded ({type(error).__name__})") from None
-    if len(plain) != image.frame_bytes:
-        raise DamagedFile(WRONG_SIZE)
-    return plain
+    if len(decoded) != image.frame_bytes:
+        raise DamagedFile(_WRONG_SIZE)
+    return decoded
 
 
 def _decode(image: Image, data: bytes) -> bytes:
@@ -135,12 +142,12 @@ def _decode(image: Image, data: bytes) -> bytes:
                 return bytes(decode_rle(data, size, 1, 1))
             return _arranged(image, decode_rle(data, image.frame_bits, 1, 1), 1)
         case "rle":
-            plain = decode_rle(data, image.rows * image.columns, image.samples, image.bits // 8)
-            return _arranged(image, plain, image.bits, by_plane=True)
+            decoded = decode_rle(data, image.rows * image.columns, image.samples, image.bits // 8)
+            return _arranged(image, decoded, image.bits, by_plane=True)
         case "jpeg-ls":
             header = _checked_header(image, data)
-            plain, facts = import_module("jpeg_ls").decode_buffer(data)
-            return _arranged(image, plain, header.precision, by_plane=facts["interleave_mode"] == 0)
+            decoded, info = import_module("jpeg_ls").decode_buffer(data)
+            return _arranged(image, decoded, header.precision, by_plane=info["interleave_mode"] == 0)
         case "jpeg-2000":
             header = _checked_header(image, data)
             bare = data[data.find(JPEG_2000_START) :]
@@ -152,10 +159,10 @@ def _decode(image: Image, data: bytes) -> bytes:
             return _arranged(image, _jpeg(image, header, data), header.precision)
 
 
-def _unpadded(image: Image, plain: bytes) -> bytes:
-    if not fits(image.shape._replace(frames=1), len(plain), lambda start, stop: plain[start:stop]):
-        raise DamagedFile(WRONG_SIZE)
-    return plain[: image.frame_bytes]
+def _unpadded(image: Image, decoded: bytes) -> bytes:
+    if not fits(image.shape._replace(frames=1), len(decoded), lambda start, stop: decoded[start:stop]):
+        raise DamagedFile(_WRONG_SIZE)
+    return decoded[: image.frame_bytes]
 
 
 def _checked_header(image: Image, data: bytes) -> CodestreamHeader:
@@ -185,14 +192,17 @@ def _jpeg(image: Image, header: CodestreamHeader, data: bytes) -> Any:
     return import_module("libjpeg").decode(data, colour_transform=int(to_rgb), reshape=False)
 
 
-def _arranged(image: Image, plain: Any, precision: int, by_plane: bool = False) -> bytes:
-    """Codecs give the narrowest samples that will do, and most know nothing of signs."""
+def _arranged(image: Image, decoded: Any, precision: int, by_plane: bool = False) -> bytes:
+    """Convert a codec's output to the declared width, sign and planar configuration.
+
+    Codecs give the narrowest samples that will do, and most know nothing of signs.
+    """
     import numpy as np
 
     width = next(width for width in (1, 2, 4, 8) if precision <= 8 * width)
-    samples = np.frombuffer(plain, f"<u{width}")
+    samples = np.frombuffer(decoded, f"<u{width}")
     if samples.size != image.rows * image.columns * image.samples:
-        raise DamagedFile(WRONG_SIZE)
+        raise DamagedFile(_WRONG_SIZE)
     if image.bits == 1:
         return np.packbits(samples, bitorder="little").tobytes()
     if spare := image.bits - precision:
@@ -205,15 +215,20 @@ def _arranged(image: Image, plain: Any, precision: int, by_plane: bool = False) 
 
 
 _UNMEASURED = 64 * 1024  # a segment can grow 64 times, so a longer one is measured before it is decoded
-WRONG_SIZE = "a frame does not decode to the size that is declared"
+_WRONG_SIZE = "a frame does not decode to the size that is declared"
 
 
 def decode_rle(data: bytes, pixels: int, samples: int, width: int) -> bytearray:
-    """Little-endian samples of `width` bytes, by plane. Raises Damaged, or what the library raises."""
+    """Decode an RLE frame (PS3.5 G) to little-endian samples of `width` bytes, by plane.
+
+    The frame does not give its rows and columns, and the library's own function for frames drops any surplus.
+    So each segment is decoded by itself, and its length is checked. Raises DamagedFile, or what the library
+    raises.
+    """
     offsets = rle_offsets(data)
     if len(offsets) != samples * width:
-        raise DamagedFile(WRONG_SIZE)
-    plain = bytearray(pixels * samples * width)
+        raise DamagedFile(_WRONG_SIZE)
+    decoded = bytearray(pixels * samples * width)
     for number, (start, stop) in enumerate(pairwise([*offsets, len(data)])):
         segment = data[start:stop]
         padding = padding_start(segment)
@@ -221,15 +236,18 @@ def decode_rle(data: bytes, pixels: int, samples: int, width: int) -> bytearray:
             segment = segment[: _end_of_runs(segment, pixels, padding)]
         plane = import_module("rle.rle").decode_segment(segment)
         if not pixels <= len(plane) <= pixels + 1:  # some writers pad a plane before they encode it
-            raise DamagedFile(WRONG_SIZE)
+            raise DamagedFile(_WRONG_SIZE)
         sample, byte = divmod(number, width)  # the most significant byte comes first
         first = sample * pixels * width
-        plain[first + width - 1 - byte : first + pixels * width : width] = plane[:pixels]
-    return plain
+        decoded[first + width - 1 - byte : first + pixels * width : width] = plane[:pixels]
+    return decoded
 
 
 def _end_of_runs(segment: bytes, pixels: int, padding: int) -> int:
-    """Raises Damaged if they give too much. What follows a whole plane from `padding` on is not a run."""
+    """Where the runs of an RLE segment end. Raises DamagedFile if they would decode to too much.
+
+    Once a whole plane is accounted for, the bytes from `padding` on are not read as runs.
+    """
     at, size, end = 0, 0, len(segment) - 1
     while at < end and (size < pixels or at < padding):
         code = segment[at]
@@ -240,5 +258,5 @@ def _end_of_runs(segment: bytes, pixels: int, padding: int) -> int:
         else:
             at += 1
         if size > pixels + 2:
-            raise DamagedFile(WRONG_SIZE)
+            raise DamagedFile(_WRONG_SIZE)
     return at

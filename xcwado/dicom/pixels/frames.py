@@ -1,4 +1,4 @@
-"""The frames of pixel data, as stored or uncompressed, one at a time (PS3.5 8.1, 8.2 and A.4)."""
+"""Reading the frames of pixel data one at a time, as stored or uncompressed (PS3.5 8.1, 8.2 and A.4)."""
 
 from array import array
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ _UNDIVIDED = "its fragments cannot be divided into the frames that are declared"
 
 
 def native_length(image: Image) -> int:
-    """Of the whole value when it is not compressed, with its padding."""
+    """The length of the whole pixel data value when uncompressed, with its padding."""
     if not image.encapsulated:
         return image.pixels.length
     length = image.frames * image.frame_bytes
@@ -26,9 +26,11 @@ def native_length(image: Image) -> int:
 
 
 class FrameReader:
-    """The pixel data of one image in an open file. Frames are counted from 0 here.
+    """A reader of the pixel data of one image in an open file. Frames are counted from 0.
 
-    Decoding needs an image with no `decoding.obstacle`, and gives a Claim among its pieces.
+    Every method may block, and raises DamagedFile if the frames cannot be found or decoded. To be decoded, an
+    image must have passed `why_cannot_decode`; the pieces that are yielded then include MemoryClaims. A
+    compressed frame larger than `frame_bytes` raises a 406 Refusal.
     """
 
     def __init__(self, data: DataSet, image: Image, frame_bytes: int) -> None:
@@ -37,7 +39,7 @@ class FrameReader:
         self._limit = frame_bytes
 
     def native_frame(self, index: int) -> Iterator[bytes]:
-        """`image.frame_bytes` bytes in little endian."""
+        """Yield one uncompressed frame: `image.frame_bytes` bytes, in little endian."""
         image = self._image
         if image.encapsulated:
             yield from self.decoded_frame(index, 0, image.frame_bytes)
@@ -55,7 +57,7 @@ class FrameReader:
             yield bits.to_bytes((count + 7) // 8, "little")
 
     def native_value(self, start: int, stop: int) -> Iterator[bytes]:
-        """Part of the `plain_length` bytes of the whole value. Decodes only the frames that it touches."""
+        """Yield a range of the `native_length` bytes of the value, decoding only the frames in it."""
         image, size = self._image, self._image.frame_bytes
         if not image.encapsulated:
             image.check_value()
@@ -67,10 +69,10 @@ class FrameReader:
             yield b"\0"
 
     def stored_length(self, index: int | None) -> int:
-        """Of an encapsulated frame; with no `index`, of all the fragments together, as for a video."""
+        """The length of an encapsulated frame; with no `index`, of all the fragments, as for a video."""
         total, marked = 0, index is not None and self._image.storage.begins_frame
         for at, length in self._fragments(index):
-            # Otherwise the count of frames or the offset table is wrong, and this is not one whole frame.
+            # The first fragment must begin a frame, and no other may, or the count or the offsets are wrong.
             if marked and length and self._begins_frame(at) == bool(total):
                 raise DamagedFile(_UNDIVIDED)
             total += length
@@ -79,7 +81,7 @@ class FrameReader:
         return total
 
     def stored(self, index: int | None, start: int, stop: int) -> Iterator[bytes]:
-        """Part of the `stored_length` bytes."""
+        """Yield a range of the `stored_length` bytes, as they are in the file."""
         for at, length in self._fragments(index):
             yield from self._data.pieces(Element(0, "OB", None, at, length), max(start, 0), stop)
             start, stop = start - length, stop - length
@@ -87,7 +89,7 @@ class FrameReader:
                 return
 
     def decoded_frame(self, index: int, start: int, stop: int) -> Iterator[bytes]:
-        """Part of an encapsulated frame, uncompressed."""
+        """Decode an encapsulated frame, and yield a range of it, claiming memory for each step."""
         memory, packed = self.memory_for(index), bytearray()  # a list of tiny fragments would take far more
         yield (reading := MemoryClaim(memory, reading=True))
         for piece in self.stored(index, 0, self.stored_length(index)):
@@ -105,7 +107,7 @@ class FrameReader:
         yield MemoryClaim(0)
 
     def memory_for(self, index: int) -> int:
-        """The most that it takes to get a frame uncompressed, beyond one piece."""
+        """The peak bytes of decoding a frame; 0 for native data, which is read piece by piece."""
         if not self._image.encapsulated:
             return 0
         if (length := self.stored_length(index)) > self._limit:
@@ -113,34 +115,34 @@ class FrameReader:
         return memory_to_decode(self._image, length)
 
     def estimated_memory(self) -> int:
-        """`memory_for` the first frame or the last. Finding the last also shows that the count is right."""
+        """The greater `memory_for` of the first and last frames. Finding the last checks the count too."""
         return max(map(self.memory_for, {0, self._image.frames - 1}))
 
     def _begins_frame(self, at: int) -> bool:
         return begins_frame(self._data.source.read(at, 64))
 
-    def _from(self, at: int) -> Iterator[tuple[int, int]]:
+    def _fragments_from(self, at: int) -> Iterator[tuple[int, int]]:
         return self._data.fragments(at, self._image.storage.stop)
 
     def _fragments(self, index: int | None) -> Iterator[tuple[int, int]]:
         if index is None or self._image.frames == 1:
-            return self._from(self._first)
+            return self._fragments_from(self._first_fragment_at)
         start = self._start_of(index)
         if index + 1 == self._image.frames:
-            return self._from(start)
+            return self._fragments_from(start)
         if (stop := self._start_of(index + 1)) <= start:
             raise DamagedFile("its offset table is out of order")
         return self._data.fragments(start, stop)
 
     @cached_property
     def _basic_table(self) -> Element:
-        for at, length in islice(self._from(self._image.pixels.at), 1):
-            if next(self._from(at + length), None):
+        for at, length in islice(self._fragments_from(self._image.pixels.at), 1):
+            if next(self._fragments_from(at + length), None):
                 return Element(0, "OB", None, at, length)
         raise DamagedFile("its pixel data has no fragments")
 
     @property
-    def _first(self) -> int:
+    def _first_fragment_at(self) -> int:
         return self._basic_table.at + self._basic_table.length
 
     def _start_of(self, index: int) -> int:
@@ -151,18 +153,24 @@ class FrameReader:
                 )
                 if offset >> 48:
                     raise DamagedFile("its offset table points outside the file")
-                return self._first + offset
+                return self._first_fragment_at + offset
         return self._found_starts[index]
 
     @cached_property
     def _found_starts(self) -> "array[int]":
-        """With no table, each fragment is a frame; if there are too many, each that begins a codestream."""
+        """Where frames start when there is no offset table.
+
+        Each fragment is a frame; if there are more fragments than frames, each that begins a codestream
+        starts one.
+        """
         frames = self._image.frames
         most = min(frames, _MOST_FRAMES) + 1
-        starts = array("Q", islice((at - 8 for at, _ in self._from(self._first)), most))
+        starts = array("Q", islice((at - 8 for at, _ in self._fragments_from(self._first_fragment_at)), most))
         if len(starts) > frames:
-            marked = (at - 8 for at, _ in self._from(self._first) if self._begins_frame(at))
+            marked = (
+                at - 8 for at, _ in self._fragments_from(self._first_fragment_at) if self._begins_frame(at)
+            )
             starts = array("Q", islice(marked, most))
-        if len(starts) != frames or starts[0] != self._first:
+        if len(starts) != frames or starts[0] != self._first_fragment_at:
             raise DamagedFile(_UNDIVIDED)
         return starts

@@ -1,4 +1,11 @@
-"""What a data set says of its pixel data (PS3.3 C.7.6.3), and whether the bytes bear it out."""
+"""What a data set declares about its pixel data (PS3.3 C.7.6.3), and what the bytes show.
+
+Files are often mislabelled, and a wrong picture is worse than none. So:
+
+- Where the bytes plainly show another codec, or fragments, they overrule the transfer syntax and the length.
+- Where they contradict the declared size or number of frames, the `check_` methods raise DamagedFile.
+- Describing an image decodes nothing, and needs no optional library.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -20,7 +27,7 @@ _PIXEL_HEAD = b"\xe0\x7f\x10\0O"  # in Explicit VR Little Endian
 
 
 class PixelStorage(NamedTuple):
-    """What the bytes of some pixel data show."""
+    """How pixel data is really stored, which its transfer syntax and its length do not always say."""
 
     syntax: str  # the file's, unless the first frame is plainly of another codec
     encapsulated: bool
@@ -35,7 +42,7 @@ def looks_compressed(length: int, start: bytes) -> bool:
 
 
 def shows_compressed_pixels(start: bytes) -> bool:
-    """The same test of the start of an explicit file. It parses nothing, so costs next to nothing."""
+    """Apply `looks_compressed` to the first bytes of an Explicit VR file, without parsing them."""
     at = 0
     while (at := start.find(_PIXEL_HEAD, at)) >= 0:
         length, at = int.from_bytes(start[at + 8 : at + 12], "little"), at + 12
@@ -46,6 +53,7 @@ def shows_compressed_pixels(start: bytes) -> bool:
 
 
 def storage_of(data: DataSet, pixels: Element) -> PixelStorage:
+    """Examine the start of a pixel data element to find how it is stored."""
     stop = None
     if pixels.length != UNDEFINED:
         start = data.source.read(pixels.at, min(pixels.length, 1024))
@@ -63,7 +71,7 @@ def storage_of(data: DataSet, pixels: Element) -> PixelStorage:
 
 
 def _end_of_fragments(data: DataSet, pixels: Element) -> int | None:
-    """If a value of defined length is an offset table and fragments, with or without a delimiter."""
+    """Where the fragments end, if a value of defined length holds an offset table and fragments."""
     stop = pixels.at + pixels.length
     if pixels.length >= 8 and data.source.read(stop - 8, 8) == SEQUENCE_DELIMITERS[False]:
         stop -= 8
@@ -74,6 +82,7 @@ def _end_of_fragments(data: DataSet, pixels: Element) -> int | None:
 
 
 def _true_syntax(label: str, start: bytes, header: CodestreamHeader | None) -> str:
+    """The file's transfer syntax, `label`, unless the first frame is plainly of another codec."""
     found = header.syntax if header else RLE if rle_offsets(start) else ""
     labelled, real = compression_of(label), compression_of(found)
     if not found or not (labelled.codec or label in NATIVE or not label):
@@ -94,13 +103,14 @@ _WITH_HEADERS = ("jpeg", "jpeg-ls", "jpeg-2000", "rle")
 
 
 class Image(NamedTuple):
-    """Pixel data and its description. Any number may be zero, or wrong, until it has been checked.
+    """A pixel data element, with the attributes that describe it.
 
-    It holds positions and no file, so it outlives one that is closed.
+    Any number may be zero or wrong until `check_frames` has passed. It holds positions and no file, so it can
+    be kept after the file is closed.
     """
 
     pixels: Element
-    path: tuple[int, ...]  # as `Walk.path`
+    path: tuple[int, ...]  # as `DataSetWalk.path`
     storage: PixelStorage
     frames: int
     rows: int
@@ -125,14 +135,14 @@ class Image(NamedTuple):
 
     @property
     def subsampled(self) -> bool:
-        """Two samples a pixel (PS3.3 C.7.6.3.1.2), unless a decompressor has left the term behind."""
+        """Whether it has two samples a pixel (PS3.3 C.7.6.3.1.2). A decompressor may leave a false "_422"."""
         if self.encapsulated or not self.photometric.endswith("_422"):
             return False
         return self.pixels.length * 8 < self.rows * self.columns * self.bits * self.samples * self.frames
 
     @property
     def frame_bits(self) -> int:
-        """Of one frame that is not compressed."""
+        """The size of one uncompressed frame."""
         return self.rows * self.columns * self.bits * (2 if self.subsampled else self.samples)
 
     @property
@@ -141,7 +151,7 @@ class Image(NamedTuple):
 
     @property
     def unpacked_bytes(self) -> int:
-        """Of one frame with every sample present, and in whole bytes."""
+        """The size of one frame with no subsampling, and with each sample in whole bytes."""
         return self.rows * self.columns * self.samples * -(-self.bits // 8)
 
     @property
@@ -150,14 +160,14 @@ class Image(NamedTuple):
         return FrameShape(*numbers, self.signed, by_plane=self.planar and self.samples > 1)
 
     def check_value(self) -> None:
-        """Raises Damaged if what has no fragments may be compressed all the same."""
+        """Raise DamagedFile if pixel data that has no fragments may nevertheless be compressed."""
         # Whatever the transfer syntax, an icon may be native (PS3.5 A.4).
-        doubtful = self.storage.begins_frame or (self.syntax not in NATIVE and not self.path)
-        if doubtful and not self.encapsulated:
+        suspect = self.storage.begins_frame or (self.syntax not in NATIVE and not self.path)
+        if suspect and not self.encapsulated:
             self.check_frames()
 
     def check_frames(self) -> None:
-        """Raises Damaged unless the description fits the bytes, as far as can be told without decoding."""
+        """Raise DamagedFile unless the description fits the bytes, as far as shows without decoding."""
         storage = self.storage
         if not self.encapsulated:
             if storage.begins_frame and self.syntax not in NATIVE:
@@ -170,16 +180,16 @@ class Image(NamedTuple):
             raise DamagedFile("its pixel data is not compressed as its transfer syntax says")
 
     def check_header(self, header: CodestreamHeader) -> None:
-        """Raises Damaged unless a compressed frame is of the size that is declared."""
+        """Raise DamagedFile unless a compressed frame has the declared size and depth."""
         if (header.rows, header.columns, header.samples) != (self.rows, self.columns, self.samples):
             raise DamagedFile("a compressed frame is not of the size that is declared")
         if header.precision > max(self.bits, 8):
             raise DamagedFile("a compressed frame has more bits than are allocated")
 
 
-def _image(data: DataSet, pixels: Element, path: tuple[int, ...], seen: dict[int, Element]) -> Image:
+def _image(data: DataSet, pixels: Element, path: tuple[int, ...], found: dict[int, Element]) -> Image:
     def value(tag: int) -> bytes:
-        return seen[tag].value or b"" if tag in seen else b""
+        return found[tag].value or b"" if tag in found else b""
 
     def number(tag: int) -> int:
         return int.from_bytes(value(tag)[:2], "little")
@@ -200,7 +210,7 @@ def _image(data: DataSet, pixels: Element, path: tuple[int, ...], seen: dict[int
         signed=bool(number(PIXEL_REPRESENTATION)),
         planar=bool(number(PLANAR)),
         photometric=value(PHOTOMETRIC).strip(b" \0").decode("latin-1"),
-        extended_offsets=seen.get(EXTENDED_OFFSETS),
+        extended_offsets=found.get(EXTENDED_OFFSETS),
     )
     if image.encapsulated or not image.frame_bits:
         return image
@@ -214,21 +224,22 @@ def _read(data: DataSet, pixels: Element, start: int, stop: int) -> bytes:
 
 
 def with_images(data: DataSet) -> Iterator[tuple[tuple[int, ...], Element, Image | None]]:
-    """Each element that has a value, with its path, and with its description if it is pixel data."""
+    """Yield each element that has a value, with its path, and with its Image if it is pixel data."""
     walk = DataSetWalk(data)
-    seen: list[dict[int, Element]] = [{}]  # for each data set that is open
+    found: list[dict[int, Element]] = [{}]  # for each data set that is open
     for element in walk:
         tag = element.tag
         if tag in _WANTED:
-            seen[-1][tag] = element
+            found[-1][tag] = element
         elif tag == ITEM:
-            seen.append({})
+            found.append({})
         elif tag == ITEM_END:
-            seen.pop()
+            found.pop()
         if element.length:
-            image = _image(data, element, walk.path, seen[-1]) if tag in PIXEL_TAGS else None
+            image = _image(data, element, walk.path, found[-1]) if tag in PIXEL_TAGS else None
             yield walk.path, element, image
 
 
 def main_image(data: DataSet) -> Image | None:
+    """The top-level image, as opposed to an icon or another in a sequence."""
     return next((image for path, _, image in with_images(data) if image and not path), None)

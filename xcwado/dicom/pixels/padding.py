@@ -1,4 +1,4 @@
-"""Telling padding after uncompressed frames from pixels that their description leaves out."""
+"""Deciding whether bytes after the last uncompressed frame are padding, or show that its size is wrong."""
 
 import struct
 from collections.abc import Callable
@@ -58,14 +58,17 @@ def padding_start(data: bytes) -> int:
 
 
 def _frames_may_be_padded(shape: FrameShape, length: int) -> bool:
-    """Whether that is the length of frames that each begin on a boundary of 1, 2 or 4 bytes."""
+    """Whether `length` would fit frames that each begin on a boundary of 1, 2 or 4 bytes."""
     gaps = {-shape.frame_bits % boundary for boundary in (8, 16, 32)} - {0}
     lengths = (shape.frames * (shape.frame_bits + gap) // 8 for gap in gaps)
     return shape.frames > 1 and any(length in (each, each + each % 2) for each in lengths)
 
 
 def _shows_padded_frames(shape: FrameShape, length: int, read: Read) -> bool:
-    """A few 1-bit frames are as long padded as packed. Then the first ends in a gap, and the last runs on."""
+    """Whether 1-bit frames are each padded, although packed ones would have the same length.
+
+    The sign is that the first frame is followed by zero bits, and set bits follow where the last should end.
+    """
     if not shape.frame_bits % 8 or not _frames_may_be_padded(shape, length):
         return False
 

@@ -1,1 +1,1 @@
-"""QIDO-RS (RAD-129): queries, matching and results. No I/O."""
+"""QIDO-RS (RAD-129): the query of a search, and its results in JSON and XML. No I/O."""

@@ -1,4 +1,4 @@
-"""One search result, between the DICOM JSON Model (PS3.18 F.2) and the Native DICOM Model (PS3.19 A.1)."""
+"""Converting a search result between the JSON Model (PS3.18 F.2) and the Native DICOM Model (PS3.19 A.1)."""
 
 import math
 from collections.abc import Iterator
@@ -51,7 +51,7 @@ def _attributes(dataset: dict[str, Any]) -> Iterator[str]:
 
 
 def from_xml(document: bytes) -> dict[str, Any]:
-    """Raises ValueError, or RecursionError."""
+    """Parse one NativeDicomModel document. Raises ValueError if malformed, or RecursionError if too deep."""
     tree, parser = TreeBuilder(), expat.ParserCreate()
     parser.StartElementHandler = lambda name, attributes: tree.start(name.rpartition(":")[2], attributes)
     parser.EndElementHandler = lambda name: tree.end(name.rpartition(":")[2])
@@ -79,7 +79,7 @@ def _dataset(parent: Element) -> dict[str, Any]:
         values = [_value(child, vr) for child in element if child.tag in ("Item", "PersonName", "Value")]
         if (creator := element.get("privateCreator")) and tag & 0x1FF00 == 0x10000:
             if (tag >> 16, creator) not in blocks:
-                continue  # with no block, it has no tag in JSON
+                continue  # a private attribute whose creator has no block has no tag in JSON
             tag |= blocks[tag >> 16, creator] << 8
         elif is_private_creator(tag) and values:
             blocks[tag >> 16, str(values[0])] = tag & 0xFF

@@ -1,4 +1,7 @@
-"""The query of a search (PS3.18 8.3.4). What a value means is left to whoever matches with it."""
+"""The query of a search (PS3.18 8.3.4): parsing it, and applying it to a source's own data sets.
+
+Parsing does not interpret the values of keys, which may be meant for an upstream. `dicom.matching` does that.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -23,13 +26,15 @@ _LOWER_CASE_WORD = re.compile(r"[a-z_$][A-Za-z0-9_]*")
 _STEM_LETTERS = 5
 _STEMS = frozenset(keyword[:_STEM_LETTERS] for keyword in TAGS)
 _PLAIN = re.compile(r"[A-Za-z0-9_.-]{1,64}\Z")
-_UNSHOWN = "(an odd name)"
+_ODD_NAME = "(an odd name)"
 _NOT_KEYS = ("accept", "charset", "_")  # the last is how some scripts get past a cache
 _LISTED_VRS = ("UI", "CS")  # no comma can be part of their values, and viewers list modalities with it
 _UNSPLIT_VRS = ("LT", "ST", "UR", "UT")
 
 
 class SearchQuery(NamedTuple):
+    """A parsed QIDO-RS query: its level, its matching keys, the attributes to return, and its options."""
+
     level: str  # study, series or instance
     keys: tuple[MatchingKey, ...] = ()  # those of the query; the resource has the UIDs of the path
     fields: tuple[MatchingKey, ...] = ()  # from includefield, with no values
@@ -39,14 +44,14 @@ class SearchQuery(NamedTuple):
     fuzzy: bool = False
     empty_value_matching: bool = False
     multiple_value_matching: bool = False
-    # Names that are not in our table. An archive may know them, and narrow its answer by them.
+    # Names that `dicom.attributes` lacks. An archive may know them, and narrow its answer by them.
     unknown_keys: tuple[str, ...] = ()
     unknown_fields: tuple[str, ...] = ()  # also keys with no value, which only ask for the attribute
     ignored: tuple[str, ...] = ()  # parameters that are no attributes; they may be among `unknown_keys`
 
 
 def parse_search(resource: Resource, query: bytes) -> SearchQuery:
-    """Raises a Refusal, which may name a parameter but never shows a value."""
+    """Parse the query of a search. Raises a 400 Refusal, which may name a parameter but shows no value."""
     names: dict[tuple[int, ...], str] = {}
     values: dict[tuple[int, ...], list[str]] = {}
     options: dict[str, str] = {}
@@ -59,7 +64,7 @@ def parse_search(resource: Resource, query: bytes) -> SearchQuery:
         if (word := name.lower()) in _NOT_KEYS:
             continue
         if word == _ORDER or (word not in _OPTIONS and not _may_be_attribute(name)):
-            ignored.append(name if _PLAIN.match(name) else _UNSHOWN)
+            ignored.append(name if _PLAIN.match(name) else _ODD_NAME)
             unknown_keys += ignored[-1:] if raw_value and word != _ORDER else []
             continue
         if not _NAME.match(name):
@@ -96,7 +101,11 @@ def parse_search(resource: Resource, query: bytes) -> SearchQuery:
 
 
 def _may_be_attribute(name: str) -> bool:
-    """Keywords begin with a capital (PS3.18 8.3.1). To ignore a misspelt one could find other patients."""
+    """Whether a name may be a keyword, perhaps misspelt. To ignore such a key could find other patients.
+
+    Keywords begin with a capital (PS3.18 8.3.1). A name in lower case counts if it starts as a known one
+    does.
+    """
     found = _LOWER_CASE_WORD.match(name)
     return found is None or found[0].lower().replace("_", "")[:_STEM_LETTERS] in _STEMS
 
@@ -124,7 +133,7 @@ def _decoded(name: str, raw: bytes) -> str:
 
 
 def _path(name: str) -> tuple[int, ...]:
-    """Empty if it has a keyword that we do not know."""
+    """The tags of a dotted name. Empty if it has a keyword that we do not know."""
     tags = [int(step, 16) if _TAG.match(step) else TAGS.get(step.lower(), -1) for step in name.split(".")]
     return () if -1 in tags else tuple(tags)
 
@@ -154,22 +163,26 @@ def _count(options: dict[str, str], name: str) -> int | None:
 
 _AVAILABILITY = 0x00080056
 _ONLY_RETURNED = (UTC_OFFSET, RETRIEVE_URL)
-_EVEN_IF_EMPTY = (0x00080060, 0x00200011, 0x00200013)  # as are the usual attributes of a study
+_EVEN_IF_EMPTY = (0x00080060, 0x00200011, 0x00200013)  # returned so, like a study's usual attributes
 _MOST_NAMED = 10
 
 
 class ResultSelector:
-    """Raises a 400 Refusal for a key that cannot be matched on."""
+    """A search as this node answers it itself: which data sets match, and which attributes are returned.
+
+    It knows only the attributes of `dicom.attributes` (PS3.18 10.6.3), and raises a 400 Refusal for a key
+    that it cannot match on. For each level, `keys` has the keys that narrow the search and `tests` a
+    predicate for them. `levels` runs from the study down to the search's own. `warnings` says what is not
+    supported.
+    """
 
     def __init__(self, search: SearchQuery, resource: Resource) -> None:
         self.levels = LEVELS[: LEVELS.index(search.level) + 1]
-        self.keys: dict[str, list[MatchingKey]] = {
-            level: [] for level in LEVELS
-        }  # those that narrow the search
-        # PS3.18 8.3 would ignore these too, but then a misspelt key would find other patients.
+        self.keys: dict[str, list[MatchingKey]] = {level: [] for level in LEVELS}
+        # PS3.18 8.3 would ignore unknown keys, but then a misspelt key would find other patients.
         ignored = set(search.ignored)
         if attributes := [name for name in search.unknown_keys if name not in ignored]:
-            raise Refusal(400, f"the source cannot search by {_named(attributes)}")
+            raise Refusal(400, f"the source cannot search by {_list_names(attributes)}")
         for key in search.keys:
             if key.path != (CHARACTER_SET,) and not is_universal(key):
                 self.keys[self._level_of(key)].append(key)
@@ -198,11 +211,12 @@ class ResultSelector:
         return attribute.level
 
     def result(self, dataset: Mapping[str, Any]) -> dict[str, Any]:
+        """The attributes of a matching data set that are returned, with empty ones where required."""
         shown = {tag: attribute for tag, attribute in dataset.items() if tag in self._shown}
         return {f"{CHARACTER_SET:08X}": {"vr": "CS", "Value": ["ISO_IR 192"]}} | self._empty | shown
 
 
-def _named(names: Sequence[str]) -> str:
+def _list_names(names: Sequence[str]) -> str:
     return ", ".join(names[:_MOST_NAMED]) + (" and others" if names[_MOST_NAMED:] else "")
 
 
@@ -218,5 +232,7 @@ def _warnings(search: SearchQuery, unknown: list[str]) -> list[str]:
     )
     texts = [f"The {name} parameter is not supported. {effect}." for asked, name, effect in options if asked]
     if search.ignored:
-        texts.append(f"These parameters are not supported, and have been ignored: {_named(search.ignored)}")
-    return texts + ([f"The source cannot return these attributes: {_named(unknown)}"] if unknown else [])
+        texts.append(
+            f"These parameters are not supported, and have been ignored: {_list_names(search.ignored)}"
+        )
+    return texts + ([f"The source cannot return these attributes: {_list_names(unknown)}"] if unknown else [])

@@ -1,4 +1,7 @@
-"""The answer to a search (PS3.18 10.6.3), from data sets in the DICOM JSON Model."""
+"""The results of a search (PS3.18 10.6.3): writing them, reading an upstream's, and sizing its pages.
+
+In memory, a result is always a data set in the DICOM JSON Model, whichever form it has on the wire.
+"""
 
 import json
 import math
@@ -31,13 +34,17 @@ def values_of(result: Result, tag: str) -> list[Any]:
 
 
 def text_of(result: Result, tag: str) -> str:
-    """The first value, or "" if it is not text."""
+    """The first value of an attribute, without padding, or "" if it is absent or not text."""
     values = values_of(result, tag)
     return values[0].strip(" \0") if values and isinstance(values[0], str) else ""
 
 
 class ResultWriter:
-    """Raises a 406 Refusal if no range of `accept` fits. With no results, answer 204 and write nothing."""
+    """An encoder of search results, as a JSON array or as multipart XML, whichever `accept` prefers.
+
+    Raises a 406 Refusal if neither is acceptable. Send `content_type`, the bytes from `add` for each result,
+    and those from `end`. With no results, answer 204 and call neither.
+    """
 
     def __init__(self, accept: Sequence[MediaType]) -> None:
         offers = acceptable(accept, _OFFERS)
@@ -66,7 +73,7 @@ _TAG = re.compile(r"[0-9A-Fa-f]{8}\Z")
 _VR = re.compile(r"[A-Z]{2}\Z")
 _BINARY = ("BulkDataURI", "InlineBinary")
 _MAX_DEPTH = 32
-_BYTES_FOR_EACH_ITEM = 8  # no true result is so dense, and one result is read in one turn of the reactor
+_BYTES_FOR_EACH_ITEM = 8  # no real result is denser, and each is parsed in one turn of the reactor
 _MAX_BOUNDARY_BYTES = 256
 _MAX_PART_HEADER_BYTES = 16 * 1024
 
@@ -78,27 +85,27 @@ def _number(text: str) -> float | str:
 _decode = json.JSONDecoder(strict=False, parse_constant=str, parse_float=_number).decode
 
 
-def _checked(dataset: Any, depth: int = 0) -> Result:
-    """With upper-case tags, a VR for each attribute, and nothing that the model lacks. Raises ValueError."""
+def _normalised(dataset: Any, depth: int = 0) -> Result:
+    """A copy with upper-case tags, a VR for each attribute, and no unknown members. Raises ValueError."""
     if not isinstance(dataset, dict) or depth > _MAX_DEPTH:
         raise ValueError("not a data set")
-    checked: Result = {}
+    normalised: Result = {}
     for tag, attribute in dataset.items():
         if not _TAG.match(tag) or not isinstance(attribute, dict):
             raise ValueError("not an attribute")
         vr, values = attribute.get("vr"), attribute.get("Value")
-        checked[tag.upper()] = kept = {
+        normalised[tag.upper()] = kept = {
             key: attribute[key] for key in _BINARY if isinstance(attribute.get(key), str)
         }
         kept["vr"] = vr if isinstance(vr, str) and _VR.match(vr) else "UN"
         if values := values if isinstance(values, list) or values is None else [values]:
             kept["Value"] = [
-                _checked(each or {}, depth + 1) if vr == "SQ" else _flat(each) for each in values
+                _normalised(each or {}, depth + 1) if vr == "SQ" else _checked_value(each) for each in values
             ]
-    return checked
+    return normalised
 
 
-def _flat(value: Any) -> Any:
+def _checked_value(value: Any) -> Any:
     kind = type(value)
     if kind is list or (kind is dict and any(type(each) in (dict, list) for each in value.values())):
         raise ValueError("not a value")
@@ -106,9 +113,10 @@ def _flat(value: Any) -> Any:
 
 
 class ResultReader:
-    """JSON, or multipart XML from a server that ignores Accept. An empty body has no results.
+    """A streaming parser of an upstream's search results: JSON, or multipart XML if it ignores Accept.
 
-    Raises MultipartError, whose message holds nothing from the body.
+    One result is held at a time, of at most `max_result_bytes`. An empty body has no results. The `part_`
+    methods are for its own inner reader.
     """
 
     def __init__(self, media: MediaType, max_result_bytes: int) -> None:
@@ -120,6 +128,7 @@ class ResultReader:
         self._results: list[Result] = []
 
     def feed(self, data: bytes, last: bool) -> list[Result]:
+        """Return the results that this chunk completes. Raises MultipartError for a bad or cut body."""
         if self._parts is None and data:
             boundary = boundary_of(self._media, _MAX_BOUNDARY_BYTES)
             self._parts = MultipartReader(boundary, _MAX_PART_HEADER_BYTES) if boundary else JsonArrayReader()
@@ -148,7 +157,7 @@ class ResultReader:
             raise MultipartError("a search result has too many attributes and values")
         try:
             dataset = from_xml(document) if self._is_xml else _decode(document.decode(errors="replace"))
-            self._results.append(_checked(dataset))
+            self._results.append(_normalised(dataset))
         except (ValueError, RecursionError):
             raise MultipartError("a search result is not a DICOM data set") from None
 
@@ -159,7 +168,10 @@ _FALLBACKS = (100, 10, 1)
 
 
 class PageSize:
-    """The `limit` for the next request. It doubles up to `most`, and stays below any that was refused."""
+    """The `limit` for the next request to an archive that may refuse a large one.
+
+    It starts at `first`, doubles with each accepted page up to `most`, and stays below any that was refused.
+    """
 
     def __init__(self, first: int, most: int) -> None:
         self.limit = min(first, most)
@@ -168,12 +180,13 @@ class PageSize:
         self._refused = math.inf
 
     def accepted(self, limit: int) -> None:
+        """Record that the archive answered a request with this limit."""
         self._accepted = max(self._accepted, limit)
         if (larger := min(2 * self.limit, self._most)) < self._refused:
             self.limit = larger
 
     def lower(self, refused: int) -> bool:
-        """After a status of TOO_MANY. Returns False if the limit cannot have been the reason."""
+        """Reduce the limit after a status in TOO_MANY. Returns False if it cannot have been the cause."""
         smaller = self._accepted or next((limit for limit in _FALLBACKS if limit < refused), refused)
         if smaller >= refused:
             return False

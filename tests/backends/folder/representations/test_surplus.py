@@ -18,8 +18,8 @@ from tests.backends.folder.odd import (
     stored,
 )
 from tests.dicom.dataset.support import LIMIT, described, opened, read
-from tests.dicom.dataset.test_pixels import DEFLATED_FRAMES, UNCOMPRESSED, frame, transcoded
 from tests.dicom.encoded import EXPLICIT, bundled
+from tests.dicom.test_pixels import DEFLATED_FRAMES, UNCOMPRESSED, frame, transcoded
 from xcwado.dicom.dataset.source import DamagedFile
 from xcwado.dicom.transcoding import why_cannot_transcode
 
