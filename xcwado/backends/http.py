@@ -3,17 +3,18 @@
 This is the part that WADO-RS and SOAP backends share. It knows nothing of what is asked for.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from hashlib import sha256
 from typing import TYPE_CHECKING, NamedTuple
 
 from twisted.internet.defer import Deferred
 
 from xcwado.audit.events import Party
-from xcwado.backends.base import Retrieval, Sink, Stream
+from xcwado.backends.base import SOME_INSTANCES, BackendHead, Retrieval, Sink, Stream
 from xcwado.backends.content_encoding import Inflater
 from xcwado.config.settings import BaseUrl, Limits, Upstream
 from xcwado.dicomweb.links import follow
+from xcwado.dicomweb.warnings import INCOMPLETE_HEADER, WarningKind, read_warning
 from xcwado.net import retry_after
 from xcwado.net.client import BodyFactory, ConnectionPool, HttpCall
 from xcwado.net.errors import Cause, LinkError
@@ -23,10 +24,6 @@ from xcwado.refusal import HeaderList, Refusal, as_refusal, own_fault
 
 if TYPE_CHECKING:
     from xcwado.auth.oauth import ClientCredentials
-from collections.abc import Iterable
-
-from xcwado.backends.base import SOME_INSTANCES, BackendHead
-from xcwado.dicomweb.warnings import INCOMPLETE_HEADER, WarningKind, read_warning
 
 READABLE = (200, 204, 206)
 REDIRECTS = frozenset({301, 302, 303, 307, 308})

@@ -1,6 +1,7 @@
-"""Certificates, private keys and CRLs, from the bytes of a PEM or DER file to DER.
+"""Reading certificates, private keys and CRLs from the bytes of a PEM or DER file, as DER.
 
-A file of the wrong kind is the usual mistake, so a refusal says what the file holds instead.
+Every reader raises Invalid. A file of the wrong kind is the usual mistake, so the message says what the file
+holds instead.
 """
 
 import base64
@@ -113,7 +114,7 @@ def _der_kind(data: bytes) -> str | None:
 
 
 def _find(data: bytes, wanted: str) -> list[_Block]:
-    """The file's objects of one kind; there is at least one."""
+    """The file's objects of one kind. Raises Invalid if there is none."""
     if kind := _der_kind(data):
         blocks = [_Block(kind, data)]
     elif (text := decode_loosely(data)).strip():
@@ -143,15 +144,15 @@ def _read_all(data: bytes, wanted: str, check: Callable[[bytes], object]) -> tup
 
 def read_certificates(data: bytes) -> tuple[bytes, ...]:
     def check(der: bytes) -> object:
-        # cryptography parses these parts only when asked, which would be far from any line number.
-        it = x509.load_der_x509_certificate(der)
+        # cryptography parses these parts lazily. Force that now, while an error can be given a line number.
+        certificate = x509.load_der_x509_certificate(der)
         return (
-            it.subject,
-            it.issuer,
-            it.extensions,
-            it.public_key(),
-            it.not_valid_before_utc,
-            it.not_valid_after_utc,
+            certificate.subject,
+            certificate.issuer,
+            certificate.extensions,
+            certificate.public_key(),
+            certificate.not_valid_before_utc,
+            certificate.not_valid_after_utc,
         )
 
     return _read_all(data, _CERTIFICATE, check)
@@ -167,12 +168,14 @@ def read_crls(data: bytes) -> tuple[bytes, ...]:
 
 @dataclass(frozen=True)
 class PrivateKey:
+    """A private key for TLS with its public half, both as DER."""
+
     private: bytes = field(repr=False)  # unencrypted PKCS #8
     public: bytes  # SubjectPublicKeyInfo
 
 
 class WrongPassword(Invalid):
-    """The key is encrypted, and the password is absent or does not open it."""
+    """The error for an encrypted key whose password is absent or does not decrypt it."""
 
 
 def read_key(data: bytes, password: str | None = None) -> PrivateKey:

@@ -1,4 +1,4 @@
-"""Bytes to text, however an editor saved them."""
+"""Decoding a file's bytes to text, however an editor saved them."""
 
 import codecs
 import re
@@ -55,7 +55,7 @@ def decode_loosely(data: bytes) -> str:
 
 
 def secret(data: bytes) -> str:
-    """The one line of a password or token file. No message repeats any of it."""
+    """The one line of a password or token file. Raises Invalid, whose message repeats none of it."""
     text = decode(data).strip()
     if not text:
         raise Invalid("the file is empty")

@@ -1,4 +1,4 @@
-"""Walking the tree of nodes, and collecting every problem on the way.
+"""Walking a configuration's YAML tree, and collecting every problem on the way.
 
 Reading never stops at a problem. The entry concerned is marked `broken` and reads as None or as empty, and
 any check that depends on a broken entry keeps quiet, so that one mistake makes one problem.
@@ -25,7 +25,7 @@ _IDENTIFIER = re.compile(r"(urn:oid:)?[0-9]+\.[0-9.]+")
 
 
 class ProblemList:
-    """The problems of one file."""
+    """A collector of the problems of one file, which drops those that only repeat another."""
 
     def __init__(self, file: Path) -> None:
         self.file = file
@@ -36,30 +36,35 @@ class ProblemList:
         return len(self._found)
 
     def add(self, origin: object, line: int | None, key: str, message: str, lacks: Collection[str]) -> None:
-        # Aliases and inheritance lead to one `origin` by many ways.
+        """Record a problem, once for each `origin`. `lacks` is as for `Entry.reject`."""
+        # YAML aliases and inherited `tls` keys can reach one node many times, so it is keyed by `origin`.
         self._found.setdefault((origin, message), (ConfigProblem(self.file, line, key, message), lacks))
 
-    def problems(self) -> list[ConfigProblem]:
-        # A key that is missing here and misplaced there is one slip of indentation.
+    def in_order(self) -> list[ConfigProblem]:
+        # A key that is missing in one section and misplaced in another is one slip of indentation.
         kept = [problem for problem, lacks in self._found.values() if self.misplaced.isdisjoint(lacks)]
         return sorted(kept, key=lambda problem: (problem.line is None, problem.line))
 
 
 class Entry:
-    """A place in the configuration, whether or not the file has a value there."""
+    """One key of the configuration, whether or not the file has a value there.
+
+    Its methods read it as a value, a list, a section or a table. They never raise: they report to the
+    ProblemList and return what they can.
+    """
 
     def __init__(
         self,
-        report: ProblemList,
+        problems: ProblemList,
         node: Node | None,
         key: str = "",
         line: int | None = None,
         parent: "Entry | None" = None,
     ) -> None:
-        self._report = report
+        self._problems = problems
         self._parent = parent
-        self.node = node
-        self.key = key
+        self.node = node  # None if the file does not have this key
+        self.key = key  # dotted, such as "initiating.listen"
         self.line = line
         self.broken = False  # a problem has been reported for it, or for something in it
 
@@ -70,6 +75,7 @@ class Entry:
 
     @property
     def empty(self) -> bool:
+        """Whether it has no value: it is absent, blank, null, or an empty list or section."""
         match self.node:
             case YamlScalar():
                 return self.node.empty
@@ -87,12 +93,12 @@ class Entry:
     @property
     def misplaced(self) -> bool:
         """Whether this top-level key, or something of it, has turned up in another section."""
-        return self.key in self._report.misplaced
+        return self.key in self._problems.misplaced
 
     def reject(self, message: str, lacks: Collection[str] = ()) -> None:
         """Report a problem here. `lacks` names the keys whose absence is the problem."""
         origin = self.node or (self._parent and self._parent.node) or self.key
-        self._report.add(origin, self.line, self.key, message, lacks)
+        self._problems.add(origin, self.line, self.key, message, lacks)
         entry: Entry | None = self
         while entry:
             entry.broken, entry = True, entry._parent
@@ -123,7 +129,7 @@ class Entry:
         if self.empty or self.node is None:
             return []
         nodes = self.node.items if isinstance(self.node, YamlList) else [self.node]
-        return [Entry(self._report, node, self.key, node.line, self) for node in nodes]
+        return [Entry(self._problems, node, self.key, node.line, self) for node in nodes]
 
     def values(self, parse: Callable[[str], T]) -> tuple[T, ...]:
         """The good values of a list, in order and without repeats."""
@@ -131,22 +137,22 @@ class Entry:
         return tuple(dict.fromkeys(value for value in parsed if value is not None))
 
     def section(self, names: Collection[str]) -> Section:
-        """An entry for each of `names`, present or not. Any other key is a problem."""
+        """An entry for each of `names`, whether it is present or not. Any other key is a problem."""
         unreadable = not self._is_map() or self.broken
         found: Section = {}
-        meant = set()
+        intended = set()
         for name, entry in self._children(keys.normalise, keys.normalise):
             if name is not None and name in names:
                 found[name] = entry
                 continue
-            meant.add(self._unknown(name, entry, names))
+            intended.add(self._unknown(name, entry, names))
             if entry._is_stray_heading(name):
                 unreadable = True
                 break
         for name in names:
             if name not in found:
                 found[name] = self.absent(name)
-                found[name].broken = unreadable or name in meant
+                found[name].broken = unreadable or name in intended
         return found
 
     def absent(self, name: str) -> "Entry":
@@ -187,7 +193,7 @@ class Entry:
 
     def _child(self, name: str, node: Node | None, line: int | None) -> "Entry":
         name = printable(name, 140)
-        return Entry(self._report, node, f"{self.key}.{name}" if self.key else name, line, self)
+        return Entry(self._problems, node, f"{self.key}.{name}" if self.key else name, line, self)
 
     def _children(
         self, parse_key: Callable[[str], str], label: Callable[[str], str]
@@ -217,26 +223,26 @@ class Entry:
         if name is None:  # reported already
             return keys.nearest(entry.key.rpartition(".")[2], names)
         if _IDENTIFIER.fullmatch(name):
-            self._report.misplaced.update(("communities", "sources"))
+            self._problems.misplaced.update(("communities", "sources"))
             entry.reject('unknown key; an id belongs directly under "communities" or "sources"')
             return None
         # In "{password:secret}" the value is part of the key, and must not be shown.
         word = _RUN_ON.sub("", name)
         if word != name:
             entry = self._child(word, entry.node, entry.line)
-        meant, advice = None, ""
+        intended, advice = None, ""
         if word in names:
-            meant, advice = word, f'; write "{word}: ...", with a colon and a space'
-        elif len(self._report) < _MAX_GUESSES:
+            intended, advice = word, f'; write "{word}: ...", with a colon and a space'
+        elif len(self._problems) < _MAX_GUESSES:
             # A key that is exactly right for another section is a slip here only if it is very close.
             other = keys.elsewhere(word)
-            if meant := keys.nearest(word, names, 0.85 if other and other[0] == word else 0.65):
-                advice = f'; did you mean "{meant}"?'
+            if intended := keys.nearest(word, names, 0.85 if other and other[0] == word else 0.65):
+                advice = f'; did you mean "{intended}"?'
             elif other:
-                self._report.misplaced.add(other[0])
+                self._problems.misplaced.add(other[0])
                 advice = f"; {quoted(other[0])} belongs {other[1]}"
         entry.reject(f"unknown key{advice}")
-        return meant
+        return intended
 
 
 def _layers(node: Node | None) -> Iterator[YamlMap]:

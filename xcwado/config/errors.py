@@ -1,4 +1,4 @@
-"""What can be wrong with a configuration."""
+"""The errors of a configuration, and of a single value or file in it."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,6 +9,8 @@ from xcwado.text import printable
 
 @dataclass(frozen=True)
 class ConfigProblem:
+    """One mistake in a configuration, with the place where it is."""
+
     file: Path
     line: int | None  # None if it concerns the file as a whole
     key: str  # dotted, such as "initiating.listen"; empty if it concerns no key
@@ -20,7 +22,7 @@ class ConfigProblem:
 
 
 class ConfigError(Exception):
-    """A configuration cannot be used. `problems` holds every reason found, in the order of the file."""
+    """The error for a configuration that cannot be used. `problems` has every reason, in file order."""
 
     def __init__(self, problems: Iterable[ConfigProblem]) -> None:
         self.problems = tuple(problems)
@@ -32,7 +34,7 @@ class ConfigError(Exception):
 
 
 class Invalid(ValueError):
-    """One value or file is unusable. Whoever catches this knows the key, and makes it a Problem."""
+    """The error for one unusable value or file. The catcher knows the key, and makes it a ConfigProblem."""
 
     def __init__(self, message: str, line: int | None = None) -> None:
         super().__init__(message)
@@ -40,5 +42,5 @@ class Invalid(ValueError):
 
 
 def quoted(text: str) -> str:
-    """An operator's own text, for a message."""
+    """An operator's own text, quoted, shortened and made safe to show in a message."""
     return f'"{printable(text, 80)}"'

@@ -1,4 +1,4 @@
-"""The files that a configuration names, each read and parsed once."""
+"""Reading the files that a configuration names, each of them once."""
 
 from collections.abc import Callable, Hashable
 from pathlib import Path
@@ -18,15 +18,22 @@ MAX_CRL_BYTES = 64 * MIB
 
 
 class Disk(Protocol):
-    """All the I/O that parsing needs. Both raise Invalid, with a message that does not repeat the path."""
+    """The file access that reading a configuration needs.
+
+    Both methods may block. They raise Invalid, with a message that does not repeat the path.
+    """
 
     def read(self, path: Path, limit: int) -> bytes: ...
 
     def check_folder(self, path: Path) -> None: ...
 
 
-class Files:
-    """Value parsers whose text is a file's name."""
+class ConfigFiles:
+    """Parsers, for `Entry.value`, of values that are the name of a file or folder.
+
+    A relative name is taken from `base`, the configuration's own folder. Each method raises Invalid.
+    `secrets` collects the files that hold keys, passwords and tokens.
+    """
 
     def __init__(self, disk: Disk, base: Path) -> None:
         self._disk = disk
@@ -35,6 +42,7 @@ class Files:
         self.secrets: dict[Path, None] = {}  # in the order of their first use
 
     def path(self, name: str) -> Path:
+        """The path alone, which need not exist yet."""
         if name.startswith("~"):
             raise Invalid('"~" is not expanded; write the whole path')
         return self._base / name
@@ -44,7 +52,7 @@ class Files:
         try:
             self._disk.check_folder(path)
         except Invalid as error:
-            raise _about(path, error) from None
+            raise _with_path(path, error) from None
         return path
 
     def certificates(self, name: str) -> tuple[bytes, ...]:
@@ -58,7 +66,7 @@ class Files:
         return self._load(name, MAX_CERTIFICATE_BYTES, read_key, password)
 
     def signing_keys(self, name: str) -> tuple[SigningKey, ...]:
-        from xcwado.config.signing_keys import read_key_file  # loads joserfc, which most nodes do without
+        from xcwado.config.signing_keys import read_key_file  # loads joserfc, which most nodes do not need
 
         found = self._load(name, MAX_CERTIFICATE_BYTES, read_key_file)
         if any(key.secret for key in found):
@@ -72,17 +80,17 @@ class Files:
 
     def _load(self, name: str, limit: int, parse: Callable[..., T], *arguments: Hashable) -> T:
         path = self.path(name)
-        job = (path, parse, arguments)
-        if job not in self._parsed:
+        cache_key = (path, parse, arguments)
+        if cache_key not in self._parsed:
             try:
-                self._parsed[job] = parse(self._disk.read(path, limit), *arguments)
+                self._parsed[cache_key] = parse(self._disk.read(path, limit), *arguments)
             except Invalid as error:
-                self._parsed[job] = error
-        result: T | Invalid = self._parsed[job]
+                self._parsed[cache_key] = error
+        result: T | Invalid = self._parsed[cache_key]
         if isinstance(result, Invalid):
-            raise _about(path, result)
+            raise _with_path(path, result)
         return result
 
 
-def _about(path: Path, error: Invalid) -> Invalid:
+def _with_path(path: Path, error: Invalid) -> Invalid:
     return type(error)(f"{printable(str(path), 300)}: {error}")

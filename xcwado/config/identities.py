@@ -1,4 +1,4 @@
-"""The `tls` sections: the top-level one, and the overrides of a listener, an upstream or a repository."""
+"""Reading the `tls` sections: the top-level one, and each override in a listener, upstream or repository."""
 
 from collections.abc import Callable
 from itertools import chain as flatten
@@ -8,14 +8,17 @@ from cryptography import x509
 from xcwado.config import certificates, keys, values
 from xcwado.config.entries import Entry, Section
 from xcwado.config.errors import quoted
-from xcwado.config.files import Files
+from xcwado.config.files import ConfigFiles
 from xcwado.config.settings import Tls
 
 
-class Identities:
-    """Makes each `Tls`. An inherited key is the top-level entry itself, so its problem is reported once."""
+class TlsIdentities:
+    """A maker of the `Tls` for each section, from the top-level `tls` and that section's overrides.
 
-    def __init__(self, entry: Entry, files: Files) -> None:
+    An inherited key is the top-level Entry itself, so a problem with it is reported only once.
+    """
+
+    def __init__(self, entry: Entry, files: ConfigFiles) -> None:
         self._files = files
         self._entry = entry
         self._defaults = entry.section(keys.TLS)
@@ -24,6 +27,7 @@ class Identities:
 
     @property
     def top(self) -> Tls | None:
+        """The top-level identity, which may trust nobody."""
         return self._inherited
 
     @property
@@ -32,7 +36,11 @@ class Identities:
         return tuple(self._used or ([("", self._inherited)] if self._inherited else []))
 
     def resolve(self, entry: Entry, *, needed: bool = True) -> Tls | None:
-        """The defaults with the overrides in `entry`. What is not `needed` is checked, but may be partial."""
+        """The top-level identity with the overrides in `entry`; None if that has a problem.
+
+        If it is not `needed`, as for a plain HTTP link, the keys that are given are still checked, but none
+        is required and the result is None.
+        """
         own = entry.section(keys.TLS)
         for name in ("trust", "pin", "crl"):
             if own[name].blank:
@@ -46,15 +54,15 @@ class Identities:
             return entry if any(own[name].given for name in names) else self._entry
 
         lacking = [name for name in ("certificate", "key") if _unset(merged[name])]
-        untrusting = _unset(merged["trust"]) and _unset(merged["pin"])
-        if len(lacking) == 2 and untrusting and entry.empty:
+        trusts_nobody = _unset(merged["trust"]) and _unset(merged["pin"])
+        if len(lacking) == 2 and trusts_nobody and entry.empty:
             message = 'needs "certificate", "key", and "trust" or "pin", since every link uses mutual TLS'
             self._entry.reject(message, lacks=["tls", *keys.TLS])
             return None
         if lacking:
             message = f"needs {' and '.join(map(quoted, lacking))}"
             blame("certificate", "key").reject(message, lacks=["tls", *lacking])
-        if untrusting:
+        if trusts_nobody:
             message = (
                 'needs "trust" or "pin"; no peer is trusted without one, and system roots are never used'
             )

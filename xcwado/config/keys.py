@@ -120,6 +120,7 @@ _SYNONYMS = {
 
 
 def normalise(key: str) -> str:
+    """The form in which keys are compared: letter case does not matter, and "-" is "_"."""
     return key.strip().lower().replace("-", "_")
 
 

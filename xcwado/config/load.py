@@ -1,4 +1,4 @@
-"""Loading a configuration from disk. No other module of this package opens a file."""
+"""Loading a configuration from disk, which blocks. No other module of this package opens a file."""
 
 import os
 import stat
@@ -20,6 +20,7 @@ def load(path: Path) -> Settings:
 
 
 def examine(path: Path, disk: Disk | None = None) -> ParsedConfig:
+    """As `load`, but the problems are returned, together with whatever could be read in spite of them."""
     disk = disk or RealDisk()
     try:
         data = disk.read(path, MAX_CONFIGURATION_BYTES)
@@ -30,12 +31,12 @@ def examine(path: Path, disk: Disk | None = None) -> ParsedConfig:
 
 
 def read_file(path: Path, limit: int) -> bytes:
-    """For files that are named on a command line. Raises Invalid, which does not repeat the path."""
+    """Read a file that is named on a command line. Raises Invalid, which does not repeat the path."""
     return RealDisk().read(path, limit)
 
 
 class RealDisk:
-    """The file system, as a `Disk`."""
+    """The `Disk` that is the real file system. It reads only regular files."""
 
     def read(self, path: Path, limit: int) -> bytes:
         with _explained("file"):

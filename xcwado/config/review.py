@@ -1,4 +1,4 @@
-"""What will fail, or is risky, in settings that load. No I/O: the time is an argument."""
+"""Finding what will fail, or is risky, in settings that are valid. No I/O: the time is an argument."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
@@ -30,37 +30,40 @@ _SIGNERS = (rsa.RSAPublicKey, ec.EllipticCurvePublicKey, ed25519.Ed25519PublicKe
 
 @dataclass(frozen=True)
 class Finding:
+    """One thing that a review found: an error that will make requests fail, or a warning of a risk."""
+
     severity: Severity
-    key: str  # dotted, as in a Problem; empty if it concerns no key
+    key: str  # dotted, as in a ConfigProblem; empty if it concerns no key
     message: str
 
     def __str__(self) -> str:
         return ": ".join(printable(part) for part in (self.severity, self.key, self.message) if part)
 
 
-@dataclass(frozen=True)
-class _Link:
-    key: str
-    tls: Tls
-    serves: bool
-
-
 def review(settings: Settings, now: datetime) -> list[Finding]:
-    """One finding for each cause, errors first. `now` has a time zone."""
-    findings = list(_certificates(list(_links(settings)), now))
-    for look in (_exposure, _plaintext, _unprotected, _links_out, _viewers, _replies, _gaps):
-        findings += look(settings)
+    """The findings for these settings, one for each cause, errors first. `now` must have a time zone."""
+    findings = list(_check_certificates(list(_tls_uses(settings)), now))
+    for check in (
+        _check_initiating_access,
+        _check_plaintext,
+        _check_udp_and_admin,
+        _check_public_urls,
+        _check_tokens_and_cors,
+        _check_reply_urls,
+        _check_missing_sections,
+    ):
+        findings += check(settings)
     return sorted(findings, key=lambda finding: finding.severity != "error")
 
 
-def review_partial(reading: ParsedConfig, now: datetime) -> list[Finding]:
-    """As `review`, for a file with problems. Nothing is called missing, since it may only be misspelt."""
-    links = [_Link(key, tls, key in get_args(Role)) for key, tls in reading.identities]
-    findings = list(_certificates(links, now))
-    if reading.settings is not None:
-        findings += [*_plaintext(reading.settings), *_unprotected(reading.settings)]
-        if not any(problem.key.startswith("initiating") for problem in reading.problems):
-            findings += _exposure(reading.settings)
+def review_partial(parsed: ParsedConfig, now: datetime) -> list[Finding]:
+    """As `review`, for a file with problems. It calls nothing missing, which may only be misspelt."""
+    uses = [_TlsUse(key, tls, key in get_args(Role)) for key, tls in parsed.identities]
+    findings = list(_check_certificates(uses, now))
+    if parsed.settings is not None:
+        findings += [*_check_plaintext(parsed.settings), *_check_udp_and_admin(parsed.settings)]
+        if not any(problem.key.startswith("initiating") for problem in parsed.problems):
+            findings += _check_initiating_access(parsed.settings)
     return findings
 
 
@@ -73,47 +76,7 @@ def _upstreams(settings: Settings) -> Iterator[tuple[str, Upstream]]:
             yield f"sources.{location}", source
 
 
-def _links(settings: Settings) -> Iterator[_Link]:
-    for listener in settings.listeners:
-        yield _Link(listener.role, listener.tls, serves=True)
-    for key, upstream in _upstreams(settings):
-        if upstream.tls:
-            yield _Link(key, upstream.tls, serves=False)
-    for repository in settings.audit.repositories:
-        if repository.tls:
-            yield _Link("audit.repositories", repository.tls, serves=False)
-    for key, service in settings.services.items():
-        yield _Link(key, service.tls, serves=False)
-
-
-def _certificates(links: list[_Link], now: datetime) -> Iterator[Finding]:
-    inspected: dict[tuple[Tls, bool], list[CertificateFault]] = {}
-    faults: dict[Hashable, CertificateFault] = {}
-    places: dict[Hashable, dict[str, None]] = defaultdict(dict)
-    for link in links:
-        use = (replace(link.tls, server_name=None), link.serves)
-        if use not in inspected:
-            inspected[use] = list(inspect(link.tls, now, serves=link.serves))
-        for fault in inspected[use]:
-            kept = faults.setdefault(fault.cause, fault)
-            if (kept.severity, fault.severity) == ("warning", "error"):
-                faults[fault.cause] = fault
-            if faults[fault.cause].key == fault.key:
-                places[fault.cause][link.key] = None
-
-    # Settings do not record where a value was written. What every link shares is taken to be top-level.
-    everywhere = {link.key for link in links}
-    for cause, fault in faults.items():
-        first, *others = places[cause]
-        if places[cause].keys() == everywhere:
-            yield Finding(fault.severity, f"tls.{fault.key}", fault.message)
-        else:
-            more = f" and {len(others) - 3} more" if len(others) > 3 else ""
-            also = f" (also used by {', '.join(others[:3])}{more})" if others else ""
-            yield Finding(fault.severity, f"{first}.tls.{fault.key}", fault.message + also)
-
-
-def _exposure(settings: Settings) -> Iterator[Finding]:
+def _check_initiating_access(settings: Settings) -> Iterator[Finding]:
     """The initiating listener reaches every community and source, so partners must not be let in there."""
     listeners = {listener.role: listener for listener in settings.listeners}
     initiating = listeners.get("initiating")
@@ -134,16 +97,7 @@ def _exposure(settings: Settings) -> Iterator[Finding]:
             return
 
 
-def _links_out(settings: Settings) -> Iterator[Finding]:
-    for listener in settings.listeners:
-        if listener.public_url is not None and listener.public_url.path != listener.path:
-            message = (
-                f'its path is not "{listener.path or "/"}", where this listener answers, so links will fail'
-            )
-            yield Finding("warning", f"{listener.role}.public_url", message)
-
-
-def _plaintext(settings: Settings) -> Iterator[Finding]:
+def _check_plaintext(settings: Settings) -> Iterator[Finding]:
     for key, upstream in _upstreams(settings):
         url = next((url for url in (upstream.url, *upstream.aliases) if url.scheme == "http"), None)
         if url is None:
@@ -158,7 +112,7 @@ def _plaintext(settings: Settings) -> Iterator[Finding]:
         yield Finding("warning", f"{key}.{'url' if url == upstream.url else 'aliases'}", message)
 
 
-def _unprotected(settings: Settings) -> Iterator[Finding]:
+def _check_udp_and_admin(settings: Settings) -> Iterator[Finding]:
     for repository in settings.audit.repositories:
         if repository.url.scheme == "udp":
             message = f"{repository.url} is UDP: records travel unencrypted, and can be lost unnoticed"
@@ -168,7 +122,16 @@ def _unprotected(settings: Settings) -> Iterator[Finding]:
         yield Finding("warning", "admin.listen", message)
 
 
-def _viewers(settings: Settings) -> Iterator[Finding]:
+def _check_public_urls(settings: Settings) -> Iterator[Finding]:
+    for listener in settings.listeners:
+        if listener.public_url is not None and listener.public_url.path != listener.path:
+            message = (
+                f'its path is not "{listener.path or "/"}", where this listener answers, so links will fail'
+            )
+            yield Finding("warning", f"{listener.role}.public_url", message)
+
+
+def _check_tokens_and_cors(settings: Settings) -> Iterator[Finding]:
     for listener in settings.listeners:
         for name, message in (*_token_risks(listener), *_origin_risks(listener)):
             yield Finding("warning", f"{listener.role}.{name}", message)
@@ -216,7 +179,7 @@ def _origin_risks(listener: Listener) -> Iterator[tuple[str, str]]:
             yield "cors", f"{origin} is plain HTTP: anyone on the way can alter its pages to read images"
 
 
-def _replies(settings: Settings) -> Iterator[Finding]:
+def _check_reply_urls(settings: Settings) -> Iterator[Finding]:
     paths = dict.fromkeys(it.soap_path + REPLIES for it in settings.listeners if it.soap_path)
     for key, upstream in _upstreams(settings):
         if upstream.reply_url and not upstream.reply_url.path.endswith(tuple(paths)):
@@ -224,7 +187,7 @@ def _replies(settings: Settings) -> Iterator[Finding]:
             yield Finding("warning", f"{key}.reply_url", message)
 
 
-def _gaps(settings: Settings) -> Iterator[Finding]:
+def _check_missing_sections(settings: Settings) -> Iterator[Finding]:
     if not settings.audit.repositories:
         yield Finding(
             "warning",
@@ -237,50 +200,88 @@ def _gaps(settings: Settings) -> Iterator[Finding]:
         )
 
 
+# Certificates and CRLs
+
+
 @dataclass(frozen=True)
-class CertificateFault:
+class _TlsUse:
+    """A TLS identity, with the key of a section that uses it."""
+
+    key: str
+    tls: Tls
+    serves: bool  # as a listener, and not as a client
+
+
+@dataclass(frozen=True)
+class _TlsFault:
     cause: Hashable  # equal for faults that one change would mend
     severity: Severity
     key: str  # within `tls`
     message: str
 
 
-def inspect(tls: Tls, now: datetime, *, serves: bool) -> Iterator[CertificateFault]:
+def _tls_uses(settings: Settings) -> Iterator[_TlsUse]:
+    for listener in settings.listeners:
+        yield _TlsUse(listener.role, listener.tls, serves=True)
+    for key, upstream in _upstreams(settings):
+        if upstream.tls:
+            yield _TlsUse(key, upstream.tls, serves=False)
+    for repository in settings.audit.repositories:
+        if repository.tls:
+            yield _TlsUse("audit.repositories", repository.tls, serves=False)
+    for key, service in settings.services.items():
+        yield _TlsUse(key, service.tls, serves=False)
+
+
+def _check_certificates(uses: list[_TlsUse], now: datetime) -> Iterator[Finding]:
+    """Report each fault once, however many sections share the certificate or CRL."""
+    inspected: dict[tuple[Tls, bool], list[_TlsFault]] = {}
+    faults: dict[Hashable, _TlsFault] = {}
+    places: dict[Hashable, dict[str, None]] = defaultdict(dict)
+    for use in uses:
+        cache_key = (replace(use.tls, server_name=None), use.serves)
+        if cache_key not in inspected:
+            inspected[cache_key] = list(_tls_faults(use.tls, now, serves=use.serves))
+        for fault in inspected[cache_key]:
+            kept = faults.setdefault(fault.cause, fault)
+            if (kept.severity, fault.severity) == ("warning", "error"):
+                faults[fault.cause] = fault
+            if faults[fault.cause].key == fault.key:
+                places[fault.cause][use.key] = None
+
+    # Settings do not record where a value was written. What every link shares is taken to be top-level.
+    everywhere = {use.key for use in uses}
+    for cause, fault in faults.items():
+        first, *others = places[cause]
+        if places[cause].keys() == everywhere:
+            yield Finding(fault.severity, f"tls.{fault.key}", fault.message)
+        else:
+            more = f" and {len(others) - 3} more" if len(others) > 3 else ""
+            also = f" (also used by {', '.join(others[:3])}{more})" if others else ""
+            yield Finding(fault.severity, f"{first}.tls.{fault.key}", fault.message + also)
+
+
+def _tls_faults(tls: Tls, now: datetime, *, serves: bool) -> Iterator[_TlsFault]:
     """The faults of `tls`, as a listener uses it if `serves`, and otherwise as a client does."""
     chain, trust, pins = (
         [x509.load_der_x509_certificate(der) for der in group] for group in (tls.chain, tls.trust, tls.pins)
     )
-    yield from _usage(chain[0], serves)
+    yield from _usage_faults(chain[0], serves)
     # An old anchor beside a current one is usual while a certificate is being replaced.
     nobody_left = not any(it.not_valid_before_utc <= now <= it.not_valid_after_utc for it in trust + pins)
     for key, certificates in (("certificate", chain), ("trust", trust), ("pin", pins)):
         severity: Severity = "error" if key == "certificate" or nobody_left else "warning"
         for certificate in certificates:
-            yield from _dates(certificate, key, severity, now)
-            yield from _strength(certificate, key)
+            yield from _date_faults(certificate, key, severity, now)
+            yield from _key_size_faults(certificate, key)
     crls = {der: x509.load_der_x509_crl(der) for der in tls.crls}
-    yield from _freshness(crls, now)
-    yield from _coverage(crls, trust, pins)
+    yield from _stale_crl_faults(crls, now)
+    yield from _crl_coverage_faults(crls, trust, pins)
 
 
-def _name(name: x509.Name) -> str:
-    return quoted(describe(name))
-
-
-def _time(moment: datetime) -> str:
-    return f"{moment:%Y-%m-%d %H:%M} UTC"
-
-
-def _extension(certificate: x509.Certificate, kind: type[Extension]) -> Extension | None:
-    try:
-        return certificate.extensions.get_extension_for_class(kind).value
-    except x509.ExtensionNotFound:
-        return None
-
-
-def _dates(
+def _date_faults(
     certificate: x509.Certificate, key: str, severity: Severity, now: datetime
-) -> Iterator[CertificateFault]:
+) -> Iterator[_TlsFault]:
     start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
     if now > end:
         state = f"expired on {_time(end)}"
@@ -290,22 +291,22 @@ def _dates(
         severity, state = "warning", f"expires soon, on {_time(end)}"
     else:
         return
-    yield CertificateFault(
+    yield _TlsFault(
         ("dates", certificate), severity, key, f"the certificate of {_name(certificate.subject)} {state}"
     )
 
 
-def _strength(certificate: x509.Certificate, key: str) -> Iterator[CertificateFault]:
+def _key_size_faults(certificate: x509.Certificate, key: str) -> Iterator[_TlsFault]:
     public = certificate.public_key()
     if isinstance(public, rsa.RSAPublicKey) and public.key_size < MIN_RSA_BITS:
         message = (
             f"the certificate of {_name(certificate.subject)} has an RSA key of {public.key_size} bits; "
             f"at least {MIN_RSA_BITS} are needed"
         )
-        yield CertificateFault(("strength", certificate), "error", key, message)
+        yield _TlsFault(("strength", certificate), "error", key, message)
 
 
-def _usage(leaf: x509.Certificate, serves: bool) -> Iterator[CertificateFault]:
+def _usage_faults(leaf: x509.Certificate, serves: bool) -> Iterator[_TlsFault]:
     subject = f"the certificate of {_name(leaf.subject)}"
     side, name, needed = (
         ("server", "serverAuth", ExtendedKeyUsageOID.SERVER_AUTH)
@@ -316,17 +317,17 @@ def _usage(leaf: x509.Certificate, serves: bool) -> Iterator[CertificateFault]:
     purposes = _extension(leaf, x509.ExtendedKeyUsage)
     if purposes is not None and needed not in purposes:
         message = f"{subject} is used as a TLS {side}'s, but its extended key usage lacks {name}"
-        yield CertificateFault((name, leaf), "error", "certificate", message)
+        yield _TlsFault((name, leaf), "error", "certificate", message)
     # With ephemeral key exchange, which is all that BCP 195 leaves, both sides sign.
     usage = _extension(leaf, x509.KeyUsage)
     if usage is not None and not usage.digital_signature:
         message = f"{subject} cannot be used for TLS: its key usage lacks digitalSignature"
-        yield CertificateFault(("key usage", leaf), "error", "certificate", message)
+        yield _TlsFault(("key usage", leaf), "error", "certificate", message)
 
 
-def _freshness(
+def _stale_crl_faults(
     crls: dict[bytes, x509.CertificateRevocationList], now: datetime
-) -> Iterator[CertificateFault]:
+) -> Iterator[_TlsFault]:
     for der, crl in crls.items():
         issued, due = crl.last_update_utc, crl.next_update_utc
         if any(it.issuer == crl.issuer and issued < it.last_update_utc <= now for it in crls.values()):
@@ -334,16 +335,49 @@ def _freshness(
         subject, refused = f"the CRL of {_name(crl.issuer)}", "the peers of that CA are refused"
         if now < issued:
             message = f"{subject} is not valid until {_time(issued)}; check the clock"
-            yield CertificateFault(("stale", der), "error", "crl", message)
+            yield _TlsFault(("stale", der), "error", "crl", message)
         elif due and now > due:
             message = f"{subject} has been stale since {_time(due)}, so {refused}; fetch a new one"
-            yield CertificateFault(("stale", der), "error", "crl", message)
+            yield _TlsFault(("stale", der), "error", "crl", message)
         elif due and due - now <= CRL_NOTICE:
             message = f"{subject} will be stale soon, on {_time(due)}, and then {refused}; fetch a new one"
-            yield CertificateFault(("stale", der), "warning", "crl", message)
+            yield _TlsFault(("stale", der), "warning", "crl", message)
 
 
-def _signed(crl: x509.CertificateRevocationList, authority: x509.Certificate) -> bool:
+def _crl_coverage_faults(
+    crls: dict[bytes, x509.CertificateRevocationList],
+    trust: list[x509.Certificate],
+    pins: list[x509.Certificate],
+) -> Iterator[_TlsFault]:
+    """Once any CRL is listed, a peer that is not pinned needs one from its issuer.
+
+    These are only warnings: a CRL may be that of an intermediate CA, which the peers themselves send.
+    """
+    if not crls or not trust:
+        return
+    signers = {der: [it for it in trust if _is_signed_by(crl, it)] for der, crl in crls.items()}
+    covered = {it for found in signers.values() for it in found}
+    pinned_issuers = {pin.issuer for pin in pins}
+    strays = {der: crl for der, crl in crls.items() if not signers[der] and crl.issuer not in pinned_issuers}
+    for der, crl in strays.items():
+        message = f"the CRL of {_name(crl.issuer)} is signed by none of the trusted CAs"
+        if not covered:
+            message += "; they have no CRL, so the peers that they issued are refused"
+        yield _TlsFault(("stray", der), "warning", "crl", message)
+    if strays and not covered:
+        return
+    # A CA whose CRL is there under its name, but with another key's signature, has been reported above.
+    named = {crl.issuer for crl in strays.values()}
+    for authority in trust:
+        if authority not in covered and authority.subject not in named and _is_authority(authority):
+            message = (
+                f"the trusted CA {_name(authority.subject)} has no CRL while others do, "
+                "so the peers that it issued are refused"
+            )
+            yield _TlsFault(("no CRL", authority), "warning", "crl", message)
+
+
+def _is_signed_by(crl: x509.CertificateRevocationList, authority: x509.Certificate) -> bool:
     public = authority.public_key()
     if crl.issuer != authority.subject or not isinstance(public, _SIGNERS):
         return False
@@ -358,34 +392,16 @@ def _is_authority(certificate: x509.Certificate) -> bool:
     return constraints.ca if constraints else certificate.version is x509.Version.v1
 
 
-def _coverage(
-    crls: dict[bytes, x509.CertificateRevocationList],
-    trust: list[x509.Certificate],
-    pins: list[x509.Certificate],
-) -> Iterator[CertificateFault]:
-    """Once any CRL is listed, a peer that is not pinned needs one from its issuer.
+def _extension(certificate: x509.Certificate, kind: type[Extension]) -> Extension | None:
+    try:
+        return certificate.extensions.get_extension_for_class(kind).value
+    except x509.ExtensionNotFound:
+        return None
 
-    These are only warnings: a CRL may be that of an intermediate CA, which the peers themselves send.
-    """
-    if not crls or not trust:
-        return
-    signers = {der: [it for it in trust if _signed(crl, it)] for der, crl in crls.items()}
-    covered = {it for found in signers.values() for it in found}
-    pinned_issuers = {pin.issuer for pin in pins}
-    strays = {der: crl for der, crl in crls.items() if not signers[der] and crl.issuer not in pinned_issuers}
-    for der, crl in strays.items():
-        message = f"the CRL of {_name(crl.issuer)} is signed by none of the trusted CAs"
-        if not covered:
-            message += "; they have no CRL, so the peers that they issued are refused"
-        yield CertificateFault(("stray", der), "warning", "crl", message)
-    if strays and not covered:
-        return
-    # A CA whose CRL is there under its name, but with another key's signature, has been reported above.
-    named = {crl.issuer for crl in strays.values()}
-    for authority in trust:
-        if authority not in covered and authority.subject not in named and _is_authority(authority):
-            message = (
-                f"the trusted CA {_name(authority.subject)} has no CRL while others do, "
-                "so the peers that it issued are refused"
-            )
-            yield CertificateFault(("no CRL", authority), "warning", "crl", message)
+
+def _name(name: x509.Name) -> str:
+    return quoted(describe(name))
+
+
+def _time(moment: datetime) -> str:
+    return f"{moment:%Y-%m-%d %H:%M} UTC"

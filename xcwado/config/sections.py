@@ -1,4 +1,4 @@
-"""A configuration's bytes to `Settings`: the top level, the listeners and `audit`."""
+"""Reading a configuration into `Settings`: the top level, the listeners, `audit`, `log` and `limits`."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from typing import Any
 from xcwado.config import decoding, keys, values, yaml_tree
 from xcwado.config.entries import Entry, ProblemList, Section
 from xcwado.config.errors import ConfigError, ConfigProblem, Invalid
-from xcwado.config.files import Disk, Files
-from xcwado.config.identities import Identities
+from xcwado.config.files import ConfigFiles, Disk
+from xcwado.config.identities import TlsIdentities
 from xcwado.config.settings import (
     REPLIES,
     Address,
@@ -35,25 +35,6 @@ from xcwado.config.upstreams import (
     read_xds,
 )
 
-
-@dataclass(frozen=True)
-class ParsedConfig:
-    """With problems, the other fields lack whatever those concern, and are fit only for finding more."""
-
-    problems: tuple[ConfigProblem, ...]
-    settings: Settings | None = None  # None if not even the spool is known
-    identities: tuple[tuple[str, Tls], ...] = ()  # each with the key of the section that uses it
-    log_file: Path | None = None
-    secrets: tuple[Path, ...] = ()  # the files that hold keys, passwords and tokens
-    identity: Tls | None = None  # the top-level one, which may trust no one
-
-    def require(self) -> Settings:
-        if self.problems:
-            raise ConfigError(self.problems)
-        assert self.settings is not None
-        return self.settings
-
-
 _ROLES: dict[Role, tuple[str, ...]] = {
     "initiating": keys.INITIATING,
     "responding": keys.RESPONDING,
@@ -62,33 +43,57 @@ _ROLES: dict[Role, tuple[str, ...]] = {
 _RESOURCES = ("instances", "rendered", "thumbnail", "metadata", "frames", "bulkdata", "search")
 
 
+@dataclass(frozen=True)
+class ParsedConfig:
+    """The result of reading a configuration: its problems, and all that could be read in spite of them.
+
+    If there are problems, the other fields lack whatever those concern. They are then fit only for finding
+    further problems, never for running a node.
+    """
+
+    problems: tuple[ConfigProblem, ...]
+    settings: Settings | None = None  # None if not even the spool is known
+    identities: tuple[tuple[str, Tls], ...] = ()  # each with the key of the section that uses it
+    log_file: Path | None = None
+    secrets: tuple[Path, ...] = ()  # the files that hold keys, passwords and tokens
+    identity: Tls | None = None  # the top-level one, which may trust nobody
+
+    def require(self) -> Settings:
+        """The settings. Raises ConfigError if there is any problem."""
+        if self.problems:
+            raise ConfigError(self.problems)
+        assert self.settings is not None
+        return self.settings
+
+
 def parse(data: bytes, file: Path, disk: Disk, shown_as: Path | None = None) -> Settings:
     """Parse the contents of the absolute path `file`, or raise ConfigError with every problem."""
     return read(data, file, disk, shown_as).require()
 
 
 def read(data: bytes, file: Path, disk: Disk, shown_as: Path | None = None) -> ParsedConfig:
-    report = ProblemList(shown_as or file)
+    """As `parse`, but the problems are returned. Messages call the file `shown_as`, if that is given."""
+    problems = ProblemList(shown_as or file)
     try:
         root = yaml_tree.parse(decoding.decode(data))
         if root is None:
             raise Invalid("the file holds no settings")
     except Invalid as error:
-        return ParsedConfig((ConfigProblem(report.file, error.line, "", str(error)),))
-    return _read(Entry(report, root).section(keys.TOP), file, Files(disk, file.parent), report)
+        return ParsedConfig((ConfigProblem(problems.file, error.line, "", str(error)),))
+    return _read(Entry(problems, root).section(keys.TOP), file, ConfigFiles(disk, file.parent), problems)
 
 
-def _read(top: Section, file: Path, files: Files, report: ProblemList) -> ParsedConfig:
+def _read(top: Section, file: Path, files: ConfigFiles, problems: ProblemList) -> ParsedConfig:
     own = top["community"].require(values.oid)
-    identities = Identities(top["tls"], files)
+    identities = TlsIdentities(top["tls"], files)
 
     table = top["communities"].table(values.oid)
     # If a key of the table was unreadable, it may be the one that `federate` names.
     known = None if top["communities"].broken else {oid for oid, _ in table}
     communities = {}
-    awaiting: list[Entry] = []
+    reply_urls: list[Entry] = []
     for oid, entry in table:
-        upstream = read_community(entry, files, identities, awaiting)
+        upstream = read_community(entry, files, identities, reply_urls)
         if oid and oid == own:
             entry.reject('this is the gateway\'s own community; its archives go under "sources"')
         if oid and upstream:
@@ -96,7 +101,7 @@ def _read(top: Section, file: Path, files: Files, report: ProblemList) -> Parsed
 
     sources = {}
     for location, entry in top["sources"].table(values.location):
-        source = read_source(entry, files, identities, awaiting)
+        source = read_source(entry, files, identities, reply_urls)
         if location and source:
             sources[location] = source
 
@@ -110,9 +115,9 @@ def _read(top: Section, file: Path, files: Files, report: ProblemList) -> Parsed
 
     xds = read_xds(top["xds"], files, identities)
     audit = _audit(top["audit"], files, identities)
-    limits = read_limits(top["limits"])
+    limits = _limits(top["limits"])
     # Last, so that `federated` knows of a "communities" that strayed into any other section.
-    taken: dict[str, Address] = {}
+    taken: dict[str, Address] = {}  # listening addresses, by section
     listeners = _listeners(top, files, identities, federated, taken)
     if (
         not top["dicomweb"].empty
@@ -126,7 +131,7 @@ def _read(top: Section, file: Path, files: Files, report: ProblemList) -> Parsed
     log = _log(top["log"].section(keys.LOG), files)
     workers = top["workers"].value(values.workers) or 1
     staging = top["staging"].value(files.path)
-    check_awaiting(awaiting, top, listeners, workers)
+    _check_reply_urls(reply_urls, top, listeners, workers)
     settings = None
     if audit is not None:
         settings = Settings(
@@ -134,29 +139,14 @@ def _read(top: Section, file: Path, files: Files, report: ProblemList) -> Parsed
         )
     secrets = tuple(files.secrets)
     return ParsedConfig(
-        tuple(report.problems()), settings, identities.used, log.file, secrets, identities.top
+        tuple(problems.in_order()), settings, identities.used, log.file, secrets, identities.top
     )
-
-
-def _listen(section: Section, name: str, taken: dict[str, Address]) -> Address | None:
-    listen = section["listen"].require(values.listen)
-    if listen:
-        for other, address in taken.items():
-            if values.overlap(listen, address):
-                section["listen"].reject(f'"{other}" already listens on {address}; choose another port')
-        taken[name] = listen
-    return listen
-
-
-def _log(section: Section, files: Files) -> LogSettings:
-    as_json = section["format"].value(values.one_of("text", "json")) == "json"
-    return LogSettings("json" if as_json else "text", section["file"].value(files.path))
 
 
 def _listeners(
     top: Section,
-    files: Files,
-    identities: Identities,
+    files: ConfigFiles,
+    identities: TlsIdentities,
     federated: Callable[[str], str],
     taken: dict[str, Address],
 ) -> tuple[Listener, ...]:
@@ -168,14 +158,14 @@ def _listeners(
         listen = _listen(section, role, taken)
         tls = identities.resolve(section["tls"])
         path = section["path"].value(values.path) or ""
-        soap_path, reply_to = read_endpoint(section, path) if "soap_path" in section else ("", ())
-        xds_path = read_xds_path(section["xds_path"], path, top) if "xds_path" in section else ""
+        soap_path, reply_to = _soap_endpoint(section, path) if "soap_path" in section else ("", ())
+        xds_path = _xds_path(section["xds_path"], path, top) if "xds_path" in section else ""
         public_url = section["public_url"].value(values.public_url)
         allow = _restriction(section["allow"], values.peer, "admit every certificate that is trusted")
         resources = _restriction(section["resources"], values.one_of(*_RESOURCES), "serve the default ones")
         federate = section["federate"].values(federated) if "federate" in section else ()
         balancers = section["proxy_protocol"].values(values.network)
-        tokens = read_tokens(section["tokens"], files, identities)
+        tokens = _tokens(section["tokens"], files, identities)
         cors = section["cors"].values(values.origin)
         optional = section["client_certificate"].value(values.one_of("required", "optional")) == "optional"
         if optional and not section["tokens"].given:
@@ -205,6 +195,16 @@ def _listeners(
     return tuple(listeners)
 
 
+def _listen(section: Section, name: str, taken: dict[str, Address]) -> Address | None:
+    listen = section["listen"].require(values.listen)
+    if listen:
+        for other, address in taken.items():
+            if values.overlap(listen, address):
+                section["listen"].reject(f'"{other}" already listens on {address}; choose another port')
+        taken[name] = listen
+    return listen
+
+
 def _restriction(entry: Entry, parse_item: Callable[[str], str], default: str) -> frozenset[str] | None:
     """A list that narrows a default. Deleting its last item must not bring the default back."""
     if entry.node is None:
@@ -214,27 +214,7 @@ def _restriction(entry: Entry, parse_item: Callable[[str], str], default: str) -
     return frozenset(entry.values(parse_item))
 
 
-def _audit(entry: Entry, files: Files, identities: Identities) -> AuditSettings | None:
-    section = entry.section(keys.AUDIT)
-    if not entry.given:
-        entry.reject('the section "audit" is required, with a "spool" folder', lacks=["audit", "spool"])
-        return None
-    spool = section["spool"].require(files.path)
-    source_id = section["source_id"].value(values.source_id)
-    repositories: dict[BaseUrl, AuditRepository] = {}
-    for item in section["repositories"].items():
-        keyed = item.section(keys.REPOSITORY) if isinstance(item.node, yaml_tree.YamlMap) else None
-        url = (keyed["url"] if keyed else item).require(values.repository_url)
-        write_draft = url is not None and url.scheme != "udp"
-        tls = identities.resolve(keyed["tls"] if keyed else item.absent("tls"), needed=write_draft)
-        if url in repositories:
-            item.reject(f"{url} is listed twice")
-        elif url:
-            repositories[url] = AuditRepository(url, tls)
-    return AuditSettings(spool, tuple(repositories.values()), source_id) if spool else None
-
-
-def read_endpoint(section: Section, path: str) -> tuple[str, tuple[BaseUrl, ...]]:
+def _soap_endpoint(section: Section, path: str) -> tuple[str, tuple[BaseUrl, ...]]:
     """`soap_path` and `reply_to` of a listener that serves WADO-RS at `path`."""
 
     def soap_path(text: str) -> str:
@@ -252,22 +232,8 @@ def read_endpoint(section: Section, path: str) -> tuple[str, tuple[BaseUrl, ...]
     return endpoint or "", reply_to
 
 
-def check_awaiting(
-    awaiting: Sequence[Entry], top: Section, listeners: Sequence[Listener], workers: int
-) -> None:
-    """An asynchronous answer must be able to reach the process that waits for it."""
-    # A listener with a problem of its own may be the one with `soap_path`.
-    unsure = any(top[name].broken or top[name].misplaced for name in ("initiating", "responding", "tls"))
-    for entry in awaiting[:1]:  # one change mends them all
-        if not unsure and not any(listener.soap_path for listener in listeners):
-            message = f'the answer arrives at SOAP_PATH{REPLIES}, but no listener has "soap_path"'
-            entry.reject(message, lacks=["soap_path"])
-        if workers > 1:
-            entry.reject('needs "workers: 1", since another worker could get the answer')
-
-
-def read_xds_path(entry: Entry, path: str, top: Section) -> str:
-    """Of the listener that serves plain DICOMweb at `path`."""
+def _xds_path(entry: Entry, path: str, top: Section) -> str:
+    """The `xds_path` of the listener that serves plain DICOMweb at `path`."""
 
     def xds_path(text: str) -> str:
         found = values.path(text)
@@ -283,7 +249,7 @@ def read_xds_path(entry: Entry, path: str, top: Section) -> str:
     return found or ""
 
 
-def read_tokens(entry: Entry, files: Files, identities: Identities) -> TokenSettings | None:
+def _tokens(entry: Entry, files: ConfigFiles, identities: TlsIdentities) -> TokenSettings | None:
     if entry.node is None:
         return None
     if entry.empty:  # deleting what is under it must not switch the check off
@@ -297,12 +263,12 @@ def read_tokens(entry: Entry, files: Files, identities: Identities) -> TokenSett
     if section["scopes"].blank:
         section["scopes"].reject("is empty; list at least one, or remove this key to ask for none")
     scopes = read_scopes(section["scopes"])
-    signing = _keys(section, files, identities)
+    signing = _signing_keys(section, files, identities)
     return TokenSettings(issuer, audiences, signing, scopes) if issuer and audiences and signing else None
 
 
-def _keys(
-    section: Section, files: Files, identities: Identities
+def _signing_keys(
+    section: Section, files: ConfigFiles, identities: TlsIdentities
 ) -> tuple[SigningKey, ...] | ServiceUrl | None:
     place = section["jwks"].require(str)
     if place is None:
@@ -314,7 +280,46 @@ def _keys(
     return section["jwks"].value(files.signing_keys)
 
 
-def read_limits(entry: Entry) -> Limits:
+def _check_reply_urls(
+    reply_urls: Sequence[Entry], top: Section, listeners: Sequence[Listener], workers: int
+) -> None:
+    """Check that an asynchronous SOAP answer can reach the process that waits for it."""
+    # A listener with a problem of its own may be the one with `soap_path`.
+    unsure = any(top[name].broken or top[name].misplaced for name in ("initiating", "responding", "tls"))
+    for entry in reply_urls[:1]:  # one change mends them all
+        if not unsure and not any(listener.soap_path for listener in listeners):
+            message = f'the answer arrives at SOAP_PATH{REPLIES}, but no listener has "soap_path"'
+            entry.reject(message, lacks=["soap_path"])
+        if workers > 1:
+            entry.reject('needs "workers: 1", since another worker could get the answer')
+
+
+def _audit(entry: Entry, files: ConfigFiles, identities: TlsIdentities) -> AuditSettings | None:
+    section = entry.section(keys.AUDIT)
+    if not entry.given:
+        entry.reject('the section "audit" is required, with a "spool" folder', lacks=["audit", "spool"])
+        return None
+    spool = section["spool"].require(files.path)
+    source_id = section["source_id"].value(values.source_id)
+    repositories: dict[BaseUrl, AuditRepository] = {}
+    for item in section["repositories"].items():
+        keyed = item.section(keys.REPOSITORY) if isinstance(item.node, yaml_tree.YamlMap) else None
+        url = (keyed["url"] if keyed else item).require(values.repository_url)
+        uses_tls = url is not None and url.scheme != "udp"
+        tls = identities.resolve(keyed["tls"] if keyed else item.absent("tls"), needed=uses_tls)
+        if url in repositories:
+            item.reject(f"{url} is listed twice")
+        elif url:
+            repositories[url] = AuditRepository(url, tls)
+    return AuditSettings(spool, tuple(repositories.values()), source_id) if spool else None
+
+
+def _log(section: Section, files: ConfigFiles) -> LogSettings:
+    as_json = section["format"].value(values.one_of("text", "json")) == "json"
+    return LogSettings("json" if as_json else "text", section["file"].value(files.path))
+
+
+def _limits(entry: Entry) -> Limits:
     overrides: dict[str, Any] = {}
     for name, each in entry.section(keys.LIMITS).items():
         if (value := each.value(partial(values.limit, name))) is not None:

@@ -19,6 +19,8 @@ GIB = 1024 * MIB
 Network = IPv4Network | IPv6Network
 Role = Literal["initiating", "responding", "dicomweb"]
 
+REPLIES = "/replies"  # the path, under a `soap_path`, at which asynchronous SOAP answers arrive
+
 
 @dataclass(frozen=True)
 class Tls:
@@ -34,6 +36,8 @@ class Tls:
 
 @dataclass(frozen=True)
 class Address:
+    """A host and a port."""
+
     host: str  # lower-case ASCII; an IPv6 address has no brackets
     port: int
 
@@ -46,6 +50,8 @@ DEFAULT_PORTS = {"https": 443, "http": 80, "tls": 6514, "udp": 514}
 
 @dataclass(frozen=True)
 class BaseUrl:
+    """A URL in normal form, with no query, to which paths are appended."""
+
     scheme: str  # a key of DEFAULT_PORTS
     address: Address
     path: str = ""  # ASCII, percent-encoded; empty, or with a leading and no trailing slash
@@ -87,7 +93,7 @@ class SigningKey:
 
 @dataclass(frozen=True)
 class TokenSettings:
-    """What a listener asks of a bearer token."""
+    """A listener's requirements of a bearer token."""
 
     issuer: str
     audiences: tuple[str, ...]  # a token must name one
@@ -97,7 +103,7 @@ class TokenSettings:
 
 @dataclass(frozen=True)
 class OAuthClient:
-    """This node as a client of an authorization server (RFC 6749, 4.4)."""
+    """This node's registration as a client of an authorization server (RFC 6749, 4.4)."""
 
     endpoint: ServiceUrl
     id: str
@@ -108,6 +114,8 @@ class OAuthClient:
 
 @dataclass(frozen=True)
 class Listener:
+    """The settings of one role's HTTPS port: where it listens, whom it admits and what it serves."""
+
     role: Role
     listen: Address  # the host is an IP address; port 0 takes any free port
     tls: Tls
@@ -117,7 +125,7 @@ class Listener:
     allow: frozenset[str] | None = None
     resources: frozenset[str] = frozenset({"instances", "rendered"})
     federate: frozenset[str] = frozenset()  # bare OIDs; responding only
-    proxy_protocol: tuple[Network, ...] = ()  # load balancers
+    proxy_protocol: tuple[Network, ...] = ()  # the load balancers whose PROXY headers are believed
     tokens: TokenSettings | None = None
     cors: frozenset[str] = frozenset()  # origins, as a browser writes them
     certificate_optional: bool = False  # only with `tokens`
@@ -128,12 +136,12 @@ class Listener:
 
 @dataclass(frozen=True)
 class Upstream:
-    """An archive, or another community's gateway."""
+    """The settings of a server that this node calls: an archive, a gateway, or an XDS actor."""
 
     url: BaseUrl
     tls: Tls | None  # None only if the URL and all aliases are http://
-    aliases: tuple[BaseUrl, ...] = ()
-    redirect: bool = False  # sources only
+    aliases: tuple[BaseUrl, ...] = ()  # other URLs of the same service
+    redirect: bool = False  # sources only: answer with a 307 to it, in place of relaying
     forward_headers: tuple[bytes, ...] = ()  # lower-cased names
     authorization: bytes | None = field(default=None, repr=False)  # the whole header value
     accept_quoting: Literal["keep", "quoted", "unquoted"] = "keep"
@@ -147,16 +155,16 @@ class Upstream:
 
 @dataclass(frozen=True)
 class Folder:
-    """DICOM files that the node serves itself."""
+    """The settings of a source that is a folder of DICOM files, which the node serves itself."""
 
     path: Path
-    published: Path | None = None
+    published: Path | None = None  # a folder of manifests; only what they list is served
     index: Path | None = None  # None: see Settings.index_file
 
 
 @dataclass(frozen=True)
 class XdsSettings:
-    """An XDS affinity domain, which holds manifests."""
+    """The settings of an XDS affinity domain, whose registry and repositories hold manifests."""
 
     registry: Upstream
     repositories: Mapping[str, Upstream]  # by repositoryUniqueId
@@ -166,7 +174,7 @@ class XdsSettings:
 
     @property
     def upstreams(self) -> dict[str, Upstream]:
-        """By the key that names each."""
+        """The registry and the repositories, by the configuration key that names each."""
         found = {"xds.registry": self.registry}
         found |= {f"xds.repositories.{name}": place for name, place in self.repositories.items()}
         return found | (
@@ -174,17 +182,22 @@ class XdsSettings:
         )
 
     def is_domain(self, issuer: str) -> bool:
+        """Whether this Issuer of Patient ID means the domain's own patient ids."""
         return issuer.lower().removeprefix("urn:oid:") == self.patient_domain or issuer in self.domain_names
 
 
 @dataclass(frozen=True)
 class AuditRepository:
+    """An Audit Record Repository, to which records are sent by syslog or as a FHIR feed."""
+
     url: BaseUrl
-    tls: Tls | None
+    tls: Tls | None  # None for UDP
 
 
 @dataclass(frozen=True)
 class AuditSettings:
+    """The settings of the audit trail: the spool's folder, and where its records are sent."""
+
     spool: Path
     repositories: tuple[AuditRepository, ...] = ()
     source_id: str | None = None  # AuditSourceID; None takes the host's name
@@ -192,7 +205,7 @@ class AuditSettings:
 
 @dataclass(frozen=True)
 class LogSettings:
-    """The request log."""
+    """The settings of the request log."""
 
     format: Literal["text", "json"] = "text"
     file: Path | None = None  # None: with twistd's own log
@@ -200,6 +213,12 @@ class LogSettings:
 
 @dataclass(frozen=True)
 class Limits:
+    """The sizes, counts and times that bound a node's work.
+
+    Each field is a key of the `limits` section, so renaming one breaks configurations. The end of its name
+    tells `values.limit` its unit.
+    """
+
     url_bytes: int = 8 * KIB
     header_bytes: int = 64 * KIB  # all headers of a request, or of an upstream's reply
     header_seconds: float = 10  # for a caller to send a request's headers
@@ -223,7 +242,7 @@ class Limits:
     spool_bytes: int = 2 * GIB
     record_bytes: int = 8000
     reconnect_seconds: float = 30
-    rescan_seconds: float = 10  # between looks at a folder of images or manifests
+    rescan_seconds: float = 10  # between scans of a folder of images or manifests
     manifest_bytes: int = 64 * MIB
     manifest_cache_bytes: int = 64 * MIB  # manifests from XDS repositories, as parsed
     xds_entries: int = 1000  # in one answer of a registry
@@ -248,6 +267,8 @@ class Limits:
 
 @dataclass(frozen=True)
 class Settings:
+    """The whole configuration of one node."""
+
     file: Path  # absolute, as is every path here
     community: str  # a bare OID
     audit: AuditSettings
@@ -256,14 +277,14 @@ class Settings:
     sources: Mapping[str, Upstream | Folder] = field(default_factory=dict)  # by RetrieveLocationUID
     limits: Limits = Limits()
     workers: int = 1
-    admin: Address | None = None
+    admin: Address | None = None  # where health and metrics are served
     log: LogSettings = LogSettings()
     staging: Path | None = None  # None: see staging_folder
     xds: XdsSettings | None = None
 
     @property
     def staging_folder(self) -> Path:
-        """Where images wait for a SOAP answer. By default with the audit records, which are private too."""
+        """Where images wait for a SOAP answer. By default it is in the spool, which is private too."""
         return self.staging or self.audit.spool / "staging"
 
     @property
@@ -271,7 +292,10 @@ class Settings:
         return self.audit.spool / "index" / "manifests.sqlite3"
 
     def index_file(self, folder: Folder) -> Path:
-        """By default beside the audit records, which is private, writable, and outside the images."""
+        """The file of a folder's index.
+
+        By default it is in the spool, which is private, writable, and outside the images.
+        """
         name = sha256(os.fsencode(os.path.normpath(folder.path))).hexdigest()[:16]
         return folder.index or self.audit.spool / "index" / f"{name}.sqlite3"
 
@@ -292,6 +316,7 @@ class Settings:
 
     @property
     def identities(self) -> set[Tls]:
+        """Every TLS identity that is in use."""
         users = (
             *self.listeners,
             *self.communities.values(),
@@ -301,6 +326,3 @@ class Settings:
             *self.services.values(),
         )
         return {user.tls for user in users if not isinstance(user, Folder) and user.tls is not None}
-
-
-REPLIES = "/replies"  # under a `soap_path`: where asynchronous answers arrive

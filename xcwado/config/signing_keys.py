@@ -1,4 +1,7 @@
-"""The keys that tokens are signed with, from a JWK Set (RFC 7517) or PEM. No message repeats a key."""
+"""Reading the keys that tokens are signed with, from a JWK Set (RFC 7517) or PEM.
+
+The readers raise Invalid, and no message repeats a key. Importing this module loads joserfc.
+"""
 
 import json
 import re
@@ -35,7 +38,7 @@ _PRIVATE = "is a private key; give the gateway only the public one"
 
 
 def read_key_file(data: bytes) -> tuple[SigningKey, ...]:
-    """Every signing key in the operator's own file must be good."""
+    """The signing keys in the operator's own file. Any one that is unusable is an error."""
     text = decoding.decode(data).strip()
     if text.startswith("{") or "-----BEGIN" not in text:
         entries = _entries(text)
@@ -55,7 +58,10 @@ def read_key_file(data: bytes) -> tuple[SigningKey, ...]:
 
 
 def read_published(data: bytes) -> tuple[SigningKey, ...]:
-    """A server's keys, without those that cannot be used. What anyone can fetch is no secret."""
+    """The keys in a server's JWK Set, less any that is unusable or symmetric.
+
+    A shared secret that anyone can fetch is no secret.
+    """
     found = []
     for entry in _entries(data):
         try:
@@ -68,6 +74,7 @@ def read_published(data: bytes) -> tuple[SigningKey, ...]:
 
 
 def imported(members: tuple[tuple[str, str], ...]) -> Key:
+    """joserfc's key object for a `SigningKey.members`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SecurityWarning)  # weak keys are refused here, in plainer words
         return JWKRegistry.import_key(dict(members))

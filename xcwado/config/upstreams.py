@@ -1,4 +1,7 @@
-"""The `communities` and `sources` sections."""
+"""Reading the sections that say whom this node calls: `communities`, `sources` and `xds`.
+
+Each reader reports its problems to its Entry, and returns None if there is nothing usable.
+"""
 
 import base64
 import re
@@ -12,8 +15,8 @@ from typing import Literal
 from xcwado.config import keys, values
 from xcwado.config.entries import Entry, Section
 from xcwado.config.errors import Invalid
-from xcwado.config.files import Files
-from xcwado.config.identities import Identities
+from xcwado.config.files import ConfigFiles
+from xcwado.config.identities import TlsIdentities
 from xcwado.config.settings import (
     BaseUrl,
     Folder,
@@ -27,16 +30,18 @@ _QUOTINGS: tuple[Literal["keep", "quoted", "unquoted"], ...] = ("keep", "quoted"
 
 
 def read_community(
-    entry: Entry, files: Files, identities: Identities, awaiting: list[Entry]
+    entry: Entry, files: ConfigFiles, identities: TlsIdentities, reply_urls: list[Entry]
 ) -> Upstream | None:
+    """One item of `communities`. If it has a `reply_url`, that entry is added to `reply_urls`."""
     section = entry.section(keys.COMMUNITY)
     upstream = _upstream(section, files, identities, redirect=False)
-    return read_protocol(section, ("xc-wado", "xca-i"), upstream, files, awaiting)
+    return _with_protocol(section, ("xc-wado", "xca-i"), upstream, files, reply_urls)
 
 
 def read_source(
-    entry: Entry, files: Files, identities: Identities, awaiting: list[Entry]
+    entry: Entry, files: ConfigFiles, identities: TlsIdentities, reply_urls: list[Entry]
 ) -> Upstream | Folder | None:
+    """One item of `sources`. If it has a `reply_url`, that entry is added to `reply_urls`."""
     section = entry.section(keys.SOURCE)
     folder, index, published = section["folder"], section["index"], section["published"]
     # A blank key must not mean that everything is published.
@@ -65,33 +70,55 @@ def read_source(
     if index.node and not folder.given:
         index.reject('only a source with "folder" has an index')
     upstream = _upstream(section, files, identities, redirect=redirect)
-    upstream = read_protocol(section, ("wado-rs", "rad-69"), upstream, files, awaiting)
+    upstream = _with_protocol(section, ("wado-rs", "rad-69"), upstream, files, reply_urls)
     return upstream and replace(upstream, published=manifests)
 
 
-def url_reader(section: Section) -> Callable[[str], BaseUrl]:
-    """Parses the URLs of a section that has `allow_plaintext`."""
-    plaintext = section["allow_plaintext"].value(values.boolean) or section["allow_plaintext"].broken
+def read_xds(entry: Entry, files: ConfigFiles, identities: TlsIdentities) -> XdsSettings | None:
+    if entry.node is None:
+        return None
+    section = entry.section(keys.XDS)
+    base_url = _url_parser(section)
+    registry = section["registry"].require(base_url)
+    default = section["default_repository"].value(base_url)
+    urls = {name: each.require(base_url) for name, each in section["repositories"].table(values.oid)}
+    if not urls and not section["repositories"].broken and not section["default_repository"].given:
+        message = 'needs at least one "repositoryUniqueId: URL", unless there is a "default_repository"'
+        section["repositories"].reject(message, lacks=["repositories"])
+    domain = section["patient_domain"].require(values.oid)
+    names = section["patient_domain_names"].values(str)
+    encrypted = any(url and url.scheme == "https" for url in (registry, default, *urls.values()))
+    tls = identities.resolve(section["tls"], needed=encrypted)
+    credentials = _credentials(section["credentials"], files, identities)
 
-    def base_url(text: str) -> BaseUrl:
-        nonlocal plaintext
-        url = values.upstream_url(text)
-        if url.scheme == "http" and not plaintext:
-            plaintext = True  # one key would mend them all
-            raise Invalid('http:// is not encrypted; use https://, or set "allow_plaintext: true"')
-        return url
+    def upstream(url: BaseUrl) -> Upstream:
+        return Upstream(
+            url,
+            tls if url.scheme == "https" else None,
+            authorization=credentials if isinstance(credentials, bytes) else None,
+            oauth=credentials if isinstance(credentials, OAuthClient) else None,
+            soap=True,
+        )
 
-    return base_url
+    if registry is None or domain is None:
+        return None
+    repositories = {name: upstream(url) for name, url in urls.items() if name and url}
+    return XdsSettings(
+        upstream(registry), repositories, domain, names, upstream(default) if default else None
+    )
 
 
-def _upstream(section: Section, files: Files, identities: Identities, *, redirect: bool) -> Upstream | None:
-    base_url = url_reader(section)
+def _upstream(
+    section: Section, files: ConfigFiles, identities: TlsIdentities, *, redirect: bool
+) -> Upstream | None:
+    """Read the keys that communities and sources have in common."""
+    base_url = _url_parser(section)
     url = section["url"].require(base_url)
     aliases = tuple(alias for alias in section["aliases"].values(base_url) if alias != url)
     encrypted = any(base and base.scheme == "https" for base in (url, *aliases))
     tls = identities.resolve(section["tls"], needed=encrypted)
     forward_headers = section["forward_headers"].values(values.header_name)
-    credentials = read_credentials(section["credentials"], files, identities)
+    credentials = _credentials(section["credentials"], files, identities)
     if b"authorization" in forward_headers and not section["credentials"].empty:
         section["forward_headers"].reject('Authorization cannot be forwarded where "credentials" sets it')
     quoting = section["accept_quoting"].value(values.one_of(*_QUOTINGS)) or "keep"
@@ -109,45 +136,29 @@ def _upstream(section: Section, files: Files, identities: Identities, *, redirec
     )
 
 
-def read_credentials(entry: Entry, files: Files, identities: Identities) -> bytes | OAuthClient | None:
-    """A fixed Authorization header, or the means to get one."""
+def _url_parser(section: Section) -> Callable[[str], BaseUrl]:
+    """A parser of the URLs of a section, which accepts http:// only with its `allow_plaintext`."""
+    plaintext = section["allow_plaintext"].value(values.boolean) or section["allow_plaintext"].broken
 
-    def token(name: str) -> bytes:
-        text = files.secret(name)
-        # Wider than RFC 6750's b64token, which real tokens stray from.
-        if not re.fullmatch("[!-~]+", text):
-            raise Invalid(
-                'the file must hold the token alone: ASCII, with no space and no "Bearer" before it'
-            )
-        return text.encode("ascii")
+    def base_url(text: str) -> BaseUrl:
+        nonlocal plaintext
+        url = values.upstream_url(text)
+        if url.scheme == "http" and not plaintext:
+            plaintext = True  # report it once, since one key mends every URL
+            raise Invalid('http:// is not encrypted; use https://, or set "allow_plaintext: true"')
+        return url
 
-    if entry.empty:
-        return None
-    section = entry.section(keys.CREDENTIALS)
-    if named := [name for name in keys.OAUTH if section[name].node]:
-        if others := [name for name, other in section.items() if other.node and name not in keys.OAUTH]:
-            entry.reject(f'"{named[0]}" is for OAuth client credentials, and cannot go with "{others[0]}"')
-            return None
-        return read_client(section, files, identities)
-    if section["token_file"].node:
-        if section["username"].node or section["password_file"].node:
-            entry.reject('takes "username" with "password_file", or "token_file" alone')
-            return None
-        bearer = section["token_file"].require(token)
-        return b"Bearer " + bearer if bearer else None
-    if not section["username"].node and not section["password_file"].node:
-        return None  # whatever it holds instead has been reported
-    username = section["username"].require(values.username)
-    password = section["password_file"].require(files.secret)
-    if username is None or password is None:
-        return None
-    return b"Basic " + base64.b64encode(f"{username}:{password}".encode())
+    return base_url
 
 
-def read_protocol(
-    section: Section, names: tuple[str, str], upstream: Upstream | None, files: Files, awaiting: list[Entry]
+def _with_protocol(
+    section: Section,
+    names: tuple[str, str],
+    upstream: Upstream | None,
+    files: ConfigFiles,
+    reply_urls: list[Entry],
 ) -> Upstream | None:
-    """Complete an upstream. `names` are its two protocols, SOAP last. Its `reply_url` joins `awaiting`."""
+    """Add `protocol` and the SOAP keys to an upstream. `names` are its two protocols, SOAP last."""
     soap = section["protocol"].value(values.one_of(*names)) == names[1]
     if section["protocol"].broken:
         return upstream
@@ -165,7 +176,7 @@ def read_protocol(
     if manifests and "published" in section and section["published"].node:
         section["manifests"].reject('cannot go with "published", whose manifests give the lists already')
     if reply_url := section["reply_url"].value(values.public_url):
-        awaiting.append(section["reply_url"])
+        reply_urls.append(section["reply_url"])
     most = section["documents_per_request"].value(_at_least_one)
     return upstream and replace(
         upstream, soap=True, manifests=manifests, reply_url=reply_url, documents_per_request=most
@@ -178,7 +189,42 @@ def _at_least_one(text: str) -> int:
     raise Invalid("must be at least 1; leave the key out for no limit")
 
 
-def read_client(section: Section, files: Files, identities: Identities) -> OAuthClient | None:
+def _credentials(entry: Entry, files: ConfigFiles, identities: TlsIdentities) -> bytes | OAuthClient | None:
+    """The value of a fixed Authorization header, or the OAuth client that gets one."""
+
+    def token(name: str) -> bytes:
+        text = files.secret(name)
+        # Wider than RFC 6750's b64token, which real tokens stray from.
+        if not re.fullmatch("[!-~]+", text):
+            raise Invalid(
+                'the file must hold the token alone: ASCII, with no space and no "Bearer" before it'
+            )
+        return text.encode("ascii")
+
+    if entry.empty:
+        return None
+    section = entry.section(keys.CREDENTIALS)
+    if named := [name for name in keys.OAUTH if section[name].node]:
+        if others := [name for name, other in section.items() if other.node and name not in keys.OAUTH]:
+            entry.reject(f'"{named[0]}" is for OAuth client credentials, and cannot go with "{others[0]}"')
+            return None
+        return _oauth_client(section, files, identities)
+    if section["token_file"].node:
+        if section["username"].node or section["password_file"].node:
+            entry.reject('takes "username" with "password_file", or "token_file" alone')
+            return None
+        bearer = section["token_file"].require(token)
+        return b"Bearer " + bearer if bearer else None
+    if not section["username"].node and not section["password_file"].node:
+        return None  # whatever it holds instead has been reported
+    username = section["username"].require(values.username)
+    password = section["password_file"].require(files.secret)
+    if username is None or password is None:
+        return None
+    return b"Basic " + base64.b64encode(f"{username}:{password}".encode())
+
+
+def _oauth_client(section: Section, files: ConfigFiles, identities: TlsIdentities) -> OAuthClient | None:
     endpoint = read_service_url(section["token_url"], section["tls"], identities)
     client_id = section["client_id"].require(str)
     secret = section["client_secret_file"].require(files.secret)
@@ -188,7 +234,8 @@ def read_client(section: Section, files: Files, identities: Identities) -> OAuth
     return None
 
 
-def read_service_url(url: Entry, overrides: Entry, identities: Identities) -> ServiceUrl | None:
+def read_service_url(url: Entry, overrides: Entry, identities: TlsIdentities) -> ServiceUrl | None:
+    """The URL of an authorization server, with the `tls` overrides of its section."""
     found = url.require(values.service_url)
     tls = identities.resolve(overrides, needed=found is not None)
     return ServiceUrl(found[0], tls, found[1]) if found and tls else None
@@ -196,37 +243,3 @@ def read_service_url(url: Entry, overrides: Entry, identities: Identities) -> Se
 
 def read_scopes(entry: Entry) -> tuple[str, ...]:
     return tuple(dict.fromkeys(chain.from_iterable(entry.values(values.scopes))))
-
-
-def read_xds(entry: Entry, files: Files, identities: Identities) -> XdsSettings | None:
-    if entry.node is None:
-        return None
-    section = entry.section(keys.XDS)
-    base_url = url_reader(section)
-    registry = section["registry"].require(base_url)
-    default = section["default_repository"].value(base_url)
-    urls = {name: each.require(base_url) for name, each in section["repositories"].table(values.oid)}
-    if not urls and not section["repositories"].broken and not section["default_repository"].given:
-        message = 'needs at least one "repositoryUniqueId: URL", unless there is a "default_repository"'
-        section["repositories"].reject(message, lacks=["repositories"])
-    domain = section["patient_domain"].require(values.oid)
-    names = section["patient_domain_names"].values(str)
-    encrypted = any(url and url.scheme == "https" for url in (registry, default, *urls.values()))
-    tls = identities.resolve(section["tls"], needed=encrypted)
-    credentials = read_credentials(section["credentials"], files, identities)
-
-    def upstream(url: BaseUrl) -> Upstream:
-        return Upstream(
-            url,
-            tls if url.scheme == "https" else None,
-            authorization=credentials if isinstance(credentials, bytes) else None,
-            oauth=credentials if isinstance(credentials, OAuthClient) else None,
-            soap=True,
-        )
-
-    if registry is None or domain is None:
-        return None
-    repositories = {name: upstream(url) for name, url in urls.items() if name and url}
-    return XdsSettings(
-        upstream(registry), repositories, domain, names, upstream(default) if default else None
-    )

@@ -1,4 +1,8 @@
-"""Parsers of single values. Each takes trimmed, printable text, and returns a value or raises Invalid."""
+"""Parsers of single values, for the configuration and for the command line.
+
+Each takes trimmed, printable text, and returns a value or raises Invalid. No message repeats a whole URL,
+since one may hold a password or a key.
+"""
 
 import re
 from collections.abc import Callable, Mapping
@@ -56,6 +60,8 @@ def boolean(text: str) -> bool:
 
 
 def one_of(*choices: Word) -> Callable[[str], Word]:
+    """A parser that accepts only these words, and suggests the nearest one for a misspelling."""
+
     def parse(text: str) -> Word:
         word = text.lower().replace("_", "-")
         for choice in choices:
@@ -166,6 +172,8 @@ def source_id(text: str) -> str:
     return text
 
 
+# Hosts, addresses and URLs
+
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]{0,20})://([^/?#]*)(.*)")
 _HOST_AND_PORT = re.compile(r"(\[[^\]]*\]|[^:\[\]]*)(?::([^:]*))?")
 _LABEL = re.compile(r"(?!-)[a-z0-9_-]{1,63}(?<!-)")
@@ -194,7 +202,7 @@ def host(text: str) -> str:
     raise Invalid(f"{quoted(text)} is not a host name or an IP address")
 
 
-def _split(text: str) -> tuple[str, str]:
+def _split_host_port(text: str) -> tuple[str, str]:
     found = _HOST_AND_PORT.fullmatch(text)
     if not found:
         raise Invalid('expected HOST:PORT; an IPv6 address goes in brackets, as in "[::1]:8443"')
@@ -208,7 +216,8 @@ def _port(text: str, lowest: int) -> int:
 
 
 def listen(text: str) -> Address:
-    name, port = ("", "") if "/" in text else _split(text)
+    """An IP address and port to listen on. Port 0 takes any free port."""
+    name, port = ("", "") if "/" in text else _split_host_port(text)
     if not name or not port:
         raise Invalid("expected ADDRESS:PORT, such as 127.0.0.1:8443, or 0.0.0.0:8443 for every interface")
     name = "127.0.0.1" if name.lower() == "localhost" else name
@@ -221,6 +230,7 @@ def listen(text: str) -> Address:
 
 
 def network(text: str) -> Network:
+    """A load balancer's address or network, for `proxy_protocol`."""
     try:
         found = ip_network("127.0.0.1" if text.lower() == "localhost" else text.strip("[]"))
     except ValueError:
@@ -265,7 +275,7 @@ def _url(text: str, *schemes: str) -> BaseUrl:
     scheme, authority = found[1].lower(), found[2]
     if "@" in authority:
         raise Invalid("a URL must not hold a user name or a password")
-    name, port = _split(authority)
+    name, port = _split_host_port(authority)
     if not name:
         raise Invalid("the URL has no host")
     number = _port(port, 1) if port else DEFAULT_PORTS[scheme]
@@ -300,24 +310,27 @@ def origin(text: str) -> str:
 
 
 def repository_url(text: str) -> BaseUrl:
+    """The URL of an audit repository: syslog over tls:// or udp://, or a FHIR feed over https://."""
     url = _url(text, "tls", "udp", "https")
     if url.path and url.scheme != "https":
         raise Invalid("a syslog address has no path")
     return url
 
 
-_DAY = 24 * 60 * 60
+# The `limits` section
 
-_MANY = 1_000_000
+_MAX_SECONDS = 24 * 60 * 60
 
-# Where the range for its unit would let a limit stop the gateway from working.
-_RANGES = {
+_MAX_COUNT = 1_000_000
+
+# The limits for which the usual range of their unit is wrong, or could stop the gateway from working.
+_LIMIT_RANGES = {
     "url_bytes": (256, MIB),
     "header_bytes": (KIB, 16 * MIB),
     "boundary_bytes": (70, 64 * KIB),  # RFC 2046 allows a boundary of 70
     "part_header_bytes": (256, 16 * MIB),
     "dicom_depth": (1, 256),
-    "upstream_queue": (0, _MANY),
+    "upstream_queue": (0, _MAX_COUNT),
     "patient_seconds": (0, 600),
     "fold_seconds": (0, 300),
     "hops": (1, 100),
@@ -340,15 +353,16 @@ def _size_text(size: float) -> str:
 
 
 def limit(name: str, text: str) -> float:
+    """The value of the field `name` of `Limits`. The end of the name tells its unit and its usual range."""
     show: Callable[[float], str]
     low: float
     if name.endswith("_seconds"):
-        value, low, high, show = seconds(text), 0.001, _DAY, "{} s".format
+        value, low, high, show = seconds(text), 0.001, _MAX_SECONDS, "{} s".format
     elif name.endswith("_bytes"):
         value, low, high, show = size(text), KIB, GIB, _size_text
     else:
-        value, low, high, show = count(text), 1, _MANY, str
-    low, high = _RANGES.get(name, (low, high))
+        value, low, high, show = count(text), 1, _MAX_COUNT, str
+    low, high = _LIMIT_RANGES.get(name, (low, high))
     if not low <= value <= high:
         raise Invalid(f"must be from {show(low)} to {show(high)}")
     return value

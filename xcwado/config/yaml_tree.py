@@ -1,4 +1,4 @@
-"""YAML text to a tree of nodes that know their lines.
+"""Parsing YAML text to a tree of nodes that know their line numbers.
 
 The tree is built from the parser's events, and not by PyYAML's composer and constructor. So every scalar
 stays text, duplicate keys survive to be reported, no tag is acted on, and the size and depth that aliases
@@ -21,6 +21,8 @@ _CHARACTERS_PER_NODE = 64  # a long scalar counts as several nodes
 
 @dataclass(frozen=True, eq=False)
 class YamlScalar:
+    """A single YAML value, as text. It is never converted to a number, a boolean or a date."""
+
     line: int
     text: str
     plain: bool  # written without quotes
@@ -32,12 +34,16 @@ class YamlScalar:
 
 @dataclass(frozen=True, eq=False)
 class YamlList:
+    """A YAML sequence."""
+
     line: int
     items: tuple["Node", ...]
 
 
 @dataclass(frozen=True, eq=False)
 class YamlMap:
+    """A YAML mapping, with its pairs in the order of the file and any duplicate keys kept."""
+
     line: int
     pairs: tuple[tuple[YamlScalar, "Node"], ...]
     merged: tuple["YamlMap", ...]  # from `<<`; `pairs` override them, and an earlier one a later one
@@ -131,6 +137,8 @@ class _Anchored:
 
 
 class _Builder:
+    """A builder of the tree from PyYAML's events, which enforces MAX_DEPTH and MAX_SIZE."""
+
     def __init__(self, events: Iterator[yaml.Event]) -> None:
         self._events = events
         self._anchors: dict[str, _Anchored | None] = {}  # None while the anchored node is still open

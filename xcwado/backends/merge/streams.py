@@ -176,11 +176,8 @@ class _MergedStream(StreamWrapper):
             response.ask()
 
     def _decide(self) -> None:
-        if (
-            self._decided
-            or self.sink is None
-            or not all(each.has_data or each.refusal for each in self._responses)
-        ):
+        waiting = not all(each.has_data or each.refusal for each in self._responses)
+        if waiting or self._decided or self.sink is None:
             return
         self._decided = True
         refusals = [response.refusal for response in self._responses if response.refusal]
