@@ -19,6 +19,7 @@ from xcwado.config.settings import Limits
 from xcwado.dicomweb.search.query import parse_search
 from xcwado.dicomweb.search.results import ResultReader
 from xcwado.dicomweb.uri import Resource, Target
+from xcwado.manifests.folder import ListedStudy
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal
 
@@ -94,16 +95,19 @@ class Archive:
 
 
 class Published:
-    """Every other study of an archive."""
+    """Every other study of an archive. It is its own Listings."""
 
     def __init__(self, runtime, archive, limits):
         self.party = archive.party
         self._runtime, self._archive, self._limits = runtime, archive, limits
         self._studies = {uid: {"2": frozenset("3")} for uid in numbered(0, archive.count)[::2]}
 
+    async def study(self, uid):
+        return ListedStudy(self._studies.get(uid, {}), {})
+
     def stream(self, asked, sink):
         def find(search):
-            return filtered_page(self._runtime, self._archive, asked, self._studies, self._limits, search)
+            return filtered_page(self._runtime, self._archive, asked, self, self._limits, search)
 
         return SearchStream(asked, find, sink, self._runtime)
 
