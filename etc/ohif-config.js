@@ -1,5 +1,5 @@
 // Settings for the OHIF viewer 3.13. Edit the addresses, and serve this file as its app-config.js.
-// viewer.yaml is the gateway's side, and docs/viewer.md explains both.
+// viewer.yaml is the gateway's side, and docs/guides/viewer.md explains both.
 
 const source =
   'https://gateway.example.com:8443/wado/homeCommunityId/2.999.20/RetrieveLocationUID/2.999.20.1';

@@ -1,5 +1,5 @@
 # An Initiating Imaging Gateway for web viewers: a browser shows a user's token, and no certificate.
-# docs/configuration.md describes every key, and docs/security.md what is checked.
+# docs/configuration.md describes every key, and docs/concepts/security.md what is checked.
 #
 # A file name that is not absolute is taken from the folder that holds this file.
 

@@ -1,5 +1,5 @@
 # A gateway that bridges XC-WADO and XCA-I: it answers SOAP, and reaches peers that speak only SOAP.
-# docs/xca-i.md describes the exchanges, and docs/configuration.md every key.
+# docs/reference/xca-i.md describes the exchanges, and docs/configuration.md every key.
 #
 # A file name that is not absolute is taken from the folder that holds this file.
 

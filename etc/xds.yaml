@@ -1,4 +1,4 @@
-# An XDS-I community, served to a viewer at https://HOST:8444/xds. See docs/xds.md.
+# An XDS-I community, served to a viewer at https://HOST:8444/xds. See docs/reference/xds.md.
 community: urn:oid:2.999.1
 
 tls:

@@ -1,1 +1,1 @@
-"""`make bench`: the gateway beside nginx and HAProxy. docs/performance.md has the method."""
+"""`make bench`: the gateway beside nginx and HAProxy. docs/development/performance.md has the method."""

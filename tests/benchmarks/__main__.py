@@ -65,7 +65,9 @@ def main():
     parser.add_argument("--rounds", type=int, default=3)
     either = parser.add_mutually_exclusive_group()
     either.add_argument("--loads", nargs="+", choices=[*speed.LOADS, SOAP], help="only these")
-    either.add_argument("--write", action="store_true", help="put the figures into docs/performance.md")
+    either.add_argument(
+        "--write", action="store_true", help="put the figures into docs/development/performance.md"
+    )
     options = parser.parse_args()
     try:
         with Site() as site:

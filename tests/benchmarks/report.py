@@ -75,7 +75,7 @@ def plot(compared):
 
 
 def write_docs(compared, tables):
-    (ROOT / "docs/performance.svg").write_text(plot(compared))
-    page = ROOT / "docs/performance.md"
+    (ROOT / "docs/development/performance.svg").write_text(plot(compared))
+    page = ROOT / "docs/development/performance.md"
     between = r"(?s)(?<=<!-- figures -->\n).*(?=<!-- end of figures -->)"
     page.write_text(re.sub(between, lambda _: tables + "\n", page.read_text()))

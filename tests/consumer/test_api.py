@@ -32,12 +32,14 @@ class Api(ConsumerCase):
         self.assertEqual([(p.name, p.kind) for p in parameters], [(n, 3) for n in KEYWORDS.split()])
         names = [field.name for field in fields(Result)]
         self.assertEqual(names, ["fetched", "present", "missing", "extra", "other_patient", "failures"])
-        page = (ROOT / "docs/consumer.md").read_text()
+        page = (ROOT / "docs/guides/find-and-retrieve.md").read_text()
         self.assertEqual([name for name in (*KEYWORDS.split(), *names) if f"`{name}`" not in page], [])
 
     async def test_the_example_in_the_docs(self):
         origin = self.origin(images(1))
-        code = re.search(r"```python\n(.*?)```", (ROOT / "docs/consumer.md").read_text(), re.DOTALL)[1]
+        code = re.search(
+            r"```python\n(.*?)```", (ROOT / "docs/guides/find-and-retrieve.md").read_text(), re.DOTALL
+        )[1]
         code, addresses = re.subn(r'"https://.*"', f'"{origin.url}"', code)
         self.assertEqual(addresses, 1)
         for name, key in (("viewer.pem", "cert"), ("viewer.key", "key"), ("ca.pem", "ca")):

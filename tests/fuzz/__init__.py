@@ -1,1 +1,1 @@
-"""Fuzzing of every parser: `make fuzz`. See docs/fuzz.md."""
+"""Fuzzing of every parser: `make fuzz`. See docs/development/fuzzing.md."""

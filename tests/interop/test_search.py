@@ -165,7 +165,7 @@ class Searches(SynchronousTestCase):
 
 class Documentation(SynchronousTestCase):
     def test_it_lists_the_known_differences(self):
-        page = (ROOT / "docs/orthanc-differences.md").read_text().partition("## Searches")[2]
+        page = (ROOT / "docs/development/orthanc-differences.md").read_text().partition("## Searches")[2]
         self.assertEqual(
             set(re.findall(r"(?m)^\| ([^|]+) \|", page)) - {"Difference"}, {k.title for k in KNOWN}
         )

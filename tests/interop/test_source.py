@@ -106,5 +106,5 @@ class FolderSource(SynchronousTestCase):
 
 class Documentation(SynchronousTestCase):
     def test_it_lists_the_known_differences(self):
-        page = (ROOT / "docs/orthanc-differences.md").read_text()
+        page = (ROOT / "docs/development/orthanc-differences.md").read_text()
         self.assertEqual(set(re.findall(r"(?m)^\| \*\*(.+?)\*\*", page)), {known.title for known in KNOWN})

@@ -120,7 +120,9 @@ class Admin(GatewayCase):
         self.start()
         await self.scrape()
         real = set(re.findall(r"^# TYPE (\w+)", self.text, re.MULTILINE))
-        self.assertEqual(set(re.findall(r"xcwado_\w+", (ROOT / "docs/monitoring.md").read_text())), real)
+        self.assertEqual(
+            set(re.findall(r"xcwado_\w+", (ROOT / "docs/reference/monitoring.md").read_text())), real
+        )
         rules = (ROOT / "etc/prometheus-alerts.yml").read_text()
         self.assertEqual(
             {name.removesuffix("_bucket") for name in re.findall(r"xcwado_\w+", rules)} - real, set()
