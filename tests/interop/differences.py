@@ -1,4 +1,7 @@
-"""Where a folder source and Orthanc differ on the same files. docs/development/orthanc-differences.md explains each."""
+"""Where a folder source and Orthanc differ on the same files.
+
+docs/development/orthanc-differences.md explains each.
+"""
 
 from collections.abc import Callable
 from fnmatch import fnmatchcase

@@ -1,4 +1,7 @@
-"""Where searches of a folder source and of Orthanc differ. docs/development/orthanc-differences.md explains each."""
+"""Where searches of a folder source and of Orthanc differ.
+
+docs/development/orthanc-differences.md explains each.
+"""
 
 from collections.abc import Callable
 from fnmatch import fnmatchcase

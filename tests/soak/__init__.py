@@ -1,1 +1,4 @@
-"""A seeded campaign of faults against real processes: `make soak`. docs/development/soak.md has the method."""
+"""A seeded campaign of faults against real processes: `make soak`.
+
+docs/development/soak.md has the method.
+"""
