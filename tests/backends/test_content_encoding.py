@@ -6,7 +6,7 @@ import zlib
 
 from twisted.trial.unittest import SynchronousTestCase
 
-from tests.backends.test_cursor import Turns
+from tests.backends.test_search_cursor import Turns
 from tests.support.generate import pieces
 from xcwado.backends.content_encoding import Inflater
 from xcwado.inflate import STEP_BYTES, Decompressor
