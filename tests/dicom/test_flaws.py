@@ -106,6 +106,16 @@ class OddVrs(Both):
             self.assertEqual(reader().feed(data).patient, P1)
             self.assertTrue(self.is_whole(data))
 
+    def test_an_implicit_item_that_begins_with_a_sequence_whose_length_spells_one(self):
+        e = IMPLICIT
+        for vr in (b"DA", b"LO", b"TM"):
+            length = int.from_bytes(vr + b"\1\0", "little")
+            inner = e.sequence(
+                0x00081199, e.item(e.element(PRIVATE, "", b"\x99" * (length - 16)), True), defined=True
+            )
+            self.assertEqual(inner[4:6], vr)
+            self.check_both(e.file(data_set(e, e.sequence(0x00081115, e.item(inner)))))
+
     def test_a_cut_in_implicit_pixel_data(self):
         data = EXPLICIT.file(data_set(EXPLICIT)[:-16], IMPLICIT.element(PIXELS, "", bytes(0x80000)))
         self.assertTrue(self.is_whole(data))

@@ -12,6 +12,7 @@ from xcwado.dicom import syntaxes
 from xcwado.dicom.encoding import (
     EXPLICIT_HEADS,
     ITEM_END,
+    ITEM_TAG,
     LENGTHS,
     RAW_VRS,
     SEQUENCE_END,
@@ -94,7 +95,13 @@ def encoding_of(
 def starts_explicit(data: bytes, at: int, end: int, big: bool, expected: bool, *, final: bool) -> bool | None:
     """Whether the data set or the item whose first element is at `at` has VRs. Give it 8 bytes."""
     if data[at + 4 : at + 6] in RAW_VRS:
-        return _has_vr(data, at, expected)
+        has_vr = _has_vr(data, at, expected)
+        if expected or not has_vr:
+            return has_vr
+        # The implicit length of a long sequence can spell a VR too, but then an item follows it.
+        if at + 12 > end and not final:
+            return None
+        return not data.startswith(ITEM_TAG, at + 8, end)
     if not expected:
         return False
     if (head := odd_head(data, at, end, big, final=final)) is None:
