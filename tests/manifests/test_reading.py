@@ -26,7 +26,7 @@ from tests.manifests.documents import (
 from tests.support.shared import ROOT
 from xcwado.dicom.header import Patient
 from xcwado.manifests import fhir
-from xcwado.manifests import part10 as parser
+from xcwado.manifests import kos as parser
 from xcwado.manifests.model import InstanceReference
 from xcwado.manifests.reading import ManifestError, read_manifest
 
@@ -128,11 +128,29 @@ class KeyObjectTests(Case):
         self.assertEqual(read(data + bytes(512)), MANIFEST)
         self.refused(data[: data.index(b"1.2.1.22")].ljust(len(data), b"\0"), "malformed")
 
+    def test_zeros_in_place_of_an_element(self):
+        data = part10(kos())
+        for element in ({"IssuerOfPatientID": "NORTH"}, {"RetrieveLocationUID": "2.999.2"}):
+            self.assertIn(elements(element), data)
+            self.refused(data.replace(elements(element), bytes(16)), "malformed")
+
+    def test_a_missing_item_delimiter(self):
+        ending = EXPLICIT.element(0xFFFEE0DD, "", b"")
+        self.refused(
+            part10(kos()).replace(EXPLICIT.element(0xFFFEE00D, "", b"") + ending, ending), "malformed"
+        )
+
+    def test_sequences_with_a_wrong_vr(self):
+        for defined in (False, True):
+            data = EXPLICIT.file(elements(kos(), defined=defined))
+            for vr in (b"OB", b"UT"):
+                self.assertEqual(read(data.replace(b"SQ\0\0", vr + b"\0\0")), MANIFEST)
+
     def test_harmless_flaws(self):
         data = part10(kos())
         blank_vr = data.replace(b"\x08\0\x18\0UI", b"\x08\0\x18\0  ")
         self.assertNotEqual(blank_vr, data)
-        for flawed in (data + b"\0\0", data + b"\r\n", data + b" " * 9, blank_vr):
+        for flawed in (data + b"\0", data + b"\0\0", data + b"\r\n", data + b" " * 9, blank_vr):
             self.assertEqual(read(flawed), MANIFEST)
         self.refused(data + b"\x08\0", "cut short")
 
@@ -249,7 +267,7 @@ class BadInputTests(Case):
         self.assertIn("too many objects", str(error))
 
     def test_floods_of_series_and_of_plain_values(self):
-        self.patch(parser, "MAX_UNCONVERTED", 100)
+        self.patch(parser, "MAX_OTHER_ITEMS", 100)
         self.refused(part10(kos(**{EVIDENCE: [{}] * 101})), "more than 100 series")
         error = self.assertRaises(ManifestError, read_manifest, b"[" + b"0," * 30_000 + b"0]", 100_000)
         self.assertIn("too many", str(error))

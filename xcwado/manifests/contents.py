@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 from xcwado.dicom import tags
 from xcwado.dicom.charset import decode
+from xcwado.dicom.dataset.reader import Wanted
+from xcwado.dicom.dataset.selection import Selection
 from xcwado.dicom.uid import is_token
+from xcwado.manifests.kos import is_dicom, read_attributes
 from xcwado.manifests.model import Manifest, SeriesReference
-from xcwado.manifests.part10 import Found, Wanted, read_part10, start_of
 from xcwado.manifests.reading import ManifestError, read_manifest
 
 _NAMES = (tags.PATIENT_NAME, tags.REFERRING_PHYSICIAN)
@@ -51,13 +53,12 @@ class ManifestContents(NamedTuple):
 
 def read_contents(data: bytes, max_bytes: int) -> ManifestContents:
     """Raises ManifestError."""
-    start = start_of(data)
-    if start is None:
+    if not is_dicom(data):
         raise ManifestError("it is not a DICOM file")
     manifest = read_manifest(data, max_bytes)
-    found = read_part10(data, start, _WANTED, max_bytes)
+    found = read_attributes(data, _WANTED, max_bytes)
 
-    def text(item: Found, tag: int) -> str:
+    def text(item: Selection, tag: int) -> str:
         raw: Any = item.get(tag, b"")
         return decode(raw, found.get(tags.CHARACTER_SET, b""), is_name=tag in _NAMES).strip(" \0")
 

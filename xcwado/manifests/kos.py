@@ -1,11 +1,22 @@
 """What a Key Object Selection document lists (PS3.3 A.35.4), from a DICOM file or DICOM JSON (PS3.18 F)."""
 
+import io
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
 from xcwado.dicom import tags
 from xcwado.dicom.charset import decode
+from xcwado.dicom.dataset.reader import DataSet, Wanted
+from xcwado.dicom.dataset.selection import Selection, select
+from xcwado.dicom.dataset.source import (
+    BadDeflateStream,
+    DamagedFile,
+    InflatedTooLarge,
+    NestedTooDeep,
+    TruncatedFile,
+)
+from xcwado.dicom.dataset.values import NAME_GROUPS
 from xcwado.manifests.model import (
     InstanceReference,
     Manifest,
@@ -18,11 +29,13 @@ from xcwado.manifests.model import (
     required_uid,
     short_text,
 )
-from xcwado.manifests.part10 import Found, Wanted, read_part10
+
+MAX_DEPTH = 64
+MAX_ITEMS = 1_000_000  # of those that are kept: an empty item takes far more memory than its 8 bytes on disk
+MAX_OTHER_ITEMS = 100_000  # of the kept items that are not instances, which take more memory still
 
 # Rejected for quality, rejected for patient safety, wrong worklist entry, retention expired (IHE IOCM)
 _REJECTION_NOTES = frozenset({"113001", "113037", "113038", "113039"})
-_NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 
 _PLACE: Wanted = dict.fromkeys((tags.LOCATION, tags.RETRIEVE_URL, tags.COMMUNITY))
 _INSTANCE: Wanted = dict.fromkeys((tags.REFERENCED_CLASS, tags.REFERENCED_INSTANCE))
@@ -41,8 +54,46 @@ _RELATIONSHIP_KEY, _CLASS_KEY = f"{tags.RELATIONSHIP_TYPE:08X}", f"{tags.SOP_CLA
 _NO_PLACE = ("", "", "")
 
 
-def from_part10(data: bytes, start: int, max_bytes: int) -> Manifest:
-    document = read_part10(data, start, _DOCUMENT, max_bytes, {tags.SOP_SEQUENCE: _instance})
+def is_dicom(data: bytes) -> bool:
+    """Whether it starts as a DICOM file does, or as a KOS without file meta."""
+    return data.startswith(b"DICM", 128) or data.startswith((b"DICM", b"\x02\0", b"\x08\0", b"\0\x08"))
+
+
+def read_attributes(data: bytes, wanted: Wanted, max_bytes: int) -> Selection:
+    """The `wanted` attributes of a DICOM file, and the file meta's SOP class. Raises ManifestError.
+
+    The items of a Referenced SOP Sequence become InstanceReferences. `max_bytes` limits inflation.
+    """
+    kept = others = 0
+
+    def convert(sequence: int, item: Selection) -> object:
+        nonlocal kept, others
+        is_instance = sequence == tags.SOP_SEQUENCE
+        kept, others = kept + 1, others + (not is_instance)
+        if kept > MAX_ITEMS:
+            raise ManifestError(f"the file has more than {MAX_ITEMS:,} references")
+        if others > MAX_OTHER_ITEMS:
+            raise ManifestError(f"the file has more than {MAX_OTHER_ITEMS:,} series, studies and codes")
+        return _instance(item) if is_instance else item
+
+    try:
+        data_set = DataSet(io.BytesIO(data), MAX_DEPTH, max_bytes)
+        found = select(data_set, wanted, convert)
+    except DamagedFile as damage:
+        causes: dict[type[DamagedFile], str] = {
+            TruncatedFile: "the file is cut short",
+            NestedTooDeep: f"the file's sequences are nested more than {MAX_DEPTH} deep",
+            BadDeflateStream: "the file's deflated data is damaged",
+            InflatedTooLarge: f"the file inflates to more than the limit of {max_bytes:,} bytes",
+        }
+        raise ManifestError(causes.get(type(damage), "the file's DICOM elements are malformed")) from None
+    if (sop_class := data_set.meta.get(tags.MEDIA_SOP_CLASS)) and sop_class.value:
+        found[tags.MEDIA_SOP_CLASS] = sop_class.value
+    return found
+
+
+def from_part10(data: bytes, max_bytes: int) -> Manifest:
+    document = read_attributes(data, _DOCUMENT, max_bytes)
     _check_kind(document)
     # A data set has no end mark, but every KOS has a content tree, and that follows all that is read.
     if tags.CONTENT not in document:
@@ -66,11 +117,11 @@ def from_json(attributes: dict[str, Any]) -> Manifest:
     return _manifest(document)
 
 
-def _chosen(attributes: Any, wanted: Wanted) -> Found:
+def _chosen(attributes: Any, wanted: Wanted) -> Selection:
     """The same form as a file's attributes take, but with text for bytes."""
     if not isinstance(attributes, dict):
         raise ManifestError("a sequence item in the DICOM JSON is not an object")
-    found: Found = {}
+    found: Selection = {}
     for tag, inner in wanted.items():
         key = f"{tag:08X}"
         attribute = attributes.get(key) or attributes.get(key.lower())
@@ -95,11 +146,11 @@ def _chosen(attributes: Any, wanted: Wanted) -> Found:
 
 def _json_value(value: Any) -> str:
     if isinstance(value, dict):
-        return "=".join(json_text(value.get(group)) for group in _NAME_GROUPS).rstrip("=")
+        return "=".join(json_text(value.get(group)) for group in NAME_GROUPS).rstrip("=")
     return json_text(value)
 
 
-def _text(item: Found, tag: int, character_set: bytes = b"") -> str:
+def _text(item: Selection, tag: int, character_set: bytes = b"") -> str:
     value = item.get(tag, "")
     if isinstance(value, str):
         return value
@@ -108,7 +159,7 @@ def _text(item: Found, tag: int, character_set: bytes = b"") -> str:
     return text.strip(" \0")
 
 
-def _check_kind(document: Found) -> None:
+def _check_kind(document: Selection) -> None:
     sop_class = _text(document, tags.SOP_CLASS) or _text(document, tags.MEDIA_SOP_CLASS)
     if sop_class != tags.KEY_OBJECT_SELECTION:
         raise ManifestError("it is DICOM, but not a Key Object Selection document")
@@ -116,7 +167,7 @@ def _check_kind(document: Found) -> None:
         raise ManifestError("it is a rejection note, which withdraws the instances that it lists")
 
 
-def _manifest(document: Found) -> Manifest:
+def _manifest(document: Selection) -> Manifest:
     character_set = document.get(tags.CHARACTER_SET, b"")
     qualifiers = (document.get(tags.ISSUER_QUALIFIERS) or [{}])[0]
     who = patient(
@@ -134,7 +185,7 @@ def _manifest(document: Found) -> Manifest:
     return Manifest(uid, who, tuple(series for series, _ in listed), "".join(communities))
 
 
-def _series(document: Found) -> Iterator[tuple[SeriesReference, str]]:
+def _series(document: Selection) -> Iterator[tuple[SeriesReference, str]]:
     of_document = _place(document, _NO_PLACE)
     for study in _items(document, tags.EVIDENCE, "its Current Requested Procedure Evidence Sequence"):
         study_uid = required_uid(_text(study, tags.STUDY), "Study Instance UID")
@@ -151,16 +202,16 @@ def _series(document: Found) -> Iterator[tuple[SeriesReference, str]]:
             )
 
 
-def _place(item: Found, inherited: tuple[str, ...]) -> tuple[str, ...]:
+def _place(item: Selection, inherited: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(_text(item, tag) or above for tag, above in zip(_PLACE, inherited, strict=True))
 
 
-def _instance(item: Found) -> InstanceReference:
+def _instance(item: Selection) -> InstanceReference:
     uid, sop_class = _text(item, tags.REFERENCED_INSTANCE), _text(item, tags.REFERENCED_CLASS)
     return instance_reference(uid, sop_class, "Referenced ")
 
 
-def _items(item: Found, tag: int, name: str) -> list[Any]:
+def _items(item: Selection, tag: int, name: str) -> list[Any]:
     items: list[Any] = item.get(tag, [])
     if not items:
         raise ManifestError(f"{name} is missing or empty")

@@ -9,7 +9,6 @@ from typing import Any
 
 from xcwado.manifests import fhir, kos
 from xcwado.manifests.model import Manifest, ManifestError
-from xcwado.manifests.part10 import start_of
 
 __all__ = ["ManifestError", "read_manifest"]
 
@@ -29,10 +28,9 @@ def read_manifest(data: bytes, max_bytes: int) -> Manifest:
         raise ManifestError(f"it is larger than the limit of {max_bytes:,} bytes")
     if not data:
         raise ManifestError("it is empty")
-    start = start_of(data)
     # JSON may happen to have "DICM" where a DICOM file does, but not a control character after it.
-    if start is not None and (start != 132 or data[132:133] < b"\t"):
-        return kos.from_part10(data, start, max_bytes)
+    if kos.is_dicom(data) and not (data.startswith(b"DICM", 128) and data[132:133] >= b"\t"):
+        return kos.from_part10(data, max_bytes)
     json_bytes = min(max_bytes, max(_JSON_BYTES, max_bytes // _JSON_SHARE))
     if len(data) > json_bytes:
         raise ManifestError(
@@ -96,6 +94,6 @@ def _from_binary(text: Any, max_bytes: int) -> Manifest:
         data = base64.b64decode(digits, validate=True)
     except ValueError:
         raise ManifestError("the FHIR Binary's data is not valid base64") from None
-    if (start := start_of(data)) is None:
+    if not kos.is_dicom(data):
         raise ManifestError("the FHIR Binary does not hold a DICOM file")
-    return kos.from_part10(data, start, max_bytes)
+    return kos.from_part10(data, max_bytes)

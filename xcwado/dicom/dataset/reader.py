@@ -5,9 +5,9 @@ and can go back for a value. It forgives the same faults of writers.
 """
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, TypeAlias
 
 from xcwado.dicom import flaws, syntaxes
 from xcwado.dicom.dataset.source import (
@@ -16,6 +16,8 @@ from xcwado.dicom.dataset.source import (
     DamagedFile,
     FileSource,
     InflatedSource,
+    NestedTooDeep,
+    TruncatedFile,
     read_exactly,
 )
 from xcwado.dicom.encoding import (
@@ -54,6 +56,9 @@ _NEVER = sys.maxsize
 _MOST_META = 256
 _NOTED = frozenset({CHARACTER_SET, BITS_ALLOCATED, PIXEL_REPRESENTATION})
 
+# For each wanted tag, None for a plain value, or for a sequence what is wanted from its items.
+Wanted: TypeAlias = "Mapping[int, Wanted | None]"
+
 
 class Element(NamedTuple):
     """A sequence is followed by ITEM ... ITEM_END for each item, then SEQUENCE_END, however it is stored."""
@@ -85,7 +90,7 @@ def _odd_head(block: bytes, at: int, end: int, big: bool) -> flaws.Head:
 class DataSet:
     """A stored instance, open for reading. Raises Damaged, here and in every method."""
 
-    def __init__(self, file: BinaryIO, max_depth: int) -> None:
+    def __init__(self, file: BinaryIO, max_depth: int, max_inflated: int = _NEVER) -> None:
         self.max_depth = max_depth
         self.source: ByteSource = FileSource(file)
         self.meta: dict[int, Element] = {}
@@ -93,7 +98,7 @@ class DataSet:
         self.meta_end = self.start = self._read_meta()  # in the file, and in `source`
         self.encoding = self._encoding(inflated=False)
         if self.encoding.deflated:
-            self.source, self.start = InflatedSource(self.source, self.start), 0
+            self.source, self.start = InflatedSource(self.source, self.start, max_inflated), 0
             self.encoding = self._encoding(inflated=True)._replace(deflated=True)
         self.explicit, self.big = self.encoding.explicit, self.encoding.big
 
@@ -167,7 +172,7 @@ class DataSet:
             if (found := block.find(SEQUENCE_DELIMITERS[big])) >= 0:
                 return at + found
             at += len(block) - 7
-        raise DamagedFile("it is cut short")
+        raise TruncatedFile
 
     @cached_property
     def signed(self) -> bool:
@@ -179,26 +184,25 @@ class DataSet:
         return False
 
 
-class _Outside(NamedTuple):
-    """What to go back to at the end of a sequence or an item."""
-
-    ends: int
-    explicit: bool
-    big: bool
-    items: int
-    path: tuple[int, ...]
-    character_set: bytes
-    signed: bool | None
-    bits: int
-
-
 class DataSetWalk:
-    """One pass over a data set. Group lengths are left out. The attributes describe the latest element."""
+    """An iterable over the elements of a data set, in the order stored and at every depth.
+
+    Iterate over it once. It reads the file as it goes, and raises DamagedFile when it reaches the damage.
+    Group lengths are left out. `path` and `character_set` describe the latest element.
+
+    `vr_of` gives the VR of an element that is stored without one. `signed` overrides the instance's Pixel
+    Representation, where that would have to be looked for. `wanted` is for `selection.select`: it alone then
+    says which elements of defined length are sequences, and whatever else has a length is skipped whole.
+    Such a walk is also stricter: a missing delimiter, or padding anywhere but at the end, is damage.
+    """
 
     def __init__(
-        self, data: DataSet, signed: bool | None = None, vr_of: Callable[[int], str] = implicit_vr
+        self,
+        data: DataSet,
+        signed: bool | None = None,
+        vr_of: Callable[[int], str] = implicit_vr,
+        wanted: "Wanted | None" = None,
     ) -> None:
-        """`vr_of` is the dictionary, for elements that are stored without a VR."""
         self.path: tuple[int, ...] = ()  # the tag of each sequence around it, and the item's number from 1
         self.character_set = b""
         self.end = 0  # once the walk is over: where the last element ends, and any padding begins
@@ -207,15 +211,19 @@ class DataSetWalk:
         self._bits = 0
         self._has_pixels = False
         self._vr_of = vr_of
+        self._wanted = wanted
 
     def __iter__(self) -> Iterator[Element]:
         data, new = self._data, tuple.__new__
         at, explicit, big = data.start, data.explicit, data.big
-        stack: list[_Outside] = []
+        wanted = self._wanted  # at the present depth
+        # For each open sequence and item, the state to go back to at its end.
+        stack: list[tuple[Any, ...]] = []
         in_sequence = False  # as opposed to in an item, or at the top
         ends, items = _NEVER, 0
         block, base, refill_at = b"", 0, -1
         padding = (0, 0)  # the offsets between which the latest run lay
+        padded = 0  # the size of all the runs
         read_head, read_length = EXPLICIT_HEADS[big], LENGTHS[big]
 
         while True:
@@ -223,9 +231,8 @@ class DataSetWalk:
                 if at > ends:
                     raise DamagedFile("an element runs past the end of its sequence")
                 yield _SEQUENCE_END if in_sequence else _ITEM_END
-                ends, explicit, big, items, self.path, self.character_set, self._signed, self._bits = (
-                    stack.pop()
-                )
+                ends, explicit, big, items, wanted, self.path, noted = stack.pop()
+                self.character_set, self._signed, self._bits = noted
                 read_head, read_length, in_sequence = EXPLICIT_HEADS[big], LENGTHS[big], not in_sequence
                 continue
             if at > refill_at:
@@ -235,33 +242,46 @@ class DataSetWalk:
                 if at > refill_at:
                     start = padding[0] if padding[1] == at else at
                     if stack or at > base + len(block) or not self._may_end(start, at, block[at - base :]):
-                        raise DamagedFile("it is cut short")
+                        raise TruncatedFile
+                    if wanted is not None and padded != at - start:
+                        raise DamagedFile("it has padding in place of an element")
                     self.end = start
                     return
 
             here = at - base
             group, number, raw_vr, length = read_head(block, here)
             tag = group << 16 | number
-            if tag in PADDING_TAGS and not stack and (run := flaws.padding_run(block, here, len(block))):
-                padding = padding[0] if padding[1] == at else at, at + run
-                at += run
-                continue
+            if tag in PADDING_TAGS:
+                if not stack and (run := flaws.padding_run(block, here, len(block))):
+                    padding = padding[0] if padding[1] == at else at, at + run
+                    at, padded = at + run, padded + run
+                    continue
+                if wanted is not None and not tag:
+                    raise DamagedFile("it has padding in place of an element")
             at += 8
             vr = RAW_SHORT_VRS.get(raw_vr) if explicit else None
             if tag > LAST_TAG:
                 if tag == ITEM and in_sequence:
                     [length] = read_length(block, here + 4)
-                    stack.append(self._outside(ends, explicit, big, items + 1))
+                    if wanted is not None and not wanted and length != UNDEFINED:
+                        at, items = at + length, items + 1
+                        continue
+                    noted = self.character_set, self._signed, self._bits
+                    stack.append((ends, explicit, big, items + 1, wanted, self.path, noted))
                     self.path += (items + 1,)
                     ends, in_sequence = _NEVER if length == UNDEFINED else at + length, False
                     # Items are copied between data sets without being encoded afresh.
-                    if here + 16 <= (stop := min(len(block), ends - base)):
+                    as_expected = explicit and block[here + 12 : here + 14] in RAW_VRS  # spares a call
+                    if not as_expected and here + 16 <= (stop := min(len(block), ends - base)):
                         explicit = bool(
                             flaws.starts_explicit(block, here + 8, stop, big, explicit, final=True)
                         )
                     yield _ITEM
                 elif tag not in (ITEM_END, SEQUENCE_END):
                     raise DamagedFile("it has an item outside any sequence")
+                elif wanted is not None and (tag == ITEM_END) == (in_sequence or not stack):
+                    if here + 8 < len(block):  # it is harmless as the very last thing in the file
+                        raise DamagedFile("a delimiter is missing or out of place")
                 elif stack and ends == _NEVER:  # some writers also delimit what has a length
                     if tag == SEQUENCE_END and not in_sequence:
                         at -= 8  # the item's own delimiter is missing
@@ -277,14 +297,17 @@ class DataSetWalk:
                     [length], vr = read_length(block, here + 4), "UN"
                 elif raw_vr in RAW_VRS:
                     if here + 12 > len(block):
-                        raise DamagedFile("it is cut short")
+                        raise TruncatedFile
                     [length], at, vr = read_length(block, here + 8), at + 4, RAW_VRS[raw_vr]
                     reverse = big and vr != "UN"  # PS3.5 6.2.2
                 else:
                     size, length, _ = _odd_head(block, here, min(len(block), max(ends - base, here + 8)), big)
                     at, vr = at + size - 8, "UN"
                 unknown = vr == "UN"
-                if unknown:
+                if wanted is not None:
+                    vr = "SQ" if length == UNDEFINED or wanted.get(tag) is not None else "UN"
+                    unknown = raw_vr == b"UN"
+                elif unknown:
                     vr = self._known_vr(tag, length, block[at - base : at - base + 4])
                 self._has_pixels |= tag in PIXEL_TAGS and not stack
                 if length == UNDEFINED and vr != "SQ":
@@ -300,21 +323,27 @@ class DataSetWalk:
                     continue
                 if vr == "SQ":
                     if len(stack) >= 2 * data.max_depth:
-                        raise DamagedFile("its sequences are nested too deep")
+                        raise NestedTooDeep
                     yield Element(tag, vr, b"")
-                    stack.append(self._outside(ends, explicit, big, 0))
+                    noted = self.character_set, self._signed, self._bits
+                    stack.append((ends, explicit, big, 0, wanted, self.path, noted))
+                    if wanted is not None:
+                        wanted = wanted.get(tag) or {}
                     self.path += (tag,)
                     ends, items, in_sequence = _NEVER if length == UNDEFINED else at + length, 0, True
                     explicit, big = explicit and not unknown, reverse
                     read_head, read_length = EXPLICIT_HEADS[big], LENGTHS[big]
                     continue
 
+            if wanted is not None and tag not in wanted:
+                at += length
+                continue
             word = self._word(tag, vr) if reverse else 1
             value = None
             if length <= SHORT_VALUE:
                 value = block[at - base : at - base + length]
                 if len(value) != length:
-                    raise DamagedFile("it is cut short")
+                    raise TruncatedFile
                 if word > 1:
                     value = _reversed_words(value, word)
                 if tag in _NOTED:
@@ -324,11 +353,9 @@ class DataSetWalk:
             at += length
 
     def _may_end(self, start: int, at: int, rest: bytes) -> bool:
-        has_pixels, is_image = self._has_pixels, bool(self._bits)
+        # Any amount may follow pixel data, or a selection, whose caller tells a cut by what is missing.
+        has_pixels, is_image = self._has_pixels or self._wanted is not None, bool(self._bits)
         return flaws.ends_in_padding(start, at - start, rest, has_pixels=has_pixels, is_image=is_image)
-
-    def _outside(self, ends: int, explicit: bool, big: bool, items: int) -> _Outside:
-        return _Outside(ends, explicit, big, items, self.path, self.character_set, self._signed, self._bits)
 
     def _note(self, tag: int, value: bytes) -> None:
         if tag == CHARACTER_SET:

@@ -1,5 +1,6 @@
 """Bytes by position: those of a file, or those that a deflate stream in it stands for (PS3.5 A.5)."""
 
+import sys
 import zlib
 from typing import BinaryIO, NamedTuple, Protocol
 
@@ -20,6 +21,34 @@ class DamagedFile(Refusal):
         super().__init__(502, "a file of the source is damaged", detail)
 
 
+class TruncatedFile(DamagedFile):
+    """A file that ends inside an element, a sequence or its deflate stream."""
+
+    def __init__(self, detail: str = "it is cut short") -> None:
+        super().__init__(detail)
+
+
+class NestedTooDeep(DamagedFile):
+    """A file with more levels of sequences than the reader's `max_depth`."""
+
+    def __init__(self) -> None:
+        super().__init__("its sequences are nested too deep")
+
+
+class BadDeflateStream(DamagedFile):
+    """A deflated data set that zlib rejects."""
+
+    def __init__(self) -> None:
+        super().__init__("its deflate stream is malformed")
+
+
+class InflatedTooLarge(DamagedFile):
+    """A deflated data set that expands to more than the reader's `max_inflated` bytes."""
+
+    def __init__(self) -> None:
+        super().__init__("it inflates to more than the limit")
+
+
 class ByteSource(Protocol):
     def read(self, at: int, count: int) -> bytes:
         """Fewer than `count` bytes only at the end."""
@@ -28,7 +57,7 @@ class ByteSource(Protocol):
 def read_exactly(source: ByteSource, at: int, count: int) -> bytes:
     data = source.read(at, count)
     if len(data) != count:
-        raise DamagedFile("it is cut short")
+        raise TruncatedFile
     return data
 
 
@@ -50,8 +79,8 @@ class _Mark(NamedTuple):
 class InflatedSource:
     """Going back costs little: the inflater's state is kept at a bounded number of places along the way."""
 
-    def __init__(self, packed: ByteSource, start: int) -> None:
-        self._packed = packed
+    def __init__(self, packed: ByteSource, start: int, max_bytes: int = sys.maxsize) -> None:
+        self._packed, self._max_bytes = packed, max_bytes
         # The standard asks for bare deflate, but zlib and gzip wrappers are met too.
         wrapped = packed.read(start, 1) in (b"\x78", b"\x1f")
         self._marks = [
@@ -79,12 +108,14 @@ class InflatedSource:
         try:
             plain = self._inflater.decompress(packed, PIECE)
         except zlib.error:
-            raise DamagedFile("its deflate stream is malformed") from None
+            raise BadDeflateStream from None
         if not (packed or plain or self._inflater.eof):
-            raise DamagedFile("its deflate stream is cut short")
+            raise TruncatedFile("its deflate stream is cut short")
         self._packed_at += len(packed) - len(self._inflater.unconsumed_tail)
         self._held += plain
         self._end += len(plain)
+        if self._end > self._max_bytes:
+            raise InflatedTooLarge
         if self._end >= self._marks[-1].plain_at + self._spacing and not self._inflater.eof:
             self._marks.append(_Mark(self._end, self._packed_at, self._inflater.copy()))
             if len(self._marks) > _MOST_MARKS:
