@@ -33,5 +33,5 @@ class Encodings(SynchronousTestCase):
             parser = expat.ParserCreate()
             parser.StartElementHandler = broken
             self.assertRaises(error, XmlFeeder(parser).feed, b"<a/>", last=True)
-            self.patch(EnvelopeReader, "_opened", broken)
+            self.patch(EnvelopeReader, "_element_started", broken)
             self.assertRaises(error, EnvelopeReader(None, Limits()).feed, b"<a/>", last=True)
