@@ -1,4 +1,7 @@
-"""Keeping linear a parser that reads an unfinished token again from its start each time that it is fed."""
+"""Batching of input for parsers that rescan an unfinished token each time that they are fed.
+
+Without it, a long token that arrives in small pieces takes quadratic time.
+"""
 
 from typing import TypeVar
 from xml.parsers.expat import ExpatError, XMLParserType, errors
@@ -9,9 +12,9 @@ _REREAD_BYTES = 1024  # a shorter token costs less to read again than to wait fo
 
 
 class Batcher:
-    """Input that is kept from a parser until it is as long as what the parser would have to read again.
+    """A buffer that holds input back until there is as much as the parser would have to rescan.
 
-    A long token is then read again only when it has doubled, however small the pieces in which it comes.
+    A long token is then rescanned only when it has doubled, however small the pieces in which it comes.
     """
 
     __slots__ = ("_waiting",)
@@ -20,7 +23,7 @@ class Batcher:
         self._waiting = bytearray()
 
     def take(self, data: Data, unfinished: int, last: bool = False) -> Data | bytes:
-        """What to feed now, which may be nothing. `unfinished` is the length of the token so far."""
+        """Add `data` and return what to parse now, if any. `unfinished` is the token's length so far."""
         if not self._waiting and unfinished <= _REREAD_BYTES:
             return data
         self._waiting += data

@@ -1,4 +1,7 @@
-"""Undoing gzip or zlib compression in steps of bounded work. No I/O."""
+"""Decompression of gzip and zlib data, in steps of bounded work. No I/O.
+
+A small input can expand a thousandfold, so every gzip body and file is read through this module.
+"""
 
 import zlib
 from collections import deque
@@ -14,7 +17,10 @@ class TruncatedData(zlib.error):
 
 
 class Decompressor:
-    """A reader of one compressed body, which in gzip may have several members."""
+    """An incremental decompressor of one gzip or zlib body, which may have several members.
+
+    `feed` only queues input. Call `step` while `pending` is true, and check `whole` after the last input.
+    """
 
     def __init__(self) -> None:
         self._member = zlib.decompressobj(_GZIP_OR_ZLIB)
@@ -28,7 +34,7 @@ class Decompressor:
 
     @property
     def whole(self) -> bool:
-        """Whether the body may end here."""
+        """Whether the input so far ends exactly at the end of a member."""
         return self._member.eof and not self._input
 
     def feed(self, data: bytes) -> None:
@@ -36,7 +42,7 @@ class Decompressor:
         self._input += (view[start : start + STEP_BYTES] for start in range(0, len(view), STEP_BYTES))
 
     def step(self) -> bytes:
-        """The next of the output, which may be nothing. Raises zlib.error."""
+        """Return up to STEP_BYTES of output, which may be none. Raises zlib.error."""
         data = self._input.popleft() if self._input else b""
         if data and self._member.eof:
             self._member = zlib.decompressobj(_GZIP_OR_ZLIB)
@@ -48,7 +54,10 @@ class Decompressor:
         return output
 
     def pieces(self, data: bytes, size: int) -> Iterator[bytes]:
-        """All that `data` gives, about `size` bytes at a time, for a caller that may block."""
+        """Feed `data` and yield all its output, about `size` bytes at a time. For a caller that may block.
+
+        If the data is damaged, the output before the damage is yielded, and then zlib.error is raised.
+        """
         self.feed(data)
         piece = bytearray()
         while self.pending:

@@ -1,4 +1,4 @@
-"""The one way in which any layer says that a request gets no images."""
+"""The errors that every layer shares: `Refusal` for a request, and `StartError` for the service."""
 
 import traceback
 from collections.abc import Sequence
@@ -8,10 +8,10 @@ HeaderList = Sequence[tuple[bytes, bytes]]
 
 
 class Refusal(Exception):
-    """An HTTP status with its cause.
+    """The error for a request that is refused or fails: an HTTP status, with its cause.
 
-    `cause` goes to the caller, so it never names an inner address. `detail` is for the operator's log
-    and the audit trail. Neither holds patient data or text from the request.
+    `cause` goes to the caller, so it never names an internal address. `detail` is for the operator's log and
+    the audit trail. Neither holds patient data or text from the request. `headers` are added to the response.
     """
 
     def __init__(self, status: int, cause: str, detail: str = "", headers: HeaderList = ()) -> None:
@@ -26,16 +26,17 @@ class Refusal(Exception):
 
 
 def unavailable(cause: str, detail: str = "") -> Refusal:
-    """A 503, for a state that is expected to pass."""
+    """Make a 503 with Retry-After, for a condition that is expected to pass."""
     return Refusal(503, cause, detail, [(b"Retry-After", b"5")])
 
 
 def malformed(error: Exception) -> Refusal:
-    """A 502, for an error whose message holds nothing from the reply."""
+    """Make a 502 for an upstream's bad reply. The caller sees `error`, which must not quote the reply."""
     return Refusal(502, f"the upstream's reply cannot be relayed: {error}")
 
 
 def own_fault(detail: str = "") -> Refusal:
+    """Make a 500, for a bug in the gateway."""
     return Refusal(500, "the gateway failed; its log has the cause", detail)
 
 
@@ -44,7 +45,7 @@ def too_many_patients(limit: int) -> Refusal:
 
 
 def place_of(error: Exception) -> str:
-    """An error's type and line, for the log. Its message is left out, since it may quote a patient's data."""
+    """Describe an error by its type and line, leaving out its message, which may quote patient data."""
     places = traceback.extract_tb(error.__traceback__)
     where = f" at {Path(places[-1].filename).name}:{places[-1].lineno}" if places else ""
     return type(error).__name__ + where
@@ -58,4 +59,4 @@ def as_refusal(error: Exception) -> Refusal:
 
 
 class StartError(Exception):
-    """Something that the operator must mend before the service can run. The message is one line."""
+    """The error for something that the operator must fix before the service can run, in one line."""

@@ -1,4 +1,4 @@
-"""The twistd plugin: its options, and the wiring of a node."""
+"""The twistd service: its options, and the main process of a node."""
 
 import contextlib
 import resource
@@ -44,6 +44,8 @@ log = Logger("xcwado")
 
 
 class Options(usage.Options):
+    """The command line options of `twistd xcwado`."""
+
     synopsis = "--config FILE"
     longdesc = "Runs the Initiating and the Responding Imaging Gateway that FILE describes."
     optParameters = [["config", "c", None, "The configuration file."]]
@@ -54,14 +56,17 @@ class Options(usage.Options):
 
 
 def makeService(options: Options) -> Service:
-    """All that can fail is done here, while twistd still has its privileges and its terminal."""
+    """Build the service, or exit with a message.
+
+    All that can fail is done here, while twistd still has its privileges and its terminal.
+    """
     from twisted.internet import reactor
 
     twistd: Any = options.parent or {}
-    elsewhere = twistd.get("syslog") or twistd.get("logger") or twistd.get("logfile") not in (None, "-")
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    logs_elsewhere = twistd.get("syslog") or twistd.get("logger") or twistd.get("logfile") not in (None, "-")
+    _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     memory.share_one_heap()
     disk = TimedDisk()
     try:
@@ -69,7 +74,7 @@ def makeService(options: Options) -> Service:
             Runtime.of(reactor),
             examine(Path(options["config"]), disk).require(),
             account=(twistd.get("uid"), twistd.get("gid")),
-            standard_output=bool(twistd.get("nodaemon")) and not elsewhere,
+            standard_output=bool(twistd.get("nodaemon")) and not logs_elsewhere,
             handle_signals=True,
             disk=disk,
         )
@@ -78,7 +83,10 @@ def makeService(options: Options) -> Service:
 
 
 class GatewayService(Service):
-    """The main process. With one worker it serves requests itself; with more it leaves that to them."""
+    """The main process of a node: it owns the ports, reloads the configuration and serves the admin pages.
+
+    With one worker it also serves requests. With more, a `Supervisor` runs them as child processes.
+    """
 
     process: NodeProcess
 
@@ -92,13 +100,14 @@ class GatewayService(Service):
         handle_signals: bool = False,
         disk: TimedDisk | None = None,
     ) -> None:
-        """Takes the ports and the spool, or raises StartError. Nothing runs until `startService`.
+        """Bind the ports and lock the spool, or raise StartError. Nothing runs until `startService`.
 
-        `disk` is the one from which the settings were read.
+        `account` is the uid and gid that twistd will change to. `standard_output` says that twistd's own log
+        goes there. `disk` is the one from which the settings were read.
         """
         if not settings.listeners:
             raise StartError(f"{settings.file}: there is no initiating, responding or dicomweb section")
-        self._runtime = Runtime(runtime.reactor, runtime.clock)  # with pools of its own
+        self._runtime = Runtime(runtime.reactor, runtime.clock)  # a copy, with thread pools of its own
         disk = disk or TimedDisk()
         self._standard_output = standard_output
         self._handle_signals = handle_signals
@@ -108,17 +117,17 @@ class GatewayService(Service):
         self._preparing: Deferred[LoadedConfig] | None = None
         self._reload_failed = False
         self._admin: Server | None = None
-        wanted: dict[str, Address] = {listener.role: listener.listen for listener in settings.listeners}
-        wanted |= {"admin": settings.admin} if settings.admin else {}
+        addresses: dict[str, Address] = {listener.role: listener.listen for listener in settings.listeners}
+        addresses |= {"admin": settings.admin} if settings.admin else {}
         self._sockets: dict[str, socket.socket] = {}
         with contextlib.ExitStack() as undo:
-            for name, address in wanted.items():
+            for name, address in addresses.items():
                 self._sockets[name] = undo.enter_context(bind(address, f"{name}.listen"))
             with acting_as(*account):
                 check_log(settings, disk)
                 self._partition = open_partition(settings.audit.spool, MAIN_PARTITION)
             undo.pop_all()
-        self._current = self._current.noting(disk)
+        self._current = self._current.with_disk_findings(disk)
         self.addresses = {name: bound_address(sock) for name, sock in self._sockets.items()}
 
     @property
@@ -136,21 +145,21 @@ class GatewayService(Service):
                 ServerSettings(None, settings.limits),
                 lambda *_: None,
             )
-        own = sockets if settings.workers == 1 else {}
+        own_sockets = sockets if settings.workers == 1 else {}
         self.process = NodeProcess(
-            runtime, settings, self._current.contexts, self._partition, own, self._standard_output
+            runtime, settings, self._current.contexts, self._partition, own_sockets, self._standard_output
         )
         self.process.trail.record(ActivityEvent("start", account_name()))
         self._supervisor = Supervisor(runtime, settings, sockets, self._standard_output, self._counts)
-        self._adopter = OrphanCollector(
+        self._orphan_collector = OrphanCollector(
             runtime,
             self.process.trail.spool,
             {MAIN_PARTITION, *worker_partitions(settings)},
             lambda: [str(repository.url) for repository in self.settings.audit.repositories],
         )
-        self._clock_watch = time_sync.TimeSyncMonitor(runtime.clock)
+        self._time_sync = time_sync.TimeSyncMonitor(runtime.clock)
         self._on_signal(signal.SIGHUP, self.reload)
-        # After the reactor's own handler, with which twistd would end by SIGTERM and not with status 0.
+        # This replaces the reactor's own handler, under which twistd would die of SIGTERM and not exit 0.
         runtime.reactor.callWhenRunning(self._on_signal, signal.SIGTERM, self._terminate)
         self._log_findings()
         # Once the reactor runs it has its own signal handlers, so whoever waits for this line may signal.
@@ -172,6 +181,7 @@ class GatewayService(Service):
             log.warn("{finding}", finding=str(finding))
 
     def overview(self) -> NodeOverview:
+        """Gather the state of every process, for /readyz and /metrics."""
         self._counts.add(self.process.take_counts())
         workers = self._supervisor.states
         return NodeOverview(
@@ -188,6 +198,7 @@ class GatewayService(Service):
         )
 
     def reload(self) -> Deferred[None]:
+        """Read the configuration file again and apply it, or log why not. Reloads run one at a time."""
         return self._reloading.run(self._reload)
 
     async def _reload(self) -> None:
@@ -215,10 +226,10 @@ class GatewayService(Service):
         )
 
     async def _prepare(self, before: Settings) -> LoadedConfig:
-        """Raises Rejected, whatever went wrong."""
+        """Load the file in a thread. Any failure but a cancellation raises ReloadRejected."""
         threads = self._runtime.threads_for(before.file, "reloads", _RELOAD_THREADS)
         self._preparing = threads.run(partial(prepare_reload, before))
-        # By the real clock, as is the work that it limits.
+        # On the real clock, since a fake one does not move the thread that is being timed.
         self._preparing.addTimeout(_RELOAD_SECONDS, self._runtime.reactor)
         try:
             return await self._preparing
@@ -238,22 +249,22 @@ class GatewayService(Service):
     def stopService(self) -> Deferred[None]:
         Service.stopService(self)
         for number in (signal.SIGTERM, signal.SIGINT):
-            self._on_signal(number, self._hurry)
+            self._on_signal(number, self._abort_transfers)
         return Deferred.fromCoroutine(self._stop())
 
-    def _hurry(self) -> None:
-        """A second signal: wait for no transfer."""
+    def _abort_transfers(self) -> None:
+        """Handle a second signal to stop, by ending the grace period."""
         self.process.node.abort()
         self._supervisor.abort()
 
     async def _stop(self) -> None:
         grace = self.settings.limits.shutdown_seconds
         log.info("stopping; transfers in progress have {grace:g} s to finish", grace=grace)
-        self._clock_watch.close()
+        self._time_sync.close()
         if self._preparing is not None:
             self._preparing.cancel()
         stops = (self.process.node.stop(grace), self._supervisor.stop(grace))
-        await gatherResults([*map(Deferred.fromCoroutine, stops), self._adopter.stop()])
+        await gatherResults([*map(Deferred.fromCoroutine, stops), self._orphan_collector.stop()])
         await self._reloading.run(self.process.close, ActivityEvent("stop", account_name()))
         if self._admin is not None:
             self._admin.stop_accepting()

@@ -1,4 +1,4 @@
-"""Making text from outside safe to show."""
+"""Escaping of untrusted text: for XML, for logs and terminals, and for HL7 v2 fields."""
 
 import re
 
@@ -8,7 +8,7 @@ _ESCAPES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;", "\t": "&#9;",
 
 
 def escaped(text: str) -> str:
-    """For XML, in text or in an attribute."""
+    """Escape text for XML content or a double-quoted attribute. What XML cannot hold becomes U+FFFD."""
     return _SPECIAL.sub(lambda found: _ESCAPES.get(found[0], "\ufffd"), text)
 
 
@@ -19,6 +19,7 @@ def printable(text: str, limit: int = 1000) -> str:
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
+# For `str.translate`: the escape sequences of the HL7 v2 delimiters.
 HL7_ESCAPES = str.maketrans({"\\": "\\E\\", "^": "\\S\\", "&": "\\T\\", "~": "\\R\\", "|": "\\F\\"})
 _HL7_CHARACTERS = {escape: chr(character) for character, escape in HL7_ESCAPES.items()}
 _HL7_ESCAPE = re.compile(r"\\[ESTRF]\\")

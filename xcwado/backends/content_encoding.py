@@ -1,4 +1,4 @@
-"""Undoing an upstream's Content-Encoding, so that the audit can read what passes."""
+"""Decompression of an upstream's reply, so that the auditor can read what passes."""
 
 import zlib
 from typing import Any
@@ -14,20 +14,24 @@ _TURN_SECONDS = 0.005
 
 
 class Inflater:
-    """A producer between a compressed body and its sink. It gives out a little in each reactor turn."""
+    """A producer that decompresses the body of `source` for `sink`, a little on each turn of the reactor.
+
+    `feed` it the body as it arrives; it pauses `source` while it has a backlog. A body that is damaged or cut
+    short fails the sink with a 502, whose message calls the server `upstream`.
+    """
 
     def __init__(self, reactor: Any, source: HttpCall, sink: Sink, upstream: str) -> None:
         self._reactor = reactor
         self._source = source
         self._sink: Sink | None = sink
         self._upstream = upstream
-        self._body = Decompressor()
+        self._decompressor = Decompressor()
         self._input_ended = False
         self._paused = source.paused
         self._scheduled = False
 
     def feed(self, data: bytes, last: bool) -> None:
-        self._body.feed(data)
+        self._decompressor.feed(data)
         self._input_ended = last
         if not self._scheduled:
             self._take_turn()
@@ -44,26 +48,26 @@ class Inflater:
         if (sink := self._sink) is None:
             return
         try:
-            self._give_out(sink)
+            self._deliver(sink)
         except Exception as error:  # noqa: BLE001 - nobody else would end the request
             self._fail(sink, as_refusal(error))
 
-    def _give_out(self, sink: Sink) -> None:
-        body, ends = self._body, self._reactor.seconds() + _TURN_SECONDS
+    def _deliver(self, sink: Sink) -> None:
+        decompressor, turn_ends = self._decompressor, self._reactor.seconds() + _TURN_SECONDS
         for _ in range(_TURN_STEPS):
             if self._sink is None or self._paused:
                 return
-            if not body.pending and not self._input_ended:
+            if not decompressor.pending and not self._input_ended:
                 if self._source.paused:
                     self._source.resumeProducing()
                 return
             output = self._next_output()
-            if self._input_ended and body.whole:
+            if self._input_ended and decompressor.whole:
                 self._sink = None
                 sink.reply_data(output, True)
             elif output:
                 sink.reply_data(output, False)
-            if self._reactor.seconds() >= ends:
+            if self._reactor.seconds() >= turn_ends:
                 break
         if self._sink is not None:
             self._source.pauseProducing()
@@ -71,11 +75,11 @@ class Inflater:
 
     def _next_output(self) -> bytes:
         try:
-            if self._body.pending:
-                return self._body.step()
+            if self._decompressor.pending:
+                return self._decompressor.step()
         except zlib.error:
             raise self._malformed("its compressed body is damaged") from None
-        if not self._body.whole:
+        if not self._decompressor.whole:
             raise self._malformed("its compressed body ended early")
         return b""
 

@@ -1,9 +1,14 @@
 """One incoming HTTP/1.1 connection, serving a Twisted resource.
 
-This stands in for twisted.web's HTTPChannel, which reads any body before asking, restarts its timeout on
-every byte, has none during a response, and forgets a pause between requests. Resources get a
-twisted.web.http.Request whose headers, writing and ending are replaced, so that nothing relies on how
-Twisted's own talks to its channel. It has no cookies, sessions or forms.
+This replaces twisted.web's HTTPChannel, which reads a whole request body before consulting the resource,
+restarts its timeout on every byte, has none during a response, and forgets a pause between requests. Here:
+
+- Requests are served one at a time, and the next begins only when the kernel has all of the last reply.
+- A request's body is read only if the resource asks for it. If it is left unread, the connection ends after
+  the reply.
+- A request that cannot be parsed still goes to the resource, with `fault` set, so that it is refused and
+  logged like any other.
+- An error in a resource aborts the connection, so that the reply never looks whole.
 """
 
 import time
@@ -34,23 +39,28 @@ from xcwado.refusal import HeaderList, Refusal
 log = Logger("xcwado")
 
 
-Watcher = Callable[[Failure | None], None]
+Watcher = Callable[[Failure | None], None]  # see `Request.when_over`
 
 
 @lru_cache(maxsize=16)
-def _opening(status: int, second: int) -> bytes:
+def _status_and_date(status: int, second: int) -> bytes:
     reason = RESPONSES.get(status, b"Loop Detected" if status == 508 else b"Unknown Status")
     return b"HTTP/1.1 %d %b\r\nServer: xcwado\r\nDate: %b" % (status, reason, datetimeToString(second))
 
 
 class Request(TwistedRequest):
-    """A request, and who sent it. Once its connection has gone, writing to it does nothing.
+    """An incoming request, and the writer of its reply. Once the connection has gone, writes do nothing.
 
-    Twisted's `Headers` cost a tenth of a small request, so they are made only if a resource asks for them.
+    It is a twisted.web Request whose headers, writing and ending are replaced, so that nothing relies on how
+    Twisted's own talks to its channel. It has no cookies, sessions or forms. Twisted's `Headers` cost a tenth
+    of a small request, so they are made only on demand; `fields` and `set_head` are the fast way.
+
+    `remote` is the caller's address, and `peer` the holder of its certificate, if any. `fault` is the Refusal
+    for a request that breaks HTTP. `unread` is true while it has a body that is not yet read.
     """
 
     _has_body = True
-    _lines = b""
+    _header_lines = b""
 
     def __init__(self, channel: "Channel", head: RequestHead) -> None:
         self.method, self.uri, self.clientproto, self.fields, _, self.fault, self.unread = head
@@ -61,7 +71,7 @@ class Request(TwistedRequest):
 
     @cached_property
     def requestHeaders(self) -> Headers:  # type: ignore[override]
-        # Twisted keeps every name that it has seen.
+        # Twisted caches every header name that it sees, so long ones are left out.
         return Headers({name: values for name, values in self.fields.items() if len(name) <= 64})
 
     @cached_property
@@ -69,25 +79,26 @@ class Request(TwistedRequest):
         return Headers()
 
     def set_head(self, status: int, headers: HeaderList) -> None:
-        """The status and all the headers of the reply, in place of `responseHeaders`."""
+        """Set the status and all the headers of the reply, in place of `responseHeaders`."""
         self.code = status
         lines = b"\r\n".join(map(b": ".join, headers))
         if not lines.count(b"\n") == lines.count(b"\r") == len(headers) - 1:
             lines = b"\r\n".join(b" ".join(b": ".join(header).splitlines()) for header in headers)
-        self._lines = b"\r\n%b\r\n" % lines if lines else b"\r\n"
+        self._header_lines = b"\r\n%b\r\n" % lines if lines else b"\r\n"
 
     def check_bodiless(self) -> None:
+        """Raise a Refusal if the request is malformed or has a body."""
         if self.fault is not None:
             raise self.fault
         if self.unread:
             raise Refusal(413, "a request here must have no body")
 
     def read_body(self, sink: BodySink) -> Upload:
-        """Nothing is read until the result is started. A body that is left unread ends the connection."""
+        """Return an `Upload` that passes the request's body to `sink` once it is started."""
         return self._channel.open_upload(self, sink)
 
     def when_over(self, watcher: Watcher) -> None:
-        """It gets None when the kernel has the reply's last byte, or else why the connection went."""
+        """Call `watcher` once: with None when the kernel has all of the reply, or with why it never will."""
         self._channel.watchers.append(watcher)
 
     def notifyFinish(self) -> Deferred[None]:
@@ -135,17 +146,17 @@ class Request(TwistedRequest):
 
     def _head(self) -> bytes:
         self.startedWriting = True
-        if not self._lines:
+        if not self._header_lines:
             raw = self.responseHeaders.getAllRawHeaders()
             self.set_head(self.code, [(name, value) for name, values in raw for value in values])
         if self.unread:
             self._channel.persistent = False
         self._has_body = self.method != b"HEAD" and self.code not in NO_BODY_CODES
-        self.chunked = self._has_body and b"\nContent-Length:" not in self._lines
+        self.chunked = self._has_body and b"\nContent-Length:" not in self._header_lines
         return b"".join(
             (
-                _opening(self.code, int(time.time())),
-                self._lines,
+                _status_and_date(self.code, int(time.time())),
+                self._header_lines,
                 b"Transfer-Encoding: chunked\r\n" if self.chunked else b"",
                 b"\r\n" if self._channel.persistent else b"Connection: close\r\n\r\n",
             )
@@ -157,6 +168,12 @@ class Request(TwistedRequest):
 
 @implementer(IPushProducer)
 class Channel(Protocol):
+    """The server side of one HTTP/1.1 connection, which passes each request to `resource.render`.
+
+    `limits` is called at each use, so that a reload reaches open connections. With `refusal`, the first
+    request has that as its `fault`, and the connection is then closed.
+    """
+
     link: Transport
 
     def __init__(
@@ -166,7 +183,6 @@ class Channel(Protocol):
         limits: Callable[[], Limits],
         refusal: Refusal | None = None,
     ) -> None:
-        """With `refusal`, the connection gets that for its first request, and is closed."""
         self._reactor = runtime.reactor
         self._clock = runtime.clock
         self._resource = resource
@@ -174,11 +190,11 @@ class Channel(Protocol):
         self._refusal = refusal
         self._reader = RequestReader()
         self._deadline = Deadline(runtime.clock, self._expired)
-        self._timing_head = False
+        self._header_timer_running = False
         self._request: Request | None = None
         self._upload: Upload | None = None
-        self._replied = False
-        self._next_is_due = False  # a request that came early is to be served in the next turn
+        self._replied = False  # the whole reply is written, but has yet to reach the kernel
+        self._next_scheduled = False  # a pipelined request will be served on the next turn
         self.persistent = True
         self._ended = False
         self.producer: IPushProducer | None = None
@@ -196,14 +212,14 @@ class Channel(Protocol):
         self.link = transport
         Protocol.makeConnection(self, transport)
         transport.registerProducer(self, True)
-        self._time_head()
+        self._start_header_timer()
 
     def dataReceived(self, data: bytes) -> None:
         if self._upload is not None:
             self._upload.feed(data)
             return
         self._reader.feed(data)
-        if self._request is None and not self._next_is_due:
+        if self._request is None and not self._next_scheduled:
             self._serve_next()
         elif len(self._reader.buffer) > self._limits().header_bytes:
             self.link.pauseProducing()
@@ -213,7 +229,7 @@ class Channel(Protocol):
         self._deadline.close()
         upload, self._upload = self._upload, None
         self._request = self.producer = None
-        self._tell_watchers(reason)
+        self._notify_watchers(reason)
         if upload is not None:
             upload.fail(Refusal(400, "the connection ended before the request's body did"))
 
@@ -232,9 +248,9 @@ class Channel(Protocol):
 
     # One request after another
 
-    def _time_head(self) -> None:
-        if not self._timing_head:
-            self._timing_head = True
+    def _start_header_timer(self) -> None:
+        if not self._header_timer_running:
+            self._header_timer_running = True
             self._deadline.set(self._limits().header_seconds, None)
 
     def _expired(self, _reason: None) -> None:
@@ -245,19 +261,19 @@ class Channel(Protocol):
             self.close()
 
     def _serve_next(self) -> None:
-        self._next_is_due = False
+        self._next_scheduled = False
         if self._ended or self._request is not None:
             return
         head = self._reader.next(self._limits())
         if head is None:
             self.link.resumeProducing()
-            self._time_head()
+            self._start_header_timer()
         else:
             self._serve(head._replace(fault=self._refusal, keep_alive=False) if self._refusal else head)
 
     def _serve(self, head: RequestHead) -> None:
         self._deadline.clear()
-        self._timing_head = False
+        self._header_timer_running = False
         self.persistent = self.persistent and head.keep_alive
         request = self._request = Request(self, head)
         try:
@@ -269,21 +285,21 @@ class Channel(Protocol):
             log.failure("a request could not be handled")
             self.link.abortConnection()
 
-    def _tell_watchers(self, reason: Failure | None) -> None:
+    def _notify_watchers(self, reason: Failure | None) -> None:
         watchers, self.watchers = self.watchers, []
         for watcher in watchers:
             try:
                 watcher(reason)
-            except Exception:  # noqa: BLE001 - the others must hear too, and the connection must not be left
+            except Exception:  # noqa: BLE001 - the other watchers, and the connection, must still go on
                 log.failure("the end of a request could not be handled")
 
     def _reply_sent(self) -> None:
         self._request, self._replied = None, False
-        self._tell_watchers(None)
+        self._notify_watchers(None)
         if not self.persistent:
             self.close()
         elif self._reader.buffer:
-            self._next_is_due = True
+            self._next_scheduled = True
             self._reactor.callLater(0, self._serve_next)  # a pipeline gets no more turns than others do
         else:
             self.link.resumeProducing()
@@ -295,9 +311,9 @@ class Channel(Protocol):
         def ended(reusable: bool) -> None:
             self._upload, request.unread = None, not reusable
 
-        early = bytes(self._reader.buffer)
+        buffered = bytes(self._reader.buffer)
         self._reader.buffer.clear()
-        self._upload = Upload(self._clock, self.link, request.fields, self._limits(), early, sink, ended)
+        self._upload = Upload(self._clock, self.link, request.fields, self._limits(), buffered, sink, ended)
         return self._upload
 
     def reply_queued(self) -> None:

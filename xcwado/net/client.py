@@ -1,4 +1,9 @@
-"""A streaming HTTP/1.1 client, with pooled connections and a timer for every wait."""
+"""The HTTP/1.1 client for relayed requests: streaming, with pooled connections and a timer for every wait.
+
+A call ends exactly once: with the last of the body, with a failure, or by `stopProducing`. A reply that is
+cut short is a failure wherever HTTP's framing can show it. A request is sent again only if a reused
+connection closes before any of the reply has come.
+"""
 
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
@@ -22,7 +27,11 @@ from xcwado.net.transport import Transport
 
 
 class ReplyReceiver(Interface):
-    """Hears of one reply. Nothing follows `last`, `link_failed`, or the call's `stopProducing`."""
+    """The callbacks through which an `HttpCall` delivers its reply.
+
+    The head comes first, and then the body in pieces. Nothing follows a piece marked `last`, `link_failed`,
+    or the call's `stopProducing`.
+    """
 
     def head_received(self, head: ReplyHead) -> None: ...
 
@@ -31,10 +40,12 @@ class ReplyReceiver(Interface):
     def link_failed(self, error: LinkError) -> None: ...
 
 
-BodyFactory = Callable[[], Iterator[bytes]]  # it may be needed twice
+BodyFactory = Callable[[], Iterator[bytes]]  # makes a request's body; called again if the request is resent
 
 
 class _Wait(Enum):
+    """What a connection's timer is waiting for."""
+
     FIRST_BYTE = auto()
     MORE = auto()
     REUSE = auto()
@@ -60,7 +71,11 @@ class ConnectionPool:
 
 @implementer(IPushProducer)
 class HttpCall:
-    """One request and its reply. The receiver may hear of a failure before `start` returns."""
+    """One request, and the producer of its reply.
+
+    `request` is the serialized head, and `body`, if any, is sent after it as it is. Call `start` once; the
+    receiver may be told of a failure before that returns. The call may be paused or stopped at any time.
+    """
 
     def __init__(
         self, pool: ConnectionPool, request: bytes, receiver: ReplyReceiver, body: BodyFactory | None = None
@@ -75,15 +90,15 @@ class HttpCall:
 
     def start(self) -> None:
         if not self._pool.idle:
-            self.start_afresh()
+            self.start_on_new_connection()
             return
         try:
             self._pool.idle.pop().send(self)
-        except Exception as error:  # noqa: BLE001 - from the request's body; the receiver must hear of it
-            self._raised(error)
+        except Exception as error:  # noqa: BLE001 - from the request's body; the receiver must be told
+            self._fail_with(error)
 
-    def start_afresh(self) -> None:
-        self._connecting = start_task(self._connect(), self._raised)
+    def start_on_new_connection(self) -> None:
+        self._connecting = start_task(self._connect(), self._fail_with)
 
     async def _connect(self) -> None:
         pool = self._pool
@@ -91,7 +106,7 @@ class HttpCall:
         await connect(pool.runtime, pool.address, pool.tls, connection, pool.limits)
         connection.send(self)
 
-    def _raised(self, error: Exception) -> None:
+    def _fail_with(self, error: Exception) -> None:
         if self.connection is not None:
             self.connection.abandon()
         self.fail(LinkError.raised(error))
@@ -122,6 +137,8 @@ class HttpCall:
 
 
 class _Connection(Protocol):
+    """One connection to the server, which carries one call at a time and then returns to its pool."""
+
     link: Transport
     _reader: ReplyReader
 
@@ -130,10 +147,10 @@ class _Connection(Protocol):
         self._limits = pool.limits
         self._deadline = Deadline(pool.runtime.clock, self._expired)
         self._call: HttpCall | None = None
-        self._unsent: Iterator[bytes] | None = None  # of the request's body
-        self._used = False
-        self._heard = False
-        self._flowing = False
+        self._unsent: Iterator[bytes] | None = None  # the rest of the request's body
+        self._reused = False
+        self._received_any = False
+        self._body_started = False
 
     def makeConnection(self, transport: Any) -> None:
         self.link = transport
@@ -141,7 +158,7 @@ class _Connection(Protocol):
     def send(self, call: HttpCall) -> None:
         self._call, call.connection = call, self
         self._reader = ReplyReader(self._limits.header_bytes)
-        self._heard = self._flowing = False
+        self._received_any = self._body_started = False
         self._deadline.set(self._limits.first_byte_seconds, _Wait.FIRST_BYTE)
         self.link.write(call.request)
         if call.body is not None:
@@ -152,7 +169,7 @@ class _Connection(Protocol):
             self.pause()
 
     def pauseProducing(self) -> None:
-        """`resumeProducing` asks the transport instead."""
+        """Nothing to do: `resumeProducing` checks the transport's backlog before each write."""
 
     def resumeProducing(self) -> None:
         while self._unsent is not None and not self.link.backlogged:
@@ -163,7 +180,7 @@ class _Connection(Protocol):
                 self.link.write(data)
 
     def pause(self) -> None:
-        self._deadline.clear()  # the silence is now of our making
+        self._deadline.clear()  # a server that we have paused is not late
         self.link.pauseProducing()
 
     def resume(self) -> None:
@@ -182,11 +199,11 @@ class _Connection(Protocol):
 
     def dataReceived(self, data: bytes) -> None:
         call = self._call
-        if call is None:  # an idle server has nothing to say but goodbye
+        if call is None:  # an idle connection should carry no data
             self.link.abortConnection()
             return
         reader = self._reader
-        self._heard = True
+        self._received_any = True
         had_head = reader.head is not None
         try:
             body = reader.feed(data)
@@ -199,8 +216,8 @@ class _Connection(Protocol):
         last = reader.complete
         if last:
             self._release(reader.reusable and self._unsent is None and not self.link.backlogged)
-        elif (body or self._flowing) and not call.paused:
-            self._flowing = True
+        elif (body or self._body_started) and not call.paused:
+            self._body_started = True
             self._deadline.set(self._limits.silence_seconds, _Wait.MORE)
         if not had_head and call.receiver is not None:
             call.receiver.head_received(reader.head)
@@ -215,7 +232,7 @@ class _Connection(Protocol):
         pool = self._pool
         peer = self.link.peer
         if reusable and not pool.closed and (peer is None or peer.expires > pool.runtime.clock.seconds()):
-            self._used = True
+            self._reused = True
             self.link.resumeProducing()
             # Half of what we grant our own callers, so that between two gateways the client closes first.
             self._deadline.set(self._limits.idle_seconds / 2, _Wait.REUSE)
@@ -241,8 +258,8 @@ class _Connection(Protocol):
         if call is None or call.receiver is None:
             return
         head = self._reader.head
-        if self._used and not self._heard:
-            call.start_afresh()  # the server closed it just as we used it again
+        if self._reused and not self._received_any:
+            call.start_on_new_connection()  # the server closed it just as we reused it
         elif head is not None and not head.framed and isinstance(reason.value, ConnectionDone):
             receiver, call.receiver = call.receiver, None
             receiver.body_received(b"", True)

@@ -25,11 +25,11 @@ _CHUNKED_HEAD = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 
 
 class MalformedReply(Exception):
-    """An upstream's reply breaks HTTP. The message holds nothing from the reply."""
+    """The error for a reply, or a chunked request body, that breaks HTTP. It quotes nothing from either."""
 
 
 class _Collector:
-    """Receives httptools' callbacks."""
+    """A receiver of httptools' callbacks."""
 
     def __init__(self) -> None:
         self.target = b""
@@ -53,6 +53,8 @@ class _Collector:
 
 
 class _ChunkCollector(_Collector):
+    """A collector that also counts heads, to notice a second message after a chunked body."""
+
     heads = 0
 
     def on_headers_complete(self) -> None:
@@ -69,51 +71,61 @@ def _asks_to_close(fields: Fields) -> bool:
 
 
 class RequestHead(NamedTuple):
+    """The request line and headers of one request."""
+
     method: bytes
     target: bytes
     version: bytes
     fields: Fields
     keep_alive: bool
-    fault: Refusal | None = None  # why this request cannot be served; nothing after it can be trusted
+    fault: Refusal | None = None  # why this request cannot be served; no later byte can be trusted
     has_body: bool = False
 
     @classmethod
     def unreadable(cls, status: int, cause: str) -> "RequestHead":
+        """Make a stand-in for a head that cannot be parsed, whose `fault` says why."""
         return cls(b"GET", b"/", b"HTTP/1.1", {}, False, Refusal(status, cause))
 
 
 class RequestReader:
-    """Cuts the bytes of one connection into requests. A body is left in `buffer`, for a BodyReader."""
+    """An incremental parser of the request heads on one connection.
+
+    It never raises: a bad request gives a head with a `fault`. A body is left in `buffer`, for a
+    `BodyReader`.
+    """
 
     def __init__(self) -> None:
-        self.buffer = bytearray()  # which grows and loses its start without a copy of the rest
+        self.buffer = bytearray()  # a bytearray can drop its start without copying the rest
         self._searched = 0
-        self._seen = _Collector()
-        self._parser = httptools.HttpRequestParser(self._seen)
+        self._collector = _Collector()
+        self._parser = httptools.HttpRequestParser(self._collector)
 
     def feed(self, data: bytes) -> None:
         self.buffer += data
 
     def next(self, limits: Limits) -> RequestHead | None:
+        """Take the next head from the buffer, or return None if it is not yet complete."""
         buffer = self.buffer
         if not self._searched and (blank := _BLANK_LINES.match(buffer)):
             del buffer[: blank.end()]
         found = _END_OF_HEAD.search(buffer, max(self._searched - 2, 0))
         size = found.end() if found else len(buffer)
-        if size > min(limits.url_bytes, limits.header_bytes) and (excess := _excess(buffer[:size], limits)):
-            return excess
+        if size > min(limits.url_bytes, limits.header_bytes) and (
+            refused := _refuse_if_too_long(buffer[:size], limits)
+        ):
+            return refused
         if found is None:
             self._searched = size
             return None
-        head = _parse_request(buffer[:size], self._parser, self._seen)
+        head = _parse_request(buffer[:size], self._parser, self._collector)
         del buffer[:size]
         self._searched = 0
-        if head.has_body:  # which this parser would wait for
-            self._parser = httptools.HttpRequestParser(self._seen)
+        if head.has_body:  # the old parser would wait for that body
+            self._parser = httptools.HttpRequestParser(self._collector)
         return head
 
 
-def _excess(head: bytearray, limits: Limits) -> RequestHead | None:
+def _refuse_if_too_long(head: bytearray, limits: Limits) -> RequestHead | None:
     line, _, fields = head.partition(b"\n")
     words = line.split(b" ", 2)
     if max(map(len, words)) > limits.url_bytes:
@@ -123,15 +135,17 @@ def _excess(head: bytearray, limits: Limits) -> RequestHead | None:
     return None
 
 
-def _parse_request(head: bytearray, parser: httptools.HttpRequestParser, seen: _Collector) -> RequestHead:
-    seen.target, seen.fields = b"", {}
+def _parse_request(
+    head: bytearray, parser: httptools.HttpRequestParser, collector: _Collector
+) -> RequestHead:
+    collector.target, collector.fields = b"", {}
     try:
         parser.feed_data(head)
     except httptools.HttpParserUpgrade:
-        pass  # an offer, which is ours to ignore
+        pass  # a server may ignore an Upgrade header
     except httptools.HttpParserError:
         return RequestHead.unreadable(400, "the request is not valid HTTP/1.1")
-    fields = seen.fields
+    fields = collector.fields
     version = b"HTTP/" + parser.get_http_version().encode()
     fault = None
     if version not in (b"HTTP/1.1", b"HTTP/1.0"):
@@ -143,10 +157,12 @@ def _parse_request(head: bytearray, parser: httptools.HttpRequestParser, seen: _
     elif version == b"HTTP/1.1" and len(fields.get(b"host", ())) != 1:
         fault = Refusal(400, "the request must have one Host header")
     keep_alive = version == b"HTTP/1.1" and not _asks_to_close(fields) and not fault
-    return RequestHead(parser.get_method(), seen.target, version, fields, keep_alive, fault, has_body)
+    return RequestHead(parser.get_method(), collector.target, version, fields, keep_alive, fault, has_body)
 
 
 class ReplyHead(NamedTuple):
+    """The status and headers of one reply. `length` is the body's, if the head gives it."""
+
     status: int
     fields: Fields
     length: int | None
@@ -154,7 +170,10 @@ class ReplyHead(NamedTuple):
 
 
 class BodyReader:
-    """Reads one body: of `length` bytes, or in chunks, or else up to the close. May raise Malformed."""
+    """An incremental parser of one body: of `length` bytes, or chunked, or else ended by the close.
+
+    `trailer_bytes` limits the bytes in a row that are not body, such as trailers and chunk extensions.
+    """
 
     def __init__(self, trailer_bytes: int, length: int | None = None) -> None:
         self._limit = trailer_bytes
@@ -162,7 +181,7 @@ class BodyReader:
         self._remaining = length
         self._chunked: tuple[httptools.HttpResponseParser, _ChunkCollector] | None = None
         self.complete = False
-        self.reusable = True  # nothing has followed it
+        self.reusable = True  # no bytes have followed the body
 
     @classmethod
     def of_request(cls, fields: Fields, trailer_bytes: int) -> "BodyReader":
@@ -173,12 +192,12 @@ class BodyReader:
         return reader
 
     def _expect_chunks(self) -> None:
-        seen = _ChunkCollector()
-        self._chunked = httptools.HttpResponseParser(seen), seen
+        collector = _ChunkCollector()
+        self._chunked = httptools.HttpResponseParser(collector), collector
         self._chunked[0].feed_data(_CHUNKED_HEAD)
 
     def feed(self, data: bytes) -> bytes:
-        """Returns the body bytes in `data`."""
+        """Return the body bytes in `data`. Raises MalformedReply."""
         if self._remaining is not None:
             if len(data) > self._remaining:
                 data, self.reusable = data[: self._remaining], False
@@ -188,20 +207,22 @@ class BodyReader:
             return self._read_chunks(data, *self._chunked)
         return data
 
-    def _read_chunks(self, data: bytes, parser: httptools.HttpResponseParser, seen: _ChunkCollector) -> bytes:
+    def _read_chunks(
+        self, data: bytes, parser: httptools.HttpResponseParser, collector: _ChunkCollector
+    ) -> bytes:
         try:
             parser.feed_data(data)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade):
-            if not seen.complete:
+            if not collector.complete:
                 raise MalformedReply("its reply's chunks are malformed") from None
             self.reusable = False
-        if seen.begun > 1:
+        if collector.begun > 1:
             self.reusable = False
-            if seen.heads > 1:  # whose body would be taken for more of this one
+            if collector.heads > 1:  # the second reply's body would be taken for more of this one
                 raise MalformedReply("it sent more than one reply")
-        self.complete = seen.complete
-        body = b"".join(seen.body)
-        seen.body.clear()
+        self.complete = collector.complete
+        body = b"".join(collector.body)
+        collector.body.clear()
         self._overhead = 0 if body else self._overhead + len(data)
         if self._overhead > self._limit:
             raise MalformedReply(f"its reply's trailers are longer than {self._limit} bytes")
@@ -209,7 +230,10 @@ class BodyReader:
 
 
 class ReplyReader(BodyReader):
-    """Reads one reply. `head` and `complete` are set as soon as they are known."""
+    """An incremental parser of one reply, which skips any 1xx heads before it.
+
+    `head` and `complete` are set as soon as they are known. `trailer_bytes` limits the head too.
+    """
 
     head: ReplyHead | None = None
     _buffer = b""

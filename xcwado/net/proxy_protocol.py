@@ -13,6 +13,7 @@ from zope.interface import implementer
 from xcwado.config.settings import Address
 from xcwado.net.errors import PeerSilent, PeerStalled
 from xcwado.net.runtime import Deadline, Runtime
+from xcwado.net.transport import SocketDescriptor
 
 _V1 = b"PROXY "
 _V1_MAX = 107
@@ -26,17 +27,21 @@ _V2_ADDRESS_BYTES = {0x11: 4, 0x21: 16}  # TCP over IPv4, and over IPv6
 
 
 class BadProxyHeader(Exception):
+    """The error for a load balancer's connection that does not begin with a valid PROXY header."""
+
     def __init__(self) -> None:
         super().__init__("it is listed under proxy_protocol, but sent no valid PROXY header")
 
 
 class ProxyHeader(NamedTuple):
-    size: int
+    """A parsed PROXY header."""
+
+    size: int  # in bytes
     caller: Address | None  # None: the balancer speaks for itself, as in a health check
 
 
 def parse(data: bytes) -> ProxyHeader | None:
-    """The header at the start of `data`, or None if more is needed. Raises BadHeader. No I/O."""
+    """Parse the header at the start of `data`, or return None if more is needed. Raises BadProxyHeader."""
     if _V2.startswith(data[: len(_V2)]):
         return _parse_v2(data)
     if not _V1.startswith(data[: len(_V1)]):
@@ -74,8 +79,12 @@ def _address(host: str | bytes, port: int) -> Address:
 
 
 @implementer(IReadDescriptor)
-class ProxyHeaderReader:
-    """Takes the header off a new socket, and not a byte more. `done` gets it, or why there is none."""
+class ProxyHeaderReader(SocketDescriptor):
+    """A reader that takes the PROXY header off a new socket, and leaves every later byte for TLS.
+
+    `done` is called once, within `seconds`, with this reader and the header or the error. After an error the
+    socket is closed.
+    """
 
     def __init__(
         self,
@@ -84,10 +93,7 @@ class ProxyHeaderReader:
         seconds: float,
         done: Callable[["ProxyHeaderReader", ProxyHeader | Exception], None],
     ) -> None:
-        sock.setblocking(False)
-        self._reactor = runtime.reactor
-        self._socket = sock
-        self._fileno = sock.fileno()
+        super().__init__(runtime, sock)
         self._done = done
         self._taken = b""
         self._deadline: Deadline[Exception] = Deadline(runtime.clock, self._end)
@@ -118,14 +124,8 @@ class ProxyHeaderReader:
         self._deadline.close()
         self._reactor.removeReader(self)
         if isinstance(result, Exception):
-            self._reactor.callLater(0, self._socket.close)
+            self._close_socket()
         self._done(self, result)
 
     def connectionLost(self, reason: Failure) -> None:
         self.abort()
-
-    def fileno(self) -> int:
-        return self._fileno
-
-    def logPrefix(self) -> str:
-        return "xcwado"

@@ -40,7 +40,7 @@ Piece = bytes | memoryview
 
 
 class TlsProtocolError(SSL.Error):
-    """A failure of TLS itself. `reasons` has OpenSSL's SSL_R_* numbers, the first cause first."""
+    """The error for a failure of TLS itself. `reasons` has OpenSSL's SSL_R_* numbers, earliest first."""
 
     def __init__(self, codes: Sequence[int]) -> None:
         texts = map(lib.ERR_reason_error_string, codes)
@@ -48,8 +48,8 @@ class TlsProtocolError(SSL.Error):
         self.reasons = [lib.ERR_GET_REASON(code) for code in codes if code >> _LIBRARY_SHIFT == _SSL_LIBRARY]
 
 
-def _gathered(pieces: Sequence[Piece]) -> Iterator[bytes]:
-    """Joined a slice's worth at a time, so that all of them are never copied at once."""
+def _joined_slices(pieces: Sequence[Piece]) -> Iterator[bytes]:
+    """Join pieces about one slice at a time, so that they are never all copied at once."""
     start = size = 0
     for end, piece in enumerate(pieces, 1):
         size += len(piece)
@@ -59,25 +59,30 @@ def _gathered(pieces: Sequence[Piece]) -> Iterator[bytes]:
 
 
 class TlsRecords:
+    """The record layer of one SSL.Connection: its handshake, encryption and decryption. It does no I/O.
+
+    The view that a `send` callback gets is of a shared buffer, so the callback must copy what it keeps.
+    """
+
     __slots__ = ("_connection", "_outgoing", "_ssl")
 
     def __init__(self, connection: SSL.Connection) -> None:
-        self._connection: Any = connection  # owns the two below
+        self._connection: Any = connection  # keeps the two handles below alive
         self._ssl, self._outgoing = self._connection._ssl, self._connection._from_ssl
 
-    def offer_late_authentication(self) -> None:
-        """Before a client's handshake: let the server ask for a certificate later (RFC 8446 4.6.2)."""
+    def offer_post_handshake_auth(self) -> None:
+        """Let the server ask for a certificate later (RFC 8446 4.6.2). Call it before the handshake."""
         lib.SSL_set_post_handshake_auth(self._ssl, 1)
 
-    def shake_hands(self) -> None:
-        """Raises WantReadError until the handshake is done, or another SSL.Error if it fails."""
+    def do_handshake(self) -> None:
+        """Advance the handshake. Raises WantReadError until it is done, or another SSL.Error if it fails."""
         if (result := lib.SSL_do_handshake(self._ssl)) <= 0:
             raise self._error(result)
 
     def decrypt(self, size: int) -> tuple[bytes, SSL.Error | None]:
-        """The plain text in the first `size` bytes of INBOX, and the error or close that follows it.
+        """Return the plain text in the first `size` bytes of INBOX, and any error or close that follows.
 
-        For after the handshake. The first call has size 0, and reads what came with the handshake's end.
+        Call it only after the handshake, and first with size 0, to read what came with the handshake's end.
         """
         ssl, read = self._ssl, lib.SSL_read
         if size:
@@ -112,7 +117,7 @@ class TlsRecords:
             filled = self._collect(0, send)
         else:
             filled = 0
-            for piece in pieces if len(pieces) <= _MAX_PIECES else _gathered(pieces):
+            for piece in pieces if len(pieces) <= _MAX_PIECES else _joined_slices(pieces):
                 size, source = len(piece), ffi.from_buffer(piece)
                 for start in range(0, size, _SLICE_BYTES):
                     step = size - start if size - start < _SLICE_BYTES else _SLICE_BYTES

@@ -24,7 +24,7 @@ def _read(value: str) -> int | datetime | None:
 
 
 def validated(value: bytes) -> bytes | None:
-    """The value written anew, so that none of a peer's text passes. None if it is no delay and no date."""
+    """Write the value anew, so that none of a peer's text passes on. None if it is no delay or date."""
     when = _read(value.decode("latin-1"))
     if isinstance(when, datetime):
         return format_datetime(when, usegmt=True).encode()
@@ -32,6 +32,6 @@ def validated(value: bytes) -> bytes | None:
 
 
 def seconds_to_wait(value: str, now: float) -> float | None:
-    """None if the value is no delay and no date. A date that has passed gives less than zero."""
+    """Return the delay, which is negative for a past date, or None if the value is no delay or date."""
     when = _read(value)
     return when.timestamp() - now if isinstance(when, datetime) else when

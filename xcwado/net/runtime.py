@@ -1,4 +1,4 @@
-"""The reactor and the clock, as everything else receives them."""
+"""The injected reactor and clock, and the timer, event and task helpers that are built on them."""
 
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field, replace
@@ -18,11 +18,15 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Runtime:
-    """Sockets and threads come from `reactor` and every wait from `clock`, so tests can fake time alone."""
+    """The reactor, clock and thread pools that are passed to all code that waits or does I/O.
+
+    Sockets and threads come from `reactor` and every wait from `clock`, so a test can use real sockets with
+    fake time.
+    """
 
     reactor: Any  # provides half a dozen zope interfaces, and typing has no intersection
     clock: IReactorTime
-    # By folder and purpose. Each lasts while it is used or has a thread, so a stuck one outlives a reload.
+    # By path and purpose. A pool lasts while it is used or has a thread, so a stuck one outlives a reload.
     pools: WeakValueDictionary[tuple[Path, str], DiskThreads] = field(
         default_factory=WeakValueDictionary, compare=False
     )
@@ -31,27 +35,33 @@ class Runtime:
 
     @classmethod
     def of(cls, reactor: Any) -> "Runtime":
+        """Make a runtime whose clock is the reactor itself."""
         return cls(reactor, reactor)
 
     def sleep(self, seconds: float) -> Deferred[None]:
         return deferLater(self.clock, seconds, lambda: None)
 
     def next_turn(self) -> Deferred[None]:
+        """Let the reactor serve other connections first. A fake clock does not hold this up."""
         return deferLater(self.reactor, 0, lambda: None)
 
     def threads_for(self, path: Path, purpose: str, size: int) -> DiskThreads:
-        """The pool for one kind of work on one folder or file."""
+        """Return the pool for one kind of work on one folder or file, making it if there is none."""
         if (threads := self.pools.get((path, purpose))) is None:
             threads = DiskThreads(self.reactor, self.clock, f"{path} ({purpose})", size)
             self.pools[path, purpose] = threads
         return threads
 
     def using(self, threads: DiskThreads, seconds: float) -> "Runtime":
-        """The same, but that `in_thread` is `threads.run` with this time limit."""
+        """Return a copy whose `in_thread` runs work in `threads`, with `seconds` as its time limit."""
         return replace(self, threads=threads, thread_seconds=seconds)
 
     def in_thread(self, work: Callable[[], T]) -> Deferred[T]:
-        """Everything shares the reactor's own pool, so work that can wait for a disk needs `using`."""
+        """Run blocking work in a thread.
+
+        By default that is the reactor's pool, which everything shares. Work that can hang on a disk needs a
+        runtime from `using`.
+        """
         if self.threads is not None:
             return self.threads.run(work, self.thread_seconds)
         return deferToThreadPool(self.reactor, self.reactor.getThreadPool(), work)
@@ -68,16 +78,18 @@ def start_task(work: Coroutine[Any, Any, object], failed: Callable[[Exception], 
             await work
         except CancelledError:
             pass
-        except Exception as error:  # noqa: BLE001 - the very purpose of this function
+        except Exception as error:  # noqa: BLE001 - `failed` must see every error
             failed(error)
 
     return Deferred.fromCoroutine(guarded())
 
 
 class Deadline(Generic[T]):
-    """A timer that is cheap enough to move on every read.
+    """A resettable timer that is cheap enough to move on every read.
 
-    Moving it later or clearing it only changes a number; the scheduled call looks at that when it fires.
+    When the time is up, `expired` is called with the `reason` of the last `set`. Moving the timer later or
+    clearing it only changes a number, which the scheduled call checks when it fires. So the owner must
+    `close` it, or that call stays in the reactor.
     """
 
     __slots__ = ("_call", "_call_at", "_clock", "_due", "_expired", "_reason")
@@ -107,7 +119,7 @@ class Deadline(Generic[T]):
         self._due = None
 
     def close(self) -> None:
-        """Stop for good, and let go of the owner so that it is freed without the cycle collector."""
+        """Stop for good, and drop the callback so that the owner is freed without the cycle collector."""
         self._due = self._expired = None
         if self._call is not None:
             self._call.cancel()
@@ -126,7 +138,7 @@ class Deadline(Generic[T]):
 
 
 class Signal:
-    """Wakes the coroutines that wait for something to change."""
+    """A condition variable for coroutines: `fire` wakes all that are waiting, and is not remembered."""
 
     def __init__(self) -> None:
         self._waiting: dict[Deferred[None], None] = {}
@@ -137,6 +149,7 @@ class Signal:
         return waiter
 
     def wait_at_most(self, seconds: float, clock: IReactorTime) -> Deferred[None]:
+        """As `wait`, but return after `seconds` too, with no error."""
         return self.wait().addTimeout(seconds, clock, onTimeoutCancel=lambda _result, _seconds: None)
 
     def fire(self) -> None:

@@ -241,7 +241,7 @@ def _unusable(why: str) -> LinkError:
 
 
 def link_error(error: Exception) -> LinkError:
-    """The cause of a failed side call, out of the wrappers that Agent puts around it."""
+    """Convert the failure of a side call, unwrapping the errors that Agent puts around its cause."""
     if isinstance(error, LinkError):
         return error
     reasons = getattr(error, "reasons", None)

@@ -1,4 +1,8 @@
-"""A reply that travels as a POST of our own, on a connection of its own."""
+"""A POST whose body is written as a server writes a response, for asynchronous SOAP responses.
+
+It shares the connector and the reply parser with `client.py`, but is no `HttpCall`. That pulls a body which
+it can send twice, on a pooled connection; here the body is pushed, once, and only the status is read.
+"""
 
 from collections.abc import Sequence
 
@@ -23,12 +27,16 @@ from xcwado.refusal import HeaderList
 
 
 class StreamedPost(Protocol):
-    """It is written to as a Request is, and is delivered once the receiver has answered 2xx."""
+    """One chunked POST on a connection of its own, with the writing methods of `channel.Request`.
+
+    An `Exchange` can therefore write to either. `peer` is the caller that asked for this response. The
+    callbacks given to `when_over` are called once: with None when the whole body is sent and the receiver has
+    answered 2xx, or else with the failure. `final` then says that no other attempt should be made.
+    """
 
     def __init__(
         self, runtime: Runtime, base: BaseUrl, target: str, tls: TlsContext, limits: Limits, peer: Peer | None
     ) -> None:
-        """`peer` is who asked for it."""
         self.fields: Fields = {}
         self.remote: Address = base.address
         self.peer = peer
@@ -44,7 +52,7 @@ class StreamedPost(Protocol):
         self._finished = False
 
     async def open(self) -> None:
-        """If that fails, the watchers hear why, and CancelledError is raised."""
+        """Connect. If that fails, the watchers are given the reason, and CancelledError is raised."""
         self._opening = Deferred.fromCoroutine(
             connect(self._runtime, self.remote, self._tls, self, self._limits)
         )
@@ -52,8 +60,8 @@ class StreamedPost(Protocol):
             self._link = await self._opening
         except CancelledError:
             raise
-        except Exception as error:  # noqa: BLE001 - the watchers must hear of any
-            self._raised(error)
+        except Exception as error:  # noqa: BLE001 - the watchers must be told of any error
+            self._fail_with(error)
         if self._link is None:
             raise CancelledError
         self._link.registerProducer(self, True)
@@ -64,29 +72,29 @@ class StreamedPost(Protocol):
 
     def send(self, pieces: Sequence[Piece], size: int, last: bool) -> None:
         if self._link is None:
-            start_task(self._open_and_send(pieces, size, last), self._raised)
+            start_task(self._open_and_send(pieces, size, last), self._fail_with)
             return
         head, self._head = self._head, b""
         chunk = (b"%x\r\n" % size, *pieces, b"\r\n") if size else ()
         self._link.writeSequence((head, *chunk, b"0\r\n\r\n" if last else b""))
         self._finished = last
-        self._await_answer()
+        self._await_response()
 
-    def _await_answer(self) -> None:
+    def _await_response(self) -> None:
         if not self._finished or self._link is None or self._link.backlogged:
             return
         if self._reader.head is None:
             self._deadline.set(self._limits.first_byte_seconds, None)
         else:  # some stacks answer 202 on seeing the headers, and read on
-            self._over(None)
+            self._end(None)
 
     async def _open_and_send(self, pieces: Sequence[Piece], size: int, last: bool) -> None:
-        """For a fault, which is one small write."""
+        """Send without an earlier `open`. Only a SOAP fault does so, and that is one small write."""
         await self.open()
         self.send(pieces, size, last)
 
-    def _raised(self, error: Exception) -> None:
-        self._over(LinkError.raised(error))
+    def _fail_with(self, error: Exception) -> None:
+        self._end(LinkError.raised(error))
 
     def when_over(self, watcher: Watcher) -> None:
         assert self._watchers is not None
@@ -100,7 +108,7 @@ class StreamedPost(Protocol):
 
     def loseConnection(self) -> None:
         self.final = True
-        self._over(ConnectionAborted())
+        self._end(ConnectionAborted())
 
     def pauseProducing(self) -> None:
         if self._producer is not None:
@@ -108,7 +116,7 @@ class StreamedPost(Protocol):
 
     def resumeProducing(self) -> None:
         if self._finished:
-            self._await_answer()
+            self._await_response()
         elif self._producer is not None:
             self._producer.resumeProducing()
 
@@ -116,7 +124,7 @@ class StreamedPost(Protocol):
         try:
             self._reader.feed(data)
         except MalformedReply as malformed:
-            self._over(LinkError("http", str(malformed)))
+            self._end(LinkError("http", str(malformed)))
             return
         if self._reader.head is None:
             return
@@ -124,20 +132,20 @@ class StreamedPost(Protocol):
         if status >= 300:
             self.final = status < 500 and status not in (408, 429)
             error = LinkError("http", f"it answered {status}")
-            asked = self._reader.head.fields.get(b"retry-after", [b""])[0].decode("latin-1")
-            error.wait_seconds = seconds_to_wait(asked, self._runtime.clock.seconds()) or 0
-            self._over(error)
+            retry_after = self._reader.head.fields.get(b"retry-after", [b""])[0].decode("latin-1")
+            error.wait_seconds = seconds_to_wait(retry_after, self._runtime.clock.seconds()) or 0
+            self._end(error)
         else:
-            self._await_answer()
+            self._await_response()
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         assert reason.value is not None
-        self._over(LinkError.of("http", reason.value))
+        self._end(LinkError.of("http", reason.value))
 
     def _expired(self, _: None) -> None:
-        self._over(LinkError("http", f"it did not answer within {self._limits.first_byte_seconds:g} s"))
+        self._end(LinkError("http", f"it did not answer within {self._limits.first_byte_seconds:g} s"))
 
-    def _over(self, error: Exception | None) -> None:
+    def _end(self, error: Exception | None) -> None:
         watchers, self._watchers = self._watchers, None
         if watchers is None:
             return

@@ -19,21 +19,23 @@ from xcwado.refusal import Refusal, unavailable
 
 T = TypeVar("T")
 
-IDLE_SECONDS = 1.0  # after which a thread ends, so a pool that is out of use needs no closing
+IDLE_SECONDS = 1.0  # an idle thread ends after this, so an unused pool needs no closing
 
 
 @dataclass(slots=True)
 class _Call:
+    """One piece of work that is queued or running."""
+
     work: Callable[[], Any]
     result: Deferred[Any]
-    heard: float  # when it was asked for, or last showed progress
+    last_progress: float  # when the work was submitted, or last called `progressed`
     began: float = 0
 
 
 class DiskThreads:
     """A pool of up to `size` daemon threads, which are started as they are needed.
 
-    All but `progressed` is for the reactor's thread.
+    Call every method but `progressed` from the reactor's thread. `name` appears in the detail of refusals.
     """
 
     def __init__(self, reactor: Any, clock: IReactorTime, name: str, size: int) -> None:
@@ -52,43 +54,45 @@ class DiskThreads:
     @property
     def stalled_seconds(self) -> float:
         """The longest that any thread has now gone without progress."""
-        return max(self._silences(), default=0)
+        return max(self._stalls(), default=0)
 
     def is_stuck(self, seconds: float) -> bool:
-        """Whether every thread has gone that long without progress."""
-        silences = self._silences()
-        return len(silences) == self._size and min(silences) >= seconds
+        """Whether the pool is full, and every thread has gone `seconds` without progress."""
+        stalls = self._stalls()
+        return len(stalls) == self._size and min(stalls) >= seconds
 
     def check(self, seconds: float) -> None:
-        """Raises a 503 Refusal if it `is_stuck`."""
+        """Raise a 503 Refusal if the pool `is_stuck`."""
         if self.is_stuck(seconds):
             raise unavailable("a disk of the source does not answer", f"{self._name} has no thread left")
 
     def run(self, work: Callable[[], T], seconds: float | None = None) -> Deferred[T]:
-        """With `seconds`, it fails with a Refusal after so long without progress, or at once if it is stuck.
+        """Run `work` in a thread of the pool.
 
-        Work that times out or is cancelled leaves the queue. If it has begun, its thread goes on with it.
+        With `seconds`, the result fails with a 504 Refusal after that long without progress, or at once with
+        a 503 if the pool is stuck. Work that times out or is cancelled leaves the queue; if it has begun, its
+        thread carries on with it.
         """
         call = _Call(work, Deferred(self._abandon), self._clock.seconds())
         try:
             if seconds is not None:
                 self.check(seconds)
             self._enqueue(call)
-        except (Refusal, RuntimeError):  # the second if the system gives no more threads
+        except (Refusal, RuntimeError):  # RuntimeError: the system gives no more threads
             return fail()
         if seconds is not None:
             self._timers[call.result] = self._clock.callLater(seconds, self._expire, call, seconds)
         return call.result
 
     def progressed(self) -> None:
-        """For long work to call from its thread, so that it is not taken for hung."""
+        """Restart the time limit of the calling thread's work, so that long work is not taken for hung."""
         if call := self._running.get(threading.get_ident()):
-            call.heard = self._clock.seconds()
+            call.last_progress = self._clock.seconds()
 
-    def _silences(self) -> list[float]:
+    def _stalls(self) -> list[float]:
         now = self._clock.seconds()
         with self._changed:
-            return [max(0, now - max(call.began, call.heard)) for call in self._running.values()]
+            return [max(0, now - max(call.began, call.last_progress)) for call in self._running.values()]
 
     def _enqueue(self, call: _Call) -> None:
         with self._changed:
@@ -100,7 +104,7 @@ class DiskThreads:
 
     def _expire(self, call: _Call, seconds: float) -> None:
         del self._timers[call.result]
-        if (remaining := call.heard + seconds - self._clock.seconds()) > 0:
+        if (remaining := call.last_progress + seconds - self._clock.seconds()) > 0:
             self._timers[call.result] = self._clock.callLater(remaining, self._expire, call, seconds)
         else:
             detail = f"{self._name} gave nothing for {seconds:g} s"
@@ -115,14 +119,14 @@ class DiskThreads:
     def _finish(self, call: _Call, outcome: object) -> None:
         self._abandon(call.result)
         if not call.result.called:
-            call.result.callback(outcome)  # a Failure takes the way of errors
+            call.result.callback(outcome)  # given a Failure, this runs the errbacks
 
     def _serve(self) -> None:
         while self._serve_one():
             pass
 
     def _serve_one(self) -> bool:
-        """A function of its own, so that an idle thread holds nothing of its last call."""
+        """Run the next call. A function of its own, so that an idle thread keeps nothing of its last call."""
         with self._changed:
             if not self._changed.wait_for(lambda: self._queued, IDLE_SECONDS):
                 self._threads -= 1
@@ -139,18 +143,21 @@ class DiskThreads:
 def _outcome_of(work: Callable[[], object]) -> object:
     try:
         return work()
-    except BaseException:  # noqa: BLE001 - it goes to whoever waits
+    except BaseException:  # noqa: BLE001 - passed on to the caller
         return Failure()
 
 
 def call_with_timeout(seconds: float, work: Callable[[], T]) -> T:
-    """Blocking, so not for the reactor. Raises TimeoutError after `seconds`, and lets the work go on."""
+    """Run `work` in a new thread and wait for it. Blocking, so not for the reactor.
+
+    Raises TimeoutError after `seconds`, and leaves the thread running.
+    """
     future: Future[T] = Future()
 
     def settle() -> None:
         try:
             future.set_result(work())
-        except BaseException as error:  # noqa: BLE001 - it goes to whoever waits
+        except BaseException as error:  # noqa: BLE001 - passed on to the caller
             future.set_exception(error)
 
     threading.Thread(target=settle, name="xcwado disk check", daemon=True).start()

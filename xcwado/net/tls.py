@@ -1,4 +1,4 @@
-"""TLS contexts as BCP 195 and ITI-19 want them, and TLS errors in an operator's words."""
+"""TLS contexts and sessions as BCP 195 and ITI-19 require, and explanations of OpenSSL's errors."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -55,31 +55,32 @@ _REASONS = {
         Cause.HANDSHAKE_ENDED, "it ended the handshake: no common cipher suite, or it refused us"
     ),
 }
-_MAX_LATE_STEPS = 200  # a renegotiation takes about 20
+_MAX_POST_HANDSHAKE_STEPS = 200  # a renegotiation takes about 20
 
 
-class LateMessages:
-    """What TLS itself has exchanged since the handshake: requests for our certificate, new keys, alerts.
+class PostHandshakeState:
+    """A count of TLS's own messages after the handshake: certificate requests, key updates and alerts.
 
-    Each may cost us a signature and a reply, so a peer gets only so many until `steps` is set back.
+    Each may cost a signature and a reply, so a peer is allowed only a limited number. The transport resets
+    `steps` whenever application data arrives.
     """
 
-    __slots__ = ("noticed", "steps", "under_way")
+    __slots__ = ("in_progress", "noticed", "steps")
 
     def __init__(self) -> None:
-        self.noticed = False  # since this was last cleared; TLS may then have written something
-        self.under_way = False  # a handshake waits for the peer, and no data can be encrypted until it ends
+        self.noticed = False  # TLS has been active, so may have output; the transport clears this
+        self.in_progress = False  # a handshake waits for the peer, and no data can be encrypted until it ends
         self.steps = 0
 
     @property
     def too_many(self) -> bool:
-        return self.steps > _MAX_LATE_STEPS
+        return self.steps > _MAX_POST_HANDSHAKE_STEPS
 
     def observe(self, connection: SSL.Connection, event: int, result: int) -> None:
-        """OpenSSL's info callback, which records of data never cause."""
+        """OpenSSL's info callback. Application data never triggers it."""
         self.noticed = True
         if event & SSL.SSL_CB_EXIT:
-            self.under_way = result <= 0
+            self.in_progress = result <= 0
             return
         self.steps += 1
         if self.too_many:
@@ -92,25 +93,26 @@ class TlsSession(NamedTuple):
     connection: SSL.Connection
     verdict: TrustVerdict
     records: TlsRecords
-    late: LateMessages
+    post_handshake: PostHandshakeState
     certificate_optional: bool = False
 
     @property
     def admitted(self) -> bool:
-        """After the handshake: whether the peer was verified, or was free to show nothing and did so."""
+        """Whether the finished handshake verified the peer, or it presented no certificate where it may."""
         if self.verdict.peer is not None:
             return True
         return self.certificate_optional and self.connection.get_peer_certificate() is None
 
     def failure(self, error: SSL.Error) -> TlsFailure:
+        """Explain an error of this session. A rejected certificate takes precedence over OpenSSL's text."""
         if self.verdict.problem:
             return TlsFailure(*self.verdict.problem)
         reasons = error.reasons if isinstance(error, TlsProtocolError) else []
         known = (problem for reason, problem in _REASONS.items() if reason in reasons)
-        return TlsFailure(*next(known, LinkProblem(Cause.TLS_ERROR, f"TLS error: {_in_words(error)}")))
+        return TlsFailure(*next(known, LinkProblem(Cause.TLS_ERROR, f"TLS error: {_error_text(error)}")))
 
 
-def _in_words(error: Exception) -> str:
+def _error_text(error: Exception) -> str:
     stack = error.args[0] if error.args else None
     if isinstance(stack, list):
         return "; ".join(str(entry[-1]) for entry in stack)
@@ -122,7 +124,11 @@ def _choose_protocol(_connection: SSL.Connection, offered: Sequence[bytes]) -> A
 
 
 class TlsContext:
-    """Makes sessions for one identity. Building one reads a file and parses CRLs: keep it off the reactor."""
+    """A factory of TLS sessions for one identity: its certificate, key, trusted CAs, pins and CRLs.
+
+    Building one reads a file and parses CRLs, so do that off the reactor. Raises StartError if OpenSSL
+    refuses the certificate or key.
+    """
 
     def __init__(self, tls: Tls) -> None:
         self.settings = tls
@@ -131,23 +137,25 @@ class TlsContext:
             self._context = _build(tls)
         except (SSL.Error, crypto.Error, TypeError) as error:
             subject = x509.load_der_x509_certificate(tls.chain[0]).subject.rfc4514_string()
-            raise StartError(f'the certificate "{subject}" cannot be used: {_in_words(error)}') from None
+            raise StartError(f'the certificate "{subject}" cannot be used: {_error_text(error)}') from None
 
     def accept(self, certificate_optional: bool = False) -> TlsSession:
+        """Make a server's session. A certificate that is optional is still verified if it is presented."""
         session = self._session(None, certificate_optional)
         session.connection.set_options(SSL.OP_NO_RENEGOTIATION)
         session.connection.set_accept_state()
         return session
 
     def connect(self, host: str) -> TlsSession:
-        """IIS and Apache may ask for our certificate only once they have seen the request's path.
+        """Make a client's session, which verifies that the server is `host`, or `tls.server_name` if set.
 
-        In TLS 1.2 they renegotiate for that. OpenSSL follows only under RFC 5746, and `Verdict` holds the
-        server to the certificate that it began with.
+        IIS and Apache may ask for our certificate only once they have seen the request's path. In TLS 1.2
+        they renegotiate for that. OpenSSL allows it only under RFC 5746, and `TrustVerdict` requires the
+        server to keep the certificate that it began with.
         """
         name = self.settings.server_name or host
         session = self._session(name, False)
-        session.records.offer_late_authentication()
+        session.records.offer_post_handshake_auth()
         if not is_ip_address(name):
             session.connection.set_tlsext_host_name(name.encode("ascii"))
         session.connection.set_connect_state()
@@ -156,9 +164,11 @@ class TlsContext:
     def _session(self, server_name: str | None, certificate_optional: bool) -> TlsSession:
         connection = SSL.Connection(self._context, None)
         verdict = TrustVerdict(self._pins, server_name)
-        insist = 0 if certificate_optional else SSL.VERIFY_FAIL_IF_NO_PEER_CERT
-        connection.set_verify(SSL.VERIFY_PEER | insist, verdict.check)
-        return TlsSession(connection, verdict, TlsRecords(connection), LateMessages(), certificate_optional)
+        required = 0 if certificate_optional else SSL.VERIFY_FAIL_IF_NO_PEER_CERT
+        connection.set_verify(SSL.VERIFY_PEER | required, verdict.check)
+        return TlsSession(
+            connection, verdict, TlsRecords(connection), PostHandshakeState(), certificate_optional
+        )
 
 
 def _build(tls: Tls) -> SSL.Context:
@@ -197,5 +207,5 @@ TlsContexts = Mapping[Tls, TlsContext]
 
 
 def contexts_for(settings: Settings) -> TlsContexts:
-    """One context for each distinct identity in the settings. Raises StartError."""
+    """Build a context for each distinct identity in the settings. Blocking. Raises StartError."""
     return {tls: TlsContext(tls) for tls in settings.identities}

@@ -1,12 +1,15 @@
 """A TCP transport with TLS built in, made for bulk data.
 
-Twisted's own stack hands each 16 KiB TLS record through several layers, and copies and queues every write
-for the next turn of the reactor. This one decrypts all that one read brought and delivers it as one chunk,
-and encrypts and sends a write at once. It queues only what the kernel refused, and pauses its producer as
-soon as there is any, so a connection never holds much more than one chunk.
+Twisted's own stack hands each 16 KiB TLS record through several layers, and copies and queues every write for
+the next turn of the reactor. This module is the hot path of every transfer, and keeps these rules instead:
 
-The protocol is connected only once the peer is verified. `connectionLost` gets ConnectionDone if the peer
-closed in good order, and may be called from inside `abortConnection`.
+- All that one read brings is decrypted and delivered as one chunk.
+- A write is encrypted and sent at once. Only what the kernel refuses is queued, and the producer is then
+  paused, so a connection never holds much more than one chunk.
+- A protocol is connected only once the peer is verified.
+- A write that fails never calls `connectionLost` itself; that follows on a later turn. `abortConnection` does
+  call it before returning.
+- `connectionLost` gets ConnectionDone only if the peer closed in good order and nothing was left unsent.
 """
 
 import contextlib
@@ -49,15 +52,43 @@ class _State(Enum):
     CLOSED = auto()
 
 
-_OPEN = _State.OPEN
+_OPEN = _State.OPEN  # a global is quicker to read than an enum member
 
 
 def _twisted_address(address: Address) -> IPv4Address | IPv6Address:
     return (IPv6Address if ":" in address.host else IPv4Address)("TCP", address.host, address.port)
 
 
+class SocketDescriptor:
+    """A base class for the owner of a non-blocking socket that the reactor watches."""
+
+    def __init__(self, runtime: Runtime, sock: socket.socket) -> None:
+        sock.setblocking(False)
+        self._reactor = runtime.reactor
+        self._socket = sock
+        self._fileno = sock.fileno()
+
+    def _close_socket(self) -> None:
+        # On the next turn: the reactor may hold another event for this descriptor number, which must not
+        # reach a new socket.
+        self._reactor.callLater(0, self._socket.close)
+
+    def fileno(self) -> int:
+        return self._fileno
+
+    def logPrefix(self) -> str:
+        return "xcwado"
+
+
 @implementer(ITransport, IConsumer, IPushProducer, IReadWriteDescriptor)
-class Transport:
+class Transport(SocketDescriptor):
+    """One TCP connection, incoming or outgoing, which uses TLS unless `session` is None.
+
+    Call `start` once. After the handshake `peer` is the verified certificate's holder, if there is one.
+    Writing to a connection that is not open does nothing. A peer that reads nothing for `stall_seconds` while
+    data is queued is reset.
+    """
+
     disconnecting = False
 
     def __init__(
@@ -68,51 +99,47 @@ class Transport:
         session: TlsSession | None,
         stall_seconds: float,
     ) -> None:
-        sock.setblocking(False)
+        super().__init__(runtime, sock)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         self.remote = remote
-        self.local = Address(*sock.getsockname()[:2])
         self.peer: Peer | None = None
         self._peer_address = _twisted_address(remote)
-        self._host_address = _twisted_address(self.local)
-        self._reactor = runtime.reactor
-        self._socket = sock
-        self._fileno = sock.fileno()
+        self._host_address = _twisted_address(Address(*sock.getsockname()[:2]))
         self._session = session
         self._stall_seconds = stall_seconds
         self._deadline = Deadline(runtime.clock, self._expired)
         self._state = _State.HANDSHAKE
         self._protocol: IProtocol | None = None
-        self._unconnected: IProtocol | None = None
-        self._settled: Callable[[Exception | None], None] | None = None
-        self._closed: Callable[[Transport], None] | None = None
+        self._pending_protocol: IProtocol | None = None
+        self._on_handshake: Callable[[Exception | None], None] | None = None
+        self._on_close: Callable[[Transport], None] | None = None
         self._producer: IPushProducer | None = None
         self._unsent: deque[memoryview] = deque()
-        self._held: list[bytes] = []  # written during a late handshake, and not yet encrypted
+        self._held: list[bytes] = []  # written during a renegotiation, and not yet encrypted
         self._write_error: OSError | None = None
-        self._heard = False
+        self._received_any = False
         self._reading = False
 
     def start(
         self,
         protocol: IProtocol,
         seconds: float,
-        settled: Callable[[Exception | None], None],
-        closed: Callable[["Transport"], None] | None = None,
+        on_handshake: Callable[[Exception | None], None],
+        on_close: Callable[["Transport"], None] | None = None,
     ) -> None:
-        """Shake hands within `seconds`, and then connect `protocol`.
+        """Complete the TLS handshake within `seconds`, and then connect `protocol`.
 
-        `settled` is called once: with why that failed, or with None.
-        `closed` is called when the socket is gone, whatever happened.
+        `on_handshake` is called once, with the failure or None. Without TLS that is before this method
+        returns. `on_close` is called when the connection has ended, whether or not the handshake succeeded.
         """
-        self._unconnected, self._settled, self._closed = protocol, settled, closed
+        self._pending_protocol, self._on_handshake, self._on_close = protocol, on_handshake, on_close
         self.resumeProducing()
         if self._session is None:
             self._open()
         else:
             self._deadline.set(seconds, f"it did not finish the TLS handshake within {seconds:g} s")
-            self._shake_hands(self._session)
+            self._continue_handshake(self._session)
 
     @property
     def closed(self) -> bool:
@@ -123,41 +150,43 @@ class Transport:
         """Whether some of what was written has yet to reach the kernel."""
         return bool(self._unsent or self._held)
 
-    def _shake_hands(self, session: TlsSession) -> None:
+    def _continue_handshake(self, session: TlsSession) -> None:
         try:
-            session.records.shake_hands()
+            session.records.do_handshake()
         except SSL.WantReadError:
             session.records.encrypt((), 0, self._send)
             return
         except SSL.Error as error:
-            self._refuse(session, session.failure(error))
+            self._fail_handshake(session, session.failure(error))
             return
         self.peer = session.verdict.peer
         if not session.admitted:
-            self._refuse(session, TlsFailure(Cause.BAD_CERTIFICATE, "its certificate was not verified"))
+            self._fail_handshake(
+                session, TlsFailure(Cause.BAD_CERTIFICATE, "its certificate was not verified")
+            )
             return
         self._deadline.clear()
-        session.connection.set_info_callback(session.late.observe)
+        session.connection.set_info_callback(session.post_handshake.observe)
         session.records.encrypt((), 0, self._send)
         self._open()
 
-    def _refuse(self, session: TlsSession, failure: TlsFailure) -> None:
+    def _fail_handshake(self, session: TlsSession, failure: TlsFailure) -> None:
         # Linger, or the reset that unread data causes could overtake the alert that says why.
         session.records.encrypt((), 0, self._send)
         self._begin_closing()
-        self._settle(failure)
+        self._report_handshake(failure)
 
-    def _settle(self, failure: Exception | None) -> None:
-        settled, self._settled, self._unconnected = self._settled, None, None
-        if settled is not None:
-            settled(failure)
+    def _report_handshake(self, failure: Exception | None) -> None:
+        on_handshake, self._on_handshake, self._pending_protocol = self._on_handshake, None, None
+        if on_handshake is not None:
+            on_handshake(failure)
 
     def _open(self) -> None:
-        assert self._unconnected is not None
+        assert self._pending_protocol is not None
         self._state = _OPEN
-        self._protocol = self._unconnected
+        self._protocol = self._pending_protocol
         self._protocol.makeConnection(self)
-        self._settle(None)
+        self._report_handshake(None)
 
     # Reading
 
@@ -178,16 +207,16 @@ class Transport:
         elif self._protocol is not None:
             self._decrypt(session, self._protocol, size)
         elif self._state is _State.HANDSHAKE:
-            self._heard = True
+            self._received_any = True
             session.connection.bio_write(INBOX[:size])
-            self._shake_hands(session)
+            self._continue_handshake(session)
             if self._protocol is not None:
                 self._decrypt(session, self._protocol, 0)
 
     def _decrypt(self, session: TlsSession, protocol: IProtocol, size: int) -> None:
         data, error = session.records.decrypt(size)
-        if session.late.steps or session.late.noticed:
-            self._answer_late_messages(session, with_data=bool(data), failed=error is not None)
+        if session.post_handshake.steps or session.post_handshake.noticed:
+            self._answer_post_handshake(session, with_data=bool(data), failed=error is not None)
         if data and self._state is _OPEN:
             protocol.dataReceived(data)
         if error is None:
@@ -197,18 +226,18 @@ class Transport:
         else:
             self._close(session.failure(error))
 
-    def _answer_late_messages(self, session: TlsSession, *, with_data: bool, failed: bool) -> None:
-        """Send what TLS wrote during a read, and then whatever had to wait for that."""
-        late = session.late
-        late.noticed = False
-        if late.too_many:
+    def _answer_post_handshake(self, session: TlsSession, *, with_data: bool, failed: bool) -> None:
+        """Send what TLS itself wrote during a read, and then any data that was held for a renegotiation."""
+        post_handshake = session.post_handshake
+        post_handshake.noticed = False
+        if post_handshake.too_many:
             self._close(TlsFailure(Cause.TLS_ERROR, "it sent one TLS handshake message after another"))
         if self._state is not _OPEN:
             return
         session.records.encrypt((), 0, self._send)
         if with_data and not self._unsent:
-            late.steps = 0
-        if self._held and not late.under_way and not failed:
+            post_handshake.steps = 0
+        if self._held and not post_handshake.in_progress and not failed:
             held, self._held = self._held, []
             self.write_records(held)
             if not self._unsent:
@@ -217,14 +246,14 @@ class Transport:
     def _peer_closed(self) -> None:
         if self._state is _State.HANDSHAKE:
             why = "it hung up during the TLS handshake; it may not trust our certificate"
-            left = TlsFailure(Cause.HUNG_UP, why)
-            self._close(left if self._heard else PeerSilent("it hung up before the TLS handshake"))
+            failure = TlsFailure(Cause.HUNG_UP, why)
+            self._close(failure if self._received_any else PeerSilent("it hung up before the TLS handshake"))
         elif self._write_error is not None:
             # The failed send used up the socket's error, so this read saw a plain end.
             self._close(ConnectionLost(self._write_error.strerror))
         else:
             if self._state is _OPEN:
-                self._say_goodbye()
+                self._send_close_notify()
             self._close(ConnectionLost("closed with data unsent") if self.backlogged else ConnectionDone())
 
     def pauseProducing(self) -> None:
@@ -251,7 +280,7 @@ class Transport:
         pieces = tuple(data)
         if self._session is None:
             self._send(memoryview(b"".join(pieces)))
-        elif self._session.late.under_way:
+        elif self._session.post_handshake.in_progress:
             self._hold([b"".join(pieces)])
         else:
             try:
@@ -263,7 +292,7 @@ class Transport:
         """As `writeSequence`, but a TLS record ends with each message."""
         if self._state is not _OPEN or self._session is None:
             self.writeSequence(messages)
-        elif self._session.late.under_way:
+        elif self._session.post_handshake.in_progress:
             self._hold(messages)
         else:
             try:
@@ -275,13 +304,13 @@ class Transport:
         waiting = self.backlogged
         self._held += messages
         if self._held and not waiting:
-            self._await_reader()
+            self._restart_stall_timer()
             if self._producer is not None:
                 self._producer.pauseProducing()
 
     def _write_failed(self, failure: TlsFailure) -> None:
         # Data is lost, so the connection must end. A read in progress may know a better reason, and the
-        # writer is not to be re-entered.
+        # writer must not be re-entered.
         self._write_error = OSError(0, str(failure))
         self._reactor.callLater(0, self._close, failure)
 
@@ -294,16 +323,16 @@ class Transport:
         except BlockingIOError:
             sent = 0
         except OSError as error:
-            # The reactor reports the loss on its next turn; the writer is not to be re-entered.
+            # The reactor reports the loss on its next turn; the writer must not be re-entered.
             self._write_error, sent = error, 0
         if sent < len(data):
             self._unsent.append(memoryview(data[sent:].tobytes()))
             self._reactor.addWriter(self)
-            self._await_reader()
+            self._restart_stall_timer()
             if self._producer is not None:
                 self._producer.pauseProducing()
 
-    def _await_reader(self) -> None:
+    def _restart_stall_timer(self) -> None:
         if self._state is not _State.HANDSHAKE:
             self._deadline.set(self._stall_seconds, f"it read nothing for {self._stall_seconds:g} s")
 
@@ -311,7 +340,7 @@ class Transport:
         self._send_unsent()
 
     def _send_unsent(self) -> bool:
-        """Returns whether anything changed."""
+        """Send as much of the queue as the kernel takes. Return whether any went, or the socket failed."""
         unsent, moved = self._unsent, False
         while unsent:
             try:
@@ -327,7 +356,7 @@ class Transport:
                 break
             unsent.popleft()
         if moved and unsent:
-            self._await_reader()
+            self._restart_stall_timer()
         elif moved:
             self._reactor.removeWriter(self)
             if self._state is _State.CLOSING:
@@ -355,13 +384,13 @@ class Transport:
 
     def loseConnection(self) -> None:
         """Send what is queued and close our half; the peer then has a few seconds to close its own."""
-        if self._held:  # it cannot be sent, and an orderly close would hide that
+        if self._held:  # held data can no longer be sent, and an orderly close would hide its loss
             self.abortConnection()
         elif self._state is _OPEN:
-            self._say_goodbye()
+            self._send_close_notify()
             self._begin_closing()
 
-    def _say_goodbye(self) -> None:
+    def _send_close_notify(self) -> None:
         if self._session is not None:
             with contextlib.suppress(SSL.Error):
                 self._session.connection.shutdown()
@@ -402,29 +431,22 @@ class Transport:
     def _close(self, reason: Exception) -> None:
         if self._state is _State.CLOSED:
             return
-        if self._state is _State.HANDSHAKE and not self._heard and isinstance(reason, ConnectionLost):
+        if self._state is _State.HANDSHAKE and not self._received_any and isinstance(reason, ConnectionLost):
             reason = PeerSilent("it reset the connection before the TLS handshake")
         self._state = _State.CLOSED
         self._deadline.close()
         self._reactor.removeReader(self)
         self._reactor.removeWriter(self)
-        # The reactor may hold another event for this descriptor, which must not meet a new socket.
-        self._reactor.callLater(0, self._socket.close)
+        self._close_socket()
         self._unsent.clear()
         self._held.clear()
-        protocol, closed = self._protocol, self._closed
-        self._protocol = self._closed = self._producer = self._session = None
-        self._settle(reason)
+        protocol, on_close = self._protocol, self._on_close
+        self._protocol = self._on_close = self._producer = self._session = None
+        self._report_handshake(reason)
         if protocol is not None:
             protocol.connectionLost(Failure(reason))
-        if closed is not None:
-            closed(self)
-
-    def fileno(self) -> int:
-        return self._fileno
-
-    def logPrefix(self) -> str:
-        return "xcwado"
+        if on_close is not None:
+            on_close(self)
 
     def getPeer(self) -> IPv4Address | IPv6Address:
         return self._peer_address

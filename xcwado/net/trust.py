@@ -1,4 +1,4 @@
-"""Whether a peer's certificate is good enough (ITI-19), and if not, why. No I/O."""
+"""Verification of a peer's certificate (ITI-19), with an explanation for each rejection. No I/O."""
 
 import hashlib
 import ipaddress
@@ -42,8 +42,8 @@ _MEANINGS = {
     67: (Cause.BAD_CERTIFICATE, "comes from a CA with too weak a key"),
     68: (Cause.BAD_CERTIFICATE, "is signed with too weak a digest"),
 }
-# A pin stands in for the chain, and for nothing else.
-_DESPITE_A_PIN = frozenset({_NOT_YET_VALID, _EXPIRED, _REVOKED, 66})
+# A pin replaces the check of the chain, and no other.
+_FATAL_EVEN_IF_PINNED = frozenset({_NOT_YET_VALID, _EXPIRED, _REVOKED, 66})
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class Peer:
     name: str  # the common name, for logs and metrics
     subject: str  # RFC 4514
     fingerprint: str  # "sha256:" and 64 hex digits
-    names: frozenset[str]  # all that `allow` may call it, lower-cased
-    expires: float
+    names: frozenset[str]  # every name by which `allow` may list this peer, lower-cased
+    expires: float  # the certificate's notAfter, as a Unix time
 
     @classmethod
     def of(cls, certificate: x509.Certificate) -> "Peer":
@@ -97,17 +97,18 @@ def pinned_fingerprints(tls: Tls) -> frozenset[str]:
 
 
 class TrustVerdict:
-    """The judgement of one connection's peer. It has `peer` only if the certificate was accepted.
+    """The outcome of verifying one connection's peer: `peer` if it was accepted, or else `problem`.
 
-    OpenSSL calls `check` once for each fault it finds, and once for each certificate that it is done
-    with, the leaf last. Whether a fault above the leaf matters depends on whether the leaf is pinned, so
-    with pins such a fault waits for the leaf. A renegotiation is judged again, and must show the same leaf.
+    OpenSSL calls `check` once for each error that it finds, and once for each certificate that it is done
+    with, the leaf last. Whether an error above the leaf matters depends on whether the leaf is pinned, so
+    with pins that error is kept until the leaf is seen. A renegotiation is verified again, and must show the
+    same leaf. `server_name` is None when the peer is a client.
     """
 
     def __init__(self, pins: frozenset[str], server_name: str | None) -> None:
         self._pins = pins
         self._server_name = server_name
-        self._waiting_fault: LinkProblem | None = None
+        self._chain_problem: LinkProblem | None = None
         self._pinned = False
         self.peer: Peer | None = None
         self.problem: LinkProblem | None = None
@@ -115,8 +116,11 @@ class TrustVerdict:
     def check(
         self, _connection: SSL.Connection, current: crypto.X509, error: int, depth: int, ok: int
     ) -> bool:
+        """pyOpenSSL's verify callback. It never raises, and a rejection is final."""
         try:
-            self.problem = self.problem or self._judge(current.to_cryptography(), 0 if ok else error, depth)
+            self.problem = self.problem or self._find_problem(
+                current.to_cryptography(), 0 if ok else error, depth
+            )
         except Exception as failure:  # noqa: BLE001 - whatever goes wrong, the answer must be no
             why = f"its certificate cannot be read ({type(failure).__name__})"
             self.problem = LinkProblem(Cause.BAD_CERTIFICATE, why)
@@ -124,28 +128,28 @@ class TrustVerdict:
             self.peer = None
         return not self.problem
 
-    def _judge(self, certificate: x509.Certificate, error: int, depth: int) -> LinkProblem | None:
+    def _find_problem(self, certificate: x509.Certificate, error: int, depth: int) -> LinkProblem | None:
         if depth > 0:
             # CAs are checked for revocation only where their issuer's CRL is at hand.
             if error in (0, _NO_CRL) or self._pinned:
                 return None
-            fault = _explain(certificate, error, "its CA certificate")
+            problem = _explain(certificate, error, "its CA certificate")
             if self._pins and error != _REVOKED:
-                self._waiting_fault = self._waiting_fault or fault
+                self._chain_problem = self._chain_problem or problem
                 return None
-            return fault
+            return problem
         peer = Peer.of(certificate)
         if self.peer is not None and peer.fingerprint != self.peer.fingerprint:
             return LinkProblem(Cause.BAD_CERTIFICATE, "it showed another certificate in a renegotiation")
         self._pinned = peer.fingerprint in self._pins
-        if self._waiting_fault and not self._pinned:
-            return self._waiting_fault
+        if self._chain_problem and not self._pinned:
+            return self._chain_problem
         if error:
-            excused = self._pinned and error not in _DESPITE_A_PIN
+            excused = self._pinned and error not in _FATAL_EVEN_IF_PINNED
             return None if excused else _explain(certificate, error, "its certificate")
         if self._pinned and peer.expires < datetime.now(UTC).timestamp():
             return _explain(certificate, _EXPIRED, "its certificate")
-        if self._server_name is not None and not self._is_named(certificate, self._server_name):
+        if self._server_name is not None and not self._matches_host(certificate, self._server_name):
             offered = ", ".join(_alternative_names(certificate)) or "no subject alternative name"
             why = (
                 f'wrong name: its certificate "{peer.name}" is not for {self._server_name} '
@@ -155,7 +159,7 @@ class TrustVerdict:
         self.peer = peer
         return None
 
-    def _is_named(self, certificate: x509.Certificate, host: str) -> bool:
+    def _matches_host(self, certificate: x509.Certificate, host: str) -> bool:
         if self._pinned and not _alternative_names(certificate):
             # Old self-signed node certificates have only a common name, and the pin vouches for it.
             return host in (name.lower() for name in _common_names(certificate))

@@ -1,4 +1,4 @@
-"""The body of an incoming request, read at the pace of whoever takes it."""
+"""Streaming the body of an incoming request, at the pace of its consumer."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -13,7 +13,10 @@ from xcwado.refusal import Refusal
 
 
 class BodySink(Protocol):
-    """Nothing follows `last`, a failure, or the upload's `stopProducing`."""
+    """The callbacks through which an `Upload` delivers a request's body.
+
+    Nothing follows a piece marked `last`, `body_failed`, or the upload's `stopProducing`.
+    """
 
     def body_received(self, data: bytes, last: bool) -> None: ...
 
@@ -21,7 +24,11 @@ class BodySink(Protocol):
 
 
 class Upload:
-    """`early` came with the head. `ended` hears whether the connection can take another request."""
+    """The producer of one request's body. It reads nothing until `start`, which also sends 100 Continue.
+
+    `buffered` is what arrived with the head. `ended` is called once, with whether the connection can take
+    another request. A body that stops for `silence_seconds`, while not paused, fails with a 408.
+    """
 
     def __init__(
         self,
@@ -29,23 +36,23 @@ class Upload:
         link: Transport,
         fields: Fields,
         limits: Limits,
-        early: bytes,
+        buffered: bytes,
         sink: BodySink,
         ended: Callable[[bool], None],
     ) -> None:
-        self._link, self._early, self._ended = link, early, ended
+        self._link, self._buffered, self._ended = link, buffered, ended
         self._sink: BodySink | None = sink
         self._reader = BodyReader.of_request(fields, limits.header_bytes)
-        self._awaited = fields.get(b"expect", [b""])[0].lower() == b"100-continue"
+        self._expects_continue = fields.get(b"expect", [b""])[0].lower() == b"100-continue"
         self._seconds = limits.silence_seconds
         self._deadline: Deadline[None] = Deadline(clock, self._expired)
 
     def start(self) -> None:
-        early, self._early = self._early, b""
-        if self._awaited and not early:
+        buffered, self._buffered = self._buffered, b""
+        if self._expects_continue and not buffered:
             self._link.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         self._link.resumeProducing()
-        self.feed(early)
+        self.feed(buffered)
 
     def feed(self, data: bytes) -> None:
         sink = self._sink

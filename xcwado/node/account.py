@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 
 def account_name() -> str:
+    """Return the effective user's name, or its uid if it has none."""
     try:
         return pwd.getpwuid(os.geteuid()).pw_name
     except KeyError:
@@ -15,7 +16,10 @@ def account_name() -> str:
 
 @contextlib.contextmanager
 def acting_as(uid: int | None, gid: int | None) -> Iterator[None]:
-    """Let root borrow another identity, so that what it creates belongs to that one."""
+    """Take on another effective user and group for the block, so that new files belong to them.
+
+    It does nothing unless the process is root and `uid` is given.
+    """
     if uid is None or os.geteuid() != 0:
         yield
         return

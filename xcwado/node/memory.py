@@ -10,12 +10,16 @@ _trim, _set_option = (getattr(ctypes.CDLL(None), name, None) for name in ("mallo
 
 
 def share_one_heap() -> None:
-    """Call it before any thread starts. Otherwise each gets a heap, whose end `release` cannot give back."""
+    """Make all threads use one malloc arena. Call it before any thread starts.
+
+    Otherwise each thread gets an arena of its own, whose end `release` cannot give back.
+    """
     if _set_option is not None:
         _set_option(_M_ARENA_MAX, 1)
 
 
 def release(after_work: bool) -> None:
+    """Return freed memory to the system. With `after_work`, collect garbage first."""
     if after_work:  # broken connections leave cycles; looking for them takes some milliseconds
         gc.collect()
     if _trim is not None:

@@ -1,4 +1,7 @@
-"""What the main process and a worker tell each other, pickled over two pipes that nothing else holds."""
+"""The messages between the supervisor and a worker.
+
+They are pickled, which is safe because only those two processes hold the pipes.
+"""
 
 import pickle
 import signal
@@ -16,6 +19,8 @@ HELD_SIGNALS = (signal.SIGINT, signal.SIGHUP, signal.SIGTERM)  # blocked until a
 
 @dataclass(frozen=True)
 class Start:
+    """The supervisor's first message: all that a worker needs to begin serving."""
+
     settings: Settings
     partition: str
     sockets: dict[str, int]  # descriptors by role
@@ -24,27 +29,35 @@ class Start:
 
 @dataclass(frozen=True)
 class Configure:
+    """The supervisor's order to apply reloaded settings."""
+
     settings: Settings
 
 
 @dataclass(frozen=True)
 class Configured:
-    pass
+    """A worker's answer to each `Configure`, once it no longer uses the old settings."""
 
 
 @dataclass(frozen=True)
 class Stop:
+    """The supervisor's order to exit, after giving transfers `grace_seconds` to finish."""
+
     grace_seconds: float
 
 
 @dataclass(frozen=True)
 class Status:
+    """A worker's regular report, which is also its heartbeat. `counts` are those since the last report."""
+
     counts: ProcessCounts
     state: ProcessState
 
 
 @dataclass(frozen=True)
 class LogLine:
+    """A worker's log event, for the supervisor to write to the node's log."""
+
     level: str
     text: str
 
@@ -53,11 +66,14 @@ Message = Start | Configure | Configured | Stop | Status | LogLine
 
 
 def frame(message: Message) -> bytes:
+    """Serialize a message for a `MessageReceiver`."""
     data = pickle.dumps(message)
     return len(data).to_bytes(4) + data
 
 
 class MessageReceiver(Int32StringReceiver):
+    """A protocol that calls `received` with each message that arrives on a pipe."""
+
     MAX_LENGTH = 2**31
 
     def __init__(self, received: Callable[[Message], None]) -> None:

@@ -1,4 +1,4 @@
-"""What every process of a node runs: its lane of the audit trail, and the roles whose sockets it is given."""
+"""What every process of a node runs, whether it is the main process or a worker."""
 
 import socket
 from collections.abc import Mapping
@@ -24,7 +24,11 @@ _POLL_SECONDS = 0.01
 
 
 class NodeProcess:
-    """The audit trail, the node and the request log of one process."""
+    """The audit trail, gateways and request log of one process. It serves `sockets` from its creation.
+
+    A main process that has workers is given no sockets, and uses only the trail. To shut down, stop `node`
+    and then call `close`.
+    """
 
     def __init__(
         self,
@@ -38,27 +42,27 @@ class NodeProcess:
         self._runtime = runtime
         self.trail = AuditTrail(runtime, partition, settings, contexts)
         self.node = Node(runtime, settings, contexts, sockets, self.trail, self._observe)
-        self._requests = RequestLog(runtime, settings.log, standard_output)
+        self._request_log = RequestLog(runtime, settings.log, standard_output)
         self._counts = ProcessCounts()
-        self._quiet: Deadline[bool] = Deadline(runtime.clock, self._rest)
+        self._idle_timer: Deadline[bool] = Deadline(runtime.clock, self._release_memory)
 
     def configure(self, settings: Settings, contexts: TlsContexts) -> None:
         self.trail.configure(settings, contexts)
         self.node.configure(settings, contexts)
-        self._requests.configure(settings.log)
+        self._request_log.configure(settings.log)
 
-    def _observe(self, report: RequestSummary) -> None:
-        self._requests.add(report)
-        self._counts.observe(report)
-        self._quiet.set(memory.QUIET_SECONDS, True)
+    def _observe(self, summary: RequestSummary) -> None:
+        self._request_log.add(summary)
+        self._counts.observe(summary)
+        self._idle_timer.set(memory.QUIET_SECONDS, True)
 
-    def _rest(self, after_work: bool) -> None:
+    def _release_memory(self, after_work: bool) -> None:
         if not self.node.exchanges:
             memory.release(after_work)
-            self._quiet.set(memory.QUIET_SECONDS, False)  # idle connections and deliveries end later
+            self._idle_timer.set(memory.QUIET_SECONDS, False)  # idle connections and deliveries end later
 
     def take_counts(self) -> ProcessCounts:
-        """What has been counted since the last call."""
+        """Return what has been counted since the last call, and start again from zero."""
         counts, self._counts = self._counts, ProcessCounts()
         counts.tls_failures, self.trail.tls_failures = self.trail.tls_failures, 0
         return counts
@@ -80,17 +84,17 @@ class NodeProcess:
         )
 
     async def close(self, last: Event | None = None) -> None:
-        """For after the node has stopped."""
-        self._quiet.close()
+        """Close the audit trail, with `last` as its final record, and flush the request log."""
+        self._idle_timer.close()
         await self.trail.close(last)
-        # The last lines are written, and scans close their indexes. A thread that hangs is left behind.
-        real = Runtime.of(self._runtime.reactor)  # since no other clock moves a thread
-        deadline = real.clock.seconds() + _CLOSING_SECONDS
-        logged = Deferred.fromCoroutine(self._requests.close())
-        while real.clock.seconds() < deadline:
+        # Wait for the last log lines, and for scans to close their indexes. A hung thread is left behind.
+        real_time = Runtime.of(self._runtime.reactor)  # a fake clock does not move threads
+        deadline = real_time.clock.seconds() + _CLOSING_SECONDS
+        logged = Deferred.fromCoroutine(self._request_log.close())
+        while real_time.clock.seconds() < deadline:
             if logged.called and not any(pool.busy for _, pool in self._pools()):
                 return
-            await real.sleep(_POLL_SECONDS)
+            await real_time.sleep(_POLL_SECONDS)
 
     def _pools(self) -> list[tuple[tuple[Path, str], DiskThreads]]:
         return list(self._runtime.pools.items())

@@ -17,7 +17,7 @@ from xcwado.refusal import StartError
 
 
 class LoadedConfig(NamedTuple):
-    """Settings, with all that is slow to derive from them."""
+    """Settings, together with all that is slow to derive from them."""
 
     settings: Settings
     contexts: TlsContexts
@@ -26,50 +26,52 @@ class LoadedConfig(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings) -> "LoadedConfig":
+        """Derive the rest from `settings`. Blocking. Raises StartError."""
         return cls(
             settings, contexts_for(settings), Expiries.of(settings), review(settings, datetime.now(UTC))
         )
 
-    def noting(self, disk: TimedDisk) -> "LoadedConfig":
+    def with_disk_findings(self, disk: TimedDisk) -> "LoadedConfig":
+        """Return a copy that also warns of each folder that did not answer."""
         return self._replace(findings=[*self.findings, *disk.findings])
 
 
 class ReloadRejected(Exception):
-    """The file cannot be put in force. The arguments are the reasons."""
+    """The error for a configuration file that cannot be applied. Its arguments are the reasons."""
 
 
 def prepare_reload(current: Settings) -> LoadedConfig:
-    """Blocking: for a thread. Raises Rejected."""
+    """Read the file of `current` again, and check that it may replace it. Blocking. Raises ReloadRejected."""
     disk = TimedDisk()
     try:
-        prepared = LoadedConfig.of(examine(current.file, disk).require())
-        check_log(prepared.settings, disk)
+        loaded = LoadedConfig.of(examine(current.file, disk).require())
+        check_log(loaded.settings, disk)
     except ConfigError as error:
         raise ReloadRejected(*map(str, error.problems)) from None
     except StartError as error:
         raise ReloadRejected(str(error)) from None
-    before, after = _fixed(current), _fixed(prepared.settings)
+    before, after = _needing_restart(current), _needing_restart(loaded.settings)
     reasons = [
         f"{key}: a change needs a restart" for key in before | after if before.get(key) != after.get(key)
     ]
     # A fault that is in force already must not stand in the way of, say, removing a partner.
     known = {finding.message for finding in review(current, datetime.now(UTC))}
     reasons += [
-        f"{f.key}: {f.message}" for f in prepared.findings if f.severity == "error" and f.message not in known
+        f"{f.key}: {f.message}" for f in loaded.findings if f.severity == "error" and f.message not in known
     ]
     if reasons:
         raise ReloadRejected(*reasons)
-    return prepared.noting(disk)
+    return loaded.with_disk_findings(disk)
 
 
 def check_log(settings: Settings, disk: TimedDisk) -> None:
-    """Raises StartError."""
+    """Raise StartError if the request log's file cannot be written. Blocking."""
     if settings.log.file is not None:
         disk.ask(settings.log.file, partial(check_writable, settings.log))
 
 
-def _fixed(settings: Settings) -> dict[str, object]:
-    """What belongs to the process and not to its settings."""
+def _needing_restart(settings: Settings) -> dict[str, object]:
+    """The settings that a running process cannot change, by key."""
     return {
         "workers": settings.workers,
         "audit.spool": settings.audit.spool,
@@ -79,7 +81,7 @@ def _fixed(settings: Settings) -> dict[str, object]:
 
 
 def changes(before: Settings, after: Settings) -> list[str]:
-    """The sections that differ, by name only: some values are secrets."""
+    """Describe the sections that differ, by name only, since some values are secrets."""
     old, new = _sections(before), _sections(after)
     return [
         f"{key} {'added' if key not in old else 'removed' if key not in new else 'changed'}"

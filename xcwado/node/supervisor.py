@@ -1,4 +1,4 @@
-"""Starts the workers on the node's sockets, replaces those that die, and collects what they report."""
+"""The main process's control of its workers."""
 
 import contextlib
 import os
@@ -29,10 +29,18 @@ log = Logger("xcwado")
 
 
 def worker_partitions(settings: Settings) -> list[str]:
+    """Name the spool partition of each worker. There are none if the main process serves by itself."""
     return [f"worker-{number}" for number in range(1, settings.workers + 1)] if settings.workers > 1 else []
 
 
 class Supervisor:
+    """The manager of a node's worker processes, which it starts on creation. With `workers: 1` it has none.
+
+    Each worker inherits the listening `sockets`. One that dies or stops reporting is replaced, with a growing
+    delay if it keeps dying. The workers' counts are added to `counts`, and their log lines go to this
+    process's log.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
@@ -49,47 +57,50 @@ class Supervisor:
         self.restarts = 0
         self.stopping = False
         self.changed = Signal()
-        self._posts = [_Post(self, partition) for partition in worker_partitions(settings)]
+        self._workers = [_WorkerProcess(self, partition) for partition in worker_partitions(settings)]
 
     @property
     def states(self) -> list[ProcessState]:
-        return [post.state for post in self._posts if post.state is not None]
+        """The last reported state of each worker that is serving."""
+        return [worker.state for worker in self._workers if worker.state is not None]
 
     async def configure(self, settings: Settings) -> None:
-        """Returns when no worker runs the old settings."""
+        """Send the workers new settings, and return when none of them uses the old ones."""
         self.settings = settings
-        for post in self._posts:
-            post.configure(settings)
-        while any(post.unconfirmed for post in self._posts):
+        for worker in self._workers:
+            worker.configure(settings)
+        while any(worker.unconfirmed for worker in self._workers):
             await self.changed.wait()
 
     def abort(self) -> None:
-        for post in self._posts:
-            post.stop(0)
+        """Tell the workers to break their transfers now. For use after `stop` has begun."""
+        for worker in self._workers:
+            worker.stop(0)
 
     async def stop(self, grace_seconds: float) -> None:
+        """Stop the workers, and return when all have exited. One that takes too long is killed."""
         self.stopping = True
-        for post in self._posts:
-            post.stop(grace_seconds)
-        for sock in self.sockets.values() if self._posts else ():
+        for worker in self._workers:
+            worker.stop(grace_seconds)
+        for sock in self.sockets.values() if self._workers else ():
             sock.close()
-        while any(post.running for post in self._posts):
+        while any(worker.running for worker in self._workers):
             await self.changed.wait()
 
 
-class _Post(ProcessProtocol):
-    """One lane, and whichever worker holds it now."""
+class _WorkerProcess(ProcessProtocol):
+    """The supervisor's handle on the worker for one spool partition. It lasts through restarts."""
 
     def __init__(self, supervisor: Supervisor, partition: str) -> None:
         self.state: ProcessState | None = None
-        self.unconfirmed = 0
+        self.unconfirmed = 0  # Configure messages that have had no answer
         self._supervisor = supervisor
         self._clock = supervisor.runtime.clock
         self._partition = partition
         self._process: Any = None
         self._delay = 0.0
         self._next_start: Deadline[None] = Deadline(self._clock, lambda _: self._start())
-        self._patience = Deadline(self._clock, self._kill)
+        self._watchdog = Deadline(self._clock, self._kill)
         self._start()
 
     @property
@@ -107,42 +118,42 @@ class _Post(ProcessProtocol):
             messages.FROM_WORKER: "r",
         }
         descriptors |= {number: supervisor.sockets[role].fileno() for role, number in numbers.items()}
-        # The same modules as this process has, and none from the working directory.
+        # The worker gets this process's import path, and -P keeps the working directory out of it.
         command = [sys.executable, "-P", "-m", "xcwado.node.worker", self._partition]
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(path for path in sys.path if path)}
         self._started = self._clock.seconds()
-        self._inbox = messages.MessageReceiver(self._heard)
+        self._receiver = messages.MessageReceiver(self._message_received)
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, messages.HELD_SIGNALS)  # the child inherits this
         try:
             self._process = supervisor.runtime.reactor.spawnProcess(
                 self, sys.executable, command, environment, childFDs=descriptors
             )
         except OSError as error:
-            self._replace(f"could not be started: {error.strerror}")
+            self._schedule_restart(f"could not be started: {error.strerror}")
             return
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         log.info("{partition}: started as process {pid}", partition=self._partition, pid=self._process.pid)
-        self._tell(Start(supervisor.settings, self._partition, numbers, supervisor.standard_output))
-        self._expect_news()
+        self._send(Start(supervisor.settings, self._partition, numbers, supervisor.standard_output))
+        self._reset_watchdog()
 
-    def _tell(self, message: Message) -> None:
+    def _send(self, message: Message) -> None:
         if self._process is not None:
             self._process.writeToChild(messages.TO_WORKER, messages.frame(message))
 
     def configure(self, settings: Settings) -> None:
         self.unconfirmed += self.running
-        self._tell(Configure(settings))
+        self._send(Configure(settings))
 
     def stop(self, grace_seconds: float) -> None:
         self._next_start.close()
         if self.running:
-            self._tell(Stop(grace_seconds))
-            self._patience.set(grace_seconds + _CLOSING_SECONDS, "did not stop in time")
+            self._send(Stop(grace_seconds))
+            self._watchdog.set(grace_seconds + _CLOSING_SECONDS, "did not stop in time")
 
-    def _expect_news(self) -> None:
+    def _reset_watchdog(self) -> None:
         if not self._supervisor.stopping:
-            self._patience.set(_SILENT_SECONDS, f"has not answered for {_SILENT_SECONDS} s")
+            self._watchdog.set(_SILENT_SECONDS, f"has not answered for {_SILENT_SECONDS} s")
 
     def _kill(self, why: str) -> None:
         log.error("{partition} {why}, and is killed", partition=self._partition, why=why)
@@ -151,17 +162,17 @@ class _Post(ProcessProtocol):
 
     def childDataReceived(self, childFD: int, data: bytes) -> None:
         if childFD == messages.FROM_WORKER:
-            self._inbox.feed(data)
+            self._receiver.feed(data)
         else:  # only an interpreter that fails writes here
             for line in data.decode(errors="replace").splitlines():
                 log.error("{partition}: {line}", partition=self._partition, line=printable(line))
 
-    def _heard(self, message: Message) -> None:
+    def _message_received(self, message: Message) -> None:
         match message:
             case Status():
                 self._supervisor.counts.add(message.counts)
                 self.state = message.state
-                self._expect_news()
+                self._reset_watchdog()
             case LogLine():
                 log.emit(
                     LogLevel.levelWithName(message.level),
@@ -176,16 +187,16 @@ class _Post(ProcessProtocol):
     def processEnded(self, reason: Failure) -> None:
         self._process, self.state, self.unconfirmed = None, None, 0
         if self._supervisor.stopping:
-            self._patience.close()
+            self._watchdog.close()
         else:
-            self._patience.clear()
+            self._watchdog.clear()
             ended: Any = reason.value
-            self._replace(
+            self._schedule_restart(
                 f"died of signal {ended.signal}" if ended.signal else f"exited with {ended.exitCode}"
             )
         self._supervisor.changed.fire()
 
-    def _replace(self, why: str) -> None:
+    def _schedule_restart(self, why: str) -> None:
         steady = self._clock.seconds() - self._started > _STEADY_SECONDS
         self._delay = 0 if steady else min(self._delay * 2 or 0.1, _MAX_DELAY_SECONDS)
         self._supervisor.restarts += 1

@@ -1,4 +1,4 @@
-"""The disk for a configuration that may name a folder on a mount that hangs. Blocking, but not for long."""
+"""Disk access for loading a configuration that may name a hung mount. Blocking, within time limits."""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,10 +17,11 @@ _READING_SECONDS = 10.0  # longer, since the settings cannot be made without the
 
 
 class TimedDisk(RealDisk):
-    """The disk, on which a folder that does not answer in time is noted, and is taken to be in order.
+    """A disk whose every operation has a time limit.
 
-    Its requests then fail by themselves. To wait, or to refuse the file, would stop every other source.
-    A file that must be read, and does not answer in time, is an error.
+    A folder that does not answer in time is added to `silent`, and assumed to be in order. Requests for it
+    then fail by themselves, whereas to wait, or to reject the configuration, would stop every other source
+    too. A file that must be read, and does not answer in time, is an error.
     """
 
     def __init__(self) -> None:
@@ -28,16 +29,17 @@ class TimedDisk(RealDisk):
 
     @property
     def findings(self) -> list[Finding]:
+        """A warning for each path that did not answer."""
         return [
             Finding("warning", "", f"{path} did not answer within {ANSWER_SECONDS:g} s, so it is not checked")
             for path in self.silent
         ]
 
-    def ask(self, path: Path, question: Callable[[], T]) -> T | None:
-        """None if there is no answer. Raises what `question` does."""
+    def ask(self, path: Path, check: Callable[[], T]) -> T | None:
+        """Run `check`, which touches `path`. Return its result, or None if the path does not answer."""
         if path not in self.silent:
             try:
-                return call_with_timeout(ANSWER_SECONDS, question)
+                return call_with_timeout(ANSWER_SECONDS, check)
             except TimeoutError:
                 self.silent.append(path)
         return None

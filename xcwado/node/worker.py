@@ -23,30 +23,33 @@ from xcwado.node.messages import Configure, Configured, LogLine, Message, Start,
 from xcwado.node.process import NodeProcess
 from xcwado.refusal import StartError
 
-STATUS_SECONDS = 1
+_STATUS_SECONDS = 1
 
 log = Logger("xcwado")
 
 
-class Worker(messages.MessageReceiver):
+class _Worker(messages.MessageReceiver):
+    """The worker's end of the pipes. It runs a `NodeProcess` as the supervisor's messages direct."""
+
     def __init__(self, runtime: Runtime) -> None:
-        super().__init__(self._obey)
+        super().__init__(self._message_received)
         self._runtime = runtime
         self._process: NodeProcess | None = None
         self._stopping = False
         self._configuring = DeferredLock()
-        self._timer: Deadline[None] = Deadline(runtime.clock, lambda _: self._report())
+        self._timer: Deadline[None] = Deadline(runtime.clock, lambda _: self._send_status())
 
-    def tell(self, message: Message) -> None:
+    def _send(self, message: Message) -> None:
         pipe: Any = self.transport
         pipe.write(messages.frame(message))
 
     def observe_log(self, event: LogEvent) -> None:
+        """Forward a log event to the supervisor. Any thread may call it."""
         if event["log_level"] is not LogLevel.debug:
             text = eventAsText(event, includeTimestamp=False, includeSystem=False)
-            self._runtime.reactor.callFromThread(self.tell, LogLine(event["log_level"].name, text))
+            self._runtime.reactor.callFromThread(self._send, LogLine(event["log_level"].name, text))
 
-    def _obey(self, message: Message) -> None:
+    def _message_received(self, message: Message) -> None:
         match message:
             case Start():
                 self._start(message)
@@ -61,10 +64,8 @@ class Worker(messages.MessageReceiver):
         settings = start.settings
         sockets = {role: socket.socket(fileno=number) for role, number in start.sockets.items()}
         try:
-            contexts, partition = (
-                contexts_for(settings),
-                open_partition(settings.audit.spool, start.partition),
-            )
+            contexts = contexts_for(settings)
+            partition = open_partition(settings.audit.spool, start.partition)
         except StartError as error:
             log.error("{why}", why=str(error))
             self._stop(0)
@@ -72,7 +73,7 @@ class Worker(messages.MessageReceiver):
         self._process = NodeProcess(
             self._runtime, settings, contexts, partition, sockets, start.standard_output
         )
-        self._report()
+        self._send_status()
 
     async def _configure(self, message: Configure) -> None:
         try:
@@ -83,35 +84,36 @@ class Worker(messages.MessageReceiver):
         except Exception:  # noqa: BLE001 - to run on would be to go on trusting what the operator removed
             log.failure("the new settings could not be applied")
             self._stop(0)
-        self.tell(Configured())
+        self._send(Configured())
 
-    def _report(self) -> None:
+    def _send_status(self) -> None:
         if self._process is not None:
-            self._timer.set(STATUS_SECONDS, None)
-            self.tell(Status(self._process.take_counts(), self._process.state()))
+            self._timer.set(_STATUS_SECONDS, None)
+            self._send(Status(self._process.take_counts(), self._process.state()))
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
-        # The supervisor has gone. Its successor needs the ports and this lane.
+        # The supervisor has gone. Its successor needs the ports and this spool partition.
         self._stop(0)
 
     def _stop(self, grace_seconds: float) -> None:
         if not self._stopping:
             self._stopping = True
-            Deferred.fromCoroutine(self._wind_down(grace_seconds))
+            Deferred.fromCoroutine(self._shut_down(grace_seconds))
         elif self._process is not None and not grace_seconds:
             self._process.node.abort()
 
-    async def _wind_down(self, grace_seconds: float) -> None:
+    async def _shut_down(self, grace_seconds: float) -> None:
         try:
             if self._process is not None:
                 await self._process.node.stop(grace_seconds)
-                self._report()
+                self._send_status()
                 await self._process.close()
         finally:
             await self._runtime.sleep(0.05)  # for the last messages to go
             self._runtime.reactor.stop()
 
     def terminated(self) -> None:
+        """Handle SIGTERM, by stopping with the configured grace period."""
         self._stop(self._process.node.settings.limits.shutdown_seconds if self._process else 0)
 
 
@@ -120,10 +122,10 @@ def main() -> None:
 
     memory.share_one_heap()
     runtime = Runtime.of(reactor)
-    worker = Worker(runtime)
+    worker = _Worker(runtime)
     StandardIO(worker, messages.TO_WORKER, messages.FROM_WORKER, reactor)  # type: ignore[call-arg]
     globalLogBeginner.beginLoggingTo([worker.observe_log], redirectStandardIO=False)  # type: ignore[list-item]
-    # A terminal sends these to the whole process group; the supervisor says what they mean.
+    # A terminal sends these to the whole process group; only the supervisor acts on them.
     for number in (signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: runtime.reactor.callFromThread(worker.terminated))

@@ -1,1 +1,1 @@
-"""What an operator watches: the request log, metrics, health and the clock."""
+"""What an operator monitors: the request log, metrics and health checks, and clock synchronisation."""

@@ -1,4 +1,4 @@
-"""What one process counts, in a form that can be sent to another and added up. No I/O."""
+"""The measurements of one process, in a form that can be sent to another and added up. No I/O."""
 
 from bisect import bisect_left
 from collections import Counter
@@ -9,11 +9,13 @@ from xcwado.gateway.exchange import RequestSummary
 BUCKETS = (0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 30.0, 120.0, 600.0)  # upper bounds, in seconds
 MAX_PEERS = 500  # any further ones are counted together, as "other"
 
-Link = tuple[str, str, str]  # listener, peer, route
+TrafficLabels = tuple[str, str, str]  # listener, peer, route
 
 
 @dataclass
 class Histogram:
+    """A histogram of durations: a count for each of BUCKETS and one for the overflow, not cumulative."""
+
     counts: list[int] = field(default_factory=lambda: [0] * (len(BUCKETS) + 1))
     total: float = 0
 
@@ -28,6 +30,8 @@ class Histogram:
 
 @dataclass
 class Traffic:
+    """The totals of the finished requests that share a listener, peer and route."""
+
     requests: Counter[tuple[int, str]] = field(default_factory=Counter)  # by status and outcome
     sent: int = 0
     duration: Histogram = field(default_factory=Histogram)
@@ -36,33 +40,33 @@ class Traffic:
 
 @dataclass
 class ProcessCounts:
-    """Things that only grow."""
+    """The counters of one process, or the sum of several. They only grow."""
 
-    traffic: dict[Link, Traffic] = field(default_factory=dict)
+    traffic: dict[TrafficLabels, Traffic] = field(default_factory=dict)
     tls_failures: int = 0
     _peers: set[str] = field(default_factory=set)
 
-    def _of(self, link: Link) -> Traffic:
-        if link not in self.traffic:
-            listener, peer, route = link
+    def _traffic_for(self, labels: TrafficLabels) -> Traffic:
+        if labels not in self.traffic:
+            listener, peer, route = labels
             if len(self._peers) < MAX_PEERS:
                 self._peers.add(peer)
-            link = listener, peer if peer in self._peers else "other", route
-            self.traffic.setdefault(link, Traffic())
-        return self.traffic[link]
+            labels = listener, peer if peer in self._peers else "other", route
+            self.traffic.setdefault(labels, Traffic())
+        return self.traffic[labels]
 
-    def observe(self, report: RequestSummary) -> None:
-        traffic = self._of((report.role, report.peer, report.route))
-        traffic.requests[report.status, report.outcome] += 1
-        traffic.sent += report.sent
-        traffic.duration.observe(report.seconds)
-        if report.first_byte is not None:
-            traffic.first_byte.observe(report.first_byte)
+    def observe(self, summary: RequestSummary) -> None:
+        traffic = self._traffic_for((summary.role, summary.peer, summary.route))
+        traffic.requests[summary.status, summary.outcome] += 1
+        traffic.sent += summary.sent
+        traffic.duration.observe(summary.seconds)
+        if summary.first_byte is not None:
+            traffic.first_byte.observe(summary.first_byte)
 
     def add(self, other: "ProcessCounts") -> None:
         self.tls_failures += other.tls_failures
-        for link, theirs in other.traffic.items():
-            mine = self._of(link)
+        for labels, theirs in other.traffic.items():
+            mine = self._traffic_for(labels)
             mine.requests.update(theirs.requests)
             mine.sent += theirs.sent
             mine.duration.add(theirs.duration)
@@ -71,14 +75,16 @@ class ProcessCounts:
 
 @dataclass(frozen=True)
 class RepositoryBacklog:
-    size: int
+    """The audit records of one process that one repository has yet to confirm."""
+
+    size: int  # in bytes
     since: float | None  # the time of the oldest record that is not confirmed
-    failing: bool
+    failing: bool  # the last attempt to deliver failed
 
 
 @dataclass(frozen=True)
 class ProcessState:
-    """How one process stands now."""
+    """The gauges of one process at one moment."""
 
     active: dict[str, int]  # by route
     queued: dict[str, int]

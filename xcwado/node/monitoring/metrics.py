@@ -1,4 +1,7 @@
-"""A node's measures as Prometheus metrics. Their names are a public interface. No I/O."""
+"""The admin listener's pages: Prometheus metrics, and the health checks. No I/O.
+
+The names and labels of the metrics are a public interface.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -20,22 +23,26 @@ from xcwado.net.channel import Request
 from xcwado.node.monitoring.measures import (
     BUCKETS,
     Histogram,
-    Link,
     ProcessCounts,
     ProcessState,
     RepositoryBacklog,
+    TrafficLabels,
 )
 from xcwado.refusal import Refusal
 from xcwado.text import printable
 
-_LINK = ("listener", "peer", "route")
-Labelled = Mapping[tuple[str, ...], float]
+_TEXT = b"text/plain; charset=utf-8"
+_METRICS = b"text/plain; version=0.0.4; charset=utf-8"
+_TRAFFIC_LABELS = ("listener", "peer", "route")
+LabelledValues = Mapping[tuple[str, ...], float]
 
 
 @dataclass(frozen=True)
 class Expiries:
-    certificates: Labelled  # by use, subject and serial number
-    crls: Labelled  # by issuer
+    """When each configured certificate expires and each CRL goes stale, as Unix times."""
+
+    certificates: LabelledValues  # by use, subject and serial number
+    crls: LabelledValues  # by issuer
 
     @classmethod
     def of(cls, settings: Settings) -> "Expiries":
@@ -59,7 +66,7 @@ class Expiries:
 
 @dataclass(frozen=True)
 class NodeOverview:
-    """The whole node at one moment."""
+    """A snapshot of the whole node, which is also a Prometheus collector."""
 
     now: float
     settings: Settings
@@ -73,7 +80,7 @@ class NodeOverview:
     clock_synchronised: bool | None
 
     @property
-    def obstacle(self) -> str:
+    def not_ready_reason(self) -> str:
         """Why the node should get no requests; empty if it should."""
         if self.stopping:
             return "the gateway is shutting down"
@@ -82,6 +89,7 @@ class NodeOverview:
         return next((state.obstacle for state in self.states if state.obstacle), "")
 
     def exposition(self) -> bytes:
+        """Render the metrics in Prometheus's text format."""
         return generate_latest(self)
 
     def collect(self) -> Iterator[Metric]:
@@ -101,7 +109,7 @@ class NodeOverview:
         )
         if self.clock_synchronised is not None:
             yield _gauge("clock_synchronised", "1 if the kernel says so.", self.clock_synchronised)
-        yield _gauge("ready", "1 while /readyz answers 200.", not self.obstacle)
+        yield _gauge("ready", "1 while /readyz answers 200.", not self.not_ready_reason)
         yield _gauge("workers", "Processes that take requests.", self.serving)
         yield CounterMetricFamily(
             "xcwado_worker_restarts", "Workers that died and were replaced.", self.restarts
@@ -109,47 +117,51 @@ class NodeOverview:
         yield _gauge("reload_failed", "1 if the last reload was refused.", self.reload_failed)
 
 
-def _gauge(name: str, meaning: str, value: float) -> Metric:
-    return GaugeMetricFamily(f"xcwado_{name}", meaning, value)
+def _gauge(name: str, help_text: str, value: float) -> Metric:
+    return GaugeMetricFamily(f"xcwado_{name}", help_text, value)
 
 
-def _gauges(name: str, meaning: str, labels: tuple[str, ...], values: Labelled) -> Metric:
-    family = GaugeMetricFamily(f"xcwado_{name}", meaning, labels=labels)
+def _gauges(name: str, help_text: str, labels: tuple[str, ...], values: LabelledValues) -> Metric:
+    family = GaugeMetricFamily(f"xcwado_{name}", help_text, labels=labels)
     for key, value in values.items():
         family.add_metric(key, value)
     return family
 
 
-def _histograms(name: str, meaning: str, values: Mapping[Link, Histogram]) -> Metric:
-    family = HistogramMetricFamily(f"xcwado_{name}", meaning, labels=_LINK)
-    for link, histogram in values.items():
+def _histograms(name: str, help_text: str, values: Mapping[TrafficLabels, Histogram]) -> Metric:
+    family = HistogramMetricFamily(f"xcwado_{name}", help_text, labels=_TRAFFIC_LABELS)
+    for labels, histogram in values.items():
         buckets = zip((*map(str, BUCKETS), "+Inf"), accumulate(histogram.counts), strict=True)
-        family.add_metric(link, list(buckets), histogram.total)
+        family.add_metric(labels, list(buckets), histogram.total)
     return family
 
 
 def _traffic(counts: ProcessCounts) -> Iterator[Metric]:
     requests = CounterMetricFamily(
-        "xcwado_requests", "Requests that ended.", labels=(*_LINK, "status", "outcome")
+        "xcwado_requests", "Requests that ended.", labels=(*_TRAFFIC_LABELS, "status", "outcome")
     )
-    sent = CounterMetricFamily("xcwado_sent_bytes", "Body bytes of requests that ended.", labels=_LINK)
-    for link, traffic in counts.traffic.items():
-        sent.add_metric(link, traffic.sent)
+    sent = CounterMetricFamily(
+        "xcwado_sent_bytes", "Body bytes of requests that ended.", labels=_TRAFFIC_LABELS
+    )
+    for labels, traffic in counts.traffic.items():
+        sent.add_metric(labels, traffic.sent)
         for (status, outcome), number in traffic.requests.items():
-            requests.add_metric((*link, str(status), outcome), number)
+            requests.add_metric((*labels, str(status), outcome), number)
     yield requests
     yield sent
-    links = counts.traffic.items()
-    yield _histograms("request_duration_seconds", "From request to end.", {k: t.duration for k, t in links})
+    by_labels = counts.traffic.items()
     yield _histograms(
-        "first_byte_seconds", "From request to first image byte.", {k: t.first_byte for k, t in links}
+        "request_duration_seconds", "From request to end.", {k: t.duration for k, t in by_labels}
+    )
+    yield _histograms(
+        "first_byte_seconds", "From request to first image byte.", {k: t.first_byte for k, t in by_labels}
     )
     yield CounterMetricFamily(
         "xcwado_tls_failures", "Failed handshakes with callers and upstreams.", counts.tls_failures
     )
 
 
-def _summed(tables: list[dict[str, int]]) -> Labelled:
+def _summed(tables: list[dict[str, int]]) -> LabelledValues:
     total: Counter[str] = Counter()
     for table in tables:
         total.update(table)
@@ -174,21 +186,19 @@ def _stalls(states: list[ProcessState]) -> Metric:
         for (path, use), seconds in state.stalls.items():
             key = printable(path), use
             longest[key] = max(longest.get(key, 0), seconds)
-    meaning = "How long a thread has now gone without progress on this folder or file."
-    return _gauges("disk_stalled_seconds", meaning, ("path", "use"), longest)
+    help_text = "How long a thread has now gone without progress on this folder or file."
+    return _gauges("disk_stalled_seconds", help_text, ("path", "use"), longest)
 
 
 def _audit(states: list[ProcessState], now: float) -> Iterator[Metric]:
     urls = {url for state in states for url in state.backlogs}
-    partitions: dict[tuple[str, ...], list[RepositoryBacklog]] = {
+    backlogs: dict[tuple[str, ...], list[RepositoryBacklog]] = {
         (url,): [state.backlogs[url] for state in states if url in state.backlogs] for url in sorted(urls)
     }
     by = ("repository",)
-    sizes = {key: sum(partition.size for partition in found) for key, found in partitions.items()}
-    ages = {
-        key: max(now - (partition.since or now) for partition in found) for key, found in partitions.items()
-    }
-    up = {key: not any(partition.failing for partition in found) for key, found in partitions.items()}
+    sizes = {key: sum(backlog.size for backlog in found) for key, found in backlogs.items()}
+    ages = {key: max(now - (backlog.since or now) for backlog in found) for key, found in backlogs.items()}
+    up = {key: not any(backlog.failing for backlog in found) for key, found in backlogs.items()}
     yield _gauges("audit_backlog_bytes", "Spooled bytes that the repository has not confirmed.", by, sizes)
     yield _gauges(
         "audit_backlog_age_seconds", "Age of the oldest record that it has not confirmed.", by, ages
@@ -197,11 +207,9 @@ def _audit(states: list[ProcessState], now: float) -> Iterator[Metric]:
     yield _gauge("audit_spool_bytes", "Size of the spool.", sum(state.spool_bytes for state in states))
 
 
-_TEXT = b"text/plain; charset=utf-8"
-_METRICS = b"text/plain; version=0.0.4; charset=utf-8"
-
-
 class AdminResource(Resource):
+    """The Twisted resource for /healthz, /readyz and /metrics. `overview` takes a fresh snapshot."""
+
     isLeaf = True
 
     def __init__(self, overview: Callable[[], NodeOverview]) -> None:
@@ -209,13 +217,13 @@ class AdminResource(Resource):
         self._overview = overview
 
     def render(self, request: Request) -> bytes:
-        status, body = self._answer(request)
+        status, body = self._respond(request)
         request.setResponseCode(status)
         is_metrics = status == 200 and request.path.startswith(b"/metrics")
         request.responseHeaders.setRawHeaders(b"Content-Type", [_METRICS if is_metrics else _TEXT])
         return body
 
-    def _answer(self, request: Request) -> tuple[int, bytes]:
+    def _respond(self, request: Request) -> tuple[int, bytes]:
         try:
             request.check_bodiless()
         except Refusal as refusal:
@@ -227,8 +235,8 @@ class AdminResource(Resource):
             case b"/healthz":
                 return 200, b"ok\n"
             case b"/readyz":
-                obstacle = self._overview().obstacle
-                return (503, f"{obstacle}\n".encode()) if obstacle else (200, b"ready\n")
+                reason = self._overview().not_ready_reason
+                return (503, f"{reason}\n".encode()) if reason else (200, b"ready\n")
             case b"/metrics":
                 return 200, self._overview().exposition()
         return 404, b"served here: /healthz, /readyz and /metrics\n"

@@ -25,37 +25,39 @@ _PLAIN = re.compile(r"[\w.:@/-]+\Z", re.ASCII)
 log = Logger("xcwado")
 
 
-def _word(text: str) -> str:
+def _quoted(text: str) -> str:
+    """Quote a value for the text format, unless it is a single plain word."""
     return text if _PLAIN.match(text) else msgspec.json.encode(printable(text)).decode()
 
 
-def as_text(report: RequestSummary) -> str:
-    cause = f" cause={_word(report.cause)}" if report.cause else ""
+def _as_text(summary: RequestSummary) -> str:
+    cause = f" cause={_quoted(summary.cause)}" if summary.cause else ""
     return (
-        f"request id={report.request_id} listener={report.role} peer={_word(report.peer)} "
-        f"address={report.address} route={report.route} status={report.status} outcome={report.outcome} "
-        f"bytes={report.sent} seconds={report.seconds:.3f}{cause}"
+        f"request id={summary.request_id} listener={summary.role} peer={_quoted(summary.peer)} "
+        f"address={summary.address} route={summary.route} status={summary.status} outcome={summary.outcome} "
+        f"bytes={summary.sent} seconds={summary.seconds:.3f}{cause}"
     )
 
 
-def as_json(report: RequestSummary) -> str:
+def _as_json(summary: RequestSummary) -> str:
     fields = {
-        "time": timestamp(report.ended),
-        "id": report.request_id,
-        "listener": report.role,
-        "peer": report.peer,
-        "address": report.address,
-        "route": report.route,
-        "status": report.status,
-        "outcome": report.outcome,
-        "bytes": report.sent,
-        "seconds": round(report.seconds, 3),
-        "cause": printable(report.cause),
+        "time": timestamp(summary.ended),
+        "id": summary.request_id,
+        "listener": summary.role,
+        "peer": summary.peer,
+        "address": summary.address,
+        "route": summary.route,
+        "status": summary.status,
+        "outcome": summary.outcome,
+        "bytes": summary.sent,
+        "seconds": round(summary.seconds, 3),
+        "cause": printable(summary.cause),
     }
     return msgspec.json.encode(fields).decode()
 
 
 def check_writable(settings: LogSettings) -> None:
+    """Raise StartError unless `log.file` can be opened for appending, which creates it. Blocking."""
     try:
         if settings.file is not None:
             _append(settings.file, b"")
@@ -64,21 +66,22 @@ def check_writable(settings: LogSettings) -> None:
 
 
 class RequestLog:
-    """The request log: `log.file`, or else standard output if twistd's own log is there, or else that log.
+    """The writer of one process's request log. `add` never blocks.
 
-    Twisted's logger costs more for one line than the gateway spends on auditing a request, and writes on the
-    reactor's thread, so it is the last resort.
+    Lines go to `log.file`; or else to standard output, if twistd's own log is there; or else to Twisted's
+    logger. That is the last resort, since it costs more for one line than auditing the request does, and
+    writes on the reactor's thread. If the file cannot keep up, lines are dropped, and their number is logged.
     """
 
     def __init__(self, runtime: Runtime, settings: LogSettings, standard_output: bool) -> None:
         self._runtime = runtime
-        self._batch: Deferred[None] | None = None  # on its way to the disk
+        self._batch: Deferred[None] | None = None  # the write in progress
         self._standard_output = standard_output
         self._waiting: list[RequestSummary] = []
         self._dropped = 0
         self._failing = False
         self._writing = DeferredLock()
-        self._timer: Deadline[None] = Deadline(runtime.clock, lambda _: self._due())
+        self._timer: Deadline[None] = Deadline(runtime.clock, lambda _: self._flush())
         self._use(settings)
 
     def configure(self, settings: LogSettings) -> None:
@@ -91,27 +94,29 @@ class RequestLog:
         self.settings = settings
         self._threads = self._runtime.threads_for(settings.file or Path("/dev/stdout"), "request log", 1)
 
-    def add(self, report: RequestSummary) -> None:
+    def add(self, summary: RequestSummary) -> None:
         if self.settings.file is None and not self._standard_output:
-            log.info("{line}", line=as_json(report) if self.settings.format == "json" else as_text(report))
+            log.info(
+                "{line}", line=_as_json(summary) if self.settings.format == "json" else _as_text(summary)
+            )
         elif len(self._waiting) < _MAX_WAITING:
             if not self._waiting:
                 self._timer.set(BATCH_SECONDS, None)
-            self._waiting.append(report)
+            self._waiting.append(summary)
         else:
             self._dropped += 1
 
-    def _due(self) -> None:
+    def _flush(self) -> None:
         self._writing.run(self._write)
 
     async def _write(self) -> None:
-        reports, self._waiting = self._waiting, []
-        if not reports:
+        summaries, self._waiting = self._waiting, []
+        if not summaries:
             return
         if self.settings.format == "json":
-            lines = [f"{as_json(report)}\n" for report in reports]
+            lines = [f"{_as_json(summary)}\n" for summary in summaries]
         else:
-            lines = [f"{timestamp(report.ended)} {as_text(report)}\n" for report in reports]
+            lines = [f"{timestamp(summary.ended)} {_as_text(summary)}\n" for summary in summaries]
         data = "".join(lines).encode()
         self._batch = Deferred()
         self._threads.run(partial(_append, self.settings.file, data)).chainDeferred(self._batch)
@@ -123,7 +128,7 @@ class RequestLog:
             if not self._failing:
                 log.error("the request log cannot be written: {why}", why=error)
             self._failing = True
-            self._dropped += len(reports)
+            self._dropped += len(summaries)
             return
         self._failing = False
         if self._dropped:
@@ -133,7 +138,7 @@ class RequestLog:
             self._dropped = 0
 
     async def close(self) -> None:
-        """Returns when all is written, which on a disk that hangs is never."""
+        """Write the remaining lines. On a hung disk this never returns."""
         self._timer.close()
         await self._writing.run(self._write)
 
