@@ -149,13 +149,26 @@ class OwnToken(GatewayCase):
 
 
 class SideCalls(GatewayCase):
-    async def test_a_gzipped_answer_is_inflated_only_up_to_a_bound(self):
-        server = self.origin(json_response(gzip.compress(bytes(50_000_000)), Content_Encoding="gzip"), None)
-        client, sizes = SideClient(self.runtime, Address("127.0.0.1", server.port), None, Limits()), []
+    def fetch(self, answer, **options):
+        server = self.origin(answer, None)
+        client = SideClient(self.runtime, Address("127.0.0.1", server.port), None, Limits())
         self.addCleanup(client.close)
-        step, limit = Decompressor.step, 4 << 20
+        return Deferred.fromCoroutine(client.fetch(server.url, {}, None, seconds=60, **options))
+
+    async def test_every_gzip_member_is_read_and_the_bound_is_exact(self):
+        answer = json_response(gzip.compress(bytes(600)) + gzip.compress(bytes(400)), Content_Encoding="gzip")
+        self.assertEqual((await self.fetch(answer, max_bytes=1000)).body, bytes(1000))
+        self.assertIn("too long", str(await self.assertFailure(self.fetch(answer, max_bytes=999), LinkError)))
+
+    async def test_the_body_of_an_error_need_not_be_waited_for(self):
+        unfinished = response(b"busy", 429, Retry_After=7)[:-1]
+        answer = await self.fetch(unfinished, max_bytes=1000, read_errors=False)
+        self.assertEqual(answer, SideResponse(429, b"", "7"))
+
+    async def test_a_gzipped_answer_is_inflated_only_up_to_a_bound(self):
+        answer = json_response(gzip.compress(bytes(50_000_000)), Content_Encoding="gzip")
+        step, limit, sizes = Decompressor.step, 4 << 20, []
         self.patch(Decompressor, "step", lambda it: sizes.append(len(output := step(it))) or output)
-        fetching = Deferred.fromCoroutine(client.fetch(server.url, {}, None, seconds=60, max_bytes=limit))
-        error = await self.assertFailure(fetching, LinkError)
+        error = await self.assertFailure(self.fetch(answer, max_bytes=limit), LinkError)
         self.assertIn("too long", str(error))
         self.assertLessEqual(sum(sizes), limit + STEP_BYTES)
