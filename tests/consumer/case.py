@@ -81,9 +81,9 @@ class ConsumerCase(GatewayCase):
         hooks = {name: given.pop(name) for name in ("auditor", "progress") if name in given}
         given = {"community": COMMUNITY, "location": LOCATION} | given
         wanted = check.wanted(manifests, **dict.fromkeys(("study", "series", "instance")) | given)
-        reach = check.allowed_servers(check.url("gateway", origin.url), check.identity(**self.files), allow)
+        servers = check.allowed_servers(check.url("gateway", origin.url), check.identity(**self.files), allow)
         return Deferred.fromCoroutine(
-            RetrieveRun(self.runtime, reach, wanted, self.out, **hooks).run(parallel)
+            RetrieveRun(self.runtime, servers, wanted, self.out, **hooks).run(parallel)
         )
 
     def path(self, number, series=SERIES):

@@ -14,9 +14,9 @@ from tests.support.wire import response
 from xcwado.config.settings import Limits
 from xcwado.consumer import ConsumerError
 from xcwado.consumer.arguments import ArgumentChecker
-from xcwado.consumer.finding.log import SearchLog
 from xcwado.consumer.finding.model import SearchCriteria
 from xcwado.consumer.finding.search import StudySearch
+from xcwado.consumer.finding.server import SearchLog
 from xcwado.consumer.run import RetrieveRun
 
 ISSUER = "2.999.9"
@@ -102,7 +102,7 @@ class ByMhd(FindingCase):
             self.runtime, SearchLog(), lambda listed, home: self.check.series_of(listed, home, "")
         )
         self.assertEqual(
-            [(w.ask.community, w.ask.study) for w in wanted], [("2.999.2", "1.1"), ("2.999.3", "1.2")]
+            [(w.request.community, w.request.study) for w in wanted], [("2.999.2", "1.1"), ("2.999.3", "1.2")]
         )
         self.assertEqual([problem[:10] for problem in findings.problems], ["study 1.3:"])
 
@@ -283,4 +283,4 @@ class ByQido(FindingCase):
             _, wanted = await self.search(qido=self.origin(answer), assume_issuer=True).plan(
                 self.runtime, SearchLog(), None
             )
-            self.assertEqual([(each.ask.target, len(each.instances)) for each in wanted], [expected])
+            self.assertEqual([(each.request.target, len(each.instances)) for each in wanted], [expected])

@@ -118,12 +118,12 @@ class Patience(SynchronousTestCase):
         while True:
             while len(running) < parallel and (each := agenda.take()):
                 running.append(each)
-                asked.append(each.ask)
+                asked.append(each.request)
             if not running:
                 self.assertEqual(len(set(asked)), len(asked))
                 return asked, have, agenda.failures()
             each = running.pop(rng.randrange(len(running)))
-            status = status_of(each.ask)
+            status = status_of(each.request)
             have.update(each.keys if status == 200 else ())
             agenda.ended(each, None if status == 200 else TransferFailed(str(status), status=status), "id")
 

@@ -7,8 +7,8 @@ It keeps these rules, so that nothing is disclosed without a record:
 2. A draft is written before any byte leaves. It describes the request as interrupted. The write is
    synchronous, on the reactor, and reaches the page cache, so it survives the death of the process. A thread
    flushes to the disk every `FLUSH_SECONDS`, which is about what a power cut can lose.
-3. The final record replaces the draft when the request ends. Committing never raises: a line that the disk
-   refuses waits in memory, and no room is given out until it is written.
+3. The final record replaces the draft when the request ends. A failing disk cannot stop that: the line waits
+   in memory, and no room is given out until it is written.
 4. Only final records are delivered. If the process dies, the next owner of its partition turns each open
    draft into a final record. A crash can thus report too much, but never leaves a disclosure out.
 5. A record is deleted only when every repository has confirmed it.

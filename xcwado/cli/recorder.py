@@ -32,11 +32,11 @@ from xcwado.audit.trail import origin_of
 from xcwado.cli.own_partition import PREFIX, new_partition
 from xcwado.config.settings import BaseUrl, Settings
 from xcwado.consumer.client import AllowedServers
-from xcwado.consumer.finding.log import SearchLog
+from xcwado.consumer.finding.server import SearchLog
 from xcwado.consumer.outcome import ConsumerError
 from xcwado.consumer.plan import WantedInstances
 from xcwado.consumer.transfer import TransferAuditor
-from xcwado.consumer.waiting import blocking
+from xcwado.consumer.waiting import run_blocking
 from xcwado.dicom.header import Header, Patient
 from xcwado.net.runtime import Runtime
 from xcwado.net.trust import Peer
@@ -138,7 +138,7 @@ class _SpoolTransferAuditor:
         self._request_id = request_id
         self._tallies: dict[object, _Tally] = {}
 
-    def keeping(self, server: BaseUrl, header: Header) -> None:
+    def before_keeping(self, server: BaseUrl, header: Header) -> None:
         recorder, patient = self._recorder, header.patient
         key = header.study, patient and patient.identity
         if key in self._tallies:
@@ -154,29 +154,29 @@ class _SpoolTransferAuditor:
     def ended(self, server: BaseUrl, outcome: int, description: str) -> None:
         recorder, wanted = self._recorder, self._wanted
         tallies = self._tallies.values() or [
-            _Tally(recorder.new_record(self._clock), wanted.ask.study, wanted.patient)
+            _Tally(recorder.new_record(self._clock), wanted.request.study, wanted.patient)
         ]
         for tally in tallies:
             tally.pending.commit(self._event(server, tally, outcome, description))
         recorder.flush()
 
     def _event(self, server: BaseUrl, tally: _Tally, outcome: int, description: str) -> TransferEvent:
-        recorder, ask = self._recorder, self._wanted.ask
+        recorder, request = self._recorder, self._wanted.request
         access = Access(
             request_id=self._request_id,
             requester=recorder.requester,
             gateway=Party(str(recorder.gateway), recorder.gateway.address.host),
-            community=ask.community,
-            location=ask.location,
+            community=request.community,
+            location=request.location,
             study=tally.study,
             requesting_community=recorder.settings.community,
             upstream=Party(str(server), server.address.host),
-            upstream_transaction="RAD-160" if ask.community and server == recorder.gateway else "RAD-107",
+            upstream_transaction="RAD-160" if request.community and server == recorder.gateway else "RAD-107",
             transferred=False,
             accessed=True,
         )
-        if tally.study == ask.study:
-            access = replace(access, series=ask.series, instance=ask.instance)
+        if tally.study == request.study:
+            access = replace(access, series=request.series, instance=request.instance)
         patient = AuditedPatient(*tally.patient) if tally.patient else None
         return TransferEvent(access, outcome, description, patient, counts=tuple(tally.counts.items()))
 
@@ -197,4 +197,4 @@ class _SpoolSearchLog(SearchLog):
         return pending.finish
 
     async def flush(self) -> None:
-        await blocking(self._runtime, self._recorder.flush)
+        await run_blocking(self._runtime, self._recorder.flush)

@@ -1,4 +1,4 @@
-"""The public way to retrieve."""
+"""`retrieve`, the public entry point."""
 
 import os
 from collections.abc import Iterable
@@ -47,10 +47,10 @@ def retrieve(
         wanted = check.wanted(
             manifests, community=community, location=location, study=study, series=series, instance=instance
         )
-        reach = check.allowed_servers(
+        servers = check.allowed_servers(
             check.url("gateway", gateway), check.identity(cert, key, ca), allow_redirect
         )
-        return RetrieveRun(runtime, reach, wanted, Path(out))
+        return RetrieveRun(runtime, servers, wanted, Path(out))
 
     async def work() -> Result:
         check.parallel(parallel)

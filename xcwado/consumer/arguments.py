@@ -1,4 +1,4 @@
-"""Checking what a caller gives, for the command and the API alike. Blocking."""
+"""Checking a caller's arguments, for the commands and the Python API alike. Blocking."""
 
 import os
 from collections.abc import Callable, Iterable
@@ -31,7 +31,10 @@ _MAX_PARALLEL = 64
 
 @dataclass(frozen=True)
 class ArgumentChecker:
-    """Its methods raise ConsumerError."""
+    """A converter of arguments into checked values, reading any files that they name.
+
+    Its methods raise ConsumerError, with a message that names the argument as `spell` gives it.
+    """
 
     spell: Callable[[str], str]  # an argument's name, as this caller writes it
     limits: Limits
@@ -45,6 +48,7 @@ class ArgumentChecker:
         return self.value(name, text, values.public_url)
 
     def identity(self, cert: File, key: File, ca: File) -> Tls:
+        """Load the client certificate, its key and the trusted authorities."""
         chain = self._file("cert", cert, certificates.read_certificates)
         private = self._file("key", key, _unencrypted_key)
         if certificates.owner(chain, private) != 0:
@@ -70,6 +74,7 @@ class ArgumentChecker:
         series: str | None,
         instance: str | None,
     ) -> list[WantedInstances]:
+        """Return what to fetch: each series that the manifests list, or else what the UIDs name."""
         spell, sources = self.spell, list(manifests)
         community = "" if community is None else self.value("community", community, values.oid)
         given = {"location": location, "study": study, "series": series, "instance": instance}
@@ -91,8 +96,8 @@ class ArgumentChecker:
         for name, value in (("community", community), ("location", location)):
             if not value:
                 raise ConsumerError(f"{spell('study')} needs {spell(name)}")
-        ask = PlannedRequest(community, location, study, series, instance)
-        return [WantedInstances(ask, (instance,) if instance else ())]
+        request = PlannedRequest(community, location, study, series, instance)
+        return [WantedInstances(request, (instance,) if instance else ())]
 
     def _listed(
         self, source: File | bytes, number: int, community: str, location: str
@@ -107,7 +112,10 @@ class ArgumentChecker:
             raise ConsumerError(f"{name}: {error}") from None
 
     def series_of(self, manifest: Manifest, community: str, location: str) -> list[WantedInstances]:
-        """Raises Invalid."""
+        """Return what to fetch for each series of a manifest. Unlike the other methods, this raises Invalid.
+
+        `community` overrides the manifest's own, while `location` only fills a gap.
+        """
         if not (community or manifest.community):
             raise Invalid(f"it names no community; give one with {self.spell('community')}")
         community = values.oid(community or manifest.community)
@@ -122,7 +130,7 @@ class ArgumentChecker:
                 f"give one with {self.spell('location')}"
             )
         place = uid_in_url(series.location or location)
-        ask = PlannedRequest(
+        request = PlannedRequest(
             community,
             place,
             uid_in_url(series.study),
@@ -131,10 +139,11 @@ class ArgumentChecker:
             base_of(series.retrieve_url),
         )
         return WantedInstances(
-            ask, tuple(uid_in_url(each.uid) for each in series.instances), manifest.patient
+            request, tuple(uid_in_url(each.uid) for each in series.instances), manifest.patient
         )
 
     def value(self, name: str, text: str, parse: Callable[[str], T]) -> T:
+        """Parse the argument `name`, turning Invalid into ConsumerError."""
         try:
             return parse(text.strip())
         except Invalid as error:
@@ -148,6 +157,7 @@ class ArgumentChecker:
 
 
 def uid_in_url(text: str) -> str:
+    """Return the UID without any `urn:oid:`, or raise Invalid if it is not safe in a URL."""
     if not is_token(uid := bare(text, lenient=True)):
         raise Invalid(f"{quoted(text)} is not a UID, and cannot be put in a URL")
     return uid

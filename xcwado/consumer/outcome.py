@@ -8,7 +8,10 @@ from xcwado.text import printable
 
 
 class ConsumerError(Exception):
-    """An argument or a manifest cannot be used, or the disk refuses a file. The message is one line."""
+    """The error for an argument or a manifest that cannot be used, or a file that the disk refuses.
+
+    The message is one line.
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,10 +31,14 @@ class Result:
 
 
 class TransferFailed(Exception):
-    """One request was refused or broke. After a `hopeless` one, the others would fail in the same way."""
+    """The error for one request that was refused or broke.
 
-    def __init__(self, cause: str, *, status: int = 0, hopeless: bool = False) -> None:
+    `status` is the HTTP status, or 0 if none is to blame, and `outcome` is for the audit record. After a
+    `fatal` failure, all other requests would fail in the same way.
+    """
+
+    def __init__(self, cause: str, *, status: int = 0, fatal: bool = False) -> None:
         super().__init__(printable(cause, 400))
         self.outcome = MINOR_FAILURE if 0 < status < 500 else SERIOUS_FAILURE
         self.status = status
-        self.hopeless = hopeless
+        self.fatal = fatal

@@ -1,4 +1,4 @@
-"""A whole retrieval: what is already there, the transfers side by side, and the comparison."""
+"""A whole retrieval: finding the files that are already there, fetching the rest, and making the Result."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,126 +12,139 @@ from xcwado.consumer.client import AllowedServers, ConsumerClient
 from xcwado.consumer.outcome import ConsumerError, Result, TransferFailed
 from xcwado.consumer.plan import InstanceKey, RequestQueue, WantedInstances, is_other_patient, requests_for
 from xcwado.consumer.store import OutputFolder, key_of
-from xcwado.consumer.transfer import Arrival, Transfer, TransferAuditor
-from xcwado.consumer.waiting import blocking, run_to_completion
+from xcwado.consumer.transfer import KeptFile, Transfer, TransferAuditor
+from xcwado.consumer.waiting import run_blocking, run_to_completion
 from xcwado.net.runtime import Runtime, Signal
 from xcwado.text import printable
 
-_LOOKS_AT_ONCE = 200  # files, between chances to be cancelled
+_FILES_AT_ONCE = 200  # checked in one hop to a thread, which cannot be cancelled
 
 
 class Progress(NamedTuple):
+    """How far a retrieval has come: the instances in the folder, and the bytes read."""
+
     instances: int
-    of: int | None  # None with no list to go by
+    of: int | None  # the total, or None if no instances are listed
     size: int
 
 
 class RetrieveRun:
+    """One retrieval of `wanted` into the folder `out`. Call `run` once.
+
+    `auditor` makes the auditor of each transfer, from its request and the request's id. `progress` is called
+    after each read.
+    """
+
     def __init__(
         self,
         runtime: Runtime,
-        reach: AllowedServers,
+        servers: AllowedServers,
         wanted: Sequence[WantedInstances],
         out: Path,
         *,
         auditor: Callable[[WantedInstances, str], TransferAuditor] | None = None,
         progress: Callable[[Progress], None] = lambda _: None,
     ) -> None:
-        """`auditor` is given each request, and its id."""
         self._runtime = runtime
-        self._reach = reach
+        self._servers = servers
         self._wanted = wanted
         self._auditor = auditor
         self._progress = progress
-        self._store = OutputFolder(out, reach.limits)
+        self._output = OutputFolder(out, servers.limits)
         self._listed = {key: each.patient for each in wanted for key in each.keys}
-        self._have: dict[InstanceKey, Arrival] = {}
-        self._agenda = RequestQueue((), self._have)
+        self._have: dict[InstanceKey, KeptFile] = {}
+        self._queue = RequestQueue((), self._have)
         self._ended = Signal()
         self._workers: list[Deferred[None]] = []
-        self._fatal: Failure | None = None
+        self._error: Failure | None = None
         self._size = 0
 
     async def run(self, parallel: int) -> Result:
-        """Raises ConsumerError. However it ends, its connections and files are closed by then."""
+        """Fetch with up to `parallel` requests at once. Raises ConsumerError if a file or a record cannot be
+        kept.
+
+        However it ends, even by cancellation, its connections and files are closed by then.
+        """
         try:
-            await blocking(self._runtime, self._store.open)
+            await run_blocking(self._runtime, self._output.open)
             keys = list(self._listed)
-            for start in range(0, len(keys), _LOOKS_AT_ONCE):
-                await blocking(self._runtime, partial(self._look_for, keys[start : start + _LOOKS_AT_ONCE]))
-            self._agenda = RequestQueue(requests_for(self._wanted, self._have), self._have)
-            self._moved(0)
+            for start in range(0, len(keys), _FILES_AT_ONCE):
+                await run_blocking(
+                    self._runtime, partial(self._find_present, keys[start : start + _FILES_AT_ONCE])
+                )
+            self._queue = RequestQueue(requests_for(self._wanted, self._have), self._have)
+            self._report_progress(0)
             for _ in range(parallel):
                 self._workers.append(Deferred.fromCoroutine(self._work()).addErrback(self._failed))
             await run_to_completion(DeferredList(self._workers), self._stop)
-            if self._fatal is not None:
-                self._fatal.raiseException()
+            if self._error is not None:
+                self._error.raiseException()
         except OSError as error:
             why = error.strerror or error
-            raise ConsumerError(printable(f"cannot keep files in {self._store.folder}: {why}")) from None
+            raise ConsumerError(printable(f"cannot keep files in {self._output.folder}: {why}")) from None
         finally:
-            self._store.close()
-        return await blocking(self._runtime, self._result)
+            self._output.close()
+        return await run_blocking(self._runtime, self._result)
 
-    def _look_for(self, keys: Sequence[InstanceKey]) -> None:
+    def _find_present(self, keys: Sequence[InstanceKey]) -> None:
         for key in keys:
-            if header := self._store.find(key):
-                self._have[key] = Arrival(header, new=False)
+            if header := self._output.find(key):
+                self._have[key] = KeptFile(header, new=False)
 
     async def _work(self) -> None:
-        client = ConsumerClient(self._runtime, self._reach)
+        client = ConsumerClient(self._runtime, self._servers)
         try:
-            while (wanted := self._agenda.take()) or self._agenda.may_grow:
+            while (wanted := self._queue.take()) or self._queue.may_grow:
                 await (self._transfer(client, wanted) if wanted else self._ended.wait())
         finally:
             await client.close()
 
     async def _transfer(self, client: ConsumerClient, wanted: WantedInstances) -> None:
-        transfer = Transfer(self._runtime, self._store, self._reach.limits, wanted)
+        transfer = Transfer(self._runtime, self._output, self._servers.limits, wanted)
         auditor = self._auditor(wanted, transfer.request_id) if self._auditor else None
         seen = 0
 
-        def moved(size: int) -> None:
+        def on_read(size: int) -> None:
             nonlocal seen
-            for arrival in transfer.arrivals[seen:]:
-                key = key_of(arrival.header)
-                if arrival.new or key not in self._have:
-                    self._have[key] = arrival
-            seen = len(transfer.arrivals)
-            self._moved(size)
+            for file in transfer.kept[seen:]:
+                key = key_of(file.header)
+                if file.new or key not in self._have:
+                    self._have[key] = file
+            seen = len(transfer.kept)
+            self._report_progress(size)
 
         failure = None
         try:
-            await transfer.run(client, auditor, moved)
+            await transfer.run(client, auditor, on_read)
         except TransferFailed as error:
             failure = error
-        moved(0)
-        self._agenda.ended(wanted, failure, transfer.request_id)
+        on_read(0)
+        self._queue.ended(wanted, failure, transfer.request_id)
         self._ended.fire()
 
-    def _moved(self, size: int) -> None:
+    def _report_progress(self, size: int) -> None:
         self._size += size
         total = max(len(self._listed), len(self._have)) if self._listed else None
         self._progress(Progress(len(self._have), total, self._size))
 
     def _failed(self, failure: Failure) -> None:
-        if self._fatal is None and not isinstance(failure.value, CancelledError):
-            self._fatal = failure
+        if self._error is None and not isinstance(failure.value, CancelledError):
+            self._error = failure
             self._stop()
 
     def _stop(self) -> None:
-        self._agenda.stop()
+        self._queue.stop()
         for worker in self._workers:
             worker.cancel()
 
     def _result(self) -> Result:
         have, listed = self._have, self._listed
-        patients = {each.ask.study: each.patient for each in self._wanted}
-        unlisted = {(each.ask.study, each.ask.series) for each in self._wanted if not each.instances}
+        patients = {each.request.study: each.patient for each in self._wanted}
+        unlisted = {(each.request.study, each.request.series) for each in self._wanted if not each.instances}
         everyone = set(patients.values())
 
         def paths(chosen: Callable[[InstanceKey], bool]) -> tuple[Path, ...]:
-            return tuple(self._store.path(key) for key in sorted(have) if chosen(key))
+            return tuple(self._output.path(key) for key in sorted(have) if chosen(key))
 
         def of_another(key: InstanceKey) -> bool:
             # An instance of a study that no manifest lists may be of any manifest's patient.
@@ -147,5 +160,5 @@ class RetrieveRun:
             missing=tuple(key.instance for key in listed if key not in have),
             extra=paths(is_extra),
             other_patient=paths(of_another),
-            failures=self._agenda.failures(),
+            failures=self._queue.failures(),
         )

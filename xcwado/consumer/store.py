@@ -21,7 +21,7 @@ _PREFIX, _SUFFIX = ".xcwado-", ".part"
 
 
 def relative_path(key: InstanceKey) -> str:
-    """A UID that is not fit for a file's name is replaced by its hash."""
+    """Return `study/series/instance.dcm`. A UID that is not fit for a file name is replaced by its hash."""
     names = (
         uid if _PLAIN.match(uid) else "_" + hashlib.sha256(uid.encode(errors="replace")).hexdigest()[:32]
         for uid in key
@@ -38,7 +38,10 @@ def _header_reader(limits: Limits) -> HeaderReader:
 
 
 class IncomingFile:
-    """An instance on its way in, under a name that nothing takes for an image."""
+    """A temporary file that receives one instance, and reads its header as it is written.
+
+    Its name is hidden, so that nothing takes it for an image. Always `close` it.
+    """
 
     def __init__(self, folder: Path, limits: Limits) -> None:
         descriptor, name = tempfile.mkstemp(_SUFFIX, _PREFIX, folder)
@@ -53,7 +56,7 @@ class IncomingFile:
         self.size += self._file.write(memoryview(data)[start:end])
 
     def header(self) -> Header:
-        """For when all is written."""
+        """Return the header. Call this only after the last `write`."""
         self._header = self._header or self._reader.finish()
         return self._header
 
@@ -65,13 +68,18 @@ class IncomingFile:
         self._path.replace(path)
 
     def close(self) -> None:
-        """Unless it was moved, the file goes."""
+        """Close the file, and delete it unless it was moved."""
         with contextlib.suppress(OSError):  # a full disk refuses what is still buffered
             self._file.close()
         self._path.unlink(missing_ok=True)
 
 
 class OutputFolder:
+    """The folder that a retrieval fills, in which a file has its final name only once it is whole.
+
+    Between `open` and `close`, several threads may use it, and other processes may share it.
+    """
+
     def __init__(self, folder: Path, limits: Limits) -> None:
         self.folder = folder
         self._limits = limits
@@ -79,6 +87,7 @@ class OutputFolder:
         self._directory = -1
 
     def open(self) -> None:
+        """Create the folder, remove what a killed run left in it, and check that it can be written."""
         if self.folder.exists() and not self.folder.is_dir():
             raise OSError(errno.ENOTDIR, "it is not a folder")
         self.folder.mkdir(0o700, parents=True, exist_ok=True)
@@ -115,7 +124,10 @@ class OutputFolder:
         return IncomingFile(self.folder, self._limits)
 
     def keep(self, incoming: IncomingFile) -> Header | None:
-        """Returns the header of the file that is already there, if one is: no reply may replace it."""
+        """Give the file its final name, and return None.
+
+        If the instance is there already, return the header of that file instead: no reply may replace it.
+        """
         key = key_of(incoming.header())
         path = self.path(key)
         incoming.flush()

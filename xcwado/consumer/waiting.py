@@ -1,4 +1,4 @@
-"""Waits that a cancellation must not cut short, because a file is open at their other end."""
+"""Waits that a cancellation must not cut short, because the awaited work has a file open."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 async def run_to_completion(work: Deferred[T], cancelled: Callable[[], None] = lambda: None) -> T:
-    """A cancellation calls `cancelled` at once, but is raised only when `work` has ended."""
+    """Await `work`. A cancellation calls `cancelled` at once, but is raised only when `work` has ended."""
     results: list[T | Failure] = []
     ended, interrupted = Signal(), False
     work.addBoth(results.append).addCallback(lambda _: ended.fire())
@@ -29,5 +29,6 @@ async def run_to_completion(work: Deferred[T], cancelled: Callable[[], None] = l
     return result
 
 
-async def blocking(runtime: Runtime, work: Callable[[], T]) -> T:
+async def run_blocking(runtime: Runtime, work: Callable[[], T]) -> T:
+    """Call `work` in a thread, and wait for its end even if cancelled."""
     return await run_to_completion(runtime.in_thread(work))

@@ -28,10 +28,12 @@ _MAX_LISTED = 256  # of each kind in one reference, since they are used in every
 
 
 class MhdError(Exception):
-    """The answer is a failure, or is not what ITI-67 returns."""
+    """The error for an answer that reports a failure, or is not what ITI-67 returns."""
 
 
-class Identifier(NamedTuple):
+class FhirIdentifier(NamedTuple):
+    """A FHIR Identifier, such as a patient's."""
+
     issuer: str  # a bare OID, or any other system
     value: str
 
@@ -41,7 +43,7 @@ class DocumentReference:
     """A DocumentReference to an imaging manifest. What it leaves out is empty."""
 
     id: str  # the document's unique id, or failing that the resource's
-    url: str  # data, until it is known to lie within the server
+    url: str  # not to be fetched until it is known to lie under the server's base URL
     content_type: str
     size: str
     hash: str
@@ -51,11 +53,11 @@ class DocumentReference:
     date: str  # YYYYMMDD
     modalities: tuple[str, ...]
     description: str
-    subject: Identifier
-    local_ids: tuple[Identifier, ...]  # the patient's, at the source
+    subject: FhirIdentifier
+    local_ids: tuple[FhirIdentifier, ...]  # the patient's, at the source
 
     def describes(self, document: bytes) -> bool:
-        """By size and hash. The document may have come wrapped in a FHIR Binary."""
+        """Whether the document has this size and hash. It may be wrapped in a FHIR Binary."""
         if self._fits(document):
             return True
         try:
@@ -74,22 +76,27 @@ class DocumentReference:
 
 
 class ReferencePage(NamedTuple):
+    """One page of a search set. `next` is the URL of the following page, if there is one."""
+
     references: tuple[DocumentReference, ...]
-    documents: tuple[str, ...]  # what tells each match from the others, whatever its kind
+    documents: tuple[str, ...]  # an id for each match, whether or not it is a manifest
     total: int | None  # on all pages
     next: str
     warnings: tuple[str, ...]
 
 
 def search_target(patient: str, issuer: str) -> str:
-    """No format is asked for, since servers disagree on its system and the code alone may match nothing."""
+    """Return the path and query that find a patient's current documents.
+
+    No format is asked for, since servers disagree on its system and the code alone may match nothing.
+    """
     token = f"urn:oid:{issuer}|" + _SEPARATOR.sub(lambda found: "\\" + found[0], patient)
     query = {"patient.identifier": token, "status": "current", "_count": _PAGE}
     return f"/DocumentReference?{urlencode(query, quote_via=quote)}"
 
 
 def read_page(data: bytes, max_bytes: int) -> ReferencePage:
-    """Raises only MhdError."""
+    """Parse one page of a search set. No input raises anything but MhdError."""
     bundle = _resource(data, max_bytes)
     if bundle.get("resourceType") == "OperationOutcome":
         raise MhdError("; ".join(_issues(bundle)) or "it answered with an OperationOutcome")
@@ -178,8 +185,8 @@ def _extensions(name: str, *parents: _Object) -> list[_Object]:
     return [each for each in found if _text(each, "url").lower().endswith(name)]
 
 
-def _identifier(identifier: _Object) -> Identifier:
-    return Identifier(bare(_text(identifier, "system"), lenient=True), _text(identifier, "value"))
+def _identifier(identifier: _Object) -> FhirIdentifier:
+    return FhirIdentifier(bare(_text(identifier, "system"), lenient=True), _text(identifier, "value"))
 
 
 def _related(context: _Object, types: frozenset[str], system: str = "") -> tuple[str, ...]:
@@ -200,7 +207,7 @@ def _modalities(document: _Object, context: _Object) -> tuple[str, ...]:
     return _distinct(codes, "modalities")
 
 
-def _local_ids(document: _Object, context: _Object) -> tuple[Identifier, ...]:
+def _local_ids(document: _Object, context: _Object) -> tuple[FhirIdentifier, ...]:
     source = _first(context, "sourcePatientInfo")
     inside = [r for r in _objects(document, "contained") if f"#{_text(r, 'id')}" == source.get("reference")]
     identifiers = (each for holder in (source, *inside) for each in _objects(holder, "identifier"))

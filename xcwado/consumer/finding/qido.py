@@ -13,7 +13,7 @@ from xcwado.consumer.finding.model import Findings, FoundStudy, SearchCriteria
 from xcwado.consumer.finding.server import MAX_PAGES, SearchServer, ServerResponse
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.plan import PlannedRequest, WantedInstances
-from xcwado.consumer.waiting import blocking
+from xcwado.consumer.waiting import run_blocking
 from xcwado.dicom.header import Patient
 from xcwado.dicom.uid import is_token
 from xcwado.dicomweb.media import parse_media_type
@@ -39,28 +39,37 @@ class _Page(NamedTuple):
     says_more: bool
 
 
-class Qido:
-    """Its methods raise TransferFailed."""
+class QidoSearch:
+    """A search of one QIDO-RS server, which adds its problems to `findings`.
+
+    Its methods raise TransferFailed.
+    """
 
     def __init__(self, server: SearchServer, findings: Findings) -> None:
         self._server, self._findings = server, findings
 
     async def find(self) -> None:
+        """Add the studies that meet the criteria to the findings."""
         criteria = self._findings.criteria
         keys = {"StudyInstanceUID": criteria.study, "AccessionNumber": criteria.accession}
         self._findings.add(await self.of_patient(criteria, keys))
 
     async def of_patient(self, who: SearchCriteria, keys: Mapping[str, str]) -> list[FoundStudy]:
-        """The issuer is matched here: archives ignore that key, or have the OID in the other attribute."""
+        """Return the patient's studies that match `keys`.
+
+        The issuer is matched here, since archives ignore that key, or have the OID in the other attribute.
+        """
         found = await self._studies(who, {"PatientID": who.patient, **keys})
         number = keys.get("AccessionNumber")
         found = [each for each in found if not number or number in each.accessions]
         found = [await self._with_issuer(who, each) for each in found if who.may_admit(each)]
-        doubts = Counter[str](who.whose(each.patient) for each in found)
-        for doubt, remedy in _REMEDIES.items():
-            if count := doubts[doubt]:
-                self._findings.lack(f"studies with this patient id are left out ({count:,}): they {remedy}")
-        return [each for each in found if who.whose(each.patient) == "ours"]
+        matches = Counter[str](who.match_patient(each.patient) for each in found)
+        for match, remedy in _REMEDIES.items():
+            if count := matches[match]:
+                self._findings.add_problem(
+                    f"studies with this patient id are left out ({count:,}): they {remedy}"
+                )
+        return [each for each in found if who.match_patient(each.patient) == "ours"]
 
     async def by_uid(self, uid: str) -> list[FoundStudy]:
         found = (
@@ -69,7 +78,11 @@ class Qido:
         return [each for each in found if each.uid == uid]
 
     async def wanted(self, study: FoundStudy) -> list[WantedInstances]:
-        """Series by series with their instances, so that gaps show; or the study, if there is no list."""
+        """Return the requests that would fetch a study.
+
+        There is one for each series, with its instances, so that gaps show. If the server gives no whole list
+        of instances, there is one for the study.
+        """
         if not is_token(study.uid):
             raise TransferFailed("its UID cannot be put in a URL")
         results: list[Result] = []
@@ -90,11 +103,11 @@ class Qido:
         ]
 
     async def _studies(self, who: SearchCriteria, keys: Mapping[str, str]) -> list[FoundStudy]:
-        """A server in front of a registry finds nothing without an issuer, so is then given one."""
+        """Search without the issuer, and then with it: a server in front of a registry needs one."""
         fields = {"includefield": f"{_ISSUER},{_QUALIFIERS},{_DESCRIPTION}"}
         given = {name: value for name, value in keys.items() if value} | fields
         results, warnings = await self._search("/studies", given, _STUDY)
-        if not any(who.whose(_patient(each)) == "ours" for each in results):
+        if not any(who.match_patient(_patient(each)) == "ours" for each in results):
             # Such a server would need the accession number's issuer too.
             given.pop("AccessionNumber", None)
             given |= {"PatientID": who.patient, "IssuerOfPatientID": who.issuer}
@@ -105,8 +118,10 @@ class Qido:
         return list({(study.uid, study.patient): study for study in map(_study, results)}.values())
 
     async def _with_issuer(self, who: SearchCriteria, study: FoundStudy) -> FoundStudy:
-        """Orthanc, for one, puts no sequence in a search result. An instance's metadata has it."""
-        if replace(who, assume_issuer=False).whose(study.patient) not in _REMEDIES or not is_token(study.uid):
+        """Take a missing issuer from an instance's metadata, as Orthanc's results hold no sequences."""
+        if replace(who, assume_issuer=False).match_patient(study.patient) not in _REMEDIES or not is_token(
+            study.uid
+        ):
             return study
         with _unless_not_offered():
             instances, *_ = await self._page(f"/studies/{study.uid}/instances?limit=1", "SearchForInstances")
@@ -120,12 +135,12 @@ class Qido:
 
     def _warn(self, warnings: list[str]) -> None:
         for warning in warnings[:8]:
-            self._findings.lack(f"{self._server.name} warns of its answer: {warning[:300]}")
+            self._findings.add_problem(f"{self._server.name} warns of its answer: {warning[:300]}")
 
     async def _search(
         self, path: str, keys: Mapping[str, str], unique: str
     ) -> tuple[list[Result], list[str]]:
-        """Results and warnings. It goes on until a page is empty, since one may be cut without a word."""
+        """Return all results and warnings. Any page may be cut silently, so read until one adds nothing."""
         name, most = self._server.name, self._server.limits.search_depth
         kind = "SearchForStudies" if unique == _STUDY else "SearchForInstances"
         found: dict[tuple[str, Patient | None], Result] = {}
@@ -152,7 +167,7 @@ class Qido:
             found.update(((text_of(result, unique), _patient(result)), result) for result in page.results)
             if len(found) == before:
                 if page.says_more or (count and more):
-                    self._findings.lack(f"{name} has more results, but does not give the next page")
+                    self._findings.add_problem(f"{name} has more results, but does not give the next page")
                 return list(found.values()), list(warnings)
             if len(found) > most:
                 break
@@ -161,17 +176,17 @@ class Qido:
 
     async def _page(self, target: str, kind: str, transaction: str = "RAD-129") -> _Page:
         server = self._server
-        with server.asking(transaction, kind, target=target) as request_id:
-            answer = await server.get(request_id, target, JSON)
-            results = await blocking(server.runtime, partial(self._read, answer))
-        more = any(map(says_more, answer.warnings))
-        if answer.incomplete or (answer.status == 206 and not answer.warnings):
-            return _Page(results, answer.warnings or [f"it is partial ({answer.status})"], more)
-        return _Page(results, [each for each in answer.warnings if not says_more(each)], more)
+        with server.recorded(transaction, kind, target=target) as request_id:
+            response = await server.get(request_id, target, JSON)
+            results = await run_blocking(server.runtime, partial(self._read, response))
+        more = any(map(says_more, response.warnings))
+        if response.incomplete or (response.status == 206 and not response.warnings):
+            return _Page(results, response.warnings or [f"it is partial ({response.status})"], more)
+        return _Page(results, [each for each in response.warnings if not says_more(each)], more)
 
-    def _read(self, answer: ServerResponse) -> list[Result]:
-        name, limits, body = self._server.name, self._server.limits, answer.body
-        reader = ResultReader(parse_media_type(answer.content_type), limits.result_bytes)
+    def _read(self, response: ServerResponse) -> list[Result]:
+        name, limits, body = self._server.name, self._server.limits, response.body
+        reader = ResultReader(parse_media_type(response.content_type), limits.result_bytes)
         results: list[Result] = []
         try:
             for start in range(0, len(body), _SLICE_BYTES):
@@ -186,7 +201,7 @@ class Qido:
 
 @contextlib.contextmanager
 def _unless_not_offered() -> Iterator[None]:
-    """For a request that there is a way to do without."""
+    """Ignore a refusal that means that the server lacks this request, which the caller can do without."""
     try:
         yield
     except TransferFailed as error:

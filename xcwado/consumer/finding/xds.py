@@ -8,20 +8,19 @@ from functools import partial
 from msgspec import structs
 
 from xcwado.audit.events import LookupEvent
-from xcwado.consumer.finding.log import US, SearchLog
-from xcwado.consumer.finding.manifests import studies_in
-from xcwado.consumer.finding.model import Findings, FoundStudy
+from xcwado.consumer.finding.model import Findings, FoundStudy, studies_in
+from xcwado.consumer.finding.server import NO_ASKER, SearchLog
 from xcwado.consumer.outcome import TransferFailed
-from xcwado.consumer.waiting import blocking
+from xcwado.consumer.waiting import run_blocking
 from xcwado.refusal import Refusal
 from xcwado.xds.client.consumer import XdsClient
 from xcwado.xds.soap.stored_query import DocumentEntry, StoredQuery
 
 
-class _Witness:
-    """As a node's, but a command has a lane of its own in place of a trail."""
+class _CommandLookupAuditor:
+    """A LookupAuditor that writes to a command's SearchLog."""
 
-    asker, via = US, ("xcwado",)
+    asker, via = NO_ASKER, ("xcwado",)
 
     def __init__(self, log: SearchLog) -> None:
         self.request_id = secrets.token_hex(8)
@@ -32,24 +31,27 @@ class _Witness:
 
 
 async def find_in_registry(client: XdsClient, log: SearchLog, findings: Findings, *, manifests: bool) -> None:
-    """Raises TransferFailed. Reference ids and codes are matched here, since many entries have none."""
-    criteria, auditor = findings.criteria, _Witness(log)
+    """Add the patient's studies in the registry to `findings`, or raise TransferFailed.
+
+    Reference ids and codes are matched here, not by the registry, since many entries have none.
+    """
+    criteria, auditor = findings.criteria, _CommandLookupAuditor(log)
     try:
         found = await client.find(StoredQuery(criteria.patient, time_from=criteria.since), auditor)
     except Refusal as refusal:
         raise TransferFailed(_cause(refusal)) from None
     for warning in found.warnings:
-        findings.lack(warning)
+        findings.add_problem(warning)
     for entry in found.entries:
         studies = list(filter(criteria.may_admit, _studies(entry)))
         if studies and (manifests or not criteria.is_settled(studies[0])):
             try:
                 data = await client.manifest(entry, auditor)
                 read = partial(studies_in, data, studies[0], client.limits.manifest_bytes)
-                studies = await blocking(client.runtime, read)
+                studies = await run_blocking(client.runtime, read)
             except (Refusal, TransferFailed) as error:
                 why = _cause(error) if isinstance(error, Refusal) else error
-                findings.lack(f"document {entry.unique_id}: {why}")
+                findings.add_problem(f"document {entry.unique_id}: {why}")
                 continue
         findings.add(studies)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from xcwado.dicom.uid import bare
 from xcwado.refusal import Refusal
-from xcwado.text import HL7_ESCAPES, escaped
+from xcwado.text import HL7_ESCAPES, escaped, hl7_unescaped
 from xcwado.xds.soap.envelope import SoapFault
 
 FIND_DOCUMENTS = "urn:uuid:14d4debf-8f97-4251-9a74-a90016b0af0d"
@@ -29,8 +29,6 @@ _PRACTICE = "urn:uuid:cccf5598-8b07-4b77-a05e-ae952c785ead"
 _REFERENCES = "urn:ihe:iti:xds:2013:referenceIdList"
 _MAX_ENTRY_ELEMENTS = 2000  # a usual entry has about 100
 _ERROR_CODE = re.compile(r"XDS[A-Za-z]{1,60}\Z")
-_UNESCAPED = {escape: chr(character) for character, escape in HL7_ESCAPES.items()}
-_ESCAPE = re.compile(r"\\[ESTRF]\\")
 
 
 class CodedValue(NamedTuple):
@@ -161,23 +159,19 @@ def query_body(query: StoredQuery, domain: str) -> str:
     )
 
 
-def _unescaped_hl7(text: str) -> str:
-    return _ESCAPE.sub(lambda found: _UNESCAPED[found[0]], text)
-
-
 def read_cxi(text: str) -> ReferenceId:
     """Parse an HL7 CX or CXi value. Missing components are empty."""
     identifier, _, _, authority, kind, *_ = f"{text}^^^^".split("^")
     namespace, issuer, *_ = f"{authority}&".split("&")
-    return ReferenceId(_unescaped_hl7(identifier), kind, _unescaped_hl7(issuer), _unescaped_hl7(namespace))
+    return ReferenceId(hl7_unescaped(identifier), kind, hl7_unescaped(issuer), hl7_unescaped(namespace))
 
 
 def _person_name(xpn: str) -> str:
     """Convert the first name of an HL7 XPN field to DICOM's form, which has the prefix before the suffix."""
     family, attribute, middle, suffix, prefix, *_ = f"{xpn.partition('~')[0]}^^^^".split("^")
-    return "^".join(
-        map(_unescaped_hl7, (family.partition("&")[0], attribute, middle, prefix, suffix))
-    ).rstrip("^")
+    return "^".join(map(hl7_unescaped, (family.partition("&")[0], attribute, middle, prefix, suffix))).rstrip(
+        "^"
+    )
 
 
 class QueryResponseReader:
