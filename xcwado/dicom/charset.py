@@ -1,6 +1,6 @@
-"""Text in any Specific Character Set (PS3.5 6.1).
+"""Decoding text in any Specific Character Set (PS3.5 6.1).
 
-pydicom is not used here, but is what the tests compare with. On a misspelt term or a bad byte it warns and
+pydicom is not used here, though the tests compare with it. On a misspelt term or a bad byte it warns and
 logs, quoting the instance, and importing it would add up to 40 MB to every worker.
 """
 
@@ -12,12 +12,12 @@ _ERRORS = "backslashreplace"
 
 
 def _codec(name: str) -> str:
-    """The usual name of a codec. Asking loads it, which should not be left to the middle of a transfer."""
+    """The canonical name of a codec. The look-up also loads it, so no transfer has to wait for that."""
     return codecs.lookup(name).name
 
 
 def _key(term: str) -> str:
-    """What the common misspellings of a defined term share with it."""
+    """Normalise a defined term, so that its common misspellings give the same key."""
     return re.sub(r"[^A-Z0-9]", "", term.upper()).replace("ISO2022", "ISO")
 
 

@@ -1,22 +1,25 @@
-"""A walk over the data elements of a DICOM instance that arrives in pieces (PS3.5 7, PS3.10 7.1).
+"""The streaming reader: a few values from a DICOM instance that arrives in pieces (PS3.5 7, PS3.10 7.1).
 
-The walk is a series of steps: preamble, file meta, the choice of encoding, then the data set, directly or
-through an inflater. A step is given data[at:end] and returns the position that it reached. Short of `end`,
-the rest is held until more comes; past `end`, that much of what comes is skipped unseen. No step needs more
-than LOOK_AHEAD bytes to move on, so memory is constant and time is linear however the input is cut.
+It is a state machine. Its steps read the preamble, the file meta, the choice of encoding and then the data
+set, directly or through an inflater. They keep these rules:
 
-Whatever has a defined length is skipped whole, sequences too. Group lengths are never trusted, and the
-transfer syntax only settles what the bytes leave open: `flaws` has the rules.
+- A step is given data[at:end], and returns the position that it reached. If that is short of `end`, the rest
+  is held until more comes. If it is past `end`, that much of what comes is skipped unseen.
+- No step needs more than LOOK_AHEAD bytes to move on. So memory is constant and time is linear, however the
+  input is cut into pieces.
+- Whatever is not wanted and has a defined length is skipped whole, sequences too.
+- Group lengths are never trusted, and the transfer syntax only settles what the bytes leave open (`flaws`).
+
+`dataset.reader` is the reader for files, which can seek.
 """
 
-import zlib
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from copy import copy
 from struct import Struct
 from typing import Any, NamedTuple
 
 from xcwado.dicom import flaws
+from xcwado.dicom.deflate import DataSetInflater
 from xcwado.dicom.encoding import (
     IMPLICIT_HEADS,
     ITEM,
@@ -30,33 +33,23 @@ from xcwado.dicom.encoding import (
 )
 from xcwado.dicom.flaws import LOOK_AHEAD, PADDING_TAGS
 from xcwado.dicom.syntaxes import DEFLATED_DATA_SETS
-from xcwado.dicom.tags import (
-    BITS_ALLOCATED,
-    LAST_TAG,
-    PIXEL_TAGS,
-    TRANSFER_SYNTAX,
-)
+from xcwado.dicom.tags import BITS_ALLOCATED, LAST_TAG, PIXEL_TAGS, TRANSFER_SYNTAX
 
 MAX_VALUE = 1024  # room for the longest legal name: three groups of 64 characters of four bytes
 
 _LAST_META_TAG = 0x0002FFFF
 _LAST_BEFORE_PIXELS = 0x7FDFFFFF
-_MOST_PAST_PIXELS = 1024 * 1024  # for a required tag, since whoever waits for it holds those bytes
+_MOST_PAST_PIXELS = 1024 * 1024  # searched for a required tag; the caller holds those bytes meanwhile
 _ITEM_GROUP = 0xFFFE
 _NOTHING: frozenset[int] = frozenset()
-_OF_THE_END = PIXEL_TAGS | PADDING_TAGS | {BITS_ALLOCATED}  # what tells padding from a cut
+_ENDING_TAGS = PIXEL_TAGS | PADDING_TAGS | {BITS_ALLOCATED}  # needed to tell padding from a cut
 _USUAL_STARTS = (b"\x08\0\x05\0CS", b"\x08\0\x08\0CS", b"\x08\0\0\0UL")
 _MAY_HOLD_NO_ITEMS = RAW_LONG_VRS - {b"SQ", b"UN"}
 
-_INFLATE_IN = 4096
-_INFLATE_OUT = 32768
-_MAX_TRAILER = 9  # a pad byte (PS3.5 A.5), and the gzip trailer that some writers leave on
-_INFLATE_AT_ONCE = 16 * 1024 * 1024
-_INFLATE_RATIO = 32
 _MOST_ODD_INFLATED = 32768  # elements with no known VR, which are slow to read and cheap to deflate
 
 
-class _Order(NamedTuple):
+class _ByteOrder(NamedTuple):
     """How to unpack the start of an element in one byte order."""
 
     explicit: Callable[[bytes, int], tuple[Any, ...]]
@@ -66,31 +59,33 @@ class _Order(NamedTuple):
     big: bool
 
 
-def _order(*, big: bool) -> _Order:
+def _byte_order(*, big: bool) -> _ByteOrder:
     explicit = Struct("<>"[big] + "HHHH").unpack_from
     short_vrs = frozenset(int.from_bytes(vr, "big" if big else "little") for vr in RAW_SHORT_VRS)
-    return _Order(explicit, IMPLICIT_HEADS[big], LENGTHS[big], short_vrs, big)
+    return _ByteOrder(explicit, IMPLICIT_HEADS[big], LENGTHS[big], short_vrs, big)
 
 
-_LITTLE, _BIG = _order(big=False), _order(big=True)
+_LITTLE, _BIG = _byte_order(big=False), _byte_order(big=True)
 
 
 class ElementWalker:
-    """Collects the values of the `wanted` top-level elements, up to the tag `through`.
+    """A push parser that collects the `wanted` top-level values of one instance, up to the tag `through`.
+
+    Call `feed` until `stopped` is set, or `finish` if the input ends first, and then read `values`.
+    No input makes it raise: it stops, and keeps what it has.
 
     `sequences` names top-level sequences to look into, and the tags wanted from the first item of each.
     `wanted` must include those sequences, and TRANSFER_SYNTAX. Values are cut to MAX_VALUE bytes; one of
-    undefined length is noted as empty. Of a repeated element the last counts, as it does for pydicom. Only
-    the first `max_bytes` are read, before and after inflating. Without `read_deflated`, a deflated data set
-    is only followed to its end.
+    undefined length is noted as empty. Of a repeated element the last counts, as it does for pydicom.
 
-    Tags can be out of order, so if one that is `required` has not come by `through`, the walk goes on to the
-    pixel data, and if need be some way past. A `brisk` walk gives up a deflate stream that expands so much
-    that one `feed` would take long.
+    Tags can be out of order. If one that is `required` has not come by `through`, the walk goes on to the
+    pixel data, and if need be some way past.
+
+    Only the first `max_bytes` are read, before and after inflating. Without `read_deflated`, a deflated data
+    set is only followed to its end. `limit_expansion` is passed to the DataSetInflater.
     """
 
     __slots__ = (
-        "_allowance",
         "_base",
         "_closes_at",
         "_entered",
@@ -99,8 +94,10 @@ class ElementWalker:
         "_final",
         "_held",
         "_in_meta",
-        "_inflated",
         "_inflater",
+        "_inner",
+        "_is_inner",
+        "_limit_expansion",
         "_max_bytes",
         "_max_depth",
         "_next",
@@ -113,7 +110,6 @@ class ElementWalker:
         "_sequences",
         "_step",
         "_through",
-        "_trailer",
         "_wanted",
         "_wanted_here",
         "repeated",
@@ -131,50 +127,48 @@ class ElementWalker:
         max_depth: int,
         read_deflated: bool = True,
         required: frozenset[int] = _NOTHING,
-        brisk: bool = False,
+        limit_expansion: bool = False,
     ) -> None:
         self.values: dict[int, bytes] = {}
-        self.repeated: dict[int, bool] = {}  # wanted tags that came again, and whether that undid a value
+        self.repeated: dict[
+            int, bool
+        ] = {}  # wanted tags that came again, and whether a value was overwritten
         self.stopped = False  # past `through` or a limit, or unable to go on
-        self._wanted = self._wanted_here = wanted | _OF_THE_END if through == LAST_TAG else wanted
+        self._wanted = self._wanted_here = wanted | _ENDING_TAGS if through == LAST_TAG else wanted
         self._required = required
         self._sequences = sequences
         self._through = through
         self._max_bytes = max_bytes
         self._max_depth = max_depth
         self._read_deflated = read_deflated
-        # Unbound, since a reference cycle for every instance would be left to the garbage collector.
+        # The step is unbound: a bound method would make a reference cycle for every instance that passes.
         self._step: Callable[[ElementWalker, bytes, int, int], int] = ElementWalker._preamble
         # Offsets in the instance: of the next byte to come, of the next to be read, and of data[0] in a step.
         self._fed = self._next = self._base = 0
         self._held = b""
         self._in_meta = self._explicit = True
         self._order = _LITTLE
-        self._open: list[tuple[_Order, bool]] = []  # the encoding around each sequence that is open
+        self._open: list[tuple[_ByteOrder, bool]] = []  # the encoding around each sequence that is open
         self._entered = _NOTHING  # what is wanted from the next item
         self._closes_at: int | None = None  # the end of an entered sequence of defined length
-        self._inflater: zlib._Decompress | None = None
-        self._inflated: ElementWalker | None = None
-        self._trailer = self._odd = 0
-        self._allowance = _INFLATE_AT_ONCE if brisk else None  # bytes that may still be inflated
-        self._padding = (0, 0)  # the offsets between which the latest run lay
+        self._limit_expansion = limit_expansion
+        self._inflater: DataSetInflater | None = None
+        self._inner: ElementWalker | None = None  # a second walker, over the inflater's output
+        self._is_inner = False
+        self._odd = 0  # how many elements had no known VR
+        self._padding = (0, 0)  # where the latest run of padding began and ended
         self._final = False
 
     @property
-    def between_elements(self) -> bool:
-        """Whether the bytes so far end at the top level, with no element begun but for padding."""
-        return self._as_finished()._could_end()
-
-    @property
     def past_pixels(self) -> bool:
-        """The same, and there has been pixel data."""
+        """Whether there has been pixel data, and the bytes so far end between top-level elements."""
         finished = self._as_finished()
         return finished._could_end() and not PIXEL_TAGS.isdisjoint(finished.values)
 
     @property
     def inflated_bytes(self) -> int:
         """How much of a deflated data set has been read."""
-        return self._inflated._fed if self._inflated is not None else 0
+        return self._inner._fed if self._inner is not None else 0
 
     @property
     def deflated(self) -> bool:
@@ -182,14 +176,15 @@ class ElementWalker:
 
     @property
     def deflate_ended(self) -> bool:
-        return not self.stopped and self._inflater is not None and self._inflater.eof
+        return not self.stopped and self._inflater is not None and self._inflater.ended
 
     @property
     def whole(self) -> bool:
-        """Whether an instance could end here."""
-        return self.between_elements if self._inflater is None else self.deflate_ended
+        """Whether the bytes so far could be a whole instance, perhaps followed by padding."""
+        return self._as_finished()._could_end() if self._inflater is None else self.deflate_ended
 
     def feed(self, data: bytes, start: int, end: int) -> None:
+        """Take data[start:end] as the next piece of the instance."""
         if self.stopped:
             return
         base = self._fed - start
@@ -206,20 +201,20 @@ class ElementWalker:
             self.stopped = True
 
     def skip(self) -> int:
-        """Take as fed the bytes that would be passed over unseen, and return how many they are."""
+        """Return how many of the next bytes would be skipped unseen. The caller must not feed them."""
         count = max(0, self._next - self._fed)
         self._fed += count
         return count
 
     def finish(self) -> None:
-        """No more is coming, so settle whatever was waiting to see more."""
+        """Mark the end of the input, and decide whatever was waiting for more bytes."""
         self._final = True
         self._run(self._held, self._next, len(self._held))
-        if self._inflated is not None:
-            self._inflated.finish()
+        if self._inner is not None:
+            self._inner.finish()
 
     def _as_finished(self) -> "ElementWalker":
-        """A copy, if this one is waiting to see what follows an element."""
+        """This walker as it would be after `finish`: a copy, if `finish` would change it."""
         if len(self._held) < 8:
             return self
         finished = copy(self)
@@ -264,21 +259,18 @@ class ElementWalker:
         return self._stop(at) if first is None else first
 
     def _choose_encoding(self, data: bytes, at: int, end: int) -> int:
-        if data.startswith(_USUAL_STARTS, at, end):  # spares nearly every explicit instance the rules
-            self._in_meta, self._step, self._explicit, self._order = (
-                False,
-                ElementWalker._elements,
-                True,
-                _LITTLE,
-            )
+        if data.startswith(_USUAL_STARTS, at, end):  # a fast path for nearly every explicit instance
+            self._in_meta, self._step = False, ElementWalker._elements
+            self._explicit, self._order = True, _LITTLE
             return at
-        inflated = self._inflater is not None
-        encoding = flaws.encoding_of(data, at, end, self._syntax(), final=self._final, inflated=inflated)
+        encoding = flaws.encoding_of(
+            data, at, end, self._syntax(), final=self._final, inflated=self._is_inner
+        )
         if encoding is not None:
             self._in_meta, self._step = False, ElementWalker._elements
             self._explicit, self._order = encoding.explicit, _BIG if encoding.big else _LITTLE
             if encoding.deflated:
-                self._start_inflating(at, wrapped=data[at] in b"\x78\x1f")
+                self._start_inflating(data, at)
         return at
 
     def _elements(self, data: bytes, at: int, end: int) -> int:
@@ -306,7 +298,7 @@ class ElementWalker:
                 usual = length != UNDEFINED
             tag = group << 16 | element
             if tag > through:
-                return self._beyond(tag, data, at, end)
+                return self._boundary(tag, data, at, end)
             if usual and tag not in wanted:
                 at += 8 + length
                 continue
@@ -321,11 +313,11 @@ class ElementWalker:
                         break
                     [length] = unpack_length(data, at + 8)
                 elif self._in_meta and self._syntax() in DEFLATED_DATA_SETS:
-                    return self._beyond(tag, data, at, end)  # a deflate stream can start like a low tag
+                    return self._boundary(tag, data, at, end)  # a deflate stream can start like a low tag
                 elif head := flaws.odd_head(data, at, end, big, final=self._final):
                     value, length = at + head.size, head.length
                     self._odd += 1
-                    if self._odd > _MOST_ODD_INFLATED and self._inflater is not None:
+                    if self._odd > _MOST_ODD_INFLATED and self._is_inner:
                         return self._stop(at)
                 else:
                     break
@@ -343,10 +335,10 @@ class ElementWalker:
         return at
 
     def _note_repeat(self, tag: int, value: bytes) -> None:
-        undoes = self.values[tag].strip(b" \0") not in (b"", value.strip(b" \0"))
-        self.repeated[tag] = undoes or self.repeated.get(tag, False)
+        overwrites = self.values[tag].strip(b" \0") not in (b"", value.strip(b" \0"))
+        self.repeated[tag] = overwrites or self.repeated.get(tag, False)
 
-    def _beyond(self, tag: int, data: bytes, at: int, end: int) -> int:
+    def _boundary(self, tag: int, data: bytes, at: int, end: int) -> int:
         """Deal with a tag that ends the file meta or the walk, or is an item or delimiter (PS3.5 7.5)."""
         if self._in_meta and not self._open:
             self._step = ElementWalker._choose_encoding
@@ -369,7 +361,7 @@ class ElementWalker:
         return at + 8
 
     def _read_on(self, _data: bytes, at: int, _end: int) -> int:
-        """A step of its own, so that the limits which have just changed are taken up."""
+        """Do nothing. The change of step makes `_run` go on, with the limits that have just been set."""
         self._step = ElementWalker._elements
         return at
 
@@ -434,12 +426,10 @@ class ElementWalker:
         if not depth:
             self._wanted_here, self._entered, self._closes_at = self._wanted, _NOTHING, None
 
-    def _start_inflating(self, at: int, *, wrapped: bool) -> None:
-        # PS3.5 A.5 asks for bare deflate, but zlib and gzip wrappers are met too.
-        self._inflater = zlib.decompressobj(32 + zlib.MAX_WBITS if wrapped else -zlib.MAX_WBITS)
-        self._step = ElementWalker._inflate
+    def _start_inflating(self, data: bytes, at: int) -> None:
+        consume = None
         if self._read_deflated:
-            self._inflated = inner = ElementWalker(
+            self._inner = inner = ElementWalker(
                 self._wanted,
                 self._sequences,
                 through=self._through,
@@ -448,43 +438,15 @@ class ElementWalker:
                 required=self._required,
             )
             inner.values, inner.repeated = self.values, self.repeated
-            inner._step = ElementWalker._choose_encoding
-            inner._inflater = self._inflater  # so that it does not inflate again
+            inner._step, inner._is_inner = ElementWalker._choose_encoding, True
+            consume = inner._feed_inflated
+        self._inflater = DataSetInflater(data[at : at + 1], consume, limit_expansion=self._limit_expansion)
+        self._step = ElementWalker._inflate
 
     def _inflate(self, data: bytes, at: int, end: int) -> int:
-        inflater = self._inflater
-        assert inflater is not None
-        while at < end and not inflater.eof and not self.stopped:
-            piece = data[at : min(end, at + _INFLATE_IN)]
-            self._inflate_piece(inflater, piece)
-            at += len(piece) - len(inflater.unused_data)
-        padding = data[at + max(0, _MAX_TRAILER - self._trailer) : end] if inflater.eof else b""
-        self._trailer += end - at
-        return self._stop(end) if padding.strip(b"\0") else end
+        assert self._inflater is not None
+        return end if self._inflater.feed(data, at, end) else self._stop(end)
 
-    def _inflate_piece(self, inflater: "zlib._Decompress", piece: bytes) -> None:
-        inner = self._inflated
-        if self._allowance is not None:
-            self._allowance = min(self._allowance + _INFLATE_RATIO * len(piece), _INFLATE_AT_ONCE)
-        while not self.stopped:
-            before = inflater.copy() if inner else inflater
-            try:
-                plain = inflater.decompress(piece, _INFLATE_OUT)
-            except zlib.error:
-                self.stopped = True
-                if inner:
-                    # zlib drops the output of a call that fails, but a receiver could still read it.
-                    with suppress(zlib.error):
-                        for index in range(len(piece)):
-                            plain = before.decompress(piece[index : index + 1])
-                            inner.feed(plain, 0, len(plain))
-                return
-            if inner:
-                inner.feed(plain, 0, len(plain))
-                self.stopped = inner.stopped
-            if self._allowance is not None:
-                self._allowance -= len(plain)
-                self.stopped |= self._allowance < 0
-            if inflater.eof or len(plain) < _INFLATE_OUT:
-                return
-            piece = inflater.unconsumed_tail
+    def _feed_inflated(self, plain: bytes) -> bool:
+        self.feed(plain, 0, len(plain))
+        return not self.stopped

@@ -1,8 +1,8 @@
 """How to read an instance that breaks PS3.5 harmlessly: its start, its encoding, odd VRs and padding.
 
-Both readers of instances decide here, so that they take a file in the same way. A function looks at
-data[at:end], and at no more than LOOK_AHEAD bytes of it. It returns None if it needs more bytes, but never
-when `final` says that none will come.
+The streaming reader (`elements`) and the file reader (`dataset.reader`) both decide here, so that they read
+an instance alike. A function looks at data[at:end], and at no more than LOOK_AHEAD bytes of it. It returns
+None if it needs more bytes, but never when `final` says that none will come. `big` means big endian.
 """
 
 import re
@@ -18,9 +18,7 @@ from xcwado.dicom.encoding import (
     SEQUENCE_END,
     UNDEFINED,
 )
-from xcwado.dicom.tags import (
-    PIXEL_DATA,
-)
+from xcwado.dicom.tags import PIXEL_DATA
 
 _LONGEST_TRIED = 1024  # of a value that is passed over to see what follows it
 LOOK_AHEAD = 8 + 12 + _LONGEST_TRIED + 8
@@ -41,7 +39,7 @@ _LINE_END = re.compile(rb"\r?\n\x1a?|\x1a")
 
 
 class Encoding(NamedTuple):
-    """How a data set is written. One that is deflated has another encoding inside."""
+    """The way a data set is written: with or without VRs, its byte order, and whether it is deflated."""
 
     explicit: bool
     big: bool = False
@@ -51,7 +49,7 @@ class Encoding(NamedTuple):
 _PLAIN = {(explicit, big): Encoding(explicit, big) for explicit in (False, True) for big in (False, True)}
 
 
-class Head(NamedTuple):
+class ElementHead(NamedTuple):
     """The size of an element's tag, VR and length together, and the length of its value."""
 
     size: int
@@ -60,7 +58,7 @@ class Head(NamedTuple):
 
 
 def first_element(data: bytes, at: int, end: int) -> int | None:
-    """Where the file meta or the data set begins; None if it is not DICOM. Give it 132 bytes, or all."""
+    """Where the file meta or the data set begins, or None if it is not DICOM. Needs 132 bytes, or all."""
     if data.startswith(b"DICM", at + 128, end):  # a preamble may hold anything, even what looks like elements
         return at + 132
     if data.startswith(b"DICM", at, end):
@@ -76,7 +74,10 @@ def first_element(data: bytes, at: int, end: int) -> int | None:
 def encoding_of(
     data: bytes, at: int, end: int, syntax: str, *, final: bool, inflated: bool
 ) -> Encoding | None:
-    """Archives that transcode do not always correct the file meta, so the first element decides."""
+    """The encoding of the data set that begins at `at`. `inflated` says that this is an inflater's output.
+
+    Archives that transcode do not always correct the file meta, so the first element outweighs `syntax`.
+    """
     if at + 8 > end:
         return Encoding(syntax != syntaxes.IMPLICIT) if final else None
     group, expected, big = data[at : at + 2], syntax != syntaxes.IMPLICIT, False
@@ -93,7 +94,7 @@ def encoding_of(
 
 
 def starts_explicit(data: bytes, at: int, end: int, big: bool, expected: bool, *, final: bool) -> bool | None:
-    """Whether the data set or the item whose first element is at `at` has VRs. Give it 8 bytes."""
+    """Whether the data set or the item whose first element is at `at` has VRs. Needs 8 bytes."""
     if data[at + 4 : at + 6] in RAW_VRS:
         has_vr = _has_vr(data, at, expected)
         if expected or not has_vr:
@@ -122,15 +123,18 @@ def _has_vr(data: bytes, at: int, expected: bool) -> bool:
     return expected or bool(data[at + 4] & 1 or data[at + 6] or data[at + 7])
 
 
-def odd_head(data: bytes, at: int, end: int, big: bool, *, final: bool) -> Head | None:
-    """Of an element in an explicit data set that has no known VR. Give it 8 bytes.
+def odd_head(data: bytes, at: int, end: int, big: bool, *, final: bool) -> ElementHead | None:
+    """The head of an element that has no known VR, in an explicit data set. Needs 8 bytes.
 
     Its VR may be blank, misspelt or yet to be defined, and its length short or long; or its writer has
     slipped into implicit VR. Where the bytes allow several of these, what would follow the value decides.
     """
     group, number, vr, short_length = EXPLICIT_HEADS[big](data, at)
     tag, printable, capitals = group << 16 | number, bool(_PRINTABLE.match(vr)), vr.isalpha() and vr.isupper()
-    implicit, short = Head(8, LENGTHS[big](data, at + 4)[0], has_vr=False), Head(8, short_length)
+    implicit, short = (
+        ElementHead(8, LENGTHS[big](data, at + 4)[0], has_vr=False),
+        ElementHead(8, short_length),
+    )
     if big and vr == b"\0\0":  # both say the same, and no big-endian syntax is implicit
         return short
     if (
@@ -163,11 +167,12 @@ def odd_head(data: bytes, at: int, end: int, big: bool, *, final: bool) -> Head 
     return long if _may_follow(tag, data, at + 12 + long.length, big) else implicit
 
 
-def _long(data: bytes, at: int, end: int, big: bool) -> Head:
-    return Head(12, LENGTHS[big](data, at + 8)[0] if at + 12 <= end else 0)
+def _long(data: bytes, at: int, end: int, big: bool) -> ElementHead:
+    return ElementHead(12, LENGTHS[big](data, at + 8)[0] if at + 12 <= end else 0)
 
 
 def _may_follow(tag: int, data: bytes, at: int, big: bool) -> bool:
+    """Whether the bytes at `at` look like the element that comes after `tag`."""
     group, number, vr, _ = EXPLICIT_HEADS[big](data, at)
     following = group << 16 | number
     return vr in RAW_VRS or following in _DELIMITERS or tag < following <= min(tag + _NEARBY, PIXEL_DATA)
@@ -182,8 +187,9 @@ def padding_run(data: bytes, at: int, end: int) -> int:
 def ends_in_padding(start: int, run: int, rest: bytes, *, has_pixels: bool, is_image: bool) -> bool:
     """Whether an instance is whole if its last element ends at `start`.
 
-    After it come `run` bytes of `padding_run`, then `rest`. A copy that has reserved its space ends in zeros
-    too, so there may be none in an image before its pixel data. `dataset.unwritten` looks closer at the rest.
+    After that come `run` bytes of `padding_run`, then `rest`. An unfinished copy that has reserved its space
+    ends in zeros too, so an image may not be padded before its pixel data. For instances without pixel data,
+    `dataset.unwritten` looks closer.
     """
     if rest and not (_RUN.fullmatch(rest) or _LINE_END.fullmatch(rest)):
         return False

@@ -1,4 +1,10 @@
-"""What a DICOM instance says of itself as it streams by: whose it is, and whether it has ended."""
+"""Reading a DICOM instance as it streams by: its patient and UIDs, and whether it has ended.
+
+This runs on the reactor for every instance that is relayed, and is not built on pydicom for good reason.
+pydicom 3.0 takes 14 to 17 times the CPU for the same attributes: 280 to 570 µs against 20 to 35, as the best
+of 7 runs over its CT_small and MR_small files in memory, with `stop_before_pixels` and `specific_tags`. Nor
+can it be fed in pieces.
+"""
 
 import sys
 from functools import cache
@@ -10,35 +16,24 @@ from xcwado.dicom.elements import ElementWalker
 
 PATIENT = tags.ISSUER_QUALIFIERS  # the last of the attributes that identify the patient
 
-
-_META = {tags.MEDIA_SOP_CLASS, tags.MEDIA_SOP_INSTANCE, tags.TRANSFER_SYNTAX}
 HEADER_TAGS = frozenset(
-    _META
-    | {
-        tags.CHARACTER_SET,
-        tags.SOP_CLASS,
-        tags.SOP_INSTANCE,
-        tags.PATIENT_NAME,
-        tags.PATIENT_ID,
-        tags.ISSUER,
-        PATIENT,
-        tags.STUDY,
-        tags.SERIES,
-    }
-) | {tags.INSTANCE_NUMBER}
-_QUALIFIERS = {PATIENT: frozenset({tags.UNIVERSAL_ID, tags.UNIVERSAL_ID_TYPE})}
+    {tags.MEDIA_SOP_CLASS, tags.MEDIA_SOP_INSTANCE, tags.TRANSFER_SYNTAX, tags.CHARACTER_SET}
+    | {tags.PATIENT_NAME, tags.PATIENT_ID, tags.ISSUER, tags.ISSUER_QUALIFIERS}
+    | {tags.SOP_CLASS, tags.SOP_INSTANCE, tags.STUDY, tags.SERIES, tags.INSTANCE_NUMBER}
+)
+_QUALIFIERS = {tags.ISSUER_QUALIFIERS: frozenset({tags.UNIVERSAL_ID, tags.UNIVERSAL_ID_TYPE})}
 
 
 @cache
 def _required(through: int) -> frozenset[int]:
-    """What every instance has, so that its absence suggests tags out of order."""
+    """The tags that every instance has, so that a missing one suggests tags out of order."""
     return frozenset(
         tag for tag in (tags.SOP_INSTANCE, tags.PATIENT_ID, tags.STUDY, tags.SERIES) if tag <= through
     )
 
 
 class Patient(NamedTuple):
-    """From the top level of the data set only. What is absent is ""."""
+    """A patient's id, issuer and name, from the top level of a data set only. An absent one is ""."""
 
     id: str
     issuer: str
@@ -48,12 +43,15 @@ class Patient(NamedTuple):
 
     @property
     def identity(self) -> object:
-        """Equal for two headers of one patient, however each spells the name."""
+        """A key that is equal for two headers of one patient, however each spells the name."""
         return self[:3] if self.id else self.name
 
 
 class Header(NamedTuple):
-    """What is unknown is "". There is no patient if neither an id nor a name could be read."""
+    """The patient, UIDs and transfer syntax of one instance.
+
+    An unknown value is "". `patient` is None if neither an id nor a name could be read.
+    """
 
     patient: Patient | None
     sop_class: str
@@ -64,11 +62,13 @@ class Header(NamedTuple):
 
 
 class HeaderReader:
-    """Reads one instance as far as the top-level tag `through`. No input makes it raise.
+    """An incremental reader of one instance's Header, as far as the top-level tag `through`.
 
-    It gives up after `max_bytes`, counted after inflating too, or below `max_depth` sequences of undefined
-    length. The others are skipped whole, so their depth costs nothing. If the Patient ID or a UID is not in
-    its place, it reads on to look for it.
+    Call `feed` until it returns the header, or `finish` if the instance ends first. No input makes it raise.
+
+    It gives up after `max_bytes`, counted after inflating too, or inside more than `max_depth` sequences of
+    undefined length. Other sequences are skipped whole, so their depth costs nothing. If the Patient ID or a
+    UID is not in its place, it reads on to look for it.
     """
 
     __slots__ = ("_walker",)
@@ -84,12 +84,12 @@ class HeaderReader:
         )
 
     def feed(self, data: bytes, start: int = 0, end: int | None = None) -> Header | None:
-        """Take data[start:end]. Once there is no more to learn, return the header, and expect no more."""
+        """Take data[start:end]. Return the header once it is complete, after which feed no more."""
         self._walker.feed(data, start, len(data) if end is None else min(end, len(data)))
         return self._header() if self._walker.stopped else None
 
     def finish(self) -> Header:
-        """What was learnt before the instance ended. Half an id could be another patient's, so is dropped."""
+        """The header of an instance that has ended. Half an id could be another patient's, so is dropped."""
         self._walker.finish()
         return self._header()
 
@@ -99,7 +99,7 @@ class HeaderReader:
 
     @property
     def own_uid(self) -> str:
-        """The data set's SOP Instance UID, where the header may have settled for the file meta's."""
+        """The data set's own SOP Instance UID. The Header falls back on the file meta's; this does not."""
         return self._text(tags.SOP_INSTANCE)
 
     @property
@@ -140,7 +140,7 @@ class HeaderReader:
 
 
 class EndFinder:
-    """Tells whether an instance is whole, where nothing around it does. Memory is constant at any size."""
+    """A detector of the end of an instance, for a body with no framing of its own. Memory is constant."""
 
     __slots__ = ("_walker",)
 
@@ -152,7 +152,7 @@ class EndFinder:
             max_bytes=sys.maxsize,
             max_depth=max_depth,
             read_deflated=False,
-            brisk=True,
+            limit_expansion=True,
         )
 
     def feed(self, data: bytes) -> None:

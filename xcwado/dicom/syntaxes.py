@@ -14,6 +14,8 @@ OCTET_STREAM = "application/octet-stream"
 
 
 class Compression(NamedTuple):
+    """A compressed transfer syntax: the media types of its frames, its codec, and whether it is lossy."""
+
     media_types: tuple[str, ...] = ()  # today's spelling first
     codec: str = ""  # empty if xcwado cannot decode it
     lossy: bool = False  # or possibly so
@@ -56,7 +58,7 @@ _BY_ENDING = {
     "8.1": Compression(("application/x-deflate",), "deflate"),
 }
 _COMPRESSIONS = {f"{IMPLICIT}.{ending}": compression for ending, compression in _BY_ENDING.items()}
-# For a peer that has no wildcard. One that converts takes the first that it can, so no loss comes early.
+# What to ask of a peer that has no wildcard. Lossy ones come last, as a peer may convert to the first it can.
 EVERY_SYNTAX = (
     *(EXPLICIT, IMPLICIT, DEFLATED, BIG_ENDIAN),
     *sorted(_COMPRESSIONS, key=lambda syntax: _COMPRESSIONS[syntax].lossy),
@@ -65,4 +67,5 @@ BULK_MEDIA_TYPES = frozenset({OCTET_STREAM, *(name for c in _BY_ENDING.values() 
 
 
 def compression_of(syntax: str) -> Compression:
+    """The Compression of a transfer syntax UID, which is empty for a native or unknown one."""
     return _COMPRESSIONS.get(syntax, Compression())

@@ -77,10 +77,11 @@ def _entry(tag: int) -> tuple[str, str]:
 
 @lru_cache(maxsize=8192)
 def implicit_vr(tag: int) -> str:
-    """A VR, or US_OR_SS. Private elements are UN: a wrong guess would change their meaning."""
+    """The dictionary's VR, or US_OR_SS. Private elements are UN: a wrong guess would change their meaning."""
     vr = _entry(tag)[0]
     return vr if vr in VRS or vr == US_OR_SS else "OW" if "OW" in vr else "UN"
 
 
 def keyword_of(tag: int) -> str:
+    """The dictionary's keyword, or "" for a private or unknown tag."""
     return _entry(tag)[1]

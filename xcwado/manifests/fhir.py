@@ -1,4 +1,4 @@
-"""What an IHE MADO FHIR bundle lists. References are followed only within the bundle."""
+"""Reading an IHE MADO FHIR bundle. References are followed only within the bundle."""
 
 import re
 from collections.abc import Iterator
@@ -20,17 +20,18 @@ from xcwado.manifests.model import (
 )
 
 _Object = dict[str, Any]
-_Identifier = tuple[str, str, str, str]  # as a Patient begins
+_Identifier = tuple[str, str, str, str]  # the first four fields of a Patient
 
 _PLACEHOLDER = re.compile(r"(https?://)?(not-?specified|not-?applicable|unknown)/?\Z", re.IGNORECASE)
 _OID = re.compile(r"[0-9]+(\.[0-9]+)+\Z")
 _TYPE = re.compile(r"[A-Z][A-Za-z]+\Z")
-_READ = {kind.lower(): kind for kind in ("Composition", "Endpoint", "ImagingStudy", "Patient")}
+_TYPES_READ = {kind.lower(): kind for kind in ("Composition", "Endpoint", "ImagingStudy", "Patient")}
 _STUDY_UID_CODE = "110180"
 _WITHDRAWN = ("entered-in-error", "cancelled")
 
 
 def from_bundle(bundle: _Object) -> Manifest:
+    """Read a manifest from a parsed Bundle. Raises ManifestError."""
     if any(link.get("relation") == "next" for link in _objects(bundle, "link")):
         raise ManifestError("the FHIR bundle is only one page of a longer result")
     resources = _Resources(bundle)
@@ -48,7 +49,7 @@ def from_bundle(bundle: _Object) -> Manifest:
 
 
 def _objects(parent: _Object, key: str) -> list[_Object]:
-    """One or many: FHIR's releases differ on which elements repeat."""
+    """The objects under `key`, whether it holds one or an array: FHIR's releases differ on which repeat."""
     value = parent.get(key)
     values = value if isinstance(value, list) else [] if value is None else [value]
     if not all(isinstance(each, dict) for each in values):
@@ -65,17 +66,19 @@ def _text(parent: _Object, key: str) -> str:
 
 
 def _codes(parent: _Object, key: str) -> list[str]:
-    """Of Codings and CodeableConcepts alike."""
+    """The codes under `key`, which may hold Codings or CodeableConcepts."""
     codings = (coding for each in _objects(parent, key) for coding in _objects(each, "coding") or [each])
     return [_text(coding, "code") for coding in codings]
 
 
 class _Resources:
+    """The resources of one bundle, indexed by the names that a reference may use."""
+
     def __init__(self, bundle: _Object) -> None:
         self._all: list[_Object] = []
         self._named: dict[str, _Object] = {}
-        self._places: dict[int, tuple[str, str]] = {}
-        self._people: dict[int, tuple[_Identifier | None, str]] = {}
+        self._addresses: dict[int, tuple[str, str]] = {}
+        self._patients: dict[int, tuple[_Identifier | None, str]] = {}
         for entry in _objects(bundle, "entry"):
             resource = _first(entry, "resource")
             if resource:
@@ -91,6 +94,7 @@ class _Resources:
         return [resource for resource in self._all if resource.get("resourceType") == kind]
 
     def find(self, reference: _Object, owner: _Object, kind: str) -> _Object:
+        """The resource of type `kind` to which a reference in `owner` points, or {}."""
         name = _text(reference, "reference")
         if name.startswith("#"):
             name = f"{id(owner)}{name}"
@@ -98,34 +102,34 @@ class _Resources:
         found = self._named.get(name) or self._named.get(relative, {})
         return found if found.get("resourceType") == kind else {}
 
-    def place(self, holder: _Object, study: _Object) -> tuple[str, str]:
+    def address(self, holder: _Object, study: _Object) -> tuple[str, str]:
         """The location and URL of the first WADO-RS endpoint that a series or study names."""
         for reference in _objects(holder, "endpoint"):
             if endpoint := self.find(reference, study, "Endpoint"):
-                if id(endpoint) not in self._places:  # thousands of series may share it
-                    self._places[id(endpoint)] = _place(endpoint)
-                if any(place := self._places[id(endpoint)]):
-                    return place
+                if id(endpoint) not in self._addresses:  # thousands of series may share it
+                    self._addresses[id(endpoint)] = _address(endpoint)
+                if any(address := self._addresses[id(endpoint)]):
+                    return address
         return "", ""
 
     def patient(self, study: _Object) -> Patient | None:
         subject = _first(study, "subject")
         resource = self.find(subject, study, "Patient")
         key = id(resource) if resource else 0
-        if key not in self._people:  # thousands of studies may share it
+        if key not in self._patients:  # thousands of studies may share it
             own = _preferred(resource, "identifier")
-            self._people[key] = _identifier(own) if own else None, _name(_preferred(resource, "name"))
-        identifier, name = self._people[key]
+            self._patients[key] = _identifier(own) if own else None, _name(_preferred(resource, "name"))
+        identifier, name = self._patients[key]
         return patient(*(identifier or _identifier(_first(subject, "identifier"))), name)
 
 
 def _check_type(kind: Any) -> None:
-    """A resource with a misspelt type would be passed over, and with it a study or a location."""
-    if not (isinstance(kind, str) and _TYPE.match(kind) and _READ.get(kind.lower(), kind) == kind):
+    """Refuse a misspelt type. Its resource would be passed over, and with it a study or a location."""
+    if not (isinstance(kind, str) and _TYPE.match(kind) and _TYPES_READ.get(kind.lower(), kind) == kind):
         raise ManifestError('a "resourceType" in the FHIR bundle is missing or misspelt')
 
 
-def _place(endpoint: _Object) -> tuple[str, str]:
+def _address(endpoint: _Object) -> tuple[str, str]:
     kinds = _codes(endpoint, "connectionType")
     if kinds and "dicom-wado-rs" not in kinds:
         return "", ""
@@ -140,27 +144,26 @@ def _place(endpoint: _Object) -> tuple[str, str]:
         _text(extension, "url").endswith("/data-absent-reason")
         for extension in _objects(_first(endpoint, "_address"), "extension")
     )
-    return optional_uid(location, "Retrieve Location UID"), "" if absent else short_text(
-        address, "an address"
-    )
+    location = optional_uid(location, "Retrieve Location UID")
+    return location, "" if absent else short_text(address, "an address")
 
 
 def _series(study: _Object, resources: _Resources) -> Iterator[SeriesReference]:
     study_uid = required_uid(_study_uid(study), "Study Instance UID")
-    default = resources.place(study, study)
+    default = resources.address(study, study)
     if not (listed := _objects(study, "series")):
         raise ManifestError("an ImagingStudy in the FHIR bundle lists no series")
     for series in listed:
         instances = tuple(map(_instance, _objects(series, "instance")))
         if not instances:
             raise ManifestError("a series in the FHIR bundle lists no instances")
-        own = resources.place(series, study)
+        own = resources.address(series, study)
         uid = required_uid(_uid(series), "Series Instance UID")
         yield SeriesReference(study_uid, uid, instances, *(own if any(own) else default))
 
 
 def _study_uid(study: _Object) -> str:
-    """Never just the first identifier, which may be an accession number."""
+    """The Study Instance UID. It need not be the first identifier, which may be an accession number."""
     for identifier in _objects(study, "identifier"):
         if identifier.get("system") == "urn:dicom:uid" or _STUDY_UID_CODE in _codes(identifier, "type"):
             return _text(identifier, "value")
@@ -179,16 +182,13 @@ def _instance(instance: _Object) -> InstanceReference:
 def _identifier(identifier: _Object) -> _Identifier:
     system = _text(identifier, "system")
     issuer = _text(_first(identifier, "assigner"), "display")
-    universal = (
-        (bare(system, lenient=True), "ISO")
-        if _OID.match(bare(system, lenient=True))
-        else (system, "URI" if system else "")
-    )
+    oid = bare(system, lenient=True)
+    universal = (oid, "ISO") if _OID.match(oid) else (system, "URI" if system else "")
     return _text(identifier, "value"), issuer, *universal
 
 
 def _preferred(resource: _Object, key: str) -> _Object:
-    """The usual or official one, else the first that is still in use."""
+    """The usual or official identifier or name, else the first that is still in use."""
     rank = {"usual": 0, "official": 0, "old": 2}
     return min(_objects(resource, key), key=lambda each: rank.get(_text(each, "use"), 1), default={})
 

@@ -1,4 +1,8 @@
-"""What a Key Object Selection document lists (PS3.3 A.35.4), from a DICOM file or DICOM JSON (PS3.18 F)."""
+"""Reading a Key Object Selection document (PS3.3 A.35.4), as a DICOM file or as DICOM JSON (PS3.18 F).
+
+Part of a list must never pass for the list, so any damage is an error. pydicom is not used: it returns a cut
+sequence as a short one, quotes values in its warnings, and takes several times as long.
+"""
 
 import io
 from collections.abc import Iterator
@@ -37,21 +41,21 @@ MAX_OTHER_ITEMS = 100_000  # of the kept items that are not instances, which tak
 # Rejected for quality, rejected for patient safety, wrong worklist entry, retention expired (IHE IOCM)
 _REJECTION_NOTES = frozenset({"113001", "113037", "113038", "113039"})
 
-_PLACE: Wanted = dict.fromkeys((tags.LOCATION, tags.RETRIEVE_URL, tags.COMMUNITY))
+_ADDRESS: Wanted = dict.fromkeys((tags.LOCATION, tags.RETRIEVE_URL, tags.COMMUNITY))
 _INSTANCE: Wanted = dict.fromkeys((tags.REFERENCED_CLASS, tags.REFERENCED_INSTANCE))
-_SERIES: Wanted = {**_PLACE, tags.SERIES: None, tags.SOP_SEQUENCE: _INSTANCE}
+_SERIES: Wanted = {**_ADDRESS, tags.SERIES: None, tags.SOP_SEQUENCE: _INSTANCE}
 _DOCUMENT: Wanted = {
-    **_PLACE,
+    **_ADDRESS,
     **dict.fromkeys((tags.CHARACTER_SET, tags.SOP_CLASS, tags.SOP_INSTANCE)),
     **dict.fromkeys((tags.PATIENT_NAME, tags.PATIENT_ID, tags.ISSUER)),
     tags.ISSUER_QUALIFIERS: dict.fromkeys((tags.UNIVERSAL_ID, tags.UNIVERSAL_ID_TYPE)),
     tags.TITLE: {tags.CODE_VALUE: None},
-    tags.EVIDENCE: {**_PLACE, tags.STUDY: None, tags.SERIES_SEQUENCE: _SERIES},
+    tags.EVIDENCE: {**_ADDRESS, tags.STUDY: None, tags.SERIES_SEQUENCE: _SERIES},
     tags.CONTENT: {},
 }
 _INSTANCE_KEYS = {f"{tag:08X}" for tag in _INSTANCE}
 _RELATIONSHIP_KEY, _CLASS_KEY = f"{tags.RELATIONSHIP_TYPE:08X}", f"{tags.SOP_CLASS:08X}"
-_NO_PLACE = ("", "", "")
+_NO_ADDRESS = ("", "", "")
 
 
 def is_dicom(data: bytes) -> bool:
@@ -93,6 +97,7 @@ def read_attributes(data: bytes, wanted: Wanted, max_bytes: int) -> Selection:
 
 
 def from_part10(data: bytes, max_bytes: int) -> Manifest:
+    """Read a KOS from a DICOM file. Raises ManifestError."""
     document = read_attributes(data, _DOCUMENT, max_bytes)
     _check_kind(document)
     # A data set has no end mark, but every KOS has a content tree, and that follows all that is read.
@@ -102,23 +107,24 @@ def from_part10(data: bytes, max_bytes: int) -> Manifest:
 
 
 def compact(attributes: dict[str, Any]) -> Any:
-    """An `object_hook` for `from_json`'s input, which keeps little of the objects that most of it is."""
+    """An `object_hook` for parsing the input of `from_json`. It shrinks the commonest objects."""
     if _RELATIONSHIP_KEY in attributes and _CLASS_KEY not in attributes:
         return None  # an item of the content tree, which is not read
     if attributes.keys() == _INSTANCE_KEYS:
         with suppress(ManifestError):  # it may be in a sequence that is not read
-            return _instance(_chosen(attributes, _INSTANCE))
+            return _instance(_select_json(attributes, _INSTANCE))
     return attributes
 
 
 def from_json(attributes: dict[str, Any]) -> Manifest:
-    document = _chosen(attributes, _DOCUMENT)
+    """Read a KOS from parsed DICOM JSON. Raises ManifestError."""
+    document = _select_json(attributes, _DOCUMENT)
     _check_kind(document)
     return _manifest(document)
 
 
-def _chosen(attributes: Any, wanted: Wanted) -> Selection:
-    """The same form as a file's attributes take, but with text for bytes."""
+def _select_json(attributes: Any, wanted: Wanted) -> Selection:
+    """Select from DICOM JSON as `read_attributes` does from a file, but with text in place of bytes."""
     if not isinstance(attributes, dict):
         raise ManifestError("a sequence item in the DICOM JSON is not an object")
     found: Selection = {}
@@ -136,11 +142,11 @@ def _chosen(attributes: Any, wanted: Wanted) -> Selection:
             found[tag] = "\\".join(map(_json_value, values))
         elif tag == tags.SOP_SEQUENCE:
             found[tag] = [
-                item if isinstance(item, InstanceReference) else _instance(_chosen(item, inner))
+                item if isinstance(item, InstanceReference) else _instance(_select_json(item, inner))
                 for item in values
             ]
         else:
-            found[tag] = [_chosen(item, inner) for item in values]
+            found[tag] = [_select_json(item, inner) for item in values]
     return found
 
 
@@ -186,13 +192,14 @@ def _manifest(document: Selection) -> Manifest:
 
 
 def _series(document: Selection) -> Iterator[tuple[SeriesReference, str]]:
-    of_document = _place(document, _NO_PLACE)
+    """Yield each listed series, with its community."""
+    of_document = _address(document, _NO_ADDRESS)
     for study in _items(document, tags.EVIDENCE, "its Current Requested Procedure Evidence Sequence"):
         study_uid = required_uid(_text(study, tags.STUDY), "Study Instance UID")
-        of_study = _place(study, of_document)
+        of_study = _address(study, of_document)
         for series in _items(study, tags.SERIES_SEQUENCE, "a study's Referenced Series Sequence"):
             instances = tuple(_items(series, tags.SOP_SEQUENCE, "a series' Referenced SOP Sequence"))
-            location, url, community = _place(series, of_study)
+            location, url, community = _address(series, of_study)
             uid = required_uid(_text(series, tags.SERIES), "Series Instance UID")
             location = optional_uid(location, "Retrieve Location UID")
             community = optional_uid(community, "Home Community ID")
@@ -202,8 +209,9 @@ def _series(document: Selection) -> Iterator[tuple[SeriesReference, str]]:
             )
 
 
-def _place(item: Selection, inherited: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(_text(item, tag) or above for tag, above in zip(_PLACE, inherited, strict=True))
+def _address(item: Selection, inherited: tuple[str, ...]) -> tuple[str, ...]:
+    """The location, Retrieve URL and community of an item, each inherited if the item lacks it."""
+    return tuple(_text(item, tag) or above for tag, above in zip(_ADDRESS, inherited, strict=True))
 
 
 def _instance(item: Selection) -> InstanceReference:

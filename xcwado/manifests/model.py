@@ -1,4 +1,7 @@
-"""What a manifest says, in whichever encoding. What it leaves out is ""."""
+"""The content of a manifest, in whichever encoding, and the checks that its readers share.
+
+A value that the manifest leaves out is "".
+"""
 
 import sys
 from collections.abc import Mapping
@@ -10,7 +13,10 @@ from xcwado.dicom.uid import bare
 
 
 class ManifestError(Exception):
-    """The message is one line, and quotes nothing from the manifest, so it is safe to log."""
+    """A manifest that cannot be read or written.
+
+    The message is one line, and quotes nothing from the manifest, so it is safe to log.
+    """
 
 
 Listing = Mapping[str, frozenset[str]]  # SOP Instance UIDs of one study, by series
@@ -37,6 +43,8 @@ class SeriesReference:
 
 @dataclass(frozen=True)
 class Manifest:
+    """An imaging manifest: its own UID, its patient, and the series that it lists."""
+
     uid: str
     patient: Patient | None
     series: tuple[SeriesReference, ...]
@@ -48,7 +56,10 @@ _MAX_TEXT = 4096  # of a value that many series or studies may share
 
 
 def optional_uid(text: str, name: str) -> str:
-    """Need not be a legal UID, but is one short value that can be shown."""
+    """Return a bare UID, or "". It need not be legal, but must be one short, printable value.
+
+    Raises ManifestError, in which `name` names the attribute.
+    """
     uid = bare(text, lenient=True)
     if len(uid) > _MAX_UID or "\\" in uid or not (uid.isascii() and uid.isprintable()):
         raise ManifestError(f"a {name} is malformed")
@@ -62,7 +73,7 @@ def required_uid(text: str, name: str) -> str:
 
 
 def instance_reference(uid: str, sop_class: str, prefix: str = "") -> InstanceReference:
-    """`prefix` goes before the two attributes' names in an error."""
+    """Check an instance's two UIDs. `prefix` goes before their names in a ManifestError."""
     return InstanceReference(
         required_uid(uid, f"{prefix}SOP Instance UID"),
         sys.intern(optional_uid(sop_class, f"{prefix}SOP Class UID")),
@@ -70,13 +81,14 @@ def instance_reference(uid: str, sop_class: str, prefix: str = "") -> InstanceRe
 
 
 def short_text(text: str, name: str) -> str:
+    """Return `text`, or raise ManifestError if it is too long."""
     if len(text) > _MAX_TEXT:
         raise ManifestError(f"{name} is longer than {_MAX_TEXT:,} characters")
     return text
 
 
 def json_text(value: Any) -> str:
-    """A string as it would be in a DICOM file. A whole number is taken for its digits, and the rest is ""."""
+    """A JSON string without DICOM's padding. A whole number gives its digits, and anything else gives ""."""
     if isinstance(value, str):
         # JSON can spell half of a surrogate pair, which could be neither printed nor stored.
         return (value if value.isascii() else value.encode(errors="backslashreplace").decode()).strip(" \0")
@@ -84,7 +96,7 @@ def json_text(value: Any) -> str:
 
 
 def patient(identifier: str, issuer: str, universal_id: str, id_type: str, name: str) -> Patient | None:
-    """By the same rules as an instance's header, so that the two can be compared."""
+    """Make a Patient by the same rules as an instance's header, so that the two can be compared."""
     name = name.rstrip("=")
     facts = (identifier, issuer, universal_id, id_type, name)
     return (

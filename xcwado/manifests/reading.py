@@ -20,9 +20,11 @@ _UNKNOWN = "it is not a manifest: expected a DICOM file, DICOM JSON, or a FHIR b
 
 
 def read_manifest(data: bytes, max_bytes: int) -> Manifest:
-    """Raises only ManifestError. Every series has an instance, and there is at least one series.
+    """Read a KOS (a DICOM file, DICOM JSON or a FHIR Binary) or a MADO FHIR bundle, told by its content.
 
-    UIDs are printable ASCII, but are not checked further: they are not yet safe in a URL or a file name.
+    Raises only ManifestError. `max_bytes` limits the size, before and after inflating. The result has at
+    least one series, and every series has an instance. UIDs are printable ASCII, but are not checked
+    further: they are not yet safe in a URL or a file name.
     """
     if len(data) > max_bytes:
         raise ManifestError(f"it is larger than the limit of {max_bytes:,} bytes")
@@ -59,7 +61,10 @@ def read_manifest(data: bytes, max_bytes: int) -> Manifest:
 def parse_json(
     data: bytes, max_bytes: int, object_hook: Callable[[dict[str, Any]], Any] = lambda each: each
 ) -> Any:
-    """Raises ManifestError. The parser lets other threads run only while it calls a hook."""
+    """Parse JSON in UTF-8, UTF-16 or UTF-32, with a limit on its number of values. Raises ManifestError.
+
+    There is always a hook, since the parser lets other threads run only while it calls one.
+    """
     encoding = json.detect_encoding(data)
     first = data[:4096].decode(encoding, "replace").lstrip()[:1]
     if first == "<":
@@ -86,7 +91,7 @@ def parse_json(
 
 
 def _from_binary(text: Any, max_bytes: int) -> Manifest:
-    """A KOS as an MHD server returns it when asked for JSON."""
+    """Read the KOS in a FHIR Binary, which is what an MHD server returns when asked for JSON."""
     try:
         digits = (
             text.encode("ascii").translate(None, string.whitespace.encode()) if isinstance(text, str) else b""

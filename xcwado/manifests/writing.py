@@ -1,4 +1,4 @@
-"""XDS-I imaging manifests: Key Object Selection documents (PS3.3 A.35.4, TID 2010). No I/O.
+"""Writing XDS-I imaging manifests: Key Object Selection documents (PS3.3 A.35.4, TID 2010). No I/O.
 
 The same arguments always give the same bytes, in Explicit VR Little Endian.
 """
@@ -39,7 +39,7 @@ _IMAGES = re.compile(r"Image Storage|^Segmentation|^Parametric Map|US Volume|B-s
 
 
 class StudyDetails(NamedTuple):
-    """What a manifest repeats from its study's instances. What is absent is ""."""
+    """The study and patient attributes that a manifest repeats from the instances. An absent one is ""."""
 
     date: str = ""
     time: str = ""
@@ -55,7 +55,7 @@ class StudyDetails(NamedTuple):
     accession_universal_id_type: str = ""
 
     def local(self, moment: datetime) -> datetime:
-        """In the study's time zone, or else in this host's."""
+        """Convert `moment` to the study's time zone, or to this host's if the study has none."""
         known = _OFFSET.match(self.utc_offset)
         return moment.astimezone(datetime.strptime(self.utc_offset, "%z").tzinfo if known else None)
 
@@ -67,7 +67,7 @@ _Attributes = dict[int, tuple[str, str | bytes | list[bytes]]]
 def write_manifest(
     manifest: Manifest, *, series_uid: str, created: datetime, details: StudyDetails = _NO_DETAILS
 ) -> bytes:
-    """A manifest of one study, which it joins as the new series `series_uid`. Raises ManifestError.
+    """Encode a manifest of one study, which it joins as the new series `series_uid`. Raises ManifestError.
 
     A `created` with no time zone is taken to be in the study's.
     """
@@ -93,7 +93,7 @@ def write_manifest(
         0x00081111: ("SQ", []),  # Referenced Performed Procedure Step Sequence
         tags.SERIES: ("UI", series_uid),
         0x00200011: ("IS", "59"),  # Series Number
-        0x00200013: ("IS", "1"),  # Instance Number
+        tags.INSTANCE_NUMBER: ("IS", "1"),
         0x0040A040: ("CS", "CONTAINER"),  # Value Type
         tags.TITLE: _item(
             {tags.CODE_VALUE: ("SH", "113030"), 0x00080102: ("SH", "DCM"), 0x00080104: ("LO", "Manifest")}
@@ -105,11 +105,12 @@ def write_manifest(
     }
     if term:
         document[tags.CHARACTER_SET] = "CS", term
-    return _file_meta(manifest.uid) + _encode(document, codec)
+    start = file_start(tags.KEY_OBJECT_SELECTION.encode(), manifest.uid.encode(), EXPLICIT.encode())
+    return start + _encode(document, codec)
 
 
 def _character_set(text: str) -> tuple[str, str]:
-    """One byte for each character where possible: many readers take a length limit to be in bytes."""
+    """The defined term and codec for `text`: single-byte if possible, as many readers count bytes."""
     for term, codec in _SINGLE_BYTE.items():
         with suppress(UnicodeEncodeError):
             text.encode(codec)
@@ -117,12 +118,8 @@ def _character_set(text: str) -> tuple[str, str]:
     return "ISO_IR 192", "utf-8"
 
 
-def _file_meta(uid: str) -> bytes:
-    return file_start(tags.KEY_OBJECT_SELECTION.encode(), uid.encode(), EXPLICIT.encode())
-
-
 def _patient(patient: Patient, details: StudyDetails, codec: str) -> _Attributes:
-    """Identifiers are never mended, since another value could be another patient's."""
+    """The patient's attributes. Ids are never corrected, since another value could be another patient's."""
     sex = details.sex.upper()
     attributes: _Attributes = {
         tags.PATIENT_NAME: ("PN", _one_line(patient.name)),
@@ -166,7 +163,7 @@ def _universal(identifier: str, kind: str) -> _Attributes:
 
 
 def _date(text: str) -> str:
-    """ACR-NEMA's 1997.04.24 is brought up to date, and what is no date is left out."""
+    """A valid DA value, or "". ACR-NEMA's form, 1997.04.24, is converted."""
     try:
         return date.fromisoformat(text.replace(".", "")).isoformat().replace("-", "")
     except ValueError:

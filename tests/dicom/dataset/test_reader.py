@@ -101,7 +101,7 @@ class Properties(SynchronousTestCase):
 
     def test_inflated_bytes_can_be_read_in_any_order(self):
         self.patch(source, "_FIRST_SPACING", 1000)
-        self.patch(source, "_MOST_MARKS", 4)
+        self.patch(source, "_MOST_CHECKPOINTS", 4)
         rng = random.Random(1)
         plain = b"".join(rng.randbytes(50_000) + bytes(300_000) for _ in range(8))
         inflated = InflatedSource(FileSource(BytesIO(b"xx" + zlib.compress(plain, 1, -15) + b"\0")), 2)

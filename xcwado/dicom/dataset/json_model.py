@@ -1,4 +1,4 @@
-"""A data set in the DICOM JSON Model (PS3.18 F.2)."""
+"""A data set in the DICOM JSON Model (PS3.18 F.2): whole, or only the attributes that searches know."""
 
 import contextlib
 import json
@@ -19,8 +19,8 @@ _JSON_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]{1,30})?(?:[eE][+-
 _WITH_COMMAS = re.compile(r"[0-9 .eE+-]*+,[0-9 ,.eE+-]*+\Z")
 _EXACT = 2**53  # the integers that every JSON parser keeps
 _BATCH = 256
-_MOST_REMEMBERED = 4096
-_LONGEST_REMEMBERED = 128
+_MOST_CACHED = 4096
+_LONGEST_CACHED = 128
 
 
 def _decimal(text: str) -> str:
@@ -32,11 +32,12 @@ def _decimal(text: str) -> str:
 
 
 def _integer(text: str) -> str:
-    """In an integer a comma may as well part thousands, so it is left to the reader."""
+    """An IS with a comma stays a string, since the comma may be a thousands separator."""
     return quoted(text) if _WITH_COMMAS.match(text) else _decimal(text)
 
 
 def _number(text: str) -> str:
+    """A binary number, as a string if JSON has no such number or a parser might round it."""
     exact = text[-1].isdigit() and (not text.lstrip("-").isdigit() or abs(int(text)) <= _EXACT)
     return text if exact else f'"{text}"'
 
@@ -51,30 +52,34 @@ def _string(text: str) -> str:
     return quoted(text) if text else "null"
 
 
-_SPELLINGS = {"DS": _decimal, "IS": _integer, "PN": _name, **dict.fromkeys(NUMBER_FORMATS, _number)}
+_FORMATTERS = {"DS": _decimal, "IS": _integer, "PN": _name, **dict.fromkeys(NUMBER_FORMATS, _number)}
 
 
 def attribute_json(tag: int, vr: str, value: bytes, character_set: bytes) -> str:
+    """One attribute that is not a sequence, as a member of a JSON object: `"tag":{...}`."""
     if tag == CHARACTER_SET:
         vr, value = "CS", UTF_8
     vr = usable_vr(vr, value)
     if vr in BINARY_VRS:
         content = f',"InlineBinary":"{b64encode(value).decode()}"' if value else ""
     else:
-        values = ",".join(map(_SPELLINGS.get(vr, _string), texts(vr, value, character_set)))
+        values = ",".join(map(_FORMATTERS.get(vr, _string), texts(vr, value, character_set)))
         content = f',"Value":[{values}]' if values else ""
     return f'"{tag:08X}":{{"vr":"{vr}"{content}}}'
 
 
 class JsonWriter:
-    """Remembers short attributes, since the instances of one reply share most of theirs."""
+    """A writer of instances as DICOM JSON objects.
+
+    Use one for a whole reply: it caches short attributes, most of which the instances of a reply share.
+    """
 
     def __init__(self) -> None:
-        self._remembered: dict[tuple[int, str, bytes, bytes], str] = {}
+        self._cache: dict[tuple[int, str, bytes, bytes], str] = {}
 
     def write(self, data: DataSet, instance_path: str) -> Iterator[bytes]:
-        """One object. With no `instance_path` there can be no links, and bulk data is shown as empty."""
-        walk, remembered = DataSetWalk(data), self._remembered
+        """Yield one object in pieces. Without an `instance_path` to link to, bulk data is shown as empty."""
+        walk, cache = DataSetWalk(data), self._cache
         output = ["{"]
         comma = ""  # before the next attribute
         no_items = False  # a sequence has just begun
@@ -94,12 +99,12 @@ class JsonWriter:
                 text, no_items = f'"{tag:08X}":{{"vr":"SQ"', True
             elif value is not None and tag not in PIXEL_TAGS:
                 key = (tag, vr, value, walk.character_set)
-                if not (text := remembered.get(key, "")):
+                if not (text := cache.get(key, "")):
                     text = attribute_json(*key)
-                    if len(remembered) >= _MOST_REMEMBERED:
-                        remembered.clear()
-                    if len(value) <= _LONGEST_REMEMBERED:
-                        remembered[key] = text
+                    if len(cache) >= _MOST_CACHED:
+                        cache.clear()
+                    if len(value) <= _LONGEST_CACHED:
+                        cache[key] = text
             elif is_bulk(element):
                 link = f',"BulkDataURI":"{bulk_path(instance_path, walk.path, tag)}"' if instance_path else ""
                 text = f'"{tag:08X}":{{"vr":"{vr}"{link}}}'
@@ -117,7 +122,7 @@ MOST_ELEMENTS = 4096  # of one sequence and all within it; a longer one is left 
 
 
 def json_member(tag: int, value: bytes, character_set: bytes) -> str:
-    """A name and its value, as they stand in a JSON object, or ""."""
+    """`attribute_json` for an attribute that searches know, or "" if it has no value."""
     text = attribute_json(tag, VRS[tag], value, character_set)
     return text if text.endswith("]}") else ""
 
@@ -125,9 +130,13 @@ def json_member(tag: int, value: bytes, character_set: bytes) -> str:
 def excerpt(
     data: DataSet, wanted: Mapping[int, Attribute], most_bytes: int, check: Callable[[], None]
 ) -> dict[str, Any]:
-    """Of a damaged data set, what comes before the damage. `check` is called often, and may raise."""
+    """The `wanted` attributes within the first `most_bytes`, as parsed DICOM JSON without the empty ones.
+
+    Of a damaged data set it returns what comes before the damage. `check` is called often, and may raise to
+    cancel.
+    """
     found: dict[str, Any] = {}
-    around: list[dict[str, Any]] = []  # the items that are open, within one top-level attribute
+    open_items: list[dict[str, Any]] = []  # within one top-level attribute
     walk, last, size = DataSetWalk(data, vr_of=lambda tag: VRS.get(tag, "UN")), max(wanted), 0
     with contextlib.suppress(DamagedFile):
         for number, (tag, vr, value, at, length, _) in enumerate(walk):
@@ -137,7 +146,7 @@ def excerpt(
             if not path:
                 if tag > last or (length != UNDEFINED and at + length > most_bytes):
                     break
-                around, size = [{}], 0
+                open_items, size = [{}], 0
             elif at + length > most_bytes:
                 break
             tags = path[::2] + ((tag,) if vr else ())
@@ -147,12 +156,12 @@ def excerpt(
             if size > MOST_ELEMENTS or (attribute.vr == "SQ") != (vr in ("SQ", "")):
                 continue
             if tag == ITEM:
-                del around[len(tags) :]
-                sequence = around[-1].setdefault(f"{tags[-1]:08X}", {"vr": "SQ", "Value": []})
-                around.append({})
-                sequence["Value"].append(around[-1])
+                del open_items[len(tags) :]
+                sequence = open_items[-1].setdefault(f"{tags[-1]:08X}", {"vr": "SQ", "Value": []})
+                open_items.append({})
+                sequence["Value"].append(open_items[-1])
             elif vr and value:
-                around[len(tags) - 1] |= json.loads(f"{{{json_member(tag, value, walk.character_set)}}}")
+                open_items[len(tags) - 1] |= json.loads(f"{{{json_member(tag, value, walk.character_set)}}}")
             if not path or (len(path) == 1 and tag != ITEM):  # a top-level attribute has ended
-                found |= around[0]
+                found |= open_items[0]
     return found

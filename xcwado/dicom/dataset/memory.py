@@ -1,4 +1,4 @@
-"""How a blocking producer of pieces says what memory it needs, without waiting for it in its thread."""
+"""How a generator in a worker thread asks for memory, without blocking that thread to wait for it."""
 
 _MOST_BUDGETS = 4
 
@@ -6,13 +6,13 @@ TOO_LARGE = f"it would take over {_MOST_BUDGETS} times the memory of the source'
 
 
 class MemoryClaim(bytes):
-    """An empty piece: from here to the next Claim, the producer holds up to `size` bytes.
+    """An empty piece of output which says that, until the next claim, its producer holds up to `size` bytes.
 
-    Whoever draws the pieces waits for that much of the budget before it draws another. A producer claims more
-    only when it holds nothing. To any other consumer, a Claim is just an empty piece.
+    The consumer waits for that much of the memory budget before it takes another piece. A consumer with no
+    budget sees only an empty piece. A producer claims more only when it holds nothing.
 
-    While it holds memory, a producer reads a file only under a Claim that is `reading`, which it repeats for
-    each piece. If the disk hangs, the memory goes to others, and the next Claim waits for it again.
+    While it holds memory, a producer reads a file only under a claim that is `reading`, which it repeats for
+    each piece. If the disk hangs, the memory goes to others, and the next claim waits for it again.
     """
 
     size: int
@@ -25,5 +25,5 @@ class MemoryClaim(bytes):
 
 
 def is_too_large(size: int, decoding_bytes: int) -> bool:
-    """Whether a Claim is refused. One that is only somewhat over the budget runs alone."""
+    """Whether a claim of `size` is refused. One that is only somewhat over the budget runs alone."""
     return size > _MOST_BUDGETS * decoding_bytes

@@ -1,4 +1,4 @@
-"""The start of a PS3.10 file, made for a data set that lacks one or is rewritten (PS3.10 7.1)."""
+"""Writing elements and the start of a PS3.10 file, for a data set that lacks one or is rewritten."""
 
 import io
 import struct
@@ -25,7 +25,7 @@ _NATIVE_SYNTAXES = {
 
 
 def element_head(tag: int, vr: str, length: int) -> bytes:
-    """In Explicit VR Little Endian. An item or a delimiter has no `vr`."""
+    """An element's tag, VR and length in Explicit VR Little Endian. An item or a delimiter has no `vr`."""
     if not vr:
         return struct.pack("<HHL", tag >> 16, tag & 0xFFFF, length)
     if vr in LONG_VRS or length > 0xFFFF:  # too long for its VR, it becomes UN (PS3.5 6.2.2)
@@ -39,13 +39,14 @@ def padding_for(vr: str) -> bytes:
 
 
 def whole_element(tag: int, vr: str, value: bytes) -> bytes:
+    """An element in Explicit VR Little Endian, with its value padded to an even length."""
     if len(value) % 2:
         value += padding_for(vr)
     return element_head(tag, vr, len(value)) + value
 
 
 def file_start(sop_class: bytes, sop_instance: bytes, syntax: bytes, source_title: bytes = b"") -> bytes:
-    """An empty preamble and the file meta. What is empty is left out."""
+    """A blank preamble and the file meta (PS3.10 7.1). An empty argument's element is left out."""
     elements = (
         (0x00020001, "OB", b"\0\1"),
         (0x00020002, "UI", sop_class),
@@ -60,9 +61,9 @@ def file_start(sop_class: bytes, sop_instance: bytes, syntax: bytes, source_titl
 
 
 def evident_syntax(data: DataSet, check: Callable[[], None]) -> str:
-    """Of a data set that names none: the one that its bytes show, or "". Raises Damaged.
+    """The transfer syntax that the bytes of a data set show, or "". Raises DamagedFile.
 
-    `check` is called often, and may raise.
+    It is for a data set whose file meta names none. `check` is called often, and may raise to cancel.
     """
     walk = DataSetWalk(data, vr_of=lambda _tag: "UN")
     for number, element in enumerate(walk):
@@ -74,7 +75,7 @@ def evident_syntax(data: DataSet, check: Callable[[], None]) -> str:
 
 
 class PrefixedFile(io.RawIOBase):
-    """A file to read that is `prefix`, and then another file from `start` on. Positions are absolute."""
+    """A read-only file made of `prefix` and then another file from `start` on. It seeks only by SEEK_SET."""
 
     def __init__(self, prefix: bytes, file: BinaryIO, start: int) -> None:
         self._prefix, self._file, self._start = prefix, file, start

@@ -1,7 +1,9 @@
-"""Every element of a PS3.10 file in order, at any depth, seeking past long values (PS3.5 7).
+"""The file reader: every element of a PS3.10 file in order, at any depth (PS3.5 7).
 
-Unlike `elements.Walker`, which must take a stream as it comes and wants a few tags, this gives all of them
-and can go back for a value. It forgives the same faults of writers.
+`elements.ElementWalker` must take a stream as it comes, and keeps what it can of a damaged one. This reader
+seeks past long values and can go back for them, and any damage raises DamagedFile. Both forgive the same
+harmless faults of writers, which `flaws` describes. Whatever the file's encoding, values are given in little
+endian, and every sequence and item is given with its delimiter.
 """
 
 import sys
@@ -48,7 +50,7 @@ from xcwado.dicom.tags import (
     implicit_vr,
 )
 
-SHORT_VALUE = 1024
+SHORT_VALUE = 1024  # a longer value is left in the file until it is asked for
 
 _OVERLAY_DATA = 0x60003000
 _BLOCK = 16384
@@ -61,7 +63,10 @@ Wanted: TypeAlias = "Mapping[int, Wanted | None]"
 
 
 class Element(NamedTuple):
-    """A sequence is followed by ITEM ... ITEM_END for each item, then SEQUENCE_END, however it is stored."""
+    """A data element, or the mark of an item or a delimiter.
+
+    A sequence is followed by ITEM ... ITEM_END for each item, then SEQUENCE_END, however it is stored.
+    """
 
     tag: int
     vr: str  # empty for an item or a delimiter
@@ -81,14 +86,18 @@ def _reversed_words(data: bytes, word: int) -> bytes:
     return bytes(result)
 
 
-def _odd_head(block: bytes, at: int, end: int, big: bool) -> flaws.Head:
+def _odd_head(block: bytes, at: int, end: int, big: bool) -> flaws.ElementHead:
     head = flaws.odd_head(block, at, end, big, final=True)
     assert head is not None
     return head
 
 
 class DataSet:
-    """A stored instance, open for reading. Raises Damaged, here and in every method."""
+    """A stored instance, open for reading: its file meta and encoding, and access to long values.
+
+    Use a DataSetWalk for its elements. The constructor and every method read the file, so they may block, and
+    may raise DamagedFile. The caller closes the file.
+    """
 
     def __init__(self, file: BinaryIO, max_depth: int, max_inflated: int = _NEVER) -> None:
         self.max_depth = max_depth
@@ -138,11 +147,11 @@ class DataSet:
 
     @property
     def _is_deflated(self) -> bool:
-        """Then what starts like a low tag is the deflate stream."""
+        """Whether the file meta says so. If it does, what looks like a low tag is the deflate stream."""
         return self.syntax in syntaxes.DEFLATED_DATA_SETS
 
     def pieces(self, element: Element, start: int = 0, stop: int = _NEVER) -> Iterator[bytes]:
-        """value[start:stop] in little endian, for an element of defined length."""
+        """Yield value[start:stop] in pieces, in little endian, for an element of defined length."""
         stop, word = min(stop, element.length), element.word
         while start < stop:
             end = min(start + PIECE, stop)
@@ -152,9 +161,9 @@ class DataSet:
             start = end
 
     def fragments(self, at: int, stop: int | None = None) -> Iterator[tuple[int, int]]:
-        """Where the value of each item of encapsulated data is, and its length (PS3.5 A.4).
+        """Yield the offset and length of each fragment of encapsulated data (PS3.5 A.4).
 
-        They end at `stop`, or without one at a delimiter.
+        The fragments end at the offset `stop`, or without one at a delimiter.
         """
         while at != stop:
             group, number, length = IMPLICIT_HEADS[False](read_exactly(self.source, at, 8))
@@ -167,7 +176,7 @@ class DataSet:
             at += 8 + length
 
     def delimiter_after(self, at: int, big: bool) -> int:
-        """Where a plain value ends that was given no length."""
+        """The offset of the next sequence delimiter, which ends a plain value that was given no length."""
         while len(block := self.source.read(at, _BLOCK)) >= 8:
             if (found := block.find(SEQUENCE_DELIMITERS[big])) >= 0:
                 return at + found
@@ -219,10 +228,10 @@ class DataSetWalk:
         wanted = self._wanted  # at the present depth
         # For each open sequence and item, the state to go back to at its end.
         stack: list[tuple[Any, ...]] = []
-        in_sequence = False  # as opposed to in an item, or at the top
-        ends, items = _NEVER, 0
+        in_sequence = False  # directly, and not in one of its items
+        ends, items = _NEVER, 0  # where the open sequence or item ends; how many items have begun
         block, base, refill_at = b"", 0, -1
-        padding = (0, 0)  # the offsets between which the latest run lay
+        padding = (0, 0)  # where the latest run of padding began and ended
         padded = 0  # the size of all the runs
         read_head, read_length = EXPLICIT_HEADS[big], LENGTHS[big]
 

@@ -1,21 +1,22 @@
-"""Bytes by position: those of a file, or those that a deflate stream in it stands for (PS3.5 A.5)."""
+"""Random access to the bytes of a file or of its deflated data set, and the errors for a damaged file."""
 
 import sys
 import zlib
 from typing import BinaryIO, NamedTuple, Protocol
 
+from xcwado.dicom.deflate import new_decompressor
 from xcwado.refusal import Refusal
 
-PIECE = 256 * 1024
+PIECE = 256 * 1024  # how much of a long value or of output is handled at a time
 
 _INFLATE_IN = 16 * 1024
 _LOOK_BACK = 64 * 1024
 _FIRST_SPACING = 4 * 1024 * 1024
-_MOST_MARKS = 64
+_MOST_CHECKPOINTS = 64
 
 
 class DamagedFile(Refusal):
-    """`detail` quotes nothing from the file."""
+    """A stored file that cannot be read as DICOM, as a 502. `detail` quotes nothing from the file."""
 
     def __init__(self, detail: str) -> None:
         super().__init__(502, "a file of the source is damaged", detail)
@@ -50,11 +51,14 @@ class InflatedTooLarge(DamagedFile):
 
 
 class ByteSource(Protocol):
+    """Bytes that can be read at any offset. A read may block."""
+
     def read(self, at: int, count: int) -> bytes:
-        """Fewer than `count` bytes only at the end."""
+        """Return `count` bytes from offset `at`, or fewer only at the end."""
 
 
 def read_exactly(source: ByteSource, at: int, count: int) -> bytes:
+    """Return `count` bytes from offset `at`, or raise TruncatedFile."""
     data = source.read(at, count)
     if len(data) != count:
         raise TruncatedFile
@@ -62,6 +66,8 @@ def read_exactly(source: ByteSource, at: int, count: int) -> bytes:
 
 
 class FileSource:
+    """A ByteSource over an open, seekable file."""
+
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
 
@@ -70,33 +76,33 @@ class FileSource:
         return self._file.read(count)
 
 
-class _Mark(NamedTuple):
+class _Checkpoint(NamedTuple):
     plain_at: int
     packed_at: int
     inflater: "zlib._Decompress"
 
 
 class InflatedSource:
-    """Going back costs little: the inflater's state is kept at a bounded number of places along the way."""
+    """A ByteSource over the output of the deflate stream at offset `start` of another (PS3.5 A.5).
+
+    Going back costs little, since the inflater's state is saved at a bounded number of checkpoints. `read`
+    raises DamagedFile if the stream is malformed, is cut short, or gives more than `max_bytes`.
+    """
 
     def __init__(self, packed: ByteSource, start: int, max_bytes: int = sys.maxsize) -> None:
         self._packed, self._max_bytes = packed, max_bytes
-        # The standard asks for bare deflate, but zlib and gzip wrappers are met too.
-        wrapped = packed.read(start, 1) in (b"\x78", b"\x1f")
-        self._marks = [
-            _Mark(0, start, zlib.decompressobj(32 + zlib.MAX_WBITS if wrapped else -zlib.MAX_WBITS))
-        ]
+        self._checkpoints = [_Checkpoint(0, start, new_decompressor(packed.read(start, 1)))]
         self._spacing = _FIRST_SPACING
-        self._resume(self._marks[0])
+        self._resume(self._checkpoints[0])
 
-    def _resume(self, mark: _Mark) -> None:
-        self._end, self._packed_at, self._inflater = mark.plain_at, mark.packed_at, mark.inflater.copy()
+    def _resume(self, point: _Checkpoint) -> None:
+        self._end, self._packed_at, self._inflater = point.plain_at, point.packed_at, point.inflater.copy()
         self._held = bytearray()  # what comes just before `_end`
 
     def read(self, at: int, count: int) -> bytes:
-        mark = next(mark for mark in reversed(self._marks) if mark.plain_at <= at)
-        if at < self._end - len(self._held) or mark.plain_at > self._end:
-            self._resume(mark)
+        point = next(point for point in reversed(self._checkpoints) if point.plain_at <= at)
+        if at < self._end - len(self._held) or point.plain_at > self._end:
+            self._resume(point)
         while self._end < at + count and not self._inflater.eof:
             del self._held[: max(0, at - _LOOK_BACK - (self._end - len(self._held)))]
             self._inflate()
@@ -116,7 +122,7 @@ class InflatedSource:
         self._end += len(plain)
         if self._end > self._max_bytes:
             raise InflatedTooLarge
-        if self._end >= self._marks[-1].plain_at + self._spacing and not self._inflater.eof:
-            self._marks.append(_Mark(self._end, self._packed_at, self._inflater.copy()))
-            if len(self._marks) > _MOST_MARKS:
-                self._marks, self._spacing = self._marks[::2], 2 * self._spacing
+        if self._end >= self._checkpoints[-1].plain_at + self._spacing and not self._inflater.eof:
+            self._checkpoints.append(_Checkpoint(self._end, self._packed_at, self._inflater.copy()))
+            if len(self._checkpoints) > _MOST_CHECKPOINTS:
+                self._checkpoints, self._spacing = self._checkpoints[::2], 2 * self._spacing

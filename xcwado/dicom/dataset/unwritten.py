@@ -20,7 +20,10 @@ _NEVER_AN_IMAGE = re.compile(r"1\.2\.840\.10008\.5\.1\.4\.1\.1\.(?:9|11|66|88|10
 
 
 def is_unwritten(data: DataSet, sop_class: str, zeros: range, check: Callable[[], None]) -> bool:
-    """`zeros` are the offsets of the run that ends the file. `check` is called often, and may raise."""
+    """Whether the file looks like an unfinished copy.
+
+    `zeros` are the offsets of the zeros that end it. `check` is called often, and may raise to cancel.
+    """
     walk, top_tag, value_end, in_text = DataSetWalk(data), 0, data.start, False
     try:
         for number, element in enumerate(walk):

@@ -1,4 +1,4 @@
-"""A value as metadata shows it, and which values it shows only as links (PS3.18 F.2, PS3.19 A.1)."""
+"""Element values as text, and which values metadata gives only as links (PS3.18 F.2, PS3.19 A.1)."""
 
 import math
 import re
@@ -21,29 +21,31 @@ _DECIMAL = re.compile(r"[+-]?(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]++)(?:[eE][+-]?[0-9
 
 
 def decimal(text: str) -> float | None:
-    """The finite number that a DS spells, if it does. Some writers put the comma of their locale."""
+    """The finite number in a DS value, or None. Some writers put the decimal comma of their locale."""
     number = float(text.replace(",", ".")) if _DECIMAL.match(text) else math.nan
     return number if math.isfinite(number) else None
 
 
 def is_bulk(element: Element) -> bool:
+    """Whether metadata gives a link in place of the element's value."""
     if element.tag in PIXEL_TAGS:
         return element.length > 0
     return element.length > _LONGEST_INLINE.get(element.vr, 0xFFFF)
 
 
 def bulk_path(instance_path: str, path: tuple[int, ...], tag: int) -> str:
+    """The link to an element's value. `path` is that of the DataSetWalk at the element."""
     steps = (f"{step}" if index % 2 else f"{step:08X}" for index, step in enumerate((*path, tag)))
     return f"{instance_path}/bulkdata/{'/'.join(steps)}"
 
 
 def usable_vr(vr: str, value: bytes) -> str:
-    """UN for what is not a whole number of numbers."""
+    """`vr`, or UN if the value's length does not fit a whole count of its numbers."""
     return "UN" if vr not in BINARY_VRS and len(value) % (4 if vr == "AT" else WORD_BYTES.get(vr, 1)) else vr
 
 
 def texts(vr: str, value: bytes, character_set: bytes) -> list[str]:
-    """Each of the values, without padding. For a usable VR that is neither binary nor SQ."""
+    """Each of an element's values as text, without padding. `vr` must be usable, and not binary or SQ."""
     if vr in NUMBER_FORMATS:
         numbers = struct.unpack(f"<{len(value) // WORD_BYTES[vr]}{NUMBER_FORMATS[vr]}", value)
         return [repr(n) if math.isfinite(n) else _NOT_FINITE[repr(n)] for n in numbers]

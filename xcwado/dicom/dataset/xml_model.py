@@ -22,6 +22,7 @@ _MOST_CREATORS = 256
 
 
 def person_name(text: str) -> str:
+    """The content of a PersonName element, for one PN value."""
     output = []
     for key, group in zip(NAME_GROUPS, text.split("=", 2), strict=False):
         components = zip(NAME_COMPONENTS, group.split("^", 4), strict=False)
@@ -45,7 +46,10 @@ def _public_opening(tag: int, vr: str) -> str:
 
 
 def attribute_opening(tag: int, vr: str, creators: dict[int, str]) -> str:
-    """A private tag is written gggg00ee, with its creator in place of its block (table A.1.5-2)."""
+    """The start tag of a DicomAttribute. `creators` has the escaped private creators of the data set, by tag.
+
+    A private tag is written gggg00ee, with its creator in place of its block (table A.1.5-2).
+    """
     if tag & 0x10000 and (creator := creators.get(tag & 0xFFFF0000 | tag >> 8 & 0xFF)):
         return f'<DicomAttribute tag="{tag & 0xFFFF00FF:08X}" vr="{vr}" privateCreator="{creator}">'
     return _public_opening(tag, vr)
@@ -71,7 +75,7 @@ def _attribute(
 
 
 def write_xml(data: DataSet, instance_path: str) -> Iterator[bytes]:
-    """One document. With no `instance_path` there can be no links, and bulk data is shown as empty."""
+    """Yield one document in pieces. Without an `instance_path` to link to, bulk data is shown as empty."""
     walk = DataSetWalk(data)
     output, size = [DOCUMENT_START], 0
     creators: list[dict[int, str]] = [{}]  # for each data set that is open
