@@ -103,7 +103,7 @@ class Fallback(ConsumerCase):
                     if len(seen) > allowed:
                         raise ConsumerError("the spool is full")
 
-                keeping = ended = lambda *_: None
+                before_keeping = ended = lambda *_: None
 
             origin = self.origin(by_instance(refusal(501)))
             await self.assertFailure(self.start(origin, manifest(*range(9)), auditor=Auditor), ConsumerError)
