@@ -171,6 +171,11 @@ class CommandTests(ManifestCase):
             "study 1.9: the folder has no instance", self.publish("--study", "1.2.3", "1.9", status=1).out
         )
 
+    def test_a_chosen_study_may_have_a_prefix(self):
+        self.add("a")
+        self.publish("--study", "oid:1.2.3", "urn:oid:1.2.3")
+        self.assertEqual(list(self.out.iterdir()), [self.path])
+
     def test_study_that_has_gone(self):
         self.add("a")
         self.publish()

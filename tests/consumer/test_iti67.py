@@ -40,6 +40,12 @@ class Reading(SynchronousTestCase):
         self.assertEqual(found.url, f"Binary/{json.loads(binary)['id']}")
         self.assertEqual({series.study for series in read_manifest(binary, LIMIT).series}, {*found.studies})
 
+    def test_a_study_may_have_the_short_prefix(self):
+        text = json.dumps(Responder().add("P1", "2.9", b"", study="1.2"))
+        self.assertIn("urn:oid:1.2", text)
+        (found,) = page(json.loads(text.replace("urn:oid:1.2", "oid:1.2"))).references
+        self.assertEqual(found.studies, ("1.2",))
+
     def test_size_and_hash_hold_inside_a_binary_too(self):
         (found,) = page(Responder().add("P1", "1.2", b"abc")).references
         for document, expected in ((b"abc", True), (b"abd", False), (b"{}", False)):

@@ -30,7 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a WADO-RS base URL to record for each series; whoever gets the manifest sees it",
     )
     parser.add_argument(
-        "--study", type=option(bare), nargs="+", action="extend", metavar="UID", help="only these studies"
+        "--study",
+        type=option(lambda text: bare(text, lenient=True)),
+        nargs="+",
+        action="extend",
+        metavar="UID",
+        help="only these studies",
     )
 
 

@@ -230,7 +230,9 @@ def _reference(document: _Object) -> DocumentReference | None:
         community=bare(
             _text(home, "valueOid") or _text(home, "valueUri") or _text(home, "valueString"), lenient=True
         ),
-        studies=tuple(dict.fromkeys(map(bare, _related(context, _STUDY_TYPES, "urn:dicom:uid")))),
+        studies=tuple(
+            dict.fromkeys(bare(uid, lenient=True) for uid in _related(context, _STUDY_TYPES, "urn:dicom:uid"))
+        ),
         accessions=_related(context, _ACCESSION_TYPES),
         date="".join(day.groups()) if day else "",
         modalities=_modalities(document, context),
