@@ -1,6 +1,7 @@
 """Two nodes behind the real HAProxy, run from etc/haproxy.cfg."""
 
 import contextlib
+import http.client
 import itertools
 import signal
 import threading
@@ -16,6 +17,8 @@ from tests.soak.studies import study
 from tests.support.peers import Rsyslog, program
 from tests.support.processes import Gateway, Process, Site, free_port, listening_sockets, wait_for
 from tests.support.shared import ROOT
+from tests.support.xds import DOMAIN, Registry, kos
+from xcwado.cli.demo import pki
 
 COMMUNITY = "2.999.1"
 CALLER = "127.0.0.9"
@@ -24,11 +27,12 @@ CALLER = "127.0.0.9"
 class Balancer(Process):
     def __init__(self, site, nodes):
         haproxy = program("haproxy", "haproxy")
-        self.port = free_port()
-        own = {"bind 192.0.2.10:9443": f"bind 127.0.0.1:{self.port}"}
-        for number, node in enumerate(nodes, 11):
-            ports = node.ports
-            own[f"192.0.2.{number}:9443 port 9100"] = f"127.0.0.1:{ports['responding']} port {ports['admin']}"
+        self.port, self.xds_port, own = free_port(), free_port(), {}
+        for role, example, port in (("responding", 9443, self.port), ("dicomweb", 8444, self.xds_port)):
+            own[f"bind 192.0.2.10:{example}"] = f"bind 127.0.0.1:{port}"
+            for number, node in enumerate(nodes, 11):
+                address = f"127.0.0.1:{node.ports[role]} port {node.ports['admin']}"
+                own[f"192.0.2.{number}:{example} port 9100"] = address
         config = (ROOT / "etc/haproxy.cfg").read_text()
         for example, address in own.items():
             assert config.count(example) == 1, example
@@ -39,7 +43,7 @@ class Balancer(Process):
         super().__init__([haproxy, "-db", "-f", file], site.folder / "haproxy.log")
 
     def ready(self):
-        return ("127.0.0.1", self.port) in listening_sockets(self.pid)
+        return {("127.0.0.1", self.port), ("127.0.0.1", self.xds_port)} <= set(listening_sockets(self.pid))
 
 
 class TwoNodes(SynchronousTestCase):
@@ -47,6 +51,8 @@ class TwoNodes(SynchronousTestCase):
         site = self.site = Site()
         self.addCleanup(site.close)
         self.source, self.rsyslog = site.run(Source(site)), site.run(Rsyslog(site))
+        self.registry = Registry(site.folder, pki.issue("registry.test", site.ca), site.ca)
+        self.addCleanup(self.registry.stop)
         self.nodes = [self.node(name) for name in ("node-1", "node-2")]
         self.balancer = site.run(Balancer(site, self.nodes))
         self.context = site.ssl_context()
@@ -56,6 +62,8 @@ class TwoNodes(SynchronousTestCase):
         config = self.site.config(
             COMMUNITY,
             responding={"proxy_protocol": "127.0.0.1"},
+            dicomweb={"listen": "127.0.0.1:0", "proxy_protocol": "127.0.0.1", "xds_path": "/xds"},
+            xds=self.registry.section,
             admin={"listen": "127.0.0.1:0"},
             sources={"archive": {"url": self.source.url}},
             audit={"spool": f"spool-{name}", "repositories": self.rsyslog.url},
@@ -140,3 +148,20 @@ class TwoNodes(SynchronousTestCase):
         self.source.release.set()
         self.assertEqual([transfer.finish().whole for transfer in held], [True] * 4)
         self.assertEqual(self.nodes[0].wait(), 0)
+
+    def ask_xds(self, viewer, path):
+        connection = http.client.HTTPSConnection(
+            "127.0.0.1", self.balancer.xds_port, timeout=60, source_address=(viewer, 0), context=self.context
+        )
+        with contextlib.closing(connection):
+            connection.request("GET", f"/xds{path}")
+            return connection.getresponse().status
+
+    def test_a_viewer_of_the_xds_endpoint_stays_on_the_node_that_found_its_study(self):
+        for number in range(10, 26):
+            self.registry.add(kos(f"1.2.{number}", {"1.2.3.1": ("2.999.1.1", ["1.2.3.1.1"])}), f"P{number}")
+            search = f"/studies?PatientID=P{number}&IssuerOfPatientID={DOMAIN}"
+            paths = search, *[f"/studies/1.2.{number}/series"] * 2
+            self.assertEqual([self.ask_xds(f"127.0.0.{number}", path) for path in paths], [200] * 3)
+        for node in self.nodes:
+            node.wait_until(lambda node=node: metric(node, "requests_total", outcome="whole") > 0)
