@@ -4,7 +4,7 @@ import ast
 import re
 import subprocess
 import tempfile
-from collections import defaultdict
+from collections import Counter, defaultdict
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
@@ -70,6 +70,24 @@ class Plugin(SynchronousTestCase):
         with tempfile.TemporaryDirectory() as folder:
             text = subprocess.check_output([*twistd.TWISTD, "--help"], cwd=folder, text=True, timeout=60)
         self.assertRegex(text, r"\n +xcwado +An IHE XC-WADO")
+
+
+class Classes(SynchronousTestCase):
+    def setUp(self):
+        self.public = [
+            node
+            for path in ROOT.glob("xcwado/**/*.py")
+            for node in ast.parse(path.read_bytes()).body
+            if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+        ]
+        self.assertIn("Exchange", [node.name for node in self.public])
+
+    def test_each_public_one_has_a_docstring(self):
+        self.assertEqual([node.name for node in self.public if not ast.get_docstring(node)], [])
+
+    def test_no_two_public_ones_share_a_name(self):
+        counts = Counter(node.name for node in self.public)
+        self.assertEqual([name for name, count in counts.items() if count > 1], [])
 
 
 class Imports(SynchronousTestCase):

@@ -1,4 +1,6 @@
+import contextlib
 import os
+import sqlite3
 from types import SimpleNamespace
 
 from cryptography.hazmat.primitives.asymmetric import rsa
@@ -74,6 +76,15 @@ class CheckTests(OperatorCase):
         self.xcwado("check", file)
         segment_path(partition.folder, 2).write_bytes(b"xcwado-spool 99\n")
         self.assertIn("later release", self.xcwado("check", file, status=1).out)
+
+    def test_a_manifest_store_of_a_later_format(self):
+        file = self.configuration(responding={}, audit=AUDIT)
+        (folder := self.folder / "spool-2.999.1" / "index").mkdir(parents=True)
+        with contextlib.closing(sqlite3.connect(folder / "manifests.sqlite3")) as database:
+            database.executescript(
+                f"PRAGMA application_id = {int.from_bytes(b'XCWM')}; PRAGMA user_version = 9"
+            )
+        self.assertIn("a manifest store of format 9", self.xcwado("check", file, status=1).out)
 
     def test_staging_matters_only_with_a_soap_path(self):
         (self.folder / "taken").write_text("")

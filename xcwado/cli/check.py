@@ -22,7 +22,8 @@ from xcwado.config.load import examine
 from xcwado.config.review import Finding, review, review_partial
 from xcwado.config.sections import ParsedConfig
 from xcwado.config.settings import GIB, Folder, Settings
-from xcwado.database import DatabaseUnusable
+from xcwado.database import DatabaseFormat, DatabaseUnusable
+from xcwado.manifests.store import STORE_FORMAT
 from xcwado.net.tls import TlsContext
 from xcwado.node.account import account_name, acting_as
 from xcwado.node.timed_disk import TimedDisk
@@ -101,6 +102,7 @@ def _inspect_disk(parsed: ParsedConfig, disk: TimedDisk) -> Iterator[Finding]:
     if (settings := parsed.settings) is not None:
         checks.append((settings.audit.spool, _check_spool(settings.audit.spool)))
         checks += _index_checks(settings)
+        checks.append((settings.manifest_store, _check_manifest_store(settings.manifest_store)))
         checks.append((settings.staging_folder, _check_staging(settings)))
     if parsed.log_file is not None:
         checks.append((parsed.log_file, _check_log(parsed.log_file)))
@@ -229,15 +231,20 @@ def _index_checks(settings: Settings) -> Iterator[tuple[Path, Iterator[Finding]]
 def _check_index(name: str, source: Folder, file: Path, *, shared: bool) -> Iterator[Finding]:
     if shared:
         yield Finding("error", f"sources.{name}.index", f"{file} is the index of another folder too")
-    elif (source.index or os.path.lexists(file.parent)) and (why := _index_obstacle(file)):
+    elif (source.index or os.path.lexists(file.parent)) and (why := _database_obstacle(file, INDEX_FORMAT)):
         yield Finding("error", f"sources.{name}.index", why)
 
 
-def _index_obstacle(file: Path) -> str:
+def _check_manifest_store(file: Path) -> Iterator[Finding]:
+    if os.path.lexists(file) and (why := _database_obstacle(file, STORE_FORMAT)):
+        yield Finding("error", "audit.spool", why)
+
+
+def _database_obstacle(file: Path, database_format: DatabaseFormat) -> str:
     if why := _folder_obstacle(_nearest(file.parent), os.W_OK | os.X_OK):
         return f"cannot keep {file}: {why}"
     try:
-        INDEX_FORMAT.inspect(file)
+        database_format.inspect(file)
     except FileNotFoundError:
         return ""
     except OSError as error:

@@ -1,6 +1,7 @@
 """UIDs and OIDs as they come from outside, where many break the rules of PS3.5 9."""
 
 import re
+import uuid
 
 # Use these with `match`. From the strictest to the most tolerant:
 VALID_OID = re.compile(r"[0-2](\.(0|[1-9][0-9]*))+\Z")  # of any length
@@ -22,3 +23,8 @@ def bare(identifier: str, *, lenient: bool = False) -> str:
     if identifier[:8].lower() == "urn:oid:":
         return identifier[8:]
     return identifier[4:] if lenient and identifier[:4].lower() == "oid:" else identifier
+
+
+def new_uid() -> str:
+    """A UID that nothing else has, derived from a UUID (PS3.5 B.2)."""
+    return f"2.25.{uuid.uuid4().int}"

@@ -24,6 +24,7 @@ from xcwado.dicom.charset import decode
 from xcwado.dicom.elements import ElementWalker
 from xcwado.dicom.header import Header, Patient
 from xcwado.dicom.tags import TRANSFER_SYNTAX
+from xcwado.dicom.uid import new_uid
 from xcwado.manifests.model import InstanceReference, Manifest, ManifestError, SeriesReference, optional_uid
 from xcwado.manifests.writing import MANUFACTURER, StudyDetails, write_manifest
 
@@ -181,7 +182,7 @@ def publish_study(files: list[StudyFile], out: Path, location: str, retrieve_url
         instances = listed.setdefault(header.series, {})
         instances.setdefault(header.sop_instance, InstanceReference(header.sop_instance, header.sop_class))
     series = (SeriesReference(study, s, tuple(listed[s].values()), location, retrieve_url) for s in listed)
-    manifest = Manifest(_new_uid(), source.header.patient, tuple(series))
+    manifest = Manifest(new_uid(), source.header.patient, tuple(series))
 
     path = out / file_name(study)
     exists = os.path.lexists(path)
@@ -190,7 +191,7 @@ def publish_study(files: list[StudyFile], out: Path, location: str, retrieve_url
             raise ManifestError(f"{path} is in the way, and is not a manifest from this command; move it")
         if same := _unchanged_manifest(path, manifest, details):
             return Published(path, same, "unchanged")
-    data = write_manifest(manifest, series_uid=_new_uid(), created=datetime.now(UTC), details=details)
+    data = write_manifest(manifest, series_uid=new_uid(), created=datetime.now(UTC), details=details)
     if len(data) > LIMITS.manifest_bytes:
         raise ManifestError(f"its manifest would be larger than the limit of {LIMITS.manifest_bytes:,} bytes")
     _write_atomically(path, data)
@@ -201,10 +202,6 @@ def file_name(study: str) -> str:
     """The name of a study's manifest: its UID, or a hash if that is not safe in a file name."""
     plain = _PLAIN_UID.match(study)
     return f"{study if plain else 'study-' + hashlib.sha256(study.encode()).hexdigest()[:32]}.dcm"
-
-
-def _new_uid() -> str:
-    return f"2.25.{uuid.uuid4().int}"
 
 
 def _unchanged_manifest(path: Path, manifest: Manifest, details: StudyDetails) -> Manifest | None:

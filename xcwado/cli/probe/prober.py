@@ -6,7 +6,6 @@ real study, reads no body that could be an image, and sends no audit record.
 
 import contextlib
 import secrets
-import uuid
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -33,6 +32,7 @@ from xcwado.cli.probe.verdicts import (
     judge_response,
 )
 from xcwado.config.settings import AuditRepository, BaseUrl, Folder, ServiceUrl, Settings, Tls, Upstream
+from xcwado.dicom.uid import new_uid
 from xcwado.dicomweb.links import follow
 from xcwado.dicomweb.media import DICOM, MULTIPART
 from xcwado.dicomweb.uri import Target, parse_resource
@@ -112,10 +112,6 @@ def links_of(settings: Settings) -> Iterator[ProbedLink]:
             yield ProbedLink("keys", listener.role, listener.tokens.keys)
 
 
-def _random_uid() -> str:
-    return f"2.25.{uuid.uuid4().int}"  # PS3.5 B.2: derived from a UUID, so no real object has it
-
-
 class Prober:
     """A client that probes the links of one configuration, a limited number at a time.
 
@@ -186,7 +182,7 @@ class Prober:
     async def _request_study(
         self, link: ProbedLink, upstream: Upstream, base: BaseUrl, below: str, accept: bytes
     ) -> ProbeResponse:
-        uid = _random_uid()
+        uid = new_uid()
         target = Target(link.name, uid, parse_resource(f"/studies/{uid}{below}"), b"", b"", "")
         backend = WadoBackend(self._http(link, upstream), PatientCache(self._runtime.clock.seconds))
         lines = backend.header_lines(self._retrieval(target, {b"accept": [accept]}))
@@ -195,10 +191,8 @@ class Prober:
         return await self._follow(upstream, base, path, lines, required_uid=uid)
 
     async def _soap(self, link: ProbedLink, upstream: Upstream, base: BaseUrl) -> ProbeVerdict:
-        ids = (
-            (link.name, _random_uid()) if link.kind == "community" else (self._settings.community, link.name)
-        )
-        document = InstanceRef(*ids, _random_uid(), _random_uid(), _random_uid())
+        ids = (link.name, new_uid()) if link.kind == "community" else (self._settings.community, link.name)
+        document = InstanceRef(*ids, new_uid(), new_uid(), new_uid())
         target = Target(*ids, parse_resource(f"/studies/{document.study}"), b"", b"", "")
         lines, body = soap.imaging_request(link.kind, str(upstream.url), document)
         response = await self._post(link, upstream, base, target, lines, body)
@@ -206,7 +200,7 @@ class Prober:
 
     async def _xds(self, link: ProbedLink, upstream: Upstream, base: BaseUrl) -> ProbeVerdict:
         assert self._settings.xds is not None
-        uid = _random_uid()
+        uid = new_uid()
         lines, body = soap.xds_request(link.name, str(upstream.url), self._settings.xds.patient_domain, uid)
         target = Target("", "", parse_resource("/studies"), b"", b"", "")
         response = await self._post(link, upstream, base, target, lines, body)

@@ -5,6 +5,7 @@ from typing import Any
 
 from xcwado.dicom import tags
 from xcwado.dicom.attributes import VRS
+from xcwado.dicom.dataset.values import NAME_GROUPS
 from xcwado.dicom.matching import MatchingKey, is_universal, matcher
 from xcwado.dicomweb.search.query import ResultSelector, SearchQuery
 from xcwado.dicomweb.search.results import Result
@@ -35,7 +36,6 @@ _MATCHED = frozenset(
         *(tags.SERIES, tags.SOP_CLASS, tags.SOP_INSTANCE, _STUDY_SERIES, _STUDY_INSTANCES, _SERIES_INSTANCES),
     }
 )
-_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 
 
 def _dataset(attributes: Mapping[int, Any]) -> Result:
@@ -45,7 +45,9 @@ def _dataset(attributes: Mapping[int, Any]) -> Result:
         vr, values = VRS.get(tag, "SQ"), value if isinstance(value, list) else [value]
         if values := [each for each in values if each]:
             if vr == "PN":
-                values = [{g: n for g, n in zip(_GROUPS, v.split("="), strict=False) if n} for v in values]
+                values = [
+                    {g: n for g, n in zip(NAME_GROUPS, v.split("="), strict=False) if n} for v in values
+                ]
             dataset[f"{tag:08X}"] = {"vr": vr, "Value": values}
     return dataset
 

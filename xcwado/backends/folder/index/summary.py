@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from xcwado.backends.folder.index.describe import to_json
 from xcwado.backends.folder.index.schema import IN_ORDER, served_files
 from xcwado.dicom.attributes import TAGS, VRS
+from xcwado.dicom.dataset.values import NAME_GROUPS
 from xcwado.dicom.matching import parse_date_time
 from xcwado.dicomweb.search.results import Result, text_of, values_of
 from xcwado.manifests.model import Listing
@@ -90,7 +91,7 @@ def _described(database: sqlite3.Connection, description: int | None, row: int) 
     # Indexed in format 1, and not yet read again.
     query = "SELECT patient_id, issuer, patient_name FROM files WHERE id = ?"
     patient, issuer, name = database.execute(query, (row,)).fetchone()
-    groups = zip(("Alphabetic", "Ideographic", "Phonetic"), name.split("="), strict=False)
+    groups = zip(NAME_GROUPS, name.split("="), strict=False)
     names = [{key: group for key, group in groups if group} or ""]
     return [dataset_of(PatientID=[patient], IssuerOfPatientID=[issuer], PatientName=names), {}]
 
