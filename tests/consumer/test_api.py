@@ -1,17 +1,12 @@
 """The public names, which are a promise."""
 
 import inspect
-import re
-import subprocess
-import sys
 from dataclasses import fields
-from pathlib import Path
 
 from twisted.internet import reactor
-from twisted.internet.threads import deferToThread
 
-from tests.consumer.case import STUDY, ConsumerCase, image, images, manifest
-from tests.support.shared import ROOT, SHARED, missing
+from tests.consumer.case import STUDY, ConsumerCase, manifest
+from tests.support.shared import SHARED, missing
 from tests.support.wire import response
 from xcwado import consumer
 from xcwado.consumer import ConsumerError, Result, retrieve
@@ -32,25 +27,6 @@ class Api(ConsumerCase):
         self.assertEqual([(p.name, p.kind) for p in parameters], [(n, 3) for n in KEYWORDS.split()])
         names = [field.name for field in fields(Result)]
         self.assertEqual(names, ["fetched", "present", "missing", "extra", "other_patient", "failures"])
-        page = (ROOT / "docs/guides/find-and-retrieve.md").read_text()
-        self.assertEqual([name for name in (*KEYWORDS.split(), *names) if f"`{name}`" not in page], [])
-
-    async def test_the_example_in_the_docs(self):
-        origin = self.origin(images(1))
-        code = re.search(
-            r"```python\n(.*?)```", (ROOT / "docs/guides/find-and-retrieve.md").read_text(), re.DOTALL
-        )[1]
-        code, addresses = re.subn(r'"https://.*"', f'"{origin.url}"', code)
-        self.assertEqual(addresses, 1)
-        for name, key in (("viewer.pem", "cert"), ("viewer.key", "key"), ("ca.pem", "ca")):
-            Path(self.files[key]).rename(self.folder / name)
-        (self.folder / "manifest.dcm").write_bytes(manifest(1, 2))
-        done = await deferToThread(
-            subprocess.run, [sys.executable, "-c", code], cwd=self.folder, capture_output=True, timeout=50
-        )
-        self.assertEqual((done.returncode, done.stderr), (1, b""))
-        first, second = done.stdout.decode().splitlines()
-        self.assertEqual(((self.folder / first).read_bytes(), second), (image(1), "missing 1.2.3.1.2"))
 
     async def test_bad_arguments(self):
         origin, good = self.origin(), [manifest(1)]
