@@ -1,15 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# One more than there are cores, since tests also wait.
+JOBS ?= $(shell echo $$(($$(nproc) + 1)))
+TRIAL := $(BIN)/python -m twisted.trial --jobs $(JOBS) --reporter text
+# The parsers and the path of a request. None of these needs a real peer.
+QUICK := audit auth config dicom dicomweb gateway manifests net xds.soap test_packaging \
+	backends.test_http backends.test_merge backends.test_published
 OHIF := 3.13.2
 OHIF_SHA256 := b189d3963bfc58e9394a9db8c7be75d07beb029ec211dbb126d47b62969dd3f1
 
-.PHONY: fuzz soak bench demo test lint ohif clean
+.PHONY: fuzz soak bench demo test quick lint ohif clean
 
 demo: .venv/installed
 	$(BIN)/xcwado demo --once
 
 test: lint
-	$(BIN)/python -m twisted.trial $(or $(TESTS),tests)
+	$(TRIAL) $(or $(TESTS),tests)
+
+quick: lint
+	$(TRIAL) $(addprefix tests.,$(QUICK))
 
 bench: .venv/installed-dev
 	$(BIN)/python -m tests.benchmarks $(ARGS)
