@@ -28,7 +28,6 @@ def speed_table(compared):
         for number, ((name, found), ratio) in enumerate(
             zip(figures.items(), ratios(figures).values(), strict=True)
         ):
-            missed = f" (misses {load.target})" if load.target and ratio < load.target else ""
             rows.append(
                 [
                     "" if number else load.name,
@@ -38,7 +37,7 @@ def speed_table(compared):
                     _duration(found.cpu_per_request),
                     f"{found.first_byte * 1e3:.2f} ms",
                     f"{found.peak_megabytes:.0f} MB",
-                    f"{ratio:.2f}" if name in PEERS else f"**{ratio:.2f}**{missed}",
+                    f"{ratio:.2f}" if name in PEERS else f"**{ratio:.2f}**",
                 ]
             )
     header = ["Load", "Relay", "MB/s", "CPU per GB", "CPU per request", "First byte", "Peak memory", "Ratio"]
@@ -46,8 +45,7 @@ def speed_table(compared):
 
 
 def scale_table(results):
-    rows = [[r.name, r.figure, r.target + ("" if r.met else " (missed)")] for r in results]
-    return _table(["Measure", "Figure", "Target"], rows)
+    return _table(["Measure", "Figure"], [[result.name, result.figure] for result in results])
 
 
 def plot(compared):

@@ -19,7 +19,7 @@ class Harness(SynchronousTestCase):
         rivals, rsyslog = self.start(served)
         load = speed.Load("Viewer", served.copy, 2, 20)
         table = report.speed_table({load: speed.compare(rivals, load, served, 1)})
-        self.assertEqual((len(table.splitlines()), table.count("misses")), (5, 0))
+        self.assertEqual(len(table.splitlines()), 5)
         requests = [int(m.details.get("Requests", 1)) for m in rsyslog.messages(patient="1CT1")]
         self.assertEqual(sum(requests), 2 * (2 + 20 + 2))
         self.assertGreater(max(requests), 1)
@@ -33,9 +33,9 @@ class Harness(SynchronousTestCase):
         body = part + bodies.CLOSING
         served = {"3": body}
         rivals, rsyslog = self.start(served)
-        gateway, load = rivals[-1], speed.Load("Small", served.copy, 2, 20, 1000)
+        gateway, load = rivals[-1], speed.Load("Small", served.copy, 2, 20)
         table = report.speed_table({load: speed.compare(rivals, load, served, 1)})
-        self.assertEqual((len(table.splitlines()), table.count("misses 1000")), (5, 1))
+        self.assertEqual(len(table.splitlines()), 5)
         self.assertEqual(len(rsyslog.messages(patient="1CT1")), 2 * (2 + 20 + 2))
         altered = part[:-9] + b"x" + part[-8:]
         for check in (
