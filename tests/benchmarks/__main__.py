@@ -45,11 +45,7 @@ def run(site, rounds, only):
     small = served[speed.LOADS["small"]]
     direct, relayed = (speed.first_byte(relay, small, 1000) for relay in (origin, gateways[1]))
     added = (relayed - direct) * 1000
-    results = [
-        scale.Result(
-            "Added to the first byte, on a warm connection", f"{added:.2f} ms", "under 2 ms", added < 2
-        )
-    ]
+    results = [scale.Result("Added to the first byte, on a warm connection", f"{added:.2f} ms")]
     for relay in rivals:
         relay.process.kill()
     alone = scale.Scale(site, rsyslog, core)

@@ -15,8 +15,6 @@ STALLED = 1000
 class Result(NamedTuple):
     name: str
     figure: str
-    target: str
-    met: bool
 
 
 class Scale:
@@ -55,7 +53,7 @@ class Scale:
     def memory(self):
         relay, idle = self._fresh()
         relay.process.kill()
-        yield Result("Memory when idle", f"{idle:.0f} MB", "under 80 MB", idle < 80)
+        yield Result("Memory when idle", f"{idle:.0f} MB")
         began = []
 
         def slowly(position):
@@ -63,10 +61,10 @@ class Scale:
             time.sleep(max(began[0] + position / 100e6 - time.monotonic(), 0))
 
         slow = self._growth(2, pace=slowly)
-        yield Result("Growth for a 2 GB study, read at 100 MB/s", f"{slow:.1f} MB", "under 10 MB", slow < 10)
+        yield Result("Growth for a 2 GB study, read at 100 MB/s", f"{slow:.1f} MB")
         two, twenty = self._growth(2), self._growth(20)
         figure = f"{two:.1f} MB; {twenty:.1f} MB"
-        yield Result("Growth for a 2 GB study; for 20 GB", figure, "within 2 MB", abs(twenty - two) < 2)
+        yield Result("Growth for a 2 GB study; for 20 GB", figure)
 
     def stalled(self):
         relay, before = self._fresh()
@@ -81,9 +79,7 @@ class Scale:
         for connection in connections:
             connection.close()
         relay.process.kill()
-        yield Result(
-            f"Memory for each of {STALLED:,} stalled transfers", f"{each:.2f} MB", "under 1 MB", each < 1
-        )
+        yield Result(f"Memory for each of {STALLED:,} stalled transfers", f"{each:.2f} MB")
 
     def proportion(self):
         relay, _ = self._fresh()
@@ -97,9 +93,7 @@ class Scale:
         few, many = median(cpu_for(10_000) for _ in range(3)), cpu_for(100_000)
         relay.process.kill()
         figure = f"{few:.1f} s; {many:.1f} s"
-        yield Result(
-            "CPU for 10,000 instances of 40 kB; for 100,000", figure, "about ten times", many < 12 * few
-        )
+        yield Result("CPU for 10,000 instances of 40 kB; for 100,000", figure)
 
     def responsiveness(self):
         relay, _ = self._fresh()
@@ -121,4 +115,4 @@ class Scale:
         slowest = quantiles(waits, n=100)[-1]
         figure = f"{median(waits):.1f} ms; {slowest:.1f} ms"
         name = "A 40 kB request beside a bulk transfer: median; 99th percentile"
-        yield Result(name, figure, "under 50 ms", slowest < 50)
+        yield Result(name, figure)

@@ -10,10 +10,16 @@ import tempfile
 import time
 from pathlib import Path
 
+from twisted.internet import reactor
+
 from tests.backends.folder.index.test_search import search_for
 from tests.benchmarks.folder import duration, table, write_small
+from tests.support.xds import kos
 from xcwado.backends.folder.index.folder_index import FolderIndex
 from xcwado.config.settings import Limits
+from xcwado.manifests.folder import ManifestFolder
+from xcwado.manifests.store import ManifestStore
+from xcwado.net.runtime import Runtime
 
 
 def measure(index, target, published):
@@ -22,15 +28,27 @@ def measure(index, target, published):
     return time.thread_time() - began, len(results)
 
 
+def publish(folder, scratch):
+    """Every instance, as a gateway has it from a folder of manifests and its manifest store."""
+    (scratch / "manifests").mkdir()
+    for study in folder.iterdir():
+        series = {
+            each.name: ("2.999.1.1", [file.name for file in each.iterdir()]) for each in study.iterdir()
+        }
+        (scratch / "manifests" / study.name).write_bytes(kos(study.name, series))
+    runtime = Runtime.of(reactor)
+    store = ManifestStore(runtime, scratch / "store", Limits())
+    return ManifestFolder(runtime, scratch / "manifests", store, Limits()).scan()
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=100_000, help="instances to index")
     with tempfile.TemporaryDirectory() as name:
-        folder, published, rows = Path(name, "images"), {}, []
+        folder, rows = Path(name, "images"), []
         write_small(folder, parser.parse_args().size)
-        for path in folder.glob("*/*/*"):
-            study, series, uid = path.parts[-3:]
-            published.setdefault(study, {}).setdefault(series, set()).add(uid)
+        study, _, uid = max(folder.glob("*/*/*")).parts[-3:]
+        published = publish(folder, Path(name))
         with contextlib.closing(FolderIndex(folder, Path(name, "index"), Limits())) as index:
             began = time.thread_time()
             index.update()

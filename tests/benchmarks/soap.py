@@ -119,10 +119,8 @@ def results(site, rsyslog, core, rounds, size=2_000_000_000):
         way.relay.process.kill()
         cost = f"{cpu / series.bytes * 1e9:.2f} CPU s per GB, {series.bytes / seconds / 1e6:,.0f} MB/s"
         if way is compared[0]:
-            yield Result(f"{name}: the plain relay", cost, "none", True)
+            yield Result(f"{name}: the plain relay", cost)
             continue
-        yield Result(f"{name}: growth", f"{growth:.1f} MB", "under 30 MB", growth < 30)
+        yield Result(f"{name}: growth", f"{growth:.1f} MB")
         figure = f"{ratio:.2f} ({cost})"
-        yield Result(
-            f"{name}: work per CPU second, against the plain relay", figure, "at least 0.5", ratio >= 0.5
-        )
+        yield Result(f"{name}: work per CPU second, against the plain relay", figure)

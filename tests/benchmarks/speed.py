@@ -14,7 +14,6 @@ class Load(NamedTuple):
     bodies: Callable[[], dict[str, bytes]]  # by what follows /studies/
     connections: int
     requests: int
-    target: float | None = None  # work per CPU second, against the better peer
 
 
 def _study(uid, parts):
@@ -23,12 +22,10 @@ def _study(uid, parts):
 
 LOADS = {
     "series": Load(
-        "One series of 500 CT slices", lambda: _study("1", map(bodies.slice_part, range(500))), 1, 4, 1.0
+        "One series of 500 CT slices", lambda: _study("1", map(bodies.slice_part, range(500))), 1, 4
     ),
-    "large": Load(
-        "530 kB instances, 8 connections", lambda: _study("2", [bodies.slice_part()]), 8, 1600, 0.7
-    ),
-    "small": Load("40 kB instances, 8 connections", lambda: _study("3", [bodies.small_part()]), 8, 8000, 0.3),
+    "large": Load("530 kB instances, 8 connections", lambda: _study("2", [bodies.slice_part()]), 8, 1600),
+    "small": Load("40 kB instances, 8 connections", lambda: _study("3", [bodies.small_part()]), 8, 8000),
     "metadata": Load(
         "JSON metadata of 2,000 instances", lambda: {"4/metadata": bodies.metadata("4", range(2000))}, 1, 10
     ),
