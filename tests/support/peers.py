@@ -19,6 +19,20 @@ def program(name, package):
     return shutil.which(name, path=search) or missing(f"{name} is absent: install Debian's {package}")
 
 
+def orthanc_program():
+    orthanc = program("Orthanc", "orthanc")
+    if not _ORTHANC_PLUGIN.exists():
+        missing("Orthanc's DICOMweb plugin is absent: install Debian's orthanc-dicomweb")
+    return orthanc
+
+
+def rsyslog_program():
+    rsyslogd = program("rsyslogd", "rsyslog")
+    if not any(Path("/usr/lib").glob("*/rsyslog/lmnsd_ossl.so")):
+        missing("rsyslog's OpenSSL driver is absent: install Debian's rsyslog-openssl")
+    return rsyslogd
+
+
 class Server(Process):
     """Keeps its port and its folder from one start to the next."""
 
@@ -70,9 +84,7 @@ class Orthanc(Server):
     """
 
     def __init__(self, site):
-        orthanc = program("Orthanc", "orthanc")
-        if not _ORTHANC_PLUGIN.exists():
-            missing("Orthanc's DICOMweb plugin is absent: install Debian's orthanc-dicomweb")
+        orthanc = orthanc_program()
         super().__init__(site, "orthanc")
         self.front = TlsFront(site, self.port)
         self.url = f"https://127.0.0.1:{self.front.port}/dicom-web"
@@ -119,9 +131,7 @@ class Rsyslog(Server):
 
     def __init__(self, site, trust=None, port=None):
         """`trust` is the file of the CA whose nodes it admits; by default the site's."""
-        rsyslogd = program("rsyslogd", "rsyslog")
-        if not any(Path("/usr/lib").glob("*/rsyslog/lmnsd_ossl.so")):
-            missing("rsyslog's OpenSSL driver is absent: install Debian's rsyslog-openssl")
+        rsyslogd = rsyslog_program()
         super().__init__(site, "rsyslog", port)
         self.url = f"tls://127.0.0.1:{self.port}"
         self.records_file = self.folder / "audit.log"
