@@ -1,5 +1,5 @@
 # Prometheus alert rules for xcwado. List this file under rule_files, and scrape each node's admin
-# listener as the job "xcwado". docs/guides/operations.md has the causes and cures.
+# listener as the job "xcwado". docs/guides/troubleshooting.md has the causes and cures.
 groups:
   - name: xcwado
     rules:
