@@ -39,7 +39,7 @@ async def find_in_registry(client: XdsClient, log: SearchLog, findings: Findings
     try:
         found = await client.find(StoredQuery(criteria.patient, time_from=criteria.since), auditor)
     except Refusal as refusal:
-        raise TransferFailed(_cause(refusal)) from None
+        raise TransferFailed(str(refusal)) from None
     for warning in found.warnings:
         findings.add_problem(warning)
     for entry in found.entries:
@@ -50,14 +50,9 @@ async def find_in_registry(client: XdsClient, log: SearchLog, findings: Findings
                 read = partial(studies_in, data, studies[0], client.limits.manifest_bytes)
                 studies = await run_blocking(client.runtime, read)
             except (Refusal, TransferFailed) as error:
-                why = _cause(error) if isinstance(error, Refusal) else error
-                findings.add_problem(f"document {entry.unique_id}: {why}")
+                findings.add_problem(f"document {entry.unique_id}: {error}")
                 continue
         findings.add(studies)
-
-
-def _cause(refusal: Refusal) -> str:
-    return f"{refusal.cause}: {refusal.detail}" if refusal.detail else refusal.cause
 
 
 def _studies(entry: DocumentEntry) -> list[FoundStudy]:
