@@ -1,4 +1,4 @@
-"""The HTTP/1.1 client for relayed requests: streaming, with pooled connections and a timer for every wait.
+"""The HTTP/1.1 client for upstreams: streaming, with pooled connections and a timer for every wait.
 
 A call ends exactly once: with the last of the body, with a failure, or by `stopProducing`. A reply that is
 cut short is a failure wherever HTTP's framing can show it. A request is sent again only if a reused

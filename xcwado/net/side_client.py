@@ -1,7 +1,7 @@
-"""The HTTP client for side calls, which are all requests that the gateway does not relay.
+"""The HTTP client for side calls: token and key requests, the FHIR audit feed, and the consumer's GETs.
 
-They are token and key requests, the FHIR audit feed, and the consumer's. It is treq over the gateway's own
-transport, so they get the same trust checks as `client.py` gives. Import it lazily: most nodes need no treq.
+It is treq over the gateway's own transport, so they get the same trust checks as `client.py` gives. Import it
+lazily: most nodes need no treq.
 """
 
 import zlib
@@ -134,7 +134,8 @@ class SideClient:
         """Give the whole response within `seconds`, or raise LinkError.
 
         `max_bytes` limits the response's body, both as sent and decompressed. Without `read_errors`, a
-        status other than 200 is returned at once, with an empty body.
+        status other than 200 is returned at once, with an empty body. A body that is too long, late or
+        unread keeps its connection until `close`.
         """
 
         async def exchange() -> SideResponse:
