@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from xcwado.config.settings import Limits
 from xcwado.dicom.header import Header, HeaderReader
+from xcwado.dicom.tags import SOP_INSTANCE
 from xcwado.dicomweb.datasets import standard_type
 from xcwado.dicomweb.gate import AnyHeaderReader, Gate
 from xcwado.dicomweb.media import DICOM, MAY_BE_DICOM, MULTIPART, MediaType, parse_media_type, part_type
@@ -26,8 +27,6 @@ from xcwado.manifests.model import Listing
 from xcwado.refusal import Refusal
 
 LACKING = "a source lacks instances that a manifest lists"
-
-_SOP_INSTANCE_UID = 0x00080018
 
 
 class MissingInstances(Refusal):
@@ -122,9 +121,7 @@ class InstanceFilter:
         name = standard_type(name) or name or self._default_type
         limit = self._limits.dicom_header_bytes
         if name in MAY_BE_DICOM:
-            return HeaderReader(
-                max_bytes=limit, max_depth=self._limits.dicom_depth, through=_SOP_INSTANCE_UID
-            )
+            return HeaderReader(max_bytes=limit, max_depth=self._limits.dicom_depth, through=SOP_INSTANCE)
         # JSON inside a multipart could hold several data sets, of which only the first would be seen.
         if name in XML_TYPES or isinstance(self._parts, JsonArrayReader):
             return header_reader(name, limit)

@@ -10,6 +10,7 @@ from xcwado.backends.search_cursor import TURN_BYTES, SearchCursor, SearchMatch
 from xcwado.backends.streams import CoroutineStream
 from xcwado.config.settings import MIB, Limits
 from xcwado.dicom.matching import is_universal, matches
+from xcwado.dicom.tags import ACCESSION_ISSUER, ISSUER, ISSUER_QUALIFIERS
 from xcwado.dicomweb.search.query import SearchQuery, parse_search
 from xcwado.dicomweb.search.results import ResultWriter
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete, more_results
@@ -23,10 +24,8 @@ MODALITIES, SOP_CLASSES = "00080061", "00080062"
 
 # The issuers of a Patient ID and of an Accession Number. Archives ignore these keys without saying so, and
 # a match that lacks them may be another patient's.
-_ISSUERS = (0x00100021, 0x00100024, 0x00080051)
+_ISSUERS = (ISSUER, ISSUER_QUALIFIERS, ACCESSION_ISSUER)
 _MAX_BYTES = 16 * MIB
-
-
 _CHUNK_BYTES = 64 * 1024
 
 

@@ -21,13 +21,10 @@ from xcwado.net.runtime import Runtime, Signal
 from xcwado.refusal import Refusal, malformed
 
 TURN_BYTES = 16 * KIB  # of results that are parsed in one turn of the reactor
-
-_BATCH_BYTES = 4 * MIB
-
-
 UID_TAGS = {"study": "0020000D", "series": "0020000E", "instance": "00080018"}
 
 _MAX_BATCH = 1000
+_BATCH_BYTES = 4 * MIB
 _MAX_WARNINGS = 8
 _OWN_PARAMETERS = (b"limit", b"offset", b"accept", b"charset")
 _WITHHELD = "a source has more matches than it will give; narrow the search"

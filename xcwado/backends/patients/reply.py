@@ -23,12 +23,9 @@ from xcwado.net.runtime import start_task
 from xcwado.refusal import Refusal
 
 PATIENT_HEADER = b"X-Patient"
+MAX_KEPT_BYTES = 1024 * 1024  # of a body that is buffered during a look-up
 
 _MAX_HEADER_BYTES = 2048  # of all X-Patient lines; a proxy may allow a reply only 4 KiB of headers
-
-
-MAX_KEPT_BYTES = 1024 * 1024
-
 _KINDS_WITHOUT_HEADERS = frozenset({"frames", "bulkdata", "rendered", "thumbnail"})
 # A body, or a part after its headers, that begins as a DICOM file does.
 _DICOM_FILE = re.compile(rb"(?:\A|\n\r?\n).{128}DICM", re.DOTALL)

@@ -17,7 +17,7 @@ from xcwado.backends.folder.index.unplaced import unplaced_files
 from xcwado.backends.folder.stored import is_plain_uid
 from xcwado.dicom.attributes import TAGS, VRS
 from xcwado.dicom.matching import NUMBER_VRS, TEMPORAL_VRS, MatchingKey, key_ranges, matcher, normalise_name
-from xcwado.dicom.tags import PATIENT_ID, SOP_INSTANCE, STUDY
+from xcwado.dicom.tags import INSTANCE_NUMBER, PATIENT_ID, SOP_CLASS, SOP_INSTANCE, STUDY, STUDY_DATE
 from xcwado.dicomweb.search.query import ResultSelector
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.uri import Resource
@@ -33,11 +33,10 @@ _LACKING = """
 
 _LITERAL = re.compile(r"[A-Za-z0-9.-]{1,64}")  # the same in JSON and in a LIKE pattern
 _MOST_VALUES = 32  # SQLite limits the depth of an expression
-_STUDY_DATE, _INSTANCE_NUMBER = TAGS["studydate"], TAGS["instancenumber"]
 _COLUMNS = {
     STUDY: "study",
     SOP_INSTANCE: "uid",
-    TAGS["sopclassuid"]: "sop_class",
+    SOP_CLASS: "sop_class",
     TAGS["availabletransfersyntaxuid"]: "transfer_syntax",
 }
 
@@ -67,10 +66,10 @@ class _WhereClause:
             tag, vr = key.path[0], VRS[key.path[-1]]
             if tag in _COLUMNS:
                 self.add(f"{_COLUMNS[tag]} IN (SELECT value FROM json_each(?))", json.dumps(key.values))
-            elif tag == _INSTANCE_NUMBER:  # the column is empty for one that is oddly written
+            elif tag == INSTANCE_NUMBER:  # the column is empty for one that is oddly written
                 numbers = "SELECT CAST(value AS REAL) FROM json_each(?)"
                 self.add(f"number IS NULL OR number IN ({numbers})", json.dumps(key.values))
-            elif tag == _STUDY_DATE:
+            elif tag == STUDY_DATE:
                 days = key_ranges(key)
                 first, last = min(day.first.text for day in days), max(day.last.text for day in days)
                 self.add("moment BETWEEN ? AND ?", first, f"{last}~")
