@@ -9,7 +9,7 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from xcwado.cli.demo import pki
 from xcwado.config.errors import ConfigError, Invalid
-from xcwado.config.sections import parse
+from xcwado.config.sections import read
 
 ROOT = Path(__file__).resolve().parents[2]
 EXAMPLES = ROOT / "etc"
@@ -91,7 +91,7 @@ class ConfigTestCase(SynchronousTestCase):
                     text += f"{key}: {value}\n"
             text = text.encode()
         self.disk = MemoryDisk(files)
-        return parse(text, BASE / "gateway.yaml", self.disk, shown_as=Path("gateway.yaml"))
+        return read(text, BASE / "gateway.yaml", self.disk, shown_as=Path("gateway.yaml")).require()
 
     def problems(self, *arguments, **options):
         return self.assertRaises(ConfigError, self.parse, *arguments, **options).problems

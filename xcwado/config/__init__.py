@@ -1,6 +1,6 @@
 """Reading a YAML configuration into frozen settings, with messages that an operator can act on.
 
-The rest of the product needs only `settings` (the values), `load` (the entry) and `errors`. A file goes
+Most of the product needs only `settings` (the values), `load` (the entry) and `errors`. A file goes
 through `decoding` and `yaml_tree` to a tree, which `sections`, `upstreams` and `identities` walk by means of
 `entries`. They parse single values with `values`, and named files with `files`. `review` then looks for risks
 in settings that are valid. To add a key, see `keys`.

@@ -66,13 +66,8 @@ class ParsedConfig:
         return self.settings
 
 
-def parse(data: bytes, file: Path, disk: Disk, shown_as: Path | None = None) -> Settings:
-    """Parse the contents of the absolute path `file`, or raise ConfigError with every problem."""
-    return read(data, file, disk, shown_as).require()
-
-
 def read(data: bytes, file: Path, disk: Disk, shown_as: Path | None = None) -> ParsedConfig:
-    """As `parse`, but the problems are returned. Messages call the file `shown_as`, if that is given."""
+    """Parse the contents of the absolute path `file`. Messages call it `shown_as`, if that is given."""
     problems = ProblemList(shown_as or file)
     try:
         root = yaml_tree.parse(decoding.decode(data))

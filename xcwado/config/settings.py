@@ -244,7 +244,7 @@ class Limits:
     reconnect_seconds: float = 30
     rescan_seconds: float = 10  # between scans of a folder of images or manifests
     manifest_bytes: int = 64 * MIB
-    manifest_cache_bytes: int = 64 * MIB  # manifests from XDS repositories, as parsed
+    manifest_cache_bytes: int = 64 * MIB  # parsed manifests: those from XDS in the store, and any in memory
     xds_entries: int = 1000  # in one answer of a registry
     xds_studies: int = 10_000  # found by searches, and remembered for retrievals
     xds_study_seconds: float = 3600  # for which one is remembered
@@ -289,6 +289,7 @@ class Settings:
 
     @property
     def manifest_store(self) -> Path:
+        """The SQLite file in which the workers share manifests and the results of XDS searches."""
         return self.audit.spool / "index" / "manifests.sqlite3"
 
     def index_file(self, folder: Folder) -> Path:
