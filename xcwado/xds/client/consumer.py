@@ -247,14 +247,14 @@ class _XdsCall(SoapCall):
         http: HttpUpstream,
         transaction: Transaction,
         body: str,
-        response_readers: tuple[BodyHandler, PartHandler | None],
+        readers: tuple[BodyHandler, PartHandler | None],
         request_id: str,
         via: tuple[str, ...],
     ) -> None:
         self._done: Deferred[None] = Deferred(lambda _: self.stopProducing())
         retrieval = Retrieval(_NO_TARGET, {}, request_id, via)
         super().__init__(http, {}, transaction, retrieval, _DeferredSink(self._done))
-        self._body, self._readers = body, response_readers
+        self._body, self._readers = body, readers
 
     def request_body(self) -> Iterable[str]:
         return [self._body]

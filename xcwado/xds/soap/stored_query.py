@@ -167,11 +167,9 @@ def read_cxi(text: str) -> ReferenceId:
 
 
 def _person_name(xpn: str) -> str:
-    """Convert the first name of an HL7 XPN field to DICOM's form, which has the prefix before the suffix."""
-    family, attribute, middle, suffix, prefix, *_ = f"{xpn.partition('~')[0]}^^^^".split("^")
-    return "^".join(map(hl7_unescaped, (family.partition("&")[0], attribute, middle, prefix, suffix))).rstrip(
-        "^"
-    )
+    """Convert an HL7 XPN field's first repetition to DICOM's form, where the prefix precedes the suffix."""
+    family, given, middle, suffix, prefix, *_ = f"{xpn.partition('~')[0]}^^^^".split("^")
+    return "^".join(map(hl7_unescaped, (family.partition("&")[0], given, middle, prefix, suffix))).rstrip("^")
 
 
 class QueryResponseReader:
