@@ -104,6 +104,11 @@ class RequestContext:
         return exchange
 
     @property
+    def via(self) -> tuple[str, ...]:
+        """The Via entries for a request that this one causes: the hops so far, and then this listener."""
+        return (*self.hops, self.config.pseudonym)
+
+    @property
     def anonymous(self) -> bool:
         return self.request.peer is None and self.user is None
 

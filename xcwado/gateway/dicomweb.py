@@ -96,8 +96,7 @@ def relay(
         context.public_url, target, role != "dicomweb", from_gateway, config.pseudonym, hosts, config.seal
     )
     link = config.seal.open(names.ids(), target.resource) if kind == "bulkdata" else ""
-    via = (*context.hops, config.pseudonym)
-    retrieval = Retrieval(target, request.fields, context.request_id, via, link=link)
+    retrieval = Retrieval(target, request.fields, context.request_id, context.via, link=link)
     zipped = zip_body.multipart_for_zip(retrieval) if kind == "instances" else None
 
     def make_body(head: BackendHead) -> ResponseBody:

@@ -57,7 +57,7 @@ def _serve(context: RequestContext, domain: AffinityDomain) -> None:
     target = dicomweb.admit(context)
     context.exchange.route = "xds:registry"
     auditor = NodeLookupAuditor(
-        context.node.trail, config.party, context.request_id, context.user, (*context.hops, config.pseudonym)
+        context.node.trail, config.party, context.request_id, context.user, context.via
     )
     if target.resource.kind == "search":
         _search(context, target, domain, auditor)

@@ -36,7 +36,7 @@ class SoapAuditor:
         """Reserve room in the spool for each study's record. Call it once, first. Raises `SpoolFull`."""
         plan = self._job.plan
         groups: list[tuple[Backend | None, Sequence[InstanceRef]]] = [
-            *((self._job.backends[key], documents) for key, documents in plan.by_backend.items()),
+            *((context.config.backends[key], documents) for key, documents in plan.by_backend.items()),
             (None, list(plan.failures)),
         ]
         studies: dict[_Study, tuple[Backend | None, InstanceRef]] = {}

@@ -142,11 +142,9 @@ class RetrieveJob:
         self.staging_file = staging.open(config.settings, self._drained)
         self.streaming = False
         self._context = context
-        # Looked up now, so that a reload cannot switch to a backend that the audit records do not name.
-        self.backends = {key: config.backends[key] for key in plan.by_backend}
         self._fetches = [
             BackendFetch(
-                self.backends[key],
+                config.backends[key],
                 documents,
                 syntaxes,
                 config.settings.limits,
@@ -213,8 +211,7 @@ class RetrieveJob:
 
     def retrieval_for(self, document: InstanceRef) -> Retrieval:
         context = self._context
-        via = (*context.hops, context.config.pseudonym)
-        return Retrieval(self.plan.target(document), context.request.fields, context.request_id, via)
+        return Retrieval(self.plan.target(document), context.request.fields, context.request_id, context.via)
 
     def instance_failed(self, document: InstanceRef, failure: InstanceFailure, detail: str) -> None:
         self.failures[document] = failure
