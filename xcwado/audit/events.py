@@ -70,8 +70,8 @@ class Access(_Value, frozen=True):
     upstream: Party | None = None
     transaction: str = "RAD-160"  # between requester and gateway
     upstream_transaction: str = ""
-    transferred: bool = True  # logs Instances-Stored
-    accessed: bool = False  # logs Study-used
+    transferred: bool = True  # sends a "DICOM Instances Transferred" message
+    accessed: bool = False  # sends a "DICOM Instances Accessed" message, if there is an upstream
     user: User | None = None
     reply_to: str = ""  # the URL that an asynchronous answer is posted to
 

@@ -30,7 +30,7 @@ class NotAuditMessage(ValueError):
 
 @dataclass(frozen=True)
 class RecordSummary:
-    """The main facts of one audit message. The field names are the keys of `audit tail --json`.
+    """The main facts of one audit message. The field names are keys of `audit tail --json`.
 
     What the message does not say is empty or None. Text is as it came, so show it through `printable`.
     """

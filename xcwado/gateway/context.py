@@ -114,8 +114,10 @@ class RequestContext:
 
     @property
     def public_url(self) -> str:
-        """The base URL for links in the reply. With none configured, it is made from the caller's Host
-        header.
+        """The base URL for links in the reply.
+
+        With none configured, it is made from the caller's Host header, which is safe because only that caller
+        sees the result.
         """
         listener = self.config.listener
         if routing.is_xds(self.request.uri, listener):

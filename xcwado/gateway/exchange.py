@@ -47,7 +47,7 @@ log = Logger("xcwado")
 
 
 class RequestSummary(Struct, frozen=True, gc=False):
-    """How a request ended, for the log and the metrics. It holds no patient data, UID or query."""
+    """How a request ended, for the log and the metrics. It holds no patient data, study UID or query."""
 
     request_id: str
     role: str

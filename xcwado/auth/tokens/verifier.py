@@ -20,12 +20,10 @@ REFRESH_SECONDS = 300
 RETRY_SECONDS = 10  # between fetches, whatever callers send
 KEEP_SECONDS = 3600  # for which the last good keys are used in an outage
 
+REMEMBERED_TOKENS = 1024
 NO_KEYS = "it publishes no usable signing key"
 
 _log = Logger()
-
-
-REMEMBERED_TOKENS = 1024
 
 
 class TokenVerifier:

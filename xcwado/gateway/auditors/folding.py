@@ -66,7 +66,6 @@ class FoldedRecord:
     """
 
     def __init__(self, trail: AuditTrail, first: TransferEvent) -> None:
-        """Raises SpoolFull."""
         self._since = trail.now()
         # The first request has already passed the check for room, and releases its own if it succeeds.
         self._pending = trail.reserve_another(even_if_full=True)
