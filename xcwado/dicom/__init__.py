@@ -1,1 +1,4 @@
-"""DICOM itself (PS3.4, PS3.5 and PS3.10): headers, data sets, pixels and matching. It knows no HTTP."""
+"""DICOM itself (PS3.4, PS3.5 and PS3.10): headers, data sets, pixels and matching.
+
+Of HTTP it knows only the status in each Refusal that it raises, and the media types of pixel data.
+"""

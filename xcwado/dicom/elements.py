@@ -130,9 +130,8 @@ class ElementWalker:
         limit_expansion: bool = False,
     ) -> None:
         self.values: dict[int, bytes] = {}
-        self.repeated: dict[
-            int, bool
-        ] = {}  # wanted tags that came again, and whether a value was overwritten
+        # Wanted tags that came again, and whether a value was overwritten.
+        self.repeated: dict[int, bool] = {}
         self.stopped = False  # past `through` or a limit, or unable to go on
         self._wanted = self._wanted_here = wanted | _ENDING_TAGS if through == LAST_TAG else wanted
         self._required = required

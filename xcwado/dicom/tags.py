@@ -3,6 +3,7 @@
 The dictionary is pydicom's, which is imported only when a tag is first looked up.
 """
 
+import re
 from functools import lru_cache
 
 from xcwado.dicom.encoding import VRS
@@ -10,6 +11,7 @@ from xcwado.dicom.encoding import VRS
 MEDIA_SOP_CLASS = 0x00020002
 MEDIA_SOP_INSTANCE = 0x00020003
 TRANSFER_SYNTAX = 0x00020010
+SOURCE_TITLE = 0x00020016
 CHARACTER_SET = 0x00080005
 SOP_CLASS = 0x00080016
 SOP_INSTANCE = 0x00080018
@@ -56,6 +58,7 @@ LAST_TAG = 0xFFFDFFFF  # items and delimiters lie above it
 
 KEY_OBJECT_SELECTION = "1.2.840.10008.5.1.4.1.1.88.59"  # the SOP class of a manifest
 US_OR_SS = "US or SS"  # the VR of an element that follows the Pixel Representation
+HEX_TAG = re.compile(r"[0-9A-Fa-f]{8}\Z")  # a tag as DICOM JSON and queries spell it
 
 
 def is_private_creator(tag: int) -> bool:

@@ -24,9 +24,16 @@ from xcwado.dicom.pixels.image import (
     with_images,
 )
 from xcwado.dicom.syntaxes import EXPLICIT, NATIVE
-from xcwado.dicom.tags import PIXEL_TAGS
+from xcwado.dicom.tags import (
+    MEDIA_SOP_CLASS,
+    MEDIA_SOP_INSTANCE,
+    PIXEL_TAGS,
+    SOP_CLASS,
+    SOP_INSTANCE,
+    SOURCE_TITLE,
+)
 
-_KEPT_META = (0x00020002, 0x00020003, 0x00020016)  # the SOP Class, the SOP Instance and the source's title
+_KEPT_META = (MEDIA_SOP_CLASS, MEDIA_SOP_INSTANCE, SOURCE_TITLE)
 _OF_FRAGMENTS = (EXTENDED_OFFSETS, 0x7FE00002, 0x7FE00003)  # the offsets, their lengths, and the total
 _MOST_IMAGES = 4096
 
@@ -37,11 +44,11 @@ def _file_meta(data: DataSet) -> bytes:
         data.meta[tag].value or b"" if tag in data.meta else b"" for tag in _KEPT_META
     )
     for tag, _, value, _, _, _ in DataSetWalk(data):  # the data set is the authority on its own UIDs
-        if tag == 0x00080016:
+        if tag == SOP_CLASS:
             sop_class = value or sop_class
-        elif tag == 0x00080018:
+        elif tag == SOP_INSTANCE:
             sop_instance = value or sop_instance
-        if tag >= 0x00080018:
+        if tag >= SOP_INSTANCE:
             break
     return file_start(sop_class, sop_instance, EXPLICIT.encode(), title)
 

@@ -2,17 +2,16 @@
 
 import base64
 import json
-import re
 import string
 from collections.abc import Callable
 from typing import Any
 
+from xcwado.dicom.tags import HEX_TAG
 from xcwado.manifests import fhir, kos
 from xcwado.manifests.model import Manifest, ManifestError
 
 __all__ = ["ManifestError", "read_manifest"]
 
-_TAG = re.compile(r"[0-9A-Fa-f]{8}\Z")
 # JSON is parsed whole, and takes several times the memory of a DICOM file of its size.
 _JSON_BYTES, _JSON_SHARE = 16 * 1024 * 1024, 4
 _BYTES_FOR_EACH_VALUE = 10  # no manifest is so dense, and "{}," takes twenty times its size in memory
@@ -53,7 +52,7 @@ def read_manifest(data: bytes, max_bytes: int) -> Manifest:
                 return _from_binary(document.get("data"), max_bytes)
             case str():
                 raise ManifestError("it is a FHIR resource, but not a Bundle")
-        if any(map(_TAG.match, document)):
+        if any(map(HEX_TAG.match, document)):
             return kos.from_json(document)
     raise ManifestError(_UNKNOWN)
 

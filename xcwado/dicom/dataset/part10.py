@@ -10,7 +10,7 @@ from xcwado.dicom.encoding import LONG_VRS, TEXT_VRS
 from xcwado.dicom.flaws import Encoding
 from xcwado.dicom.pixels.image import storage_of
 from xcwado.dicom.syntaxes import BIG_ENDIAN, DEFLATED, EXPLICIT, IMPLICIT
-from xcwado.dicom.tags import PIXEL_DATA, TRANSFER_SYNTAX
+from xcwado.dicom.tags import MEDIA_SOP_CLASS, MEDIA_SOP_INSTANCE, PIXEL_DATA, SOURCE_TITLE, TRANSFER_SYNTAX
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -49,12 +49,12 @@ def file_start(sop_class: bytes, sop_instance: bytes, syntax: bytes, source_titl
     """A blank preamble and the file meta (PS3.10 7.1). An empty argument's element is left out."""
     elements = (
         (0x00020001, "OB", b"\0\1"),
-        (0x00020002, "UI", sop_class),
-        (0x00020003, "UI", sop_instance),
+        (MEDIA_SOP_CLASS, "UI", sop_class),
+        (MEDIA_SOP_INSTANCE, "UI", sop_instance),
         (TRANSFER_SYNTAX, "UI", syntax),
         (0x00020012, "UI", _IMPLEMENTATION),
         (0x00020013, "SH", b"XCWADO"),
-        (0x00020016, "AE", source_title),
+        (SOURCE_TITLE, "AE", source_title),
     )
     group = b"".join(whole_element(tag, vr, value) for tag, vr, value in elements if value)
     return bytes(128) + b"DICM" + whole_element(0x00020000, "UL", struct.pack("<L", len(group))) + group

@@ -17,7 +17,7 @@ DOCUMENT_START = (
 )
 ATTRIBUTE_END = "</DicomAttribute>"
 NAME_COMPONENTS = ("FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix")
-_LONGEST_CREATOR = 64
+LONGEST_CREATOR = 64  # as for any LO; it is repeated in each attribute of its block
 _MOST_CREATORS = 256
 
 
@@ -69,7 +69,7 @@ def _attribute(
     elif is_private_creator(tag):
         if len(creators) >= _MOST_CREATORS:
             creators.clear()
-        creators[tag] = escaped("\\".join(texts("LO", value, walk.character_set))[:_LONGEST_CREATOR])
+        creators[tag] = escaped("\\".join(texts("LO", value, walk.character_set))[:LONGEST_CREATOR])
     vr = usable_vr(vr, value)
     return attribute_opening(tag, vr, creators) + _content(vr, value, walk.character_set) + ATTRIBUTE_END
 

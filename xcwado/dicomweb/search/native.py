@@ -11,6 +11,7 @@ from xcwado.dicom.dataset.values import NAME_GROUPS
 from xcwado.dicom.dataset.xml_model import (
     ATTRIBUTE_END,
     DOCUMENT_START,
+    LONGEST_CREATOR,
     NAME_COMPONENTS,
     attribute_opening,
     person_name,
@@ -20,7 +21,6 @@ from xcwado.dicom.tags import is_private_creator
 from xcwado.text import escaped
 
 _NUMERIC = frozenset({"DS", "IS", *NUMBER_FORMATS})
-_MAX_CREATOR = 64  # as for any LO; it is repeated in each attribute of its block
 
 
 def to_xml(dataset: dict[str, Any]) -> bytes:
@@ -32,7 +32,7 @@ def _attributes(dataset: dict[str, Any]) -> Iterator[str]:
     for key, attribute in sorted(dataset.items()):
         tag, vr, values = int(key, 16), attribute["vr"], attribute.get("Value", ())
         if is_private_creator(tag) and values:
-            creators[tag] = escaped(str(values[0])[:_MAX_CREATOR])
+            creators[tag] = escaped(str(values[0])[:LONGEST_CREATOR])
         yield attribute_opening(tag, vr, creators)
         for number, value in enumerate(values, 1):
             if vr == "SQ":

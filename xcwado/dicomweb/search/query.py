@@ -10,12 +10,11 @@ from urllib.parse import unquote_to_bytes
 
 from xcwado.dicom.attributes import ATTRIBUTES, KEYWORDS, LEVELS, TAGS, VRS, attribute_at
 from xcwado.dicom.matching import MatchingKey, is_universal, matcher
-from xcwado.dicom.tags import CHARACTER_SET, RETRIEVE_URL, SERIES, STUDY, UTC_OFFSET
+from xcwado.dicom.tags import CHARACTER_SET, HEX_TAG, RETRIEVE_URL, SERIES, STUDY, UTC_OFFSET
 from xcwado.dicomweb.uri import Resource
 from xcwado.refusal import Refusal
 
 _LEVELS = {"studies": "study", "series": "series", "instances": "instance"}
-_TAG = re.compile(r"[0-9A-Fa-f]{8}\Z")
 _STEP = r"(?:[0-9A-Fa-f]{8}|[A-Za-z][A-Za-z0-9_-]{0,63})"
 _NAME = re.compile(rf"{_STEP}(?:\.{_STEP}){{0,7}}\Z")
 _COUNT = re.compile(r"[0-9]{1,18}\Z")
@@ -134,7 +133,7 @@ def _decoded(name: str, raw: bytes) -> str:
 
 def _path(name: str) -> tuple[int, ...]:
     """The tags of a dotted name. Empty if it has a keyword that we do not know."""
-    tags = [int(step, 16) if _TAG.match(step) else TAGS.get(step.lower(), -1) for step in name.split(".")]
+    tags = [int(step, 16) if HEX_TAG.match(step) else TAGS.get(step.lower(), -1) for step in name.split(".")]
     return () if -1 in tags else tuple(tags)
 
 

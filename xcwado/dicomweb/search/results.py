@@ -10,6 +10,7 @@ import secrets
 from collections.abc import Sequence
 from typing import Any
 
+from xcwado.dicom.tags import HEX_TAG
 from xcwado.dicomweb.media import MULTIPART, MediaType, Offer, acceptable, parse_media_type
 from xcwado.dicomweb.metadata import JSON, XML, XML_TYPES, JsonArrayReader
 from xcwado.dicomweb.multipart import (
@@ -69,7 +70,6 @@ class ResultWriter:
         return b"[]" if self._first else b"]"
 
 
-_TAG = re.compile(r"[0-9A-Fa-f]{8}\Z")
 _VR = re.compile(r"[A-Z]{2}\Z")
 _BINARY = ("BulkDataURI", "InlineBinary")
 _MAX_DEPTH = 32
@@ -91,7 +91,7 @@ def _normalised(dataset: Any, depth: int = 0) -> Result:
         raise ValueError("not a data set")
     normalised: Result = {}
     for tag, attribute in dataset.items():
-        if not _TAG.match(tag) or not isinstance(attribute, dict):
+        if not HEX_TAG.match(tag) or not isinstance(attribute, dict):
             raise ValueError("not an attribute")
         vr, values = attribute.get("vr"), attribute.get("Value")
         normalised[tag.upper()] = kept = {
