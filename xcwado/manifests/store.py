@@ -15,7 +15,7 @@ import json
 import sqlite3
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -59,6 +59,16 @@ STORE_FORMAT = DatabaseFormat("a manifest store", b"XCWM", MIGRATIONS)
 _THREADS = 1  # so that one process writes in the order in which it learns
 
 log = Logger("xcwado")
+
+
+class _DamagedRow(sqlite3.DatabaseError):
+    """A row that cannot be decoded. SQLite has no checksums, so it does not notice such damage itself."""
+
+    sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+
+
+def _columns(*row: object) -> object:
+    return row
 
 
 class MemoryCache:
@@ -126,13 +136,13 @@ class ManifestStore:
     # Manifests
 
     def get(self, origin: str, key: str) -> ManifestContents | None:
-        rows = self._try("SELECT contents FROM manifests WHERE origin = ? AND key = ?", origin, key)
-        return _decoded(rows[0][0]) if rows else None
+        statement = "SELECT contents FROM manifests WHERE origin = ? AND key = ?"
+        return next(iter(self._try(statement, origin, key, decode=_decoded)), None)
 
     def studies_by_key(self, origin: str) -> dict[str, tuple[str, ...]]:
         """The Study Instance UIDs in each manifest of one origin."""
-        rows = self._try("SELECT key, studies FROM manifests WHERE origin = ?", origin)
-        return {key: tuple(json.loads(studies)) for key, studies in rows}
+        statement = "SELECT key, studies FROM manifests WHERE origin = ?"
+        return dict(self._try(statement, origin, decode=lambda key, uids: (key, tuple(json.loads(uids)))))
 
     def put(self, origin: str, key: str, contents: ManifestContents, fetched: float | None = None) -> None:
         """One with the time at which it was `fetched` stays until `trim`, and any other until `keep_only`."""
@@ -158,9 +168,9 @@ class ManifestStore:
             self._limits.manifest_cache_bytes,
         )
 
-    def _try(self, statement: str, *values: object) -> list[Any]:
+    def _try(self, statement: str, *values: object, decode: Callable[..., Any] = _columns) -> list[Any]:
         try:
-            return self.transact(lambda database: database.execute(statement, values).fetchall())
+            return self.execute(statement, values, decode)
         except DatabaseUnusable as error:
             if str(error) != self._logged and not self._closed:
                 self._logged = why = str(error)
@@ -168,6 +178,23 @@ class ManifestStore:
             return []
 
     # The file
+
+    def execute(
+        self, statement: str, values: Sequence[object], decode: Callable[..., Any] = _columns
+    ) -> list[Any]:
+        """Run one statement, and return what `decode` makes of each row's columns. Raises DatabaseUnusable.
+
+        A ValueError or TypeError from `decode` means that the file is damaged.
+        """
+
+        def work(database: sqlite3.Connection) -> list[Any]:
+            with contextlib.closing(database.execute(statement, values)) as rows:
+                try:
+                    return [decode(*row) for row in rows]
+                except (ValueError, TypeError):
+                    raise _DamagedRow("a row cannot be read") from None
+
+        return self.transact(work)
 
     def transact(self, work: Callable[[sqlite3.Connection], T]) -> T:
         """Run `work`, and commit the transaction if it began one. Raises DatabaseUnusable.
@@ -197,6 +224,7 @@ class ManifestStore:
                 self._connection = STORE_FORMAT.open_for_writing(self._file)
                 self._inode = self._present_inode()
             self._connection.execute("PRAGMA secure_delete = ON")
+            self._connection.text_factory = bytes.decode  # sqlite3's own error would quote the text
         with self._connection:
             return work(self._connection)
 
@@ -209,6 +237,8 @@ class ManifestStore:
         with locked(self._file, lambda: None):
             if self._inode == self._present_inode():  # or else another worker has replaced it
                 set_aside(self._file)
+                message = "{file} is damaged, and has been set aside"
+                self._runtime.reactor.callFromThread(log.warn, message, file=self._file)
         self._disconnect()
 
     def _disconnect(self) -> None:

@@ -54,6 +54,16 @@ class Restarts(XdsCase):
         await self.studies()
         self.assertEqual(await self.fetched(), ALL[:2])
 
+    async def test_a_damaged_row_is_forgotten_and_not_quoted(self):
+        await self.begin()
+        for entries in ("CAST(entries || x'ff' AS TEXT)", "'[['", "'[7]'", "NULL"):
+            file = self.node.spool / "index" / "manifests.sqlite3"
+            with contextlib.closing(sqlite3.connect(file)) as database:
+                database.executescript(f"UPDATE found_studies SET entries = {entries}")
+            self.assertRefused(await self.get("/studies/1.2.3"), 404, "search by PatientID")
+            self.assertEqual(await self.studies(), ["1.2.3"])
+        self.assertNotIn("P1", self.log)
+
     async def test_a_store_that_cannot_be_used_is_a_503_that_names_no_path(self):
         await self.begin()
         (file := self.node.spool / "index" / "manifests.sqlite3").unlink()

@@ -16,7 +16,7 @@ import sqlite3
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from msgspec import json
+from msgspec import DecodeError, json
 
 from xcwado.config.settings import Limits
 from xcwado.manifests.store import ManifestStore
@@ -57,22 +57,16 @@ class FoundStudies:
         return self._now() - self._limits.xds_study_seconds
 
     def look_up(self, study: str) -> KnownStudy | None:
-        rows = self._execute(
+        known = self._store.execute(
             """
             SELECT patient, id, CASE WHEN answer = id THEN s.entries ELSE a.entries END, warnings
             FROM found_studies s LEFT JOIN registry_answers a USING (origin, patient)
             WHERE origin = ? AND study = ? AND s.found > ?
             """,
-            study,
-            self.expired_at,
+            (self._origin, study, self.expired_at),
+            _known_study,
         )
-        if not rows:
-            return None
-        [(patient, answer, entries, warnings)] = rows
-        if answer is None:
-            return KnownStudy(patient, None)
-        decoded = json.decode(entries, type=list[DocumentEntry])
-        return KnownStudy(patient, RegistryAnswer(answer, decoded, json.decode(warnings)))
+        return next(iter(known), None)
 
     def save_answer(self, patient: str, answer: RegistryAnswer) -> None:
         row = self._origin, patient, answer.id, self._now(), _text(answer.warnings), _text(answer.entries)
@@ -107,8 +101,8 @@ class FoundStudies:
             answer.id,
         )
 
-    def _execute(self, statement: str, *values: object) -> list[tuple[str, ...]]:
-        return self._store.transact(lambda db: db.execute(statement, (self._origin, *values)).fetchall())
+    def _execute(self, statement: str, *values: object) -> None:
+        self._store.execute(statement, (self._origin, *values))
 
     def _insert(self, table: str, rows: Sequence[Sequence[object]]) -> None:
         """Also drops the table's rows that have expired, and its oldest beyond `xds_studies`."""
@@ -121,6 +115,17 @@ class FoundStudies:
             database.execute(f"DELETE FROM {table} WHERE rowid IN ({surplus})", (self._limits.xds_studies,))
 
         self._store.transact(insert)
+
+
+def _known_study(patient: str, answer: str | None, entries: str, warnings: str) -> KnownStudy:
+    """Raises ValueError or TypeError for a damaged row."""
+    if answer is None:
+        return KnownStudy(patient, None)
+    try:
+        decoded = json.decode(entries, type=list[DocumentEntry]), json.decode(warnings, type=list[str])
+    except DecodeError:  # not a ValueError in every release of msgspec
+        raise ValueError from None
+    return KnownStudy(patient, RegistryAnswer(answer, *decoded))
 
 
 def _text(value: object) -> str:
