@@ -1,6 +1,7 @@
 """The manifest store, and a folder of manifests on it. Two stores on one file stand for two workers."""
 
 import contextlib
+import json
 import sqlite3
 from dataclasses import replace
 from pathlib import Path
@@ -8,12 +9,14 @@ from pathlib import Path
 from twisted.internet import reactor
 
 from tests.backends.test_published import PublishedCase, manifest
-from tests.support.case import GatewayCase
+from tests.support.case import GatewayCase, url
 from tests.support.dicom import instance
+from tests.support.qido import Archive, uids
 from tests.support.wire import until
 from tests.support.xds import kos
 from xcwado.config.settings import Limits
 from xcwado.manifests import folder as folder_module
+from xcwado.manifests import store as store_module
 from xcwado.manifests.contents import read_contents
 from xcwado.manifests.folder import ManifestFolder
 from xcwado.manifests.store import ManifestStore
@@ -122,8 +125,8 @@ class Folders(StoreCase):
         self.parsed, real = [], folder_module.read_manifest
         self.patch(folder_module, "read_manifest", lambda *given: self.parsed.append(1) or real(*given))
 
-    def write(self, name, *uids):
-        (self.folder / "manifests" / name).write_text(manifest(*uids))
+    def write(self, name, *listed):
+        (self.folder / "manifests" / name).write_text(manifest(*listed))
 
     def worker(self, limits=LIMITS):
         return ManifestFolder(self.runtime, self.folder / "manifests", self.store(limits), limits)
@@ -158,6 +161,46 @@ class Folders(StoreCase):
         self.file.unlink()
         self.assertEqual(await self.listed(worker), {"1.1", "1.2"})
 
+    async def test_a_file_renamed_since_the_scan_still_counts(self):
+        self.write("b", "1.2")
+        worker = self.worker()
+        await worker.listings()
+        (self.folder / "manifests" / "b").rename(self.folder / "manifests" / "c")
+        self.worker().scan()  # which drops the row of "b"
+        self.assertEqual(await self.listed(worker), {"1.1", "1.2"})
+
+    async def test_a_link_that_is_turned_back_withdraws_what_it_led_to(self):
+        def link(name):
+            (self.folder / "manifests" / "a").unlink()
+            (self.folder / "manifests" / "a").symlink_to(self.folder / name)
+
+        (self.folder / "old").write_text(manifest("1.1"))
+        (self.folder / "new").write_text(manifest("1.1", "1.9"))
+        link("old")
+        worker = self.worker()
+        scan = await worker.listings()
+        link("new")
+        self.worker().scan()
+        self.assertEqual(scan["1.2.3"], {"1.2.3.1": {"1.1", "1.9"}})
+        link("old")
+        self.clock.advance(60)
+        self.assertEqual([await self.listed(each) for each in (worker, self.worker())], [{"1.1"}] * 2)
+
+    async def test_a_damaged_row_is_read_from_its_file(self):
+        await self.listed(self.worker())
+        for change in ("studies = '['", "contents = '7'", "contents = CAST(x'ff' AS TEXT)"):
+            self.sql(f"UPDATE manifests SET {change}")
+            self.assertEqual(await self.listed(self.worker()), {"1.1"})
+        self.assertEqual((self.log.count("is damaged"), self.log.count("not stored")), (3, 0))
+
+    def test_a_manifest_of_many_studies_is_decoded_once(self):
+        first, *others = (json.loads(manifest("1.1", study=f"1.5.{n}")) for n in range(20))
+        first["0040A375"]["Value"] += [each["0040A375"]["Value"][0] for each in others]
+        (self.folder / "manifests" / "a").write_text(json.dumps(first))
+        decoded, real = [], store_module._decoded
+        self.patch(store_module, "_decoded", lambda text: decoded.append(1) or real(text))
+        self.assertEqual((len(dict(self.worker().scan())), len(decoded)), (20, 1))
+
     async def test_a_lower_limit_applies_to_what_is_stored(self):
         self.assertEqual(await self.listed(self.worker()), {"1.1"})
         self.assertIsNone(await self.listed(self.worker(replace(LIMITS, manifest_bytes=100))))
@@ -170,6 +213,15 @@ class Folders(StoreCase):
 
 
 class Publishing(PublishedCase):
+    async def test_a_study_too_large_for_memory_is_not_loaded_for_each_match(self):
+        decoded, real = [], store_module._decoded
+        self.patch(store_module, "_decoded", lambda text: decoded.append(1) or real(text))
+        self.patch(store_module.MemoryCache, "put", lambda *_: None)
+        source = self.origin(Archive([("1.2.3", "1.2.3.1", f"1.{n}", "CT") for n in range(20)]))
+        self.start({"url": source.url})
+        found = uids(await self.node.get(url("/instances")), "SOPInstanceUID")
+        self.assertEqual((found, len(decoded)), (["1.1", "1.2"], 1))
+
     async def test_it_goes_on_without_a_store(self):
         (self.folder / "images").mkdir()
         for uid in ("1.1", "1.2", "1.9"):

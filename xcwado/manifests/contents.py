@@ -76,11 +76,14 @@ def read_contents(data: bytes, max_bytes: int) -> ManifestContents:
 
 def listed_contents(manifest: Manifest) -> ManifestContents:
     """Only what it lists, with nothing about its patient."""
-    size = _BYTES_EACH + sum(
-        _BYTES_FOR_AN_INSTANCE * (len(each.instances) + 2) + len(each.retrieve_url)
-        for each in manifest.series
+    return ManifestContents(manifest.community, by_study(manifest.series), {}, None, size_of(manifest.series))
+
+
+def size_of(series: Iterable[SeriesReference]) -> int:
+    """About what these series take in memory."""
+    return _BYTES_EACH + sum(
+        _BYTES_FOR_AN_INSTANCE * (len(each.instances) + 2) + len(each.retrieve_url) for each in series
     )
-    return ManifestContents(manifest.community, by_study(manifest.series), {}, None, size)
 
 
 def by_study(references: Iterable[SeriesReference]) -> dict[str, list[ListedSeries]]:

@@ -18,16 +18,17 @@ from twisted.logger import Logger
 
 from xcwado.config.settings import Limits
 from xcwado.folders import files_below
-from xcwado.manifests.contents import ListedSeries, ManifestContents, listed_contents
+from xcwado.manifests.contents import ListedSeries, ManifestContents, listed_contents, size_of
 from xcwado.manifests.model import Listing, ManifestError
 from xcwado.manifests.reading import read_manifest
 from xcwado.manifests.store import ManifestStore
 from xcwado.net.runtime import Runtime, Signal, start_task
-from xcwado.refusal import Refusal, as_refusal
+from xcwado.refusal import Refusal, as_refusal, unavailable
 
 Locations = Mapping[str, set[str]]  # the Retrieve Location UIDs of one study's series; "" where none is named
 
 _THREADS = 2  # so that one file which hangs can be removed
+_LOAD_TRIES = 3  # of a study whose files keep changing
 
 log = Logger("xcwado")
 
@@ -52,8 +53,11 @@ class Listings(Protocol):
         """The same for a thread, since a look-up in it may block."""
 
 
+_Version = tuple[int, int, int, int]
+
+
 class _File(NamedTuple):
-    version: tuple[int, int, int, int] | None
+    version: _Version | None
     key: str  # of this version, in the store
     studies: tuple[str, ...] | None  # None if it is unreadable, or not a manifest
 
@@ -72,7 +76,7 @@ class ManifestFolder:
         self._refusal: Refusal | None = None  # of the latest scan
         self._scanned = Signal()
 
-    async def listings(self) -> Listings:
+    async def listings(self) -> "_Scan":
         """Never from a stale scan, since a manifest may have been withdrawn. Raises Refusal."""
         if self._runtime.clock.seconds() >= self._fresh_until:
             await self._next_scan()
@@ -134,56 +138,80 @@ class ManifestFolder:
             status = os.stat(path)  # noqa: PTH116 - a Path for each file would triple the time
             if not stat.S_ISREG(status.st_mode):
                 return None
-            version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+            version = _version_of(status)
             if seen and seen.version == version:
                 return seen
-            key = sha256(repr((path, version, self._limits.manifest_bytes)).encode()).hexdigest()[:32]
-            if key in stored():
+            if (key := self._key_of(path, version)) in stored():
                 return _File(version, key, stored()[key])
-            contents = self._read(path, key)
-            return _File(version, key, tuple(contents.studies) if contents else None)
+            return self._read(path)[0]
         except OSError:  # which may pass, so the next scan tries again
             return _File(None, "", None)
 
-    def _read(self, path: bytes, key: str) -> ManifestContents | None:
-        """Parse a file, and store it. None if it is not a manifest. Raises OSError."""
+    def _key_of(self, path: bytes, version: _Version) -> str:
+        return sha256(repr((path, version, self._limits.manifest_bytes)).encode()).hexdigest()[:32]
+
+    def _read(self, path: bytes) -> tuple[_File, ManifestContents | None]:
+        """Parse a file, and store it as the version that was opened. Raises OSError."""
         max_bytes = self._limits.manifest_bytes
         with Path(os.fsdecode(path)).open("rb") as file:
+            version = _version_of(os.fstat(file.fileno()))
             data = file.read(max_bytes + 1)
+        key = self._key_of(path, version)
         try:
             contents = listed_contents(read_manifest(data, max_bytes))
         except ManifestError:
-            return None
+            return _File(version, key, None), None
         self._store.put(self._origin, key, contents)
-        return contents
+        return _File(version, key, tuple(contents.studies)), contents
 
     def _unreadable(self, error: OSError) -> Refusal:
         return Refusal(502, "the source's manifests cannot be read", f"{self._folder}: {error.strerror}")
 
-    async def _study(self, uid: str, manifests: "_Manifests") -> ListedStudy:
+    async def _study(self, uid: str, scan: "_Scan") -> ListedStudy:
+        """From a later scan if this one's version of a file is gone, since another may have replaced it."""
+        for _ in range(_LOAD_TRIES):
+            if not (manifests := scan.manifests.get(uid)):
+                return UNLISTED
+            cached: ListedStudy | None = self._store.memory.get((uid, manifests))
+            if cached is not None:
+                return cached
+            work = partial(self._load_study, uid, manifests)
+            listed, as_scanned = await self._load_threads.run(work, self._limits.first_byte_seconds)
+            if as_scanned:
+                return listed
+            if scan is self._scan:
+                self._fresh_until = 0
+            scan = await self.listings()
+        raise unavailable("the source's manifests are changing")
+
+    def _load_study(self, uid: str, manifests: "_Manifests") -> tuple[ListedStudy, bool]:
+        """Blocking. Also returns whether every manifest was still to be had as it was scanned."""
         listed: ListedStudy | None = self._store.memory.get((uid, manifests))
         if listed is not None:
-            return listed
-        work = partial(self._load_study, uid, manifests)
-        return await self._load_threads.run(work, self._limits.first_byte_seconds)
+            return listed, True
+        loaded = [self._load(path, key) for path, key in manifests]
+        series = [each for contents, _ in loaded if contents for each in contents.studies.get(uid, ())]
+        listed = _united(series)
+        if as_scanned := all(same for _, same in loaded):
+            self._store.memory.put((uid, manifests), listed, size_of(each.reference for each in series))
+        return listed, as_scanned
 
-    def _load_study(self, uid: str, manifests: "_Manifests") -> ListedStudy:
-        """Blocking."""
-        listed: ListedStudy | None = self._store.memory.get((uid, manifests))
-        if listed is None:
-            found = [contents for path, key in manifests if (contents := self._load(path, key))]
-            listed = _united([series for contents in found for series in contents.studies.get(uid, ())])
-            if len(found) == len(manifests):  # a file that is absent for a moment may come back unchanged
-                self._store.memory.put((uid, manifests), listed, sum(each.size for each in found))
-        return listed
-
-    def _load(self, path: bytes, key: str) -> ManifestContents | None:
-        try:
-            return self._store.get(self._origin, key) or self._read(path, key)
-        except FileNotFoundError:
-            return None  # withdrawn since the scan
-        except OSError as error:
-            raise self._unreadable(error) from None
+    def _load(self, path: bytes, key: str) -> tuple[ManifestContents | None, bool]:
+        """The version that `key` names and True, or else what the file now holds and False."""
+        store = self._store
+        contents = store.memory.get((self._origin, key)) or store.get(self._origin, key)
+        if contents is None:
+            try:
+                file, contents = self._read(path)
+            except FileNotFoundError:
+                return None, False
+            except OSError as error:
+                raise self._unreadable(error) from None
+            if contents is None or file.key != key:
+                return contents, False
+        if len(contents.studies) > 1:  # or a search would decode all of it for each of its studies
+            store.memory.put((self._origin, key), contents, contents.size)
+        return contents, True
 
 
 _Manifests = tuple[tuple[bytes, str], ...]  # paths, each with its key in the store
@@ -198,7 +226,7 @@ class _Scan(Mapping[str, Listing]):
         for path, file in files.items():
             for study in file.studies or ():
                 by_study.setdefault(study, []).append((path, file.key))
-        self._manifests = {study: tuple(manifests) for study, manifests in by_study.items()}
+        self.manifests = {study: tuple(manifests) for study, manifests in by_study.items()}
 
     @property
     def summary(self) -> str:
@@ -209,20 +237,24 @@ class _Scan(Mapping[str, Listing]):
         )
 
     async def study(self, uid: str) -> ListedStudy:
-        return await self._folder._study(uid, self._manifests[uid]) if uid in self._manifests else UNLISTED
+        return await self._folder._study(uid, self)
 
     @property
     def by_study(self) -> Mapping[str, Listing]:
         return self
 
     def __getitem__(self, study: str) -> Listing:
-        return self._folder._load_study(study, self._manifests[study]).listing
+        return self._folder._load_study(study, self.manifests[study])[0].listing
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._manifests)
+        return iter(self.manifests)
 
     def __len__(self) -> int:
-        return len(self._manifests)
+        return len(self.manifests)
+
+
+def _version_of(status: os.stat_result) -> _Version:
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _united(listed: Iterable[ListedSeries]) -> ListedStudy:

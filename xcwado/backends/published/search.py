@@ -119,6 +119,7 @@ class _FilteredSearch:
         )
         self._pace = MatchPacer(runtime)
         self._modalities: dict[str, list[str]] = {}  # of the published series, by study
+        self._latest: tuple[str, Listing] = "", {}  # the study that was last looked up
 
     async def page(self, search: SearchQuery) -> SearchPage:
         page = await self._unaltered_page(search)
@@ -172,7 +173,10 @@ class _FilteredSearch:
         return uid_of(result, level, self._retrieval.target.resource)
 
     async def _listing(self, study: str) -> Listing:
-        return (await self._listings.study(study)).listing
+        """A study that is too large to stay in memory must not be loaded again for each of its matches."""
+        if self._latest[0] != study:
+            self._latest = study, (await self._listings.study(study)).listing
+        return self._latest[1]
 
     async def _is_published(self, result: Result, level: str) -> bool:
         listing = await self._listing(self._uid(result, "study"))
