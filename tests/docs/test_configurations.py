@@ -14,7 +14,7 @@ from tests.support.shared import ROOT
 from tests.support.tokens import Signer
 from xcwado.cli.demo import pki
 from xcwado.config.review import review
-from xcwado.config.sections import parse
+from xcwado.config.sections import read
 
 # The warnings that a page explains, by the page and the key. A finding with no key is "no listener".
 EXPLAINED = {
@@ -63,7 +63,7 @@ class Configurations(SynchronousTestCase):
         self.loaded = [
             (
                 str(page.relative_to(ROOT)),
-                parse(text.encode(), BASE / "gateway.yaml", StandInDisk(), shown_as=page),
+                read(text.encode(), BASE / "gateway.yaml", StandInDisk(), shown_as=page).require(),
             )
             for page in PAGES
             for text in configurations(page.read_text())
