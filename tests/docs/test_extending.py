@@ -1,6 +1,8 @@
 """The examples of a backend and of a front in the manual, inside a real gateway."""
 
 import re
+import subprocess
+import sys
 
 from tests.support.case import GatewayCase, url
 from tests.support.dicom import instance, multipart
@@ -20,6 +22,18 @@ def defined(code, name):
 
 
 class Examples(GatewayCase):
+    def test_they_have_the_types_of_their_protocols(self):
+        uses = """
+from xcwado.backends.base import Backend
+from xcwado.gateway.context import Front
+def use(backend: FlatBackend, front: ShortUrlFront) -> tuple[Backend, Front]:
+    return backend, front
+"""
+        (file := self.folder / "examples.py").write_text(BACKEND + FRONT + uses)
+        command = [sys.executable, "-m", "mypy", f"--cache-dir={self.folder / 'cache'}", file]
+        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+        self.assertEqual(done.returncode, 0, done.stdout + done.stderr)
+
     async def test_the_backend(self):
         content = instance(uid="5", pixels=bytes(600_000))
         (self.folder / "5.dcm").write_bytes(content)

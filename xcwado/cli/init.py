@@ -42,7 +42,7 @@ tls:
   key: {key}
 """
 _TRUST = f"""\
-  trust: [{AUTHORITY}]               # the CAs that certify your partners, viewers and archives
+  trust: [{AUTHORITY}]               # the CAs for every link that has no tls.trust of its own
   # crl: [ca.crl]               # once there is a CRL, each trusted CA needs a current one
 """
 _PIN = f"""\

@@ -318,12 +318,12 @@ class Settings:
     @property
     def identities(self) -> set[Tls]:
         """Every TLS identity that is in use."""
-        users = (
+        users: tuple[Listener | Upstream | AuditRepository | ServiceUrl, ...] = (
             *self.listeners,
             *self.communities.values(),
-            *self.sources.values(),
+            *(source for source in self.sources.values() if isinstance(source, Upstream)),
             *(self.xds.upstreams.values() if self.xds else ()),
             *self.audit.repositories,
             *self.services.values(),
         )
-        return {user.tls for user in users if not isinstance(user, Folder) and user.tls is not None}
+        return {user.tls for user in users if user.tls is not None}
