@@ -102,6 +102,14 @@ class Imports(SynchronousTestCase):
         edges = [(module, other) for module, others in self.graph.items() for other in others]
         self.assertEqual([(a, b) for a, b in edges if DEPTH[package(b)] < DEPTH[package(a)]], [])
 
+    def test_the_product_does_not_use_the_import_path_that_is_kept_for_others(self):
+        users = [
+            path
+            for path in ROOT.glob("xcwado/**/*.py")
+            if "from xcwado.dicomweb.manifest" in path.read_text()
+        ]
+        self.assertEqual(users, [])
+
     def test_no_cycles(self):
         packages = defaultdict(set)
         for module, others in self.graph.items():

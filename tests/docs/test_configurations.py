@@ -81,6 +81,7 @@ class Configurations(SynchronousTestCase):
             if finding.severity == "error" or (page, finding.key) not in EXPLAINED
         ]
         self.assertEqual(unexplained, [])
+        self.assertEqual({(page, finding.key) for page, finding in findings}, EXPLAINED)
 
     def test_no_listener_admits_everyone_whom_the_ca_has_certified(self):
         open_listeners = [

@@ -51,6 +51,12 @@ class Links(SynchronousTestCase):
         self.assertGreater(len(named), 20)
         self.assertEqual(sorted(each for each in named if not (ROOT / each[1]).exists()), [])
 
+    def test_every_module_that_the_architecture_names_exists(self):
+        page = (ROOT / "docs/development/architecture.md").read_text()
+        named = re.findall(r"`(?!tests/|xcwado/)(\w+/[\w/]*(?:\.py)?)`", page)
+        self.assertGreater(len(named), 20)
+        self.assertEqual([path for path in named if not (ROOT / "xcwado" / path).exists()], [])
+
     def test_the_front_page_lists_every_page(self):
         front = ROOT / "docs" / "index.md"
         self.assertEqual(set(PAGES[1:]) - {target for target, _ in links(front)}, {front})
