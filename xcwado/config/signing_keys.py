@@ -23,6 +23,7 @@ MAX_KEYS = 100
 
 _MEMBERS = {"RSA": ("n", "e"), "EC": ("crv", "x", "y"), "OKP": ("crv", "x"), "oct": ("k",)}
 _RSA = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512")
+_UNSUPPORTED = "is damaged, or of a kind that is not supported"
 _CURVES = {
     ("EC", "P-256"): ("ES256",),
     ("EC", "P-384"): ("ES384",),
@@ -132,7 +133,7 @@ def _key(entry: Any) -> SigningKey | None:
     except Invalid:
         raise
     except (ValueError, TypeError, KeyError, UnsupportedAlgorithm, JoseError):
-        raise Invalid("is damaged, or of a kind that is not supported") from None
+        raise Invalid(_UNSUPPORTED) from None
     if only is not None and only not in algorithms:
         raise Invalid('has an "alg" that does not fit it')
     # EdDSA has two names for one thing.
@@ -145,7 +146,9 @@ def _algorithms(key: Any, entry: dict[str, Any]) -> tuple[str, ...]:
             raise Invalid("must have from 2,048 to 8,192 bits")
         return _RSA
     if key.key_type != "oct":
-        return _CURVES[key.key_type, entry["crv"]]
+        if (curve := (key.key_type, entry["crv"])) not in _CURVES:  # such as X25519, which cannot sign
+            raise Invalid(_UNSUPPORTED)
+        return _CURVES[curve]
     if b"-----BEGIN" in key.raw_value:
         raise Invalid("holds PEM text where a shared secret belongs")
     if len(key.raw_value) < _HMAC_BYTES["HS256"]:
