@@ -62,8 +62,14 @@ class CheckTests(OperatorCase):
         file.write_text(file.read_text().replace("responding:", "respnding:").replace("audit:", "adit:"))
         self.assertRegex(self.xcwado("check", file, status=1).out, "error: tls.certificate: .*expired")
 
+    def test_a_consumers_configuration_needs_no_listener(self):
+        said = self.xcwado("check", self.configuration()).out
+        self.assertNotIn("error:", said)
+        self.assertIn("it is for xcwado find and xcwado retrieve", said)
+
     def test_what_would_stop_twistd_is_an_error(self):
-        self.assertIn("error: there is no listener", self.xcwado("check", self.configuration(), status=1).out)
+        idle = self.configuration(sources={"A": {"url": "https://pacs.example.com/rs"}})
+        self.assertIn("error: there is no listener", self.xcwado("check", idle, status=1).out)
         weak = self.identity(key=rsa.generate_private_key(65537, 1024))
         self.assertIn(
             "cannot be used", self.xcwado("check", self.configuration(responding={}, tls=weak), status=1).out

@@ -219,6 +219,12 @@ class ProblemTests(ConfigTestCase):
             ("sources: {A: {url: http://a, aliases: http://b}}", "sources.A.url", "allow_plaintext"),
             (source("aliases: http://b"), "sources.A.aliases", "allow_plaintext"),
             (source("folder: images"), "sources.A.folder", "takes only"),
+            (source("ae_titles: SEVENTEEN_LETTERS"), "sources.A.ae_titles", "not an AE title"),
+            (
+                "sources: {A: {url: https://a, ae_titles: B}, B: {url: https://b}}",
+                "sources.A",
+                "also names the source B",
+            ),
             (source("protocol: xc-wado"), "sources.A.protocol", 'expected "wado-rs"'),
             ("sources: {A: {folder: absent}}", "sources.A.folder", "no such folder"),
             (

@@ -16,11 +16,10 @@ from xcwado.cli.demo import pki
 from xcwado.config.review import review
 from xcwado.config.sections import read
 
-# The warnings that a page explains, by the page and the key. A finding with no key is "no listener".
+# The warnings that a page explains, by the page and the key.
 EXPLAINED = {
     ("docs/tutorial.md", "sources.2.999.20.1.url"),
     ("docs/guides/archive.md", "sources.2.999.10.1.url"),
-    ("docs/guides/find-and-retrieve.md", ""),
 }
 
 _YAML_BLOCK = re.compile(r"^ *```yaml\n(.*?)^ *```", re.DOTALL | re.MULTILINE)

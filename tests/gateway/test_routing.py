@@ -53,6 +53,14 @@ class Routes(GatewayCase):
         asked = [got.target for got in source.requests if not got.target.endswith("/metadata")]
         self.assertEqual(asked, [f"/dicom-web{path}" for path in paths] * 2)
 
+    async def test_a_location_may_be_a_sources_ae_title(self):
+        other, titled = self.origin(FOUND), self.origin(FOUND)
+        sources = {"2.999.8": {"url": other.url}, "2.999.9": {"url": titled.url, "ae_titles": ["PACS_1"]}}
+        node = self.gateway(sources=sources)
+        self.assertEqual((await node.get(url(location="PACS_1"))).payloads, [ONE])
+        self.assertEqual((len(other.requests), len(titled.requests)), (0, 1))
+        self.assertEqual((await node.get(url(location="pacs_1"))).status, 404)
+
     async def test_query_loses_the_gateways_parameters_only_at_the_source(self):
         peer = self.origin(FOUND)
         node = self.gateway(peer, communities={"2.999.2": {"url": peer.url}})

@@ -58,6 +58,8 @@ def run(arguments: argparse.Namespace) -> int:
     errors = sum(finding.severity == "error" for finding in findings)
     tally = f"{counted(errors, 'error')}, {counted(len(findings) - errors, 'warning')}"
     output.print(f"{arguments.file}: {tally if findings else 'no problems'}", "bold")
+    if not parsed.problems and parsed.require().is_consumer_only:
+        output.print("It has no listener, so it is for xcwado find and xcwado retrieve, and not for twistd.")
     return 1 if errors else 0
 
 

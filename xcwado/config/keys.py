@@ -56,7 +56,8 @@ COMMUNITY = (
     "documents_per_request",
     "tls",
 )
-SOURCE = (*COMMUNITY, "redirect", "folder", "index", "published")
+FOLDER = ("folder", "index", "published", "ae_titles")
+SOURCE = (*COMMUNITY, "redirect", *FOLDER)
 OAUTH = ("token_url", "client_id", "client_secret_file", "scope", "resource", "tls")
 CREDENTIALS = ("username", "password_file", "token_file", *OAUTH)
 XDS = (

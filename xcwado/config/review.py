@@ -180,7 +180,7 @@ def _check_missing_sections(settings: Settings) -> Iterator[Finding]:
             "audit.repositories",
             "there is no audit repository, so records pile up in the spool until retrievals are refused",
         )
-    if not settings.listeners:
+    if not settings.listeners and not settings.is_consumer_only:
         yield Finding(
             "warning", "", 'there is no listener to run; add "initiating", "responding" or "dicomweb"'
         )

@@ -8,7 +8,7 @@ from typing import Any
 
 from xcwado.config import decoding, keys, values, yaml_tree
 from xcwado.config.entries import Entry, ProblemList, Section
-from xcwado.config.errors import ConfigError, ConfigProblem, Invalid
+from xcwado.config.errors import ConfigError, ConfigProblem, Invalid, quoted
 from xcwado.config.files import ConfigFiles, Disk
 from xcwado.config.identities import TlsIdentities
 from xcwado.config.settings import (
@@ -17,6 +17,7 @@ from xcwado.config.settings import (
     AuditRepository,
     AuditSettings,
     BaseUrl,
+    Folder,
     Limits,
     Listener,
     LogSettings,
@@ -26,6 +27,7 @@ from xcwado.config.settings import (
     SigningKey,
     Tls,
     TokenSettings,
+    Upstream,
 )
 from xcwado.config.upstreams import (
     read_community,
@@ -94,11 +96,7 @@ def _read(top: Section, file: Path, files: ConfigFiles, problems: ProblemList) -
         if oid and upstream:
             communities[oid] = upstream
 
-    sources = {}
-    for location, entry in top["sources"].table(values.location):
-        source = read_source(entry, files, identities, reply_urls)
-        if location and source:
-            sources[location] = source
+    sources = _sources(top["sources"], files, identities, reply_urls)
 
     def federated(text: str) -> str:
         oid = values.oid(text)
@@ -136,6 +134,21 @@ def _read(top: Section, file: Path, files: ConfigFiles, problems: ProblemList) -
     return ParsedConfig(
         tuple(problems.in_order()), settings, identities.used, log.file, secrets, identities.top
     )
+
+
+def _sources(
+    entry: Entry, files: ConfigFiles, identities: TlsIdentities, reply_urls: list[Entry]
+) -> dict[str, Upstream | Folder]:
+    table, sources = entry.table(values.location), {}
+    named = {location: location for location, _ in table}  # each key and AE title, and the source it means
+    for location, item in table:
+        source = read_source(item, files, identities, reply_urls)
+        if location and source:
+            sources[location] = source
+            for title in source.ae_titles:
+                if (other := named.setdefault(title, location)) != location:
+                    item.reject(f"the AE title {quoted(title)} also names the source {other}")
+    return sources
 
 
 def _listeners(

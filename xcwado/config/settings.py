@@ -151,6 +151,7 @@ class Upstream:
     manifests: Path | None = None  # SOAP only: says what a study or series holds, and restricts nothing
     reply_url: BaseUrl | None = None  # SOAP only: the ReplyTo of an asynchronous exchange
     documents_per_request: int | None = None  # SOAP only; None halves a request that is refused as a whole
+    ae_titles: tuple[str, ...] = ()  # sources only: the Retrieve AE Titles by which manifests name it
 
 
 @dataclass(frozen=True)
@@ -160,6 +161,7 @@ class Folder:
     path: Path
     published: Path | None = None  # a folder of manifests; only what they list is served
     index: Path | None = None  # None: see Settings.index_file
+    ae_titles: tuple[str, ...] = ()  # the Retrieve AE Titles by which manifests name it
 
 
 @dataclass(frozen=True)
@@ -281,6 +283,17 @@ class Settings:
     log: LogSettings = LogSettings()
     staging: Path | None = None  # None: see staging_folder
     xds: XdsSettings | None = None
+
+    @property
+    def is_consumer_only(self) -> bool:
+        """Whether it has nothing that only a running node would use, and so is for `find` and `retrieve`."""
+        return not (self.listeners or self.communities or self.sources or self.admin)
+
+    def source_named(self, location: str) -> str:
+        """The key of the source that has `location` as its key or as an AE title; empty if none has."""
+        if location in self.sources:
+            return location
+        return next((key for key, source in self.sources.items() if location in source.ae_titles), "")
 
     @property
     def staging_folder(self) -> Path:

@@ -46,21 +46,19 @@ def read_source(
     folder, index, published = section["folder"], section["index"], section["published"]
     # A blank key must not mean that everything is published.
     manifests = published.require(files.folder) if published.node else None
+    titles = section["ae_titles"].values(values.ae_title)
     if folder.given:
-        others = [
-            name for name, other in section.items() if other.node and other not in (folder, index, published)
-        ]
+        others = [name for name, other in section.items() if other.node and name not in keys.FOLDER]
         if others and folder.node:
-            folder.reject(
-                f'a source with "folder" takes only "index" and "published", not {", ".join(others)}'
-            )
+            allowed = '"index", "published" and "ae_titles"'
+            folder.reject(f'a source with "folder" takes only {allowed}, not {", ".join(others)}')
             return None
         if not section["url"].given:
             path = folder.require(files.folder)
             index_file = index.value(files.path)
             if path and index_file and Path(normpath(index_file)).is_relative_to(normpath(path)):
                 index.reject("must be outside the folder of images")
-            return Folder(path, manifests, index_file) if path else None
+            return Folder(path, manifests, index_file, titles) if path else None
     if not section["url"].given:
         entry.reject('a source needs "url" or "folder"', lacks=["url", "folder"])
         section["url"].broken = True
@@ -71,7 +69,7 @@ def read_source(
         index.reject('only a source with "folder" has an index')
     upstream = _upstream(section, files, identities, redirect=redirect)
     upstream = _with_protocol(section, ("wado-rs", "rad-69"), upstream, files, reply_urls)
-    return upstream and replace(upstream, published=manifests)
+    return upstream and replace(upstream, published=manifests, ae_titles=titles)
 
 
 def read_xds(entry: Entry, files: ConfigFiles, identities: TlsIdentities) -> XdsSettings | None:

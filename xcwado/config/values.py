@@ -93,6 +93,15 @@ def location(text: str) -> str:
     return bare
 
 
+def ae_title(text: str) -> str:
+    """An Application Entity Title (PS3.5 6.2), in which spaces at the ends do not count."""
+    if not re.fullmatch(r"[ -\[\]-~]{1,16}", title := text.strip(" ")):
+        raise Invalid(
+            f"{quoted(text)} is not an AE title; expected up to 16 ASCII characters, and no backslash"
+        )
+    return title
+
+
 def _quantity(text: str, units: Mapping[str, int], expected: str) -> Decimal:
     found = _QUANTITY.fullmatch(text.lower())
     if not found or found[2] not in units:

@@ -82,7 +82,8 @@ def is_xds(uri: bytes, listener: Listener) -> bool:
 
 def _to_source(target: Target, listener: Listener, settings: Settings) -> Route:
     sources = settings.sources
-    name, reason = target.location, "the community is this one, and the location is listed under sources"
+    name = settings.source_named(target.location)
+    reason = "the community is this one, and the location is listed under sources"
     if target.retrieve_url:
         named = [
             key
