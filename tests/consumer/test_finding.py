@@ -271,16 +271,41 @@ class ByQido(FindingCase):
         fetched = await RetrieveRun(self.runtime, search.qido, wanted, self.out).run(1)
         self.assertFailed(fetched, "1 of the 2 instances", kept=[1])
 
-    async def test_images_are_asked_of_its_own_base(self):
+    async def test_a_study_is_asked_for_by_series_if_its_instances_are_listed(self):
         archive = Archive([("1.2", "1.2.1", f"1.2.1.{n}", "CT") for n in range(3)], cap=2)
         for answer, expected in (
             (
                 lambda r: response(b"", 403) if "metadata" in r.target else archive(r),
-                ("/studies/1.2/series/1.2.1", 3),
+                ("1.2.1", 3),
             ),
-            (lambda r: response(b"", 404) if "/instances" in r.target else archive(r), ("/studies/1.2", 0)),
+            (lambda r: response(b"", 404) if "/instances" in r.target else archive(r), ("", 0)),
         ):
             _, wanted = await self.search(qido=self.origin(answer), assume_issuer=True).plan(
                 self.runtime, SearchLog(), None
             )
-            self.assertEqual([(each.request.target, len(each.instances)) for each in wanted], [expected])
+            self.assertEqual([(each.request.series, len(each.instances)) for each in wanted], [expected])
+            self.assertEqual(wanted[0].request.retrieve_url, "http://pacs.invalid/dicom-web")
+
+    async def test_each_request_has_the_retrieve_url_of_the_lowest_level(self):
+        def instance(series, uid, host=""):
+            url = host and f"https://{host}.invalid/rs/studies/1.1/series/{series}/instances/{uid}"
+            return result(SeriesInstanceUID=series, SOPInstanceUID=uid, RetrieveURL=url)
+
+        studies = careless(study("1.1", RetrieveURL="https://a.invalid/rs/studies/1.1"))
+        instances = careless(
+            instance("2.1", "3.1"),
+            instance("2.2", "3.2", "b"),
+            instance("2.3", "3.3"),
+            instance("2.3", "3.4", "c"),
+        )
+        qido = self.origin(lambda r: (instances if "/instances" in r.target else studies)(r))
+        _, wanted = await self.search(qido=qido).plan(self.runtime, SearchLog(), None)
+        self.assertEqual(
+            [each.request[3:] for each in wanted],
+            [
+                ("2.1", "", "https://a.invalid/rs"),
+                ("2.2", "", "https://b.invalid/rs"),
+                ("2.3", "3.3", "https://a.invalid/rs"),
+                ("2.3", "3.4", "https://c.invalid/rs"),
+            ],
+        )

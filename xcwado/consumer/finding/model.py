@@ -30,6 +30,7 @@ class FoundStudy:
     patient: Patient | None = None
     instances: int | None = None
     manifest: Manifest | None = None  # with this study's series only
+    retrieve_url: str = ""  # the base of the one that QIDO-RS gave; not checked
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from urllib.parse import quote, urlencode
 from xcwado.consumer.finding.model import Findings, FoundStudy, SearchCriteria
 from xcwado.consumer.finding.server import MAX_PAGES, SearchServer, ServerResponse
 from xcwado.consumer.outcome import TransferFailed
-from xcwado.consumer.plan import PlannedRequest, WantedInstances
+from xcwado.consumer.plan import PlannedRequest, WantedInstances, base_of
 from xcwado.consumer.waiting import run_blocking
 from xcwado.dicom.header import Patient
 from xcwado.dicom.uid import is_token
@@ -24,6 +24,7 @@ from xcwado.dicomweb.warnings import says_more
 
 _STUDY, _SERIES, _INSTANCE = "0020000D", "0020000E", "00080018"
 _ISSUER, _QUALIFIERS, _DESCRIPTION = "00100021", "00100024", "00081030"
+_RETRIEVE_URL = "00081190"
 _PAGE = 500
 _SLICE_BYTES = 64 * 1024
 _NOT_OFFERED = frozenset({400, 403, 404, 405, 406, 501})
@@ -89,17 +90,20 @@ class QidoSearch:
         with _unless_not_offered():
             results, warnings = await self._search(f"/studies/{study.uid}/instances", {}, _INSTANCE)
             self._warn(warnings)
-        series: dict[str, dict[str, None]] = {}
+        series: dict[str, dict[str, str]] = {}  # the source of each instance
         for result in results:
             if text_of(result, _STUDY) in ("", study.uid):
-                series.setdefault(text_of(result, _SERIES), {})[text_of(result, _INSTANCE)] = None
+                source = base_of(text_of(result, _RETRIEVE_URL)) or study.retrieve_url
+                series.setdefault(text_of(result, _SERIES), {})[text_of(result, _INSTANCE)] = source
+        whole = PlannedRequest("", "", study.uid, retrieve_url=study.retrieve_url)
         usable = all(is_token(uid) and all(map(is_token, listed)) for uid, listed in series.items())
         counted = study.instances or 0
         if not (series and usable) or len({uid for each in series.values() for uid in each}) < counted:
-            return [WantedInstances(PlannedRequest("", "", study.uid), (), study.patient, counted)]
+            return [WantedInstances(whole, (), study.patient, counted)]
         return [
-            WantedInstances(PlannedRequest("", "", study.uid, uid), (*each,), study.patient)
-            for uid, each in series.items()
+            wanted
+            for uid, sources in series.items()
+            for wanted in _of_series(whole._replace(series=uid), sources, study.patient)
         ]
 
     async def _studies(self, who: SearchCriteria, keys: Mapping[str, str]) -> list[FoundStudy]:
@@ -209,6 +213,19 @@ def _unless_not_offered() -> Iterator[None]:
             raise
 
 
+def _of_series(
+    request: PlannedRequest, sources: Mapping[str, str], patient: Patient | None
+) -> list[WantedInstances]:
+    """One request for the series, or one for each instance if they are at different sources."""
+    first, *others = set(sources.values())
+    if not others:
+        return [WantedInstances(request._replace(retrieve_url=first), (*sources,), patient)]
+    return [
+        WantedInstances(request._replace(instance=uid, retrieve_url=source), (uid,), patient)
+        for uid, source in sources.items()
+    ]
+
+
 def _patient(result: Result) -> Patient | None:
     is_sequence = result.get(_QUALIFIERS, {}).get("vr") == "SQ"
     qualifiers: Result = next(iter(values_of(result, _QUALIFIERS)), {}) if is_sequence else {}
@@ -236,4 +253,5 @@ def _study(result: Result) -> FoundStudy:
         description=text_of(result, _DESCRIPTION),
         patient=_patient(result),
         instances=int(count) if re.fullmatch("[0-9]{1,9}", count) else None,
+        retrieve_url=base_of(text_of(result, _RETRIEVE_URL)),
     )
