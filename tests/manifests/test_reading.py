@@ -51,6 +51,13 @@ class KeyObjectTests(Case):
         for data in every_encoding():
             self.assertEqual(read(data), MANIFEST)
 
+    def test_retrieve_ae_titles(self):
+        for value, titles in {"MY PACS \\ B\\": ("MY PACS", "B"), "A\x01\\B": ("B",), "A" * 600: ()}.items():
+            document = kos(RetrieveAETitle="ABOVE")
+            document[EVIDENCE][0]["ReferencedSeriesSequence"][0]["RetrieveAETitle"] = value
+            for data in (part10(document), dicom_json(document)):
+                self.assertEqual([each.ae_titles for each in read(data).series], [titles, ("ABOVE",)])
+
     def test_report_with_evidence(self):
         self.refused_in_both(kos(SOPClassUID="1.2.840.10008.5.1.4.1.1.88.22"), "not a Key Object Selection")
         self.refused_in_both(kos(SOPClassUID=None), "not a Key Object Selection")

@@ -41,7 +41,10 @@ MAX_OTHER_ITEMS = 100_000  # of the kept items that are not instances, which tak
 # Rejected for quality, rejected for patient safety, wrong worklist entry, retention expired (IHE IOCM)
 _REJECTION_NOTES = frozenset({"113001", "113037", "113038", "113039"})
 
-_ADDRESS: Wanted = dict.fromkeys((tags.LOCATION, tags.RETRIEVE_URL, tags.COMMUNITY))
+_RETRIEVE_AE_TITLE = 0x00080054
+_MAX_TITLES, _MAX_TITLE = 8, 64  # real archives exceed the standard's 16 characters
+
+_ADDRESS: Wanted = dict.fromkeys((tags.LOCATION, tags.RETRIEVE_URL, tags.COMMUNITY, _RETRIEVE_AE_TITLE))
 _INSTANCE: Wanted = dict.fromkeys((tags.REFERENCED_CLASS, tags.REFERENCED_INSTANCE))
 _SERIES: Wanted = {**_ADDRESS, tags.SERIES: None, tags.SOP_SEQUENCE: _INSTANCE}
 _DOCUMENT: Wanted = {
@@ -55,7 +58,7 @@ _DOCUMENT: Wanted = {
 }
 _INSTANCE_KEYS = {f"{tag:08X}" for tag in _INSTANCE}
 _RELATIONSHIP_KEY, _CLASS_KEY = f"{tags.RELATIONSHIP_TYPE:08X}", f"{tags.SOP_CLASS:08X}"
-_NO_ADDRESS = ("", "", "")
+_NO_ADDRESS = ("", "", "", "")
 
 
 def is_dicom(data: bytes) -> bool:
@@ -199,18 +202,23 @@ def _series(document: Selection) -> Iterator[tuple[SeriesReference, str]]:
         of_study = _address(study, of_document)
         for series in _items(study, tags.SERIES_SEQUENCE, "a study's Referenced Series Sequence"):
             instances = tuple(_items(series, tags.SOP_SEQUENCE, "a series' Referenced SOP Sequence"))
-            location, url, community = _address(series, of_study)
+            location, url, community, titles = _address(series, of_study)
             uid = required_uid(_text(series, tags.SERIES), "Series Instance UID")
             location = optional_uid(location, "Retrieve Location UID")
             community = optional_uid(community, "Home Community ID")
-            yield (
-                SeriesReference(study_uid, uid, instances, location, short_text(url, "a Retrieve URL")),
-                community,
-            )
+            url = short_text(url, "a Retrieve URL")
+            yield SeriesReference(study_uid, uid, instances, location, url, _ae_titles(titles)), community
+
+
+def _ae_titles(text: str) -> tuple[str, ...]:
+    """The first few titles. One that can name no source is left out, since the series may not need it."""
+    values = text.split("\\") if len(text) <= _MAX_TITLES * _MAX_TITLE else []  # every series may inherit it
+    titles = (each.strip(" ") for each in values[:_MAX_TITLES])
+    return tuple(t for t in titles if 0 < len(t) <= _MAX_TITLE and t.isascii() and t.isprintable())
 
 
 def _address(item: Selection, inherited: tuple[str, ...]) -> tuple[str, ...]:
-    """The location, Retrieve URL and community of an item, each inherited if the item lacks it."""
+    """The location, Retrieve URL, community and AE titles of an item, each inherited if the item lacks it."""
     return tuple(_text(item, tag) or above for tag, above in zip(_ADDRESS, inherited, strict=True))
 
 

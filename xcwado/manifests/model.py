@@ -39,6 +39,7 @@ class SeriesReference:
     instances: tuple[InstanceReference, ...]
     location: str = ""  # Retrieve Location UID
     retrieve_url: str = ""  # data, never an address to call
+    ae_titles: tuple[str, ...] = ()  # Retrieve AE Title; any one of them has the series
 
 
 @dataclass(frozen=True)

@@ -179,6 +179,8 @@ def _series(series: SeriesReference) -> bytes:
         tags.SOP_SEQUENCE: ("SQ", list(map(_reference, series.instances))),
         tags.SERIES: ("UI", series.uid),
     }
+    if series.ae_titles:
+        attributes[0x00080054] = "AE", "\\".join(series.ae_titles)  # Retrieve AE Title
     if series.location:
         attributes[tags.LOCATION] = "UI", series.location
     if series.retrieve_url:
