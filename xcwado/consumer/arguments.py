@@ -1,8 +1,8 @@
 """Checking a caller's arguments, for the commands and the Python API alike. Blocking."""
 
 import os
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,6 +12,7 @@ from xcwado.config.files import MAX_CERTIFICATE_BYTES
 from xcwado.config.load import read_file
 from xcwado.config.settings import BaseUrl, Limits, Tls
 from xcwado.consumer.client import AllowedServers
+from xcwado.consumer.credentials import ServerCredentials
 from xcwado.consumer.outcome import ConsumerError
 from xcwado.consumer.plan import PlannedRequest, WantedInstances, base_of
 from xcwado.dicom.uid import bare, is_token
@@ -38,6 +39,7 @@ class ArgumentChecker:
 
     spell: Callable[[str], str]  # an argument's name, as this caller writes it
     limits: Limits
+    credentials: Mapping[BaseUrl, ServerCredentials] = field(default_factory=dict)  # for `allowed_servers`
 
     def parallel(self, number: int) -> int:
         if not 1 <= number <= _MAX_PARALLEL:
@@ -60,9 +62,11 @@ class ArgumentChecker:
     def allowed_servers(self, gateway: BaseUrl, tls: Tls, allow_redirect: Iterable[str]) -> AllowedServers:
         others = tuple(self.url("allow_redirect", text) for text in allow_redirect)
         try:
-            return AllowedServers(gateway, others, TlsContext(tls), self.limits, self.spell("allow_redirect"))
+            context = TlsContext(tls)
         except StartError as error:
             raise ConsumerError(str(error)) from None
+        option = self.spell("allow_redirect")
+        return AllowedServers(gateway, others, context, self.limits, option, credentials=self.credentials)
 
     def wanted(
         self,

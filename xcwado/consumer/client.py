@@ -1,8 +1,8 @@
 """The consumer's HTTP client: redirects, retries, timeouts, and a reply that is read at the caller's pace."""
 
 import contextlib
-from collections.abc import Callable, Container
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from twisted.internet.defer import CancelledError
@@ -11,14 +11,15 @@ from twisted.python.failure import Failure
 from twisted.web.client import ResponseDone
 from twisted.web.http import PotentialDataLoss
 
-from xcwado.config.settings import Address, BaseUrl, Limits
+from xcwado.config.settings import BaseUrl, Limits
+from xcwado.consumer.credentials import ServerCredentials, without_secret
 from xcwado.consumer.finding.iti67 import FHIR_JSON, cause_in
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.dicomweb.links import follow
 from xcwado.dicomweb.warnings import INCOMPLETE_HEADER
 from xcwado.net import retry_after
 from xcwado.net.runtime import Runtime, Signal
-from xcwado.net.side_client import SideClient, is_gzipped, link_error
+from xcwado.net.side_client import RequestHeaders, SideClient, is_gzipped, link_error
 from xcwado.net.tls import TlsContext
 
 ACCEPT = 'multipart/related; type="application/dicom"; transfer-syntax=*'
@@ -40,7 +41,7 @@ class StreamedReply(Protocol):
 
     def __init__(self, runtime: Runtime, url: str, response: Any, silence_seconds: float) -> None:
         self.url = url
-        self.status: int = response.code
+        self.status: int = 200 if response.code == 203 else response.code  # a proxy's way to say 200
         self._headers = response.headers
         self._clock = runtime.clock
         self._silence_seconds = silence_seconds
@@ -112,27 +113,46 @@ class StreamedReply(Protocol):
 
 @dataclass(frozen=True)
 class AllowedServers:
-    """The servers that the consumer may call, and its TLS identity towards them. Every URL is https."""
+    """The servers that the consumer may call, and its identity towards them. Every URL is https."""
 
     gateway: BaseUrl
-    others: tuple[BaseUrl, ...]  # where a redirect may lead
+    others: tuple[BaseUrl, ...]  # where a redirect or a Retrieve URL may lead
     tls: TlsContext
     limits: Limits
     others_option: str  # how the caller names `others`, for a message; empty if there can be none
-    gateway_tls: TlsContext | None = None  # for the gateway alone, in place of `tls`
+    own_tls: Mapping[BaseUrl, TlsContext] = field(default_factory=dict)  # for one server, in place of `tls`
     name: str = "the gateway"  # what messages call `gateway`, which may be another kind of server
+    credentials: Mapping[BaseUrl, ServerCredentials] = field(
+        default_factory=dict
+    )  # each for that server alone
+
+    def locate(self, url: str, current: str = "") -> tuple[BaseUrl, str] | None:
+        """Return the allowed server under which `url` lies, and the path and query that follow its base.
+
+        A relative URL is taken from `current`. Of two bases that both hold the URL, the longer has it.
+        """
+        bases = sorted((self.gateway, *self.others), key=lambda base: -len(base.path))
+        found = follow(url, current, bases)
+        return found and (found[0], found[1].removeprefix(found[0].path))
+
+    def tls_for(self, base: BaseUrl) -> TlsContext:
+        return self.own_tls.get(base, self.tls)
+
+    def name_of(self, base: BaseUrl) -> str:
+        return self.name if base == self.gateway else str(base)
 
 
 class ConsumerClient:
-    """A client that sends GET requests to the gateway, one at a time. Close it when done.
+    """A client that sends requests to the allowed servers, one at a time. Close it when done.
 
-    It follows a redirect only to an allowed server, and tries again when a server asks it to wait.
+    It follows a redirect only to an allowed server, and tries again when a server asks it to wait. Each
+    server gets its own credentials, and never another's.
     """
 
     def __init__(self, runtime: Runtime, servers: AllowedServers) -> None:
         self._runtime = runtime
         self._servers = servers
-        self._clients: dict[Address, SideClient] = {}
+        self._clients: dict[BaseUrl, SideClient] = {}
 
     async def get(
         self,
@@ -141,16 +161,26 @@ class ConsumerClient:
         on_server: Callable[[BaseUrl], None],
         accept: str = ACCEPT,
         statuses: Container[int] = (200, 206),
+        *,
+        base: BaseUrl | None = None,
+        headers: RequestHeaders | None = None,
     ) -> StreamedReply:
-        """Request `target`, below the gateway's base URL, and return a reply with one of `statuses`.
+        """Request `target`, below `base` or else the gateway, and return a reply with one of `statuses`.
 
-        Anything else raises TransferFailed. `on_server` is called with each server before it is asked.
+        Anything else raises TransferFailed; a 203 counts as a 200. `on_server` is called with each server
+        before it is asked. Extra `headers` follow redirects, so must hold no secret.
         """
-        base = self._servers.gateway
-        url, redirects, retries = f"{base}{target}", 0, 0
+        servers = self._servers
+        base = base or servers.gateway
+        if base != servers.gateway and base not in servers.others:
+            raise TransferFailed(f"{base} is not an allowed server")
+        sent = {**(headers or {}), "Accept": accept, "X-Request-Id": request_id}
+        url, redirects, retries, renewed = f"{base}{target}", 0, 0, False
         while True:
             on_server(base)
-            reply = await self._send(base, url, request_id, accept)
+            authorization = await self._authorization(base)
+            own = {"Authorization": authorization} if authorization else {}
+            reply = await self._send(base, url, {**sent, **own})
             if reply.status in statuses:
                 return reply
             with contextlib.closing(reply):
@@ -158,11 +188,13 @@ class ConsumerClient:
                     redirects += 1
                     base, url = self._redirect(reply.header("Location"), url, redirects)
                     continue
+                if reply.status == 401 and authorization and not renewed:
+                    renewed = servers.credentials[base].rejected(authorization)
+                    if renewed:
+                        continue
                 wait = self._retry_after(reply) if retries < _RETRIES else None
                 if wait is None:
-                    cause = (await reply.cause()).removeprefix(f"{reply.status} ")
-                    text = f"{self._name(base)} answered {reply.status}{f' ({cause})' if cause else ''}"
-                    raise TransferFailed(text, status=reply.status)
+                    raise await self._refusal(base, reply, authorization)
             retries += 1
             await self._runtime.sleep(wait)
 
@@ -170,16 +202,25 @@ class ConsumerClient:
         for client in self._clients.values():
             await client.close()
 
-    def _name(self, base: BaseUrl) -> str:
-        return self._servers.name if base == self._servers.gateway else str(base)
-
-    async def _send(self, base: BaseUrl, url: str, request_id: str, accept: str) -> StreamedReply:
-        servers, limits = self._servers, self._servers.limits
-        if base.address not in self._clients:
-            own = servers.gateway_tls if base.address == servers.gateway.address else None
-            self._clients[base.address] = SideClient(self._runtime, base.address, own or servers.tls, limits)
+    async def _authorization(self, base: BaseUrl) -> bytes:
+        credentials = self._servers.credentials.get(base)
         try:
-            sending = self._clients[base.address].send(url, {"Accept": accept, "X-Request-Id": request_id})
+            return await credentials.authorization(self._runtime) if credentials else b""
+        except TransferFailed as error:
+            raise TransferFailed(str(error), fatal=base == self._servers.gateway) from None
+
+    async def _refusal(self, base: BaseUrl, reply: StreamedReply, authorization: bytes) -> TransferFailed:
+        cause = (await reply.cause()).removeprefix(f"{reply.status} ")
+        cause = without_secret(cause, authorization)
+        text = f"{self._servers.name_of(base)} answered {reply.status}{f' ({cause})' if cause else ''}"
+        return TransferFailed(text, status=reply.status)
+
+    async def _send(self, base: BaseUrl, url: str, headers: RequestHeaders) -> StreamedReply:
+        servers, limits = self._servers, self._servers.limits
+        if base not in self._clients:
+            self._clients[base] = SideClient(self._runtime, base.address, servers.tls_for(base), limits)
+        try:
+            sending = self._clients[base].send(url, headers)
         except ValueError:
             raise TransferFailed("a redirect led to a malformed URL") from None
         timer = self._runtime.clock.callLater(limits.first_byte_seconds, sending.cancel)
@@ -187,7 +228,7 @@ class ConsumerClient:
             response: Any = await sending
         except Exception as error:
             if not timer.active():
-                late = f"{self._name(base)} did not answer within {limits.first_byte_seconds:g} s"
+                late = f"{servers.name_of(base)} did not answer within {limits.first_byte_seconds:g} s"
                 raise TransferFailed(late) from None
             if isinstance(error, CancelledError):
                 raise
@@ -203,9 +244,9 @@ class ConsumerClient:
         servers = self._servers
         if number > servers.limits.redirects:
             raise TransferFailed(f"there were more than {servers.limits.redirects} redirects")
-        if found := follow(location, current, (servers.gateway, *servers.others)):
+        if found := servers.locate(location, current):
             base, target = found
-            return base, f"{base.scheme}://{base.authority}{target}"
+            return base, f"{base}{target}"
         if not location:
             raise TransferFailed("a redirect had no Location")
         place = location.partition("?")[0].partition("/studies/")[0][:200]

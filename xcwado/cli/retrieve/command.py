@@ -8,6 +8,7 @@ import argparse
 from pathlib import Path
 
 from xcwado.cli.find.command import add_identity_options, add_search_options
+from xcwado.cli.retrieve.token_options import add_token_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="URL",
         help="the base URL of a source to which the gateway may redirect; may be repeated",
     )
+    add_token_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:

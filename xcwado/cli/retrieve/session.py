@@ -12,6 +12,7 @@ from xcwado.cli.common import CommandError
 from xcwado.cli.output import warn
 from xcwado.cli.recorder import Recorder
 from xcwado.cli.retrieve.delivery import deliver_records
+from xcwado.cli.retrieve.token_options import token_options
 from xcwado.cli.running import interrupt_on_stop_signals, run_reactor
 from xcwado.config.load import examine
 from xcwado.config.sections import ParsedConfig
@@ -19,6 +20,7 @@ from xcwado.config.settings import Address, BaseUrl, Limits, Listener, Settings,
 from xcwado.consumer.arguments import ArgumentChecker
 from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.outcome import ConsumerError
+from xcwado.consumer.token_arguments import TokenArgument, credentials_from
 from xcwado.consumer.waiting import run_to_completion
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext, contexts_for
@@ -41,8 +43,9 @@ def as_command() -> Iterator[None]:
 class ConsumerSession:
     """The configuration, TLS identity and audit trail of one run of `find` or `retrieve`.
 
-    `settings` is None without --config, and then nothing is audited. `check` validates option values. The
-    constructor blocks to read the configuration, and `run` may be called once.
+    `settings` is None without --config, and then nothing is audited. `check` validates option values, and the
+    AllowedServers that it makes hold the tokens of `add_token_options`. The constructor blocks to read
+    files, and `run` may be called once.
     """
 
     def __init__(self, arguments: argparse.Namespace) -> None:
@@ -51,6 +54,20 @@ class ConsumerSession:
         self.settings = self._parsed.require() if self._parsed else None
         limits = self.settings.limits if self.settings else Limits()
         self.check = ArgumentChecker(lambda name: "--" + name.replace("_", "-"), limits)
+        if tokens := [TokenArgument(*option) for option in token_options(arguments)]:
+            others = [
+                self.check.url("allow_redirect", url) for url in getattr(arguments, "allow_redirect", ())
+            ]
+            credentials = credentials_from(tokens, self._named_servers(), others, self.check, self.identity)
+            self.check = replace(self.check, credentials=credentials)
+
+    def _named_servers(self) -> dict[str, BaseUrl]:
+        """The servers that this run calls first, by the names that the token options know them by."""
+        urls = {name: getattr(self._arguments, name) for name in ("mhd", "qido")}
+        named = {name: self.check.url(name, url) for name, url in urls.items() if url is not None}
+        if hasattr(self._arguments, "gateway") and "qido" not in named:
+            named["gateway"] = self.gateway().gateway
+        return named
 
     def identity(self, configured: Tls | None = None) -> Tls:
         """The identity from --cert, --key and --ca; or else `configured`; or else the configuration's."""
@@ -75,7 +92,7 @@ class ConsumerSession:
             raise CommandError("give --gateway, or --config")
         url, for_gateway = _own_gateway(self.settings, tls)
         return replace(
-            check.allowed_servers(url, tls, arguments.allow_redirect), gateway_tls=TlsContext(for_gateway)
+            check.allowed_servers(url, tls, arguments.allow_redirect), own_tls={url: TlsContext(for_gateway)}
         )
 
     def run(self, servers: AllowedServers, work: Callable[[Runtime, Recorder | None], Awaitable[T]]) -> T:
