@@ -1,11 +1,19 @@
 import random
+from urllib.parse import parse_qsl
 
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.generate import mutated
 from xcwado.dicom.display.settings import JPEG, PNG, Window
 from xcwado.dicomweb.media import preferences
-from xcwado.dicomweb.rendering import RenderOptions, Viewport, choose_format, lay_out, parse_options
+from xcwado.dicomweb.rendering import (
+    RenderOptions,
+    Viewport,
+    choose_format,
+    lay_out,
+    parse_options,
+    thumbnail_query,
+)
 from xcwado.refusal import Refusal
 
 GOOD = {"window": "-40.5,4e2,linear-exact", "viewport": "64,32,1.5,,-10,20", "quality": "75"}
@@ -48,6 +56,37 @@ class Parameters(SynchronousTestCase):
                 self.assertTrue(1 <= size[0] <= viewport.width and 1 <= size[1] <= viewport.height, text)
                 self.assertTrue(size[0] == viewport.width or size[1] == viewport.height, text)
         self.assertGreater(fitted, 50)
+
+
+class ThumbnailQueries(SynchronousTestCase):
+    def test_what_goes_on(self):
+        for query, expected in {
+            b"": b"",
+            b"viewport=64,32&accept=image%2Fpng": b"viewport=64,32&accept=image%2Fpng",
+            b"RetrieveURL=a%2fb&View%70ort=99999%2C100": b"RetrieveURL=a%2fb&viewport=256,100",
+            b"window=1,2,linear&annotation=patient&rows=4000&quality=5": b"quality=5",
+        }.items():
+            self.assertEqual(thumbnail_query(query), expected)
+
+    def test_what_is_refused(self):
+        for text in b"|5|0,5|5,-5|5,5,|5,5,0,0,2,2|5,5%2C1|5,5&viewport=6,6|\xff,5".split(b"|"):
+            self.assertEqual(self.assertRaises(Refusal, thumbnail_query, b"viewport=" + text).status, 400)
+
+    def test_no_spelling_gets_a_larger_picture(self):
+        generator, passed = random.Random(2), 0
+        for _ in range(3000):
+            query = mutated(generator, b"accept=a&viewport=300,20&x=1", [b",", b"9", b"&", b"%2C", b"="])
+            try:
+                checked = thumbnail_query(query)
+            except Refusal as refusal:
+                self.assertEqual(refusal.status, 400)
+                continue
+            self.assertEqual(thumbnail_query(checked), checked)
+            for name, value in parse_qsl(checked.decode("latin-1")):
+                if name.lower() == "viewport":
+                    passed += 1
+                    self.assertEqual([1 <= int(n) <= 256 for n in value.split(",")], [True, True], query)
+        self.assertGreater(passed, 100)
 
 
 class Formats(SynchronousTestCase):

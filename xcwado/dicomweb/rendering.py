@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
+from urllib.parse import unquote
 
 from xcwado.dicom.display.settings import (
     JPEG,
@@ -18,6 +19,12 @@ from xcwado.dicomweb.media import MULTIPART, MediaType, quality
 from xcwado.refusal import Refusal
 
 LARGEST_VIEWPORT = 8192
+LARGEST_THUMBNAIL = 256
+
+# What a thumbnail takes (PS3.18 10.4.1.1.4), its quality, and the parameters that route a request.
+_OF_THUMBNAILS = frozenset(
+    {"accept", "charset", "viewport", "quality", "retrieveurl", "homecommunityid", "retrievelocationuid"}
+)
 
 _DECIMAL = re.compile(r"[+-]?([0-9]{1,20}(\.[0-9]{0,20})?|\.[0-9]{1,20})([eE][+-]?[0-9]{1,2})?\Z")
 _WHOLE = re.compile(r"[0-9]{1,9}\Z")
@@ -90,6 +97,32 @@ def _viewport(text: str) -> Viewport:
     if 0 in (across, down):
         raise Refusal(400, "the region of the viewport is empty")
     return Viewport(int(size[0]), int(size[1]), abs(left or 0), abs(top or 0), across, down)
+
+
+def _thumbnail_viewport(text: str) -> Viewport:
+    words = text.split(",")
+    if len(words) != 2 or not all(_WHOLE.match(word) and int(word) for word in words):
+        raise Refusal(400, "the viewport of a thumbnail must be WIDTH,HEIGHT, each above 0, with no region")
+    return Viewport(min(int(words[0]), LARGEST_THUMBNAIL), min(int(words[1]), LARGEST_THUMBNAIL))
+
+
+def thumbnail_query(query: bytes) -> bytes:
+    """The raw query of a thumbnail, as it may go to an upstream. Raises a 400 Refusal for a bad viewport.
+
+    The viewport is capped. A parameter that a thumbnail does not take is dropped, since an archive might
+    enlarge the picture by it, or draw the patient's name. The others stay as they were written.
+    """
+    kept, viewports = [], []
+    for pair in query.decode("latin-1").split("&"):
+        raw_name, _, value = pair.partition("=")
+        if (name := unquote(raw_name).lower()) == "viewport":
+            viewports.append(unquote(value))
+            width, height, *_ = _thumbnail_viewport(viewports[-1])
+            kept.append(f"viewport={width},{height}")
+        elif name in _OF_THUMBNAILS:
+            kept.append(pair)
+    _single({"viewport": viewports}, "viewport")
+    return "&".join(kept).encode("latin-1")
 
 
 def _quality(text: str) -> int:
