@@ -4,7 +4,7 @@ from fhirclient.models.auditevent import AuditEvent
 from msgspec.structs import replace
 from twisted.trial.unittest import SynchronousTestCase
 
-from tests.audit.samples import ACCESS, ORIGIN, SEARCH, USER, record
+from tests.audit.samples import ACCESS, LOOKUP, ORIGIN, SEARCH, USER, record
 from tests.support.audit import Message
 from xcwado.audit import dicom_xml, fhir, summary, syslog
 from xcwado.audit.events import ActivityEvent, AuditedPatient, Party, Record, SecurityAlert, TransferEvent
@@ -42,6 +42,17 @@ class Encoding(SynchronousTestCase):
         self.assertEqual(
             (event.agent[0].name, event.entity[0].query), (message.user, "L3N0dWRpZXM/MDAxMDAwMjA9UDE=")
         )
+
+    def test_a_look_up_for_a_user_has_a_human_requestor_beside_the_node(self):
+        node, human, _ = only(LOOKUP).xml.findall("ActiveParticipant")
+        self.assertEqual((node.get("UserID"), node.get("UserIsRequestor")), (ACCESS.gateway.id, "true"))
+        self.assertEqual((human.get("UserID"), human.get("UserName")), ("u<1>", node.get("UserName")))
+        without = replace(LOOKUP, event=replace(LOOKUP.event, user=None))
+        self.assertEqual(len(only(without).xml.findall("ActiveParticipant")), 2)
+
+    def test_the_subject_of_an_alert_is_a_security_resource(self):
+        alert = only(Record(0, ORIGIN, SecurityAlert("authentication", 4, "refused", Party("10.0.0.1"))))
+        self.assertEqual(alert.xml.xpath("*/@ParticipantObjectTypeCodeRole"), ["13"])
 
     def test_a_long_search_or_token_is_cut_to_fit(self):
         user = replace(USER, subject="<" * 900, purposes=(replace(USER.purposes[0], meaning="&" * 900),) * 50)

@@ -24,7 +24,7 @@ class Message:
         self.patient = self._one("*[@ParticipantObjectTypeCodeRole='1']/@ParticipantObjectID")
         self.patient_name = self._one("*[@ParticipantObjectTypeCodeRole='1']/ParticipantObjectName/text()")
         self.requester = self._one("ActiveParticipant[@UserIsRequestor='true']/@UserID")
-        self.user = self._one("ActiveParticipant/@UserName")
+        self.user = self._one("ActiveParticipant[@UserName][1]/@UserName")
         self.purposes = [purpose.get("csd-code") for purpose in self.xml.iter("PurposeOfUse")]
         self.query = b64decode(self._one("*/ParticipantObjectQuery/text()")).decode()
         self.address = self._one("ActiveParticipant[@UserIsRequestor='true']/@NetworkAccessPointID")

@@ -193,6 +193,8 @@ def _lookup(record: Record, event: LookupEvent) -> str:
     codes = code + _TYPES[event.transaction]
     head = _identification(record, action, event.outcome, codes, event.description, event.user)
     participants = _participant(event.asker, ours, True, record.origin.pid, event.user)
+    if event.user is not None:  # IHE's Human Requestor; PS3.15 lets only one participant be the requestor
+        participants += _participant(Party(event.user.subject), "", False, 0, event.user)
     participants += _participant(event.server, theirs, False)
     objects += _patient(event.patient, False) if event.patient else ""
     return _message(head, participants, record.origin, objects)
@@ -319,4 +321,4 @@ def _cx(patient: AuditedPatient) -> str:
 
 def _alert_subject(alert: SecurityAlert, party: Party) -> str:
     details = _detail("Alert Description", alert.description) + _detail("RequestID", alert.request_id)
-    return _object(party.address or party.id, 2, 11, _NODE_ID, party.id, details)
+    return _object(party.address or party.id, 2, 13, _NODE_ID, party.id, details)
