@@ -169,12 +169,12 @@ class Rotation(TokenCase):
     async def test_unknown_keys_cause_one_fetch_in_ten_seconds(self):
         await self.user(self.token())
         self.issuer.answer = json_response(jwks(KEY, NEXT))
-        await self.refused(self.token(NEXT), "not signed by")
-        self.clock.advance(11)
-        await self.user(self.token(NEXT))
-        for number in range(20):
-            await self.refused(self.token(header={"kid": str(number)}), "not signed by")
-        self.assertEqual(len(self.issuer.requests), 2)
+        await self.user(self.token(NEXT))  # though the keys were fetched a moment ago
+        for fetches in (2, 3):
+            for number in range(20):
+                await self.refused(self.token(header={"kid": str(number)}), "not signed by")
+            self.assertEqual(len(self.issuer.requests), fetches)
+            self.clock.advance(11)
 
     async def test_an_outage(self):
         await self.user(self.token())

@@ -17,7 +17,7 @@ from xcwado.net.tls import TlsContext, TlsContexts
 from xcwado.refusal import Refusal, unavailable
 
 REFRESH_SECONDS = 300
-RETRY_SECONDS = 10  # between fetches, whatever callers send
+RETRY_SECONDS = 10  # between failed fetches, and between those that callers' tokens cause
 KEEP_SECONDS = 3600  # for which the last good keys are used in an outage
 
 REMEMBERED_TOKENS = 1024
@@ -51,6 +51,7 @@ class TokenVerifier:
         digest, published = sha256(token).digest(), self._published
         # Parse before any fetch, so that a malformed token gets its 401 during an outage too.
         jwt = None if digest in self._verified else parse(token)
+        fetches_before = published.fetches if published else 0
         if published:
             self._use_ring(await published.current())
         grant = self._verified.pop(digest, None)
@@ -59,7 +60,8 @@ class TokenVerifier:
             verified = self._ring.verifies(jwt)
             if not verified and published:
                 tried = self._ring
-                self._use_ring(await published.renewed())
+                if published.fetches == fetches_before:
+                    self._use_ring(await published.searched())
                 verified = self._ring is not tried and self._ring.verifies(jwt)
                 if not verified and published.problem and not self._ring.names(jwt):
                     raise published.outage()  # the token may be good, and signed with a new key
@@ -83,10 +85,11 @@ class _PublishedKeys:
     def __init__(self, runtime: Runtime, service: ServiceUrl, tls: TlsContext, limits: Limits) -> None:
         self._runtime, self._service, self._tls, self._limits = runtime, service, tls, limits
         self._ring = KeyRing(())
-        self._fetched = self._tried = float("-inf")
+        self._fetched = self._tried = self._searched = float("-inf")
         self._fetching: Deferred[None] | None = None
         self._fetch_ended = Signal()
         self._waiting = 0
+        self.fetches = 0  # that have ended
         self.problem = ""  # what went wrong with the last fetch
 
     async def current(self) -> KeyRing:
@@ -95,10 +98,19 @@ class _PublishedKeys:
             if self.problem and self._usable:
                 self._start_fetch()  # in the background, since the server was down last time
             else:
-                return await self.renewed()
+                return await self._renewed()
         return self._ring
 
-    async def renewed(self) -> KeyRing:
+    async def searched(self) -> KeyRing:
+        """As `_renewed`, for a token that no known key verifies.
+
+        The issuer may have changed its key just after a routine fetch, so only another search delays this.
+        """
+        if not self.problem and not self._within(self._searched, RETRY_SECONDS):
+            self._searched, self._tried = self._runtime.clock.seconds(), float("-inf")
+        return await self._renewed()
+
+    async def _renewed(self) -> KeyRing:
         """The keys after a new fetch, unless there has just been one. Raises a 503 if there are none."""
         self._start_fetch()
         if self._fetching is not None:
@@ -153,6 +165,7 @@ class _PublishedKeys:
 
     def _ended(self, result: object) -> object:
         self._fetching, self._tried = None, self._runtime.clock.seconds()
+        self.fetches += 1
         self._fetch_ended.fire()
         return result
 
