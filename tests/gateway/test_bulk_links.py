@@ -58,6 +58,21 @@ class Links(GatewayCase):
         self.assertEqual(other.wires, [])
         self.assertEqual({r.target for r in self.source.requests}, {f"/dicom-web{SERIES}/metadata"})
 
+    async def test_a_link_in_metadata_that_names_no_instance_is_sealed_under_its_study(self):
+        bare = {
+            "00100020": {"vr": "LO", "Value": ["P1"]},
+            "00282000": {"vr": "OB", "BulkDataURI": "/dicom-web/blobs/7"},
+        }
+        self.source = self.origin(
+            lambda got: as_json(bare) if "metadata" in got.target else self.archive(got)
+        )
+        self.node = self.gateway(self.source, responding=ALL)
+        path = await self.rewritten("", target=url("/studies/1.2.3/metadata"))
+        self.assertTrue(path.startswith(url("/studies/1.2.3/bulkdata/")), path)
+        self.assertEqual((await self.node.get(path)).text, "/dicom-web/blobs/7")
+        self.assertEqual((await self.node.transfers(2))[1].patient, "P1")
+        self.assertNotIn("blobs", (await self.node.get(path.replace("/1.2.3/", "/9/"))).text)
+
     async def test_a_link_under_an_alias(self):
         store = self.origin(self.archive)
         self.begin(aliases=[store.url])

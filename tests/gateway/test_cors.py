@@ -30,7 +30,7 @@ class CorsTests(GatewayCase):
         self.assertEqual((reply.status, reply.headers.get_all(ALLOW)), (204, [VIEWER]))
         self.assertEqual(reply.headers.get_all("Access-Control-Allow-Credentials"), ["true"])
         self.assertEqual(items(reply, "Access-Control-Allow-Headers"), {"accept", "authorization"})
-        self.assertEqual(items(reply, "Access-Control-Allow-Methods"), {"get"})
+        self.assertEqual(items(reply, "Access-Control-Allow-Methods"), {"get", "head"})
         self.assertEqual(self.source.requests, [])
 
     async def test_other_origins_get_nothing(self):

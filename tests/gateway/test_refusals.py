@@ -39,14 +39,7 @@ class Refusals(GatewayCase):
         for method in ("POST", "PUT", "DELETE", "OPTIONS"):
             reply = await self.node.get(method=method)
             self.assertRefused(reply, 405, "only GET")
-            self.assertEqual(reply.headers["Allow"], "GET")
-
-    async def test_head_gets_no_body(self):
-        self.start()
-        wire = await self.node.ask(method="HEAD")
-        wire.send(request())
-        await until(lambda: b"--B--" in wire.received)
-        self.assertRegex(bytes(wire.received), rb"(?s)^HTTP/1.1 405 [^\0]*?\r\n\r\nHTTP/1.1 200")
+            self.assertEqual(reply.headers["Allow"], "GET, HEAD")
 
     async def test_resources_that_are_not_enabled(self):
         self.start(responding={"resources": ["instances"]})

@@ -3,6 +3,7 @@
 This is the part that WADO-RS and SOAP backends share. It knows nothing of what is asked for.
 """
 
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from hashlib import sha256
 from typing import TYPE_CHECKING, NamedTuple
@@ -39,11 +40,13 @@ _RELAYED_CAUSES = {
     413: "finds the request, or its answer, too large",
     416: "cannot supply this range",
     429: "has had too many requests for now",
-    501: "cannot serve a whole study or series; ask for single instances",
+    501: "does not implement this request",
     503: "is unavailable for now",
     504: "timed out waiting for its own upstream",
     508: "found a routing loop, or too many hops",
 }
+_NO_WHOLE_SETS = "cannot serve a whole study or series; ask for single instances"
+_UNSATISFIED_RANGE = re.compile(rb"bytes \*/[0-9]{1,19}\Z")
 # What a caller is told of an upstream's certificate. The log has the rest, which may name the upstream.
 _TLS_CAUSES = {
     Cause.WRONG_NAME: " (wrong name)",
@@ -64,6 +67,7 @@ class UpstreamRequest(NamedTuple):
     ranged: bool = False  # `header_lines` has a Range
     base: BaseUrl | None = None  # one of the upstream's aliases, in place of its url
     has_links: bool = False  # the reply may hold links, so its head needs a `source_url`
+    whole_set: bool = False  # it is for a study or series, whose instances could be asked for one by one
 
 
 class HttpUpstream:
@@ -152,8 +156,14 @@ def upstream_head(head: ReplyHead, hosts: Iterable[str], *, ranged: bool) -> Bac
     return read.with_warnings([SOME_INSTANCES]) if lacks and not read.incomplete else read
 
 
-def _retry_after_header(head: ReplyHead) -> HeaderList:
-    """A 413 is temporary only if the upstream says when to retry (RFC 9110 15.5.14)."""
+def _error_headers(head: ReplyHead) -> HeaderList:
+    """The headers that a relayed error keeps: the length behind a 416, or when to try again.
+
+    A 413 is temporary only if the upstream says when to retry (RFC 9110 15.5.14).
+    """
+    if head.status == 416:
+        whole = head.fields.get(b"content-range", [b""])[0]
+        return [(b"Content-Range", whole)] if _UNSATISFIED_RANGE.match(whole) else []
     given = retry_after.validated(head.fields.get(b"retry-after", [b""])[0])
     if head.status in retry_after.ASKS_TO_WAIT:
         return [(b"Retry-After", given or b"%d" % retry_after.DEFAULT_SECONDS)]
@@ -191,7 +201,8 @@ class _HttpStream:
 
     def head_received(self, head: ReplyHead) -> None:
         try:
-            self._dispatch(head)
+            # A 203 is a 200 that a proxy has handled (PS3.18 8.5).
+            self._dispatch(head._replace(status=200) if head.status == 203 else head)
         except Exception as error:  # noqa: BLE001 - the request must end
             self._abort(error)
 
@@ -242,7 +253,8 @@ class _HttpStream:
     def _refusal(self, head: ReplyHead) -> Refusal:
         status, label = head.status, self._http.label
         if status in self._request.relayed:
-            return Refusal(status, f"{label} {_RELAYED_CAUSES[status]}", headers=_retry_after_header(head))
+            cause = _NO_WHOLE_SETS if status == 501 and self._request.whole_set else _RELAYED_CAUSES[status]
+            return Refusal(status, f"{label} {cause}", headers=_error_headers(head))
         meaning = "does not allow this gateway, or this request" if status in (401, 403) else "failed"
         return Refusal(502, f"{label} {meaning} (it answered {status})", str(self._base))
 

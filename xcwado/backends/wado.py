@@ -24,8 +24,12 @@ def request_target(base: BaseUrl, target: Target, *, is_gateway: bool) -> str:
 
 
 def _passes_range(retrieval: Retrieval) -> bool:
-    """A range of DICOM instances could leave without the header that names their patient."""
-    return b"range" in retrieval.fields and retrieval.target.resource.kind in ("rendered", "bulkdata")
+    """A range of DICOM instances could leave without the header that names their patient.
+
+    The gateway gives no validators, so no If-Range can match, and then the whole is sent (RFC 9110 13.1.5).
+    """
+    fields, kind = retrieval.fields, retrieval.target.resource.kind
+    return b"range" in fields and b"if-range" not in fields and kind in ("rendered", "bulkdata")
 
 
 class WadoBackend:
@@ -58,9 +62,16 @@ class WadoBackend:
         linked = self._resolve_link(retrieval) if retrieval.link else None
         base = linked[0] if linked else http.upstream.url
         path = linked[1] if linked else request_target(base, target, is_gateway=http.is_gateway)
-        lines, is_text = self.header_lines(retrieval), target.resource.kind in ("metadata", "search")
+        resource = target.resource
+        is_text = resource.kind in ("metadata", "search")
         request = UpstreamRequest(
-            path, lines, readable=readable, ranged=_passes_range(retrieval), base=base, has_links=is_text
+            path,
+            self.header_lines(retrieval),
+            readable=readable,
+            ranged=_passes_range(retrieval),
+            base=base,
+            has_links=is_text,
+            whole_set=not resource.instance and resource.kind in ("instances", "rendered", "metadata"),
         )
         if not is_text:
             return http.request(request, sink)

@@ -21,10 +21,6 @@ _PREFIX = "bulkdata/sealed-1/"  # with the version of this format
 _SEGMENT_CHARACTERS = 200
 
 
-def _instance_path(study: str, series: str, instance: str) -> str:
-    return f"/studies/{study}/series/{series}/instances/{instance}/"
-
-
 class LinkSeal:
     """The key with which one listener seals and opens links, derived from the node's private key.
 
@@ -37,18 +33,22 @@ class LinkSeal:
         )
 
     def seal(self, ids: str, link: str, study: str, series: str, instance: str) -> str:
-        """The path, from "/studies" on, that stands for `link`. Empty if it is too long, or a UID unsafe."""
-        plain = link.encode(errors="replace")
-        if not 0 < len(plain) <= MAX_LINK_BYTES or not all(map(is_token, (study, series, instance))):
+        """The path, from "/studies" on, that stands for `link`. Empty if it is too long, or a UID unsafe.
+
+        Where the metadata does not name its series or instance, the link is bound to the level above.
+        """
+        plain, owner = link.encode(errors="replace"), Resource.at(study, series, series and instance)
+        uids = (study, *filter(None, (owner.series, owner.instance)))
+        if not 0 < len(plain) <= MAX_LINK_BYTES or not all(map(is_token, uids)):
             return ""
-        path = _instance_path(study, series, instance)
+        path = owner.path + "/"
         token = urlsafe_b64encode(self._cipher.encrypt(plain, [(ids + path).encode()])).decode().rstrip("=")
         segments = (token[at : at + _SEGMENT_CHARACTERS] for at in range(0, len(token), _SEGMENT_CHARACTERS))
         return path + _PREFIX + "/".join(segments)
 
     def open(self, ids: str, resource: Resource) -> str:
         """The link that `resource` stands for. Empty if this key did not seal it for that instance."""
-        path = _instance_path(*resource[2:])
+        path = Resource.at(*resource[2:]).path + "/"
         if not resource.path.startswith(path + _PREFIX):
             return ""
         token = resource.path.removeprefix(path + _PREFIX).replace("/", "")

@@ -41,6 +41,13 @@ class Resource(NamedTuple):
     series: str = ""
     instance: str = ""
 
+    @classmethod
+    def at(cls, study: str, series: str = "", instance: str = "") -> "Resource":
+        """The instances of a study, of one of its series, or one instance of that series."""
+        levels = zip(("studies", "series", "instances"), (study, series, instance), strict=True)
+        path = "".join(f"/{level}/{uid}" for level, uid in levels if uid)
+        return cls("instances", path, study, series, instance)
+
 
 class Target(NamedTuple):
     """A parsed request URI: a resource, and the community and location that hold it."""

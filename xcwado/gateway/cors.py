@@ -41,7 +41,7 @@ def preflight(method: bytes, fields: Fields, origins: frozenset[str]) -> HeaderL
         raise Refusal(400, "Access-Control-Request-Headers is not a list of header names")
     return (
         (b"Vary", b"Access-Control-Request-Headers"),
-        (b"Access-Control-Allow-Methods", b"GET"),
+        (b"Access-Control-Allow-Methods", b"GET, HEAD"),
         *([(b"Access-Control-Allow-Headers", asked)] if asked else []),
         (b"Access-Control-Max-Age", _PREFLIGHT_SECONDS),
     )

@@ -5,6 +5,7 @@ from xcwado.backends.base import Backend, BackendHead, Opener, Retrieval, Sink, 
 from xcwado.backends.merge.streams import open_merged
 from xcwado.backends.patients.reply import patient_headers
 from xcwado.dicomweb.media import accepts_gzip
+from xcwado.dicomweb.preconditions import unmet_precondition
 from xcwado.dicomweb.search.query import normalise_query
 from xcwado.dicomweb.uri import Target
 from xcwado.gateway import routing, zip_body
@@ -110,6 +111,8 @@ def relay(
             body.headers += patient_headers(head.contents)  # for the audit of the gateway that asks
         return body
 
+    exchange.head_only = request.method == b"HEAD"
+    exchange.unmet_precondition = unmet_precondition(request.fields)
     exchange.relay(opener(zipped or retrieval, exchange), make_body)
 
 
@@ -135,8 +138,8 @@ def _read(context: RequestContext) -> Target:
     request = context.request
     request.check_bodiless()
     context.check_version()
-    if request.method != b"GET":
-        raise Refusal(405, "only GET is allowed", headers=[(b"Allow", b"GET")])
+    if request.method not in (b"GET", b"HEAD"):
+        raise Refusal(405, "only GET and HEAD are allowed", headers=[(b"Allow", b"GET, HEAD")])
     target = routing.read_target(request.uri, context.config.listener, context.config.settings)
     if target.resource.kind == "search":
         return target._replace(

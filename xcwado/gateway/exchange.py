@@ -38,6 +38,7 @@ CALLER_LEFT = 499  # for the log, when no status was sent
 
 _CANNOT_RELAY = (*BAD_BODY, Refusal, SpoolFull)
 _MAY_LACK = "the results may be incomplete"
+_HEAD_ONLY = "a HEAD request: only the status and the headers were sent"
 _ALWAYS = (
     (b"Cache-Control", b"no-store"),  # a reply from a cache would be a disclosure with no record
     (b"X-Content-Type-Options", b"nosniff"),
@@ -114,6 +115,8 @@ class Exchange:
         self.headers: HeaderList = _ALWAYS  # for whatever reply it gives
         self.format_refusal = _plain_text  # gives the Content-Type and body of an error
         self.incomplete_reason = ""  # set by a front whose body, not its status, says what is missing
+        self.head_only = False  # for HEAD: the relay ends where the body would begin
+        self.unmet_precondition: Refusal | None = None  # the answer, if the body would otherwise begin
         self._writer = writer
         self._request_id = request_id
         self._role = role
@@ -174,7 +177,7 @@ class Exchange:
 
     def _send_all(self, status: int, headers: HeaderList, body: bytes) -> None:
         self._set_head(
-            status, headers if status == 204 else [*headers, (b"Content-Length", b"%d" % len(body))]
+            status, headers if status in (204, 304) else [*headers, (b"Content-Length", b"%d" % len(body))]
         )
         self._writer.send((body,), len(body), last=True)
 
@@ -224,16 +227,28 @@ class Exchange:
         assert self.auditor is not None and self._head is not None
         pieces = self._body.take(last)
         if size := sum(map(len, pieces)):
+            if self.unmet_precondition is not None:
+                raise self.unmet_precondition
             self.auditor.write_draft()
             if not self._sent:
                 # The head waits for the first bytes, so a reply that is bad from the start gets a status.
                 self._set_head(self._head.status, self._body.headers)
                 self._first_byte = self._now() - self._began
+                if self.head_only:
+                    self._end_after_head()
+                    return
             self._sent += size
         if last:
             self._stop_stream()
         if last or size:
             self._writer.send(pieces, size, last)
+
+    def _end_after_head(self) -> None:
+        assert self.auditor is not None and self._head is not None
+        self._stop_stream()
+        self.auditor.cut()
+        self._end(self._head.status, "whole", SUCCESS, _HEAD_ONLY)
+        self._writer.send((), 0, last=True)
 
     def reply_failed(self, refusal: Refusal) -> None:
         self.refuse(refusal)

@@ -36,7 +36,8 @@ _MEANINGS = {
     _REVOKED: (Cause.REVOKED, "is revoked"),
     26: (
         Cause.WRONG_USAGE,
-        "is not meant for this use; it needs the right extended key usage (clientAuth or serverAuth)",
+        "is not meant for this use; it needs the right extended key usage (clientAuth or serverAuth), "
+        "or a place in tls.pin",
     ),
     66: (Cause.BAD_CERTIFICATE, "has too weak a key"),
     67: (Cause.BAD_CERTIFICATE, "comes from a CA with too weak a key"),

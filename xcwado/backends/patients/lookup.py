@@ -100,10 +100,9 @@ class UpstreamPatients:
 def _lookup_retrieval(retrieval: Retrieval, kind: str) -> Retrieval:
     """The request for the "metadata" or "instances" of what `retrieval` is a part or a picture of."""
     target = retrieval.target
-    uids = target.resource[2:]
-    levels = zip(("studies", "series", "instances"), uids, strict=True)
-    path = "".join(f"/{level}/{uid}" for level, uid in levels if uid)
-    resource = Resource(kind, path if kind == "instances" else f"{path}/{kind}", *uids)
+    resource = Resource.at(*target.resource[2:])
+    if kind != "instances":
+        resource = resource._replace(kind=kind, path=f"{resource.path}/{kind}")
     # The caller's Accept headers are about its own reply, and could get this request refused.
     fields = {name: values for name, values in retrieval.fields.items() if not name.startswith(b"accept")}
     asked = target._replace(resource=resource, query=target.routing_query, source_query=b"")

@@ -25,7 +25,7 @@ class Auditor(Protocol):
         """Called before each write to the caller, to put a draft that covers those bytes in the spool."""
 
     def cut(self) -> None:
-        """Called before `close` if the reply broke after some of it had left."""
+        """Called before `close` if the caller got the head of the reply, but not all of its body."""
 
     def close(self, outcome: int, description: str, disclosed: bool) -> None:
         """Called once, at the end, to commit the records. `disclosed` is whether any of the body left."""

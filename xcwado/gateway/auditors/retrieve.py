@@ -178,7 +178,8 @@ class RetrieveAuditor:
         self._admitted_since_draft = False
 
     def cut(self) -> None:
-        """Do nothing: a part that the gate still held was never counted, so the counts are right."""
+        """The counts are right as they are, since a part that the gate still held was never counted."""
+        self._observer = None  # it has not seen all
 
     def close(self, outcome: int, description: str, disclosed: bool) -> None:
         if self._observer is not None and outcome == SUCCESS:
@@ -187,7 +188,7 @@ class RetrieveAuditor:
             if not disclosed:
                 tally.counts.clear()
             event = self._event(tally, outcome, description)
-            if tally.fold is not None and outcome == SUCCESS:
+            if tally.fold is not None and outcome == SUCCESS and disclosed:
                 tally.fold.add(event, self._thumbnail_of)
                 tally.pending.release()
             else:

@@ -1,0 +1,129 @@
+"""HEAD, conditions, ranges, and the statuses of an upstream, as RFC 9110 has them."""
+
+import json
+
+from tests.gateway.test_viewing import ALL, ViewingCase, archive, frame
+from tests.support.case import GatewayCase, request, url
+from tests.support.dicom import CT, instance, multipart
+from tests.support.metadata import JSON, dataset, describing
+from tests.support.wire import CHUNKED, Firehose, Reply, chunk, head, response, until
+
+ONE = instance()
+FOUND = response(multipart(ONE))
+PICTURE = url("/studies/1.2.3/series/4/instances/5/rendered")
+JPEG = b"\xff\xd8\xff\xd9"
+
+
+async def head_of(node, target=None, *lines):
+    """The head that HEAD gets, and the reply to a GET that follows it on the same connection."""
+    wire = await node.ask(target, *lines, method="HEAD")
+    await until(lambda: b"\r\n\r\n" in wire.received)
+    first, _, rest = bytes(wire.received).partition(b"\r\n\r\n")
+    wire.received[:] = rest
+    wire.send(request(target, *lines))
+    return Reply(first + b"\r\n\r\n"), await wire.reply()
+
+
+class Head(ViewingCase):
+    async def test_it_has_the_status_and_headers_of_a_get_and_no_body(self):
+        for answer, target in (
+            (FOUND, None),
+            (response(JPEG, content_type="image/jpeg"), PICTURE),
+            (response(multipart(ONE), 206), None),
+            (response(status=404), None),
+            (response(b"no boundary here"), None),
+        ):
+            node = self.gateway(self.origin(describing(answer)))
+            only_head, whole = await head_of(node, target)
+            self.assertEqual(only_head.status, whole.status)
+            for name in ("Content-Type", "Content-Length", "Warning"):
+                self.assertEqual(only_head.headers[name], whole.headers[name], name)
+            await node.stop()
+
+    async def test_its_record_names_the_patient_and_no_instance(self):
+        self.start(FOUND)
+        await head_of(self.node)
+        of_head, of_get = await self.node.transfers(2)
+        self.assertEqual((of_head.validate().outcome, of_head.patient, of_head.counts), (0, "P1", {}))
+        self.assertIn("HEAD", of_head.description)
+        self.assertEqual(of_get.counts, {CT: 1})
+
+    async def test_it_is_not_folded_into_the_record_of_frames_that_left(self):
+        self.start(archive)
+        await head_of(self.node, frame())
+        await self.pass_time(10)
+        self.assertEqual([record.counts for record in await self.node.transfers(2)], [{}, {CT: 1}])
+
+    async def test_the_rest_of_a_study_is_not_fetched(self):
+        self.start(None)
+        wire = await self.node.ask(method="HEAD")
+        asked = await self.source.request()
+        Firehose(asked.wire, multipart(ONE)[:-8], CHUNKED)
+        await until(lambda: wire.received.startswith(b"HTTP/1.1 200") and asked.wire.lost)
+
+    async def test_the_start_of_metadata_does_not_give_a_whole_study_its_patient(self):
+        first = head(content_type=JSON, Transfer_Encoding="chunked") + chunk(
+            b"[%b," % json.dumps(dataset()).encode()
+        )
+        self.start(first)
+        wire = await self.node.ask(url("/studies/1.2.3/metadata"), method="HEAD")
+        await until(lambda: wire.received)
+        self.source.answer = describing(response(JPEG, content_type="image/jpeg"))
+        await self.node.get(url("/studies/1.2.3/thumbnail"))
+        self.assertEqual(
+            [asked.target.rpartition("/")[2] for asked in self.source.requests],
+            ["metadata", "metadata", "thumbnail"],
+        )
+
+
+class Conditions(GatewayCase):
+    async def test_no_entity_tag_matches_and_the_star_does(self):
+        node = self.gateway(self.origin(FOUND))
+        for line, status in (
+            ('If-Match: "a"', 412),
+            ("If-Match: *", 200),
+            ('If-None-Match: "a"', 200),
+            ("If-None-Match: *", 304),
+            ("If-Modified-Since: Fri, 01 Jan 2100 00:00:00 GMT", 200),
+        ):
+            reply = await node.get(None, line)
+            self.assertEqual((reply.status, ONE in reply.raw), (status, status == 200), line)
+        self.assertEqual([bool(r.counts) for r in await node.transfers(5)], [False, True, True, False, True])
+
+    async def test_an_error_comes_before_a_condition(self):
+        node = self.gateway(self.origin(response(status=404)))
+        for line in ('If-Match: "a"', "If-None-Match: *"):
+            self.assertEqual((await node.get(None, line)).status, 404)
+
+    async def test_a_range_with_a_condition_asks_for_the_whole(self):
+        source = self.origin(describing(response(JPEG, content_type="image/jpeg")))
+        node = self.gateway(source)
+        await node.get(PICTURE, "Range: bytes=2-")
+        await node.get(PICTURE, "Range: bytes=2-", 'If-Range: "old"')
+        asked = [got.headers["Range"] for got in source.requests if got.target.endswith("/rendered")]
+        self.assertEqual(asked, ["bytes=2-", None])
+
+
+class UpstreamStatuses(GatewayCase):
+    async def test_a_203_is_a_success(self):
+        reply = await self.gateway(self.origin(response(multipart(ONE), 203))).get()
+        self.assertEqual((reply.status, reply.payloads), (200, [ONE]))
+
+    async def test_a_416_keeps_a_well_formed_length(self):
+        source = self.origin()
+        node = self.gateway(source)
+        for given, kept in (("bytes */10", "bytes */10"), ("bytes */pacs.example.com", None)):
+            source.answer = describing(response(status=416, Content_Range=given))
+            reply = await node.get(PICTURE, "Range: bytes=50-")
+            self.assertEqual((reply.status, reply.headers["Content-Range"]), (416, kept))
+
+    async def test_a_501_advises_single_instances_only_for_a_study_or_series(self):
+        node = self.gateway(self.origin(describing(response(status=501))), responding=ALL)
+        for target, advised in (
+            (url(), True),
+            (url("/studies/1.2.3/series/4/rendered"), True),
+            (PICTURE, False),
+            (url("/studies/1.2.3/series"), False),
+        ):
+            reply = await node.get(target)
+            self.assertEqual((reply.status, "single instances" in reply.text), (501, advised), target)
