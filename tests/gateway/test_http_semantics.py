@@ -104,6 +104,19 @@ class Conditions(GatewayCase):
         self.assertEqual(asked, ["bytes=2-", None])
 
 
+class Thumbnails(GatewayCase):
+    async def test_an_upstream_is_never_asked_for_a_large_one_or_a_region(self):
+        peer = self.origin(describing(response(JPEG, content_type="image/jpeg")))
+        node = self.gateway(peer, initiating=ALL, communities={"2.999.2": {"url": peer.url}})
+        for community in ("2.999.1", "2.999.2"):
+            target = url("/studies/1.2.3/series/4/instances/5/thumbnail?viewport=", community)
+            reply = await node.get(f"{target}4096,64&annotation=patient", role="initiating")
+            self.assertEqual(reply.body, JPEG)
+            self.assertRefused(await node.get(f"{target}64,64,0,0,8,8", role="initiating"), 400, "no region")
+        queries = [got.target.partition("?")[2] for got in peer.requests if "/thumbnail" in got.target]
+        self.assertEqual(queries, ["viewport=256,64"] * 2)
+
+
 class UpstreamStatuses(GatewayCase):
     async def test_a_203_is_a_success(self):
         reply = await self.gateway(self.origin(response(multipart(ONE), 203))).get()

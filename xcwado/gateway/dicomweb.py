@@ -1,11 +1,14 @@
 """The DICOMweb front: RAD-160 on the two gateways, RAD-107 on the source, and searches on all three."""
 
+from collections.abc import Callable
+
 from xcwado.auth import access
 from xcwado.backends.base import Backend, BackendHead, Opener, Retrieval, Sink, Stream
 from xcwado.backends.merge.streams import open_merged
 from xcwado.backends.patients.reply import patient_headers
 from xcwado.dicomweb.media import accepts_gzip
 from xcwado.dicomweb.preconditions import unmet_precondition
+from xcwado.dicomweb.rendering import thumbnail_query
 from xcwado.dicomweb.search.query import normalise_query
 from xcwado.dicomweb.uri import Target
 from xcwado.gateway import routing, zip_body
@@ -64,6 +67,8 @@ def admit(context: RequestContext) -> Target:
                 raise context.denial
         access.check_resource(target.resource, context.config.listener)
         context.check_loop_and_shutdown()
+        if target.resource.kind == "thumbnail":
+            target = _with_query(target, thumbnail_query)
     except Refusal as refusal:
         audit_refusal(context, target, refusal)
         raise
@@ -141,8 +146,8 @@ def _read(context: RequestContext) -> Target:
     if request.method not in (b"GET", b"HEAD"):
         raise Refusal(405, "only GET and HEAD are allowed", headers=[(b"Allow", b"GET, HEAD")])
     target = routing.read_target(request.uri, context.config.listener, context.config.settings)
-    if target.resource.kind == "search":
-        return target._replace(
-            query=normalise_query(target.query), source_query=normalise_query(target.source_query)
-        )
-    return target
+    return _with_query(target, normalise_query) if target.resource.kind == "search" else target
+
+
+def _with_query(target: Target, change: Callable[[bytes], bytes]) -> Target:
+    return target._replace(query=change(target.query), source_query=change(target.source_query))
