@@ -108,6 +108,27 @@ class CommandTests(ManifestCase):
         self.assertIn("c: one of its UIDs is malformed", out)
         self.assertEqual(self.listed(), ["1.1"])
 
+    def test_damage_never_shortens_a_manifest(self):
+        self.add("a", uid="1.1")
+        good = self.add("b", uid="1.2").read_bytes()
+        self.publish()
+        for damaged in (good[:-9], good[:200], good[:100], bytes(len(good)), b""):
+            self.add("b", damaged)
+            self.assertRegex(self.publish(status=1).out, r"(?s)would\s+lose\s+1\s+instance.*still\s+stands")
+            self.assertEqual(self.listed(), ["1.1", "1.2"])
+        (self.images / "b").unlink()
+        self.add("notes", b"text")
+        self.publish()
+        self.assertEqual(self.listed(), ["1.1"])
+
+    def test_a_manifest_still_grows_beside_a_damaged_file(self):
+        self.add("a", uid="1.1")
+        self.publish()
+        self.add("b", uid="1.2")
+        self.add("c", instance(uid="1.3")[:-9])
+        self.publish(status=1)
+        self.assertEqual(self.listed(), ["1.1", "1.2"])
+
     def test_hidden_files_are_not_published(self):
         self.add("a", uid="1.1")
         (self.images / ".Trash").mkdir()
@@ -215,6 +236,15 @@ class CommandTests(ManifestCase):
     def test_start_up_does_not_load_pydicom(self):
         code = "import sys, xcwado.cli.manifest.command; sys.exit('pydicom' in sys.modules)"
         self.assertEqual(subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode, 0)
+
+    def test_paths_as_text_and_a_checked_location(self):
+        chosen = str(self.add("a", uid="1.1"))
+        for location in ("", "PACS", "1.2\\3", "1" * 65):
+            self.assertRaises(ManifestError, publish_files, [chosen], self.out, location)
+        self.assertRaises(TypeError, publish_files, chosen, self.out, LOCATION)
+        self.assertFalse(self.path.exists())
+        [published] = publish_files([chosen], str(self.out), f"urn:oid:{LOCATION}")
+        self.assertEqual((published.path, self.read().series[0].location), (self.path, LOCATION))
 
     def test_chosen_files(self):
         chosen = self.add("a", uid="1.1")

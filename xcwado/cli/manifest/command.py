@@ -1,7 +1,8 @@
 """Write an imaging manifest for each study in a folder of DICOM files.
 
-An unchanged study's manifest is left alone, and a changed one's is replaced. The exit status is 1 if a study
-gets no manifest, or if a DICOM file had to be left out.
+An unchanged study's manifest is left alone, and a changed one's is replaced. A manifest is kept if it lists
+instances that may be in damaged files. The exit status is 1 if a study gets no new manifest that it needs, or
+if a DICOM file had to be left out.
 """
 
 import argparse
@@ -17,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="the DICOM files, at any depth")
     parser.add_argument(
         "--location",
-        type=option(_location),
+        type=option(location_uid),
         required=True,
         metavar="UID",
         help="the source's Retrieve Location UID",
@@ -52,7 +53,8 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if ok else 1
 
 
-def _location(text: str) -> str:
+def location_uid(text: str) -> str:
+    """A bare Retrieve Location UID. Raises Invalid if a valid manifest cannot hold it."""
     uid = values.location(text)
     if len(uid) > 64 or not VALID_OID.match(uid):
         raise Invalid(

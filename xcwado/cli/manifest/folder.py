@@ -29,7 +29,9 @@ from xcwado.dicom.header import Header, Patient
 from xcwado.dicom.tags import KEY_OBJECT_SELECTION
 from xcwado.folders import is_hidden
 from xcwado.manifests.model import ManifestError
+from xcwado.manifests.reading import read_manifest
 
+_PREAMBLE_BYTES = 128
 _STYLES = {"written": "green", "replaced": "green", "unchanged": "dim", "failed": "bold red"}
 _HARMLESS = {
     FileProblem.NOT_DICOM: "not DICOM",
@@ -63,7 +65,7 @@ def publish_folder(
     for path, reason, _ in left_out:
         output.print(f"{path}: {reason}", "yellow", prefix="left out   ")
     for study in dict.fromkeys(chosen or sorted(found.studies)):
-        outcome, text = _publish(study, found.studies.get(study, []), out, location, retrieve_url)
+        outcome, text = _publish(study, found, out, location, retrieve_url)
         outcomes[outcome] += 1
         output.print(text, _STYLES[outcome], prefix=f"{outcome:11}")
     if not chosen:
@@ -84,12 +86,15 @@ def publish_folder(
 
 
 def _publish(
-    study: str, files: list[StudyFile], out: Path, location: str, retrieve_url: str
+    study: str, found: "_FolderContents", out: Path, location: str, retrieve_url: str
 ) -> tuple[str, str]:
     """Publish one study. Returns the outcome, and the text to print after it."""
+    files = found.studies.get(study, [])
     try:
         if not files:
             raise ManifestError("the folder has no instance of it")
+        if damaged := found.damaged.get(study) or found.damaged.get(""):
+            _check_nothing_is_lost(out / file_name(study), files, damaged)
         path, manifest, outcome = publish_study(files, out, location, retrieve_url)
     except (ManifestError, OSError) as error:
         reason = str(error)
@@ -102,6 +107,25 @@ def _publish(
         return "failed", f"study {study}: {reason}"
     instances = sum(len(series.instances) for series in manifest.series)
     return outcome, f"{path}: {counted(instances, 'instance')} in {len(manifest.series):,} series"
+
+
+def _check_nothing_is_lost(earlier: Path, files: list[StudyFile], damaged: Path) -> None:
+    """Raise ManifestError if the earlier manifest lists an instance that `files` lack.
+
+    While it stands, callers are told that the study is incomplete. A shorter one would pass for the whole.
+    """
+    try:
+        listed = (
+            read_manifest(earlier.read_bytes(), LIMITS.manifest_bytes).series if _is_ours(earlier) else ()
+        )
+    except ManifestError:  # so it publishes nothing
+        return
+    lost = {each.uid for series in listed for each in series.instances}
+    if lost := lost - {file.header.sop_instance for file in files}:
+        raise ManifestError(
+            f"its manifest would lose {counted(len(lost), 'instance')}, and {damaged} cannot be read; "
+            "restore that, or move it out of the folder"
+        )
 
 
 def _orphans(out: Path, studies: Collection[str]) -> list[Path]:
@@ -146,6 +170,8 @@ class _FolderContents:
     studies: dict[str, list[StudyFile]] = field(default_factory=dict)
     skipped: Counter[str] = field(default_factory=Counter)  # files that are no instance, by kind
     left_out: list[_LeftOut] = field(default_factory=list)  # should be listed, but cannot be
+    # One file or folder that may hold an instance and cannot be read, by its study, or by "" if unknown.
+    damaged: dict[str, Path] = field(default_factory=dict)
 
 
 def _scan(folder: Path, progress: Callable[[int], None]) -> _FolderContents:
@@ -171,6 +197,8 @@ def _scan(folder: Path, progress: Callable[[int], None]) -> _FolderContents:
                 reason,
             )
     found.left_out.sort()
+    for path, _, study in found.left_out:
+        found.damaged.setdefault(study, path)
     return found
 
 
@@ -180,6 +208,8 @@ def _classify(found: _FolderContents, file: StudyFile, problem: FileProblem, rea
         own = header.sop_class == KEY_OBJECT_SELECTION and is_own_manifest(file.path)
     except OSError as error:
         own, reason = False, f"cannot be read: {error.strerror}"
+    if problem is FileProblem.BROKEN_LINK or (problem is FileProblem.NOT_DICOM and _may_be_wiped(file.path)):
+        found.damaged.setdefault("", file.path)
     if own:
         found.skipped["earlier manifest"] += 1
     elif problem in _HARMLESS:
@@ -190,3 +220,12 @@ def _classify(found: _FolderContents, file: StudyFile, problem: FileProblem, rea
         found.left_out.append(_LeftOut(file.path, reason, header.study))
     else:
         found.studies.setdefault(header.study, []).append(file)
+
+
+def _may_be_wiped(path: Path) -> bool:
+    """Whether a file that is not DICOM may once have been: it is named so, is empty, or begins with zeros."""
+    try:
+        with path.open("rb") as file:
+            return path.suffix.lower() == ".dcm" or not any(file.read(_PREAMBLE_BYTES))
+    except OSError:
+        return True

@@ -18,6 +18,8 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from xcwado.backends.folder.index.examine import examine
+from xcwado.cli.manifest.command import location_uid
+from xcwado.config.errors import Invalid
 from xcwado.config.settings import Limits
 from xcwado.dicom import tags
 from xcwado.dicom.charset import decode
@@ -156,20 +158,29 @@ class Published(NamedTuple):
     outcome: Literal["written", "replaced", "unchanged"]
 
 
-def publish_files(files: Iterable[Path], out: Path, location: str, retrieve_url: str = "") -> list[Published]:
+def publish_files(
+    files: Iterable[str | Path], out: str | Path, location: str, retrieve_url: str = ""
+) -> list[Published]:
     """Write a manifest into `out` for each study among `files`, listing just those files.
 
     `location` is the Retrieve Location UID, and `retrieve_url` an optional WADO-RS base URL, that each series
-    gets. Raises ManifestError if a file cannot be listed, before anything is written. Also raises
-    ManifestError or OSError if a study cannot be published; the studies before it then stay published.
+    gets. Raises ManifestError, before anything is written, if `location` is no UID or a file cannot be
+    listed. Also raises ManifestError or OSError if a study cannot be published; the studies before it then
+    stay published.
     """
+    if isinstance(files, str):
+        raise TypeError("files must be a list of paths, not one path")
+    try:
+        location = location_uid(location)
+    except Invalid as error:
+        raise ManifestError(f"location: {error}") from None
     studies: dict[str, list[StudyFile]] = {}
-    for path in files:
+    for path in map(Path, files):
         found = examine(os.fsencode(path), LIMITS, lambda: None)
         if reason := found.reason or why_unlistable(found.header):
             raise ManifestError(f"{path}: {reason}")
         studies.setdefault(found.header.study, []).append(StudyFile(path, found.header, found.number))
-    return [publish_study(study, out, location, retrieve_url) for study in studies.values()]
+    return [publish_study(study, Path(out), location, retrieve_url) for study in studies.values()]
 
 
 def publish_study(files: list[StudyFile], out: Path, location: str, retrieve_url: str) -> Published:
