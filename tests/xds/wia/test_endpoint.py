@@ -1,6 +1,7 @@
 """The XDS-I Backend endpoint, against a double of a registry and a repository."""
 
 import json
+from hashlib import sha1
 from io import BytesIO
 from urllib.parse import quote
 
@@ -170,7 +171,7 @@ class SearchTests(XdsCase):
         self.registry.http_status = 404
         self.assertRefused(await self.get(f"/studies?{PATIENT}"), 502, "the registry")
         outcomes = [m.outcome for m in self.node.messages("110112") if m.type == "ITI-18"]
-        self.assertEqual(outcomes, [4, 4, 8, 8])
+        self.assertEqual(outcomes, [4, 0, 4, 0, 8, 8])
 
     async def test_a_wish_to_be_asked_later_reaches_the_caller(self):
         self.start(limits={"manifest_cache_bytes": 1024})
@@ -201,6 +202,13 @@ class SearchTests(XdsCase):
             reply = await self.get(f"/studies?{PATIENT}")
             self.assertEqual([value(each, "0020000D") for each in json.loads(reply.body)], ["1.2.4"])
             self.assertRegex(reply.headers["Warning"], f"may be incomplete.*{why}")
+
+    async def test_a_manifest_that_is_assembled_late_has_no_size_or_hash_to_check(self):
+        slots = {"size": [0], "hash": [sha1().hexdigest().upper()]}
+        self.registry.add(kos("1.2.6", FIRST), "P1", slots=slots)
+        self.registry.add(kos("1.2.7", FIRST), "P1", slots={"size": [0]})
+        self.start()
+        self.assertEqual(await self.studies(), ["1.2.3", "1.2.4", "1.2.6"])
 
     async def test_a_viewers_next_searches_need_no_patient_until_the_study_expires(self):
         self.start()

@@ -30,6 +30,7 @@ INCOMPLETE = "The results may be incomplete"
 PASSED_ON = (413, 429, 503, 504)  # the statuses of a registry or repository that our own caller gets too
 
 _NO_TARGET = Target("", "", Resource("search", ""), b"", b"", "")  # these calls have no DICOMweb URL
+_DELAYED_ASSEMBLY = 0, "da39a3ee5e6b4b0d3255bfef95601890afd80709"  # the size and SHA-1 of no bytes
 _BUSY_CODES = frozenset({"XDSRegistryBusy", "XDSRegistryOutOfResources", "XDSRegistryNotAvailable"})
 
 
@@ -126,7 +127,10 @@ class XdsClient:
         lookup = LookupEvent(
             "ITI-18", auditor.asker, server, SERIOUS_FAILURE, query.id, body, patient=patient
         )
-        return await _audited(auditor, lookup, call)
+        result = await _audited(auditor, lookup, call)
+        if reader.status == "PartialSuccess":  # ITI-18 3.18.5.1 wants a success beside the failure
+            auditor.began(lookup)(SUCCESS, "")
+        return result
 
     def _query_result(self, query: StoredQuery, reader: QueryResponseReader) -> QueryResult:
         _finish(reader, "the registry")
@@ -153,7 +157,12 @@ class XdsClient:
         )
 
     async def manifest(self, entry: DocumentEntry, auditor: LookupAuditor) -> bytes:
-        """Fetch an entry's document, and check it against the size and hash that the entry gives."""
+        """Fetch an entry's document, and check it against the size and hash that the entry gives.
+
+        A document that is assembled only when it is first fetched has neither yet (ITI-18 3.18.4.1.3).
+        """
+        if (entry.size, entry.hash) == _DELAYED_ASSEMBLY:
+            entry = entry._replace(size=None, hash="")
         http = self._repositories.get(entry.repository, self._default)
         if http is None:
             raise Refusal(502, "a manifest is in a repository that is not under xds.repositories")
