@@ -7,7 +7,6 @@ from xcwado.backends.base import Backend, BackendHead, Opener, Retrieval, Sink, 
 from xcwado.backends.merge.streams import open_merged
 from xcwado.backends.patients.reply import patient_headers
 from xcwado.dicomweb.media import accepts_gzip
-from xcwado.dicomweb.preconditions import unmet_precondition
 from xcwado.dicomweb.rendering import thumbnail_query
 from xcwado.dicomweb.search.query import normalise_query
 from xcwado.dicomweb.uri import Target
@@ -17,6 +16,7 @@ from xcwado.gateway.auditors.search import SearchAuditor
 from xcwado.gateway.bodies import ResponseBody, body_for
 from xcwado.gateway.context import RequestContext
 from xcwado.gateway.links import PublicNames
+from xcwado.gateway.preconditions import unmet_precondition
 from xcwado.net.channel import Request
 from xcwado.refusal import Refusal
 
