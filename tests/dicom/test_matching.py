@@ -41,7 +41,11 @@ class Queries(SynchronousTestCase):
         )
         self.assertEqual(
             [key[:2] for key in search.keys],
-            [((0x100010,), ("Müller A,B",)), ((0x20000D,), ("1", "2", "3")), ((0x80051, 0x400032), ("x",))],
+            [
+                ((0x100010,), ("Müller+A,B", "Müller A,B")),
+                ((0x20000D,), ("1", "2", "3")),
+                ((0x80051, 0x400032), ("x",)),
+            ],
         )
         self.assertEqual([key.path for key in search.fields], [(0x81030,), (0x80060,)])
         self.assertEqual((search.level, search.limit, search.offset), ("instance", 5, 7))
@@ -54,8 +58,8 @@ class Queries(SynchronousTestCase):
         selection = ResultSelector(search, resource)
         self.assertEqual([key.values for key in selection.keys["study"]], [("1",)])
         [warning] = selection.warnings
-        self.assertTrue(warning.endswith("ignored: orderby, _t, (an odd name), pretty"), warning)
-        self.assertEqual(search.unknown_keys, ("_t", "(an odd name)"))
+        self.assertTrue(warning.endswith("ignored: _t, (an odd name), pretty"), warning)
+        self.assertEqual(search.unknown_keys, ())
         for query in ("PatinetID=1", "patientid[]=1", "patientid.x=1", "%20PatientID=1", "0010002=1"):
             refusal = self.assertRaises(Refusal, lambda query=query: ResultSelector(parse(query), resource))
             self.assertEqual(refusal.status, 400)
@@ -69,7 +73,7 @@ class Queries(SynchronousTestCase):
             "fuzzymatching=Secret": "fuzzymatching",
             "includefield=Secret%0D%0A!": "includefield",
             "PatientName=Secret%FF": "PatientName",
-            "Secret%20A=1": "neither a keyword nor a tag",
+            "Patient%20Secret=1": "neither a keyword nor a tag",
             "StudyDate=Secret": "StudyDate",
             "StudyDate=2020-01-01": "StudyDate",
             "StudyTime=25": "StudyTime",
@@ -138,7 +142,7 @@ class Matching(SynchronousTestCase):
         self.check(
             dataset(StudyDate="2020.07.06", StudyTime="080030.5"),
             "StudyDate=20200706 StudyDate=20200706- StudyDate=-20200706 StudyTime=08 StudyTime=-0800"
-            " StudyDate=20200705-20200707&StudyTime=1000-1800 StudyDate=20200706-&StudyTime=0700-0730",
+            " StudyDate=20200705-20200707&StudyTime=1000-1800 StudyDate=20200705-&StudyTime=0900-",
             "StudyDate=20200707- StudyTime=080031- StudyTime=1000-1800 StudyDate=20200706&StudyTime=1000-1800"
             " StudyDate=20200706-20200707&StudyTime=1000-1800 StudyDate=20200705-20200707&StudyTime=1000"
             " StudyDate=-20200706&StudyTime=-0759 PatientBirthDate=-20200101",

@@ -11,10 +11,11 @@ from xcwado.backends.streams import CoroutineStream
 from xcwado.config.settings import MIB, Limits
 from xcwado.dicom.matching import is_universal, matches
 from xcwado.dicom.tags import ACCESSION_ISSUER, ISSUER, ISSUER_QUALIFIERS
-from xcwado.dicomweb.search.query import SearchQuery, parse_search
+from xcwado.dicomweb.search.query import SearchQuery, choose_reading, parse_search
 from xcwado.dicomweb.search.results import ResultWriter
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete, more_results
 from xcwado.net.runtime import Runtime
+from xcwado.refusal import Refusal
 
 # Attributes that an archive computes from all the instances that it holds.
 STUDY_COUNTS = STUDY_SERIES, STUDY_INSTANCES = "00201206", "00201208"
@@ -49,6 +50,11 @@ class SearchPage:
         self._ignored: dict[str, None] = {}  # the names of the issuer keys that some match does not satisfy
         self.wanted = self._skip + self._size + 1  # matches to fill the page and to see if there are more
 
+    @property
+    def has_matches(self) -> bool:
+        """Whether any match lies in this page or after it."""
+        return bool(self.matches) or self.more
+
     def offer(self, match: SearchMatch) -> None:
         if self._skip:
             self._skip -= 1
@@ -81,7 +87,8 @@ class SearchPage:
 class SearchStream(CoroutineStream):
     """A Stream of the page that `find` returns for a search, in the media type that the caller accepts.
 
-    `find` may raise a Refusal, and is cancelled if the stream is stopped.
+    `find` may raise a Refusal, and is cancelled if the stream is stopped. It is called for each reading of an
+    identifier that has a raw plus sign, and never sees a search with `spaced`.
     """
 
     def __init__(
@@ -99,8 +106,10 @@ class SearchStream(CoroutineStream):
     async def send(self) -> None:
         target = self._retrieval.target
         writer = ResultWriter(self._retrieval.accepted_types)
-        page = await self._find(parse_search(target.resource, target.source_query))
-        head = own_head(200 if page.matches else 204, writer.content_type, page.warnings)
+        search = parse_search(target.resource, target.source_query)
+        page = await self._page(search)
+        warnings = [*page.warnings, *map(ReplyWarning, search.warnings)]
+        head = own_head(200 if page.matches else 204, writer.content_type, warnings)
         (await self.unpaused()).reply_started(head)
         chunk = bytearray()
         for match in page.matches:
@@ -110,6 +119,22 @@ class SearchStream(CoroutineStream):
                 chunk.clear()
                 await self._runtime.next_turn()
         (await self.unpaused()).reply_data(bytes(chunk) + writer.end() if page.matches else b"", True)
+
+    async def _page(self, search: SearchQuery) -> SearchPage:
+        """The page of the reading that has matches. That is judged from the start, so all pages agree."""
+        if search.spaced is None:
+            return await self._find(search)
+        literal, spaced = search._replace(spaced=None), search.spaced
+        page = await self._find(literal._replace(offset=0))
+        try:
+            other = await self._find(spaced._replace(offset=0))
+        except Refusal:
+            if not page.has_matches:
+                raise
+        else:  # without it, the standard's reading stands if it has matches
+            if choose_reading(page.has_matches, other.has_matches):
+                return await self._find(spaced) if search.offset else other
+        return await self._find(literal) if search.offset else page
 
 
 class MatchPacer:

@@ -1,34 +1,52 @@
 """The query of a search (PS3.18 8.3.4): parsing it, and applying it to a source's own data sets.
 
 Parsing does not interpret the values of keys, which may be meant for an upstream. `dicom.matching` does that.
+
+A raw "+" in a value is itself by PS3.18 8.3.1, but many clients send it for a space. So a key of text has
+both readings among its values. An identifier does not, since two readings could be two patients: see
+`spaced`.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 from urllib.parse import unquote_to_bytes
 
-from xcwado.dicom.attributes import ATTRIBUTES, KEYWORDS, LEVELS, TAGS, VRS, attribute_at
-from xcwado.dicom.matching import MatchingKey, is_universal, matcher
-from xcwado.dicom.tags import CHARACTER_SET, HEX_TAG, RETRIEVE_URL, SERIES, STUDY, UTC_OFFSET
+from xcwado.dicom.attributes import ATTRIBUTES, KEYWORDS, LEVELS, VRS, attribute_at
+from xcwado.dicom.matching import NUMBER_VRS, MatchingKey, is_universal, matcher, parse_zone
+from xcwado.dicom.tags import (
+    ACCESSION_NUMBER,
+    CHARACTER_SET,
+    PATIENT_ID,
+    RETRIEVE_URL,
+    SERIES,
+    STUDY,
+    UTC_OFFSET,
+)
+from xcwado.dicomweb.search.names import NAME, is_misspelt, list_names, may_be_attribute, path_of, shown_name
+from xcwado.dicomweb.search.order import SortKey, parse_order, sort_key
 from xcwado.dicomweb.uri import Resource
 from xcwado.refusal import Refusal
 
 _LEVELS = {"studies": "study", "series": "series", "instances": "instance"}
-_STEP = r"(?:[0-9A-Fa-f]{8}|[A-Za-z][A-Za-z0-9_-]{0,63})"
-_NAME = re.compile(rf"{_STEP}(?:\.{_STEP}){{0,7}}\Z")
 _COUNT = re.compile(r"[0-9]{1,18}\Z")
 _FLAGS = ("fuzzymatching", "emptyvaluematching", "multiplevaluematching")
-_OPTIONS = ("includefield", "limit", "offset", *_FLAGS)
+_OPTIONS = ("limit", "offset", *_FLAGS)
 _ORDER = "orderby"  # not in PS3.18, but study lists send it
-_LOWER_CASE_WORD = re.compile(r"[a-z_$][A-Za-z0-9_]*")
-_STEM_LETTERS = 5
-_STEMS = frozenset(keyword[:_STEM_LETTERS] for keyword in TAGS)
-_PLAIN = re.compile(r"[A-Za-z0-9_.-]{1,64}\Z")
-_ODD_NAME = "(an odd name)"
 _NOT_KEYS = ("accept", "charset", "_")  # the last is how some scripts get past a cache
 _LISTED_VRS = ("UI", "CS")  # no comma can be part of their values, and viewers list modalities with it
 _UNSPLIT_VRS = ("LT", "ST", "UR", "UT")
+_SIGNED_VRS = ("DT", *NUMBER_VRS)  # a plus is a sign
+_PLUSLESS_VRS = ("AS", "CS", "DA", "TM", "UI")  # a plus can only be a space
+_IDENTIFIERS = (PATIENT_ID, ACCESSION_NUMBER, 0x00101000)  # the last is Other Patient IDs
+
+
+class QueryParameter(NamedTuple):
+    """One parameter as it can be sent to a source. A raw plus remains only where both readings count."""
+
+    path: tuple[int, ...]  # empty unless it is a key whose tags are known
+    pair: bytes  # name=value, still encoded
 
 
 class SearchQuery(NamedTuple):
@@ -46,67 +64,165 @@ class SearchQuery(NamedTuple):
     # Names that `dicom.attributes` lacks. An archive may know them, and narrow its answer by them.
     unknown_keys: tuple[str, ...] = ()
     unknown_fields: tuple[str, ...] = ()  # also keys with no value, which only ask for the attribute
-    ignored: tuple[str, ...] = ()  # parameters that are no attributes; they may be among `unknown_keys`
+    zone: int | None = None  # from Timezone Offset From UTC, in minutes east of UTC; each key has it too
+    order: tuple[SortKey, ...] = ()  # from orderby
+    # The same search with the raw plus of an identifier read as a space. See `choose_reading`.
+    spaced: "SearchQuery | None" = None
+    parameters: tuple[QueryParameter, ...] = ()  # the keys but the zone, includefield and fuzzymatching
+    warnings: tuple[str, ...] = ()  # about the parameters that are ignored, whatever the source
 
 
 def parse_search(resource: Resource, query: bytes) -> SearchQuery:
     """Parse the query of a search. Raises a 400 Refusal, which may name a parameter but shows no value."""
-    names: dict[tuple[int, ...], str] = {}
-    values: dict[tuple[int, ...], list[str]] = {}
-    options: dict[str, str] = {}
-    included: list[str] = []
-    unknown_keys: list[str] = []
-    ignored: list[str] = []
-    for pair in filter(None, query.split(b"&")):
-        raw_name, _, raw_value = pair.partition(b"=")
-        name = unquote_to_bytes(raw_name).decode("latin-1")
-        if (word := name.lower()) in _NOT_KEYS:
-            continue
-        if word == _ORDER or (word not in _OPTIONS and not _may_be_attribute(name)):
-            ignored.append(name if _PLAIN.match(name) else _ODD_NAME)
-            unknown_keys += ignored[-1:] if raw_value and word != _ORDER else []
-            continue
-        if not _NAME.match(name):
-            raise Refusal(400, "the query has a parameter whose name is neither a keyword nor a tag")
-        value = _decoded(name, raw_value)
-        if word == "includefield":
-            included += filter(None, (each.strip() for each in value.split(",")))
-        elif word in _OPTIONS:
-            if value and options.setdefault(word, value.lower()) != value.lower():
-                raise Refusal(400, f"the query gives two values for {word}")
-        elif path := _path(name):
-            names[path] = name
-            values.setdefault(path, []).extend(_values(path[-1], value))
-        else:
-            (unknown_keys if value else included).append(name)
-    if not all(map(_NAME.match, included)):
-        raise Refusal(400, "includefield must be all, or a list of keywords or tags")
-    paths = {name: _path(name) for name in included if name.lower() != "all"}
-    fuzzy, empty, multiple = (_flag(options, name) for name in _FLAGS)
-    return SearchQuery(
-        _LEVELS[resource.path.rpartition("/")[2]],
-        tuple(MatchingKey(path, tuple(dict.fromkeys(values[path])), name) for path, name in names.items()),
-        tuple(MatchingKey(path, (), name) for name, path in paths.items() if path),
-        any(name.lower() == "all" for name in included),
-        _count(options, "limit"),
-        _count(options, "offset") or 0,
-        fuzzy,
-        empty,
-        multiple,
-        tuple(dict.fromkeys(unknown_keys)),
-        tuple(name for name, path in paths.items() if not path),
-        tuple(dict.fromkeys(ignored)),
+    level = _LEVELS[resource.path.rpartition("/")[2]]
+    literal = _QueryReader(query, b"%2B")
+    search = literal.search(level)
+    if not literal.ambiguous:
+        return search
+    note = (
+        f"A plus sign in {list_names(literal.ambiguous)} was tried as itself and as a space: send %2B or %20"
+    )
+    search = search._replace(warnings=(*search.warnings, note))
+    return search._replace(
+        spaced=_QueryReader(query, b"%20").search(level)._replace(warnings=search.warnings)
     )
 
 
-def _may_be_attribute(name: str) -> bool:
-    """Whether a name may be a keyword, perhaps misspelt. To ignore such a key could find other patients.
+def choose_reading(literal_matches: bool, spaced_matches: bool) -> bool:
+    """Whether to answer a search's `spaced` in its place, given which of the two has any match at all.
 
-    Keywords begin with a capital (PS3.18 8.3.1). A name in lower case counts if it starts as a known one
-    does.
+    Raises a 400 Refusal if both have, since either answer could be about a patient who was not meant.
     """
-    found = _LOWER_CASE_WORD.match(name)
-    return found is None or found[0].lower().replace("_", "")[:_STEM_LETTERS] in _STEMS
+    if literal_matches and spaced_matches:
+        raise Refusal(400, "an identifier matches both with a plus sign and with a space: send %2B or %20")
+    return spaced_matches
+
+
+class _QueryReader:
+    """The parameters of a query, sorted by kind. `plus` is what a raw plus in an identifier stands for."""
+
+    def __init__(self, query: bytes, plus: bytes) -> None:
+        self.ambiguous: list[str] = []  # the identifiers that have a raw plus
+        self._plus = plus
+        self._names: dict[tuple[int, ...], str] = {}
+        self._values: dict[tuple[int, ...], list[str]] = {}
+        self._options: dict[str, str] = {}
+        self._included: list[str] = []
+        self._order: list[str] = []
+        self._zones: set[int] = set()
+        self._unknown_keys: list[str] = []
+        self._ignored: list[str] = []
+        self._parameters: list[QueryParameter] = []
+        for pair in filter(None, query.split(b"&")):
+            self._read(pair)
+
+    def _read(self, pair: bytes) -> None:
+        raw_name, _, raw = pair.partition(b"=")
+        name = unquote_to_bytes(raw_name).decode("latin-1")
+        if (word := name.lower()) in _NOT_KEYS:
+            return
+        if word == _ORDER:
+            self._order += unquote_to_bytes(raw).decode("latin-1").split(",")
+        elif word == "includefield":
+            self._included += filter(None, (each.strip() for each in _decoded(name, raw).split(",")))
+            self._parameters.append(QueryParameter((), pair.replace(b"+", b"")))
+        elif word in _OPTIONS:
+            value = _decoded(name, raw).lower()
+            if value and self._options.setdefault(word, value) != value:
+                raise Refusal(400, f"the query gives two values for {word}")
+            if word == "fuzzymatching":
+                self._parameters.append(QueryParameter((), pair.replace(b"+", b"")))
+        elif word in ("specificcharacterset", f"{CHARACTER_SET:08x}"):  # a query is always UTF-8
+            self._ignored += [name] if raw else []
+        elif not may_be_attribute(name):
+            self._ignored.append(shown_name(name))
+        elif not NAME.match(name):
+            raise Refusal(400, "the query has a parameter whose name is neither a keyword nor a tag")
+        else:
+            self._read_key(name, raw)
+
+    def _read_key(self, name: str, raw: bytes) -> None:
+        path = path_of(name)
+        if path == (UTC_OFFSET,):
+            self._read_zone(name, raw)
+            raw = b""  # which leaves a key that only asks for the attribute
+        raw = self._with_plus_settled(name, path, raw)
+        readings = [_decoded(name, raw.replace(b"+", plus)) for plus in (b"%2B", b"%20")]
+        self._parameters.append(QueryParameter(path, name.encode() + b"=" + raw))
+        if path:
+            self._names[path] = name
+            self._values.setdefault(path, []).extend(v for each in readings for v in _values(path[-1], each))
+        elif not readings[0]:
+            self._included.append(name)
+        elif is_misspelt(name):
+            raise Refusal(400, f"{name} is not a keyword, and to ignore it could find other patients")
+        else:
+            self._unknown_keys.append(name)
+
+    def _read_zone(self, name: str, raw: bytes) -> None:
+        if not (text := _decoded(name, raw)).strip("*"):
+            return
+        if (zone := parse_zone(text)) is None:
+            raise Refusal(400, f"{name} must be an offset such as +0100 or -0500")
+        self._zones.add(zone)
+        if len(self._zones) > 1:
+            raise Refusal(400, f"the query gives two values for {name}")
+
+    def _with_plus_settled(self, name: str, path: tuple[int, ...], raw: bytes) -> bytes:
+        """The value with each raw plus encoded as what it stands for, unless both readings count."""
+        if b"+" not in raw:
+            return raw
+        tag, spaced = path[-1] if path else 0, _decoded(name, raw)
+        # As a space it could leave a value that matches everything.
+        if VRS.get(tag) in _SIGNED_VRS or is_universal(MatchingKey(path, tuple(_values(tag, spaced)))):
+            return raw.replace(b"+", b"%2B")
+        if VRS.get(tag) in _PLUSLESS_VRS:
+            return raw.replace(b"+", b"%20")
+        if tag in _IDENTIFIERS and not {"*", "?"} & set(spaced):
+            self.ambiguous.append(name)
+            return raw.replace(b"+", self._plus)
+        return raw
+
+    def search(self, level: str) -> SearchQuery:
+        if not all(map(NAME.match, self._included)):
+            raise Refusal(400, "includefield must be all, or a list of keywords or tags")
+        paths = {name: path_of(name) for name in self._included if name.lower() != "all"}
+        fuzzy, empty, multiple = (_flag(self._options, name) for name in _FLAGS)
+        zone = next(iter(self._zones), None)
+        order, unsortable = parse_order(self._order, level)
+        warnings = {
+            _unsupported("emptyvaluematching", "Empty Value Matching has not been performed"): empty,
+            _unsupported("multiplevaluematching", "Multiple Value Matching has not been performed"): multiple,
+            f"These parameters are not supported, and have been ignored: {list_names(self._ignored)}": bool(
+                self._ignored
+            ),
+            f"The results cannot be sorted by {list_names(unsortable)}": bool(unsortable),
+        }
+        return SearchQuery(
+            level,
+            tuple(
+                MatchingKey(path, tuple(dict.fromkeys(self._values[path])), name, zone)
+                for path, name in self._names.items()
+            ),
+            tuple(MatchingKey(path, (), name) for name, path in paths.items() if path),
+            any(name.lower() == "all" for name in self._included),
+            _count(self._options, "limit"),
+            _count(self._options, "offset") or 0,
+            fuzzy,
+            empty,
+            multiple,
+            tuple(dict.fromkeys(self._unknown_keys)),
+            tuple(name for name, path in paths.items() if not path),
+            zone,
+            order,
+            parameters=tuple(self._parameters),
+            warnings=tuple(text for text, applies in warnings.items() if applies),
+        )
+
+
+def _unsupported(name: str, effect: str) -> str:
+    """One of the fixed warnings of PS3.18 8.3.4."""
+    return f"The {name} parameter is not supported. {effect}."
 
 
 def normalise_query(query: bytes) -> bytes:
@@ -120,7 +236,7 @@ def normalise_query(query: bytes) -> bytes:
         name = unquote_to_bytes(raw_name).decode("latin-1")
         proper = ".".join(KEYWORDS.get(step.lower(), step) for step in name.split("."))
         if name.lower() != "access_token":
-            pairs.append(proper.encode() + equals + value if proper != name and _NAME.match(name) else pair)
+            pairs.append(proper.encode() + equals + value if proper != name and NAME.match(name) else pair)
     return b"&".join(pairs)
 
 
@@ -129,12 +245,6 @@ def _decoded(name: str, raw: bytes) -> str:
         return unquote_to_bytes(raw.replace(b"+", b" ")).decode().strip(" \0")
     except UnicodeDecodeError:
         raise Refusal(400, f"the value of {name} is not UTF-8") from None
-
-
-def _path(name: str) -> tuple[int, ...]:
-    """The tags of a dotted name. Empty if it has a keyword that we do not know."""
-    tags = [int(step, 16) if HEX_TAG.match(step) else TAGS.get(step.lower(), -1) for step in name.split(".")]
-    return () if -1 in tags else tuple(tags)
 
 
 def _values(tag: int, value: str) -> list[str]:
@@ -163,7 +273,6 @@ def _count(options: dict[str, str], name: str) -> int | None:
 _AVAILABILITY = 0x00080056
 _ONLY_RETURNED = (UTC_OFFSET, RETRIEVE_URL)
 _EVEN_IF_EMPTY = (0x00080060, 0x00200011, 0x00200013)  # returned so, like a study's usual attributes
-_MOST_NAMED = 10
 
 
 class ResultSelector:
@@ -171,25 +280,32 @@ class ResultSelector:
 
     It knows only the attributes of `dicom.attributes` (PS3.18 10.6.3), and raises a 400 Refusal for a key
     that it cannot match on. For each level, `keys` has the keys that narrow the search and `tests` a
-    predicate for them. `levels` runs from the study down to the search's own. `warnings` says what is not
-    supported.
+    predicate for them, whose data set must have the study's time zone. `levels` runs from the study down to
+    the search's own. `sort_key` is None unless the search has an order. `spaced` is the selector for the
+    search's `spaced`. `warnings` says what is not supported.
     """
 
     def __init__(self, search: SearchQuery, resource: Resource) -> None:
         self.levels = LEVELS[: LEVELS.index(search.level) + 1]
         self.keys: dict[str, list[MatchingKey]] = {level: [] for level in LEVELS}
         # PS3.18 8.3 would ignore unknown keys, but then a misspelt key would find other patients.
-        ignored = set(search.ignored)
-        if attributes := [name for name in search.unknown_keys if name not in ignored]:
-            raise Refusal(400, f"the source cannot search by {_list_names(attributes)}")
+        if search.unknown_keys:
+            raise Refusal(400, f"the source cannot search by {list_names(search.unknown_keys)}")
         for key in search.keys:
-            if key.path != (CHARACTER_SET,) and not is_universal(key):
+            if not is_universal(key):
                 self.keys[self._level_of(key)].append(key)
         self.tests = {level: matcher(keys) for level, keys in self.keys.items()}
+        self.order, self.zone = search.order, search.zone
+        self.sort_key = partial(sort_key, search.order, search.zone) if search.order else None
+        self.spaced = ResultSelector(search.spaced, resource) if search.spaced else None
 
         asked = [key for key in (*search.keys, *search.fields) if key.path != (CHARACTER_SET,)]
         unknown = [*search.unknown_fields, *(key.name for key in asked if not attribute_at(key.path))]
-        self.warnings = _warnings(search, unknown)
+        self.warnings = list(search.warnings)
+        if search.fuzzy:
+            self.warnings.insert(0, _unsupported("fuzzymatching", "Only literal matching has been performed"))
+        if unknown:
+            self.warnings.append(f"The source cannot return these attributes: {list_names(unknown)}")
         # A level that the path names is not described again, and one below the results' cannot be.
         described = self.levels[bool(resource.study) + bool(resource.series) :]
         available = [each for each in ATTRIBUTES.values() if each.level in self.levels]
@@ -213,25 +329,3 @@ class ResultSelector:
         """The attributes of a matching data set that are returned, with empty ones where required."""
         shown = {tag: attribute for tag, attribute in dataset.items() if tag in self._shown}
         return {f"{CHARACTER_SET:08X}": {"vr": "CS", "Value": ["ISO_IR 192"]}} | self._empty | shown
-
-
-def _list_names(names: Sequence[str]) -> str:
-    return ", ".join(names[:_MOST_NAMED]) + (" and others" if names[_MOST_NAMED:] else "")
-
-
-def _warnings(search: SearchQuery, unknown: list[str]) -> list[str]:
-    options = (
-        (search.fuzzy, "fuzzymatching", "Only literal matching has been performed"),
-        (search.empty_value_matching, "emptyvaluematching", "Empty Value Matching has not been performed"),
-        (
-            search.multiple_value_matching,
-            "multiplevaluematching",
-            "Multiple Value Matching has not been performed",
-        ),
-    )
-    texts = [f"The {name} parameter is not supported. {effect}." for asked, name, effect in options if asked]
-    if search.ignored:
-        texts.append(
-            f"These parameters are not supported, and have been ignored: {_list_names(search.ignored)}"
-        )
-    return texts + ([f"The source cannot return these attributes: {_list_names(unknown)}"] if unknown else [])

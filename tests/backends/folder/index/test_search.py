@@ -90,9 +90,20 @@ class OverHttp(FormatCase):
         self.assertEqual((reply.status, reply.whole), (200 if reply.body else 204, True), reply.body)
         return json.loads(reply.body) if reply.body else []
 
-    async def test_orderby_is_answered_with_a_warning(self):
-        results = await self.results("/studies?orderby=StudyDate", warning="ignored: orderby")
-        self.assertEqual(uids_in(results, "/studies"), ["2", "1", "3"])
+    async def test_orderby(self):
+        for path, expected in {
+            "/studies?orderby=StudyDate": "1 2 3",
+            "/studies?orderby=-StudyDate,-StudyTime": "2 1 3",
+            "/studies?orderby=PatientID,-00100021": "3 1 2",
+            "/series?orderby=-Modality": "1.1 2.1 1.2 3.1",
+            "/studies/1/instances?orderby=-InstanceNumber": "1.2.1 1.2.2 1.1.1",
+            "/instances?orderby=-PatientID,Rows&offset=1&PatientName=*^j*&Modality=CT,MR": "1.2.2 1.2.1",
+        }.items():
+            self.assertEqual(uids_in(await self.results(path), path), expected.split(), path)
+        page = await self.results("/studies?orderby=StudyDate&limit=1&offset=1", warning="are 1 additional")
+        self.assertEqual(uids_in(page, "/studies"), ["2"])
+        results = await self.results("/studies?orderby=KVP,Modality,StudyDate", warning="by KVP, Modality")
+        self.assertEqual(uids_in(results, "/studies"), ["1", "2", "3"])
 
     async def test_a_misspelt_key_is_refused_since_to_ignore_it_would_find_everyone(self):
         for name in ("patient_id", "accession", "patientBirthName", "study_uid"):
@@ -112,7 +123,7 @@ class OverHttp(FormatCase):
             "/studies?PatientName=M%C3%9CL*": "1",
             "/studies?AccessionNumber=X%25_1&00080051.LocalNamespaceEntityID=RIS": "1",
             "/studies?AccessionNumber=X%25": "",
-            "/studies?PatientID='+OR+''='": "",
+            "/studies?PatientID='%20OR%20''='": "",
             "/studies?StudyInstanceUID=3,1,9": "1 3",
             "/studies?ModalitiesInStudy=SR%2CMR": "2 1",
             "/studies?StudyDate=20200705-20200707&StudyTime=1000-1800": "1",

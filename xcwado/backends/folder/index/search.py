@@ -1,6 +1,7 @@
 """Searching the index: one page of matches, within one read transaction. Blocking.
 
 Studies come newest first, series by Series Number and instances by Instance Number. UIDs settle ties.
+A search's own order comes before all of these.
 """
 
 import heapq
@@ -8,7 +9,9 @@ import json
 import re
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import islice
+from contextlib import closing
+from itertools import groupby, islice
+from operator import attrgetter
 from typing import NamedTuple
 
 from xcwado.backends.folder.index.schema import IN_ORDER, has_undescribed, served_files
@@ -16,9 +19,26 @@ from xcwado.backends.folder.index.summary import StudySummary, dataset_of, summa
 from xcwado.backends.folder.index.unplaced import unplaced_files
 from xcwado.backends.folder.stored import is_plain_uid
 from xcwado.dicom.attributes import TAGS, VRS
-from xcwado.dicom.matching import NUMBER_VRS, TEMPORAL_VRS, MatchingKey, key_ranges, matcher, normalise_name
-from xcwado.dicom.tags import INSTANCE_NUMBER, PATIENT_ID, SOP_CLASS, SOP_INSTANCE, STUDY, STUDY_DATE
-from xcwado.dicomweb.search.query import ResultSelector
+from xcwado.dicom.matching import (
+    NUMBER_VRS,
+    TEMPORAL_VRS,
+    MatchingKey,
+    matcher,
+    normalise_name,
+    possible_days,
+)
+from xcwado.dicom.tags import (
+    INSTANCE_NUMBER,
+    PATIENT_ID,
+    SOP_CLASS,
+    SOP_INSTANCE,
+    STUDY,
+    STUDY_DATE,
+    STUDY_TIME,
+    UTC_OFFSET,
+)
+from xcwado.dicomweb.search.order import SortKey
+from xcwado.dicomweb.search.query import ResultSelector, choose_reading
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.uri import Resource
 from xcwado.manifests.model import Listing
@@ -31,6 +51,8 @@ _LACKING = """
     AND NOT EXISTS (SELECT 1 FROM files WHERE (study, series, uid, problem) = (f.study, f.series, f.uid, 0))
 """
 
+_NEWEST_FIRST = (SortKey((STUDY_DATE,), True), SortKey((STUDY_TIME,), True))
+_ZONE = f"{UTC_OFFSET:08X}"
 _LITERAL = re.compile(r"[A-Za-z0-9.-]{1,64}")  # the same in JSON and in a LIKE pattern
 _MOST_VALUES = 32  # SQLite limits the depth of an expression
 _COLUMNS = {
@@ -70,9 +92,8 @@ class _WhereClause:
                 numbers = "SELECT CAST(value AS REAL) FROM json_each(?)"
                 self.add(f"number IS NULL OR number IN ({numbers})", json.dumps(key.values))
             elif tag == STUDY_DATE:
-                days = key_ranges(key)
-                first, last = min(day.first.text for day in days), max(day.last.text for day in days)
-                self.add("moment BETWEEN ? AND ?", first, f"{last}~")
+                first, last = possible_days(key)
+                self.add("moment BETWEEN ? AND ?", first or "0", f"{last}~")
             elif vr in TEMPORAL_VRS | NUMBER_VRS or len(key.values) > _MOST_VALUES:
                 self.add(f"instr({column}, ?)", f'"{key.path[-1]:08X}"')
             elif vr == "PN":
@@ -151,20 +172,56 @@ class IndexSearch(NamedTuple):
 
     def page(self, database: sqlite3.Connection) -> IndexPage:
         """Run the search. Blocking."""
-        found = islice(self._matches(database), self.offset, None)
-        matches = list(islice(found, self.limit))
-        further = sum(1 for _ in islice(found, MOST_COUNTED))
+        if spaced := self.selector.spaced:
+            other = self._replace(selector=spaced)
+            if choose_reading(*(any(True for _ in each._matches(database)) for each in (self, other))):
+                return other.page(database)
+        matches, further = self._sorted_page(database) or self._unsorted_page(database)
         lacking = any(self._in_scope(*uids) for uids in database.execute(_LACKING))
         return IndexPage(matches, further, has_undescribed(database), lacking or self._has_unplaced(database))
 
+    def _unsorted_page(self, database: sqlite3.Connection) -> tuple[list[IndexMatch], int]:
+        found = islice(self._matches(database), self.offset, None)
+        return list(islice(found, self.limit)), sum(1 for _ in islice(found, MOST_COUNTED))
+
+    def _sorted_page(self, database: sqlite3.Connection) -> tuple[list[IndexMatch], int] | None:
+        """The page in the search's own order, or None if the index has that order already.
+
+        SQLite sorts the keys of all matches in a temporary database, so memory does not grow with their
+        number. A second pass then picks out the matches of the page.
+        """
+        selector, sort_key = self.selector, self.selector.sort_key
+        if sort_key is None or (selector.order == _NEWEST_FIRST and selector.zone is None):
+            return None
+        with closing(sqlite3.connect("")) as scratch:
+            scratch.execute("CREATE TABLE matches (number INTEGER PRIMARY KEY, key BLOB)")
+            keys = enumerate(map(sort_key, self._datasets(database)))
+            total = scratch.executemany("INSERT INTO matches VALUES (?, ?)", keys).rowcount
+            query = "SELECT number FROM matches ORDER BY key, number LIMIT ? OFFSET ?"
+            numbers = [number for [number] in scratch.execute(query, (self.limit, self.offset))]
+        wanted, again = set(numbers), islice(self._matches(database), max(numbers, default=-1) + 1)
+        found = {number: match for number, match in enumerate(again) if number in wanted}
+        further = max(total - self.offset - len(numbers), 0)
+        return [found[number] for number in numbers], min(further, MOST_COUNTED)
+
+    def _datasets(self, database: sqlite3.Connection) -> Iterator[Result]:
+        """The attributes of each match. A study's are parsed once for all of its matches."""
+        for attributes, matches in groupby(self._matches(database), attrgetter("attributes")):
+            study = json.loads(attributes)
+            for match in matches:
+                yield study | (match.series or {}) | (match.instance.dataset() if match.instance else {})
+
     def _has_unplaced(self, database: sqlite3.Connection) -> bool:
         """Whether a file that names no study might have matched."""
-        is_patient = matcher(key for key in self.selector.keys["study"] if key.path == (PATIENT_ID,))
+        is_patient = [
+            matcher(key for key in selector.keys["study"] if key.path == (PATIENT_ID,))
+            for selector in filter(None, (self.selector, self.selector.spaced))
+        ]
         uids = {
             uid
             for series, uid, patient in unplaced_files(database, self.resource.study)
             if (not series or self.resource.series in ("", series))
-            and (not patient or is_patient(dataset_of(PatientID=[patient])))
+            and (not patient or any(test(dataset_of(PatientID=[patient])) for test in is_patient))
         }
         if self.published is None or not uids or "" in uids:
             return bool(uids)
@@ -190,14 +247,15 @@ class IndexSearch(NamedTuple):
             if level == "study":
                 yield IndexMatch(study, attributes)
                 continue
+            zone = {_ZONE: json.loads(attributes).get(_ZONE)} if f'"{_ZONE}"' in attributes else {}
             for series in json.loads(members):
                 uid = text_of(series, "0020000E")
-                if self.resource.series not in ("", uid) or not tests["series"](series):
+                if self.resource.series not in ("", uid) or not tests["series"](zone | series):
                     continue
                 if level == "series":
                     yield IndexMatch(study, attributes, series)
                 else:
-                    rows = self._instances(database, study, uid, instances)
+                    rows = self._instances(database, study, uid, instances, zone)
                     yield from (IndexMatch(study, attributes, series, row) for row in rows)
 
     def _studies(self, database: sqlite3.Connection, instances: _WhereClause) -> Iterator[StudySummary]:
@@ -231,7 +289,7 @@ class IndexSearch(NamedTuple):
         return heapq.merge(computed, map(StudySummary._make, stored), reverse=True)
 
     def _instances(
-        self, database: sqlite3.Connection, study: str, series: str, where: _WhereClause
+        self, database: sqlite3.Connection, study: str, series: str, where: _WhereClause, zone: Result
     ) -> Iterator[_InstanceRow]:
         only = None if self.published is None else self.published.get(study, {}).get(series, ())
         test = self.selector.tests["instance"] if self.selector.keys["instance"] else None
@@ -242,5 +300,5 @@ class IndexSearch(NamedTuple):
             (study, series, *where.values),
         )
         for row in map(_InstanceRow._make, rows):
-            if (only is None or row.uid in only) and (test is None or test(row.dataset())):
+            if (only is None or row.uid in only) and (test is None or test(zone | row.dataset())):
                 yield row
