@@ -5,7 +5,9 @@ import json
 from tests.cli.case import OperatorCase
 from tests.cli.support import xcwado
 from tests.consumer.case import manifest
+from tests.consumer.test_finding import careless, study
 from tests.support.mhd import Responder, Threaded
+from tests.support.wire import response
 from tests.support.xds import DOMAIN, Registry, kos
 from xcwado.cli.demo import pki
 
@@ -47,6 +49,51 @@ class Find(OperatorCase):
         self.assertEqual((result.returncode, listed["complete"], result.stdout.isascii()), (1, False, True))
         self.assertEqual([each["description"] for each in listed["studies"]], [odd])
 
+    def test_a_search_by_name_says_whose_each_study_is(self):
+        names = {"P1": "Doe^Jane", "P2": "DOE^JANE", "P3": "Roe^Al"}
+        studies = (
+            study(f"1.{who[1]}", who, DOMAIN, PatientName=name, StudyTime="083059.5")
+            for who, name in names.items()
+        )
+        qido = self.site.run(Threaded(self.site, careless(*studies)))
+        options = "find", "--qido", qido.url, "--patient-name", "Doe^J*", "--time", "08:30", *self.identity
+        rows = [line.split() for line in xcwado(*options).stdout.splitlines()]
+        self.assertEqual(
+            rows[:-1],
+            [
+                ["Patient", "Issuer", "Name", "Study"],
+                ["P1", DOMAIN, "Doe^Jane", "1.1"],
+                ["P2", DOMAIN, "DOE^JANE", "1.2"],
+            ],
+        )
+        self.assertIn("PatientName=Doe%5EJ%2A&StudyTime=083000-083059.999999", qido.targets[0])
+        self.assertEqual(xcwado(*options, *WHO).stdout.split(), ["Study", "1.1", "1", "study"])
+
+    def test_a_token_goes_only_to_its_own_server(self):
+        archive, documents = careless(study("1.2.3", oid=DOMAIN)), self.responder
+        far, repository = (self.site.run(Threaded(self.site, each)) for each in (archive, documents))
+        qido = self.site.run(
+            Threaded(
+                self.site, lambda r: response(b"", 307, Location=far.url.removesuffix("/fhir") + r.target)
+            )
+        )
+        documents.add("P1", DOMAIN, manifest(1))["content"][0]["attachment"]["url"] = (
+            f"{repository.url}/Binary/d1"
+        )
+        options = ["find", *WHO, "--mhd", self.mhd.url, "--qido", qido.url, *self.identity]
+        options += ["--allow-redirect", far.url, "--allow-redirect", repository.url]
+        for name in ("mhd", "qido"):
+            (self.folder / name).write_text(f"for-{name}")
+        self.assertIn("which server", xcwado(*options, "--token-file", self.folder / "mhd").stderr)
+        result = xcwado(*options, *(f"--token-file={name}={self.folder / name}" for name in ("mhd", "qido")))
+        self.assertEqual(
+            (result.returncode, result.stdout.splitlines()[-1:]), (0, ["1 study"]), result.stderr
+        )
+        self.assertEqual(
+            [each.tokens for each in (self.mhd, qido, far, repository)],
+            [{"Bearer for-mhd"}, {"Bearer for-qido"}, {None}, {None}],
+        )
+
     def test_nothing_to_retrieve_is_a_failure(self):
         options = "--mhd", self.mhd.url, "--gateway", self.mhd.url, "--out", self.folder / "out"
         result = xcwado("retrieve", *WHO, *options, *self.identity)
@@ -86,6 +133,14 @@ class Find(OperatorCase):
             (("find", *WHO, "--mhd", url, "--since", "20240102", "--until", "2024-01-01"), "later than"),
             (("find", *WHO, "--mhd", url, "--patient", " "), "--patient: expected"),
             (("find", *WHO, "--qido", url, "--patient", "*"), "pattern"),
+            (("find", "--qido", url), "give --patient and --issuer, or --patient-name"),
+            (("find", "--qido", url, "--patient-name", "*^*"), "more than wildcards"),
+            (("find", "--mhd", url, "--qido", url, "--patient-name", "Doe"), "--mhd needs --patient"),
+            (("find", *WHO, "--mhd", url, "--study-id", "7"), "--study-id needs --qido"),
+            (("find", *WHO, "--qido", url, "--study-id", "7\\8"), "for a list"),
+            (("find", *WHO, "--qido", url, "--time", "22:00-02:00"), "within a day"),
+            (("find", *WHO, "--qido", url, "--accession-issuer", "1.2"), "needs --accession"),
+            ((*retrieve, "--qido", url, "--patient-name", "Doe"), "--patient-name needs --patient"),
             ((*retrieve, "--mhd", url), "--mhd needs --patient"),
             ((*retrieve, "--patient", "P1"), "needs --issuer"),
             ((*retrieve, "file.dcm", *WHO), "neither a manifest"),

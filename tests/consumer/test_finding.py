@@ -3,9 +3,10 @@
 import gzip
 import json
 from dataclasses import replace
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import parse_qs, parse_qsl, urlsplit
 
 from pydicom import Dataset
+from pydicom.datadict import tag_for_keyword
 
 from tests.consumer.case import SERIES, STUDY, ConsumerCase, images, manifest
 from tests.support.mhd import FHIR, Responder, bundle, fhir, outcome
@@ -14,12 +15,15 @@ from tests.support.wire import response
 from xcwado.config.settings import Limits
 from xcwado.consumer import ConsumerError
 from xcwado.consumer.arguments import ArgumentChecker
+from xcwado.consumer.finding.accession import accession_number
 from xcwado.consumer.finding.model import SearchCriteria
 from xcwado.consumer.finding.search import StudySearch
 from xcwado.consumer.finding.server import SearchLog
 from xcwado.consumer.run import RetrieveRun
+from xcwado.dicom.matching import MatchingKey
 
 ISSUER = "2.999.9"
+ACCESSION_OID = "IssuerOfAccessionNumberSequence.UniversalEntityID"
 
 
 def study(uid, patient="P1", oid=ISSUER, **attributes):
@@ -30,6 +34,18 @@ def study(uid, patient="P1", oid=ISSUER, **attributes):
     return result(StudyInstanceUID=uid, PatientID=patient, **attributes)
 
 
+def issued(oid="", name=""):
+    issuer = Dataset()
+    issuer.UniversalEntityID, issuer.LocalNamespaceEntityID = oid, name
+    return {"AccessionNumber": "A", "IssuerOfAccessionNumberSequence": [issuer]}
+
+
+def asked(origin):
+    """The keys of the first page of each search for studies."""
+    targets = (r.target for r in origin.requests if "/studies?" in r.target and "offset" not in r.target)
+    return [dict(parse_qsl(urlsplit(target).query)) for target in targets]
+
+
 def careless(*studies):
     """An archive that ignores every key."""
     return lambda request: response(
@@ -38,10 +54,12 @@ def careless(*studies):
 
 
 class FindingCase(ConsumerCase):
-    def search(self, mhd=None, qido=None, limits=None, patient="P1", **criteria):
+    def search(self, mhd=None, qido=None, limits=None, patient="P1", allow=(), **criteria):
         self.check = check = ArgumentChecker(str, replace(Limits(), **limits or {}))
         tls = check.identity(**self.files)
-        mhd, qido = (each and check.allowed_servers(check.url("", each.url), tls, ()) for each in (mhd, qido))
+        mhd, qido = (
+            each and check.allowed_servers(check.url("", each.url), tls, allow) for each in (mhd, qido)
+        )
         return StudySearch(SearchCriteria(patient, ISSUER, **criteria), mhd or qido, mhd=mhd, qido=qido)
 
     async def found(self, *problems, **options):
@@ -87,7 +105,9 @@ class ByMhd(FindingCase):
             ({"modalities": {"MR", "US"}}, ["1.2", "1.3"]),
         ):
             self.assertEqual(await self.found(mhd=self.mhd, **narrowing), uids)
-        self.assertEqual(await self.found("is not known", mhd=self.mhd, accession="A2"), ["1.2"])
+        self.assertEqual(
+            await self.found("is not known", mhd=self.mhd, accession=accession_number("A2")), ["1.2"]
+        )
 
     async def test_an_id_stays_one_value(self):
         self.add("1.1", odd := "a|b,P1&_count=1 \\$é+")
@@ -108,12 +128,128 @@ class ByMhd(FindingCase):
 
     async def test_nothing_leads_out_of_the_server(self):
         other = self.origin(self.responder)
-        for url in (f"{other.url}/Binary/d1", "../Binary/d1", "Binary/%2e%2e/%2e%2e/d1"):
+        for url in (
+            f"{other.url}/Binary/d1",
+            self.mhd.url.replace("https", "http"),
+            "Binary/%2e%2e/%2e%2e/d1",
+        ):
             self.add("1.1", named=False)["content"][0]["attachment"]["url"] = url
         self.assertEqual(await self.found(*["outside"] * 3, mhd=self.mhd), [])
         await self.fails("outside", mhd=self.origin(fhir(bundle(next=f"{other.url}?page=2"))))
+        await self.fails("outside", mhd=self.origin(fhir(bundle(next="/beside?page=2"))))
         await self.fails("not followed", mhd=self.origin(response(b"", 302, Location=other.url)))
         self.assertEqual((other.requests, self.fetched()), ([], []))
+
+    async def test_a_manifest_may_lie_beside_the_base_or_on_an_allowed_server(self):
+        other = self.origin(self.responder)
+        self.add("1.1", named=False)["content"][0]["attachment"]["url"] = "/beside/Binary/d1"
+        self.add("1.2", named=False)["content"][0]["attachment"]["url"] = f"{other.url}/Binary/d2"
+        self.assertEqual(await self.found("allow_redirect can allow it", mhd=self.mhd), ["1.1"])
+        self.assertEqual(other.requests, [])
+        self.assertEqual(await self.found(mhd=self.mhd, allow=[other.url]), ["1.1", "1.2"])
+
+    async def test_each_server_of_a_redirected_search_has_a_record(self):
+        for uid in ("1.1", "1.2", "1.3"):
+            self.add(uid)
+        moved = self.origin(
+            lambda r: response(b"", 307, Location=self.mhd.url + r.target.removeprefix("/dicom-web"))
+        )
+        log, records = SearchLog(), []
+        log.began = lambda lookup: lambda outcome, _: records.append((lookup.server.id, outcome))
+        findings = await self.search(moved, allow=[self.mhd.url]).find(self.runtime, log)
+        self.assertEqual((len(findings.studies), findings.problems), (3, []))
+        self.assertEqual(records, [(moved.url, 0), (self.mhd.url, 0), (self.mhd.url, 0)])
+
+    async def test_a_manifest_that_is_assembled_late(self):
+        nothing = "2jmj7l5rSw0yVb/vlWAYkK/YBwk="
+        for uid, facts in (
+            ("1.1", {"size": 0, "hash": nothing}),
+            ("1.2", {"size": 0}),
+            ("1.3", {"hash": nothing}),
+        ):
+            self.add(uid, named=False)["content"][0]["attachment"].update(facts)
+        self.assertEqual(await self.found("hash", "hash", mhd=self.mhd), ["1.1"])
+
+    async def test_the_search_is_strict_even_if_the_server_lacks_count(self):
+        self.add("1.1")
+        mhd = self.origin(lambda r: fhir(outcome("no"), 400) if "_count" in r.target else self.responder(r))
+        self.assertEqual(await self.found(mhd=mhd), ["1.1"])
+        self.assertEqual([r.headers["Prefer"] for r in mhd.requests], ["handling=strict"] * 2)
+
+    async def test_a_link_that_shows_a_dropped_patient_fails_the_search(self):
+        one, ours = self.add("1.1"), f"?patient.identifier=urn:oid:{ISSUER}|P1"
+        for pages in (
+            [bundle(one, own="?status=current")],
+            [bundle(one, own="DocumentReference")],
+            [bundle(one, own=ours, next="?status=current&page=2")],
+            [bundle(one, own=ours, next="?token=1"), bundle(one, own="?status=current&page=2")],
+        ):
+            await self.fails(
+                "did not search for this patient", mhd=self.origin(lambda _, p=pages: fhir(p.pop(0)))
+            )
+
+    async def test_subjects_that_do_not_name_the_patient(self):
+        def server(subjects, own, **patients):
+            references = [self.add(f"1.{n}") | {"subject": each} for n, each in enumerate(subjects, 1)]
+
+            def answer(request):
+                if "DocumentReference" in request.target:
+                    return fhir(bundle(*references, own=own and request.target))
+                if not (value := patients.get(request.target.rpartition("/")[2])):
+                    return fhir(outcome("no"), 403)
+                identifier = {"system": f"urn:oid:{ISSUER}", "value": value}
+                return fhir({"resourceType": "Patient", "identifier": [identifier]})
+
+            return self.origin(answer)
+
+        a, b = {"reference": "Patient/a"}, {"reference": "Patient/b"}
+        foreign = {"identifier": {"system": "urn:oid:2.999.7", "value": "P1"}}
+        self.assertEqual(await self.found(mhd=server([a, b], False, a="P1", b="P1")), ["1.1", "1.2"])
+        self.assertEqual(await self.found(mhd=server([a, a, {}], True)), ["1.1", "1.2", "1.3"])
+        for subjects, own in (([a, b], True), ([a, foreign], True), ([a, {}], False)):
+            self.assertEqual(await self.found("does not show", mhd=server(subjects, own, a="P1")), ["1.1"])
+        self.assertEqual(await self.found("does not show", mhd=server([a], False)), [])
+        await self.fails("another patient", mhd=server([a], True, a="P2"))
+        contained = self.add("1.9") | {"subject": {"reference": "#p"}}
+        contained["contained"] = [{"id": "p", "identifier": [{"system": f"urn:oid:{ISSUER}", "value": "P2"}]}]
+        await self.fails("another patient", mhd=self.origin(lambda r: fhir(bundle(contained, own=r.target))))
+
+    async def test_the_issuer_of_an_accession_number_is_sent_and_checked(self):
+        self.add("1.1", named=False, accession="A", system="urn:oid:2.999.81")
+        qido = self.origin(careless(study("1.1", **issued("2.999.81")), study("6.1", **issued("2.999.82"))))
+        self.assertEqual(await self.found(mhd=self.mhd, qido=qido), ["1.1"])
+        self.assertEqual((asked(qido)[0][ACCESSION_OID], self.fetched()), ("2.999.81", []))
+        other = accession_number("A", "2.999.82")
+        for options in ({"qido": qido}, {}):
+            self.assertEqual(await self.found(mhd=self.mhd, accession=other, **options), [])
+
+    async def test_the_manifest_settles_an_accession_number_whose_issuer_is_in_doubt(self):
+        identifier = self.add("1.1", named=False, accession="A", system="urn:oid:2.999.81")["context"][
+            "related"
+        ][0]
+        unnamed = careless(study("1.1", AccessionNumber="A"), study("6.1", AccessionNumber="A"))
+        qido = self.origin(lambda r: response(b"", 204) if ACCESSION_OID in r.target else unnamed(r))
+        self.assertEqual(await self.found(mhd=self.mhd, qido=qido), ["1.1"])
+        document = self.responder.documents.pop("d1")
+        self.assertEqual(await self.found("only the manifest", "no study", mhd=self.mhd, qido=qido), [])
+        self.responder.documents["d1"] = document
+        del identifier["identifier"]["system"]
+        two = self.origin(careless(study("1.1", **issued("2.999.81")), study("6.1", **issued("2.999.82"))))
+        self.assertEqual(await self.found(mhd=self.mhd, qido=two), ["1.1"])
+
+    async def test_a_server_that_says_no_matches_by_404(self):
+        self.add("1.1")
+        self.add("1.2", named=False, accession="A")
+        archive = careless(study("1.1"), study("1.2", AccessionNumber="A"))
+
+        def answer(request):
+            known = "IssuerOfPatientID=" in request.target and "offset" not in request.target
+            return archive(request) if known else response(b"", 404)
+
+        self.assertEqual(await self.found(mhd=self.mhd, qido=self.origin(answer)), ["1.1", "1.2"])
+        nowhere = self.origin(response(b"", 404))
+        self.assertEqual(await self.found("404", "404", mhd=self.mhd, qido=nowhere), [])
+        await self.fails("404", qido=nowhere, since="20200101")
 
     async def test_a_failure_is_never_an_empty_list(self):
         stranger = self.add("1.1", "P2")
@@ -219,6 +355,77 @@ class ByQido(FindingCase):
         none, one = response(b"", 204, Warning="299 x: name the issuer"), careless(study("1.1"))
         qido = self.origin(lambda r: one(r) if f"IssuerOfPatientID={ISSUER}" in r.target else none)
         self.assertEqual(await self.found(qido=qido), ["1.1"])
+
+    async def test_every_key_is_sent_and_matched_again(self):
+        keys = {
+            "PatientName": "doe^j*",
+            "StudyTime": "0800-0900",
+            "ReferringPhysicianName": "Roe",
+            "StudyID": "7",
+        }
+        good = keys | {
+            "PatientName": "Doe^Jane",
+            "StudyTime": "0830",
+            "StudyDate": "20200102",
+            "ModalitiesInStudy": "CT",
+        }
+        faults = {"PatientName": "Doe^Al", "StudyTime": "10", "ReferringPhysicianName": "", "StudyID": "8"}
+        faults |= {"StudyDate": "20191231", "ModalitiesInStudy": "US", "PatientID": "P2"}
+        qido = self.origin(
+            careless(
+                study("1.1", **good),
+                study("1.2", **{name: value for name, value in good.items() if name != "StudyID"}),
+                *(
+                    study(f"6.{n}", **good) | result(**{name: value})
+                    for n, (name, value) in enumerate(faults.items())
+                ),
+            )
+        )
+        matching = tuple(MatchingKey((tag_for_keyword(k),), (value,), k) for k, value in keys.items())
+        criteria = {"keys": matching, "since": "20200101", "modalities": {"MR", "CT"}}
+        self.assertEqual(await self.found("StudyID is not known", qido=qido, **criteria), ["1.1"])
+        for modality, sent in zip(("CT", "MR"), asked(qido), strict=True):
+            expected = keys | {"PatientID": "P1", "StudyDate": "20200101-", "ModalitiesInStudy": modality}
+            self.assertEqual({name: sent[name] for name in expected}, expected)
+
+    async def test_a_server_may_refuse_an_optional_key_or_warn_of_it(self):
+        archive = careless(study("1.1", StudyDate="20200102"), study("6.1", StudyDate="20191231"))
+        for refusal in (
+            *(response(b"", code) for code in (400, 404, 501)),
+            response(b"", 204, Warning="299 x: no"),
+        ):
+            for needed in ("", "IssuerOfPatientID="):
+
+                def answer(request, refusal=refusal, needed=needed):
+                    if needed not in request.target:
+                        return response(b"", 204)
+                    return refusal if "StudyDate" in request.target else archive(request)
+
+                self.assertEqual(await self.found(qido=self.origin(answer), since="20200101"), ["1.1"])
+
+    async def test_an_accession_number_whose_issuer_is_in_doubt_is_reported(self):
+        studies = (
+            issued("2.999.81"),
+            issued(name="2.999.81"),
+            issued(),
+            issued(name="RIS"),
+            issued("2.999.82"),
+        )
+        qido = self.origin(careless(*(study(f"1.{n}", **each) for n, each in enumerate(studies, 1))))
+        options = {"qido": qido, "accession": accession_number("A", "urn:oid:2.999.81")}
+        self.assertEqual(await self.found("names no issuer", "another form", **options), ["1.1", "1.2"])
+        self.assertEqual(
+            await self.found("another form", assume_issuer=True, **options), ["1.1", "1.2", "1.3"]
+        )
+
+    async def test_a_search_by_name_is_never_fetched(self):
+        qido = self.origin(careless(study("1.1", PatientName="Doe")))
+        search = self.search(
+            qido=qido, patient="", keys=(MatchingKey((0x00100010,), ("Doe",), "PatientName"),)
+        )
+        with self.assertRaises(ConsumerError):
+            await search.plan(self.runtime, SearchLog(), None)
+        self.assertEqual(qido.requests, [])
 
     async def test_paging(self):
         rows = [(f"1.{n}", f"1.{n}.1", f"1.{n}.1.1", "CT") for n in range(5)]

@@ -9,6 +9,7 @@ from twisted.trial.unittest import SynchronousTestCase
 from tests.support.generate import mutated
 from tests.support.mhd import Responder, bundle
 from tests.support.shared import SHARED, missing
+from xcwado.consumer.finding.fhir_query import applied_filter, search_target
 from xcwado.consumer.finding.iti67 import MhdError, read_page
 from xcwado.manifests.reading import read_manifest
 
@@ -35,7 +36,7 @@ class Reading(SynchronousTestCase):
         binary = (folder / "mhd-binary-kos.mado.json").read_bytes()
         self.assertEqual(
             (found.accessions, found.date, found.modalities),
-            (("8529258169397744",), "20220822", ("CT", "KO")),
+            ((("8529258169397744", "http://example.org/fhir/ris-ids", ""),), "20220822", ("CT", "KO")),
         )
         self.assertEqual(found.url, f"Binary/{json.loads(binary)['id']}")
         self.assertEqual({series.study for series in read_manifest(binary, LIMIT).series}, {*found.studies})
@@ -70,3 +71,37 @@ class Reading(SynchronousTestCase):
                 except MhdError:
                     outcomes.add("refused")
         self.assertEqual(outcomes, {0, 1, "refused"})
+
+
+class Links(SynchronousTestCase):
+    def test_what_a_link_shows(self):
+        for expected, queries in {
+            "ours": (
+                "patient.identifier=urn:oid:1.2|A+1&status=current",
+                "patient%2Eidentifier=urn%3Aoid%3A1.2%7CA%201",
+                "subject:Patient.identifier=urn:oid:1.2|A%201&_offset=2",
+                "patient=Patient/7&status=superseded,current",
+            ),
+            "other": (
+                "status=current",
+                "_count=2&_offset=2",
+                "patient.identifier=A+1",
+                "patient.identifier=urn:oid:1.3|A+1",
+                "patient.identifier=urn:oid:1.2|A+1,urn:oid:1.2|B",
+                "patient.identifier=urn:oid:1.2|A+1&status=superseded",
+                "patient.identifier:not=urn:oid:1.2|A+1&status=current",
+            ),
+            "not shown": ("", "_getpages=x&_getpagesoffset=2&_count=2"),
+        }.items():
+            for query in queries:
+                self.assertEqual(
+                    applied_filter(f"https://x.invalid/r4?{query}", "A 1", "1.2"), expected, query
+                )
+
+    def test_a_query_names_its_own_patient_and_no_other(self):
+        generator = random.Random(67)
+        for _ in range(1000):
+            patient = "".join(generator.choices("aé +%2|\\,$&=?#", k=generator.randint(1, 6)))
+            link = search_target(patient, "1.2", count=True)
+            self.assertEqual(applied_filter(link, patient, "1.2"), "ours", patient)
+            self.assertEqual(applied_filter(link, patient + "a", "1.2"), "other", patient)

@@ -31,8 +31,8 @@ def outcome(text, severity="error"):
     return {"resourceType": "OperationOutcome", "issue": [{"severity": severity, "diagnostics": text}]}
 
 
-def bundle(*resources, next=None, **more):
-    links = [{"relation": "next", "url": next}] if next else []
+def bundle(*resources, next=None, own=None, **more):
+    links = [{"relation": name, "url": url} for name, url in (("self", own), ("next", next)) if url]
     entries = [{"resource": resource} for resource in resources]
     return {"resourceType": "Bundle", "type": "searchset", "link": links, "entry": entries, **more}
 
@@ -44,7 +44,10 @@ class Responder:
         self.page, self.references, self.documents, self._searches = page, [], {}, []
 
     def add(self, patient, issuer, document, *, study="", accession="", coding="xds", home="", **facts):
-        """Returns the DocumentReference, which may still be changed. `facts` are a date and a modality."""
+        """Returns the DocumentReference, which may still be changed.
+
+        `facts` are a date, a modality, and the `system` of the accession number.
+        """
         name = f"d{len(self.references) + 1}"
         self.documents[name] = document
         system, *types = TYPES[coding]
@@ -56,6 +59,8 @@ class Responder:
                 if value
             ]
         }
+        if "system" in facts:
+            context["related"][-1]["identifier"]["system"] = facts["system"]
         if "date" in facts:
             context["period"] = {"start": f"{facts['date']}T08:00:00+02:00"}
         if "modality" in facts:
@@ -97,14 +102,15 @@ class Responder:
             return fhir(outcome("there is no such resource"), 404)
         found, end = self._searches[search], start + self.page
         link = f"https://{request.headers['Host']}/{base}?search={search}&from={end}"
-        return fhir(bundle(*found[start:end], next=end < len(found) and link, total=len(found)))
+        own = f"https://{request.headers['Host']}{request.target}"
+        return fhir(bundle(*found[start:end], next=end < len(found) and link, own=own, total=len(found)))
 
 
 class Threaded:
     """Serves an Origin's answer over mutual TLS, for tests that block. Start it with `site.run`."""
 
     def __init__(self, site, answer, path="/fhir"):
-        self.answer, self.targets = answer, []
+        self.answer, self.targets, self.tokens = answer, [], set()
         tls, outer = site.tls("documents.test"), self
         context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile=tls["trust"])
         context.load_cert_chain(tls["certificate"], tls["key"])
@@ -115,6 +121,7 @@ class Threaded:
 
             def do_GET(self):
                 outer.targets.append(self.path)
+                outer.tokens.add(self.headers["Authorization"])
                 self.wfile.write(outer.answer(SimpleNamespace(target=self.path, headers=self.headers)))
 
         self._server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)

@@ -7,7 +7,8 @@ from tests.fuzz.target import expect, target
 from tests.manifests.documents import bundle, dicom_json, elements, kos, part10, text
 from tests.support import mhd
 from xcwado.config.settings import MIB
-from xcwado.consumer.finding.iti67 import MhdError, cause_in, read_page
+from xcwado.consumer.finding.fhir_query import applied_filter
+from xcwado.consumer.finding.iti67 import MhdError, cause_in, read_page, read_patient
 from xcwado.manifests.contents import read_contents
 from xcwado.manifests.reading import ManifestError, read_manifest
 
@@ -18,6 +19,7 @@ _FILES = (
     EXPLICIT.file(elements(_KOS, unknown=True)),
     deflated(elements(_KOS), level=0),
 )
+_SELF = "?patient.identifier=urn:oid:2.9|P1&status=current"
 _REFERENCE = mhd.Responder().add(
     "P1", "2.9", b"abc", study="1.2", accession="A1", home="2.8", modality="CT", date="2024-02-29"
 )
@@ -48,8 +50,20 @@ def manifest_fhir(data):
     return _manifest(data)
 
 
-@target(text(mhd.bundle(_REFERENCE, mhd.outcome("slow", "warning"), next="?p=2", total=1)), refusals=MhdError)
+@target(
+    text(mhd.bundle(_REFERENCE, mhd.outcome("slow", "warning"), next="?p=2", own=_SELF, total=1)),
+    refusals=MhdError,
+)
 def mhd_answer(data):
     cause = cause_in(data)
     page = read_page(data, _LIMIT)
-    return cause, page, [reference.describes(b"abc") for reference in page.references]
+    applied = [applied_filter(link, "P1", "2.9") for link in (page.own, page.next)]
+    return cause, page, applied, [reference.describes(b"abc") for reference in page.references]
+
+
+@target(
+    text({"resourceType": "Patient", "identifier": [{"system": "urn:oid:2.9", "value": "P1"}]}),
+    refusals=MhdError,
+)
+def mhd_patient(data):
+    return read_patient(data, _LIMIT)

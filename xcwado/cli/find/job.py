@@ -11,10 +11,16 @@ from xcwado.cli.output import counted, warn
 from xcwado.cli.recorder import search_log
 from xcwado.cli.retrieve.session import ConsumerSession, as_command
 from xcwado.consumer.finding.model import Findings, FoundStudy
+from xcwado.dicom.header import Patient
 from xcwado.text import printable
+
+_Row = dict[str, object]
 
 _MAX_CELL_CHARACTERS = 256
 _COLUMNS = {
+    "patient": "Patient",
+    "issuer": "Issuer",
+    "name": "Name",
     "date": "Date",
     "modalities": "Modalities",
     "accessions": "Accession",
@@ -38,13 +44,27 @@ def run_job(arguments: argparse.Namespace) -> bool:
     return not findings.problems
 
 
-def _fields(study: FoundStudy) -> dict[str, str | int | list[str] | None]:
+def _rows(findings: Findings) -> list[_Row]:
+    """A search by name may find several patients, so each of its rows says whose the study is."""
+    by_name = not findings.criteria.patient
+    return [_fields(study) | (_patient_fields(study) if by_name else {}) for study in findings.studies]
+
+
+def _patient_fields(study: FoundStudy) -> _Row:
+    patient = study.patient or Patient("", "", "", "", "")
+    issuer = patient.universal_id or patient.issuer
+    return {"patient": patient.id or None, "issuer": issuer or None, "name": patient.name or None}
+
+
+def _fields(study: FoundStudy) -> _Row:
     day = study.date
+    issuers = {each.id: issuer for each in study.accessions if (issuer := each.issuer or each.namespace)}
     return {
         "study": study.uid,
         "date": f"{day[:4]}-{day[4:6]}-{day[6:]}" if day else None,
         "modalities": list(study.modalities),
-        "accessions": list(study.accessions),
+        "accessions": list(dict.fromkeys(each.id for each in study.accessions)),
+        "accession_issuers": issuers,
         "description": study.description or None,
         "instances": study.instances,
         "community": study.community or None,
@@ -54,19 +74,19 @@ def _fields(study: FoundStudy) -> dict[str, str | int | list[str] | None]:
 
 def _print_json(findings: Findings) -> None:
     """The JSON is ASCII, so nothing in it can control a terminal."""
-    studies, problems = list(map(_fields, findings.studies)), findings.problems
+    studies, problems = _rows(findings), findings.problems
     print(json.dumps({"complete": not problems, "problems": problems, "studies": studies}, indent=2))
 
 
-def _cell(value: str | int | list[str] | None) -> str:
+def _cell(value: object) -> str:
     text = ",".join(value) if isinstance(value, list) else "" if value is None else str(value)
     return printable(text, _MAX_CELL_CHARACTERS) or "-"
 
 
 def _print_table(findings: Findings) -> None:
     """Rows are never wrapped, so that a UID can be copied. Empty columns are left out."""
-    studies = list(map(_fields, findings.studies))
-    shown = [key for key in _COLUMNS if any(each[key] for each in studies)]
+    studies = _rows(findings)
+    shown = [key for key in _COLUMNS if any(each.get(key) for each in studies)]
     rows = [[_COLUMNS[key] for key in shown], *([_cell(each[key]) for key in shown] for each in studies)]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     for row in rows if studies else ():

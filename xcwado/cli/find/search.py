@@ -11,19 +11,28 @@ from xcwado.config import values
 from xcwado.config.errors import Invalid, quoted
 from xcwado.consumer.arguments import ArgumentChecker, uid_in_url
 from xcwado.consumer.client import AllowedServers
+from xcwado.consumer.finding.accession import accession_number
 from xcwado.consumer.finding.model import SearchCriteria
 from xcwado.consumer.finding.search import StudySearch
+from xcwado.dicom import tags
+from xcwado.dicom.matching import MatchingKey, parse_range
 from xcwado.net.tls import contexts_for
 from xcwado.xds.client.consumer import XdsClient
 
 _NEED_PATIENT = ("issuer", "mhd", "qido", "issuer_name", "assume_issuer")
-_NARROWING = ("accession", "since", "until", "modality")
+_NARROWING = ("accession", "accession_issuer", "since", "until", "modality")
+_QIDO_KEYS = {
+    "patient_name": (tags.PATIENT_NAME, "PatientName"),
+    "time": (tags.STUDY_TIME, "StudyTime"),
+    "referring_physician": (tags.REFERRING_PHYSICIAN, "ReferringPhysicianName"),
+    "study_id": (tags.STUDY_ID, "StudyID"),
+}
 _MAX_CHARACTERS = 256
 
 
 def refuse_search_options(arguments: argparse.Namespace, check: ArgumentChecker) -> None:
     """Raise CommandError if an option that needs --patient is given. Call it when --patient is absent."""
-    for name in (*_NEED_PATIENT, *_NARROWING):
+    for name in (*_QIDO_KEYS, *_NEED_PATIENT, *_NARROWING):
         if getattr(arguments, name) not in (None, False):
             raise CommandError(f"{check.spell(name)} needs --patient")
 
@@ -35,13 +44,13 @@ def search_of(arguments: argparse.Namespace, session: ConsumerSession) -> StudyS
     def server(option: str, name: str) -> AllowedServers | None:
         if (url := getattr(arguments, option)) is None:
             return None
-        servers = check.allowed_servers(check.url(option, url), session.identity(), ())
-        return replace(servers, name=name, others_option="")
+        servers = check.allowed_servers(check.url(option, url), session.identity(), arguments.allow_redirect)
+        return replace(servers, name=name)
 
     mhd, qido = server("mhd", "the MHD server"), server("qido", "the QIDO-RS server")
-    if qido and re.search(r"[*?\\]", criteria.patient + criteria.accession):
+    if qido and re.search(r"[*?\\]", criteria.patient + "".join(criteria.accession or ())):
         raise CommandError(
-            "QIDO-RS would take *, ? or \\ in --patient or --accession for a pattern or a list"
+            "QIDO-RS would take *, ? or \\ in --patient, --accession or its issuer for a pattern or a list"
         )
     if first := mhd or qido:
         return StudySearch(criteria, first, mhd=mhd, qido=qido)
@@ -62,9 +71,9 @@ def _in_registry(criteria: SearchCriteria, session: ConsumerSession) -> StudySea
 
 
 def _criteria(arguments: argparse.Namespace, check: ArgumentChecker) -> SearchCriteria:
-    if arguments.issuer is None:
-        raise CommandError("--patient needs --issuer")
-    parsers = {"patient": _text, "issuer": values.oid, "study": uid_in_url, "accession": _text}
+    _check_combination(arguments, check)
+    parsers = {"patient": _text, "issuer": values.oid, "study": uid_in_url}
+    parsers |= {"accession": _text, "accession_issuer": _text}
     given = {
         name: "" if (text := getattr(arguments, name)) is None else check.value(name, text, parse)
         for name, parse in (parsers | {"since": _day, "until": _day}).items()
@@ -72,12 +81,54 @@ def _criteria(arguments: argparse.Namespace, check: ArgumentChecker) -> SearchCr
     if given["until"] and given["since"] > given["until"]:
         raise CommandError("--since is later than --until")
     codes = (code for text in arguments.modality or () for code in text.split(","))
+    number, issuer = given.pop("accession"), given.pop("accession_issuer")
     return SearchCriteria(
+        accession=accession_number(number, issuer) if number else None,
+        keys=tuple(
+            MatchingKey((tag,), (check.value(name, text, _times if name == "time" else _pattern),), keyword)
+            for name, (tag, keyword) in _QIDO_KEYS.items()
+            if (text := getattr(arguments, name)) is not None
+        ),
         issuer_names=tuple(check.value("issuer_name", name, _text) for name in arguments.issuer_name or ()),
         assume_issuer=arguments.assume_issuer,
         modalities=frozenset(check.value("modality", code, _text).upper() for code in codes),
         **given,
     )
+
+
+def _check_combination(arguments: argparse.Namespace, check: ArgumentChecker) -> None:
+    if arguments.patient is None:
+        if arguments.patient_name is None:
+            raise CommandError("give --patient and --issuer, or --patient-name")
+        for name in ("issuer", "issuer_name", "mhd"):
+            if getattr(arguments, name) is not None:
+                raise CommandError(f"{check.spell(name)} needs --patient")
+    elif arguments.issuer is None:
+        raise CommandError("--patient needs --issuer")
+    needs = {"accession_issuer": "accession"} | dict.fromkeys(_QIDO_KEYS, "qido")
+    for name, needed in needs.items():
+        if getattr(arguments, name) is not None and getattr(arguments, needed) is None:
+            raise CommandError(f"{check.spell(name)} needs {check.spell(needed)}")
+
+
+def _pattern(text: str) -> str:
+    if "\\" in _text(text):
+        raise Invalid("QIDO-RS would take \\ for a list")
+    if not text.strip("*?^= "):
+        raise Invalid("expected more than wildcards")
+    return text
+
+
+def _times(text: str) -> str:
+    """Convert a time of day, or a range of them, to the TM of DICOM."""
+    span = parse_range("TM", text)
+    if span is None or span.first.text > span.last.text:
+        raise Invalid(
+            f"expected a time, or a range within a day such as 08:00-12:30, but found {quoted(text)}"
+        )
+    # As a range of whole seconds, since servers differ on whether 0830 stands for the whole minute.
+    first, last = (each.text[:4] + min(each.text[4:6], "59") for each in span)
+    return f"{first}-{last}.999999"
 
 
 def _text(text: str) -> str:

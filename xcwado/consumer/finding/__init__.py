@@ -1,5 +1,6 @@
 """The Document Consumer that finds a patient's studies.
 
-`search` runs a search by `xds`, `mhd` (whose messages `iti67` reads) or `qido`. `server` makes the HTTP
-requests, and `model` has the criteria and the findings.
+`search` runs a search by `xds`, `mhd` or `qido`, and `server` makes the HTTP requests. For MHD, `fhir_query`
+writes the query, `iti67` reads the answer and `subjects` checks its patient. For QIDO-RS, `rad129` has the
+keys and the results. `model` has the criteria and the findings, and `accession` compares accession numbers.
 """

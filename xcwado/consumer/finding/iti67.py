@@ -1,4 +1,4 @@
-"""MHD's Find Document References (ITI-67): the query, and the imaging manifests in its answer. No I/O."""
+"""MHD's Find Document References (ITI-67): the imaging manifests in its answer. No I/O."""
 
 import base64
 import hashlib
@@ -6,9 +6,10 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
-from urllib.parse import quote, urlencode
 
+from xcwado.consumer.finding.accession import accession_number
 from xcwado.dicom.uid import bare
+from xcwado.manifests.contents import AccessionNumber
 from xcwado.manifests.model import ManifestError, json_text
 from xcwado.manifests.reading import parse_json
 
@@ -20,10 +21,9 @@ _Object = dict[str, Any]
 _KOS = "1.2.840.10008.5.1.4.1.1.88.59"
 _STUDY_TYPES = frozenset({"urn:ihe:iti:xds:2016:studyInstanceUID", "110180"})
 _ACCESSION_TYPES = frozenset({"urn:ihe:iti:xds:2013:accession", "121022", "ACSN"})
+_ANY_URI = "urn:ietf:rfc:3986"  # a system that names no issuer
 _DCM = ("/DCM", "1.2.840.10008.2.16.4")
 _DAY = re.compile(r"([0-9]{4})-([0-9]{2})-([0-9]{2})")
-_SEPARATOR = re.compile(r"[\\|,$]")
-_PAGE = 100
 _MAX_LISTED = 256  # of each kind in one reference, since they are used in every combination
 
 
@@ -43,22 +43,24 @@ class DocumentReference:
     """A DocumentReference to an imaging manifest. What it leaves out is empty."""
 
     id: str  # the document's unique id, or failing that the resource's
-    url: str  # not to be fetched until it is known to lie under the server's base URL
+    url: str  # not to be fetched until it is known to lie on an allowed server
     content_type: str
     size: str
     hash: str
     community: str
     studies: tuple[str, ...]
-    accessions: tuple[str, ...]
+    accessions: tuple[AccessionNumber, ...]
     date: str  # YYYYMMDD
     modalities: tuple[str, ...]
     description: str
-    subject: FhirIdentifier
+    subject: str  # the URL of its Patient, if that is a resource of its own
+    subject_ids: tuple[FhirIdentifier, ...]  # those that it gives in place
     local_ids: tuple[FhirIdentifier, ...]  # the patient's, at the source
 
     def describes(self, document: bytes) -> bool:
         """Whether the document has this size and hash. It may be wrapped in a FHIR Binary."""
-        if self._fits(document):
+        is_delayed = self.size == "0" and self._fits(b"")  # neither is known yet (ITI-67 3.67.4.2.2.1.3)
+        if is_delayed or self._fits(document):
             return True
         try:
             binary = _resource(document, len(document))
@@ -76,23 +78,14 @@ class DocumentReference:
 
 
 class ReferencePage(NamedTuple):
-    """One page of a search set. `next` is the URL of the following page, if there is one."""
+    """One page of a search set. `next` and `own` are its next and self links, if it has them."""
 
     references: tuple[DocumentReference, ...]
     documents: tuple[str, ...]  # an id for each match, whether or not it is a manifest
     total: int | None  # on all pages
     next: str
+    own: str
     warnings: tuple[str, ...]
-
-
-def search_target(patient: str, issuer: str) -> str:
-    """Return the path and query that find a patient's current documents.
-
-    No format is asked for, since servers disagree on its system and the code alone may match nothing.
-    """
-    token = f"urn:oid:{issuer}|" + _SEPARATOR.sub(lambda found: "\\" + found[0], patient)
-    query = {"patient.identifier": token, "status": "current", "_count": _PAGE}
-    return f"/DocumentReference?{urlencode(query, quote_via=quote)}"
 
 
 def read_page(data: bytes, max_bytes: int) -> ReferencePage:
@@ -116,8 +109,17 @@ def read_page(data: bytes, max_bytes: int) -> ReferencePage:
         tuple(map(_identity, documents)),
         total if type(total) is int else None,
         next(iter(links), ""),
+        next((_text(link, "url") for link in _objects(bundle, "link") if link.get("relation") == "self"), ""),
         tuple(issue for outcome in outcomes for issue in _issues(outcome)),
     )
+
+
+def read_patient(data: bytes, max_bytes: int) -> tuple[FhirIdentifier, ...]:
+    """Return the identifiers of a Patient. No input raises anything but MhdError."""
+    patient = _resource(data, max_bytes)
+    if patient.get("resourceType") != "Patient":
+        raise MhdError("its answer is not a FHIR Patient")
+    return _distinct(map(_identifier, _objects(patient, "identifier")), "patient identifiers")
 
 
 def cause_in(data: bytes) -> str:
@@ -189,15 +191,15 @@ def _identifier(identifier: _Object) -> FhirIdentifier:
     return FhirIdentifier(bare(_text(identifier, "system"), lenient=True), _text(identifier, "value"))
 
 
-def _related(context: _Object, types: frozenset[str], system: str = "") -> tuple[str, ...]:
+def _related(context: _Object, types: frozenset[str], system: str = "") -> tuple[FhirIdentifier, ...]:
     values = (
-        _text(identifier, "value")
+        _identifier(identifier)
         for related in _objects(context, "related")
         for identifier in _objects(related, "identifier")
         if (system and identifier.get("system") == system)
         or any(_text(coding, "code") in types for coding in _objects(_first(identifier, "type"), "coding"))
     )
-    return _distinct(values, "related identifiers")
+    return _distinct((each for each in values if each.value), "related identifiers")
 
 
 def _modalities(document: _Object, context: _Object) -> tuple[str, ...]:
@@ -207,10 +209,10 @@ def _modalities(document: _Object, context: _Object) -> tuple[str, ...]:
     return _distinct(codes, "modalities")
 
 
-def _local_ids(document: _Object, context: _Object) -> tuple[FhirIdentifier, ...]:
-    source = _first(context, "sourcePatientInfo")
-    inside = [r for r in _objects(document, "contained") if f"#{_text(r, 'id')}" == source.get("reference")]
-    identifiers = (each for holder in (source, *inside) for each in _objects(holder, "identifier"))
+def _patient_ids(document: _Object, patient: _Object) -> tuple[FhirIdentifier, ...]:
+    """The identifiers in a Reference to a patient, and in the contained Patient to which it may point."""
+    inside = [r for r in _objects(document, "contained") if f"#{_text(r, 'id')}" == patient.get("reference")]
+    identifiers = (each for holder in (patient, *inside) for each in _objects(holder, "identifier"))
     return _distinct(map(_identifier, identifiers), "patient identifiers")
 
 
@@ -221,6 +223,8 @@ def _reference(document: _Object) -> DocumentReference | None:
     attachment, context = _first(content, "attachment"), _first(document, "context")
     home = next(iter(_extensions("homecommunityid", document, content, attachment)), {})
     day = _DAY.match(_text(_first(context, "period"), "start"))
+    subject = _first(document, "subject")
+    studies = _related(context, _STUDY_TYPES, "urn:dicom:uid")
     return DocumentReference(
         id=bare(_text(_first(document, "masterIdentifier"), "value"), lenient=True) or _text(document, "id"),
         url=_text(attachment, "url"),
@@ -230,13 +234,17 @@ def _reference(document: _Object) -> DocumentReference | None:
         community=bare(
             _text(home, "valueOid") or _text(home, "valueUri") or _text(home, "valueString"), lenient=True
         ),
-        studies=tuple(
-            dict.fromkeys(bare(uid, lenient=True) for uid in _related(context, _STUDY_TYPES, "urn:dicom:uid"))
+        studies=tuple(dict.fromkeys(bare(each.value, lenient=True) for each in studies)),
+        accessions=tuple(
+            accession_number(number, "" if issuer == _ANY_URI else issuer)
+            for issuer, number in _related(context, _ACCESSION_TYPES)
         ),
-        accessions=_related(context, _ACCESSION_TYPES),
         date="".join(day.groups()) if day else "",
         modalities=_modalities(document, context),
         description=_text(document, "description") or _text(attachment, "title"),
-        subject=_identifier(_first(_first(document, "subject"), "identifier")),
-        local_ids=_local_ids(document, context),
+        subject=""
+        if (url := _text(subject, "reference")).startswith("#")
+        else url.partition("/_history/")[0],
+        subject_ids=_patient_ids(document, subject),
+        local_ids=_patient_ids(document, _first(context, "sourcePatientInfo")),
     )

@@ -3,13 +3,17 @@
 from dataclasses import replace
 from functools import partial
 
-from xcwado.consumer.finding.iti67 import FHIR_JSON, DocumentReference, MhdError, read_page, search_target
+from xcwado.config.settings import BaseUrl
+from xcwado.consumer.finding.accession import has_issuer, match_accession, with_issuers
+from xcwado.consumer.finding.fhir_query import STRICT, applied_filter, search_target
+from xcwado.consumer.finding.iti67 import FHIR_JSON, DocumentReference, MhdError, ReferencePage, read_page
 from xcwado.consumer.finding.model import Findings, FoundStudy, studies_in
 from xcwado.consumer.finding.qido import QidoSearch
 from xcwado.consumer.finding.server import MAX_PAGES, SearchServer
+from xcwado.consumer.finding.subjects import of_the_patient
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.waiting import run_blocking
-from xcwado.dicomweb.links import follow
+from xcwado.manifests.contents import AccessionNumber
 
 
 class MhdSearch:
@@ -24,11 +28,9 @@ class MhdSearch:
         With `qido`, each study is looked up there. Otherwise, unless `manifests` is set, a manifest is
         fetched only where its reference says too little.
         """
-        for reference in await self._references():
+        references, filtered = await self._references()
+        for reference in await of_the_patient(self._server, self._findings, references, filtered=filtered):
             entries = [entry for entry in _entries(reference) if self._criteria.may_admit(entry)]
-            issuer, patient = reference.subject
-            if issuer == self._criteria.issuer and patient not in ("", self._criteria.patient):
-                raise TransferFailed(f"{self._server.name} answered with another patient's documents")
             if not entries:
                 continue
             try:
@@ -48,7 +50,7 @@ class MhdSearch:
     ) -> list[FoundStudy]:
         """Look up a reference's studies by QIDO-RS, as in WIA's MHD Document Consumer Integration Option."""
         if reference.accessions and not reference.studies:
-            return await self._by_accession(qido, reference)
+            return await self._by_accession(qido, reference, entries[0])
         if not reference.studies:
             entries = await self._from_manifest(reference, entries[0])
         studies = []
@@ -59,49 +61,85 @@ class MhdSearch:
                 self._findings.add_problem(
                     f"document {reference.id}: the QIDO-RS server has no study {entry.uid}"
                 )
-            studies += [
-                replace(each, accessions=tuple(dict.fromkeys(each.accessions + entry.accessions)))
-                for each in found
-            ]
+            studies += [_with_accessions(each, entry.accessions) for each in found]
         return studies
 
-    async def _by_accession(self, qido: QidoSearch, reference: DocumentReference) -> list[FoundStudy]:
-        """Accession numbers collide, so a study counts only under one of the patient's own ids."""
-        criteria = self._criteria
+    async def _by_accession(
+        self, qido: QidoSearch, reference: DocumentReference, entry: FoundStudy
+    ) -> list[FoundStudy]:
+        """Accession numbers collide, so where the issuers leave a doubt the manifest names the study."""
+        wanted = self._criteria.accession
+        studies = []
+        for number in reference.accessions:
+            if wanted and match_accession(wanted, [number]) == "other":
+                continue
+            found, refusal = await self._with_accession(qido, reference, number)
+            if doubtful := self._doubtful(found, number):
+                listed = await self._listed(reference, entry, number)
+                found = [each for each in found if each.uid not in doubtful or each.uid in listed]
+            if not found:
+                self._findings.add_problem(
+                    f"document {reference.id}: the QIDO-RS server has no study of this patient "
+                    f"with the accession number {number.id}{_issued_by(number)}{refusal}"
+                )
+            studies += [_with_accessions(each, (number,)) for each in found]
+        return studies
+
+    async def _with_accession(
+        self, qido: QidoSearch, reference: DocumentReference, number: AccessionNumber
+    ) -> tuple[list[FoundStudy], str]:
+        """Search under each of the patient's own ids. Also returns any 404, which may mean "no matches"."""
+        criteria, refusal = replace(self._criteria.patient_only(), accession=number), ""
+        if not has_issuer(number) and self._criteria.accession:
+            criteria = replace(criteria, accession=self._criteria.accession)
         local = [
             replace(criteria, patient=each.value, issuer=each.issuer, issuer_names=(), assume_issuer=False)
             for each in reference.local_ids
             if each.value and each.issuer not in ("", criteria.issuer)
         ]
-        studies = []
-        for number in [criteria.accession] if criteria.accession else reference.accessions:
-            for who in (*local, criteria):
-                if found := await qido.of_patient(who, {"AccessionNumber": number}):
-                    break
-            else:
-                self._findings.add_problem(
-                    f"document {reference.id}: the QIDO-RS server has no study of this patient "
-                    f"with the accession number {number}"
-                )
-            studies += found
-        return studies
+        for who in (*local, criteria):
+            try:
+                if found := await qido.of_patient(who):
+                    return found, ""
+            except TransferFailed as error:
+                if error.status != 404:
+                    raise
+                refusal = f" ({error})"
+        return [], refusal
 
-    async def _references(self) -> list[DocumentReference]:
+    def _doubtful(self, found: list[FoundStudy], number: AccessionNumber) -> set[str]:
+        """The UIDs of the studies that may have this number from another issuer than the reference's."""
+        if not has_issuer(number):
+            issuers = {each for study in found for each in study.accessions if has_issuer(each)}
+            return {study.uid for study in found} if len(issuers) > 1 else set()
+        sure = ("same", "no issuer") if self._criteria.assume_issuer else ("same",)
+        return {study.uid for study in found if match_accession(number, study.accessions) not in sure}
+
+    async def _listed(
+        self, reference: DocumentReference, entry: FoundStudy, number: AccessionNumber
+    ) -> set[str]:
+        """The UIDs of the studies in the manifest. If it cannot be had there are none, and a problem."""
+        try:
+            return {study.uid for study in await self._from_manifest(reference, entry)}
+        except TransferFailed as error:
+            if error.fatal:
+                raise
+            self._findings.add_problem(
+                f"document {reference.id}: a study is left out, since only the manifest can tell "
+                f"whose accession number {number.id} it has: {error}"
+            )
+            return set()
+
+    async def _references(self) -> tuple[list[DocumentReference], bool]:
+        """Return the references on all pages, and whether the server says that it filtered by patient."""
         server = self._server
-        target = search_target(self._criteria.patient, self._criteria.issuer)
         references: dict[DocumentReference, None] = {}
         total: int | None = None
         documents: set[str] = set()
-        seen, matches = set(), 0
-        while target not in seen:
-            seen.add(target)
-            with server.recorded("ITI-67", "MobileDocumentReferenceQuery", target=target) as request_id:
-                response = await server.get(request_id, target, FHIR_JSON)
-                try:
-                    read = partial(read_page, response.body, server.limits.manifest_bytes)
-                    page = await run_blocking(server.runtime, read)
-                except MhdError as error:
-                    raise TransferFailed(f"{server.name} failed: {error}") from None
+        seen: set[tuple[BaseUrl, str]] = set()
+        page, url = await self._first_page()
+        filtered, matches = bool(page.own), 0
+        while True:
             total = page.total if page.total is not None else total  # some give it on the first page alone
             references.update(dict.fromkeys(page.references))
             matches += len(page.documents)
@@ -116,18 +154,56 @@ class MhdSearch:
                     self._findings.add_problem(
                         f"{server.name} counts {total:,} documents, but sent {len(documents):,}"
                     )
-                return list(references)
-            target = self._target_of(page.next, response.url, "the next page")
-        raise TransferFailed(f"the pages of {server.name} go round in a circle")
+                return list(references), filtered
+            if (place := server.locate(page.next, url, "the next page")) in seen:
+                raise TransferFailed(f"the pages of {server.name} go round in a circle")
+            seen.add(place)
+            page, url = await self._page(*place, first=False)
+
+    async def _first_page(self) -> tuple[ReferencePage, str]:
+        base, patient, issuer = self._server.base, self._criteria.patient, self._criteria.issuer
+        try:
+            return await self._page(base, search_target(patient, issuer, count=True), first=True)
+        except TransferFailed as error:
+            if error.status != 400:
+                raise
+        # ITI-67 does not require _count, and a strict server refuses what it lacks.
+        return await self._page(base, search_target(patient, issuer, count=False), first=True)
+
+    async def _page(self, base: BaseUrl, target: str, *, first: bool) -> tuple[ReferencePage, str]:
+        """Return a page and its URL, unless its links show that the server has dropped a parameter."""
+        server, criteria = self._server, self._criteria
+        with server.recorded("ITI-67", "MobileDocumentReferenceQuery", target=target, base=base) as request:
+            response = await server.get(request, target, FHIR_JSON, base=base, headers=STRICT)
+            try:
+                read = partial(read_page, response.body, server.limits.manifest_bytes)
+                page = await run_blocking(server.runtime, read)
+            except MhdError as error:
+                raise TransferFailed(f"{server.name} failed: {error}") from None
+            for name, link in (("self", page.own), ("next", page.next)):
+                applied = applied_filter(link, criteria.patient, criteria.issuer)
+                if link and (applied == "other" or (applied == "not shown" and first and name == "self")):
+                    raise TransferFailed(
+                        f"{server.name} did not search for this patient's current documents, "
+                        f"as its {name} link shows"
+                    )
+        return page, response.url
 
     async def _from_manifest(self, reference: DocumentReference, entry: FoundStudy) -> list[FoundStudy]:
         server = self._server
-        target = self._target_of(reference.url, f"{server.base}/", "the manifest")
+        base, target = server.locate(reference.url, f"{server.base}/", "the manifest", document=True)
         accept = FHIR_JSON if "json" in reference.content_type else f"application/dicom, {FHIR_JSON};q=0.5"
         with server.recorded(
             "ITI-68", reference.id or reference.url, community=reference.community
-        ) as request_id:
-            response = await server.get(request_id, target, accept)
+        ) as request:
+            try:
+                response = await server.get(request, target, accept, base=base, document=True)
+            except TransferFailed as error:
+                if error.status != 401 or base == server.base:
+                    raise
+                raise TransferFailed(
+                    f"{error}; a token for {server.base} is not sent there", status=401
+                ) from None
             return await run_blocking(server.runtime, partial(self._read, reference, entry, response.body))
 
     def _read(self, reference: DocumentReference, entry: FoundStudy, document: bytes) -> list[FoundStudy]:
@@ -135,13 +211,15 @@ class MhdSearch:
             raise TransferFailed("the manifest does not have the size and hash of its reference")
         return studies_in(document, entry, self._server.limits.manifest_bytes)
 
-    def _target_of(self, link: str, current: str, what: str) -> str:
-        """Return a link's path and query below the server's base URL, or raise TransferFailed."""
-        base = self._server.base
-        if not (found := follow(link.replace(" ", "%20"), current, [base])):
-            place = link.partition("?")[0][:200]
-            raise TransferFailed(f"{what} is at {place}, outside {base}" if link else f"{what} has no URL")
-        return found[1].removeprefix(base.path)
+
+def _with_accessions(study: FoundStudy, numbers: tuple[AccessionNumber, ...]) -> FoundStudy:
+    """Add the accession numbers that the study's reference has, and any issuer that only one side knows."""
+    both = study.accessions + numbers
+    return replace(study, accessions=tuple(dict.fromkeys(with_issuers(both, both))))
+
+
+def _issued_by(number: AccessionNumber) -> str:
+    return f" of {number.issuer or number.namespace}" if has_issuer(number) else ""
 
 
 def _entries(reference: DocumentReference) -> list[FoundStudy]:

@@ -1,15 +1,18 @@
 """A search's criteria and findings, and the studies that a manifest lists. No I/O."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from functools import cached_property
+from typing import Any, Literal
 
+from xcwado.consumer.finding.accession import match_accession, with_issuers
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.dicom import tags
 from xcwado.dicom.header import Patient
+from xcwado.dicom.matching import MatchingKey, Test, matcher
 from xcwado.dicom.uid import bare
-from xcwado.manifests.contents import read_contents
+from xcwado.manifests.contents import AccessionNumber, read_contents
 from xcwado.manifests.model import Manifest, SeriesReference
 from xcwado.manifests.reading import ManifestError, read_manifest
 
@@ -23,7 +26,7 @@ class FoundStudy:
     uid: str
     date: str = ""  # YYYYMMDD
     modalities: tuple[str, ...] = ()
-    accessions: tuple[str, ...] = ()
+    accessions: tuple[AccessionNumber, ...] = ()
     description: str = ""
     community: str = ""
     document: str = ""  # the id of its manifest
@@ -31,34 +34,67 @@ class FoundStudy:
     instances: int | None = None
     manifest: Manifest | None = None  # with this study's series only
     retrieve_url: str = ""  # the base of the one that QIDO-RS gave; not checked
+    attributes: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)  # from QIDO-RS
 
 
 @dataclass(frozen=True)
 class SearchCriteria:
-    """The patient whose studies are wanted, and the conditions that narrow them. Empty ones match all."""
+    """The patient whose studies are wanted, and the conditions that narrow them. Empty ones match all.
+
+    With no `patient`, `keys` must hold a name, and the studies may be listed but never fetched.
+    """
 
     patient: str
     issuer: str  # a bare OID
     issuer_names: tuple[str, ...] = ()  # as Issuer of Patient ID may have it
     assume_issuer: bool = False  # where an archive names none
     study: str = ""
-    accession: str = ""
+    accession: AccessionNumber | None = None
     since: str = ""  # YYYYMMDD, inclusive
     until: str = ""
     modalities: frozenset[str] = frozenset()
+    keys: tuple[MatchingKey, ...] = ()  # for QIDO-RS alone; each has one value, and its keyword as its name
 
     def may_admit(self, study: FoundStudy) -> bool:
         """Whether the study matches as far as is known. Registries have gaps, and a gap rules nothing out."""
         return (
             (not (self.study and study.uid) or study.uid == self.study)
-            and (not (self.accession and study.accessions) or self.accession in study.accessions)
+            and not (
+                self.accession
+                and study.accessions
+                and match_accession(self.accession, study.accessions) == "other"
+            )
             and (not study.date or self.since <= study.date <= (self.until or study.date))
             and (not (self.modalities and study.modalities) or bool(self.modalities & {*study.modalities}))
+            and all(test(study.attributes) for tag, _, test in self._tests if tag in study.attributes)
+        )
+
+    def doubt_about(self, study: FoundStudy) -> str:
+        """What must be known of a study before it is listed, but is not. Empty if there is nothing."""
+        if self.accession:
+            if not study.accessions:
+                return "its accession number is not known"
+            match = match_accession(self.accession, study.accessions)
+            if match == "no issuer" and not self.assume_issuer:
+                return "its accession number names no issuer; --assume-issuer takes it"
+            if match == "incomparable issuer":
+                return "its accession number gives the issuer in another form than --accession-issuer"
+        return next(
+            (f"its {name} is not known" for tag, name, _ in self._tests if tag not in study.attributes), ""
         )
 
     def is_settled(self, study: FoundStudy) -> bool:
         """Whether an entry says enough to be listed without its manifest."""
-        return bool(study.uid and (study.accessions or not self.accession))
+        wanted = self.accession
+        return bool(study.uid) and (wanted is None or match_accession(wanted, study.accessions) == "same")
+
+    def patient_only(self) -> "SearchCriteria":
+        """The same patient, with no conditions."""
+        return SearchCriteria(self.patient, self.issuer, self.issuer_names, self.assume_issuer)
+
+    @cached_property
+    def _tests(self) -> list[tuple[str, str, Test]]:
+        return [(f"{key.path[0]:08X}", key.name, matcher([key])) for key in self.keys]
 
     def match_patient(self, patient: Patient | None) -> PatientMatch:
         """Say whether this is the wanted patient ("ours") or not ("other").
@@ -66,6 +102,8 @@ class SearchCriteria:
         The ID may also match while the issuer is absent ("no issuer"), or has only a name that cannot be
         compared with the OID ("named issuer").
         """
+        if not self.patient:
+            return "ours"
         if patient is None or patient.id != self.patient:
             return "other"
         if patient.universal_id:
@@ -82,7 +120,7 @@ class SearchCriteria:
 
         An ID of another issuer may well be this patient's local one.
         """
-        if patient is None or patient.id in ("", self.patient):
+        if patient is None or not self.patient or patient.id in ("", self.patient):
             return False
         return replace(self, assume_issuer=False).match_patient(patient._replace(id=self.patient)) == "ours"
 
@@ -112,8 +150,8 @@ class Findings:
                 self.add_problem(
                     f"study {study.uid} is left out, since it is held under another patient's id"
                 )
-            elif self.criteria.accession and not study.accessions:
-                self.add_problem(f"study {study.uid} is left out, since its accession number is not known")
+            elif doubt := self.criteria.doubt_about(study):
+                self.add_problem(f"study {study.uid} is left out, since {doubt}")
             else:
                 self._studies.setdefault((study.community, study.uid, study.document), study)
 
@@ -148,10 +186,11 @@ def _filled(entry: FoundStudy, document: bytes, max_bytes: int) -> FoundStudy:
         contents = read_contents(document, max_bytes)
     except ManifestError:
         return entry
+    own = (contents.accession,) if contents.accession else ()
     day = contents.facts.get(tags.STUDY_DATE, "")
     return replace(
         entry,
         date=entry.date or (day if re.fullmatch("[0-9]{8}", day) else ""),
-        accessions=entry.accessions or ((contents.accession.id,) if contents.accession else ()),
+        accessions=with_issuers(entry.accessions, own) or own,
         description=entry.description or contents.facts.get(tags.STUDY_DESCRIPTION, ""),
     )

@@ -1,7 +1,6 @@
 """Finding studies, and listing their instances, by QIDO-RS (RAD-129)."""
 
 import contextlib
-import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -9,25 +8,39 @@ from functools import partial
 from typing import NamedTuple
 from urllib.parse import quote, urlencode
 
+from xcwado.consumer.finding.accession import has_issuer, with_issuers
 from xcwado.consumer.finding.model import Findings, FoundStudy, SearchCriteria
+from xcwado.consumer.finding.rad129 import (
+    INSTANCE,
+    SERIES,
+    STUDY,
+    Keys,
+    accessions_in,
+    essential_keys,
+    full_keys,
+    keys_for_registry,
+    patient_in,
+    source_in,
+    study_in,
+)
 from xcwado.consumer.finding.server import MAX_PAGES, SearchServer, ServerResponse
 from xcwado.consumer.outcome import TransferFailed
-from xcwado.consumer.plan import PlannedRequest, WantedInstances, base_of
+from xcwado.consumer.plan import PlannedRequest, WantedInstances
 from xcwado.consumer.waiting import run_blocking
 from xcwado.dicom.header import Patient
 from xcwado.dicom.uid import is_token
 from xcwado.dicomweb.media import parse_media_type
 from xcwado.dicomweb.metadata import JSON
 from xcwado.dicomweb.multipart import MultipartError
-from xcwado.dicomweb.search.results import TOO_MANY, PageSize, Result, ResultReader, text_of, values_of
+from xcwado.dicomweb.search.results import TOO_MANY, PageSize, Result, ResultReader, text_of
 from xcwado.dicomweb.warnings import says_more
+from xcwado.manifests.contents import AccessionNumber
 
-_STUDY, _SERIES, _INSTANCE = "0020000D", "0020000E", "00080018"
-_ISSUER, _QUALIFIERS, _DESCRIPTION = "00100021", "00100024", "00081030"
-_RETRIEVE_URL = "00081190"
 _PAGE = 500
 _SLICE_BYTES = 64 * 1024
 _NOT_OFFERED = frozenset({400, 403, 404, 405, 406, 501})
+# How servers refuse a key that they lack. Some also say "no matches" by 404.
+_KEY_REFUSED = frozenset({400, 404, 422, 500, 501})
 _REMEDIES = {
     "no issuer": "name no issuer; --assume-issuer takes them",
     "named issuer": "give their issuer by a name only; --issuer-name says which is this one's",
@@ -51,32 +64,34 @@ class QidoSearch:
 
     async def find(self) -> None:
         """Add the studies that meet the criteria to the findings."""
-        criteria = self._findings.criteria
-        keys = {"StudyInstanceUID": criteria.study, "AccessionNumber": criteria.accession}
-        self._findings.add(await self.of_patient(criteria, keys))
+        self._findings.add(await self.of_patient(self._findings.criteria))
 
-    async def of_patient(self, who: SearchCriteria, keys: Mapping[str, str]) -> list[FoundStudy]:
-        """Return the patient's studies that match `keys`.
+    async def of_patient(self, criteria: SearchCriteria) -> list[FoundStudy]:
+        """Return the patient's studies that may meet the criteria.
 
-        The issuer is matched here, since archives ignore that key, or have the OID in the other attribute.
+        Every key is matched again here, since a server may ignore any.
         """
-        found = await self._studies(who, {"PatientID": who.patient, **keys})
-        number = keys.get("AccessionNumber")
-        found = [each for each in found if not number or number in each.accessions]
-        found = [await self._with_issuer(who, each) for each in found if who.may_admit(each)]
-        matches = Counter[str](who.match_patient(each.patient) for each in found)
-        for match, remedy in _REMEDIES.items():
-            if count := matches[match]:
-                self._findings.add_problem(
-                    f"studies with this patient id are left out ({count:,}): they {remedy}"
-                )
-        return [each for each in found if who.match_patient(each.patient) == "ours"]
+        found = await self._of_patient(criteria, criteria)
+        if not found and (number := criteria.accession) and has_issuer(number):
+            # A server that matches on the issuer omits a study that names none, or names it in another form.
+            asked = replace(criteria, accession=AccessionNumber(number.id, "", ""))
+            found = await self._of_patient(criteria, asked)
+        return found
 
     async def by_uid(self, uid: str) -> list[FoundStudy]:
-        found = (
-            await self._studies(self._findings.criteria, {"StudyInstanceUID": uid}) if is_token(uid) else []
-        )
-        return [each for each in found if each.uid == uid]
+        """Return the study with this UID, whoever its patient is: it may be held under a local id."""
+        if not is_token(uid):
+            return []
+        criteria = self._findings.criteria
+        keys = essential_keys(SearchCriteria("", "", study=uid))
+        found = await self._studies(criteria, [keys], keys)
+        return [
+            each
+            if each.patient and each.patient.id == criteria.patient and not criteria.accession
+            else await self._with_issuers(criteria, each)
+            for each in found
+            if each.uid == uid
+        ]
 
     async def wanted(self, study: FoundStudy) -> list[WantedInstances]:
         """Return the requests that would fetch a study.
@@ -87,14 +102,14 @@ class QidoSearch:
         if not is_token(study.uid):
             raise TransferFailed("its UID cannot be put in a URL")
         results: list[Result] = []
-        with _unless_not_offered():
-            results, warnings = await self._search(f"/studies/{study.uid}/instances", {}, _INSTANCE)
+        with _unless_refused(_NOT_OFFERED):
+            results, warnings = await self._search(f"/studies/{study.uid}/instances", {}, INSTANCE)
             self._warn(warnings)
         series: dict[str, dict[str, str]] = {}  # the source of each instance
         for result in results:
-            if text_of(result, _STUDY) in ("", study.uid):
-                source = base_of(text_of(result, _RETRIEVE_URL)) or study.retrieve_url
-                series.setdefault(text_of(result, _SERIES), {})[text_of(result, _INSTANCE)] = source
+            if text_of(result, STUDY) in ("", study.uid):
+                source = source_in(result) or study.retrieve_url
+                series.setdefault(text_of(result, SERIES), {})[text_of(result, INSTANCE)] = source
         whole = PlannedRequest("", "", study.uid, retrieve_url=study.retrieve_url)
         usable = all(is_token(uid) and all(map(is_token, listed)) for uid, listed in series.items())
         counted = study.instances or 0
@@ -106,35 +121,87 @@ class QidoSearch:
             for wanted in _of_series(whole._replace(series=uid), sources, study.patient)
         ]
 
-    async def _studies(self, who: SearchCriteria, keys: Mapping[str, str]) -> list[FoundStudy]:
-        """Search without the issuer, and then with it: a server in front of a registry needs one."""
-        fields = {"includefield": f"{_ISSUER},{_QUALIFIERS},{_DESCRIPTION}"}
-        given = {name: value for name, value in keys.items() if value} | fields
-        results, warnings = await self._search("/studies", given, _STUDY)
-        if not any(who.match_patient(_patient(each)) == "ours" for each in results):
-            # Such a server would need the accession number's issuer too.
-            given.pop("AccessionNumber", None)
-            given |= {"PatientID": who.patient, "IssuerOfPatientID": who.issuer}
-            with _unless_not_offered():
-                more, later = await self._search("/studies", given, _STUDY)
-                results, warnings = results + more, (warnings if results else []) + later
-        self._warn(warnings)
-        return list({(study.uid, study.patient): study for study in map(_study, results)}.values())
+    async def _of_patient(self, criteria: SearchCriteria, asked: SearchCriteria) -> list[FoundStudy]:
+        found = [
+            await self._with_issuers(criteria, each)
+            for each in await self._studies(criteria, full_keys(asked), essential_keys(asked))
+            if criteria.may_admit(each)
+            and criteria.match_patient(each.patient) != "other"
+            and (each.accessions or not criteria.accession)
+        ]
+        found = list(filter(criteria.may_admit, found))
+        matches = Counter[str](criteria.match_patient(each.patient) for each in found)
+        for match, remedy in _REMEDIES.items():
+            if count := matches[match]:
+                self._findings.add_problem(
+                    f"studies with this patient id are left out ({count:,}): they {remedy}"
+                )
+        return [each for each in found if criteria.match_patient(each.patient) == "ours"]
 
-    async def _with_issuer(self, who: SearchCriteria, study: FoundStudy) -> FoundStudy:
-        """Take a missing issuer from an instance's metadata, as Orthanc's results hold no sequences."""
-        if replace(who, assume_issuer=False).match_patient(study.patient) not in _REMEDIES or not is_token(
-            study.uid
-        ):
+    async def _studies(self, who: SearchCriteria, full: list[Keys], essential: Keys) -> list[FoundStudy]:
+        """Search by each of `full`, or else by `essential`, and return the results unfiltered."""
+        results = await self._by_all_keys(who, full) if full != [essential] else None
+        if results is None:
+            results, warnings = await self._by_keys(who, essential, _NOT_OFFERED)
+            self._warn(warnings)
+        return list({(study.uid, study.patient): study for study in map(study_in, results)}.values())
+
+    async def _by_all_keys(self, who: SearchCriteria, full: list[Keys]) -> list[Result] | None:
+        """Return None if the server refuses or warns, since one of the optional keys may be the cause."""
+        found = []
+        for keys in full:
+            try:
+                results, warnings = await self._by_keys(who, keys, _NOT_OFFERED - _KEY_REFUSED)
+            except TransferFailed as error:
+                if error.status in _KEY_REFUSED:
+                    return None
+                raise
+            if warnings:
+                return None
+            found += results
+        return found
+
+    async def _by_keys(
+        self, who: SearchCriteria, keys: Keys, dispensable: frozenset[int]
+    ) -> tuple[list[Result], list[str]]:
+        """Search without the patient's issuer, and then with it: a server in front of a registry needs it.
+
+        It is not sent at first, since many archives have the OID in another attribute. A refusal of the
+        second search is ignored if its status is `dispensable`.
+        """
+        try:
+            results, warnings = await self._search("/studies", keys, STUDY)
+        except TransferFailed as error:
+            if error.status != 404 or not who.patient:
+                raise
+            return await self._search("/studies", keys_for_registry(keys, who), STUDY)
+        if who.patient and not any(who.match_patient(patient_in(each)) == "ours" for each in results):
+            with _unless_refused(dispensable):
+                more, later = await self._search("/studies", keys_for_registry(keys, who), STUDY)
+                results, warnings = results + more, (warnings if results else []) + later
+        return results, warnings
+
+    async def _with_issuers(self, who: SearchCriteria, study: FoundStudy) -> FoundStudy:
+        """Take missing issuers from an instance's metadata, as Orthanc's results hold no sequences."""
+        as_ours = study.patient and study.patient._replace(id=who.patient)
+        lacks_patients = replace(who, assume_issuer=False).match_patient(as_ours) in _REMEDIES
+        lacks_accessions = (
+            who.accession and has_issuer(who.accession) and not all(map(has_issuer, study.accessions))
+        )
+        if not ((lacks_patients or lacks_accessions) and is_token(study.uid)):
             return study
-        with _unless_not_offered():
+        with _unless_refused(_NOT_OFFERED):
             instances, *_ = await self._page(f"/studies/{study.uid}/instances?limit=1", "SearchForInstances")
-            uids = [text_of(result, tag) for result in instances[:1] for tag in (_SERIES, _INSTANCE)]
+            uids = [text_of(result, tag) for result in instances[:1] for tag in (SERIES, INSTANCE)]
             if uids and all(map(is_token, uids)):
                 target = f"/studies/{study.uid}/series/{uids[0]}/instances/{uids[1]}/metadata"
                 headers, *_ = await self._page(target, "RetrieveMetadata", "RAD-107")
                 if headers:
-                    return replace(study, patient=_patient(headers[0]))
+                    return replace(
+                        study,
+                        patient=patient_in(headers[0]) if lacks_patients else study.patient,
+                        accessions=with_issuers(study.accessions, accessions_in(headers[0])),
+                    )
         return study
 
     def _warn(self, warnings: list[str]) -> None:
@@ -146,7 +213,7 @@ class QidoSearch:
     ) -> tuple[list[Result], list[str]]:
         """Return all results and warnings. Any page may be cut silently, so read until one adds nothing."""
         name, most = self._server.name, self._server.limits.search_depth
-        kind = "SearchForStudies" if unique == _STUDY else "SearchForInstances"
+        kind = "SearchForStudies" if unique == STUDY else "SearchForInstances"
         found: dict[tuple[str, Patient | None], Result] = {}
         warnings: dict[str, None] = {}
         size, offset, last_count, more = PageSize(_PAGE, _PAGE), 0, 0, False
@@ -160,7 +227,7 @@ class QidoSearch:
                     continue
                 if not offset:
                     raise
-                if not more and error.status in (400, 416):  # there was no need of this offset
+                if not more and error.status in (400, 404, 416):  # there was no need of this offset
                     return list(found.values()), list(warnings)
                 raise TransferFailed(f"a later page failed: {error}") from None
             size.accepted(limit)
@@ -168,7 +235,7 @@ class QidoSearch:
             if not all(text_of(result, unique) for result in page.results):
                 raise TransferFailed(f"{name} sent a result without its UID")
             before, count = len(found), len(page.results)
-            found.update(((text_of(result, unique), _patient(result)), result) for result in page.results)
+            found.update(((text_of(result, unique), patient_in(result)), result) for result in page.results)
             if len(found) == before:
                 if page.says_more or (count and more):
                     self._findings.add_problem(f"{name} has more results, but does not give the next page")
@@ -180,8 +247,8 @@ class QidoSearch:
 
     async def _page(self, target: str, kind: str, transaction: str = "RAD-129") -> _Page:
         server = self._server
-        with server.recorded(transaction, kind, target=target) as request_id:
-            response = await server.get(request_id, target, JSON)
+        with server.recorded(transaction, kind, target=target) as request:
+            response = await server.get(request, target, JSON)
             results = await run_blocking(server.runtime, partial(self._read, response))
         more = any(map(says_more, response.warnings))
         if response.incomplete or (response.status == 206 and not response.warnings):
@@ -204,12 +271,12 @@ class QidoSearch:
 
 
 @contextlib.contextmanager
-def _unless_not_offered() -> Iterator[None]:
+def _unless_refused(statuses: frozenset[int]) -> Iterator[None]:
     """Ignore a refusal that means that the server lacks this request, which the caller can do without."""
     try:
         yield
     except TransferFailed as error:
-        if error.status not in _NOT_OFFERED:
+        if error.status not in statuses:
             raise
 
 
@@ -224,34 +291,3 @@ def _of_series(
         WantedInstances(request._replace(instance=uid, retrieve_url=source), (uid,), patient)
         for uid, source in sources.items()
     ]
-
-
-def _patient(result: Result) -> Patient | None:
-    is_sequence = result.get(_QUALIFIERS, {}).get("vr") == "SQ"
-    qualifiers: Result = next(iter(values_of(result, _QUALIFIERS)), {}) if is_sequence else {}
-    name = next(iter(values_of(result, "00100010")), "")
-    name = name.get("Alphabetic") if isinstance(name, dict) else name
-    patient = Patient(
-        text_of(result, "00100020"),
-        text_of(result, _ISSUER),
-        text_of(qualifiers, "00400032"),
-        text_of(qualifiers, "00400033"),
-        name if isinstance(name, str) else "",
-    )
-    return patient if patient.id or patient.name else None
-
-
-def _study(result: Result) -> FoundStudy:
-    count = str(next(iter(values_of(result, "00201208")), "")).strip()
-    day = re.sub("[.-]", "", text_of(result, "00080020"))
-    modalities = (each for value in values_of(result, "00080061") if value for each in str(value).split("\\"))
-    return FoundStudy(
-        uid=text_of(result, _STUDY),
-        date=day if re.fullmatch("[0-9]{8}", day) else "",
-        modalities=tuple(modalities),
-        accessions=tuple(filter(None, [text_of(result, "00080050")])),
-        description=text_of(result, _DESCRIPTION),
-        patient=_patient(result),
-        instances=int(count) if re.fullmatch("[0-9]{1,9}", count) else None,
-        retrieve_url=base_of(text_of(result, _RETRIEVE_URL)),
-    )

@@ -44,6 +44,10 @@ class StudySearch:
 
         `listed` turns a manifest and its entry's community into requests, and may raise Invalid.
         """
+        if not self.criteria.patient:
+            raise ConsumerError(
+                "images are fetched only by a patient's id, since a name may be another's too"
+            )
         wanted = []
         async with self._found(runtime, log, manifests=True) as (findings, qido):
             for study in findings.studies:
@@ -60,17 +64,13 @@ class StudySearch:
     async def _found(
         self, runtime: Runtime, log: SearchLog, *, manifests: bool
     ) -> AsyncIterator[tuple[Findings, QidoSearch | None]]:
-        findings = Findings(self.criteria)
+        criteria, findings = self.criteria, Findings(self.criteria)
+        patient = AuditedPatient(criteria.patient, "", criteria.issuer, "ISO") if criteria.patient else None
         async with contextlib.AsyncExitStack() as stack:
             stack.push_async_callback(log.flush)
 
             def server(servers: AllowedServers) -> SearchServer:
-                opened = SearchServer(
-                    runtime,
-                    servers,
-                    log,
-                    AuditedPatient(self.criteria.patient, "", self.criteria.issuer, "ISO"),
-                )
+                opened = SearchServer(runtime, servers, log, patient)
                 stack.push_async_callback(opened.close)
                 return opened
 

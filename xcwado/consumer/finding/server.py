@@ -3,11 +3,15 @@
 import contextlib
 import secrets
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from msgspec import structs
+
 from xcwado.audit.events import SERIOUS_FAILURE, SUCCESS, AuditedPatient, LookupEvent, Party
+from xcwado.config.settings import BaseUrl
 from xcwado.consumer.client import AllowedServers, ConsumerClient
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.waiting import run_blocking
@@ -43,54 +47,110 @@ class ServerResponse(NamedTuple):
     body: bytes
 
 
+class RecordedRequest:
+    """The audit records of one request: one for each server that it reaches, since a redirect may lead on."""
+
+    def __init__(self, log: SearchLog, lookup: LookupEvent) -> None:
+        self.id = lookup.request_id
+        self._log, self._lookup = log, lookup
+        self._server: BaseUrl | None = None
+        self._ended: Callable[[int, str], None] | None = None
+
+    def goes_to(self, server: BaseUrl) -> None:
+        """Call this before the server is asked."""
+        if server != self._server:
+            self.end(SUCCESS, f"it redirected to {server}")
+            party = Party(str(server), server.address.host)
+            self._server, self._ended = server, self._log.began(structs.replace(self._lookup, server=party))
+
+    def end(self, outcome: int, description: str) -> None:
+        ended, self._ended = self._ended, None
+        if ended:
+            ended(outcome, description)
+
+
 class SearchServer:
-    """An MHD or QIDO-RS server, as a search uses it. Redirects lead only under its base URL. Close it."""
+    """An MHD or QIDO-RS server as a search uses it, with the others to which it may lead. Close it.
+
+    A redirect or a next page must lie under an allowed base URL. A document may also lie elsewhere on the
+    server's own host and port, where the server's token is not sent.
+    """
 
     def __init__(
-        self, runtime: Runtime, servers: AllowedServers, log: SearchLog, patient: AuditedPatient
+        self, runtime: Runtime, servers: AllowedServers, log: SearchLog, patient: AuditedPatient | None
     ) -> None:
-        self.runtime, self.limits, self.base, self.name = (
-            runtime,
-            servers.limits,
-            servers.gateway,
-            servers.name,
-        )
+        self.runtime, self.limits = runtime, servers.limits
+        self.base, self.name = servers.gateway, servers.name
+        self._servers = servers
+        self._for_documents = replace(servers, others=(*servers.others, replace(self.base, path="")))
         self._client = ConsumerClient(runtime, servers)
+        self._document_client = ConsumerClient(runtime, self._for_documents)
         self._log, self._patient = log, patient
+
+    def locate(self, link: str, current: str, what: str, *, document: bool = False) -> tuple[BaseUrl, str]:
+        """Return the base under which a link lies, and what follows it. Raises TransferFailed if none."""
+        servers = self._for_documents if document else self._servers
+        if found := servers.locate(link.replace(" ", "%20"), current):
+            return found
+        if not link:
+            raise TransferFailed(f"{what} has no URL")
+        remedy = f"; {servers.others_option} can allow it" if link.lower().startswith("https:") else ""
+        raise TransferFailed(f"{what} is at {link.partition('?')[0][:200]}, outside {self.base}{remedy}")
 
     @contextlib.contextmanager
     def recorded(
-        self, transaction: str, name: str, *, target: str = "", community: str = ""
-    ) -> Iterator[str]:
-        """Audit the request that the block makes, and yield its request id.
+        self,
+        transaction: str,
+        name: str,
+        *,
+        target: str = "",
+        base: BaseUrl | None = None,
+        community: str = "",
+    ) -> Iterator[RecordedRequest]:
+        """Audit the request that the block makes.
 
         The record is of a query of `target`, or without one of the fetch of the document `name`.
         """
         lookup = LookupEvent(
             transaction,
             NO_ASKER,
-            Party(str(self.base), self.base.address.host),
+            Party(""),
             SERIOUS_FAILURE,
             name,
-            query=target and f"{self.base}{target}",
+            query=target and f"{base or self.base}{target}",
             patient=self._patient,
             community=community,
             request_id=secrets.token_hex(8),
         )
-        ended, ending = self._log.began(lookup), (SERIOUS_FAILURE, "the request was given up")
+        request, ending = RecordedRequest(self._log, lookup), (SERIOUS_FAILURE, "the request was given up")
         try:
-            yield lookup.request_id
+            yield request
             ending = SUCCESS, ""
         except TransferFailed as error:
             ending = error.outcome, str(error)
             raise
         finally:
-            ended(*ending)
+            request.end(*ending)
 
-    async def get(self, request_id: str, target: str, accept: str) -> ServerResponse:
-        """Fetch `target`, below the base URL, in at most `limits.manifest_bytes`. Raises TransferFailed."""
+    async def get(
+        self,
+        request: RecordedRequest,
+        target: str,
+        accept: str,
+        *,
+        base: BaseUrl | None = None,
+        headers: Mapping[str, str] | None = None,
+        document: bool = False,
+    ) -> ServerResponse:
+        """Fetch `target`, below `base` or else the server's own, in at most `limits.manifest_bytes`.
+
+        Raises TransferFailed.
+        """
         most, body = self.limits.manifest_bytes, bytearray()
-        reply = await self._client.get(target, request_id, lambda _: None, accept, (200, 204, 206))
+        client = self._document_client if document else self._client
+        reply = await client.get(
+            target, request.id, request.goes_to, accept, (200, 204, 206), base=base, headers=headers
+        )
         with contextlib.closing(reply):
             while len(body) <= most and (data := await reply.read()):
                 body += data
@@ -107,3 +167,4 @@ class SearchServer:
 
     async def close(self) -> None:
         await self._client.close()
+        await self._document_client.close()

@@ -12,6 +12,7 @@ from xcwado.consumer.finding.model import Findings, FoundStudy, studies_in
 from xcwado.consumer.finding.server import NO_ASKER, SearchLog
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.waiting import run_blocking
+from xcwado.manifests.contents import AccessionNumber
 from xcwado.refusal import Refusal
 from xcwado.xds.client.consumer import XdsClient
 from xcwado.xds.soap.stored_query import DocumentEntry, StoredQuery
@@ -61,7 +62,7 @@ def _studies(entry: DocumentEntry) -> list[FoundStudy]:
         uid="",
         date=day if len(day) == 8 and day.isascii() and day.isdigit() else "",
         modalities=tuple(entry.modalities),
-        accessions=tuple(each.id for each in entry.accessions),
+        accessions=tuple(AccessionNumber(each.id, each.issuer, each.namespace) for each in entry.accessions),
         description=entry.title,
         community=entry.home,
         document=entry.unique_id,
