@@ -6,7 +6,6 @@ import pty
 import signal
 import subprocess
 import sys
-from functools import partial
 
 import yaml
 from twisted.internet.threads import deferToThread
@@ -20,10 +19,10 @@ from tests.support.wire import CHUNKED, Wire, chunk, response, until
 from xcwado.audit import journal, syslog
 from xcwado.audit.partition import SpoolPartition
 from xcwado.cli.demo import pki
-from xcwado.cli.recorder import Recorder
 from xcwado.config.load import load
 from xcwado.consumer import ConsumerError
 from xcwado.consumer.arguments import ArgumentChecker
+from xcwado.consumer.auditing.recorder import Recorder
 
 STALLED = CHUNKED + chunk(part(image(1)) + part(image(2))[:-40])
 
@@ -234,6 +233,6 @@ class Audited(CommandCase):
             raise OSError(errno.EIO, "Input/output error")
 
         self.patch(SpoolPartition, "flush", refuse)
-        running = self.start(origin, manifest(1, 2), auditor=partial(recorder.auditor, self.clock))
+        running = self.start(origin, manifest(1, 2), recorder=recorder)
         self.assertIn("Input/output error", str(await self.assertFailure(running, ConsumerError)))
         self.assertEqual(self.on_disk(), [])

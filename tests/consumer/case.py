@@ -78,7 +78,7 @@ class ConsumerCase(GatewayCase):
 
     def start(self, origin, *manifests, allow=(), parallel=4, limits=None, **given):
         check = ArgumentChecker(lambda name: f"--{name}", replace(Limits(), **limits or {}))
-        hooks = {name: given.pop(name) for name in ("auditor", "progress") if name in given}
+        hooks = {name: given.pop(name) for name in ("protocol", "recorder", "progress") if name in given}
         given = {"community": COMMUNITY, "location": LOCATION} | given
         wanted = check.wanted(manifests, **dict.fromkeys(("study", "series", "instance")) | given)
         servers = check.allowed_servers(check.url("gateway", origin.url), check.identity(**self.files), allow)

@@ -12,7 +12,9 @@ from xcwado import consumer
 from xcwado.consumer import ConsumerError, Result, retrieve
 
 KEYWORDS = (
-    "gateway cert key ca out manifests community location study series instance allow_redirect parallel"
+    "gateway cert key ca out manifests community location study series instance allow_redirect parallel "
+    "config protocol documents_per_request transfer_syntax "
+    "token token_file token_url client_id client_secret_file scope resource"
 )
 
 
@@ -26,7 +28,9 @@ class Api(ConsumerCase):
         _, *parameters = inspect.signature(retrieve).parameters.values()
         self.assertEqual([(p.name, p.kind) for p in parameters], [(n, 3) for n in KEYWORDS.split()])
         names = [field.name for field in fields(Result)]
-        self.assertEqual(names, ["fetched", "present", "missing", "extra", "other_patient", "failures"])
+        self.assertEqual(
+            names, ["fetched", "present", "missing", "extra", "other_patient", "failures", "warnings"]
+        )
 
     async def test_bad_arguments(self):
         origin, good = self.origin(), [manifest(1)]

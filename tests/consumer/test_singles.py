@@ -1,6 +1,7 @@
 """Falling back from a series to its instances, and knowing when to stop."""
 
 import random
+from types import SimpleNamespace
 
 from twisted.internet.defer import CancelledError
 from twisted.trial.unittest import SynchronousTestCase
@@ -98,7 +99,7 @@ class Fallback(ConsumerCase):
             seen = []
 
             class Auditor:
-                def __init__(self, wanted, _, seen=seen, allowed=allowed):
+                def __init__(self, _clock, _protocol, wanted, _id, seen=seen, allowed=allowed):
                     seen.append(wanted)
                     if len(seen) > allowed:
                         raise ConsumerError("the spool is full")
@@ -106,7 +107,10 @@ class Fallback(ConsumerCase):
                 before_keeping = ended = lambda *_: None
 
             origin = self.origin(by_instance(refusal(501)))
-            await self.assertFailure(self.start(origin, manifest(*range(9)), auditor=Auditor), ConsumerError)
+            await self.assertFailure(
+                self.start(origin, manifest(*range(9)), recorder=SimpleNamespace(auditor=Auditor)),
+                ConsumerError,
+            )
             self.assertEqual(len(origin.requests), allowed)
 
 

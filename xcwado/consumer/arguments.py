@@ -15,7 +15,11 @@ from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.credentials import ServerCredentials
 from xcwado.consumer.outcome import ConsumerError
 from xcwado.consumer.plan import PlannedRequest, WantedInstances, base_of
-from xcwado.dicom.uid import bare, is_token
+from xcwado.consumer.rad69.protocol import DEFAULT_DOCUMENTS, MAX_DOCUMENTS, Rad69Protocol
+from xcwado.consumer.transfer import RetrieveProtocol
+from xcwado.consumer.wado import WadoProtocol
+from xcwado.dicom.syntaxes import EVERY_SYNTAX
+from xcwado.dicom.uid import NUMERIC_UID, bare, is_token
 from xcwado.manifests.model import Manifest, SeriesReference
 from xcwado.manifests.reading import ManifestError, read_manifest
 from xcwado.net.tls import TlsContext
@@ -40,6 +44,26 @@ class ArgumentChecker:
     spell: Callable[[str], str]  # an argument's name, as this caller writes it
     limits: Limits
     credentials: Mapping[BaseUrl, ServerCredentials] = field(default_factory=dict)  # for `allowed_servers`
+
+    def protocol(
+        self, name: str, documents_per_request: int | None, transfer_syntax: Iterable[str]
+    ) -> RetrieveProtocol:
+        """Return the protocol of that name, with the arguments that only RAD-69 has."""
+        spell = self.spell
+        syntaxes = tuple(
+            dict.fromkeys(self.value("transfer_syntax", text, _syntax) for text in transfer_syntax)
+        )
+        if name == "wado-rs":
+            if syntaxes or documents_per_request is not None:
+                option = spell("transfer_syntax" if syntaxes else "documents_per_request")
+                raise ConsumerError(f"{option} needs {spell('protocol')} rad-69")
+            return WadoProtocol()
+        if name != "rad-69":
+            raise ConsumerError(f"{spell('protocol')} must be wado-rs or rad-69")
+        size = DEFAULT_DOCUMENTS if documents_per_request is None else documents_per_request
+        if not 1 <= size <= MAX_DOCUMENTS:
+            raise ConsumerError(f"{spell('documents_per_request')} must be from 1 to {MAX_DOCUMENTS}")
+        return Rad69Protocol(size, syntaxes or EVERY_SYNTAX)
 
     def parallel(self, number: int) -> int:
         if not 1 <= number <= _MAX_PARALLEL:
@@ -77,8 +101,12 @@ class ArgumentChecker:
         study: str | None,
         series: str | None,
         instance: str | None,
+        soap: bool = False,
     ) -> list[WantedInstances]:
-        """Return what to fetch: each series that the manifests list, or else what the UIDs name."""
+        """Return what to fetch: each series that the manifests list, or else what the UIDs name.
+
+        With `soap`, that is by RAD-69, the community may be left out, since a source needs none.
+        """
         spell, sources = self.spell, list(manifests)
         community = "" if community is None else self.value("community", community, values.oid)
         given = {"location": location, "study": study, "series": series, "instance": instance}
@@ -91,49 +119,60 @@ class ArgumentChecker:
             return [
                 wanted
                 for number, source in enumerate(sources, 1)
-                for wanted in self._listed(source, number, community, location)
+                for wanted in self._listed(source, number, community, location, soap)
             ]
         if not study:
             raise ConsumerError(f"give a manifest, or {spell('study')}")
         if instance and not series:
             raise ConsumerError(f"{spell('instance')} needs {spell('series')}")
-        for name, value in (("community", community), ("location", location)):
+        if soap and not instance:
+            raise ConsumerError(
+                "RAD-69 cannot ask for a whole study or series; give its manifest, "
+                f"or {spell('series')} and {spell('instance')}"
+            )
+        for name, value in (("community", community or soap), ("location", location)):
             if not value:
                 raise ConsumerError(f"{spell('study')} needs {spell(name)}")
         request = PlannedRequest(community, location, study, series, instance)
         return [WantedInstances(request, (instance,) if instance else ())]
 
     def _listed(
-        self, source: File | bytes, number: int, community: str, location: str
+        self, source: File | bytes, number: int, community: str, location: str, soap: bool
     ) -> list[WantedInstances]:
         limit = self.limits.manifest_bytes
         try:
             data = source if isinstance(source, bytes) else read_file(Path(source), limit)
             manifest = read_manifest(data, limit)
-            return self.series_of(manifest, community, location)
+            return self.series_of(manifest, community, location, soap=soap)
         except (ValueError, ManifestError) as error:  # Invalid, or a name that no file can have
             name = f"manifest {number}" if isinstance(source, bytes) else printable(os.fspath(source))
             raise ConsumerError(f"{name}: {error}") from None
 
-    def series_of(self, manifest: Manifest, community: str, location: str) -> list[WantedInstances]:
+    def series_of(
+        self, manifest: Manifest, community: str, location: str, *, soap: bool = False
+    ) -> list[WantedInstances]:
         """Return what to fetch for each series of a manifest. Unlike the other methods, this raises Invalid.
 
-        `community` overrides the manifest's own, while `location` only fills a gap.
+        `community` overrides the manifest's own, while `location` only fills a gap. With neither that nor a
+        Retrieve Location UID, the series' Retrieve AE Title is the location.
         """
-        if not (community or manifest.community):
+        if community := community or manifest.community:
+            community = values.oid(community)
+        elif not soap:
             raise Invalid(f"it names no community; give one with {self.spell('community')}")
-        community = values.oid(community or manifest.community)
         return [self._series(manifest, series, community, location) for series in manifest.series]
 
     def _series(
         self, manifest: Manifest, series: SeriesReference, community: str, location: str
     ) -> WantedInstances:
-        if not (series.location or location):
+        given = series.location or location
+        place = uid_in_url(given) if given else next(filter(is_token, series.ae_titles), "")
+        if not place:
+            title = ", and its Retrieve AE Title cannot be put in a URL" if series.ae_titles else ""
             raise Invalid(
-                f"series {uid_in_url(series.uid)} has no Retrieve Location UID; "
+                f"series {uid_in_url(series.uid)} has no Retrieve Location UID{title}; "
                 f"give one with {self.spell('location')}"
             )
-        place = uid_in_url(series.location or location)
         request = PlannedRequest(
             community,
             place,
@@ -165,6 +204,12 @@ def uid_in_url(text: str) -> str:
     if not is_token(uid := bare(text, lenient=True)):
         raise Invalid(f"{quoted(text)} is not a UID, and cannot be put in a URL")
     return uid
+
+
+def _syntax(text: str) -> str:
+    if not NUMERIC_UID.match(text):
+        raise Invalid(f"{quoted(text)} is not a UID")
+    return text
 
 
 def _unencrypted_key(data: bytes) -> certificates.PrivateKey:

@@ -25,6 +25,7 @@ from xcwado.net.tls import TlsContext
 ACCEPT = 'multipart/related; type="application/dicom"; transfer-syntax=*'
 
 _REDIRECTS = frozenset({301, 302, 303, 307, 308})
+_POST_REDIRECTS = frozenset({307, 308})  # the others ask for a GET
 _RETRIES = 3
 _LONGEST_WAIT_SECONDS = 120
 _MAX_OUTCOME_BYTES = 64 * 1024
@@ -39,8 +40,11 @@ class StreamedReply(Protocol):
 
     transport: Any
 
-    def __init__(self, runtime: Runtime, url: str, response: Any, silence_seconds: float) -> None:
+    def __init__(
+        self, runtime: Runtime, url: str, response: Any, silence_seconds: float, authorization: bytes
+    ) -> None:
         self.url = url
+        self._authorization = authorization
         self.status: int = 200 if response.code == 203 else response.code  # a proxy's way to say 200
         self._headers = response.headers
         self._clock = runtime.clock
@@ -82,8 +86,15 @@ class StreamedReply(Protocol):
             raise TransferFailed(f"the transfer broke: {link_error(error)}")
         return b""
 
+    def quotable(self, text: str) -> str:
+        """Return a short text from this reply, or nothing if it repeats the request's credentials."""
+        return without_secret(text, self._authorization)
+
     async def cause(self) -> str:
         """Read why the server refused: the first line of plain text, or what an OperationOutcome says."""
+        return self.quotable(await self._cause()).removeprefix(f"{self.status} ")
+
+    async def _cause(self) -> str:
         media = "" if self.gzipped else self.header("Content-Type").lower()
         with contextlib.suppress(TransferFailed):
             if media.startswith(FHIR_JSON):
@@ -170,31 +181,55 @@ class ConsumerClient:
         Anything else raises TransferFailed; a 203 counts as a 200. `on_server` is called with each server
         before it is asked. Extra `headers` follow redirects, so must hold no secret.
         """
-        servers = self._servers
-        base = base or servers.gateway
-        if base != servers.gateway and base not in servers.others:
+        base = base or self._servers.gateway
+        if base != self._servers.gateway and base not in self._servers.others:
             raise TransferFailed(f"{base} is not an allowed server")
         sent = {**(headers or {}), "Accept": accept, "X-Request-Id": request_id}
+        return await self._request(base, target, sent, None, on_server, statuses)
+
+    async def post(
+        self,
+        body: bytes,
+        content_type: bytes,
+        request_id: str,
+        on_server: Callable[[BaseUrl], None],
+        accept: str,
+        statuses: Container[int],
+    ) -> StreamedReply:
+        """Post `body` to the gateway's own URL, and otherwise do as `get` does. It may be sent again."""
+        sent: RequestHeaders = {"Content-Type": content_type, "Accept": accept, "X-Request-Id": request_id}
+        return await self._request(self._servers.gateway, "", sent, body, on_server, statuses)
+
+    async def _request(
+        self,
+        base: BaseUrl,
+        target: str,
+        headers: RequestHeaders,
+        body: bytes | None,
+        on_server: Callable[[BaseUrl], None],
+        statuses: Container[int],
+    ) -> StreamedReply:
         url, redirects, retries, renewed = f"{base}{target}", 0, 0, False
         while True:
             on_server(base)
             authorization = await self._authorization(base)
-            own = {"Authorization": authorization} if authorization else {}
-            reply = await self._send(base, url, {**sent, **own})
+            reply = await self._send(base, url, headers, body, authorization)
             if reply.status in statuses:
                 return reply
             with contextlib.closing(reply):
-                if reply.status in _REDIRECTS:
+                if reply.status in (_REDIRECTS if body is None else _POST_REDIRECTS):
                     redirects += 1
-                    base, url = self._redirect(reply.header("Location"), url, redirects)
+                    base, url = self._redirect(reply, redirects)
                     continue
                 if reply.status == 401 and authorization and not renewed:
-                    renewed = servers.credentials[base].rejected(authorization)
+                    renewed = self._servers.credentials[base].rejected(authorization)
                     if renewed:
                         continue
                 wait = self._retry_after(reply) if retries < _RETRIES else None
                 if wait is None:
-                    raise await self._refusal(base, reply, authorization)
+                    name, cause = self._servers.name_of(base), await reply.cause()
+                    text = f"{name} answered {reply.status}{f' ({cause})' if cause else ''}"
+                    raise TransferFailed(text, status=reply.status)
             retries += 1
             await self._runtime.sleep(wait)
 
@@ -209,18 +244,16 @@ class ConsumerClient:
         except TransferFailed as error:
             raise TransferFailed(str(error), fatal=base == self._servers.gateway) from None
 
-    async def _refusal(self, base: BaseUrl, reply: StreamedReply, authorization: bytes) -> TransferFailed:
-        cause = (await reply.cause()).removeprefix(f"{reply.status} ")
-        cause = without_secret(cause, authorization)
-        text = f"{self._servers.name_of(base)} answered {reply.status}{f' ({cause})' if cause else ''}"
-        return TransferFailed(text, status=reply.status)
-
-    async def _send(self, base: BaseUrl, url: str, headers: RequestHeaders) -> StreamedReply:
+    async def _send(
+        self, base: BaseUrl, url: str, headers: RequestHeaders, body: bytes | None, authorization: bytes
+    ) -> StreamedReply:
         servers, limits = self._servers, self._servers.limits
-        if base not in self._clients:
+        was_used = base in self._clients
+        if not was_used:
             self._clients[base] = SideClient(self._runtime, base.address, servers.tls_for(base), limits)
+        own = {"Authorization": authorization} if authorization else {}
         try:
-            sending = self._clients[base].send(url, headers)
+            sending = self._clients[base].send(url, {**headers, **own}, body)
         except ValueError:
             raise TransferFailed("a redirect led to a malformed URL") from None
         timer = self._runtime.clock.callLater(limits.first_byte_seconds, sending.cancel)
@@ -233,23 +266,27 @@ class ConsumerClient:
             if isinstance(error, CancelledError):
                 raise
             cause = link_error(error)
+            if body is not None and was_used and cause.stage == "http":
+                # The server may have closed a kept connection just then. Twisted tries only a GET again.
+                await self._clients.pop(base).close()
+                return await self._send(base, url, headers, body, authorization)
             fatal = base == servers.gateway and cause.stage != "http"
             raise TransferFailed(f"no reply from {base}: {cause}", fatal=fatal) from None
         finally:
             if timer.active():
                 timer.cancel()
-        return StreamedReply(self._runtime, url, response, limits.silence_seconds)
+        return StreamedReply(self._runtime, url, response, limits.silence_seconds, authorization)
 
-    def _redirect(self, location: str, current: str, number: int) -> tuple[BaseUrl, str]:
-        servers = self._servers
+    def _redirect(self, reply: StreamedReply, number: int) -> tuple[BaseUrl, str]:
+        servers, location = self._servers, reply.header("Location")
         if number > servers.limits.redirects:
             raise TransferFailed(f"there were more than {servers.limits.redirects} redirects")
-        if found := servers.locate(location, current):
+        if found := servers.locate(location, reply.url):
             base, target = found
             return base, f"{base}{target}"
         if not location:
             raise TransferFailed("a redirect had no Location")
-        place = location.partition("?")[0].partition("/studies/")[0][:200]
+        place = reply.quotable(location.partition("?")[0].partition("/studies/")[0][:200]) or "elsewhere"
         if location.lower().startswith("http:"):
             raise TransferFailed(f"a redirect to {place} was not followed, since that is plain HTTP")
         remedy = (

@@ -24,6 +24,7 @@ class Result:
     extra: tuple[Path, ...]  # those of the files above that came without being asked for
     other_patient: tuple[Path, ...]  # those whose patient is not the manifest's
     failures: tuple[str, ...]  # lines about transfers that were refused or broke, and not made up for
+    warnings: tuple[str, ...] = ()  # lines that do not make the retrieval incomplete
 
     @property
     def complete(self) -> bool:

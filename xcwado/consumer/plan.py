@@ -20,7 +20,7 @@ _RESOURCE = re.compile(r"(?<!/)/stud(?:ies|y)(?:/[0-9].*|/[^/]*(?:/series/.*)?)?
 _NO_SERIES = frozenset({400, 404, 405, 413, 501, 502})
 _ABSENT = frozenset({404, 410})
 # A source is given up after 24 absent instances in a row, or 3 other failures: gaps are common, faults not.
-_MAX_STRIKES, _STRIKES_FOR_A_FAULT = 24, 8
+MAX_STRIKES, STRIKES_FOR_A_FAULT = 24, 8
 
 
 class InstanceKey(NamedTuple):
@@ -32,7 +32,7 @@ class InstanceKey(NamedTuple):
 
 
 class PlannedRequest(NamedTuple):
-    """The address of one RAD-160 request, or with no community of a RAD-107 request.
+    """The address of one request. By WADO-RS it is RAD-160, or with no community RAD-107.
 
     Every field but `retrieve_url` must be empty or pass `uid.is_token`.
     """
@@ -46,11 +46,18 @@ class PlannedRequest(NamedTuple):
 
     @property
     def target(self) -> str:
-        """The path and query that follow the gateway's base URL."""
+        """The path and query that follow a WADO-RS base URL."""
         levels = ("studies", self.study), ("series", self.series), ("instances", self.instance)
         path = "".join(f"/{level}/{uid}" for level, uid in levels if uid)
+        if not self.community:
+            return path
         query = f"?RetrieveURL={quote(self.retrieve_url, safe='')}" if self.retrieve_url else ""
-        return (location_path(self.community, self.location) if self.community else "") + path + query
+        return location_path(self.community, self.location) + path + query
+
+    @property
+    def source(self) -> tuple[str, str]:
+        """What tells one source from another. A search's result has only its Retrieve URL for that."""
+        return self.community, self.location or self.retrieve_url
 
     def covers(self, key: InstanceKey) -> bool:
         """Whether the instance lies within the study, series or instance that is requested."""
@@ -87,18 +94,24 @@ def base_of(retrieve_url: str) -> str:
     return _RESOURCE.sub("", url)
 
 
+def merged_by_request(wanted: Iterable[WantedInstances]) -> list[WantedInstances]:
+    """Return each request once, with every instance that any of the manifests lists for it."""
+    merged: dict[PlannedRequest, tuple[WantedInstances, dict[str, None]]] = {}
+    for each in wanted:
+        _, uids = merged.setdefault(each.request._replace(retrieve_url=""), (each, {}))
+        uids.update(dict.fromkeys(each.instances))
+    return [first._replace(instances=tuple(uids)) for first, uids in merged.values()]
+
+
 def requests_for(wanted: Iterable[WantedInstances], present: Container[InstanceKey]) -> list[WantedInstances]:
-    """Return the requests that would fetch what is not `present`.
+    """Return the WADO-RS requests that would fetch what is not `present`.
 
     Each series is requested once, however many manifests list it. If only a few of its instances are missing,
     those are requested one by one instead.
     """
-    merged: dict[PlannedRequest, tuple[WantedInstances, dict[InstanceKey, None]]] = {}
-    for each in wanted:
-        _, keys = merged.setdefault(each.request._replace(retrieve_url=""), (each, {}))
-        keys.update(dict.fromkeys(each.keys))
     needed = []
-    for (request, _, patient, counted), keys in merged.values():
+    for each in merged_by_request(wanted):
+        (request, _, patient, counted), keys = each, each.keys
         missing = tuple(key.instance for key in keys if key not in present)
         if len(missing) < len(keys) and len(missing) <= max(_FEW, len(keys) // 2):
             needed += [WantedInstances(request._replace(instance=uid), (uid,), patient) for uid in missing]
@@ -162,11 +175,10 @@ class _SingleRequests:
 
 
 class RequestQueue:
-    """The requests of one retrieval that are still to be made.
+    """The PendingRequests of WADO-RS.
 
     If a series is refused or comes incomplete, its missing instances are queued one by one, until too many of
-    a source's fail in a row. `have` is the caller's collection of instances, and grows as they arrive. Each
-    request that `take` returns must be reported to `ended`.
+    a source's fail in a row. `have` is the caller's collection of instances, and grows as they arrive.
     """
 
     def __init__(self, requests: Iterable[WantedInstances], have: Container[InstanceKey]) -> None:
@@ -186,11 +198,9 @@ class RequestQueue:
 
     @property
     def may_grow(self) -> bool:
-        """Whether `take` may have more later, since a running request can turn into many."""
         return self._running > 0 and not self._stopped
 
     def take(self) -> WantedInstances | None:
-        """Return the next request, or None if there is none for now."""
         if self._stopped:
             return None
         wanted = self._next_single() or (self._series.popleft() if self._series else None)
@@ -213,7 +223,6 @@ class RequestQueue:
         self._stopped = True
 
     def failures(self) -> tuple[str, ...]:
-        """Return a line for each failure that later requests did not make up for."""
         return (*self._failures, *filter(None, (singles.report() for singles in self._singles.values())))
 
     def _singles_for(self, wanted: WantedInstances) -> _SingleRequests:
@@ -252,7 +261,7 @@ class RequestQueue:
             self._failures.append(f"{wanted.request}: {cause}")
 
     def _single_ended(self, wanted: WantedInstances, error: TransferFailed | None, cause: str) -> None:
-        singles, source = self._singles_for(wanted), wanted.request[:2]
+        singles, source = self._singles_for(wanted), wanted.request.source
         if error and not singles.follows:
             self._failures.append(f"{wanted.request}: {cause}")
         if all(key in self._have for key in wanted.keys):
@@ -266,5 +275,5 @@ class RequestQueue:
             # Neighbours tend to be absent together. In random order, a run of failures speaks for the rest.
             singles.waiting = deque(random.sample(list(singles.waiting), len(singles.waiting)))
         singles.failed += 1
-        self._strikes[source] += _STRIKES_FOR_A_FAULT if fault else 1
-        singles.given_up |= self._strikes[source] >= _MAX_STRIKES
+        self._strikes[source] += STRIKES_FOR_A_FAULT if fault else 1
+        singles.given_up |= self._strikes[source] >= MAX_STRIKES

@@ -10,9 +10,10 @@ from twisted.python.failure import Failure
 
 from xcwado.consumer.client import AllowedServers, ConsumerClient
 from xcwado.consumer.outcome import ConsumerError, Result, TransferFailed
-from xcwado.consumer.plan import InstanceKey, RequestQueue, WantedInstances, is_other_patient, requests_for
+from xcwado.consumer.plan import InstanceKey, WantedInstances, is_other_patient
 from xcwado.consumer.store import OutputFolder, key_of
-from xcwado.consumer.transfer import KeptFile, Transfer, TransferAuditor
+from xcwado.consumer.transfer import KeptFile, RetrieveProtocol, TransferRecorder
+from xcwado.consumer.wado import WadoProtocol
 from xcwado.consumer.waiting import run_blocking, run_to_completion
 from xcwado.net.runtime import Runtime, Signal
 from xcwado.text import printable
@@ -31,7 +32,7 @@ class Progress(NamedTuple):
 class RetrieveRun:
     """One retrieval of `wanted` into the folder `out`. Call `run` once.
 
-    `auditor` makes the auditor of each transfer, from its request and the request's id. `progress` is called
+    The default `protocol` is WADO-RS. With a `recorder`, each transfer is audited. `progress` is called
     after each read.
     """
 
@@ -42,18 +43,21 @@ class RetrieveRun:
         wanted: Sequence[WantedInstances],
         out: Path,
         *,
-        auditor: Callable[[WantedInstances, str], TransferAuditor] | None = None,
+        protocol: RetrieveProtocol | None = None,
+        recorder: TransferRecorder | None = None,
         progress: Callable[[Progress], None] = lambda _: None,
     ) -> None:
         self._runtime = runtime
         self._servers = servers
+        self._protocol = protocol or WadoProtocol()
         self._wanted = wanted
-        self._auditor = auditor
+        self._recorder = recorder
         self._progress = progress
         self._output = OutputFolder(out, servers.limits)
         self._listed = {key: each.patient for each in wanted for key in each.keys}
         self._have: dict[InstanceKey, KeptFile] = {}
-        self._queue = RequestQueue((), self._have)
+        self._queue = self._protocol.queue((), self._have)
+        self._warnings: dict[str, None] = {}
         self._ended = Signal()
         self._workers: list[Deferred[None]] = []
         self._error: Failure | None = None
@@ -72,7 +76,9 @@ class RetrieveRun:
                 await run_blocking(
                     self._runtime, partial(self._find_present, keys[start : start + _FILES_AT_ONCE])
                 )
-            self._queue = RequestQueue(requests_for(self._wanted, self._have), self._have)
+            self._queue = await run_blocking(
+                self._runtime, partial(self._protocol.queue, self._wanted, self._have)
+            )
             self._report_progress(0)
             for _ in range(parallel):
                 self._workers.append(Deferred.fromCoroutine(self._work()).addErrback(self._failed))
@@ -100,8 +106,9 @@ class RetrieveRun:
             await client.close()
 
     async def _transfer(self, client: ConsumerClient, wanted: WantedInstances) -> None:
-        transfer = Transfer(self._runtime, self._output, self._servers.limits, wanted)
-        auditor = self._auditor(wanted, transfer.request_id) if self._auditor else None
+        transfer = self._protocol.transfer(self._runtime, self._servers, self._output, wanted)
+        recorder, clock = self._recorder, self._runtime.clock
+        auditor = recorder.auditor(clock, self._protocol, wanted, transfer.request_id) if recorder else None
         seen = 0
 
         def on_read(size: int) -> None:
@@ -119,6 +126,7 @@ class RetrieveRun:
         except TransferFailed as error:
             failure = error
         on_read(0)
+        self._warnings.update(dict.fromkeys(transfer.warnings))
         self._queue.ended(wanted, failure, transfer.request_id)
         self._ended.fire()
 
@@ -161,4 +169,5 @@ class RetrieveRun:
             extra=paths(is_extra),
             other_patient=paths(of_another),
             failures=self._queue.failures(),
+            warnings=tuple(self._warnings),
         )

@@ -1,1 +1,1 @@
-"""`xcwado retrieve`, the consumer as a command. `find` uses its session and audit delivery too."""
+"""`xcwado retrieve`, the consumer as a command. `find` uses its session and token options too."""

@@ -27,16 +27,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     connection = parser.add_argument_group("connection")
     add = connection.add_argument
-    add("--gateway", metavar="URL", help="the initiating gateway's base URL")
+    add("--gateway", metavar="URL", help="the initiating gateway's base URL, or with rad-69 a SOAP endpoint")
+    add("--protocol", choices=("wado-rs", "rad-69"), default="wado-rs", help="how to ask (default: wado-rs)")
     add_identity_options(connection, "take those four and the XDS registry from a configuration, and audit")
     add(
         "--allow-redirect",
         action="append",
         default=[],
         metavar="URL",
-        help="the base URL of a source to which the gateway may redirect; may be repeated",
+        help="the base URL of a source that a redirect or a Retrieve URL may lead to; may be repeated",
     )
     add_token_options(parser)
+
+    add = parser.add_argument_group("with --protocol rad-69").add_argument
+    add("--documents-per-request", type=int, metavar="N", help="instances in one request (default: 100)")
+    add(
+        "--transfer-syntax",
+        action="append",
+        default=[],
+        metavar="UID",
+        help="accept this one, in place of all that are known; may be repeated",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:

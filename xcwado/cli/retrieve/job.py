@@ -15,10 +15,11 @@ from rich.filesize import decimal
 from xcwado.cli.common import CommandError
 from xcwado.cli.find.search import refuse_search_options, search_of
 from xcwado.cli.output import Output, counted
-from xcwado.cli.recorder import Recorder, search_log
+from xcwado.cli.recorder import search_log
 from xcwado.cli.retrieve.session import ConsumerSession, as_command
 from xcwado.config import values
 from xcwado.consumer.arguments import DEFAULT_PARALLEL, uid_in_url
+from xcwado.consumer.auditing.recorder import Recorder
 from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.outcome import Result
 from xcwado.consumer.plan import WantedInstances
@@ -47,6 +48,10 @@ class _Job:
         self._check = self._session.check
         parallel = DEFAULT_PARALLEL if arguments.parallel is None else arguments.parallel
         self._parallel = self._check.parallel(parallel)
+        self._protocol = self._check.protocol(
+            arguments.protocol, arguments.documents_per_request, arguments.transfer_syntax
+        )
+        self._soap = arguments.protocol == "rad-69"
 
     def by_manifest_or_uid(self) -> Result:
         arguments = self._arguments
@@ -58,6 +63,7 @@ class _Job:
             study=arguments.study,
             series=arguments.series,
             instance=arguments.instance,
+            soap=self._soap,
         )
         servers = self._session.gateway()
         return self._session.run(servers, partial(self._fetch, servers, wanted))
@@ -66,6 +72,8 @@ class _Job:
         arguments, check, settings = self._arguments, self._check, self._session.settings
         if arguments.manifests or arguments.series is not None or arguments.instance is not None:
             raise CommandError("--patient goes with neither a manifest, --series nor --instance")
+        if self._soap and arguments.qido is not None:
+            raise CommandError("--qido has no use with --protocol rad-69, which needs the studies' manifests")
         search = search_of(arguments, self._session)
         servers = self._qido_servers(search.qido) if search.qido else self._session.gateway()
         community, location = settings.community if settings else "", ""
@@ -75,7 +83,7 @@ class _Job:
             location = check.value("location", arguments.location, uid_in_url)
 
         def series_of(manifest: Manifest, home: str) -> list[WantedInstances]:
-            return check.series_of(manifest, home or community, location)
+            return check.series_of(manifest, home or community, location, soap=self._soap)
 
         async def work(runtime: Runtime, recorder: Recorder | None) -> Result:
             findings, wanted = await search.plan(runtime, search_log(runtime, recorder), series_of)
@@ -103,10 +111,15 @@ class _Job:
         runtime: Runtime,
         recorder: Recorder | None,
     ) -> Result:
-        auditor = partial(recorder.auditor, runtime.clock) if recorder else None
         with _progress_bar() as progress:
             run = RetrieveRun(
-                runtime, servers, wanted, self._arguments.out, auditor=auditor, progress=progress
+                runtime,
+                servers,
+                wanted,
+                self._arguments.out,
+                protocol=self._protocol,
+                recorder=recorder,
+                progress=progress,
             )
             return await run.run(self._parallel)
 
@@ -135,6 +148,7 @@ def _print_result(result: Result, out: Path) -> None:
     kinds = (
         ("failed", "bold red", result.failures),
         ("missing", "bold red", result.missing),
+        ("warning", "yellow", result.warnings),
         ("extra", "yellow", result.extra),
         ("other patient", "bold yellow", result.other_patient),
     )
@@ -155,4 +169,5 @@ def _print_result(result: Result, out: Path) -> None:
     ):
         facts += [f"{len(items):,} {words}"] if items else []
     facts += [counted(len(result.failures), "failure")] if result.failures else []
+    facts += [counted(len(result.warnings), "warning")] if result.warnings else []
     output.print(f"{out}: {', '.join(facts)}", "green" if result.complete else "bold red")

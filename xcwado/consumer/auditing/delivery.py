@@ -1,4 +1,4 @@
-"""Delivering a command's audit records before it exits, since the host may run no gateway to do so."""
+"""Delivering a run's audit records before it ends, since the host may run no gateway to do so."""
 
 import contextlib
 import shutil
@@ -12,10 +12,10 @@ from xcwado.audit.delivery import Delivery
 from xcwado.audit.orphans import OrphanCollector
 from xcwado.audit.partition import PartitionBusy, SpoolPartition, UnknownSpoolFormat, segment_path
 from xcwado.audit.spool import Spool
-from xcwado.cli.own_partition import PREFIX, as_owner
 from xcwado.config.settings import Settings
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContexts
+from xcwado.node.own_partition import PREFIX, as_owner
 
 _WAITING = "audit records wait in {} for a gateway or the next retrieval"
 

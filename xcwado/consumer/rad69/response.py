@@ -1,0 +1,132 @@
+"""Reading a RAD-69 response: its documents go to files, and its errors and warnings become text. Blocking."""
+
+import re
+from collections.abc import Callable, Container
+
+from xcwado.backends.base import FailureKind
+from xcwado.config.settings import Limits
+from xcwado.consumer.client import StreamedReply
+from xcwado.consumer.outcome import TransferFailed
+from xcwado.consumer.rad69.batches import Absence, BatchFailed
+from xcwado.consumer.unpacking import PartFiles, Unpacker
+from xcwado.text import printable
+from xcwado.xds.soap.envelope import EnvelopeReader, SoapFault
+from xcwado.xds.soap.mtom import MessageReader
+from xcwado.xds.soap.retrieve_response import NO_SYNTAX, RetrieveResponseReader
+
+_MAX_NOTES = 100  # warnings, and errors that name no requested instance, of one response
+_ENVELOPE_FAULTS = ("MustUnderstand", "VersionMismatch", "DataEncodingUnknown")
+# A peer that has reached its limit of documents may say any of these of the rest.
+_MAY_PASS = (FailureKind.SOURCE_ERROR, FailureKind.OUT_OF_RESOURCES, FailureKind.BUSY)
+_WORD = re.compile(r"[\w-]+(?:\.[\w-]+)*")
+
+
+class QuotingResponseReader(RetrieveResponseReader):
+    """A RetrieveResponseReader that also keeps the peer's own words, which a gateway must not pass on.
+
+    `quotable` returns what may be shown of a peer's text. `on_body` is called before any document is read.
+    """
+
+    def __init__(
+        self,
+        requested: Container[str],
+        files: PartFiles,
+        quotable: Callable[[str], str],
+        on_body: Callable[[], None],
+    ) -> None:
+        super().__init__(requested, files)
+        self.errors_by_uid: dict[str, str] = {}
+        self.other_errors: dict[str, None] = {}
+        self.warning_lines: dict[str, None] = {}
+        self._asked, self._quotable, self._on_body = requested, quotable, on_body
+
+    def element_started(self, path: list[str], attributes: dict[str, str]) -> None:
+        if len(path) == 1:
+            self._on_body()
+        super().element_started(path, attributes)
+        if path[-1] != "registryerror":
+            return
+        code, context, location, severity = (
+            attributes.get(name, "").strip() for name in ("errorCode", "codeContext", "location", "severity")
+        )
+        named = [word for word in (location, *_WORD.findall(context)) if word in self._asked]
+        code, context = self._quotable(printable(code, 64)), self._quotable(printable(context, 200))
+        text = (code or "an error with no code") + (f" ({context})" if context else "")
+        if severity.endswith("Warning"):
+            _note(self.warning_lines, f"instance {named[0]}: {text}" if len(set(named)) == 1 else text)
+        elif named:
+            self.errors_by_uid.update(dict.fromkeys(named, text))
+        else:
+            _note(self.other_errors, text)
+
+    def absence_of(self, uid: str) -> Absence:
+        """Explain an instance that did not come, and that the response does not claim to hold."""
+        failure = self.failure_of(uid)
+        final = failure.kind not in _MAY_PASS or failure == NO_SYNTAX
+        return Absence(self.errors_by_uid.get(uid) or next(iter(self.other_errors), failure.text), final)
+
+
+def _note(lines: dict[str, None], text: str) -> None:
+    lines[text if len(lines) < _MAX_NOTES else "the response has further warnings or errors"] = None
+
+
+class SoapUnpacker(Unpacker):
+    """The Unpacker of a RAD-69 response, MTOM or plain, or of the fault that comes in its place.
+
+    Each document is known by its own DICOM header, so the order and the labels of the parts do not matter.
+    `server` is what messages call the peer.
+    """
+
+    def __init__(
+        self,
+        files: PartFiles,
+        reply: StreamedReply,
+        requested: Container[str],
+        message_id: str,
+        server: str,
+        limits: Limits,
+    ) -> None:
+        super().__init__(files, reply.gzipped)
+        self.response = QuotingResponseReader(requested, files, reply.quotable, self._check_addressing)
+        self._status, self._message_id, self._server = reply.status, message_id, server
+        succeeded = reply.status == 200
+        self._envelope = EnvelopeReader(self.response if succeeded else None, limits)
+        content_type = reply.header("Content-Type").encode("latin-1")
+        try:
+            self._message = MessageReader(content_type, self._envelope, files if succeeded else None, limits)
+        except SoapFault as fault:
+            raise self._unreadable("malformed", fault) from None
+
+    def take(self, data: bytes) -> None:
+        try:
+            self._feed(data, last=False)
+        except SoapFault as fault:
+            raise self._unreadable("malformed", fault) from None
+
+    def check_whole(self, framed: bool) -> None:
+        """XML and multipart both show their own end, so HTTP need not."""
+        try:
+            self._feed(b"", last=True)
+            self.response.finish()
+        except SoapFault as fault:
+            raise self._unreadable("not whole", fault) from None
+
+    def _feed(self, data: bytes, last: bool) -> None:
+        self._message.feed(data, last)
+        if self._message.root_ended and (self._envelope.fault or self._status != 200):
+            raise self._refusal()
+
+    def _check_addressing(self) -> None:
+        if self._envelope.addressing.relates_to not in ("", self._message_id):
+            raise TransferFailed("the reply answers another request")
+
+    def _unreadable(self, what: str, fault: SoapFault) -> TransferFailed:
+        if self._status != 200 or self._envelope.fault:
+            return self._refusal()
+        return TransferFailed(f"the reply is {what}: {fault.cause}")
+
+    def _refusal(self) -> TransferFailed:
+        fault = self._envelope.fault
+        text = f"{self._server} answered {self._status}" + (f" with a SOAP fault ({fault})" if fault else "")
+        kind = TransferFailed if fault in _ENVELOPE_FAULTS else BatchFailed
+        return kind(text, status=0 if self._status == 200 else self._status)
