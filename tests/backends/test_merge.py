@@ -224,18 +224,18 @@ class Searches(UnionCase):
         reply = await self.get("/studies", f"Accept: {XML}")
         split, whole = values(reply)
         self.assertEqual((split.ModalitiesInStudy, whole.NumberOfStudyRelatedInstances), (["CT", "SR"], 1))
-        self.assertNotIn("NumberOfStudyRelatedInstances", split)
+        self.assertTrue(split["NumberOfStudyRelatedInstances"].is_empty)
         self.assertEqual(
             (whole.RetrieveURL, warnings(reply)), (self.node.base("dicomweb") + "/studies/1.5", "")
         )
         series = values(await self.get("/studies/1.1/series"))
-        counts = [(each.SeriesInstanceUID, each.get("NumberOfSeriesRelatedInstances")) for each in series]
+        counts = [(each.SeriesInstanceUID, each.NumberOfSeriesRelatedInstances) for each in series]
         self.assertEqual(counts, [("2.1", None), ("2.2", 1)])
         self.assertEqual(
             uids(await self.get("/instances"), "SOPInstanceUID"), ["3.1", "3.3", "3.2", "3.4", "3.5"]
         )
         (only_one_matched,) = values(await self.get("/studies?ModalitiesInStudy=SR"))
-        self.assertNotIn("NumberOfStudyRelatedSeries", only_one_matched)
+        self.assertIsNone(only_one_matched.NumberOfStudyRelatedSeries)
 
     async def test_counts_that_cannot_be_checked_are_warned_about(self):
         self.start(Archive(studies(1, 2), lists=False), Archive(studies(3)))

@@ -1,14 +1,17 @@
 """Queries, and what they match."""
 
 import fnmatch
+import itertools
 import random
 import subprocess
 import sys
+from datetime import UTC, datetime, timedelta
 
 from twisted.trial.unittest import SynchronousTestCase
 
 from xcwado.dicom.attributes import TAGS, VRS
-from xcwado.dicom.matching import matches
+from xcwado.dicom.matching import TIME_OF_DATE, matches, possible_days
+from xcwado.dicomweb.search.names import is_misspelt, may_be_attribute, path_of
 from xcwado.dicomweb.search.query import ResultSelector, parse_search
 from xcwado.dicomweb.uri import parse_resource
 from xcwado.refusal import Refusal
@@ -64,6 +67,61 @@ class Queries(SynchronousTestCase):
             refusal = self.assertRaises(Refusal, lambda query=query: ResultSelector(parse(query), resource))
             self.assertEqual(refusal.status, 400)
 
+    def test_which_names_are_ignored_and_which_refused(self):
+        for name in (
+            "X-Request-Id",
+            "1700000000000",
+            "",
+            "%3Cb%3E%0D%0A",
+            "%C3%A9",
+            "SpecificCharacterSet",
+            "00080005",
+        ):
+            search = parse(f"{name}=1")
+            self.assertEqual((search.keys, search.unknown_keys, search.parameters), ((), (), ()), name)
+            self.assertRegex(" ".join(search.warnings), r"have been ignored: [\w ()-]+\Z")
+        for name in (
+            "patinetid",
+            "PatinetID",
+            "Patient-ID",
+            "(0010,0020)",
+            "0x00100020",
+            "00080051.UniversalEntityId2",
+        ):
+            self.assertEqual(self.assertRaises(Refusal, parse, f"{name}=1").status, 400, name)
+
+    def test_the_keywords_of_the_dictionary_are_left_to_an_archive(self):
+        from pydicom.datadict import keyword_dict
+
+        others = [word for word in keyword_dict if word and not path_of(word)]
+        self.assertEqual([word for word in others if is_misspelt(word) or not may_be_attribute(word)], [])
+
+    def test_the_fixed_warnings(self):
+        self.assertEqual(
+            parse("emptyvaluematching=true&multiplevaluematching=true").warnings,
+            (
+                "The emptyvaluematching parameter is not supported."
+                " Empty Value Matching has not been performed.",
+                "The multiplevaluematching parameter is not supported."
+                " Multiple Value Matching has not been performed.",
+            ),
+        )
+
+    def test_a_raw_plus(self):
+        for query, readings in {
+            "StudyDescription=CT+Head": [("CT+Head", "CT Head")],
+            "PatientID=AB+12": [("AB+12",), ("AB 12",)],
+            "AccessionNumber=A+1%2B2": [("A+1+2",), ("A 1+2",)],
+            "PatientID=AB+*": [("AB+*", "AB *")],
+            "PatientID=AB%2B12": [("AB+12",)],
+            "PatientID=+": [("+",)],
+            "PatientName=+*": [("+*",)],
+            "ModalitiesInStudy=CT,+MR": [("CT", "MR")],
+            "PatientWeight=1e+2": [("1e+2",)],
+        }.items():
+            search = parse(query)
+            self.assertEqual([each.keys[0].values for each in (search, search.spaced) if each], readings)
+
     def test_a_refusal_names_the_parameter_and_not_its_value(self):
         for query, words in {
             "limit=Secret": "limit",
@@ -77,6 +135,9 @@ class Queries(SynchronousTestCase):
             "StudyDate=Secret": "StudyDate",
             "StudyDate=2020-01-01": "StudyDate",
             "StudyTime=25": "StudyTime",
+            "TimezoneOffsetFromUTC=Secret": "TimezoneOffsetFromUTC",
+            "TimezoneOffsetFromUTC=+2500": "TimezoneOffsetFromUTC",
+            "00080201=+0100&00080201=-0100": "two values",
             "PatientSize=Secret": "PatientSize",
             "StudyInstanceUID=Secret*": "StudyInstanceUID",
             "00080051=Secret": "00080051 is a sequence",
@@ -149,6 +210,61 @@ class Matching(SynchronousTestCase):
         )
         both = "StudyDate=2020070{}-20200707&StudyTime=10-18"
         self.check(dataset(StudyDate="20200706"), both.format(5), both.format(6))
+
+    def test_only_ranges_of_one_form_combine(self):
+        days, hours = ("20200705-20200707", "20200705-", "-20200707"), ("1000-1800", "1000-", "-0700")
+        data = dataset(StudyDate="20200706", StudyTime="0800")
+        for date, time in itertools.product(range(3), repeat=2):
+            keys = parse(f"StudyDate={days[date]}&StudyTime={hours[time]}").keys
+            self.assertEqual(matches(data, keys), date == time, keys)
+
+    def test_the_spellings_of_a_zone(self):
+        texts = ("+0130", "%2B0130", "%200130", "0130", "%2B01:30", "-0130", "", "*")
+        self.assertEqual([parse(f"00080201={text}").zone for text in texts], [*[90] * 5, -90, None, None])
+
+    def test_a_zone_moves_every_date_with_its_time(self):
+        fitting = "D=20231231 T=2330 D=20231231&T=23 D=-20231231 T=2300-"
+        fitting += " D=20231231-&T=2330- D=-20240101&T=-00"
+        others = "D=20240101 T=0030 D=20240101&T=2330 D=20240101- T=-0100 D=20231231-&T=2331-"
+        for date, time in TIME_OF_DATE.items():
+            data = dataset(TimezoneOffsetFromUTC="+0100")
+            data |= {f"{date:08X}": {"Value": ["20240101"]}, f"{time:08X}": {"Value": ["0030"]}}
+            queries = (
+                " ".join(f"{query}&00080201=+0000" for query in each.split())
+                .replace("D=", f"{date:08X}=")
+                .replace("T=", f"{time:08X}=")
+                for each in (fitting, others)
+            )
+            self.check(data, *queries)
+
+    def test_what_cannot_be_moved_is_compared_as_written(self):
+        query = "StudyDate=20240101&00080201=-0800"
+        self.check(dataset(StudyDate="20240101", StudyTime="0030"), query, "")
+        self.check(dataset(StudyDate="20240101", TimezoneOffsetFromUTC="+0100"), query, "")
+        self.check(dataset(StudyDate="20240101", StudyTime="00", TimezoneOffsetFromUTC="CET"), query, "")
+        self.check(
+            dataset(StudyTime="0030", TimezoneOffsetFromUTC="+0100"), "StudyTime=1530&00080201=-0800", ""
+        )
+
+    def test_a_date_time_takes_the_zone_of_its_data_set_and_its_key_that_of_the_query(self):
+        item = dataset(VerificationDateTime="20240101003000")
+        self.check(
+            dataset(VerifyingObserverSequence=item, TimezoneOffsetFromUTC="+0100"),
+            "0040A073.0040A030=20231231&00080201=+0000 0040A073.0040A030=20240101+0100&00080201=-0800",
+            "0040A073.0040A030=20240101&00080201=+0000 0040A073.0040A030=20231231",
+        )
+
+    def test_zones_agree_with_datetime_and_narrowing_loses_nothing(self):
+        chance = random.Random(4)
+        for _ in range(500):
+            utc = datetime(2024, 2, 27, tzinfo=UTC) + timedelta(minutes=chance.randrange(6000))
+            zones = [chance.choice(("-1200", "-0330", "+0000", "+0545", "+1400")) for _ in range(2)]
+            own, asked = (utc + datetime.strptime(zone, "%z").utcoffset() for zone in zones)
+            data = dataset(StudyDate=f"{own:%Y%m%d}", StudyTime=f"{own:%H%M}", TimezoneOffsetFromUTC=zones[0])
+            keys = parse(f"StudyDate={asked:%Y%m%d}&StudyTime={asked:%H%M}&00080201={zones[1]}").keys
+            first, last = possible_days(keys[0])
+            self.assertTrue(matches(data, keys) and first <= f"{own:%Y%m%d}" <= last, (data, keys))
+            self.assertEqual(matches(data, [key._replace(zone=None) for key in keys]), own == asked)
 
     def test_date_times_with_zones(self):
         fitting = "2020 2019-2020 20200101 2019123123%2B0000 2019123123+0000 2019123118-0500-2019123119-0500"

@@ -180,11 +180,6 @@ class Searches(ViewingCase):
         self.assertEqual(record.query, "/studies?PatientID=P1&Own=a%20b")
         self.assertEqual(self.source.requests[0].target, f"/dicom-web{record.query}")
 
-    async def test_the_plain_listener_says_when_its_one_archive_ignored_an_issuer(self):
-        node = self.gateway(self.origin(archive), dicomweb={})
-        reply = await node.get("/wado/studies?PatientID=P1&IssuerOfPatientID=H", role="dicomweb")
-        self.assertIn("may have ignored IssuerOfPatientID", reply.headers["Warning"])
-
     async def test_results_that_may_be_incomplete_are_not_recorded_as_whole(self):
         places = {"1": {"url": self.origin(archive).url}, "2": {"url": self.origin(response(b"", 500)).url}}
         node = self.gateway(sources=places, dicomweb={})

@@ -1,10 +1,11 @@
 """A scripted archive that answers searches, with the faults of real ones."""
 
 import json
-from urllib.parse import parse_qs, urlsplit
+from fnmatch import fnmatchcase
+from urllib.parse import parse_qs, unquote, urlsplit
 
 from pydicom import Dataset
-from pydicom.datadict import keyword_for_tag
+from pydicom.datadict import keyword_for_tag, tag_for_keyword
 
 from tests.support.dicom import part
 from tests.support.wire import response
@@ -95,3 +96,49 @@ class Archive:
             found |= {"SeriesInstanceUID": series, "Modality": modality}
             found["NumberOfSeriesRelatedInstances"] = sum(each[1] == series for each in of_study)
         return result(**found, **({"SOPInstanceUID": uid} if depth == 2 else {}))
+
+
+class CarelessArchive:
+    """An Origin's answer that ignores `orderby` and keys in sequences, and returns no sequence or time zone.
+
+    `instances` are data sets in DICOM JSON. It decodes a query with `decode`. The metadata of the instances
+    in `broken` gets a 500, and a search that has a parameter in `refused` gets a 400.
+    """
+
+    def __init__(self, instances, *, decode=unquote, broken=(), refused=(), withheld=("00080201",)):
+        self.instances, self.decode, self.broken = instances, decode, broken
+        self.refused, self.withheld = refused, withheld
+        self.read = []  # the instances whose metadata was asked for
+
+    def __call__(self, request):
+        address = urlsplit(request.target)
+        *scope, level = address.path.split("/")[2:]
+        query = dict(map(self.decode, pair.split("=")) for pair in address.query.split("&") if pair)
+        found = [each for each in self.instances if self._uids(each)[: len(scope) // 2] == scope[1::2]]
+        if level == "metadata":
+            self.read.append(scope[-1])
+            status = 500 if scope[-1] in self.broken else 200 if found else 404
+            return response(json.dumps(found).encode(), status, JSON)
+        if query.keys() & set(self.refused):
+            return response(b"", 400)
+        for name, wanted in query.items():
+            tag = name if name[0] == "0" else f"{tag_for_keyword(name) or 0:08X}"
+            if wanted and "." not in name and int(tag, 16) and tag not in self.withheld:
+                found = [each for each in found if self._matches(each.get(tag, {}), wanted)]
+        depth = ("studies", "series", "instances").index(level)
+        found = list({self._uids(each)[depth]: each for each in reversed(found)}.values())[::-1]
+        found = found[int(query.get("offset", 0)) :][: int(query["limit"])]
+        shown = [
+            {t: a for t, a in each.items() if a["vr"] != "SQ" and t not in self.withheld} for each in found
+        ]
+        return response(json.dumps(shown).encode(), 200, JSON)
+
+    def _uids(self, dataset):
+        return [dataset[tag]["Value"][0] for tag in ("0020000D", "0020000E", "00080018")]
+
+    def _matches(self, attribute, wanted):
+        [own] = attribute.get("Value", [""])
+        if attribute.get("vr") in ("DA", "TM") and "-" in wanted:
+            first, last = wanted.split("-")
+            return first <= own <= f"{last}~"
+        return any(fnmatchcase(str(own), each) for each in wanted.split(","))

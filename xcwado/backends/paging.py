@@ -6,11 +6,9 @@ from typing import Any
 from twisted.internet.defer import Deferred, DeferredList
 
 from xcwado.backends.base import Retrieval, Sink, own_head
-from xcwado.backends.search_cursor import TURN_BYTES, SearchCursor, SearchMatch
+from xcwado.backends.search_cursor import TURN_BYTES, MatchCursor, SearchMatch
 from xcwado.backends.streams import CoroutineStream
 from xcwado.config.settings import MIB, Limits
-from xcwado.dicom.matching import is_universal, matches
-from xcwado.dicom.tags import ACCESSION_ISSUER, ISSUER, ISSUER_QUALIFIERS
 from xcwado.dicomweb.search.query import SearchQuery, choose_reading, parse_search
 from xcwado.dicomweb.search.results import ResultWriter
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete, more_results
@@ -23,9 +21,6 @@ SERIES_INSTANCES = "00201209"
 PATIENT_COUNTS = ("00201200", "00201202", "00201204")
 MODALITIES, SOP_CLASSES = "00080061", "00080062"
 
-# The issuers of a Patient ID and of an Accession Number. Archives ignore these keys without saying so, and
-# a match that lacks them may be another patient's.
-_ISSUERS = (ISSUER, ISSUER_QUALIFIERS, ACCESSION_ISSUER)
 _MAX_BYTES = 16 * MIB
 _CHUNK_BYTES = 64 * 1024
 
@@ -46,8 +41,6 @@ class SearchPage:
             limits.search_results if search.limit is None else min(search.limit, limits.search_results)
         )
         self._bytes = 0
-        self._issuers = [key for key in search.keys if key.path[0] in _ISSUERS and not is_universal(key)]
-        self._ignored: dict[str, None] = {}  # the names of the issuer keys that some match does not satisfy
         self.wanted = self._skip + self._size + 1  # matches to fill the page and to see if there are more
 
     @property
@@ -61,12 +54,10 @@ class SearchPage:
         elif len(self.matches) < self._size and self._bytes < _MAX_BYTES:
             self.matches.append(match)
             self._bytes += len(match.packed)
-            result = match.result if self._issuers else {}
-            self._ignored |= {key.name: None for key in self._issuers if not matches(result, [key])}
         else:
             self.more = True
 
-    def close(self, cursors: Iterable[SearchCursor], remaining: int | None = None) -> None:
+    def close(self, cursors: Iterable[MatchCursor], remaining: int | None = None) -> None:
         """Add the warnings about further results, and about any of `cursors` that ended early.
 
         If one did and the page is empty, this raises its Refusal, since an empty page would say that nothing
@@ -78,10 +69,6 @@ class SearchPage:
         if self.more:
             self.warnings.append(more_results(remaining or ""))
         self.warnings += [incomplete(f"The results may be incomplete: {each.cause}") for each in problems]
-        self.warnings += [
-            ReplyWarning(f"A source may have ignored {name}: not every result has it")
-            for name in self._ignored
-        ]
 
 
 class SearchStream(CoroutineStream):

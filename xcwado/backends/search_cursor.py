@@ -6,8 +6,9 @@ occupies a transfer at one source while it waits for another.
 
 import json
 import sys
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 from xcwado.backends.base import Backend, BackendHead, Retrieval, SearchBookmark, Stream
@@ -59,12 +60,61 @@ def related_search(retrieval: Retrieval, resource: Resource, query: bytes) -> Re
     return retrieval._replace(target=target)
 
 
-class SearchCursor:
-    """A reader of one source's matches, which gives each UID once, in the source's order.
+async def read_metadata(
+    runtime: Runtime, backend: Backend, retrieval: Retrieval, uids: Sequence[str], limits: Limits
+) -> Result:
+    """The metadata of one instance, on behalf of a search's caller. Raises Refusal."""
+    instance = Resource.at(*uids)
+    resource = instance._replace(kind="metadata", path=f"{instance.path}/metadata")
+    batch = _Batch(UID_TAGS["instance"], (), 1, limits)
+    await batch.read(backend, related_search(_as_json(retrieval), resource, b""), runtime)
+    if (match := batch.matches.get(instance.instance)) is None:
+        raise Refusal(502, "the source did not send the metadata that was asked for")
+    return match.result
+
+
+def _as_json(retrieval: Retrieval) -> Retrieval:
+    return retrieval._replace(fields=retrieval.fields | {b"accept": [JSON.encode()]})
+
+
+class MatchCursor(ABC):
+    """A reader of one source's matches, which gives each UID once.
 
     The caller pops from `matches`, and awaits `fill` when that is empty, until `ended`. A Refusal from the
-    source is not raised: it ends the cursor, and shows in `problem`. `wanted` is how many matches the caller
-    expects to need, and only sets the size of the batches.
+    source is not raised: it ends the cursor, and shows in `problem`.
+    """
+
+    def __init__(self) -> None:
+        self.matches: deque[SearchMatch] = deque()
+        self.ended = False
+        self.gives_all = True  # false if it drops the matches that its caller will not need
+        self.failure: Refusal | None = None  # why a request to the source failed
+        self.incomplete_reason: Refusal | None = None  # why it lacks some of the source's matches
+        self.warnings: list[ReplyWarning] = []  # the source's, other than about paging
+
+    @property
+    def problem(self) -> Refusal | None:
+        """Why some of the source's matches may be missing."""
+        return self.failure or self.incomplete_reason
+
+    @property
+    def notes(self) -> list[ReplyWarning]:
+        """This node's own warnings about the matches so far."""
+        return []
+
+    @abstractmethod
+    async def fill(self) -> None:
+        """Read until there is a match in `matches`, or the cursor has ended."""
+
+    async def with_issuers(self, matches: list[SearchMatch]) -> list[SearchMatch]:
+        """Some of the cursor's matches as they are to be sent, if the source left out their issuers."""
+        return matches
+
+
+class SearchCursor(MatchCursor):
+    """A reader of one source's matches as the source gives them, in its order.
+
+    `wanted` is how many matches the caller expects to need, and only sets the size of the batches.
     """
 
     def __init__(
@@ -76,14 +126,10 @@ class SearchCursor:
         wanted: int,
         limits: Limits,
     ) -> None:
-        self.matches: deque[SearchMatch] = deque()
-        self.ended = False
-        self.failure: Refusal | None = None  # why a request to the source failed
-        self.incomplete_reason: Refusal | None = None  # why it ended before the source's matches did
-        self.warnings: list[ReplyWarning] = []  # the source's, other than about paging
+        super().__init__()
         self._runtime = runtime
         self._backend = backend
-        self._retrieval = retrieval._replace(fields=retrieval.fields | {b"accept": [JSON.encode()]})
+        self._retrieval = _as_json(retrieval)
         self._tag = UID_TAGS[level]
         self._size = PageSize(wanted, _MAX_BATCH)
         self._limits = limits
@@ -96,13 +142,7 @@ class SearchCursor:
         self._takes_offset: bool | None = None  # whether the source honours `offset`, once that is known
         self._refused_end = sys.maxsize  # the least limit refused by a source that ignores `offset`
 
-    @property
-    def problem(self) -> Refusal | None:
-        """Why some of the source's matches may be missing."""
-        return self.failure or self.incomplete_reason
-
     async def fill(self) -> None:
-        """Fetch batches until there is a match in `matches`, or the cursor has ended."""
         while not self.matches and not self.ended:
             offset, end = self._next_range()
             if end <= self._position:

@@ -1,4 +1,4 @@
-"""The attributes that a search knows by name (PS3.18 10.6, RAD TF-2 4.129.4.1.3), without pydicom.
+"""The attributes that a search knows by name (PS3.18 10.6, WIA's issuers, and more), without pydicom.
 
 A folder's index stores just these, so adding one takes a new index format.
 """

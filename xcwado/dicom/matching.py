@@ -189,6 +189,14 @@ def is_universal(key: MatchingKey) -> bool:
     return not key.values or any(not value.strip("*") for value in key.values)
 
 
+def has_value(dataset: Mapping[str, Any], path: tuple[int, ...]) -> bool:
+    """Whether the attribute at this path of tags is present and not empty, in any item of its sequences."""
+    values = _values(dataset, path[0])
+    if path[1:]:
+        return any(isinstance(item, dict) and has_value(item, path[1:]) for item in values)
+    return any(value not in ("", {}) for value in values)
+
+
 def normalise_name(name: str) -> str:
     """The form in which names are compared. It keeps "ß" one character, for the sake of "?"."""
     if len(name) <= _LONGEST_NAME:  # normalising takes quadratic time for a long run of accents

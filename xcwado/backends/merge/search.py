@@ -1,7 +1,8 @@
 """Answering one search from several sources."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncGenerator, Mapping, Sequence
+from contextlib import aclosing
 from urllib.parse import quote
 
 from xcwado.backends.base import Backend, Retrieval
@@ -15,8 +16,20 @@ from xcwado.backends.paging import (
     SearchPage,
     gather,
 )
-from xcwado.backends.search_cursor import UID_TAGS, SearchCursor, pack_match, related_search, uid_of
+from xcwado.backends.search_checking import ArchiveCursor
+from xcwado.backends.search_cursor import (
+    UID_TAGS,
+    MatchCursor,
+    SearchCursor,
+    SearchMatch,
+    pack_match,
+    related_search,
+    uid_of,
+)
+from xcwado.backends.search_sorting import SortedCursor
 from xcwado.config.settings import Limits
+from xcwado.dicomweb.search.forwarding import folder_query
+from xcwado.dicomweb.search.order import sort_key
 from xcwado.dicomweb.search.query import SearchQuery
 from xcwado.dicomweb.search.results import Result, values_of
 from xcwado.dicomweb.uri import Resource
@@ -38,34 +51,82 @@ async def merged_page(
 ) -> SearchPage:
     """The page of `search` over the matches of all `sources`. Raises Refusal as `SearchPage.close` does.
 
-    The sources take turns to give a match, and a UID stands where it first appears. That order depends on
-    neither the page nor who answers first, and the first N places need no more than the first N matches of
-    each source.
+    A UID stands where it first appears. The order depends on neither the page nor who answers first, and its
+    first N places need no more than the first N matches of each source.
     """
     page, pacer = SearchPage(search, limits), MatchPacer(runtime)
-    cursors = {
-        name: SearchCursor(runtime, backend, retrieval, search.level, page.wanted, limits)
-        for name, backend in sources.items()
+    backends = {
+        _cursor(runtime, each, retrieval, search, page.wanted, limits): each for each in sources.values()
     }
-    seen: set[str] = set()
-    while not page.more and (live := [c for c in cursors.values() if c.matches or not c.ended]):
-        if empty := [cursor for cursor in live if not cursor.matches]:
-            await gather(cursor.fill() for cursor in empty)
-        for cursor in live:
-            if cursor.matches and not page.more and (match := cursor.matches.popleft()).uid not in seen:
-                seen.add(match.uid)
+    cursors = list(backends)
+    origins: dict[str, MatchCursor] = {}
+    async with aclosing(_in_order(cursors, search) if search.order else _in_turn(cursors)) as merged:
+        async for cursor, match in merged:
+            if match.uid not in origins:
+                origins[match.uid] = cursor
                 page.offer(match)
-                await pacer.spend(match)
+                if page.more:
+                    break
+            await pacer.spend(match)
     remaining = None
-    if all(cursor.ended and not cursor.incomplete_reason for cursor in cursors.values()):
-        seen.update(match.uid for cursor in cursors.values() for match in cursor.matches)
-        remaining = len(seen) - search.offset - len(page.matches)
-    page.close(cursors.values(), remaining)
-    working = [sources[name] for name, cursor in cursors.items() if not cursor.failure]
+    if all(cursor.ended and cursor.gives_all and not cursor.incomplete_reason for cursor in cursors):
+        uids = origins.keys() | {match.uid for cursor in cursors for match in cursor.matches}
+        remaining = len(uids) - search.offset - len(page.matches)
+    page.close(cursors, remaining)
+
+    async def add_issuers(cursor: MatchCursor) -> None:
+        numbers = [number for number, match in enumerate(page.matches) if origins[match.uid] is cursor]
+        completed = await cursor.with_issuers([page.matches[number] for number in numbers])
+        for number, match in zip(numbers, completed, strict=True):
+            page.matches[number] = match
+
+    await gather(map(add_issuers, cursors))
+    working = [backend for cursor, backend in backends.items() if not cursor.failure]
     if len(working) > 1:
         await _TotalsCorrector(runtime, working, retrieval, limits).correct(page)
-    page.warnings += [warning for cursor in cursors.values() for warning in cursor.warnings]
+    page.warnings += [warning for cursor in cursors for warning in (*cursor.notes, *cursor.warnings)]
     return page
+
+
+def _cursor(
+    runtime: Runtime, source: Backend, retrieval: Retrieval, search: SearchQuery, wanted: int, limits: Limits
+) -> MatchCursor:
+    """A folder is believed. An archive's matches are checked, and sorted here."""
+    if source.party is None:
+        asked = related_search(retrieval, retrieval.target.resource, folder_query(search))
+        return SearchCursor(runtime, source, asked, search.level, wanted, limits)
+    if not search.order:
+        return ArchiveCursor(runtime, source, retrieval, search, wanted, limits)
+    everything = ArchiveCursor(runtime, source, retrieval, search, limits.search_depth, limits)
+    return SortedCursor(runtime, everything, search, wanted)
+
+
+async def _filled(cursors: list[MatchCursor]) -> list[MatchCursor]:
+    """The cursors that have a match, once each has one or has ended."""
+    if empty := [cursor for cursor in cursors if not cursor.matches and not cursor.ended]:
+        await gather(cursor.fill() for cursor in empty)
+    return [cursor for cursor in cursors if cursor.matches]
+
+
+async def _in_turn(cursors: list[MatchCursor]) -> AsyncGenerator[tuple[MatchCursor, SearchMatch], None]:
+    """The first match of each source, then the second of each, and so on."""
+    while live := await _filled(cursors):
+        for cursor in live:
+            yield cursor, cursor.matches.popleft()
+
+
+async def _in_order(
+    cursors: list[MatchCursor], search: SearchQuery
+) -> AsyncGenerator[tuple[MatchCursor, SearchMatch], None]:
+    """The matches of cursors that are each in the search's order. The earlier source wins a tie."""
+    places: dict[MatchCursor, bytes] = {}  # of the next match of each
+    while live := await _filled(cursors):
+        for cursor in live:
+            if cursor not in places:
+                places[cursor] = sort_key(search.order, search.zone, cursor.matches[0].result)
+        first = min(live, key=places.__getitem__)
+        del places[first]
+        yield first, first.matches.popleft()
 
 
 class _TotalsCorrector:
@@ -87,7 +148,7 @@ class _TotalsCorrector:
         self._unchecked = False
 
     async def correct(self, page: SearchPage) -> None:
-        """Unite the holders' lists. Drop their counts, since their instances may or may not overlap."""
+        """Unite the holders' lists. Empty their counts, since their instances may or may not overlap."""
         wanted: dict[str, dict[str, None]] = {level: {} for level in _COUNTS}
         tags: set[str] = set()
         pacer = MatchPacer(self._runtime)
@@ -143,14 +204,15 @@ class _TotalsCorrector:
         return True
 
     def _corrected(self, result: Result) -> Result:
-        unreliable = set(PATIENT_COUNTS)
         for level, counts in _COUNTS.items():
             holders = self._holders.get((level, self._uid(result, level)), [])
             if len(holders) > 1:
-                unreliable.update(counts)
+                result |= {
+                    tag: {"vr": "IS"} for tag in counts if tag in result
+                }  # PS3.18 10.6.3 requires them
                 for tag in result.keys() & _LISTS[level]:
                     if united := sorted({value for lists in holders for value in lists[tag]}):
                         result[tag]["Value"] = united
             elif not holders and result.keys() & {*counts, *_LISTS[level]}:
                 self._unchecked = True  # its own source missed it, so cannot match a list of UIDs
-        return {tag: attribute for tag, attribute in result.items() if tag not in unreliable}
+        return {tag: attribute for tag, attribute in result.items() if tag not in PATIENT_COUNTS}

@@ -6,6 +6,7 @@ instance level, only what is known to belong to that level is matched or returne
 
 from collections import deque
 from fnmatch import fnmatchcase
+from heapq import nsmallest
 
 from xcwado.backends.base import Backend, Retrieval, SearchBookmark
 from xcwado.backends.paging import (
@@ -20,13 +21,17 @@ from xcwado.backends.paging import (
     SearchPage,
     gather,
 )
+from xcwado.backends.search_checking import ArchiveCursor
 from xcwado.backends.search_cursor import (
+    MatchCursor,
     SearchCursor,
     SearchMatch,
     pack_match,
     related_search,
     uid_of,
 )
+from xcwado.backends.search_lookup import MOST_TRIED, Scope
+from xcwado.backends.search_sorting import SortedCursor
 from xcwado.config.settings import Limits
 from xcwado.dicom.attributes import ATTRIBUTES, LEVELS
 from xcwado.dicom.uid import is_token
@@ -65,10 +70,6 @@ def _check_keys(search: SearchQuery) -> None:
             names.append(key.name)
     if names:
         raise Refusal(400, f"this source serves only what is published, so it cannot match {names[0]} here")
-    if search.multiple_value_matching or search.empty_value_matching:
-        raise Refusal(
-            400, "this source serves only what is published, and has only the usual kinds of matching"
-        )
 
 
 async def filtered_page(
@@ -88,7 +89,6 @@ async def filtered_page(
     bookmark = retrieval.bookmark or SearchBookmark()
     filtered = bookmark.place
     if not isinstance(filtered, _FilteredSearch) or filtered.start > search.offset:
-        retrieval = retrieval._replace(bookmark=None)  # or the bookmark would hold itself
         filtered = bookmark.place = _FilteredSearch(runtime, source, retrieval, listings, limits, search)
     return await filtered.page(search)
 
@@ -109,20 +109,32 @@ class _FilteredSearch:
         self._kept: deque[SearchMatch] = deque()  # the published matches from there on
         self._runtime = runtime
         self._source = source
-        self._retrieval = retrieval
+        self._retrieval = retrieval._replace(bookmark=None)  # or the bookmark would hold itself
         self._listings = listings
         self._limits = limits
         self._level = search.level
         self._patterns = next((key.values for key in search.keys if key.path == (int(MODALITIES, 16),)), ())
-        self._cursor = SearchCursor(
-            runtime, source, retrieval, search.level, SearchPage(search, limits).wanted, limits
+        self._sorted_by = {f"{key.path[0]:08X}" for key in search.order}
+        wanted = SearchPage(search, limits).wanted
+        self._cursor: MatchCursor = ArchiveCursor(
+            runtime,
+            source,
+            self._retrieval,
+            search,
+            limits.search_depth if search.order else wanted,
+            limits,
+            self._admit,
+            self._published_instances,
         )
+        if search.order:  # with a bookmark, later pages come from this same pass
+            self._cursor = SortedCursor(runtime, self._cursor, search, None if retrieval.bookmark else wanted)
         self._pace = MatchPacer(runtime)
         self._modalities: dict[str, list[str]] = {}  # of the published series, by study
         self._latest: tuple[str, Listing] = "", {}  # the study that was last looked up
 
     async def page(self, search: SearchQuery) -> SearchPage:
         page = await self._unaltered_page(search)
+        page.matches = await self._cursor.with_issuers(page.matches)
         listing_modalities: dict[str, None] = {}
         for match in page.matches:
             await self._pace.spend(match)
@@ -137,6 +149,7 @@ class _FilteredSearch:
         # The archive's own words could tell of what is not published, and so could any on an empty page.
         if page.matches:
             page.warnings += [ReplyWarning(_WARNED, kind) for kind in {w.kind for w in self._cursor.warnings}]
+        page.warnings += self._cursor.notes
         if not all(_belongs(f"{key.path[0]:08X}", search.level) for key in (*search.keys, *search.fields)):
             page.warnings.append(ReplyWarning(_WITHHELD))
         return page
@@ -155,19 +168,31 @@ class _FilteredSearch:
 
     async def _read_one(self) -> bool:
         """Keep the next published match. Returns False at the end."""
-        cursor = self._cursor
-        while cursor.matches or not cursor.ended:
-            await cursor.fill()
-            if cursor.matches:
-                match = cursor.matches[0]  # it stays there if the look at its modalities fails
-                await self._pace.spend(match)
-                result = match.result
-                is_shown = await self._is_published(result, self._level) and await self._has_modality(result)
-                cursor.matches.popleft()
-                if is_shown:
-                    self._kept.append(match)
-                    return True
-        return False
+        await self._cursor.fill()
+        if not self._cursor.matches:
+            return False
+        self._kept.append(self._cursor.matches.popleft())
+        return True
+
+    async def _admit(self, match: SearchMatch) -> SearchMatch | None:
+        """A match if it is published. What it is sorted by must not tell of what is not."""
+        await self._pace.spend(match)
+        result = match.result
+        if not (await self._is_published(result, self._level) and await self._has_modality(result)):
+            return None
+        if self._sorted_by.isdisjoint({MODALITIES, *_RECOUNTED, *_NEVER}):
+            return match
+        if MODALITIES in result:
+            await self._learn_modalities(self._uid(result, "study"))
+        return await self._shown(match, self._level)
+
+    async def _published_instances(self, scope: Scope) -> list[Scope]:
+        """A few instances of a study or a series, whose metadata may be read for what a result lacks."""
+        study, *only = scope
+        listing = await self._listing(study)
+        names = only or nsmallest(MOST_TRIED, (series for series, uids in listing.items() if uids))
+        found = [(study, name, uid) for name in names for uid in nsmallest(MOST_TRIED, listing.get(name, ()))]
+        return list(found[:MOST_TRIED])
 
     def _uid(self, result: Result, level: str) -> str:
         return uid_of(result, level, self._retrieval.target.resource)

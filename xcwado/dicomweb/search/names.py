@@ -13,9 +13,10 @@ from xcwado.dicom.tags import HEX_TAG
 _STEP = r"(?:[0-9A-Fa-f]{8}|[A-Za-z][A-Za-z0-9_-]{0,63})"
 NAME = re.compile(rf"{_STEP}(?:\.{_STEP}){{0,7}}\Z")  # a dotted path, which is also safe to show
 
-_KEYWORD = re.compile(r"(?:[A-Z]|dBdt\Z)[A-Za-z0-9]*\Z")  # PS3.18 8.3.1, and the one exception in PS3.6
+_KEYWORD = re.compile(r"[A-Z][A-Za-z0-9]*\Z")  # PS3.18 8.3.1
+_ODD_KEYWORDS = ("dBdt", "RetrieveURI")  # of PS3.6, though they look misspelt
 _NOT_ALPHANUMERIC = re.compile(r"[^a-z0-9]")
-_LIKE_A_TAG = re.compile(r"0?x?[0-9][0-9a-f]{5,8}\Z|[0-9]{3}[0-9a-f]{5}")
+_LIKE_A_TAG = re.compile(r"0?x?[0-9][0-9a-f]{5,8}\Z")
 _PLAIN = re.compile(r"[A-Za-z0-9_.-]{1,64}\Z")
 _ODD_NAME = "(an odd name)"
 _STEM_LETTERS = 5
@@ -51,6 +52,7 @@ def may_be_attribute(name: str) -> bool:
     letters = _NOT_ALPHANUMERIC.sub("", name.lower())
     return bool(
         _KEYWORD.match(first)
+        or first in _ODD_KEYWORDS
         or HEX_TAG.match(first)
         or _LIKE_A_TAG.match(letters)
         or letters[:_STEM_LETTERS] in _STEMS
@@ -63,7 +65,7 @@ def is_misspelt(name: str) -> bool:
     return any(
         not _KEYWORD.match(step) or _is_near_keyword(step.lower())
         for step in name.split(".")
-        if not path_of(step)
+        if not path_of(step) and step not in _ODD_KEYWORDS
     )
 
 

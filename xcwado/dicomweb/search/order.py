@@ -28,6 +28,7 @@ class SortKey(NamedTuple):
 
     path: tuple[int, ...]
     descending: bool = False
+    name: str = ""  # as the query spelt it; empty if it did not
 
     def __str__(self) -> str:
         """As `orderby` spells it, with tags."""
@@ -53,10 +54,10 @@ def parse_order(items: Iterable[str], level: str) -> tuple[tuple[SortKey, ...], 
         ):
             unsortable.append(shown_name(name))
         else:
-            keys.setdefault(path, SortKey(path, descending=name != item))
+            keys.setdefault(path, SortKey(path, name != item, name))
     for key in list(keys.values()):
         if time := TIME_OF_DATE.get(key.path[0]):
-            keys.setdefault((time,), key._replace(path=(time,)))
+            keys.setdefault((time,), SortKey((time,), key.descending))
     return tuple(keys.values()), unsortable
 
 

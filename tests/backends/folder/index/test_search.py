@@ -246,6 +246,45 @@ class TheIndex(FolderCase):
         [study] = self.search("/studies?StudyInstanceUID=2")
         self.assertEqual((value(study, "00100020"), {"00100021", "00100030"} & study.keys()), (["P2"], set()))
 
+    def uids(self, target):
+        return uids_in(self.search(target), target)
+
+    def test_a_time_zone_applies_at_every_level(self):
+        dates = {f"{name}Date": "20240101" for name in ("Study", "Series", "Content")}
+        times = {f"{name}Time": "003000" for name in ("Study", "Series", "Content")}
+        self.write("y", image("5.1.1", TimezoneOffsetFromUTC="+1400", **dates, **times))
+        self.write("z", image("6.1.1", **dates, **times))
+        self.index().update()
+        for name in dates:
+            for day, expected in (("20231230", ["5.1.1"]), ("20231231", []), ("20240101", ["6.1.1"])):
+                self.assertEqual(self.uids(f"/instances?{name}={day}&00080201=-1200"), expected, name)
+
+    def test_a_plus_in_an_identifier_finds_one_patient_or_is_refused(self):
+        for number, patient in enumerate(("A+1", "B 1", "C+1", "C 1"), 5):
+            self.write(f"z{number}", image(f"{number}.1.1", patient, StudyDescription=patient))
+        self.index().update()
+        for query, expected in {
+            "PatientID=A+1": "5",
+            "PatientID=B+1": "6",
+            "PatientID=B%2B1": "",
+            "PatientID=C%2B1": "7",
+            "PatientID=C%201": "8",
+            "StudyDescription=C+1": "8 7",
+        }.items():
+            self.assertEqual(self.uids(f"/studies?{query}"), expected.split(), query)
+        self.assertEqual(self.assertRaises(Refusal, self.search, "/studies?PatientID=C+1").status, 400)
+        [only] = self.search("/studies?PatientID=C+1", {"8": {"8.1": frozenset({"8.1.1"})}})
+        self.assertEqual(value(only, "00100020"), ["C 1"])
+
+    def test_sorted_pages_neither_skip_nor_repeat(self):
+        index = self.index()
+        index.update()
+        for order in ("PatientID", "-Modality,Rows", "-StudyDate", "StudyTime"):
+            whole = search_for(f"/instances?orderby={order}")
+            pages = [index.search(whole._replace(offset=offset, limit=2)) for offset in range(0, 8, 2)]
+            self.assertEqual([match for page in pages for match in page.matches], index.search(whole).matches)
+            self.assertEqual([page.further for page in pages], [3, 1, 0, 0])
+
     def test_a_search_in_the_middle_of_a_scan(self):
         self.patch(scan, "_COMMIT_SECONDS", 0)
         seen = set()

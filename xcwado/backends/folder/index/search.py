@@ -37,7 +37,6 @@ from xcwado.dicom.tags import (
     STUDY_TIME,
     UTC_OFFSET,
 )
-from xcwado.dicomweb.search.order import SortKey
 from xcwado.dicomweb.search.query import ResultSelector, choose_reading
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.uri import Resource
@@ -51,7 +50,7 @@ _LACKING = """
     AND NOT EXISTS (SELECT 1 FROM files WHERE (study, series, uid, problem) = (f.study, f.series, f.uid, 0))
 """
 
-_NEWEST_FIRST = (SortKey((STUDY_DATE,), True), SortKey((STUDY_TIME,), True))
+_NEWEST_FIRST = [f"-{STUDY_DATE:08X}", f"-{STUDY_TIME:08X}"]
 _ZONE = f"{UTC_OFFSET:08X}"
 _LITERAL = re.compile(r"[A-Za-z0-9.-]{1,64}")  # the same in JSON and in a LIKE pattern
 _MOST_VALUES = 32  # SQLite limits the depth of an expression
@@ -191,7 +190,7 @@ class IndexSearch(NamedTuple):
         number. A second pass then picks out the matches of the page.
         """
         selector, sort_key = self.selector, self.selector.sort_key
-        if sort_key is None or (selector.order == _NEWEST_FIRST and selector.zone is None):
+        if sort_key is None or (list(map(str, selector.order)) == _NEWEST_FIRST and selector.zone is None):
             return None
         with closing(sqlite3.connect("")) as scratch:
             scratch.execute("CREATE TABLE matches (number INTEGER PRIMARY KEY, key BLOB)")
