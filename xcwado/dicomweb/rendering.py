@@ -1,4 +1,4 @@
-"""The query parameters (PS3.18 8.3.5.1) and the media type of a request for a rendered image."""
+"""The query parameters (PS3.18 8.3.5.1) and the media type of a request for a rendered resource."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -6,16 +6,16 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from xcwado.dicom.display.settings import (
-    JPEG,
+    GIF,
     LINEAR,
     LINEAR_EXACT,
-    PNG,
+    PICTURE_TYPES,
     SIGMOID,
     Layout,
     Window,
     function_named,
 )
-from xcwado.dicomweb.media import MULTIPART, MediaType, quality
+from xcwado.dicomweb.media import MULTIPART, MediaType, closeness, quality
 from xcwado.refusal import Refusal
 
 LARGEST_VIEWPORT = 8192
@@ -25,7 +25,11 @@ LARGEST_THUMBNAIL = 256
 _OF_THUMBNAILS = frozenset(
     {"accept", "charset", "viewport", "quality", "retrieveurl", "homecommunityid", "retrievelocationuid"}
 )
+_ICC_PROFILES = ("no", "yes", "srgb", "adobergb", "rommrgb", "displayp3")
+_UTF_8 = frozenset({"utf-8", "utf8", "iso_ir 192", "*"})
+_USUAL_THUMBNAIL = "128,128"
 
+_KEYWORD = re.compile(r"[A-Za-z][A-Za-z0-9_-]*\Z")
 _DECIMAL = re.compile(r"[+-]?([0-9]{1,20}(\.[0-9]{0,20})?|\.[0-9]{1,20})([eE][+-]?[0-9]{1,2})?\Z")
 _WHOLE = re.compile(r"[0-9]{1,9}\Z")
 
@@ -49,8 +53,8 @@ class RenderOptions(NamedTuple):
     quality: int = 90
 
 
-class PictureFormat(NamedTuple):
-    """The negotiated form of a rendered reply: JPEG or PNG, alone or in a multipart."""
+class RenderedFormat(NamedTuple):
+    """The negotiated form of a rendering: its media type, alone or in a multipart."""
 
     media_type: str
     multipart: bool
@@ -64,6 +68,55 @@ def parse_options(parameters: Mapping[str, Sequence[str]]) -> RenderOptions:
         None if viewport is None else _viewport(viewport),
         RenderOptions().quality if level is None else _quality(level),
     )
+
+
+def parse_thumbnail_options(parameters: Mapping[str, Sequence[str]]) -> RenderOptions:
+    """As `parse_options`. A thumbnail is small, shows the whole frame, and takes no window."""
+    viewport, level = _single(parameters, "viewport"), _single(parameters, "quality")
+    return RenderOptions(
+        None,
+        _thumbnail_viewport(_USUAL_THUMBNAIL if viewport is None else viewport),
+        RenderOptions().quality if level is None else _quality(level),
+    )
+
+
+def unmet_parameters(parameters: Mapping[str, Sequence[str]], *, thumbnail: bool) -> list[str]:
+    """The text of a Warning for each parameter that has no effect. Raises a 400 Refusal for a bad value."""
+    texts = []
+    if annotations := _list(parameters, "annotation"):
+        if not all(map(_KEYWORD.match, annotations)):
+            raise Refusal(400, "annotation must be a list of keywords, such as patient,technique")
+        texts.append(f"The following annotation values are not supported: {','.join(annotations)}")
+    if _wants_profile(parameters):
+        texts.append(
+            "The iccprofile parameter is not supported. No ICC profile has been applied or embedded."
+        )
+    charsets = {name.partition(";")[0].strip('" ').lower() for name in _list(parameters, "charset")}
+    if "" in charsets:
+        raise Refusal(400, "charset must be a list of character sets, such as utf-8")
+    if charsets and charsets.isdisjoint(_UTF_8):
+        texts.append("The character sets that were asked for are not supported. Reports are in UTF-8.")
+    if thumbnail and "window" in parameters:
+        texts.append("The window parameter is not supported for a thumbnail.")
+    return texts
+
+
+def check_profile(parameters: Mapping[str, Sequence[str]], media_type: str) -> None:
+    """Raise a 400 Refusal if an ICC profile is asked for in a type of picture that cannot hold one."""
+    if media_type == GIF and _wants_profile(parameters):
+        raise Refusal(400, f"iccprofile must be no for {GIF}")
+
+
+def _wants_profile(parameters: Mapping[str, Sequence[str]]) -> bool:
+    profiles = {name.lower() for name in _list(parameters, "iccprofile")}
+    if not profiles.issubset(_ICC_PROFILES):
+        raise Refusal(400, f"iccprofile must be one of {', '.join(_ICC_PROFILES)}")
+    return bool(profiles - {"no"})
+
+
+def _list(parameters: Mapping[str, Sequence[str]], name: str) -> list[str]:
+    """The distinct members of a parameter that is a list, and may be repeated."""
+    return list(dict.fromkeys(word.strip() for text in parameters.get(name, ()) for word in text.split(",")))
 
 
 def _single(parameters: Mapping[str, Sequence[str]], name: str) -> str | None:
@@ -144,23 +197,44 @@ def lay_out(columns: int, rows: int, viewport: Viewport | None) -> Layout:
     return Layout((left, top, right, bottom), size, (across or 0) < 0, (down or 0) < 0)
 
 
-def choose_format(accept: Sequence[MediaType], several: bool) -> PictureFormat:
-    """The best format for `accept`, which comes from `preferences`. Raises a 406 Refusal if none fits.
+def best_format(accept: Sequence[MediaType], names: Sequence[str], several: bool) -> RenderedFormat | None:
+    """The best of some media types for `accept`, which comes from `preferences`; None if none fits.
 
-    `several` pictures are always sent as a multipart, even if only their own type was asked for.
+    `several` renderings are always sent as a multipart, even if only their own type was asked for.
     """
     framings = (True,) if several else (False, True)
-    offers = [PictureFormat(name, framed) for framed in framings for name in (JPEG, PNG)]
+    return _best(accept, [RenderedFormat(name, framed) for framed in framings for name in names], several)
+
+
+def choose_format(accept: Sequence[MediaType], several: bool) -> RenderedFormat:
+    """The `best_format` for still pictures. Raises a 406 Refusal if none fits."""
+    if chosen := best_format(accept, PICTURE_TYPES, several):
+        return chosen
+    raise Refusal(
+        406, f"the source renders an image only as {', '.join(PICTURE_TYPES)}, alone or in {MULTIPART}"
+    )
+
+
+def format_for_frames(accept: Sequence[MediaType]) -> RenderedFormat | None:
+    """The best format that holds several frames: a multipart, or an animated GIF. None if none fits."""
+    favourite = best_format(accept, PICTURE_TYPES, several=True)
+    names = dict.fromkeys([favourite.media_type, *PICTURE_TYPES] if favourite else [])
+    return _best(accept, [*(RenderedFormat(name, True) for name in names), RenderedFormat(GIF, False)], False)
+
+
+def _best(
+    accept: Sequence[MediaType], offers: list[RenderedFormat], any_framing: bool
+) -> RenderedFormat | None:
     # The most specific range that covers a type gives it its quality (RFC 9110 12.5.1).
-    closest = {offer: max((_closeness(m, offer, several) for m in accept), default=0) for offer in offers}
+    closest = {offer: max((_closeness(m, offer, any_framing) for m in accept), default=0) for offer in offers}
     for media in filter(quality, accept):
         for offer in offers:
-            if _closeness(media, offer, several) == closest[offer] > 0:
+            if _closeness(media, offer, any_framing) == closest[offer] > 0:
                 return offer
-    raise Refusal(406, f"the source renders only {JPEG} and {PNG}, alone or in {MULTIPART}")
+    return None
 
 
-def _closeness(media: MediaType, offer: PictureFormat, any_framing: bool) -> int:
+def _closeness(media: MediaType, offer: RenderedFormat, any_framing: bool) -> int:
     """A rank that is greater for a more specific range, and 0 if the range does not cover the offer."""
     if media.name == "*/*":
         return 1
@@ -168,4 +242,5 @@ def _closeness(media: MediaType, offer: PictureFormat, any_framing: bool) -> int
     if framed != offer.multipart and not any_framing:
         return 0
     name = media.parameters.get("type", "*/*") if framed else media.name
-    return {"*/*": 2, "image/*": 3, offer.media_type: 4}.get(name, 0)
+    fit = closeness(name, offer.media_type)
+    return fit and fit + 1

@@ -5,6 +5,7 @@ from contextlib import suppress
 from io import BytesIO
 from xml.etree import ElementTree
 
+from tests.dicom import reports
 from tests.fuzz import instances, reference
 from tests.fuzz.target import LIMITS, expect, strict_json, target
 from xcwado.config.settings import KIB, MIB
@@ -21,6 +22,7 @@ from xcwado.dicom.header import HeaderReader
 from xcwado.dicom.pixels import codestream, decoding
 from xcwado.dicom.pixels.frames import FrameReader
 from xcwado.dicom.pixels.image import main_image
+from xcwado.dicom.report.writing import REPORT_TYPES
 from xcwado.dicom.tags import SERIES
 from xcwado.dicomweb.documents import document_in, is_passive_xml
 from xcwado.dicomweb.multipart import EndDetector
@@ -162,6 +164,25 @@ def dicom_document(data):
     opened = _opened(data)
     document = document_in(opened)
     return document and (document.media_type, b"".join(opened.pieces(document.element)))
+
+
+def _is_markup(_data, written):
+    for media_type, text in zip(REPORT_TYPES, written, strict=True):
+        if media_type != "text/plain":
+            expect(ElementTree.fromstring(text).find(".//script") is None, "a browser would run it")
+
+
+@target(
+    reports.report(
+        reports.content("TEXT", "<script>", reports.reference(1, 2), TextValue="a\r\nb"),
+        reports.content("SCOORD", GraphicType="POINT", GraphicData=[1, 2]),
+        PatientName="Roe^Ann",
+    ),
+    refusals=Refusal,
+    verify=_is_markup,
+)
+def dicom_report(data):
+    return [reports.written(data, media_type) for media_type in REPORT_TYPES]
 
 
 def _has_no_page(data, _passive):

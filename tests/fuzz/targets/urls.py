@@ -8,7 +8,7 @@ from xcwado.config.values import upstream_url
 from xcwado.consumer.plan import InstanceKey, base_of
 from xcwado.consumer.store import relative_path
 from xcwado.dicomweb import links
-from xcwado.dicomweb.rendering import lay_out, parse_options
+from xcwado.dicomweb.rendering import lay_out, parse_options, unmet_parameters
 from xcwado.dicomweb.sealing import LinkSeal
 from xcwado.dicomweb.uri import parse_resource, parse_target
 from xcwado.gateway.links import LinkRewriter, PublicNames
@@ -55,7 +55,9 @@ def request_url(data):
     largest=LIMITS.url_bytes,
 )
 def rendering_parameters(data):
-    options = parse_options(parse_qs(data.decode("latin-1"), keep_blank_values=True))
+    parameters = parse_qs(data.decode("latin-1"), keep_blank_values=True)
+    unmet_parameters(parameters, thumbnail=False)
+    options = parse_options(parameters)
     layout = lay_out(300, 200, options.viewport)
     left, top, right, bottom = layout.box
     expect(0 <= left < right <= 300 and 0 <= top < bottom <= 200, "the region is not inside the image")

@@ -62,7 +62,7 @@ class _FolderStream(RepresentationStream):
         self._scope = LookupScope(resource.study, resource.series, resource.instance, retrieval.only, sample)
 
     async def find_instances(self) -> FoundInstances:
-        return await self._index.find(self._scope)
+        return (await self._index.find(self._scope))._replace(sample=self._scope.sample)
 
     async def prepare_reply(self) -> tuple[BackendHead, Iterator[bytes]]:
         self._threads.check(self.limits.first_byte_seconds)

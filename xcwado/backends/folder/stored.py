@@ -70,6 +70,7 @@ class FoundInstances(NamedTuple):
     # thread, and select from it with an InstanceSubset, never a list.
     instances: Sequence[StoredInstance]
     warning: str = ""  # why they may not be all, in words for the caller
+    sample: bool = False  # they are only some of those that could give a thumbnail
 
     def among(self, listing: Listing | None) -> "FoundInstances":
         """Keep only the instances in `listing`, if there is one. Raises a 404 Refusal if none is left."""

@@ -1,6 +1,7 @@
-"""Rendering a frame as a JPEG or PNG picture.
+"""Rendering a frame as a JPEG, PNG or GIF picture.
 
 `samples` makes an array of the stored values, `tones` maps them to 8 bits as `attributes` directs, and
-`picture` crops, scales and encodes. Only `settings` can be imported without numpy and Pillow, which are
-optional.
+`picture` crops, scales and encodes. `gif` joins pictures into an animation, and `identifying` says which
+images a thumbnail must not show. Only those two and `settings` can be imported without numpy and Pillow,
+which are optional.
 """

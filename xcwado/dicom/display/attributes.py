@@ -4,7 +4,7 @@ They may be at the top of the data set, in the shared functional groups, or in t
 """
 
 import struct
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -21,28 +21,35 @@ MODALITY_LUT, LUT_DESCRIPTOR, LUT_DATA, VOI_LUT = 0x00283000, 0x00283002, 0x0028
 FRAME_VOI, TRANSFORMATION = 0x00289132, 0x00289145
 PRESENTATION_SHAPE = 0x20500020
 
+_DISPLAY_RATE, _CINE_RATE, _FRAME_TIME, _FRAME_TIMES = 0x00082144, 0x00180040, 0x00181063, 0x00181065
 _SHARED, _PER_FRAME = 0x52009229, 0x52009230
 _WANTED = {PADDING, PADDING_LIMIT, CENTER, WIDTH, INTERCEPT, SLOPE, FUNCTION, PRESENTATION_SHAPE}
 _WANTED |= {LUT_DESCRIPTOR, LUT_DATA, PALETTE_DESCRIPTOR}
+_WANTED |= {_DISPLAY_RATE, _CINE_RATE, _FRAME_TIME, _FRAME_TIMES}
 _WANTED |= {red + n for red in (PALETTE_DATA, PALETTE_SEGMENTS) for n in range(3)}
 _LONGEST_TABLE = 6 * 65536  # a segment for each entry
+_USUAL_FRAME_TIME = 100.0  # milliseconds
 
 Path = tuple[int, ...]
 DisplayElements = Mapping[Path, Mapping[int, Element]]
 
 
-def _relevant_paths(numbers: Iterable[int]) -> set[Path]:
-    groups = [(_SHARED, 1), *((_PER_FRAME, number) for number in numbers)]
-    parents = [(), *((*group, macro, 1) for group in groups for macro in (FRAME_VOI, TRANSFORMATION))]
-    return {(*parent, *inner) for parent in parents for inner in ((), (MODALITY_LUT, 1), (VOI_LUT, 1))}
+_TABLES = ((), (MODALITY_LUT, 1), (VOI_LUT, 1))
+_IN_GROUP = frozenset((macro, 1, *table) for macro in (FRAME_VOI, TRANSFORMATION) for table in _TABLES)
 
 
-def read_display_elements(data: DataSet, numbers: Iterable[int]) -> DisplayElements:
+def _is_relevant(path: Path, numbers: Container[int]) -> bool:
+    if path[2:] not in _IN_GROUP:
+        return path in _TABLES
+    return path[:2] == (_SHARED, 1) or (path[0] == _PER_FRAME and path[1] in numbers)
+
+
+def read_display_elements(data: DataSet, numbers: Container[int]) -> DisplayElements:
     """Find, in one pass over the file, the elements that affect these frames, which count from 1."""
-    walk, paths = DataSetWalk(data), _relevant_paths(numbers)
+    walk = DataSetWalk(data)
     found: dict[Path, dict[int, Element]] = {}
     for element in walk:
-        if element.tag in _WANTED and element.length and walk.path in paths:
+        if element.tag in _WANTED and element.length and _is_relevant(walk.path, numbers):
             found.setdefault(walk.path, {})[element.tag] = element
     return found
 
@@ -65,9 +72,24 @@ class DisplayAttributes(NamedTuple):
         """The view of a macro: in the frame's functional group, or the shared one, or else the data set."""
         for group in (_PER_FRAME, number), (_SHARED, 1):
             path = (*group, macro, 1)
-            if any((*path, *inner) in self.elements for inner in ((), (MODALITY_LUT, 1), (VOI_LUT, 1))):
+            if any((*path, *inner) in self.elements for inner in _TABLES):
                 return self._replace(path=path)
         return self
+
+    def frames_with_groups(self) -> set[int]:
+        """The numbers of the frames that have display attributes of their own."""
+        return {path[1] for path in self.elements if path[:1] == (_PER_FRAME,)}
+
+    def frame_times(self) -> list[float]:
+        """For how many milliseconds each frame is shown (PS3.3 C.7.6.5). The last goes for any further."""
+        if (time := self.number(_FRAME_TIME) or 0) > 0:
+            return [time]
+        # Each of these is the time since the frame before.
+        steps = [decimal(text) or 0 for text in texts("DS", self.raw(_FRAME_TIMES), b"")[1:]]
+        if steps and min(steps) > 0:
+            return steps
+        rates = (self.number(tag) or 0 for tag in (_DISPLAY_RATE, _CINE_RATE))
+        return [next((1000 / rate for rate in rates if rate > 0), _USUAL_FRAME_TIME)]
 
     def raw(self, tag: int) -> bytes:
         """The bytes of a value, in little endian."""

@@ -1,20 +1,23 @@
-"""Encoding a rendered frame as a JPEG or PNG file, which holds nothing but its pixels."""
+"""Encoding a rendered frame as a JPEG, PNG or GIF file, which holds nothing but its pixels."""
 
 import math
 from io import BytesIO
 
-from PIL import Image
+import numpy as np
+from PIL import Image, ImageDraw
 
 from xcwado.dicom.display.samples import Array
-from xcwado.dicom.display.settings import JPEG, Layout
+from xcwado.dicom.display.settings import GIF, JPEG, Layout
 
 
-def memory_to_encode(columns: int, rows: int, colour: bool, layout: Layout) -> int:
+def memory_to_encode(columns: int, rows: int, colour: bool, layout: Layout, media_type: str) -> int:
     """The peak bytes of `encode_picture`, with its input. Pillow keeps a colour pixel in four bytes."""
     (width, height), (packed, kept) = layout.size, (3, 4) if colour else (1, 1)
     copies = colour + ((layout.box != (0, 0, columns, rows)) or layout.mirrored or layout.upside_down) * 2
     # Resizing goes across and then down, and then the file may be as large as its pixels.
     temporary = max(width * rows * kept, width * height * packed)
+    if media_type == GIF:  # choosing colours takes a copy of the pixels, and four bytes for each one's index
+        temporary = max(temporary, width * height * (10 if colour else 3))
     return columns * rows * (packed + kept * copies) + width * height * kept + temporary
 
 
@@ -37,6 +40,21 @@ def encode_picture(levels: Array, layout: Layout, media_type: str, quality: int)
     file = BytesIO()
     if media_type == JPEG:
         image.save(file, "JPEG", quality=quality, subsampling=0)  # colour can be one pixel wide
+    elif media_type == GIF:
+        # All 256 greys fit. Dithering would add a texture that the image does not have.
+        indexed = image if image.mode == "L" else image.quantize(dither=Image.Dither.NONE)
+        indexed.save(file, "GIF", optimize=False, interlace=False)
     else:
         image.save(file, "PNG", compress_level=3)
     return file.getvalue()
+
+
+def placeholder(side: int) -> Array:
+    """The grey levels of an icon that nobody could take for an image: a crossed frame on a light ground."""
+    image = Image.new("L", (side, side), 224)
+    low, high, width = side // 4, side - 1 - side // 4, max(1, side // 32)
+    draw = ImageDraw.Draw(image)
+    draw.rectangle((low, low, high, high), outline=96, width=width)
+    draw.line((low, low, high, high), 96, width)
+    draw.line((low, high, high, low), 96, width)
+    return np.asarray(image)

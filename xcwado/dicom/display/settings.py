@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-JPEG, PNG = "image/jpeg", "image/png"
+JPEG, PNG, GIF = "image/jpeg", "image/png", "image/gif"
+PICTURE_TYPES = (JPEG, PNG, GIF)  # the default first
 
 LINEAR, LINEAR_EXACT, SIGMOID = "linear", "linear-exact", "sigmoid"
 

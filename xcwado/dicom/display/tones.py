@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,22 @@ _STRIP_BYTES = 96  # for each pixel: four arrays of three doubles
 _YBR_TO_RGB = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0]])
 
 
+class ValueRange(NamedTuple):
+    """The least and the greatest of some values, after the modality LUT. By default it holds none."""
+
+    low: float = math.inf
+    high: float = -math.inf
+
+    @property
+    def window(self) -> Window:
+        if self.low >= self.high:  # one value or none, shown as the darkest
+            return Window(math.inf, 1, LINEAR_EXACT)
+        return Window(self.low / 2 + self.high / 2, self.high - self.low, LINEAR_EXACT)
+
+
+NO_VALUES = ValueRange()
+
+
 def memory_to_display(image: Image, colour: bool) -> int:
     """The peak bytes of a frame, its array from `as_array`, and its `display_transform` together."""
     pixels = image.rows * image.columns
@@ -32,19 +49,41 @@ def memory_to_display(image: Image, colour: bool) -> int:
 
 
 def display_transform(
-    image: Image, attributes: DisplayAttributes, number: int, window: Window | None
+    image: Image,
+    attributes: DisplayAttributes,
+    number: int,
+    window: Window | None,
+    shared: ValueRange = NO_VALUES,
 ) -> Step:
     """The function that maps frame `number`, counted from 1, to 8 bits. `window` overrides the file's.
+
+    If there is no window at all, one spans both `shared` and the frame's own values.
 
     All that is needed from the file is read and checked here, which may raise DamagedFile. The function
     itself neither reads nor refuses.
     """
     photometric = photometric_of(image)
     if photometric.startswith("MONOCHROME"):
-        return _grey(image, attributes, number, window)
+        return _grey(image, attributes, number, window, shared)
     if image.samples == 1:
         return partial(_by_strips, partial(_looked_up, palette(attributes, image.signed)), (3,))
     return partial(_by_strips, partial(_colour, photometric, depth_of(image)), (3,))
+
+
+def lacks_window(image: Image, attributes: DisplayAttributes, number: int) -> bool:
+    """Whether the file leaves it to the values of a frame to say how bright they are."""
+    if image.bits == 1 or not photometric_of(image).startswith("MONOCHROME"):
+        return False
+    group = attributes.of_frame(number, tags.FRAME_VOI)
+    return not (_own_window(group) or table_in(group.first_item(tags.VOI_LUT), image.signed))
+
+
+def widened(
+    known: ValueRange, image: Image, attributes: DisplayAttributes, number: int
+) -> Callable[[Array], ValueRange]:
+    """The function that adds the values of frame `number` to `known`. Like a Step, it does not read."""
+    modality, _ = _modality(attributes.of_frame(number, tags.TRANSFORMATION), image)
+    return partial(_whole_range, known, attributes, modality)
 
 
 def _by_strips(step: Step, channels: tuple[int, ...], pixels: Array) -> Array:
@@ -77,7 +116,9 @@ def _rounded(levels: Array) -> Array:
     return np.asarray(np.fmin(np.fmax(levels, 0), 255) + 0.5, np.uint8)  # NaN becomes 0
 
 
-def _grey(image: Image, attributes: DisplayAttributes, number: int, window: Window | None) -> Step:
+def _grey(
+    image: Image, attributes: DisplayAttributes, number: int, window: Window | None, shared: ValueRange
+) -> Step:
     transformation = attributes.of_frame(number, tags.TRANSFORMATION)
     group = attributes.of_frame(number, tags.FRAME_VOI)
     modality, signed = _modality(transformation, image)
@@ -91,8 +132,9 @@ def _grey(image: Image, attributes: DisplayAttributes, number: int, window: Wind
     def transform(pixels: Array) -> Array:
         # A mask is not stretched, or a full one would look like an empty one.
         extent = np.array([[0, 1]]) if image.bits == 1 else pixels
-        with np.errstate(all="ignore"):
-            voi = look_up or partial(_windowed, window or _whole_range(extent, attributes, modality))
+        voi = look_up or partial(
+            _windowed, window or _whole_range(shared, attributes, modality, extent).window
+        )
         levels = _by_strips(lambda strip: voi(modality(strip)), (), pixels)
         return np.subtract(255, levels, out=levels) if inverse else levels
 
@@ -116,21 +158,22 @@ def _own_window(group: DisplayAttributes) -> Window | None:
     return window if window.valid else Window(center, width, LINEAR if width >= 1 else LINEAR_EXACT)
 
 
-def _whole_range(pixels: Array, attributes: DisplayAttributes, modality: Step) -> Window:
-    """A window from the least value to the greatest, leaving out Pixel Padding Value."""
+def _whole_range(
+    known: ValueRange, attributes: DisplayAttributes, modality: Step, pixels: Array
+) -> ValueRange:
+    """The range of `known` and of a frame together, leaving out Pixel Padding Value."""
     padding, limit = attributes.number(tags.PADDING), attributes.number(tags.PADDING_LIMIT)
-    low, high = math.inf, -math.inf
+    low, high = known
     for rows in _strips(pixels):
         stored = pixels[rows]
         if padding is not None:
             start, end = sorted((padding, padding if limit is None else limit))
             stored = stored[(stored < start) | (stored > end)]
-        values = modality(stored)
+        with np.errstate(all="ignore"):
+            values = modality(stored)
         if (values := values[np.isfinite(values)]).size:
             low, high = min(low, float(values.min())), max(high, float(values.max()))
-    if low >= high:  # one value or none, shown as the darkest
-        return Window(math.inf, 1, LINEAR_EXACT)
-    return Window(low / 2 + high / 2, high - low, LINEAR_EXACT)
+    return ValueRange(low, high)
 
 
 def _windowed(window: Window, values: Array) -> Array:

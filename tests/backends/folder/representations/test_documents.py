@@ -52,8 +52,8 @@ class Documents(OddCase):
 
     async def test_a_series(self):
         self.shelve(stored(1), document(2, PDF, b"application/pdf"))
-        for accept, name in (("application/pdf", "application/pdf"), ("*/*", "image/jpeg")):
-            reply = await self.get(f"{SERIES}/rendered", accept)
+        for name in ("application/pdf", "image/jpeg"):
+            reply = await self.get(f"{SERIES}/rendered", name)
             self.assertEqual(
                 (reply.status, reply.headers.get_param("type"), len(reply.parts)), (206, name, 1)
             )

@@ -21,7 +21,8 @@ class Resources(RenderingCase):
             ("*/*", "JPEG", False),
             ("image/*, image/jpeg; q=0", "PNG", False),
             ("image/jpeg; q=0.5, image/png", "PNG", False),
-            ("image/gif, image/webp, image/*; q=0.1", "JPEG", False),
+            ("image/webp, image/*; q=0.1", "JPEG", False),
+            ("image/gif", "GIF", False),
             ("multipart/related; type=image/jpeg", "JPEG", True),
             ('image/jpeg; q=0.9, multipart/related; type="image/png"', "PNG", True),
         ):
@@ -32,12 +33,11 @@ class Resources(RenderingCase):
         self.assertEqual((await self.get(f"{ONE}/rendered")).headers["Content-Type"], "image/jpeg")
         reply = await self.get(f"{ONE}/rendered?accept=image/png", "Accept: image/jpeg")
         self.assertEqual(reply.headers["Content-Type"], "image/png")
-        for accept in ("image/gif", "*/*; q=0", 'multipart/related; type="application/dicom"'):
+        for accept in ("image/webp", "*/*; q=0", 'multipart/related; type="application/dicom"'):
             self.assertRefused(await self.get(f"{ONE}/rendered", f"Accept: {accept}"), 406, "image/png")
 
     async def test_frames(self):
         self.serve(image([[[10]], [[20]], [[30]]], WindowCenter=128, WindowWidth=256))
-        self.assertEqual(await self.picture(f"{ONE}/rendered"), 10)
         self.assertEqual(await self.picture(f"{ONE}/frames/2/rendered"), 20)
         self.assertEqual(await self.picture(f"{ONE}/frames/3/thumbnail?viewport=1,1"), 30)
         parts = (await self.get(f"{ONE}/frames/3,1/rendered", PNG)).parts
@@ -55,11 +55,11 @@ class Resources(RenderingCase):
             image(RAMP, uid="1.9", SeriesInstanceUID="3", PixelData=None),
         )
         reply = await self.get("/studies/1/rendered", "Accept: multipart/related; type=image/png")
-        self.assertEqual((reply.status, [levels(p).item() for p in reply.payloads]), (206, [10, 20]))
+        self.assertEqual((reply.status, [levels(p).item() for p in reply.payloads]), (206, [10, 20, 21]))
         self.assertIn("1 instance left out", reply.headers["Warning"])
         self.assertEqual((await self.node.transfer()).validate().counts, {CT: 2})
         reply = await self.get(f"{SERIES}/rendered", PNG)
-        self.assertEqual((reply.status, len(reply.parts)), (200, 2))
+        self.assertEqual((reply.status, len(reply.parts)), (200, 3))
         for path in ("/studies/1/series/3", "/studies/1/series/3/instances/1.9"):
             for kind in ("rendered", "thumbnail"):
                 self.assertRefused(await self.get(f"{path}/{kind}"), 406, "no image")
@@ -103,9 +103,40 @@ class Resources(RenderingCase):
         ]
         self.assertTrue(errors[0] < 1 < errors[1] < errors[2], errors)
 
+    async def test_parameters_that_have_no_effect_are_warned_of(self):
+        self.serve(image(RAMP))
+        plain = await self.get(f"{ONE}/rendered?iccprofile=no&charset=latin1,UTF-8", PNG)
+        self.assertIsNone(plain.headers["Warning"])
+        self.assertTrue(plain.headers["Content-Location"].endswith(f"/wado{ONE}/rendered"))
+        for query, words in {
+            "annotation=patient,technique&annotation=x": "values are not supported: patient,technique,x",
+            "iccprofile=srgb": "iccprofile parameter is not supported",
+            "charset=latin1": "UTF-8",
+        }.items():
+            reply = await self.get(f"{ONE}/rendered?{query}", PNG)
+            self.assertEqual(
+                (reply.status, reply.body, reply.headers["X-Incomplete"]), (200, plain.body, None)
+            )
+            self.assertIn(words, reply.headers["Warning"])
+        for kind in ("rendered", "thumbnail"):
+            self.assertRefused(
+                await self.get(f"{ONE}/{kind}?iccprofile=yes", "Accept: image/gif"), 400, "image/gif"
+            )
+
     async def test_bad_parameters(self):
         self.serve(image(RAMP))
-        for query in ("window=1,0,linear", "viewport=9000,1", "quality=0", "quality=1&Quality=2"):
+        for query in (
+            "window=1,0,linear",
+            "viewport=9000,1",
+            "quality=0",
+            "quality=1&Quality=2",
+            "annotation=",
+            "annotation=patient,",
+            "annotation=a%22b",
+            "iccprofile=",
+            "iccprofile=cmyk",
+            "charset=",
+        ):
             self.assertRefused(await self.get(f"{ONE}/rendered?{query}"), 400, query.partition("=")[0])
 
 

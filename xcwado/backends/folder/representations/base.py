@@ -69,6 +69,8 @@ class RepresentationRequest(NamedTuple):
     # Whether to read each instance through before the status is chosen. Few studies need it, and it is slow.
     verify_first: bool = False
     failed: Mapping[InstanceKey, Refusal] = MappingProxyType({})  # in earlier attempts, so to be left out
+    # Whether these are only some of the instances that could give a thumbnail. A 406 then gets the others.
+    sample: bool = False
 
 
 class Representation(NamedTuple):
@@ -82,6 +84,7 @@ class Representation(NamedTuple):
     self_describing: bool = False  # each part is a DICOM instance, which the audit reads for itself
     # If one instance stands for many, as in a thumbnail: those that could take its place, best first.
     substitutes: Iterable[StoredInstance] | None = None
+    notes: Sequence[str] = ()  # the texts of Warnings that do not mean that anything is missing
 
 
 class RepresentationPart(NamedTuple):
@@ -122,8 +125,19 @@ def single_part(
 ) -> Representation:
     """A reply whose body is this one part, with no multipart framing."""
     length = [] if part.length is None else [(b"content-length", b"%d" % part.length)]
-    pieces, headers = _hold_last_piece(part.pieces), [*part.headers, *length]
+    pieces, headers = _hold_last_piece(part.pieces), [*part.headers, *length, *located_at(part.location)]
     return Representation(part.content_type, pieces, instances, "", headers, self_describing)
+
+
+def located_at(location: str) -> list[tuple[bytes, bytes]]:
+    """The Content-Location of a reply that is not multipart (PS3.18 8.4.2), if there is a location."""
+    return [(b"content-location", location.encode())] if location else []
+
+
+def pieces_of(parts: Iterable[RepresentationPart | MemoryClaim]) -> Iterator[bytes]:
+    """The content of some parts, with no framing."""
+    for part in parts:
+        yield from [part] if isinstance(part, MemoryClaim) else part.pieces
 
 
 def _hold_last_piece(pieces: Iterable[bytes]) -> Iterator[bytes]:
@@ -147,6 +161,12 @@ def attributed_to(instance: StoredInstance) -> Iterator[None]:
         if refusal.status not in (406, 502):
             raise
         raise InstanceRefusal(instance, refusal) from None
+
+
+def attributed_pieces(instance: StoredInstance, pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """The pieces of a part, with their Refusals `attributed_to` its instance."""
+    with attributed_to(instance):
+        yield from pieces
 
 
 @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """The bulkdata and pixeldata resources: one value, with Range, or all the values of some instances."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from xcwado.backends.folder.representations.base import (
     Representation,
     RepresentationPart,
     RepresentationRequest,
-    attributed_to,
+    attributed_pieces,
     multipart,
     open_data_set,
     single_part,
@@ -117,11 +117,6 @@ def _values(
                 return
 
 
-def _attributed(instance: StoredInstance, pieces: Iterable[bytes]) -> Iterator[bytes]:
-    with attributed_to(instance):
-        yield from pieces
-
-
 def _parts(
     request: RepresentationRequest, instances: Sequence[StoredInstance], only_pixels: bool
 ) -> Iterator[RepresentationPart]:
@@ -131,7 +126,7 @@ def _parts(
                 if isinstance(form, PartForm):
                     for content in _contents(request, instance, data, value, form):
                         part = _whole_part(content, form)
-                        yield part._replace(pieces=_attributed(instance, part.pieces))
+                        yield part._replace(pieces=attributed_pieces(instance, part.pieces))
 
 
 def _check_frames(request: RepresentationRequest, data: DataSet, value: _BulkValue, form: PartForm) -> None:

@@ -6,8 +6,10 @@ from xcwado.backends.folder.representations.base import (
     Representation,
     RepresentationPart,
     RepresentationRequest,
+    located_at,
     multipart,
     open_data_set,
+    pieces_of,
 )
 from xcwado.backends.folder.representations.forms import PartForm, choose_form
 from xcwado.backends.folder.stored import url_path
@@ -66,4 +68,6 @@ def represent(request: RepresentationRequest) -> Representation:
     parts = _parts(request, image, form, numbers)
     if form.multipart:
         return Representation(*multipart(form.media_type, parts), [instance])
-    return Representation(form.content_type, (piece for part in parts for piece in part.pieces), [instance])
+    return Representation(
+        form.content_type, pieces_of(parts), [instance], "", located_at(request.resource.path)
+    )

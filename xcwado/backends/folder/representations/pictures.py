@@ -1,164 +1,230 @@
-"""Choosing the frames that become pictures, and rendering them. It needs numpy and Pillow."""
+"""Choosing the frames of an image that become pictures, and rendering them. It needs numpy and Pillow."""
 
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import suppress
-from itertools import chain, groupby
+from functools import cache, partial
+from typing import NamedTuple
 
 from xcwado.backends.folder.representations.base import (
     InstanceRefusal,
-    Omissions,
-    Representation,
     RepresentationPart,
     RepresentationRequest,
-    multipart,
-    open_data_set,
+    attributed_pieces,
 )
 from xcwado.backends.folder.representations.frames import check_numbers
+from xcwado.backends.folder.representations.rendition import Rendition
 from xcwado.backends.folder.stored import StoredInstance, url_path
 from xcwado.dicom.dataset.memory import TOO_LARGE, MemoryClaim, is_too_large
 from xcwado.dicom.dataset.reader import DataSet
 from xcwado.dicom.dataset.source import PIECE, DamagedFile
 from xcwado.dicom.display.attributes import DisplayAttributes, read_display_elements
+from xcwado.dicom.display.gif import GIF_END, GifAnimation
 from xcwado.dicom.display.picture import encode_picture, memory_to_encode
 from xcwado.dicom.display.samples import BitAlignment, as_array, why_cannot_render
-from xcwado.dicom.display.settings import JPEG, Layout
-from xcwado.dicom.display.tones import display_transform, memory_to_display
+from xcwado.dicom.display.settings import GIF, JPEG, Layout
+from xcwado.dicom.display.tones import (
+    NO_VALUES,
+    ValueRange,
+    display_transform,
+    lacks_window,
+    memory_to_display,
+    widened,
+)
 from xcwado.dicom.pixels.frames import FrameReader
-from xcwado.dicom.pixels.image import Image, main_image
-from xcwado.dicomweb.rendering import PictureFormat, RenderOptions, lay_out
+from xcwado.dicom.pixels.image import Image
+from xcwado.dicomweb.rendering import (
+    RenderedFormat,
+    RenderOptions,
+    check_profile,
+    choose_format,
+    format_for_frames,
+    lay_out,
+)
 from xcwado.refusal import Refusal
 
 _LARGEST_JPEG = 65500  # pixels in either direction
+# Frames with no window take one from as many frames as have this many pixels, within these counts.
+_SAMPLED_PIXELS, _FEWEST_SAMPLED, _MOST_SAMPLED = 1 << 22, 5, 256
+_FIRST_FRAME_ONLY = (
+    "only the first of {} frames is shown. Accept multipart/related or image/gif for them all, "
+    "or ask for each by its number"
+)
+
+
+class _Pictures(NamedTuple):
+    """The pictures to make of one image."""
+
+    instance: StoredInstance
+    image: Image
+    numbers: Sequence[int]  # of the frames, from 1
+    format: RenderedFormat
+    layout: Layout
+
+    def memory(self, decoding: int) -> int:
+        """The bytes needed by the largest of the three steps: decoding, display and encoding."""
+        image = self.image
+        colour = not image.photometric.startswith("MONOCHROME") or image.samples > 1
+        encoding = memory_to_encode(image.columns, image.rows, colour, self.layout, self.format.media_type)
+        return max(decoding + image.frame_bytes, memory_to_display(image, colour), encoding)
 
 
 class FrameRenderer:
-    """The maker of one request's pictures. Call `rendered` or `thumbnail`, once.
-
-    Both block, and raise if no instance can be shown. Frames are decoded only as the body is read.
-    """
+    """The maker of one request's pictures. It blocks. Frames are decoded only as the body is read."""
 
     def __init__(
-        self,
-        request: RepresentationRequest,
-        numbers: Sequence[int],
-        options: RenderOptions,
-        picture_format: PictureFormat,
+        self, request: RepresentationRequest, numbers: Sequence[int], options: RenderOptions
     ) -> None:
-        """`numbers` are the frames that the URL names; without any, an instance shows its first."""
-        self._request = request
-        self._numbers, self._named = numbers or [1], bool(numbers)
-        self._options = options
-        self._format = picture_format
-        self._omissions = Omissions(request)
+        """`numbers` are the frames to show of each instance; without any, it shows them all."""
+        self._request, self._numbers, self._options = request, numbers, options
+        self._is_thumbnail = request.resource.kind == "thumbnail"
+        self._still_format = cache(partial(choose_format, request.accept))
 
-    def rendered(self) -> Representation:
-        """Pictures of every instance that can be shown, with a warning about the others."""
-        if not (shown := self._omissions.select(self._can_be_shown)):
-            raise self._omissions.error
-        return self._representation(shown, self._omissions.warning)
+    def rendition(self, instance: StoredInstance, data: DataSet, image: Image) -> Rendition:
+        """Judged by the header alone, since the status is sent before most frames are read.
 
-    def thumbnail(self) -> Representation:
-        """One picture, from the middle of the first series with an image: the ends often show only air."""
-        candidates = _from_the_middles(self._request.instances)
-        for instance in candidates:
-            if self._omissions.passes(instance, self._can_be_shown):
-                return self._representation([instance])._replace(substitutes=candidates)
-        raise self._omissions.error
-
-    def _can_be_shown(self, instance: StoredInstance) -> bool:
-        """Judged by the header alone, since the status is sent before most frames are read."""
+        Raises a Refusal if the image cannot be shown.
+        """
+        check_numbers(image, self._numbers or [1])
+        numbers, lacking = self._numbers or range(1, image.frames + 1), ""
+        chosen = self._whole_format(len(numbers))
+        if chosen is None:
+            chosen, numbers, lacking = self._still_format(False), [1], _FIRST_FRAME_ONLY.format(image.frames)
+        if reason := why_cannot_render(image, self._request.limits.frame_bytes):
+            raise Refusal(406, reason)
         try:
-            with open_data_set(instance, self._request.limits) as data:
-                if isinstance(image := self._image(data), str):
-                    self._omissions.add(image)
-                    return False
-                attributes = DisplayAttributes(data, read_display_elements(data, self._numbers))
-                for number in self._numbers:
-                    display_transform(image, attributes, number, self._options.window)
+            check_profile(self._request.parameters, chosen.media_type)
+            layout = lay_out(image.columns, image.rows, self._options.viewport)
         except Refusal as refusal:
-            if refusal.status != 400:
-                raise
             raise InstanceRefusal(instance, refusal) from None  # the region may be inside the other images
-        return True
+        pictures = _Pictures(instance, image, numbers, chosen, layout)
+        self._check(data, pictures)
+        location = f"{self._request.resource.path.removesuffix('/rendered')}/frames/1/rendered"
+        return Rendition(chosen, partial(self._parts, pictures), lacking, lacking and location)
 
-    def _image(self, data: DataSet) -> Image | str:
-        """The instance's image, or why there is none to show."""
-        limits = self._request.limits
-        if (image := main_image(data)) is None:
-            return "it holds no image"
-        check_numbers(image, self._numbers)
-        if reason := why_cannot_render(image, limits.frame_bytes):
-            return reason
-        if self._format.media_type == JPEG and max(self._layout(image).size) > _LARGEST_JPEG:
-            return f"a JPEG cannot be over {_LARGEST_JPEG} pixels wide or high"
+    def _whole_format(self, count: int) -> RenderedFormat | None:
+        """The format for `count` frames, or None if the caller takes only a lone still picture."""
+        request = self._request
+        if self._is_thumbnail or (request.resource.instance and count == 1):
+            return self._still_format(False)
+        if not request.resource.instance:
+            return self._still_format(True)
+        return format_for_frames(request.accept) or (self._still_format(True) if self._numbers else None)
+
+    def _check(self, data: DataSet, pictures: _Pictures) -> None:
+        limits, (_, image, numbers, chosen, layout) = self._request.limits, pictures
+        if chosen.media_type == JPEG and max(layout.size) > _LARGEST_JPEG:
+            raise Refusal(406, f"a JPEG cannot be over {_LARGEST_JPEG} pixels wide or high")
         image.check_frames()
-        decoding = FrameReader(data, image, limits.frame_bytes).memory_for(max(self._numbers) - 1)
-        memory = _memory(image, decoding, self._layout(image))
-        return TOO_LARGE if is_too_large(memory, limits.decoding_bytes) else image
+        last = max(self._numbers) if self._numbers else numbers[-1]
+        decoding = FrameReader(data, image, limits.frame_bytes).memory_for(last - 1)
+        if is_too_large(pictures.memory(decoding), limits.decoding_bytes):
+            raise Refusal(406, TOO_LARGE)
+        attributes = DisplayAttributes(data, read_display_elements(data, set(self._numbers) or numbers))
+        distinct = attributes.frames_with_groups()
+        distinct.add(next((number for number in numbers if number not in distinct), last))
+        for number in distinct:
+            display_transform(image, attributes, number, self._options.window)
 
-    def _layout(self, image: Image) -> Layout:
-        return lay_out(image.columns, image.rows, self._options.viewport)
+    def _parts(self, pictures: _Pictures, data: DataSet) -> Iterator[RepresentationPart | MemoryClaim]:
+        instance, image, numbers, chosen, _ = pictures
+        sampled = [] if self._is_thumbnail or self._options.window else _sampled_frames(image)
+        wanted = numbers if len(numbers) == image.frames and not self._numbers else {*numbers, *sampled}
+        attributes = DisplayAttributes(data, read_display_elements(data, wanted))
+        encoded = self._encoded(pictures, attributes, sampled)
+        if len(numbers) > 1 and not chosen.multipart:
+            yield RepresentationPart(GIF, attributed_pieces(instance, _animation(encoded, attributes)))
+            return
+        path, whole = url_path(instance), self._request.resource.instance and image.frames == 1
+        for each in encoded:
+            if isinstance(each, MemoryClaim):
+                yield each
+                continue
+            number, picture = each
+            tail = "/rendered" if whole and not self._numbers else f"/frames/{number}/rendered"
+            yield RepresentationPart(chosen.media_type, _sliced(picture), path and path + tail, len(picture))
+            del picture
 
-    def _parts(self, instance: StoredInstance) -> Iterator[RepresentationPart | MemoryClaim]:
-        limits, path = self._request.limits, url_path(instance)
-        with open_data_set(instance, limits) as data:
-            if isinstance(image := self._image(data), str):
-                raise Refusal(406, image)
-            pixels, layout = FrameReader(data, image, limits.frame_bytes), self._layout(image)
-            attributes = DisplayAttributes(data, read_display_elements(data, self._numbers))
-            alignment = yield from _alignment(image, pixels, layout)
-            for number in self._numbers:
-                show = display_transform(image, attributes, number, self._options.window)
-                plain = yield from _whole_frame(image, pixels, number - 1, layout)
-                levels = show(as_array(image, plain, alignment))
-                del plain
-                picture = encode_picture(levels, layout, self._format.media_type, self._options.quality)
-                del levels
-                yield MemoryClaim(len(picture))
-                tail = f"/frames/{number}/rendered" if self._named else "/rendered"
-                yield RepresentationPart(
-                    self._format.media_type, _sliced(picture), path and path + tail, len(picture)
-                )
-                del picture
-                yield MemoryClaim(0)
-
-    def _representation(self, shown: Sequence[StoredInstance], warning: str = "") -> Representation:
-        parts = (part for instance in shown for part in self._parts(instance))
-        if self._format.multipart:
-            return Representation(*multipart(self._format.media_type, parts), shown, warning)
-        pieces = (
-            piece for part in parts for piece in ([part] if isinstance(part, MemoryClaim) else part.pieces)
-        )
-        return Representation(self._format.media_type, pieces, shown, warning)
-
-
-def _from_the_middles(instances: Sequence[StoredInstance]) -> Iterator[StoredInstance]:
-    """Each series in turn, from its middle to its end and then from its start."""
-    start = 0
-    for count in [sum(1 for _ in series) for _, series in groupby(each.series for each in instances)]:
-        middle, stop = start + count // 2, start + count
-        for position in chain(range(middle, stop), range(start, middle)):
-            yield instances[position]
-        start = stop
+    def _encoded(
+        self, pictures: _Pictures, attributes: DisplayAttributes, sampled: Sequence[int]
+    ) -> Iterator[tuple[int, bytes] | MemoryClaim]:
+        """The number and the picture of each frame."""
+        (_, image, numbers, chosen, layout), options = pictures, self._options
+        pixels = FrameReader(attributes.data, image, self._request.limits.frame_bytes)
+        alignment = yield from _alignment(pictures, pixels)
+        shared = None
+        for number in numbers:
+            if shared is None and sampled and lacks_window(image, attributes, number):
+                shared = yield from _shared_range(pictures, pixels, alignment, attributes, sampled)
+            show = display_transform(image, attributes, number, options.window, shared or NO_VALUES)
+            plain = yield from _whole_frame(pictures, pixels, number - 1)
+            levels = show(as_array(image, plain, alignment))
+            del plain
+            picture = encode_picture(levels, layout, chosen.media_type, options.quality)
+            del levels
+            yield MemoryClaim(len(picture))
+            yield number, picture
+            del picture
+            yield MemoryClaim(0)
 
 
-def _alignment(
-    image: Image, pixels: FrameReader, layout: Layout
-) -> Generator[MemoryClaim, None, BitAlignment]:
+def _animation(
+    encoded: Iterator[tuple[int, bytes] | MemoryClaim], attributes: DisplayAttributes
+) -> Iterator[bytes]:
+    animation, times = GifAnimation(), attributes.frame_times()
+    for each in encoded:
+        if isinstance(each, MemoryClaim):
+            yield each
+            continue
+        start, pixels = animation.frame(each[1], times[min(each[0], len(times)) - 1])
+        yield start
+        yield from _sliced(pixels)
+        del pixels
+    yield GIF_END
+
+
+def _sampled_frames(image: Image) -> list[int]:
+    """The numbers of some frames that are spread evenly through a multi-frame image, or of them all."""
+    affordable = _SAMPLED_PIXELS // (image.rows * image.columns)
+    count = min(max(affordable, _FEWEST_SAMPLED), _MOST_SAMPLED, image.frames)
+    return [1 + (image.frames - 1) * n // (count - 1) for n in range(count)] if count > 1 else []
+
+
+def _shared_range(
+    pictures: _Pictures,
+    pixels: FrameReader,
+    alignment: BitAlignment,
+    attributes: DisplayAttributes,
+    sampled: Sequence[int],
+) -> Generator[MemoryClaim, None, ValueRange]:
+    """The values that the window of each frame spans, if the file gives it none. For `yield from`.
+
+    With a window for each frame, a faint one would look as bright as the rest. The same frames are read
+    whichever is to be shown, so a frame looks the same alone as among the others.
+    """
+    image, known = pictures.image, NO_VALUES
+    for number in sampled:
+        with suppress(Refusal):  # a bad frame fails only the requests for that frame
+            widen = widened(known, image, attributes, number)
+            known = widen(as_array(image, (yield from _whole_frame(pictures, pixels, number - 1)), alignment))
+        yield MemoryClaim(0)
+    return known
+
+
+def _alignment(pictures: _Pictures, pixels: FrameReader) -> Generator[MemoryClaim, None, BitAlignment]:
     """Read the frames that decide which bits of a sample are in use. For `yield from`."""
-    alignment = BitAlignment(image)
+    alignment = BitAlignment(pictures.image)
     for index in alignment.deciding_frames():
         with suppress(DamagedFile):  # a damaged frame fails only the requests for that frame
-            alignment.note((yield from _whole_frame(image, pixels, index, layout)))
+            alignment.note((yield from _whole_frame(pictures, pixels, index)))
         yield MemoryClaim(0)
     return alignment
 
 
 def _whole_frame(
-    image: Image, pixels: FrameReader, index: int, layout: Layout
+    pictures: _Pictures, pixels: FrameReader, index: int
 ) -> Generator[MemoryClaim, None, bytearray]:
     """One uncompressed frame, for `yield from`. The last MemoryClaim is enough to make its picture."""
-    memory = _memory(image, pixels.memory_for(index), layout)
+    memory = pictures.memory(pixels.memory_for(index))
     reading, computing = MemoryClaim(memory, reading=True), MemoryClaim(memory)
     yield reading
     plain = bytearray()
@@ -166,19 +232,12 @@ def _whole_frame(
         plain += piece
         if isinstance(piece, MemoryClaim):
             yield reading if piece.reading else computing
-        elif not image.encapsulated:
+        elif not pictures.image.encapsulated:
             yield reading
     yield computing
     return plain
 
 
-def _memory(image: Image, decoding: int, layout: Layout) -> int:
-    """The bytes needed by the largest of the three steps: decoding, display and encoding."""
-    colour = not image.photometric.startswith("MONOCHROME") or image.samples > 1
-    encoding = memory_to_encode(image.columns, image.rows, colour, layout)
-    return max(decoding + image.frame_bytes, memory_to_display(image, colour), encoding)
-
-
-def _sliced(picture: bytes) -> Iterator[bytes]:
+def _sliced(picture: bytes | memoryview) -> Iterator[bytes]:
     for at in range(0, len(picture), PIECE):
-        yield picture[at : at + PIECE]
+        yield bytes(picture[at : at + PIECE])

@@ -1,67 +1,177 @@
-"""The rendered and thumbnail resources: pictures of images, or else encapsulated documents as they are.
+"""The rendered resource: each instance as pictures, as a report's text, or as the document that it holds.
 
-This module loads without numpy and Pillow. `pictures`, which needs them, is imported only when they are
-there.
+This module loads without numpy and Pillow. `pictures` and `thumbnails`, which need them, are imported only
+when they are there.
 """
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING
 
 from xcwado.backends.folder.representations.base import (
-    InstanceRefusal,
     Omissions,
     Representation,
     RepresentationPart,
     RepresentationRequest,
-    multipart,
+    attributed_pieces,
     open_data_set,
-    single_part,
 )
 from xcwado.backends.folder.representations.frames import frame_numbers
+from xcwado.backends.folder.representations.rendition import Rendition, rendered_reply
 from xcwado.backends.folder.stored import StoredInstance, url_path
+from xcwado.dicom.dataset.memory import TOO_LARGE, MemoryClaim, is_too_large
+from xcwado.dicom.dataset.reader import DataSet
+from xcwado.dicom.display.settings import PICTURE_TYPES
 from xcwado.dicom.pixels.decoding import installed
-from xcwado.dicomweb.documents import EncapsulatedDocument, document_in
-from xcwado.dicomweb.media import Offer, acceptable
-from xcwado.dicomweb.rendering import RenderOptions, Viewport, choose_format, parse_options
+from xcwado.dicom.pixels.image import main_image
+from xcwado.dicom.report.content import cover_page, report_from
+from xcwado.dicom.report.model import ReadableReport
+from xcwado.dicom.report.reading import ReportAttributes, is_report, memory_to_read, read_attributes
+from xcwado.dicom.report.writing import HTML, REPORT_TYPES, write_report
+from xcwado.dicom.syntaxes import OCTET_STREAM
+from xcwado.dicomweb.documents import DOCUMENT_TYPES, EncapsulatedDocument, document_in
+from xcwado.dicomweb.rendering import (
+    RenderedFormat,
+    best_format,
+    parse_options,
+    parse_thumbnail_options,
+    unmet_parameters,
+)
 from xcwado.refusal import Refusal
 
-_THUMBNAIL = Viewport(128, 128)
-_NO_DOCUMENT = "it holds no document"
+if TYPE_CHECKING:
+    from xcwado.backends.folder.representations.pictures import FrameRenderer
+
+_EVERY_TYPE = (*PICTURE_TYPES, *REPORT_TYPES, *DOCUMENT_TYPES, OCTET_STREAM)
+_AS_REPORT = f"a report only as {', '.join(REPORT_TYPES)}"
+_IN_UTF_8 = "; charset=utf-8"
 
 
 def represent(request: RepresentationRequest) -> Representation:
-    resource = request.resource
-    options = parse_options(request.parameters)
-    *_, level, listed, _ = resource.path.split("/")
+    *_, level, listed, _ = request.resource.path.split("/")
     numbers = frame_numbers(listed) if level == "frames" else []
-    if resource.kind == "thumbnail":
-        return _pictures(request, numbers[:1], options._replace(viewport=options.viewport or _THUMBNAIL))
-    try:
-        return _pictures(request, numbers, options)
-    except Refusal as refusal:
-        if refusal.status == 406 and not numbers and (documents := _documents(request)):
-            return documents
-        raise
+    is_thumbnail = request.resource.kind == "thumbnail"
+    notes = unmet_parameters(request.parameters, thumbnail=is_thumbnail)
+    reply = _thumbnail(request, numbers) if is_thumbnail else _InstanceRenderer(request, numbers).reply()
+    return reply._replace(notes=[*notes, *reply.notes])
 
 
-def _pictures(request: RepresentationRequest, numbers: list[int], options: RenderOptions) -> Representation:
-    resource, thumbnail = request.resource, request.resource.kind == "thumbnail"
-    picture_format = choose_format(
-        request.accept, not thumbnail and (not resource.instance or len(numbers) > 1)
-    )
+def _check_installed() -> None:
     if not (installed("numpy") and installed("PIL")):
         raise Refusal(406, "the source cannot render until xcwado[images] is installed there")
-    from xcwado.backends.folder.representations.pictures import FrameRenderer
-
-    renderer = FrameRenderer(request, numbers, options, picture_format)
-    return renderer.thumbnail() if thumbnail else renderer.rendered()
 
 
-def _document_offer(request: RepresentationRequest, document: EncapsulatedDocument) -> Offer | None:
-    """How to send a document, if its type is acceptable. For a study or series it is always multipart."""
-    offers = acceptable(request.accept, (Offer(document.media_type, framed) for framed in (False, True)))
-    if not offers:
-        return None
-    return offers[0][1] if request.resource.instance else Offer(document.media_type, True)
+def _thumbnail(request: RepresentationRequest, numbers: Sequence[int]) -> Representation:
+    options = parse_thumbnail_options(request.parameters)
+    _check_installed()
+    from xcwado.backends.folder.representations.thumbnails import thumbnail
+
+    return thumbnail(request, numbers[0] if numbers else 1, options)
+
+
+class _InstanceRenderer:
+    """The maker of one rendered reply, in which each instance has the best type that the caller accepts.
+
+    The files are read twice: the status depends on them all, and a list of their renditions could be huge.
+    """
+
+    def __init__(self, request: RepresentationRequest, numbers: Sequence[int]) -> None:
+        self._request, self._numbers = request, numbers
+        self._options = parse_options(request.parameters)
+        self._format = cache(partial(best_format, request.accept, several=not request.resource.instance))
+
+    def reply(self) -> Representation:
+        request = self._request
+        if self._format(_EVERY_TYPE) is None:
+            pictures = ", ".join(PICTURE_TYPES)
+            raise Refusal(406, f"the source renders an image only as {pictures}, and {_AS_REPORT}")
+        omissions, lacking = Omissions(request), Counter[str]()
+        first: Rendition | None = None
+
+        def can_be_rendered(instance: StoredInstance) -> bool:
+            nonlocal first
+            with open_data_set(instance, request.limits) as data:
+                rendition = self._rendition(instance, data)
+            first = first or rendition
+            lacking[rendition.lacking] += 1
+            return True
+
+        instances = omissions.select(can_be_rendered)
+        if first is None:
+            raise omissions.error
+        partly = [f"{n} instance{'s' * (n != 1)} shown in part: {why}" for why, n in lacking.items() if why]
+        warning = ". ".join(filter(None, [omissions.warning, *partly]))
+        return rendered_reply(request, first, self._parts(instances, first), instances)._replace(
+            warning=warning
+        )
+
+    def _parts(
+        self, instances: Sequence[StoredInstance], first: Rendition
+    ) -> Iterator[RepresentationPart | MemoryClaim]:
+        for position, instance in enumerate(instances):
+            with open_data_set(instance, self._request.limits) as data:
+                yield from (self._rendition(instance, data) if position else first).parts(data)
+
+    @cached_property
+    def _frames(self) -> "FrameRenderer":
+        _check_installed()
+        from xcwado.backends.folder.representations.pictures import FrameRenderer
+
+        return FrameRenderer(self._request, self._numbers, self._options)
+
+    def _rendition(self, instance: StoredInstance, data: DataSet) -> Rendition:
+        """Raises a Refusal if the instance has no acceptable one."""
+        if (image := main_image(data)) is not None:
+            return self._frames.rendition(instance, data, image)
+        if self._numbers:
+            raise Refusal(406, "it holds no image")
+        if (document := document_in(data)) is not None:
+            return self._of_document(instance, data, document)
+        if not is_report(data):
+            raise Refusal(406, "it holds no image, report or document")
+        if (chosen := self._format(REPORT_TYPES)) is None:
+            raise Refusal(406, f"the source renders {_AS_REPORT}")
+        return self._as_text(instance, data, chosen, report_from)
+
+    def _of_document(
+        self, instance: StoredInstance, data: DataSet, document: EncapsulatedDocument
+    ) -> Rendition:
+        """A document is its own rendering (PS3.18 8.7.4). One that is not converted to HTML gets a cover."""
+        name, length, path = document.media_type, document.element.length, url_path(instance)
+        reason = f"the source gives its document only as {name}"
+
+        def parts(_: DataSet) -> Iterator[RepresentationPart]:
+            pieces = _document_pieces(self._request, instance, document)
+            yield RepresentationPart(name, pieces, path and f"{path}/rendered", length)
+
+        if chosen := self._format((name,)):
+            return Rendition(chosen, parts, length=length)
+        if name not in DOCUMENT_TYPES or (chosen := self._format((HTML,))) is None:
+            raise Refusal(406, reason)
+        cover = self._as_text(instance, data, chosen, partial(cover_page, media_type=name))
+        return cover._replace(lacking=f"the page is only a cover, since {reason}")
+
+    def _as_text(
+        self,
+        instance: StoredInstance,
+        data: DataSet,
+        chosen: RenderedFormat,
+        compose: Callable[[ReportAttributes], ReadableReport],
+    ) -> Rendition:
+        memory, path = memory_to_read(data), url_path(instance)
+        if is_too_large(memory, self._request.limits.decoding_bytes):
+            raise Refusal(406, TOO_LARGE)
+
+        def pieces(data: DataSet) -> Iterator[bytes]:
+            yield from write_report(compose((yield from read_attributes(data, memory))), chosen.media_type)
+            yield MemoryClaim(0)
+
+        def parts(data: DataSet) -> Iterator[RepresentationPart]:
+            content = attributed_pieces(instance, pieces(data))
+            yield RepresentationPart(chosen.media_type + _IN_UTF_8, content, path and f"{path}/rendered")
+
+        return Rendition(chosen, parts, parameters=_IN_UTF_8)
 
 
 def _document_pieces(
@@ -69,51 +179,3 @@ def _document_pieces(
 ) -> Iterator[bytes]:
     with open_data_set(instance, request.limits) as data:
         yield from data.pieces(document.element)
-
-
-def _document_parts(
-    request: RepresentationRequest, instances: Sequence[StoredInstance]
-) -> Iterator[RepresentationPart]:
-    for instance in instances:
-        with open_data_set(instance, request.limits) as data:
-            document = document_in(data)
-        if document is None:
-            raise InstanceRefusal(instance, Refusal(406, _NO_DOCUMENT))
-        path = url_path(instance)
-        pieces = _document_pieces(request, instance, document)
-        yield RepresentationPart(
-            document.media_type, pieces, path and f"{path}/rendered", document.element.length
-        )
-
-
-def _documents(request: RepresentationRequest) -> Representation | None:
-    """The instances' encapsulated documents, each its own rendering (PS3.18 8.7.4). None if there is none."""
-    omissions, seen = Omissions(request), False
-    first: tuple[EncapsulatedDocument, Offer] | None = None
-
-    def can_be_sent(instance: StoredInstance) -> bool:
-        nonlocal first, seen
-        with open_data_set(instance, request.limits) as data:
-            document = document_in(data)
-        if document is None:
-            omissions.add(_NO_DOCUMENT)
-            return False
-        seen = True
-        if (offer := _document_offer(request, document)) is None:
-            omissions.add(f"the source gives its document only as {document.media_type}")
-            return False
-        first = first or (document, offer)
-        return True
-
-    instances = omissions.select(can_be_sent)
-    if not seen:
-        return None
-    if first is None:
-        raise omissions.error
-    document, offer = first
-    if offer.multipart:
-        return Representation(
-            *multipart(offer.media_type, _document_parts(request, instances)), instances, omissions.warning
-        )
-    pieces = _document_pieces(request, instances[0], document)
-    return single_part(RepresentationPart(offer.media_type, pieces, "", document.element.length), instances)

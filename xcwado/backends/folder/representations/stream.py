@@ -30,7 +30,7 @@ from xcwado.backends.streams import CoroutineStream
 from xcwado.config.settings import Limits
 from xcwado.dicom.dataset.memory import MemoryClaim
 from xcwado.dicomweb.uri import Resource
-from xcwado.dicomweb.warnings import incomplete
+from xcwado.dicomweb.warnings import ReplyWarning, incomplete
 from xcwado.net.http1 import Fields
 from xcwado.net.records import CHUNK_BYTES
 from xcwado.net.runtime import Deadline, Runtime
@@ -172,7 +172,7 @@ def _dry_run(
         yield MemoryClaim(0)
         size = 0
         try:
-            for piece in represent(request._replace(instances=[instance])).pieces:
+            for piece in represent(request._replace(instances=[instance], sample=True)).pieces:
                 if isinstance(piece, MemoryClaim):
                     yield piece
                 elif good_bytes + (size := size + len(piece)) >= _DRY_RUN_BYTES:
@@ -210,7 +210,7 @@ def _prepare(
     represent: Callable[[RepresentationRequest], Representation] = module.represent
     parameters, instances = retrieval.parameters, found.instances
     request = RepresentationRequest(
-        resource, parameters, accept, retrieval.fields, instances, limits, verify_first, failed
+        resource, parameters, accept, retrieval.fields, instances, limits, verify_first, failed, found.sample
     )
     representation = represent(request)
 
@@ -223,6 +223,7 @@ def _head(resource: Resource, representation: Representation, index_warning: str
     fields |= {name: [value] for name, value in representation.headers}
     warnings = [incomplete(text) for text in (index_warning, representation.warning) if text]
     status = 206 if warnings or b"content-range" in fields else 200
+    warnings += map(ReplyWarning, representation.notes)
     length = int(fields[b"content-length"][0]) if b"content-length" in fields else None
     instances = () if representation.self_describing else representation.instances
     counted = Counter((instance.patient, instance.sop_class) for instance in instances)

@@ -1,0 +1,75 @@
+"""What a thumbnail must not show."""
+
+import numpy as np
+from pydicom import uid
+
+from tests.backends.folder.pictures import ONE, PNG, SERIES, RenderingCase, image, levels
+from tests.support.dicom import CT
+
+
+def flat(number, **attributes):
+    """An image in which every pixel has the level `number`."""
+    shown = {"InstanceNumber": number, "WindowCenter": 128, "WindowWidth": 256}
+    return image(np.full((1, 20, 40), number), uid=f"1.{number}", **shown, **attributes)
+
+
+class Thumbnails(RenderingCase):
+    async def level(self, path):
+        """The level of the image that is shown, or None for the icon."""
+        reply = await self.get(f"{path}/thumbnail", PNG)
+        self.assertEqual((reply.status, reply.headers["X-Incomplete"]), (200, None))
+        self.assertTrue(reply.headers["Content-Location"].endswith(f"/wado{path}/thumbnail"))
+        found = set(levels(reply.body).flat)
+        if reply.headers["Warning"] is None:
+            [level] = found
+            return level
+        self.assertIn("is an icon", reply.headers["Warning"])
+        self.assertGreaterEqual(min(found), 96)
+        return None
+
+    async def test_it_is_small_and_takes_no_region_or_window(self):
+        self.serve(flat(1))
+        self.assertEqual((await self.picture(f"{ONE}/thumbnail?viewport=9000,1024")).shape, (128, 256))
+        for viewport in ("64,64,0,0,8,8", "64,64,,,,", "64"):
+            self.assertRefused(await self.get(f"{ONE}/thumbnail?viewport={viewport}"), 400, "no region")
+        reply = await self.get(f"{ONE}/thumbnail?window=0,1,linear", PNG)
+        self.assertEqual(set(levels(reply.body).flat), {1})
+        self.assertIn("window parameter is not supported", reply.headers["Warning"])
+
+    async def test_which_images_are_withheld(self):
+        withheld = (
+            {"BurnedInAnnotation": "YES"},
+            {"BurnedInAnnotation": "Y"},
+            {"BurnedInAnnotation": "NO", "RecognizableVisualFeatures": "YES"},
+            {"SOPClassUID": uid.SecondaryCaptureImageStorage},
+            {"SOPClassUID": uid.MultiFrameTrueColorSecondaryCaptureImageStorage, "BurnedInAnnotation": ""},
+            {"SOPClassUID": uid.UltrasoundImageStorage},
+            {"SOPClassUID": uid.VLPhotographicImageStorage},
+            {"Modality": "US"},
+            {"ConversionType": "DF"},
+            {"ImageType": ["DERIVED", "SECONDARY", "SCREEN SAVE"]},
+            {"ImageType": ["ORIGINAL", "PRIMARY", "LABEL"]},
+        )
+        shown = (
+            {"SOPClassUID": uid.UltrasoundImageStorage, "BurnedInAnnotation": "NO"},
+            {"SOPClassUID": uid.SegmentationStorage},
+            {"SOPClassUID": uid.VLWholeSlideMicroscopyImageStorage},
+            {"Modality": "CT", "ImageType": ["ORIGINAL", "PRIMARY", "AXIAL"]},
+        )
+        self.serve(*(flat(n, **attributes) for n, attributes in enumerate(withheld + shown)))
+        for n, attributes in enumerate(withheld + shown):
+            for tail in ("", "/frames/1"):
+                level = await self.level(f"{SERIES}/instances/1.{n}{tail}")
+                self.assertEqual(level, n if attributes in shown else None, attributes)
+        self.assertEqual(set((await self.picture(f"{ONE}/rendered")).flat), {1})
+
+    async def test_another_instance_takes_its_place(self):
+        self.serve(flat(1), *(flat(n, BurnedInAnnotation="YES") for n in (2, 3)))
+        self.assertEqual([await self.level(path) for path in ("/studies/1", SERIES)], [1, 1])
+
+    async def test_the_icon_when_none_is_left(self):
+        self.serve(*(flat(n, BurnedInAnnotation="YES") for n in (1, 2)))
+        self.assertIsNone(await self.level("/studies/1"))
+        record = (await self.node.transfer()).validate()
+        self.assertEqual((record.patient, record.counts), ("P1", {CT: 1}))
+        self.assertRefused(await self.get(f"{ONE}/frames/2/thumbnail"), 404, "frames")
