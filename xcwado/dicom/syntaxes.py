@@ -58,6 +58,11 @@ _BY_ENDING = {
     "8.1": Compression(("application/x-deflate",), "deflate"),
 }
 _COMPRESSIONS = {f"{IMPLICIT}.{ending}": compression for ending, compression in _BY_ENDING.items()}
+# What an image's media type means if no transfer syntax comes with it (PS3.18 table 8.7.3-5).
+DEFAULT_SYNTAXES = frozenset(
+    f"{IMPLICIT}.{ending}" for ending in ("4.70", "4.80", "4.90", "4.92", "4.110", "4.201", "5", "8.1")
+)
+LOSSY_OR_NOT = frozenset({f"{IMPLICIT}.4.91", f"{IMPLICIT}.4.203"})  # their codestreams show which
 # What to ask of a peer that has no wildcard. Lossy ones come last, as a peer may convert to the first it can.
 EVERY_SYNTAX = (
     *(EXPLICIT, IMPLICIT, DEFLATED, BIG_ENDIAN),

@@ -126,6 +126,7 @@ class Offer(NamedTuple):
     syntax: str = ""  # empty where a transfer syntax means nothing
     by_default: bool = True  # it suits a range that names no transfer syntax
     stored: bool = True  # as opposed to converted
+    implied: bool = True  # if not, a range that names its exact media type must name a transfer syntax too
 
 
 def closeness(pattern: str, name: str) -> int:
@@ -139,6 +140,8 @@ def _specificity(media: MediaType, offer: Offer) -> tuple[int, int, int] | None:
     inner = closeness(media.parameters.get("type", "*/*"), offer.media_type) if offer.multipart else 1
     syntax = media.parameters.get("transfer-syntax", "") if offer.syntax else ""
     suits = syntax in ("*", offer.syntax) if syntax else offer.by_default
+    if not (syntax or offer.implied) and (inner if offer.multipart else outer) == 3 and quality(media):
+        return None
     return (outer, inner, 0 if syntax == "*" else 2 if syntax else 1) if outer and inner and suits else None
 
 

@@ -35,6 +35,7 @@ class CodestreamHeader(NamedTuple):
     last_coefficient_at: int = 0  # in sequential JPEG, the place of Se, which can only be 63
     tiles: int = 0  # in JPEG 2000
     data_at: int = 0  # where the first scan or tile begins
+    reversible: bool = False  # JPEG 2000 with the wavelet that can be lossless
 
 
 def begins_frame(data: bytes) -> bool:
@@ -100,9 +101,12 @@ def _jpeg_2000_header(data: bytes, start: int) -> CodestreamHeader | None:
     if len(depths := {depth & 0x7F for depth in components[::3]}) != 1:
         return None
     at, ycbcr = start + 2, True if data.find(_SYCC_BOX, 0, start) >= 0 else None
+    reversible = False
     while (segment := struct.unpack_from(">HH", data, at))[0] != _TILE_PART:
-        if segment[0] == _CODING_STYLE and struct.unpack_from("B", data, at + 8)[0]:
-            ycbcr = False  # the decoder undoes this colour transform
+        if segment[0] == _CODING_STYLE:
+            if struct.unpack_from("B", data, at + 8)[0]:
+                ycbcr = False  # the decoder undoes this colour transform
+            reversible = data[at + 13 : at + 14] == b"\1"
         at += 2 + segment[1]
     return CodestreamHeader(
         f"{IMPLICIT}.4.91",
@@ -114,4 +118,5 @@ def _jpeg_2000_header(data: bytes, start: int) -> CodestreamHeader | None:
         subsampled=set(components[1::3] + components[2::3]) != {1},
         tiles=-(-(right - tile_left) // wide) * -(-(bottom - tile_top) // high),
         data_at=at,
+        reversible=reversible,
     )

@@ -18,7 +18,7 @@ from xcwado.dicom.dataset.values import decimal
 from xcwado.dicom.encoding import ITEM, ITEM_END, ITEM_TAG, SEQUENCE_DELIMITERS, UNDEFINED
 from xcwado.dicom.pixels.codestream import CodestreamHeader, begins_frame, header_of, rle_offsets
 from xcwado.dicom.pixels.padding import FrameShape, fits
-from xcwado.dicom.syntaxes import NATIVE, RLE, compression_of
+from xcwado.dicom.syntaxes import LOSSY_OR_NOT, NATIVE, RLE, compression_of
 from xcwado.dicom.tags import BITS_ALLOCATED, PIXEL_REPRESENTATION, PIXEL_TAGS
 
 _HEADER_BYTES = 64 * 1024  # of a frame, in which its header is sought
@@ -94,10 +94,10 @@ def _true_syntax(label: str, start: bytes, header: CodestreamHeader | None) -> s
 
 SAMPLES, PHOTOMETRIC, PLANAR, FRAMES = 0x00280002, 0x00280004, 0x00280006, 0x00280008
 ROWS, COLUMNS, BITS_STORED, HIGH_BIT = 0x00280010, 0x00280011, 0x00280101, 0x00280102
-EXTENDED_OFFSETS = 0x7FE00001
+LOSSY_COMPRESSION, EXTENDED_OFFSETS = 0x00282110, 0x7FE00001
 
 _WANTED = {SAMPLES, PHOTOMETRIC, PLANAR, FRAMES, ROWS, COLUMNS, EXTENDED_OFFSETS}
-_WANTED |= {BITS_ALLOCATED, BITS_STORED, HIGH_BIT, PIXEL_REPRESENTATION}
+_WANTED |= {BITS_ALLOCATED, BITS_STORED, HIGH_BIT, PIXEL_REPRESENTATION, LOSSY_COMPRESSION}
 _MOST_FRAMES = 10**12  # as in an IS
 _WITH_HEADERS = ("jpeg", "jpeg-ls", "jpeg-2000", "rle")
 
@@ -124,6 +124,7 @@ class Image(NamedTuple):
     photometric: str
     extended_offsets: Element | None
     fits: bool = False  # native data holds its frames, and at most padding besides
+    declared_lossy: bool = False  # by Lossy Image Compression
 
     @property
     def syntax(self) -> str:
@@ -132,6 +133,14 @@ class Image(NamedTuple):
     @property
     def encapsulated(self) -> bool:
         return self.storage.encapsulated
+
+    @property
+    def lossy(self) -> bool:
+        """Whether its transfer syntax allows loss, and nothing shows that there has been none."""
+        header = self.storage.header
+        if self.syntax in LOSSY_OR_NOT and header is not None and header.reversible:
+            return self.declared_lossy
+        return compression_of(self.syntax).lossy
 
     @property
     def subsampled(self) -> bool:
@@ -211,6 +220,7 @@ def _image(data: DataSet, pixels: Element, path: tuple[int, ...], found: dict[in
         planar=bool(number(PLANAR)),
         photometric=value(PHOTOMETRIC).strip(b" \0").decode("latin-1"),
         extended_offsets=found.get(EXTENDED_OFFSETS),
+        declared_lossy=value(LOSSY_COMPRESSION).strip(b" \0") == b"01",
     )
     if image.encapsulated or not image.frame_bits:
         return image

@@ -7,11 +7,15 @@ from xcwado.backends.folder.stored import is_plain_uid
 from xcwado.dicom.dataset.source import DamagedFile
 from xcwado.dicom.pixels.decoding import keeps_colours, why_cannot_decode
 from xcwado.dicom.pixels.image import Image
-from xcwado.dicom.syntaxes import EXPLICIT, NATIVE, OCTET_STREAM, compression_of
+from xcwado.dicom.syntaxes import DEFAULT_SYNTAXES, EXPLICIT, NATIVE, OCTET_STREAM, compression_of
 from xcwado.dicomweb.documents import DOCUMENT_TYPES
 from xcwado.dicomweb.media import Offer, acceptable
 
 AS_STORED = "transfer-syntax=* gives what is stored"
+_NOT_STORED = (
+    "the source does not have it in that form, and does not compress. "
+    "An image type with no transfer-syntax means its lossless default"
+)
 _OTHER_COLOURS = "decoded, its frames would not be in the colour space that its metadata names"
 
 
@@ -39,10 +43,11 @@ def _offers(image: Image | None, document_type: str, multipart: bool) -> list[Of
         return []
     compression = compression_of(image.syntax)
     decoded = [Offer(OCTET_STREAM, multipart, EXPLICIT, stored=False)]
-    stored = [Offer(name, multipart, image.syntax) for name in compression.media_types]
+    implied = image.syntax in DEFAULT_SYNTAXES or compression.video  # which has no lossless form
+    stored = [Offer(name, multipart, image.syntax, implied=implied) for name in compression.media_types]
     # Viewers ask for octet-stream with transfer-syntax=*, and go by the syntax of each part.
     unnamed = Offer(OCTET_STREAM, multipart, image.syntax, by_default=False)
-    return [*(stored + decoded if compression.lossy else decoded + stored), unnamed]
+    return [*(stored + decoded if image.lossy else decoded + stored), unnamed]
 
 
 def choose_form(
@@ -68,7 +73,7 @@ def choose_form(
     if image is None or not image.encapsulated:
         other = f', or as type="{document_type}"' if document_type in DOCUMENT_TYPES else ""
         return f'the source has it only uncompressed, as multipart/related; type="{OCTET_STREAM}"{other}'
-    return f"{reason or 'the source does not have it in that form, and does not compress'}; {AS_STORED}"
+    return f"{reason or _NOT_STORED}; {AS_STORED}"
 
 
 def _why_not_decoded(request: RepresentationRequest, image: Image) -> str:

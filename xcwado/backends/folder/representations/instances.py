@@ -1,6 +1,7 @@
 """The study, series and instance resources: DICOM files, as stored or transcoded, or else their bulk data."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cache, lru_cache, partial
 
 from xcwado.backends.folder.representations.base import (
@@ -16,8 +17,8 @@ from xcwado.backends.folder.representations.base import (
 from xcwado.backends.folder.representations.bulkdata import all_bulk_data
 from xcwado.backends.folder.representations.forms import AS_STORED, PartForm
 from xcwado.backends.folder.stored import StoredInstance, stored_pieces, url_path
-from xcwado.dicom.pixels.image import shows_compressed_pixels
-from xcwado.dicom.syntaxes import BULK_MEDIA_TYPES, EXPLICIT, NATIVE, compression_of
+from xcwado.dicom.pixels.image import main_image, shows_compressed_pixels
+from xcwado.dicom.syntaxes import BULK_MEDIA_TYPES, EXPLICIT, LOSSY_OR_NOT, NATIVE, compression_of
 from xcwado.dicom.transcoding import check_native, transcode, why_cannot_transcode
 from xcwado.dicomweb.documents import DOCUMENT_TYPES
 from xcwado.dicomweb.media import DICOM, MULTIPART, MediaType, Offer, acceptable, closeness, quality
@@ -90,17 +91,25 @@ def _part(
     return RepresentationPart(content_type, stored_pieces(instance), location, instance.length)
 
 
-def _offers(request: RepresentationRequest, syntax: str) -> list[tuple[int, Offer]]:
+def _offers(request: RepresentationRequest, syntax: str, lossless: bool = False) -> list[tuple[int, Offer]]:
     """The acceptable ways to send an instance that is stored in `syntax`, best first, with their ranks.
 
-    What exists only in a lossy form is by default sent as it is (PS3.18 8.7.3).
+    What exists only in a lossy form is by default sent as it is (PS3.18 8.7.3). If the data is `lossless`
+    although its syntax allows loss, it is sent so only if it cannot be decoded.
     """
     offers = []
     for several in (True, False) if request.resource.instance else (True,):
-        offers.append(Offer(DICOM, several, syntax, syntax == EXPLICIT or compression_of(syntax).lossy))
-        if syntax != EXPLICIT:
-            offers.append(Offer(DICOM, several, EXPLICIT, stored=False))
+        stored = [Offer(DICOM, several, syntax, syntax == EXPLICIT or compression_of(syntax).lossy)]
+        converted = [] if syntax == EXPLICIT else [Offer(DICOM, several, EXPLICIT, stored=False)]
+        offers += converted + stored if lossless else stored + converted
     return acceptable(request.accept, offers)
+
+
+def _is_lossless(request: RepresentationRequest, instance: StoredInstance) -> bool:
+    """For an instance whose syntax is LOSSY_OR_NOT. One that cannot be read can still be sent as it is."""
+    with suppress(InstanceRefusal), open_data_set(instance, request.limits) as data:
+        return (image := main_image(data)) is not None and not image.lossy
+    return False
 
 
 def _choose(
@@ -159,13 +168,19 @@ def represent(request: RepresentationRequest) -> Representation:
     accept, offers = request.accept, cache(partial(_offers, request))
     omissions, ranks, verify = Omissions(request), {len(accept)}, _must_verify(request)
 
+    def depends_on_loss(syntax: str) -> bool:
+        return syntax in LOSSY_OR_NOT and offers(syntax)[:1] != offers(syntax, lossless=True)[:1]
+
     @lru_cache(maxsize=1)
     def choose_by_reading(instance: StoredInstance) -> _Choice:
-        return _choose(request, instance, offers(instance.transfer_syntax))
+        lossless = depends_on_loss(instance.transfer_syntax) and _is_lossless(request, instance)
+        return _choose(request, instance, offers(instance.transfer_syntax, lossless=lossless))
 
     def choose(instance: StoredInstance) -> _Choice:
         offered = offers(instance.transfer_syntax)
-        return offered[0] if offered and offered[0][1].stored and not verify else choose_by_reading(instance)
+        if offered and offered[0][1].stored and not verify and not depends_on_loss(instance.transfer_syntax):
+            return offered[0]
+        return choose_by_reading(instance)
 
     def can_be_sent(instance: StoredInstance) -> bool:
         if isinstance(choice := choose(instance), str):
