@@ -64,7 +64,7 @@ class ThumbnailQueries(SynchronousTestCase):
             b"": b"",
             b"viewport=64,32&accept=image%2Fpng": b"viewport=64,32&accept=image%2Fpng",
             b"RetrieveURL=a%2fb&View%70ort=99999%2C100": b"RetrieveURL=a%2fb&viewport=256,100",
-            b"window=1,2,linear&annotation=patient&rows=4000&quality=5": b"quality=5",
+            b"window=1,2,linear&annotation=patient&rows=4000&quality=5&x": b"quality=5&x",
         }.items():
             self.assertEqual(thumbnail_query(query), expected)
 

@@ -147,7 +147,7 @@ class Folders(HungCase):
         await self.start({"folder": "mount"})
         drawing, going = [], threading.Event()
         self.addCleanup(going.set)
-        self.patch(pictures.FrameRenderer, "rendered", lambda *_: drawing.append(1) or going.wait())
+        self.patch(pictures.FrameRenderer, "rendition", lambda *_: drawing.append(1) or going.wait())
         await self.crowd(12, url(f"{INSTANCE}/rendered"))
         await until(lambda: len(drawing) == async_index._COMPUTING_THREADS)
         for resource in (INSTANCE, f"{INSTANCE}/metadata", f"{INSTANCE}/bulkdata", "/studies"):

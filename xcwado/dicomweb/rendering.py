@@ -21,9 +21,9 @@ from xcwado.refusal import Refusal
 LARGEST_VIEWPORT = 8192
 LARGEST_THUMBNAIL = 256
 
-# What a thumbnail takes (PS3.18 10.4.1.1.4), its quality, and the parameters that route a request.
-_OF_THUMBNAILS = frozenset(
-    {"accept", "charset", "viewport", "quality", "retrieveurl", "homecommunityid", "retrievelocationuid"}
+# Parameters by which an archive might draw a name on a thumbnail, or enlarge it. Most are WADO-URI's.
+_NOT_FOR_THUMBNAILS = frozenset(
+    {"annotation", "window", "windowcenter", "windowwidth", "region", "rows", "columns", "width", "height"}
 )
 _ICC_PROFILES = ("no", "yes", "srgb", "adobergb", "rommrgb", "displayp3")
 _UTF_8 = frozenset({"utf-8", "utf8", "iso_ir 192", "*"})
@@ -162,8 +162,8 @@ def _thumbnail_viewport(text: str) -> Viewport:
 def thumbnail_query(query: bytes) -> bytes:
     """The raw query of a thumbnail, as it may go to an upstream. Raises a 400 Refusal for a bad viewport.
 
-    The viewport is capped. A parameter that a thumbnail does not take is dropped, since an archive might
-    enlarge the picture by it, or draw the patient's name. The others stay as they were written.
+    The viewport is capped, and parameters that could show more than a thumbnail may are dropped. The others
+    stay as they were written.
     """
     kept, viewports = [], []
     for pair in query.decode("latin-1").split("&"):
@@ -172,7 +172,7 @@ def thumbnail_query(query: bytes) -> bytes:
             viewports.append(unquote(value))
             width, height, *_ = _thumbnail_viewport(viewports[-1])
             kept.append(f"viewport={width},{height}")
-        elif name in _OF_THUMBNAILS:
+        elif name not in _NOT_FOR_THUMBNAILS:
             kept.append(pair)
     _single({"viewport": viewports}, "viewport")
     return "&".join(kept).encode("latin-1")
