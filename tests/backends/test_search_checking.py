@@ -7,6 +7,7 @@ from tests.backends.test_merge import UnionCase, warnings
 from tests.backends.test_published import manifest
 from tests.support.case import GatewayCase, url
 from tests.support.qido import CarelessArchive, result, uids, values
+from tests.support.wire import until
 from xcwado.backends import search_lookup, search_sorting
 
 BY_ISSUER = "/studies?AccessionNumber=A&IssuerOfAccessionNumberSequence.UniversalEntityID=1.8"
@@ -90,6 +91,19 @@ class Issuers(CheckingCase):
         archive = self.archive(*(ordered(uid, "1.8") for uid in broken), broken=broken)
         self.assertRefused(await self.get(BY_ISSUER), 502, "did not give")
         self.assertLess(len(archive.read), 12)
+
+    async def test_look_ups_run_four_at_a_time_and_end_when_the_caller_leaves(self):
+        archive = CarelessArchive([ordered(f"{n}.1.1", "1.8") for n in range(1, 10)])
+        self.start(lambda request: None if "metadata" in request.target else archive(request))
+        caller = await self.ask(BY_ISSUER)
+
+        def waiting():
+            return [each for each in self.sources[0].requests if "metadata" in each.target]
+
+        await until(lambda: len(waiting()) == 4)
+        caller.reset()
+        await until(lambda: all(request.wire.lost for request in waiting()))
+        self.assertEqual(len(waiting()), 4)
 
     async def test_a_key_in_a_sequence_of_a_series_is_checked_for_each_series(self):
         self.archive(

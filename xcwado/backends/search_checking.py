@@ -92,7 +92,7 @@ class ArchiveCursor(MatchCursor):
             yield (
                 cursor := cursor_for(b"&".join([spelling, query.ordering]) if query.ordering else spelling)
             )
-            if query.ordering and cursor.failure and cursor.failure.status == 400:
+            if query.ordering and cursor.failure and cursor.failure.status in (400, 501, 502):
                 yield (cursor := cursor_for(spelling))  # it may be orderby that the archive refuses
             self._note_end(cursor)
             if self.failure:
@@ -125,7 +125,8 @@ class ArchiveCursor(MatchCursor):
         """Pass on the cursor's matches, up to the first few that need a look-up."""
         query = self._query
         is_checked = bool(query.dates or query.doubted or self._by_wildcard)
-        while cursor.matches and len(self._waiting) < _MOST_WAITING:
+        lookups = 0
+        while cursor.matches and len(self._waiting) < _MOST_WAITING and lookups < _LOOKUPS_AT_ONCE:
             match: SearchMatch | None = cursor.matches[0]  # it stays there if `admit` fails
             if match and self._admit:
                 if self.matches:  # admitting may cost a request, so it is done no sooner than needed
@@ -143,10 +144,9 @@ class ArchiveCursor(MatchCursor):
             self._note_attributes(result)
             if self._by_wildcard and not query.wildcard_test(result):
                 continue
-            if self._waiting or self._needs_lookup(result):
+            lookups += self._needs_lookup(result)
+            if self._waiting or lookups:
                 self._waiting.append((match, result))
-                if sum(self._needs_lookup(each) for _, each in self._waiting) >= _LOOKUPS_AT_ONCE:
-                    return
             else:
                 self._judge(match, result)
 

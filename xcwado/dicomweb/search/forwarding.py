@@ -1,9 +1,8 @@
 """What to ask a source for a search, and what is left to check in its results.
 
-An archive may pass over a key without saying so, or read it in its own way. Orthanc 1.10 does all of these:
-it ignores keys in sequences, matches Timezone Offset From UTC as text, matches a date and a time each by
-itself, and does not decode a query. So an archive gets a query that is never too narrow, and its results are
-checked.
+An archive may pass over a key without saying so, or read it in its own way. Orthanc 1.10 ignores keys in
+sequences, matches Timezone Offset From UTC as text, matches a date and a time each by itself, and does not
+decode a query. So an archive gets a query that is wide enough, and its results are checked.
 """
 
 import re
@@ -129,7 +128,7 @@ def _day_ranges(dates: list[MatchingKey]) -> list[bytes]:
 def _warnings(search: SearchQuery, unchecked: list[MatchingKey]) -> list[str]:
     """About the keys that only the archive can judge."""
     warnings = []
-    if names := [*search.unknown_keys, *(key.name for key in unchecked if key.path[1:])]:
+    if names := [*search.unknown_keys, *(key.name for key in unchecked)]:
         warnings.append(f"A source may have ignored {list_names(names)}")
     names = [name for name in search.unknown_keys if name.endswith(("Date", "Time"))]
     names += [key.name for key in unchecked if VRS.get(key.path[-1], "DT") in TEMPORAL_VRS]

@@ -173,11 +173,11 @@ class _QueryReader:
         if b"+" not in raw:
             return raw
         tag, spaced = path[-1] if path else 0, _decoded(name, raw)
+        if VRS.get(tag) in _PLUSLESS_VRS:
+            return raw.replace(b"+", b"%20")
         # As a space it could leave a value that matches everything.
         if VRS.get(tag) in _SIGNED_VRS or is_universal(MatchingKey(path, tuple(_values(tag, spaced)))):
             return raw.replace(b"+", b"%2B")
-        if VRS.get(tag) in _PLUSLESS_VRS:
-            return raw.replace(b"+", b"%20")
         if tag in _IDENTIFIERS and not {"*", "?"} & set(spaced):
             self.ambiguous.append(name)
             return raw.replace(b"+", self._plus)
