@@ -107,7 +107,7 @@ class Client:
         target, headers = self.path + plan.path, {"Accept-Encoding": "gzip"} if plan.gzip else {}
         if plan.kind == "search" and plan.route.front == "xds":
             target += f"&IssuerOfPatientID={DOMAIN}"
-        if plan.kind == "rendered" and not plan.instance:
+        if plan.kind == "rendered" and not (plan.instance and plan.route.archive_renders):
             headers["Accept"] = f'multipart/related; type="{PNG}"'
         elif plan.kind in _ACCEPT:
             headers["Accept"] = _ACCEPT[plan.kind]

@@ -24,6 +24,7 @@ _IMAGE = {
     "SOPClassUID": MultiFrameGrayscaleByteSecondaryCaptureImageStorage,
     "SpecificCharacterSet": "ISO_IR 192",
     "Modality": "OT",
+    "BurnedInAnnotation": "NO",  # or its thumbnail would be an icon
     "Rows": SIDE,
     "Columns": SIDE,
     "SamplesPerPixel": 1,
