@@ -1,13 +1,17 @@
 """Backend: retrieving from a peer that speaks RAD-69 or RAD-75."""
 
+from collections.abc import Sequence
 from functools import partial
+from itertools import chain, groupby, islice, zip_longest
 
 from xcwado.backends.base import NOT_FOUND, BatchRequest, InstanceRef, Retrieval, Sink, Stream
 from xcwado.backends.budget import DecodingBudget
+from xcwado.backends.fallback import Attempt, FallbackStream
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.streams import StreamWrapper
-from xcwado.dicom.syntaxes import EVERY_SYNTAX, EXPLICIT
+from xcwado.dicom.syntaxes import EVERY_SYNTAX, EXPLICIT, IMPLICIT
 from xcwado.dicom.uid import NUMERIC_UID
+from xcwado.dicomweb.bulk import names_bulk_data, prefers_bulk_data
 from xcwado.dicomweb.media import DICOM, Offer, acceptable
 from xcwado.manifests.folder import ManifestFolder
 from xcwado.manifests.model import Listing
@@ -18,7 +22,13 @@ from xcwado.xds.xcai.backend_call import RetrieveCall
 from xcwado.xds.xcai.backend_derived import DerivedStream, StagedInstanceCache
 from xcwado.xds.xcai.staging import StagingFileOpener
 
-_THUMBNAIL_SERIES = 4
+# Every syntax of the current standard. Those of real-time video come after the usual ones, and those that
+# refer to a JPIP server come last, since a peer that converts to one of them sends no pixels.
+ANY_SYNTAX = (
+    *EVERY_SYNTAX,
+    *(f"{IMPLICIT}.{ending}" for ending in ("7.1", "7.2", "7.3", "4.94", "4.95", "4.204", "4.205")),
+)
+_THUMBNAIL_SAMPLES = (4, 32)  # instances fetched at first, and if none of those gives a thumbnail
 NO_SEARCH = "the peer speaks {}, which cannot search"
 NO_LIST = (
     "the peer speaks {}, which cannot ask for a whole study or series, and no manifest here lists its "
@@ -30,12 +40,18 @@ def syntaxes_for(retrieval: Retrieval) -> list[str]:
     """Return the transfer syntaxes that a retrieval's Accept allows, best first. Raises a 406."""
     accept = retrieval.accepted_types
     named = [media.parameters.get("transfer-syntax", "") for media in accept]
-    known = dict.fromkeys([*EVERY_SYNTAX, *filter(NUMERIC_UID.match, named)])
+    known = dict.fromkeys([*ANY_SYNTAX, *filter(NUMERIC_UID.match, named)])
     offers = [Offer(DICOM, True, syntax, by_default=syntax == EXPLICIT) for syntax in known]
     found = [offer.syntax for _, offer in acceptable(accept, offers)]
     if not found:
-        raise Refusal(406, f'a SOAP peer gives only multipart/related; type="{DICOM}"')
+        raise Refusal(406, f'the source gives this as multipart/related; type="{DICOM}", or as bulk data')
     return found
+
+
+def _sample(documents: Sequence[InstanceRef], size: int) -> list[InstanceRef]:
+    """Take one instance from each series in turn, since some series give no thumbnail."""
+    series = [list(islice(each, size)) for _, each in groupby(documents, lambda document: document.series)]
+    return list(islice(filter(None, chain.from_iterable(zip_longest(*series))), size))
 
 
 class SoapBackend:
@@ -85,14 +101,32 @@ class _WadoStream(StreamWrapper):
         if kind == "search":
             raise Refusal(501, NO_SEARCH.format(backend.transaction))
         documents = self._documents(await self._listing())
-        if kind == "thumbnail":  # fetch one instance from each of a few series, since some are not images
-            documents = list({each.series: each for each in documents}.values())[:_THUMBNAIL_SERIES]
-        batch = BatchRequest(documents, syntaxes_for(retrieval) if kind == "instances" else EVERY_SYNTAX)
+        if self.sink is not None:
+            first, *others = self._attempts(documents)
+            self.begin(FallbackStream([first, *others], (406,), self.sink) if others else first(self.sink))
+
+    def _attempts(self, documents: list[InstanceRef]) -> list[Attempt]:
+        """The ways to answer, each of which is tried if the one before it gives a 406."""
+        kind, accept = self._retrieval.target.resource.kind, self._retrieval.accepted_types
+        if kind == "thumbnail":
+            few, more = (_sample(documents, size) for size in _THUMBNAIL_SAMPLES)
+            last = partial(self._derived, more)
+            return [partial(self._derived, few, sample=True), last] if few != more else [last]
+        derived = partial(self._derived, documents)
+        if kind != "instances" or prefers_bulk_data(accept):
+            return [derived]
+        as_sent = partial(self._call, BatchRequest(documents, syntaxes_for(self._retrieval)))
+        return [as_sent, derived] if any(map(names_bulk_data, accept)) else [as_sent]
+
+    def _call(self, batch: BatchRequest, sink: Sink) -> Stream:
+        return RetrieveCall(self._backend.http, self._backend.async_calls, batch, self._retrieval, sink)
+
+    def _derived(self, documents: list[InstanceRef], sink: Sink, sample: bool = False) -> Stream:
+        backend, batch = self._backend, BatchRequest(documents, ANY_SYNTAX)
+        # As the retrieval's own batch, it ends in good order whatever is missing. DerivedStream counts.
+        retrieval = self._retrieval._replace(batch=batch)
         open_call = partial(RetrieveCall, backend.http, backend.async_calls, batch, retrieval)
-        if self.sink is not None and kind == "instances":
-            self.begin(open_call(self.sink))
-        elif self.sink is not None:
-            self.begin(DerivedStream(backend.cache, open_call, retrieval, self.sink))
+        return DerivedStream(backend.cache, open_call, len(documents), self._retrieval, sink, sample)
 
     async def _listing(self) -> Listing:
         backend, resource = self._backend, self._retrieval.target.resource

@@ -49,7 +49,6 @@ class StagedInstances:
         self._instances: list[tuple[str, int, StoredInstance]] = []  # with series and Instance Number
         self._header: Header | None = None
         self._start = self._end = 0
-        self._warning = ""
         self._changed = Signal()
 
     def fill(self, stream: Stream) -> None:
@@ -67,9 +66,7 @@ class StagedInstances:
             self.reply_failed(_no_room(error))
         if self.refusal is not None:
             raise self.refusal
-        return FoundInstances(
-            [entry[2] for entry in sorted(self._instances, key=lambda entry: entry[:2])], self._warning
-        )
+        return FoundInstances([entry[2] for entry in sorted(self._instances, key=lambda entry: entry[:2])])
 
     def close(self) -> None:
         self.reply_failed(unavailable("the instances are no longer staged"))
@@ -77,7 +74,6 @@ class StagedInstances:
     def reply_started(self, head: BackendHead) -> None:
         boundary = head.media.parameters["boundary"].encode()
         self._parts = MultipartReader(boundary, self._limits.part_header_bytes)
-        self._warning = NOT_ALL_SENT if head.status == 206 else ""
 
     def reply_data(self, data: bytes, last: bool) -> None:
         try:
@@ -179,7 +175,7 @@ class StagedInstanceCache:
 
 
 class DerivedStream(RepresentationStream):
-    """The reply to a WADO-RS request for anything but instances, made from those that `open_call` fetches.
+    """The reply to a WADO-RS request for anything but DICOM, made from what `open_call` fetches.
 
     Only a single instance is shared with other requests, and only with those that the peer would take for the
     same caller.
@@ -189,12 +185,16 @@ class DerivedStream(RepresentationStream):
         self,
         cache: StagedInstanceCache,
         open_call: Callable[[Sink], Stream],
+        asked: int,
         retrieval: Retrieval,
         sink: Sink,
+        sample: bool = False,
     ) -> None:
+        """`asked` is the number of instances that `open_call` asks for. `sample` is as in FoundInstances."""
         http, target = cache.http, retrieval.target
         super().__init__(http.runtime, http.limits, cache.budget, retrieval, sink)
-        self._cache, self._open_call = cache, open_call
+        self._cache, self._open_call, self._asked = cache, open_call, asked
+        self._sample = sample
         self._staged: StagedInstances | None = None
         self._key: object = None
         if target.resource.instance:
@@ -207,7 +207,9 @@ class DerivedStream(RepresentationStream):
         self.runtime = self.runtime.using(self._staged.threads, seconds)
         found = await self._staged.found()
         self.deadline.set(self.limits.first_byte_seconds, self.limits.first_byte_seconds)
-        return found.among(self.retrieval.only)
+        found = found.among(self.retrieval.only)._replace(sample=self._sample)
+        is_whole = len(found.instances) == self._asked or self.retrieval.target.resource.kind == "thumbnail"
+        return found if is_whole else found._replace(warning=NOT_ALL_SENT)
 
     def stopProducing(self) -> None:
         super().stopProducing()
