@@ -139,7 +139,8 @@ class Archives(PublishedCase):
     async def test_what_cannot_be_filtered_is_refused(self):
         self.archive(response(b"SECRET", 200, "application/zip"))
         self.assertRefused(await self.node.get(), 403, "cannot be checked")
-        for path in ("/rendered", "/thumbnail?file=1.9", "/bulkdata", "/instances/1.1/bulk/x?file=1.9"):
+        paths = ("/rendered", "/thumbnail", "/bulkdata", "/instances/1.1/bulk/x", "/instances/1.1/rendered")
+        for path in (*(f"{each}?file=1.9" for each in paths), "/bulkdata/x"):
             self.assertRefused(await self.node.get(url(SERIES + path)), 403, "cannot be checked")
         self.assertEqual(set(self.retrievals()), {"/dicom-web/studies/1.2.3"})
         self.assertRefused(await self.node.get(url(f"{SERIES}/metadata")), 502, "not an array")

@@ -1,12 +1,14 @@
-"""Dropping chosen instances from a streamed reply of instances or of their metadata. No I/O."""
+"""Dropping chosen instances from a streamed reply. No I/O."""
 
 from collections.abc import Callable
 
+from xcwado.backends.base import BackendHead
 from xcwado.config.settings import Limits
 from xcwado.dicom.header import Header, HeaderReader
 from xcwado.dicom.tags import SOP_INSTANCE
 from xcwado.dicomweb.datasets import standard_type
 from xcwado.dicomweb.gate import AnyHeaderReader, Gate
+from xcwado.dicomweb.links import find_resource
 from xcwado.dicomweb.media import DICOM, MAY_BE_DICOM, MULTIPART, MediaType, parse_media_type, part_type
 from xcwado.dicomweb.metadata import (
     JSON,
@@ -23,10 +25,16 @@ from xcwado.dicomweb.multipart import (
     closing_delimiter,
     part_opening,
 )
+from xcwado.dicomweb.warnings import incomplete
 from xcwado.manifests.model import Listing
 from xcwado.refusal import Refusal
 
 LACKING = "a source lacks instances that a manifest lists"
+LACKING_WARNING = incomplete(LACKING.capitalize())
+
+
+def marked_as_lacking(head: BackendHead) -> BackendHead:
+    return head.with_warnings([LACKING_WARNING])._replace(status=206)
 
 
 class MissingInstances(Refusal):
@@ -136,6 +144,54 @@ class InstanceFilter:
 
     def part_data(self, data: bytes, start: int, end: int) -> None:
         self._output.append(memoryview(data)[start:end])
+
+    def part_ended(self) -> None:
+        """There is nothing to write: the next opening, or the closing, ends the part."""
+
+
+class LocatedPartFilter:
+    """As InstanceFilter, for a multipart of pictures or bulk data, in which an instance can have many parts.
+
+    It goes by each part's Content-Location, so it is fit for dropping repeats, and not for withholding.
+    `admit` is called for an instance's first part, and for each part that names no instance.
+    """
+
+    def __init__(
+        self, admit: Callable[[str], bool], media: MediaType, framing: Framing, limits: Limits
+    ) -> None:
+        self._admit, self._framing = admit, framing
+        self._parts = MultipartReader(
+            boundary_of(media, limits.boundary_bytes) or b"", limits.part_header_bytes
+        )
+        self._usual_type = media.parameters.get("type", "").encode("latin-1")
+        self._admitted: set[str] = set()
+        self._passing = False
+        self._output: list[bytes | memoryview] = []
+
+    def feed(self, data: bytes, last: bool) -> bytes:
+        """Take the next chunk of the body, and return the bytes that may be passed on."""
+        self._parts.feed(data, self)
+        if last:
+            self._parts.finish(self)
+        output, self._output = self._output, []
+        return b"".join(output)
+
+    def part_began(self, headers: PartHeaders) -> None:
+        fields = dict(headers)
+        _, named = find_resource(fields.get(b"content-location", b"").decode("latin-1").partition("?")[0])
+        uid = named.instance if named else ""
+        self._passing = uid in self._admitted or self._admit(uid)
+        if not self._passing:
+            return
+        if uid:
+            self._admitted.add(uid)
+        if b"content-type" not in fields:  # the joined reply's `type` may be another
+            headers = [(b"content-type", self._usual_type), *headers]
+        self._output.append(self._framing.opening(headers))
+
+    def part_data(self, data: bytes, start: int, end: int) -> None:
+        if self._passing:
+            self._output.append(memoryview(data)[start:end])
 
     def part_ended(self) -> None:
         """There is nothing to write: the next opening, or the closing, ends the part."""

@@ -2,17 +2,27 @@
 
 import secrets
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from weakref import WeakKeyDictionary
 
 from twisted.internet.interfaces import IReactorTime
 
-from xcwado.backends.base import NOT_FOUND, Backend, BackendHead, Retrieval, Sink, Stream, own_head
+from xcwado.backends.base import (
+    NOT_FOUND,
+    Backend,
+    BackendHead,
+    ReplyContent,
+    Retrieval,
+    Sink,
+    Stream,
+    own_head,
+)
 from xcwado.backends.instance_filter import (
     Framing,
     InstanceFilter,
     ListedButAbsent,
+    LocatedPartFilter,
     MissingInstances,
     form_of,
 )
@@ -21,7 +31,8 @@ from xcwado.backends.merge.search import merged_page
 from xcwado.backends.paging import SearchStream
 from xcwado.backends.streams import ForwardingStream, StreamWrapper
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.media import MULTIPART, MediaType
+from xcwado.dicomweb.bulk import collection_of
+from xcwado.dicomweb.media import MULTIPART, MediaType, part_type
 from xcwado.dicomweb.metadata import JSON
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete
@@ -38,9 +49,15 @@ _last_sources: WeakKeyDictionary[Backend, OrderedDict[tuple[str, str], str]] = W
 
 _FAILED = "Another source did not answer, and may hold more instances of this study"
 _UNMERGED = "Another source holds instances of this study too; ask each by its RetrieveLocationUID"
+_UNSUITABLE = "Another source holds instances of this study, but none in an accepted media type"
 _PARTIAL = "A source sent only some of its instances"
 _CHANGED = "a source answered differently when it was asked again"
 _MAX_INSTANCES = 500_000
+_LOCATED_PARTS = "pictures or bulk data"  # a form whose parts name their instances only by Content-Location
+
+
+def _patients_of(contents: Iterable[ReplyContent]) -> set[object]:
+    return {content.patient and content.patient.identity for content in contents}
 
 
 def open_merged(
@@ -153,7 +170,9 @@ class _MergedStream(StreamWrapper):
         limits: Limits,
     ) -> None:
         super().__init__(sink)
-        self._kind = retrieval.target.resource.kind
+        resource = retrieval.target.resource
+        self._kind = resource.kind
+        self._is_collection = resource.kind in ("instances", "rendered") or bool(collection_of(resource))
         self._chosen = chosen
         self._limits = limits
         self._missing: list[MissingInstances] = []  # which another source may supply
@@ -165,9 +184,10 @@ class _MergedStream(StreamWrapper):
         ]
         self._decided = False
         self._warnings: list[ReplyWarning] = []
-        self._form = ""  # the media type of the parts, once several replies are being joined
+        self._form = ""  # by `_form_of`, once several replies are being joined
         self._framing: Framing | None = None
-        self._filter: InstanceFilter | None = None
+        self._filter: InstanceFilter | LocatedPartFilter | None = None
+        self._patients: set[object] = set()  # whom the head names, if the parts do not
         self._sent: set[str] = set()  # SOP Instance UIDs
         self._source_urls = [""]  # of the replies that have begun
 
@@ -185,17 +205,19 @@ class _MergedStream(StreamWrapper):
         if not holders:
             self.reply_failed(most_significant(refusals))
             return
-        form = form_of(holders[0].head.media) if self._kind in ("instances", "metadata") else ""
+        form = self._form_of(holders[0].head)
         self._responses = holders[:1]
         for other in holders[1:]:
-            if form and form_of(other.head.media) == form:
+            if form and self._form_of(other.head) == form:
                 self._responses.append(other)
             else:
                 other.stopProducing()
         if self._kind != "thumbnail":  # any one picture stands for the whole
             if len(self._responses) < len(holders):
                 self._warnings.append(incomplete(_UNMERGED))
-            if any(refusal.status not in ABSENT_STATUSES for refusal in refusals):
+            if any(refusal.status == 406 for refusal in refusals):
+                self._warnings.append(incomplete(_UNSUITABLE))
+            if any(refusal.status not in (*ABSENT_STATUSES, 406) for refusal in refusals):
                 self._warnings.append(incomplete(_FAILED))
             if any(isinstance(refusal, ListedButAbsent) for refusal in refusals):
                 self._warnings.append(incomplete(_PARTIAL))
@@ -204,9 +226,18 @@ class _MergedStream(StreamWrapper):
             self._start_joined_reply(self.sink, form)
         self._relay_next()
 
+    def _form_of(self, head: BackendHead) -> str:
+        """A value that is equal for replies that can be joined, and "" for one that cannot be."""
+        if self._kind == "metadata" or not head.contents:
+            return form_of(head.media) if self._kind in ("instances", "metadata") else ""
+        is_joinable = self._is_collection and head.media.name == MULTIPART
+        return _LOCATED_PARTS if is_joinable and b"content-range" not in head.fields else ""
+
     def _start_joined_reply(self, sink: Sink, form: str) -> None:
         media = self._responses[0].head.media
-        if form != JSON:
+        if form == _LOCATED_PARTS:
+            media = MediaType(MULTIPART, {"type": part_type(media), "boundary": secrets.token_hex(24)})
+        elif form != JSON:
             media = MediaType(MULTIPART, {"type": form, "boundary": secrets.token_hex(24)})
             syntaxes = {
                 response.head.media.parameters.get("transfer-syntax", "") for response in self._responses
@@ -219,7 +250,10 @@ class _MergedStream(StreamWrapper):
         theirs = [line for response in self._responses for line in response.head.warnings]
         head = own_head(206 if self._warnings else 200, str(media), self._warnings + theirs)
         urls = self._source_urls  # so that the lambda does not keep `self` alive
-        sink.reply_started(head._replace(source_url=lambda: urls[-1]))
+        heads = [response.head for response in self._responses if form == _LOCATED_PARTS]
+        contents = [content for each in heads for content in each.contents]
+        self._patients = _patients_of(contents)
+        sink.reply_started(head._replace(source_url=lambda: urls[-1], contents=contents))
 
     def _relay_next(self) -> None:
         if self.sink is not None:
@@ -234,6 +268,12 @@ class _MergedStream(StreamWrapper):
             self._sent.add(uid)
         return True
 
+    def _differs_from_head(self, head: BackendHead) -> bool:
+        """Whether the joined reply's head is untrue of a source's reply, which may have been asked again."""
+        is_unannounced = head.status != 200 and not self._warnings
+        names_others = self._form == _LOCATED_PARTS and not _patients_of(head.contents) <= self._patients
+        return self._form_of(head) != self._form or is_unannounced or names_others
+
     def reply_started(self, head: BackendHead) -> None:
         if self.sink is None:
             return
@@ -241,12 +281,13 @@ class _MergedStream(StreamWrapper):
             if self._warnings:
                 head = head.with_warnings(self._warnings)._replace(status=206)
             self.sink.reply_started(head)
-        elif form_of(head.media) != self._form or (head.status != 200 and not self._warnings):
+        elif self._differs_from_head(head):
             self.reply_failed(Refusal(502, _CHANGED))
         else:
             self._source_urls.append(head.source_url() if head.source_url else "")
+            make_filter = LocatedPartFilter if self._form == _LOCATED_PARTS else InstanceFilter
             try:
-                self._filter = InstanceFilter(self._is_new, head.media, self._framing, self._limits)
+                self._filter = make_filter(self._is_new, head.media, self._framing, self._limits)
             except MultipartError as error:
                 self.reply_failed(malformed(error))
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Awaitable, Callable
 from functools import partial
+from typing import NamedTuple
 from urllib.parse import parse_qsl
 
 from xcwado.backends.base import (
     ABSENT,
     NOT_FOUND,
-    SOME_INSTANCES,
     Backend,
     BackendHead,
     BatchRequest,
@@ -15,23 +15,30 @@ from xcwado.backends.base import (
     Sink,
     Stream,
 )
+from xcwado.backends.fallback import Attempt, FallbackStream
 from xcwado.backends.instance_filter import (
-    LACKING,
     Framing,
     InstanceFilter,
     ListedButAbsent,
     MissingInstances,
     form_of,
+    marked_as_lacking,
 )
+from xcwado.backends.limiter import TransferLimiter, TransferQueue
 from xcwado.backends.paging import SearchStream
+from xcwado.backends.published.heads import UNCHECKABLE, VettedHead, vetted
+from xcwado.backends.published.joined import JoiningBackend
+from xcwado.backends.published.reader import accept_line, related_retrieval
+from xcwado.backends.published.rendering import InstanceRendering
 from xcwado.backends.published.search import filtered_page
+from xcwado.backends.published.shortage import ShortageCheck
+from xcwado.backends.published.thumbnail import ThumbnailStream
 from xcwado.backends.streams import StreamWrapper
 from xcwado.config.settings import Limits
-from xcwado.dicom.uid import is_token
+from xcwado.dicomweb.bulk import admits_dicom, collection_of, names_bulk_data, prefers_bulk_data
 from xcwado.dicomweb.metadata import JSON_TYPES
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.uri import Resource, Target
-from xcwado.dicomweb.warnings import ReplyWarning, WarningKind, incomplete
 from xcwado.manifests.folder import ListedStudy, Listings, Locations
 from xcwado.manifests.model import Listing
 from xcwado.net.runtime import Runtime, start_task
@@ -42,10 +49,7 @@ _OF_ONE_INSTANCE = frozenset({"rendered", "thumbnail", "frames", "bulkdata"})
 _HARMLESS_PARAMETERS = frozenset(
     {"accept", "charset", "annotation", "quality", "viewport", "window", "iccprofile"}
 )
-_UNCHECKABLE = "this source serves only what is published, and this cannot be checked against its manifests"
-_THUMBNAIL_TRIES = 4
-_GENERAL_TEXTS = {WarningKind.INCOMPLETE: SOME_INSTANCES.text}
-_WARNED = "The source warned about this reply"
+_SOAP_TRANSACTIONS = ("RAD-69", "RAD-75")
 
 
 class ManifestFilter:
@@ -74,6 +78,8 @@ class ManifestFilter:
         self.runtime = runtime
         self.limits = limits
         self.selects = selects
+        # A folder and a SOAP backend make pictures and bulk data themselves, from `Retrieval.only`.
+        self.is_archive = not selects and source.transaction not in _SOAP_TRANSACTIONS
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         return _FilteredStream(self, retrieval, sink)
@@ -106,25 +112,49 @@ def _elsewhere(locations: Locations, location: str) -> set[str]:
     return {series for series, named in locations.items() if named.isdisjoint(("", location))}
 
 
-def _in_general_words(head: BackendHead) -> BackendHead:
-    """Replace the text of an archive's Warnings, which could tell of what is not published."""
-    kinds = dict.fromkeys(warning.kind for warning in head.warnings)
-    return head._replace(warnings=[ReplyWarning(_GENERAL_TEXTS.get(kind, _WARNED), kind) for kind in kinds])
-
-
 def _has_harmless_query(target: Target) -> bool:
     names = {name.lower() for name, _ in parse_qsl(target.source_query.decode(), keep_blank_values=True)}
     return names <= _HARMLESS_PARAMETERS
 
 
-def _thumbnails(target: Target, listing: Listing) -> list[Target]:
-    """Requests for the thumbnail of one instance in each of a few series, since some hold no picture."""
-    study, targets = target.resource.study, []
-    for series in sorted(filter(is_token, listing))[:_THUMBNAIL_TRIES]:
-        if uid := min(filter(is_token, listing[series]), default=""):
-            path = f"/studies/{study}/series/{series}/instances/{uid}/thumbnail"
-            targets.append(target._replace(resource=Resource("thumbnail", path, study, series, uid)))
-    return targets
+def _as_dicom(retrieval: Retrieval) -> Retrieval:
+    """The same request without the media ranges for bulk data, which could not be filtered."""
+    ranges = (media for media in retrieval.accepted_types if not names_bulk_data(media))
+    return related_retrieval(retrieval, retrieval.target.resource, accept_line(ranges))
+
+
+def _is_collection(retrieval: Retrieval) -> bool:
+    """Whether a request is for all the pictures or bulk data of some instances, as opposed to one item."""
+    resource = retrieval.target.resource
+    if resource.kind == "instances":
+        return prefers_bulk_data(retrieval.accepted_types)
+    return not resource.instance if resource.kind == "rendered" else bool(collection_of(resource))
+
+
+class _Layers(NamedTuple):
+    """The backend that reaches a source, and what is wrapped around it if it comes from the configuration."""
+
+    inner: Backend
+    queue: TransferQueue | None
+    listings: Callable[[], Awaitable[Listings]] | None  # of the source's own `published`
+
+    @classmethod
+    def of(cls, source: Backend) -> "_Layers":
+        queue = listings = None
+        if isinstance(source, TransferLimiter):
+            queue, source = source.queue, source.backend
+        if isinstance(source, ManifestFilter):
+            listings, source = source.listings, source.source
+        return cls(source, queue, listings)
+
+    @property
+    def unfiltered(self) -> Backend:
+        """The source without its own manifests, for a caller that has checked them."""
+        return self.queued(self.inner)
+
+    def queued(self, backend: Backend) -> Backend:
+        """Make each reply of `backend` one of the source's transfers."""
+        return backend if self.queue is None else TransferLimiter(backend, self.queue)
 
 
 class _FilteredStream(StreamWrapper):
@@ -142,7 +172,7 @@ class _FilteredStream(StreamWrapper):
         self._missing = 0  # how many of those have yet to come
         self._filter: InstanceFilter | None = None
         self._head: BackendHead | None = None  # while it waits for the first bytes
-        self._untried: list[Target] = []
+        self._lacking = False  # the source's own manifests withhold something that it owes
 
     def start(self) -> None:
         start_task(self._check(), self.fail)
@@ -155,7 +185,7 @@ class _FilteredStream(StreamWrapper):
         elif target.resource.kind == "search":
             stream = self._search(listings)
         else:
-            stream = self._retrieve(await listings.study(target.resource.study))
+            stream = await self._retrieve(await listings.study(target.resource.study))
         if self.sink is not None:
             self.begin(stream)
 
@@ -177,31 +207,93 @@ class _FilteredStream(StreamWrapper):
         find = partial(filtered_page, backend.runtime, backend.source, retrieval, listings, backend.limits)
         return SearchStream(retrieval, find, self, backend.runtime)
 
-    def _retrieve(self, study: ListedStudy) -> Stream:
-        target = self._retrieval.target
-        resource = target.resource
+    async def _retrieve(self, study: ListedStudy) -> Stream:
+        retrieval, backend = self._retrieval, self._backend
+        target, resource = retrieval.target, retrieval.target.resource
         listing = _within(study.listing, resource)
-        if self._retrieval.only is not None:
-            listing = _common(listing, self._retrieval.only)
+        if retrieval.only is not None:
+            listing = _common(listing, retrieval.only)
         if not listing:  # in the same words as for what does not exist
             raise Refusal(404, NOT_FOUND, "no manifest lists it")
-        harmless, selects = _has_harmless_query(target), self._backend.selects
-        if resource.kind in ("instances", "metadata") and not (selects and resource.instance):
+        retrieval, is_collection = retrieval._replace(only=listing), _is_collection(retrieval)
+        if not resource.series and (is_collection or resource.kind in ("instances", "metadata")):
+            self._elsewhere = _elsewhere(study.locations, target.location)
+        if resource.kind in ("instances", "metadata") and not (backend.selects and resource.instance):
             self._listing = listing
-            if not resource.series:
-                self._elsewhere = _elsewhere(study.locations, target.location)
-        elif selects or (harmless and resource.instance and resource.kind in _OF_ONE_INSTANCE):
-            pass
-        elif harmless and resource.kind == "thumbnail" and (targets := _thumbnails(target, listing)):
-            target, *self._untried = targets
-        else:
-            raise Refusal(403, _UNCHECKABLE)
-        return self._backend.source.stream(self._retrieval._replace(target=target, only=listing), self)
+        if is_collection:
+            return await self._collection(retrieval, listing)
+        if resource.kind in ("instances", "metadata") or not backend.is_archive:
+            return await self._instances_or_bulk_data(retrieval, listing)
+        if not _has_harmless_query(target):
+            raise Refusal(403, UNCHECKABLE)
+        if resource.instance and resource.path == f"{Resource.at(*resource[2:]).path}/rendered":
+            joined = await self._joining(retrieval, listing)
+            return InstanceRendering(
+                _Layers.of(backend.source).unfiltered, joined, backend.limits, retrieval, self
+            )
+        if resource.instance and resource.kind in _OF_ONE_INSTANCE:
+            return backend.source.stream(retrieval, self)
+        if resource.kind == "thumbnail":
+            return ThumbnailStream(backend.source, backend.limits, retrieval, self)
+        raise Refusal(403, UNCHECKABLE)
+
+    def _owed(self, listing: Listing) -> Listing:
+        return {series: uids for series, uids in listing.items() if series not in self._elsewhere}
+
+    async def _instances_or_bulk_data(self, retrieval: Retrieval, listing: Listing) -> Stream:
+        """The source's own reply. An archive is not offered bulk data as a second choice."""
+        source, kind = self._backend.source, retrieval.target.resource.kind
+        if kind != "instances" or not any(map(names_bulk_data, retrieval.accepted_types)):
+            return source.stream(retrieval, self)
+        if not self._backend.is_archive:
+            return await self._collection(retrieval, listing)
+        joined = await self._joining(retrieval, listing)
+        return FallbackStream([partial(source.stream, _as_dicom(retrieval)), joined], (400, 406), self)
+
+    async def _collection(self, retrieval: Retrieval, listing: Listing) -> Stream:
+        backend = self._backend
+        if backend.selects:
+            return ShortageCheck(backend.source, self._owed(listing), backend.limits, retrieval, self)
+        if not backend.is_archive:  # a SOAP backend says what did not come, of all that reaches it
+            await self._also_published(listing)
+            return backend.source.stream(retrieval, self)
+        attempts = [await self._joining(retrieval, listing)]
+        if retrieval.target.resource.kind == "instances" and any(map(admits_dicom, retrieval.accepted_types)):
+            attempts.append(partial(backend.source.stream, _as_dicom(retrieval)))
+        return FallbackStream(attempts, (400, 404, 406), self)
+
+    async def _also_published(self, listing: Listing) -> Listing:
+        """What is left of `listing` if the source has manifests of its own. Raises a 404 if nothing is."""
+        if (listings := _Layers.of(self._backend.source).listings) is None:
+            return listing
+        study = await (await listings()).study(self._retrieval.target.resource.study)
+        if not (common := _common(study.listing, listing)):
+            raise Refusal(404, NOT_FOUND, "no manifest lists it")
+        self._lacking = any(uids != common.get(series) for series, uids in self._owed(listing).items())
+        return common
+
+    async def _joining(self, retrieval: Retrieval, listing: Listing) -> Attempt:
+        """Asks an archive for each instance. It does so from inside the source's queue, as one transfer."""
+        if not _has_harmless_query(retrieval.target):
+            raise Refusal(403, UNCHECKABLE)
+        layers = _Layers.of(self._backend.source)
+        published = await self._also_published(listing)
+        joining = layers.queued(JoiningBackend(layers.inner, self._owed(listing), self._backend.limits))
+        return partial(joining.stream, retrieval._replace(only=published))
 
     def reply_started(self, head: BackendHead) -> None:
-        self._untried = []
-        if not self._backend.selects and self._retrieval.target.resource.kind != "search":
-            head = _in_general_words(head)
+        backend, kind = self._backend, self._retrieval.target.resource.kind
+        if isinstance(head, VettedHead):  # of pictures or bulk data
+            self._listing = None
+        elif backend.is_archive and kind != "search":
+            try:
+                head = vetted(head, kind)
+            except Refusal as refusal:
+                self.fail(refusal)
+        elif head.contents and kind == "instances":  # bulk data, made here from the listed instances alone
+            self._listing = None
+        if self._lacking and self._listing is None:
+            head = marked_as_lacking(head)
         if self._listing is not None and head.status != 204:
             try:
                 head = self._prepare(head, self._listing)
@@ -218,7 +310,7 @@ class _FilteredStream(StreamWrapper):
         must_be_whole = (
             head.status == 200 and self._retrieval.batch is None
         )  # a batch is checked by its sender
-        self._required = {series: uids for series, uids in listing.items() if series not in self._elsewhere}
+        self._required = self._owed(listing)
         if not self._backend.selects:
             listed = frozenset().union(*listing.values())
             missing = set().union(*self._required.values()) if must_be_whole else set()
@@ -262,7 +354,7 @@ class _FilteredStream(StreamWrapper):
             if head is None:
                 self.fail(MissingInstances(self._required, self._missing, data))
                 return
-            head = head.with_warnings([incomplete(LACKING.capitalize())])._replace(status=206)
+            head = marked_as_lacking(head)
         if head is not None:
             self.sink.reply_started(head)
         if sink := self.end() if last else self.sink:
@@ -280,16 +372,12 @@ class _FilteredStream(StreamWrapper):
         if self._framing.count:
             return admitted + self._framing.closing()
         if instance_filter.unidentified:
-            raise Refusal(403, _UNCHECKABLE)
+            raise Refusal(403, UNCHECKABLE)
         raise Refusal(404, NOT_FOUND, "it sent no instance that a manifest lists")
 
     def reply_failed(self, refusal: Refusal) -> None:
         if isinstance(refusal, MissingInstances):  # the source is behind manifests of its own
             self.reply_data(refusal.rest, True)
-        elif self._untried and self.sink is not None and refusal.status in (400, 404, 406):
-            self.begin(
-                self._backend.source.stream(self._retrieval._replace(target=self._untried.pop(0)), self)
-            )
         elif self._elsewhere and refusal.status in (404, 410):
             self.fail(ListedButAbsent(refusal.status, refusal.cause, refusal.detail))
         else:
