@@ -1,4 +1,7 @@
-"""A DICOM audit message as a FHIR R4 AuditEvent, which has the same structure under other names. No I/O."""
+"""A DICOM audit message as a FHIR R4 AuditEvent, which has the same structure under other names. No I/O.
+
+MHD's transactions have AuditEvent profiles of their own, so their events are reshaped to fit those.
+"""
 
 from binascii import a2b_base64
 from typing import Any
@@ -16,6 +19,11 @@ _SYSTEMS = {
     "RFC-3881": "urn:ietf:rfc:3881",
 }
 _NUMBER_OF_INSTANCES = "http://hl7.org/fhir/StructureDefinition/auditevent-NumberOfInstances"
+_REQUEST_ID = {
+    "system": "https://profiles.ihe.net/ITI/BALP/CodeSystem/BasicAuditEntityType",
+    "code": "XrequestId",
+}
+_RESTFUL = {"ITI-67": ("search", "E"), "ITI-68": ("read", "R")}  # the interaction and the action
 
 
 def _present(**fields: object) -> Json:
@@ -28,7 +36,7 @@ def audit_event(message: bytes) -> Json:
     root = fromstring(message)
     [event] = root.findall("EventIdentification")
     [source] = root.findall("AuditSourceIdentification")
-    return _present(
+    converted = _present(
         resourceType="AuditEvent",
         type=_codings(event, "EventID")[0],
         subtype=_codings(event, "EventTypeCode"),
@@ -45,6 +53,41 @@ def audit_event(message: bytes) -> Json:
         },
         entity=[_entity(item) for item in root.findall("ParticipantObjectIdentification")],
     )
+    transaction = next(
+        (each["code"] for each in converted.get("subtype", ()) if each["code"] in _RESTFUL), ""
+    )
+    return _as_restful(converted, *_RESTFUL[transaction]) if transaction else converted
+
+
+def _as_restful(event: Json, interaction: str, action: str) -> Json:
+    """Fit an event to MHD's profiles for a consumer, which build on BALP's PatientQuery and PatientRead."""
+    client, *others = event["agent"]
+    # The client must be the very observer, so the name that it had becomes the display of both.
+    observer = event["source"]["observer"] | {"display": client["who"]["identifier"]["value"]}
+    entities = []
+    for entity in event["entity"]:
+        # A query's entity may have neither `what` nor `detail`, and the request id has an entity of its own.
+        entities.append(
+            {key: entity[key] for key in ("type", "role", "query")} if "query" in entity else entity
+        )
+        entities += [
+            {"type": _REQUEST_ID, "what": {"identifier": {"value": detail["valueString"]}}}
+            for detail in entity.get("detail", ())
+            if detail["type"] == "RequestID"
+        ]
+    subtype = {
+        "system": "http://hl7.org/fhir/restful-interaction",
+        "code": interaction,
+        "display": interaction,
+    }
+    return event | {
+        "type": {"system": _TERMINOLOGY + "audit-event-type", "code": "rest", "display": "Restful Operation"},
+        "subtype": [subtype, *event["subtype"]],
+        "action": action,
+        "agent": [client | {"who": observer}, *others],
+        "source": event["source"] | {"observer": observer},
+        "entity": entities,
+    }
 
 
 def _system(name: str) -> str:
