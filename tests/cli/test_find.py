@@ -66,7 +66,7 @@ class Find(OperatorCase):
                 ["P2", DOMAIN, "DOE^JANE", "1.2"],
             ],
         )
-        self.assertIn("PatientName=Doe%5EJ%2A&StudyTime=083000-083059.999999", qido.targets[0])
+        self.assertIn("PatientName=Doe%5EJ*&StudyTime=083000-083059.999999", qido.targets[0])
         self.assertEqual(xcwado(*options, *WHO).stdout.split(), ["Study", "1.1", "1", "study"])
 
     def test_a_token_goes_only_to_its_own_server(self):
@@ -94,6 +94,21 @@ class Find(OperatorCase):
             [{"Bearer for-mhd"}, {"Bearer for-qido"}, {None}, {None}],
         )
 
+    def test_a_manifest_beside_the_base_gets_a_token_only_if_given_one(self):
+        def answer(request):
+            return self.responder(request) if request.headers["Authorization"] else response(b"", 401)
+
+        mhd, token = self.site.run(Threaded(self.site, answer)), self.folder / "token"
+        token.write_text("secret")
+        beside = mhd.url.replace("/fhir", "/beside")
+        self.responder.add("P1", DOMAIN, manifest(1))["content"][0]["attachment"]["url"] = (
+            f"{beside}/Binary/d1"
+        )
+        options = "find", *WHO, "--mhd", mhd.url, *self.identity
+        self.assertIn("is not sent there", xcwado(*options, "--token-file", token).stderr)
+        result = xcwado(*options, "--allow-redirect", beside, f"--token-file=mhd,{beside}={token}")
+        self.assertEqual((result.returncode, result.stdout.splitlines()[-1:]), (0, ["1 study"]))
+
     def test_nothing_to_retrieve_is_a_failure(self):
         options = "--mhd", self.mhd.url, "--gateway", self.mhd.url, "--out", self.folder / "out"
         result = xcwado("retrieve", *WHO, *options, *self.identity)
@@ -120,9 +135,9 @@ class Find(OperatorCase):
     def test_no_search_without_a_record(self):
         (self.folder / "file").touch()
         config = self.configuration(audit={"spool": "file/spool"})
-        result = self.xcwado("find", *WHO, "--mhd", self.mhd.url, "--config", config, status=1)
-        self.assertIn("without an audit record", result.err)
-        self.assertEqual(self.mhd.targets, [])
+        result = xcwado("find", *WHO, "--mhd", self.mhd.url, "--config", config)
+        self.assertIn("without an audit record", result.stderr)
+        self.assertEqual((result.returncode, self.mhd.targets), (1, []))
 
     def test_mistakes(self):
         url, retrieve = self.mhd.url, ("retrieve", "--out", self.folder / "out")

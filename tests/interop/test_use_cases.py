@@ -173,6 +173,8 @@ class UseCases(SynchronousTestCase):
         )
         self.assertRetrieves("mhd", ("--mhd", mhd.url, "--gateway", self.a.base("initiating")), *own)
         self.assertRetrieves("qido", ("--qido", self.orthanc.url), *own)
+        xds = f"https://127.0.0.1:{self.a.ports['dicomweb']}/xds"
+        self.assertRetrieves("mhd-xds", ("--mhd", mhd.url, "--qido", xds), *own)
 
     def interactive_viewing_in_xds_i(self):
         """WIA's fourth: a viewer that speaks only DICOMweb."""

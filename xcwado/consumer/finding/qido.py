@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
-from urllib.parse import quote, urlencode
 
 from xcwado.consumer.finding.accession import has_issuer, with_issuers
 from xcwado.consumer.finding.model import Findings, FoundStudy, SearchCriteria
@@ -20,8 +19,10 @@ from xcwado.consumer.finding.rad129 import (
     full_keys,
     keys_for_registry,
     patient_in,
+    query_of,
     source_in,
     study_in,
+    without_escapes,
 )
 from xcwado.consumer.finding.server import MAX_PAGES, SearchServer, ServerResponse
 from xcwado.consumer.outcome import TransferFailed
@@ -175,6 +176,8 @@ class QidoSearch:
             if error.status != 404 or not who.patient:
                 raise
             return await self._search("/studies", keys_for_registry(keys, who), STUDY)
+        if not (results or warnings) and (wider := without_escapes(keys)) != keys:
+            results, warnings = await self._search("/studies", wider, STUDY)
         if who.patient and not any(who.match_patient(patient_in(each)) == "ours" for each in results):
             with _unless_refused(dispensable):
                 more, later = await self._search("/studies", keys_for_registry(keys, who), STUDY)
@@ -221,7 +224,7 @@ class QidoSearch:
             limit = size.limit
             paging = {"limit": limit} | ({"offset": offset} if offset else {})
             try:
-                page = await self._page(f"{path}?{urlencode({**keys, **paging}, quote_via=quote)}", kind)
+                page = await self._page(f"{path}?{query_of({**keys, **paging})}", kind)
             except TransferFailed as error:
                 if error.status in TOO_MANY and size.lower(limit):
                     continue

@@ -1,6 +1,8 @@
 """QIDO-RS Query (RAD-129) for studies: the keys of a search, and the study in a result. No I/O."""
 
 import re
+from collections.abc import Mapping
+from urllib.parse import quote, urlencode
 
 from xcwado.consumer.finding.accession import has_issuer
 from xcwado.consumer.finding.model import FoundStudy, SearchCriteria
@@ -16,6 +18,23 @@ _ISSUER, _QUALIFIERS, _DESCRIPTION, _ACCESSION_ISSUER = "00100021", "00100024", 
 _LOCAL_NAMESPACE, _UNIVERSAL_ID, _UNIVERSAL_ID_TYPE = "00400031", "00400032", "00400033"
 _FIELDS = f"{_ISSUER},{_QUALIFIERS},{_DESCRIPTION}"
 _CODE = re.compile(r"[A-Z0-9_]{1,16}")
+_WILDCARD_KEYS = ("PatientName", "ReferringPhysicianName", "StudyID")
+_AS_THEY_ARE = "*?:/@,"  # a query may hold these, and some archives decode no escapes
+_ESCAPED = re.compile(rf"[^A-Za-z0-9._~{_AS_THEY_ARE}-]")
+
+
+def query_of(keys: Mapping[str, object]) -> str:
+    return urlencode(keys, safe=_AS_THEY_ARE, quote_via=quote)
+
+
+def without_escapes(keys: Keys) -> Keys:
+    """The keys with "?" for each character of a pattern that a URL must escape, such as the "^" of a name.
+
+    Debian 12's Orthanc takes an escape literally, and so finds nothing. A pattern stays as it is if only
+    wildcards would be left.
+    """
+    wider = {name: _ESCAPED.sub("?", keys[name]) for name in _WILDCARD_KEYS if name in keys}
+    return keys | {name: value for name, value in wider.items() if value.strip("*?")}
 
 
 def essential_keys(criteria: SearchCriteria) -> Keys:
