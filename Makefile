@@ -9,7 +9,7 @@ QUICK := audit auth config dicom dicomweb gateway manifests net xds.soap test_pa
 OHIF := 3.13.2
 OHIF_SHA256 := b189d3963bfc58e9394a9db8c7be75d07beb029ec211dbb126d47b62969dd3f1
 
-.PHONY: fuzz soak bench demo test quick lint ohif clean
+.PHONY: fuzz soak bench demo test quick lint ohif medplum clean
 
 demo: .venv/installed
 	$(BIN)/xcwado demo --once
@@ -45,6 +45,14 @@ ohif: .ohif/$(OHIF)
 	rm .ohif/ohif-app-$(OHIF).tgz
 	touch $@
 
+# The FHIR server of tests/interop/test_medplum.py. The lock file pins each package's version and hash.
+medplum: .medplum/installed
+
+.medplum/installed: tests/interop/medplum/package.json tests/interop/medplum/package-lock.json
+	mkdir -p .medplum && cp $^ .medplum
+	cd .medplum && npm ci --loglevel=error --ignore-scripts --no-audit --no-fund --no-update-notifier
+	touch $@
+
 # The default editable mode would hide twisted/plugins from twistd.
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --config-settings editable_mode=compat -e
 
@@ -63,4 +71,4 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --config-setti
 	touch $@
 
 clean:
-	rm -rf .venv .fuzz .ohif build dist _trial_temp* *.egg-info
+	rm -rf .venv .fuzz .ohif .medplum build dist _trial_temp* *.egg-info
