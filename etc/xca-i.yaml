@@ -41,7 +41,7 @@ communities:
   urn:oid:2.999.40:             # speaks RAD-75, and answers on a connection of its own
     url: https://slow.example.net/xcai
     protocol: xca-i
-    reply_url: https://gateway.example.com:9443/xcai/replies   # needs the default of one worker
+    reply_url: https://gateway.example.com:9443/xcai/replies   # leads to this node's own soap_path
     tls: *exchange
 
 sources:

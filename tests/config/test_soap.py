@@ -70,10 +70,10 @@ class SoapTests(ConfigTestCase):
                 f"sources: {{a: {{url: https://a.test, {keys}}}}}", f"1: sources.a.{key}", words
             )
 
-    def test_an_asynchronous_answer_must_reach_the_process_that_waits(self):
+    def test_an_asynchronous_answer_needs_a_listener_and_any_number_of_workers(self):
         waiting, place = WAITING % "/xcai/replies", "1: communities.2.999.2.reply_url"
         self.assertProblem(waiting, place, 'no listener has "soap_path"')
-        self.assertProblem(f"{waiting}\n{FRONT}\nworkers: 2", place, "workers: 1")
+        self.assertEqual(self.parse(f"{waiting}\n{FRONT}\nworkers: 2").workers, 2)
         self.assertProblem(f"{waiting}\n{FRONT.replace(':1,', ',')}", "2: responding.listen", "ADDRESS:PORT")
 
     def test_a_reply_url_that_leads_elsewhere_gets_a_warning(self):

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import signal
 from collections import Counter
 from io import BytesIO
 from pathlib import Path
@@ -13,6 +14,7 @@ from twisted.trial.unittest import SynchronousTestCase
 from tests.cli.support import xcwado
 from tests.interop import metro
 from tests.interop.test_orthanc import payloads
+from tests.soak.observe import worker_pids
 from tests.support.dicom import instance
 from tests.support.peers import Orthanc, Rsyslog
 from tests.support.processes import Site, free_port, listening_sockets
@@ -62,8 +64,8 @@ class Chain(SynchronousTestCase):
             self.site, f"https://127.0.0.1:{self.near.ports['initiating']}/rad-69?wsdl"
         )
 
-    def ask(self, images, syntaxes=EXPLICIT, reply_url=""):
-        return self.consumer.retrieve([image.document for image in images], syntaxes, reply_url)
+    def ask(self, images, syntaxes=EXPLICIT, reply_url="", **options):
+        return self.consumer.retrieve([image.document for image in images], syntaxes, reply_url, **options)
 
     def assertAnswer(self, answer, status, images, errors=()):
         self.assertEqual((answer.status, answer.errors), (status, sorted(errors)), self.far.log)
@@ -169,3 +171,35 @@ class AsSource(Chain):
         self.assertParts(self.get(self.large.resource), 200, [self.large])
         self.stop()
         self.assertEqual(len(re.findall(r"peer=source\.test .* status=202 outcome=whole", self.far.log)), 2)
+
+    def test_a_node_with_two_workers_is_killed_between_the_202_and_the_answer(self):
+        listen, reply_url = f"127.0.0.1:{free_port()}", f"https://127.0.0.1:{free_port()}/replies"
+        self.far = gateway = self.site.gateway(
+            FAR,
+            workers=2,
+            initiating={"listen": listen, "soap_path": "/rad-69", "reply_to": reply_url},
+            sources={LOCATION: self.link | {"reply_url": f"https://{listen}/rad-69/replies"}},
+        )
+        self.consumer = metro.Consumer(self.site, f"https://{listen}/rad-69?wsdl")
+
+        def kill_and_restart():
+            workers = worker_pids(gateway.log)
+            gateway.kill()
+            self.assertEqual((len(workers), len(list(store.glob("*.v1")))), (2, 1))
+            gateway.start()
+            self.source.signal(signal.SIGCONT)
+
+        store, present = self.site.folder / f"spool-{FAR}" / "accepted", [*self.study, self.large]
+        self.source.signal(signal.SIGSTOP)  # so that no answer can come before the kill
+        answer = self.ask([*present, self.absent], reply_url=reply_url, meanwhile=kill_and_restart)
+        self.assertAnswer(answer, PARTIAL_SUCCESS, present, [(self.absent.uid, UNKNOWN)])
+        gateway.wait_until(lambda: not list(store.glob("*.v1")))
+
+        # Either worker may take the request, and either the source's answer.
+        for _ in range(8):
+            reply = self.site.session().get(
+                gateway.url("initiating", FAR, LOCATION) + self.large.resource, timeout=60
+            )
+            self.assertParts(reply, 200, [self.large])
+        self.assertEqual((gateway.stop(), gateway.log.count("is resumed")), (0, 1))
+        self.assertNotIn("Traceback", gateway.log)

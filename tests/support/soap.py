@@ -35,6 +35,7 @@ STATUSES = {
     "Failure": "urn:oasis:names:tc:ebxml-regrep:ResponseStatusType:Failure",
     "PartialSuccess": "urn:ihe:iti:2007:ResponseStatusType:PartialSuccess",
 }
+SEVERITY = "urn:oasis:names:tc:ebxml-regrep:ErrorSeverityType:"
 EXPLICIT = "1.2.840.10008.1.2.1"
 MTOM = 'multipart/related; type="application/xop+xml"; start="<root@test>"; boundary=M'
 PLAIN = "application/soap+xml"
@@ -71,6 +72,13 @@ def schema():
 def envelope(action, body, headers=f"<wsa:MessageID>{ID}</wsa:MessageID>"):
     header = f'<s:Header><wsa:Action s:mustUnderstand="1">{action}</wsa:Action>{headers}</s:Header>'
     return f"<s:Envelope {DECLARED}>{header}<s:Body>{body}</s:Body></s:Envelope>".encode()
+
+
+def endpoint(header, address, parameters=""):
+    """A ReplyTo or FaultTo. `address` may be "anonymous" or "none"."""
+    address = f"{NAMES['wsa']}/{address}" if address in ("anonymous", "none") else address
+    parameters = parameters and f"<wsa:ReferenceParameters>{parameters}</wsa:ReferenceParameters>"
+    return f"<wsa:{header}><wsa:Address>{address}</wsa:Address>{parameters}</wsa:{header}>"
 
 
 def asking(wishes, syntaxes=(EXPLICIT,)):
@@ -123,6 +131,7 @@ class Message:
         assert self.all("s:Header/wsa:Action/@s:mustUnderstand") == ["true"]
         self.fault = [value.text.partition(":")[2] for value in self.all("s:Body/s:Fault//s:Value")]
         self.reason = self.text("s:Body/s:Fault/s:Reason/s:Text")
+        self.parameters = self.all("s:Header/*[@wsa:IsReferenceParameter='true']")
         for include in self.all("//xop:Include"):
             document = include.getparent()
             assert not document.text and not include.tail
@@ -184,12 +193,21 @@ class Posts(Origin):
                 wire.send(answer)
 
 
-def answering(request, sent, errors=(), *, inline=(), root_last=False, status=None):
-    """The MTOM body for `sent`, pairs of a Wish and a file. `inline` has the numbers of those in base64."""
+def answering(request, sent, errors=(), *, inline=(), root_last=False, status=None, warnings=()):
+    """The MTOM body for `sent`, pairs of a Wish and a file. `inline` has the numbers of those in base64.
+
+    `errors` and `warnings` are pairs of a UID and a code.
+    """
     status = status or STATUSES["Success" if not errors else "PartialSuccess" if sent else "Failure"]
     listed = "".join(
         f'<rs:RegistryError errorCode="{code}" codeContext="pacs.inner: no {uid}" location="pacs.inner"/>'
         for uid, code in errors
+    )
+    listed += "".join(
+        f'<rs:RegistryError errorCode="{code}" codeContext="pacs.inner: {uid} is lossy" '
+        f'location="pacs.inner" severity="{SEVERITY}Warning"/>'
+        for uid, code in warnings
+        if uid in ("", *(wish.uid for wish, _ in sent), *dict(errors))
     )
     body = f'<rs:RegistryResponse status="{status}"><rs:RegistryErrorList>{listed}</rs:RegistryErrorList>'
     body += "</rs:RegistryResponse>"

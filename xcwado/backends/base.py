@@ -206,13 +206,15 @@ class BatchRequest:
 
     The reply holds the instances that came. The backend records why each other one did not in `failures`, by
     SOP Instance UID. If it knows before its reply starts which instances will come, it sets `promised` to
-    their UIDs.
+    their UIDs. The codes of the peer's warnings go in `warnings`, by UID, or under the empty string if they
+    name no instance.
     """
 
     documents: Sequence["InstanceRef"]  # no two with the same SOP Instance UID
     syntaxes: Sequence[str]  # the acceptable transfer syntaxes
     promised: set[str] | None = None
     failures: dict[str, "InstanceFailure"] = field(default_factory=dict)
+    warnings: dict[str, list[str]] = field(default_factory=dict)
 
 
 class InstanceRef(NamedTuple):

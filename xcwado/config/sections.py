@@ -124,7 +124,7 @@ def _read(top: Section, file: Path, files: ConfigFiles, problems: ProblemList) -
     log = _log(top["log"].section(keys.LOG), files)
     workers = top["workers"].value(values.workers) or 1
     staging = top["staging"].value(files.path)
-    _check_reply_urls(reply_urls, top, listeners, workers)
+    _check_reply_urls(reply_urls, top, listeners)
     settings = None
     if audit is not None:
         settings = Settings(
@@ -288,18 +288,14 @@ def _signing_keys(
     return section["jwks"].value(files.signing_keys)
 
 
-def _check_reply_urls(
-    reply_urls: Sequence[Entry], top: Section, listeners: Sequence[Listener], workers: int
-) -> None:
-    """Check that an asynchronous SOAP answer can reach the process that waits for it."""
+def _check_reply_urls(reply_urls: Sequence[Entry], top: Section, listeners: Sequence[Listener]) -> None:
+    """Check that an asynchronous SOAP answer has a listener to arrive at."""
     # A listener with a problem of its own may be the one with `soap_path`.
     unsure = any(top[name].broken or top[name].misplaced for name in ("initiating", "responding", "tls"))
     for entry in reply_urls[:1]:  # one change mends them all
         if not unsure and not any(listener.soap_path for listener in listeners):
             message = f'the answer arrives at SOAP_PATH{REPLIES}, but no listener has "soap_path"'
             entry.reject(message, lacks=["soap_path"])
-        if workers > 1:
-            entry.reject('needs "workers: 1", since another worker could get the answer')
 
 
 def _audit(entry: Entry, files: ConfigFiles, identities: TlsIdentities) -> AuditSettings | None:

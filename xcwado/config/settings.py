@@ -263,7 +263,7 @@ class Limits:
     staging_bytes: int = 16 * GIB  # shared out among the workers
     reply_seconds: float = 900  # for an asynchronous answer to arrive
     reply_attempts: int = 6  # to post an asynchronous answer
-    pending_replies: int = 64  # asynchronous requests that one worker has accepted and not yet answered
+    pending_replies: int = 64  # asynchronous requests that the node has accepted and not yet answered
     shutdown_seconds: float = 30
 
 

@@ -5,6 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from msgspec import Struct
+from msgspec.structs import replace
+
 from xcwado.audit.events import MINOR_FAILURE, Access, Party, SecurityAlert, User
 from xcwado.audit.trail import AuditTrail
 from xcwado.auth import access
@@ -19,8 +22,10 @@ from xcwado.gateway.auditors.retrieve import RetrieveAuditor
 from xcwado.gateway.exchange import Exchange, RequestSummary, ResponseWriter
 from xcwado.gateway.routing import RouteKind
 from xcwado.net.channel import Request
+from xcwado.net.http1 import Fields
 from xcwado.net.runtime import Runtime
 from xcwado.net.tls import TlsContext
+from xcwado.net.trust import Peer
 from xcwado.refusal import Refusal, unavailable
 
 BackendMap = Mapping[tuple[RouteKind, str], Backend]
@@ -77,22 +82,46 @@ class ListenerConfig:
     fronts: Sequence[Front]  # the first that handles a request serves it
 
 
-class RequestContext:
-    """One incoming request, with who sent it, the configuration that it runs under, and its Exchange.
+class Caller(Struct, frozen=True, gc=False):
+    """The identity of whoever sent a request, as the listener verified it. It holds no credential.
 
-    A caller who fails the certificate or token check still reaches a front, with `denial` set, so that the
-    refusal is audited with what was asked for and is worded in that front's protocol.
+    An accepted asynchronous request is stored with its caller. So a field may be added with a default, here
+    or in a value that this holds, but never renamed.
     """
 
+    address: str
+    peer: Peer | None = None  # the holder of the certificate
     user: User | None = None  # from a token that was checked
-    denial: Refusal | None = None  # it comes before any other refusal, so the caller learns nothing more
 
-    def __init__(self, node: NodeServices, config: ListenerConfig, request: Request, request_id: str) -> None:
-        self.node, self.config, self.request, self.request_id = node, config, request, request_id
-        self.exchange = self.new_exchange(request)
-        self.hops = routing.hops_so_far(request.fields[b"via"]) if b"via" in request.fields else ()
-        peer, address = request.peer, request.remote.host
+
+class CallerContext:
+    """One request apart from its connection: who sent it, and the configuration that it runs under.
+
+    That is enough to retrieve and to audit, so an asynchronous answer has one too, even after a restart.
+    `fields` are the request's headers.
+    """
+
+    def __init__(
+        self,
+        node: NodeServices,
+        config: ListenerConfig,
+        request_id: str,
+        caller: Caller,
+        hops: tuple[str, ...],
+        fields: Fields,
+    ) -> None:
+        self.node, self.config, self.request_id = node, config, request_id
+        self.caller, self.hops, self.fields = caller, hops, fields
+        peer, address = caller.peer, caller.address
         self.requester = Party(peer.subject, address, peer.fingerprint) if peer else Party(address, address)
+
+    @property
+    def user(self) -> User | None:
+        return self.caller.user
+
+    @user.setter
+    def user(self, user: User | None) -> None:
+        self.caller = replace(self.caller, user=user)
 
     def new_exchange(self, writer: ResponseWriter) -> Exchange:
         """A request has more than one only if its answer is posted later, on a connection of our own."""
@@ -110,7 +139,74 @@ class RequestContext:
 
     @property
     def anonymous(self) -> bool:
-        return self.request.peer is None and self.user is None
+        return self.caller.peer is None and self.user is None
+
+    def alert(self, refusal: Refusal) -> None:
+        """Record a Security Alert for a refused request. Raises SpoolFull."""
+        trail, description = self.node.trail, f"a request was refused: {refusal.status} {refusal}"
+        alert = SecurityAlert(
+            "authorization", MINOR_FAILURE, description, self.requester, self.request_id, self.user
+        )
+        if self.anonymous:
+            trail.alert_if_room(alert)
+        else:
+            trail.reserve().commit(alert)
+
+    def access_facts(
+        self, target: Target, transaction: str, backend: Backend | None, redirected: bool = False
+    ) -> Access:
+        """Who asked for what, for an audit record. With no backend, nothing was fetched from anyone."""
+        config, resource = self.config, target.resource
+        settings = config.settings
+        initiating = config.listener.role == "initiating"
+        if initiating:
+            origin = settings.community
+        else:
+            origin = routing.first_community(self.hops)
+            if not origin and self.caller.peer is not None:
+                origin = access.community_of(self.caller.peer, settings)
+        upstream = backend.party if backend else None
+        return Access(
+            request_id=self.request_id,
+            requester=self.requester,
+            gateway=config.party,
+            community=target.community,
+            location=target.location,
+            study=resource.study,
+            series=resource.series,
+            instance=resource.instance,
+            resource=resource.kind,
+            requesting_community=origin,
+            # With a folder, an initiating gateway is its own source.
+            upstream=upstream or (config.party if backend and initiating else None),
+            transaction=transaction,
+            upstream_transaction=(backend and backend.transaction) or "RAD-107",
+            transferred=not redirected,
+            accessed=backend is not None and (initiating or target.community != settings.community),
+            user=self.user,
+        )
+
+    def retrieve_auditor(self, facts: Access) -> RetrieveAuditor:
+        """Make the auditor of a retrieval, which reserves room in the spool. Raises SpoolFull."""
+        node = self.node
+        return RetrieveAuditor(node.trail, facts, node.folds, self.config.settings.limits)
+
+
+class RequestContext(CallerContext):
+    """One incoming request, with who sent it, the configuration that it runs under, and its Exchange.
+
+    A caller who fails the certificate or token check still reaches a front, with `denial` set, so that the
+    refusal is audited with what was asked for and is worded in that front's protocol.
+    """
+
+    denial: Refusal | None = None  # it comes before any other refusal, so the caller learns nothing more
+
+    def __init__(self, node: NodeServices, config: ListenerConfig, request: Request, request_id: str) -> None:
+        fields = request.fields
+        hops = routing.hops_so_far(fields[b"via"]) if b"via" in fields else ()
+        super().__init__(node, config, request_id, Caller(request.remote.host, request.peer), hops, fields)
+        self.request = request
+        self.exchange = self.new_exchange(request)
 
     @property
     def public_url(self) -> str:
@@ -141,53 +237,3 @@ class RequestContext:
         routing.check_loop(self.hops, self.config.pseudonym, self.config.settings.limits.hops)
         if self.node.stopping:
             raise unavailable("the gateway is shutting down")
-
-    def alert(self, refusal: Refusal) -> None:
-        """Record a Security Alert for a refused request. Raises SpoolFull."""
-        trail, description = self.node.trail, f"a request was refused: {refusal.status} {refusal}"
-        alert = SecurityAlert(
-            "authorization", MINOR_FAILURE, description, self.requester, self.request_id, self.user
-        )
-        if self.anonymous:
-            trail.alert_if_room(alert)
-        else:
-            trail.reserve().commit(alert)
-
-    def access_facts(
-        self, target: Target, transaction: str, backend: Backend | None, redirected: bool = False
-    ) -> Access:
-        """Who asked for what, for an audit record. With no backend, nothing was fetched from anyone."""
-        config, resource = self.config, target.resource
-        settings = config.settings
-        initiating = config.listener.role == "initiating"
-        if initiating:
-            origin = settings.community
-        else:
-            origin = routing.first_community(self.hops)
-            if not origin and self.request.peer is not None:
-                origin = access.community_of(self.request.peer, settings)
-        upstream = backend.party if backend else None
-        return Access(
-            request_id=self.request_id,
-            requester=self.requester,
-            gateway=config.party,
-            community=target.community,
-            location=target.location,
-            study=resource.study,
-            series=resource.series,
-            instance=resource.instance,
-            resource=resource.kind,
-            requesting_community=origin,
-            # With a folder, an initiating gateway is its own source.
-            upstream=upstream or (config.party if backend and initiating else None),
-            transaction=transaction,
-            upstream_transaction=(backend and backend.transaction) or "RAD-107",
-            transferred=not redirected,
-            accessed=backend is not None and (initiating or target.community != settings.community),
-            user=self.user,
-        )
-
-    def retrieve_auditor(self, facts: Access) -> RetrieveAuditor:
-        """Make the auditor of a retrieval, which reserves room in the spool. Raises SpoolFull."""
-        node = self.node
-        return RetrieveAuditor(node.trail, facts, node.folds, self.config.settings.limits)

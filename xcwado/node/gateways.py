@@ -32,7 +32,7 @@ class Node:
     """The listeners of one process, with their backends. It is the NodeServices of their requests.
 
     It accepts connections from the moment that it is made. `observe` is called once for each request that
-    ends.
+    ends. `worker` is the number of this worker, or 0 in the main process.
     """
 
     def __init__(
@@ -43,17 +43,18 @@ class Node:
         sockets: Mapping[str, socket.socket],
         trail: AuditTrail,
         observe: Callable[[RequestSummary], None],
+        worker: int,
     ) -> None:
         self.trail = trail
         self.folds = FoldedRecords(trail, runtime.clock)
         self.stopping = False
         self.settings = settings
         self.exchanges: set[Exchange] = set()
-        self.xcai = XcaiServices(runtime)
+        self.runtime = runtime
+        self.xcai = XcaiServices(self, settings, worker)
         self.backends = BackendRegistry(runtime, settings, contexts, self.xcai, trail.authentication_failed)
         self.addresses = {role: bound_address(sock) for role, sock in sockets.items()}
         self.servers: dict[str, Server] = {}
-        self.runtime = runtime
         self.xds: AffinityDomain | None = None
         self._configure_xds(contexts)
         self._observe = observe
@@ -66,6 +67,7 @@ class Node:
             self.servers[role] = Server(
                 runtime, sockets[role], resource, server_settings, partial(self._handshake_failed, role)
             )
+        self._configure_xcai()
 
     def configure(self, settings: Settings, contexts: TlsContexts) -> None:
         """For every request from now on. Transfers in progress finish as they began."""
@@ -76,6 +78,10 @@ class Node:
             self._roles[listener.role].config = self._listener_config(listener, contexts)
             server_settings = self._server_settings(listener, contexts)
             self.servers[listener.role].configure(server_settings)
+        self._configure_xcai()
+
+    def _configure_xcai(self) -> None:
+        self.xcai.configure(self.settings, {role: resource.config for role, resource in self._roles.items()})
 
     def _configure_xds(self, contexts: TlsContexts) -> None:
         """With its settings unchanged, it keeps its connections."""
@@ -175,10 +181,11 @@ class Node:
 
     def abort(self) -> None:
         """Break every transfer, and write every record that is still open."""
+        self.xcai.close()  # first, so that no attempt to answer counts as failed
         for work in list(self.xds.waiting) if self.xds else ():
             work.cancel()
         for server in self.servers.values():
             server.abort()
-        for exchange in list(self.exchanges):  # those that answer on a connection of their own
+        for exchange in list(self.exchanges):
             exchange.stopProducing()
         self.folds.close()

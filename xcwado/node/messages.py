@@ -25,6 +25,7 @@ class Start:
     partition: str
     sockets: dict[str, int]  # descriptors by role
     standard_output: bool
+    number: int  # of this worker, from 1
 
 
 @dataclass(frozen=True)

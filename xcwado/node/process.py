@@ -1,6 +1,7 @@
 """What every process of a node runs, whether it is the main process or a worker."""
 
 import socket
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -38,10 +39,11 @@ class NodeProcess:
         partition: SpoolPartition,
         sockets: Mapping[str, socket.socket],
         standard_output: bool,
+        worker: int = 0,
     ) -> None:
         self._runtime = runtime
         self.trail = AuditTrail(runtime, partition, settings, contexts)
-        self.node = Node(runtime, settings, contexts, sockets, self.trail, self._observe)
+        self.node = Node(runtime, settings, contexts, sockets, self.trail, self._observe, worker)
         self._request_log = RequestLog(runtime, settings.log, standard_output)
         self._counts = ProcessCounts()
         self._idle_timer: Deadline[bool] = Deadline(runtime.clock, self._release_memory)
@@ -65,6 +67,8 @@ class NodeProcess:
         """Return what has been counted since the last call, and start again from zero."""
         counts, self._counts = self._counts, ProcessCounts()
         counts.tls_failures, self.trail.tls_failures = self.trail.tls_failures, 0
+        pending = self.node.xcai.pending_replies
+        counts.async_replies, pending.outcomes = pending.outcomes, Counter()
         return counts
 
     def state(self) -> ProcessState:
@@ -78,6 +82,7 @@ class NodeProcess:
                 sender.url: RepositoryBacklog(spool.backlog(sender.url), sender.oldest, bool(sender.problem))
                 for sender in self.trail.delivery.senders
             },
+            pending_replies=len(self.node.xcai.pending_replies),
             spool_bytes=spool.partition.size,
             obstacle=spool.obstacle,
             stalls={(str(path), use): pool.stalled_seconds for (path, use), pool in self._pools()},

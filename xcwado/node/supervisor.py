@@ -57,7 +57,7 @@ class Supervisor:
         self.restarts = 0
         self.stopping = False
         self.changed = Signal()
-        self._workers = [_WorkerProcess(self, partition) for partition in worker_partitions(settings)]
+        self._workers = [_WorkerProcess(self, *each) for each in enumerate(worker_partitions(settings), 1)]
 
     @property
     def states(self) -> list[ProcessState]:
@@ -91,12 +91,12 @@ class Supervisor:
 class _WorkerProcess(ProcessProtocol):
     """The supervisor's handle on the worker for one spool partition. It lasts through restarts."""
 
-    def __init__(self, supervisor: Supervisor, partition: str) -> None:
+    def __init__(self, supervisor: Supervisor, number: int, partition: str) -> None:
         self.state: ProcessState | None = None
         self.unconfirmed = 0  # Configure messages that have had no answer
         self._supervisor = supervisor
         self._clock = supervisor.runtime.clock
-        self._partition = partition
+        self._number, self._partition = number, partition
         self._process: Any = None
         self._delay = 0.0
         self._next_start: Deadline[None] = Deadline(self._clock, lambda _: self._start())
@@ -134,7 +134,9 @@ class _WorkerProcess(ProcessProtocol):
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         log.info("{partition}: started as process {pid}", partition=self._partition, pid=self._process.pid)
-        self._send(Start(supervisor.settings, self._partition, numbers, supervisor.standard_output))
+        self._send(
+            Start(supervisor.settings, self._partition, numbers, supervisor.standard_output, self._number)
+        )
         self._reset_watchdog()
 
     def _send(self, message: Message) -> None:

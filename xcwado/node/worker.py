@@ -71,7 +71,7 @@ class _Worker(messages.MessageReceiver):
             self._stop(0)
             return
         self._process = NodeProcess(
-            self._runtime, settings, contexts, partition, sockets, start.standard_output
+            self._runtime, settings, contexts, partition, sockets, start.standard_output, start.number
         )
         self._send_status()
 

@@ -29,6 +29,8 @@ _ASKED = SimpleNamespace(action=RAD_69, id=ID)
 _SENT = [(wish, b"an instance") for wish in _WISHES[:2]]
 _HEADERS = (
     f"<wsa:MessageID>{ID}</wsa:MessageID><wsa:ReplyTo><wsa:Address>https://a.test/</wsa:Address></wsa:ReplyTo>"
+    '<wsa:FaultTo xmlns:t="urn:t"><wsa:Address>a</wsa:Address><wsa:ReferenceParameters><t:a t:b="t:c">d'
+    '<e xmlns="urn:e" xml:lang="en"><f xmlns=""/></e></t:a></wsa:ReferenceParameters></wsa:FaultTo>'
     '<h xmlns="urn:other" s:mustUnderstand="0"><e/><e a="b"/></h>'
 )
 
@@ -70,6 +72,9 @@ def _read(content_type, chunks, body, attachments=None):
         raise
     finally:
         reader.close()
+    addressing = reader.addressing
+    echoed = addressing.reply_to.parameters + addressing.fault_endpoint.parameters
+    ElementTree.fromstring(fault_envelope(SoapFault("a"), "id", addressing.message_id, extra_headers=echoed))
     if body is not None:
         body.finish()
     return reader.addressing, reader.fault
@@ -95,7 +100,7 @@ def soap_request(chunks):
 
 
 @target(
-    answering(_ASKED, _SENT, [("1.3", "XDSMissingDocument")], inline=[1]),
+    answering(_ASKED, _SENT, [("1.3", "XDSMissingDocument")], inline=[1], warnings=[("1.1", "Lossy")]),
     answering(_ASKED, _SENT, root_last=True),
     packed(
         envelope(
@@ -111,7 +116,7 @@ def soap_response(chunks):
     inline, attached = Parts(), Parts()
     body = RetrieveResponseReader({wish.uid for wish in _WISHES}, inline)
     addressing = _read(MTOM, chunks, body, attached)
-    return addressing, body.status, body.listed, body.failures, inline.ended, attached.ended
+    return addressing, body.status, body.listed, body.failures, body.warnings, inline.ended, attached.ended
 
 
 @target(

@@ -20,7 +20,8 @@ import javax.xml.ws.handler.MessageContext;
  *
  * <p>Arguments: WSDL_URL REPLY_URL FOLDER SYNTAX,... COMMUNITY/REPOSITORY/STUDY/SERIES/INSTANCE... It saves
  * each instance in FOLDER, and prints a line for the status, each error and each document. With a REPLY_URL
- * that is not empty, it takes the answer there, and then runs until it is killed.
+ * that is not empty, it prints "accepted" at the 202, takes the answer there,
+ * and then runs until it is killed.
  */
 public class Consumer {
     public static void main(String[] args) throws Exception {
@@ -63,6 +64,7 @@ public class Consumer {
         } catch (WebServiceException empty) {
             // Metro's proxy for a two-way operation throws at a 202.
             if (Integer.valueOf(202).equals(binding.getResponseContext().get(MessageContext.HTTP_RESPONSE_CODE))) {
+                print("accepted");
                 return replies.answer.get();
             }
             throw empty;

@@ -83,11 +83,19 @@ class Consumer:
         self._site, self._wsdl_url = site, wsdl_url
         self._command = _build(site, "Consumer", wsdl_url, name)
 
-    def retrieve(self, documents, syntaxes, reply_url=""):
-        """Each document is a community, repository, study, series and instance."""
+    def retrieve(self, documents, syntaxes, reply_url="", meanwhile=lambda: None):
+        """Each document is a community, repository, study, series and instance.
+
+        `meanwhile` is called once Metro has its 202.
+        """
         folder = Path(tempfile.mkdtemp(dir=self._site.folder))
         arguments = self._wsdl_url, reply_url, folder, ",".join(syntaxes), *map("/".join, documents)
         process = self._site.run(Process([*self._command, *arguments], folder.with_suffix(".log")))
+        if reply_url:
+            process.wait_until(
+                lambda: re.search("(?m)^(accepted|Exception in thread)", process.log), _SECONDS
+            )
+            meanwhile()
         process.wait_until(lambda: re.search("(?m)^(done|Exception in thread)", process.log), _SECONDS)
         assert "\ndone" in process.log, process.log
         printed = re.findall(r"(?m)^(?:status|error|document) .*", process.log)

@@ -1,10 +1,14 @@
+from functools import partial
+from uuid import UUID
+
 from tests.support.case import COMMUNITY, url
-from tests.support.dicom import CT
+from tests.support.dicom import CT, instance
 from tests.support.processes import free_port
 from tests.support.soap import (
     ANSWERS,
     ID,
     MTOM,
+    NAMES,
     PLAIN,
     RAD_69,
     RAD_75,
@@ -19,7 +23,9 @@ from tests.support.soap import (
 )
 from tests.support.wire import Firehose, head, response, settle, until
 from tests.xds.xcai.test_bridging import FAULT, FILES, FIRST, WISHES, archive
+from xcwado import service
 from xcwado.cli.demo import pki
+from xcwado.node.process import NodeProcess
 from xcwado.xds.xcai.front_response import MtomResponse
 
 ACCEPTED = response(b"", 202, None)
@@ -29,6 +35,13 @@ class Responder(SoapCase):
     def begin(self, answer=ACCEPTED, **limits):
         self.receiver, self.source = self.posts(answer), self.origin(archive(*FILES))
         self.start(self.source, {"reply_to": [self.receiver.url]}, limits=limits)
+
+    @property
+    def pending(self):
+        return self.node.service.process.node.xcai.pending_replies
+
+    async def ended(self, **outcomes):
+        await until(lambda: self.pending.outcomes == outcomes and not self.staging.used)
 
     def ask_later(self, address=None):
         reply_to = f"<wsa:ReplyTo><wsa:Address> {address or self.receiver.url} </wsa:Address></wsa:ReplyTo>"
@@ -58,7 +71,10 @@ class Responder(SoapCase):
         others = other.url, disguised, allowed.replace("https", "http"), "x"
         for address in (*others, *(allowed + ending for ending in endings)):
             await self.assertFault(
-                await self.ask_later(address), 400, "Sender InvalidAddressingHeader", "reply_to"
+                await self.ask_later(address),
+                400,
+                "Sender InvalidAddressingHeader InvalidAddress",
+                "reply_to",
             )
         self.assertEqual((other.wires, self.receiver.wires, self.source.wires), ([], [], []))
 
@@ -79,12 +95,21 @@ class Responder(SoapCase):
         await self.node.transfer()
         await self.assertFault(await self.ask_later(), 503, "Receiver", "too many asynchronous")
         await self.pass_time(5)
-        await until(lambda: "could not be posted" in self.log and not self.staging.used)
+        await self.ended(lost=1)
+        self.assertIn("gets neither an answer nor a fault", self.log)
         self.receiver.answer = response(b"", 404)  # which no second attempt would mend
         await self.accepted()
-        await self.node.transfers(3)
-        await self.pass_time(100)
-        self.assertEqual(len(self.receiver.requests), 3)
+        await self.ended(lost=2)
+        self.assertEqual([bool(r.fault) for r in self.receiver.requests], [False, False, True, False, True])
+
+    async def test_a_receiver_that_refuses_the_images_gets_a_fault(self):
+        self.begin(lambda message: ACCEPTED if message.fault else response(b"", 413))
+        await self.accepted()
+        await self.ended(fault=1)
+        answer, fault = self.receiver.requests
+        self.assertEqual((fault.fault, fault.relates_to, fault.to), (["Receiver"], ID, self.receiver.url))
+        self.assertNotEqual(fault.id, answer.id)
+        self.assertIn("could not be posted", self.log)
 
     async def test_the_waits_between_attempts_grow(self):
         self.begin(response(b"", 429), reply_attempts=4)
@@ -94,8 +119,8 @@ class Responder(SoapCase):
             await self.pass_time(wait - 1)
             self.assertEqual(len(self.receiver.wires), made)
             await self.pass_time(1)
-        await until(lambda: "could not be posted" in self.log and not self.staging.used)
-        self.assertEqual(len(self.receiver.requests), 4)
+        await self.ended(lost=1)
+        self.assertEqual([bool(r.fault) for r in self.receiver.requests], [False] * 4 + [True])
 
     async def test_the_receivers_retry_after_is_heeded(self):
         self.begin(response(b"", 503, Retry_After="40"))
@@ -112,7 +137,7 @@ class Responder(SoapCase):
         for number in range(2):
             await self.accepted()
             self.assertIn("the gateway failed", (await self.receiver.request(number)).reason)
-            await until(lambda: not self.node.service.process.node.xcai.pending_replies)
+            await self.ended(fault=number + 1)
         self.assertEqual(len(self.flushLoggedErrors(ZeroDivisionError)), 2)
 
     async def test_a_receiver_that_never_answers_is_tried_again(self):
@@ -138,7 +163,7 @@ class Responder(SoapCase):
         other = self.posts()
         self.begin(response(b"", 307, Location=other.url))
         await self.accepted()
-        await until(lambda: "could not be posted" in self.log)
+        await self.ended(lost=1)
         self.assertEqual(other.wires, [])
 
     async def test_on_rad_69_with_a_failure(self):
@@ -165,7 +190,7 @@ class Responder(SoapCase):
         node.abort()
         await until(lambda: not self.staging.used)
         await self.pass_time(1000)
-        self.assertEqual((node.xcai.pending_replies, node.exchanges, len(self.receiver.wires)), (0, set(), 1))
+        self.assertEqual((len(self.pending), node.exchanges, len(self.receiver.wires)), (0, set(), 1))
 
     async def test_a_stop_ends_it_with_a_record(self):
         self.begin(None)
@@ -176,13 +201,18 @@ class Responder(SoapCase):
 
 
 class Requester(SoapCase):
+    def start_waiting(self, source, listener):
+        """Returns the gateway that waits. Posts go to `self.node`."""
+        self.node = self.gateway(source, responding=listener)
+        return self.node
+
     async def begin(self, answer=ACCEPTED):
         """The caller's connection, and the POST that would answer the gateway's request."""
         peer, port = self.posts(answer), free_port()
         replies = f"https://127.0.0.1:{port}/xcai/replies"
         source = {"url": peer.url, "protocol": "rad-69", "reply_url": replies}
-        self.node = self.gateway(source, responding={"listen": f"127.0.0.1:{port}", "soap_path": "/xcai"})
-        caller = await self.node.ask(url(FIRST))
+        self.waiting = self.start_waiting(source, {"listen": f"127.0.0.1:{port}", "soap_path": "/xcai"})
+        caller = await self.waiting.ask(url(FIRST))
         self.asked = await peer.request()
         self.assertEqual(self.asked.reply_to, replies)
         await settle()
@@ -246,7 +276,7 @@ class Requester(SoapCase):
         caller, _ = await self.begin()
         await self.pass_time(900)
         self.assertRefused(await caller.reply(), 504, "too slow")
-        self.assertEqual(self.node.service.process.node.xcai.async_calls, {})
+        self.assertEqual(self.waiting.service.process.node.xcai.async_calls, {})
 
     async def test_an_answer_that_is_cut(self):
         caller, answer = await self.begin()
@@ -262,6 +292,66 @@ class Requester(SoapCase):
         caller.reset()
         await self.assertFault(poster, 400, "Sender", "not wanted")
 
+    async def test_an_answer_after_a_restart(self):
+        caller, answer = await self.begin()
+        await self.waiting.stop()
+        if self.node is self.waiting:
+            self.start()
+        await self.assertFault(await self.send(answer), 400, "Sender InvalidAddressingHeader", "restarted")
+        self.assertTrue(caller.lost)
+
+    async def test_a_fault_that_nobody_awaits_is_no_alert(self):
+        caller, answer = await self.begin()
+        await self.assertDelivered(caller, answer)
+        fault = envelope(
+            f"{NAMES['wsa']}/soap/fault", FAULT, f"<wsa:RelatesTo>{self.asked.id}</wsa:RelatesTo>"
+        )
+        poster = await self.send(post(fault, PLAIN, "/xcai/replies"))
+        await self.assertFault(poster, 400, "Sender InvalidAddressingHeader", "no request awaits")
+        self.assertEqual(self.node.messages("110113"), [])
+
+
+class RequesterInAnotherWorker(Requester):
+    """Two gateways play the workers of one node, and share its folder of sockets."""
+
+    spool = "spool"
+
+    def start_waiting(self, source, listener):
+        self.sockets = self.folder / self.spool / "sockets"
+        self.patch(service, "NodeProcess", partial(NodeProcess, worker=11))
+        waiting = self.gateway(source, responding=listener, audit={"spool": self.spool})
+        other = self.folder / f"{self.spool}-other"
+        other.mkdir()
+        (other / "sockets").symlink_to(self.sockets)
+        self.patch(service, "NodeProcess", partial(NodeProcess, worker=2))
+        self.start(audit={"spool": other.name})
+        return waiting
+
+    async def test_the_socket_is_private(self):
+        await self.assertDelivered(*await self.begin())
+        modes = [path.stat().st_mode & 0o777 for path in (self.sockets, self.sockets / "worker-11")]
+        self.assertEqual((modes, UUID(self.asked.id).version), ([0o700, 0o600], 4))
+
+    async def test_the_worker_that_hands_it_over_ends(self):
+        caller, answer = await self.begin()
+        await self.send(answer[:-100])
+        await until(lambda: caller.received)
+        self.node.service.process.node.abort()
+        self.assertCut(await caller.reply())
+
+    async def test_a_large_answer_arrives_whole(self):
+        caller, _ = await self.begin()
+        large = instance(uid=self.asked.wishes[0].uid, pixels=bytes(range(256)) * 20_000)
+        poster = await self.send(post(holding(large)(self.asked), path="/xcai/replies"))
+        self.assertTrue((await caller.reply()).payloads == [large])
+        self.assertEqual((await poster.reply()).status, 202)
+
+
+class RequesterWithALongSpoolPath(RequesterInAnotherWorker):
+    spool = "s" * 150
+
+
+class TwoGateways(SoapCase):
     async def test_between_two_gateways(self):
         port = free_port()
         replies = f"https://127.0.0.1:{port}/xcai/replies"

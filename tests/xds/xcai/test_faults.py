@@ -59,7 +59,12 @@ class Faults(SoapCase):
             (envelope(RAD_69, asking(ONE)), 400, "Sender ActionNotSupported", RAD_75),
             (envelope("other", "<other/>"), 400, "Sender ActionNotSupported", RAD_75),
             (envelope("", asking(ONE)), 400, "Sender MessageAddressingHeaderRequired", "wsa:Action"),
-            (with_header("<wsa:Action>x</wsa:Action>"), 400, "Sender InvalidAddressingHeader", "twice"),
+            (
+                with_header("<wsa:Action>x</wsa:Action>"),
+                400,
+                "Sender InvalidAddressingHeader InvalidCardinality",
+                "twice",
+            ),
             (GOOD.replace(NAMES["s"].encode(), b"urn:soap-1.1"), 500, "VersionMismatch", "SOAP 1.2"),
             (with_header("<a>" * 70 + "</a>" * 70), 400, "Sender", "64 levels"),
             (with_header(" " * 20_000), 400, "Sender", "larger than 20000"),
@@ -78,7 +83,7 @@ class Faults(SoapCase):
         await self.assertFault(
             await self.send(post(packed(GOOD), MTOM.replace("root", "x"))), 400, "Sender", "start"
         )
-        await self.assertFault(await self.send(post(GOOD, "text/plain")), 400, "Sender", "Content-Type")
+        await self.assertFault(await self.send(post(GOOD, "text/plain")), 415, "Sender", "Content-Type")
         await self.assertFault(await self.send(CHUNKED_POST + b"zz\r\n"), 400, "Sender", "chunks")
         await self.assertFault(await self.send(CHUNKED_POST + chunk(b" " * 30_000)), 400, "Sender", "larger")
         self.assertEqual((self.source.wires, elsewhere.wires), ([], []))
@@ -123,7 +128,7 @@ class Faults(SoapCase):
     async def test_a_body_that_is_not_read_is_not_taken_for_a_request(self):
         self.begin()
         wire = await self.send(post(f"GET {url()} HTTP/1.1\r\nHost: h\r\n\r\n".encode(), "text/plain"))
-        await self.assertFault(wire, 400, "Sender", "Content-Type")
+        await self.assertFault(wire, 415, "Sender", "Content-Type")
         await until(lambda: wire.lost)
         self.assertEqual(wire.received, b"")
 
@@ -183,10 +188,24 @@ class Faults(SoapCase):
             wire = await self.send(post(with_header(header), PLAIN))
             fault = await self.assertFault(wire, 500, "MustUnderstand", "header")
             self.assertEqual([qname(e) for e in fault.all("s:Header/s:NotUnderstood")], named)
-        old = GOOD.replace(NAMES["s"].encode(), b"http://schemas.xmlsoap.org/soap/envelope/")
-        fault = await self.assertFault(await self.send(post(old, "text/xml")), 500, "VersionMismatch", "1.2")
+        other = GOOD.replace(NAMES["s"].encode(), b"urn:other")
+        fault = await self.assertFault(await self.send(post(other, PLAIN)), 500, "VersionMismatch", "1.2")
         offered = [qname(e) for e in fault.all("s:Header/s:Upgrade/s:SupportedEnvelope")]
         self.assertEqual(offered, [f"{{{NAMES['s']}}}Envelope"])
+
+    async def test_soap_11_gets_its_fault_in_soap_11(self):
+        self.begin()
+        names = NAMES | {"old": "http://schemas.xmlsoap.org/soap/envelope/"}
+        old = GOOD.replace(NAMES["s"].encode(), names["old"].encode())
+        for data in (post(old, "text/xml"), post(packed(old))):
+            reply = await (await self.send(data)).reply()
+            self.assertEqual((reply.status, reply.headers.get_content_type()), (500, "text/xml"))
+            root = etree.fromstring(reply.body)
+            [code] = root.xpath("/old:Envelope/old:Body/old:Fault/faultcode", namespaces=names)
+            prefix, _, local = code.text.partition(":")
+            self.assertEqual((code.nsmap[prefix], local), (names["old"], "VersionMismatch"))
+            offered = root.xpath("old:Header/s:Upgrade/s:SupportedEnvelope", namespaces=names)
+            self.assertEqual(list(map(qname, offered)), [f"{{{NAMES['s']}}}Envelope"])
 
     async def test_odd_identifiers_stay_text_and_out_of_urls_and_the_log(self):
         source = self.origin()

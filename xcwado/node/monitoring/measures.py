@@ -44,6 +44,7 @@ class ProcessCounts:
 
     traffic: dict[TrafficLabels, Traffic] = field(default_factory=dict)
     tls_failures: int = 0
+    async_replies: Counter[str] = field(default_factory=Counter)  # accepted requests that ended, by outcome
     _peers: set[str] = field(default_factory=set)
 
     def _traffic_for(self, labels: TrafficLabels) -> Traffic:
@@ -65,6 +66,7 @@ class ProcessCounts:
 
     def add(self, other: "ProcessCounts") -> None:
         self.tls_failures += other.tls_failures
+        self.async_replies.update(other.async_replies)
         for labels, theirs in other.traffic.items():
             mine = self._traffic_for(labels)
             mine.requests.update(theirs.requests)
@@ -90,6 +92,7 @@ class ProcessState:
     queued: dict[str, int]
     connections: dict[str, int]  # by listener
     backlogs: dict[str, RepositoryBacklog]  # by repository
+    pending_replies: int  # the accepted asynchronous requests that it owns
     spool_bytes: int
     obstacle: str  # why it could not record a transfer; empty if it could
     stalls: dict[tuple[str, str], float]  # by path and use, how long a thread has gone without progress

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import get_args
 
 from cryptography import x509
 from prometheus_client.exposition import generate_latest
@@ -30,6 +31,7 @@ from xcwado.node.monitoring.measures import (
 )
 from xcwado.refusal import Refusal
 from xcwado.text import printable
+from xcwado.xds.xcai.front_async import ReplyOutcome
 
 _TEXT = b"text/plain; charset=utf-8"
 _METRICS = b"text/plain; version=0.0.4; charset=utf-8"
@@ -95,6 +97,7 @@ class NodeOverview:
     def collect(self) -> Iterator[Metric]:
         yield from _traffic(self.counts)
         yield from _load(self.states)
+        yield from _async_replies(self.counts, self.states)
         yield _stalls(self.states)
         yield from _audit(self.states, self.now)
         yield _gauge("audit_spool_limit_bytes", "limits.spool_bytes.", self.settings.limits.spool_bytes)
@@ -178,6 +181,17 @@ def _load(states: list[ProcessState]) -> Iterator[Metric]:
     yield _gauges(
         "connections", "Callers' open connections.", ("listener",), _summed([s.connections for s in states])
     )
+
+
+def _async_replies(counts: ProcessCounts, states: list[ProcessState]) -> Iterator[Metric]:
+    ended = CounterMetricFamily(
+        "xcwado_async_replies", "Accepted asynchronous requests that ended.", labels=("outcome",)
+    )
+    for outcome in get_args(ReplyOutcome):
+        ended.add_metric((outcome,), counts.async_replies[outcome])
+    yield ended
+    pending = sum(state.pending_replies for state in states)
+    yield _gauge("async_replies_pending", "Accepted asynchronous requests that have not ended.", pending)
 
 
 def _stalls(states: list[ProcessState]) -> Metric:

@@ -1,5 +1,6 @@
 """One SOAP request to a peer, and its response, whether synchronous or asynchronous."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 
 from xcwado.backends.base import BackendHead, Retrieval, Sink, Stream
@@ -18,12 +19,32 @@ from xcwado.xds.soap.envelope import (
 from xcwado.xds.soap.mtom import MessageReader, request_framing
 from xcwado.xds.soap.names import ANONYMOUS, Transaction
 
-AsyncCalls = dict[str, "SoapCall"]  # the calls that await an asynchronous response, by MessageID
-
 _READ_STATUSES = (200, 202, 204, 400, 500)  # SOAP faults come as 400 and 500
 # Any other status becomes a 502: a 404, say, is about the endpoint, and not about what was asked for.
 _RELAYED_STATUSES = (413, 429, 503, 504, 508)
 _ENVELOPE_FAULTS = ("MustUnderstand", "VersionMismatch", "DataEncodingUnknown")
+_WORKER = re.compile("urn:uuid:([0-9a-f]{4})")
+
+
+class AsyncCalls(dict[str, "SoapCall"]):
+    """The calls of one process that await an asynchronous response, by MessageID.
+
+    The response may reach any worker of the node, so a MessageID begins with the number of the worker that
+    waits. That is 0 for a node of one process. The other 106 bits of the UUID are random.
+    """
+
+    def __init__(self, worker: int = 0) -> None:
+        super().__init__()
+        self.worker = worker
+
+    def new_message_id(self) -> str:
+        return _WORKER.sub(f"urn:uuid:{self.worker:04x}", new_message_id())
+
+    def other_worker(self, message_id: str) -> int | None:
+        """Return the worker that would await a response to this message, unless that is this process."""
+        named = _WORKER.match(message_id)
+        worker = int(named[1], 16) if named else 0
+        return worker if self.worker and worker not in (0, self.worker) else None
 
 
 class SoapCall(StreamWrapper):
@@ -43,15 +64,16 @@ class SoapCall(StreamWrapper):
     def __init__(
         self,
         http: HttpUpstream,
-        async_calls: AsyncCalls,
+        async_calls: dict[str, "SoapCall"],
         transaction: Transaction,
         retrieval: Retrieval,
         sink: Sink,
+        message_id: str = "",
     ) -> None:
         super().__init__(sink)
         self.http = http
         self._async_calls, self._transaction, self._retrieval = async_calls, transaction, retrieval
-        self._message_id = new_message_id()
+        self._message_id = message_id or new_message_id()
         self._deadline: Deadline[None] = Deadline(http.runtime.clock, self._timed_out)
         self._envelope: EnvelopeReader | None = None
         self._status = 0

@@ -11,8 +11,7 @@ The reader takes XML from strangers, so it keeps these rules:
 
 import re
 import uuid
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol
 from xml.parsers import expat
 
@@ -20,13 +19,14 @@ from xcwado.batching import Batcher, has_unknown_encoding
 from xcwado.config.settings import Limits
 from xcwado.refusal import Refusal
 from xcwado.text import escaped
-from xcwado.xds.soap.names import ANONYMOUS, SOAP, SOAP_XML, WSA
+from xcwado.xds.soap.addressing import HEADERS, MAX_TEXT, Addressing, AddressingReader, InvalidHeader
+from xcwado.xds.soap.names import ADDRESSING_FAULT, SOAP, SOAP_11, SOAP_FAULT, SOAP_XML, WSA, XML
 
 BODY_START, ENVELOPE_END = b"<s:Body>", b"</s:Body></s:Envelope>"
 PLAIN_TYPE = f"{SOAP_XML}; charset=UTF-8".encode()
+SOAP_11_TYPE = b"text/xml; charset=UTF-8"
 
 _CHUNK_CHARACTERS = 128 * 1024
-_MAX_TEXT = 4096
 _URI = re.compile(r"[\w:/.#-]{0,256}\Z", re.ASCII)
 _TEXT_BUFFER = 128 * 1024
 # Expat holds a tag or a comment whole, reads it again from its start each time that more of it comes, and
@@ -38,45 +38,59 @@ _MAX_NAMESPACE = 512
 _FREE_NODES = 10_000
 _BYTES_PER_NODE, _LIMIT_BYTES_PER_NODE = 12, 32
 _OUR_ROLES = ("", f"{SOAP}/role/next", f"{SOAP}/role/ultimateReceiver")
-_UNDERSTOOD = frozenset(
-    f"{WSA} {name}" for name in ("Action", "MessageID", "To", "From", "ReplyTo", "FaultTo", "RelatesTo")
-)
-_ADDRESSING_FIELDS = {
-    (f"{WSA} Action",): "action",
-    (f"{WSA} MessageID",): "message_id",
-    (f"{WSA} RelatesTo",): "relates_to",
-    (f"{WSA} ReplyTo", f"{WSA} Address"): "reply_to",
-}
 _ENVELOPE, _HEADER, _BODY, _FAULT = (f"{SOAP} {name}" for name in ("Envelope", "Header", "Body", "Fault"))
+_ORDER = "an envelope holds a Header, then a Body, and nothing else"
 _FAULT_CODE = [_BODY, _FAULT, f"{SOAP} Code", f"{SOAP} Value"]
 _FAULT_CODES = ("Sender", "Receiver", "MustUnderstand", "VersionMismatch", "DataEncodingUnknown")
-_RELATES_TO, _REPLY = f"{WSA} RelatesTo", f"{WSA}/reply"
-_UPGRADE = '<s:Upgrade><s:SupportedEnvelope qname="s:Envelope"/></s:Upgrade>'
-_XML = "http://www.w3.org/XML/1998/namespace"  # XML forbids binding any prefix but "xml" to it
+_UPGRADE = f'<u:Upgrade xmlns:u="{SOAP}"><u:SupportedEnvelope qname="u:Envelope"/></u:Upgrade>'
 
 
 class SoapFault(Refusal):
     """A refusal of a SOAP message, with what is needed to write it as a SOAP fault.
 
-    `code` is a SOAP fault code, and `subcode` a WS-Addressing one, both without a prefix. `header` is XML for
-    the Header of the fault's envelope.
+    `code` is a SOAP fault code, and `subcodes` are WS-Addressing's, outermost first, all without a prefix.
+    `header` is XML for the Header of the fault's envelope, and `details` is XML for the fault's Detail.
     """
 
-    def __init__(self, cause: str, code: str = "Sender", subcode: str = "", header: str = "") -> None:
-        super().__init__(400 if code == "Sender" else 500, cause)  # SOAP 1.2 part 2, table 20
+    def __init__(
+        self,
+        cause: str,
+        code: str = "Sender",
+        subcodes: Sequence[str] = (),
+        *,
+        header: str = "",
+        details: str = "",
+        status: int = 0,
+    ) -> None:
+        super().__init__(status or (400 if code == "Sender" else 500), cause)  # SOAP 1.2 part 2, table 20
         self.code = code
-        self.subcode = subcode
+        self.subcodes = tuple(subcodes)
         self.header = header
+        self.details = details
+
+    @classmethod
+    def of(cls, refusal: Refusal) -> "SoapFault":
+        if isinstance(refusal, SoapFault):
+            return refusal
+        return cls(refusal.cause, "Sender" if refusal.status < 500 else "Receiver", status=refusal.status)
+
+    @classmethod
+    def invalid_header(cls, invalid: InvalidHeader) -> "SoapFault":
+        subcodes = ["InvalidAddressingHeader", *filter(None, [invalid.code])]
+        return cls(invalid.cause, subcodes=subcodes, details=_problem_header(invalid.header))
+
+    @classmethod
+    def missing_header(cls, header: str, cause: str) -> "SoapFault":
+        return cls(cause, subcodes=["MessageAddressingHeaderRequired"], details=_problem_header(header))
+
+    @classmethod
+    def unsupported_action(cls, action: str, cause: str) -> "SoapFault":
+        details = f"<a:ProblemAction><a:Action>{escaped(action)}</a:Action></a:ProblemAction>"
+        return cls(cause, subcodes=["ActionNotSupported"], details=details)
 
 
-@dataclass
-class Addressing:
-    """The WS-Addressing headers of a received message. One that is absent keeps its default."""
-
-    action: str = ""
-    message_id: str = ""
-    relates_to: str = ""
-    reply_to: str = ANONYMOUS
+def _problem_header(name: str) -> str:
+    return f"<a:ProblemHeaderQName>a:{name}</a:ProblemHeaderQName>"
 
 
 class BodyHandler(Protocol):
@@ -107,6 +121,7 @@ class EnvelopeReader:
         self.addressing = Addressing()
         self.in_body = False  # once the Body has begun, `addressing` is complete
         self.fault = ""  # the fault code, if the Body is a SOAP fault
+        self.is_soap_11 = False
         self._body = body
         self._limits = limits
         self._size = 0  # in bytes, less the text that the handler consumed
@@ -115,7 +130,10 @@ class EnvelopeReader:
         self._names: list[str] = []  # of the open elements, with their namespaces
         self._path: list[str] = []  # those inside the Body, as the handler gets them
         self._text = ""
-        self._seen_headers: set[str] = set()
+        self._headers: AddressingReader | None = AddressingReader(self.addressing, self._in_scope)
+        self._not_understood: SoapFault | None = None
+        self._declared: dict[str, str] = {}  # the namespaces of the next element, by prefix
+        self._scopes: list[dict[str, str]] = []  # and of each open one, until the Body
         parser = self._parser = expat.ParserCreate(namespace_separator=" ", intern=None)
         # From 2.6 on expat defers by itself, and would seem to hold markup that it has merely not looked at.
         if hasattr(parser, "SetReparseDeferralEnabled"):
@@ -166,73 +184,89 @@ class EnvelopeReader:
         """Break the reference cycle with expat, so that a large body handler is freed at once."""
         parser = self._parser
         parser.StartElementHandler = parser.EndElementHandler = parser.CharacterDataHandler = None
-        parser.StartDoctypeDeclHandler = parser.StartNamespaceDeclHandler = self._body = None
+        parser.StartDoctypeDeclHandler = parser.StartNamespaceDeclHandler = None
+        self._body = self._headers = None
 
     def _doctype(self, *_: object) -> None:
         raise SoapFault("the XML has a DTD; DTDs and entities are not allowed in SOAP")
 
-    def _namespace_declared(self, _prefix: str | None, uri: str | None) -> None:
+    def _namespace_declared(self, prefix: str | None, uri: str | None) -> None:
         self._nodes += 1
         if uri and len(uri) > _MAX_NAMESPACE:
             raise SoapFault(f"the XML has a namespace of more than {_MAX_NAMESPACE} characters")
+        if self._headers is not None:
+            self._declared[prefix or ""] = uri or ""
+
+    def _in_scope(self) -> dict[str, str]:
+        return {prefix: uri for scope in self._scopes for prefix, uri in scope.items()}
 
     def _element_started(self, name: str, attributes: dict[str, str]) -> None:
         self._nodes += 1 + len(attributes)
         names = self._names
-        is_other_relation = (
-            name == _RELATES_TO and attributes.get("RelationshipType", _REPLY).strip() != _REPLY
-        )
-        names.append("" if is_other_relation else name)
+        names.append(name)
         self._text = ""
         if len(names) > self._limits.xml_depth:
             raise SoapFault(f"the XML is nested more than {self._limits.xml_depth} levels deep")
-        if len(names) == 1 and name != _ENVELOPE:
-            raise SoapFault("the message is not a SOAP 1.2 envelope", "VersionMismatch", header=_UPGRADE)
-        if len(names) == 2:
-            if self.in_body or name not in (_HEADER, _BODY):
-                raise SoapFault("an envelope holds a Header, then a Body, and nothing else")
-            self.in_body = name == _BODY
-        elif not self.in_body:
-            if len(names) == 3:
-                self._check_must_understand(name, attributes)
+        if self._headers is not None:
+            self._started_before_body(self._headers, name, attributes)
+        elif len(names) == 2:
+            raise SoapFault(_ORDER)
         elif self.fault or names[2] == _FAULT:
             self.fault = self.fault or "unknown"
         elif self._body is not None:
             self._path.append(name.rpartition(" ")[2].lower())
             self._body.element_started(self._path, attributes)
 
-    def _check_must_understand(self, name: str, attributes: dict[str, str]) -> None:
-        must = attributes.get(f"{SOAP} mustUnderstand", "").strip() in ("1", "true")
-        if must and name not in _UNDERSTOOD and attributes.get(f"{SOAP} role", "").strip() in _OUR_ROLES:
-            namespace, _, local = name.rpartition(" ")
-            qname = f'qname="h:{local}" xmlns:h="{escaped(namespace)}"' if namespace else f'qname="{local}"'
-            nameable = _URI.match(namespace) and namespace != _XML and len(local) < 256
-            header = f"<s:NotUnderstood {qname}/>" if nameable else ""
-            raise SoapFault(
-                "a header with mustUnderstand is not understood here", "MustUnderstand", header=header
-            )
+    def _started_before_body(self, headers: AddressingReader, name: str, attributes: dict[str, str]) -> None:
+        depth, declared, self._declared = len(self._names), self._declared, {}
+        self._scopes.append(declared)
+        if depth == 1 and name != _ENVELOPE:
+            self.is_soap_11 = name == f"{SOAP_11} Envelope"
+            raise SoapFault("the message is not a SOAP 1.2 envelope", "VersionMismatch", header=_UPGRADE)
+        if depth == 2 and name == _BODY:
+            if self._not_understood:  # only now, so that the fault can use the addressing headers
+                raise self._not_understood
+            self.in_body, self._headers = True, None
+        elif depth == 2 and name != _HEADER:
+            raise SoapFault(_ORDER)
+        elif depth == 3:
+            is_ours = attributes.get(f"{SOAP} role", "").strip() in _OUR_ROLES
+            must = attributes.get(f"{SOAP} mustUnderstand", "").strip() in ("1", "true")
+            if must and is_ours and name not in HEADERS:
+                self._not_understood = self._not_understood or _must_understand_fault(name)
+            headers.block_started(name, attributes, is_ours)
+        elif depth > 3:
+            headers.element_started(self._names[2:], attributes, declared)
 
     def _characters(self, text: str) -> None:
+        if self._headers is not None:
+            self._headers.characters(self._names[2:], text)
         if self._path and self._body is not None and self._body.consume_text(self._path, text):
             # Discount the most bytes that this text can have been: expat has made each CRLF one character,
             # and a CR that remains was written as a character reference.
             self._size -= len(text) + text.count("\n") + (10 * text.count("\r") if "\r" in text else 0)
-        elif len(self._text) < _MAX_TEXT:
-            self._text = (self._text + text).lstrip()[:_MAX_TEXT]
+        elif len(self._text) < MAX_TEXT:
+            self._text = (self._text + text).lstrip()[:MAX_TEXT]
 
     def _element_ended(self, _name: str) -> None:
         text, self._text = self._text.rstrip(), ""
         if self._path and self._body is not None:
             self._body.element_ended(self._path, text)
             self._path.pop()
-        elif not self.in_body and (field := _ADDRESSING_FIELDS.get(tuple(self._names[2:]))):
-            if field in self._seen_headers and field != "relates_to":
-                raise SoapFault("an addressing header is given twice", subcode="InvalidAddressingHeader")
-            self._seen_headers.add(field)
-            setattr(self.addressing, field, text)
+        elif self._headers is not None:
+            self._scopes.pop()
+            self._headers.element_ended(self._names[2:], text)
         elif self._names[1:] == _FAULT_CODE and (code := text.rpartition(":")[2]) in _FAULT_CODES:
             self.fault = code
         self._names.pop()
+
+
+def _must_understand_fault(name: str) -> SoapFault:
+    namespace, _, local = name.rpartition(" ")
+    qname = f'qname="h:{local}" xmlns:h="{escaped(namespace)}"' if namespace else f'qname="{local}"'
+    nameable = _URI.match(namespace) and namespace != XML and len(local) < 256
+    header = f"<s:NotUnderstood {qname}/>" if nameable else ""
+    return SoapFault("a header with mustUnderstand is not understood here", "MustUnderstand", header=header)
 
 
 def in_chunks(texts: Iterable[str]) -> Iterator[bytes]:
@@ -275,17 +309,42 @@ def envelope_start(
     ).encode()
 
 
-def fault_envelope(refusal: Refusal, request_id: str, relates_to: str, to: str = "") -> bytes:
+def fault_envelope(
+    refusal: Refusal,
+    request_id: str,
+    relates_to: str,
+    to: str = "",
+    *,
+    message_id: str = "",
+    extra_headers: str = "",
+) -> bytes:
     """Return a whole envelope that reports `refusal` as a SOAP fault."""
-    code, subcode, header = "Sender" if refusal.status < 500 else "Receiver", "", ""
-    if isinstance(refusal, SoapFault):
-        code, subcode, header = refusal.code, refusal.subcode, refusal.header
-    action = f"{WSA}/fault" if subcode else f"{WSA}/soap/fault"
-    subcode = subcode and f"<s:Subcode><s:Value>a:{subcode}</s:Value></s:Subcode>"
-    fault = (
-        f"<s:Fault><s:Code><s:Value>s:{code}</s:Value>{subcode}</s:Code><s:Reason>"
-        f'<s:Text xml:lang="en">{escaped(refusal.cause)} (request id: {request_id})</s:Text>'
-        "</s:Reason></s:Fault>"
+    fault = SoapFault.of(refusal)
+    subcodes = "".join(f"<s:Subcode><s:Value>a:{subcode}</s:Value>" for subcode in fault.subcodes)
+    subcodes += "</s:Subcode>" * len(fault.subcodes)
+    body = (
+        f"<s:Fault><s:Code><s:Value>s:{fault.code}</s:Value>{subcodes}</s:Code>"
+        f'<s:Reason><s:Text xml:lang="en">{_reason(fault, request_id)}</s:Text></s:Reason>'
+        f"{fault.details and f'<s:Detail>{fault.details}</s:Detail>'}</s:Fault>"
     )
-    start = envelope_start(action, new_message_id(), to=to, relates_to=relates_to, extra_headers=header)
-    return start + BODY_START + fault.encode() + ENVELOPE_END
+    start = envelope_start(
+        ADDRESSING_FAULT if fault.subcodes else SOAP_FAULT,
+        message_id or new_message_id(),
+        to=to,
+        relates_to=relates_to,
+        extra_headers=fault.header + extra_headers,
+    )
+    return start + BODY_START + body.encode() + ENVELOPE_END
+
+
+def soap_11_mismatch_envelope(refusal: Refusal, request_id: str) -> bytes:
+    """Return the VersionMismatch fault for a SOAP 1.1 message, in the version that its sender can read."""
+    return (
+        f'<?xml version="1.0" encoding="UTF-8"?><s:Envelope xmlns:s="{SOAP_11}">'
+        f"<s:Header>{_UPGRADE}</s:Header><s:Body><s:Fault><faultcode>s:VersionMismatch</faultcode>"
+        f"<faultstring>{_reason(refusal, request_id)}</faultstring></s:Fault></s:Body></s:Envelope>"
+    ).encode()
+
+
+def _reason(refusal: Refusal, request_id: str) -> str:
+    return f"{escaped(refusal.cause)} (request id: {request_id})"

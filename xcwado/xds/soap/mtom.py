@@ -57,7 +57,7 @@ class MessageReader:
         except MultipartError as error:
             raise _malformed(error) from None
         if boundary is None and media.name not in _XML_TYPES:
-            raise SoapFault(f"the Content-Type is neither {SOAP_XML} nor multipart/related")
+            raise SoapFault(f"the Content-Type is neither {SOAP_XML} nor multipart/related", status=415)
         self._parts = MultipartReader(boundary, limits.part_header_bytes) if boundary else None
 
     def feed(self, data: bytes, last: bool) -> None:

@@ -5,13 +5,17 @@ from typing import NamedTuple
 from xcwado.backends.base import FailureKind
 
 SOAP = "http://www.w3.org/2003/05/soap-envelope"
+SOAP_11 = "http://schemas.xmlsoap.org/soap/envelope/"
+XML = "http://www.w3.org/XML/1998/namespace"  # XML forbids binding any prefix but "xml" to it
 WSA = "http://www.w3.org/2005/08/addressing"
 XOP = "http://www.w3.org/2004/08/xop/include"
 RAD = "urn:ihe:rad:xdsi-b:2009"
 XDS = "urn:ihe:iti:xds-b:2007"
 RS = "urn:oasis:names:tc:ebxml-regrep:xsd:rs:3.0"
 
-ANONYMOUS = f"{WSA}/anonymous"
+ANONYMOUS = f"{WSA}/anonymous"  # the address of the request's own connection
+NONE = f"{WSA}/none"  # a message to this address is discarded
+ADDRESSING_FAULT, SOAP_FAULT = f"{WSA}/fault", f"{WSA}/soap/fault"  # the actions of faults
 SOAP_XML = "application/soap+xml"
 
 
@@ -37,6 +41,7 @@ SUCCESS = "urn:oasis:names:tc:ebxml-regrep:ResponseStatusType:Success"
 FAILURE = "urn:oasis:names:tc:ebxml-regrep:ResponseStatusType:Failure"
 PARTIAL_SUCCESS = "urn:ihe:iti:2007:ResponseStatusType:PartialSuccess"
 ERROR = "urn:oasis:names:tc:ebxml-regrep:ErrorSeverityType:Error"
+WARNING = "urn:oasis:names:tc:ebxml-regrep:ErrorSeverityType:Warning"
 
 ERROR_CODES = {
     FailureKind.UNKNOWN_INSTANCE: "XDSDocumentUniqueIdError",

@@ -2,7 +2,7 @@
 
 import binascii
 import re
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping
 
 from xcwado.backends.base import ABSENT, FailureKind, InstanceFailure, InstanceRef
 from xcwado.dicom.header import Header
@@ -16,6 +16,10 @@ _ROOT = "retrievedocumentsetresponse"
 _ENTRY = [_ROOT, "documentresponse"]
 _CONTENT = [*_ENTRY, "document"]
 _IDENTIFIER = [*_ENTRY, "documentuniqueid"]
+# A warning's code is the peer's own text. It is passed on only if it cannot be a URL, an IP address or a
+# dotted name.
+_PLAIN_CODE = re.compile(r"[\w-]{1,64}\Z|urn(?::[\w-]{1,32}){2,8}\Z", re.ASCII)
+_MAX_WARNINGS = 8  # different codes, for one document
 _WORD = re.compile(r"[\w-]+(?:\.[\w-]+)*")
 
 
@@ -59,11 +63,15 @@ class RetrieveResponseReader:
     """The `BodyHandler` for a RetrieveDocumentSetResponse, which collects its status, list and errors.
 
     Only the `requested` document UIDs are remembered. A document that is inline as base64 is decoded as it
-    arrives, and goes to `inline` as a part with no headers. Call `finish` after the envelope's end: it raises
-    `SoapFault` if there was no status.
+    arrives, and goes to `inline` as a part with no headers. The codes of warnings are added to `warnings`, as
+    `BatchRequest` describes it. Call `finish` after the envelope's end: it raises `SoapFault` if there was no
+    status.
     """
 
-    def __init__(self, requested: Container[str], inline: PartHandler) -> None:
+    def __init__(
+        self, requested: Container[str], inline: PartHandler, warnings: dict[str, list[str]] | None = None
+    ) -> None:
+        self.warnings = {} if warnings is None else warnings
         self.status = ""  # Success, PartialSuccess or Failure, under whichever prefix
         self.listed: set[str] = set()  # the requested UIDs that have a DocumentResponse
         self.failures: dict[str, InstanceFailure] = {}  # by UID
@@ -81,20 +89,29 @@ class RetrieveResponseReader:
             raise SoapFault("the body is not a RetrieveDocumentSetResponse")
         if path[-1] == "registryresponse":
             self.status = attributes.get("status", "").strip().rpartition(":")[2]
-        elif path[-1] == "registryerror" and not attributes.get("severity", "").strip().endswith("Warning"):
+        elif path[-1] == "registryerror":
             self._registry_error(attributes)
         elif path == _ENTRY:
             self._document_id = ""
 
     def _registry_error(self, attributes: dict[str, str]) -> None:
         context = attributes.get("codeContext", "")
-        failure = _failure_for(attributes.get("errorCode", "").strip(), context)
+        code = attributes.get("errorCode", "").strip()
         # On RAD-75 the location is the community, so the document is named only in the context, if at all.
         words = [attributes.get("location", "").strip(), *_WORD.findall(context)]
-        if named := [word for word in words if word in self._requested]:
-            self.failures.update(dict.fromkeys(named, failure))
+        named = [word for word in words if word in self._requested]
+        if attributes.get("severity", "").strip().lower().endswith("warning"):
+            self._warning(code if _PLAIN_CODE.match(code) else names.ERROR_CODES[_FAILED.kind], named or [""])
+        elif named:
+            self.failures.update(dict.fromkeys(named, _failure_for(code, context)))
         else:
-            self.general_failure = self.general_failure or failure
+            self.general_failure = self.general_failure or _failure_for(code, context)
+
+    def _warning(self, code: str, instances: Iterable[str]) -> None:
+        for instance in instances:
+            codes = self.warnings.setdefault(instance, [])
+            if code not in codes and len(codes) < _MAX_WARNINGS:
+                codes.append(code)
 
     def consume_text(self, path: list[str], text: str) -> bool:
         if path != _CONTENT:
@@ -148,28 +165,37 @@ class RetrieveResponseReader:
         return self.failures.get(instance) or self.general_failure or UNEXPLAINED
 
 
+def _registry_error(severity: str, code: str, context: str, location: str) -> str:
+    where = location and f' location="{escaped(location)}"'
+    what = f'errorCode="{code}" severity="{severity}" codeContext="{escaped(context)}"'
+    return f"<rs:RegistryError {what}{where}/>"
+
+
 def response_body(
     sent: Iterable[tuple[InstanceRef, str]],
     failures: Mapping[InstanceRef, InstanceFailure],
     any_sent: bool,
-    location_of: Callable[[InstanceRef], str],
+    location_of: Callable[[str], str],
+    warnings: Collection[tuple[str, str]] = (),
 ) -> Iterator[str]:
     """Yield the content of a response's Body.
 
-    `sent` pairs each instance with the Content-ID of its attachment. `location_of` gives the `location` of an
-    instance's RegistryError.
+    `sent` pairs each instance with the Content-ID of its attachment. `warnings` pairs an instance's UID,
+    which may be empty, with a code; they do not change the status. `location_of` gives the `location` of a
+    RegistryError from such a UID.
     """
     status = names.SUCCESS if not failures else names.PARTIAL_SUCCESS if any_sent else names.FAILURE
     yield f'<x:RetrieveDocumentSetResponse xmlns:x="{names.XDS}" xmlns:xop="{names.XOP}">'
     yield f'<rs:RegistryResponse xmlns:rs="{names.RS}" status="{status}">'
-    if failures:
-        yield f'<rs:RegistryErrorList highestSeverity="{names.ERROR}">'
+    if failures or warnings:
+        yield f'<rs:RegistryErrorList highestSeverity="{names.ERROR if failures else names.WARNING}">'
         for document, failure in failures.items():
-            yield (
-                f'<rs:RegistryError errorCode="{names.ERROR_CODES[failure.kind]}" severity="{names.ERROR}" '
-                f'codeContext="{escaped(f"instance {document.instance} is not sent: {failure.text}")}" '
-                f'location="{escaped(location_of(document))}"/>'
-            )
+            code, uid = names.ERROR_CODES[failure.kind], document.instance
+            context = f"instance {uid} is not sent: {failure.text}"
+            yield _registry_error(names.ERROR, code, context, location_of(uid))
+        for uid, code in warnings:
+            context = f"the peer gave a warning{uid and ' about instance '}{uid}"
+            yield _registry_error(names.WARNING, code, context, location_of(uid))
         yield "</rs:RegistryErrorList>"
     yield "</rs:RegistryResponse>"
     for document, content_id in sent:

@@ -7,6 +7,7 @@ import secrets
 from collections import deque
 from collections.abc import Iterable
 from functools import partial
+from itertools import chain, islice
 
 from xcwado.backends.base import ABSENT, NOT_FOUND, BackendHead, BatchRequest, Retrieval, Sink, own_head
 from xcwado.backends.http import HttpUpstream
@@ -15,7 +16,7 @@ from xcwado.dicom.header import Header
 from xcwado.dicomweb.gate import Gate, instance_reader
 from xcwado.dicomweb.media import DICOM, MULTIPART
 from xcwado.dicomweb.multipart import PartHandler, PartHeaders, closing_delimiter, part_opening
-from xcwado.dicomweb.warnings import incomplete
+from xcwado.dicomweb.warnings import ReplyWarning, incomplete
 from xcwado.net.records import Piece
 from xcwado.refusal import Refusal, unavailable
 from xcwado.xds.client.soap_call import AsyncCalls, SoapCall
@@ -25,6 +26,7 @@ from xcwado.xds.soap.retrieve_request import request_body
 from xcwado.xds.soap.retrieve_response import RetrieveResponseReader, mismatch
 
 NOT_ALL_SENT = "The source did not send every instance"
+_MAX_WARNINGS = 8  # Warning headers that name a code
 
 
 class _SingleCall(SoapCall):
@@ -39,10 +41,17 @@ class _SingleCall(SoapCall):
         gate: Gate,
         sink: Sink,
     ) -> None:
-        super().__init__(http, async_calls, RAD_75 if http.is_gateway else RAD_69, retrieval, sink)
+        super().__init__(
+            http,
+            async_calls,
+            RAD_75 if http.is_gateway else RAD_69,
+            retrieval,
+            sink,
+            async_calls.new_message_id(),
+        )
         self.documents, self._syntaxes = batch.documents, batch.syntaxes
         self.uids = frozenset(document.instance for document in batch.documents)
-        self.response = RetrieveResponseReader(self.uids, gate)
+        self.response = RetrieveResponseReader(self.uids, gate, batch.warnings)
         self._gate = gate
 
     def request_body(self) -> Iterable[str]:
@@ -67,7 +76,8 @@ class RetrieveCall(StreamWrapper):
     """A `Stream` that gets a batch of instances from a SOAP peer, as a multipart reply of DICOM parts.
 
     An instance is passed on once at most, and only if it is of the right study and in a listed transfer
-    syntax. The reason for each that is missing goes into `batch.failures`.
+    syntax. The reason for each that is missing goes into `batch.failures`, and the peer's warnings into
+    `batch.warnings`.
 
     Some peers limit the documents in one request, so a batch may take several, one after another. Unless
     `documents_per_request` gives the limit, a list that is refused is halved and tried again.
@@ -105,7 +115,7 @@ class RetrieveCall(StreamWrapper):
         self._parts_before = self._parts
         try:
             gate = Gate(partial(instance_reader, self._http.limits), self._admit, self)
-            batch = BatchRequest(documents, self._batch.syntaxes)
+            batch = BatchRequest(documents, self._batch.syntaxes, warnings=self._batch.warnings)
             self._call = _SingleCall(self._http, self._async_calls, self._retrieval, batch, gate, self)
             self.begin(self._call)
         except Exception as error:  # noqa: BLE001 - the previous request has ended, so nothing else would report it
@@ -207,6 +217,10 @@ class RetrieveCall(StreamWrapper):
             is_partial = bool(batch.failures) or call.response.status not in ("", "Success")
         self._status_sent = 206 if is_partial else 200
         warnings = [incomplete(NOT_ALL_SENT)] if is_partial else []
+        codes = dict.fromkeys(chain.from_iterable(batch.warnings.values()))
+        warnings += [
+            ReplyWarning(f"The source gave the warning {code}") for code in islice(codes, _MAX_WARNINGS)
+        ]
         content_type = f'{MULTIPART}; type="{DICOM}"; boundary={self._boundary.decode()}'
         if self.sink is not None:
             self.sink.reply_started(own_head(self._status_sent, content_type, warnings))

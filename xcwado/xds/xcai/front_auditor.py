@@ -10,7 +10,7 @@ from xcwado.backends.base import Backend, BackendHead, InstanceRef
 from xcwado.dicomweb.media import DICOM
 from xcwado.dicomweb.multipart import PartHandler
 from xcwado.gateway.auditors.retrieve import RetrieveAuditor, progress_of
-from xcwado.gateway.context import RequestContext
+from xcwado.gateway.context import CallerContext
 from xcwado.xds.soap.names import ERROR_CODES
 from xcwado.xds.xcai.front_job import RetrieveJob
 
@@ -32,7 +32,7 @@ class SoapAuditor:
         self._drafted: set[RetrieveAuditor] = set()
         self.answered = False  # the response is complete, so each study has an outcome of its own
 
-    def reserve(self, context: RequestContext, transaction: str, reply_to: str) -> None:
+    def reserve(self, context: CallerContext, transaction: str, reply_to: str) -> None:
         """Reserve room in the spool for each study's record. Call it once, first. Raises `SpoolFull`."""
         plan = self._job.plan
         groups: list[tuple[Backend | None, Sequence[InstanceRef]]] = [

@@ -73,6 +73,8 @@ class FetchOwner(FetchListener, Protocol):
     def instance_failed(self, document: InstanceRef, failure: InstanceFailure, detail: str) -> None:
         """The instance will not come. `detail` is for the operator's log, and may be empty."""
 
+    def request_ended(self, request: "FetchRequest") -> None: ...
+
 
 def _when_to_retry(refusal: Refusal) -> str:
     """Put a refusal's Retry-After into words, since a RegistryError has no field for it."""
@@ -124,6 +126,12 @@ class FetchRequest(StreamWrapper):
     def promised(self) -> set[str] | None:
         """The UIDs that the reply will hold, or None if that is unknown. Valid once an instance has begun."""
         return set(self.awaited) if self._batch is None else self._batch.promised
+
+    @property
+    def warnings(self) -> list[tuple[str, str]]:
+        """A SOAP peer's warnings so far, each as the UID of an instance or an empty one, and a code."""
+        by_uid = self._batch.warnings if self._batch else {}
+        return [(uid, code) for uid, codes in by_uid.items() for code in codes]
 
     def failure_of(self, instance: str) -> InstanceFailure:
         refusal = self.refusal
@@ -323,6 +331,7 @@ class BackendFetch:
 
     def _request_ended(self, first: InstanceRef, tried: tuple[str, ...], request: FetchRequest) -> None:
         self.in_flight.discard(request)
+        self._owner.request_ended(request)
         refusal = request.refusal
         # The rest of the series will likely need the same syntax, but is never made lossy on that guess.
         if tried and not request.awaited and tried[-1] in (_AS_STORED, EXPLICIT, IMPLICIT):
@@ -355,6 +364,7 @@ class BackendFetch:
         requests, self.in_flight = self.in_flight, set()
         for request in requests:
             request.stopProducing()
+            self._owner.request_ended(request)
             for document in request.awaited.values():
                 self._owner.instance_failed(document, failure, "")
         self._fail_unsent(failure)

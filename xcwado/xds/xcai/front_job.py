@@ -14,7 +14,7 @@ from xcwado.config.settings import Listener, Settings, Upstream
 from xcwado.dicom.uid import is_token
 from xcwado.dicomweb.uri import Resource, Target
 from xcwado.gateway import routing
-from xcwado.gateway.context import RequestContext
+from xcwado.gateway.context import CallerContext
 from xcwado.gateway.routing import RouteKind
 from xcwado.net.records import CHUNK_BYTES
 from xcwado.net.runtime import Signal
@@ -45,6 +45,12 @@ class RetrievePlan:
     by_backend: dict[BackendKey, list[InstanceRef]] = field(default_factory=dict)
     batched: set[BackendKey] = field(default_factory=set)  # the backends that speak SOAP
     failures: dict[InstanceRef, InstanceFailure] = field(default_factory=dict)
+
+    @property
+    def route(self) -> str:
+        """Where the request goes, for the request log."""
+        routes = [f"{kind}:{name}" for kind, name in self.by_backend]
+        return "several" if len(routes) > 1 else "".join(routes) or "-"
 
     def target(self, document: InstanceRef) -> Target:
         """Return the WADO-RS target that names the same instance."""
@@ -132,11 +138,12 @@ class RetrieveJob:
     """
 
     def __init__(
-        self, context: RequestContext, staging: StagingArea, plan: RetrievePlan, syntaxes: Sequence[str]
+        self, context: CallerContext, staging: StagingArea, plan: RetrievePlan, syntaxes: Sequence[str]
     ) -> None:
         config = context.config
         self.plan = plan
         self.failures = dict(plan.failures)
+        self.warnings: dict[tuple[str, str], None] = {}  # an ordered set, of `FetchRequest.warnings`
         self.staged: dict[InstanceRef, list[Extent]] = {}
         self.detail = ""  # about a failure, for the operator's log
         self.staging_file = staging.open(config.settings, self._drained)
@@ -211,11 +218,14 @@ class RetrieveJob:
 
     def retrieval_for(self, document: InstanceRef) -> Retrieval:
         context = self._context
-        return Retrieval(self.plan.target(document), context.request.fields, context.request_id, context.via)
+        return Retrieval(self.plan.target(document), context.fields, context.request_id, context.via)
 
     def instance_failed(self, document: InstanceRef, failure: InstanceFailure, detail: str) -> None:
         self.failures[document] = failure
         self.detail = self.detail or detail
+
+    def request_ended(self, request: FetchRequest) -> None:
+        self.warnings |= dict.fromkeys(request.warnings)
 
     def instance_began(self, request: FetchRequest, document: InstanceRef) -> None:
         if self._writer is not None and not self.streaming:
@@ -231,6 +241,7 @@ class RetrieveJob:
             self._writer = None
             return
         self.streaming = True
+        self.warnings |= dict.fromkeys(request.warnings)
         self.failures |= {
             d: request.failure_of(uid) for uid, d in request.awaited.items() if uid not in promised
         }

@@ -1,57 +1,44 @@
-"""Front: sending the response to a RAD-69 or RAD-75 request, on its own connection or to its ReplyTo."""
+"""Front: sending the response to a RAD-69 or RAD-75 request as MTOM, through the audit gate."""
 
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from twisted.logger import Logger
-from twisted.python.failure import Failure
-
-from xcwado.audit.events import Party
 from xcwado.audit.spool import SpoolFull
 from xcwado.backends.base import BackendHead, InstanceRef
 from xcwado.backends.streams import CoroutineStream
-from xcwado.config.settings import BaseUrl
 from xcwado.dicomweb.multipart import Discard, PartHandler, PartHeaders
 from xcwado.gateway.bodies import PartWriter
-from xcwado.gateway.context import RequestContext
+from xcwado.gateway.context import CallerContext
 from xcwado.gateway.exchange import Exchange
-from xcwado.net.errors import LinkError
 from xcwado.net.records import CHUNK_BYTES, Piece
 from xcwado.net.runtime import Deadline
-from xcwado.net.streamed_post import StreamedPost
 from xcwado.refusal import Refusal
+from xcwado.xds.soap.addressing import Endpoint
 from xcwado.xds.soap.envelope import (
     BODY_START,
     ENVELOPE_END,
-    PLAIN_TYPE,
     envelope_start,
-    fault_envelope,
     in_chunks,
 )
 from xcwado.xds.soap.mtom import MtomFraming
-from xcwado.xds.soap.names import RAD_75, Transaction
+from xcwado.xds.soap.names import RAD_69, RAD_75, Transaction
 from xcwado.xds.soap.retrieve_response import response_body
 from xcwado.xds.xcai.front_auditor import SoapAuditor
 from xcwado.xds.xcai.front_job import RetrieveJob
-from xcwado.xds.xcai.services import XcaiServices
 from xcwado.xds.xcai.staging import Extent
 
+TRANSACTIONS = {"initiating": RAD_69, "responding": RAD_75}  # by role
 PADDING_SECONDS = 20  # well within the usual timeouts for a first byte and for silence
 _HEAD = BackendHead(200, {}, None, True)
-# Between the attempts to post an asynchronous response.
-FIRST_WAIT_SECONDS = 5
-LONGEST_WAIT_SECONDS = 300
-
-log = Logger("xcwado")
 
 
 class ResponseAddressing(NamedTuple):
-    """The values for a response's WS-Addressing headers. `to` is empty if the response is synchronous."""
+    """The values for a response's WS-Addressing headers."""
 
     transaction: Transaction
     message_id: str
     relates_to: str
-    to: str = ""
+    to: Endpoint
 
 
 class _Attachments(PartWriter):
@@ -76,7 +63,7 @@ class MtomResponse(CoroutineStream):
 
     def __init__(
         self,
-        context: RequestContext,
+        context: CallerContext,
         exchange: Exchange,
         job: RetrieveJob,
         addressing: ResponseAddressing,
@@ -85,14 +72,15 @@ class MtomResponse(CoroutineStream):
         super().__init__(exchange)
         self._context, self._exchange, self._job, self._ready = context, exchange, job, ready
         self._transaction = transaction = addressing.transaction
-        self._reply_to = addressing.to
+        self._reply_to = addressing.to.address if addressing.to.is_url else ""
         self._auditor = SoapAuditor(job)
         self._framing = MtomFraming(transaction.response_action)
         self.headers = [(b"Content-Type", self._framing.content_type)]
         start = envelope_start(
             transaction.response_action,
             addressing.message_id,
-            to=addressing.to,
+            to=self._reply_to,
+            extra_headers=addressing.to.parameters,
             relates_to=addressing.relates_to,
         )
         self._writer = _Attachments()
@@ -161,7 +149,8 @@ class MtomResponse(CoroutineStream):
             sent,
             self._job.failures,
             bool(documents),
-            lambda document: home if self._transaction == RAD_75 else document.instance,
+            lambda instance: home if self._transaction == RAD_75 else instance,
+            self._job.warnings,
         )
         self._output.append(BODY_START)
         yield from in_chunks(body)
@@ -252,72 +241,3 @@ def _batches(staged: dict[InstanceRef, list[Extent]]) -> Iterator[list[tuple[Ins
                 batch, size = [], 0
     if batch:
         yield batch
-
-
-class AsyncResponse:
-    """The response to an accepted asynchronous request, posted to its ReplyTo address, with retries.
-
-    Each attempt is an exchange with its own audit records, since one that breaks has disclosed something too.
-    The wait triples between attempts, of which there are at most `limits.reply_attempts`. A fault is posted
-    only once. After the last attempt, the job is closed and no longer counts in `pending_replies`.
-    """
-
-    def __init__(
-        self,
-        context: RequestContext,
-        services: XcaiServices,
-        job: RetrieveJob,
-        addressing: ResponseAddressing,
-        base: BaseUrl,
-        target: str,
-    ) -> None:
-        self._context, self._job, self._addressing = context, job, addressing
-        self._base, self._target = base, target
-        self._services = services
-        self._attempts = 0
-
-    def start(self) -> None:
-        self._services.pending_replies += 1
-        self._attempt(0)
-
-    def _attempt(self, wait: float) -> None:
-        context, addressing = self._context, self._addressing
-        runtime, config = context.node.runtime, context.config
-        self._attempts += 1
-        post = StreamedPost(
-            runtime, self._base, self._target, config.tls, config.settings.limits, context.request.peer
-        )
-        exchange = context.new_exchange(post)
-        exchange.route = context.exchange.route
-
-        def format_refusal(refusal: Refusal, request_id: str) -> tuple[bytes, bytes]:
-            post.final = True
-            return PLAIN_TYPE, fault_envelope(refusal, request_id, addressing.relates_to, addressing.to)
-
-        async def ready() -> None:
-            if wait:
-                await runtime.sleep(wait)
-            await post.open()
-
-        exchange.format_refusal = format_refusal
-        post.when_over(lambda reason: self._attempt_ended(post, reason, wait))
-        try:
-            MtomResponse(context, exchange, self._job, addressing, ready).relay()
-        except Exception as error:  # noqa: BLE001 - this posts a fault, and its end closes the job
-            exchange.fail(error)
-
-    def _attempt_ended(self, post: StreamedPost, reason: Failure | None, waited: float) -> None:
-        context, base = self._context, self._base
-        if reason is not None and isinstance(reason.value, LinkError) and reason.value.stage == "tls":
-            party = Party(str(base), base.address.host)
-            context.node.trail.authentication_failed(party, f"TLS with {base} failed: {reason.value}")
-        if reason and not post.final and self._attempts < context.config.settings.limits.reply_attempts:
-            asked = reason.value.wait_seconds if isinstance(reason.value, LinkError) else 0
-            self._attempt(min(max(waited * 3 or FIRST_WAIT_SECONDS, asked), LONGEST_WAIT_SECONDS))
-            return
-        if reason is not None:
-            log.warn(
-                "request {id}: its answer could not be posted to {base}", id=context.request_id, base=base
-            )
-        self._services.pending_replies -= 1
-        self._job.close()
