@@ -7,9 +7,11 @@ from urllib.parse import urlsplit
 
 from tests.soak.ledger import NOTICE_SECONDS, TICK_SECONDS
 from tests.soak.observe import ALERT
-from tests.soak.routes import GATEWAYS
+from tests.soak.routes import FAR, GATEWAYS, THIRD
 
 AUTHENTICATION, CONFIGURATION, RECORDING_STOPPED = "110126", "110129", "110133"
+AUTHORIZATION = "110132"
+_RESUME_SECONDS = 30  # for a killed worker's accepted request to be answered again
 _THROTTLE_SECONDS = 60  # an alert that names no peer sums up this long
 
 
@@ -29,6 +31,15 @@ def _ends_handshake(window, alert, ledger):
     if alert.peer:  # a caller, whose address does not say who it is
         return (window.community, alert.community) in calls
     return without_rsyslog or {window.community, alert.community} in map(set, calls)
+
+
+def _answers_again(window, alert):
+    """Whether this is the alert for an answer that a killed worker had begun to post, and that came again."""
+    return (
+        (window.kind, window.community, alert.community) == ("kill", FAR, THIRD)
+        and window.overlaps(alert.time - _RESUME_SECONDS, alert.time + TICK_SECONDS)
+        and "no request awaits" in alert.description
+    )
 
 
 class _Refusals:
@@ -89,6 +100,9 @@ def false_or_missing(ledger):
         yield f"{count} alerts for {reloads} reloads"
     for alert in alerts.pop(AUTHENTICATION, ()):
         if not any(_ends_handshake(window, alert, ledger) for window in ledger.windows):
+            yield str(alert)
+    for alert in alerts.pop(AUTHORIZATION, ()):
+        if not any(_answers_again(window, alert) for window in ledger.windows):
             yield str(alert)
     refusals, reports = _Refusals(ledger), alerts.pop(RECORDING_STOPPED, ())
     for alert in reports:

@@ -48,7 +48,7 @@ def run(seed, transfers, routes=ROUTES):
     warmed = min(max(transfers // 5, _WARM_UP[0]), _WARM_UP[1])
     began, cpu_before = time.monotonic(), _cpu_seconds()
     with Site() as site:
-        rig = Rig(site, routes, ledger.may_have_lost)
+        rig = Rig(site, routes)
         ledger.listeners, pids = rig.listeners, rig.survivors()
         with Load(
             rig, ledger.seen, itertools.chain(visits.tour(), iter(visits.draw, None)), transfers

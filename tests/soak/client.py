@@ -18,6 +18,7 @@ SOAP_PATH = "/xcai"
 _PATIENCE_SECONDS = 60
 _TRICKLES, _TRICKLE_BYTES, _TRICKLE_SECONDS = 25, 512, 0.02
 _FAILURES = (OSError, http.client.HTTPException)
+NOTHING_POSTED = "no answer was posted"
 _WITH_CONTENT = (200, 204, 206)
 _ACCEPT = {
     "zip": "application/zip",
@@ -177,9 +178,9 @@ class Transfer:
         return self._seen(self.status, headers, bytes(self._body), self._framed, fault)
 
     def _posted(self):
-        posted = self._client.receiver.collect(self._plan, self._began)
+        posted = self._client.receiver.collect(self._plan)
         if posted is None:
-            self._error = "no answer was posted"
+            self._error = NOTHING_POSTED
             return self._seen(0, None, b"", False, "")
         status = 200 if posted.headers.get_boundary() else 500  # only a fault is not MTOM
         return self._seen(status, posted.headers, posted.body, posted.framed, "vanish" * posted.vanished)

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 
 from tests.soak import alerts, trail
+from tests.soak.client import NOTHING_POSTED
 from tests.soak.plan import SOURCE_CUTS
 from tests.soak.routes import FILES, HEADERLESS, METADATA, SOAP
 
@@ -70,6 +71,11 @@ def failed_for_no_reason(ledger):
             yield str(seen)
 
 
+def never_answered(ledger):
+    """No fault or disturbance excuses this."""
+    return (str(seen) for seen in ledger.seen if seen.text == NOTHING_POSTED)
+
+
 def tracebacks(ledger):
     for after in ledger.logs.split("Traceback")[1:]:
         yield re.match(r".*(\n\t.*)*", after)[0]  # its lines are indented
@@ -111,6 +117,7 @@ CHECKS = {
     "leaks": leaks,
     "kinds of fault that never occurred": absent_faults,
     "kinds of request that never came whole": never_whole,
+    "accepted requests with neither an answer nor a fault": never_answered,
 }
 
 

@@ -58,13 +58,6 @@ class Ledger:
     seconds: float = 0
     cpu_seconds: float = 0
 
-    def may_have_lost(self, plan, began):
-        """Whether the gateway that accepted a request at `began` has since died or been unable to record."""
-        return any(
-            w.kind in ("kill", "disk", "spool") and w.community == plan.route.gateways[0] and w.ended >= began
-            for w in self.windows
-        )
-
     def killed_at(self, draft):
         """When the process that left this draft had been killed."""
         kills = (w for w in self.windows if (w.kind, w.community) == ("kill", draft.community))

@@ -2,12 +2,9 @@
 
 import contextlib
 import queue
-import time
 from typing import NamedTuple
 
 from tests.soak.server import PATIENCE_SECONDS, Server, reset_on_close
-
-_LAST_WAIT_SECONDS = 2
 
 
 class Posted(NamedTuple):
@@ -18,12 +15,9 @@ class Posted(NamedTuple):
 
 
 class Receiver(Server):
-    """`may_be_lost(plan, began)` tells whether the gateway may have lost a request that it accepted."""
-
-    def __init__(self, site, may_be_lost):
+    def __init__(self, site):
         super().__init__(site, "viewer.test")
         self.url = f"{self.origin}/answers"
-        self._may_be_lost = may_be_lost
         self._awaited = {}
 
     def expect(self, plan):
@@ -31,16 +25,12 @@ class Receiver(Server):
         self._awaited.setdefault(plan.id, (plan, queue.SimpleQueue()))
         return f"{self.url}/{plan.id}"
 
-    def collect(self, plan, began):
-        """What was posted, or None."""
-        box, posted = self._awaited[plan.id][1], None
-        while posted is None and time.time() < began + PATIENCE_SECONDS:
-            last = self._may_be_lost(plan, began)
-            with contextlib.suppress(queue.Empty):
-                posted = box.get(timeout=_LAST_WAIT_SECONDS)
-            if last:
-                break
-        return posted
+    def collect(self, plan):
+        """What was posted first, or None."""
+        try:
+            return self._awaited[plan.id][1].get(timeout=PATIENCE_SECONDS)
+        except queue.Empty:
+            return None
 
     def answer(self, sock, target, headers, file):
         plan, box = self._awaited[target.rpartition("/")[2]]

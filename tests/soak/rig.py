@@ -40,11 +40,10 @@ _LIMITS = {
 
 
 class Rig:
-    def __init__(self, site, routes, may_be_lost):
-        """`may_be_lost` is as for the Receiver."""
+    def __init__(self, site, routes):
         self.site = site
         self.source = site.run(Source(site))
-        self.receiver = site.run(Receiver(site, may_be_lost))
+        self.receiver = site.run(Receiver(site))
         self.rsyslog = site.run(Rsyslog(site))
         self.spare_ca = str(pki.issue("Spare CA", authority=True).save(site.folder, "spare-ca")[0])
         self._context = site.ssl_context()

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from twisted.trial.unittest import SynchronousTestCase
 
-from tests.soak.alerts import AUTHENTICATION, CONFIGURATION, RECORDING_STOPPED
-from tests.soak.client import Seen
+from tests.soak.alerts import AUTHENTICATION, AUTHORIZATION, CONFIGURATION, RECORDING_STOPPED
+from tests.soak.client import NOTHING_POSTED, Seen
 from tests.soak.judge import CHECKS, problems
 from tests.soak.ledger import EVENTS, Ledger, Survivor, Window
 from tests.soak.observe import ACCESSED, ALERT, INTERRUPTED, QUERY, Entry, Usage
@@ -18,7 +18,7 @@ from tests.soak.trail import UNKNOWN_PATIENT
 from tests.support.xds import DOMAIN
 
 LOOKED_WHOLE, UNRECORDED, WRONG_PATIENT, FALSE_SUCCESS, FALSE_ALERT = list(CHECKS)[:5]
-UNEXPLAINED, TRACEBACKS, LEAKS, ABSENT_FAULTS, NEVER_WHOLE = list(CHECKS)[5:]
+UNEXPLAINED, TRACEBACKS, LEAKS, ABSENT_FAULTS, NEVER_WHOLE, NEVER_ANSWERED = list(CHECKS)[5:]
 
 STUDY, MIXED = study(1), study(8)  # with one patient, and with two
 FIRST, SECOND = MIXED.instances[:2]
@@ -455,3 +455,19 @@ class Report(JudgeCase):
         self.assertEqual(rows["instances"], ["8", "3", "0", "5", "0", "0"])
         self.assertEqual(rows["frames"], ["3", "3", "0", "0", "0", "0"])
         self.assertEqual((rows[ROUTE.name][0], rows["all"][0]), ("12", "12"))
+
+
+class AcceptedRequests(JudgeCase):
+    def test_nothing_excuses_one_that_gets_nothing(self):
+        self.ledger.windows.append(Window("kill", NEAR, 9, 12))
+        self.see("cut", status=0, text=NOTHING_POSTED)
+        self.assertIn(NEVER_ANSWERED, problems(self.ledger))
+
+    def test_an_answer_that_nobody_awaits_needs_a_kill_at_its_sender(self):
+        self.ledger.records.append(
+            alert(THIRD, AUTHORIZATION, description="400 no request awaits this answer")
+        )
+        self.ledger.windows.append(Window("kill", NEAR, 9, 10))
+        self.assertEqual(list(problems(self.ledger)), [FALSE_ALERT])
+        self.ledger.windows.append(Window("kill", FAR, 9, 10))
+        self.assertEqual(problems(self.ledger), {})
