@@ -170,6 +170,15 @@ class Restarts(AcceptedCase):
             await self.assertFaulted("another token")
             await self.node.stop()
 
+    async def test_a_folder_that_is_not_yet_indexed_serves_it(self):
+        await self.interrupted()
+        (images := self.folder / "images").mkdir()
+        for number, data in enumerate(FILES):
+            (images / str(number)).write_bytes(data)
+            os.utime(images / str(number), (0, 0))
+        self.begin(source={"folder": str(images)})
+        await self.assertAnswered()
+
     async def test_another_ca_beside_the_old_changes_nothing(self):
         await self.interrupted()
         self.begin(tls={"trust": [self.pem(CA), self.pem(pki.issue("Other CA", authority=True))]})

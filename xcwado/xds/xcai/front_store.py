@@ -76,7 +76,8 @@ class RequestStore:
         except _Full:
             raise unavailable("too many asynchronous requests are waiting for their answers") from None
         except (OSError, Refusal) as error:
-            self.remove(owned)  # a slow disk may yet finish the file
+            if isinstance(error, OSError) or error.status == 504:  # or else the work was never queued
+                self.remove(owned)  # a slow disk may yet finish the file
             raise unavailable("the gateway cannot store the request", _describe(error)) from None
         return owned
 
