@@ -116,6 +116,20 @@ class Stored(StoreCase):
         self.assertEqual((series.uid, series.location, instances), ("1.2.3.1", "2.999.1.1", {"1.1", "1.2"}))
         self.assertEqual((contents.facts[0x00100010], contents.accession.id), ("Müller^Jo", "A1"))
 
+    def test_a_manifest_of_format_1_that_may_have_had_an_ae_title_is_fetched_again(self):
+        self.sql(
+            Path(__file__).with_name("store-v1.sql").read_text()
+            + """
+            INSERT INTO manifests SELECT origin, 'titled', fetched, size, studies,
+                replace(contents, '2.999.1.1', '') FROM manifests;
+            INSERT INTO manifests SELECT origin, 'of a folder', NULL, size, studies, contents
+                FROM manifests WHERE key = 'titled';
+            INSERT INTO manifests VALUES ('other', 'a', 1, 1, '[]', '[['),
+                ('other', 'b', 1, 1, '[]', '[0, ["x"]]')
+            """
+        )
+        self.assertEqual(self.store().studies_by_key("origin").keys(), {"key", "of a folder"})
+
 
 class Folders(StoreCase):
     def setUp(self):

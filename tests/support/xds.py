@@ -50,16 +50,24 @@ def schema(name):
 
 
 def kos(study, series, patient="LOCAL-1", **attributes):
-    """The public sample, listing `series`: {uid: (location, [instance uids], perhaps a URL)}."""
+    """The public sample, listing `series`: {uid: (location, [instance uids], perhaps a URL)}.
+
+    A location of the form "AE:TITLE" is a Retrieve AE Title. Unless `attributes` empty one, it has every
+    attribute that a study must be returned with.
+    """
     data = pydicom.dcmread(shared("samples/xds/rad68-manifest-kos.nist.dcm"))
     data.SOPInstanceUID, data.StudyInstanceUID, data.PatientID = pydicom.uid.generate_uid(), study, patient
-    for keyword, value in attributes.items():
+    for keyword, value in ({"ReferringPhysicianName": "Doe^Dr", "StudyTime": "1200"} | attributes).items():
         setattr(data, keyword, value)
     evidence = data.CurrentRequestedProcedureEvidenceSequence[0]
     evidence.StudyInstanceUID, evidence.ReferencedSeriesSequence = study, []
     for uid, (location, instances, *urls) in series.items():
         item = pydicom.Dataset()
-        item.SeriesInstanceUID, item.RetrieveLocationUID, item.ReferencedSOPSequence = uid, location, []
+        item.SeriesInstanceUID, item.ReferencedSOPSequence = uid, []
+        if location.startswith("AE:"):
+            item.RetrieveAETitle = location.removeprefix("AE:")
+        else:
+            item.RetrieveLocationUID = location
         if urls:
             [item.RetrieveURL] = urls
         for instance in instances:

@@ -9,6 +9,7 @@ from xcwado.dicom.charset import decode
 from xcwado.dicom.dataset.reader import Wanted
 from xcwado.dicom.dataset.selection import Selection
 from xcwado.dicom.uid import is_token
+from xcwado.manifests.descriptions import NO_DESCRIPTIONS, ManifestDescriptions, read_descriptions
 from xcwado.manifests.kos import is_dicom, read_attributes
 from xcwado.manifests.model import Manifest, SeriesReference
 from xcwado.manifests.reading import ManifestError, read_manifest
@@ -49,6 +50,7 @@ class ManifestContents(NamedTuple):
     facts: Mapping[int, str]  # attributes of the study and its patient, by tag
     accession: AccessionNumber | None
     size: int  # about what it takes in memory
+    descriptions: ManifestDescriptions = NO_DESCRIPTIONS
 
 
 def read_contents(data: bytes, max_bytes: int) -> ManifestContents:
@@ -70,8 +72,11 @@ def read_contents(data: bytes, max_bytes: int) -> ManifestContents:
     for reference, instances in chain.from_iterable(contents.studies.values()):
         if not all(map(is_token, (reference.study, reference.uid, *instances))):
             raise ManifestError("it lists a UID with characters that no UID has")
-    size = contents.size + sum(map(len, (*facts.values(), *accession)))
-    return contents._replace(facts=facts, accession=accession if number else None, size=size)
+    descriptions = read_descriptions(data, max_bytes)
+    size = contents.size + sum(map(len, (*facts.values(), *accession))) + descriptions.size
+    return contents._replace(
+        facts=facts, accession=accession if number else None, size=size, descriptions=descriptions
+    )
 
 
 def listed_contents(manifest: Manifest) -> ManifestContents:
@@ -82,7 +87,9 @@ def listed_contents(manifest: Manifest) -> ManifestContents:
 def size_of(series: Iterable[SeriesReference]) -> int:
     """About what these series take in memory."""
     return _BYTES_EACH + sum(
-        _BYTES_FOR_AN_INSTANCE * (len(each.instances) + 2) + len(each.retrieve_url) for each in series
+        _BYTES_FOR_AN_INSTANCE * (len(each.instances) + 2)
+        + sum(map(len, (each.retrieve_url, *each.ae_titles)))
+        for each in series
     )
 
 

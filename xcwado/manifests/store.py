@@ -1,7 +1,7 @@
 """The manifest store: one SQLite file that a node's workers share, and that outlives a restart.
 
-It holds manifests in their parsed form, from folders and from XDS repositories, and what searches of an XDS
-registry have found. It keeps these rules:
+It holds manifests in their parsed form, from folders and from XDS repositories, what searches of an XDS
+registry have found, and the headers of instances that were read for those searches. It keeps these rules:
 
 - A stored manifest never changes. Its key names one version of one file or document.
 - The store never decides what is published. Each process asks the folder or the registry which manifests are
@@ -24,6 +24,7 @@ from twisted.logger import Logger
 from xcwado.config.settings import Limits
 from xcwado.database import DatabaseFormat, DatabaseUnusable, is_damage, locked, set_aside
 from xcwado.manifests.contents import AccessionNumber, ManifestContents, by_study
+from xcwado.manifests.descriptions import NO_DESCRIPTIONS, ManifestDescriptions
 from xcwado.manifests.model import InstanceReference, SeriesReference
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import unavailable
@@ -31,7 +32,7 @@ from xcwado.refusal import unavailable
 T = TypeVar("T")
 
 # `origin` stands for one folder or one affinity domain. `fetched` is NULL for a folder's manifests.
-# xds/wia/found.py describes the last two tables.
+# xds/wia/header_store.py describes `headers`, and xds/wia/found.py the other tables.
 MIGRATIONS = (
     """
     CREATE TABLE manifests (
@@ -52,6 +53,24 @@ MIGRATIONS = (
         UNIQUE (origin, study)
     );
     CREATE INDEX found_studies_by_age ON found_studies (found)
+    """,
+    # Format 1 has no AE titles, so a fetched manifest that has a series with no location is fetched again.
+    """
+    DELETE FROM manifests WHERE fetched IS NOT NULL AND CASE WHEN json_valid(contents) THEN EXISTS (
+        SELECT 1 FROM json_each(contents, '$[1]')
+        WHERE CASE WHEN type = 'array' THEN json_extract(value, '$[2]') = '' END
+    ) END;
+    CREATE TABLE study_links (
+        origin TEXT NOT NULL, id BLOB NOT NULL, patient BLOB NOT NULL, found REAL NOT NULL,
+        UNIQUE (origin, id)
+    );
+    CREATE INDEX study_links_by_age ON study_links (found);
+    CREATE TABLE headers (
+        origin TEXT NOT NULL, study TEXT NOT NULL, series TEXT NOT NULL, instance TEXT NOT NULL,
+        fetched REAL NOT NULL, size INTEGER NOT NULL, attributes TEXT NOT NULL,
+        UNIQUE (origin, study, series, instance)
+    );
+    CREATE INDEX headers_by_age ON headers (fetched, size)
     """,
 )
 STORE_FORMAT = DatabaseFormat("a manifest store", b"XCWM", MIGRATIONS)
@@ -256,19 +275,25 @@ def _encoded(contents: ManifestContents) -> str:
             each.location,
             each.retrieve_url,
             [[i.uid, i.sop_class] for i in each.instances],
+            *each.ae_titles,
         ]
         for each in references
     ]
     facts = list(contents.facts.items())
-    return json.dumps([contents.community, series, facts, contents.accession, contents.size])
+    return json.dumps(
+        [contents.community, series, facts, contents.accession, contents.size, contents.descriptions]
+    )
 
 
 def _decoded(text: str) -> ManifestContents:
-    community, series, facts, accession, size = json.loads(text)
+    """A row of format 1 ends before the descriptions, and its series before their AE titles."""
+    community, series, facts, accession, size, *described = json.loads(text)
     references = (
-        SeriesReference(study, uid, tuple(InstanceReference(*each) for each in instances), location, url)
-        for study, uid, location, url, instances in series
+        SeriesReference(
+            study, uid, tuple(InstanceReference(*each) for each in instances), location, url, tuple(titles)
+        )
+        for study, uid, location, url, instances, *titles in series
     )
-    return ManifestContents(
-        community, by_study(references), dict(facts), accession and AccessionNumber(*accession), size
-    )
+    descriptions = ManifestDescriptions(*described[0]) if described else NO_DESCRIPTIONS
+    accession = accession and AccessionNumber(*accession)
+    return ManifestContents(community, by_study(references), dict(facts), accession, size, descriptions)

@@ -5,6 +5,7 @@ import base64
 from tests.dicom.encoded import ENCODINGS, EXPLICIT, deflated
 from tests.fuzz.target import expect, target
 from tests.manifests.documents import bundle, dicom_json, elements, kos, part10, text
+from tests.manifests.test_descriptions import library
 from tests.support import mhd
 from xcwado.config.settings import MIB
 from xcwado.consumer.finding.fhir_query import applied_filter
@@ -31,7 +32,7 @@ def _manifest(data):
     return manifest
 
 
-@target(*_FILES, refusals=ManifestError)
+@target(*_FILES, library(), refusals=ManifestError)
 def manifest_kos(data):
     return _manifest(data), read_contents(data, _LIMIT)
 

@@ -106,9 +106,9 @@ class SearchTests(XdsCase):
         for keys, slots in {
             ACCESSION: [("ReferenceIdList", "('A1^^^&2.999.8&ISO^urn:ihe:iti:xds:2013:accession')")],
             "StudyInstanceUID=1.2.3": [("ReferenceIdList", f"('{STUDY_REFERENCE}')")],
-            "StudyDate=20240131": [("ServiceStartTimeFrom", "20240131000000")],
-            "StudyDate=20240131&StudyTime=2359": [("ServiceStartTimeFrom", "20240131235900")],
-            "StudyDate=-20240131": [("ServiceStopTimeTo", "20240201000000")],
+            "StudyDate=20240131": [("ServiceStartTimeFrom", "20240130000000")],
+            "StudyDate=20240131&StudyTime=2359": [("ServiceStartTimeFrom", "20240130235900")],
+            "StudyDate=-20240131": [("ServiceStopTimeTo", "20240202000000")],
             f"ModalitiesInStudy=CT&{regions}.CodeValue=69536005&{regions}.CodingSchemeDesignator=SCT": [
                 ("EventCodeList", f"('CT^^{DCM}')"),
                 ("EventCodeList", f"('69536005^^{SCT}')"),
@@ -155,7 +155,7 @@ class SearchTests(XdsCase):
         self.assertEqual(value(found, "00100020"), text)
         self.assertRefused(await self.get(f"/studies?PatientID={'x' * 250}&{issuer}"), 400, "too long")
         self.assertRefused(await self.get(f"/studies?PatientID=a%01b&{issuer}"), 400, "control")
-        self.assertRefused(await self.get(f"/studies?{PATIENT}&PatientAge=040Y"), 400, "PatientAge")
+        self.assertRefused(await self.get(f"/studies?{PATIENT}&KVP=120"), 400, "KVP")
         self.assertRefused(await self.get(f"/studies?{PATIENT}&StudyDate=May"), 400, "StudyDate")
 
     async def test_a_failing_registry_is_never_an_empty_list(self):
@@ -210,23 +210,27 @@ class SearchTests(XdsCase):
         self.start()
         self.assertEqual(await self.studies(), ["1.2.3", "1.2.4", "1.2.6"])
 
-    async def test_a_viewers_next_searches_need_no_patient_until_the_study_expires(self):
+    async def test_a_viewers_next_searches_need_no_patient(self):
         self.start()
         paths = "/studies?StudyInstanceUID=1.2.3", "/studies/1.2.3/series", "/studies/1.2.3/instances"
-        for path in (*paths, "/studies/1.2.3"):
-            self.assertRefused(await self.get(path), 404, "search by PatientID")
+        for path in (*paths, "/studies/1.2.3/series/1.2.3.1/instances", "/series", "/instances"):
+            reply = await self.get(path)
+            self.assertEqual(reply.status, 204, path)
+            self.assertIn("PatientID", reply.headers["Warning"])
+        self.assertRefused(await self.get("/studies/1.2.3"), 404, "search by PatientID")
         await self.studies()
         self.assertEqual([len(await self.results(path)) for path in paths], [1, 1, 2])
         [second] = await self.results("/studies/1.2.3/series/1.2.3.1/instances?offset=1")
         self.assertEqual(value(second, "00080018"), "1.2.3.1.2")
         self.assertEqual((len(self.registry.queries), len(self.registry.fetches)), (1, 2))
-        await self.pass_time(3601)
-        self.assertRefused(await self.get(paths[1]), 404, "search by PatientID")
+        self.assertEqual(await self.results(f"{paths[0]}&IssuerOfPatientID=OTHER"), [])
+        reply = await self.get(f"{paths[0]},1.2.9&StudyID=none")
+        self.assertEqual((reply.status, "X-Incomplete" in reply.headers), (204, True))
 
     async def test_both_tables_are_bounded(self):
         self.start(limits={"xds_studies": 1, "manifest_cache_bytes": 1024})
         await self.studies()
-        self.assertEqual((await self.get("/studies/1.2.3/series")).status, 404)
+        self.assertEqual((await self.get("/studies/1.2.3")).status, 404)
         self.assertEqual(len(await self.results("/studies/1.2.4/series")), 1)
         self.assertEqual(len(self.registry.fetches), 3)
 
@@ -402,6 +406,43 @@ class PlaceTests(XdsCase):
         self.assertEqual([r.target for each in archives for r in each.requests], [STUDY_TARGET] * 2)
         self.assertEqual((await self.node.transfer()).details["RetrieveLocationUID"], f"{LOCATION}@{REMOTE}")
 
+    async def test_a_series_with_only_an_ae_title(self):
+        series = {"1.2.3.1": ("AE:OTHER\\MY PACS", ALL[:2]), "1.2.3.2": (f"AE:{SECOND}", ALL[2:])}
+        self.registry.add(kos("1.2.3", series), "P1")
+        first = self.images("one", *ALL[:2]) | {"ae_titles": ["MY PACS"]}
+        sources = {LOCATION: first, SECOND: self.images("two", ALL[2])}
+        self.start(sources=sources)
+        await self.studies()
+        await self.node.stop()
+        self.start(sources=sources)
+        self.assertEqual(await self.fetched(), ALL)
+        self.assertEqual(len(self.registry.fetches), 1)
+
+    async def test_an_unknown_ae_title_leads_to_the_only_source(self):
+        self.registry.add(kos("1.2.3", {"1.2.3.1": ("AE:UNKNOWN", ALL[:2])}), "P1")
+        self.start(sources={LOCATION: self.images("one", *ALL)})
+        await self.studies()
+        self.assertEqual(await self.fetched(), ALL[:2])
+
+    async def test_a_manifest_counts_even_if_its_entry_references_another_study(self):
+        self.registry.add(kos("1.2.3", FIRST), "P1", references=[STUDY_REFERENCE])
+        other = [STUDY_REFERENCE.replace("1.2.3", "1.2.9")]
+        stray = self.registry.add(kos("1.2.3", {"1.2.3.2": (LOCATION, ALL[2:])}), "P1", references=other)
+        self.start(sources={LOCATION: self.images("one", *ALL)}, limits={"manifest_cache_bytes": 1024})
+        for keys in ("", "StudyInstanceUID=1.2.3"):
+            await self.studies(keys)
+            self.assertEqual(await self.fetched(), ALL)
+        del self.registry.documents["", stray]
+        self.assertEqual(await self.fetched(status=206), ALL[:2])
+
+    async def test_another_studys_unreadable_manifest_does_no_harm(self):
+        self.registry.add(kos("1.2.3", FIRST), "P1")
+        other = [STUDY_REFERENCE.replace("1.2.3", "1.2.9")]
+        del self.registry.documents["", self.registry.add(kos("1.2.9", FIRST), "P1", references=other)]
+        self.start(sources={LOCATION: self.images("one", *ALL)})
+        await self.studies()
+        self.assertEqual(await self.fetched(), ALL[:2])
+
     async def test_a_repeated_instance_does_not_stand_for_a_missing_one(self):
         source = self.origin()
         self.registry.add(kos("1.2.3", FIRST), "P1")
@@ -453,8 +494,8 @@ class WithdrawalTests(XdsCase):
         await self.begin(references=[STUDY_REFERENCE])
         for keys in ("", "StudyInstanceUID=1.2.3", "ModalitiesInStudy=US", "StudyID=none"):
             self.assertNotIn("1.2.3", await self.studies(keys))
-            for path in ("/studies/1.2.3", "/studies/1.2.3/series", "/studies/1.2.3/metadata"):
-                self.assertEqual((await self.get(path)).status, 404, keys)
+            for path, status in {"": 404, "/series": 204, "/metadata": 404}.items():
+                self.assertEqual((await self.get(f"/studies/1.2.3{path}")).status, status, keys)
             self.registry.entries.insert(0, self.entry)
             self.assertEqual(await self.studies(), ["1.2.3", "1.2.4"])
             del self.registry.entries[0]

@@ -16,6 +16,7 @@ from xcwado.cli.demo import pki
 from xcwado.config.settings import Limits
 from xcwado.manifests.store import ManifestStore
 from xcwado.xds.soap.stored_query import CodedValue, DocumentEntry
+from xcwado.xds.wia import found as found_module
 from xcwado.xds.wia.found import FoundStudies, RegistryAnswer
 
 
@@ -40,6 +41,33 @@ class Restarts(XdsCase):
         await self.begin()
         await self.pass_time(61)
         await self.restart(limits={"xds_study_seconds": 60})
+        self.registry.entries.clear()
+        self.assertRefused(await self.get("/studies/1.2.3"), 404, "no longer has")
+
+    async def test_an_expired_link_works_only_if_the_registry_still_lists_the_study(self):
+        await self.begin()
+        await self.pass_time(3601)
+        self.registry.status = "Failure"
+        self.assertRefused(await self.get("/studies/1.2.3"), 502, "the registry failed")
+        self.registry.status = "Success"
+        for _ in range(2):
+            self.assertEqual(await self.fetched(), ALL[:2])
+        self.assertEqual(len(self.registry.queries), 3)
+        await self.pass_time(3601)
+        self.registry.entries.clear()
+        for why in ("no longer has", "search by PatientID"):
+            self.assertRefused(await self.get("/studies/1.2.3"), 404, why)
+
+    async def test_a_link_names_nobody_and_expires_when_it_is_not_used(self):
+        await self.begin()
+        self.patch(found_module, "LINK_SECONDS", 7200)  # the certificates do not last for months
+        for _ in range(2):
+            await self.pass_time(7199)
+            self.assertEqual(await self.fetched(), ALL[:2])
+        with contextlib.closing(sqlite3.connect(self.node.spool / "index" / "manifests.sqlite3")) as database:
+            [(uid, patient)] = database.execute("SELECT id, patient FROM study_links")
+        self.assertEqual((b"1.2.3" in uid, len(patient)), (False, len("P1") + 16))
+        await self.pass_time(7201)
         self.assertRefused(await self.get("/studies/1.2.3"), 404, "search by PatientID")
 
     async def test_another_domain_knows_nothing_of_them(self):
@@ -117,9 +145,9 @@ class Workers(WorkersCase):
         self.start(xds=registry.section, dicomweb={"listen": f"127.0.0.1:{free_port()}", "xds_path": "/xds"})
         first, second = self.workers
         series, search = "/studies/1.2.3/series", f"/studies?{PATIENT}"
-        self.assertEqual([self.ask(second, series), self.ask(first, search)], [404, 200])
+        self.assertEqual([self.ask(second, series), self.ask(first, search)], [204, 200])
         self.assertEqual(
             (self.ask(second, series), len(registry.queries), len(registry.fetches)), (200, 1, 1)
         )
         registry.entries.clear()
-        self.assertEqual([self.ask(first, search), self.ask(second, series)], [204, 404])
+        self.assertEqual([self.ask(first, search), self.ask(second, series)], [204, 204])

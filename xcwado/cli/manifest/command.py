@@ -9,9 +9,9 @@ import argparse
 from pathlib import Path
 
 from xcwado.cli.common import option
+from xcwado.cli.manifest.location import location_uid
 from xcwado.config import values
-from xcwado.config.errors import Invalid
-from xcwado.dicom.uid import VALID_OID, bare
+from xcwado.dicom.uid import bare
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,14 +51,3 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.study or [],
     )
     return 0 if ok else 1
-
-
-def location_uid(text: str) -> str:
-    """A bare Retrieve Location UID. Raises Invalid if a valid manifest cannot hold it."""
-    uid = values.location(text)
-    if len(uid) > 64 or not VALID_OID.match(uid):
-        raise Invalid(
-            f'"{uid}" is not a UID, which a valid manifest needs; expected up to 64 digits and dots, '
-            "as in 2.999.1.1"
-        )
-    return uid

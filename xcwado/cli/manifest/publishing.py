@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from xcwado.backends.folder.index.examine import examine
-from xcwado.cli.manifest.command import location_uid
+from xcwado.cli.manifest.location import location_uid
 from xcwado.config.errors import Invalid
 from xcwado.config.settings import Limits
 from xcwado.dicom import tags

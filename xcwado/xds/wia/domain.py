@@ -1,7 +1,7 @@
 """An XDS affinity domain as the endpoint sees it: a patient's studies, each with its manifests."""
 
 import json
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from functools import partial
 from hashlib import sha256
 from typing import NamedTuple
@@ -17,8 +17,9 @@ from xcwado.manifests.store import ManifestStore
 from xcwado.refusal import Refusal
 from xcwado.xds.client.auditor import LookupAuditor
 from xcwado.xds.client.consumer import INCOMPLETE, PASSED_ON, XdsClient
-from xcwado.xds.soap.stored_query import STUDY, DocumentEntry, StoredQuery
+from xcwado.xds.soap.stored_query import STUDY, DocumentEntry, ReferenceId, StoredQuery
 from xcwado.xds.wia.found import FoundStudies, RegistryAnswer
+from xcwado.xds.wia.header_store import StoredHeaders
 from xcwado.xds.wia.locations import RegisteredManifest
 
 _MANIFESTS_AT_ONCE = 4
@@ -73,6 +74,7 @@ class AffinityDomain:
         self._store, self._origin = store, _origin_of(client.xds)
         self._limits, self._now = client.limits, client.runtime.clock.seconds
         self._found = FoundStudies(store, self._origin, self._limits, self._now)
+        self.headers = StoredHeaders(store, self._origin, self._limits, self._now)
         self._locks: WeakValueDictionary[str, DeferredLock] = WeakValueDictionary()  # by study
 
     async def search(self, query: StoredQuery, auditor: LookupAuditor) -> PatientStudies:
@@ -90,20 +92,26 @@ class AffinityDomain:
         return found
 
     async def study(self, study: str, auditor: LookupAuditor) -> PatientStudies:
-        """A study that a search has found, with all its manifests. Raises StudyUnknown or StudyWithdrawn."""
+        """A study that a search has found, with all its manifests. Raises StudyUnknown or StudyWithdrawn.
+
+        Once `xds_study_seconds` have passed, the registry must list it again.
+        """
         # A viewer asks for much at once, and one call to the registry or a repository serves it all.
         async with self._locks.setdefault(study, DeferredLock()):
             known = await self._store.run(partial(self._found.look_up, study))
-            if known is None:
-                raise StudyUnknown
-            patient, answer = known
+            patient, answer = known or (await self._linked_patient(study), None)
             if answer is not None:
                 found = await self._read_manifests(patient, answer, {study}, auditor)
             if answer is None or (answer.warnings and study not in found.studies):
                 answer = await self._ask_registry(StoredQuery(patient), auditor)
                 found = await self._read_manifests(patient, answer, {study}, auditor)
             if study in found.studies:
-                if (entries := found.entries_of(study)) != answer.entries:
+                entries = found.entries_of(study)
+                if known is None:
+                    await self._store.run(
+                        partial(self._found.save_studies, patient, answer, {study: entries})
+                    )
+                elif entries != answer.entries:
                     await self._store.run(partial(self._found.save_entries, study, answer, entries))
                 return found
             if found.warnings:
@@ -111,6 +119,12 @@ class AffinityDomain:
                 raise found.refusal("no manifest of this study could be had")
             await self._store.run(partial(self._found.forget_study, study, answer))
             raise StudyWithdrawn
+
+    async def _linked_patient(self, study: str) -> str:
+        patient = await self._store.run(partial(self._found.linked_patient, study))
+        if patient is None:
+            raise StudyUnknown
+        return patient
 
     async def _ask_registry(self, query: StoredQuery, auditor: LookupAuditor) -> RegistryAnswer:
         """Any answer replaces the patient's earlier one, since it may show that a manifest is withdrawn."""
@@ -125,18 +139,25 @@ class AffinityDomain:
     async def _read_manifests(
         self, patient: str, answer: RegistryAnswer, wanted: Collection[str], auditor: LookupAuditor
     ) -> PatientStudies:
-        """Only for the `wanted` studies, unless that is empty."""
-        entries = _of_studies(answer.entries, wanted) if wanted else answer.entries
+        """Only for the `wanted` studies, unless that is empty.
+
+        Every manifest is read, since it may list another study than its entry references. The references
+        decide only whether a manifest that cannot be read is missed.
+        """
+        entries = answer.entries
         found = PatientStudies(patient, {}, list(answer.warnings), [])
         for entry, outcome in zip(entries, await self._contents_of(entries, auditor), strict=True):
             if isinstance(outcome, Refusal):
+                if wanted and entry.studies and not any(uid in wanted for uid in entry.studies):
+                    continue
                 found.unread.append((entry, outcome))
                 if (warning := f"{INCOMPLETE}: {outcome.cause}") not in found.warnings:
                     found.warnings.append(warning)
                 continue
             for study in outcome.studies:
                 if not wanted or study in wanted:
-                    found.studies.setdefault(study, []).append(RegisteredManifest(entry, outcome))
+                    manifest = RegisteredManifest(_referencing(entry, study), outcome)
+                    found.studies.setdefault(study, []).append(manifest)
         return found
 
     async def _contents_of(
@@ -198,6 +219,8 @@ def _key_of(entry: DocumentEntry) -> str:
     return json.dumps([entry.home, entry.repository, entry.unique_id, entry.hash])
 
 
-def _of_studies(entries: Iterable[DocumentEntry], studies: Collection[str]) -> list[DocumentEntry]:
-    """The entries that may be of one of these studies."""
-    return [entry for entry in entries if not entry.studies or any(uid in studies for uid in entry.studies)]
+def _referencing(entry: DocumentEntry, study: str) -> DocumentEntry:
+    """The entry, put right if it references only other studies than this one, which its manifest lists."""
+    if not entry.studies or study in entry.studies:
+        return entry
+    return entry._replace(references=(*entry.references, ReferenceId(study, STUDY)))

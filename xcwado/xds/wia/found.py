@@ -1,26 +1,34 @@
 """The studies that searches of an affinity domain have found, as the manifest store keeps them. Blocking.
 
-A retrieval names a study but no patient, and a registry can be asked only by patient. Two tables bridge that:
+A retrieval names a study but no patient, and a registry can be asked only by patient. These tables join them:
 
 - `found_studies` gives the patient of each study that a search has found.
 - `registry_answers` has the registry's latest answer for each patient, if that was to a query for all of the
   patient's manifests. Any other answer removes the row, so that the next retrieval asks the registry again.
+- `study_links` outlasts both, so that an old link still works. It gives only the patient by whom the registry
+  can be asked again. The id is encrypted under the study's UID, which the row does not hold, so the file
+  alone does not tell whose studies were found.
 
 A study may also have `entries`: those of the answer that turned out to be its own. They count only while
 `answer` is the id of its patient's present answer. So a worker that is slow to read the manifests of one
 answer cannot bring back a manifest that a later answer has withdrawn.
 """
 
+import hmac
 import os
 import sqlite3
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 from msgspec import DecodeError, json
 
 from xcwado.config.settings import Limits
 from xcwado.manifests.store import ManifestStore
 from xcwado.xds.soap.stored_query import DocumentEntry
+
+LINK_SECONDS = 30 * 24 * 3600  # after the registry last listed the study
 
 
 class RegistryAnswer(NamedTuple):
@@ -68,9 +76,16 @@ class FoundStudies:
         )
         return next(iter(known), None)
 
+    def linked_patient(self, study: str) -> str | None:
+        """The patient under whom the registry last listed a study, even if that has expired."""
+        link = _StudyLink(self._origin, study)
+        statement = "SELECT patient FROM study_links WHERE origin = ? AND id = ? AND found > ?"
+        found = self._store.execute(statement, (self._origin, link.id, self._now() - LINK_SECONDS), link.open)
+        return next(iter(found), None)
+
     def save_answer(self, patient: str, answer: RegistryAnswer) -> None:
         row = self._origin, patient, answer.id, self._now(), _text(answer.warnings), _text(answer.entries)
-        self._insert("registry_answers", [row])
+        self._insert("registry_answers", [row], self.expired_at)
 
     def forget_answer(self, patient: str) -> None:
         self._execute("DELETE FROM registry_answers WHERE origin = ? AND patient = ?", patient)
@@ -84,7 +99,10 @@ class FoundStudies:
             (self._origin, study, patient, now, *((None, None) if own is None else (answer.id, _text(own))))
             for study, own in studies.items()
         ]
-        self._insert("found_studies", rows)
+        self._insert("found_studies", rows, self.expired_at)
+        links = (_StudyLink(self._origin, study) for study in studies)
+        sealed = [(self._origin, link.id, link.seal(patient), now) for link in links]
+        self._insert("study_links", sealed, now - LINK_SECONDS)
 
     def save_entries(self, study: str, answer: RegistryAnswer, own: Sequence[DocumentEntry]) -> None:
         statement = "UPDATE found_studies SET answer = ?3, entries = ?4 WHERE origin = ?1 AND study = ?2"
@@ -100,21 +118,50 @@ class FoundStudies:
             study,
             answer.id,
         )
+        self._execute(
+            """
+            DELETE FROM study_links WHERE origin = ?1 AND id = ?2
+            AND NOT EXISTS (SELECT 1 FROM found_studies WHERE origin = ?1 AND study = ?3)
+            AND EXISTS (SELECT 1 FROM registry_answers WHERE origin = ?1 AND id = ?4)
+            """,
+            _StudyLink(self._origin, study).id,
+            study,
+            answer.id,
+        )
 
     def _execute(self, statement: str, *values: object) -> None:
         self._store.execute(statement, (self._origin, *values))
 
-    def _insert(self, table: str, rows: Sequence[Sequence[object]]) -> None:
+    def _insert(self, table: str, rows: Sequence[Sequence[object]], expired_at: float) -> None:
         """Also drops the table's rows that have expired, and its oldest beyond `xds_studies`."""
 
         def insert(database: sqlite3.Connection) -> None:
             database.execute("BEGIN IMMEDIATE")
-            database.executemany(f"INSERT OR REPLACE INTO {table} VALUES (?, ?, ?, ?, ?, ?)", rows)
-            database.execute(f"DELETE FROM {table} WHERE found <= ?", (self.expired_at,))
+            for row in rows:
+                database.execute(f"INSERT OR REPLACE INTO {table} VALUES ({', '.join('?' * len(row))})", row)
+            database.execute(f"DELETE FROM {table} WHERE found <= ?", (expired_at,))
             surplus = f"SELECT rowid FROM {table} ORDER BY found DESC, rowid DESC LIMIT -1 OFFSET ?"
             database.execute(f"DELETE FROM {table} WHERE rowid IN ({surplus})", (self._limits.xds_studies,))
 
         self._store.transact(insert)
+
+
+class _StudyLink:
+    """The id of a study's row in `study_links`, and the key to its patient. Both come from its UID."""
+
+    def __init__(self, origin: str, study: str) -> None:
+        self.id = hmac.digest(study.encode(), f"{origin} id".encode(), "sha256")
+        self._cipher = AESSIV(hmac.digest(study.encode(), f"{origin} key".encode(), "sha256"))
+
+    def seal(self, patient: str) -> bytes:
+        return self._cipher.encrypt(patient.encode(), None)
+
+    def open(self, sealed: bytes) -> str:
+        """Raises ValueError or TypeError for a damaged row."""
+        try:
+            return self._cipher.decrypt(sealed, None).decode()
+        except InvalidTag:
+            raise ValueError from None
 
 
 def _known_study(patient: str, answer: str | None, entries: str, warnings: str) -> KnownStudy:

@@ -1,7 +1,7 @@
 """The XDS-I Backend endpoint (WIA 42.2.1): searches go to the registry, and retrievals by its manifests."""
 
+from contextlib import closing
 from functools import partial
-from typing import NamedTuple
 
 from twisted.internet.defer import CancelledError
 
@@ -9,34 +9,26 @@ from xcwado.audit.spool import SpoolFull
 from xcwado.backends.base import Retrieval, Sink, Stream
 from xcwado.backends.merge.streams import open_merged
 from xcwado.backends.paging import SearchPage, SearchStream
-from xcwado.config.settings import Folder, Listener
+from xcwado.config.settings import Listener
 from xcwado.dicom.header import Patient
 from xcwado.dicomweb.search.query import SearchQuery
 from xcwado.dicomweb.uri import Target
 from xcwado.gateway import dicomweb, routing
 from xcwado.gateway.context import RequestContext
-from xcwado.gateway.routing import RouteKind
-from xcwado.manifests.model import Listing
 from xcwado.net.channel import Request
 from xcwado.net.runtime import start_task
 from xcwado.refusal import Refusal, as_refusal, unavailable
 from xcwado.xds.client.auditor import LookupAuditor, NodeLookupAuditor
 from xcwado.xds.client.consumer import INCOMPLETE
+from xcwado.xds.wia.candidates import EndpointNames
+from xcwado.xds.wia.destinations import Destination, ManifestRouter
 from xcwado.xds.wia.domain import AffinityDomain, PatientStudies
-from xcwado.xds.wia.locations import ListedBackend, PartialMarker, RetrieveLocation, listings_by_route
+from xcwado.xds.wia.headers import SearchHeaders
+from xcwado.xds.wia.locations import ListedBackend, PartialMarker, listings_by_route
 from xcwado.xds.wia.mapping import with_known_names
 from xcwado.xds.wia.search import page_of
 
-_MAX_RETRIEVE_URL = 1024  # a longer one could take the onward request past a peer's limit
 _MAX_DESTINATIONS = 64  # all are asked at once
-
-
-class _Destination(NamedTuple):
-    """A backend, and the location that it is told of. Series with the same one come in one request."""
-
-    kind: RouteKind
-    name: str
-    location: RetrieveLocation
 
 
 class XdsFront:
@@ -68,9 +60,15 @@ def _serve(context: RequestContext, domain: AffinityDomain) -> None:
 
 
 def _search(context: RequestContext, target: Target, domain: AffinityDomain, auditor: LookupAuditor) -> None:
+    names = EndpointNames(
+        domain.client.xds.patient_domain, context.config.settings.community, context.public_url
+    )
+
     async def find(search: SearchQuery) -> SearchPage:
+        headers = SearchHeaders(context, ManifestRouter(context, target), domain.headers)
         try:
-            return await page_of(domain, target.resource, context.public_url, auditor, search)
+            with closing(headers):
+                return await page_of(domain, target.resource, names, auditor, headers, search)
         except SpoolFull as error:
             raise unavailable("the audit trail cannot take a record", str(error)) from None
 
@@ -113,9 +111,9 @@ def _sources(
 ) -> tuple[list[ListedBackend], list[str]]:
     """The backends that hold the resource and can be asked, and any reasons why that may not be all of it."""
     resource, own = target.resource, context.config.settings.community
-    route = partial(_destination, context, target)
-    listings = listings_by_route(resource, found.studies[resource.study], own, route)
-    routed = {key: listing for key, listing in listings.items() if isinstance(key, _Destination)}
+    router = ManifestRouter(context, target)
+    listings = listings_by_route(resource, found.studies[resource.study], own, router.destination)
+    routed = {key: listing for key, listing in listings.items() if isinstance(key, Destination)}
     causes = [key for key in listings if isinstance(key, str)]
     warnings = [*found.warnings, *(f"{INCOMPLETE}: {cause}" for cause in causes)]
     if len(routed) > _MAX_DESTINATIONS:
@@ -126,44 +124,9 @@ def _sources(
         raise found.refusal("no manifest that could be read lists this resource")
     if not routed:
         raise Refusal(404, "no manifest of this study lists this resource")
-    sources = [_source(context, target, destination, listing) for destination, listing in routed.items()]
+    sources = [router.backend(destination, resource, listing) for destination, listing in routed.items()]
     is_single = resource.instance or resource.kind == "thumbnail"
     return sources, [] if is_single else warnings
-
-
-def _target_at(target: Target, location: RetrieveLocation) -> Target:
-    return target._replace(
-        community=location.community,
-        location=location.location,
-        retrieve_url=location.retrieve_url,
-        query=target.source_query,
-    )
-
-
-def _destination(context: RequestContext, target: Target, location: RetrieveLocation) -> _Destination | str:
-    """The backend for a location that a manifest names, or else the reason why it cannot be asked."""
-    settings = context.config.settings
-    try:
-        route = routing.route_listed(_target_at(target, location), context.config.listener, settings)
-    except Refusal as refusal:
-        return refusal.cause
-    if route.kind == "source":
-        location = RetrieveLocation(location.community, route.name, "")
-    elif settings.communities[route.name].soap or len(location.retrieve_url) > _MAX_RETRIEVE_URL:
-        location = location._replace(retrieve_url="")
-    return _Destination(route.kind, route.name, location)
-
-
-def _source(
-    context: RequestContext, target: Target, destination: _Destination, listing: Listing
-) -> ListedBackend:
-    settings = context.config.settings
-    kind, name, location = destination
-    selects = kind == "source" and isinstance(settings.sources[name], Folder)
-    backend = context.config.backends[kind, name]
-    return ListedBackend(
-        backend, _target_at(target, location), listing, context.node.runtime, settings.limits, selects
-    )
 
 
 def _relay(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import NamedTuple, TypeVar
 from urllib.parse import quote
 
@@ -14,7 +15,7 @@ from xcwado.dicomweb.uri import Resource, Target
 from xcwado.dicomweb.warnings import incomplete
 from xcwado.manifests.contents import ManifestContents
 from xcwado.manifests.folder import ListedStudy, Listings
-from xcwado.manifests.model import Listing
+from xcwado.manifests.model import Listing, SeriesReference
 from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal
 from xcwado.xds.soap.stored_query import DocumentEntry
@@ -41,6 +42,20 @@ class RetrieveLocation(NamedTuple):
     community: str
     location: str
     retrieve_url: str
+    ae_titles: tuple[str, ...] = ()  # only if there is no location
+
+    @classmethod
+    def of(
+        cls, manifest: RegisteredManifest, series: SeriesReference, own_community: str
+    ) -> "RetrieveLocation":
+        community = manifest.entry.home or manifest.contents.community or own_community
+        titles = () if series.location else series.ae_titles
+        return cls(community, series.location, _base_url(series.retrieve_url), titles)
+
+
+@lru_cache(256)  # thousands of series may share one
+def _base_url(retrieve_url: str) -> str:
+    return _STUDY_PATH.sub("", retrieve_url)
 
 
 def listings_by_route(
@@ -50,19 +65,13 @@ def listings_by_route(
     route: Callable[[RetrieveLocation], T],
 ) -> dict[T, Listing]:
     """What is listed of `resource`, united over all the places for which `route` gives the same."""
-    routes: dict[tuple[str, str, str], T] = {}
     found: dict[T, dict[str, list[frozenset[str]]]] = {}
-    for entry, contents in manifests:
-        community = entry.home or contents.community or own_community
-        for series, listed in contents.studies[resource.study]:
+    for manifest in manifests:
+        for series, listed in manifest.contents.studies[resource.study]:
             instances = listed & {resource.instance} if resource.instance else listed
             if instances and resource.series in ("", series.uid):
-                named = community, series.location, series.retrieve_url
-                if named not in routes:
-                    routes[named] = route(
-                        RetrieveLocation(*named[:2], _STUDY_PATH.sub("", series.retrieve_url))
-                    )
-                found.setdefault(routes[named], {}).setdefault(series.uid, []).append(instances)
+                key = route(RetrieveLocation.of(manifest, series, own_community))
+                found.setdefault(key, {}).setdefault(series.uid, []).append(instances)
     return {
         key: {
             uid: lists[0] if len(lists) == 1 else frozenset().union(*lists)

@@ -1,13 +1,14 @@
 """A QIDO-RS search as a stored query (RAD TF-2 Table 4.129.4.1.3.1-1). No I/O."""
 
 import re
-from datetime import datetime, timedelta
+from datetime import timedelta
 
 from xcwado.config.settings import XdsSettings
 from xcwado.dicom import tags
 from xcwado.dicom.matching import is_universal, key_ranges, unbounded_range
 from xcwado.dicomweb.search.query import SearchQuery
 from xcwado.xds.soap.stored_query import ACCESSION, DCM, STUDY, CodedValue, ReferenceId, StoredQuery
+from xcwado.xds.wia.times import REGISTRY_MARGIN, as_datetime
 
 MODALITIES, REGIONS, PROCEDURE, SERVICE = 0x00080061, 0x00080063, 0x00081032, 0x00321034
 DESIGNATOR = 0x00080102
@@ -41,6 +42,13 @@ def _exact(search: SearchQuery, *path: int) -> tuple[str, ...]:
     return () if any("*" in value or "?" in value for value in values) else values
 
 
+def check_issuer(search: SearchQuery, xds: XdsSettings, *, required: bool) -> None:
+    """Raises NoMatches unless the issuer of the patient's id is the affinity domain."""
+    issuers = (*given(search, tags.ISSUER), *given(search, tags.ISSUER_QUALIFIERS, tags.UNIVERSAL_ID))
+    if (required and not issuers) or not all(map(xds.is_domain, issuers)):
+        raise NoMatches(f"IssuerOfPatientID must name the affinity domain, {xds.patient_domain}")
+
+
 def stored_query(search: SearchQuery, study: str, xds: XdsSettings) -> StoredQuery:
     """The query for a search. `study` is the UID in its path, if any. Raises NoMatches or a 400 Refusal."""
     patients = _exact(search, tags.PATIENT_ID)
@@ -48,9 +56,7 @@ def stored_query(search: SearchQuery, study: str, xds: XdsSettings) -> StoredQue
         raise NoMatches(
             "A registry is searched by one PatientID, with no wildcard, and its IssuerOfPatientID"
         )
-    issuers = (*given(search, tags.ISSUER), *given(search, tags.ISSUER_QUALIFIERS, tags.UNIVERSAL_ID))
-    if not issuers or not all(map(xds.is_domain, issuers)):
-        raise NoMatches(f"IssuerOfPatientID must name the affinity domain, {xds.patient_domain}")
+    check_issuer(search, xds, required=True)
     studies = (study,) if study else _exact(search, tags.STUDY)
     modalities = tuple(CodedValue(each, DCM) for each in _exact(search, MODALITIES))
     return StoredQuery(
@@ -83,22 +89,29 @@ def _codes(search: SearchQuery, sequence: int) -> tuple[CodedValue, ...]:
 
 
 def _times(search: SearchQuery) -> tuple[str, str]:
+    """The range in UTC, and a day wider at each end: the results are matched again by their own dates.
+
+    A study's date is local, and the registry's stop time lies some way after its start.
+    """
     keys = {key.path: key for key in search.keys if not is_universal(key)}
     date, time = keys.get((tags.STUDY_DATE,)), keys.get((tags.STUDY_TIME,))
     if date is None:
         return "", ""
-    days, hours, open_ended = (
-        key_ranges(date),
-        key_ranges(time) if time else [unbounded_range("TM")],
-        unbounded_range("DA"),
-    )
-    first, last = min(span.first.text for span in days), max(span.last.text for span in days)
-    start = "" if first == open_ended.first.text else first + min(span.first.text for span in hours)[:6]
-    if last == open_ended.last.text or not any("-" in value for value in date.values):
+    days, hours = key_ranges(date), key_ranges(time) if time else [unbounded_range("TM")]
+    to_utc = -timedelta(minutes=search.zone or 0)
+    first = min(span.first.text for span in days), min(span.first.text for span in hours)
+    last = max(span.last.text for span in days), max(span.last.text for span in hours)
+    start = _registry_time(*first, to_utc - REGISTRY_MARGIN)
+    if not any("-" in value for value in date.values):
         return start, ""
-    clock = min(max(span.last.text for span in hours)[:6], "235959")
-    try:  # DICOM's end is inclusive, and the registry's is not
-        end = datetime.fromisoformat(f"{last}T{clock}") + timedelta(seconds=1)
+    # DICOM's end is inclusive, and the registry's is not.
+    return start, _registry_time(*last, to_utc + REGISTRY_MARGIN + timedelta(seconds=1))
+
+
+def _registry_time(date: str, time: str, shift: timedelta) -> str:
+    """Empty for an open end, which lies outside the calendar once it is shifted."""
+    try:
+        moment = as_datetime(date, time) + shift
     except (ValueError, OverflowError):
-        return start, ""
-    return start, f"{end.year:04}{end:%m%d%H%M%S}"
+        return ""
+    return "" if date == unbounded_range("DA").last.text else f"{moment.year:04}{moment:%m%d%H%M%S}"
