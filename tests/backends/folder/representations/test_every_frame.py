@@ -2,6 +2,7 @@
 
 import random
 import tracemalloc
+from functools import partial
 from io import BytesIO
 
 import numpy as np
@@ -12,7 +13,9 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.backends.folder.odd import jpeg_2000
 from tests.backends.folder.pictures import ONE, SERIES, RenderingCase, image, item, levels
+from tests.support.case import COMMUNITY, GatewayCase, url
 from tests.support.dicom import CT
+from tests.support.wire import until
 from xcwado.dicom.display.gif import GIF_END, GifAnimation
 from xcwado.dicom.display.picture import encode_picture
 from xcwado.dicom.display.settings import GIF, Layout
@@ -172,3 +175,17 @@ class Animations(SynchronousTestCase):
             ]
             shown = animation(b"".join([*pieces, GIF_END]), "RGB" if colour else "L")
             self.assertEqual(shown, [(each.tolist(), 70) for each in frames])
+
+
+class ThroughOtherGateways(GatewayCase):
+    async def test_every_frame_comes_and_each_record_counts_one_instance(self):
+        (self.folder / "images").mkdir()
+        (self.folder / "images/a").write_bytes(image(THREE, **AS_STORED))
+        far = self.gateway({"folder": "images"}, responding={"soap_path": "/xcai"})
+        by_soap = {"url": far.base().replace("/wado", "/xcai"), "protocol": "xca-i"}
+        for number, (peer, path) in enumerate((({"url": far.base()}, SERIES), (by_soap, ONE))):
+            near = self.gateway(community=f"2.999.7{number}", initiating={}, communities={COMMUNITY: peer})
+            reply = await near.get(url(f"{path}/rendered"), PARTS, role="initiating")
+            self.assertEqual((reply.status, [levels(p).item() for p in reply.payloads]), (200, [10, 20, 30]))
+            await until(partial(near.messages, "110104"))
+            self.assertEqual([record.counts for record in near.messages("110104")], [{CT: 1}])
