@@ -54,10 +54,8 @@ async def page_of(
         page.warnings.append(ReplyWarning(f"There are no matches. {reason}"))
         return page
     studies = await runtime.in_thread(partial(_studies, patients, resource, names))
-    named = (*search.keys, *search.fields, *search.order)
-    headers.needs_syntax = search.level == "instance" and any(
-        key.path == (AVAILABLE_SYNTAX,) for key in named
-    )
+    named = {key.path for key in (*search.keys, *search.fields)} | {key.path for key in search.order}
+    headers.needs_syntax = search.level == "instance" and (AVAILABLE_SYNTAX,) in named
     finder = _MatchFinder(runtime, results, headers)
     matches = await finder.matches(studies, resource, search.level)
     await finder.fill(page, matches[search.offset :], search.level)
