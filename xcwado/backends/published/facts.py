@@ -25,7 +25,7 @@ _LINK = re.compile(rb'"BulkDataURI"\s*+:\s*+(?:\[\s*+)?("(?:[^"\\]|\\.)*+")')
 _WHOLE_NUMBER = re.compile(r"\+?([0-9]{1,9})(\.0*)?\Z")
 _split_attributes = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 
-# Families of SOP classes, by the start of their UIDs (PS3.4 B.5).
+# Families of SOP classes, by the start of their UIDs.
 _STORAGE = "1.2.840.10008.5.1.4.1.1."
 _PRESENTATIONS = (f"{_STORAGE}11.", f"{_STORAGE}131")  # presentation states and structured displays
 _STRUCTURED_REPORTS = f"{_STORAGE}88."  # and key objects
