@@ -80,7 +80,7 @@ def parse_thumbnail_options(parameters: Mapping[str, Sequence[str]]) -> RenderOp
     )
 
 
-def unmet_parameters(parameters: Mapping[str, Sequence[str]], *, thumbnail: bool) -> list[str]:
+def unmet_parameters(parameters: Mapping[str, Sequence[str]]) -> list[str]:
     """The text of a Warning for each parameter that has no effect. Raises a 400 Refusal for a bad value."""
     texts = []
     if annotations := _list(parameters, "annotation"):
@@ -96,8 +96,6 @@ def unmet_parameters(parameters: Mapping[str, Sequence[str]], *, thumbnail: bool
         raise Refusal(400, "charset must be a list of character sets, such as utf-8")
     if charsets and charsets.isdisjoint(_UTF_8):
         texts.append("The character sets that were asked for are not supported. Reports are in UTF-8.")
-    if thumbnail and "window" in parameters:
-        texts.append("The window parameter is not supported for a thumbnail.")
     return texts
 
 

@@ -56,7 +56,7 @@ def request_url(data):
 )
 def rendering_parameters(data):
     parameters = parse_qs(data.decode("latin-1"), keep_blank_values=True)
-    unmet_parameters(parameters, thumbnail=False)
+    unmet_parameters(parameters)
     options = parse_options(parameters)
     layout = lay_out(300, 200, options.viewport)
     left, top, right, bottom = layout.box

@@ -34,7 +34,6 @@ class Thumbnails(RenderingCase):
             self.assertRefused(await self.get(f"{ONE}/thumbnail?viewport={viewport}"), 400, "no region")
         reply = await self.get(f"{ONE}/thumbnail?window=0,1,linear", PNG)
         self.assertEqual(set(levels(reply.body).flat), {1})
-        self.assertIn("window parameter is not supported", reply.headers["Warning"])
 
     async def test_which_images_are_withheld(self):
         withheld = (

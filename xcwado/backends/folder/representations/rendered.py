@@ -52,7 +52,7 @@ def represent(request: RepresentationRequest) -> Representation:
     *_, level, listed, _ = request.resource.path.split("/")
     numbers = frame_numbers(listed) if level == "frames" else []
     is_thumbnail = request.resource.kind == "thumbnail"
-    notes = unmet_parameters(request.parameters, thumbnail=is_thumbnail)
+    notes = unmet_parameters(request.parameters)
     reply = _thumbnail(request, numbers) if is_thumbnail else _InstanceRenderer(request, numbers).reply()
     return reply._replace(notes=[*notes, *reply.notes])
 
