@@ -12,10 +12,15 @@ from twisted.internet.threads import deferToThread
 
 from tests.cli.support import XCWADO, environment
 from tests.consumer.case import SERIES, STUDY, ConsumerCase, by_instance, image, images, manifest, refusal
+from tests.consumer.test_finding import careless, study
 from tests.support.audit import Message, frames
-from tests.support.case import COMMUNITY, LOCATION
+from tests.support.case import ARCHIVE, CA, COMMUNITY, LOCATION
 from tests.support.dicom import CT, multipart, part
+from tests.support.mhd import Responder
+from tests.support.qido import result
+from tests.support.soap import SoapCase, holding
 from tests.support.wire import CHUNKED, Wire, chunk, response, until
+from tests.support.xds import DOMAIN, Registry, kos
 from xcwado.audit import journal, syslog
 from xcwado.audit.partition import SpoolPartition
 from xcwado.cli.demo import pki
@@ -24,6 +29,7 @@ from xcwado.consumer import ConsumerError
 from xcwado.consumer.arguments import ArgumentChecker
 from xcwado.consumer.auditing.recorder import Recorder
 
+WHO = "--patient", "P1", "--issuer", DOMAIN
 STALLED = CHUNKED + chunk(part(image(1)) + part(image(2))[:-40])
 
 
@@ -34,8 +40,9 @@ class CommandCase(ConsumerCase):
         self.options = [word for name, file in self.files.items() for word in (f"--{name}", file)]
 
     def launch(self, *arguments, stderr=subprocess.PIPE, **variables):
+        community = () if "--qido" in arguments else ("--community", COMMUNITY)
         process = subprocess.Popen(
-            [*XCWADO, "retrieve", "--out", "out", "--community", COMMUNITY, *map(str, arguments)],
+            [*XCWADO, "retrieve", "--out", "out", *community, *map(str, arguments)],
             cwd=self.folder,
             env=environment(**variables),
             stdout=subprocess.PIPE,
@@ -115,7 +122,7 @@ class Command(CommandCase):
         self.assertEqual({"pydicom", "xcwado.consumer"} & set(loaded), set())
 
 
-class Audited(CommandCase):
+class AuditedCase(CommandCase):
     def setUp(self):
         super().setUp()
         self.spool = self.folder / "spool"
@@ -140,6 +147,8 @@ class Audited(CommandCase):
 
         return f"tls://127.0.0.1:{listening.getHost().port}", listening, received
 
+
+class Audited(AuditedCase):
     async def test_each_patient_is_recorded_and_delivered(self):
         url, _, received = self.repository()
         origin = self.origin(response(multipart(image(1), image(2), image(3, patient="P2"))))
@@ -236,3 +245,83 @@ class Audited(CommandCase):
         running = self.start(origin, manifest(1, 2), recorder=recorder)
         self.assertIn("Input/output error", str(await self.assertFailure(running, ConsumerError)))
         self.assertEqual(self.on_disk(), [])
+
+
+class ByRetrieveUrl(AuditedCase):
+    def responder(self, url):
+        found = careless(study(STUDY, oid=DOMAIN, RetrieveURL=f"{url}/studies/{STUDY}"))
+        listed = careless(result(SeriesInstanceUID=SERIES, SOPInstanceUID=f"{SERIES}.1"))
+
+        def answer(request):
+            path = request.target.partition("?")[0]
+            return {"studies": found, "instances": listed}.get(path.rpartition("/")[2], refusal_of)(request)
+
+        def refusal_of(_):
+            return refusal(404)
+
+        return self.origin(answer)
+
+    async def test_an_allowed_source_is_asked_and_recorded_but_gets_no_token(self):
+        source = self.origin(images(1))
+        qido = self.responder(source.url)
+        arguments = *WHO, "--qido", qido.url, *self.config(), "--token-file", self.file(b"for-qido")
+        status, out, _ = await self.command(*arguments)
+        self.assertEqual((status, source.wires), (1, []))
+        self.assertIn(f"--allow-redirect {source.url} would allow", out[0])
+        self.assertEqual({m.source for m in self.spooled() if m.event == "110103"}, {qido.url})
+
+        status, out, _ = await self.command(*arguments, "--allow-redirect", source.url)
+        self.assertEqual((status, out), (0, ["out: 1 instance fetched"]))
+        self.assertEqual(
+            [(request.target, request.headers["Authorization"]) for request in source.requests],
+            [(f"/dicom-web/studies/{STUDY}/series/{SERIES}", None)],
+        )
+        self.assertEqual({request.headers["Authorization"] for request in qido.requests}, {"Bearer for-qido"})
+        self.assertEqual([(m.type, m.source) for m in self.spooled() if m.counts], [("RAD-107", source.url)])
+
+    async def test_a_url_that_only_looks_allowed_is_not_called(self):
+        source = self.origin(images(1))
+        for url in (f"{source.url}-other", f"{source.url}/../other", source.url.replace("https", "http")):
+            options = "--qido", self.responder(url).url, "--allow-redirect", source.url, *self.options
+            status, out, _ = await self.command(*WHO, *options)
+            self.assertEqual((status, "Retrieve URL" in out[0], source.wires), (1, True, []), out)
+
+
+class ByRad69(AuditedCase):
+    posts, peer = SoapCase.posts, SoapCase.peer
+
+    async def test_a_patients_studies_from_mhd_with_a_token_for_each_server(self):
+        responder, peer = Responder(), self.peer(holding(image(1), image(2)))
+        responder.add("P1", DOMAIN, manifest(1, 2))
+        mhd = self.origin(responder)
+        url = mhd.url.replace("/dicom-web", "/fhir")
+        arguments = *WHO, "--mhd", url, "--protocol", "rad-69", "--gateway", peer.url, *self.config()
+        tokens = [f"--token-file={name}={self.file(name.encode())}" for name in ("mhd", "gateway")]
+        options = "--documents-per-request", 1, "--transfer-syntax", "1.2.840.10008.1.2.1"
+        status, out, _ = await self.command(*arguments, *tokens, *options)
+        self.assertEqual((status, out), (0, ["out: 2 instances fetched"]))
+        self.assertEqual({request.headers["Authorization"] for request in mhd.requests}, {"Bearer mhd"})
+        self.assertEqual(
+            [(request.http.headers["Authorization"], request.syntaxes) for request in peer.requests],
+            [("Bearer gateway", ["1.2.840.10008.1.2.1"])] * 2,
+        )
+        self.assertEqual([m.type for m in self.spooled() if m.event == "110103"], ["RAD-69"] * 2)
+
+        responder.add("P1", DOMAIN, b"no manifest", study="1.2.4")
+        status, out, _ = await self.command(*arguments)
+        self.assertEqual((status, "not a manifest" in out[0], len(peer.requests)), (1, True, 2), out)
+        status, _, err = await self.command(*arguments, "--qido", url)
+        self.assertEqual((status, "needs the studies' manifests" in err), (1, True))
+
+    async def test_a_patients_studies_from_xds_through_the_nodes_own_endpoint(self):
+        registry = Registry(self.folder, ARCHIVE, CA)
+        self.addCleanup(registry.stop)
+        registry.add(kos(STUDY, {SERIES: (LOCATION, [f"{SERIES}.1"])}, "P1"), "P1")
+        node = self.gateway(self.origin(images(1)), initiating={"soap_path": "/xcai"})
+        listener = {"listen": f"127.0.0.1:{node.ports['initiating']}", "soap_path": "/xcai"}
+        document = yaml.safe_load(node.service.settings.file.read_text())
+        document |= {"initiating": listener, "xds": registry.section, "audit": {"spool": "spool"}}
+        config = self.file(yaml.safe_dump(document).encode())
+        status, out, err = await self.command(*WHO, "--protocol", "rad-69", "--config", config)
+        self.assertEqual((status, out), (0, ["out: 1 instance fetched"]), err)
+        self.assertEqual([m.type for m in self.spooled()], ["ITI-18", "ITI-43", "RAD-69"])

@@ -94,15 +94,14 @@ class _Job:
         return self._session.run(servers, work)
 
     def _qido_servers(self, qido: AllowedServers) -> AllowedServers:
-        """With --qido, the images come from the server that was searched, not from a gateway."""
+        """With --qido, the images come from the searched server or its sources, not from a gateway."""
         arguments, check = self._arguments, self._check
         for name in ("gateway", "community", "location"):
             if getattr(arguments, name) is not None:
                 raise CommandError(
-                    f"{check.spell(name)} has no use with --qido, whose own server has the images"
+                    f"{check.spell(name)} has no use with --qido, whose results say where the images are"
                 )
-        servers = check.allowed_servers(qido.gateway, qido.tls.settings, arguments.allow_redirect)
-        return replace(servers, name="the DICOMweb server")
+        return replace(qido, name="the DICOMweb server")
 
     async def _fetch(
         self,
