@@ -9,6 +9,7 @@ from twisted.internet import reactor
 from twisted.internet.defer import CancelledError, gatherResults
 
 from tests.consumer.case import SERIES, STUDY, ConsumerCase, image, images, manifest, refusal
+from tests.consumer.test_rad69 import fault
 from tests.support.audit import Message
 from tests.support.case import CA, COMMUNITY, LOCATION, VIEWER
 from tests.support.dicom import CT, multipart
@@ -120,7 +121,13 @@ class Tokens(AccessCase):
         echo = self.origin(refusal(401, f"bad token {TOKEN[:15]}...".encode()))
         peer = self.peer(lambda r: holding()(r).replace(b"pacs.inner", TOKEN.encode()))
         moved = self.origin(response(status=307, Location=f"https://127.0.0.1/{TOKEN}"))
-        for url, protocol in ((echo.url, "wado-rs"), (moved.url, "wado-rs"), (peer.url, "rad-69")):
+        faulting = self.posts(fault("Sender", 401, TOKEN))
+        for url, protocol in (
+            (echo.url, "wado-rs"),
+            (moved.url, "wado-rs"),
+            (peer.url, "rad-69"),
+            (faulting.url, "rad-69"),
+        ):
             result = await self.retrieve(url, token=TOKEN, protocol=protocol, config=self.config())
             self.assertEqual(len(result.failures), 1)
             self.assertNotIn(TOKEN[:12], repr(result) + self.spooled()[-1].raw.decode() + self.log)
@@ -224,7 +231,8 @@ class Configured(AccessCase):
 
     async def test_it_never_changes_the_user_of_its_process(self):
         (self.folder / "spool").mkdir()
-        self.patch(os, "geteuid", lambda owner=os.geteuid(): owner + 1)
+        other = os.geteuid() + 1
+        self.patch(os, "geteuid", lambda: other)
         error = await self.assertFailure(
             self.retrieve(self.origin().url, config=self.config()), ConsumerError
         )

@@ -30,8 +30,8 @@ def mtom(body):
     return response(body, content_type=MTOM)
 
 
-def fault(code="Receiver", status=500):
-    reason = "<s:Reason><s:Text>no</s:Text></s:Reason>"
+def fault(code="Receiver", status=500, words="no"):
+    reason = f"<s:Reason><s:Text>{words}</s:Text></s:Reason>"
     body = f"<s:Fault><s:Code><s:Value>s:{code}</s:Value></s:Code>{reason}</s:Fault>"
     return response(soap.envelope("urn:fault", body), status, PLAIN)
 
@@ -198,8 +198,11 @@ class Responses(Rad69Case):
 
     async def test_refusals(self):
         for answer, words, requests in (
-            (fault(), "2 instances: the gateway answered 500 with a SOAP fault (Receiver)", 3),
-            (fault("MustUnderstand"), "(MustUnderstand)", 1),
+            (fault(), "2 instances: the gateway answered 500 (SOAP fault Receiver: no)", 3),
+            (fault("MustUnderstand"), "(SOAP fault MustUnderstand: no)", 1),
+            (fault(status=200), "answered 200 (SOAP fault Receiver: no)", 3),
+            (fault("Sender", 403), "answered 403 (SOAP fault Sender: no)", 1),
+            (response(b"<a>" * 99_999, 404, PLAIN), "answered 404;", 1),
             (refusal(403, b"not you"), "answered 403 (not you)", 1),
             (response(status=202), "answered 202", 1),
             (response(b"<html/>", content_type="text/html"), "the reply is malformed", 1),

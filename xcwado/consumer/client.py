@@ -1,7 +1,7 @@
 """The consumer's HTTP client: redirects, retries, timeouts, and a reply that is read at the caller's pace."""
 
 import contextlib
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Awaitable, Callable, Container, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -185,7 +185,7 @@ class ConsumerClient:
         if base != self._servers.gateway and base not in self._servers.others:
             raise TransferFailed(f"{base} is not an allowed server")
         sent = {**(headers or {}), "Accept": accept, "X-Request-Id": request_id}
-        return await self._request(base, target, sent, None, on_server, statuses)
+        return await self._request(base, target, sent, None, on_server, statuses, StreamedReply.cause)
 
     async def post(
         self,
@@ -194,11 +194,14 @@ class ConsumerClient:
         request_id: str,
         on_server: Callable[[BaseUrl], None],
         accept: str,
-        statuses: Container[int],
+        explain: Callable[[StreamedReply], Awaitable[str]],
     ) -> StreamedReply:
-        """Post `body` to the gateway's own URL, and otherwise do as `get` does. It may be sent again."""
+        """Post `body` to the gateway's own URL, perhaps more than once, and return a reply of status 200.
+
+        `explain` reads the cause of a refusal. The rest is as for `get`.
+        """
         sent: RequestHeaders = {"Content-Type": content_type, "Accept": accept, "X-Request-Id": request_id}
-        return await self._request(self._servers.gateway, "", sent, body, on_server, statuses)
+        return await self._request(self._servers.gateway, "", sent, body, on_server, (200,), explain)
 
     async def _request(
         self,
@@ -208,6 +211,7 @@ class ConsumerClient:
         body: bytes | None,
         on_server: Callable[[BaseUrl], None],
         statuses: Container[int],
+        explain: Callable[[StreamedReply], Awaitable[str]],
     ) -> StreamedReply:
         url, redirects, retries, renewed = f"{base}{target}", 0, 0, False
         while True:
@@ -227,7 +231,7 @@ class ConsumerClient:
                         continue
                 wait = self._retry_after(reply) if retries < _RETRIES else None
                 if wait is None:
-                    name, cause = self._servers.name_of(base), await reply.cause()
+                    name, cause = self._servers.name_of(base), await explain(reply)
                     text = f"{name} answered {reply.status}{f' ({cause})' if cause else ''}"
                     raise TransferFailed(text, status=reply.status)
             retries += 1

@@ -3,12 +3,14 @@
 import contextlib
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from xcwado.backends.base import InstanceRef
 from xcwado.consumer.client import AllowedServers, ConsumerClient, StreamedReply
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.plan import InstanceKey, WantedInstances
 from xcwado.consumer.rad69.batches import Absence, BatchFailed, BatchQueue, DocumentsLacking
+from xcwado.consumer.rad69.fault import QuotingEnvelopeReader, read_fault
 from xcwado.consumer.rad69.response import QuotingResponseReader, SoapUnpacker
 from xcwado.consumer.store import OutputFolder, key_of
 from xcwado.consumer.transfer import Transfer
@@ -24,7 +26,7 @@ DEFAULT_DOCUMENTS = 100
 MAX_DOCUMENTS = 1000  # a request is held whole, at about 300 bytes for each
 
 _ACCEPT = f"multipart/related, {SOAP_XML}"
-_READ_STATUSES = (200, 400, 500)  # SOAP faults come as 400 and 500
+_MAY_MEAN_TOO_MANY = (400, 413, 500)  # SOAP faults come as 400 and 500
 
 
 @dataclass(frozen=True)
@@ -74,10 +76,11 @@ class _Rad69Transfer(Transfer):
                 await self.unpack(reply, unpacker, on_read)
             except TransferFailed as error:
                 # A gateway can only cut its reply off when it learns too late that one instance fails.
-                if error.status or not body.status:
+                if not body.status:
                     raise
                 raise BatchFailed(str(error)) from None
             finally:
+                unpacker.close()
                 self.warnings += body.warning_lines
         self._compare(body, files)
         return False
@@ -87,14 +90,16 @@ class _Rad69Transfer(Transfer):
         documents = [InstanceRef(request.community, request.location, *key) for key in self.wanted.keys]
         content_type, before, after = request_framing(RAD_69, self._message_id, str(self.servers.gateway))
         body = before + "".join(request_body(documents, self._syntaxes)).encode() + after
+        fault = QuotingEnvelopeReader(None, self.servers.limits)
+        explain = partial(read_fault, envelope=fault, limits=self.servers.limits)
         try:
-            return await client.post(
-                body, content_type, self.request_id, self.on_server, _ACCEPT, _READ_STATUSES
-            )
+            return await client.post(body, content_type, self.request_id, self.on_server, _ACCEPT, explain)
         except TransferFailed as error:
-            if error.status == 413:
+            if error.status in _MAY_MEAN_TOO_MANY and not fault.blames_envelope:
                 raise BatchFailed(str(error), status=error.status) from None
             raise
+        finally:
+            fault.close()
 
     def _compare(self, body: QuotingResponseReader, files: PartFiles) -> None:
         """Raise DocumentsLacking unless every instance came. The status is no proof: peers hide failures."""

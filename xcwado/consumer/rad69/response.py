@@ -8,14 +8,14 @@ from xcwado.config.settings import Limits
 from xcwado.consumer.client import StreamedReply
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.rad69.batches import Absence, BatchFailed
+from xcwado.consumer.rad69.fault import QuotingEnvelopeReader
 from xcwado.consumer.unpacking import PartFiles, Unpacker
 from xcwado.text import printable
-from xcwado.xds.soap.envelope import EnvelopeReader, SoapFault
+from xcwado.xds.soap.envelope import SoapFault
 from xcwado.xds.soap.mtom import MessageReader
 from xcwado.xds.soap.retrieve_response import NO_SYNTAX, RetrieveResponseReader
 
 _MAX_NOTES = 100  # warnings, and errors that name no requested instance, of one response
-_ENVELOPE_FAULTS = ("MustUnderstand", "VersionMismatch", "DataEncodingUnknown")
 # A peer that has reached its limit of documents may say any of these of the rest.
 _MAY_PASS = (FailureKind.SOURCE_ERROR, FailureKind.OUT_OF_RESOURCES, FailureKind.BUSY)
 _WORD = re.compile(r"[\w-]+(?:\.[\w-]+)*")
@@ -52,7 +52,7 @@ class QuotingResponseReader(RetrieveResponseReader):
         named = [word for word in (location, *_WORD.findall(context)) if word in self._asked]
         code, context = self._quotable(printable(code, 64)), self._quotable(printable(context, 200))
         text = (code or "an error with no code") + (f" ({context})" if context else "")
-        if severity.endswith("Warning"):
+        if severity.lower().endswith("warning"):
             _note(self.warning_lines, f"instance {named[0]}: {text}" if len(set(named)) == 1 else text)
         elif named:
             self.errors_by_uid.update(dict.fromkeys(named, text))
@@ -71,7 +71,7 @@ def _note(lines: dict[str, None], text: str) -> None:
 
 
 class SoapUnpacker(Unpacker):
-    """The Unpacker of a RAD-69 response, MTOM or plain, or of the fault that comes in its place.
+    """The Unpacker of a RAD-69 response, MTOM or plain. Some peers send even a fault with a status of 200.
 
     Each document is known by its own DICOM header, so the order and the labels of the parts do not matter.
     `server` is what messages call the peer.
@@ -88,12 +88,11 @@ class SoapUnpacker(Unpacker):
     ) -> None:
         super().__init__(files, reply.gzipped)
         self.response = QuotingResponseReader(requested, files, reply.quotable, self._check_addressing)
-        self._status, self._message_id, self._server = reply.status, message_id, server
-        succeeded = reply.status == 200
-        self._envelope = EnvelopeReader(self.response if succeeded else None, limits)
+        self._quotable, self._message_id, self._server = reply.quotable, message_id, server
+        self._envelope = QuotingEnvelopeReader(self.response, limits)
         content_type = reply.header("Content-Type").encode("latin-1")
         try:
-            self._message = MessageReader(content_type, self._envelope, files if succeeded else None, limits)
+            self._message = MessageReader(content_type, self._envelope, files, limits)
         except SoapFault as fault:
             raise self._unreadable("malformed", fault) from None
 
@@ -111,9 +110,12 @@ class SoapUnpacker(Unpacker):
         except SoapFault as fault:
             raise self._unreadable("not whole", fault) from None
 
+    def close(self) -> None:
+        self._envelope.close()
+
     def _feed(self, data: bytes, last: bool) -> None:
         self._message.feed(data, last)
-        if self._message.root_ended and (self._envelope.fault or self._status != 200):
+        if self._message.root_ended and self._envelope.fault:
             raise self._refusal()
 
     def _check_addressing(self) -> None:
@@ -121,12 +123,10 @@ class SoapUnpacker(Unpacker):
             raise TransferFailed("the reply answers another request")
 
     def _unreadable(self, what: str, fault: SoapFault) -> TransferFailed:
-        if self._status != 200 or self._envelope.fault:
+        if self._envelope.fault:
             return self._refusal()
         return TransferFailed(f"the reply is {what}: {fault.cause}")
 
     def _refusal(self) -> TransferFailed:
-        fault = self._envelope.fault
-        text = f"{self._server} answered {self._status}" + (f" with a SOAP fault ({fault})" if fault else "")
-        kind = TransferFailed if fault in _ENVELOPE_FAULTS else BatchFailed
-        return kind(text, status=0 if self._status == 200 else self._status)
+        kind = TransferFailed if self._envelope.blames_envelope else BatchFailed
+        return kind(f"{self._server} answered 200 ({self._envelope.describe_fault(self._quotable)})")
