@@ -14,7 +14,7 @@ from tests.support.generate import pieces
 from tests.support.metadata import as_json, dataset
 from tests.support.wire import Firehose, chunk, head, response, settle, until
 from xcwado.backends.published import joined
-from xcwado.backends.published.facts import HeaderFactsReader, MetadataFactsReader, metadata_facts
+from xcwado.backends.survey.facts import HeaderFactsReader, MetadataFactsReader, metadata_facts
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.metadata import JsonArrayReader
 from xcwado.dicomweb.multipart import MultipartError

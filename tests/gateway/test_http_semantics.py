@@ -4,8 +4,8 @@ import json
 
 from tests.gateway.test_viewing import ALL, ViewingCase, archive, frame
 from tests.support.case import GatewayCase, request, url
-from tests.support.dicom import CT, instance, multipart
-from tests.support.metadata import JSON, dataset, describing
+from tests.support.dicom import CT, instance, multipart, part
+from tests.support.metadata import JSON, as_json, dataset, describing
 from tests.support.wire import CHUNKED, Firehose, Reply, chunk, head, response, until
 
 ONE = instance()
@@ -102,6 +102,60 @@ class Conditions(GatewayCase):
         await node.get(PICTURE, "Range: bytes=2-", 'If-Range: "old"')
         asked = [got.headers["Range"] for got in source.requests if got.target.endswith("/rendered")]
         self.assertEqual(asked, ["bytes=2-", None])
+
+
+class RenderedFrames(GatewayCase):
+    ENHANCED_CT = "1.2.840.10008.5.1.4.1.1.2.1"
+
+    def start(self, sop_class, frames, picture=None):
+        described = dataset(
+            t00080016={"vr": "UI", "Value": [sop_class]}, t00280008={"vr": "IS", "Value": [frames]}
+        )
+        picture = picture or response(JPEG, content_type="image/jpeg")
+        self.source = self.origin(lambda got: as_json(described) if "metadata" in got.target else picture)
+        self.node = self.gateway(self.source)
+
+    def asked(self):
+        return [got.target.rpartition("/")[2] for got in self.source.requests]
+
+    async def test_an_archives_one_picture_of_several_frames_is_a_206(self):
+        self.start(self.ENHANCED_CT, 5)
+        for _ in range(2):  # the second time, the patient is known
+            reply = await self.node.get(PICTURE)
+            self.assertEqual((reply.status, reply.body, reply.headers["X-Incomplete"]), (206, JPEG, "true"))
+            self.assertIn("Only the first frame", reply.headers["Warning"])
+        self.assertEqual(self.asked(), ["metadata", "rendered"] * 2)
+        self.assertEqual([(r.patient, r.outcome) for r in await self.node.transfers(2)], [("P1", 4)] * 2)
+
+    async def test_a_named_frame_an_animation_and_a_single_frame_are_whole(self):
+        for frames, target, picture in (
+            (5, PICTURE.replace("/rendered", "/frames/2/rendered"), None),
+            (5, PICTURE, response(b"GIF89a;", content_type="image/gif")),
+            (1, PICTURE, None),
+        ):
+            self.start(self.ENHANCED_CT, frames, picture)
+            self.assertEqual((await self.node.get(target)).status, 200)
+            await self.node.stop()
+
+    async def test_a_class_that_has_no_frames_is_looked_up_once(self):
+        self.start(CT, 1)
+        for _ in range(2):
+            self.assertEqual((await self.node.get(PICTURE)).status, 200)
+        self.assertEqual(self.asked(), ["metadata", "rendered", "rendered"])
+
+    async def test_the_frames_of_one_instance_count_once_in_a_series(self):
+        places = ("5/frames/1", "5/frames/2", "6/frames/1", "7")
+        pictures = b"".join(
+            part(JPEG, f"Content-Type: image/jpeg\r\nContent-Location: /instances/{at}/rendered\r\n".encode())
+            for at in places
+        )
+        self.start(
+            self.ENHANCED_CT,
+            2,
+            response(pictures + b"--B--", content_type='multipart/related; type="image/jpeg"; boundary=B'),
+        )
+        self.assertEqual(len((await self.node.get(url("/studies/1.2.3/series/4/rendered"))).parts), 4)
+        self.assertEqual((await self.node.transfer()).counts, {"": 3})
 
 
 class Thumbnails(GatewayCase):

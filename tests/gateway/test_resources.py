@@ -70,11 +70,12 @@ class Links(GatewayCase):
         self.assertRaises(EOFError, gzip.decompress, reply.body)
 
     async def test_an_archives_page_cannot_run_as_the_gateways(self):
+        policy = "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:"
         source = self.origin()
         node = self.gateway(source)
-        for label, policy in (
-            ("text/html", "sandbox"),
-            ("image/svg+xml", "sandbox"),
+        for label, expected in (
+            ("text/html", policy),
+            ("image/svg+xml", policy),
             ("application/pdf", None),
         ):
             source.answer = describing(response(b"report", content_type=label))

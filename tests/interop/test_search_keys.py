@@ -1,5 +1,7 @@
 """Keys that Orthanc ignores or misreads find the same studies in front of it as in a folder."""
 
+import re
+
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.backends.folder.index.test_search import image, item, uids_in
@@ -66,6 +68,7 @@ SEARCHES = {
     "studies?orderby=-PatientName&offset=1&limit=2": "12",
     "series?orderby=-SeriesNumber": "4321",
 }
+CHECKED_FOR_PARTNERS = re.compile(r"Sequence\.|00080051\.|Timezone|orderby")
 
 
 class InFrontOfOrthanc(SynchronousTestCase):
@@ -85,13 +88,18 @@ class InFrontOfOrthanc(SynchronousTestCase):
             ([folder], [archive], [archive | {"published": "manifests"}], [archive, folder]), 1
         ):
             places = {f"2.999.{number}.{n}": source for n, source in enumerate(sources, 1)}
-            node = site.gateway(f"2.999.{number}", dicomweb={}, sources=places)
+            node = site.gateway(
+                f"2.999.{number}", dicomweb={}, responding={"resources": ["search"]}, sources=places
+            )
             base = node.base("dicomweb")
             found = {target: self.find(session, f"{base}/{target}") for target in SEARCHES}
             self.assertEqual(found, SEARCHES, sources)
             for query in ("00080051.00400032=2.999.2", "StudyInstanceUID=2&includefield=00080051"):
                 [result] = session.get(f"{base}/studies?{query}").json()
                 self.assertEqual(result["00080051"]["Value"][0]["00400032"]["Value"], ["2.999.2"], sources)
+            partners = node.url("responding", f"2.999.{number}", f"2.999.{number}.1")
+            for target in filter(CHECKED_FOR_PARTNERS.search, SEARCHES):
+                self.assertEqual(self.find(session, f"{partners}/{target}"), SEARCHES[target], target)
             self.assertEqual(node.stop(), 0)
             self.assertNotIn("Traceback", node.log)
 

@@ -58,6 +58,7 @@ _TYPES = {
     "ITI-43": _code("EventTypeCode", "ITI-43", "Retrieve Document Set", "IHE Transactions"),
     "ITI-67": _code("EventTypeCode", "ITI-67", "Find Document References", "IHE Transactions"),
     "ITI-68": _code("EventTypeCode", "ITI-68", "Retrieve Document", "IHE Transactions"),
+    "ITI-78": _code("EventTypeCode", "ITI-78", "Mobile Patient Demographics Query", "IHE Transactions"),
     "RAD-69": _code("EventTypeCode", "RAD-69", "Retrieve Imaging Document Set", "IHE Transactions"),
     "RAD-75": _code(
         "EventTypeCode", "RAD-75", "Cross Gateway Retrieve Imaging Document Set", "IHE Transactions"

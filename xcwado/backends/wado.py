@@ -8,6 +8,7 @@ from xcwado.backends.patients.cache import PatientCache
 from xcwado.backends.patients.lookup import DECLINED, UpstreamPatients
 from xcwado.backends.patients.reply import ReplyWithPatients
 from xcwado.backends.streams import RefusedStream, SlicedStream
+from xcwado.backends.survey.first_frame import FirstFrameCheck, is_rendered_instance, may_have_frames
 from xcwado.config.settings import BaseUrl
 from xcwado.dicomweb.datasets import metadata_type
 from xcwado.dicomweb.links import follow
@@ -52,6 +53,20 @@ class WadoBackend:
             return RefusedStream(
                 sink, Refusal(404, NOT_FOUND, "its link is under neither the url nor the aliases")
             )
+        if self._may_lack_frames(retrieval):
+            return FirstFrameCheck(self, self._with_patients, self._http.limits, retrieval, sink)
+        return self._with_patients(retrieval, sink)
+
+    def _may_lack_frames(self, retrieval: Retrieval) -> bool:
+        """A gateway answers for its own archives, and a ManifestFilter, which sets `only`, checks itself."""
+        return (
+            is_rendered_instance(retrieval.target.resource)
+            and not self._http.is_gateway
+            and retrieval.only is None
+            and may_have_frames(self._patients.recall(retrieval))
+        )
+
+    def _with_patients(self, retrieval: Retrieval, sink: Sink) -> Stream:
         return ReplyWithPatients(self._patients, self._send, retrieval, sink)
 
     def close(self) -> None:

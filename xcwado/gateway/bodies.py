@@ -40,6 +40,8 @@ Headers = list[tuple[bytes, bytes]]
 _PARAMETERS = frozenset({"type", "boundary", "transfer-syntax", "charset", "codecs"})
 _BYTE_RANGE = re.compile(rb"bytes [0-9]+-[0-9]+/([0-9]+|\*)\Z")
 _WORD = re.compile(rb"[\w.-]{1,32}\Z")
+# A source's page runs no script in the gateway's origin, and loads nothing that could tell of its reader.
+_CONTENT_POLICY = b"sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _PART_WORDS = {
     b"mime-version": b"MIME-Version",
     b"content-transfer-encoding": b"Content-Transfer-Encoding",
@@ -270,8 +272,8 @@ def body_for(head: BackendHead, auditor: PartAuditor, names: PublicNames, limits
             "latin-1"
         )
     headers = [(b"Content-Type", content_type)] if content_type else []
-    if "html" in media.name or "xml" in media.name:  # or a browser would run its scripts as the gateway's
-        headers.append((b"Content-Security-Policy", b"sandbox"))
+    if "html" in media.name or "xml" in media.name:
+        headers.append((b"Content-Security-Policy", _CONTENT_POLICY))
     if head.warnings:
         headers += names.warnings(head)
     for name in (b"content-location", b"content-range"):

@@ -1,13 +1,15 @@
 """The DICOMweb front: RAD-160 on the two gateways, RAD-107 on the source, and searches on all three."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from xcwado.auth import access
 from xcwado.backends.base import Backend, BackendHead, Opener, Retrieval, Sink, Stream
 from xcwado.backends.merge.streams import open_merged
 from xcwado.backends.patients.reply import patient_headers
+from xcwado.config.settings import Listener
 from xcwado.dicomweb.media import accepts_gzip
 from xcwado.dicomweb.rendering import thumbnail_query
+from xcwado.dicomweb.search.forwarding import needs_checking
 from xcwado.dicomweb.search.query import normalise_query
 from xcwado.dicomweb.uri import Target
 from xcwado.gateway import routing, zip_body
@@ -47,11 +49,10 @@ def _serve(context: RequestContext) -> None:
     auditor = exchange.auditor = auditor_for(context, target, backend, bool(route.redirect))
     if route.redirect:
         exchange.redirect(route.redirect)
-    # The plain listener answers a search itself, so that one archive is paged and checked as several are.
-    elif backend is None or (
-        listener.role == "dicomweb" and target.resource.kind == "search" and backend.party
-    ):
-        _relay_from_all(context, target, auditor)
+    elif backend is None:
+        _relay_merged(context, target, auditor, settings.sources)
+    elif route.kind == "source" and backend.party and _is_searched_here(target, listener):
+        _relay_merged(context, target, auditor, [route.name])
     else:
         relay(context, target, auditor, backend.stream, backend.hosts)
 
@@ -75,10 +76,22 @@ def admit(context: RequestContext) -> Target:
     return target
 
 
-def _relay_from_all(context: RequestContext, target: Target, auditor: PartAuditor) -> None:
-    """Ask every source, and merge their answers."""
+def _is_searched_here(target: Target, listener: Listener) -> bool:
+    """Whether this is a search whose results the node pages and checks itself, even from one archive.
+
+    A gateway passes a search on as it is, unless an archive might get it wrong without saying so.
+    """
+    if target.resource.kind != "search":
+        return False
+    return listener.role == "dicomweb" or needs_checking(target.resource, target.source_query)
+
+
+def _relay_merged(
+    context: RequestContext, target: Target, auditor: PartAuditor, names: Iterable[str]
+) -> None:
+    """Ask each of the named sources, and merge their answers."""
     settings, exchange = context.config.settings, context.exchange
-    sources = {name: context.config.backends["source", name] for name in settings.sources}
+    sources = {name: context.config.backends["source", name] for name in names}
 
     def chosen(location: str) -> None:
         exchange.route = f"source:{routing.EVERY_SOURCE if ',' in location else location}"

@@ -5,7 +5,7 @@ import json
 from tests.backends.test_published_parts import held
 from tests.fuzz.target import LIMITS, target
 from tests.support.dicom import AS_IMAGE, instance
-from xcwado.backends.published.facts import HeaderFactsReader, metadata_facts
+from xcwado.backends.survey.facts import HeaderFactsReader, metadata_facts
 from xcwado.dicomweb.multipart import MultipartError
 
 

@@ -28,12 +28,13 @@ from xcwado.backends.limiter import TransferLimiter, TransferQueue
 from xcwado.backends.paging import SearchStream
 from xcwado.backends.published.heads import UNCHECKABLE, VettedHead, vetted
 from xcwado.backends.published.joined import JoiningBackend
-from xcwado.backends.published.reader import accept_line, related_retrieval
 from xcwado.backends.published.rendering import InstanceRendering
 from xcwado.backends.published.search import filtered_page
 from xcwado.backends.published.shortage import ShortageCheck
 from xcwado.backends.published.thumbnail import ThumbnailStream
 from xcwado.backends.streams import StreamWrapper
+from xcwado.backends.survey.first_frame import is_rendered_instance
+from xcwado.backends.survey.reader import accept_line, related_retrieval
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.bulk import admits_dicom, collection_of, names_bulk_data, prefers_bulk_data
 from xcwado.dicomweb.metadata import JSON_TYPES
@@ -226,7 +227,7 @@ class _FilteredStream(StreamWrapper):
             return await self._instances_or_bulk_data(retrieval, listing)
         if not _has_harmless_query(target):
             raise Refusal(403, UNCHECKABLE)
-        if resource.instance and resource.path == f"{Resource.at(*resource[2:]).path}/rendered":
+        if is_rendered_instance(resource):
             joined = await self._joining(retrieval, listing)
             return InstanceRendering(
                 _Layers.of(backend.source).unfiltered, joined, backend.limits, retrieval, self

@@ -1,7 +1,7 @@
 """Checking the head of an archive's reply for what could tell of instances that are not published. No I/O."""
 
 from xcwado.backends.base import SOME_INSTANCES, BackendHead
-from xcwado.backends.published.facts import may_show_others
+from xcwado.backends.survey.facts import may_show_others
 from xcwado.dicomweb.media import part_type
 from xcwado.dicomweb.warnings import ReplyWarning, WarningKind
 from xcwado.refusal import Refusal

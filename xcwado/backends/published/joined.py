@@ -34,8 +34,8 @@ from xcwado.backends.published.methods import (
     RetrievalMethod,
 )
 from xcwado.backends.published.parts import CheckedParts
-from xcwado.backends.published.reader import BUSY, ReadingStream, related_retrieval
-from xcwado.backends.published.survey import SurveyedInstance, survey, survey_kinds, value_links
+from xcwado.backends.survey.instances import SurveyedInstance, survey, survey_kinds, value_links
+from xcwado.backends.survey.reader import BUSY, ReadingStream, related_retrieval
 from xcwado.config.settings import MIB, Limits
 from xcwado.dicom.header import Patient
 from xcwado.dicomweb.media import MULTIPART, MediaType

@@ -9,8 +9,9 @@ from functools import partial
 from typing import NamedTuple
 
 from xcwado.backends.base import Retrieval
-from xcwado.backends.published.reader import accept_line
-from xcwado.backends.published.survey import SurveyedInstance
+from xcwado.backends.survey.first_frame import FIRST_FRAME_ONLY
+from xcwado.backends.survey.instances import SurveyedInstance
+from xcwado.backends.survey.reader import accept_line
 from xcwado.dicom.syntaxes import EXPLICIT, OCTET_STREAM
 from xcwado.dicomweb.bulk import BULK_PART_TYPES, collection_of, inner_range, names_bulk_data
 from xcwado.dicomweb.links import find_resource
@@ -25,7 +26,6 @@ _MOST_CHOICES = 3  # of the caller's media ranges, each of which may cost a refu
 _MOST_RANGES = 64
 _FRAMES_AT_ONCE = 32
 _OCTETS = MediaType(MULTIPART, {"type": OCTET_STREAM})
-FIRST_FRAME_ONLY = "Only the first frame of an image is shown"
 _OTHER_VALUES = "Some values are left out, since the source has them only uncompressed"
 
 

@@ -3,17 +3,14 @@
 from xcwado.backends.base import Backend, BackendHead, Retrieval, Sink, Stream
 from xcwado.backends.fallback import Attempt
 from xcwado.backends.published.heads import VettedHead, vetted
-from xcwado.backends.published.methods import FIRST_FRAME_ONLY
-from xcwado.backends.published.reader import SourceReader
-from xcwado.backends.published.survey import describe
 from xcwado.backends.streams import ForwardingStream
+from xcwado.backends.survey.first_frame import of_several_frames
+from xcwado.backends.survey.instances import describe
+from xcwado.backends.survey.reader import SourceReader
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.bulk import inner_range
-from xcwado.dicomweb.warnings import incomplete
 from xcwado.net.runtime import start_task
 from xcwado.refusal import Refusal
-
-_STILL_TYPES = frozenset({"image/jpeg", "image/png", "image/jp2", "image/jph"})
 
 
 class InstanceRendering(ForwardingStream):
@@ -51,12 +48,11 @@ class InstanceRendering(ForwardingStream):
             self.begin(stream)
 
     def reply_started(self, head: BackendHead) -> None:
-        if self._may_lack_frames and head.media.name in _STILL_TYPES:
+        if self._may_lack_frames:
             try:
-                head = vetted(head, "rendered").with_warnings([incomplete(FIRST_FRAME_ONLY)])
+                head = VettedHead(*of_several_frames(vetted(head, "rendered")))
             except Refusal as refusal:
                 self.fail(refusal)
-            head = VettedHead(*head._replace(status=206))
         super().reply_started(head)
 
     def end(self) -> Sink | None:

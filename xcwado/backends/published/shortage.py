@@ -2,8 +2,8 @@
 
 from xcwado.backends.base import Backend, Retrieval, Sink
 from xcwado.backends.instance_filter import marked_as_lacking
-from xcwado.backends.published.reader import ReadingStream
-from xcwado.backends.published.survey import survey
+from xcwado.backends.survey.instances import survey
+from xcwado.backends.survey.reader import ReadingStream
 from xcwado.config.settings import Limits
 from xcwado.manifests.model import Listing
 

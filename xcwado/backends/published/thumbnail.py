@@ -4,8 +4,8 @@ import heapq
 from itertools import chain, islice, zip_longest
 
 from xcwado.backends.base import NOT_FOUND, Backend, Retrieval, Sink
-from xcwado.backends.published.reader import ReadingStream
-from xcwado.backends.published.survey import describe, resource_of
+from xcwado.backends.survey.instances import describe, resource_of
+from xcwado.backends.survey.reader import ReadingStream
 from xcwado.config.settings import Limits
 from xcwado.dicom.uid import is_token
 from xcwado.manifests.model import Listing

@@ -30,11 +30,11 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if run_job(arguments) else 1
 
 
-def add_search_options(parser: argparse.ArgumentParser, *, required: bool = False) -> None:
+def add_search_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that say whose studies to find, and where. `retrieve` has them too."""
     add = parser.add_argument_group("finding a patient's studies").add_argument
-    add("--patient", metavar="ID", required=required, help="the patient's id")
-    add("--issuer", metavar="OID", required=required, help="the authority that assigned it")
+    add("--patient", metavar="ID", help="the patient's id")
+    add("--issuer", metavar="OID", help="the authority that assigned it")
     add("--mhd", metavar="URL", help="the FHIR base URL of an MHD server, in place of --config's registry")
     add("--qido", metavar="URL", help="the base URL of a DICOMweb server; with --mhd, where its studies are")
     add("--issuer-name", action="append", metavar="NAME", help="the issuer's name in DICOM; may be repeated")

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--location", metavar="UID", help="the Retrieve Location UID, where no manifest gives one")
     add("--parallel", type=int, metavar="N", help="transfers at a time (default: 4)")
 
-    add_search_options(parser, required=False)
+    add_search_options(parser)
 
     add = parser.add_argument_group("with --study alone, in place of a manifest").add_argument
     add("--series", metavar="UID", help="only this series of it")

@@ -49,7 +49,7 @@ async def _identifiers(server: SearchServer, url: str) -> tuple[FhirIdentifier, 
     """Read a Patient. It has no identifiers if it cannot be had, since MHD does not require that it can."""
     try:
         base, target = server.locate(url, f"{server.base}/", "the patient")
-        with server.recorded("ITI-67", "Patient", target=target, base=base) as request:
+        with server.recorded("ITI-78", "Patient", target=target, base=base) as request:
             response = await server.get(request, target, FHIR_JSON, base=base)
             read = partial(read_patient, response.body, server.limits.manifest_bytes)
             return await run_blocking(server.runtime, read)

@@ -30,8 +30,10 @@ from xcwado.dicom.tags import (
 )
 from xcwado.dicomweb.search.names import list_names
 from xcwado.dicomweb.search.order import SortKey
-from xcwado.dicomweb.search.query import SearchQuery
+from xcwado.dicomweb.search.query import SearchQuery, parse_search
 from xcwado.dicomweb.search.results import Result
+from xcwado.dicomweb.uri import Resource
+from xcwado.refusal import Refusal
 
 ISSUERS = (ISSUER, ISSUER_QUALIFIERS, ACCESSION_ISSUER)
 
@@ -108,6 +110,16 @@ class ArchiveQuery:
         if any(VRS[key.path[-1]] != "DA" for key in self.dates):
             return True
         return len({self._date_test(result | zone) for zone in _SOME_ZONES}) > 1
+
+
+def needs_checking(resource: Resource, query: bytes) -> bool:
+    """Whether a search has a key in a sequence, a time zone, a combined range or an order."""
+    try:
+        search = parse_search(resource, query)
+        checks = ArchiveQuery(search)
+    except Refusal:  # it may be in a dialect that the archive knows
+        return False
+    return bool(any(key.path[1:] for key in checks.doubted) or checks.dates or search.order)
 
 
 def _dates_to_check(keys: list[MatchingKey], zone: int | None) -> list[MatchingKey]:

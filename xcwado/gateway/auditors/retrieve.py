@@ -72,6 +72,7 @@ class RetrieveAuditor:
     presumed: Patient | None = None
     _observer: HeaderObserver | None = None
     _thumbnail_of: tuple[str, str] | None = None
+    _last_pictured: bytes | None = None  # the Content-Location of the last picture, up to any frame
 
     def __init__(self, trail: AuditTrail, access: Access, folds: FoldedRecords, limits: Limits) -> None:
         self.resource = access.resource
@@ -113,7 +114,11 @@ class RetrieveAuditor:
         identified: Callable[[Header], None] | None = None,
     ) -> PartHandler:
         def reader_for(headers: PartHeaders) -> AnyHeaderReader | None:
-            return None if self._named_in_head else patient_reader(type_of(headers), self._limits)
+            if not self._named_in_head:
+                return patient_reader(type_of(headers), self._limits)
+            if self._uncounted:
+                self._count_picture(dict(headers).get(b"content-location", b""))
+            return None
 
         def report_and_admit(header: Header) -> bool:
             assert identified is not None
@@ -122,12 +127,17 @@ class RetrieveAuditor:
 
         return Gate(reader_for, report_and_admit if identified else self._admit, onward, self._passed)
 
-    def _admit(self, header: Header) -> bool:
-        """Count a part, or raise Refusal or SpoolFull if it must not leave."""
-        if self._named_in_head:
+    def _count_picture(self, location: bytes) -> None:
+        """Count an instance for a picture, unless it is another frame of the same one as the last."""
+        instance, is_frame, _ = location.partition(b"/frames/")
+        if not (is_frame and instance == self._last_pictured):
             for tally in self._uncounted:  # which patient a picture shows is not known
                 tally.add("", 1)
-        else:
+        self._last_pictured = instance
+
+    def _admit(self, header: Header) -> bool:
+        """Count a part, or raise Refusal or SpoolFull if it must not leave."""
+        if not self._named_in_head:
             self._tally(header.patient, inferred=False).add(header.sop_class, 1)
             if self._observer is not None:
                 self._observer.saw(header)

@@ -18,16 +18,15 @@ from xcwado.backends.folder.representations.bulkdata import all_bulk_data
 from xcwado.backends.folder.representations.forms import AS_STORED, PartForm
 from xcwado.backends.folder.stored import StoredInstance, stored_pieces, url_path
 from xcwado.dicom.pixels.image import main_image, shows_compressed_pixels
-from xcwado.dicom.syntaxes import BULK_MEDIA_TYPES, EXPLICIT, LOSSY_OR_NOT, NATIVE, compression_of
+from xcwado.dicom.syntaxes import EXPLICIT, LOSSY_OR_NOT, NATIVE, compression_of
 from xcwado.dicom.transcoding import check_native, transcode, why_cannot_transcode
-from xcwado.dicomweb.documents import DOCUMENT_TYPES
-from xcwado.dicomweb.media import DICOM, MULTIPART, MediaType, Offer, acceptable, closeness, quality
+from xcwado.dicomweb.bulk import inner_range, names_bulk_data
+from xcwado.dicomweb.media import DICOM, MULTIPART, Offer, acceptable, closeness
 from xcwado.refusal import Refusal
 
 # An offer with the rank in Accept of the range that it meets, or else why an instance cannot be sent.
 _Choice = tuple[int, Offer] | str
 
-_BULK_RANGES = BULK_MEDIA_TYPES | DOCUMENT_TYPES | {"image/*", "video/*"}
 _OTHER_SYNTAX = f"the source has another transfer syntax, and converts only to {EXPLICIT}"
 _OTHER_TYPE = f'the source gives this as {MULTIPART}; type="{DICOM}", or as bulk data'
 
@@ -137,15 +136,6 @@ def _choose(
     return f"{reason or _OTHER_SYNTAX}; {AS_STORED}"
 
 
-def _inner_type(media: MediaType) -> str:
-    """The `type` parameter of a media range, or "" unless the range accepts multipart."""
-    return media.parameters.get("type", "*/*") if quality(media) and closeness(media.name, MULTIPART) else ""
-
-
-def _names_bulk_data(media: MediaType) -> bool:
-    return _inner_type(media) in _BULK_RANGES
-
-
 def _as_dicom(
     request: RepresentationRequest,
     instances: Sequence[StoredInstance],
@@ -191,7 +181,7 @@ def represent(request: RepresentationRequest) -> Representation:
 
     chosen = omissions.select(can_be_sent)
     # Bulk data must be asked for by name, and ahead of any DICOM that can be had.
-    if any(map(_names_bulk_data, accept[: min(ranks)])):
+    if any(map(names_bulk_data, accept[: min(ranks)])):
         try:
             return all_bulk_data(request)
         except Refusal as refusal:
@@ -199,5 +189,5 @@ def represent(request: RepresentationRequest) -> Representation:
                 raise
     if chosen:
         return _as_dicom(request, chosen, choose, omissions.warning)
-    named = (_inner_type(media) or (media.name if request.resource.instance else "") for media in accept)
+    named = (inner_range(media) or (media.name if request.resource.instance else "") for media in accept)
     raise omissions.error if any(closeness(name, DICOM) for name in named) else Refusal(406, _OTHER_TYPE)

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from xcwado.backends.base import BackendHead, Retrieval
-from xcwado.backends.published.facts import (
+from xcwado.backends.survey.facts import (
     HeaderFactsReader,
     InstanceFacts,
     InstanceTraits,
     MetadataFactsReader,
 )
-from xcwado.backends.published.reader import BUSY, SourceReader, related_retrieval
+from xcwado.backends.survey.reader import BUSY, SourceReader, related_retrieval
 from xcwado.config.settings import MIB, Limits
 from xcwado.dicom.header import Header, Patient
 from xcwado.dicom.uid import is_token

@@ -1,0 +1,71 @@
+"""Saying so when an archive renders only the first frame of an instance, as Orthanc does with a plain 200."""
+
+from collections.abc import Sequence
+
+from xcwado.backends.base import Backend, BackendHead, Opener, ReplyContent, Retrieval, Sink
+from xcwado.backends.streams import ForwardingStream
+from xcwado.backends.survey.instances import describe
+from xcwado.backends.survey.reader import SourceReader
+from xcwado.config.settings import Limits
+from xcwado.dicomweb.uri import Resource
+from xcwado.dicomweb.warnings import incomplete
+from xcwado.net.runtime import start_task
+
+FIRST_FRAME_ONLY = "Only the first frame of an image is shown"
+
+_STILL_TYPES = frozenset({"image/jpeg", "image/png", "image/jp2", "image/jph"})
+# The common SOP classes that have no frames: CR, DX, mammography, CT, MR, ultrasound and PET.
+_SINGLE_FRAME_CLASSES = frozenset(
+    f"1.2.840.10008.5.1.4.1.1.{end}" for end in ("1", "1.1", "1.1.1", "1.2", "1.2.1", "2", "4", "6.1", "128")
+)
+
+
+def is_rendered_instance(resource: Resource) -> bool:
+    """Whether it is the rendering of one whole instance, and not of some of its frames."""
+    return resource.kind == "rendered" and resource.path.endswith(f"/instances/{resource.instance}/rendered")
+
+
+def may_have_frames(known: Sequence[ReplyContent]) -> bool:
+    """Whether an instance may have several frames, given what is known of it, which may be nothing."""
+    return not known or known[0].sop_class not in _SINGLE_FRAME_CLASSES
+
+
+def of_several_frames(head: BackendHead) -> BackendHead:
+    """The head of the rendering of an instance that has several frames: a 206 if it can show only one."""
+    if head.status == 204 or head.media.name not in _STILL_TYPES:
+        return head
+    return head._replace(status=206).with_warnings([incomplete(FIRST_FRAME_ONLY)])
+
+
+class FirstFrameCheck(ForwardingStream):
+    """A Stream of an archive's rendering of one instance, which is a 206 if it leaves frames out.
+
+    It first reads the instance's metadata from `source`, which then knows the patient too. `send` opens the
+    request for the rendering.
+    """
+
+    def __init__(
+        self, source: Backend, send: Opener, limits: Limits, retrieval: Retrieval, sink: Sink
+    ) -> None:
+        super().__init__(sink)
+        self._reader, self._send, self._limits = SourceReader(source), send, limits
+        self._retrieval = retrieval
+        self._has_frames = False
+
+    def start(self) -> None:
+        start_task(self._count_frames_first(), self.fail)
+
+    async def _count_frames_first(self) -> None:
+        resource = self._retrieval.target.resource
+        one = self._retrieval._replace(only={resource.series: frozenset({resource.instance})})
+        instance = await describe(self._reader, one, self._limits)
+        self._has_frames = instance is not None and instance.frames > 1
+        if self.sink is not None:
+            self.begin(self._send(self._retrieval, self))
+
+    def reply_started(self, head: BackendHead) -> None:
+        super().reply_started(of_several_frames(head) if self._has_frames else head)
+
+    def end(self) -> Sink | None:
+        self._reader.close()
+        return super().end()
