@@ -80,7 +80,7 @@ class Links(GatewayCase):
         ):
             source.answer = describing(response(b"report", content_type=label))
             reply = await node.get(url(f"{INSTANCE}/rendered"))
-            self.assertEqual((reply.body, reply.headers["Content-Security-Policy"]), (b"report", policy))
+            self.assertEqual((reply.body, reply.headers["Content-Security-Policy"]), (b"report", expected))
 
     async def test_frames_are_of_one_instance_whatever_they_look_like(self):
         source = self.origin()

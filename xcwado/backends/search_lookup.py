@@ -113,8 +113,7 @@ class AttributeLookup:
         return all(text_of(result, tag) in ("", text_of(dataset, tag)) for tag in self._identifiers)
 
     async def _first_instances(self, scope: Scope) -> list[Scope]:
-        within = Resource.at(*scope)
-        resource = within._replace(kind="search", path=f"{within.path}/instances")
+        resource = Resource.at(*scope).below("search", "instances")
         retrieval = related_search(self._retrieval, resource, b"")
         cursor = SearchCursor(self._runtime, self._backend, retrieval, "instance", MOST_TRIED, self._limits)
         await cursor.fill()

@@ -48,6 +48,10 @@ class Resource(NamedTuple):
         path = "".join(f"/{level}/{uid}" for level, uid in levels if uid)
         return cls("instances", path, study, series, instance)
 
+    def below(self, kind: str, tail: str = "") -> "Resource":
+        """The resource of another kind that is made from these instances. `tail` defaults to `kind`."""
+        return self._replace(kind=kind, path=f"{self.path}/{tail or kind}")
+
 
 class Target(NamedTuple):
     """A parsed request URI: a resource, and the community and location that hold it."""

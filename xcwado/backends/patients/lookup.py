@@ -102,7 +102,7 @@ def _lookup_retrieval(retrieval: Retrieval, kind: str) -> Retrieval:
     target = retrieval.target
     resource = Resource.at(*target.resource[2:])
     if kind != "instances":
-        resource = resource._replace(kind=kind, path=f"{resource.path}/{kind}")
+        resource = resource.below(kind)
     # The caller's Accept headers are about its own reply, and could get this request refused.
     fields = {name: values for name, values in retrieval.fields.items() if not name.startswith(b"accept")}
     asked = target._replace(resource=resource, query=target.routing_query, source_query=b"")

@@ -171,7 +171,7 @@ def _value_request(own: Resource, link: str) -> PartRequest:
     accept = accept_line([_OCTETS])
     if named is not None and named.instance and not query:
         return PartRequest(named, accept, BULK_PART_TYPES, [named.path])
-    unnamed = own._replace(kind="bulkdata", path=f"{own.path}/bulkdata/linked")
+    unnamed = own.below("bulkdata", "bulkdata/linked")
     return PartRequest(unnamed, accept, BULK_PART_TYPES, [own.path], link)
 
 

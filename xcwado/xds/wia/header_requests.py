@@ -1,22 +1,22 @@
 """Asking one source for headers of one study, under one audit record. No reply leaves the node."""
 
 import json
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 
 from msgspec.structs import replace
 
 from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS, AuditedPatient, TransferEvent
-from xcwado.backends.base import BackendHead, Opener, Retrieval, Stream
+from xcwado.backends.base import BackendHead, Retrieval
+from xcwado.backends.survey.reader import SourceReader
 from xcwado.config.settings import Limits
 from xcwado.dicom import tags
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.uri import Resource
 from xcwado.gateway.context import RequestContext
-from xcwado.net.runtime import Signal
-from xcwado.refusal import Refusal, malformed
+from xcwado.refusal import malformed
 from xcwado.xds.wia.destinations import Destination, ManifestRouter
 from xcwado.xds.wia.header_parsers import HeaderParser, InstanceParser, MetadataParser
 
@@ -47,7 +47,7 @@ class HeaderRequests:
         self._context, self._router, self._destination, self._study = context, router, destination, study
         self._unread: set[str] = set()
         self._counts: Counter[str] = Counter()
-        backend = router.backend(destination, Resource.at(study)._replace(kind="metadata"), {})
+        backend = router.backend(destination, Resource.at(study).below("metadata"), {})
         access = replace(
             context.access_facts(backend.target, "RAD-129", backend),
             upstream=backend.party or context.config.party,
@@ -78,7 +78,7 @@ class HeaderRequests:
         context, (accept, new_parser) = self._context, _FORMS[kind]
         resource = Resource.at(self._study, series, instances[0] if len(instances) == 1 else "")
         if kind == "metadata":
-            resource = resource._replace(kind=kind, path=f"{resource.path}/{kind}")
+            resource = resource.below(kind)
         wanted = frozenset(instances)
         backend = self._router.backend(self._destination, resource, {series: wanted})
         fields = {
@@ -86,20 +86,19 @@ class HeaderRequests:
         }
         target = backend.target._replace(query=b"", source_query=b"")
         self._unread |= wanted
-        reply = _PulledReply(
-            backend.stream, Retrieval(target, fields | {b"accept": [accept]}, context.request_id, context.via)
-        )
+        retrieval = Retrieval(target, fields | {b"accept": [accept]}, context.request_id, context.via)
+        reader = SourceReader(backend)
         try:
-            parser = new_parser(await reply.head(), context.config.settings.limits)
+            parser = new_parser(await reader.request(retrieval), context.config.settings.limits)
             while not parser.done:
-                parse = partial(self._parse, parser, wanted, *await reply.chunk())
+                parse = partial(self._parse, parser, wanted, *await reader.read())
                 if headers := await context.node.runtime.in_thread(parse):
                     self._count({uid: sop_class for uid, sop_class, _ in headers})
                     await take({uid: text for uid, _, text in headers})
         except MultipartError as error:
             raise malformed(error) from None
         finally:
-            reply.close()
+            reader.close()
 
     def _parse(
         self, parser: HeaderParser, wanted: frozenset[str], data: bytes, last: bool
@@ -120,51 +119,3 @@ class HeaderRequests:
 
 def _uid(header: Result, tag: int) -> str:
     return text_of(header, f"{tag:08X}")
-
-
-class _PulledReply:
-    """A Sink from which a coroutine takes a reply chunk by chunk. The stream is paused in between."""
-
-    def __init__(self, opener: Opener, retrieval: Retrieval) -> None:
-        self._head: BackendHead | None = None
-        self._chunks: deque[tuple[bytes, bool]] = deque()
-        self._refusal: Refusal | None = None
-        self._changed = Signal()
-        self._stream: Stream = opener(retrieval, self)
-
-    async def head(self) -> BackendHead:
-        """Make the request. Raises Refusal."""
-        self._stream.start()
-        while self._head is None:
-            await self._wait()
-        return self._head
-
-    async def chunk(self) -> tuple[bytes, bool]:
-        """The next chunk, and whether it is the last. Raises Refusal."""
-        if not self._chunks:
-            self._stream.resumeProducing()
-        while not self._chunks:
-            await self._wait()
-        return self._chunks.popleft()
-
-    def close(self) -> None:
-        self._stream.stopProducing()
-
-    async def _wait(self) -> None:
-        if self._refusal is not None:
-            raise self._refusal
-        await self._changed.wait()
-
-    def reply_started(self, head: BackendHead) -> None:
-        self._head = head
-        self._changed.fire()
-
-    def reply_data(self, data: bytes, last: bool) -> None:
-        self._chunks.append((data, last))
-        if not last:
-            self._stream.pauseProducing()
-        self._changed.fire()
-
-    def reply_failed(self, refusal: Refusal) -> None:
-        self._refusal = refusal
-        self._changed.fire()
