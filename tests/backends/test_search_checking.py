@@ -8,7 +8,7 @@ from tests.backends.test_published import manifest
 from tests.support.case import GatewayCase, url
 from tests.support.qido import CarelessArchive, result, uids, values
 from tests.support.wire import until
-from xcwado.backends import search_lookup, search_sorting
+from xcwado.backends.search import lookup, sorting
 
 BY_ISSUER = "/studies?AccessionNumber=A&IssuerOfAccessionNumberSequence.UniversalEntityID=1.8"
 
@@ -80,7 +80,7 @@ class Issuers(CheckingCase):
         await self.assertFinds(f"{BY_ISSUER}&PatientID=P1", "")
 
     async def test_the_look_ups_are_bounded(self):
-        self.patch(search_lookup, "MOST_LOOKUPS", 6)
+        self.patch(lookup, "MOST_LOOKUPS", 6)
         archive = self.archive(*(ordered(f"{n}.1.1", "1.8" if n % 2 else "1.9") for n in range(1, 40)))
         await self.assertFinds(BY_ISSUER, "1 3 5", "narrow the search")
         self.assertEqual(len(archive.read), 6)
@@ -205,7 +205,7 @@ class Sorting(CheckingCase):
         await self.assertFinds("/studies?orderby=StudyID&StudyDate=20240101", "1", "returned no StudyID")
 
     async def test_memory_is_bounded(self):
-        self.patch(search_sorting, "MOST_BYTES", 1500)
+        self.patch(sorting, "MOST_BYTES", 1500)
         self.archive(*self.studies(*range(20, 0, -1)))
         await self.assertFinds("/studies?orderby=StudyDate&limit=2", "1 2", "There are additional")
         self.assertRefused(await self.get("/studies?orderby=StudyDate"), 413, "too large to be sorted")

@@ -12,9 +12,9 @@ from tests.support.qido import JSON
 from xcwado.audit.events import Party
 from xcwado.backends.base import Retrieval, own_head
 from xcwado.backends.merge.search import merged_page
-from xcwado.backends.paging import SearchStream
 from xcwado.backends.published.search import filtered_page
-from xcwado.backends.search_cursor import TURN_BYTES, SearchCursor
+from xcwado.backends.search.cursor import TURN_BYTES, SearchCursor
+from xcwado.backends.search.paging import SearchStream
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.search.query import parse_search
 from xcwado.dicomweb.search.results import ResultReader

@@ -6,7 +6,17 @@ from contextlib import aclosing
 from urllib.parse import quote
 
 from xcwado.backends.base import Backend, Retrieval
-from xcwado.backends.paging import (
+from xcwado.backends.search.checking import ArchiveCursor
+from xcwado.backends.search.cursor import (
+    UID_TAGS,
+    MatchCursor,
+    SearchCursor,
+    SearchMatch,
+    pack_match,
+    related_search,
+    uid_of,
+)
+from xcwado.backends.search.paging import (
     MODALITIES,
     PATIENT_COUNTS,
     SERIES_INSTANCES,
@@ -16,17 +26,7 @@ from xcwado.backends.paging import (
     SearchPage,
     gather,
 )
-from xcwado.backends.search_checking import ArchiveCursor
-from xcwado.backends.search_cursor import (
-    UID_TAGS,
-    MatchCursor,
-    SearchCursor,
-    SearchMatch,
-    pack_match,
-    related_search,
-    uid_of,
-)
-from xcwado.backends.search_sorting import SortedCursor
+from xcwado.backends.search.sorting import SortedCursor
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.search.forwarding import folder_query
 from xcwado.dicomweb.search.order import sort_key

@@ -28,7 +28,7 @@ from xcwado.backends.instance_filter import (
 )
 from xcwado.backends.merge.held import ABSENT_STATUSES, HeldResponse, most_significant
 from xcwado.backends.merge.search import merged_page
-from xcwado.backends.paging import SearchStream
+from xcwado.backends.search.paging import SearchStream
 from xcwado.backends.streams import ForwardingStream, StreamWrapper
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.bulk import collection_of

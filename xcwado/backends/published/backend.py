@@ -25,13 +25,13 @@ from xcwado.backends.instance_filter import (
     marked_as_lacking,
 )
 from xcwado.backends.limiter import TransferLimiter, TransferQueue
-from xcwado.backends.paging import SearchStream
 from xcwado.backends.published.heads import UNCHECKABLE, VettedHead, vetted
 from xcwado.backends.published.joined import JoiningBackend
 from xcwado.backends.published.rendering import InstanceRendering
 from xcwado.backends.published.search import filtered_page
 from xcwado.backends.published.shortage import ShortageCheck
 from xcwado.backends.published.thumbnail import ThumbnailStream
+from xcwado.backends.search.paging import SearchStream
 from xcwado.backends.streams import StreamWrapper
 from xcwado.backends.survey.first_frame import is_rendered_instance
 from xcwado.backends.survey.reader import accept_line, related_retrieval

@@ -9,7 +9,17 @@ from fnmatch import fnmatchcase
 from heapq import nsmallest
 
 from xcwado.backends.base import Backend, Retrieval, SearchBookmark
-from xcwado.backends.paging import (
+from xcwado.backends.search.checking import ArchiveCursor
+from xcwado.backends.search.cursor import (
+    MatchCursor,
+    SearchCursor,
+    SearchMatch,
+    pack_match,
+    related_search,
+    uid_of,
+)
+from xcwado.backends.search.lookup import MOST_TRIED, Scope
+from xcwado.backends.search.paging import (
     MODALITIES,
     PATIENT_COUNTS,
     SERIES_INSTANCES,
@@ -21,17 +31,7 @@ from xcwado.backends.paging import (
     SearchPage,
     gather,
 )
-from xcwado.backends.search_checking import ArchiveCursor
-from xcwado.backends.search_cursor import (
-    MatchCursor,
-    SearchCursor,
-    SearchMatch,
-    pack_match,
-    related_search,
-    uid_of,
-)
-from xcwado.backends.search_lookup import MOST_TRIED, Scope
-from xcwado.backends.search_sorting import SortedCursor
+from xcwado.backends.search.sorting import SortedCursor
 from xcwado.config.settings import Limits
 from xcwado.dicom.attributes import ATTRIBUTES, LEVELS
 from xcwado.dicom.uid import is_token

@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 
 from twisted.internet.defer import Deferred, DeferredLock
 
-from xcwado.backends.paging import gather
+from xcwado.backends.search.paging import gather
 from xcwado.config.settings import XdsSettings
 from xcwado.manifests.contents import ManifestContents, read_contents
 from xcwado.manifests.model import ManifestError

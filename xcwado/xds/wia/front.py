@@ -8,7 +8,7 @@ from twisted.internet.defer import CancelledError
 from xcwado.audit.spool import SpoolFull
 from xcwado.backends.base import Retrieval, Sink, Stream
 from xcwado.backends.merge.streams import open_merged
-from xcwado.backends.paging import SearchPage, SearchStream
+from xcwado.backends.search.paging import SearchPage, SearchStream
 from xcwado.config.settings import Listener
 from xcwado.dicom.header import Patient
 from xcwado.dicomweb.search.query import SearchQuery

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from twisted.internet.defer import Deferred, DeferredSemaphore, TimeoutError
 
 from xcwado.audit.events import AuditedPatient
-from xcwado.backends.paging import gather
+from xcwado.backends.search.paging import gather
 from xcwado.config.settings import MIB, Folder
 from xcwado.gateway.context import RequestContext
 from xcwado.refusal import Refusal

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import TypeVar
 
-from xcwado.backends.paging import SearchPage
-from xcwado.backends.search_cursor import pack_match
+from xcwado.backends.search.cursor import pack_match
+from xcwado.backends.search.paging import SearchPage
 from xcwado.dicom import tags
 from xcwado.dicom.attributes import LEVELS
 from xcwado.dicomweb.search.query import SearchQuery

@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, Collection, Sequence
 
 from xcwado.backends.base import Backend, Retrieval
-from xcwado.backends.search_cursor import SearchCursor, read_metadata, related_search, uid_of
+from xcwado.backends.search.cursor import SearchCursor, read_metadata, related_search, uid_of
 from xcwado.config.settings import Limits
 from xcwado.dicom.attributes import LEVELS
 from xcwado.dicom.uid import is_token

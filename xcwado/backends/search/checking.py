@@ -8,9 +8,9 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 
 from xcwado.backends.base import Backend, Retrieval
-from xcwado.backends.paging import MatchPacer, gather
-from xcwado.backends.search_cursor import MatchCursor, SearchCursor, SearchMatch, pack_match, related_search
-from xcwado.backends.search_lookup import MOST_LOOKUPS, AttributeLookup, InstanceChooser
+from xcwado.backends.search.cursor import MatchCursor, SearchCursor, SearchMatch, pack_match, related_search
+from xcwado.backends.search.lookup import MOST_LOOKUPS, AttributeLookup, InstanceChooser
+from xcwado.backends.search.paging import MatchPacer, gather
 from xcwado.config.settings import Limits
 from xcwado.dicom.attributes import ATTRIBUTES, LEVELS
 from xcwado.dicom.matching import MatchingKey, has_value

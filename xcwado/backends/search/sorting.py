@@ -1,7 +1,7 @@
 """Sorting all the matches of an archive, which cannot be relied on to do it, within bounded memory."""
 
-from xcwado.backends.paging import MatchPacer
-from xcwado.backends.search_cursor import MatchCursor, SearchMatch
+from xcwado.backends.search.cursor import MatchCursor, SearchMatch
+from xcwado.backends.search.paging import MatchPacer
 from xcwado.config.settings import MIB
 from xcwado.dicomweb.search.order import sort_key
 from xcwado.dicomweb.search.query import SearchQuery

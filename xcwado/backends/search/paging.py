@@ -6,7 +6,7 @@ from typing import Any
 from twisted.internet.defer import Deferred, DeferredList
 
 from xcwado.backends.base import Retrieval, Sink, own_head
-from xcwado.backends.search_cursor import TURN_BYTES, MatchCursor, SearchMatch
+from xcwado.backends.search.cursor import TURN_BYTES, MatchCursor, SearchMatch
 from xcwado.backends.streams import CoroutineStream
 from xcwado.config.settings import MIB, Limits
 from xcwado.dicomweb.search.query import SearchQuery, choose_reading, parse_search

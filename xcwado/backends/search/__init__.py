@@ -1,0 +1,1 @@
+"""QIDO-RS searches of a source: reading its matches, checking them, sorting them and cutting them into pages."""
