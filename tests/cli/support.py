@@ -4,12 +4,14 @@ import os
 import subprocess
 import sys
 
+from tests.support.shared import ROOT
+
 XCWADO = [sys.executable, "-P", "-m", "xcwado.cli"]
 
 
 def environment(**changes):
-    """With no virtual environment activated, and nothing that asks for colour."""
-    return {"PATH": os.defpath, "LANG": "C.UTF-8", "COLUMNS": "80", **changes}
+    """With no virtual environment activated, and nothing that asks for colour. It runs this checkout's code."""
+    return {"PATH": os.defpath, "PYTHONPATH": str(ROOT), "LANG": "C.UTF-8", "COLUMNS": "80", **changes}
 
 
 def xcwado(*arguments, **variables):
