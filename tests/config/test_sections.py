@@ -102,6 +102,14 @@ class SettingsTests(ConfigTestCase):
         expected = Limits(redirects=0, upstream_queue=0, spool_bytes=262144, idle_seconds=0.5)
         self.assertEqual(self.parse(text).limits, expected)
 
+    def test_a_shorter_memory_of_xds_studies_shortens_their_links_too(self):
+        for keys, seconds in (
+            ("hops: 3", 30 * 86400),
+            ("xds_study_seconds: 10m", 600),
+            ("xds_study_seconds: 10m, xds_link_seconds: 48h", 172800),
+        ):
+            self.assertEqual(self.parse(f"limits: {{{keys}}}").limits.xds_link_seconds, seconds)
+
 
 class ProblemTests(ConfigTestCase):
     def check(self, *cases):

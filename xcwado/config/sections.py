@@ -328,4 +328,6 @@ def _limits(entry: Entry) -> Limits:
     for name, each in entry.section(keys.LIMITS).items():
         if (value := each.value(partial(values.limit, name))) is not None:
             overrides[name] = value
+    if "xds_study_seconds" in overrides:  # whoever sets only this means that a study can be had no longer
+        overrides.setdefault("xds_link_seconds", overrides["xds_study_seconds"])
     return Limits(**overrides)

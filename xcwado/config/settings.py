@@ -249,7 +249,8 @@ class Limits:
     manifest_cache_bytes: int = 64 * MIB  # parsed manifests: those from XDS in the store, and any in memory
     xds_entries: int = 1000  # in one answer of a registry
     xds_studies: int = 10_000  # found by searches, and remembered for retrievals
-    xds_study_seconds: float = 3600  # for which one is remembered
+    xds_study_seconds: float = 3600  # for which the registry's word on one is relied on
+    xds_link_seconds: float = 30 * 24 * 3600  # for which its patient is remembered, to ask the registry again
     frame_bytes: int = 256 * MIB  # one frame that a folder source decodes
     decoding_bytes: int = 512 * MIB  # for all the frames and pictures that one worker is making
     search_results: int = 1000  # in one answer of our own making

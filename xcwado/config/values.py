@@ -334,6 +334,7 @@ _MAX_COUNT = 1_000_000
 
 # The limits for which the usual range of their unit is wrong, or could stop the gateway from working.
 _LIMIT_RANGES = {
+    "xds_link_seconds": (0.001, 3650 * _MAX_SECONDS),
     "url_bytes": (256, MIB),
     "header_bytes": (KIB, 16 * MIB),
     "boundary_bytes": (70, 64 * KIB),  # RFC 2046 allows a boundary of 70
