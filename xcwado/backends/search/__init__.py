@@ -1,1 +1,1 @@
-"""QIDO-RS searches of a source: reading its matches, checking them, sorting them and cutting them into pages."""
+"""A search of a source: reading its matches, checking them, sorting them and cutting them into pages."""
