@@ -10,7 +10,7 @@ XCWADO = [sys.executable, "-P", "-m", "xcwado.cli"]
 
 
 def environment(**changes):
-    """With no virtual environment activated, and nothing that asks for colour. It runs this checkout's code."""
+    """For this checkout's code, with no virtual environment activated and nothing that asks for colour."""
     return {"PATH": os.defpath, "PYTHONPATH": str(ROOT), "LANG": "C.UTF-8", "COLUMNS": "80", **changes}
 
 
