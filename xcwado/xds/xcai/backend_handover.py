@@ -190,6 +190,14 @@ class _HandedResponse:
             self._receiver.finish(verdict)
 
 
+class _HandoverFactory(Factory):
+    noisy = False
+
+    def logPrefix(self) -> str:
+        """Twisted logs this when it opens the socket."""
+        return "the handover of asynchronous answers is"
+
+
 class Handovers:
     """One worker's socket, and its connections to and from the others. `folder` is made when it is needed."""
 
@@ -212,7 +220,7 @@ class Handovers:
         """Open this worker's socket, unless it is open. The worker's spool partition is its lock."""
         if self._port is not None:
             return
-        factory = _quiet_factory(lambda: _Receiver(self._connections, self._async_calls))
+        factory = _HandoverFactory.forProtocol(lambda: _Receiver(self._connections, self._async_calls))
         try:
             self._folder.mkdir(0o700, exist_ok=True)
             address = self._address(self._async_calls.worker)
@@ -227,7 +235,7 @@ class Handovers:
 
     async def connect(self, worker: int) -> HandoverSender | None:
         """Return a connection to that worker, or None if it is not running. Raises a 503 Refusal."""
-        factory = _quiet_factory(lambda: HandoverSender(self._connections))
+        factory = _HandoverFactory.forProtocol(lambda: HandoverSender(self._connections))
         try:
             sender: HandoverSender = await UNIXClientEndpoint(self._reactor, self._address(worker)).connect(
                 factory
@@ -245,9 +253,3 @@ class Handovers:
             port.stopListening()
         for connection in list(self._connections):
             connection.transport.abortConnection()
-
-
-def _quiet_factory(make: Callable[[], _Frames]) -> Factory:
-    factory: Factory = Factory.forProtocol(make)
-    factory.noisy = False
-    return factory
