@@ -65,7 +65,9 @@ class Seen:
 
     @property
     def whole(self):
-        return self.status == 200 and self.framed and self.exact and not self.admitted
+        """Whether it is all that can be had. A first frame alone must say that it is no more."""
+        right = (206, True) if self.plan.first_frame_only else (200, False)
+        return (self.status, self.admitted) == right and self.framed and self.exact
 
 
 class Client:

@@ -15,7 +15,7 @@ INDEX_DESCRIPTORS = 20
 def looked_whole(ledger):
     for seen in ledger.seen:
         plan = seen.plan
-        right = seen.exact or (seen.sound and seen.admitted)
+        right = (seen.exact and not plan.first_frame_only) or (seen.sound and seen.admitted)
         # Even if all its bytes came, the gateway could not know that they were all.
         cut = ledger.struck.get(seen.id) in SOURCE_CUTS and plan.relayed
         if seen.answered and seen.framed and (cut or not right):

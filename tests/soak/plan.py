@@ -42,6 +42,12 @@ class Plan(NamedTuple):
         return study(self.study).within(self.series, self.instance)
 
     @property
+    def first_frame_only(self):
+        """Whether it is for the archive's one picture of an instance that has several frames."""
+        is_of_instance = self.kind == "rendered" and self.instance and not self.frames
+        return bool(is_of_instance and self.route.archive_renders and self.instances[0].frames > 1)
+
+    @property
     def resource(self):
         """The kind of DICOMweb resource, as records name it."""
         if self.kind in METADATA:

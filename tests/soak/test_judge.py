@@ -134,6 +134,15 @@ class Replies(JudgeCase):
             self.see("none", exact=False, **changes)
             self.assertFinds(LOOKED_WHOLE, UNEXPLAINED)
 
+    def test_the_archives_one_picture_of_several_frames_must_say_so(self):
+        instance = next(each for each in STUDY.instances if each.frames > 1)
+        plan = Plan("none", route=ROUTE, kind="rendered", series=instance.series, instance=instance.uid)
+        for status, found in ((200, [LOOKED_WHOLE, UNEXPLAINED]), (206, [])):
+            self.ledger.seen = [replace(seen(plan), status=status, admitted=status == 206)]
+            self.assertEqual(
+                [each for each in problems(self.ledger) if each in (LOOKED_WHOLE, UNEXPLAINED)], found
+            )
+
     def test_a_reply_that_admits_what_it_lacks_still_needs_a_reason(self):
         self.see("none", exact=False, admitted=True)
         self.assertFinds(UNEXPLAINED)
