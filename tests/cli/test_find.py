@@ -66,7 +66,7 @@ class Find(OperatorCase):
                 ["P2", DOMAIN, "DOE^JANE", "1.2"],
             ],
         )
-        self.assertIn("PatientName=Doe%5EJ*&StudyTime=083000-083059.999999", qido.targets[0])
+        self.assertIn("PatientName=Doe%5EJ*&StudyTime=0830-083059.999999", qido.targets[0])
         self.assertEqual(xcwado(*options, *WHO).stdout.split(), ["Study", "1.1", "1", "study"])
 
     def test_a_token_goes_only_to_its_own_server(self):
@@ -93,6 +93,30 @@ class Find(OperatorCase):
             [each.tokens for each in (self.mhd, qido, far, repository)],
             [{"Bearer for-mhd"}, {"Bearer for-qido"}, {None}, {None}],
         )
+
+    def test_each_server_has_its_own_client_credentials(self):
+        def endpoint(token):
+            answer = response(json.dumps({"access_token": token}).encode(), 200, "application/json")
+            return self.site.run(Threaded(self.site, lambda _: answer, "/token"))
+
+        for uid in ("1.1", "1.2", "1.3"):
+            self.responder.add("P1", DOMAIN, manifest(1), study=uid)
+        archive = careless(*(study(f"1.{n}", oid=DOMAIN) for n in (1, 2, 3)))
+        qido, secret = self.site.run(Threaded(self.site, archive)), self.folder / "secret"
+        secret.write_text("s3cret\n")
+        endpoints = {name: endpoint(f"for-{name}") for name in ("mhd", "qido")}
+        options = ["find", *WHO, "--mhd", self.mhd.url, "--qido", qido.url, *self.identity]
+        options += [f"--token-url={name}={each.url}" for name, each in endpoints.items()]
+        options += ["--client-id", "me", "--client-secret-file", secret]
+        result = xcwado(*options)
+        self.assertEqual((result.returncode, result.stdout.splitlines()[-1:]), (0, ["3 studies"]))
+        self.assertEqual((self.mhd.tokens, qido.tokens), ({"Bearer for-mhd"}, {"Bearer for-qido"}))
+        for each in endpoints.values():
+            self.assertEqual((each.targets, each.tokens), (["/token"], {"Basic bWU6czNjcmV0"}))
+        endpoints["qido"].answer = lambda _: response(b"", 401)
+        result = xcwado(*options)
+        self.assertEqual((result.returncode, result.stdout), (1, ""))
+        self.assertIn("no token could be had", result.stderr)
 
     def test_a_manifest_beside_the_base_gets_a_token_only_if_given_one(self):
         def answer(request):

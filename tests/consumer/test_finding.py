@@ -235,7 +235,24 @@ class ByMhd(FindingCase):
         self.responder.documents["d1"] = document
         del identifier["identifier"]["system"]
         two = self.origin(careless(study("1.1", **issued("2.999.81")), study("6.1", **issued("2.999.82"))))
-        self.assertEqual(await self.found(mhd=self.mhd, qido=two), ["1.1"])
+        for each in (two, qido):
+            self.assertEqual(await self.found(mhd=self.mhd, qido=each), ["1.1"])
+
+    async def test_a_reference_to_two_studies_does_not_give_each_the_others_number(self):
+        related = self.add("1.1", accession="A1")["context"]["related"]
+        related += self.add("1.2", accession="A2")["context"]["related"]
+        related += self.add("1.3", named=False, accession="A3")["context"]["related"]
+        del self.responder.references[1:]
+        qido = self.origin(careless(study("1.1", AccessionNumber="A1"), study("1.2", AccessionNumber="A2")))
+        for number, uids in (("A2", ["1.2"]), ("A3", ["1.1", "1.2"])):
+            found = await self.found(mhd=self.mhd, qido=qido, accession=accession_number(number))
+            self.assertEqual(found, uids)
+
+    async def test_an_assumed_issuer_makes_another_id_in_the_archive_another_patients(self):
+        self.add("1.1")
+        qido = self.origin(careless(study("1.1", "P2", oid="")))
+        self.assertEqual(await self.found(mhd=self.mhd, qido=qido), ["1.1"])
+        self.assertEqual(await self.found("another patient", mhd=self.mhd, qido=qido, assume_issuer=True), [])
 
     async def test_a_server_that_says_no_matches_by_404(self):
         self.add("1.1")
@@ -334,6 +351,33 @@ class ByQido(FindingCase):
         found = await self.found(qido=qido, issuer_names=("NORTH",), assume_issuer=True)
         self.assertEqual(found, ["1.1", "1.2", "1.3", "1.4"])
         self.assertEqual(parse_qs(urlsplit(qido.requests[0].target).query)["PatientID"], ["P1"])
+
+    async def test_a_patient_who_cannot_be_compared_is_reported(self):
+        qido = self.origin(careless(study("1.1", oid="north.example", IssuerOfPatientID="NORTH")))
+        for names in ((), ("NORTH",)):
+            self.assertEqual(await self.found("--issuer-name", qido=qido, issuer_names=names), [])
+        self.assertEqual(await self.found(qido=qido, issuer_names=("north.example",)), ["1.1"])
+        self.assertEqual(await self.found(qido=qido, issuer_names=("SOUTH",)), [])
+        nameless = self.origin(careless(result(StudyInstanceUID="1.1")))
+        self.assertEqual(await self.found("does not give their patient id", qido=nameless), [])
+
+    async def test_a_server_that_decodes_escapes_is_believed(self):
+        def no_wildcards(request):
+            return response(b"", 400 if "A?1" in request.target else 204)
+
+        for patient in ("A 1", "山田"):
+            qido = self.origin(no_wildcards)
+            self.assertEqual(await self.found(qido=qido, patient=patient), [])
+            self.assertNotIn("*", [keys["PatientID"] for keys in asked(qido)])
+
+    async def test_a_server_that_matches_on_the_issuer_hides_no_study_that_names_none(self):
+        named, unnamed = study("1.1", **issued("2.999.81")), study("1.2", **issued())
+        qido = self.origin(
+            lambda r: (careless(named) if ACCESSION_OID in r.target else careless(named, unnamed))(r)
+        )
+        options = {"qido": qido, "accession": accession_number("A", "2.999.81")}
+        self.assertEqual(await self.found("names no issuer", **options), ["1.1"])
+        self.assertEqual(await self.found(assume_issuer=True, **options), ["1.1", "1.2"])
 
     async def test_an_issuer_that_only_metadata_shows(self):
         listing = careless(study("1.1", oid=""), study("6.1", oid=""))

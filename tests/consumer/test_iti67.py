@@ -47,6 +47,24 @@ class Reading(SynchronousTestCase):
         (found,) = page(json.loads(text.replace("urn:oid:1.2", "oid:1.2"))).references
         self.assertEqual(found.studies, ("1.2",))
 
+    def test_a_media_type_may_stand_for_the_format(self):
+        reference = Responder().add("P1", "2.9", b"")
+        for code, media_type, count in (
+            ("urn:ihe:iti:xds:2017:mimeTypeSufficient", "application/dicom", 1),
+            ("", "Application/DICOM; transfer-syntax=1.2.840.10008.1.2.1", 1),
+            ("urn:ihe:iti:xds:2017:mimeTypeSufficient", "application/pdf", 0),
+        ):
+            reference["content"] = [{"attachment": {"contentType": media_type}, "format": {"code": code}}]
+            self.assertEqual(len(page(reference).references), count, (code, media_type))
+
+    def test_other_uids_and_codes_are_not_studies_and_modalities(self):
+        reference = Responder().add("P1", "2.9", b"", modality="113014")
+        series = {"system": "urn:dicom:uid", "value": "urn:oid:1.3", "type": {"coding": [{"code": "112002"}]}}
+        untyped = {"system": "urn:dicom:uid", "value": "urn:oid:1.2"}
+        reference["context"]["related"] = [{"identifier": series}, {"identifier": untyped}]
+        (found,) = page(reference).references
+        self.assertEqual((found.studies, found.modalities), (("1.2",), ()))
+
     def test_size_and_hash_hold_inside_a_binary_too(self):
         (found,) = page(Responder().add("P1", "1.2", b"abc")).references
         for document, expected in ((b"abc", True), (b"abd", False), (b"{}", False)):

@@ -124,6 +124,10 @@ class Threaded:
                 outer.tokens.add(self.headers["Authorization"])
                 self.wfile.write(outer.answer(SimpleNamespace(target=self.path, headers=self.headers)))
 
+            def do_POST(self):
+                self.rfile.read(int(self.headers["Content-Length"]))
+                self.do_GET()
+
         self._server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
         self._server.socket = context.wrap_socket(self._server.socket, server_side=True)
         self._server.handle_error = lambda *_: None  # a client may hang up without a word

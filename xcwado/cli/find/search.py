@@ -128,7 +128,8 @@ def _times(text: str) -> str:
         )
     # As a range of whole seconds, since servers differ on whether 0830 stands for the whole minute.
     first, last = (each.text[:4] + min(each.text[4:6], "59") for each in span)
-    return f"{first}-{last}.999999"
+    # Some compare times as text, by which a study of 0830 is earlier than 083000.
+    return f"{first.removesuffix('00').removesuffix('00')}-{last}.999999"
 
 
 def _text(text: str) -> str:

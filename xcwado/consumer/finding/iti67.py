@@ -19,6 +19,7 @@ T = TypeVar("T")
 _Object = dict[str, Any]
 
 _KOS = "1.2.840.10008.5.1.4.1.1.88.59"
+_NO_FORMAT = ("", "urn:ihe:iti:xds:2017:mimeTypeSufficient")
 _STUDY_TYPES = frozenset({"urn:ihe:iti:xds:2016:studyInstanceUID", "110180"})
 _ACCESSION_TYPES = frozenset({"urn:ihe:iti:xds:2013:accession", "121022", "ACSN"})
 _ANY_URI = "urn:ietf:rfc:3986"  # a system that names no issuer
@@ -177,9 +178,10 @@ def _distinct(values: Iterable[T], what: str) -> tuple[T, ...]:
 
 
 def _is_manifest(content: _Object) -> bool:
-    if code := _text(_first(content, "format"), "code"):
+    if (code := _text(_first(content, "format"), "code")) not in _NO_FORMAT:
         return bare(code, lenient=True) == _KOS or ":mado:" in code.lower()
-    return _text(_first(content, "attachment"), "contentType").lower() == "application/dicom"
+    media_type = _text(_first(content, "attachment"), "contentType").partition(";")[0]
+    return media_type.strip().lower() == "application/dicom"
 
 
 def _extensions(name: str, *parents: _Object) -> list[_Object]:
@@ -192,21 +194,21 @@ def _identifier(identifier: _Object) -> FhirIdentifier:
 
 
 def _related(context: _Object, types: frozenset[str], system: str = "") -> tuple[FhirIdentifier, ...]:
-    values = (
-        _identifier(identifier)
-        for related in _objects(context, "related")
-        for identifier in _objects(related, "identifier")
-        if (system and identifier.get("system") == system)
-        or any(_text(coding, "code") in types for coding in _objects(_first(identifier, "type"), "coding"))
-    )
-    return _distinct((each for each in values if each.value), "related identifiers")
+    """The related identifiers that have one of `types`, or that have no type and are of `system`."""
+    found = []
+    for related in _objects(context, "related"):
+        for identifier in _objects(related, "identifier"):
+            codes = {_text(coding, "code") for coding in _objects(_first(identifier, "type"), "coding")}
+            if codes & types or (system and not codes and identifier.get("system") == system):
+                found.append(_identifier(identifier))
+    return _distinct((each for each in found if each.value), "related identifiers")
 
 
 def _modalities(document: _Object, context: _Object) -> tuple[str, ...]:
     extended = (_first(each, "valueCodeableConcept") for each in _extensions(".modality", document))
     codings = (c for concept in (*extended, *_objects(context, "event")) for c in _objects(concept, "coding"))
     codes = (_text(coding, "code") for coding in codings if _text(coding, "system").endswith(_DCM))
-    return _distinct(codes, "modalities")
+    return _distinct((code for code in codes if not code.isdigit()), "modalities")  # DCM has other codes too
 
 
 def _patient_ids(document: _Object, patient: _Object) -> tuple[FhirIdentifier, ...]:
@@ -224,6 +226,7 @@ def _reference(document: _Object) -> DocumentReference | None:
     home = next(iter(_extensions("homecommunityid", document, content, attachment)), {})
     day = _DAY.match(_text(_first(context, "period"), "start"))
     subject = _first(document, "subject")
+    subject_url = _text(subject, "reference").partition("/_history/")[0]
     studies = _related(context, _STUDY_TYPES, "urn:dicom:uid")
     return DocumentReference(
         id=bare(_text(_first(document, "masterIdentifier"), "value"), lenient=True) or _text(document, "id"),
@@ -242,9 +245,7 @@ def _reference(document: _Object) -> DocumentReference | None:
         date="".join(day.groups()) if day else "",
         modalities=_modalities(document, context),
         description=_text(document, "description") or _text(attachment, "title"),
-        subject=""
-        if (url := _text(subject, "reference")).startswith("#")
-        else url.partition("/_history/")[0],
+        subject="" if subject_url.startswith("#") else subject_url,
         subject_ids=_patient_ids(document, subject),
         local_ids=_patient_ids(document, _first(context, "sourcePatientInfo")),
     )

@@ -55,14 +55,14 @@ class MhdSearch:
             entries = await self._from_manifest(reference, entries[0])
         studies = []
         for entry in filter(self._criteria.may_admit, entries):
-            if self._criteria.contradicts(entry.patient):
+            if self._criteria.contradicts(entry):
                 raise TransferFailed("its manifest is of another patient")
             if not (found := await qido.by_uid(entry.uid)):
                 self._findings.add_problem(
                     f"document {reference.id}: the QIDO-RS server has no study {entry.uid}"
                 )
-            studies += [_with_accessions(each, entry.accessions) for each in found]
-        return studies
+            studies += found
+        return _sharing(entries[0].accessions, studies)
 
     async def _by_accession(
         self, qido: QidoSearch, reference: DocumentReference, entry: FoundStudy
@@ -82,7 +82,7 @@ class MhdSearch:
                     f"document {reference.id}: the QIDO-RS server has no study of this patient "
                     f"with the accession number {number.id}{_issued_by(number)}{refusal}"
                 )
-            studies += [_with_accessions(each, (number,)) for each in found]
+            studies += _sharing((number,), found)
         return studies
 
     async def _with_accession(
@@ -110,8 +110,9 @@ class MhdSearch:
     def _doubtful(self, found: list[FoundStudy], number: AccessionNumber) -> set[str]:
         """The UIDs of the studies that may have this number from another issuer than the reference's."""
         if not has_issuer(number):
-            issuers = {each for study in found for each in study.accessions if has_issuer(each)}
-            return {study.uid for study in found} if len(issuers) > 1 else set()
+            numbers = {each for study in found for each in study.accessions}
+            is_one_order = len(found) == 1 or (len(numbers) == 1 and all(map(has_issuer, numbers)))
+            return set() if is_one_order else {study.uid for study in found}
         sure = ("same", "no issuer") if self._criteria.assume_issuer else ("same",)
         return {study.uid for study in found if match_accession(number, study.accessions) not in sure}
 
@@ -144,8 +145,7 @@ class MhdSearch:
             references.update(dict.fromkeys(page.references))
             matches += len(page.documents)
             documents.update(page.documents)
-            for warning in page.warnings[:8]:
-                self._findings.add_problem(f"{server.name} warns of its answer: {warning[:300]}")
+            self._findings.add_warnings(server.name, page.warnings)
             if matches > server.limits.search_depth or len(seen) >= MAX_PAGES:
                 most = f"{server.limits.search_depth:,} results or {MAX_PAGES:,} pages"
                 raise TransferFailed(f"{server.name} has more than {most}")
@@ -212,10 +212,18 @@ class MhdSearch:
         return studies_in(document, entry, self._server.limits.manifest_bytes)
 
 
-def _with_accessions(study: FoundStudy, numbers: tuple[AccessionNumber, ...]) -> FoundStudy:
-    """Add the accession numbers that the study's reference has, and any issuer that only one side knows."""
-    both = study.accessions + numbers
-    return replace(study, accessions=tuple(dict.fromkeys(with_issuers(both, both))))
+def _sharing(numbers: tuple[AccessionNumber, ...], studies: list[FoundStudy]) -> list[FoundStudy]:
+    """Give a reference's accession numbers to its studies, with any issuer that only one side knows.
+
+    A number that the archive has for some of the studies is not given to the others.
+    """
+    claimed = {number.id for study in studies for number in study.accessions}
+    shared = []
+    for study in studies:
+        own = {number.id for number in study.accessions}
+        both = (*study.accessions, *(each for each in numbers if each.id in own or each.id not in claimed))
+        shared.append(replace(study, accessions=tuple(dict.fromkeys(with_issuers(both, both)))))
+    return shared
 
 
 def _issued_by(number: AccessionNumber) -> str:

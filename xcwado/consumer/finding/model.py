@@ -1,7 +1,7 @@
 """A search's criteria and findings, and the studies that a manifest lists. No I/O."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -16,7 +16,7 @@ from xcwado.manifests.contents import AccessionNumber, read_contents
 from xcwado.manifests.model import Manifest, SeriesReference
 from xcwado.manifests.reading import ManifestError, read_manifest
 
-PatientMatch = Literal["ours", "other", "no issuer", "named issuer"]
+PatientMatch = Literal["ours", "other", "no id", "no issuer", "named issuer"]
 
 
 @dataclass(frozen=True)
@@ -97,32 +97,41 @@ class SearchCriteria:
         return [(f"{key.path[0]:08X}", key.name, matcher([key])) for key in self.keys]
 
     def match_patient(self, patient: Patient | None) -> PatientMatch:
-        """Say whether this is the wanted patient ("ours") or not ("other").
-
-        The ID may also match while the issuer is absent ("no issuer"), or has only a name that cannot be
-        compared with the OID ("named issuer").
-        """
+        """Say whether this is the wanted patient ("ours") or not ("other"), or else what is lacking."""
         if not self.patient:
             return "ours"
-        if patient is None or patient.id != self.patient:
-            return "other"
-        if patient.universal_id:
-            return "ours" if bare(patient.universal_id, lenient=True) == self.issuer else "other"
-        if not patient.issuer:
-            return "ours" if self.assume_issuer else "no issuer"
-        if bare(patient.issuer, lenient=True) in (self.issuer, *self.issuer_names):
-            return "ours"
-        is_oid = not bare(patient.issuer, lenient=True).strip("0123456789.")
-        return "other" if is_oid or self.issuer_names else "named issuer"
+        if patient is None or not patient.id:
+            return "no id"
+        match = self.match_issuer(patient) if patient.id == self.patient else "other"
+        return "ours" if match == "no issuer" and self.assume_issuer else match
 
-    def contradicts(self, patient: Patient | None) -> bool:
-        """Whether the patient has another ID of the same issuer.
+    def match_issuer(self, patient: Patient) -> PatientMatch:
+        """Say whether the patient's ID is of the wanted issuer ("ours") or not ("other"), assuming nothing.
 
-        An ID of another issuer may well be this patient's local one.
+        The issuer may also be absent ("no issuer"), or have only a name that cannot be compared with the OID
+        ("named issuer"). A Universal Entity ID that is no OID, such as a URI, is such a name.
         """
+        ours = (self.issuer, *self.issuer_names)
+        universal, local = (bare(text, lenient=True) for text in (patient.universal_id, patient.issuer))
+        if not (name := universal or local):
+            return "no issuer"
+        if name in ours:
+            return "ours"
+        if not name.strip("0123456789.") or (self.issuer_names and local not in ours):
+            return "other"
+        return "named issuer"
+
+    def contradicts(self, study: FoundStudy) -> bool:
+        """Whether the study's patient has another ID of the same issuer.
+
+        An ID of another issuer may well be this patient's local one. So may a manifest's that names no
+        issuer, since `assume_issuer` speaks only of the archive's.
+        """
+        patient = study.patient
         if patient is None or not self.patient or patient.id in ("", self.patient):
             return False
-        return replace(self, assume_issuer=False).match_patient(patient._replace(id=self.patient)) == "ours"
+        match = self.match_issuer(patient)
+        return match == "ours" or (match == "no issuer" and self.assume_issuer and study.manifest is None)
 
 
 @dataclass
@@ -146,7 +155,7 @@ class Findings:
     def add(self, studies: Iterable[FoundStudy]) -> None:
         """Keep the studies that meet the criteria. One that may or may not is left out, as a problem."""
         for study in filter(self.criteria.may_admit, studies):
-            if self.criteria.contradicts(study.patient):
+            if self.criteria.contradicts(study):
                 self.add_problem(
                     f"study {study.uid} is left out, since it is held under another patient's id"
                 )
@@ -157,6 +166,11 @@ class Findings:
 
     def add_problem(self, problem: str) -> None:
         self._problems[problem] = None
+
+    def add_warnings(self, server: str, warnings: Sequence[str]) -> None:
+        """Add the first few of the warnings in a server's answer as problems."""
+        for warning in warnings[:8]:
+            self.add_problem(f"{server} warns of its answer: {warning[:300]}")
 
 
 def studies_in(document: bytes, entry: FoundStudy, max_bytes: int) -> list[FoundStudy]:

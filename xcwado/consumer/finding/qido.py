@@ -4,11 +4,10 @@ import contextlib
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 from xcwado.consumer.finding.accession import has_issuer, with_issuers
 from xcwado.consumer.finding.model import Findings, FoundStudy, SearchCriteria
+from xcwado.consumer.finding.qido_pages import QidoAnswer, all_results, one_page
 from xcwado.consumer.finding.rad129 import (
     INSTANCE,
     SERIES,
@@ -17,6 +16,7 @@ from xcwado.consumer.finding.rad129 import (
     accessions_in,
     essential_keys,
     full_keys,
+    is_selective,
     keys_for_registry,
     patient_in,
     query_of,
@@ -24,34 +24,23 @@ from xcwado.consumer.finding.rad129 import (
     study_in,
     without_escapes,
 )
-from xcwado.consumer.finding.server import MAX_PAGES, SearchServer, ServerResponse
+from xcwado.consumer.finding.server import SearchServer
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.plan import PlannedRequest, WantedInstances
-from xcwado.consumer.waiting import run_blocking
 from xcwado.dicom.header import Patient
 from xcwado.dicom.uid import is_token
-from xcwado.dicomweb.media import parse_media_type
-from xcwado.dicomweb.metadata import JSON
-from xcwado.dicomweb.multipart import MultipartError
-from xcwado.dicomweb.search.results import TOO_MANY, PageSize, Result, ResultReader, text_of
-from xcwado.dicomweb.warnings import says_more
-from xcwado.manifests.contents import AccessionNumber
+from xcwado.dicomweb.search.results import Result, text_of
 
-_PAGE = 500
-_SLICE_BYTES = 64 * 1024
 _NOT_OFFERED = frozenset({400, 403, 404, 405, 406, 501})
 # How servers refuse a key that they lack. Some also say "no matches" by 404.
 _KEY_REFUSED = frozenset({400, 404, 422, 500, 501})
-_REMEDIES = {
-    "no issuer": "name no issuer; --assume-issuer takes them",
-    "named issuer": "give their issuer by a name only; --issuer-name says which is this one's",
+_DOUBTS = {
+    "no id": "studies are left out ({:,}): the server does not give their patient id",
+    "no issuer": "studies with this patient id are left out ({:,}): they name no issuer; "
+    "--assume-issuer takes them",
+    "named issuer": "studies with this patient id are left out ({:,}): they give their issuer by a name "
+    "only; --issuer-name says which is this one's",
 }
-
-
-class _Page(NamedTuple):
-    results: list[Result]
-    warnings: list[str]  # why it may lack something, other than that there are later pages
-    says_more: bool
 
 
 class QidoSearch:
@@ -72,27 +61,30 @@ class QidoSearch:
 
         Every key is matched again here, since a server may ignore any.
         """
-        found = await self._of_patient(criteria, criteria)
-        if not found and (number := criteria.accession) and has_issuer(number):
-            # A server that matches on the issuer omits a study that names none, or names it in another form.
-            asked = replace(criteria, accession=AccessionNumber(number.id, "", ""))
-            found = await self._of_patient(criteria, asked)
-        return found
+        found = [
+            await self._with_issuers(criteria, each)
+            for each in await self._studies(criteria, full_keys(criteria), essential_keys(criteria))
+            if _may_be_wanted(criteria, each)
+        ]
+        found = list(filter(criteria.may_admit, found))
+        matches = Counter[str](criteria.match_patient(each.patient) for each in found)
+        for match, doubt in _DOUBTS.items():
+            if count := matches[match]:
+                self._findings.add_problem(doubt.format(count))
+        return [each for each in found if criteria.match_patient(each.patient) == "ours"]
 
     async def by_uid(self, uid: str) -> list[FoundStudy]:
         """Return the study with this UID, whoever its patient is: it may be held under a local id."""
         if not is_token(uid):
             return []
         criteria = self._findings.criteria
-        keys = essential_keys(SearchCriteria("", "", study=uid))
-        found = await self._studies(criteria, [keys], keys)
-        return [
-            each
-            if each.patient and each.patient.id == criteria.patient and not criteria.accession
-            else await self._with_issuers(criteria, each)
-            for each in found
-            if each.uid == uid
-        ]
+        keys, found = essential_keys(SearchCriteria("", "", study=uid)), []
+        for study in await self._studies(criteria, [keys], keys):
+            if study.uid == uid:
+                has_our_id = study.patient and study.patient.id == criteria.patient
+                is_settled = has_our_id and not criteria.accession
+                found.append(study if is_settled else await self._with_issuers(criteria, study))
+        return found
 
     async def wanted(self, study: FoundStudy) -> list[WantedInstances]:
         """Return the requests that would fetch a study.
@@ -104,13 +96,15 @@ class QidoSearch:
             raise TransferFailed("its UID cannot be put in a URL")
         results: list[Result] = []
         with _unless_refused(_NOT_OFFERED):
-            results, warnings = await self._search(f"/studies/{study.uid}/instances", {}, INSTANCE)
-            self._warn(warnings)
+            answer = await all_results(self._server, f"/studies/{study.uid}/instances", {}, INSTANCE)
+            self._findings.add_warnings(self._server.name, answer.warnings)
+            results = [each for each in answer.results if text_of(each, STUDY) in ("", study.uid)]
+        if len({patient.id for patient in map(patient_in, results) if patient and patient.id}) > 1:
+            raise TransferFailed("it is not fetched, since its instances have different patient ids")
         series: dict[str, dict[str, str]] = {}  # the source of each instance
         for result in results:
-            if text_of(result, STUDY) in ("", study.uid):
-                source = source_in(result) or study.retrieve_url
-                series.setdefault(text_of(result, SERIES), {})[text_of(result, INSTANCE)] = source
+            source = source_in(result) or study.retrieve_url
+            series.setdefault(text_of(result, SERIES), {})[text_of(result, INSTANCE)] = source
         whole = PlannedRequest("", "", study.uid, retrieve_url=study.retrieve_url)
         usable = all(is_token(uid) and all(map(is_token, listed)) for uid, listed in series.items())
         counted = study.instances or 0
@@ -122,29 +116,13 @@ class QidoSearch:
             for wanted in _of_series(whole._replace(series=uid), sources, study.patient)
         ]
 
-    async def _of_patient(self, criteria: SearchCriteria, asked: SearchCriteria) -> list[FoundStudy]:
-        found = [
-            await self._with_issuers(criteria, each)
-            for each in await self._studies(criteria, full_keys(asked), essential_keys(asked))
-            if criteria.may_admit(each)
-            and criteria.match_patient(each.patient) != "other"
-            and (each.accessions or not criteria.accession)
-        ]
-        found = list(filter(criteria.may_admit, found))
-        matches = Counter[str](criteria.match_patient(each.patient) for each in found)
-        for match, remedy in _REMEDIES.items():
-            if count := matches[match]:
-                self._findings.add_problem(
-                    f"studies with this patient id are left out ({count:,}): they {remedy}"
-                )
-        return [each for each in found if criteria.match_patient(each.patient) == "ours"]
-
     async def _studies(self, who: SearchCriteria, full: list[Keys], essential: Keys) -> list[FoundStudy]:
         """Search by each of `full`, or else by `essential`, and return the results unfiltered."""
         results = await self._by_all_keys(who, full) if full != [essential] else None
         if results is None:
-            results, warnings = await self._by_keys(who, essential, _NOT_OFFERED)
-            self._warn(warnings)
+            answer = await self._by_keys(who, essential, _NOT_OFFERED)
+            self._findings.add_warnings(self._server.name, answer.warnings)
+            results = answer.results
         return list({(study.uid, study.patient): study for study in map(study_in, results)}.values())
 
     async def _by_all_keys(self, who: SearchCriteria, full: list[Keys]) -> list[Result] | None:
@@ -152,125 +130,100 @@ class QidoSearch:
         found = []
         for keys in full:
             try:
-                results, warnings = await self._by_keys(who, keys, _NOT_OFFERED - _KEY_REFUSED)
+                answer = await self._by_keys(who, keys, _NOT_OFFERED - _KEY_REFUSED)
             except TransferFailed as error:
                 if error.status in _KEY_REFUSED:
                     return None
                 raise
-            if warnings:
+            if answer.warnings:
                 return None
-            found += results
+            found += answer.results
         return found
 
-    async def _by_keys(
-        self, who: SearchCriteria, keys: Keys, dispensable: frozenset[int]
-    ) -> tuple[list[Result], list[str]]:
+    async def _by_keys(self, who: SearchCriteria, keys: Keys, dispensable: frozenset[int]) -> QidoAnswer:
         """Search without the patient's issuer, and then with it: a server in front of a registry needs it.
 
         It is not sent at first, since many archives have the OID in another attribute. A refusal of the
         second search is ignored if its status is `dispensable`.
         """
         try:
-            results, warnings = await self._search("/studies", keys, STUDY)
+            answer = await self._search(keys)
         except TransferFailed as error:
             if error.status != 404 or not who.patient:
                 raise
-            return await self._search("/studies", keys_for_registry(keys, who), STUDY)
-        if not (results or warnings) and (wider := without_escapes(keys)) != keys:
-            results, warnings = await self._search("/studies", wider, STUDY)
-        if who.patient and not any(who.match_patient(patient_in(each)) == "ours" for each in results):
+            return await self._search(keys_for_registry(keys, who))
+        if not (answer.warnings or any(_may_be_wanted(who, study_in(each)) for each in answer.results)):
+            answer = await self._without_escapes(keys) or answer
+        if who.patient and not any(who.match_patient(patient_in(each)) == "ours" for each in answer.results):
             with _unless_refused(dispensable):
-                more, later = await self._search("/studies", keys_for_registry(keys, who), STUDY)
-                results, warnings = results + more, (warnings if results else []) + later
-        return results, warnings
+                later = await self._search(keys_for_registry(keys, who))
+                warnings = answer.warnings if answer.results else []  # else they may only ask for the issuer
+                return QidoAnswer(answer.results + later.results, warnings + later.warnings)
+        return answer
+
+    async def _without_escapes(self, keys: Keys) -> QidoAnswer | None:
+        """Search again for a server that takes escapes literally, as Debian 12's Orthanc does.
+
+        Returns None if there is no need, or nothing is found.
+        """
+        if (wider := without_escapes(keys)) == keys:
+            return None
+        if is_selective(wider):
+            with _unless_refused(_NOT_OFFERED):  # a server may allow no wildcards
+                answer = await self._search(wider)
+                return answer if answer.results else None
+        elif not await self._decodes_escapes(keys):
+            self._findings.add_problem(
+                f"{self._server.name} decodes no escapes in a query, so it cannot search for these characters"
+            )
+        return None
+
+    async def _decodes_escapes(self, keys: Keys) -> bool:
+        """Send the limit 1 as an escape. A server that does not decode it finds no number there."""
+        with _unless_refused(frozenset({400})):
+            await one_page(self._server, f"/studies?{query_of(keys)}&limit=%31", "SearchForStudies")
+            return True
+        return False
+
+    async def _search(self, keys: Keys) -> QidoAnswer:
+        return await all_results(self._server, "/studies", keys, STUDY)
 
     async def _with_issuers(self, who: SearchCriteria, study: FoundStudy) -> FoundStudy:
         """Take missing issuers from an instance's metadata, as Orthanc's results hold no sequences."""
-        as_ours = study.patient and study.patient._replace(id=who.patient)
-        lacks_patients = replace(who, assume_issuer=False).match_patient(as_ours) in _REMEDIES
-        lacks_accessions = (
-            who.accession and has_issuer(who.accession) and not all(map(has_issuer, study.accessions))
-        )
-        if not ((lacks_patients or lacks_accessions) and is_token(study.uid)):
+        patient, number = study.patient, who.accession
+        lacks_patients = who.patient and patient and who.match_issuer(patient) in _DOUBTS
+        lacks_accessions = number and has_issuer(number) and not all(map(has_issuer, study.accessions))
+        if not (lacks_patients or lacks_accessions) or not (header := await self._first_header(study.uid)):
             return study
+        if lacks_patients and patient and (own := patient_in(header)) and own.id:
+            if patient.id not in ("", own.id):
+                self._findings.add_problem(f"study {study.uid} has an instance with another patient id")
+            patient = own
+        return replace(
+            study, patient=patient, accessions=with_issuers(study.accessions, accessions_in(header))
+        )
+
+    async def _first_header(self, study: str) -> Result | None:
+        """The metadata of one of the study's instances, if the server offers it."""
+        if not is_token(study):
+            return None
         with _unless_refused(_NOT_OFFERED):
-            instances, *_ = await self._page(f"/studies/{study.uid}/instances?limit=1", "SearchForInstances")
-            uids = [text_of(result, tag) for result in instances[:1] for tag in (SERIES, INSTANCE)]
+            listed = await one_page(self._server, f"/studies/{study}/instances?limit=1", "SearchForInstances")
+            uids = [text_of(result, tag) for result in listed.results[:1] for tag in (SERIES, INSTANCE)]
             if uids and all(map(is_token, uids)):
-                target = f"/studies/{study.uid}/series/{uids[0]}/instances/{uids[1]}/metadata"
-                headers, *_ = await self._page(target, "RetrieveMetadata", "RAD-107")
-                if headers:
-                    return replace(
-                        study,
-                        patient=patient_in(headers[0]) if lacks_patients else study.patient,
-                        accessions=with_issuers(study.accessions, accessions_in(headers[0])),
-                    )
-        return study
+                target = f"/studies/{study}/series/{uids[0]}/instances/{uids[1]}/metadata"
+                headers = await one_page(self._server, target, "RetrieveMetadata", "RAD-107")
+                return next(iter(headers.results), None)
+        return None
 
-    def _warn(self, warnings: list[str]) -> None:
-        for warning in warnings[:8]:
-            self._findings.add_problem(f"{self._server.name} warns of its answer: {warning[:300]}")
 
-    async def _search(
-        self, path: str, keys: Mapping[str, str], unique: str
-    ) -> tuple[list[Result], list[str]]:
-        """Return all results and warnings. Any page may be cut silently, so read until one adds nothing."""
-        name, most = self._server.name, self._server.limits.search_depth
-        kind = "SearchForStudies" if unique == STUDY else "SearchForInstances"
-        found: dict[tuple[str, Patient | None], Result] = {}
-        warnings: dict[str, None] = {}
-        size, offset, last_count, more = PageSize(_PAGE, _PAGE), 0, 0, False
-        for _ in range(MAX_PAGES):
-            limit = size.limit
-            paging = {"limit": limit} | ({"offset": offset} if offset else {})
-            try:
-                page = await self._page(f"{path}?{query_of({**keys, **paging})}", kind)
-            except TransferFailed as error:
-                if error.status in TOO_MANY and size.lower(limit):
-                    continue
-                if not offset:
-                    raise
-                if not more and error.status in (400, 404, 416):  # there was no need of this offset
-                    return list(found.values()), list(warnings)
-                raise TransferFailed(f"a later page failed: {error}") from None
-            size.accepted(limit)
-            warnings.update(dict.fromkeys(page.warnings))
-            if not all(text_of(result, unique) for result in page.results):
-                raise TransferFailed(f"{name} sent a result without its UID")
-            before, count = len(found), len(page.results)
-            found.update(((text_of(result, unique), patient_in(result)), result) for result in page.results)
-            if len(found) == before:
-                if page.says_more or (count and more):
-                    self._findings.add_problem(f"{name} has more results, but does not give the next page")
-                return list(found.values()), list(warnings)
-            if len(found) > most:
-                break
-            offset, last_count, more = offset + count, count, page.says_more or count in (limit, last_count)
-        raise TransferFailed(f"{name} has more than {most:,} results or {MAX_PAGES:,} pages")
-
-    async def _page(self, target: str, kind: str, transaction: str = "RAD-129") -> _Page:
-        server = self._server
-        with server.recorded(transaction, kind, target=target) as request:
-            response = await server.get(request, target, JSON)
-            results = await run_blocking(server.runtime, partial(self._read, response))
-        more = any(map(says_more, response.warnings))
-        if response.incomplete or (response.status == 206 and not response.warnings):
-            return _Page(results, response.warnings or [f"it is partial ({response.status})"], more)
-        return _Page(results, [each for each in response.warnings if not says_more(each)], more)
-
-    def _read(self, response: ServerResponse) -> list[Result]:
-        name, limits, body = self._server.name, self._server.limits, response.body
-        reader = ResultReader(parse_media_type(response.content_type), limits.result_bytes)
-        results: list[Result] = []
-        try:
-            for start in range(0, len(body), _SLICE_BYTES):
-                end = start + _SLICE_BYTES
-                results += reader.feed(body[start:end], last=end >= len(body))
-                if len(results) > limits.search_depth:
-                    raise TransferFailed(f"{name} has more than {limits.search_depth:,} results")
-        except MultipartError as error:
-            raise TransferFailed(f"{name} sent a malformed answer: {error}") from None
-        return results
+def _may_be_wanted(criteria: SearchCriteria, study: FoundStudy) -> bool:
+    """An archive knows its accession numbers, so a study that has none does not have the wanted one."""
+    return (
+        criteria.may_admit(study)
+        and criteria.match_patient(study.patient) != "other"
+        and bool(study.accessions or not criteria.accession)
+    )
 
 
 @contextlib.contextmanager

@@ -18,23 +18,29 @@ _ISSUER, _QUALIFIERS, _DESCRIPTION, _ACCESSION_ISSUER = "00100021", "00100024", 
 _LOCAL_NAMESPACE, _UNIVERSAL_ID, _UNIVERSAL_ID_TYPE = "00400031", "00400032", "00400033"
 _FIELDS = f"{_ISSUER},{_QUALIFIERS},{_DESCRIPTION}"
 _CODE = re.compile(r"[A-Z0-9_]{1,16}")
-_WILDCARD_KEYS = ("PatientName", "ReferringPhysicianName", "StudyID")
-_AS_THEY_ARE = "*?:/@,"  # a query may hold these, and some archives decode no escapes
-_ESCAPED = re.compile(rf"[^A-Za-z0-9._~{_AS_THEY_ARE}-]")
+_SELECTIVE_KEYS = ("PatientID", "PatientName", "AccessionNumber", "StudyInstanceUID")
+_WILDCARD_KEYS = ("PatientID", "PatientName", "AccessionNumber", "ReferringPhysicianName", "StudyID")
+_NOT_ASCII = re.compile(r"[^\0-\x7f]+")
+_NOT_PLAIN = re.compile(r"[^A-Za-z0-9._~*?:/@-]")  # escaped in a query; or a comma, which may make a list
 
 
 def query_of(keys: Mapping[str, object]) -> str:
-    return urlencode(keys, safe=_AS_THEY_ARE, quote_via=quote)
+    """Escape no more than a query needs, since some archives decode nothing."""
+    return urlencode(keys, safe="*?:/@,", quote_via=quote)
 
 
 def without_escapes(keys: Keys) -> Keys:
-    """The keys with "?" for each character of a pattern that a URL must escape, such as the "^" of a name.
+    """The keys with a wildcard for each character that a server may misread, such as the "^" of a name.
 
-    Debian 12's Orthanc takes an escape literally, and so finds nothing. A pattern stays as it is if only
-    wildcards would be left.
+    It is "*" outside ASCII, where Orthanc's "?" matches nothing.
     """
-    wider = {name: _ESCAPED.sub("?", keys[name]) for name in _WILDCARD_KEYS if name in keys}
-    return keys | {name: value for name, value in wider.items() if value.strip("*?")}
+    texts = {name: _NOT_ASCII.sub("*", keys[name]) for name in _WILDCARD_KEYS if name in keys}
+    return keys | {name: _NOT_PLAIN.sub("?", text) for name, text in texts.items()}
+
+
+def is_selective(keys: Keys) -> bool:
+    """Whether the keys name a patient or a study by more than wildcards."""
+    return any(keys.get(name, "").strip("*?") for name in _SELECTIVE_KEYS)
 
 
 def essential_keys(criteria: SearchCriteria) -> Keys:
@@ -51,18 +57,24 @@ def essential_keys(criteria: SearchCriteria) -> Keys:
 
 
 def full_keys(criteria: SearchCriteria) -> list[Keys]:
-    """All the keys, once for each modality, since a search takes only one."""
+    """All the keys, once for each modality, since a search takes only one.
+
+    An accession number is asked for with its issuer and without: a server that matches on the issuer omits a
+    study that names none, or names it in another form.
+    """
     keys = essential_keys(criteria) | {key.name: key.values[0] for key in criteria.keys}
     if criteria.since or criteria.until:
         keys["StudyDate"] = f"{criteria.since}-{criteria.until}"
+    searches = [keys]
     if number := criteria.accession:
         keys["includefield"] += f",{_ACCESSION_ISSUER}"
         if has_issuer(number):
             part = "UniversalEntityID" if number.issuer else "LocalNamespaceEntityID"
-            keys[f"IssuerOfAccessionNumberSequence.{part}"] = number.issuer or number.namespace
+            issuer = {f"IssuerOfAccessionNumberSequence.{part}": number.issuer or number.namespace}
+            searches.insert(0, keys | issuer)
     if not (criteria.modalities and all(map(_CODE.fullmatch, criteria.modalities))):
-        return [keys]
-    return [keys | {"ModalitiesInStudy": modality} for modality in sorted(criteria.modalities)]
+        return searches
+    return [each | {"ModalitiesInStudy": code} for each in searches for code in sorted(criteria.modalities)]
 
 
 def keys_for_registry(keys: Keys, criteria: SearchCriteria) -> Keys:
