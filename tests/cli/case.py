@@ -2,9 +2,11 @@
 
 import contextlib
 import io
+import signal
 from types import SimpleNamespace
 
 import yaml
+from twisted.internet import reactor
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.processes import Site
@@ -16,6 +18,10 @@ class OperatorCase(SynchronousTestCase):
         self.site = Site()
         self.addCleanup(self.site.close)
         self.folder = self.site.folder
+        # A command that ran the reactor here would stop it for good, and so break every later test.
+        self.patch(reactor, "callWhenRunning", lambda *_: self.fail("run this command as a process"))
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # some commands set their own
+            self.addCleanup(signal.signal, number, signal.getsignal(number))
 
     def xcwado(self, *arguments, status=0):
         out, err = io.StringIO(), io.StringIO()
