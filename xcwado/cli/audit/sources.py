@@ -11,16 +11,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Protocol
 
-from xcwado.audit import dicom_xml
+from xcwado.audit import dicom_xml, journal
 from xcwado.audit.capture import SyslogSplitter
 from xcwado.audit.events import LogUsedEvent, Origin, Record
 from xcwado.audit.filtering import RecordFilter
 from xcwado.audit.reading import SpoolReader, partitions_of
 from xcwado.cli.common import CommandError
-from xcwado.cli.own_partition import leave_record
 from xcwado.config.settings import MIB
 from xcwado.inflate import Decompressor
 from xcwado.node.account import account_name
+from xcwado.node.own_partition import new_partition
 
 _CHUNK_BYTES = 256 * 1024
 _GZIP = b"\x1f\x8b"
@@ -164,7 +164,8 @@ class SpoolMessages:
         self._reader = SpoolReader(spool)
         use = LogUsedEvent(account_name(), spool.absolute().as_uri(), _description(record_filter))
         try:
-            leave_record(spool, Record(time.time(), origin or _origin_in(spool), use))
+            record = Record(time.time(), origin or _origin_in(spool), use)
+            new_partition(spool, [journal.final(0, record)]).close()  # a gateway will deliver it
         except OSError as error:
             raise CommandError(
                 f"reading {spool} must be audited, and cannot be: {error.strerror}; nothing is shown"
