@@ -101,11 +101,19 @@ class Command(CommandCase):
     async def test_mistakes(self):
         origin = self.origin()
         usual = "--gateway", origin.url, *self.options
+        source = f"{origin.url}/pacs"
+        endpoints = f"--token-url={origin.url}/a", f"--token-url={source}={origin.url}/b"
+        client = (
+            "--client-id=me",
+            f"--client-secret-file={self.file(b's3cret')}",
+            f"--allow-redirect={source}",
+        )
         for arguments, words in (
             ((self.file(manifest(1, location=None)), *usual), "give one with --location"),
             (("absent.dcm", *usual), "absent.dcm: no such file"),
             (("--study", STUDY, *usual), "--study needs --location"),
             (("--study", STUDY, "--instance", "1", *usual), "--instance needs --series"),
+            ((self.manifest, *usual, *endpoints, *client), "--client-secret-file must say which server"),
             ((self.manifest, *self.options), "give --gateway, or --config"),
             ((self.manifest, *usual[:4]), "give --key and --ca, or --config"),
             ((self.manifest, *usual, "--allow-redirect", "x"), "--allow-redirect: expected a URL"),

@@ -43,7 +43,9 @@ def uids(*numbers, series=SERIES):
     return tuple(f"{series}.{number}" for number in numbers)
 
 
-def manifest(*numbers, series=(SERIES,), study=STUDY, location=LOCATION, url=None, patient="P1"):
+def manifest(
+    *numbers, series=(SERIES,), study=STUDY, location=LOCATION, url=None, patient="P1", community=None
+):
     """DICOM JSON, which lists the instances with these numbers in each series."""
 
     def attributes(**values):
@@ -64,6 +66,7 @@ def manifest(*numbers, series=(SERIES,), study=STUDY, location=LOCATION, url=Non
         x00080018="2.25.1",
         x00100020=patient,
         x0020000D=study,
+        x0040E031=community,
         x0040A375=[attributes(x0020000D=study, x00081115=[listed(uid) for uid in series])],
     )
     return json.dumps(document).encode()

@@ -110,6 +110,15 @@ class Tokens(AccessCase):
         self.assertEqual((result.complete, self.sent(endpoint)), (True, ["Basic bWU6czNjcmV0"] * 2))
         self.assertEqual(endpoint.form, {"grant_type": ["client_credentials"], "scope": ["a b"]})
 
+    async def test_the_gateways_secret_does_not_go_to_a_sources_token_endpoint(self):
+        (_, client), (theirs, other) = self.endpoint(), self.endpoint()
+        source = self.origin(images(1))
+        client["token_url"] = {"gateway": client["token_url"], source.url: other["token_url"]}
+        client["client_id"] = {"gateway": "me", source.url: "me-there"}
+        running = self.retrieve(self.redirecting(source).url, allow_redirect=[source.url], **client)
+        self.assertIn('needs "client_secret_file"', str(await self.assertFailure(running, ConsumerError)))
+        self.assertEqual(theirs.wires, [])
+
     async def test_no_token_means_no_request(self):
         _, client = self.endpoint(json_response({"error": "invalid_client", "why": "s3cret"}, 401))
         gateway = self.origin()
@@ -214,13 +223,17 @@ class Configured(AccessCase):
     async def test_mistakes(self):
         url, soap = self.origin().url, {"protocol": "rad-69"}
         listener = {"listen": "127.0.0.1:1"}
+        own_gateway = self.config(initiating=listener | {"soap_path": "/xcai"})
         for gateway, arguments, words in (
             (None, {}, 'give "gateway", or "config"'),
             (url, {"ca": None}, 'give "ca", or "config"'),
             (url, {"config": self.folder / "absent"}, "no such file"),
             (url, {"config": self.config(audit={"spool": f"{self.files['ca']}/x"})}, "audit record"),
             (None, {"config": self.config(initiating=listener), **soap}, 'has no "soap_path"'),
-            (url, {"protocol": "ftp"}, "wado-rs or rad-69"),
+            (None, {"config": own_gateway, "community": None, **soap}, "names no community"),
+            (url, {"config": "a\0"}, '"config": no file can have that name'),
+            (url, {"out": "a\0"}, '"out": no file can have that name'),
+            (url, {"protocol": "RAD-69", "community": None}, "wado-rs or rad-69"),
             (url, {"transfer_syntax": ["1.2"]}, 'needs "protocol" rad-69'),
             (url, {"transfer_syntax": ["*"], **soap}, "is not a UID"),
             (url, {"documents_per_request": 0, **soap}, "from 1 to 1000"),

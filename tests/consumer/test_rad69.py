@@ -44,7 +44,9 @@ class Rad69Case(ConsumerCase):
     posts, peer = SoapCase.posts, SoapCase.peer
 
     def fetch(self, peer, *manifests, size=100, **options):
-        return self.start(peer, *manifests, protocol=Rad69Protocol(size), soap=True, **options)
+        return self.start(
+            peer, *manifests, protocol=Rad69Protocol(size), soap=True, may_be_source=True, **options
+        )
 
     def sizes(self, peer):
         return [len(request.wishes) for request in peer.requests]
@@ -79,6 +81,11 @@ class Requests(Rad69Case):
         self.empty()
         self.assertWhole(await self.fetch(peer, manifest(1), community=None), 1)
         self.assertEqual([request.wishes for request in peer.requests], [[Wish(home="")]] * 2)
+
+    async def test_a_manifests_own_community_is_sent(self):
+        peer, listed = self.peer(holding(image(1))), manifest(1, community="urn:oid:2.999.4")
+        self.assertWhole(await self.fetch(peer, listed, community=None), 1)
+        self.assertEqual(peer.requests[0].wishes, [Wish(home="urn:oid:2.999.4")])
 
     async def test_batches_are_bounded_and_a_second_run_names_only_what_is_lacking(self):
         peer, listed = self.peer(holding(*files(*range(25)))), manifest(*range(25))
@@ -163,6 +170,17 @@ class Responses(Rad69Case):
             result, f"instance {SERIES}.2: XDSMissingDocument (pacs.inner: no {SERIES}.2)", (1, 3)
         )
         self.assertEqual((result.missing, self.sizes(peer)), (uids(2), [3]))
+
+    async def test_reasons_that_differ_only_in_the_uid_share_a_line(self):
+        result = await self.fetch(self.peer(holding(image(1))), manifest(*range(1, 13)))
+        self.assertFailed(result, f"series {SERIES}: 11 instances: XDSMissingDocument (pacs.inner: no ", [1])
+
+    async def test_a_transfer_syntax_that_was_not_asked_for_is_a_warning(self):
+        peer, jpeg = self.peer(lambda r: sending(r, r.wishes)), Rad69Protocol(syntaxes=[f"{IMPLICIT}.4.70"])
+        result = await self.start(peer, manifest(1, 2), protocol=jpeg, soap=True)
+        self.assertWhole(result, 1, 2)
+        line = f"series {SERIES} came in the transfer syntax {IMPLICIT}.1, which was not asked for"
+        self.assertEqual(result.warnings, (line,))
 
     async def test_success_proves_nothing(self):
         peer = self.peer(lambda r: sending(r, [w for w in r.wishes if w.uid != f"{SERIES}.2"]))

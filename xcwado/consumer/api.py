@@ -10,7 +10,7 @@ from typing import Any
 from twisted.internet.defer import Deferred
 
 from xcwado.config.errors import ConfigError
-from xcwado.consumer.arguments import DEFAULT_PARALLEL, File
+from xcwado.consumer.arguments import DEFAULT_PARALLEL, File, checked_path
 from xcwado.consumer.auditing.recorder import Recorder
 from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.outcome import ConsumerError, Result
@@ -18,6 +18,7 @@ from xcwado.consumer.plan import WantedInstances
 from xcwado.consumer.run import RetrieveRun
 from xcwado.consumer.setup import ConsumerSetup
 from xcwado.consumer.token_arguments import TokenArgument
+from xcwado.consumer.transfer import RetrieveProtocol
 from xcwado.net.runtime import Runtime
 from xcwado.node.own_partition import owner_of
 from xcwado.refusal import StartError
@@ -81,27 +82,33 @@ def retrieve(
     )
     runtime, soap = Runtime.of(reactor), protocol == "rad-69"
 
-    def prepare() -> tuple[ConsumerSetup, AllowedServers, list[WantedInstances]]:
-        setup, others = ConsumerSetup(lambda name: f'"{name}"', config, cert, key, ca), list(allow_redirect)
+    def prepare() -> tuple[ConsumerSetup, AllowedServers, RetrieveProtocol, list[WantedInstances]]:
+        setup, others = ConsumerSetup(_quoted, config, cert, key, ca), list(allow_redirect)
         if setup.settings:
             _require_owner(setup.settings.audit.spool)
-        uids = {"location": location, "study": study, "series": series, "instance": instance}
-        wanted = setup.check.wanted(manifests, community=community, soap=soap, **uids)
-        if tokens:
-            setup.use_tokens(
-                tokens, {"gateway": setup.gateway_at(gateway, others, soap=soap).gateway}, others
-            )
-        return setup, setup.gateway_at(gateway, others, soap=soap), wanted
-
-    async def work() -> Result:
-        setup, servers, wanted = await runtime.in_thread(prepare)
         setup.check.parallel(parallel)
         chosen = setup.check.protocol(protocol, documents_per_request, transfer_syntax)
+        wanted = setup.check.wanted(
+            manifests,
+            community=community,
+            location=location,
+            study=study,
+            series=series,
+            instance=instance,
+            soap=soap,
+            may_be_source=gateway is not None,
+        )
+        if tokens:
+            setup.use_tokens(tokens, {"gateway": setup.gateway_url(gateway, soap=soap)}, others)
+        return setup, setup.gateway_at(gateway, others, soap=soap), chosen, wanted
+
+    async def work() -> Result:
+        folder = checked_path(_quoted("out"), out)
+        setup, servers, chosen, wanted = await runtime.in_thread(prepare)
 
         async def fetch(runtime: Runtime, recorder: Recorder | None) -> Result:
-            return await RetrieveRun(
-                runtime, servers, wanted, Path(out), protocol=chosen, recorder=recorder
-            ).run(parallel)
+            run = RetrieveRun(runtime, servers, wanted, folder, protocol=chosen, recorder=recorder)
+            return await run.run(parallel)
 
         undelivered: list[str] = []
         result = await setup.audited(runtime, servers, fetch, undelivered.append)
@@ -116,9 +123,15 @@ def retrieve(
     return Deferred.fromCoroutine(with_public_errors())
 
 
+def _quoted(keyword: str) -> str:
+    return f'"{keyword}"'
+
+
 def _token_arguments(**given: FileByServer) -> Iterator[TokenArgument]:
     for name, value in given.items():
-        by_server = {} if value is None else value if isinstance(value, Mapping) else {"": value}
+        if value is None:
+            continue
+        by_server = value if isinstance(value, Mapping) else {"gateway": value}
         for server, each in by_server.items():
             if not isinstance(each, str | os.PathLike):
                 raise TypeError(f"{name} takes a string, or a mapping from servers to strings")

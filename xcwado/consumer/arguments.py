@@ -102,12 +102,14 @@ class ArgumentChecker:
         series: str | None,
         instance: str | None,
         soap: bool = False,
+        may_be_source: bool = False,
     ) -> list[WantedInstances]:
         """Return what to fetch: each series that the manifests list, or else what the UIDs name.
 
-        With `soap`, that is by RAD-69, the community may be left out, since a source needs none.
+        `soap` means by RAD-69. A gateway needs the community for that (RAD TF-2 4.69.4.1.2), so it may be
+        left out only if the server `may_be_source`.
         """
-        spell, sources = self.spell, list(manifests)
+        spell, sources, needs_community = self.spell, list(manifests), not (soap and may_be_source)
         community = "" if community is None else self.value("community", community, values.oid)
         given = {"location": location, "study": study, "series": series, "instance": instance}
         location, study, series, instance = (
@@ -119,7 +121,7 @@ class ArgumentChecker:
             return [
                 wanted
                 for number, source in enumerate(sources, 1)
-                for wanted in self._listed(source, number, community, location, soap)
+                for wanted in self._listed(source, number, community, location, needs_community)
             ]
         if not study:
             raise ConsumerError(f"give a manifest, or {spell('study')}")
@@ -130,26 +132,27 @@ class ArgumentChecker:
                 "RAD-69 cannot ask for a whole study or series; give its manifest, "
                 f"or {spell('series')} and {spell('instance')}"
             )
-        for name, value in (("community", community or soap), ("location", location)):
-            if not value:
-                raise ConsumerError(f"{spell('study')} needs {spell(name)}")
+        if needs_community and not community:
+            raise ConsumerError(f"{spell('study')} needs {spell('community')}")
+        if not location:
+            raise ConsumerError(f"{spell('study')} needs {spell('location')}")
         request = PlannedRequest(community, location, study, series, instance)
         return [WantedInstances(request, (instance,) if instance else ())]
 
     def _listed(
-        self, source: File | bytes, number: int, community: str, location: str, soap: bool
+        self, source: File | bytes, number: int, community: str, location: str, needs_community: bool
     ) -> list[WantedInstances]:
         limit = self.limits.manifest_bytes
         try:
             data = source if isinstance(source, bytes) else read_file(Path(source), limit)
             manifest = read_manifest(data, limit)
-            return self.series_of(manifest, community, location, soap=soap)
+            return self.series_of(manifest, community, location, needs_community=needs_community)
         except (ValueError, ManifestError) as error:  # Invalid, or a name that no file can have
             name = f"manifest {number}" if isinstance(source, bytes) else printable(os.fspath(source))
             raise ConsumerError(f"{name}: {error}") from None
 
     def series_of(
-        self, manifest: Manifest, community: str, location: str, *, soap: bool = False
+        self, manifest: Manifest, community: str, location: str, *, needs_community: bool = True
     ) -> list[WantedInstances]:
         """Return what to fetch for each series of a manifest. Unlike the other methods, this raises Invalid.
 
@@ -158,7 +161,7 @@ class ArgumentChecker:
         """
         if community := community or manifest.community:
             community = values.oid(community)
-        elif not soap:
+        elif needs_community:
             raise Invalid(f"it names no community; give one with {self.spell('community')}")
         return [self._series(manifest, series, community, location) for series in manifest.series]
 
@@ -197,6 +200,13 @@ class ArgumentChecker:
             return parse(read_file(Path(file), MAX_CERTIFICATE_BYTES))
         except ValueError as error:
             raise ConsumerError(f"{self.spell(name)}: {printable(os.fspath(file))}: {error}") from None
+
+
+def checked_path(argument: str, file: File) -> Path:
+    """Return the path, or raise ConsumerError if the system would refuse it as a name."""
+    if "\0" in os.fspath(file):
+        raise ConsumerError(f"{argument}: no file can have that name")
+    return Path(file)
 
 
 def uid_in_url(text: str) -> str:

@@ -24,30 +24,33 @@ def node_identity(parsed: ParsedConfig) -> Tls:
     raise ConsumerError(f'{settings.file}: tls: needs "certificate", "key", and "trust" or "pin"')
 
 
-def own_gateway(settings: Settings, tls: Tls, option: str, *, soap: bool) -> tuple[BaseUrl, Tls]:
-    """The initiating listener's URL, and a copy of `tls` that accepts that listener's certificate.
-
-    `option` is the argument by which the caller could name another gateway.
-    """
+def own_gateway_url(settings: Settings, option: str, *, soap: bool) -> BaseUrl:
+    """The initiating listener's URL. `option` is the argument by which the caller could name another."""
     listener = _initiating(settings)
     if listener is None:
         raise ConsumerError(f"give {option}, since {settings.file} has no initiating listener")
+    since = f"give {option}, since the initiating listener in {settings.file}"
     if soap and not listener.soap_path:
-        raise ConsumerError(
-            f'give {option}, since the initiating listener in {settings.file} has no "soap_path"'
-        )
-    leaf = listener.tls.chain[0]
-    tls = replace(tls, pins=(*tls.pins, leaf))
+        raise ConsumerError(f'{since} has no "soap_path"')
     if url := listener.public_url:
-        return replace(url, path=listener.soap_path) if soap else url, tls
+        return replace(url, path=listener.soap_path) if soap else url
     host, port = listener.listen.host, listener.listen.port
     if not port:
-        raise ConsumerError(f"give {option}, since the initiating listener in {settings.file} has port 0")
-    url = BaseUrl(
-        "https", Address(_LOOPBACK.get(host, host), port), listener.soap_path if soap else listener.path
-    )
+        raise ConsumerError(f"{since} has port 0")
+    path = listener.soap_path if soap else listener.path
+    return BaseUrl("https", Address(_LOOPBACK.get(host, host), port), path)
+
+
+def trusting_own_gateway(settings: Settings, tls: Tls) -> Tls:
+    """A copy of `tls` that accepts the certificate of the listener at `own_gateway_url`."""
+    listener = _initiating(settings)
+    assert listener is not None
+    leaf = listener.tls.chain[0]
+    tls = replace(tls, pins=(*tls.pins, leaf))
+    if listener.public_url:
+        return tls
     # A certificate seldom names the address that its holder listens on.
-    return url, replace(tls, server_name=_host_name_in(x509.load_der_x509_certificate(leaf)))
+    return replace(tls, server_name=_host_name_in(x509.load_der_x509_certificate(leaf)))
 
 
 def redirect_sources(settings: Settings) -> dict[BaseUrl, Upstream]:

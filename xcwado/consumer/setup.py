@@ -2,17 +2,22 @@
 
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import TypeVar
 
 from xcwado.config.load import examine
 from xcwado.config.settings import BaseUrl, Limits, Tls
-from xcwado.consumer.arguments import ArgumentChecker, File
+from xcwado.consumer.arguments import ArgumentChecker, File, checked_path
 from xcwado.consumer.auditing.delivery import deliver_records
 from xcwado.consumer.auditing.recorder import Recorder
 from xcwado.consumer.client import AllowedServers
 from xcwado.consumer.outcome import ConsumerError
-from xcwado.consumer.own_node import node_identity, own_gateway, redirect_sources, with_redirect_sources
+from xcwado.consumer.own_node import (
+    node_identity,
+    own_gateway_url,
+    redirect_sources,
+    trusting_own_gateway,
+    with_redirect_sources,
+)
 from xcwado.consumer.token_arguments import TokenArgument, credentials_from
 from xcwado.consumer.waiting import run_blocking, run_to_completion
 from xcwado.net.runtime import Runtime
@@ -38,7 +43,7 @@ class ConsumerSetup:
         key: File | None,
         ca: File | None,
     ) -> None:
-        self._parsed = None if config is None else examine(Path(config), TimedDisk())
+        self._parsed = None if config is None else examine(checked_path(spell("config"), config), TimedDisk())
         self._files = {"cert": cert, "key": key, "ca": ca}
         self.settings = self._parsed.require() if self._parsed else None
         self.check = ArgumentChecker(spell, self.settings.limits if self.settings else Limits())
@@ -69,20 +74,25 @@ class ConsumerSetup:
         credentials = credentials_from(given, named, others, self.check, self.identity)
         self.check = replace(self.check, credentials=credentials)
 
-    def gateway_at(self, url: str | None, allow_redirect: Iterable[str], *, soap: bool) -> AllowedServers:
-        """The gateway at `url`, or else the configuration's own, with the sources that it may redirect to."""
-        check, settings, tls = self.check, self.settings, self.identity()
-        if url is not None:
-            servers = check.allowed_servers(check.url("gateway", url), tls, allow_redirect)
-        elif settings is None:
-            raise ConsumerError(f"give {check.spell('gateway')}, or {check.spell('config')}")
-        else:
-            base, for_gateway = own_gateway(settings, tls, check.spell("gateway"), soap=soap)
-            servers = check.allowed_servers(base, tls, allow_redirect)
-            servers = replace(servers, own_tls={base: TlsContext(for_gateway)})
-        if settings is None or soap:
+    def gateway_url(self, given: str | None, *, soap: bool) -> BaseUrl:
+        """The `given` URL, or else that of the configuration's own gateway."""
+        spell = self.check.spell
+        if given is not None:
+            return self.check.url("gateway", given)
+        if self.settings is None:
+            raise ConsumerError(f"give {spell('gateway')}, or {spell('config')}")
+        return own_gateway_url(self.settings, spell("gateway"), soap=soap)
+
+    def gateway_at(self, given: str | None, allow_redirect: Iterable[str], *, soap: bool) -> AllowedServers:
+        """The gateway at `gateway_url`, with the sources that it may redirect to."""
+        settings, tls = self.settings, self.identity()
+        servers = self.check.allowed_servers(self.gateway_url(given, soap=soap), tls, allow_redirect)
+        if settings is None:
             return servers
-        return with_redirect_sources(servers, settings, as_the_node=self._is_the_node)
+        if given is None:
+            context = TlsContext(trusting_own_gateway(settings, tls))
+            servers = replace(servers, own_tls={servers.gateway: context})
+        return servers if soap else with_redirect_sources(servers, settings, as_the_node=self._is_the_node)
 
     async def audited(
         self,

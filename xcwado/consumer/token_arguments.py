@@ -39,24 +39,41 @@ def credentials_from(
     `named` has the servers that the run calls first, and `others` those to which it may be led. A token for
     no server in particular is for the `named` ones, provided that they share a host and a port.
     """
-    table: dict[BaseUrl | None, dict[str, str]] = {None: {}}
+    rows: dict[BaseUrl, dict[str, str]] = {}  # each server's arguments, by name
+    shared: dict[str, str] = {}  # those that go with every token_url
     for argument in given:
-        for base in _servers_of(argument, named, others, check):
-            row = table.setdefault(base, {})
-            if argument.name == "scope" and "scope" in row:
-                row["scope"] += f" {argument.value}"
-            elif row.setdefault(argument.name, argument.value) != argument.value:
-                raise ConsumerError(f"{check.spell(argument.name)} is given twice for one server")
-    shared = table.pop(None)
-    if shared and not any("token_url" in row for row in table.values()):
+        if not argument.server and argument.name in _OF_A_CLIENT:
+            _enter(argument, shared, check)
+        else:
+            for base in _servers_of(argument, named, others, check):
+                _enter(argument, rows.setdefault(base, {}), check)
+    _check_shared(shared, [row for row in rows.values() if "token_url" in row], check)
+    return {base: _credentials(row, shared, check, identity) for base, row in rows.items()}
+
+
+def _enter(argument: TokenArgument, row: dict[str, str], check: ArgumentChecker) -> None:
+    if argument.name == "scope" and "scope" in row:
+        row["scope"] += f" {argument.value}"
+    elif row.setdefault(argument.name, argument.value) != argument.value:
+        raise ConsumerError(f"{check.spell(argument.name)} is given twice for one server")
+
+
+def _check_shared(
+    shared: Mapping[str, str], clients: Sequence[Mapping[str, str]], check: ArgumentChecker
+) -> None:
+    if shared and not clients:
         raise ConsumerError(f"{check.spell(next(iter(shared)))} needs {check.spell('token_url')}")
-    return {base: _credentials(row, shared, check, identity) for base, row in table.items() if base}
+    receivers = {row["token_url"] for row in clients if "client_secret_file" not in row}
+    if "client_secret_file" in shared and len(receivers) > 1:
+        raise ConsumerError(
+            f"{check.spell('client_secret_file')} must say which server it is for, "
+            "since there is more than one token endpoint"
+        )
 
 
 def _servers_of(
     argument: TokenArgument, named: Mapping[str, BaseUrl], others: Collection[BaseUrl], check: ArgumentChecker
-) -> Collection[BaseUrl | None]:
-    """The servers that an argument is for. None stands for every server that has a token_url."""
+) -> Collection[BaseUrl]:
     spelt, names = check.spell(argument.name), " or ".join(named)
     if argument.server in named:
         return [named[argument.server]]
@@ -67,8 +84,6 @@ def _servers_of(
         return [base]
     if argument.server or not named:
         raise ConsumerError(f"{spelt} is for a server that is not called{f'; name {names}' if named else ''}")
-    if argument.name in _OF_A_CLIENT:
-        return [None]
     if len({base.address for base in named.values()}) > 1:
         raise ConsumerError(
             f"{spelt} must say which server it is for: put {' or '.join(f'{name}=' for name in named)} "

@@ -64,6 +64,7 @@ class _Job:
             series=arguments.series,
             instance=arguments.instance,
             soap=self._soap,
+            may_be_source=arguments.gateway is not None,
         )
         servers = self._session.gateway()
         return self._session.run(servers, partial(self._fetch, servers, wanted))
@@ -83,7 +84,7 @@ class _Job:
             location = check.value("location", arguments.location, uid_in_url)
 
         def series_of(manifest: Manifest, home: str) -> list[WantedInstances]:
-            return check.series_of(manifest, home or community, location, soap=self._soap)
+            return check.series_of(manifest, home or community, location, needs_community=not self._soap)
 
         async def work(runtime: Runtime, recorder: Recorder | None) -> Result:
             findings, wanted = await search.plan(runtime, search_log(runtime, recorder), series_of)

@@ -37,7 +37,7 @@ class ConsumerSession(ConsumerSetup):
         super().__init__(_option, arguments.config, arguments.cert, arguments.key, arguments.ca)
         self._arguments = arguments
         if tokens := [TokenArgument(*option) for option in token_options(arguments)]:
-            self.use_tokens(tokens, self._named_servers(), getattr(arguments, "allow_redirect", None) or ())
+            self.use_tokens(tokens, self._named_servers(), arguments.allow_redirect)
 
     def gateway(self) -> AllowedServers:
         """The gateway from --gateway, or else the configuration's own, with any allowed redirects."""
@@ -52,10 +52,11 @@ class ConsumerSession(ConsumerSetup):
 
     def _named_servers(self) -> dict[str, BaseUrl]:
         """The servers that this run calls first, by the names that the token options know them by."""
-        urls = {name: getattr(self._arguments, name) for name in ("mhd", "qido")}
+        arguments = self._arguments
+        urls = {"mhd": arguments.mhd, "qido": arguments.qido}
         named = {name: self.check.url(name, url) for name, url in urls.items() if url is not None}
-        if hasattr(self._arguments, "gateway") and "qido" not in named:
-            named["gateway"] = self.gateway().gateway
+        if "gateway" in arguments and "qido" not in named:  # `find` has no such option
+            named["gateway"] = self.gateway_url(arguments.gateway, soap=arguments.protocol == "rad-69")
         return named
 
 

@@ -30,6 +30,6 @@ def add_token_options(parser: argparse.ArgumentParser) -> None:
 def token_options(arguments: argparse.Namespace) -> Iterator[tuple[str, str, str]]:
     """Yield each option's name, the server that it is for (or ""), and its value."""
     for name in _OPTIONS:
-        for text in getattr(arguments, name, None) or ():
+        for text in getattr(arguments, name) or ():
             servers, value = found.groups() if (found := _FOR_SERVERS.fullmatch(text)) else ("", text)
             yield from ((name, server, value) for server in servers.split(","))

@@ -155,12 +155,14 @@ class BatchQueue:
 
     def _report(self, series: _Series) -> Iterable[str]:
         """A line for each distinct cause, and one for the instances that were given up without any."""
-        name, by_cause = f"series {series.wanted.request.series}", dict[str, list[tuple[str, str]]]()
-        for uid, (cause, request_id) in series.causes.items():
+        name = f"series {series.wanted.request.series}"
+        by_cause: dict[str, list[str]] = {}
+        for uid, (cause, _) in series.causes.items():
             if self._lacks(series, uid):
-                by_cause.setdefault(cause, []).append((uid, request_id))
-        for cause, failed in by_cause.items():
-            uid, request_id = failed[-1]
+                by_cause.setdefault(cause.replace(uid, ""), []).append(uid)  # peers repeat the UID in a text
+        for failed in by_cause.values():
+            uid = failed[-1]
+            cause, request_id = series.causes[uid]
             what = f"instance {uid}" if len(failed) == 1 else f"{name}: {len(failed):,} instances"
             yield f"{what}: {cause}; request id {request_id}"
         unasked = sum(uid not in series.causes and self._lacks(series, uid) for uid in series.waiting)

@@ -17,6 +17,7 @@ from xcwado.consumer.transfer import Transfer
 from xcwado.consumer.unpacking import PartFiles
 from xcwado.dicom.syntaxes import EVERY_SYNTAX
 from xcwado.net.runtime import Runtime
+from xcwado.text import printable
 from xcwado.xds.soap.envelope import new_message_id
 from xcwado.xds.soap.mtom import request_framing
 from xcwado.xds.soap.names import RAD_69, SOAP_XML
@@ -81,7 +82,7 @@ class _Rad69Transfer(Transfer):
                 raise BatchFailed(str(error)) from None
             finally:
                 unpacker.close()
-                self.warnings += body.warning_lines
+                self.warnings += [*body.warning_lines, *self._syntax_warnings()]
         self._compare(body, files)
         return False
 
@@ -100,6 +101,14 @@ class _Rad69Transfer(Transfer):
             raise
         finally:
             fault.close()
+
+    def _syntax_warnings(self) -> list[str]:
+        came = dict.fromkeys(file.header.transfer_syntax for file in self.kept if file.new)
+        return [
+            f"{self.wanted.request} came in the transfer syntax {printable(uid, 64)}, which was not asked for"
+            for uid in came
+            if uid and uid not in self._syntaxes
+        ]
 
     def _compare(self, body: QuotingResponseReader, files: PartFiles) -> None:
         """Raise DocumentsLacking unless every instance came. The status is no proof: peers hide failures."""
