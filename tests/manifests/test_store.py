@@ -116,6 +116,15 @@ class Stored(StoreCase):
         self.assertEqual((series.uid, series.location, instances), ("1.2.3.1", "2.999.1.1", {"1.1", "1.2"}))
         self.assertEqual((contents.facts[0x00100010], contents.accession.id), ("Müller^Jo", "A1"))
 
+    def test_format_2_keeps_opening(self):
+        self.sql(Path(__file__).with_name("store-v2.sql").read_text())
+        contents = self.store().get("origin", "key")
+        [(series, instances)] = contents.studies["1.2.3"]
+        self.assertEqual((series.location, series.ae_titles, instances), ("", ("PACS",), {"1.1", "1.2"}))
+        described = contents.descriptions
+        self.assertEqual(described.study["00100010"]["Value"], [{"Alphabetic": "Roe^Ann"}])
+        self.assertEqual(described.series, {"1.2.3.1": {"00080060": {"vr": "CS", "Value": ["CT"]}}})
+
     def test_a_manifest_of_format_1_that_may_have_had_an_ae_title_is_fetched_again(self):
         self.sql(
             Path(__file__).with_name("store-v1.sql").read_text()

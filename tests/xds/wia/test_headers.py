@@ -21,6 +21,7 @@ from xcwado.xds.wia.header_parsers import InstanceParser, MetadataParser
 
 SERIES = FIRST | {"1.2.3.2": (LOCATION, ALL[2:])}
 NO_CODES = {"EventCodeList": []}
+NO_PERSON = {"sourcePatientInfo": []}
 
 
 def item(**attributes):
@@ -106,7 +107,7 @@ class EverySourceTests(HeaderCase):
         self.assertEqual(first["00080061"]["Value"], ["CT", "PT"])
         self.assertNotIn("LOCAL", json.dumps(first))
         records = {(r.type, r.patient, r.outcome) for r in self.reads()}
-        self.assertEqual((records, len(self.reads())), ({(transaction, f"P1^^^&{DOMAIN}&ISO", 0)}, 2))
+        self.assertEqual((records, len(self.reads())), ({(transaction, "LOCAL", 0)}, 2))
         self.assertEqual(self.node.messages("110104"), [])
 
     async def test_a_folder(self):
@@ -160,6 +161,10 @@ class WorkTests(HeaderCase):
         self.archive.requests.clear()
         return sorted(paths)
 
+    def assertNoted(self, reply, text):
+        self.assertEqual((reply.status, reply.headers["X-Incomplete"]), (200, None))
+        self.assertIn(text, reply.headers["Warning"])
+
     def begin(self, answer=describe, **sections):
         self.archive = self.origin(answer)
         self.start(source={"url": self.archive.url, **sections.pop("source", {})}, **sections)
@@ -211,7 +216,7 @@ class WorkTests(HeaderCase):
             self.assertRefused(await self.get(f"/instances?{PATIENT}&InstanceNumber=1"), 413, "narrow it")
             self.assertEqual(self.asked(), [])
             reply = await self.get(f"/studies?{PATIENT}")
-            self.assertEqual((reply.status, "X-Incomplete" in reply.headers), (200, True))
+            self.assertNoted(reply, "could not be read")
             self.assertLessEqual(len(self.asked()), 4)
             await self.node.stop()
 
@@ -230,19 +235,24 @@ class WorkTests(HeaderCase):
         self.begin(None)
         caller = await self.node.ask(f"/xds/studies?{PATIENT}", role="dicomweb")
         await until(lambda: len(self.archive.requests) == 2)
-        await self.pass_time(15)
-        reply = await caller.reply()
-        self.assertEqual((reply.status, "X-Incomplete" in reply.headers, len(self.asked())), (200, True, 2))
+        await self.pass_time(5)
+        self.assertNoted(await caller.reply(), "too slow")
+        self.assertEqual(len(self.asked()), 2)
 
     async def test_a_header_that_cannot_be_read_never_goes_unsaid(self):
         self.register()
         self.begin(lambda r: response(b"", 404) if "1.2.3.2" in r.target else describe(r))
-        for keys, count in {"": 2, "Modality=CT": 1, "orderby=Modality": 2}.items():
+        for keys, expected in {
+            "": (2, False),
+            "Modality=CT": (1, True),
+            "orderby=Modality": (2, False),
+        }.items():
             reply = await self.get(f"/series?{PATIENT}&{keys}")
-            self.assertEqual((len(json.loads(reply.body)), "X-Incomplete" in reply.headers), (count, True))
+            self.assertEqual((len(json.loads(reply.body)), "X-Incomplete" in reply.headers), expected)
             self.assertIn("could not be read", reply.headers["Warning"])
         self.assertRefused(await self.get(f"/series?{PATIENT}&Modality=PT"), 502, "not all could be searched")
-        self.assertEqual([each.outcome for each in self.reads()], [4, 8, 8, 8])
+        failed = [(f"P1^^^&{DOMAIN}&ISO", 8)] * 3
+        self.assertEqual([(each.patient, each.outcome) for each in self.reads()], [("LOCAL", 4), *failed])
         self.archive.answer = describe
         self.assertEqual(await self.uids("series", "Modality=PT"), ["1.2.3.2"])
 
@@ -256,7 +266,9 @@ class WorkTests(HeaderCase):
         self.register(codes={"EventCodeList": [("CT", DCM)]})
         self.begin(lambda _: response(b"", 404))
         reply = await self.get(f"/series?{PATIENT}&Modality=CT")
-        self.assertEqual((len(json.loads(reply.body)), "X-Incomplete" in reply.headers), (2, True))
+        self.assertEqual(len(json.loads(reply.body)), 2)
+        self.assertNoted(reply, "could not be read")
+        self.assertRefused(await self.get(f"/series?{PATIENT}&Modality=PT"), 502, "not all could be searched")
         self.archive.answer = describe
         self.assertEqual(await self.uids("series", "Modality=CT"), ["1.2.3.1"])
 
@@ -264,6 +276,18 @@ class WorkTests(HeaderCase):
         self.register({"1.2.3.1": (LOCATION, ALL[:1])})
         self.begin(lambda _: metadata(ALL[0], StudyInstanceUID="1.2.9"))
         self.assertEqual((await self.get(f"/studies?{PATIENT}&StudyID=S7")).status, 502)
+
+    async def test_images_of_another_patient_are_recorded_as_theirs_and_lend_no_identity(self):
+        self.registry.add(kos("1.2.3", SERIES, PatientName="Roe^Ann", PatientSex=""), "P1", slots=NO_PERSON)
+        other = {"patient": "OTHER", "PatientName": "Poe^Bo", "PatientSex": "M", "OtherPatientNames": "Poe^B"}
+        own = {"PatientName": "ROE^ANN^", "PatientSex": "F"}
+        self.begin(lambda r: metadata(ALL[0], **other) if ALL[0] in r.target else metadata(ALL[2], **own))
+        [study] = await self.results(f"/studies?{PATIENT}&includefield=all")
+        self.assertEqual((value(study, "00100040"), "Poe" in json.dumps(study)), ("F", False))
+        records = {(each.patient, each.counts[CT]) for each in self.reads()}
+        self.assertEqual(records, {("OTHER", 1), ("LOCAL", 1)})
+        stored = b"".join(file.read_bytes() for file in (self.node.spool / "index").glob("manifests*"))
+        self.assertEqual((b"Poe^Bo" in stored, b"OTHER" in stored), (True, False))
 
     async def test_another_instance_or_another_place_stands_in(self):
         self.register()
@@ -296,7 +320,7 @@ class ParserTests(SynchronousTestCase):
             [header], taken = parsed(InstanceParser, MULTIPART, body)
             expected = {"00080016": CT, "00083002": syntax, "00280010": 4, "00700080": "LABEL1"}
             self.assertEqual({tag: value(header, tag) for tag in expected}, expected)
-            self.assertEqual(("00100020" in header, taken < 2 * MIB), (False, True))
+            self.assertLess(taken, 2 * MIB)
 
     def test_an_instance_that_is_cut_short_has_no_header(self):
         data = image(ALL[0])

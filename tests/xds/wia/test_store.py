@@ -16,8 +16,8 @@ from xcwado.cli.demo import pki
 from xcwado.config.settings import Limits
 from xcwado.manifests.store import ManifestStore
 from xcwado.xds.soap.stored_query import CodedValue, DocumentEntry
-from xcwado.xds.wia import found as found_module
 from xcwado.xds.wia.found import FoundStudies, RegistryAnswer
+from xcwado.xds.wia.header_store import SeriesAtSource, StoredHeaders
 
 
 class Restarts(XdsCase):
@@ -41,8 +41,7 @@ class Restarts(XdsCase):
         await self.begin()
         await self.pass_time(61)
         await self.restart(limits={"xds_study_seconds": 60})
-        self.registry.entries.clear()
-        self.assertRefused(await self.get("/studies/1.2.3"), 404, "no longer has")
+        self.assertRefused(await self.get("/studies/1.2.3"), 404, "search by PatientID")
 
     async def test_an_expired_link_works_only_if_the_registry_still_lists_the_study(self):
         await self.begin()
@@ -60,7 +59,7 @@ class Restarts(XdsCase):
 
     async def test_a_link_names_nobody_and_expires_when_it_is_not_used(self):
         await self.begin()
-        self.patch(found_module, "LINK_SECONDS", 7200)  # the certificates do not last for months
+        await self.restart(limits={"xds_link_seconds": 7200})  # the certificates do not last for months
         for _ in range(2):
             await self.pass_time(7199)
             self.assertEqual(await self.fetched(), ALL[:2])
@@ -102,10 +101,13 @@ class Restarts(XdsCase):
 
 
 class Rows(XdsCase):
-    def found(self):
+    def store(self):
         store = ManifestStore(self.runtime, self.folder / "store", Limits())
         self.addCleanup(store.close)
-        return FoundStudies(store, "origin", Limits(), lambda: 1000)
+        return store
+
+    def found(self):
+        return FoundStudies(self.store(), "origin", Limits(), lambda: 1000)
 
     def test_a_slow_worker_does_not_undo_a_later_answer(self):
         slow, quick = self.found(), self.found()
@@ -118,9 +120,22 @@ class Rows(XdsCase):
         slow.forget_study("1.2.3", old)
         self.assertEqual(quick.look_up("1.2.3"), ("P1", new))
 
-    def test_format_1_keeps_opening(self):
+    def restore(self, fixture):
         with contextlib.closing(sqlite3.connect(self.folder / "store")) as database:
-            database.executescript((Path(__file__).parents[2] / "manifests/store-v1.sql").read_text())
+            database.executescript((Path(__file__).parents[2] / "manifests" / fixture).read_text())
+
+    async def test_format_2_keeps_opening(self):
+        self.restore("store-v2.sql")
+        found = self.found()
+        self.assertEqual((found.look_up("1.2.3").patient, found.linked_patient("1.2.3")), ("P1", "P1"))
+        headers = StoredHeaders(self.store(), "origin", Limits(), lambda: 1000)
+        self.assertEqual(
+            await headers.load(SeriesAtSource("source", "1.2.3", "1.2.3.1"), ["1.1", "1.2"]),
+            {"1.1": '{"00200013":{"vr":"IS","Value":[7]}}'},
+        )
+
+    def test_format_1_keeps_opening(self):
+        self.restore("store-v1.sql")
         patient, answer = self.found().look_up("1.2.3")
         [entry] = answer.entries
         self.assertEqual((patient, answer.warnings, entry.unique_id), ("P1", ["partial"], "2.999.5"))

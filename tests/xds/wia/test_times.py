@@ -4,8 +4,9 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.case import LOCATION
 from tests.support.dicom import instance
+from tests.support.wire import response
 from tests.support.xds import kos
-from tests.xds.wia.test_endpoint import FIRST, XdsCase
+from tests.xds.wia.test_endpoint import FIRST, PATIENT, XdsCase
 from xcwado.xds.wia.times import StudyMoment, study_moment
 
 
@@ -49,9 +50,23 @@ class DateSearchTests(XdsCase):
             "StudyDate=-20240105": True,
             f"StudyDate=20240105&{zone}=-0800": True,
             f"StudyDate=20240105&{zone}=%2B0000": False,
-            f"StudyDate=20240106-20240106&StudyTime=1830-1830&{zone}=%2B1400": True,
+            f"StudyDate=20240106-20240106&StudyTime=1830-1930&{zone}=%2B1400": True,
         }.items():
             self.assertEqual(await self.studies(keys), ["1.2.3", "1.2.4", "1.2.5"] if found else [], keys)
+
+    async def test_a_study_of_no_known_zone_is_found_by_its_entrys_time_in_a_search_with_a_zone(self):
+        self.add("1.2.3", StudyTime="201900")
+        self.start(source=self.origin(lambda _: response(b"", 500)))
+        for keys, count in {
+            "20240105-20240105": 1,
+            "20240106-20240106&TimezoneOffsetFromUTC=%2B0000": 1,
+            "20240105-20240105&TimezoneOffsetFromUTC=-0800": 1,
+            "20240105&TimezoneOffsetFromUTC=%2B0000": 0,
+        }.items():
+            reply = await self.get(f"/studies?{PATIENT}&StudyDate={keys}")
+            self.assertEqual(
+                (reply.status, reply.headers["X-Incomplete"]), (200 if count else 204, None), keys
+            )
 
     async def test_the_end_of_a_range_is_sent_at_every_precision(self):
         self.start()
@@ -60,9 +75,10 @@ class DateSearchTests(XdsCase):
             "20240105-20240106&StudyTime=1000-1100": ["20240104100000", "20240107110100"],
             "20240105-20240106&StudyTime=100000-110000.5": ["20240104100000", "20240107110001"],
             "20240105-20240106&StudyTime=10-235960": ["20240104100000", "20240108000000"],
-            "20240105-20240106&TimezoneOffsetFromUTC=-0800": ["20240104080000", "20240108080000"],
+            "20240105-20240106&TimezoneOffsetFromUTC=-0800": ["20240105080000", "20240107080000"],
+            "20240105-20240106&StudyTime=10-11&00080201=%2B0000": ["20240105100000", "20240106120000"],
             "-20240231": ["20240304000000"],
-            "20240105-&TimezoneOffsetFromUTC=%2B1400": ["20240103100000"],
+            "20240105-&TimezoneOffsetFromUTC=%2B1400": ["20240104100000"],
             "00010101-99991230": [],
         }.items():
             await self.studies(f"StudyDate={keys}")

@@ -15,6 +15,7 @@ from xcwado.dicom.dataset.values import NAME_GROUPS
 from xcwado.dicomweb.search.results import Result, text_of, values_of
 from xcwado.manifests.contents import AccessionNumber
 from xcwado.xds.soap.stored_query import CodedValue, ReferenceId
+from xcwado.xds.wia.header_parsers import patient_name
 from xcwado.xds.wia.locations import RegisteredManifest, RetrieveLocation
 from xcwado.xds.wia.mapping import DESIGNATOR, DESIGNATORS, MODALITIES, PROCEDURE, REGIONS, SERVICE
 from xcwado.xds.wia.times import StudyMoment, study_moment
@@ -25,7 +26,6 @@ Headers = Mapping[InstanceKey, str]  # as DICOM JSON
 AVAILABILITY = 0x00080056
 _MODALITY, _MEANING, _SOP_CLASSES = 0x00080060, 0x00080104, 0x00080062
 _STUDY_SERIES, _STUDY_INSTANCES, _SERIES_INSTANCES = 0x00201206, 0x00201208, 0x00201209
-_MOMENT = (tags.STUDY_DATE, tags.STUDY_TIME, tags.UTC_OFFSET)
 _TAGS_AT = {
     level: frozenset(f"{tag:08X}" for tag, each in ATTRIBUTES.items() if each.level == level)
     for level in LEVELS
@@ -34,6 +34,12 @@ _TAGS_AT = {
 
 def hex_tag(tag: int) -> str:
     return f"{tag:08X}"
+
+
+_MOMENT = tuple(map(hex_tag, (tags.STUDY_DATE, tags.STUDY_TIME, tags.UTC_OFFSET)))
+_ACCESSION = hex_tag(tags.ACCESSION_NUMBER), hex_tag(tags.ACCESSION_ISSUER)
+# The patient's name, birth, sex, and other ids and names
+_IDENTITY = ("00100010", "00100030", "00100032", "00100040", "00101000", "00101001", "00101002", "00081120")
 
 
 class Candidate(Protocol):
@@ -66,25 +72,30 @@ class EndpointNames(NamedTuple):
 
 
 class StudyCandidate:
-    """The Candidate for a study, which is made of all its manifests."""
+    """The Candidate for a study, which is made of all its manifests. `needs_zone` is for `study_moment`."""
 
     def __init__(
-        self, uid: str, patient: str, manifests: Sequence[RegisteredManifest], names: EndpointNames
+        self,
+        uid: str,
+        patient: str,
+        manifests: Sequence[RegisteredManifest],
+        names: EndpointNames,
+        needs_zone: bool,
     ) -> None:
         self.uid, self.patient, self.domain = uid, patient, names.domain
         self.url = f"{names.url}/studies/{uid}"
-        self._manifests = manifests
-        series: dict[str, SeriesCandidate] = {}
         # A registry's order may change between pages.
-        for manifest in sorted(manifests, key=lambda each: each.entry.unique_id):
+        self._manifests = sorted(manifests, key=lambda each: each.entry.unique_id)
+        self._needs_zone = needs_zone
+        series: dict[str, SeriesCandidate] = {}
+        for manifest in self._manifests:
             for reference, instances in manifest.contents.studies[uid]:
                 if reference.uid not in series:
                     series[reference.uid] = SeriesCandidate(self, reference.uid)
                 own = series[reference.uid]
                 own.instances.update((each.uid, each.sop_class) for each in reference.instances)
-                own.listings.append(
-                    (manifest, RetrieveLocation.of(manifest, reference, names.community), instances)
-                )
+                location = RetrieveLocation.of(manifest, reference, names.community)
+                own.listings.append(_SeriesListing(manifest, location, instances))
         self.series = list(series.values())
 
     @property
@@ -106,21 +117,30 @@ class StudyCandidate:
 
     def versions(self, headers: Headers) -> Sequence[Result]:
         """One for each manifest and accession number. What a manifest lacks, another may give."""
-        read = [header for series in self.series if (header := series.header(headers))]
-        images = _merged(_at_level(header, "study") for header in read)
-        images |= _dataset({AVAILABILITY: "ONLINE" if read else ""})
-        own_accession = {tag: images.pop(tag) for tag in _ACCESSION if tag in images}
+        stated_by_any = _merged(self._stated)
+        images = self._from_images(headers, stated_by_any)
+        imaged_accession = {tag: images.pop(tag) for tag in _ACCESSION if tag in images}
         modalities = {each for series in self.series for each in series.modalities(headers)}
-        common, gaps = self._computed | _dataset({MODALITIES: sorted(modalities)}), _merged(self._stated)
+        computed = self._computed | _dataset({MODALITIES: sorted(modalities)})
         versions = []
         for manifest, stated in zip(self._manifests, self._stated, strict=True):
-            own = _moment(stated).completed_by(_moment(gaps)).completed_by(_moment(images))
-            moment = _dataset(dict(zip(_MOMENT, study_moment(own, manifest.entry.start_time), strict=True)))
-            described = {t: a for t, a in (images | gaps | stated).items() if int(t, 16) not in _MOMENT}
-            for accession in _accessions(manifest) or [own_accession]:
-                same = text_of(accession, _ACCESSION[0]) == text_of(own_accession, _ACCESSION[0])
-                versions.append(described | moment | common | (own_accession if same else {}) | accession)
+            own = _moment(stated).completed_by(_moment(stated_by_any)).completed_by(_moment(images))
+            date, time, offset = study_moment(own, manifest.entry.start_time, needs_zone=self._needs_zone)
+            described = _without(images | stated_by_any | stated, _MOMENT) | computed
+            described |= _dataset({tags.STUDY_DATE: date, tags.STUDY_TIME: time, tags.UTC_OFFSET: offset})
+            for accession in _accessions(manifest) or [imaged_accession]:
+                # The images may know the issuer of the same number.
+                same = text_of(accession, _ACCESSION[0]) == text_of(imaged_accession, _ACCESSION[0])
+                versions.append(described | (imaged_accession if same else {}) | accession)
         return versions
+
+    def _from_images(self, headers: Headers, stated: Result) -> Result:
+        """The study's attributes in the headers that have been read, but never a mixture of two patients."""
+        found: Result = {}
+        for header in filter(None, (series.header(headers) for series in self.series)):
+            own = _at_level(header, "study") | _dataset({AVAILABILITY: "ONLINE"})
+            found = (_without(own, _IDENTITY) if _names_another_patient(own, found | stated) else own) | found
+        return found
 
     @cached_property
     def _stated(self) -> list[Result]:
@@ -148,13 +168,21 @@ class StudyCandidate:
         )
 
 
+class _SeriesListing(NamedTuple):
+    """The instances of a series that one manifest lists at one location."""
+
+    manifest: RegisteredManifest
+    location: RetrieveLocation
+    instances: frozenset[str]
+
+
 class SeriesCandidate:
     """The Candidate for a series. `instances` has the SOP class of each, in the order of the manifests."""
 
     def __init__(self, study: StudyCandidate, uid: str) -> None:
         self.study, self.uid, self.url = study, uid, f"{study.url}/series/{uid}"
         self.instances: dict[str, str] = {}
-        self.listings: list[tuple[RegisteredManifest, RetrieveLocation, frozenset[str]]] = []
+        self.listings: list[_SeriesListing] = []
 
     @property
     def lineage(self) -> Sequence[Candidate]:
@@ -162,7 +190,7 @@ class SeriesCandidate:
 
     @cached_property
     def known(self) -> Result:
-        described = (each.contents.descriptions.series.get(self.uid, {}) for each, _, _ in self.listings)
+        described = (each.manifest.contents.descriptions.series.get(self.uid, {}) for each in self.listings)
         own = {tags.SERIES: self.uid, _SERIES_INSTANCES: len(self.instances), tags.RETRIEVE_URL: self.url}
         return _merged(described) | _dataset(own)
 
@@ -195,7 +223,7 @@ class SeriesCandidate:
 
     @cached_property
     def _coded(self) -> set[str]:
-        return {modality for manifest, _, _ in self.listings for modality in manifest.entry.modalities}
+        return {modality for each in self.listings for modality in each.manifest.entry.modalities}
 
 
 class InstanceCandidate(NamedTuple):
@@ -210,7 +238,9 @@ class InstanceCandidate(NamedTuple):
 
     @property
     def locations(self) -> list[RetrieveLocation]:
-        return list(dict.fromkeys(place for _, place, listed in self.series.listings if self.uid in listed))
+        return list(
+            dict.fromkeys(each.location for each in self.series.listings if self.uid in each.instances)
+        )
 
     @property
     def lineage(self) -> Sequence[Candidate]:
@@ -219,7 +249,7 @@ class InstanceCandidate(NamedTuple):
     @property
     def known(self) -> Result:
         series, uid = self
-        described = (each.contents.descriptions.instances.get(uid, {}) for each, _, _ in series.listings)
+        described = (each.manifest.contents.descriptions.instances.get(uid, {}) for each in series.listings)
         url = f"{series.url}/instances/{uid}"
         own = {tags.SOP_INSTANCE: uid, tags.SOP_CLASS: series.instances[uid], tags.RETRIEVE_URL: url}
         return _merged(described) | _dataset(own)
@@ -233,9 +263,6 @@ class InstanceCandidate(NamedTuple):
 
     def versions(self, headers: Headers) -> Sequence[Result]:
         return [_at_level(self.header(headers), "instance") | self.known]
-
-
-_ACCESSION = hex_tag(tags.ACCESSION_NUMBER), hex_tag(tags.ACCESSION_ISSUER)
 
 
 def _dataset(attributes: Mapping[int, Any]) -> Result:
@@ -261,8 +288,23 @@ def _at_level(dataset: Result, level: str) -> Result:
     return {tag: attribute for tag, attribute in dataset.items() if tag in _TAGS_AT[level]}
 
 
+def _without(dataset: Result, unwanted: Collection[str]) -> Result:
+    return {tag: attribute for tag, attribute in dataset.items() if tag not in unwanted}
+
+
+def _names_another_patient(header: Result, known: Result) -> bool:
+    """By name or birth date. A different id proves nothing, since an image may have a local one."""
+    pairs = zip(_name_and_birth(header), _name_and_birth(known), strict=True)
+    return any(one and other and one != other for one, other in pairs)
+
+
+def _name_and_birth(dataset: Result) -> tuple[str, str]:
+    name = patient_name(dataset).casefold().replace(" ", "").rstrip("^")
+    return name, text_of(dataset, hex_tag(tags.BIRTH_DATE))
+
+
 def _moment(dataset: Result) -> StudyMoment:
-    return StudyMoment(*(text_of(dataset, hex_tag(tag)) for tag in _MOMENT))
+    return StudyMoment(*(text_of(dataset, tag) for tag in _MOMENT))
 
 
 def _items(codes: Iterable[CodedValue]) -> list[Result]:
@@ -297,5 +339,4 @@ def _stated(manifest: RegisteredManifest) -> Result:
         tags.SEX: entry.sex,
         tags.STUDY_DESCRIPTION: entry.title,
     }
-    stated = _dataset(registered) | contents.descriptions.study | _dataset(contents.facts)
-    return {tag: attribute for tag, attribute in stated.items() if tag not in _ACCESSION}
+    return _without(_dataset(registered) | contents.descriptions.study | _dataset(contents.facts), _ACCESSION)

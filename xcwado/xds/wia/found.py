@@ -5,9 +5,9 @@ A retrieval names a study but no patient, and a registry can be asked only by pa
 - `found_studies` gives the patient of each study that a search has found.
 - `registry_answers` has the registry's latest answer for each patient, if that was to a query for all of the
   patient's manifests. Any other answer removes the row, so that the next retrieval asks the registry again.
-- `study_links` outlasts both, so that an old link still works. It gives only the patient by whom the registry
-  can be asked again. The id is encrypted under the study's UID, which the row does not hold, so the file
-  alone does not tell whose studies were found.
+- `study_links` lasts for `xds_link_seconds`, so that an old link still works. It gives only the patient by
+  whom the registry can be asked again. The id is encrypted under the study's UID, which the row does not
+  hold, so the file alone does not tell whose studies were found.
 
 A study may also have `entries`: those of the answer that turned out to be its own. They count only while
 `answer` is the id of its patient's present answer. So a worker that is slow to read the manifests of one
@@ -27,8 +27,6 @@ from msgspec import DecodeError, json
 from xcwado.config.settings import Limits
 from xcwado.manifests.store import ManifestStore
 from xcwado.xds.soap.stored_query import DocumentEntry
-
-LINK_SECONDS = 30 * 24 * 3600  # after the registry last listed the study
 
 
 class RegistryAnswer(NamedTuple):
@@ -64,6 +62,10 @@ class FoundStudies:
         """What was found at or before this time is forgotten."""
         return self._now() - self._limits.xds_study_seconds
 
+    @property
+    def _link_expired_at(self) -> float:
+        return self._now() - self._limits.xds_link_seconds
+
     def look_up(self, study: str) -> KnownStudy | None:
         known = self._store.execute(
             """
@@ -80,7 +82,7 @@ class FoundStudies:
         """The patient under whom the registry last listed a study, even if that has expired."""
         link = _StudyLink(self._origin, study)
         statement = "SELECT patient FROM study_links WHERE origin = ? AND id = ? AND found > ?"
-        found = self._store.execute(statement, (self._origin, link.id, self._now() - LINK_SECONDS), link.open)
+        found = self._store.execute(statement, (self._origin, link.id, self._link_expired_at), link.open)
         return next(iter(found), None)
 
     def save_answer(self, patient: str, answer: RegistryAnswer) -> None:
@@ -102,7 +104,7 @@ class FoundStudies:
         self._insert("found_studies", rows, self.expired_at)
         links = (_StudyLink(self._origin, study) for study in studies)
         sealed = [(self._origin, link.id, link.seal(patient), now) for link in links]
-        self._insert("study_links", sealed, now - LINK_SECONDS)
+        self._insert("study_links", sealed, self._link_expired_at)
 
     def save_entries(self, study: str, answer: RegistryAnswer, own: Sequence[DocumentEntry]) -> None:
         statement = "UPDATE found_studies SET answer = ?3, entries = ?4 WHERE origin = ?1 AND study = ?2"

@@ -1,6 +1,6 @@
 """The searchable attributes of instances, from their metadata or from an instance's beginning. No I/O.
 
-Both parsers give the attributes of `DESCRIBED` in the DICOM JSON Model, without the empty ones. They take a
+Both parsers give the searchable attributes in the DICOM JSON Model, without the empty ones. They take a
 reply in chunks, raise MultipartError for a bad one, and are slow enough to belong in a thread.
 """
 
@@ -12,14 +12,14 @@ from typing import Any, Protocol
 from xcwado.backends.base import BackendHead
 from xcwado.config.settings import KIB, MIB, Limits
 from xcwado.dicom import tags
-from xcwado.dicom.attributes import Attribute
+from xcwado.dicom.attributes import ATTRIBUTES, Attribute
 from xcwado.dicom.dataset.json_model import excerpt
 from xcwado.dicom.dataset.reader import DataSet, DataSetWalk
 from xcwado.dicom.dataset.source import DamagedFile
 from xcwado.dicom.elements import MAX_VALUE, ElementWalker
+from xcwado.dicom.header import Patient
 from xcwado.dicomweb.multipart import MultipartError, PartHeaders, parts_reader
-from xcwado.dicomweb.search.results import Result, ResultReader
-from xcwado.manifests.descriptions import DESCRIBED
+from xcwado.dicomweb.search.results import Result, ResultReader, text_of, values_of
 
 AVAILABLE_SYNTAX = 0x00083002
 
@@ -63,7 +63,7 @@ class InstanceParser:
         self._walker = ElementWalker(
             frozenset({tags.TRANSFER_SYNTAX}),
             {},
-            through=max(DESCRIBED),
+            through=max(ATTRIBUTES),
             max_bytes=limits.dicom_header_bytes,
             max_depth=limits.dicom_depth,
         )
@@ -96,10 +96,24 @@ class InstanceParser:
             if not self._walker.stopped:  # it ends early, as a report does, or else it is cut short
                 for _ in DataSetWalk(data):
                     pass
-            found = excerpt(data, DESCRIBED, limits.dicom_header_bytes, lambda: None)
+            found = excerpt(data, ATTRIBUTES, limits.dicom_header_bytes, lambda: None)
         except DamagedFile:
             raise MultipartError("an instance is damaged, or is not DICOM") from None
         return _header(found | {_SYNTAX: {"vr": "UI", "Value": [data.syntax]}})
+
+
+def patient_name(header: Result) -> str:
+    name = next(iter(values_of(header, f"{tags.PATIENT_NAME:08X}")), None)
+    return str((name.get("Alphabetic") if isinstance(name, dict) else name) or "")
+
+
+def patient_of(header: Result) -> Patient | None:
+    """The patient that a parser's header names, if any."""
+    qualifiers: Result = next(iter(values_of(header, f"{tags.ISSUER_QUALIFIERS:08X}")), {})
+    ids = (text_of(header, f"{tag:08X}") for tag in (tags.PATIENT_ID, tags.ISSUER))
+    issuer = (text_of(qualifiers, f"{tag:08X}") for tag in (tags.UNIVERSAL_ID, tags.UNIVERSAL_ID_TYPE))
+    patient = Patient._make((*ids, *issuer, patient_name(header)))
+    return patient if patient.id or patient.name else None
 
 
 def _with_syntax(dataset: Result) -> Result:
@@ -108,7 +122,7 @@ def _with_syntax(dataset: Result) -> Result:
 
 
 def _header(dataset: Result) -> Result:
-    kept = _searchable(dataset, DESCRIBED)
+    kept = _searchable(dataset, ATTRIBUTES)
     return {
         tag: attribute
         for tag, attribute in kept.items()

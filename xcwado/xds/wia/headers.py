@@ -17,12 +17,13 @@ from xcwado.xds.wia.destinations import Destination, ManifestRouter
 from xcwado.xds.wia.header_requests import HeaderRequests
 from xcwado.xds.wia.header_store import SeriesAtSource, StoredHeaders
 
+OVERLOADED = (429, 503, 504)  # a source that answers so is asked nothing more
+
 _AT_ONCE = 4  # requests of one search
 _MAX_BYTES = 64 * MIB  # of one search's headers, as text
 _MAX_PLACES = 3  # tried for an instance that several manifests list
 _MAX_FAILURES = 8  # in a row, after which the search asks that destination nothing more
 _SERIES_SHARE = 10  # an archive is asked for a whole series' metadata if one in so many instances is needed
-_OVERLOADED = (429, 503, 504)
 _ABSENT = (404, 410)
 
 
@@ -61,7 +62,7 @@ class SearchHeaders:
         self._context, self._router, self._stored = context, router, stored
         self._limits, self._clock = context.config.settings.limits, context.node.runtime.clock
         self._requests_left, self._bytes_left = 2 * self._limits.search_results, _MAX_BYTES
-        self._seconds_left = self._request_seconds = self._limits.first_byte_seconds
+        self._seconds_left = self._limits.first_byte_seconds
         self._turns = DeferredSemaphore(_AT_ONCE)
         self._requests: dict[tuple[Destination, str], HeaderRequests] = {}
         self._failed_in_a_row: Counter[Destination] = Counter()
@@ -71,41 +72,48 @@ class SearchHeaders:
         while self._requests:
             self._requests.popitem()[1].close()
 
-    async def read(
-        self, instances: Sequence[InstanceCandidate], *, to_match: bool, patience: float | None = None
-    ) -> None:
+    def limit_time(self, seconds: float) -> None:
+        """Spend no more than this on all further reads together."""
+        self._seconds_left = min(self._seconds_left, seconds)
+
+    async def read(self, instances: Sequence[InstanceCandidate], *, to_match: bool) -> None:
         """Put each instance in `texts` or in `failures`. Raises SpoolFull, or a Refusal if the store fails.
 
         Too many for the bounds raise TooBroad if they are needed `to_match`, and otherwise become failures.
-        `patience` limits each request, in seconds.
         """
         if to_match and len(instances) > self._limits.search_depth:
             raise TooBroad
         wanted = [each for each in instances if each.key not in self.texts and each.key not in self.failures]
         if not wanted:
             return
-        began = self._clock.seconds()
-        failure: Refusal | None = None
-        self._request_seconds = patience or self._limits.first_byte_seconds
-        try:
-            await self._within(max(self._seconds_left, 0), self._read(wanted, to_match))
-        except TooBroad as refusal:
-            if to_match:
-                raise
-            failure = refusal
-        except TimeoutError:
-            failure = Refusal(504, "the sources were too slow")
-        self._seconds_left -= self._clock.seconds() - began
+        failure = await self._read_in_time(wanted, to_match)
         for each in wanted:
             if each.key in self.texts:
                 self.failures.pop(each.key, None)
             else:
-                self.failures.setdefault(each.key, failure or Refusal(502, "a source did not send it"))
+                self.failures.setdefault(each.key, failure)
         if self._requests:
             await self._stored.trim()
 
-    def _within(self, seconds: float, work: Coroutine[Any, Any, None]) -> Deferred[None]:
-        return Deferred.fromCoroutine(work).addTimeout(seconds, self._clock)
+    async def _read_in_time(self, wanted: list[InstanceCandidate], to_match: bool) -> Refusal:
+        """Returns the reason for any header that has not come, and whose request has not failed."""
+        began, too_slow = self._clock.seconds(), Refusal(504, "the sources were too slow")
+        if self._seconds_left <= 0:
+            return too_slow
+        try:
+            await Deferred.fromCoroutine(self._read(wanted, to_match)).addTimeout(
+                self._seconds_left, self._clock
+            )
+        except TooBroad as refusal:
+            if to_match:
+                raise
+            return refusal
+        except TimeoutError:
+            self._seconds_left = 0
+            return too_slow
+        finally:
+            self._seconds_left -= self._clock.seconds() - began
+        return Refusal(502, "a source did not send it")
 
     async def _read(self, wanted: list[InstanceCandidate], to_match: bool) -> None:
         if len(self.texts) + len(wanted) > self._limits.search_depth:
@@ -204,20 +212,17 @@ class SearchHeaders:
         self._requests_left -= 1
         if self._requests_left < 0:
             raise TooBroad
-        work = self._requests_to(job).read(kind, job.series.uid, instances, partial(self._take, job))
         try:
-            await self._within(self._request_seconds, work)
+            await self._requests_to(job).read(kind, job.series.uid, instances, partial(self._take, job))
         except TooBroad:
             raise
-        except TimeoutError:
-            refusal = Refusal(504, "a source was too slow")
         except Refusal as failure:
             refusal = failure
         else:
             return None
         if kind == "instances" and refusal.status not in _ABSENT:
             self._failed_in_a_row[job.destination] += 1
-        if refusal.status in _OVERLOADED or self._failed_in_a_row[job.destination] >= _MAX_FAILURES:
+        if refusal.status in OVERLOADED or self._failed_in_a_row[job.destination] >= _MAX_FAILURES:
             self._given_up[job.destination] = refusal
         return refusal
 

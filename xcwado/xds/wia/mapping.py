@@ -89,23 +89,21 @@ def _codes(search: SearchQuery, sequence: int) -> tuple[CodedValue, ...]:
 
 
 def _times(search: SearchQuery) -> tuple[str, str]:
-    """The range in UTC, and a day wider at each end: the results are matched again by their own dates.
-
-    A study's date is local, and the registry's stop time lies some way after its start.
-    """
+    """The range in UTC. A search that gives no zone means each study's own, so its range is a day wider."""
     keys = {key.path: key for key in search.keys if not is_universal(key)}
     date, time = keys.get((tags.STUDY_DATE,)), keys.get((tags.STUDY_TIME,))
     if date is None:
         return "", ""
     days, hours = key_ranges(date), key_ranges(time) if time else [unbounded_range("TM")]
     to_utc = -timedelta(minutes=search.zone or 0)
+    margin = REGISTRY_MARGIN if search.zone is None else timedelta()
     first = min(span.first.text for span in days), min(span.first.text for span in hours)
     last = max(span.last.text for span in days), max(span.last.text for span in hours)
-    start = _registry_time(*first, to_utc - REGISTRY_MARGIN)
+    start = _registry_time(*first, to_utc - margin)
     if not any("-" in value for value in date.values):
         return start, ""
     # DICOM's end is inclusive, and the registry's is not.
-    return start, _registry_time(*last, to_utc + REGISTRY_MARGIN + timedelta(seconds=1))
+    return start, _registry_time(*last, to_utc + margin + timedelta(seconds=1))
 
 
 def _registry_time(date: str, time: str, shift: timedelta) -> str:

@@ -22,16 +22,17 @@ from xcwado.xds.client.consumer import INCOMPLETE
 from xcwado.xds.wia.candidates import Candidate, EndpointNames, InstanceCandidate, StudyCandidate
 from xcwado.xds.wia.domain import AffinityDomain, PatientStudies, StudyUnknown, StudyWithdrawn
 from xcwado.xds.wia.header_parsers import AVAILABLE_SYNTAX
-from xcwado.xds.wia.headers import SearchHeaders
+from xcwado.xds.wia.headers import OVERLOADED, SearchHeaders
 from xcwado.xds.wia.mapping import NoMatches, check_issuer, given, stored_query
 from xcwado.xds.wia.results import ResultBuilder
 
 C = TypeVar("C", bound=Candidate)
 _Samples = list[Sequence[InstanceCandidate]]  # of each group, any one instance's header will do
 
-_STUDY_LIST_SECONDS = 15  # that one source may hold up a list of studies, for values that are only returned
+_STUDY_LIST_SECONDS = 5  # that a list of studies waits for values that are only returned
 _MAX_WARNINGS = 4
 _NOT_ALL_SEARCHED = "nothing was found, but not all could be searched"
+_SOME_UNKNOWN = f"{INCOMPLETE}: a study is not known here; search by its patient first"
 _NO_HEADER = "the header of an instance could not be read"
 
 
@@ -53,7 +54,7 @@ async def page_of(
     except NoMatches as reason:
         page.warnings.append(ReplyWarning(f"There are no matches. {reason}"))
         return page
-    studies = await runtime.in_thread(partial(_studies, patients, resource, names))
+    studies = await runtime.in_thread(partial(_studies, patients, resource, names, search.zone is not None))
     named = {key.path for key in (*search.keys, *search.fields)} | {key.path for key in search.order}
     headers.needs_syntax = search.level == "instance" and (AVAILABLE_SYNTAX,) in named
     finder = _MatchFinder(runtime, results, headers)
@@ -62,18 +63,19 @@ async def page_of(
     if not page.matches:
         if lacking := next((found for found in patients if found.warnings), None):
             raise lacking.refusal(_NOT_ALL_SEARCHED)
-        if failure := finder.undecided:
-            status, retry = (
-                (failure.status, failure.headers) if failure.status in (429, 503, 504) else (502, ())
-            )
-            raise Refusal(
-                status, f"{_NOT_ALL_SEARCHED}: {_NO_HEADER}: {failure.cause}", failure.detail, retry
-            )
+        if finder.undecided is not None:
+            raise _not_all_searched(finder.undecided)
     page.close([], len(matches) - search.offset - len(page.matches))
     warnings += (warning for found in patients for warning in found.warnings)
-    warnings += [f"{INCOMPLETE}: {_NO_HEADER}: {cause}" for cause in finder.causes][:_MAX_WARNINGS]
-    page.warnings += map(incomplete, warnings)
+    page.warnings += [*map(incomplete, warnings), *finder.warnings]
     return page
+
+
+def _not_all_searched(failure: Refusal) -> Refusal:
+    cause = f"{_NOT_ALL_SEARCHED}: {_NO_HEADER}: {failure.cause}"
+    if failure.status in OVERLOADED:
+        return Refusal(failure.status, cause, failure.detail, failure.headers)
+    return Refusal(502, cause, failure.detail)
 
 
 async def _find_studies(
@@ -98,16 +100,14 @@ async def _find_studies(
     if not patients:
         cause = (StudyUnknown if unknown else StudyWithdrawn)().cause
         raise NoMatches(cause[0].upper() + cause[1:])
-    return patients, [
-        f"{INCOMPLETE}: a study is not known here; search by its patient first"
-    ] if unknown else []
+    return patients, [_SOME_UNKNOWN] if unknown else []
 
 
 def _studies(
-    patients: Iterable[PatientStudies], resource: Resource, names: EndpointNames
+    patients: Iterable[PatientStudies], resource: Resource, names: EndpointNames, needs_zone: bool
 ) -> list[StudyCandidate]:
     return [
-        StudyCandidate(uid, found.patient, found.studies[uid], names)
+        StudyCandidate(uid, found.patient, found.studies[uid], names, needs_zone)
         for found in patients
         for uid in sorted(found.studies)  # a registry's order may change between pages
         if resource.study in ("", uid)
@@ -117,14 +117,21 @@ def _studies(
 class _MatchFinder:
     """The steps of one search that may need headers.
 
-    `causes` says why any that were needed could not be read. `undecided` is such a failure that left it open
-    whether a candidate matches.
+    `undecided` is a failure to read one that left out a candidate which might have matched.
     """
 
     def __init__(self, runtime: Runtime, results: ResultBuilder, headers: SearchHeaders) -> None:
-        self.causes: dict[str, None] = {}
+        self._causes: dict[str, None] = {}  # of all the failures
         self.undecided: Refusal | None = None
         self._in_thread, self._results, self._headers = runtime.in_thread, results, headers
+
+    @property
+    def warnings(self) -> list[ReplyWarning]:
+        """A header that could not be read makes the results incomplete only if it may have cost a match."""
+        if self.undecided is not None:
+            return [incomplete(f"{INCOMPLETE}: {_NO_HEADER}: {self.undecided.cause}")]
+        causes = list(self._causes)[:_MAX_WARNINGS]
+        return [ReplyWarning(f"Some attributes may be missing: {_NO_HEADER}: {cause}") for cause in causes]
 
     async def matches(
         self, studies: list[StudyCandidate], resource: Resource, level: str
@@ -148,7 +155,9 @@ class _MatchFinder:
         results, shown = self._results, matches[: page.wanted - 1]
         involved = dict.fromkeys(each for match in shown for each in match.lineage)
         samples = await self._in_thread(partial(_samples, involved, results.to_show))
-        await self._read(samples, to_match=False, patience=_STUDY_LIST_SECONDS if level == "study" else None)
+        if level == "study":
+            self._headers.limit_time(_STUDY_LIST_SECONDS)
+        await self._read(samples, to_match=False)
 
         def offer() -> None:
             for match in shown:
@@ -167,6 +176,10 @@ class _MatchFinder:
         def passing_so_far() -> list[C]:
             return [c for c in candidates if results.may_match(c, level, needed.difference(c.known), texts)]
 
+        def is_decided(candidate: C) -> bool:
+            """An entry's date will do for a study, but its modality is only a guess for a series."""
+            return level == "study" and needed <= results.dataset(candidate, texts).keys()
+
         def passing() -> list[C]:
             kept = []
             for candidate in possible:
@@ -174,7 +187,7 @@ class _MatchFinder:
                     kept.append(candidate)
                 elif self.undecided is None:
                     failures = self._failures(_samples([candidate], results.to_match))
-                    if failures and not needed <= results.dataset(candidate, texts).keys():
+                    if failures and not is_decided(candidate):
                         self.undecided = failures[0]
             return kept
 
@@ -190,12 +203,12 @@ class _MatchFinder:
             lambda: sorted(matches, key=lambda c: sort_key(results.dataset(c, texts)))
         )
 
-    async def _read(self, samples: _Samples, *, to_match: bool, patience: float | None = None) -> None:
+    async def _read(self, samples: _Samples, *, to_match: bool) -> None:
         headers = self._headers
-        await headers.read([group[0] for group in samples], to_match=to_match, patience=patience)
+        await headers.read([group[0] for group in samples], to_match=to_match)
         others = [each for group in samples if group[0].key not in headers.texts for each in group[1:]]
-        await headers.read(others, to_match=to_match, patience=patience)
-        self.causes |= dict.fromkeys(failure.cause for failure in self._failures(samples))
+        await headers.read(others, to_match=to_match)
+        self._causes |= dict.fromkeys(failure.cause for failure in self._failures(samples))
 
     def _failures(self, samples: _Samples) -> list[Refusal]:
         texts, failures = self._headers.texts, self._headers.failures

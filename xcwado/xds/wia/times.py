@@ -19,6 +19,10 @@ class StudyMoment(NamedTuple):
     time: str = ""
     offset: str = ""
 
+    @property
+    def has_minutes(self) -> bool:
+        return len(self.time) >= len("HHMM")
+
     def completed_by(self, other: "StudyMoment") -> "StudyMoment":
         """With what it lacks taken from `other`. A time of another day does not count."""
         time = self.time or (other.time if self.date in ("", other.date) else "")
@@ -35,10 +39,11 @@ def as_datetime(date: str, time: str) -> datetime:
     return datetime.fromisoformat(f"{date[:6]}01") + since
 
 
-def study_moment(own: StudyMoment, start_time: str) -> StudyMoment:
+def study_moment(own: StudyMoment, start_time: str, *, needs_zone: bool = False) -> StudyMoment:
     """The study's `own` moment, with what it lacks worked out from its entry's `start_time`.
 
-    If the two are more than a day apart the registry's is used, since a search by date finds it by that.
+    The registry's is used instead if the two are more than a day apart, or if the search `needs_zone` and the
+    study's cannot be told. Otherwise the registry and the gateway could each find it on a different day.
     """
     found = _START_TIME.match(start_time)
     if found is None or (utc := _parsed(*found.groups())) is None:
@@ -47,18 +52,17 @@ def study_moment(own: StudyMoment, start_time: str) -> StudyMoment:
     local, zone = _parsed(own.date, own.time), parse_zone(own.offset)
     if local is not None and abs(local.date() - utc.date()) > REGISTRY_MARGIN:
         return registered
-    if len(registered.time) < len("HHMM"):  # too coarse to tell anything more
-        return registered if local is None else own
-    if zone is not None:
+    if zone is not None and registered.has_minutes:
         there = utc + timedelta(minutes=zone)
         moved = StudyMoment(f"{there:%Y%m%d}", f"{there:%H%M%S}"[: len(registered.time)], own.offset)
         return moved if local is None else own.completed_by(moved)
     if local is None:
         return registered
     minutes = (local.replace(second=0) - utc.replace(second=0)) // timedelta(minutes=1)
-    if len(own.time) < len("HHMM") or minutes not in _ZONES:
-        return own
-    return own._replace(offset=f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}{abs(minutes) % 60:02}")
+    if own.has_minutes and registered.has_minutes and minutes in _ZONES:
+        hours, rest = divmod(abs(minutes), 60)
+        return own._replace(offset=f"{'-' if minutes < 0 else '+'}{hours:02}{rest:02}")
+    return registered if needs_zone and zone is None and registered.has_minutes else own
 
 
 def _parsed(date: str, time: str) -> datetime | None:
