@@ -69,6 +69,11 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "Requests keep waiting for {{ $labels.route }}"}
 
+      - alert: XcwadoAsyncReplyLost
+        expr: increase(xcwado_async_replies_total{outcome="lost"}[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "A request that {{ $labels.instance }} accepted got neither a reply nor a fault; its log says why"}
+
       - alert: XcwadoDiskStalled
         expr: xcwado_disk_stalled_seconds > 30
         for: 1m

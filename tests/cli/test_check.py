@@ -83,6 +83,16 @@ class CheckTests(OperatorCase):
         segment_path(partition.folder, 2).write_bytes(b"xcwado-spool 99\n")
         self.assertIn("later release", self.xcwado("check", file, status=1).out)
 
+    def test_the_folders_of_asynchronous_soap(self):
+        file = self.configuration(responding={}, audit=AUDIT)
+        (accepted := self.folder / "spool-2.999.1" / "accepted").mkdir(parents=True)
+        (accepted / "a.v1").touch()
+        self.assertEqual(self.xcwado("check", file).lines, [f"{file}: no problems"])
+        (accepted / "b.v2").touch()
+        self.assertRegex(self.xcwado("check", file).out, "warning: audit.spool: .*b.v2 is a later release")
+        accepted.with_name("sockets").touch()
+        self.assertIn("sockets is not a folder", self.xcwado("check", file, status=1).out)
+
     def test_a_manifest_store_of_a_later_format(self):
         file = self.configuration(responding={}, audit=AUDIT)
         (folder := self.folder / "spool-2.999.1" / "index").mkdir(parents=True)
@@ -128,6 +138,11 @@ class CheckTests(OperatorCase):
         for path in (self.folder, *self.folder.iterdir()):
             os.chown(path, 65534, -1)
         self.xcwado("check", file, "--user", "65534")
+        (accepted := self.folder / "spool-2.999.1" / "accepted").mkdir(0o700, parents=True)
+        (accepted / "a.v1").touch(0o600)
+        for path in (accepted.parent, accepted, accepted / "a.v1"):
+            self.assertIn(f"{path} (owner", self.xcwado("check", file, "--user", "nobody", status=1).out)
+            os.chown(path, 65534, -1)
         open_partition(self.folder / "spool-2.999.1", "main").close()  # as a trial run by root leaves it
         self.assertIn("owner uid 0", self.xcwado("check", file, "--user", "nobody", status=1).out)
         self.assertIn("no account", self.xcwado("check", file, "--user", "no such", status=1).err)

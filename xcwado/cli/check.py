@@ -28,6 +28,8 @@ from xcwado.net.tls import TlsContext
 from xcwado.node.account import account_name, acting_as
 from xcwado.node.timed_disk import TimedDisk
 from xcwado.refusal import StartError
+from xcwado.xds.xcai.front_store import later_formats
+from xcwado.xds.xcai.services import ACCEPTED_FOLDER, SOCKETS_FOLDER
 
 _STYLES = {"error": "bold red", "warning": "yellow"}
 _FULL_ACCESS = os.R_OK | os.W_OK | os.X_OK
@@ -103,6 +105,7 @@ def _inspect_disk(parsed: ParsedConfig, disk: TimedDisk) -> Iterator[Finding]:
     checks: list[tuple[Path, Iterator[Finding]]] = []
     if (settings := parsed.settings) is not None:
         checks.append((settings.audit.spool, _check_spool(settings.audit.spool)))
+        checks.append((settings.audit.spool, _check_asynchronous(settings.audit.spool)))
         checks += _index_checks(settings)
         checks.append((settings.manifest_store, _check_manifest_store(settings.manifest_store)))
         checks.append((settings.staging_folder, _check_staging(settings)))
@@ -207,6 +210,19 @@ def _check_spool(spool: Path) -> Iterator[Finding]:
             yield Finding("error", "audit.spool", f"cannot read {error.filename}: {error.strerror}")
         except UnknownSpoolFormat as error:
             yield Finding("error", "audit.spool", str(error))
+
+
+def _check_asynchronous(spool: Path) -> Iterator[Finding]:
+    """The spool's folders for asynchronous SOAP, which a node makes when it first needs them."""
+    accepted = spool / ACCEPTED_FOLDER
+    for folder in (accepted, spool / SOCKETS_FOLDER):
+        if os.path.lexists(folder) and (why := _folder_obstacle(folder, _FULL_ACCESS)):
+            yield Finding("error", "audit.spool", why)
+    if _can_access(accepted, _FULL_ACCESS):
+        for file in sorted(accepted.glob("*")):
+            if not _can_access(file, os.R_OK | os.W_OK) and file.exists():  # it may just have been answered
+                yield Finding("error", "audit.spool", _denied("write to", file))
+        yield from (Finding("warning", "audit.spool", line) for line in later_formats(accepted))
 
 
 def _check_source(name: str, folder: Path) -> Iterator[Finding]:

@@ -2,11 +2,13 @@
 
 import hashlib
 import ipaddress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
+from typing import Any
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import NameOID
 from OpenSSL import SSL, crypto
 from service_identity.cryptography import verify_certificate_hostname, verify_certificate_ip_address
@@ -56,6 +58,8 @@ class Peer:
     fingerprint: str  # "sha256:" and 64 hex digits
     names: frozenset[str]  # every name by which `allow` may list this peer, lower-cased
     expires: float  # the certificate's notAfter, as a Unix time
+    # As DER, from the leaf to the trusted CA. Of a pinned certificate only the leaf is verified, and here.
+    chain: tuple[bytes, ...] = field(default=(), repr=False, compare=False)
 
     @classmethod
     def of(cls, certificate: x509.Certificate) -> "Peer":
@@ -111,6 +115,7 @@ class TrustVerdict:
         self._server_name = server_name
         self._chain_problem: LinkProblem | None = None
         self._pinned = False
+        self._by_depth: dict[int, x509.Certificate] = {}
         self.peer: Peer | None = None
         self.problem: LinkProblem | None = None
 
@@ -130,6 +135,7 @@ class TrustVerdict:
         return not self.problem
 
     def _find_problem(self, certificate: x509.Certificate, error: int, depth: int) -> LinkProblem | None:
+        self._by_depth[depth] = certificate
         if depth > 0:
             # CAs are checked for revocation only where their issuer's CRL is at hand.
             if error in (0, _NO_CRL) or self._pinned:
@@ -157,7 +163,8 @@ class TrustVerdict:
                 f"(it has {offered}); correct the URL, or set tls.server_name"
             )
             return LinkProblem(Cause.WRONG_NAME, printable(why))
-        self.peer = peer
+        depths = [0] if self._pinned else sorted(self._by_depth)
+        self.peer = replace(peer, chain=tuple(self._by_depth[d].public_bytes(Encoding.DER) for d in depths))
         return None
 
     def _matches_host(self, certificate: x509.Certificate, host: str) -> bool:
@@ -170,6 +177,43 @@ class TrustVerdict:
         except Exception:  # noqa: BLE001 - Twisted's own check passes all but VerificationError
             return False
         return True
+
+
+def is_still_trusted(peer: Peer, tls: Tls, now: float) -> bool:
+    """Whether a peer whose connection has gone would pass under these settings, at this Unix time.
+
+    Only the chain that was verified counts. A peer that would now need another chain does not pass.
+    """
+    if not peer.chain:
+        return False
+    chain = [x509.load_der_x509_certificate(der) for der in peer.chain]
+    crls = [x509.load_der_x509_crl(der) for der in tls.crls]
+    if any(_revokes(crl, certificate) for crl in crls for certificate in chain):
+        return False
+    if peer.chain[0] in tls.pins:
+        return now <= peer.expires
+    if set(tls.trust).isdisjoint(peer.chain) or any(now > c.not_valid_after_utc.timestamp() for c in chain):
+        return False
+    for certificate, issuer in zip(chain, chain[1:] or chain, strict=False):
+        issued = [crl for crl in crls if crl.issuer == certificate.issuer]
+        needs_crl = crls if certificate is chain[0] else issued  # as in `TrustVerdict`
+        if needs_crl and not any(_is_usable(crl, issuer, now) for crl in issued):
+            return False
+    return True
+
+
+def _revokes(crl: x509.CertificateRevocationList, certificate: x509.Certificate) -> bool:
+    if crl.issuer != certificate.issuer:
+        return False
+    # The look-up cannot take a negative serial number, so such a certificate counts as listed.
+    serial = certificate.serial_number
+    return serial < 0 or crl.get_revoked_certificate_by_serial_number(serial) is not None
+
+
+def _is_usable(crl: x509.CertificateRevocationList, issuer: x509.Certificate, now: float) -> bool:
+    key: Any = issuer.public_key()
+    is_stale = crl.next_update_utc is not None and now > crl.next_update_utc.timestamp()
+    return not is_stale and crl.is_signature_valid(key)
 
 
 def _explain(certificate: x509.Certificate, error: int, which: str) -> LinkProblem:

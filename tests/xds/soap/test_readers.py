@@ -157,7 +157,8 @@ class Readers(SynchronousTestCase):
     def test_a_public_fault(self):
         reader = EnvelopeReader(RetrieveResponseReader((), Items()), Limits())
         reader.feed(sample_path("soap12-fault-mtom-required.nist.xml").read_bytes(), True)
-        self.assertEqual(reader.fault, "Sender")
+        self.assertEqual((reader.fault, reader.blames_envelope), ("Sender", False))
+        self.assertIn("MTOM", reader.fault_reason)
 
 
 class Bounds(SynchronousTestCase):

@@ -1,15 +1,12 @@
 """Accepted asynchronous requests, through restarts, reloads and the troubles of their store."""
 
+import errno
 import os
 import shutil
 import threading
-from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes
-
-from tests.support.case import CA, LOCATION
+from tests.support.case import CA, LOCATION, VIEWER
 from tests.support.soap import ID, RAD_75, SoapCase, asking, endpoint, envelope, packed, post
 from tests.support.tokens import Signer, bearer, jwks, tokens_section
 from tests.support.wire import response, settle, until
@@ -18,7 +15,6 @@ from tests.xds.xcai.test_bridging import FILES, WISHES, archive
 from xcwado.cli.demo import pki
 from xcwado.xds.xcai import front_async, front_store
 
-DAY = timedelta(days=1)
 BUSY = response(b"", 503)
 
 
@@ -145,19 +141,14 @@ class Restarts(AcceptedCase):
         self.assertEqual(self.log.count("failed with ZeroDivisionError"), 3)
 
     async def test_it_is_checked_under_the_settings_of_the_moment(self):
-        other = self.pem(pki.issue("Other CA", authority=True))
-        now = datetime.now(UTC)
-        builder = x509.CertificateRevocationListBuilder(CA.certificate.subject, now - DAY, now + DAY)
-        crl = builder.sign(CA.key, hashes.SHA256())
-        for before, after, words in (
-            ({}, {"listener": {"allow": ["other.test"]}}, "not allowed here"),
-            ({}, {"listener": {"resources": ["rendered"]}}, "not enabled"),
-            ({}, {"listener": self.tokens()}, "another token"),
-            ({}, {"listener": {"reply_to": [f"{self.receiver.url}/fault"]}}, "no longer one"),
-            ({"tls": {"trust": [self.pem(CA), other]}}, {}, "trust has changed"),
-            ({}, {"tls": {"crl": [self.pem(crl)]}}, "trust has changed"),
+        for after, words in (
+            ({"listener": {"allow": ["other.test"]}}, "not allowed here"),
+            ({"listener": {"resources": ["rendered"]}}, "not enabled"),
+            ({"listener": self.tokens()}, "another token"),
+            ({"listener": {"reply_to": [f"{self.receiver.url}/fault"]}}, "no longer one"),
+            ({"tls": {"crl": [self.pem(CA.crl([VIEWER]))]}}, "no longer trusted"),
         ):
-            await self.interrupted(**before)
+            await self.interrupted()
             self.begin(**after)
             await self.assertFaulted(words)
             await self.node.stop()
@@ -179,9 +170,10 @@ class Restarts(AcceptedCase):
         self.begin(source={"folder": str(images)})
         await self.assertAnswered()
 
-    async def test_another_ca_beside_the_old_changes_nothing(self):
-        await self.interrupted()
-        self.begin(tls={"trust": [self.pem(CA), self.pem(pki.issue("Other CA", authority=True))]})
+    async def test_a_renewed_crl_and_the_loss_of_another_ca_change_nothing(self):
+        trust = [self.pem(CA), self.pem(pki.issue("Other CA", authority=True))]
+        await self.interrupted(tls={"trust": trust, "crl": [self.pem(CA.crl())]})
+        self.begin(tls={"crl": [self.pem(CA.crl([pki.issue("other.test", CA)]))]})
         await self.assertAnswered()
 
     async def test_a_forwarded_header_is_not_stored(self):
@@ -284,6 +276,19 @@ class Store(AcceptedCase):
         self.assertNotIn(str(self.folder), fault.reason)
         self.assertEqual(self.source.wires, [])
 
+    async def test_a_file_that_cannot_be_removed_is_not_answered_again(self):
+        def unlink(path, real=Path.unlink, **options):
+            if path.suffix == ".v1":
+                raise OSError(errno.EACCES, "Permission denied")
+            real(path, **options)
+
+        self.patch(Path, "unlink", unlink)
+        self.begin()
+        await self.ask_later()
+        await until(lambda: "cannot be changed: Permission denied" in self.log)
+        found = await self.pending.store.take_over()
+        self.assertEqual((found.taken, found.others, self.pending.outcomes), ([], 1, {"answered": 1}))
+
     async def test_its_size_is_bounded(self):
         self.patch(front_store, "MAX_BYTES", 500)
         self.begin()
@@ -330,7 +335,8 @@ class Store(AcceptedCase):
             (request.role, request.message_id, request.response_id), ("responding", ID, "urn:uuid:2")
         )
         self.assertEqual((caller.peer.names, caller.user.name), ({"viewer.test"}, "Müller^Jo"))
-        self.assertEqual((request.admission.scopes, request.header_names), ({"RAD-75"}, {"host"}))
+        self.assertEqual((request.scopes, request.header_names), (("RAD-75",), {"host"}))
+        self.assertEqual(caller.peer.chain, (b"leaf", b"CA"))
         self.assertEqual(
             (request.reply_to.parameters[:9], request.fault_to.address), ("<t:Ticket", "https://a.test/f")
         )

@@ -1,5 +1,6 @@
 """Where a response or a fault goes, and the headers that it carries there."""
 
+from tests.support.dicom import multipart
 from tests.support.soap import (
     ID,
     NAMES,
@@ -101,6 +102,12 @@ class Endpoints(SoapCase):
             self.assertEqual(await self.outcome("url", fault_to, GOOD), (202, (where, True, where)))
         self.assertEqual(await self.outcome("url", "none", GOOD), (202,))
         self.assertEqual(len(self.flushLoggedErrors(ZeroDivisionError)), 5)
+
+    async def test_a_source_that_breaks_causes_no_fault_on_a_connection_that_wants_none(self):
+        self.source.answer = response(multipart(FILES[0][:2000])[:-20])
+        self.assertEqual(await self.outcome("", "", GOOD), (502, ("connection", True)))
+        for fault_to in ("url", "none"):
+            self.assertEqual(await self.outcome("", fault_to, GOOD), (200, ("connection", False)))
 
     async def test_with_no_message_id(self):
         self.assertEqual(await self.outcome("", "url", GOOD, ""), (200, ("connection", False)))

@@ -57,6 +57,15 @@ class BridgeCase(SoapCase):
 
 
 class SoapFront(BridgeCase):
+    async def test_a_source_that_is_named_by_an_ae_title_is_asked_by_its_key(self):
+        peer = self.peer(holding(*FILES))
+        self.start({"url": peer.url, "protocol": "rad-69", "ae_titles": ["PACS", "OLD PACS"]})
+        wishes = [WISHES[0]._replace(home="", repository="PACS"), WISHES[1]._replace(repository="OLD PACS")]
+        answer = await self.retrieve([*wishes, WISHES[2]], role="initiating")
+        self.assertEqual((answer.status, answer.files), ("Success", FILES))
+        self.assertEqual([ids[2] for ids in answer.documents], ["PACS", "OLD PACS", LOCATION])
+        self.assertEqual([request.wishes for request in peer.requests], [WISHES])
+
     async def test_from_an_archive_a_folder_a_community_and_a_soap_source_at_once(self):
         far = self.gateway(self.origin(archive(*FILES)), community="2.999.2")
         places = {

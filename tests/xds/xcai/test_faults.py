@@ -114,8 +114,12 @@ class Faults(SoapCase):
             wire.send(data)
             self.assertEqual(Message.of(await wire.reply()).files, FILES[:1])
         wire.send(b"GET /xcai?WSDL HTTP/1.1\r\nHost: h\r\n\r\n")
-        address = etree.fromstring((await wire.reply()).body).xpath("//*[local-name()='address']/@location")
+        wsdl = (await wire.reply()).body
+        address = etree.fromstring(wsdl).xpath("//*[local-name()='address']/@location")
         self.assertEqual(address, [self.node.base().replace("/wado", "/xcai")])
+        wire = await self.send(b"HEAD /xcai?wsdl HTTP/1.1\r\nHost: h\r\nConnection: close\r\n\r\n")
+        await until(lambda: wire.lost)
+        self.assertRegex(wire.received, rb"(?s)\AHTTP/1.1 200 .*Length: %d\r\n.*\r\n\r\n\Z" % len(wsdl))
 
     async def test_a_body_that_stalls(self):
         self.begin()

@@ -22,7 +22,6 @@ from xcwado.xds.soap.names import ANONYMOUS, Transaction
 _READ_STATUSES = (200, 202, 204, 400, 500)  # SOAP faults come as 400 and 500
 # Any other status becomes a 502: a 404, say, is about the endpoint, and not about what was asked for.
 _RELAYED_STATUSES = (413, 429, 503, 504, 508)
-_ENVELOPE_FAULTS = ("MustUnderstand", "VersionMismatch", "DataEncodingUnknown")
 _WORKER = re.compile("urn:uuid:([0-9a-f]{4})")
 
 
@@ -82,8 +81,10 @@ class SoapCall(StreamWrapper):
     @property
     def faulted(self) -> bool:
         """Whether the peer answered with an error that may be about the Body, and not the envelope."""
-        fault = self._envelope.fault if self._envelope else ""
-        return fault not in _ENVELOPE_FAULTS and (bool(fault) or self._status in (400, 500))
+        envelope = self._envelope
+        if envelope is None or envelope.blames_envelope:
+            return False
+        return bool(envelope.fault) or self._status in (400, 500)
 
     def request_body(self) -> Iterable[str]:
         """Return the content of the Body. This is called to measure the request, and again to send it."""

@@ -41,7 +41,9 @@ _OUR_ROLES = ("", f"{SOAP}/role/next", f"{SOAP}/role/ultimateReceiver")
 _ENVELOPE, _HEADER, _BODY, _FAULT = (f"{SOAP} {name}" for name in ("Envelope", "Header", "Body", "Fault"))
 _ORDER = "an envelope holds a Header, then a Body, and nothing else"
 _FAULT_CODE = [_BODY, _FAULT, f"{SOAP} Code", f"{SOAP} Value"]
-_FAULT_CODES = ("Sender", "Receiver", "MustUnderstand", "VersionMismatch", "DataEncodingUnknown")
+_FAULT_REASON = [_BODY, _FAULT, f"{SOAP} Reason", f"{SOAP} Text"]
+_ENVELOPE_FAULTS = ("MustUnderstand", "VersionMismatch", "DataEncodingUnknown")
+_FAULT_CODES = ("Sender", "Receiver", *_ENVELOPE_FAULTS)
 _UPGRADE = f'<u:Upgrade xmlns:u="{SOAP}"><u:SupportedEnvelope qname="u:Envelope"/></u:Upgrade>'
 
 
@@ -121,6 +123,7 @@ class EnvelopeReader:
         self.addressing = Addressing()
         self.in_body = False  # once the Body has begun, `addressing` is complete
         self.fault = ""  # the fault code, if the Body is a SOAP fault
+        self.fault_reason = ""  # the peer's own words, which a gateway must not pass on
         self.is_soap_11 = False
         self._body = body
         self._limits = limits
@@ -145,6 +148,11 @@ class EnvelopeReader:
         )
         parser.StartElementHandler, parser.EndElementHandler = self._element_started, self._element_ended
         parser.CharacterDataHandler = self._characters
+
+    @property
+    def blames_envelope(self) -> bool:
+        """Whether the Body is a fault that no change to the request's Body would avoid."""
+        return self.fault in _ENVELOPE_FAULTS
 
     def feed(self, data: bytes | memoryview, last: bool = False) -> None:
         rest = memoryview(self._batcher.take(data, self._fed - self._parsed, last))
@@ -258,6 +266,8 @@ class EnvelopeReader:
             self._headers.element_ended(self._names[2:], text)
         elif self._names[1:] == _FAULT_CODE and (code := text.rpartition(":")[2]) in _FAULT_CODES:
             self.fault = code
+        elif self._names[1:] == _FAULT_REASON:
+            self.fault_reason = self.fault_reason or text
         self._names.pop()
 
 

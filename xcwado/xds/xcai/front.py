@@ -28,7 +28,7 @@ from xcwado.xds.soap.names import ANONYMOUS, NONE
 from xcwado.xds.soap.retrieve_request import RetrieveRequestReader
 from xcwado.xds.soap.wsdl import wsdl
 from xcwado.xds.xcai.backend_async import IncomingResponse
-from xcwado.xds.xcai.front_accepted import AcceptedRequest, Admission, AttemptState, OwedFault, destination
+from xcwado.xds.xcai.front_accepted import AcceptedRequest, AttemptState, OwedFault, destination
 from xcwado.xds.xcai.front_async import FirstAttempt
 from xcwado.xds.xcai.front_job import RetrieveJob, RetrievePlan, make_plan
 from xcwado.xds.xcai.front_response import TRANSACTIONS, MtomResponse, ResponseAddressing
@@ -84,12 +84,12 @@ class _RequestHandler:
             if refusal := context.denial or request.fault:
                 raise refusal
             context.check_version()
-            if request.method == b"GET" and request.uri.lower().endswith(b"?wsdl") and not self._is_response:
+            names_wsdl = request.uri.lower().endswith(b"?wsdl") and not self._is_response
+            if names_wsdl and request.method in (b"GET", b"HEAD"):
                 self._send_wsdl()
             elif request.method != b"POST":
-                raise Refusal(
-                    405, "only POST is allowed here, and GET with ?wsdl", headers=[(b"Allow", b"POST")]
-                )
+                allow = b"Allow", b"GET, HEAD, POST" if names_wsdl else b"POST"
+                raise Refusal(405, "only POST is allowed here, and GET with ?wsdl", headers=[allow])
             elif request.fields.get(b"content-encoding", [b"identity"])[0].lower() != b"identity":
                 raise SoapFault("a request with a Content-Encoding is not supported", status=415)
             elif self._is_response:
@@ -169,7 +169,9 @@ class _RequestHandler:
         elif reply_to.address == NONE:  # the response would be discarded, so nothing is retrieved
             exchange.respond(202)
         else:
-            job = RetrieveJob(context, self._services.staging, plan, self._body.syntaxes)
+            # A streamed retrieval that fails is a fault on this connection. A staged one reports errors.
+            may_stream = addressing.fault_endpoint.address == ANONYMOUS
+            job = RetrieveJob(context, self._services.staging, plan, self._body.syntaxes, may_stream)
             response = ResponseAddressing(
                 self._transaction, new_message_id(), addressing.message_id, reply_to
             )
@@ -178,17 +180,13 @@ class _RequestHandler:
 
     def _store(self, plan: RetrievePlan | None, fault: OwedFault | None) -> None:
         """Store the request with what it is owed, and only then send the 202."""
-        context, addressing, pending = (
-            self._context,
-            self._envelope.addressing,
-            self._services.pending_replies,
-        )
+        context, addressing = self._context, self._envelope.addressing
+        pending = self._services.pending_replies
         request = AcceptedRequest(
             request_id=context.request_id,
             accepted=context.node.trail.now(),
             role=self._listener.role,
             caller=context.caller,
-            admission=Admission.of(self._listener),
             hops=context.hops,
             header_names=frozenset(name.decode("latin-1") for name in context.fields),
             message_id=addressing.message_id,
@@ -197,6 +195,7 @@ class _RequestHandler:
             fault_to=addressing.fault_to,
             documents=list(self._body.documents) if plan else [],
             syntaxes=self._body.syntaxes,
+            scopes=tuple(self._listener.tokens.scopes) if self._listener.tokens else (),
         )
 
         async def store() -> None:

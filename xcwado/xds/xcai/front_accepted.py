@@ -4,9 +4,6 @@ These values are stored as JSON, by field name. Stored requests must keep openin
 default, here or in a value that these hold, but never renamed or given another meaning.
 """
 
-from functools import lru_cache
-from hashlib import sha256
-
 from msgspec import Struct
 
 from xcwado.auth import access
@@ -15,6 +12,7 @@ from xcwado.config.settings import BaseUrl, Listener, Settings, Upstream
 from xcwado.dicomweb.links import follow
 from xcwado.dicomweb.uri import Resource
 from xcwado.gateway.context import Caller
+from xcwado.net.trust import is_still_trusted
 from xcwado.refusal import Refusal
 from xcwado.xds.soap.addressing import Endpoint
 from xcwado.xds.soap.envelope import SoapFault, new_message_id
@@ -24,27 +22,6 @@ from xcwado.xds.xcai.front_job import RetrievePlan
 ASK_AGAIN = "; ask again"
 
 
-class Admission(Struct, frozen=True):
-    """The settings against which a caller's certificate and token were verified.
-
-    Neither is kept, so they cannot be verified again. They still count while these settings are no stricter.
-    """
-
-    trusted: frozenset[str]  # a digest of each CA and pin
-    crls: frozenset[str]  # and of each CRL
-    scopes: frozenset[str]
-
-    @classmethod
-    def of(cls, listener: Listener) -> "Admission":
-        tls, scopes = listener.tls, listener.tokens.scopes if listener.tokens else ()
-        return cls(_digests(tls.trust + tls.pins), _digests(tls.crls), frozenset(scopes))
-
-
-@lru_cache(maxsize=4)  # a CRL may be megabytes
-def _digests(files: tuple[bytes, ...]) -> frozenset[str]:
-    return frozenset(sha256(der).hexdigest()[:32] for der in files)
-
-
 class AcceptedRequest(Struct, frozen=True):
     """A RAD-69 or RAD-75 request that is owed a response or a fault. It holds no credential."""
 
@@ -52,7 +29,6 @@ class AcceptedRequest(Struct, frozen=True):
     accepted: float  # a Unix time
     role: str
     caller: Caller
-    admission: Admission
     hops: tuple[str, ...]
     header_names: frozenset[str]  # of its HTTP headers, whose values may be secrets and are not kept
     message_id: str
@@ -61,6 +37,7 @@ class AcceptedRequest(Struct, frozen=True):
     fault_to: Endpoint | None
     documents: list[InstanceRef]
     syntaxes: list[str]
+    scopes: tuple[str, ...] = ()  # that the listener required of its token
 
 
 class OwedFault(Struct, frozen=True):
@@ -109,15 +86,15 @@ def check_again(request: AcceptedRequest, listener: Listener, now: float) -> Non
 
     A token that has expired since then still counts, as it does during a long transfer.
     """
-    caller, before, present = request.caller, request.admission, Admission.of(listener)
+    caller = request.caller
     access.check_caller(caller.peer, listener, now)
     access.check_resource(Resource("instances", ""), listener)
-    if caller.peer is not None and not (before.trusted <= present.trusted and present.crls <= before.crls):
-        raise Refusal(403, f"the gateway's trust has changed since it checked the certificate{ASK_AGAIN}")
+    if caller.peer is not None and not is_still_trusted(caller.peer, listener.tls, now):
+        raise Refusal(403, f"the client certificate is no longer trusted{ASK_AGAIN}")
     if (tokens := listener.tokens) is not None:
         user = caller.user
         is_known = user is not None and user.issuer == tokens.issuer and user.audience in tokens.audiences
-        if not is_known or not present.scopes <= before.scopes:
+        if not is_known or not set(tokens.scopes) <= set(request.scopes):
             raise Refusal(401, f"the gateway now requires another token{ASK_AGAIN}")
     if destination(request.reply_to, listener) is None:
         raise Refusal(403, f"the ReplyTo address is no longer one that {listener.role}.reply_to allows")

@@ -167,7 +167,9 @@ class AsyncResponse:
 
     def _open_job(self, context: CallerContext, plan: RetrievePlan) -> None:
         self._close_job()
-        self._job = RetrieveJob(context, self._services.staging, plan, self._request.syntaxes)
+        self._job = RetrieveJob(
+            context, self._services.staging, plan, self._request.syntaxes, may_stream=False
+        )
         self._job_config, self._route = context.config, plan.route
 
     def _close_job(self) -> None:

@@ -315,8 +315,9 @@ class BackendFetch:
         first = documents[0]
         retrieval = self._owner.retrieval_for(first)
         if self._batched:
-            own_community = retrieval.target.community  # a source is told it even if the caller gave none
-            named = [d if d.community else d._replace(community=own_community) for d in documents]
+            named, target = documents, retrieval.target
+            if not self._remote:  # a source is told its community and its key, however the caller named it
+                named = [d._replace(community=target.community, location=target.location) for d in documents]
             retrieval = retrieval._replace(batch=BatchRequest(named, self._syntaxes))
         else:
             candidates = (self._series_syntax.get(first.series, _AS_STORED), *self._candidates)

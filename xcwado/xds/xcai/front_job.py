@@ -45,6 +45,7 @@ class RetrievePlan:
     by_backend: dict[BackendKey, list[InstanceRef]] = field(default_factory=dict)
     batched: set[BackendKey] = field(default_factory=set)  # the backends that speak SOAP
     failures: dict[InstanceRef, InstanceFailure] = field(default_factory=dict)
+    source_keys: dict[tuple[str, str], str] = field(default_factory=dict)  # by community and location
 
     @property
     def route(self) -> str:
@@ -53,10 +54,11 @@ class RetrievePlan:
         return "several" if len(routes) > 1 else "".join(routes) or "-"
 
     def target(self, document: InstanceRef) -> Target:
-        """Return the WADO-RS target that names the same instance."""
+        """Return the WADO-RS target that names the same instance, and a source by its key."""
         uids = document[2:]
         resource = Resource("instances", "/studies/{}/series/{}/instances/{}".format(*uids), *uids)
-        return Target(document.community or self.own_community, document.location, resource, b"", b"", "")
+        location = self.source_keys.get(document[:2], document.location)
+        return Target(document.community or self.own_community, location, resource, b"", b"", "")
 
 
 def make_plan(documents: Iterable[InstanceRef], listener: Listener, settings: Settings) -> RetrievePlan:
@@ -77,6 +79,9 @@ def make_plan(documents: Iterable[InstanceRef], listener: Listener, settings: Se
             plan.failures[document] = _NOT_A_UID
         else:
             plan.by_backend.setdefault(route, []).append(document)
+    for place, route in routes.items():
+        if not isinstance(route, InstanceFailure) and route[0] == "source":
+            plan.source_keys[place] = route[1]  # the location may be one of its AE titles
     for kind, name in plan.by_backend:
         upstream = (settings.communities if kind == "community" else settings.sources)[name]
         if isinstance(upstream, Upstream) and upstream.soap:
@@ -88,9 +93,8 @@ def _route(
     plan: RetrievePlan, document: InstanceRef, listener: Listener, settings: Settings
 ) -> BackendKey | InstanceFailure:
     # A consumer that knows only XDS-I gives no community, and means a source of its own.
-    if not document.community and (
-        listener.role != "initiating" or document.location not in settings.sources
-    ):
+    means_own_source = listener.role == "initiating" and settings.source_named(document.location)
+    if not document.community and not means_own_source:
         return _NO_COMMUNITY
     target = plan.target(document)
     try:
@@ -100,7 +104,7 @@ def _route(
         return InstanceFailure(
             FailureKind.UNKNOWN_LOCATION if is_own else FailureKind.UNKNOWN_COMMUNITY, refusal.cause, 404
         )
-    if not is_token(document.location):
+    if route.kind == "community" and not is_token(document.location):
         return InstanceFailure(
             FailureKind.UNKNOWN_LOCATION, "its RepositoryUniqueId is not a valid identifier", 400
         )
@@ -138,7 +142,12 @@ class RetrieveJob:
     """
 
     def __init__(
-        self, context: CallerContext, staging: StagingArea, plan: RetrievePlan, syntaxes: Sequence[str]
+        self,
+        context: CallerContext,
+        staging: StagingArea,
+        plan: RetrievePlan,
+        syntaxes: Sequence[str],
+        may_stream: bool,
     ) -> None:
         config = context.config
         self.plan = plan
@@ -148,7 +157,7 @@ class RetrieveJob:
         self.detail = ""  # about a failure, for the operator's log
         self.staging_file = staging.open(config.settings, self._drained)
         self.streaming = False
-        self._context = context
+        self._context, self._may_stream = context, may_stream
         self._fetches = [
             BackendFetch(
                 config.backends[key],
@@ -169,14 +178,15 @@ class RetrieveJob:
         self._arriving: dict[FetchRequest, list[Extent]] = {}
         self._throttled: set[FetchRequest] = set()
 
-    async def run(self, writer: InstanceWriter | None) -> None:
-        """Return when every instance has an outcome. They are streamed to `writer`, if any, where possible.
+    async def run(self, writer: InstanceWriter) -> None:
+        """Return when every instance has an outcome. With `may_stream`, they go to `writer` where possible.
 
         Only the first call starts the work. A later one, for another attempt to respond, only waits.
         """
         if not self._started:
             self._started = True
-            self._writer = writer if sum(fetch.requests_left for fetch in self._fetches) == 1 else None
+            if self._may_stream and sum(fetch.requests_left for fetch in self._fetches) == 1:
+                self._writer = writer
             for fetch in list(self._fetches):
                 fetch.start(self._fetch_done)
         while self._running:

@@ -116,7 +116,7 @@ class MtomResponse(CoroutineStream):
         self._exchange.reply_started(_HEAD)
         if self._ready is None:
             self._padding.set(PADDING_SECONDS, None)
-        await job.run(None if self._ready else self)
+        await job.run(self)
         self._padding.close()
         if not job.streaming:
             if self._ready is not None:

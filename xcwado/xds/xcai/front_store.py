@@ -94,20 +94,13 @@ class RequestStore:
 
     def release(self, owned: OwnedRequest) -> None:
         """Write the request's state, and leave the request to another process."""
-        self._finish(owned, partial(_append, owned, _line(owned.state)))
+        self._start(owned, partial(_release, owned, _line(owned.state)))
 
     def remove(self, owned: OwnedRequest) -> None:
-        self._finish(owned, partial(_unlink, owned))
+        """A file that cannot be removed stays locked, or it would be taken over and answered without end."""
+        self._start(owned, partial(_remove, owned))
 
-    def _finish(self, owned: OwnedRequest, last_step: Callable[[], None]) -> None:
-        def work() -> None:
-            if owned.descriptor >= 0:
-                try:
-                    last_step()
-                finally:
-                    os.close(owned.descriptor)
-                    owned.descriptor = -1
-
+    def _start(self, owned: OwnedRequest, work: Callable[[], None]) -> None:
         async def run() -> None:
             await self._run(work)
 
@@ -192,16 +185,35 @@ def _append(owned: OwnedRequest, line: bytes) -> None:
     os.fsync(owned.descriptor)
 
 
-def _unlink(owned: OwnedRequest) -> None:
-    for path in (owned.path.with_suffix(_UNFINISHED), owned.path):
-        path.unlink(missing_ok=True)
+def _release(owned: OwnedRequest, line: bytes) -> None:
+    try:
+        _append(owned, line)
+    finally:
+        _unlock(owned)
+
+
+def _remove(owned: OwnedRequest) -> None:
+    if owned.descriptor >= 0:  # or else the file was never made
+        for path in (owned.path.with_suffix(_UNFINISHED), owned.path):
+            path.unlink(missing_ok=True)
+        _unlock(owned)
+
+
+def _unlock(owned: OwnedRequest) -> None:
+    descriptor, owned.descriptor = owned.descriptor, -1
+    os.close(descriptor)
+
+
+def later_formats(folder: Path) -> list[str]:
+    """Return a line for the operator about each request that this release cannot read."""
+    later = sorted(path for path in folder.glob("*.v[0-9]*") if path.suffix != _SUFFIX)
+    return [f"{path} is a later release's, and is left for it" for path in later]
 
 
 def _take_over(folder: Path) -> Takeover:
     found, paths = Takeover(), []
     try:
-        later = [path for path in folder.glob("*.v[0-9]*") if path.suffix != _SUFFIX]
-        found.problems |= {f"{path} is a later release's, and is left for it" for path in later}
+        found.problems.update(later_formats(folder))
         if folder.exists() and _files(folder):
             with _folder_lock(folder):
                 paths = _files(folder)

@@ -9,6 +9,8 @@ from xcwado.xds.xcai.backend_handover import Handovers
 from xcwado.xds.xcai.front_pending import PendingReplies
 from xcwado.xds.xcai.staging import StagingArea
 
+ACCEPTED_FOLDER, SOCKETS_FOLDER = "accepted", "sockets"  # in the spool
+
 
 class XcaiServices:
     """The staging area, and the asynchronous requests open in either direction. It outlasts reloads.
@@ -21,9 +23,9 @@ class XcaiServices:
         self.staging = StagingArea(node.runtime)
         # Backend: our calls that await a peer's response, and the way to those of other workers.
         self.async_calls = AsyncCalls(worker)
-        self.handovers = Handovers(node.runtime, spool / "sockets", self.async_calls)
+        self.handovers = Handovers(node.runtime, spool / SOCKETS_FOLDER, self.async_calls)
         # Front: callers' requests that are accepted, and not yet answered.
-        self.pending_replies = PendingReplies(node, spool / "accepted", self.staging)
+        self.pending_replies = PendingReplies(node, spool / ACCEPTED_FOLDER, self.staging)
 
     def configure(self, settings: Settings, configs: Mapping[str, ListenerConfig]) -> None:
         """Call it once the listeners serve, and after each reload."""
