@@ -8,12 +8,11 @@ from email import message_from_string
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.backends.test_published import ALL, SERIES, PublishedCase, manifest
-from tests.support.case import url
+from tests.support.case import LOCATION, url
 from tests.support.dicom import AS_IMAGE, CT, instance, multipart, part
 from tests.support.generate import pieces
 from tests.support.metadata import as_json, dataset
 from tests.support.wire import Firehose, chunk, head, response, settle, until
-from xcwado.backends.published import joined
 from xcwado.backends.survey.facts import HeaderFactsReader, MetadataFactsReader, metadata_facts
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.metadata import JsonArrayReader
@@ -80,7 +79,6 @@ class PictureArchive:
 
 class JoinedCase(PublishedCase):
     def archive(self, *datasets, listed=("1.1", "1.2"), **limits):
-        self.addCleanup(joined._failed_instances.clear)
         self.held = PictureArchive(held("1.9", patient="SECRET"), *datasets)
         self.source = self.origin(self.held)
         self.manifests = self.folder / "manifests"
@@ -179,14 +177,16 @@ class Pictures(JoinedCase):
         self.archive(held("1.1"), held("1.2", 2))
         png, pictures = b"Content-Type: image/png\r\n", 'multipart/related; type="image/png"; boundary=B'
         elsewhere = png + f"Content-Location: {SERIES}/instances/1.9/rendered\r\n".encode()
-        for self.held.special["1.2/rendered"] in (
+        for answer in (
             response(part(b"SECRET", elsewhere) + b"--B--\r\n", 200, pictures),
             response(part(b"picture", png) + part(b"SECRET", png) + b"--B--\r\n", 200, pictures),
             response(multipart(instance("SECRET", "1.9"))),
             response(b"SECRET", 200, "application/zip"),
             response(b"", 204),
         ):
-            joined._failed_instances.clear()
+            self.held.special.clear()
+            self.assertEqual((await self.rendered()).status, 200)  # so the last failure is forgotten
+            self.held.special["1.2/rendered"] = answer
             reply = await self.rendered()
             self.assertBroken(reply)
             self.assertNotIn(b"SECRET", reply.raw)
@@ -297,6 +297,60 @@ class BulkData(JoinedCase):
         self.source.answer = lambda r: self.held(r) if r.target.endswith("/metadata") else files
         self.assertEqual((await self.node.get(url(STUDY), f"Accept: {OCTETS}, {dicom}")).payloads, [one])
         self.assertEqual((await self.node.get(url(STUDY), BULK)).status, 406)
+
+    async def test_a_private_parameter_rules_out_only_bulk_data(self):
+        self.archive(held("1.1"), listed=["1.1"])
+        dicom, one = 'multipart/related; type="application/dicom"', instance(uid="1.1")
+        self.source.answer = response(multipart(instance("SECRET", "1.9"), one))
+        for accept in (f"{dicom}, {OCTETS}", f"{OCTETS}, {dicom}"):
+            reply = await self.node.get(url(f"{STUDY}?tenant=2"), f"Accept: {accept}")
+            self.assertEqual((reply.status, reply.payloads), (200, [one]))
+        self.assertRefused(await self.node.get(url(f"{STUDY}?tenant=2"), BULK), 403, "be checked")
+
+    async def test_bulk_data_that_comes_in_place_of_dicom_never_leaves(self):
+        self.archive(held("1.1"), listed=["1.1"])
+        secret = octets(("SECRET", f"{SERIES}/instances/1.1/bulk/1"))
+        self.source.answer = lambda r: self.held(r) if r.target.endswith("/metadata") else secret
+        for accept in ("*/*", f'multipart/related; type="application/dicom", {OCTETS}'):
+            self.assertRefused(await self.node.get(url(STUDY), f"Accept: {accept}"), 403, "be checked")
+
+    async def test_a_sealed_link_to_more_than_one_value_is_not_followed(self):
+        self.archive(None, listed=["1.1"])
+        self.source.answer = lambda r: self.held(r) if r.target.endswith("/metadata") else octets(("v", "/"))
+        for path, status in ((f"{STUDY}/bulkdata/icc", 200), (f"{STUDY}/bulkdata", 403)):
+            self.held.datasets[1] = held("1.1", **self.link(path))
+            (described,) = json.loads((await self.node.get(url(f"{STUDY}/metadata"))).body)
+            sealed = described["00431028"]["BulkDataURI"].partition("/studies")[2]
+            self.assertIn("/instances/1.1/bulkdata/sealed-1/", sealed)
+            self.assertEqual((await self.node.get(url(f"/studies{sealed}"))).status, status)
+
+    async def test_a_link_that_was_sealed_to_a_study_or_series_is_refused(self):
+        self.archive(held("1.1"), listed=["1.1"])
+        self.held.datasets = [
+            dataset(uid="", series=series, **self.link(f"{STUDY}/bulkdata/icc")) for series in ("", "1.2.3.1")
+        ]
+        self.source.answer = as_json(*self.held.datasets)
+        await self.node.stop()
+        self.node = self.gateway(self.source, responding=ALL)
+        links = [
+            each["00431028"]["BulkDataURI"]
+            for each in json.loads((await self.node.get(url(f"{STUDY}/metadata"))).body)
+        ]
+        await self.node.stop()
+        self.node = self.gateway({"url": self.source.url, "published": "manifests"}, responding=ALL)
+        for link, owner in zip(links, (STUDY, SERIES), strict=True):
+            path = "/studies" + link.partition("/studies")[2]
+            self.assertTrue(path.startswith(f"{owner}/bulkdata/sealed-1/"), path)
+            self.assertRefused(await self.node.get(url(path)), 403, "be checked")
+        self.assertEqual(len(self.source.requests), 1)
+
+    async def test_a_series_that_the_manifests_place_elsewhere_is_not_owed(self):
+        self.archive(held("1.1"))
+        (self.manifests / "a").write_text(manifest("1.1", location=LOCATION))
+        (self.manifests / "b").write_text(manifest("2.1", series="1.2.3.2", location="8"))
+        for path, accept in ((STUDY, BULK), (f"{STUDY}/rendered", PICTURES)):
+            reply = await self.node.get(url(path), accept)
+            self.assertEqual((reply.status, len(reply.parts)), (200, 1))
 
     async def test_the_accept_parameter_cannot_add_a_header(self):
         self.archive(held("1.1"), listed=["1.1"])

@@ -7,6 +7,7 @@ from xcwado.backends.http import READABLE, HttpUpstream, UpstreamRequest
 from xcwado.backends.patients.cache import PatientCache
 from xcwado.backends.patients.lookup import DECLINED, UpstreamPatients
 from xcwado.backends.patients.reply import ReplyWithPatients
+from xcwado.backends.published.archive import ListedArchive
 from xcwado.backends.streams import RefusedStream, SlicedStream
 from xcwado.backends.survey.first_frame import FirstFrameCheck, is_rendered_instance, may_have_frames
 from xcwado.config.settings import BaseUrl
@@ -36,8 +37,8 @@ def _passes_range(retrieval: Retrieval) -> bool:
 class WadoBackend:
     """A Backend that passes each request on to a DICOMweb service.
 
-    It may make further requests of its own, to learn the patient of a reply that names none (see
-    `patients/`).
+    It may make further requests of its own: to learn the patient of a reply that names none (see
+    `patients/`), and to keep pictures and bulk data to `Retrieval.only` (see `published/archive.py`).
     """
 
     def __init__(self, http: HttpUpstream, cache: PatientCache) -> None:
@@ -45,6 +46,7 @@ class WadoBackend:
         self.transaction = "RAD-160" if http.is_gateway else "RAD-107"
         self._http = http
         self._patients = UpstreamPatients(http, cache, partial(self._send, readable=(*READABLE, *DECLINED)))
+        self._listed = ListedArchive(self._with_patients, self.transaction, http.limits)
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         if retrieval.target.resource.kind == "search":
@@ -53,16 +55,17 @@ class WadoBackend:
             return RefusedStream(
                 sink, Refusal(404, NOT_FOUND, "its link is under neither the url nor the aliases")
             )
+        if retrieval.only is not None:
+            return self._listed.stream(retrieval, sink)
         if self._may_lack_frames(retrieval):
-            return FirstFrameCheck(self, self._with_patients, self._http.limits, retrieval, sink)
+            return FirstFrameCheck(self, self._with_patients, None, self._http.limits, retrieval, sink)
         return self._with_patients(retrieval, sink)
 
     def _may_lack_frames(self, retrieval: Retrieval) -> bool:
-        """A gateway answers for its own archives, and a ManifestFilter, which sets `only`, checks itself."""
+        """A gateway answers for its own archives."""
         return (
             is_rendered_instance(retrieval.target.resource)
             and not self._http.is_gateway
-            and retrieval.only is None
             and may_have_frames(self._patients.recall(retrieval))
         )
 

@@ -39,3 +39,8 @@ def collection_of(resource: Resource) -> str:
     if tail == "pixeldata" and not resource.instance:
         return tail
     return "bulkdata" if tail in ("bulk", "bulkdata") else ""
+
+
+def is_collection(resource: Resource) -> bool:
+    """Whether the resource is all the pictures of a study or series, or all the bulk data at any level."""
+    return not resource.instance if resource.kind == "rendered" else bool(collection_of(resource))

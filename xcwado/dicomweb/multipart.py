@@ -19,6 +19,9 @@ from xcwado.config.settings import Limits
 from xcwado.dicom.header import EndFinder
 from xcwado.dicomweb.media import MAY_BE_DICOM, MediaType, parse_media_type
 
+# The Accept value that asks for DICOM instances in whatever transfer syntax the source has them.
+ACCEPT_AS_STORED = 'multipart/related; type="application/dicom"; transfer-syntax=*'
+
 PartHeaders = Sequence[tuple[bytes, bytes]]  # names in lower case
 
 _MAX_PADDING = 256

@@ -31,7 +31,7 @@ from xcwado.backends.merge.search import merged_page
 from xcwado.backends.search.paging import SearchStream
 from xcwado.backends.streams import ForwardingStream, StreamWrapper
 from xcwado.config.settings import Limits
-from xcwado.dicomweb.bulk import collection_of
+from xcwado.dicomweb.bulk import is_collection
 from xcwado.dicomweb.media import MULTIPART, MediaType, part_type
 from xcwado.dicomweb.metadata import JSON
 from xcwado.dicomweb.multipart import MultipartError
@@ -172,7 +172,7 @@ class _MergedStream(StreamWrapper):
         super().__init__(sink)
         resource = retrieval.target.resource
         self._kind = resource.kind
-        self._is_collection = resource.kind in ("instances", "rendered") or bool(collection_of(resource))
+        self._is_collection = resource.kind == "instances" or is_collection(resource)
         self._chosen = chosen
         self._limits = limits
         self._missing: list[MissingInstances] = []  # which another source may supply

@@ -6,6 +6,7 @@ from functools import partial
 from twisted.internet.defer import Deferred
 
 from xcwado.backends.base import BackendHead, HeaderObserver, Opener, ReplyContent, Retrieval
+from xcwado.backends.describing import describing_retrieval
 from xcwado.backends.http import HttpUpstream
 from xcwado.backends.patients.cache import PatientCache, PatientChecker, PatientLearner
 from xcwado.backends.streams import StreamWrapper
@@ -15,16 +16,10 @@ from xcwado.dicomweb.datasets import DataSetSplitter, data_sets_reader, metadata
 from xcwado.dicomweb.gate import Gate, patient_reader
 from xcwado.dicomweb.media import DICOM
 from xcwado.dicomweb.multipart import Discard, MultipartError, PartHandler, PartsReader, parts_reader
-from xcwado.dicomweb.uri import Resource
 from xcwado.refusal import Refusal, malformed, too_many_patients
 
 # The statuses by which an upstream says that it will not answer, however often it is asked.
 DECLINED = (400, 403, 404, 405, 406, 410, 413, 415, 501)
-
-_ACCEPT = {
-    "metadata": b"application/dicom+json",
-    "instances": b'multipart/related; type="application/dicom"; transfer-syntax=*',
-}
 
 
 class UpstreamPatients:
@@ -58,11 +53,11 @@ class UpstreamPatients:
 
         Raises Refusal if none does and one of the requests failed.
         """
-        failure = None
+        failure, of_all = None, retrieval._replace(only=None)
         contents: Sequence[ReplyContent] = ()
         for kind in kinds:
             try:
-                contents = await self._ask(_lookup_retrieval(retrieval, kind)) or contents
+                contents = await self._ask(describing_retrieval(of_all, kind)) or contents
             except Refusal as refusal:
                 failure = failure or refusal
             if any(content.patient for content in contents):
@@ -95,18 +90,6 @@ class UpstreamPatients:
         http, target = self._http, retrieval.target
         place = (target.community, target.location, target.retrieve_url) if self.is_gateway else ()
         return http.party, place, http.caller_key(retrieval), target.resource.study
-
-
-def _lookup_retrieval(retrieval: Retrieval, kind: str) -> Retrieval:
-    """The request for the "metadata" or "instances" of what `retrieval` is a part or a picture of."""
-    target = retrieval.target
-    resource = Resource.at(*target.resource[2:])
-    if kind != "instances":
-        resource = resource.below(kind)
-    # The caller's Accept headers are about its own reply, and could get this request refused.
-    fields = {name: values for name, values in retrieval.fields.items() if not name.startswith(b"accept")}
-    asked = target._replace(resource=resource, query=target.routing_query, source_query=b"")
-    return Retrieval(asked, fields | {b"accept": [_ACCEPT[kind]]}, retrieval.request_id, retrieval.via)
 
 
 class _Lookup(StreamWrapper):

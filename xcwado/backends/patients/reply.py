@@ -13,6 +13,7 @@ from urllib.parse import parse_qsl, urlencode
 from twisted.internet.defer import Deferred
 
 from xcwado.backends.base import BackendHead, HeaderObserver, Opener, ReplyContent, Retrieval, Sink
+from xcwado.backends.describing import describing_kinds
 from xcwado.backends.patients.lookup import UpstreamPatients
 from xcwado.backends.streams import ForwardingStream
 from xcwado.dicom.header import Patient
@@ -119,14 +120,10 @@ class ReplyWithPatients(ForwardingStream):
         else:
             self._release(head._replace(contents=self._contents))
 
-    def _lookup_kinds(self) -> list[str]:
-        """A gateway is first asked for what the profile makes it serve, since more could raise an alert."""
-        resource = self._retrieval.target.resource
+    def _lookup_kinds(self) -> Sequence[str]:
         if self._asked_for_metadata:
             return ["instances"]
-        if self._patients.is_gateway and (resource.instance or resource.kind in ("instances", "rendered")):
-            return ["instances", "metadata"]
-        return ["metadata", "instances"]
+        return describing_kinds(self._retrieval.target.resource, is_gateway=self._patients.is_gateway)
 
     def _release(self, head: BackendHead) -> None:
         buffer, self._head, self._buffer, self._sniffing = self._buffer, None, None, False

@@ -1,9 +1,12 @@
 """A source behind its manifests, which gives only the instances that they list.
 
-- `backend` checks each request, and filters replies of instances and metadata. `search` filters searches.
-- Pictures and bulk data do not say which instance they are from, so an archive is asked for them one listed
-  instance at a time, after a survey (`backends/survey`). `methods` says what to ask for, and `joined` makes
-  one reply of the answers. `parts` and `heads` check those answers.
-- `rendering` serves one instance's picture, and `thumbnail` picks an instance.
-- A folder selects the listed instances itself, and `shortage` finds out whether it lacks any.
+`backend` checks each request against the manifests, and names the listed instances in `Retrieval.only`.
+`instances` filters and counts a reply of instances or metadata, and `search` filters a search.
+
+Pictures and bulk data do not say which instance they are from, so the source must make them from `only`:
+
+- A folder and a SOAP backend do so by themselves. `shortage` finds out whether a folder lacks an instance.
+- An archive's backend hands the request to `archive`, which asks for one listed instance at a time, after a
+  survey (`backends/survey`). `methods` says what to ask for, `parts` checks the answers, and `joined` makes
+  one reply of them. `thumbnail` picks an instance.
 """

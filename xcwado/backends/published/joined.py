@@ -17,16 +17,13 @@ from itertools import islice
 from xcwado.backends.base import (
     NOT_FOUND,
     SOME_INSTANCES,
-    Backend,
     BackendHead,
     ReplyContent,
     Retrieval,
     Sink,
-    Stream,
     own_head,
 )
 from xcwado.backends.instance_filter import LACKING_WARNING, Framing
-from xcwado.backends.published.heads import VettedHead
 from xcwado.backends.published.methods import (
     BulkDataMethods,
     PartRequest,
@@ -34,14 +31,13 @@ from xcwado.backends.published.methods import (
     RetrievalMethod,
 )
 from xcwado.backends.published.parts import CheckedParts
-from xcwado.backends.survey.instances import SurveyedInstance, survey, survey_kinds, value_links
-from xcwado.backends.survey.reader import BUSY, ReadingStream, related_retrieval
+from xcwado.backends.survey.instances import SurveyedInstance, survey, value_links
+from xcwado.backends.survey.reader import BUSY, ReadingStream, Source, related_retrieval
 from xcwado.config.settings import MIB, Limits
 from xcwado.dicom.header import Patient
 from xcwado.dicomweb.media import MULTIPART, MediaType
 from xcwado.dicomweb.multipart import MultipartError, parts_reader
 from xcwado.dicomweb.warnings import incomplete
-from xcwado.manifests.model import Listing
 from xcwado.refusal import Refusal, malformed
 
 _TRIAL_REQUESTS = 2
@@ -50,25 +46,8 @@ _MOST_REFUSED = 8  # instances of a group, after which the rest are left out unt
 _MOST_FAILED = 4096
 _NO_METHOD = "it cannot be given in an accepted media type"
 
-# The instances that have lately broken a transfer, oldest first.
-_failed_instances: OrderedDict[Hashable, None] = OrderedDict()
-
-
-class JoiningBackend:
-    """A Backend for all the pictures or bulk data of the instances in `Retrieval.only`.
-
-    It makes one request of `source` at a time. The reply is a 206 if `source` lacks an instance of `owed`.
-    """
-
-    def __init__(self, source: Backend, owed: Listing, limits: Limits) -> None:
-        self.party, self.transaction, self.hosts = source.party, source.transaction, source.hosts
-        self._source, self._owed, self._limits = source, owed, limits
-
-    def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
-        return _JoinedStream(self._source, self._owed, self._limits, retrieval, sink)
-
-    def close(self) -> None:
-        """The source belongs to whoever made this."""
+# The kinds of resource and the UIDs that have lately broken a transfer from one archive, oldest first.
+FailedInstances = OrderedDict[tuple[str, str], None]
 
 
 def _agrees(named: Patient | None, surveyed: Patient | None) -> bool:
@@ -82,16 +61,19 @@ def _agrees(named: Patient | None, surveyed: Patient | None) -> bool:
     )
 
 
-class _JoinedStream(ReadingStream):
-    """The steps of the module's docstring, for one request."""
+class JoinedStream(ReadingStream):
+    """A Stream of all the pictures or bulk data of the instances in `Retrieval.only`.
+
+    It makes one request of `source` at a time. The reply is a 206 if `source` lacks one of those instances.
+    """
 
     _plan: RenderingMethods | BulkDataMethods
 
     def __init__(
-        self, source: Backend, owed: Listing, limits: Limits, retrieval: Retrieval, sink: Sink
+        self, source: Source, failed: FailedInstances, limits: Limits, retrieval: Retrieval, sink: Sink
     ) -> None:
         super().__init__(source, retrieval, sink)
-        self._owed, self._limits, self._study = owed, limits, retrieval.target.resource.study
+        self._failed_instances, self._limits, self._study = failed, limits, retrieval.target.resource.study
         self._shortfalls: dict[str, None] = {}  # the texts of the head's warnings
         self._left_out: Counter[str] = Counter()  # instances, by reason
         self._refusals: dict[int, Refusal] = {}  # the first of each status
@@ -120,11 +102,10 @@ class _JoinedStream(ReadingStream):
         self.stopProducing()
 
     async def _surveyed(self) -> list[SurveyedInstance]:
-        kinds = survey_kinds(self.reader, self.retrieval)
-        found = await survey(self.reader, self.retrieval, kinds, self._limits)
+        found = await survey(self.reader, self.retrieval, self._limits)
         if not found.instances:
             raise Refusal(404, NOT_FOUND, "it has no instance that a manifest lists")
-        if found.lacks(self._owed):
+        if found.lacks(self.retrieval.only or {}):
             self._fall_short(LACKING_WARNING.text)
         return sorted(filter(self._plan.wants, found.instances))
 
@@ -138,7 +119,7 @@ class _JoinedStream(ReadingStream):
         by_group: dict[Hashable, RetrievalMethod | str] = {}  # a text says why the group is left out
         refused: Counter[Hashable] = Counter()
         for instance in instances:
-            has_failed = bool(_failed_instances) and self._key(instance) in _failed_instances
+            has_failed = self._key(instance) in self._failed_instances
             group = instance.uid if has_failed else (instance.traits, min(instance.frames, 2))
             outcome: RetrievalMethod | str | None = by_group.get(group)
             if outcome is None:
@@ -166,20 +147,20 @@ class _JoinedStream(ReadingStream):
                 self._refusals.setdefault(refusal.status, refusal)
                 reason, self._shortfalls = "the source refused it, or failed on it", dict(warned)
             else:
-                _failed_instances.pop(self._key(instance), None)
+                self._failed_instances.pop(self._key(instance), None)
                 self._first_type = self._first_type or name
                 return method if name else None
             finally:
                 self.reader.drop()
         return reason
 
-    def _key(self, instance: SurveyedInstance) -> Hashable:
-        return self.reader.source.party, self.retrieval.target.resource.kind, instance.uid
+    def _key(self, instance: SurveyedInstance) -> tuple[str, str]:
+        return self.retrieval.target.resource.kind, instance.uid
 
     def _remember(self, instance: SurveyedInstance) -> None:
-        _failed_instances[self._key(instance)] = None
-        if len(_failed_instances) > _MOST_FAILED:
-            _failed_instances.popitem(last=False)
+        self._failed_instances[self._key(instance)] = None
+        if len(self._failed_instances) > _MOST_FAILED:
+            self._failed_instances.popitem(last=False)
 
     def _nothing_to_send(self) -> Refusal:
         """A 400 or 404 for an instance that the archive holds is about the media type or the query."""
@@ -199,9 +180,7 @@ class _JoinedStream(ReadingStream):
         media = MediaType(MULTIPART, {"type": self._first_type, "boundary": secrets.token_hex(24)})
         counted = Counter((instance.patient, instance.traits.sop_class) for instance in instances)
         contents = [ReplyContent(*key, count, inferred=True) for key, count in counted.items()]
-        return VettedHead(
-            *own_head(206 if warnings else 200, str(media), warnings)._replace(contents=contents)
-        )
+        return own_head(206 if warnings else 200, str(media), warnings)._replace(contents=contents)
 
     def _fall_short(self, warning: str) -> None:
         """Note that something is left out. Raises a Refusal if the head has gone without saying so."""
@@ -217,8 +196,8 @@ class _JoinedStream(ReadingStream):
         """
         links: list[str] = []
         if method.reads_links:
-            own = related_retrieval(self.retrieval, instance.resource(self._study), b"")
-            links = await value_links(self.reader, own, self._limits)
+            own = self.retrieval.target._replace(resource=instance.resource(self._study))
+            links = await value_links(self.reader, self.retrieval._replace(target=own), self._limits)
         if links or not method.reads_links:
             self._fall_short(method.shortfall)
         first_type = ""

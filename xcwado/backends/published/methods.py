@@ -75,13 +75,14 @@ class RenderingMethods:
         ]
 
     def _whole(self, name: str, instance: SurveyedInstance, _links: Sequence[str]) -> Iterator[PartRequest]:
-        yield _rendering(instance.resource(self._study, "rendered", "rendered"), name)
+        yield _rendering(instance.resource(self._study).below("rendered"), name)
 
     def _each_frame(
         self, name: str, instance: SurveyedInstance, _links: Sequence[str]
     ) -> Iterator[PartRequest]:
+        own = instance.resource(self._study)
         for number in range(1, instance.frames + 1):
-            yield _rendering(instance.resource(self._study, "rendered", f"frames/{number}/rendered"), name)
+            yield _rendering(own.below("rendered", f"frames/{number}/rendered"), name)
 
 
 def _rendering(resource: Resource, name: str) -> PartRequest:
@@ -108,7 +109,7 @@ class BulkDataMethods:
 
     def __init__(self, retrieval: Retrieval) -> None:
         resource, accept = retrieval.target.resource, retrieval.accepted_types[:_MOST_RANGES]
-        self._study, self._kind, self._tail = resource.study, resource.kind, collection_of(resource)
+        self._study, self._tail = resource.study, collection_of(resource)
         ranges = [
             MediaType(MULTIPART, media.parameters | ({} if names_bulk_data(media) else _OCTETS.parameters))
             for media in accept
@@ -138,9 +139,9 @@ class BulkDataMethods:
         ]
 
     def _whole(self, instance: SurveyedInstance, _links: Sequence[str]) -> Iterator[PartRequest]:
-        yield PartRequest(
-            instance.resource(self._study, self._kind, self._tail), self._accept, BULK_PART_TYPES
-        )
+        own = instance.resource(self._study)
+        resource = own.below("bulkdata", self._tail) if self._tail else own
+        yield PartRequest(resource, self._accept, BULK_PART_TYPES)
 
     def _each_value(
         self, frame_accept: bytes, instance: SurveyedInstance, links: Sequence[str]
@@ -150,7 +151,7 @@ class BulkDataMethods:
         frames = range(1, instance.frames + 1) if instance.traits.is_image else range(0)
         for start in range(0, len(frames), _FRAMES_AT_ONCE):
             numbers = frames[start : start + _FRAMES_AT_ONCE]
-            resource = instance.resource(self._study, "frames", f"frames/{','.join(map(str, numbers))}")
+            resource = own.below("frames", f"frames/{','.join(map(str, numbers))}")
             locations = [f"{own.path}/frames/{number}" for number in numbers]
             yield PartRequest(resource, frame_accept, BULK_PART_TYPES, locations)
         if self._takes_values:
@@ -161,13 +162,22 @@ def _unranked(media: MediaType) -> MediaType:
     return media._replace(parameters={key: value for key, value in media.parameters.items() if key != "q"})
 
 
-def _value_request(own: Resource, link: str) -> PartRequest:
-    """Raises a Refusal if the link leads to anything but one value of the instance `own`."""
+def is_value_of(own: Resource, link: str) -> bool:
+    """Whether an archive's link can be to one value of the instance `own`, for all that its path shows."""
     path, _, query = link.partition("?")
     _, named = find_resource(path)
-    is_value = named is None or (named.kind == "bulkdata" and not (collection_of(named) and not query))
-    if not link or not is_value or (named is not None and names_another(named, own)):
+    if named is None:
+        return bool(link)
+    is_one_value = named.kind == "bulkdata" and bool(query or not collection_of(named))
+    return is_one_value and not names_another(named, own)
+
+
+def _value_request(own: Resource, link: str) -> PartRequest:
+    """Raises a Refusal if the link leads to anything but one value of the instance `own`."""
+    if not is_value_of(own, link):
         raise Refusal(502, "the source's metadata has a bulk data link that is not that instance's own")
+    path, _, query = link.partition("?")
+    _, named = find_resource(path)
     accept = accept_line([_OCTETS])
     if named is not None and named.instance and not query:
         return PartRequest(named, accept, BULK_PART_TYPES, [named.path])

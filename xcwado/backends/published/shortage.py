@@ -26,7 +26,7 @@ class ShortageCheck(ReadingStream):
         counted = sum(content.instances for content in head.contents)
         listed = sum(map(len, (self.retrieval.only or {}).values()))
         if head.status == 200 and 0 < counted < listed:
-            found = await survey(self.reader, self.retrieval, ("metadata", "instances"), self._limits)
+            found = await survey(self.reader, self.retrieval, self._limits)
             head = await self.reader.request(self.retrieval)
             head = marked_as_lacking(head) if found.lacks(self._owed) else head
         await self.relay(head)

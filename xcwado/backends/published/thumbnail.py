@@ -3,11 +3,12 @@
 import heapq
 from itertools import chain, islice, zip_longest
 
-from xcwado.backends.base import NOT_FOUND, Backend, Retrieval, Sink
-from xcwado.backends.survey.instances import describe, resource_of
-from xcwado.backends.survey.reader import ReadingStream
+from xcwado.backends.base import NOT_FOUND, Retrieval, Sink
+from xcwado.backends.survey.instances import describe
+from xcwado.backends.survey.reader import ReadingStream, Source
 from xcwado.config.settings import Limits
 from xcwado.dicom.uid import is_token
+from xcwado.dicomweb.uri import Resource
 from xcwado.manifests.model import Listing
 from xcwado.refusal import Refusal
 
@@ -28,14 +29,14 @@ def _candidates(listing: Listing) -> list[tuple[str, str]]:
 class ThumbnailStream(ReadingStream):
     """A Stream of the thumbnail of the first image in `Retrieval.only` that has no burned-in annotation."""
 
-    def __init__(self, source: Backend, limits: Limits, retrieval: Retrieval, sink: Sink) -> None:
+    def __init__(self, source: Source, limits: Limits, retrieval: Retrieval, sink: Sink) -> None:
         super().__init__(source, retrieval, sink)
         self._limits = limits
 
     async def send(self) -> None:
         target, refusals, passed_over = self.retrieval.target, [], False
         for series, uid in _candidates(self.retrieval.only or {}):
-            resource = resource_of("thumbnail", (target.resource.study, series, uid), "thumbnail")
+            resource = Resource.at(target.resource.study, series, uid).below("thumbnail")
             retrieval = self.retrieval._replace(
                 target=target._replace(resource=resource), only={series: frozenset({uid})}
             )

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from xcwado.backends.base import Backend, BackendHead, Opener, ReplyContent, Retrieval, Sink
+from xcwado.backends.base import BackendHead, Opener, ReplyContent, Retrieval, Sink
 from xcwado.backends.streams import ForwardingStream
 from xcwado.backends.survey.instances import describe
-from xcwado.backends.survey.reader import SourceReader
+from xcwado.backends.survey.reader import Source, SourceReader
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.uri import Resource
 from xcwado.dicomweb.warnings import incomplete
@@ -41,14 +41,21 @@ class FirstFrameCheck(ForwardingStream):
     """A Stream of an archive's rendering of one instance, which is a 206 if it leaves frames out.
 
     It first reads the instance's metadata from `source`, which then knows the patient too. `send` opens the
-    request for the rendering.
+    request for the rendering. `every_frame`, if given, takes its place for an instance of several frames.
     """
 
     def __init__(
-        self, source: Backend, send: Opener, limits: Limits, retrieval: Retrieval, sink: Sink
+        self,
+        source: Source,
+        send: Opener,
+        every_frame: Opener | None,
+        limits: Limits,
+        retrieval: Retrieval,
+        sink: Sink,
     ) -> None:
         super().__init__(sink)
-        self._reader, self._send, self._limits = SourceReader(source), send, limits
+        self._reader, self._limits = SourceReader(source), limits
+        self._send, self._every_frame = send, every_frame
         self._retrieval = retrieval
         self._has_frames = False
 
@@ -60,8 +67,9 @@ class FirstFrameCheck(ForwardingStream):
         one = self._retrieval._replace(only={resource.series: frozenset({resource.instance})})
         instance = await describe(self._reader, one, self._limits)
         self._has_frames = instance is not None and instance.frames > 1
+        send = self._every_frame if self._has_frames and self._every_frame else self._send
         if self.sink is not None:
-            self.begin(self._send(self._retrieval, self))
+            self.begin(send(self._retrieval, self))
 
     def reply_started(self, head: BackendHead) -> None:
         super().reply_started(of_several_frames(head) if self._has_frames else head)

@@ -1,16 +1,17 @@
 """Asking a source for the facts of the listed instances that it holds. None of them leaves the node."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 from xcwado.backends.base import BackendHead, Retrieval
+from xcwado.backends.describing import describing_kinds, describing_retrieval
 from xcwado.backends.survey.facts import (
     HeaderFactsReader,
     InstanceFacts,
     InstanceTraits,
     MetadataFactsReader,
 )
-from xcwado.backends.survey.reader import BUSY, SourceReader, related_retrieval
+from xcwado.backends.survey.reader import BUSY, SourceReader
 from xcwado.config.settings import MIB, Limits
 from xcwado.dicom.header import Header, Patient
 from xcwado.dicom.uid import is_token
@@ -32,10 +33,6 @@ from xcwado.manifests.model import Listing
 from xcwado.refusal import Refusal, malformed, too_many_patients
 
 _DRAINED_BYTES = MIB  # of one instance, whose pixels are not needed. A smaller reply keeps its connection.
-_ACCEPT = {
-    "metadata": b"application/dicom+json",
-    "instances": b'multipart/related; type="application/dicom"; transfer-syntax=*',
-}
 
 
 class SurveyedInstance(NamedTuple):
@@ -49,14 +46,8 @@ class SurveyedInstance(NamedTuple):
     traits: InstanceTraits
     patient: Patient | None
 
-    def resource(self, study: str, kind: str = "instances", tail: str = "") -> Resource:
-        return resource_of(kind, (study, self.series, self.uid), tail)
-
-
-def resource_of(kind: str, uids: Sequence[str], tail: str = "") -> Resource:
-    """The resource at `tail` below a study, series or instance. Each UID must be a token, or empty."""
-    path = Resource.at(*uids).path
-    return Resource(kind, f"{path}/{tail}" if tail else path, *uids)
+    def resource(self, study: str) -> Resource:
+        return Resource.at(study, self.series, self.uid)
 
 
 def _facts_reader(
@@ -89,14 +80,8 @@ async def _read_facts(
     limits: Limits,
 ) -> None:
     """Request the "metadata" or "instances" of the retrieval's target. Raises Refusal."""
-    target = retrieval.target
-    resource = resource_of(kind, target.resource[2:], kind if kind == "metadata" else "")
-    # The caller's query and Accept headers are about its own reply, and could get this request refused.
-    plain = retrieval._replace(
-        target=target._replace(query=target.routing_query, source_query=b""),
-        fields={name: values for name, values in retrieval.fields.items() if not name.startswith(b"accept")},
-    )
-    head = await reader.request(related_retrieval(plain, resource, _ACCEPT[kind]))
+    resource = retrieval.target.resource
+    head = await reader.request(describing_retrieval(retrieval, kind))
     has_own = False
 
     def note(facts: InstanceFacts) -> None:
@@ -159,23 +144,17 @@ class Survey:
         return any(uid in owed.get(series, ()) for uid, series in self._unseen.items())
 
 
-def survey_kinds(reader: SourceReader, retrieval: Retrieval) -> tuple[str, str]:
-    """A gateway is first asked for what the profile makes it serve, since more could raise an alert."""
-    resource = retrieval.target.resource
-    in_profile = resource.instance or resource.kind in ("instances", "rendered")
-    if reader.source.transaction == "RAD-160" and in_profile:
-        return "instances", "metadata"
-    return "metadata", "instances"
-
-
-async def survey(reader: SourceReader, retrieval: Retrieval, kinds: Sequence[str], limits: Limits) -> Survey:
-    """Survey the instances in `retrieval.only`, by the first of `kinds` that works. Raises Refusal.
+async def survey(
+    reader: SourceReader, retrieval: Retrieval, limits: Limits, *, one_request: bool = False
+) -> Survey:
+    """Survey the instances in `retrieval.only`, by the first kind of request that works. Raises Refusal.
 
     Metadata may leave the patient out, so only the instance itself shows that it has none.
     """
+    kinds = describing_kinds(retrieval.target.resource, is_gateway=reader.source.transaction == "RAD-160")
     failures: dict[str, Refusal] = {}
     found = None
-    for kind in kinds:
+    for kind in kinds[:1] if one_request else kinds:
         attempt = Survey(retrieval.target.resource.study, retrieval.only or {}, limits)
         try:
             await _read_facts(reader, retrieval, kind, attempt.add, limits)
@@ -198,7 +177,7 @@ async def describe(reader: SourceReader, retrieval: Retrieval, limits: Limits) -
     Raises a Refusal only if the source is busy.
     """
     try:
-        found = await survey(reader, retrieval, survey_kinds(reader, retrieval)[:1], limits)
+        found = await survey(reader, retrieval, limits, one_request=True)
     except Refusal as refusal:
         if refusal.status in BUSY:
             raise

@@ -3,10 +3,11 @@
 import re
 from collections import deque
 from collections.abc import Iterable
+from typing import Protocol
 
 from twisted.internet.defer import CancelledError
 
-from xcwado.backends.base import Backend, BackendHead, Retrieval, Sink, Stream
+from xcwado.backends.base import BackendHead, Retrieval, Sink, Stream
 from xcwado.backends.instance_filter import MissingInstances
 from xcwado.backends.streams import CoroutineStream
 from xcwado.dicomweb.media import MediaType
@@ -45,13 +46,21 @@ def related_retrieval(retrieval: Retrieval, resource: Resource, accept: bytes) -
     )
 
 
+class Source(Protocol):
+    """The part of a Backend that a SourceReader needs."""
+
+    transaction: str
+
+    def stream(self, retrieval: Retrieval, sink: Sink) -> Stream: ...
+
+
 class SourceReader:
     """A coroutine's means to make requests of a source, and to read each reply at its own pace.
 
     Only one request is open at a time. After `close`, `request` and `read` raise CancelledError.
     """
 
-    def __init__(self, source: Backend) -> None:
+    def __init__(self, source: Source) -> None:
         self.source = source
         self._reply: _Reply | None = None
         self._closed = False
@@ -140,7 +149,7 @@ class _Reply:
 class ReadingStream(CoroutineStream):
     """A base class for a CoroutineStream whose `send` asks a source through `reader`."""
 
-    def __init__(self, source: Backend, retrieval: Retrieval, sink: Sink) -> None:
+    def __init__(self, source: Source, retrieval: Retrieval, sink: Sink) -> None:
         super().__init__(sink)
         self.reader, self.retrieval = SourceReader(source), retrieval
 
