@@ -2,12 +2,13 @@
 
 from tests.backends.test_published import manifest
 from tests.backends.test_published_parts import BULK, PICTURES, STUDY, PictureArchive, held, locations
+from tests.gateway.test_http_semantics import head_of
 from tests.support.case import LOCATION
 from tests.support.dicom import AS_IMAGE, CT, instance
 from tests.support.metadata import as_json
 from tests.support.wire import until
 from tests.support.xds import kos
-from tests.xds.wia.test_endpoint import REMOTE, SECOND, XdsCase
+from tests.xds.wia.test_endpoint import PATIENT, REMOTE, SECOND, XdsCase
 from xcwado.backends.merge.held import PATIENCE_SECONDS
 
 RENDERED = f"{STUDY}/rendered"
@@ -86,6 +87,21 @@ class Parts(XdsCase):
         await self.begin(FIRST, sources=sources)
         reply = await self.get(RENDERED, PICTURES)
         self.assertEqual((reply.status, sorted(instances_in(reply))), (200, ["1.1", "1.1", "1.2"]))
+        self.assertEqual((await self.node.transfer()).counts, {CT: 2})
+
+    async def test_head_tells_what_a_get_would_get(self):
+        sources = {LOCATION: {"url": self.archive().url}, SECOND: self.pictures("1.2.3.2", "2.1")}
+        await self.begin(BOTH, sources=sources)
+        for path, accept, status in (
+            (RENDERED, PICTURES, 200),
+            (STUDY, BULK, 200),
+            (f"{STUDY}/series/1.2.3.2", "Accept: application/zip", 200),
+            (f"{STUDY}/series/1.2.3.1/instances/1.9/rendered", PICTURES, 404),
+            (f"/studies?{PATIENT}", "Accept: */*", 200),
+        ):
+            replies = await head_of(self.node, f"/xds{path}", accept, role="dicomweb")
+            self.assertEqual([each.status for each in replies], [status] * 2, path)
+            self.assertEqual(*(each.headers.get_content_type() for each in replies))
 
     async def test_a_place_that_names_another_patient_when_asked_again_breaks_the_transfer(self):
         first, second = self.archive(), self.archive(held("2.1", series="1.2.3.2"))

@@ -72,7 +72,8 @@ class RetrieveAuditor:
     presumed: Patient | None = None
     _observer: HeaderObserver | None = None
     _thumbnail_of: tuple[str, str] | None = None
-    _last_pictured: bytes | None = None  # the Content-Location of the last picture, up to any frame
+    _last_instance = b""  # that the Content-Location of a part named
+    _instances_begun = 0  # by those, and only if `_uncounted` or `_overlaps` needs it
 
     def __init__(self, trail: AuditTrail, access: Access, folds: FoldedRecords, limits: Limits) -> None:
         self.resource = access.resource
@@ -88,6 +89,8 @@ class RetrieveAuditor:
         self._admitted_since_draft = False
         self._named_in_head = False  # so the gate need read no headers
         self._uncounted: list[_Tally] = []  # patients for whom the head gave no number of instances
+        # The patients and SOP classes that the head names twice, and how many instances could be in both.
+        self._overlaps: list[tuple[_Tally, str, int]] = []
 
     def served_from(self, location: str) -> None:
         self._access = replace(self._access, location=location)
@@ -101,6 +104,8 @@ class RetrieveAuditor:
         for patient, sop_class, instances, inferred, shown in head.contents:
             self._named_in_head, self._thumbnail_of = True, shown
             tally = self._tally(patient, inferred)
+            if overlap := min(instances, tally.counts.get(sop_class, 0)):
+                self._overlaps.append((tally, sop_class, overlap))
             tally.add(sop_class, instances)
             if not instances and self.resource in ("rendered", "thumbnail"):
                 self._uncounted.append(tally)
@@ -116,8 +121,8 @@ class RetrieveAuditor:
         def reader_for(headers: PartHeaders) -> AnyHeaderReader | None:
             if not self._named_in_head:
                 return patient_reader(type_of(headers), self._limits)
-            if self._uncounted:
-                self._count_picture(dict(headers).get(b"content-location", b""))
+            if self._uncounted or self._overlaps:
+                self._count_part(dict(headers).get(b"content-location", b""))
             return None
 
         def report_and_admit(header: Header) -> bool:
@@ -127,13 +132,22 @@ class RetrieveAuditor:
 
         return Gate(reader_for, report_and_admit if identified else self._admit, onward, self._passed)
 
-    def _count_picture(self, location: bytes) -> None:
-        """Count an instance for a picture, unless it is another frame of the same one as the last."""
-        instance, is_frame, _ = location.partition(b"/frames/")
-        if not (is_frame and instance == self._last_pictured):
+    def _count_part(self, location: bytes) -> None:
+        """Count an instance for a part, unless its Content-Location names the same one as the last."""
+        instance = location.partition(b"/instances/")[2].partition(b"/")[0]
+        if not instance or instance != self._last_instance:
+            self._instances_begun += 1
             for tally in self._uncounted:  # which patient a picture shows is not known
                 tally.add("", 1)
-        self._last_pictured = instance
+        self._last_instance = instance
+
+    def _discount_repeats(self) -> None:
+        """An instance that two sources hold is counted by both, but sent once."""
+        excess = sum(sum(tally.counts.values()) for tally in self._tallies.values()) - self._instances_begun
+        for tally, sop_class, most in self._overlaps:
+            repeats = max(min(excess, most), 0)
+            tally.add(sop_class, -repeats)
+            excess -= repeats
 
     def _admit(self, header: Header) -> bool:
         """Count a part, or raise Refusal or SpoolFull if it must not leave."""
@@ -194,6 +208,8 @@ class RetrieveAuditor:
     def close(self, outcome: int, description: str, disclosed: bool) -> None:
         if self._observer is not None and outcome == SUCCESS:
             self._observer.saw_all()
+        if self._overlaps:
+            self._discount_repeats()
         for tally in self._tallies.values() or [self._empty_tally()]:
             if not disclosed:
                 tally.counts.clear()
