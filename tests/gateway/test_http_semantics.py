@@ -14,9 +14,9 @@ PICTURE = url("/studies/1.2.3/series/4/instances/5/rendered")
 JPEG = b"\xff\xd8\xff\xd9"
 
 
-async def head_of(node, target=None, *lines):
+async def head_of(node, target=None, *lines, **connection):
     """The head that HEAD gets, and the reply to a GET that follows it on the same connection."""
-    wire = await node.ask(target, *lines, method="HEAD")
+    wire = await node.ask(target, *lines, method="HEAD", **connection)
     await until(lambda: b"\r\n\r\n" in wire.received)
     first, _, rest = bytes(wire.received).partition(b"\r\n\r\n")
     wire.received[:] = rest
@@ -88,6 +88,7 @@ class Conditions(GatewayCase):
         ):
             reply = await node.get(None, line)
             self.assertEqual((reply.status, ONE in reply.raw), (status, status == 200), line)
+            self.assertEqual("Content-Type" in reply.headers, status != 304, line)
         self.assertEqual([bool(r.counts) for r in await node.transfers(5)], [False, True, True, False, True])
 
     async def test_an_error_comes_before_a_condition(self):
@@ -142,6 +143,19 @@ class RenderedFrames(GatewayCase):
         for _ in range(2):
             self.assertEqual((await self.node.get(PICTURE)).status, 200)
         self.assertEqual(self.asked(), ["metadata", "rendered", "rendered"])
+
+    async def test_one_picture_of_a_study_or_series_is_a_206_unless_that_has_one_frame(self):
+        picture = response(JPEG, content_type="image/jpeg")
+        enhanced = dataset(t00080016={"vr": "UI", "Value": [self.ENHANCED_CT]})
+        for held, status in (([dataset(), dataset(uid="6")], 206), ([enhanced], 206), ([dataset()], 200)):
+            node = self.gateway(
+                self.origin(lambda got, held=held: as_json(*held) if "metadata" in got.target else picture)
+            )
+            for path in ("/studies/1.2.3", "/studies/1.2.3/series/4") * 2:  # the second time, from memory
+                reply = await node.get(url(f"{path}/rendered"))
+                self.assertEqual((reply.status, reply.body), (status, JPEG))
+                self.assertEqual("one picture" in reply.headers.get("Warning", ""), status == 206)
+            await node.stop()
 
     async def test_the_frames_of_one_instance_count_once_in_a_series(self):
         places = ("5/frames/1", "5/frames/2", "6/frames/1", "7")

@@ -51,12 +51,12 @@ class PatientCase(ViewingCase):
     def asked(self):
         return [request.target.removeprefix("/dicom-web") for request in self.source.requests]
 
-    async def named(self, target, *lines, node=None, **connection):
+    async def named(self, target, *lines, node=None, status=200, **connection):
         """The patients of the records that one successful request leaves."""
         node = node or self.node
         before = len(node.messages("110104"))
         reply = await node.get(target, *lines, **connection)
-        self.assertEqual((reply.status, reply.whole), (200, True), reply.body)
+        self.assertEqual((reply.status, reply.whole), (status, True), reply.body)
         return [record.validate().patient for record in await until(lambda: node.messages("110104")[before:])]
 
 
@@ -127,7 +127,8 @@ class AtAnArchive(PatientCase):
     async def test_a_picture_of_a_series_or_study_names_everyone_in_it(self):
         self.begin(dataset("ONE", "5"), dataset("TWO", "6"), dataset("OTHER", "7", study="9"))
         for path in ("/studies/1.2.3/thumbnail", f"{SERIES}/rendered", f"{SERIES}/bulkdata"):
-            self.assertEqual(await self.named(url(path)), ["ONE", "TWO"])
+            status = 206 if path.endswith("rendered") else 200
+            self.assertEqual(await self.named(url(path), status=status), ["ONE", "TWO"])
         self.assertEqual([r.counts for r in self.node.messages("110104")[::2]], [{"": 1}, {"": 1}, {}])
 
     async def test_a_series_thumbnail_after_its_metadata_costs_no_request(self):

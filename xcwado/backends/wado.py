@@ -3,13 +3,19 @@
 from functools import partial
 
 from xcwado.backends.base import NOT_FOUND, BackendHead, Retrieval, Sink, Stream
+from xcwado.backends.changed_head import changing_head
 from xcwado.backends.http import READABLE, HttpUpstream, UpstreamRequest
 from xcwado.backends.patients.cache import PatientCache
 from xcwado.backends.patients.lookup import DECLINED, UpstreamPatients
 from xcwado.backends.patients.reply import ReplyWithPatients
 from xcwado.backends.published.archive import ListedArchive
 from xcwado.backends.streams import RefusedStream, SlicedStream
-from xcwado.backends.survey.first_frame import FirstFrameCheck, is_rendered_instance, may_have_frames
+from xcwado.backends.survey.first_frame import (
+    FirstFrameCheck,
+    is_rendered_instance,
+    may_have_frames,
+    of_whole_set,
+)
 from xcwado.config.settings import BaseUrl
 from xcwado.dicomweb.datasets import metadata_type
 from xcwado.dicomweb.links import follow
@@ -57,17 +63,13 @@ class WadoBackend:
             )
         if retrieval.only is not None:
             return self._listed.stream(retrieval, sink)
-        if self._may_lack_frames(retrieval):
-            return FirstFrameCheck(self, self._with_patients, None, self._http.limits, retrieval, sink)
+        resource = retrieval.target.resource
+        if resource.kind == "rendered" and not self._http.is_gateway:  # which answers for its own archives
+            if not resource.instance:
+                return changing_head(of_whole_set, self._with_patients, retrieval, sink)
+            if is_rendered_instance(resource) and may_have_frames(self._patients.recall(retrieval)):
+                return FirstFrameCheck(self, self._with_patients, None, self._http.limits, retrieval, sink)
         return self._with_patients(retrieval, sink)
-
-    def _may_lack_frames(self, retrieval: Retrieval) -> bool:
-        """A gateway answers for its own archives."""
-        return (
-            is_rendered_instance(retrieval.target.resource)
-            and not self._http.is_gateway
-            and may_have_frames(self._patients.recall(retrieval))
-        )
 
     def _with_patients(self, retrieval: Retrieval, sink: Sink) -> Stream:
         return ReplyWithPatients(self._patients, self._send, retrieval, sink)

@@ -172,6 +172,9 @@ class Exchange:
         self._send_all(status, headers, body)
 
     def _send_refusal(self, refusal: Refusal) -> None:
+        if refusal.status == 304:  # whose headers are taken for those of the resource
+            self._send_all(304, (), b"")
+            return
         content_type, body = self.format_refusal(refusal, self._request_id)
         self._send_all(refusal.status, [*refusal.headers, (b"Content-Type", content_type)], body)
 

@@ -128,6 +128,7 @@ class PatientLearner(PatientChecker):
         self._expires = cache.now() + seconds  # from the request, since the reply may be read slowly
         self._unfiltered = unfiltered
         self._oversized = False
+        self._data_sets = 0
         self._patients: dict[object, ReplyContent] = {}
         self._latest: tuple[ReplyContent, ...] = ()  # shared by the instances of a series, to save memory
 
@@ -138,10 +139,15 @@ class PatientLearner(PatientChecker):
 
     @property
     def contents(self) -> tuple[ReplyContent, ...]:
-        """The `BackendHead.contents` for a reply with no headers that is made from the same resource."""
+        """The `BackendHead.contents` for a reply with no headers that is made from the same resource.
+
+        Those of a study or series count no instances, and have a SOP class only if it has one instance.
+        """
         found = self._patients.values()
         if self.resource.instance:
             return tuple(found)
+        if self._data_sets == 1:
+            return tuple(content._replace(instances=0) for content in found)
         return tuple(content._replace(sop_class="", instances=0) for content in found)
 
     def saw(self, header: Header) -> None:
@@ -151,6 +157,7 @@ class PatientLearner(PatientChecker):
             return
         if header.patient is None and not header.sop_instance:
             return
+        self._data_sets += 1
         super().saw(header._replace(sop_instance=uid) if uid != header.sop_instance else header)
         if not self._latest or self._latest[0][:2] != header[:2]:
             self._latest = (ReplyContent(header.patient, header.sop_class, 1, inferred=True),)

@@ -1,15 +1,15 @@
 """An archive that is asked for only some instances. Each kind of request is allowed by name."""
 
 from collections import OrderedDict
-from collections.abc import Callable
 from functools import partial
 
 from xcwado.backends.base import SOME_INSTANCES, BackendHead, Opener, Retrieval, Sink, Stream
+from xcwado.backends.changed_head import changing_head
 from xcwado.backends.fallback import FallbackStream
 from xcwado.backends.published.joined import FailedInstances, JoinedStream
 from xcwado.backends.published.methods import is_value_of
 from xcwado.backends.published.thumbnail import ThumbnailStream
-from xcwado.backends.streams import ForwardingStream, RefusedStream
+from xcwado.backends.streams import RefusedStream
 from xcwado.backends.survey.facts import may_show_others
 from xcwado.backends.survey.first_frame import FirstFrameCheck, is_rendered_instance
 from xcwado.backends.survey.reader import accept_line, related_retrieval
@@ -79,8 +79,7 @@ class ListedArchive:
 
     def _dicom(self, retrieval: Retrieval, sink: Sink) -> Stream:
         """The archive may send anything in place of DICOM. With no `contents`, that is filtered too."""
-        stream = _ChangedHead(lambda head: head._replace(contents=()), sink)
-        return stream.wrap(self._source.stream(retrieval, stream))
+        return changing_head(lambda head: head._replace(contents=()), self._source.stream, retrieval, sink)
 
     def _joined(self, retrieval: Retrieval, sink: Sink) -> Stream:
         return JoinedStream(self._source, self._failed, self._limits, retrieval, sink)
@@ -105,8 +104,7 @@ class _VettedSource:
         self._send, self.transaction = send, transaction
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
-        stream = _ChangedHead(partial(_vetted, retrieval.target.resource.kind), sink)
-        return stream.wrap(self._send(retrieval, stream))
+        return changing_head(partial(_vetted, retrieval.target.resource.kind), self._send, retrieval, sink)
 
 
 def _vetted(kind: str, head: BackendHead) -> BackendHead:
@@ -117,19 +115,3 @@ def _vetted(kind: str, head: BackendHead) -> BackendHead:
         raise Refusal(403, UNCHECKABLE, "its picture could show instances that are not listed")
     kinds = dict.fromkeys(warning.kind for warning in head.warnings)
     return head._replace(warnings=[ReplyWarning(_GENERAL_TEXTS.get(each, _WARNED), each) for each in kinds])
-
-
-class _ChangedHead(ForwardingStream):
-    """A stream whose head goes through `change`, which may raise a Refusal."""
-
-    def __init__(self, change: Callable[[BackendHead], BackendHead], sink: Sink) -> None:
-        super().__init__(sink)
-        self._change = change
-
-    def reply_started(self, head: BackendHead) -> None:
-        try:
-            head = self._change(head)
-        except Refusal as refusal:
-            self.fail(refusal)
-        else:
-            super().reply_started(head)

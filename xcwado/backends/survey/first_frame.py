@@ -1,4 +1,4 @@
-"""Saying so when an archive renders only the first frame of an instance, as Orthanc does with a plain 200."""
+"""Saying so when an archive gives one picture for several frames, as Orthanc does with a plain 200."""
 
 from collections.abc import Sequence
 
@@ -13,6 +13,7 @@ from xcwado.net.runtime import start_task
 
 FIRST_FRAME_ONLY = "Only the first frame of an image is shown"
 
+_ONE_PICTURE_ONLY = "The source gave one picture, which may not show every instance and frame"
 _STILL_TYPES = frozenset({"image/jpeg", "image/png", "image/jp2", "image/jph"})
 # The common SOP classes that have no frames: CR, DX, mammography, CT, MR, ultrasound and PET.
 _SINGLE_FRAME_CLASSES = frozenset(
@@ -27,14 +28,22 @@ def is_rendered_instance(resource: Resource) -> bool:
 
 def may_have_frames(known: Sequence[ReplyContent]) -> bool:
     """Whether an instance may have several frames, given what is known of it, which may be nothing."""
-    return not known or known[0].sop_class not in _SINGLE_FRAME_CLASSES
+    return not known or any(content.sop_class not in _SINGLE_FRAME_CLASSES for content in known)
 
 
-def of_several_frames(head: BackendHead) -> BackendHead:
-    """The head of the rendering of an instance that has several frames: a 206 if it can show only one."""
+def _partial_if_still(head: BackendHead, warning: str) -> BackendHead:
+    """The head of a rendering of several frames or instances: a 206 if it can show only one."""
     if head.status == 204 or head.media.name not in _STILL_TYPES:
         return head
-    return head._replace(status=206).with_warnings([incomplete(FIRST_FRAME_ONLY)])
+    return head._replace(status=206).with_warnings([incomplete(warning)])
+
+
+def of_whole_set(head: BackendHead) -> BackendHead:
+    """The head of an archive's rendering of a study or series: a 206 if it is one picture of maybe more.
+
+    Its `contents` have a SOP class only if the look-up found just one instance.
+    """
+    return _partial_if_still(head, _ONE_PICTURE_ONLY) if may_have_frames(head.contents) else head
 
 
 class FirstFrameCheck(ForwardingStream):
@@ -72,7 +81,7 @@ class FirstFrameCheck(ForwardingStream):
             self.begin(send(self._retrieval, self))
 
     def reply_started(self, head: BackendHead) -> None:
-        super().reply_started(of_several_frames(head) if self._has_frames else head)
+        super().reply_started(_partial_if_still(head, FIRST_FRAME_ONLY) if self._has_frames else head)
 
     def end(self) -> Sink | None:
         self._reader.close()
