@@ -46,6 +46,7 @@ ohif: .ohif/$(OHIF)
 	touch $@
 
 # The FHIR server of tests/interop/test_medplum.py. The lock file pins each package's version and hash.
+# Medplum asks for Node.js 20, but the parts in use run on 18, which Debian 12 has.
 medplum: .medplum/installed
 
 .medplum/installed: tests/interop/medplum/package.json tests/interop/medplum/package-lock.json

@@ -149,6 +149,7 @@ class MhdAndAudit(SynchronousTestCase):
             {
                 ("rest", "E", "search", "ITI-67"),
                 ("rest", "R", "read", "ITI-68"),
+                ("110112", "E", "ITI-78"),
                 ("110112", "E", "RAD-129"),
                 ("110112", "E", "RAD-107"),
                 ("110103", "R", "RAD-107"),
