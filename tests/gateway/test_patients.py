@@ -140,7 +140,7 @@ class AtAnArchive(PatientCase):
     async def test_metadata_that_lacks_instances_does_not_vouch_for_them(self):
         self.begin()
         self.source.answer = lambda r: as_json(dataset(), status=206) if "metadata" in r.target else JPEG
-        self.assertEqual(await self.named(url(f"{SERIES}/rendered")), ["P1", UNKNOWN])
+        self.assertEqual(await self.named(url(f"{SERIES}/rendered"), status=206), ["P1", UNKNOWN])
 
     async def test_bulk_data_from_the_url_of_an_instance(self):
         self.begin(dataset())
