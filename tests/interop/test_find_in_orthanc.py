@@ -49,6 +49,7 @@ class FindInOrthanc(SynchronousTestCase):
             image(3, "A,1"),
             image(4, "Aé1", PatientName="Müller^Jo"),
             image(5, "A"),
+            image(7, "山1"),
             image(6, "A 1", AccessionNumber="X 1"),
         )
         for options, number in (
@@ -60,7 +61,8 @@ class FindInOrthanc(SynchronousTestCase):
             (("--patient-name", "Müller^Jo"), 4),
         ):
             self.assertEqual(self.find(*options), ([f"2.25.{number}"], ""), options)
-        self.assertIn("decodes no escapes", self.find(*patient("山田"))[1])
+        for id in ("山田", "山1"):
+            self.assertIn("decodes no escapes", self.find(*patient(id))[1])
 
     def test_a_study_uid_that_two_patients_share(self):
         self.store(image(1, "P1"), image(2, "P2", StudyInstanceUID="2.25.1"))

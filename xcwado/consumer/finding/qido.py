@@ -152,8 +152,8 @@ class QidoSearch:
             if error.status != 404 or not who.patient:
                 raise
             return await self._search(keys_for_registry(keys, who))
-        if not (answer.warnings or any(_may_be_wanted(who, study_in(each)) for each in answer.results)):
-            answer = await self._without_escapes(keys) or answer
+        if not (answer.warnings or _has_wanted(who, answer)):
+            answer = await self._without_escapes(who, keys) or answer
         if who.patient and not any(who.match_patient(patient_in(each)) == "ours" for each in answer.results):
             with _unless_refused(dispensable):
                 later = await self._search(keys_for_registry(keys, who))
@@ -161,7 +161,7 @@ class QidoSearch:
                 return QidoAnswer(answer.results + later.results, warnings + later.warnings)
         return answer
 
-    async def _without_escapes(self, keys: Keys) -> QidoAnswer | None:
+    async def _without_escapes(self, who: SearchCriteria, keys: Keys) -> QidoAnswer | None:
         """Search again for a server that takes escapes literally, as Debian 12's Orthanc does.
 
         Returns None if there is no need, or nothing is found.
@@ -170,11 +170,13 @@ class QidoSearch:
             return None
         if is_selective(wider):
             with _unless_refused(_NOT_OFFERED):  # a server may allow no wildcards
-                answer = await self._search(wider)
-                return answer if answer.results else None
-        elif not await self._decodes_escapes(keys):
+                if _has_wanted(who, answer := await self._search(wider)):
+                    return answer
+        # Even wildcards prove nothing outside ASCII: Orthanc drops what its own character set lacks.
+        is_conclusive = is_selective(wider) and "".join(keys.values()).isascii()
+        if not (is_conclusive or await self._decodes_escapes(keys)):
             self._findings.add_problem(
-                f"{self._server.name} decodes no escapes in a query, so it cannot search for these characters"
+                f"{self._server.name} decodes no escapes in a query, so it may not find these characters"
             )
         return None
 
@@ -215,6 +217,10 @@ class QidoSearch:
                 headers = await one_page(self._server, target, "RetrieveMetadata", "RAD-107")
                 return next(iter(headers.results), None)
         return None
+
+
+def _has_wanted(criteria: SearchCriteria, answer: QidoAnswer) -> bool:
+    return any(_may_be_wanted(criteria, study_in(each)) for each in answer.results)
 
 
 def _may_be_wanted(criteria: SearchCriteria, study: FoundStudy) -> bool:
