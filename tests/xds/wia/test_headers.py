@@ -268,7 +268,8 @@ class WorkTests(HeaderCase):
         reply = await self.get(f"/series?{PATIENT}&Modality=CT")
         self.assertEqual(len(json.loads(reply.body)), 2)
         self.assertNoted(reply, "could not be read")
-        self.assertRefused(await self.get(f"/series?{PATIENT}&Modality=PT"), 502, "not all could be searched")
+        reply = await self.get(f"/series?{PATIENT}&Modality=PT")
+        self.assertEqual((reply.status, "X-Incomplete" in reply.headers), (204, True))
         self.archive.answer = describe
         self.assertEqual(await self.uids("series", "Modality=CT"), ["1.2.3.1"])
 

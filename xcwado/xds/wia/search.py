@@ -117,10 +117,11 @@ def _studies(
 class _MatchFinder:
     """The steps of one search that may need headers.
 
-    `undecided` is a failure to read one that left out a candidate which might have matched.
+    `undecided` is a failure to read one that left a candidate with no value to match a key on.
     """
 
     def __init__(self, runtime: Runtime, results: ResultBuilder, headers: SearchHeaders) -> None:
+        self._doubtful: Refusal | None = None  # a failure that may have cost a match
         self._causes: dict[str, None] = {}  # of all the failures
         self.undecided: Refusal | None = None
         self._in_thread, self._results, self._headers = runtime.in_thread, results, headers
@@ -128,8 +129,8 @@ class _MatchFinder:
     @property
     def warnings(self) -> list[ReplyWarning]:
         """A header that could not be read makes the results incomplete only if it may have cost a match."""
-        if self.undecided is not None:
-            return [incomplete(f"{INCOMPLETE}: {_NO_HEADER}: {self.undecided.cause}")]
+        if self._doubtful is not None:
+            return [incomplete(f"{INCOMPLETE}: {_NO_HEADER}: {self._doubtful.cause}")]
         causes = list(self._causes)[:_MAX_WARNINGS]
         return [ReplyWarning(f"Some attributes may be missing: {_NO_HEADER}: {cause}") for cause in causes]
 
@@ -176,19 +177,18 @@ class _MatchFinder:
         def passing_so_far() -> list[C]:
             return [c for c in candidates if results.may_match(c, level, needed.difference(c.known), texts)]
 
-        def is_decided(candidate: C) -> bool:
-            """An entry's date will do for a study, but its modality is only a guess for a series."""
-            return level == "study" and needed <= results.dataset(candidate, texts).keys()
-
         def passing() -> list[C]:
             kept = []
             for candidate in possible:
                 if results.matches(candidate, level, texts):
                     kept.append(candidate)
-                elif self.undecided is None:
-                    failures = self._failures(_samples([candidate], results.to_match))
-                    if failures and not is_decided(candidate):
-                        self.undecided = failures[0]
+                elif self.undecided is None and (
+                    failures := self._failures(_samples([candidate], results.to_match))
+                ):
+                    if not needed <= results.dataset(candidate, texts).keys():
+                        self.undecided = self._doubtful = failures[0]
+                    elif level != "study":  # an entry's date will do, but its modality is only a guess
+                        self._doubtful = failures[0]
             return kept
 
         possible = await self._in_thread(passing_so_far)
