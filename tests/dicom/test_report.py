@@ -187,6 +187,11 @@ class Header(SynchronousTestCase):
             self.assertIn(words, text)
         self.assertNotIn("inner", text.lower())
 
+    def test_a_root_that_is_not_a_container_shows_its_value(self):
+        text = written(report(ValueType="TEXT", TextValue="No fracture"))
+        self.assertIn("1 Findings [1, 99X]: No fracture\n", text)
+        self.assertNotIn("has no content", text)
+
 
 class AnyInput(SynchronousTestCase):
     def assertPassive(self, file):

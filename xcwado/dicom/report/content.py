@@ -51,8 +51,9 @@ def report_from(attributes: ReportAttributes) -> ReadableReport:
     """The rendering of a structured report or a key object selection. It uses up `attributes`."""
     flags, header = _flags(attributes), _header(attributes)
     items = _with_references(list(_items(attributes)))
-    notice = "" if len(items) > 1 else "This report has no content."
-    return ReadableReport(items[0].name.meaning or "Report", flags, header, items, notice)
+    root, *others = items
+    notice = "" if others or root.value or any(root.code) else "This report has no content."
+    return ReadableReport(root.name.meaning or "Report", flags, header, items, notice)
 
 
 def cover_page(attributes: ReportAttributes, media_type: str) -> ReadableReport:

@@ -40,6 +40,11 @@ _OF_THE_ROOT = (
     0x0040A050,  # Continuity Of Content
     0x0040A171,  # Observation UID
     0x0040A504,  # Content Template Sequence
+    # The root must be a CONTAINER, but if it has a value, that is shown.
+    *range(0x0040A120, 0x0040A125),  # DateTime, Date, Time, Person Name and UID
+    0x0040A160,  # Text Value
+    0x0040A168,  # Concept Code Sequence
+    0x0040A300,  # Measured Value Sequence
 )
 _WANTED = frozenset({*HEADER_TAGS, *_OF_THE_ROOT, COMPLETION, VERIFICATION, PRELIMINARY, DOCUMENT_TITLE})
 _ADDRESSES = (tags.RETRIEVE_URL, 0x00080054)  # and Retrieve AE Title; a reply never gives a source's address
