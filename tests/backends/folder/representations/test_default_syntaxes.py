@@ -29,7 +29,7 @@ def syntaxes(reply):
 
 
 class Defaults(OddCase):
-    async def test_a_compressed_type_means_its_lossless_syntax(self):
+    async def test_a_compressed_type_means_its_lossless_syntax_except_for_frames(self):
         def frame_of(name):
             file = bundled(name)
             return file[file.rindex(b"\xff\xd8\xff") :]
@@ -40,6 +40,7 @@ class Defaults(OddCase):
             for name, frame, endings in (
                 ("image/jpeg", lossless_jpeg, (70, 57)),
                 ("image/dicom+jpeg", saved(PICTURE, "JPEG"), (None, 50, 51)),
+                ("image/jpeg", saved(PICTURE, "JPEG"), (None, 50, 51)),
                 ("image/jls", jpeg_ls, (80, 81)),
                 ("image/jp2", GREY_JPEG_2000, (90, 91)),
                 ("image/jpx", GREY_JPEG_2000, (92, 93)),
@@ -52,14 +53,14 @@ class Defaults(OddCase):
         for n, (name, syntax, _, is_default) in enumerate(cases):
             for path in (f"{one(n)}/frames/1", f"{one(n)}/pixeldata", one(n)):
                 reply = await self.get(path, related(name))
-                if is_default:
+                if is_default or ("/frames/" in path and "dicom+" not in name):
                     self.assertEqual(syntaxes(reply), [syntax])
                 else:
                     self.assertRefused(reply, 406, "transfer-syntax=*")
                 for named in ("*", syntax):
                     self.assertEqual(syntaxes(await self.get(path, related(name, named))), [syntax])
             bare = await self.get(f"{one(n)}/frames/1", name)
-            self.assertEqual(bare.status, 200 if is_default else 406)
+            self.assertEqual(bare.status, 200 if is_default or "dicom+" not in name else 406)
 
     async def test_a_wildcard_gets_what_exists_only_in_a_lossy_form(self):
         self.shelve(stored(1, {PIXELS: fragments(saved(PICTURE, "JPEG"))}, "1.2.840.10008.1.2.4.50"))
@@ -84,3 +85,12 @@ class Defaults(OddCase):
         )
         with mock.patch.dict(sys.modules, {"openjpeg": None}):
             self.assertEqual(syntaxes(await self.get(SERIES)), [LOSSY_OR_NOT] * 3)
+            self.assertEqual(syntaxes(await self.get(f"{one(0)}/frames/1")), [LOSSY_OR_NOT])
+
+    async def test_lossless_data_that_is_damaged_goes_only_to_a_caller_that_takes_any_syntax(self):
+        frames = (GREY_JPEG_2000, GREY_JPEG_2000[:-20])
+        self.shelve(*(stored(n, {PIXELS: fragments(frame)}, LOSSY_OR_NOT) for n, frame in enumerate(frames)))
+        reply = await self.get(SERIES)
+        self.assertEqual((reply.status, syntaxes(reply)), (206, [EXPLICIT]))
+        self.assertRefused(await self.get(one(1)), 502, "damaged")
+        self.assertEqual(syntaxes(await self.get(one(1), related("application/dicom", "*"))), [LOSSY_OR_NOT])

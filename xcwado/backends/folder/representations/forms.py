@@ -12,10 +12,7 @@ from xcwado.dicomweb.documents import DOCUMENT_TYPES
 from xcwado.dicomweb.media import Offer, acceptable
 
 AS_STORED = "transfer-syntax=* gives what is stored"
-_NOT_STORED = (
-    "the source does not have it in that form, and does not compress. "
-    "An image type with no transfer-syntax means its lossless default"
-)
+_NOT_STORED = "the source does not have it in that media type and transfer syntax, and does not compress"
 _OTHER_COLOURS = "decoded, its frames would not be in the colour space that its metadata names"
 
 
@@ -35,16 +32,27 @@ class PartForm(NamedTuple):
         return self.media_type + (f"; transfer-syntax={self.syntax}" if is_plain_uid(self.syntax) else "")
 
 
-def _offers(image: Image | None, document_type: str, multipart: bool) -> list[Offer]:
+def _implies_syntax(media_type: str, syntax: str, resource_kind: str) -> bool:
+    """Whether a media type that is named with no transfer syntax covers data in `syntax`.
+
+    By the standard it covers only its lossless default, and a video has none. But clients ask for frames as
+    plain image/jpeg to get them as they are stored. Supplement 161's image/dicom+ types are never used so.
+    """
+    as_stored = resource_kind == "frames" and not media_type.startswith("image/dicom+")
+    return as_stored or syntax in DEFAULT_SYNTAXES or compression_of(syntax).video
+
+
+def _offers(resource_kind: str, image: Image | None, document_type: str, multipart: bool) -> list[Offer]:
     if image is None or not image.encapsulated:
         plain = Offer(OCTET_STREAM, multipart, EXPLICIT)
         return [plain, Offer(document_type, multipart)] if document_type in DOCUMENT_TYPES else [plain]
     if image.syntax in NATIVE:  # then nothing says how it is compressed
         return []
-    compression = compression_of(image.syntax)
     decoded = [Offer(OCTET_STREAM, multipart, EXPLICIT, stored=False)]
-    implied = image.syntax in DEFAULT_SYNTAXES or compression.video  # which has no lossless form
-    stored = [Offer(name, multipart, image.syntax, implied=implied) for name in compression.media_types]
+    stored = [
+        Offer(name, multipart, image.syntax, implied=_implies_syntax(name, image.syntax, resource_kind))
+        for name in compression_of(image.syntax).media_types
+    ]
     # Viewers ask for octet-stream with transfer-syntax=*, and go by the syntax of each part.
     unnamed = Offer(OCTET_STREAM, multipart, image.syntax, by_default=False)
     return [*(stored + decoded if image.lossy else decoded + stored), unnamed]
@@ -60,7 +68,9 @@ def choose_form(
     """
     if image is not None:
         image.check_value()
-    offers = _offers(image, document_type, True) + (_offers(image, document_type, False) if alone else [])
+    offers = _offers(request.resource.kind, image, document_type, multipart=True)
+    if alone:
+        offers += _offers(request.resource.kind, image, document_type, multipart=False)
     reason, damage = "", None
     for _, offer in acceptable(request.accept, offers):
         try:
