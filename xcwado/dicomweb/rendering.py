@@ -72,12 +72,9 @@ def parse_options(parameters: Mapping[str, Sequence[str]]) -> RenderOptions:
 
 def parse_thumbnail_options(parameters: Mapping[str, Sequence[str]]) -> RenderOptions:
     """As `parse_options`. A thumbnail is small, shows the whole frame, and takes no window."""
-    viewport, level = _single(parameters, "viewport"), _single(parameters, "quality")
-    return RenderOptions(
-        None,
-        _thumbnail_viewport(_USUAL_THUMBNAIL if viewport is None else viewport),
-        RenderOptions().quality if level is None else _quality(level),
-    )
+    viewport = _single(parameters, "viewport")
+    options = parse_options({"quality": parameters.get("quality", ())})
+    return options._replace(viewport=_thumbnail_viewport(_USUAL_THUMBNAIL if viewport is None else viewport))
 
 
 def unmet_parameters(parameters: Mapping[str, Sequence[str]]) -> list[str]:

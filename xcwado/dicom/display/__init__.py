@@ -2,6 +2,6 @@
 
 `samples` makes an array of the stored values, `tones` maps them to 8 bits as `attributes` directs, and
 `picture` crops, scales and encodes. `gif` joins pictures into an animation, and `identifying` says which
-images a thumbnail must not show. Only those two and `settings` can be imported without numpy and Pillow,
+images may show a patient's name. Only those two and `settings` can be imported without numpy and Pillow,
 which are optional.
 """

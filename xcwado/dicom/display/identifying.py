@@ -1,5 +1,7 @@
 """Whether an image's pixels may identify its patient, judged by its attributes alone."""
 
+from enum import Enum, auto
+
 from xcwado.dicom.dataset.reader import DataSet, DataSetWalk
 from xcwado.dicom.tags import SOP_CLASS
 
@@ -7,29 +9,43 @@ _IMAGE_TYPE, _MODALITY, _CONVERSION_TYPE = 0x00080008, 0x00080060, 0x00080064
 _BURNED_IN, _RECOGNIZABLE = 0x00280301, 0x00280302
 _WANTED = frozenset({SOP_CLASS, _IMAGE_TYPE, _MODALITY, _CONVERSION_TYPE, _BURNED_IN, _RECOGNIZABLE})
 
-# Ultrasound; secondary capture; endoscopy; photographs. Each stands for the classes under it too.
-_CLASSES = tuple(f"1.2.840.10008.5.1.4.1.1.{end}." for end in ("3", "6", "7", "77.1.1", "77.1.4"))
-_MODALITIES = frozenset({"US", "IVUS", "ES", "XC", "OT", "DOC", "HC"})
-_IMAGE_TYPES = frozenset({"SCREEN SAVE", "LABEL", "OVERVIEW"})  # the last two show a slide's label
+# Each SOP class stands for those under it too.
+_STORAGE = "1.2.840.10008.5.1.4.1.1"
+_PHOTOGRAPHS = f"{_STORAGE}.77.1.4."
+_CAPTURES = tuple(
+    f"{_STORAGE}.{end}." for end in ("3", "6", "7", "77.1.1")
+)  # ultrasound, secondary, endoscopy
+_CAPTURE_MODALITIES = frozenset({"US", "IVUS", "ES", "OT", "HC"})
+_IMAGES_OF_TEXT = frozenset({"SCREEN SAVE", "LABEL", "OVERVIEW"})  # the last two show a slide's label
+_SCANNED_DOCUMENT = "SD"
 
 
-def may_identify_patient(data: DataSet) -> bool:
-    """True if the instance says so, or does not say and is of a kind that often has a name in its pixels.
+class IdentityRisk(Enum):
+    """How far the pixels of an image may show who its patient is."""
 
-    It reads the file, so it blocks.
-    """
+    NONE = auto()
+    SMALL_TEXT = auto()  # it is of a kind that often has a name along an edge
+    HIGH = auto()  # it says that it identifies the patient, or is a photograph, a document or a label
+
+
+def identity_risk(data: DataSet) -> IdentityRisk:
+    """It reads the file, so it blocks."""
     walk = DataSetWalk(data)
     found = dict.fromkeys(_WANTED, "")
     for tag, _, value, _, _, _ in walk:
         if tag in _WANTED and not walk.path:
             found[tag] += "?" if value is None else value.strip(b" \0").decode("latin-1").upper()
-    if found[_RECOGNIZABLE] not in ("", "NO"):
-        return True
-    if found[_BURNED_IN]:
-        return found[_BURNED_IN] != "NO"
-    return bool(
-        f"{found[SOP_CLASS]}.".startswith(_CLASSES)
-        or found[_MODALITY] in _MODALITIES
-        or found[_CONVERSION_TYPE]  # a scanned film or document, or a copy of a screen
-        or _IMAGE_TYPES.intersection(map(str.strip, found[_IMAGE_TYPE].split("\\")))
-    )
+    if not {found[_RECOGNIZABLE], found[_BURNED_IN]} <= {"", "NO"}:
+        return IdentityRisk.HIGH
+    if found[_BURNED_IN] == "NO":
+        return IdentityRisk.NONE
+    sop_class, modality, conversion = f"{found[SOP_CLASS]}.", found[_MODALITY], found[_CONVERSION_TYPE]
+    if (
+        sop_class.startswith(_PHOTOGRAPHS)
+        or modality in ("XC", "DOC")
+        or conversion == _SCANNED_DOCUMENT
+        or _IMAGES_OF_TEXT.intersection(map(str.strip, found[_IMAGE_TYPE].split("\\")))
+    ):
+        return IdentityRisk.HIGH
+    is_capture = sop_class.startswith(_CAPTURES) or modality in _CAPTURE_MODALITIES or conversion
+    return IdentityRisk.SMALL_TEXT if is_capture else IdentityRisk.NONE

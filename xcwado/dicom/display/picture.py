@@ -9,6 +9,8 @@ from PIL import Image, ImageDraw
 from xcwado.dicom.display.samples import Array
 from xcwado.dicom.display.settings import GIF, JPEG, Layout
 
+_BLURRED_SIZE = (64, 64)  # at 128, the text of an ultrasound screen can still be guessed
+
 
 def memory_to_encode(columns: int, rows: int, colour: bool, layout: Layout, media_type: str) -> int:
     """The peak bytes of `encode_picture`, with its input. Pillow keeps a colour pixel in four bytes."""
@@ -37,6 +39,9 @@ def encode_picture(levels: Array, layout: Layout, media_type: str, quality: int)
         top, bottom = image.height - bottom, image.height - top
     # Sharper filters ring, which would add edges to the image.
     image = image.resize(layout.size, Image.Resampling.BILINEAR, (left, top, right, bottom))
+    if layout.blurred:  # by way of a smaller picture, since a filter could be undone
+        image.thumbnail(_BLURRED_SIZE, Image.Resampling.BILINEAR)
+        image = image.resize(layout.size, Image.Resampling.BILINEAR)
     file = BytesIO()
     if media_type == JPEG:
         image.save(file, "JPEG", quality=quality, subsampling=0)  # colour can be one pixel wide

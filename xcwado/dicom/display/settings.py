@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     size: tuple[int, int]
     mirrored: bool = False
     upside_down: bool = False
+    blurred: bool = False  # so that small text cannot be read
 
 
 def function_named(text: str) -> str:

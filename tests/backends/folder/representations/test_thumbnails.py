@@ -40,17 +40,15 @@ class Thumbnails(RenderingCase):
             {"BurnedInAnnotation": "YES"},
             {"BurnedInAnnotation": "Y"},
             {"BurnedInAnnotation": "NO", "RecognizableVisualFeatures": "YES"},
-            {"SOPClassUID": uid.SecondaryCaptureImageStorage},
-            {"SOPClassUID": uid.MultiFrameTrueColorSecondaryCaptureImageStorage, "BurnedInAnnotation": ""},
-            {"SOPClassUID": uid.UltrasoundImageStorage},
             {"SOPClassUID": uid.VLPhotographicImageStorage},
-            {"Modality": "US"},
-            {"ConversionType": "DF"},
+            {"Modality": "DOC"},
+            {"ConversionType": "SD"},
             {"ImageType": ["DERIVED", "SECONDARY", "SCREEN SAVE"]},
             {"ImageType": ["ORIGINAL", "PRIMARY", "LABEL"]},
         )
         shown = (
-            {"SOPClassUID": uid.UltrasoundImageStorage, "BurnedInAnnotation": "NO"},
+            {"SOPClassUID": uid.VLPhotographicImageStorage, "BurnedInAnnotation": "NO"},
+            {"SOPClassUID": uid.SecondaryCaptureImageStorage},
             {"SOPClassUID": uid.SegmentationStorage},
             {"SOPClassUID": uid.VLWholeSlideMicroscopyImageStorage},
             {"Modality": "CT", "ImageType": ["ORIGINAL", "PRIMARY", "AXIAL"]},
@@ -61,6 +59,31 @@ class Thumbnails(RenderingCase):
                 level = await self.level(f"{SERIES}/instances/1.{n}{tail}")
                 self.assertEqual(level, n if attributes in shown else None, attributes)
         self.assertEqual(set((await self.picture(f"{ONE}/rendered")).flat), {1})
+
+    async def test_which_images_are_blurred(self):
+        blurred = (
+            {"SOPClassUID": uid.SecondaryCaptureImageStorage},
+            {"SOPClassUID": uid.MultiFrameTrueColorSecondaryCaptureImageStorage, "BurnedInAnnotation": ""},
+            {"SOPClassUID": uid.UltrasoundImageStorage, "RecognizableVisualFeatures": "NO"},
+            {"Modality": "US"},
+            {"ConversionType": "DF"},
+        )
+        sharp = ({"Modality": "US", "BurnedInAnnotation": "NO"}, {})
+        frame = np.zeros((128, 256), int)
+        frame[:64, ::4] = frame[:64, 1::4] = frame[64:, :128] = 255  # fine stripes over two large blocks
+        self.serve(*(image([frame], uid=f"1.{n}", **each) for n, each in enumerate(blurred + sharp)))
+        for n, attributes in enumerate(blurred + sharp):
+            path = f"{SERIES}/instances/1.{n}"
+            picture = await self.picture(f"{path}/thumbnail?viewport=256,256")
+            self.assertEqual((picture.shape, picture[100, 64], picture[100, 192]), (frame.shape, 255, 0))
+            self.assertEqual(np.ptp(picture[20, 20:-20]) < 3, attributes in blurred, attributes)
+            self.assertEqual((await self.picture(f"{path}/rendered")).tolist(), frame.tolist())
+
+    async def test_an_image_too_small_for_text_stays_sharp(self):
+        frame = np.indices((128, 128)).sum(0) % 2 * 255
+        self.serve(image([frame], SOPClassUID=uid.SecondaryCaptureImageStorage, Modality="OT"))
+        self.assertEqual((await self.picture(f"{ONE}/thumbnail")).tolist(), frame.tolist())
+        self.assertRefused(await self.get(f"{ONE}/frames/1,2/thumbnail"), 404, "frames")
 
     async def test_another_instance_takes_its_place(self):
         self.serve(flat(1), *(flat(n, BurnedInAnnotation="YES") for n in (2, 3)))

@@ -1,6 +1,6 @@
 """Choosing the frames of an image that become pictures, and rendering them. It needs numpy and Pillow."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache, partial
 from typing import NamedTuple
@@ -60,6 +60,12 @@ class _Pictures(NamedTuple):
     format: RenderedFormat
     layout: Layout
 
+    def display_attributes(self, data: DataSet, further: Iterable[int] = ()) -> DisplayAttributes:
+        """Those of its frames, and of some `further` ones."""
+        every_frame = range(1, self.image.frames + 1)
+        wanted = every_frame if len(self.numbers) == len(every_frame) else {*self.numbers, *further}
+        return DisplayAttributes(data, read_display_elements(data, wanted))
+
     def memory(self, decoding: int) -> int:
         """The bytes needed by the largest of the three steps: decoding, display and encoding."""
         image = self.image
@@ -79,16 +85,19 @@ class FrameRenderer:
         self._is_thumbnail = request.resource.kind == "thumbnail"
         self._still_format = cache(partial(choose_format, request.accept))
 
-    def rendition(self, instance: StoredInstance, data: DataSet, image: Image) -> Rendition:
+    def rendition(
+        self, instance: StoredInstance, data: DataSet, image: Image, *, blurred: bool = False
+    ) -> Rendition:
         """Judged by the header alone, since the status is sent before most frames are read.
 
         Raises a Refusal if the image cannot be shown.
         """
         check_numbers(image, self._numbers or [1])
-        numbers, lacking = self._numbers or range(1, image.frames + 1), ""
-        chosen = self._whole_format(len(numbers))
-        if chosen is None:
-            chosen, numbers, lacking = self._still_format(False), [1], _FIRST_FRAME_ONLY.format(image.frames)
+        numbers, lacking, location = self._numbers or range(1, image.frames + 1), "", ""
+        if (chosen := self._whole_format(len(numbers))) is None:
+            chosen, numbers = self._still_format(False), [1]
+            lacking = _FIRST_FRAME_ONLY.format(image.frames)
+            location = f"{self._request.resource.path.removesuffix('/rendered')}/frames/1/rendered"
         if reason := why_cannot_render(image, self._request.limits.frame_bytes):
             raise Refusal(406, reason)
         try:
@@ -96,10 +105,9 @@ class FrameRenderer:
             layout = lay_out(image.columns, image.rows, self._options.viewport)
         except Refusal as refusal:
             raise InstanceRefusal(instance, refusal) from None  # the region may be inside the other images
-        pictures = _Pictures(instance, image, numbers, chosen, layout)
+        pictures = _Pictures(instance, image, numbers, chosen, layout._replace(blurred=blurred))
         self._check(data, pictures)
-        location = f"{self._request.resource.path.removesuffix('/rendered')}/frames/1/rendered"
-        return Rendition(chosen, partial(self._parts, pictures), lacking, lacking and location)
+        return Rendition(chosen, partial(self._parts, pictures), lacking, location)
 
     def _whole_format(self, count: int) -> RenderedFormat | None:
         """The format for `count` frames, or None if the caller takes only a lone still picture."""
@@ -119,7 +127,8 @@ class FrameRenderer:
         decoding = FrameReader(data, image, limits.frame_bytes).memory_for(last - 1)
         if is_too_large(pictures.memory(decoding), limits.decoding_bytes):
             raise Refusal(406, TOO_LARGE)
-        attributes = DisplayAttributes(data, read_display_elements(data, set(self._numbers) or numbers))
+        attributes = pictures.display_attributes(data)
+        # Check each frame that has attributes of its own, and one of those that share theirs.
         distinct = attributes.frames_with_groups()
         distinct.add(next((number for number in numbers if number not in distinct), last))
         for number in distinct:
@@ -128,21 +137,21 @@ class FrameRenderer:
     def _parts(self, pictures: _Pictures, data: DataSet) -> Iterator[RepresentationPart | MemoryClaim]:
         instance, image, numbers, chosen, _ = pictures
         sampled = [] if self._is_thumbnail or self._options.window else _sampled_frames(image)
-        wanted = numbers if len(numbers) == image.frames and not self._numbers else {*numbers, *sampled}
-        attributes = DisplayAttributes(data, read_display_elements(data, wanted))
+        attributes = pictures.display_attributes(data, sampled)
         encoded = self._encoded(pictures, attributes, sampled)
         if len(numbers) > 1 and not chosen.multipart:
             yield RepresentationPart(GIF, attributed_pieces(instance, _animation(encoded, attributes)))
             return
-        path, whole = url_path(instance), self._request.resource.instance and image.frames == 1
+        path = url_path(instance)
+        is_target = self._request.resource.instance and image.frames == 1 and not self._numbers
         for each in encoded:
             if isinstance(each, MemoryClaim):
                 yield each
                 continue
             number, picture = each
-            tail = "/rendered" if whole and not self._numbers else f"/frames/{number}/rendered"
+            tail = "/rendered" if is_target else f"/frames/{number}/rendered"
             yield RepresentationPart(chosen.media_type, _sliced(picture), path and path + tail, len(picture))
-            del picture
+            del each, picture
 
     def _encoded(
         self, pictures: _Pictures, attributes: DisplayAttributes, sampled: Sequence[int]
@@ -175,10 +184,11 @@ def _animation(
         if isinstance(each, MemoryClaim):
             yield each
             continue
-        start, pixels = animation.frame(each[1], times[min(each[0], len(times)) - 1])
+        number, picture = each
+        start, pixels = animation.frame(picture, times[min(number, len(times)) - 1])
         yield start
         yield from _sliced(pixels)
-        del pixels
+        del each, picture, pixels
     yield GIF_END
 
 

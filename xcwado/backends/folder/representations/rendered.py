@@ -67,7 +67,7 @@ def _thumbnail(request: RepresentationRequest, numbers: Sequence[int]) -> Repres
     _check_installed()
     from xcwado.backends.folder.representations.thumbnails import thumbnail
 
-    return thumbnail(request, numbers[0] if numbers else 1, options)
+    return thumbnail(request, numbers or [1], options)
 
 
 class _InstanceRenderer:
@@ -101,10 +101,8 @@ class _InstanceRenderer:
         if first is None:
             raise omissions.error
         partly = [f"{n} instance{'s' * (n != 1)} shown in part: {why}" for why, n in lacking.items() if why]
-        warning = ". ".join(filter(None, [omissions.warning, *partly]))
-        return rendered_reply(request, first, self._parts(instances, first), instances)._replace(
-            warning=warning
-        )
+        reply = rendered_reply(request, first, self._parts(instances, first), instances)
+        return reply._replace(warning=". ".join(filter(None, [omissions.warning, *partly])))
 
     def _parts(
         self, instances: Sequence[StoredInstance], first: Rendition

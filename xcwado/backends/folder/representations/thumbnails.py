@@ -18,22 +18,26 @@ from xcwado.backends.folder.representations.pictures import FrameRenderer
 from xcwado.backends.folder.representations.rendition import Rendition, rendered_reply
 from xcwado.backends.folder.stored import StoredInstance
 from xcwado.dicom.dataset.memory import MemoryClaim
-from xcwado.dicom.display.identifying import may_identify_patient
+from xcwado.dicom.display.identifying import IdentityRisk, identity_risk
 from xcwado.dicom.display.picture import encode_picture, placeholder
 from xcwado.dicom.pixels.image import main_image
 from xcwado.dicomweb.rendering import LARGEST_THUMBNAIL, RenderOptions, check_profile, choose_format, lay_out
 
 _WITHHELD = "The thumbnail is an icon, since the image may identify the patient."
+_LARGEST_WITHOUT_TEXT = 128  # pixels a side; no screen with a name on it is as small
 
 
-def thumbnail(request: RepresentationRequest, number: int, options: RenderOptions) -> Representation:
-    """Frame `number` of the middle instance of the first series that has one: the ends often show only air.
+def thumbnail(
+    request: RepresentationRequest, numbers: Sequence[int], options: RenderOptions
+) -> Representation:
+    """The first of frames `numbers`, from the middle of the first series: its ends often show only air.
 
-    An image that may identify its patient is passed over. If no other is left, the reply is an icon.
+    An image that may have small text is blurred. One that may identify its patient even so is passed over,
+    and if no other is left, the reply is an icon.
     """
     chosen = choose_format(request.accept, several=False)
     check_profile(request.parameters, chosen.media_type)
-    renderer, omissions = FrameRenderer(request, [number], options), Omissions(request)
+    renderer, omissions = FrameRenderer(request, numbers[:1], options), Omissions(request)
     rendition: Rendition | None = None
     withheld: StoredInstance | None = None
 
@@ -43,12 +47,15 @@ def thumbnail(request: RepresentationRequest, number: int, options: RenderOption
             if (image := main_image(data)) is None:
                 omissions.add("it holds no image")
                 return False
-            check_numbers(image, [number])
-            if may_identify_patient(data):
+            check_numbers(image, numbers)
+            if (risk := identity_risk(data)) is IdentityRisk.HIGH:
                 omissions.add("its image may identify the patient")
                 withheld = withheld or instance
                 return False
-            rendition = renderer.rendition(instance, data, image)
+            blurred = (
+                risk is IdentityRisk.SMALL_TEXT and max(image.rows, image.columns) > _LARGEST_WITHOUT_TEXT
+            )
+            rendition = renderer.rendition(instance, data, image, blurred=blurred)
         return True
 
     candidates = _from_the_middles(request.instances)
