@@ -39,6 +39,7 @@ _LISTED_VRS = ("UI", "CS")  # no comma can be part of their values, and viewers 
 _UNSPLIT_VRS = ("LT", "ST", "UR", "UT")
 _SIGNED_VRS = ("DT", *NUMBER_VRS)  # a plus is a sign
 _PLUSLESS_VRS = ("AS", "CS", "DA", "TM", "UI")  # a plus can only be a space
+_WILDCARDS = frozenset("*?")
 _IDENTIFIERS = (PATIENT_ID, ACCESSION_NUMBER, 0x00101000)  # the last is Other Patient IDs
 
 
@@ -98,6 +99,22 @@ def choose_reading(literal_matches: bool, spaced_matches: bool) -> bool:
     return spaced_matches
 
 
+def named_readings(query: bytes, tag: int) -> list[str]:
+    """The one value that a query gives an attribute, in each reading of a raw plus, the standard's first.
+
+    It is empty for a list of values, a wildcard, or no value. The rest of the query may be malformed.
+    """
+    pairs = [pair for pair in query.split(b"&") if path_of(_name_of(pair)) == (tag,)]
+    readings: dict[str, None] = {}
+    for plus in (b"%2B", b"%20"):
+        raws = (pair.partition(b"=")[2].replace(b"+", plus) for pair in pairs)
+        texts = (unquote_to_bytes(raw).decode(errors="replace").strip(" \0") for raw in raws)
+        values = {value for text in texts for value in _values(tag, text)}
+        if len(values) == 1 and not _WILDCARDS & set(value := values.pop()):
+            readings[value] = None
+    return list(readings)
+
+
 class _QueryReader:
     """The parameters of a query, sorted by kind. `plus` is what a raw plus in an identifier stands for."""
 
@@ -117,8 +134,7 @@ class _QueryReader:
             self._read(pair)
 
     def _read(self, pair: bytes) -> None:
-        raw_name, _, raw = pair.partition(b"=")
-        name = unquote_to_bytes(raw_name).decode("latin-1")
+        name, raw = _name_of(pair), pair.partition(b"=")[2]
         if (word := name.lower()) in _NOT_KEYS:
             return
         if word == _ORDER:
@@ -178,7 +194,7 @@ class _QueryReader:
         # As a space it could leave a value that matches everything.
         if VRS.get(tag) in _SIGNED_VRS or is_universal(MatchingKey(path, tuple(_values(tag, spaced)))):
             return raw.replace(b"+", b"%2B")
-        if tag in _IDENTIFIERS and not {"*", "?"} & set(spaced):
+        if tag in _IDENTIFIERS and not _WILDCARDS & set(spaced):
             self.ambiguous.append(name)
             return raw.replace(b"+", self._plus)
         return raw
@@ -190,14 +206,16 @@ class _QueryReader:
         fuzzy, empty, multiple = (_flag(self._options, name) for name in _FLAGS)
         zone = next(iter(self._zones), None)
         order, unsortable = parse_order(self._order, level)
-        warnings = {
-            _unsupported("emptyvaluematching", "Empty Value Matching has not been performed"): empty,
-            _unsupported("multiplevaluematching", "Multiple Value Matching has not been performed"): multiple,
-            f"These parameters are not supported, and have been ignored: {list_names(self._ignored)}": bool(
-                self._ignored
-            ),
-            f"The results cannot be sorted by {list_names(unsortable)}": bool(unsortable),
-        }
+        warnings = []
+        if empty:
+            warnings.append(_unsupported("emptyvaluematching", "Empty Value Matching has not been performed"))
+        if multiple:
+            effect = "Multiple Value Matching has not been performed"
+            warnings.append(_unsupported("multiplevaluematching", effect))
+        if ignored := list_names(self._ignored):
+            warnings.append(f"These parameters are not supported, and have been ignored: {ignored}")
+        if unsortable:
+            warnings.append(f"The results cannot be sorted by {list_names(unsortable)}")
         return SearchQuery(
             level,
             tuple(
@@ -216,7 +234,7 @@ class _QueryReader:
             zone,
             order,
             parameters=tuple(self._parameters),
-            warnings=tuple(text for text, applies in warnings.items() if applies),
+            warnings=tuple(warnings),
         )
 
 
@@ -232,12 +250,15 @@ def normalise_query(query: bytes) -> bytes:
     """
     pairs = []
     for pair in query.split(b"&"):
-        raw_name, equals, value = pair.partition(b"=")
-        name = unquote_to_bytes(raw_name).decode("latin-1")
+        name, (_, equals, value) = _name_of(pair), pair.partition(b"=")
         proper = ".".join(KEYWORDS.get(step.lower(), step) for step in name.split("."))
         if name.lower() != "access_token":
             pairs.append(proper.encode() + equals + value if proper != name and NAME.match(name) else pair)
     return b"&".join(pairs)
+
+
+def _name_of(pair: bytes) -> str:
+    return unquote_to_bytes(pair.partition(b"=")[0]).decode("latin-1")
 
 
 def _decoded(name: str, raw: bytes) -> str:

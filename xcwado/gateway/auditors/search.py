@@ -1,7 +1,6 @@
 """The auditor of a QIDO-RS search."""
 
 from collections.abc import Callable
-from urllib.parse import parse_qsl
 
 from msgspec.structs import replace
 
@@ -9,22 +8,22 @@ from xcwado.audit.events import SERIOUS_FAILURE, Access, AuditedPatient, QueryEv
 from xcwado.audit.trail import AuditTrail
 from xcwado.backends.base import BackendHead
 from xcwado.dicom.header import Header
+from xcwado.dicom.tags import ISSUER, PATIENT_ID
+from xcwado.dicomweb.metadata import header_reader
 from xcwado.dicomweb.multipart import PartHandler, PartHeaders
+from xcwado.dicomweb.search.query import named_readings
 from xcwado.dicomweb.uri import Target
 
 INTERRUPTED = "the gateway stopped during this search; some of its results may have left"
 
-
-def _patient_named(query: str) -> AuditedPatient | None:
-    keys = {name.lower(): value.strip() for name, value in parse_qsl(query)}
-    patient_id = keys.get("patientid") or keys.get("00100020", "")
-    if not patient_id or "*" in patient_id or "?" in patient_id:
-        return None
-    return AuditedPatient(patient_id, keys.get("issuerofpatientid") or keys.get("00100021", ""))
+_MOST_READ = 64 * 1024  # bytes of a result
 
 
 class SearchAuditor:
-    """A PartAuditor that records the query of a search, and lets every result pass unread.
+    """A PartAuditor that records the query of a search, and the patient that it names.
+
+    A raw plus sign in the patient's ID or issuer may stand for a space. The first result then shows who was
+    meant. Otherwise the results pass unread.
 
     Making one reserves room in the spool, or raises SpoolFull.
     """
@@ -38,7 +37,10 @@ class SearchAuditor:
         path, query = target.resource.path, target.source_query.decode()
         name = f"SearchFor{path.rpartition('/')[2].title()}"  # as PS3.18 once named the transactions
         text = f"{path}?{query}" if query else path
-        self._query = QueryEvent(access, SERIOUS_FAILURE, name, text, INTERRUPTED, _patient_named(query))
+        ids, issuers = (named_readings(target.source_query, tag) for tag in (PATIENT_ID, ISSUER))
+        self._readings = [AuditedPatient(each, issuer) for each in ids for issuer in issuers or [""]]
+        patient = next(iter(self._readings), None)
+        self._query = QueryEvent(access, SERIOUS_FAILURE, name, text, INTERRUPTED, patient)
 
     def served_from(self, location: str) -> None:
         self._query = replace(self._query, access=replace(self._query.access, location=location))
@@ -51,16 +53,42 @@ class SearchAuditor:
     def close(self, outcome: int, description: str, disclosed: bool) -> None:
         self._pending.commit(replace(self._query, outcome=outcome, description=description))
 
-    # The results are not recorded.
-
     def gate(
         self,
         type_of: Callable[[PartHeaders], str],
         onward: PartHandler,
         identified: Callable[[Header], None] | None = None,
     ) -> PartHandler:
-        return onward
+        return _ResultWatcher(type_of, onward, self._settle) if self._readings[1:] else onward
+
+    def _settle(self, header: Header) -> None:
+        """Keep the reading that agrees best with a result."""
+        if self._readings[1:] and (found := header.patient):
+            meant = max(self._readings, key=lambda each: (each.id == found.id, each.issuer == found.issuer))
+            self._readings, self._drafted = [meant], False
+            self._query = replace(self._query, patient=meant)
 
     def reply_started(self, head: BackendHead) -> None: ...
 
     def cut(self) -> None: ...
+
+
+class _ResultWatcher:
+    """A PartHandler that passes results to `onward`, and gives the header of each to `found`."""
+
+    def __init__(
+        self, type_of: Callable[[PartHeaders], str], onward: PartHandler, found: Callable[[Header], None]
+    ) -> None:
+        self._type_of, self._onward, self._found = type_of, onward, found
+
+    def part_began(self, headers: PartHeaders) -> None:
+        self._reader = header_reader(self._type_of(headers), _MOST_READ)
+        self._onward.part_began(headers)
+
+    def part_data(self, data: bytes, start: int, end: int) -> None:
+        self._reader.feed(data, start, end)
+        self._onward.part_data(data, start, end)
+
+    def part_ended(self) -> None:
+        self._found(self._reader.finish())
+        self._onward.part_ended()
