@@ -6,7 +6,7 @@ from tests.backends.folder.index.test_search import image, item
 from tests.backends.test_merge import UnionCase, warnings
 from tests.backends.test_published import manifest
 from tests.support.case import GatewayCase, url
-from tests.support.qido import CarelessArchive, result, uids, values
+from tests.support.qido import JSON, XML, CarelessArchive, result, uids, values
 from tests.support.wire import until
 from xcwado.backends.search import lookup, sorting
 
@@ -176,6 +176,46 @@ class Parameters(CheckingCase):
             await self.assertFinds("/studies?StudyID=C+1", "3 4")
             for page in ("", "&offset=1", "&limit=0"):
                 self.assertRefused(await self.get(f"/studies?PatientID=C+1{page}"), 400, "send %2B or %20")
+
+    async def test_any_escape_when_the_archive_decodes_none(self):
+        names = enumerate(("Doe^John", "Doe-John", "Müller", "Miller", "O'Neil", "李"), 1)
+        archive = self.archive(*(held(f"{n}.1.1", StudyID=name) for n, name in names))
+        for archive.decode in (unquote, str):
+            for value, expected in {
+                "Doe%5EJohn": "1",
+                "Doe%2A": "1 2",
+                "M%C3%BCller": "3",
+                "O%27Neil": "5",
+                "Doe%5EJane": "",
+            }.items():
+                await self.assertFinds(f"/studies?StudyID={value}", expected)
+        for value in (
+            "%E6%9D%8E",
+            "%C3%9C1",
+            "%20%5E%2A",
+        ):  # as wildcards, these would read the whole archive
+            before = len(self.sources[0].requests)
+            await self.assertFinds(f"/studies?StudyID={value}", "")
+            self.assertEqual(len(self.sources[0].requests), before + 1)
+
+
+class Records(CheckingCase):
+    async def test_the_record_names_the_patient_who_was_searched_for(self):
+        self.archive(held("1.1.1", "A+1", IssuerOfPatientID="H X"), held("2.1.1", "B 1"))
+        searches = [
+            ("PatientID=A+1", JSON, "A+1"),
+            ("PatientID=B+1", JSON, "B 1"),
+            ("00100020=B+1", XML, "B 1"),
+            ("PatientID=A%2B1&IssuerOfPatientID=H+X", JSON, "A+1^^^H X"),
+            ("PatientID=Z+1", JSON, "Z+1"),
+            ("PatientID=B%201&limit=x", JSON, "B 1"),
+            ("PatientID=A%2B1&PatientID=B%201", JSON, ""),
+            ("PatientID=*&00100020=B%201", JSON, ""),
+        ]
+        for count, (query, accept, patient) in enumerate(searches, 1):
+            await self.get(f"/studies?{query}", f"Accept: {accept}")
+            await until(lambda count=count: len(self.node.messages("110112")) == count)
+            self.assertEqual(self.node.messages("110112")[-1].patient, patient, query)
 
 
 class Sorting(CheckingCase):

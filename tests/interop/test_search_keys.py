@@ -61,6 +61,8 @@ SEARCHES = {
     "studies?PatientID=CD+34": "3",
     "studies?PatientID=EF+56": "4",
     "studies?PatientName=van+Dam*": "1",
+    "studies?PatientName=van+Dam%5EA": "1",
+    "studies?PatientName=Abel%2A": "2",
     "studies?PatinetID=AB": 400,
     "studies?StudyInstanceUID=2&_t=1&SpecificCharacterSet=ISO_IR+192&multiplevaluematching=true": "2",
     "studies?orderby=-StudyDate": "4312",

@@ -6,7 +6,7 @@ from contextlib import aclosing
 from urllib.parse import quote
 
 from xcwado.backends.base import Backend, Retrieval
-from xcwado.backends.search.checking import ArchiveCursor
+from xcwado.backends.search.archive import archive_cursor
 from xcwado.backends.search.cursor import (
     UID_TAGS,
     MatchCursor,
@@ -26,7 +26,6 @@ from xcwado.backends.search.paging import (
     SearchPage,
     gather,
 )
-from xcwado.backends.search.sorting import SortedCursor
 from xcwado.config.settings import Limits
 from xcwado.dicomweb.search.forwarding import folder_query
 from xcwado.dicomweb.search.order import sort_key
@@ -95,10 +94,7 @@ def _cursor(
     if source.party is None:
         asked = related_search(retrieval, retrieval.target.resource, folder_query(search))
         return SearchCursor(runtime, source, asked, search.level, wanted, limits)
-    if not search.order:
-        return ArchiveCursor(runtime, source, retrieval, search, wanted, limits)
-    everything = ArchiveCursor(runtime, source, retrieval, search, limits.search_depth, limits)
-    return SortedCursor(runtime, everything, search, wanted)
+    return archive_cursor(runtime, source, retrieval, search, limits)
 
 
 async def _filled(cursors: list[MatchCursor]) -> list[MatchCursor]:
@@ -207,9 +203,8 @@ class _TotalsCorrector:
         for level, counts in _COUNTS.items():
             holders = self._holders.get((level, self._uid(result, level)), [])
             if len(holders) > 1:
-                result |= {
-                    tag: {"vr": "IS"} for tag in counts if tag in result
-                }  # PS3.18 10.6.3 requires them
+                # PS3.18 10.6.3 requires the counts, so they stay, with no value.
+                result |= {tag: {"vr": "IS"} for tag in counts if tag in result}
                 for tag in result.keys() & _LISTS[level]:
                     if united := sorted({value for lists in holders for value in lists[tag]}):
                         result[tag]["Value"] = united

@@ -9,9 +9,8 @@ from fnmatch import fnmatchcase
 from heapq import nsmallest
 
 from xcwado.backends.base import Backend, Retrieval, SearchBookmark
-from xcwado.backends.search.checking import ArchiveCursor
+from xcwado.backends.search.archive import archive_cursor
 from xcwado.backends.search.cursor import (
-    MatchCursor,
     SearchCursor,
     SearchMatch,
     pack_match,
@@ -31,7 +30,6 @@ from xcwado.backends.search.paging import (
     SearchPage,
     gather,
 )
-from xcwado.backends.search.sorting import SortedCursor
 from xcwado.config.settings import Limits
 from xcwado.dicom.attributes import ATTRIBUTES, LEVELS
 from xcwado.dicom.uid import is_token
@@ -115,19 +113,16 @@ class _FilteredSearch:
         self._level = search.level
         self._patterns = next((key.values for key in search.keys if key.path == (int(MODALITIES, 16),)), ())
         self._sorted_by = {f"{key.path[0]:08X}" for key in search.order}
-        wanted = SearchPage(search, limits).wanted
-        self._cursor: MatchCursor = ArchiveCursor(
+        self._cursor = archive_cursor(
             runtime,
             source,
             self._retrieval,
             search,
-            limits.search_depth if search.order else wanted,
             limits,
-            self._admit,
-            self._published_instances,
+            admit=self._admit,
+            choose=self._published_instances,
+            later_pages=retrieval.bookmark is not None,
         )
-        if search.order:  # with a bookmark, later pages come from this same pass
-            self._cursor = SortedCursor(runtime, self._cursor, search, None if retrieval.bookmark else wanted)
         self._pace = MatchPacer(runtime)
         self._modalities: dict[str, list[str]] = {}  # of the published series, by study
         self._latest: tuple[str, Listing] = "", {}  # the study that was last looked up

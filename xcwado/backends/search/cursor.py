@@ -102,6 +102,12 @@ class MatchCursor(ABC):
         """This node's own warnings about the matches so far."""
         return []
 
+    def _note_problems(self, other: "MatchCursor") -> None:
+        """Take on the problems and the source's warnings of a cursor that this one reads."""
+        self.failure = other.failure
+        self.incomplete_reason = self.incomplete_reason or other.incomplete_reason
+        self.warnings = list(dict.fromkeys(self.warnings + other.warnings))
+
     @abstractmethod
     async def fill(self) -> None:
         """Read until there is a match in `matches`, or the cursor has ended."""

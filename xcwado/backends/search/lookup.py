@@ -1,11 +1,13 @@
 """Reading the attributes that an archive's search results lack from an instance's metadata."""
 
-from collections.abc import Awaitable, Callable, Collection, Sequence
+from collections import deque
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 
 from xcwado.backends.base import Backend, Retrieval
 from xcwado.backends.search.cursor import SearchCursor, read_metadata, related_search, uid_of
+from xcwado.backends.search.paging import gather
 from xcwado.config.settings import Limits
-from xcwado.dicom.attributes import LEVELS
+from xcwado.dicom.attributes import ATTRIBUTES, LEVELS
 from xcwado.dicom.uid import is_token
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.uri import Resource
@@ -13,6 +15,7 @@ from xcwado.net.runtime import Runtime
 from xcwado.refusal import Refusal
 
 MOST_LOOKUPS = 500  # for one search of one archive
+LOOKUPS_AT_ONCE = 4
 MOST_TRIED = 3  # instances, for one look-up
 
 _MOST_FAILURES = 8
@@ -27,7 +30,8 @@ InstanceChooser = Callable[[Scope], Awaitable[Sequence[Scope]]]
 class AttributeLookup:
     """A reader of the attributes `tags` for the results of one search, within a budget of requests.
 
-    It reads one instance for each study, series or instance, as `level` says. `choose` limits which.
+    It reads one instance for each study, series or instance, as the lowest of `tags` needs. `choose` limits
+    which.
     """
 
     def __init__(
@@ -36,48 +40,53 @@ class AttributeLookup:
         backend: Backend,
         retrieval: Retrieval,
         limits: Limits,
-        tags: Collection[str],
-        level: str,
-        choose: InstanceChooser | None = None,
+        tags: Collection[int],
+        choose: InstanceChooser | None,
     ) -> None:
         self._runtime = runtime
         self._backend = backend
         self._retrieval = retrieval._replace(bookmark=None)
         self._limits = limits
-        self._tags = tags
-        self._levels = LEVELS[: LEVELS.index(level) + 1]
+        self._tags = {f"{tag:08X}" for tag in tags}
+        self._levels = LEVELS[: 1 + max((LEVELS.index(ATTRIBUTES[tag].level) for tag in tags), default=0)]
         self._choose = choose or self._first_instances
-        self._identifiers = [_PATIENT_ID, *([_ACCESSION_NUMBER] if _ACCESSION_ISSUER in tags else [])]
+        self._identifiers = [_PATIENT_ID, *([_ACCESSION_NUMBER] if _ACCESSION_ISSUER in self._tags else [])]
         self._found: dict[Scope, Result | None] = {}
         self._failures = 0
 
     @property
-    def exhausted(self) -> bool:
-        """Whether it will read no more: it has read enough, or the archive keeps failing."""
-        return len(self._found) >= MOST_LOOKUPS or self.failing
-
-    @property
     def failing(self) -> bool:
+        """Whether it will read no more, because the archive keeps failing."""
         return self._failures >= _MOST_FAILURES
 
-    def scope_of(self, result: Result) -> Scope:
+    def _scope_of(self, result: Result) -> Scope:
         """What the look-up for a result is about. Results with the same scope share one."""
         return tuple(uid_of(result, level, self._retrieval.target.resource) for level in self._levels)
 
     def has_tried(self, result: Result) -> bool:
-        return self.scope_of(result) in self._found
+        return self._scope_of(result) in self._found
 
     def attributes(self, result: Result) -> Result | None:
         """What `read` found for a result, or None if nothing could be read."""
-        found = self._found.get(self.scope_of(result))
+        found = self._found.get(self._scope_of(result))
         if found is None or not self._agrees(result, found):
             return None
         return {tag: attribute for tag, attribute in found.items() if tag in self._tags}
 
-    async def read(self, result: Result) -> None:
-        """Look a result up, unless that has been tried or the budget is spent. Raises no Refusal."""
-        scope = self.scope_of(result)
-        if scope in self._found or self.exhausted:
+    async def read(self, results: Iterable[Result]) -> None:
+        """Look up the results that have not been tried, until the budget is spent. Raises no Refusal."""
+        queue = deque(results)
+
+        async def work() -> None:
+            while queue:
+                await self._read_one(queue.popleft())
+
+        if queue:
+            await gather(work() for _ in range(LOOKUPS_AT_ONCE))
+
+    async def _read_one(self, result: Result) -> None:
+        scope = self._scope_of(result)
+        if scope in self._found or len(self._found) >= MOST_LOOKUPS or self.failing:
             return
         self._found[scope] = None
         try:

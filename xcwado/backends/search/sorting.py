@@ -38,7 +38,9 @@ class SortedCursor(MatchCursor):
         if self._bytes and self._absent:
             names = ", ".join(self._absent.values())
             notes.append(ReplyWarning(f"A source returned no {names}, so its results are not sorted by that"))
-        return notes + [incomplete(_PARTLY)] * bool(self._bytes and self.problem)
+        if self._bytes and self.problem:
+            notes.append(incomplete(_PARTLY))
+        return notes
 
     async def fill(self) -> None:
         cursor = self._cursor
@@ -54,8 +56,7 @@ class SortedCursor(MatchCursor):
         self._sort()
         self.matches += (match for _, match in self._held)
         self._held, self.ended = [], True
-        self.failure, self.incomplete_reason = cursor.failure, cursor.incomplete_reason
-        self.warnings = cursor.warnings
+        self._note_problems(cursor)
 
     async def with_issuers(self, matches: list[SearchMatch]) -> list[SearchMatch]:
         return await self._cursor.with_issuers(matches)

@@ -39,7 +39,10 @@ ISSUERS = (ISSUER, ISSUER_QUALIFIERS, ACCESSION_ISSUER)
 
 _UIDS = dict(zip(LEVELS, (STUDY, SERIES, SOP_INSTANCE), strict=True))
 _WILDCARD_VRS = ("CS", "LO", "LT", "PN", "SH", "ST", "UT")
-_PLUS_OR_SPACE = re.compile(rb"\+|%2B|%20", re.IGNORECASE)
+_ESCAPE = re.compile(rb"[%+]")
+_NOT_ASCII = re.compile(r"[^\0-\x7f]+")
+_NEEDS_ESCAPE = re.compile(r"[^A-Za-z0-9*?._-]")
+_FEWEST_BESIDE_STAR = 3  # letters and digits; with fewer, much of an archive would match
 _PARTNERS = TIME_OF_DATE | {time: date for date, time in TIME_OF_DATE.items()}
 # The two ends of the world, and enough between them that no whole day is stepped over.
 _SOME_ZONES = [{f"{UTC_OFFSET:08X}": {"Value": [zone]}} for zone in ("-1200", "+0000", "+1400")]
@@ -87,6 +90,10 @@ class ArchiveQuery:
         self._zone = search.zone
         asked = {key.path[0] for key in (*search.keys, *search.fields)}
         self.issuers = [tag for tag in ISSUERS if tag in asked]  # to be returned
+        # The attributes to take from an instance that is read.
+        self.lookup_tags = {*(key.path[0] for key in self.doubted), *self.issuers}
+        if self.dates:
+            self.lookup_tags.add(UTC_OFFSET)
         self.warnings = _warnings(search, [key for key in narrowing if key not in (*known, *self.doubted)])
 
         pairs = [each for each in search.parameters if each.path not in {key.path for key in self.dates}]
@@ -94,11 +101,13 @@ class ArchiveQuery:
         query = b"&".join([*(each.pair for each in pairs), *more])
         self.spellings = list(dict.fromkeys(query.replace(b"+", plus) for plus in (b"%2B", b"%20")))
 
-        spaced = {each.path for each in pairs if _PLUS_OR_SPACE.search(each.pair)}
-        loose = {key.path: key for key in known if key.path in spaced and VRS[key.path[-1]] in _WILDCARD_VRS}
-        widened = [_PLUS_OR_SPACE.sub(b"?", pair) if path in loose else pair for path, pair in pairs]
-        self.wildcard_spelling = b"&".join([*widened, *more]).replace(b"+", b"%2B") if loose else None
-        self.wildcard_test = matcher(key for key in loose.values() if key not in self.doubted)
+        escaped = {each.path for each in pairs if _ESCAPE.search(each.pair)}
+        patterns = {key: pattern for key in known if key.path in escaped and (pattern := _unescaped(key))}
+        replaced = {key.path for key in patterns}
+        widened = [each.pair.replace(b"+", b"%2B") for each in pairs if each.path not in replaced]
+        widened += [f"{key.name}={pattern}".encode() for key, pattern in patterns.items()]
+        self.wildcard_spelling = b"&".join([*widened, *more]) if patterns else None
+        self.wildcard_test = matcher(key for key in patterns if key not in self.doubted)
         # An archive that can sort gives the right matches first. The UID keeps its own pages stable.
         by_uid = [SortKey((_UIDS[search.level],))] if search.order else []
         self.ordering = b"".join(_ordering({key.path: key for key in (*search.order, *by_uid)}.values()))
@@ -120,6 +129,16 @@ def needs_checking(resource: Resource, query: bytes) -> bool:
     except Refusal:  # it may be in a dialect that the archive knows
         return False
     return bool(any(key.path[1:] for key in checks.doubted) or checks.dates or search.order)
+
+
+def _unescaped(key: MatchingKey) -> str:
+    """A pattern that needs no escape in a URL and matches at least what a key does, or "" if none will do."""
+    vr = VRS[key.path[-1]]
+    values = [value.rstrip("^ ") if vr == "PN" else value for value in key.values]
+    # Orthanc's "?" matches no character outside ASCII.
+    pattern, *others = {_NEEDS_ESCAPE.sub("?", _NOT_ASCII.sub("*", value)) for value in values}
+    fewest = 1 if all(map(str.isascii, values)) else _FEWEST_BESIDE_STAR
+    return pattern if vr in _WILDCARD_VRS and not others and sum(map(str.isalnum, pattern)) >= fewest else ""
 
 
 def _dates_to_check(keys: list[MatchingKey], zone: int | None) -> list[MatchingKey]:
