@@ -244,6 +244,11 @@ class Sorting(CheckingCase):
         await self.assertFinds("/studies?orderby=StudyDate", "3 4 5", "Only the matches that could be read")
         await self.assertFinds("/studies?orderby=StudyID&StudyDate=20240101", "1", "returned no StudyID")
 
+    async def test_a_malformed_sequence_sorts_as_an_empty_one(self):
+        odd = held("1.1.1") | {"00080051": {"vr": "UN", "Value": [{"00400032": "1.9"}]}}
+        self.archive(odd, held("2.1.1"))
+        await self.assertFinds("/studies?orderby=00080051.00400032", "1 2")
+
     async def test_memory_is_bounded(self):
         self.patch(sorting, "MOST_BYTES", 1500)
         self.archive(*self.studies(*range(20, 0, -1)))

@@ -10,7 +10,7 @@ from datetime import UTC, datetime, timedelta
 from twisted.trial.unittest import SynchronousTestCase
 
 from xcwado.dicom.attributes import TAGS, VRS
-from xcwado.dicom.matching import TIME_OF_DATE, matches, possible_days
+from xcwado.dicom.matching import TIME_OF_DATE, matcher, possible_days
 from xcwado.dicomweb.search.names import is_misspelt, may_be_attribute, path_of
 from xcwado.dicomweb.search.query import ResultSelector, parse_search
 from xcwado.dicomweb.uri import parse_resource
@@ -19,6 +19,10 @@ from xcwado.refusal import Refusal
 
 def parse(query, path="/studies"):
     return parse_search(parse_resource(path), query.encode())
+
+
+def matches(data, keys):
+    return matcher(keys)(data)
 
 
 def dataset(**attributes):

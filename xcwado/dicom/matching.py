@@ -1,7 +1,6 @@
 """Whether a data set in the DICOM JSON Model matches the keys of a search (PS3.4 C.2.2.2).
 
-Dates and times (PS3.5 6.2) are compared as text, padded to one width so that it sorts as they do. Wildcards
-are matched without backtracking, so no pattern can hold up the reactor.
+Dates and times (PS3.5 6.2) are compared as text, padded to one width so that it sorts as they do.
 
 If a key has a time zone and the data set has Timezone Offset From UTC, the data set's dates and times are
 moved into the key's zone before they are compared (PS3.18 8.3.4.1.1). Otherwise they are compared as written.
@@ -11,12 +10,13 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime, timedelta
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 from xcwado.dicom.attributes import VRS
 from xcwado.dicom.dataset.values import NAME_GROUPS
 from xcwado.dicom.tags import UTC_OFFSET
+from xcwado.dicom.wildcards import wildcard_test
 from xcwado.refusal import Refusal
 
 _CLOCK = r"(?:[01][0-9]|2[0-3])(?:[0-5][0-9](?:(?:[0-5][0-9]|60)(?:\.[0-9]{1,6})?)?)?"
@@ -152,11 +152,6 @@ _ZONE_TAG = f"{UTC_OFFSET:08X}"
 _SHAPES = {"DA": "a date (YYYYMMDD)", "TM": "a time (HHMMSS)", "DT": "a date and time (YYYYMMDDHHMMSS)"}
 
 
-def matches(dataset: Mapping[str, Any], keys: Iterable[MatchingKey]) -> bool:
-    """Whether one data set matches all the keys. For many data sets, `matcher` is quicker."""
-    return matcher(keys)(dataset)
-
-
 def matcher(keys: Iterable[MatchingKey]) -> Test:
     """Compile keys into a test of whether a data set matches them all. An absent attribute matches no value.
 
@@ -191,7 +186,7 @@ def is_universal(key: MatchingKey) -> bool:
 
 def has_value(dataset: Mapping[str, Any], path: tuple[int, ...]) -> bool:
     """Whether the attribute at this path of tags is present and not empty, in any item of its sequences."""
-    values = _values(dataset, path[0])
+    values = attribute_values(dataset, path[0])
     if path[1:]:
         return any(isinstance(item, dict) and has_value(item, path[1:]) for item in values)
     return any(value not in ("", {}) for value in values)
@@ -253,24 +248,25 @@ def _bad_key(key: MatchingKey, why: str) -> Refusal:
     return Refusal(400, f"{key.name or f'{key.path[-1]:08X}'} {why}")
 
 
-def _values(dataset: Mapping[str, Any], tag: int) -> list[Any]:
+def attribute_values(dataset: Mapping[str, Any], tag: int) -> list[Any]:
+    """The values of an attribute, without nulls. A malformed attribute has none."""
     attribute = dataset.get(f"{tag:08X}")
     values = attribute.get("Value") if isinstance(attribute, dict) else None
     return [value for value in values if value is not None] if isinstance(values, list) else []
 
 
 def _first_text(dataset: Mapping[str, Any], tag: int) -> str:
-    return str(values[0]) if (values := _values(dataset, tag)) else ""
+    return str(values[0]) if (values := attribute_values(dataset, tag)) else ""
 
 
 def _any_value(tag: int, test: Test, dataset: Mapping[str, Any]) -> bool:
-    return any(map(test, _values(dataset, tag)))
+    return any(map(test, attribute_values(dataset, tag)))
 
 
 def _any_item(tag: int, test: Test, dataset: Mapping[str, Any]) -> bool:
     """One and the same item must match all the keys of its sequence. It is in its data set's time zone."""
     zone = {_ZONE_TAG: dataset.get(_ZONE_TAG)}
-    return any(isinstance(item, dict) and test(zone | item) for item in _values(dataset, tag))
+    return any(isinstance(item, dict) and test(zone | item) for item in attribute_values(dataset, tag))
 
 
 def _value_test(key: MatchingKey) -> Test:
@@ -290,13 +286,13 @@ def _value_test(key: MatchingKey) -> Test:
     if vr == "PN":
         names = [_name_test(value) for value in key.values]
         return lambda value: any(test(value) for test in names)
-    patterns = [_wildcard(value) for value in key.values]
+    patterns = [wildcard_test(value) for value in key.values]
     return lambda value: any(test(str(value).strip(" \0")) for test in patterns)
 
 
 def _within(tag: int, wanted: list[DateTimeRange], dataset: Mapping[str, Any]) -> bool:
     zone = zone_of(dataset)
-    parsed = (parse_date_time(VRS[tag], str(value)) for value in _values(dataset, tag))
+    parsed = (parse_date_time(VRS[tag], str(value)) for value in attribute_values(dataset, tag))
     return any(span.contains(_with_zone(own.first, zone)) for own in parsed if own for span in wanted)
 
 
@@ -322,64 +318,8 @@ def _date_and_time_test(date_tag: int, date: MatchingKey | None, time: MatchingK
     return as_one_span if date and time and is_combined(date, time) else each_by_itself
 
 
-class _Segment:
-    """A piece of a wildcard pattern between stars. Finding it reads each character of the text once."""
-
-    def __init__(self, pattern: str) -> None:
-        self.pattern = pattern
-
-    @cached_property
-    def _masks(self) -> dict[str, int]:
-        """For each character of the pattern, a bit for each place where it stands."""
-        masks: dict[str, int] = {}
-        for at, character in enumerate(self.pattern):
-            masks[character] = masks.get(character, 0) | 1 << at
-        return masks
-
-    def fits(self, text: str, at: int) -> bool:
-        if "?" not in self.pattern:
-            return text.startswith(self.pattern, at)
-        found = text[at : at + len(self.pattern)]
-        return all(wanted in ("?", got) for wanted, got in zip(self.pattern, found, strict=True))
-
-    def first_end(self, text: str, start: int, end: int) -> int | None:
-        """The index just after the first match within text[start:end], or None."""
-        if "?" not in self.pattern:
-            found = text.find(self.pattern, start, end)
-            return None if found < 0 else found + len(self.pattern)
-        # Shift-and: bit n is set while the last n + 1 characters fit the start of the pattern.
-        masks, last, fitting = self._masks, 1 << len(self.pattern) - 1, 0
-        for at in range(start, end):
-            fitting = (fitting << 1 | 1) & (masks["?"] | masks.get(text[at], 0))
-            if fitting >= last:
-                return at + 1
-        return None
-
-
-def _wildcard(pattern: str) -> Callable[[str], bool]:
-    """Compile a pattern with "*" and "?". Each segment takes its first match, so nothing is tried twice."""
-    head, *rest = map(_Segment, pattern.split("*"))
-    shortest = len(pattern) - len(rest)
-    if not rest:
-        return lambda text: len(text) == shortest and head.fits(text, 0)
-    tail = rest.pop()
-    middle = [each for each in rest if each.pattern]
-
-    def test(text: str) -> bool:
-        at, end = len(head.pattern), len(text) - len(tail.pattern)
-        if len(text) < shortest or not head.fits(text, 0) or not tail.fits(text, end):
-            return False
-        for segment in middle:
-            if (found := segment.first_end(text, at, end)) is None:
-                return False
-            at = found
-        return True
-
-    return test
-
-
 def _group_test(pattern: str) -> Callable[[str], bool]:
-    test = _wildcard(pattern)
+    test = wildcard_test(pattern)
     # Empty components at the end may be left out, so "Doe^*" must find "Doe".
     endings = ["^" * count for count in range(min(pattern.count("^"), 4) + 1)]
     return lambda group: any(test(group + ending) for ending in endings)

@@ -5,7 +5,6 @@ instance level, only what is known to belong to that level is matched or returne
 """
 
 from collections import deque
-from fnmatch import fnmatchcase
 from heapq import nsmallest
 
 from xcwado.backends.base import Backend, Retrieval, SearchBookmark
@@ -33,6 +32,7 @@ from xcwado.backends.search.paging import (
 from xcwado.config.settings import Limits
 from xcwado.dicom.attributes import ATTRIBUTES, LEVELS
 from xcwado.dicom.uid import is_token
+from xcwado.dicom.wildcards import wildcard_test
 from xcwado.dicomweb.search.query import SearchQuery
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.uri import Resource
@@ -211,7 +211,7 @@ class _FilteredSearch:
             return True
         await self._learn_modalities(study := self._uid(result, "study"))
         return any(
-            fnmatchcase(modality.upper(), pattern.upper().replace("[", "[[]"))
+            wildcard_test(pattern.upper())(modality.upper())
             for modality in self._modalities[study]
             for pattern in self._patterns
         )

@@ -11,7 +11,14 @@ from typing import Any, NamedTuple
 
 from xcwado.dicom.attributes import LEVELS, VRS, attribute_at
 from xcwado.dicom.dataset.values import NAME_GROUPS
-from xcwado.dicom.matching import NUMBER_VRS, TIME_OF_DATE, date_and_time, parse_date_time, zone_of
+from xcwado.dicom.matching import (
+    NUMBER_VRS,
+    TIME_OF_DATE,
+    attribute_values,
+    date_and_time,
+    parse_date_time,
+    zone_of,
+)
 from xcwado.dicom.tags import RETRIEVE_URL
 from xcwado.dicomweb.search.names import NAME, path_of, shown_name
 
@@ -100,8 +107,7 @@ def _encoded(dataset: Mapping[str, Any], path: tuple[int, ...], zone: int | None
 
 def _values_at(dataset: Any, path: tuple[int, ...]) -> list[Any]:
     """The values of an attribute. In a sequence, those of the first item."""
-    attribute = dataset.get(f"{path[0]:08X}") if isinstance(dataset, Mapping) else None
-    values = [value for value in attribute.get("Value", ()) if value is not None] if attribute else []
+    values = attribute_values(dataset, path[0]) if isinstance(dataset, Mapping) else []
     return _values_at(values[0], path[1:]) if path[1:] and values else values
 
 
