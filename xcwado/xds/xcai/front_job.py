@@ -79,9 +79,6 @@ def make_plan(documents: Iterable[InstanceRef], listener: Listener, settings: Se
             plan.failures[document] = _NOT_A_UID
         else:
             plan.by_backend.setdefault(route, []).append(document)
-    for place, route in routes.items():
-        if not isinstance(route, InstanceFailure) and route[0] == "source":
-            plan.source_keys[place] = route[1]  # the location may be one of its AE titles
     for kind, name in plan.by_backend:
         upstream = (settings.communities if kind == "community" else settings.sources)[name]
         if isinstance(upstream, Upstream) and upstream.soap:
@@ -104,7 +101,9 @@ def _route(
         return InstanceFailure(
             FailureKind.UNKNOWN_LOCATION if is_own else FailureKind.UNKNOWN_COMMUNITY, refusal.cause, 404
         )
-    if route.kind == "community" and not is_token(document.location):
+    if route.kind == "source":
+        plan.source_keys[document[:2]] = route.name  # the location may be one of its AE titles
+    elif not is_token(document.location):
         return InstanceFailure(
             FailureKind.UNKNOWN_LOCATION, "its RepositoryUniqueId is not a valid identifier", 400
         )
