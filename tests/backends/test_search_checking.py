@@ -1,5 +1,6 @@
 """Searches of an archive that ignores keys, misreads them, or cannot sort."""
 
+import json
 from urllib.parse import unquote, unquote_plus
 
 from tests.backends.folder.index.test_search import image, item
@@ -247,7 +248,8 @@ class Sorting(CheckingCase):
     async def test_a_malformed_sequence_sorts_as_an_empty_one(self):
         odd = held("1.1.1") | {"00080051": {"vr": "UN", "Value": [{"00400032": "1.9"}]}}
         self.archive(odd, held("2.1.1"))
-        await self.assertFinds("/studies?orderby=00080051.00400032", "1 2")
+        reply = await self.get("/studies?orderby=00080051.00400032")
+        self.assertEqual([each["0020000D"]["Value"] for each in json.loads(reply.body)], [["1"], ["2"]])
 
     async def test_memory_is_bounded(self):
         self.patch(sorting, "MOST_BYTES", 1500)
