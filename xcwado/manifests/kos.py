@@ -41,10 +41,9 @@ MAX_OTHER_ITEMS = 100_000  # of the kept items that are not instances, which tak
 # Rejected for quality, rejected for patient safety, wrong worklist entry, retention expired (IHE IOCM)
 _REJECTION_NOTES = frozenset({"113001", "113037", "113038", "113039"})
 
-RETRIEVE_AE_TITLE = 0x00080054
 _MAX_TITLES, _MAX_TITLE = 8, 64  # real archives exceed the standard's 16 characters
 
-_ADDRESS: Wanted = dict.fromkeys((tags.LOCATION, tags.RETRIEVE_URL, tags.COMMUNITY, RETRIEVE_AE_TITLE))
+_ADDRESS: Wanted = dict.fromkeys((tags.LOCATION, tags.RETRIEVE_URL, tags.COMMUNITY, tags.RETRIEVE_AE_TITLE))
 _INSTANCE: Wanted = dict.fromkeys((tags.REFERENCED_CLASS, tags.REFERENCED_INSTANCE))
 _SERIES: Wanted = {**_ADDRESS, tags.SERIES: None, tags.SOP_SEQUENCE: _INSTANCE}
 _DOCUMENT: Wanted = {

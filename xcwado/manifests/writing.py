@@ -17,7 +17,6 @@ from xcwado.dicom.dataset.part10 import element_head, file_start, whole_element
 from xcwado.dicom.encoding import ITEM, LONG_VRS
 from xcwado.dicom.header import Patient
 from xcwado.dicom.syntaxes import EXPLICIT
-from xcwado.manifests.kos import RETRIEVE_AE_TITLE
 from xcwado.manifests.model import InstanceReference, Manifest, ManifestError, SeriesReference
 
 MANUFACTURER = "xcwado"  # marks a manifest as written here
@@ -181,7 +180,7 @@ def _series(series: SeriesReference) -> bytes:
         tags.SERIES: ("UI", series.uid),
     }
     if series.ae_titles:
-        attributes[RETRIEVE_AE_TITLE] = "AE", "\\".join(series.ae_titles)
+        attributes[tags.RETRIEVE_AE_TITLE] = "AE", "\\".join(series.ae_titles)
     if series.location:
         attributes[tags.LOCATION] = "UI", series.location
     if series.retrieve_url:

@@ -8,6 +8,7 @@ from xcwado.consumer.finding.accession import has_issuer
 from xcwado.consumer.finding.model import FoundStudy, SearchCriteria
 from xcwado.consumer.plan import base_of
 from xcwado.dicom.header import Patient
+from xcwado.dicomweb.metadata import header_of
 from xcwado.dicomweb.search.results import Result, text_of, values_of
 from xcwado.manifests.contents import AccessionNumber
 
@@ -15,7 +16,7 @@ Keys = dict[str, str]
 
 STUDY, SERIES, INSTANCE = "0020000D", "0020000E", "00080018"
 _ISSUER, _QUALIFIERS, _DESCRIPTION, _ACCESSION_ISSUER = "00100021", "00100024", "00081030", "00080051"
-_LOCAL_NAMESPACE, _UNIVERSAL_ID, _UNIVERSAL_ID_TYPE = "00400031", "00400032", "00400033"
+_LOCAL_NAMESPACE, _UNIVERSAL_ID = "00400031", "00400032"
 _FIELDS = f"{_ISSUER},{_QUALIFIERS},{_DESCRIPTION}"
 _CODE = re.compile(r"[A-Z0-9_]{1,16}")
 _SELECTIVE_KEYS = ("PatientID", "PatientName", "AccessionNumber", "StudyInstanceUID")
@@ -91,17 +92,7 @@ def source_in(result: Result) -> str:
 
 
 def patient_in(result: Result) -> Patient | None:
-    qualifiers = _item(result, _QUALIFIERS)
-    name = next(iter(values_of(result, "00100010")), "")
-    name = name.get("Alphabetic") if isinstance(name, dict) else name
-    patient = Patient(
-        text_of(result, "00100020"),
-        text_of(result, _ISSUER),
-        text_of(qualifiers, _UNIVERSAL_ID),
-        text_of(qualifiers, _UNIVERSAL_ID_TYPE),
-        name if isinstance(name, str) else "",
-    )
-    return patient if patient.id or patient.name else None
+    return header_of(result).patient
 
 
 def accessions_in(result: Result) -> tuple[AccessionNumber, ...]:

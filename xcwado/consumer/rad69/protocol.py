@@ -10,7 +10,7 @@ from xcwado.consumer.client import AllowedServers, ConsumerClient, StreamedReply
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.plan import InstanceKey, WantedInstances
 from xcwado.consumer.rad69.batches import Absence, BatchFailed, BatchQueue, DocumentsLacking
-from xcwado.consumer.rad69.fault import QuotingEnvelopeReader, read_fault
+from xcwado.consumer.rad69.fault import read_fault
 from xcwado.consumer.rad69.response import QuotingResponseReader, SoapUnpacker
 from xcwado.consumer.store import OutputFolder, key_of
 from xcwado.consumer.transfer import Transfer
@@ -18,7 +18,7 @@ from xcwado.consumer.unpacking import PartFiles
 from xcwado.dicom.syntaxes import EVERY_SYNTAX
 from xcwado.net.runtime import Runtime
 from xcwado.text import printable
-from xcwado.xds.soap.envelope import new_message_id
+from xcwado.xds.soap.envelope import EnvelopeReader, new_message_id
 from xcwado.xds.soap.mtom import request_framing
 from xcwado.xds.soap.names import RAD_69, SOAP_XML
 from xcwado.xds.soap.retrieve_request import request_body
@@ -91,7 +91,7 @@ class _Rad69Transfer(Transfer):
         documents = [InstanceRef(request.community, request.location, *key) for key in self.wanted.keys]
         content_type, before, after = request_framing(RAD_69, self._message_id, str(self.servers.gateway))
         body = before + "".join(request_body(documents, self._syntaxes)).encode() + after
-        fault = QuotingEnvelopeReader(None, self.servers.limits)
+        fault = EnvelopeReader(None, self.servers.limits)
         explain = partial(read_fault, envelope=fault, limits=self.servers.limits)
         try:
             return await client.post(body, content_type, self.request_id, self.on_server, _ACCEPT, explain)

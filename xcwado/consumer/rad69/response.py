@@ -1,6 +1,5 @@
 """Reading a RAD-69 response: its documents go to files, and its errors and warnings become text. Blocking."""
 
-import re
 from collections.abc import Callable, Container
 
 from xcwado.backends.base import FailureKind
@@ -8,17 +7,16 @@ from xcwado.config.settings import Limits
 from xcwado.consumer.client import StreamedReply
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.consumer.rad69.batches import Absence, BatchFailed
-from xcwado.consumer.rad69.fault import QuotingEnvelopeReader
+from xcwado.consumer.rad69.fault import describe_fault
 from xcwado.consumer.unpacking import PartFiles, Unpacker
 from xcwado.text import printable
-from xcwado.xds.soap.envelope import SoapFault
+from xcwado.xds.soap.envelope import EnvelopeReader, SoapFault
 from xcwado.xds.soap.mtom import MessageReader
-from xcwado.xds.soap.retrieve_response import NO_SYNTAX, RetrieveResponseReader
+from xcwado.xds.soap.retrieve_response import NO_SYNTAX, RetrieveResponseReader, is_warning
 
 _MAX_NOTES = 100  # warnings, and errors that name no requested instance, of one response
 # A peer that has reached its limit of documents may say any of these of the rest.
 _MAY_PASS = (FailureKind.SOURCE_ERROR, FailureKind.OUT_OF_RESOURCES, FailureKind.BUSY)
-_WORD = re.compile(r"[\w-]+(?:\.[\w-]+)*")
 
 
 class QuotingResponseReader(RetrieveResponseReader):
@@ -38,7 +36,7 @@ class QuotingResponseReader(RetrieveResponseReader):
         self.errors_by_uid: dict[str, str] = {}
         self.other_errors: dict[str, None] = {}
         self.warning_lines: dict[str, None] = {}
-        self._asked, self._quotable, self._on_body = requested, quotable, on_body
+        self._quotable, self._on_body = quotable, on_body
 
     def element_started(self, path: list[str], attributes: dict[str, str]) -> None:
         if len(path) == 1:
@@ -46,13 +44,11 @@ class QuotingResponseReader(RetrieveResponseReader):
         super().element_started(path, attributes)
         if path[-1] != "registryerror":
             return
-        code, context, location, severity = (
-            attributes.get(name, "").strip() for name in ("errorCode", "codeContext", "location", "severity")
-        )
-        named = [word for word in (location, *_WORD.findall(context)) if word in self._asked]
+        code, context = (attributes.get(name, "").strip() for name in ("errorCode", "codeContext"))
+        named = self.documents_named(attributes)
         code, context = self._quotable(printable(code, 64)), self._quotable(printable(context, 200))
         text = (code or "an error with no code") + (f" ({context})" if context else "")
-        if severity.lower().endswith("warning"):
+        if is_warning(attributes):
             _note(self.warning_lines, f"instance {named[0]}: {text}" if len(set(named)) == 1 else text)
         elif named:
             self.errors_by_uid.update(dict.fromkeys(named, text))
@@ -89,7 +85,7 @@ class SoapUnpacker(Unpacker):
         super().__init__(files, reply.gzipped)
         self.response = QuotingResponseReader(requested, files, reply.quotable, self._check_addressing)
         self._quotable, self._message_id, self._server = reply.quotable, message_id, server
-        self._envelope = QuotingEnvelopeReader(self.response, limits)
+        self._envelope = EnvelopeReader(self.response, limits)
         content_type = reply.header("Content-Type").encode("latin-1")
         try:
             self._message = MessageReader(content_type, self._envelope, files, limits)
@@ -129,4 +125,4 @@ class SoapUnpacker(Unpacker):
 
     def _refusal(self) -> TransferFailed:
         kind = TransferFailed if self._envelope.blames_envelope else BatchFailed
-        return kind(f"{self._server} answered 200 ({self._envelope.describe_fault(self._quotable)})")
+        return kind(f"{self._server} answered 200 ({describe_fault(self._envelope, self._quotable)})")

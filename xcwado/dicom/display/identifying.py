@@ -12,9 +12,8 @@ _WANTED = frozenset({SOP_CLASS, _IMAGE_TYPE, _MODALITY, _CONVERSION_TYPE, _BURNE
 # Each SOP class stands for those under it too.
 _STORAGE = "1.2.840.10008.5.1.4.1.1"
 _PHOTOGRAPHS = f"{_STORAGE}.77.1.4."
-_CAPTURES = tuple(
-    f"{_STORAGE}.{end}." for end in ("3", "6", "7", "77.1.1")
-)  # ultrasound, secondary, endoscopy
+# Ultrasound, secondary captures and endoscopy.
+_CAPTURES = tuple(f"{_STORAGE}.{end}." for end in ("3", "6", "7", "77.1.1"))
 _CAPTURE_MODALITIES = frozenset({"US", "IVUS", "ES", "OT", "HC"})
 _IMAGES_OF_TEXT = frozenset({"SCREEN SAVE", "LABEL", "OVERVIEW"})  # the last two show a slide's label
 _SCANNED_DOCUMENT = "SD"

@@ -47,7 +47,7 @@ _OF_THE_ROOT = (
     0x0040A300,  # Measured Value Sequence
 )
 _WANTED = frozenset({*HEADER_TAGS, *_OF_THE_ROOT, COMPLETION, VERIFICATION, PRELIMINARY, DOCUMENT_TITLE})
-_ADDRESSES = (tags.RETRIEVE_URL, 0x00080054)  # and Retrieve AE Title; a reply never gives a source's address
+_ADDRESSES = (tags.RETRIEVE_URL, tags.RETRIEVE_AE_TITLE)  # a reply never gives a source's address
 _REPORT_CLASSES = b"1.2.840.10008.5.1.4.1.1.88."
 
 _BYTES_PER_ELEMENT = 400

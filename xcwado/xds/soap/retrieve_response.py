@@ -51,6 +51,11 @@ def _failure_for(code: str, context: str) -> InstanceFailure:
     return _FAILURES_BY_CODE.get(code) or (NO_SYNTAX if about_syntax else _FAILED)
 
 
+def is_warning(error: Mapping[str, str]) -> bool:
+    """Whether the RegistryError with these attributes has the severity Warning."""
+    return error.get("severity", "").strip().lower().endswith("warning")
+
+
 def mismatch(header: Header, wanted: InstanceRef, syntaxes: Container[str]) -> InstanceFailure | None:
     """Return why an instance that came with the wanted UID must not be passed on, or None if it may be."""
     # Many sources look an instance up by its own UID alone, and the audit record must name the true study.
@@ -94,13 +99,16 @@ class RetrieveResponseReader:
         elif path == _ENTRY:
             self._document_id = ""
 
+    def documents_named(self, error: Mapping[str, str]) -> list[str]:
+        """The requested UIDs in a RegistryError. On RAD-75 its location is the community, and not one."""
+        words = [error.get("location", "").strip(), *_WORD.findall(error.get("codeContext", ""))]
+        return [word for word in words if word in self._requested]
+
     def _registry_error(self, attributes: dict[str, str]) -> None:
         context = attributes.get("codeContext", "")
         code = attributes.get("errorCode", "").strip()
-        # On RAD-75 the location is the community, so the document is named only in the context, if at all.
-        words = [attributes.get("location", "").strip(), *_WORD.findall(context)]
-        named = [word for word in words if word in self._requested]
-        if attributes.get("severity", "").strip().lower().endswith("warning"):
+        named = self.documents_named(attributes)
+        if is_warning(attributes):
             self._warning(code if _PLAIN_CODE.match(code) else names.ERROR_CODES[_FAILED.kind], named or [""])
         elif named:
             self.failures.update(dict.fromkeys(named, _failure_for(code, context)))

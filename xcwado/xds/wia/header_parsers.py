@@ -17,9 +17,8 @@ from xcwado.dicom.dataset.json_model import excerpt
 from xcwado.dicom.dataset.reader import DataSet, DataSetWalk
 from xcwado.dicom.dataset.source import DamagedFile
 from xcwado.dicom.elements import MAX_VALUE, ElementWalker
-from xcwado.dicom.header import Patient
 from xcwado.dicomweb.multipart import MultipartError, PartHeaders, parts_reader
-from xcwado.dicomweb.search.results import Result, ResultReader, text_of, values_of
+from xcwado.dicomweb.search.results import Result, ResultReader, values_of
 
 AVAILABLE_SYNTAX = 0x00083002
 
@@ -105,15 +104,6 @@ class InstanceParser:
 def patient_name(header: Result) -> str:
     name = next(iter(values_of(header, f"{tags.PATIENT_NAME:08X}")), None)
     return str((name.get("Alphabetic") if isinstance(name, dict) else name) or "")
-
-
-def patient_of(header: Result) -> Patient | None:
-    """The patient that a parser's header names, if any."""
-    qualifiers: Result = next(iter(values_of(header, f"{tags.ISSUER_QUALIFIERS:08X}")), {})
-    ids = (text_of(header, f"{tag:08X}") for tag in (tags.PATIENT_ID, tags.ISSUER))
-    issuer = (text_of(qualifiers, f"{tag:08X}") for tag in (tags.UNIVERSAL_ID, tags.UNIVERSAL_ID_TYPE))
-    patient = Patient._make((*ids, *issuer, patient_name(header)))
-    return patient if patient.id or patient.name else None
 
 
 def _with_syntax(dataset: Result) -> Result:

@@ -15,6 +15,7 @@ from xcwado.backends.survey.reader import SourceReader
 from xcwado.config.settings import Limits
 from xcwado.dicom import tags
 from xcwado.dicom.header import Patient
+from xcwado.dicomweb.metadata import header_of
 from xcwado.dicomweb.multipart import MultipartError
 from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.uri import Resource
@@ -22,7 +23,7 @@ from xcwado.gateway.context import RequestContext
 from xcwado.manifests.descriptions import DESCRIBED
 from xcwado.refusal import malformed, too_many_patients
 from xcwado.xds.wia.destinations import Destination, ManifestRouter
-from xcwado.xds.wia.header_parsers import HeaderParser, InstanceParser, MetadataParser, patient_of
+from xcwado.xds.wia.header_parsers import HeaderParser, InstanceParser, MetadataParser
 
 _FORMS: Mapping[str, tuple[bytes, Callable[[BackendHead, Limits], HeaderParser]]] = {
     "metadata": (b"application/dicom+json", MetadataParser),
@@ -129,7 +130,7 @@ class HeaderRequests:
     ) -> list[_ReadHeader]:
         """A header of another study is left out, since it may be another patient's."""
         return [
-            _ReadHeader(uid, _uid(header, tags.SOP_CLASS), patient_of(header), _described(header))
+            _ReadHeader(uid, _uid(header, tags.SOP_CLASS), header_of(header).patient, _described(header))
             for header in parser.feed(data, last)
             if (uid := _uid(header, tags.SOP_INSTANCE)) in wanted and _uid(header, tags.STUDY) == self._study
         ]
