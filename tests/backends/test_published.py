@@ -6,7 +6,7 @@ import shutil
 
 from twisted.trial.unittest import SynchronousTestCase
 
-from tests.support.case import GatewayCase, url
+from tests.support.case import LOCATION, GatewayCase, url
 from tests.support.dicom import CT, MULTIPART, instance, multipart, part
 from tests.support.generate import pieces
 from tests.support.qido import JSON, XML, Archive, as_xml, result, uids, values
@@ -25,13 +25,14 @@ def described(uid):
     return result(SOPClassUID=CT, SOPInstanceUID=uid, PatientID="P1", StudyInstanceUID="1.2.3")
 
 
-def manifest(*instances, study="1.2.3", series="1.2.3.1", location=None):
+def manifest(*instances, study="1.2.3", series="1.2.3.1", location=None, title=None):
     def attribute(vr, *values):
         return {"vr": vr, "Value": list(values)}
 
     references = [{"00081150": attribute("UI", CT), "00081155": attribute("UI", uid)} for uid in instances]
     series = {"0020000E": attribute("UI", series), "00081199": attribute("SQ", *references)}
     series |= {"0040E011": attribute("UI", location)} if location else {}
+    series |= {"00080054": attribute("AE", title)} if title else {}
     study = {"0020000D": attribute("UI", study), "00081115": attribute("SQ", series)}
     document = {
         "00080016": attribute("UI", "1.2.840.10008.5.1.4.1.1.88.59"),
@@ -48,6 +49,23 @@ class PublishedCase(GatewayCase):
         (self.manifests / "a.json").write_text(manifest("1.1", "1.2"))
         (self.manifests / "notes.txt").write_text("1.9")
         self.node = self.gateway({**source, "published": "manifests"}, responding=ALL)
+
+
+class PlacedByTitle(GatewayCase):
+    async def test_only_a_source_that_has_titles_can_tell_that_one_is_anothers(self):
+        (manifests := self.folder / "manifests").mkdir()
+        (manifests / "b").write_text(manifest("2.1", series="1.2.3.2", title="THERE"))
+        source = {"url": self.origin(response(multipart(ONE))).url, "published": "manifests"}
+        for place, keys, status in (
+            ({"title": "HERE"}, {"ae_titles": ["HERE"]}, 200),
+            ({"location": LOCATION}, {"ae_titles": ["HERE"]}, 200),
+            ({"title": "HERE"}, {"ae_titles": ["HERE", "THERE"]}, 206),
+            ({"location": LOCATION}, {}, 206),
+        ):
+            (manifests / "a").write_text(manifest("1.1", **place))
+            node = self.gateway(source | keys)
+            self.assertEqual((await node.get()).status, status, (place, keys))
+            await node.stop()
 
 
 class SpreadOverTwoSources(GatewayCase):

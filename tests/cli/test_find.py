@@ -107,7 +107,7 @@ class Find(OperatorCase):
         endpoints = {name: endpoint(f"for-{name}") for name in ("mhd", "qido")}
         options = ["find", *WHO, "--mhd", self.mhd.url, "--qido", qido.url, *self.identity]
         options += [f"--token-url={name}={each.url}" for name, each in endpoints.items()]
-        options += ["--client-id", "me", "--client-secret-file", secret]
+        options += ["--client-id", "me", *(f"--client-secret-file={name}={secret}" for name in endpoints)]
         result = xcwado(*options)
         self.assertEqual((result.returncode, result.stdout.splitlines()[-1:]), (0, ["3 studies"]))
         self.assertEqual((self.mhd.tokens, qido.tokens), ({"Bearer for-mhd"}, {"Bearer for-qido"}))

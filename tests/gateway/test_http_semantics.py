@@ -138,6 +138,17 @@ class RenderedFrames(GatewayCase):
             self.assertEqual((await self.node.get(target)).status, 200)
             await self.node.stop()
 
+    async def test_without_metadata_the_class_decides(self):
+        for sop_class, status in ((self.ENHANCED_CT, 206), (CT, 200)):
+            answers = {
+                "metadata": response(status=501),
+                "rendered": response(JPEG, content_type="image/jpeg"),
+                "5": response(multipart(instance(uid="5", SOPClassUID=sop_class))),
+            }
+            node = self.gateway(self.origin(lambda got, by=answers: by[got.target.rpartition("/")[2]]))
+            self.assertEqual((await node.get(PICTURE)).status, status)
+            await node.stop()
+
     async def test_a_class_that_has_no_frames_is_looked_up_once(self):
         self.start(CT, 1)
         for _ in range(2):

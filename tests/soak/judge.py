@@ -43,6 +43,8 @@ def _excuses(window, seen):
 
 def _follows_from(fault, seen):
     """Whether a fault at the source lets a request fail as this one did. A 503 passes as received."""
+    if fault == "no metadata":  # the gateway cannot count the frames, so it doubts a lone picture
+        return seen.plan.kind == "rendered" and seen.status == 206
     return fault in SOURCE_CUTS or (fault == "busy look-up" and seen.status == 503)
 
 

@@ -94,7 +94,8 @@ class Retrieval(NamedTuple):
     fields: Fields  # the caller's headers; a backend forwards only those that it has a reason to
     request_id: str
     via: tuple[str, ...]  # the pseudonyms of the gateways so far, this one last
-    # The published instances of the target. A backend that can select (a folder) ignores all others.
+    # The published instances of the target. Pictures and bulk data must be made from these alone.
+    # A backend that can select (a folder) ignores all others in every reply.
     only: Listing | None = None
     # The same for a search, by study. A look-up in it may block, so it is for threads only.
     published: Mapping[str, Listing] | None = None

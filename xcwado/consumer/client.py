@@ -16,13 +16,12 @@ from xcwado.consumer.credentials import ServerCredentials, without_secret
 from xcwado.consumer.finding.iti67 import FHIR_JSON, cause_in
 from xcwado.consumer.outcome import TransferFailed
 from xcwado.dicomweb.links import follow
+from xcwado.dicomweb.multipart import ACCEPT_AS_STORED
 from xcwado.dicomweb.warnings import INCOMPLETE_HEADER
 from xcwado.net import retry_after
 from xcwado.net.runtime import Runtime, Signal
 from xcwado.net.side_client import RequestHeaders, SideClient, is_gzipped, link_error
 from xcwado.net.tls import TlsContext
-
-ACCEPT = 'multipart/related; type="application/dicom"; transfer-syntax=*'
 
 _REDIRECTS = frozenset({301, 302, 303, 307, 308})
 _POST_REDIRECTS = frozenset({307, 308})  # the others ask for a GET
@@ -170,7 +169,7 @@ class ConsumerClient:
         target: str,
         request_id: str,
         on_server: Callable[[BaseUrl], None],
-        accept: str = ACCEPT,
+        accept: str = ACCEPT_AS_STORED,
         statuses: Container[int] = (200, 206),
         *,
         base: BaseUrl | None = None,

@@ -25,7 +25,9 @@ from xcwado.manifests.store import ManifestStore
 from xcwado.net.runtime import Runtime, Signal, start_task
 from xcwado.refusal import Refusal, as_refusal, unavailable
 
-Locations = Mapping[str, set[str]]  # the Retrieve Location UIDs of one study's series; "" where none is named
+# For each series of one study, the places that manifests give it: a Retrieve Location UID, or else "" and any
+# Retrieve AE Titles.
+Locations = Mapping[str, set[tuple[str, tuple[str, ...]]]]
 
 _THREADS = 2  # so that one file which hangs can be removed
 _LOAD_TRIES = 3  # of a study whose files keep changing
@@ -259,9 +261,10 @@ def _version_of(status: os.stat_result) -> _Version:
 
 def _united(listed: Iterable[ListedSeries]) -> ListedStudy:
     parts: dict[str, list[frozenset[str]]] = {}
-    locations: dict[str, set[str]] = {}
+    locations: dict[str, set[tuple[str, tuple[str, ...]]]] = {}
     for reference, instances in listed:
         parts.setdefault(reference.uid, []).append(instances)
-        locations.setdefault(reference.uid, set()).add(reference.location)
+        titles = () if reference.location else reference.ae_titles
+        locations.setdefault(reference.uid, set()).add((reference.location, titles))
     listing = {uid: first.union(*others) if others else first for uid, (first, *others) in parts.items()}
     return ListedStudy(listing, locations if len(set().union(*locations.values())) > 1 else {})

@@ -106,7 +106,12 @@ class BackendRegistry:
             return backend
         listings = self._manifest_folder(place.published).listings
         return ManifestFilter(
-            backend, listings, self._runtime, self._limits, selects=isinstance(place, Folder)
+            backend,
+            listings,
+            self._runtime,
+            self._limits,
+            selects=isinstance(place, Folder),
+            ae_titles=place.ae_titles,
         )
 
     def _manifest_folder(self, folder: Path) -> ManifestFolder:

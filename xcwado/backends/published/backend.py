@@ -1,6 +1,6 @@
 """A source behind its manifests."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from functools import partial
 
 from xcwado.backends.base import (
@@ -44,6 +44,7 @@ class ManifestFilter:
         limits: Limits,
         *,
         selects: bool,
+        ae_titles: Collection[str] = (),
     ) -> None:
         """`listings` is asked once for each request.
 
@@ -56,6 +57,7 @@ class ManifestFilter:
         self.runtime = runtime
         self.limits = limits
         self.selects = selects
+        self.ae_titles = ae_titles
 
     def stream(self, retrieval: Retrieval, sink: Sink) -> Stream:
         return _FilteredStream(self, retrieval, sink)
@@ -81,11 +83,19 @@ def _common(listing: Listing, other: Listing) -> Listing:
     return common
 
 
-def _elsewhere(locations: Locations, location: str) -> set[str]:
-    """The series of a study that the manifests place at other locations, if they place any at this one."""
-    if not any(location in named for named in locations.values()):
-        return set()
-    return {series for series, named in locations.items() if named.isdisjoint(("", location))}
+def _elsewhere(locations: Locations, location: str, own_titles: Collection[str]) -> set[str]:
+    """The series of a study that the manifests place at other locations, if they place any at this one.
+
+    A source with no `own_titles` cannot tell that an AE title is another's.
+    """
+    here, unplaced = set(), set()
+    for series, places in locations.items():
+        for uid, titles in places:
+            if uid == location or not {location, *own_titles}.isdisjoint(titles):
+                here.add(series)
+            elif not uid and not (titles and own_titles):
+                unplaced.add(series)
+    return locations.keys() - here - unplaced if here else set()
 
 
 def _is_made_from_all(retrieval: Retrieval) -> bool:
@@ -150,7 +160,7 @@ class _FilteredStream(ForwardingStream):
         has_headers, is_made = resource.kind in ("instances", "metadata"), _is_made_from_all(self._retrieval)
         elsewhere: set[str] = set()
         if wanted is None and not resource.series and (has_headers or is_made):
-            elsewhere = _elsewhere(study.locations, target.location)
+            elsewhere = _elsewhere(study.locations, target.location, backend.ae_titles)
         owed = {series: uids for series, uids in listing.items() if series not in elsewhere}
         self._is_spread = bool(elsewhere)
         self._withholds = is_made and wanted is not None and listing != wanted

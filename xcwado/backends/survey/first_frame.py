@@ -66,7 +66,7 @@ class FirstFrameCheck(ForwardingStream):
         self._reader, self._limits = SourceReader(source), limits
         self._send, self._every_frame = send, every_frame
         self._retrieval = retrieval
-        self._has_frames = False
+        self._frames = 0  # while that is not known
 
     def start(self) -> None:
         start_task(self._count_frames_first(), self.fail)
@@ -75,13 +75,17 @@ class FirstFrameCheck(ForwardingStream):
         resource = self._retrieval.target.resource
         one = self._retrieval._replace(only={resource.series: frozenset({resource.instance})})
         instance = await describe(self._reader, one, self._limits)
-        self._has_frames = instance is not None and instance.frames > 1
-        send = self._every_frame if self._has_frames and self._every_frame else self._send
+        self._frames = instance.frames if instance else 0
+        send = self._every_frame if self._frames > 1 and self._every_frame else self._send
         if self.sink is not None:
             self.begin(send(self._retrieval, self))
 
     def reply_started(self, head: BackendHead) -> None:
-        super().reply_started(_partial_if_still(head, FIRST_FRAME_ONLY) if self._has_frames else head)
+        if self._frames > 1:
+            head = _partial_if_still(head, FIRST_FRAME_ONLY)
+        elif not self._frames and may_have_frames(head.contents) and any(c.sop_class for c in head.contents):
+            head = _partial_if_still(head, _ONE_PICTURE_ONLY)  # only its class could be learnt
+        super().reply_started(head)
 
     def end(self) -> Sink | None:
         self._reader.close()

@@ -14,7 +14,7 @@ from xcwado.audit.summary import RecordSummary
 from xcwado.cli.demo.checks import StudyChecks
 from xcwado.cli.demo.deployment import Deployment
 from xcwado.cli.demo.scenario import CHAIN, DemoStudy
-from xcwado.consumer.client import ACCEPT
+from xcwado.dicomweb.multipart import ACCEPT_AS_STORED
 from xcwado.text import printable
 
 _COLUMNS = (("UTC", 8), ("At", 5), ("Event", 11), ("By", 11), ("Patient", 30), ("Files", 5), ("", 0))
@@ -122,7 +122,7 @@ class DemoReport:
             ("--cacert", authority),
             ("--cert", certificate.replace("\\", "\\\\").replace(":", "\\:")),  # curl's certificate:password
             ("--key", key),
-            ("--header", f"Accept: {ACCEPT}"),
+            ("--header", f"Accept: {ACCEPT_AS_STORED}"),
             (study.url(deployment.base_url),),
         )
         self._heading("New records appear here. Ctrl-C ends the demo.")

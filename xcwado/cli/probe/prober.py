@@ -34,7 +34,7 @@ from xcwado.cli.probe.verdicts import (
 from xcwado.config.settings import AuditRepository, BaseUrl, Folder, ServiceUrl, Settings, Tls, Upstream
 from xcwado.dicom.uid import new_uid
 from xcwado.dicomweb.links import follow
-from xcwado.dicomweb.media import DICOM, MULTIPART
+from xcwado.dicomweb.multipart import ACCEPT_AS_STORED
 from xcwado.dicomweb.uri import Target, parse_resource
 from xcwado.gateway.routing import pseudonym
 from xcwado.net.client import ConnectionPool, HttpCall
@@ -53,7 +53,7 @@ _STEPS: dict[str, tuple[Step, ...]] = {
     "udp": ("name", "delivery"),
 }
 _ACCEPT_JSON = b"application/dicom+json"
-_ACCEPT_IMAGES = f'{MULTIPART}; type="{DICOM}"; transfer-syntax=*'.encode()
+_ACCEPT_IMAGES = ACCEPT_AS_STORED.encode()
 _ALIAS_ADVICE = "An alias is called only when a redirect leads there."
 _TOKEN_ADVICE = "Check token_url, client_id, the secret, scope, resource and tls under credentials."
 _JWKS_ADVICE = "Check that jwks is the jwks_uri of the issuer's metadata."

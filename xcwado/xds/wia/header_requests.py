@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from xcwado.audit.events import MINOR_FAILURE, SERIOUS_FAILURE, SUCCESS, AuditedPatient, TransferEvent
 from xcwado.audit.spool import PendingRecord
 from xcwado.backends.base import BackendHead, Retrieval
+from xcwado.backends.describing import describing_retrieval
 from xcwado.backends.survey.reader import SourceReader
 from xcwado.config.settings import Limits
 from xcwado.dicom import tags
@@ -25,11 +26,10 @@ from xcwado.refusal import malformed, too_many_patients
 from xcwado.xds.wia.destinations import Destination, ManifestRouter
 from xcwado.xds.wia.header_parsers import HeaderParser, InstanceParser, MetadataParser
 
-_FORMS: Mapping[str, tuple[bytes, Callable[[BackendHead, Limits], HeaderParser]]] = {
-    "metadata": (b"application/dicom+json", MetadataParser),
-    "instances": (b'multipart/related; type="application/dicom"; transfer-syntax=*', InstanceParser),
+_PARSERS: Mapping[str, Callable[[BackendHead, Limits], HeaderParser]] = {
+    "metadata": MetadataParser,
+    "instances": InstanceParser,
 }
-_ABOUT_THE_CALLERS_REPLY = (b"accept", b"range", b"if-")
 _PURPOSE = "headers were read to answer a search"
 _INTERRUPTED = "the process stopped while it read headers to answer a search"
 _MAX_SOP_CLASSES = 64  # in one record; further ones are counted as unknown
@@ -100,21 +100,15 @@ class HeaderRequests:
 
         Raises Refusal or SpoolFull. `take` gets the headers as they come, as JSON text by SOP Instance UID.
         """
-        context, (accept, new_parser) = self._context, _FORMS[kind]
+        context, wanted = self._context, frozenset(instances)
         resource = Resource.at(self._study, series, instances[0] if len(instances) == 1 else "")
-        if kind == "metadata":
-            resource = resource.below(kind)
-        wanted = frozenset(instances)
         backend = self._router.backend(self._destination, resource, {series: wanted})
-        fields = {
-            n: v for n, v in context.request.fields.items() if not n.startswith(_ABOUT_THE_CALLERS_REPLY)
-        }
-        target = backend.target._replace(query=b"", source_query=b"")
+        retrieval = Retrieval(backend.target, context.fields, context.request_id, context.via)
         self._unread |= wanted
-        retrieval = Retrieval(target, fields | {b"accept": [accept]}, context.request_id, context.via)
         reader = SourceReader(backend)
         try:
-            parser = new_parser(await reader.request(retrieval), context.config.settings.limits)
+            head = await reader.request(describing_retrieval(retrieval, kind))
+            parser = _PARSERS[kind](head, context.config.settings.limits)
             while not parser.done:
                 parse = partial(self._parse, parser, wanted, *await reader.read())
                 if headers := await context.node.runtime.in_thread(parse):
