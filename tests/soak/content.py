@@ -69,7 +69,8 @@ def _wanted(plan):
         return [study(plan.study).uid]
     if plan.kind == "bulkdata":
         return [instance.pixels for instance in instances]
-    if plan.kind == "rendered" and not plan.frames and not plan.route.archive_renders:
+    first_only = plan.route.archive_renders if plan.instance else plan.route.relays_series
+    if plan.kind == "rendered" and not plan.frames and not first_only:
         return [instance.frame(n) for instance in instances for n in range(1, instance.frames + 1)]
     return [instance.frame(number) for instance in instances for number in plan.frames or [1]]
 

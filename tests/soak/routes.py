@@ -34,8 +34,9 @@ HEADERLESS = PICTURES | {"frames", "bulkdata"}
 _ALL = frozenset((kind, level) for kind, levels in LEVELS.items() for level in levels)
 _NO_SEARCH = _ALL - {("search", "study")}
 _DEFAULT_RESOURCES = frozenset(form for form in _ALL if form[0] in ("instances", "zip", "rendered"))
-# The dicomweb listener has no SOAP, and can neither merge nor filter the pictures or bulk data of a series.
-_PLAIN = frozenset(f for f in _ALL if f[0] not in SOAP) - {("rendered", "series"), ("bulkdata", "series")}
+_NO_SOAP = frozenset(form for form in _ALL if form[0] not in SOAP)
+# The scripted archive does not locate the pictures or bulk data of a series, so they cannot be merged.
+_MERGED = _NO_SOAP - {("rendered", "series"), ("bulkdata", "series")}
 
 
 class Route(NamedTuple):
@@ -53,6 +54,11 @@ class Route(NamedTuple):
         """Whether frames, bulk data and pictures are the archive's, and not made by a gateway."""
         return self.location == ARCHIVE and not self.soap_after
 
+    @property
+    def relays_series(self):
+        """Whether a series' pictures or bulk data are the archive's own reply, not a joined one."""
+        return self.archive_renders and self.front != "xds"
+
     def __repr__(self):
         return f"<{self.name}>"
 
@@ -65,7 +71,7 @@ ROUTES = (
     Route("near > SOAP > third > archive", 6, (NEAR, THIRD), ARCHIVE, _NO_SEARCH, soap_after=NEAR),
     Route("third > async SOAP > far > archive", 6, (THIRD, FAR), ARCHIVE, _NO_SEARCH, soap_after=THIRD),
     Route("far > third, default resources", 8, (FAR, THIRD), ARCHIVE, _DEFAULT_RESOURCES),
-    Route("near > archive and folder, merged", 8, (NEAR,), ARCHIVE, _PLAIN, "dicomweb"),
-    Route("XDS at third > archive", 4, (THIRD,), ARCHIVE, _PLAIN, "xds", studies=range(20)),
-    Route("XDS at third > async SOAP > far", 2, (THIRD, FAR), ARCHIVE, _PLAIN, "xds", THIRD, range(20, 40)),
+    Route("near > archive and folder, merged", 8, (NEAR,), ARCHIVE, _MERGED, "dicomweb"),
+    Route("XDS at third > archive", 4, (THIRD,), ARCHIVE, _NO_SOAP, "xds", studies=range(20)),
+    Route("XDS at third > async SOAP > far", 2, (THIRD, FAR), ARCHIVE, _NO_SOAP, "xds", THIRD, range(20, 40)),
 )

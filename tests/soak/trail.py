@@ -153,7 +153,9 @@ def _count_of_request(record, plan):
     own = _patients_own(record, plan.instances)
     if plan.kind == "thumbnail":  # one is shown, but a few may be fetched by SOAP to choose from
         return 1, own if record.resource == "instances" else 1
-    if plan.route.archive_renders and not plan.instance and record.resource != "instances":
+    if plan.kind == "search":  # the XDS endpoint reads some headers
+        return 1, own
+    if plan.route.relays_series and not plan.instance and record.resource != "instances":
         if plan.kind == "rendered":  # which patient a picture shows is not known, so each has them all
             return len(plan.instances), len(plan.instances)
         if plan.kind == "bulkdata":  # nor is it known how many instances the parts are of
