@@ -2,8 +2,13 @@
 
 import contextlib
 import itertools
+import random
 import time
+from dataclasses import replace
+from datetime import timedelta
 
+from cryptography import x509
+from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from OpenSSL import SSL
 from twisted.trial.unittest import SynchronousTestCase
@@ -73,3 +78,26 @@ class StillTrusted(SynchronousTestCase):
         tls = settings(trust=[ROOT])
         self.assertFalse(is_still_trusted(handshake(tls), tls, time.time() + 31 * 86400))
         self.assertFalse(is_still_trusted(Peer.of(CALLER.certificate), tls, time.time()))
+
+    def test_a_crl_or_a_certificate_that_is_not_valid_yet(self):
+        peer, crl = handshake(settings(trust=[ROOT])), MIDDLE.crl()
+        builder = (
+            x509.CertificateRevocationListBuilder().issuer_name(crl.issuer).next_update(crl.next_update_utc)
+        )
+        early = builder.last_update(crl.next_update_utc - timedelta(days=1)).sign(MIDDLE.key, SHA256())
+        tls = settings(trust=[ROOT], crls=[early])
+        self.assertIsNone(handshake(tls))
+        self.assertFalse(is_still_trusted(peer, tls, time.time()))
+        for tls in (settings(trust=[ROOT]), settings(pins=[CALLER])):
+            self.assertFalse(is_still_trusted(peer, tls, time.time() - 365 * 86400))
+
+    def test_a_damaged_chain_is_a_no_and_never_an_error(self):
+        tls, choose = settings(trust=[ROOT], crls=CRLS["both"]), random.Random(1)
+        peer = handshake(tls)
+        self.assertFalse(is_still_trusted(replace(peer, chain=(b"leaf", peer.chain[-1])), tls, time.time()))
+        tls = settings(trust=[ROOT], crls=CRLS["signed with another key"])
+        for _ in range(300):
+            chain = [bytearray(der) for der in peer.chain]
+            damaged = choose.choice(chain)
+            damaged[choose.randrange(len(damaged))] ^= 1 << choose.randrange(8)
+            self.assertFalse(is_still_trusted(replace(peer, chain=(*map(bytes, chain),)), tls, time.time()))

@@ -183,16 +183,23 @@ def is_still_trusted(peer: Peer, tls: Tls, now: float) -> bool:
     """Whether a peer whose connection has gone would pass under these settings, at this Unix time.
 
     Only the chain that was verified counts. A peer that would now need another chain does not pass.
+    It never raises.
     """
-    if not peer.chain:
+    try:
+        return bool(peer.chain) and _chain_passes(peer.chain, tls, datetime.fromtimestamp(now, UTC))
+    except Exception:  # noqa: BLE001 - the chain comes from a file; whatever goes wrong, the answer is no
         return False
-    chain = [x509.load_der_x509_certificate(der) for der in peer.chain]
+
+
+def _chain_passes(ders: tuple[bytes, ...], tls: Tls, now: datetime) -> bool:
+    chain = [x509.load_der_x509_certificate(der) for der in ders]
     crls = [x509.load_der_x509_crl(der) for der in tls.crls]
     if any(_revokes(crl, certificate) for crl in crls for certificate in chain):
         return False
-    if peer.chain[0] in tls.pins:
-        return now <= peer.expires
-    if set(tls.trust).isdisjoint(peer.chain) or any(now > c.not_valid_after_utc.timestamp() for c in chain):
+    is_current = [each.not_valid_before_utc <= now <= each.not_valid_after_utc for each in chain]
+    if ders[0] in tls.pins:
+        return is_current[0]
+    if set(tls.trust).isdisjoint(ders) or not all(is_current):
         return False
     for certificate, issuer in zip(chain, chain[1:] or chain, strict=False):
         issued = [crl for crl in crls if crl.issuer == certificate.issuer]
@@ -210,10 +217,9 @@ def _revokes(crl: x509.CertificateRevocationList, certificate: x509.Certificate)
     return serial < 0 or crl.get_revoked_certificate_by_serial_number(serial) is not None
 
 
-def _is_usable(crl: x509.CertificateRevocationList, issuer: x509.Certificate, now: float) -> bool:
+def _is_usable(crl: x509.CertificateRevocationList, issuer: x509.Certificate, now: datetime) -> bool:
     key: Any = issuer.public_key()
-    is_stale = crl.next_update_utc is not None and now > crl.next_update_utc.timestamp()
-    return not is_stale and crl.is_signature_valid(key)
+    return crl.last_update_utc <= now <= (crl.next_update_utc or now) and crl.is_signature_valid(key)
 
 
 def _explain(certificate: x509.Certificate, error: int, which: str) -> LinkProblem:
