@@ -220,6 +220,15 @@ class Configured(AccessCase):
         self.assertEqual(set(self.sent(gateway)), {None})
         self.assertEqual([(m.type, m.source) for m in self.spooled()].count(("RAD-107", source.url)), 3)
 
+    async def test_a_record_names_the_certificate_that_the_source_was_shown(self):
+        source = self.origin(images(1))
+        keys = {"url": source.url, "redirect": True, "tls": self.identity(pki.issue("for-pacs.test", CA))}
+        result = await self.retrieve(
+            self.redirecting(source).url, config=self.config(sources={LOCATION: keys})
+        )
+        self.assertEqual(result.failures, ())
+        self.assertEqual([m.requester for m in self.spooled()], ["CN=for-pacs.test"])
+
     async def test_mistakes(self):
         url, soap = self.origin().url, {"protocol": "rad-69"}
         listener = {"listen": "127.0.0.1:1"}

@@ -33,6 +33,7 @@ from xcwado.consumer.outcome import ConsumerError
 from xcwado.consumer.plan import WantedInstances
 from xcwado.consumer.transfer import RetrieveProtocol, TransferAuditor
 from xcwado.dicom.header import Header, Patient
+from xcwado.net.tls import TlsContext
 from xcwado.net.trust import Peer
 from xcwado.node.own_partition import PREFIX, new_partition
 
@@ -52,8 +53,8 @@ class Recorder:
         self.settings = settings
         self.gateway = servers.gateway
         self._origin = origin_of(settings)
-        own = Peer.of(x509.load_der_x509_certificate(servers.tls.settings.chain[0]))
-        self.requester = Party(own.subject, self._origin.host, own.fingerprint)
+        self.requester = self._holder_of(servers.tls)
+        self._requesters = {base: self._holder_of(tls) for base, tls in servers.own_tls.items()}
         self._keys = itertools.count(1)
         self._lock = threading.Lock()
         self._fault = ""
@@ -64,6 +65,14 @@ class Recorder:
             self.partition: SpoolPartition = new_partition(spool)
         except OSError as error:
             raise self._refusal(error.strerror or str(error)) from None
+
+    def _holder_of(self, tls: TlsContext) -> Party:
+        own = Peer.of(x509.load_der_x509_certificate(tls.settings.chain[0]))
+        return Party(own.subject, self._origin.host, own.fingerprint)
+
+    def requester_at(self, server: BaseUrl) -> Party:
+        """The consumer as this server knows it, which may be by a certificate for that server alone."""
+        return self._requesters.get(server, self.requester)
 
     def auditor(
         self, clock: IReactorTime, protocol: RetrieveProtocol, wanted: WantedInstances, request_id: str
@@ -166,7 +175,7 @@ class _SpoolTransferAuditor:
         recorder, request = self._recorder, self._wanted.request
         access = Access(
             request_id=self._request_id,
-            requester=recorder.requester,
+            requester=recorder.requester_at(server),
             gateway=Party(str(recorder.gateway), recorder.gateway.address.host),
             community=request.community,
             location=request.location,
