@@ -79,6 +79,15 @@ def kos(study, series, patient="LOCAL-1", **attributes):
     return file.getvalue()
 
 
+def joined(manifest, *others):
+    """The first of these manifests, which then lists the studies of the others too."""
+    first, *rest = (pydicom.dcmread(BytesIO(each)) for each in (manifest, *others))
+    for each in rest:
+        first.CurrentRequestedProcedureEvidenceSequence += each.CurrentRequestedProcedureEvidenceSequence
+    first.save_as(file := BytesIO())
+    return file.getvalue()
+
+
 def _slot(element, name):
     return element.xpath("*[@name=$name]/*/*/text()", name=name)
 

@@ -18,7 +18,7 @@ _NAMES = (tags.PATIENT_NAME, tags.REFERRING_PHYSICIAN)
 _FACTS = (
     *_NAMES,
     *(tags.STUDY_DATE, tags.STUDY_TIME, tags.UTC_OFFSET, tags.STUDY_DESCRIPTION, tags.STUDY_ID),
-    *(tags.BIRTH_DATE, tags.SEX),
+    *(tags.STUDY, tags.BIRTH_DATE, tags.SEX),
 )
 _WANTED: Wanted = {
     **dict.fromkeys((*_FACTS, tags.CHARACTER_SET, tags.ACCESSION_NUMBER)),
@@ -51,6 +51,14 @@ class ManifestContents(NamedTuple):
     accession: AccessionNumber | None
     size: int  # about what it takes in memory
     descriptions: ManifestDescriptions = NO_DESCRIPTIONS
+
+    @property
+    def lists_several_studies(self) -> bool:
+        return len(self.studies) > 1
+
+    def describes(self, study: str) -> bool:
+        """Whether its attributes are of this study. It may list others, such as priors, beside its own."""
+        return not self.lists_several_studies or self.facts.get(tags.STUDY) == study
 
 
 def read_contents(data: bytes, max_bytes: int) -> ManifestContents:

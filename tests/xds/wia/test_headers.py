@@ -281,14 +281,27 @@ class WorkTests(HeaderCase):
     async def test_images_of_another_patient_are_recorded_as_theirs_and_lend_no_identity(self):
         self.registry.add(kos("1.2.3", SERIES, PatientName="Roe^Ann", PatientSex=""), "P1", slots=NO_PERSON)
         other = {"patient": "OTHER", "PatientName": "Poe^Bo", "PatientSex": "M", "OtherPatientNames": "Poe^B"}
+        other["PatientWeight"] = 99
         own = {"PatientName": "ROE^ANN^", "PatientSex": "F"}
         self.begin(lambda r: metadata(ALL[0], **other) if ALL[0] in r.target else metadata(ALL[2], **own))
         [study] = await self.results(f"/studies?{PATIENT}&includefield=all")
         self.assertEqual((value(study, "00100040"), "Poe" in json.dumps(study)), ("F", False))
+        self.assertNotIn("Value", study.get("00101030", {}))
         records = {(each.patient, each.counts[CT]) for each in self.reads()}
         self.assertEqual(records, {("OTHER", 1), ("LOCAL", 1)})
         stored = b"".join(file.read_bytes() for file in (self.node.spool / "index").glob("manifests*"))
         self.assertEqual((b"Poe^Bo" in stored, b"OTHER" in stored), (True, False))
+
+    async def test_a_modality_may_be_that_of_the_series_which_cannot_be_read(self):
+        self.register()
+        self.begin(lambda r: describe(r) if ALL[0] in r.target else response(b"", 500))
+        for keys, expected in {
+            "ModalitiesInStudy=C*": (200, None),
+            "ModalitiesInStudy=P*": (204, "true"),
+            "StudyID=S8": (204, None),
+        }.items():
+            reply = await self.get(f"/studies?{PATIENT}&{keys}")
+            self.assertEqual((reply.status, reply.headers["X-Incomplete"]), expected, keys)
 
     async def test_another_instance_or_another_place_stands_in(self):
         self.register()

@@ -68,6 +68,20 @@ class DateSearchTests(XdsCase):
                 (reply.status, reply.headers["X-Incomplete"]), (200 if count else 204, None), keys
             )
 
+    async def test_a_study_that_only_its_entry_dates_may_be_of_the_day_before_or_after(self):
+        self.add("1.2.3", StudyDate="", StudyTime="")
+        self.start(source=self.origin(lambda _: response(b"", 500)))
+        for keys, expected in {
+            "20240105": (204, "true"),
+            "20240106": (200, None),
+            "20240106&StudyTime=20-21": (204, "true"),
+            "20240107": (204, "true"),
+            "20240101": (204, None),
+            "20240105&TimezoneOffsetFromUTC=%2B0000": (204, None),
+        }.items():
+            reply = await self.get(f"/studies?{PATIENT}&StudyDate={keys}")
+            self.assertEqual((reply.status, reply.headers["X-Incomplete"]), expected, keys)
+
     async def test_the_end_of_a_range_is_sent_at_every_precision(self):
         self.start()
         for keys, times in {

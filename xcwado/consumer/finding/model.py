@@ -12,7 +12,7 @@ from xcwado.dicom import tags
 from xcwado.dicom.header import Patient
 from xcwado.dicom.matching import MatchingKey, Test, matcher
 from xcwado.dicom.uid import bare
-from xcwado.manifests.contents import AccessionNumber, read_contents
+from xcwado.manifests.contents import AccessionNumber, ManifestContents, read_contents
 from xcwado.manifests.model import Manifest, SeriesReference
 from xcwado.manifests.reading import ManifestError, read_manifest
 
@@ -182,7 +182,11 @@ def studies_in(document: bytes, entry: FoundStudy, max_bytes: int) -> list[Found
         manifest = read_manifest(document, max_bytes)
     except ManifestError as error:
         raise TransferFailed(f"the manifest cannot be used: {error}") from None
-    entry = replace(_filled(entry, document, max_bytes), patient=manifest.patient)
+    try:
+        contents = read_contents(document, max_bytes)
+    except ManifestError:  # a FHIR bundle, say
+        contents = None
+    entry = replace(entry, patient=manifest.patient)
     community, studies = entry.community or manifest.community, []
     by_study: dict[str, list[SeriesReference]] = {}
     for series in manifest.series:
@@ -190,16 +194,15 @@ def studies_in(document: bytes, entry: FoundStudy, max_bytes: int) -> list[Found
     for uid, listed in by_study.items():
         own = replace(manifest, series=tuple(listed))
         count = len({instance.uid for series in listed for instance in series.instances})
-        studies.append(replace(entry, uid=uid, community=community, instances=count, manifest=own))
+        study = replace(entry, uid=uid, community=community, instances=count, manifest=own)
+        studies.append(_filled(study, contents) if contents else study)
     return studies
 
 
-def _filled(entry: FoundStudy, document: bytes, max_bytes: int) -> FoundStudy:
-    """Fill the entry's gaps from the manifest, if that is a DICOM file."""
-    try:
-        contents = read_contents(document, max_bytes)
-    except ManifestError:
-        return entry
+def _filled(entry: FoundStudy, contents: ManifestContents) -> FoundStudy:
+    """Fill the entry's gaps from the manifest. Neither dates a study that is not the manifest's own."""
+    if not contents.describes(entry.uid):
+        return replace(entry, date="", description="")
     own = (contents.accession,) if contents.accession else ()
     day = contents.facts.get(tags.STUDY_DATE, "")
     return replace(

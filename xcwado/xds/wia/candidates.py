@@ -40,6 +40,7 @@ _MOMENT = tuple(map(hex_tag, (tags.STUDY_DATE, tags.STUDY_TIME, tags.UTC_OFFSET)
 _ACCESSION = hex_tag(tags.ACCESSION_NUMBER), hex_tag(tags.ACCESSION_ISSUER)
 # The patient's name, birth, sex, and other ids and names
 _IDENTITY = ("00100010", "00100030", "00100032", "00100040", "00101000", "00101001", "00101002", "00081120")
+_BODY = ("00101010", "00101020", "00101030")  # the patient's age, size and weight, at the time of a study
 
 
 class Candidate(Protocol):
@@ -105,7 +106,7 @@ class StudyCandidate:
     @cached_property
     def known(self) -> Collection[str]:
         known = {tag for dataset in (self._computed, *self._stated) for tag in dataset}
-        accessions = [each for manifest in self._manifests for each in _accessions(manifest)]
+        accessions = [each for manifest in self._manifests for each in _accessions(manifest, self.uid)]
         known |= set.intersection(*map(set, accessions)) if accessions else set()
         if not any(series.adds_modality for series in self.series):
             known.add(hex_tag(MODALITIES))
@@ -122,15 +123,16 @@ class StudyCandidate:
         imaged_accession = {tag: images.pop(tag) for tag in _ACCESSION if tag in images}
         modalities = {each for series in self.series for each in series.modalities(headers)}
         computed = self._computed | _dataset({MODALITIES: sorted(modalities)})
-        versions = []
+        imaged_number, versions = text_of(imaged_accession, _ACCESSION[0]), []
         for manifest, stated in zip(self._manifests, self._stated, strict=True):
             own = _moment(stated).completed_by(_moment(stated_by_any)).completed_by(_moment(images))
-            date, time, offset = study_moment(own, manifest.entry.start_time, needs_zone=self._needs_zone)
+            start_time = manifest.entry.start_time if manifest.contents.describes(self.uid) else ""
+            date, time, offset = study_moment(own, start_time, needs_zone=self._needs_zone)
             described = _without(images | stated_by_any | stated, _MOMENT) | computed
             described |= _dataset({tags.STUDY_DATE: date, tags.STUDY_TIME: time, tags.UTC_OFFSET: offset})
-            for accession in _accessions(manifest) or [imaged_accession]:
+            for accession in _accessions(manifest, self.uid, imaged_number) or [imaged_accession]:
                 # The images may know the issuer of the same number.
-                same = text_of(accession, _ACCESSION[0]) == text_of(imaged_accession, _ACCESSION[0])
+                same = text_of(accession, _ACCESSION[0]) == imaged_number
                 versions.append(described | (imaged_accession if same else {}) | accession)
         return versions
 
@@ -139,12 +141,14 @@ class StudyCandidate:
         found: Result = {}
         for header in filter(None, (series.header(headers) for series in self.series)):
             own = _at_level(header, "study") | _dataset({AVAILABILITY: "ONLINE"})
-            found = (_without(own, _IDENTITY) if _names_another_patient(own, found | stated) else own) | found
+            if _names_another_patient(own, found | stated):
+                own = _without(own, _IDENTITY + _BODY)
+            found = own | found
         return found
 
     @cached_property
     def _stated(self) -> list[Result]:
-        return [_stated(manifest) for manifest in self._manifests]
+        return [_stated(manifest, self.uid) for manifest in self._manifests]
 
     @cached_property
     def _computed(self) -> Result:
@@ -223,7 +227,14 @@ class SeriesCandidate:
 
     @cached_property
     def _coded(self) -> set[str]:
-        return {modality for each in self.listings for modality in each.manifest.entry.modalities}
+        """The modalities of its entries, unless they may be another study's."""
+        manifests = (each.manifest for each in self.listings)
+        return {
+            modality
+            for entry, contents in manifests
+            if not contents.lists_several_studies
+            for modality in entry.modalities
+        }
 
 
 class InstanceCandidate(NamedTuple):
@@ -314,11 +325,18 @@ def _items(codes: Iterable[CodedValue]) -> list[Result]:
     ]
 
 
-def _accessions(manifest: RegisteredManifest) -> list[Result]:
-    """Each accession number with its issuer: those of the entry, and then the manifest's."""
-    references: list[ReferenceId | AccessionNumber] = [*manifest.entry.accessions]
-    references += filter(None, [manifest.contents.accession])
-    return [_accession(each) for each in references]
+def _accessions(manifest: RegisteredManifest, study: str, imaged_number: str = "") -> list[Result]:
+    """Each accession number of a study, with its issuer: those of the entry, and then the manifest's.
+
+    An entry of several studies does not say which has which number, so the manifest or the images must.
+    """
+    entry, contents = manifest
+    stated = contents.accession if contents.describes(study) else None
+    number = stated.id if stated else imaged_number
+    registered = [
+        each for each in entry.accessions if each.id == number or not contents.lists_several_studies
+    ]
+    return [*map(_accession, registered), *([_accession(stated)] if stated else [])]
 
 
 def _accession(reference: ReferenceId | AccessionNumber) -> Result:
@@ -330,7 +348,7 @@ def _accession(reference: ReferenceId | AccessionNumber) -> Result:
     return _dataset({tags.ACCESSION_NUMBER: reference.id, tags.ACCESSION_ISSUER: _dataset(issuer)})
 
 
-def _stated(manifest: RegisteredManifest) -> Result:
+def _stated(manifest: RegisteredManifest, study: str) -> Result:
     """What a manifest, or else its entry, says of the study and the patient, but for accession numbers."""
     entry, contents = manifest
     registered = {
@@ -339,4 +357,7 @@ def _stated(manifest: RegisteredManifest) -> Result:
         tags.SEX: entry.sex,
         tags.STUDY_DESCRIPTION: entry.title,
     }
-    return _without(_dataset(registered) | contents.descriptions.study | _dataset(contents.facts), _ACCESSION)
+    stated = _dataset(registered) | contents.descriptions.study | _dataset(contents.facts)
+    if not contents.describes(study):
+        return {tag: stated[tag] for tag in _IDENTITY if tag in stated}
+    return _without(stated, _ACCESSION)

@@ -6,14 +6,17 @@ from xcwado.dicom import tags
 from xcwado.dicom.attributes import ATTRIBUTES, LEVELS, VRS
 from xcwado.dicom.matching import TEMPORAL_VRS, TIME_OF_DATE, MatchingKey, Test, is_universal, matcher
 from xcwado.dicomweb.search.query import ResultSelector, SearchQuery
-from xcwado.dicomweb.search.results import Result
+from xcwado.dicomweb.search.results import Result, text_of
 from xcwado.dicomweb.uri import Resource
 from xcwado.refusal import Refusal
 from xcwado.xds.wia.candidates import AVAILABILITY, Candidate, Headers, hex_tag
-from xcwado.xds.wia.mapping import DESIGNATOR, DESIGNATORS, REGIONS
+from xcwado.xds.wia.mapping import DESIGNATOR, DESIGNATORS, MODALITIES, REGIONS
+from xcwado.xds.wia.times import days_around
 
 _PATIENT = (tags.PATIENT_ID, tags.ISSUER, tags.ISSUER_QUALIFIERS)  # matched by the registry
 _RETURNED_IF_KNOWN = (tags.UTC_OFFSET, AVAILABILITY)  # and not worth a header unless they are asked for
+_DATE = hex_tag(tags.STUDY_DATE)
+_MOMENT = frozenset({_DATE, hex_tag(tags.STUDY_TIME)})
 _OTHER_HALF = TIME_OF_DATE | {time: date for date, time in TIME_OF_DATE.items()}
 
 
@@ -77,6 +80,22 @@ class ResultBuilder:
 
     def matches(self, candidate: Candidate, level: str, headers: Headers) -> bool:
         return self._first_passing(candidate, self.selection.tests[level], headers) is not None
+
+    def may_have_missed(self, study: Candidate, headers: Headers) -> bool:
+        """Whether a study that has a value for every key, and fails, might match by a header that is unread.
+
+        That may add a modality, or give a local time where the entry's, in UTC, had to stand in.
+        """
+        lacking, dataset = self.to_match["study"].difference(study.known), self.dataset(study, headers)
+        if hex_tag(MODALITIES) in lacking:
+            return True
+        has_a_header = hex_tag(AVAILABILITY) in dataset
+        if has_a_header or self._zone is not None or lacking.isdisjoint(_MOMENT):
+            return False
+        test = matcher([key for key in self.selection.keys["study"] if key.path == (tags.STUDY_DATE,)])
+        return any(
+            test({_DATE: {"vr": "DA", "Value": [day]}}) for day in days_around(text_of(dataset, _DATE))
+        )
 
     def dataset(self, candidate: Candidate, headers: Headers) -> Result:
         """All the attributes of a candidate that matches, with those of the levels above it."""

@@ -187,8 +187,8 @@ class _MatchFinder:
                 ):
                     if not needed <= results.dataset(candidate, texts).keys():
                         self.undecided = self._doubtful = failures[0]
-                    elif level != "study":  # an entry's date will do, but its modality is only a guess
-                        self._doubtful = failures[0]
+                    elif level != "study" or results.may_have_missed(candidate, texts):
+                        self._doubtful = failures[0]  # a series' modality from its entry is only a guess
             return kept
 
         possible = await self._in_thread(passing_so_far)

@@ -65,6 +65,12 @@ def study_moment(own: StudyMoment, start_time: str, *, needs_zone: bool = False)
     return registered if needs_zone and zone is None and registered.has_minutes else own
 
 
+def days_around(date: str) -> list[str]:
+    """The dates that a moment of this day in UTC may have in other zones; none if it is no date."""
+    day = _parsed(date, "")
+    return [f"{day + timedelta(days):%Y%m%d}" for days in (-1, 0, 1)] if day else []
+
+
 def _parsed(date: str, time: str) -> datetime | None:
     """None unless the date is valid, and far enough from the calendar's ends to be shifted."""
     day, hour = parse_date_time("DA", date), parse_date_time("TM", time)
