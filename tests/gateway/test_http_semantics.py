@@ -89,7 +89,9 @@ class Conditions(GatewayCase):
             reply = await node.get(None, line)
             self.assertEqual((reply.status, ONE in reply.raw), (status, status == 200), line)
             self.assertEqual("Content-Type" in reply.headers, status != 304, line)
-        self.assertEqual([bool(r.counts) for r in await node.transfers(5)], [False, True, True, False, True])
+        records = await node.transfers(5)
+        self.assertEqual([bool(record.counts) for record in records], [False, True, True, False, True])
+        self.assertEqual([record.outcome for record in records], [4, 0, 0, 0, 0])
 
     async def test_an_error_comes_before_a_condition(self):
         node = self.gateway(self.origin(response(status=404)))

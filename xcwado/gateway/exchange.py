@@ -39,6 +39,7 @@ CALLER_LEFT = 499  # for the log, when no status was sent
 _CANNOT_RELAY = (*BAD_BODY, Refusal, SpoolFull)
 _MAY_LACK = "the results may be incomplete"
 _HEAD_ONLY = "a HEAD request: only the status and the headers were sent"
+_NOT_MODIFIED = "a conditional request: only the status 304 was sent"
 _ALWAYS = (
     (b"Cache-Control", b"no-store"),  # a reply from a cache would be a disclosure with no record
     (b"X-Content-Type-Options", b"nosniff"),
@@ -172,9 +173,6 @@ class Exchange:
         self._send_all(status, headers, body)
 
     def _send_refusal(self, refusal: Refusal) -> None:
-        if refusal.status == 304:  # whose headers are taken for those of the resource
-            self._send_all(304, (), b"")
-            return
         content_type, body = self.format_refusal(refusal, self._request_id)
         self._send_all(refusal.status, [*refusal.headers, (b"Content-Type", content_type)], body)
 
@@ -231,7 +229,8 @@ class Exchange:
         pieces = self._body.take(last)
         if size := sum(map(len, pieces)):
             if self.unmet_precondition is not None:
-                raise self.unmet_precondition
+                self._end_by_precondition(self.unmet_precondition)
+                return
             self.auditor.write_draft()
             if not self._sent:
                 # The head waits for the first bytes, so a reply that is bad from the start gets a status.
@@ -245,6 +244,17 @@ class Exchange:
             self._stop_stream()
         if last or size:
             self._writer.send(pieces, size, last)
+
+    def _end_by_precondition(self, answer: Refusal) -> None:
+        """A 304 is a success. It has no Content-Type, which would be taken for that of the resource."""
+        assert self.auditor is not None
+        if answer.status != 304:
+            self.refuse(answer)
+            return
+        self._stop_stream()
+        self.auditor.cut()
+        self._end(304, "whole", SUCCESS, _NOT_MODIFIED)
+        self._send_all(304, (), b"")
 
     def _end_after_head(self) -> None:
         assert self.auditor is not None and self._head is not None
