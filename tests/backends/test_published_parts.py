@@ -232,13 +232,18 @@ class Pictures(JoinedCase):
         await settle()
         self.assertEqual(len(self.source.requests), 1)
 
-    async def test_a_thumbnail_passes_over_burned_in_text_with_no_further_look_up(self):
+    async def test_a_thumbnail_passes_over_what_identifies_the_patient_with_no_further_look_up(self):
         burned = {"t00280301": value("YES")}
         self.archive(held("1.1", **burned), held("1.2"))
         self.assertEqual((await self.node.get(url(f"{STUDY}/thumbnail"))).body, b"picture of 1.2/thumbnail")
         self.assertEqual(self.asked(), ["1.1/metadata", "1.2/metadata", "1.2/thumbnail"])
-        self.held.datasets[2] = held("1.2", **burned)
-        self.assertRefused(await self.node.get(url(f"{STUDY}/thumbnail")), 406, "fit for a thumbnail")
+        screen = {"t00080008": {"vr": "CS", "Value": ["DERIVED", "SECONDARY", "SCREEN SAVE"]}}
+        for marks in (burned, screen, {"t00280302": value("YES")}, {"t00080060": value("DOC")}):
+            self.held.datasets[2] = held("1.2", **marks)
+            self.assertRefused(await self.node.get(url(f"{STUDY}/thumbnail")), 406, "fit for a thumbnail")
+        for marks in (screen | {"t00280301": value("NO")}, {"t00080060": value("US")}):
+            self.held.datasets[2] = held("1.2", **marks)
+            self.assertEqual((await self.node.get(url(f"{STUDY}/thumbnail"))).status, 200)
 
 
 class BulkData(JoinedCase):
@@ -393,7 +398,7 @@ class Facts(SynchronousTestCase):
             reader = HeaderFactsReader(Limits())
             found.append(reader.facts(next(filter(None, map(reader.feed, pieces(generator, file, 50))))))
             self.assertEqual(
-                [(each.frames, each.number, each.traits.burned_in, each.header.patient.id) for each in found],
+                [(f.frames, f.number, f.traits.identifies_patient, f.header.patient.id) for f in found],
                 [(frames, number, burned == "YES", "P1")] * 2,
             )
 

@@ -27,7 +27,7 @@ def _candidates(listing: Listing) -> list[tuple[str, str]]:
 
 
 class ThumbnailStream(ReadingStream):
-    """A Stream of the thumbnail of the first image in `Retrieval.only` that has no burned-in annotation."""
+    """A Stream of the thumbnail of the first image in `Retrieval.only` that is fit for one."""
 
     def __init__(self, source: Source, limits: Limits, retrieval: Retrieval, sink: Sink) -> None:
         super().__init__(source, retrieval, sink)
@@ -41,7 +41,7 @@ class ThumbnailStream(ReadingStream):
                 target=target._replace(resource=resource), only={series: frozenset({uid})}
             )
             instance = await describe(self.reader, retrieval, self._limits)
-            if instance is not None and (instance.traits.burned_in or not instance.traits.is_image):
+            if instance is not None and (instance.traits.identifies_patient or not instance.traits.is_image):
                 passed_over = True
                 continue
             try:

@@ -9,14 +9,15 @@ import msgspec
 
 from xcwado.config.settings import KIB, Limits
 from xcwado.dicom import tags
+from xcwado.dicom.display.identifying import RISK_TAGS, IdentityRisk, risk_from
 from xcwado.dicom.elements import ElementWalker
 from xcwado.dicom.header import HEADER_TAGS, Header, HeaderReader
 from xcwado.dicomweb.metadata import header_of
 from xcwado.dicomweb.multipart import MultipartError, PartHeaders
 
 _AVAILABLE_SYNTAX, _SERIES_NUMBER, _PHOTOMETRIC = 0x00083002, 0x00200011, 0x00280004
-_FRAMES, _ROWS, _BURNED_IN = 0x00280008, 0x00280010, 0x00280301
-_TAGS = HEADER_TAGS | {_AVAILABLE_SYNTAX, _SERIES_NUMBER, _PHOTOMETRIC, _FRAMES, _ROWS, _BURNED_IN}
+_FRAMES, _ROWS = 0x00280008, 0x00280010
+_TAGS = HEADER_TAGS | RISK_TAGS | {_AVAILABLE_SYNTAX, _SERIES_NUMBER, _PHOTOMETRIC, _FRAMES, _ROWS}
 _KEYS = {f"{tag:08X}": tag for tag in _TAGS}
 _PIXEL_KEYS = frozenset(f"{tag:08X}" for tag in tags.PIXEL_TAGS)
 _MAX_ATTRIBUTE_BYTES = 16 * KIB
@@ -54,7 +55,7 @@ class InstanceTraits(NamedTuple):
     photometric: str
     is_image: bool
     has_values: bool  # bulk data other than the pixel data; True if that is not known
-    burned_in: bool
+    identifies_patient: bool  # even in a thumbnail
 
     @property
     def is_report(self) -> bool:
@@ -101,17 +102,18 @@ def _facts(header: Header, texts: Mapping[int, str], has_pixels: bool, has_value
         texts.get(_PHOTOMETRIC, "")[:_MAX_CHARACTERS],
         is_image,
         has_values,
-        texts.get(_BURNED_IN, "").upper() == "YES",
+        risk_from(texts) is IdentityRisk.HIGH,
     )
     numbers = (_whole_number(texts.get(tag, "")) for tag in (_SERIES_NUMBER, tags.INSTANCE_NUMBER))
     count = 1 if frames in ("", "0") else _whole_number(frames)
     return InstanceFacts(header, traits, next(numbers), next(numbers), count)
 
 
-def _first_text(attribute: object) -> str:
-    values = attribute.get("Value") if isinstance(attribute, dict) else None
-    first = values[0] if isinstance(values, list) and values else values
-    return "" if first is None or first == [] else str(first).strip(" \0")
+def _text(attribute: object) -> str:
+    """The values as a file has them, with backslashes between."""
+    found = attribute.get("Value") if isinstance(attribute, dict) else None
+    values = found if isinstance(found, list) else [found]
+    return "\\".join(str(value).strip(" \0") for value in values if value is not None)
 
 
 def metadata_facts(text: bytes) -> InstanceFacts:
@@ -126,7 +128,7 @@ def metadata_facts(text: bytes) -> InstanceFacts:
         links = dict.fromkeys(json.loads(link.decode(errors="replace")) for link in _LINK.findall(others))
     except (ValueError, msgspec.DecodeError, RecursionError):
         raise MultipartError("its metadata is not valid JSON") from None
-    texts = {_KEYS[key]: _first_text(attribute) for key, attribute in dataset.items()}
+    texts = {_KEYS[key]: _text(attribute) for key, attribute in dataset.items()}
     has_pixels = _ROWS in texts or not _PIXEL_KEYS.isdisjoint(attributes)
     return _facts(header_of(dataset), texts, has_pixels, bool(links))._replace(links=tuple(links))
 
@@ -154,7 +156,7 @@ class MetadataFactsReader:
 
 
 class HeaderFactsReader(HeaderReader):
-    """A HeaderReader that reads on as far as Burned In Annotation, and can then give the InstanceFacts."""
+    """A HeaderReader that reads on to the last of the tags needed, and can then give the InstanceFacts."""
 
     __slots__ = ()
 
@@ -162,7 +164,7 @@ class HeaderFactsReader(HeaderReader):
         self._walker = ElementWalker(
             _TAGS,
             {tags.ISSUER_QUALIFIERS: frozenset({tags.UNIVERSAL_ID, tags.UNIVERSAL_ID_TYPE})},
-            through=_BURNED_IN,
+            through=max(_TAGS),
             max_bytes=limits.dicom_header_bytes,
             max_depth=limits.dicom_depth,
             required=frozenset({tags.SOP_INSTANCE, tags.PATIENT_ID}),

@@ -1,5 +1,6 @@
 """Whether an image's pixels may identify its patient, judged by its attributes alone."""
 
+from collections.abc import Mapping
 from enum import Enum, auto
 
 from xcwado.dicom.dataset.reader import DataSet, DataSetWalk
@@ -7,7 +8,7 @@ from xcwado.dicom.tags import SOP_CLASS
 
 _IMAGE_TYPE, _MODALITY, _CONVERSION_TYPE = 0x00080008, 0x00080060, 0x00080064
 _BURNED_IN, _RECOGNIZABLE = 0x00280301, 0x00280302
-_WANTED = frozenset({SOP_CLASS, _IMAGE_TYPE, _MODALITY, _CONVERSION_TYPE, _BURNED_IN, _RECOGNIZABLE})
+RISK_TAGS = frozenset({SOP_CLASS, _IMAGE_TYPE, _MODALITY, _CONVERSION_TYPE, _BURNED_IN, _RECOGNIZABLE})
 
 # Each SOP class stands for those under it too.
 _STORAGE = "1.2.840.10008.5.1.4.1.1"
@@ -30,10 +31,16 @@ class IdentityRisk(Enum):
 def identity_risk(data: DataSet) -> IdentityRisk:
     """It reads the file, so it blocks."""
     walk = DataSetWalk(data)
-    found = dict.fromkeys(_WANTED, "")
+    texts = dict.fromkeys(RISK_TAGS, "")
     for tag, _, value, _, _, _ in walk:
-        if tag in _WANTED and not walk.path:
-            found[tag] += "?" if value is None else value.strip(b" \0").decode("latin-1").upper()
+        if tag in RISK_TAGS and not walk.path:
+            texts[tag] += "?" if value is None else value.strip(b" \0").decode("latin-1")
+    return risk_from(texts)
+
+
+def risk_from(texts: Mapping[int, str]) -> IdentityRisk:
+    """The risk by the texts of `RISK_TAGS`, in which backslashes part the values. Any may be absent."""
+    found = {tag: texts.get(tag, "").upper() for tag in RISK_TAGS}
     if not {found[_RECOGNIZABLE], found[_BURNED_IN]} <= {"", "NO"}:
         return IdentityRisk.HIGH
     if found[_BURNED_IN] == "NO":
