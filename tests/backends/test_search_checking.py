@@ -8,7 +8,7 @@ from tests.backends.test_merge import UnionCase, warnings
 from tests.backends.test_published import manifest
 from tests.support.case import GatewayCase, url
 from tests.support.qido import JSON, XML, CarelessArchive, result, uids, values
-from tests.support.wire import until
+from tests.support.wire import response, until
 from xcwado.backends.search import lookup, sorting
 
 BY_ISSUER = "/studies?AccessionNumber=A&IssuerOfAccessionNumberSequence.UniversalEntityID=1.8"
@@ -67,6 +67,15 @@ class Issuers(CheckingCase):
         self.assertEqual(values(reply)[0].IssuerOfAccessionNumberSequence[0].UniversalEntityID, "1.3")
         self.assertEqual(archive.read, ["3.1.1"])
         await self.assertFinds("/studies?00080051=&offset=3", "4 5", "could not be read")
+
+    async def test_an_archive_that_offers_no_metadata_merely_lacks_the_field(self):
+        archive = CarelessArchive([held(f"{n}.1.1") for n in range(10, 30)])
+        self.start(
+            lambda request: response(b"", status) if "metadata" in request.target else archive(request)
+        )
+        for status in (403, 404, 405, 406, 501, 500):
+            reply = await self.get("/studies?includefield=00100024")
+            self.assertEqual((len(uids(reply)), bool(warnings(reply))), (20, status == 500), status)
 
     async def test_what_cannot_be_checked_is_left_out_and_never_looks_like_no_match(self):
         archive = self.archive(ordered("1.1.1", "1.8"), ordered("2.1.1", "1.8"), broken=["1.1.1"])
@@ -146,6 +155,12 @@ class Dates(CheckingCase):
         await self.assertFinds("/studies?AcquisitionDate=1&00080201=+0000", "", "not been applied")
         await self.assertFinds("/series?SeriesTime=10&00080201=+0000", "", "returned no SeriesTime")
 
+    async def test_an_order_says_if_it_could_not_be_in_the_zone(self):
+        archive, path = self.archive(*self.STUDIES), "/studies?orderby=StudyDate&00080201=+0000"
+        await self.assertFinds(path, "2 1 3 4", "sorted as written")
+        archive.withheld = ()
+        await self.assertFinds(path, "1 2 3 4")
+
     async def test_a_combined_range_is_one_span(self):
         self.archive(*self.STUDIES)
         await self.assertFinds("/studies?StudyDate=20231231-20240101&StudyTime=1900-0100", "1 2")
@@ -196,8 +211,10 @@ class Parameters(CheckingCase):
             "%20%5E%2A",
         ):  # as wildcards, these would read the whole archive
             before = len(self.sources[0].requests)
-            await self.assertFinds(f"/studies?StudyID={value}", "")
-            self.assertEqual(len(self.sources[0].requests), before + 1)
+            await self.assertFinds(f"/studies?StudyID={value}", "", "decode no escapes")
+            self.assertEqual(len(self.sources[0].requests), before + 2)
+        archive.decode = unquote
+        await self.assertFinds("/studies?StudyID=%C3%9C1", "")
 
 
 class Records(CheckingCase):
@@ -285,6 +302,13 @@ class Published(GatewayCase):
         await self.assertFinds("/studies?orderby=-StudyDate", "4 1 2")
         await self.assertFinds("/studies?orderby=StudyDate&offset=2", "4")
         self.assertNotIn("3.1.1", self.archive.read)
+
+    async def test_only_a_key_of_the_callers_is_warned_about_and_only_once(self):
+        self.start([held("1.1.1", SeriesDate="20240101")], ["1.1.1"])
+        await self.assertFinds("/series?orderby=SeriesDate", "1")
+        reply = await self.node.get("/wado/studies?orderby=StudyDate", role="dicomweb")
+        [warning] = reply.headers.get_all("Warning")
+        self.assertIn("returned no StudyDate,", warning)
 
     async def test_an_order_tells_nothing_of_what_is_not_published(self):
         counts = {"1.1.1": 9, "2.1.1": 2, "2.1.2": 2}

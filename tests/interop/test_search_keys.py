@@ -99,6 +99,10 @@ class InFrontOfOrthanc(SynchronousTestCase):
             for query in ("00080051.00400032=2.999.2", "StudyInstanceUID=2&includefield=00080051"):
                 [result] = session.get(f"{base}/studies?{query}").json()
                 self.assertEqual(result["00080051"]["Value"][0]["00400032"]["Value"], ["2.999.2"], sources)
+            for patient in ("山田", "Ü1"):
+                reply = session.get(f"{base}/studies?PatientID={patient}")
+                doubted = "decode no escapes" in reply.headers.get("Warning", "")
+                self.assertEqual((reply.status_code, doubted), (204, sources != [folder]), sources)
             partners = node.url("responding", f"2.999.{number}", f"2.999.{number}.1")
             for target in filter(CHECKED_FOR_PARTNERS.search, SEARCHES):
                 self.assertEqual(self.find(session, f"{partners}/{target}"), SEARCHES[target], target)

@@ -119,7 +119,7 @@ class CarelessArchive:
             self.read.append(scope[-1])
             status = 500 if scope[-1] in self.broken else 200 if found else 404
             return response(json.dumps(found).encode(), status, JSON)
-        if query.keys() & set(self.refused):
+        if query.keys() & set(self.refused) or not query["limit"].isdigit():
             return response(b"", 400)
         for name, wanted in query.items():
             tag = name if name[0] == "0" else f"{tag_for_keyword(name) or 0:08X}"

@@ -56,6 +56,10 @@ _TLS_CAUSES = {
 }
 
 
+class NotAllowed(Refusal):
+    """The 502 for an upstream's 401, 403 or 405, which is about this gateway and not its caller."""
+
+
 class UpstreamRequest(NamedTuple):
     """One HTTP request to an upstream, and how to treat the statuses of its reply."""
 
@@ -255,8 +259,10 @@ class _HttpStream:
         if status in self._request.relayed:
             cause = _NO_WHOLE_SETS if status == 501 and self._request.whole_set else _RELAYED_CAUSES[status]
             return Refusal(status, f"{label} {cause}", headers=_error_headers(head))
-        meaning = "does not allow this gateway, or this request" if status in (401, 403) else "failed"
-        return Refusal(502, f"{label} {meaning} (it answered {status})", str(self._base))
+        if status in (401, 403, 405):
+            cause = f"{label} does not allow this gateway, or this request (it answered {status})"
+            return NotAllowed(502, cause, str(self._base))
+        return Refusal(502, f"{label} failed (it answered {status})", str(self._base))
 
     def _fail(self, status: int, cause: str, detail: str) -> None:
         where = f"{self._base}: {detail}" if detail else str(self._base)

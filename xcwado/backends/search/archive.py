@@ -2,7 +2,7 @@
 
 from xcwado.backends.base import Backend, Retrieval
 from xcwado.backends.search.checking import CheckedCursor
-from xcwado.backends.search.cursor import MatchCursor, SearchCursor, related_search
+from xcwado.backends.search.cursor import MatchCursor, SearchCursor, decodes_escapes, related_search
 from xcwado.backends.search.lookup import AttributeLookup, InstanceChooser
 from xcwado.backends.search.paging import SearchPage
 from xcwado.backends.search.sorting import SortedCursor
@@ -36,8 +36,12 @@ def archive_cursor(
         needed = limits.search_depth if search.order else wanted
         return SearchCursor(runtime, backend, asked, search.level, needed, limits)
 
+    async def decodes(spelling: bytes) -> bool:
+        asked = related_search(retrieval, retrieval.target.resource, spelling)
+        return await decodes_escapes(runtime, backend, asked, limits)
+
     lookup = AttributeLookup(runtime, backend, retrieval, limits, query.lookup_tags, choose)
-    checked = CheckedCursor(runtime, SpellingsCursor(runtime, query, ask, admit), query, lookup)
+    checked = CheckedCursor(runtime, SpellingsCursor(runtime, query, ask, decodes, admit), query, lookup)
     if not search.order:
         return checked
     return SortedCursor(runtime, checked, search, None if later_pages else wanted)

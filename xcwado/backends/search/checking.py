@@ -22,6 +22,7 @@ from xcwado.refusal import Refusal
 _MOST_WAITING = 64  # results that are held as objects while their look-ups are under way
 _ZONE = f"{UTC_OFFSET:08X}"
 _ZONE_UNKNOWN = "The time zone of some studies could not be read, so their dates were compared as written"
+_SORTED_AS_WRITTEN = "A source returned no time zones, so its dates and times are sorted as written"
 _ISSUER_UNKNOWN = "The issuers of some results could not be read"
 
 
@@ -42,10 +43,13 @@ class CheckedCursor(MatchCursor):
         self._notes = dict.fromkeys(map(ReplyWarning, query.warnings))
         self._waiting: deque[tuple[SearchMatch, Result]] = deque()  # read, but not yet judged
         self._returned: set[str] = set()  # the known tags that any result has had
+        self._has_unread = False  # a match was kept with no look-up
 
     @property
     def notes(self) -> list[ReplyWarning]:
-        notes = list(self._notes)
+        notes = [*self._notes, *self._cursor.notes]
+        if self._query.sorts_in_zone and self._has_unread and _ZONE not in self._returned:
+            notes.append(ReplyWarning(_SORTED_AS_WRITTEN))
         own_dates = (key for key in self._query.dates if not key.path[1:])
         names = list_names(key.name for key in own_dates if f"{key.path[0]:08X}" not in self._returned)
         if names and self._returned and self.ended:
@@ -55,7 +59,7 @@ class CheckedCursor(MatchCursor):
     async def fill(self) -> None:
         cursor = self._cursor
         while not self.matches and not self.ended:
-            if self._query.dates or self._query.doubted:
+            if self._query.dates or self._query.doubted or self._query.sorts_in_zone:
                 await self._check_some()
             else:
                 await cursor.fill()
@@ -109,6 +113,7 @@ class CheckedCursor(MatchCursor):
                 match = pack_match(match.uid, result)
         if self._query.test(result):
             self.matches.append(match)
+            self._has_unread |= not (lacking or lacks_zone)
         elif names := [key.name for key in self._lacking(result) if key.path[0] in ISSUERS]:
             self._notes[ReplyWarning(f"Results with no {list_names(names)} have been left out")] = None
 
@@ -143,8 +148,8 @@ class CheckedCursor(MatchCursor):
             await self._lookup.read(results.values())
             for number, result in results.items():
                 await self._pacer.spend(matches[number])
-                if (found := self._lookup.attributes(result)) is None:
-                    self._notes[ReplyWarning(_ISSUER_UNKNOWN)] = None
-                else:
+                if (found := self._lookup.attributes(result)) is not None:
                     completed[number] = pack_match(matches[number].uid, found | result)
+                elif not self._lookup.not_offered:  # else it is like any field that an archive lacks
+                    self._notes[ReplyWarning(_ISSUER_UNKNOWN)] = None
         return completed

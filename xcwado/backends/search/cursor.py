@@ -73,6 +73,18 @@ async def read_metadata(
     return match.result
 
 
+async def decodes_escapes(runtime: Runtime, backend: Backend, retrieval: Retrieval, limits: Limits) -> bool:
+    """Search with the limit 1 as an escape. A source that does not decode it finds no number there."""
+    target = retrieval.target
+    query = b"&".join([*without_parameters(target.source_query, _OWN_PARAMETERS), b"limit=%31"])
+    batch = _Batch("", (), 0, limits)
+    try:
+        await batch.read(backend, related_search(_as_json(retrieval), target.resource, query), runtime)
+    except Refusal as refusal:
+        return refusal.status in (404, 410)  # which is how some say that nothing matches
+    return True
+
+
 def _as_json(retrieval: Retrieval) -> Retrieval:
     return retrieval._replace(fields=retrieval.fields | {b"accept": [JSON.encode()]})
 

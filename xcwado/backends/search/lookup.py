@@ -4,6 +4,8 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 
 from xcwado.backends.base import Backend, Retrieval
+from xcwado.backends.http import NotAllowed
+from xcwado.backends.patients.lookup import DECLINED
 from xcwado.backends.search.cursor import SearchCursor, read_metadata, related_search, uid_of
 from xcwado.backends.search.paging import gather
 from xcwado.config.settings import Limits
@@ -52,12 +54,17 @@ class AttributeLookup:
         self._choose = choose or self._first_instances
         self._identifiers = [_PATIENT_ID, *([_ACCESSION_NUMBER] if _ACCESSION_ISSUER in self._tags else [])]
         self._found: dict[Scope, Result | None] = {}
-        self._failures = 0
+        self._failures = self._declined = 0
 
     @property
     def failing(self) -> bool:
         """Whether it will read no more, because the archive keeps failing."""
         return self._failures >= _MOST_FAILURES
+
+    @property
+    def not_offered(self) -> bool:
+        """Whether the archive has declined every look-up, as opposed to failing or answering."""
+        return 0 < self._declined == len(self._found)
 
     def _scope_of(self, result: Result) -> Scope:
         """What the look-up for a result is about. Results with the same scope share one."""
@@ -91,8 +98,9 @@ class AttributeLookup:
         self._found[scope] = None
         try:
             self._found[scope] = await self._first_agreeing(scope, result)
-        except Refusal:
+        except Refusal as refusal:
             self._failures += 1
+            self._declined += refusal.status in DECLINED or isinstance(refusal, NotAllowed)
 
     async def _first_agreeing(self, scope: Scope, result: Result) -> Result | None:
         if not all(map(is_token, scope)):

@@ -95,7 +95,7 @@ class SearchStream(CoroutineStream):
         writer = ResultWriter(self._retrieval.accepted_types)
         search = parse_search(target.resource, target.source_query)
         page = await self._page(search)
-        warnings = [*page.warnings, *map(ReplyWarning, search.warnings)]
+        warnings = list(dict.fromkeys([*page.warnings, *map(ReplyWarning, search.warnings)]))
         head = own_head(200 if page.matches else 204, writer.content_type, warnings)
         (await self.unpaused()).reply_started(head)
         chunk = bytearray()

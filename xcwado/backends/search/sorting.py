@@ -3,6 +3,7 @@
 from xcwado.backends.search.cursor import MatchCursor, SearchMatch
 from xcwado.backends.search.paging import MatchPacer
 from xcwado.config.settings import MIB
+from xcwado.dicom.attributes import ATTRIBUTES
 from xcwado.dicomweb.search.order import sort_key
 from xcwado.dicomweb.search.query import SearchQuery
 from xcwado.dicomweb.warnings import ReplyWarning, incomplete
@@ -30,7 +31,9 @@ class SortedCursor(MatchCursor):
         self._pacer = MatchPacer(runtime)
         self._held: list[tuple[bytes, SearchMatch]] = []
         self._bytes = 0
-        self._absent = {f"{key.path[0]:08X}": key.name for key in search.order if key.name}
+        self._absent = {
+            f"{key.path[0]:08X}": ATTRIBUTES[key.path[0]].keyword for key in search.order if key.name
+        }
 
     @property
     def notes(self) -> list[ReplyWarning]:

@@ -5,18 +5,22 @@ from collections.abc import Awaitable, Callable, Iterator
 from xcwado.backends.search.cursor import MatchCursor, SearchMatch
 from xcwado.backends.search.paging import MatchPacer
 from xcwado.dicomweb.search.forwarding import ArchiveQuery
+from xcwado.dicomweb.search.names import list_names
+from xcwado.dicomweb.warnings import ReplyWarning, incomplete
 from xcwado.net.runtime import Runtime
 
 # Gives a match as it may be shown, or None if it may not. It may raise a Refusal.
 MatchFilter = Callable[[SearchMatch], Awaitable[SearchMatch | None]]
 
 _ORDER_REFUSED = (400, 501, 502)
+_MISREAD = "The results may be incomplete: a source seems to decode no escapes, which this {} needs"
 
 
 class SpellingsCursor(MatchCursor):
     """A reader of the matches of all the spellings of `query`, as one list.
 
-    `ask` gives the cursor for one spelling. `admit` sees each match before anything else does.
+    `ask` gives the cursor for one spelling, and `decodes` finds out whether the archive decodes its escapes.
+    `admit` sees each match before anything else does.
     """
 
     def __init__(
@@ -24,17 +28,25 @@ class SpellingsCursor(MatchCursor):
         runtime: Runtime,
         query: ArchiveQuery,
         ask: Callable[[bytes], MatchCursor],
+        decodes: Callable[[bytes], Awaitable[bool]],
         admit: MatchFilter | None,
     ) -> None:
         super().__init__()
         self._query = query
         self._ask = ask
+        self._decodes = decodes
         self._admit = admit
         self._pacer = MatchPacer(runtime)
         self._seen: set[str] = set()
-        self._by_wildcard = False
+        self._by_wildcard = self._has_matched = self._is_misread = False
         self._cursors = self._each_spelling()
         self._cursor = next(self._cursors)
+
+    @property
+    def notes(self) -> list[ReplyWarning]:
+        return (
+            [incomplete(_MISREAD.format(list_names(self._query.need_decoding)))] if self._is_misread else []
+        )
 
     def _each_spelling(self) -> Iterator[MatchCursor]:
         """The cursors to read, in turn. Each must have ended before the next is taken."""
@@ -67,6 +79,8 @@ class SpellingsCursor(MatchCursor):
             if cursor.ended and not cursor.matches:
                 self._cursor = next(self._cursors, cursor)
                 self.ended = self._cursor is cursor
+                if self.ended and self._query.need_decoding and not (self._has_matched or self.failure):
+                    self._is_misread = not await self._decodes(self._query.spellings[0])
 
     async def _take(self, match: SearchMatch) -> None:
         admitted = await self._admit(match) if self._admit else match
@@ -78,3 +92,4 @@ class SpellingsCursor(MatchCursor):
             if not self._query.wildcard_test(match.result):
                 return
         self.matches.append(admitted)
+        self._has_matched = True

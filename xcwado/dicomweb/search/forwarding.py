@@ -38,7 +38,8 @@ from xcwado.refusal import Refusal
 ISSUERS = (ISSUER, ISSUER_QUALIFIERS, ACCESSION_ISSUER)
 
 _UIDS = dict(zip(LEVELS, (STUDY, SERIES, SOP_INSTANCE), strict=True))
-_WILDCARD_VRS = ("CS", "LO", "LT", "PN", "SH", "ST", "UT")
+_TEXT_VRS = ("LO", "LT", "PN", "SH", "ST", "UT")
+_WILDCARD_VRS = ("CS", *_TEXT_VRS)
 _ESCAPE = re.compile(rb"[%+]")
 _NOT_ASCII = re.compile(r"[^\0-\x7f]+")
 _NEEDS_ESCAPE = re.compile(r"[^A-Za-z0-9*?._-]")
@@ -92,7 +93,10 @@ class ArchiveQuery:
         self.issuers = [tag for tag in ISSUERS if tag in asked]  # to be returned
         # The attributes to take from an instance that is read.
         self.lookup_tags = {*(key.path[0] for key in self.doubted), *self.issuers}
-        if self.dates:
+        self.sorts_in_zone = search.zone is not None and any(
+            VRS[key.path[-1]] in TEMPORAL_VRS for key in search.order
+        )
+        if self.dates or self.sorts_in_zone:
             self.lookup_tags.add(UTC_OFFSET)
         self.warnings = _warnings(search, [key for key in narrowing if key not in (*known, *self.doubted)])
 
@@ -108,9 +112,18 @@ class ArchiveQuery:
         widened += [f"{key.name}={pattern}".encode() for key, pattern in patterns.items()]
         self.wildcard_spelling = b"&".join([*widened, *more]) if patterns else None
         self.wildcard_test = matcher(key for key in patterns if key not in self.doubted)
+        # The keys that even wildcards may not find, unless the archive decodes escapes.
+        self.need_decoding = [
+            key.name
+            for key in known
+            if key.path in escaped
+            and VRS[key.path[-1]] in _TEXT_VRS
+            and not (key in patterns and all(map(str.isascii, key.values)))
+        ]
         # An archive that can sort gives the right matches first. The UID keeps its own pages stable.
-        by_uid = [SortKey((_UIDS[search.level],))] if search.order else []
-        self.ordering = b"".join(_ordering({key.path: key for key in (*search.order, *by_uid)}.values()))
+        named = [key for key in search.order if key.name]
+        by_uid = [SortKey((_UIDS[search.level],))] if named else []
+        self.ordering = b"".join(_ordering({key.path: key for key in (*named, *by_uid)}.values()))
 
     def depends_on_zone(self, result: Result) -> bool:
         """Whether a result names no time zone, and might match in one zone and not in another."""
