@@ -268,6 +268,13 @@ class ByMhd(FindingCase):
         self.assertEqual(await self.found("404", "404", mhd=self.mhd, qido=nowhere), [])
         await self.fails("404", qido=nowhere, since="20200101")
 
+    async def test_a_server_that_refuses_a_search_without_the_issuer(self):
+        archive = careless(study("1.1", StudyDate="20200102"), study("6.1", StudyDate="20191231"))
+        qido = self.origin(
+            lambda got: archive(got) if "IssuerOfPatientID=" in got.target else response(b"", 400)
+        )
+        self.assertEqual(await self.found(qido=qido, since="20200101"), ["1.1"])
+
     async def test_a_failure_is_never_an_empty_list(self):
         stranger = self.add("1.1", "P2")
         for answer, words in (

@@ -143,13 +143,14 @@ class QidoSearch:
     async def _by_keys(self, who: SearchCriteria, keys: Keys, dispensable: frozenset[int]) -> QidoAnswer:
         """Search without the patient's issuer, and then with it: a server in front of a registry needs it.
 
-        It is not sent at first, since many archives have the OID in another attribute. A refusal of the
-        second search is ignored if its status is `dispensable`.
+        It is not sent at first, since many archives have the OID in another attribute. The second search
+        follows no match, a 404, or a 400 if that is `dispensable`, and so cannot be about an optional key. A
+        refusal of the second is ignored if its status is `dispensable` and the first was answered.
         """
         try:
             answer = await self._search(keys)
         except TransferFailed as error:
-            if error.status != 404 or not who.patient:
+            if not who.patient or error.status not in (404, *dispensable & {400}):
                 raise
             return await self._search(keys_for_registry(keys, who))
         if not (answer.warnings or _has_wanted(who, answer)):
