@@ -1,8 +1,10 @@
 import random
 import warnings
 import zlib
+from io import BytesIO
 
 import numpy as np
+from pydicom import Dataset
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.dicom.dataset.support import (
@@ -70,6 +72,21 @@ class Bundled(SynchronousTestCase):
         ):
             self.assertEqual(read(transcoded(bundled(name))).PhotometricInterpretation, expected)
         self.assertEqual(len(frame(bundled("SC_ybr_full_422_uncompressed.dcm"))), 100 * 100 * 2)
+
+    def test_a_decoded_lossy_image_says_that_it_is_lossy(self):
+        for declared in (None, "", "00", "01"):
+            data = read(bundled("SC_rgb_jpeg_dcmtk.dcm"))
+            del data.LossyImageCompression
+            if declared is not None:
+                data.LossyImageCompression = declared
+            data.ReferencedImageSequence = [Dataset()]
+            data.ReferencedImageSequence[0].ContentLabel = "A LATER TAG"
+            data.save_as(file := BytesIO())
+            output = transcoded(file.getvalue())
+            self.assertEqual(read(output).LossyImageCompression, "01", declared)
+            self.assertEqual(output.count(b"\x28\0\x10\x21CS"), 1)
+            self.assertGreater(output.index(b"\x28\0\x10\x21CS"), output.index(b"\x28\0\x03\x01US"))
+        self.assertNotIn("LossyImageCompression", read(transcoded(bundled("MR_small_RLE.dcm"))))
 
     def test_a_declared_planar_configuration_is_followed(self):
         original, planar = bundled("SC_rgb_rle.dcm"), EXPLICIT.element(0x00280006, "US", b"\1\0")

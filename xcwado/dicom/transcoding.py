@@ -17,6 +17,7 @@ from xcwado.dicom.pixels import decoding
 from xcwado.dicom.pixels.frames import FrameReader, native_length
 from xcwado.dicom.pixels.image import (
     EXTENDED_OFFSETS,
+    LOSSY_COMPRESSION,
     PHOTOMETRIC,
     PLANAR,
     Image,
@@ -104,9 +105,16 @@ def transcode(data: DataSet, frame_bytes: int, *, examined: bool = False) -> Ite
     assumed_native = data.syntax in NATIVE and not examined
     images = {} if assumed_native else _compressed_images(data)
     yield _file_meta(data)
+    # Once the image is decoded, only Lossy Image Compression shows its loss (PS3.3 C.7.6.1.1.5).
+    must_declare_loss = () in images and images[()].lossy and not images[()].declared_lossy
     walk = DataSetWalk(data)
     for element in walk:
         tag, vr, value, _, length, _ = element
+        if must_declare_loss and tag >= LOSSY_COMPRESSION and vr and not walk.path:
+            must_declare_loss = False
+            yield whole_element(LOSSY_COMPRESSION, "CS", b"01")
+            if tag == LOSSY_COMPRESSION and value is not None:
+                continue
         image = images.get(walk.path) if images else None
         if (
             assumed_native
