@@ -73,6 +73,17 @@ class Bundled(SynchronousTestCase):
             self.assertEqual(read(transcoded(bundled(name))).PhotometricInterpretation, expected)
         self.assertEqual(len(frame(bundled("SC_ybr_full_422_uncompressed.dcm"))), 100 * 100 * 2)
 
+    def test_htj2k(self):
+        """OpenJPH 0.31 made this codestream from the ramp."""
+        codestream = bytes.fromhex(
+            "ff4fff510029400000000008000000080000000000000000000000080000000800000000000000000001070101"
+            "ff500008000200000001ff52000c00020001000104044001ff5c00072048484848ff90000a00000000003a0001"
+            "ff93c02d60ff7ff7fbfb6d361d0e9e1e170cf80140d70000d0b800c025805480aaa9e27400bef7fec00001ecb600ffd9"
+        )
+        for end in ("201", "202", "203"):
+            content = file_in(f"1.2.840.10008.1.2.4.{end}", described(8, 8, 8), encapsulated([[codestream]]))
+            self.assertEqual(read(transcoded(content)).PixelData, bytes(range(0, 256, 4)))
+
     def test_a_decoded_lossy_image_says_that_it_is_lossy(self):
         for declared in (None, "", "00", "01"):
             data = read(bundled("SC_rgb_jpeg_dcmtk.dcm"))
