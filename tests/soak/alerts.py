@@ -42,6 +42,15 @@ def _answers_again(window, alert):
     )
 
 
+def _cannot_store(window, alert):
+    """Whether this is the alert for an asynchronous request that a full disk had no room for."""
+    return (
+        (window.kind, window.community) == ("disk", alert.community)
+        and window.overlaps(alert.time - NOTICE_SECONDS, alert.time + TICK_SECONDS)
+        and "cannot store the request" in alert.description
+    )
+
+
 class _Refusals:
     """The requests that found no room for a record. Each process reports them as it next takes a request."""
 
@@ -102,7 +111,9 @@ def false_or_missing(ledger):
         if not any(_ends_handshake(window, alert, ledger) for window in ledger.windows):
             yield str(alert)
     for alert in alerts.pop(AUTHORIZATION, ()):
-        if not any(_answers_again(window, alert) for window in ledger.windows):
+        if not any(
+            _answers_again(window, alert) or _cannot_store(window, alert) for window in ledger.windows
+        ):
             yield str(alert)
     refusals, reports = _Refusals(ledger), alerts.pop(RECORDING_STOPPED, ())
     for alert in reports:

@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import json
+import re
 import zipfile
 import zlib
 from io import BytesIO
@@ -40,6 +41,8 @@ def examine(plan, status, headers, body):
     try:
         if plan.kind in SOAP:
             items, admitted = _documents(plan, split(body, boundary))
+        elif plan.kind == "bulkdata" and boundary:
+            items = _values(split(body, boundary))
         else:
             items = _items(plan, [payload for _, payload in split(body, boundary)] if boundary else [body])
     except _UNREADABLE:
@@ -106,6 +109,15 @@ def _items(plan, payloads):
         case "rendered" | "thumbnail":
             return list(map(_pixels, payloads))
     return payloads
+
+
+def _values(parts):
+    """The pixel data of each instance. A gateway may send it in frames, if it cannot get it in one piece."""
+    values = []
+    for headers, payload in parts:
+        frame = re.search(r"/frames/(\d+)", headers)
+        values.append(values.pop() + payload if frame and frame[1] != "1" else payload)
+    return values
 
 
 def _documents(plan, parts):

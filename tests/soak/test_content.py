@@ -14,7 +14,7 @@ from tests.soak.plan import Plan
 from tests.soak.routes import LEVELS, METADATA, SOAP
 from tests.soak.studies import study
 from tests.support import soap
-from tests.support.dicom import multipart
+from tests.support.dicom import multipart, part
 
 NUMBER = 8  # its two patients differ in their issuers' qualifiers alone
 FIRST, SECOND = study(NUMBER).instances[:2]
@@ -141,3 +141,14 @@ class Examining(SynchronousTestCase):
         self.assertEqual(content(plan, content_type, body[:-999]).patients, (A,))
         content_type, body = honest(plan := plan_for("rendered", "instance", SECOND))
         self.assertEqual(content(plan, content_type, body[:10]).patients, (B,))
+
+    def test_bulk_data_may_come_in_frames_if_they_are_all_there_in_order(self):
+        plan = plan_for(
+            "bulkdata", "instance", next(each for each in study(NUMBER).instances if each.frames > 1)
+        )
+        [instance] = plan.instances
+        every = list(range(1, instance.frames + 1))
+        for numbers, exact in ((every, True), (every[:-1], False), (every[::-1], False)):
+            parts = (part(instance.frame(n), b"Content-Location: /frames/%d\r\n" % n) for n in numbers)
+            found = content(plan, "multipart/related; boundary=B", b"".join(parts) + b"--B--\r\n")
+            self.assertEqual(found.exact, exact, numbers)

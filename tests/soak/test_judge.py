@@ -368,8 +368,12 @@ class Alerts(JudgeCase):
         ]
 
     def test_an_alert_needs_its_cause(self):
+        unstored = alert(NEAR, AUTHORIZATION, description="503 the gateway cannot store the request")
         for found, window, checks in (
             (alert(NEAR, "110132"), Window("kill", NEAR, 0, 20), [FALSE_ALERT]),
+            (unstored, Window("disk", NEAR, 10, 11), []),
+            (unstored, Window("disk", FAR, 10, 11), [FALSE_ALERT]),
+            (unstored, Window("disk", NEAR, 1, 2), [FALSE_ALERT]),
             (alert(NEAR, AUTHENTICATION, peer=CALLER), Window("trust", NEAR, 10, 11), []),
             (alert(NEAR, AUTHENTICATION, peer=CALLER), Window("trust", NEAR, 1, 2), [FALSE_ALERT]),
             (alert(NEAR, AUTHENTICATION, peer=CALLER), Window("disk", NEAR, 10, 11), [FALSE_ALERT]),
