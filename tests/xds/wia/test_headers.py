@@ -260,7 +260,8 @@ class WorkTests(HeaderCase):
         self.register({f"1.2.3.{n}": (LOCATION, [f"1.2.3.{n}.1"]) for n in range(1, 10)})
         self.begin(lambda _: response(b"", 429))
         reply = await self.get(f"/series?{PATIENT}&Modality=CT")
-        self.assertEqual((reply.status, "Retry-After" in reply.headers, len(self.asked())), (429, True, 4))
+        self.assertEqual((reply.status, "Retry-After" in reply.headers), (429, True))
+        self.assertIn(len(self.asked()), range(1, 5))  # those that had begun when the first answer came
 
     async def test_an_entrys_only_modality_is_a_last_resort(self):
         self.register(codes={"EventCodeList": [("CT", DCM)]})
